@@ -1,0 +1,46 @@
+"""The one error for bad input, the one warning, and helpers that word them."""
+
+import difflib
+import numbers
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Bad input. The message gives the place, the cause and the remedy."""
+
+
+class UntrustworthyWarning(UserWarning):
+    """A result was returned that should not be relied on. The message says why."""
+
+
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put `where` in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence with the known name nearest to `name`, or else with the choices."""
+    known = list(dict.fromkeys(known))
+    folded = {option.casefold(): option for option in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    if not known:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{option} cannot be {value!r}. {suggest(str(value), choices)}")
+
+
+def check_count(option: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{option} is {value!r}. Give a whole number of at least {least}.")

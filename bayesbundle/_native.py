@@ -1,0 +1,241 @@
+"""The conventions of the compiled kernels: C structs, raw pointers and calls by address.
+
+Numba's arrays cost an atomic reference count per call and its tuples are copied, which would
+outweigh a two-microsecond gradient. So a kernel gets one `Struct` of pointers into NumPy arrays
+and allocates nothing. Kernels reach each other, and a model's generated code, by address. That
+keeps each one generic, so it is compiled once and cached on disk.
+
+Kernels live in files named `*kernel.py`. They do not check bounds: their Python callers size
+every array.
+"""
+
+import ctypes
+import hashlib
+import inspect
+import struct
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
+
+Doubles = Annotated[Any, "float64"]
+Floats = Annotated[Any, "float32"]
+Complexes = Annotated[Any, "complex128"]
+Ints = Annotated[Any, "int64"]
+# An int, or any object with an `address`: a function to `call`, or a struct of unknown type.
+Address = Annotated[Any, "address"]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+_compiling = threading.RLock()
+
+
+class _StructType(types.Type):
+    def __init__(self, name: str, fields: dict[str, types.Type]) -> None:
+        self.fields = fields
+        super().__init__(f"{name}_{hashlib.sha256(repr(fields).encode()).hexdigest()[:8]}")
+
+
+register_model(_StructType)(models.OpaqueModel)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, owner: _StructType, name: str) -> types.Type | None:
+        return owner.fields.get(name)
+
+
+def _field(context: Any, builder: Any, owner: _StructType, base: Any, name: str) -> Any:
+    words = builder.bitcast(base, ir.IntType(64).as_pointer())
+    word = builder.gep(words, [ir.IntType(64)(list(owner.fields).index(name))])
+    return builder.bitcast(word, context.get_value_type(owner.fields[name]).as_pointer())
+
+
+@lower_getattr_generic(_StructType)
+def _load(context: Any, builder: Any, owner: _StructType, base: Any, name: str) -> Any:
+    return builder.load(_field(context, builder, owner, base, name))
+
+
+@lower_setattr_generic(_StructType)
+def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    owner, given = signature.args
+    value = context.cast(builder, args[1], given, owner.fields[name])
+    builder.store(value, _field(context, builder, owner, args[0], name))
+
+
+def _numba_type(annotation: Any) -> types.Type:
+    if annotation in (int, Address):
+        return types.int64
+    if annotation is float:
+        return types.float64
+    if get_origin(annotation) is list:
+        return types.CPointer(_numba_type(get_args(annotation)[0]))
+    if get_origin(annotation) is Annotated:
+        return types.CPointer(getattr(types, get_args(annotation)[1]))
+    return annotation._type
+
+
+def _address(value: Any, annotation: Any) -> int:
+    """The machine word for anything but a float."""
+    if isinstance(value, np.ndarray):
+        if value.dtype != get_args(annotation)[1] or not value.flags.c_contiguous:
+            raise TypeError(f"a kernel needs a contiguous {get_args(annotation)[1]} array")
+        return value.ctypes.data
+    return int(getattr(value, "address", value))
+
+
+class Struct:
+    """A C struct whose annotated fields read the same in Python and in kernels.
+
+    A field is an int, a float, a pointer (set from an array), an `Address`, a Struct or a list
+    of Structs. Fields that are not given are zero. It keeps alive whatever it points to.
+    """
+
+    _type: ClassVar[_StructType]
+    _layout: ClassVar[dict[str, tuple[int, Any]]]
+    address: int
+
+    def __init_subclass__(cls) -> None:
+        fields = inspect.get_annotations(cls)
+        cls._layout = {name: (8 * i, kind) for i, (name, kind) in enumerate(fields.items())}
+        cls._type = _StructType(cls.__name__, {k: _numba_type(v) for k, v in fields.items()})
+
+    def __init__(self, **fields: Any) -> None:
+        # The spare cache line keeps two threads' structs from sharing one.
+        memory = (ctypes.c_int64 * (len(self._layout) + 8))()
+        self.__dict__.update(_memory=memory, address=ctypes.addressof(memory))
+        for name, value in fields.items():
+            setattr(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        offset, kind = self._layout[name]
+        if kind is float:
+            struct.pack_into("d", self._memory, offset, value)
+            return
+        if kind is not int:
+            self.__dict__[name] = value
+        if isinstance(value, list):
+            value = np.array([item.address for item in value], np.int64)
+            self.__dict__[f"_{name}_addresses"], kind = value, Ints
+        struct.pack_into("q", self._memory, offset, _address(value, kind))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._layout:
+            raise AttributeError(name)
+        offset, kind = self._layout[name]
+        return struct.unpack_from("d" if kind is float else "q", self._memory, offset)[0]
+
+
+def scratch(size: int, dtype: Any = np.float64) -> Any:
+    """Zeroed work space that shares no cache line with another thread's."""
+    return np.zeros(size + 32, dtype)[16 : 16 + size]
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+class entry:
+    """A kernel with a C address. Python may call it too, and releases the GIL when it does."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function = function
+        self._kinds = [v for k, v in inspect.get_annotations(function).items() if k != "return"]
+        self._compiled: Any = None
+
+    @property
+    def address(self) -> int:
+        if self._compiled is None:
+            with _compiling:
+                self._compiled = self._compiled or self._compile()
+        return int(self._compiled.address)
+
+    def _compile(self) -> Any:
+        # Numba's cache notices changes to one file only. The name tells it of the others.
+        folder = Path(inspect.getfile(self._function)).parent
+        sources = [Path(__file__), *sorted(folder.glob("*kernel.py"))]
+        digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+        self._function.__qualname__ = f"{self._function.__name__}_{digest.hexdigest()[:10]}"
+        signature = types.void(*map(_numba_type, self._kinds))
+        try:
+            compiler = numba.cfunc(signature, cache=True, **_OPTIONS)
+            compiled = compiler(self._function)
+        except (RuntimeError, OSError):  # No folder is writable.
+            compiled = numba.cfunc(signature, **_OPTIONS)(self._function)
+        words = [ctypes.c_double if kind is float else ctypes.c_int64 for kind in self._kinds]
+        self._call = ctypes.CFUNCTYPE(None, *words)(compiled.address)
+        return compiled
+
+    def __call__(self, *args: Any) -> None:
+        _ = self.address
+        pairs = zip(args, self._kinds, strict=True)
+        self._call(*(arg if kind is float else _address(arg, kind) for arg, kind in pairs))
+
+
+def _caller(returns: types.Type) -> Any:
+    def typer(typing: Any, address: Any, args: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            items = [builder.extract_value(values[1], i) for i in range(len(args))]
+            result = ir.VoidType() if returns is types.void else ir.DoubleType()
+            shape = ir.FunctionType(result, [item.type for item in items])
+            value = builder.call(builder.inttoptr(values[0], shape.as_pointer()), items)
+            return context.get_dummy_value() if returns is types.void else value
+
+        return returns(types.int64, args), build
+
+    return intrinsic(typer)
+
+
+# call(address, (argument, ...)) runs the C function at an address.
+call = _caller(types.void)
+call_for_float = _caller(types.float64)
+
+
+@intrinsic
+def _at(typing: Any, pointer: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return pointer(pointer, types.int64), build
+
+
+# at(pointer, offset) is the pointer moved on by so many items.
+at: Any = _at
+
+
+@kernel
+def copy(source: Doubles, target: Doubles, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@kernel
+def clear(target: Doubles, count: int) -> None:
+    for i in range(count):
+        target[i] = 0
+
+
+@kernel
+def dot(a: Doubles, b: Doubles, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total

@@ -1,0 +1,18 @@
+"""Type aliases shared by every floor."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+# A NumPy array or a torch tensor. Naming torch here would import it.
+Tensor: TypeAlias = Any
+PathLike: TypeAlias = str | os.PathLike[str]
+# Called with a stage's name and the share of it that is done.
+Progress: TypeAlias = Callable[[str, float], None]
+
+
+def silent(stage: str, done: float) -> None:
+    """The `Progress` that shows nothing."""

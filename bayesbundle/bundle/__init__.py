@@ -1,0 +1,1 @@
+"""The trained object, its region and its file."""

@@ -1,0 +1,175 @@
+"""`Bundle`, the public face of a trained network."""
+
+import copy
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle._types import Array, PathLike, Tensor
+from bayesbundle.bundle import file
+from bayesbundle.bundle.forms import Basis
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.ode.system import System
+
+
+class Bundle:
+    """One network for all solutions of an ODE over a region of inputs. Get one from `train`,
+    `fit` or `Bundle.load`.
+
+    `bundle(t, k=..., x0=...)` broadcasts its inputs and returns a torch tensor of shape
+    (..., times, states), differentiable in the inputs and in `t`. It raises outside the region.
+    """
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate = surrogate
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Bundle":
+        """Read a bundle file."""
+        return cls(file.load(path))
+
+    def save(self, path: PathLike) -> None:
+        """Write a safetensors file with the equations, region and measured error."""
+        file.save(self._surrogate, path)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names along the last axis of a result."""
+        return self._surrogate.system.states
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self._surrogate.system.inputs
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Each input's extent. A bundle from `fit` covers only an ellipsoid within this box."""
+        return dict(self._surrogate.region.ranges)
+
+    @property
+    def time_span(self) -> tuple[float, float]:
+        return self._surrogate.system.start, self._surrogate.end
+
+    @property
+    def form(self) -> str:
+        """ "basis" or "pointwise"."""
+        return "basis" if isinstance(self._surrogate.form, Basis) else "pointwise"
+
+    @property
+    def error(self) -> dict[str, dict[str, float]]:
+        """Per state, the `mean`, `p99` and `max` of the absolute error against the solver, on
+        held-out points drawn uniformly from the region and the time span."""
+        return copy.deepcopy(self._surrogate.error)
+
+    def contains(self, /, **inputs: Any) -> Array:
+        """Whether each of the broadcast inputs lies in the region."""
+        stacked = stack_inputs(self._surrogate.system, inputs)
+        return self._surrogate.region.contains(to_numpy(stacked))
+
+    def __call__(self, t: Any, /, **inputs: Any) -> Tensor:
+        stacked = stack_inputs(self._surrogate.system, inputs)
+        times = as_times(t, self.time_span, stacked)
+        check_inside(self._surrogate, to_numpy(stacked))
+        return self._surrogate.at(times)(stacked)
+
+    def __repr__(self) -> str:
+        surrogate = self._surrogate
+        system, (start, end) = surrogate.system, self.time_span
+        shape = "a box" if surrogate.region.is_box else "an ellipsoid within these ranges"
+        lines = [f"Bundle: {self.form} form, {surrogate.network.size:,} weights"]
+        lines += [f"  d{key}/d{system.time} = {text}" for key, text in system.equations.items()]
+        lines += [f"  {key}({start:g}) = {text}" for key, text in system.initial.items()]
+        lines += [f"  {k} = {v}" for k, v in {**system.definitions, **system.constants}.items()]
+        lines += [f"Region: {shape}", f"  {system.time}: {start:g} to {end:g}"]
+        lines += [f"  {key}: {low:.6g} to {high:.6g}" for key, (low, high) in self.ranges.items()]
+        lines += ["Absolute error against the solver: mean, 99th percentile, maximum"]
+        for state, error in surrogate.error.items():
+            lines += [f"  {state}: {error['mean']:.2g}, {error['p99']:.2g}, {error['max']:.2g}"]
+        return "\n".join(lines)
+
+
+def surrogate_of(bundle: Bundle | PathLike, system: System | None = None) -> Surrogate:
+    """The inside of a Bundle, or of the file at a path. It must have been made for `system`."""
+    where = "bundle"
+    if isinstance(bundle, str | os.PathLike):
+        where, bundle = os.fspath(bundle), Bundle.load(bundle)
+    if not isinstance(bundle, Bundle):
+        raise InputError(f"bundle is a {type(bundle).__name__}. Pass a Bundle or a file's path.")
+    difference = system and system.difference(bundle._surrogate.system)
+    if difference:
+        raise InputError(
+            f"{where}: this bundle was made for another model, in which {difference}. "
+            "Leave the bundle out, and a new one is trained."
+        )
+    return bundle._surrogate
+
+
+def stack_inputs(system: System, inputs: Mapping[str, Any]) -> Tensor:
+    """A float64 tensor (..., system.inputs)."""
+    import torch
+
+    for key in inputs:
+        if key not in system.inputs:
+            raise InputError(f"the bundle has no input {key!r}. {suggest(key, system.inputs)}")
+    for key in system.inputs:
+        if key not in inputs:
+            raise InputError(f"the input {key!r} is missing. Give: {', '.join(system.inputs)}.")
+    tensors = [as_tensor(inputs[key], key) for key in system.inputs]
+    if not tensors:
+        return torch.zeros(0, dtype=torch.float64)
+    device = next((t.device for t in tensors if t.device.type != "cpu"), "cpu")
+    try:
+        return torch.stack(torch.broadcast_tensors(*(t.to(device) for t in tensors)), -1)
+    except RuntimeError:
+        shapes = ", ".join(f"{k} {tuple(t.shape)}" for k, t in zip(system.inputs, tensors))  # noqa: B905
+        raise InputError(f"the inputs' shapes do not broadcast: {shapes}. Reshape them.") from None
+
+
+def as_tensor(value: Any, what: str) -> Tensor:
+    import torch
+
+    try:
+        return (value if torch.is_tensor(value) else torch.tensor(np.array(value, float))).double()
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number or an array of numbers.") from None
+
+
+def as_times(t: Any, span: tuple[float, float], model: Tensor = None) -> Tensor:
+    """A flat float64 tensor of times within `span`."""
+    times = as_tensor(t, "t")
+    if times.ndim > 1 or not times.numel():
+        raise InputError(f"t has shape {tuple(times.shape)}. Give a time or a flat list of times.")
+    times, values, (start, end) = times.reshape(-1), to_numpy(times).reshape(-1), span
+    # A float32 time may round to just past an end.
+    early, late = (1e-7 * abs(edge) for edge in span)
+    for time in values[~((values >= start - early) & (values <= end + late) & np.isfinite(values))]:
+        raise InputError(
+            f"t = {time:g} is outside the time span, {start:g} to {end:g}. Ask within it, or "
+            "train a bundle with another [time] start or end."
+        )
+    times = times + (times.clamp(start, end) - times).detach()
+    return times if model is None else times.to(model.device)
+
+
+def check_inside(surrogate: Surrogate, inputs: Array) -> None:
+    region = surrogate.region
+    outside = inputs[~region.contains(inputs)]
+    if not len(outside):
+        return
+    point = dict(zip(region.names, outside[0], strict=True))
+    remedy = "Train a bundle with wider [ranges]."
+    for key, (low, high) in region.ranges.items():
+        slack = 1e-6 * (high - low)
+        if not low - slack <= point[key] <= high + slack:
+            raise InputError(
+                f"{key} = {point[key]:g} is outside the bundle's range, {low:g} to {high:g}. {remedy}"
+            )
+    shown = ", ".join(
+        f"{key} = {point[key]:g} ({low:.4g} to {high:.4g})"
+        for key, (low, high) in region.ranges.items()
+    )
+    raise InputError(f"together, {shown} are outside the bundle's region. {remedy}")

@@ -1,0 +1,111 @@
+"""Laying a bundle out for the network kernel."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesbundle._native import scratch
+from bayesbundle._types import Array
+from bayesbundle.bundle.forms import Basis
+from bayesbundle.bundle.network_kernel import LANES, LINEAR, SILU, TANH, Evaluator, Layer, View
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.derivatives import gradient
+from bayesbundle.expressions.graph import name
+from bayesbundle.expressions.machine_code import Routine
+
+
+def _padded(matrix: Array) -> Array:
+    rows, width = len(matrix), -(-matrix.shape[1] // LANES) * LANES
+    memory = np.zeros(rows * width + 16, np.float32)
+    skip = -memory.ctypes.data % 64 // 4
+    out = memory[skip : skip + rows * width].reshape(rows, width)
+    out[:, : matrix.shape[1]] = matrix
+    return out
+
+
+def _layer(matrix: Array, activation: int = LINEAR) -> Layer:
+    fan_in, width = matrix.shape
+    weights, transposed = _padded(matrix), _padded(matrix.T)
+    return Layer(
+        fan_in=fan_in, width=width, activation=activation, weights=weights, transposed=transposed
+    )
+
+
+class CompiledBundle:
+    """For callers whose inputs come in the order `inputs`."""
+
+    def __init__(self, surrogate: Surrogate, inputs: tuple[str, ...]) -> None:
+        self.surrogate, self.inputs = surrogate, inputs
+        encoded = [*surrogate.region.coordinates, *surrogate.system.initial_values]
+        bars = [f"bar {i}" for i in range(len(encoded))]
+        back = gradient(encoded, inputs, [name(bar) for bar in bars])
+        self._encode = Routine([inputs], once=encoded)
+        self._encode_back = Routine([inputs, bars], once=back)
+        activation = SILU if surrogate.network.activation == "silu" else TANH
+        self._hidden = [_layer(matrix, activation) for matrix in surrogate.network.layers[:-1]]
+        self._last = _layer(surrogate.network.layers[-1])
+
+    def view(self, times: Array, states: Sequence[str], time: Array, state: Array) -> View:
+        """For the entries (times[time], states[state]), which must ascend in time."""
+        form, last = self.surrogate.form, self.surrogate.network.layers[-1]
+        state = np.array([self.surrogate.system.states.index(key) for key in states])[state]
+        count = len(state)
+        if isinstance(form, Basis):
+            mean, functions = form.at(times)
+            matrix = functions[time, :, state].T
+            # Folded into the last layer or kept as one more, whichever multiplies less.
+            if len(last) * count <= last.size + matrix.size:
+                folded = last @ matrix
+                gain = np.abs(folded).max(0, initial=0) + 1e-300
+                layers = [_layer(folded / gain)]
+            else:
+                gain = np.abs(matrix).max(0, initial=0) + 1e-300
+                layers = [self._last, _layer(matrix / gain)]
+            clock, first, source = np.zeros(1), np.array([0, count]), np.arange(count)
+            offset = mean[time, state]
+        else:
+            layers, clock, source = [self._last], form.clock(times), state
+            first = np.searchsorted(time, np.arange(len(times) + 1))
+            offset, gain = np.zeros(count), form.ramp(times)[time] * form.scale[state]
+        layers = self._hidden + layers
+        return View(
+            n_layers=len(layers),
+            layers=layers,
+            n_passes=len(clock),
+            clock=clock,
+            first_entry=first,
+            source=source,
+            state=state,
+            offset=offset,
+            gain=gain,
+        )
+
+    def evaluator(self, most_entries: int) -> Evaluator:
+        """One thread's work space, for views of up to so many entries."""
+        surrogate = self.surrogate
+        d, n = len(surrogate.region.names), len(surrogate.system.states)
+        widest = max(most_entries, *(layer.shape[1] for layer in surrogate.network.layers))
+        stride = (widest + d + 2 + 2 * LANES) // LANES * LANES
+        rows = len(surrogate.network.layers) + 2
+        return Evaluator(
+            encode=self._encode,
+            encode_back=self._encode_back,
+            d=d,
+            n=n,
+            n_inputs=len(self.inputs),
+            is_box=surrogate.region.is_box,
+            limit=surrogate.region.limit,
+            logarithmic=surrogate.logarithmic.astype(np.int64),
+            encoded=scratch(d + n),
+            encoded_bar=scratch(d + n),
+            inputs_bar=scratch(len(self.inputs)),
+            stride=stride,
+            values=scratch(rows * stride, np.float32),
+            slopes=scratch(rows * stride, np.float32),
+            bar=scratch(stride, np.float32),
+            bar_below=scratch(stride, np.float32),
+        )
+
+
+compile_bundle = functools.lru_cache(maxsize=8)(CompiledBundle)

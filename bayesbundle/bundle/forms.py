@@ -1,0 +1,89 @@
+"""The two ways in which a network's outputs become a function of time.
+
+Both give the state's change since the start, which is exactly zero there.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._types import Array, Tensor
+from bayesbundle.expressions.arrays import like, namespace, to_numpy
+
+# Each panel of time carries a Chebyshev polynomial with this many terms.
+TERMS = 9
+_NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
+TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, TERMS - 1))
+
+
+def panel_nodes(knots: Array) -> Array:
+    """The times (panels, TERMS) at which to sample. A panel begins just after its first knot,
+    because a dose there belongs to it."""
+    nodes = knots[:-1, None] + np.diff(knots)[:, None] * (_NODES + 1) / 2
+    nodes[:, 0], nodes[:, -1] = np.nextafter(knots[:-1], np.inf), knots[1:]
+    return nodes
+
+
+def panel_of(knots: Array, t: Array) -> Array:
+    return np.clip(np.searchsorted(knots, t) - 1, 0, len(knots) - 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The network gives the coefficients of learned functions of time.
+
+    `mean` (panels, TERMS, states) and `functions` (panels, TERMS, coefficients, states) hold
+    Chebyshev coefficients between `knots`.
+    """
+
+    knots: Array
+    mean: Array
+    functions: Array
+
+    def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean (times, states) and the functions (times, coefficients, states)."""
+        xp, times = namespace(t), to_numpy(t)
+        panel = panel_of(self.knots, times)
+        left, width = like(self.knots[panel], t), like(np.diff(self.knots)[panel], t)
+        x = 2 * (t - left) / width - 1
+        terms = [xp.ones_like(x), x]
+        while len(terms) < TERMS:
+            terms.append(2 * x * terms[-1] - terms[-2])
+        weights = xp.stack(terms, -1)
+        if np.any(times == self.knots[0]):
+            # Zero in value at the start, with the slope in time kept.
+            frozen = weights if xp is np else weights.detach()
+            weights = weights - frozen * like(times == self.knots[0], t)[:, None]
+        mean = xp.einsum("tk,tks->ts", weights, like(self.mean[panel], t))
+        # Term by term, so that memory does not grow with TERMS.
+        parts = (
+            weights[:, k, None, None] * like(self.functions[panel, k], t) for k in range(TERMS)
+        )
+        return mean, functools.reduce(xp.add, parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """The paper's a(t) N(t, z), with a = 1 - exp(-rate (t - start)), or t - start for rate 0.
+
+    The network sees (t - centre) * gain as its last input, and `scale` (states) gives its
+    outputs their units.
+    """
+
+    start: float
+    rate: float
+    centre: float
+    gain: float
+    scale: Array
+
+    def clock(self, t: Tensor) -> Tensor:
+        return (t - self.centre) * self.gain
+
+    def ramp(self, t: Tensor) -> Tensor:
+        since = t - self.start
+        return -namespace(t).expm1(-self.rate * since) if self.rate else since
+
+    def ramp_slope(self, t: Tensor) -> Any:
+        return self.rate * namespace(t).exp(-self.rate * (t - self.start)) if self.rate else 1.0

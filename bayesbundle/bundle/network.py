@@ -1,0 +1,87 @@
+"""A dense network as plain matrices, so that NumPy, torch and the kernel share one layout."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._types import Array, Tensor
+from bayesbundle.expressions.arrays import like, namespace
+
+ACTIVATIONS = ("silu", "tanh")
+
+
+def activate(activation: str, x: Tensor) -> Tensor:
+    xp = namespace(x)
+    if activation == "tanh":
+        return xp.tanh(x)
+    return x * (0.5 + 0.5 * np.tanh(0.5 * x)) if xp is np else xp.nn.functional.silu(x)
+
+
+def activate_with_slope(activation: str, x: Tensor) -> tuple[Tensor, Tensor]:
+    xp = namespace(x)
+    if activation == "tanh":
+        value = xp.tanh(x)
+        return value, 1 - value * value
+    gate = 0.5 + 0.5 * np.tanh(0.5 * x) if xp is np else xp.sigmoid(x)
+    value = x * gate
+    return value, gate + value * (1 - gate)
+
+
+def affine(layer: Tensor, hidden: Tensor | None, z: Tensor) -> Tensor:
+    """A layer's rows belong to the layer before, then the bias, then (if it sees them) the
+    network's inputs."""
+    width = 0 if hidden is None else hidden.shape[-1]
+    if hidden is None:
+        return z @ layer[1:] + layer[0]
+    out = hidden @ layer[:width]
+    out += layer[width]
+    if len(layer) > width + 1:
+        out += z @ layer[width + 1 :]
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    layers: Sequence[Any]
+    activation: str = "silu"
+
+    @classmethod
+    def random(
+        cls,
+        rng: np.random.Generator,
+        inputs: int,
+        widths: Sequence[int],
+        outputs: int,
+        activation: str = "silu",
+        skip: bool = False,
+    ) -> "Network":
+        """Activations keep their variance from layer to layer, and the output starts at zero.
+        With `skip`, every layer sees the inputs."""
+        layers: list[Array] = []
+        for before, width in zip((0, *widths), (*widths, outputs), strict=True):
+            fan_in = before + (inputs if skip or not before else 0)
+            gain = 1.4 if activation == "silu" and before else 1.0
+            layer = rng.standard_normal((fan_in + 1, width)) * gain / np.sqrt(max(fan_in, 1))
+            layer[before] = rng.uniform(-1, 1, width) * (0.1 if before else 1.0)
+            layers.append(layer.astype(np.float32))
+        layers[-1] *= 0
+        return cls(layers, activation)
+
+    @property
+    def size(self) -> int:
+        return sum(layer.shape[0] * layer.shape[1] for layer in self.layers)
+
+    def cast(self, model: Tensor) -> "Network":
+        return Network([like(layer, model) for layer in self.layers], self.activation)
+
+    def hidden(self, z: Tensor) -> Tensor:
+        """The last hidden layer."""
+        values = None
+        for layer in self.layers[:-1]:
+            values = activate(self.activation, affine(layer, values, z))
+        return values
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return affine(self.layers[-1], self.hidden(z), z)

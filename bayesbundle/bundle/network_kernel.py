@@ -1,0 +1,228 @@
+"""A bundle's states and their gradient for one set of inputs, in float32 vector instructions."""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from bayesbundle._native import (
+    Address,
+    Doubles,
+    Floats,
+    Ints,
+    Struct,
+    at,
+    call,
+    clear,
+    dot,
+    entry,
+    kernel,
+)
+
+LANES = 8
+LINEAR, SILU, TANH = range(3)
+
+
+class Layer(Struct):
+    """Rows are padded with zeros to a multiple of LANES."""
+
+    fan_in: int
+    width: int
+    activation: int
+    weights: Floats
+    transposed: Floats
+
+
+class View(Struct):
+    """A bundle prepared for certain (time, state) entries. Each entry's change since the start
+    is offset + gain * an output: output `source` of the pass at `clock`."""
+
+    n_layers: int
+    layers: list[Layer]
+    n_passes: int
+    clock: Doubles
+    first_entry: Ints
+    source: Ints
+    state: Ints
+    offset: Doubles
+    gain: Doubles
+
+
+class Evaluator(Struct):
+    # Routines from the inputs to (z, initial states), and from their gradient to the inputs'.
+    encode: Address
+    encode_back: Address
+    d: int
+    n: int
+    n_inputs: int
+    is_box: int
+    limit: float
+    logarithmic: Ints
+    inside: int
+    encoded: Doubles
+    encoded_bar: Doubles
+    inputs_bar: Doubles
+    # A row of `stride` for each layer's input: [the layer before, 1, z, clock].
+    stride: int
+    values: Floats
+    slopes: Floats
+    bar: Floats
+    bar_below: Floats
+
+
+def _block(lanes: int) -> Any:
+    """out[:lanes] = x[:count] @ matrix[:, :lanes], with the sums held in registers. LLVM's own
+    vectoriser keeps them in memory when it does not know the sizes."""
+
+    def typer(typing: Any, x: Any, matrix: Any, count: Any, stride: Any, out: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            x, matrix, count, stride, out = args
+            vector = ir.VectorType(ir.FloatType(), lanes)
+            everywhere = ir.VectorType(ir.IntType(32), lanes)(None)
+            total = cgutils.alloca_once_value(builder, vector(None))
+            with cgutils.for_range(builder, count) as loop:
+                value = builder.load(builder.gep(x, [loop.index]))
+                spread = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+                row = builder.gep(matrix, [builder.mul(loop.index, stride)])
+                product = builder.fmul(
+                    builder.shuffle_vector(spread, spread, everywhere),
+                    builder.load(builder.bitcast(row, vector.as_pointer()), align=4),
+                    flags=["contract"],
+                )
+                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+            builder.store(builder.load(total), builder.bitcast(out, vector.as_pointer()), align=4)
+            return context.get_dummy_value()
+
+        return types.void(x, matrix, types.int64, types.int64, out), build
+
+    return intrinsic(typer)
+
+
+_wide_block, _narrow_block = _block(4 * LANES), _block(LANES)
+
+
+@intrinsic
+def _exponent_from_low_bits(typing: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(32)
+        return builder.bitcast(
+            builder.shl(builder.bitcast(args[0], word), word(23)), ir.FloatType()
+        )
+
+    return types.float32(types.float32), build
+
+
+_ONE, _TWO, _FOUR, _FAR = map(np.float32, (1, 2, 4, 100))
+_LOG2_E = np.float32(1 / math.log(2))
+# Adding this leaves the nearest whole number, plus the exponent's bias, in the low bits.
+_ROUNDER = np.float32(1.5 * 2**23 + 127)
+_C1, _C2, _C3, _C4, _C5, _C6 = (
+    np.float32(math.log(2) ** k / math.factorial(k)) for k in range(1, 7)
+)
+
+
+@kernel
+def _sigmoid(x: Any) -> Any:
+    """Good to 1e-7. Unlike the C library's exp, it vectorises."""
+    power = min(max(-x * _LOG2_E, -_FAR), _FAR)
+    rounded = power + _ROUNDER
+    r = power - (rounded - _ROUNDER)
+    series = _ONE + r * (_C1 + r * (_C2 + r * (_C3 + r * (_C4 + r * (_C5 + r * _C6)))))
+    return _ONE / (_ONE + series * _exponent_from_low_bits(rounded))
+
+
+@kernel
+def _multiply(x: Floats, matrix: Floats, count: int, width: int, out: Floats) -> None:
+    stride, j = (width + LANES - 1) & -LANES, 0
+    while j + 4 * LANES <= stride:
+        _wide_block(x, at(matrix, j), count, stride, at(out, j))
+        j += 4 * LANES
+    while j < stride:
+        _narrow_block(x, at(matrix, j), count, stride, at(out, j))
+        j += LANES
+
+
+@kernel
+def _pass_forward(e: Evaluator, view: View, clock: float) -> None:
+    width, d, z = 0, e.d, e.encoded
+    for k in range(view.n_layers):
+        layer, x = view.layers[k], at(e.values, k * e.stride)
+        out, slopes = at(x, e.stride), at(e.slopes, k * e.stride)
+        x[width], x[width + 1 + d] = 1, clock
+        for i in range(d):
+            x[width + 1 + i] = z[i]
+        width = layer.width
+        _multiply(x, layer.weights, layer.fan_in, width, out)
+        if layer.activation == SILU:
+            for j in range(width):
+                gate = _sigmoid(out[j])
+                value = out[j] * gate
+                out[j], slopes[j] = value, gate + value * (_ONE - gate)
+        elif layer.activation == TANH:
+            for j in range(width):
+                gate = _sigmoid(_TWO * out[j])
+                out[j], slopes[j] = _TWO * gate - _ONE, _FOUR * gate * (_ONE - gate)
+
+
+@kernel
+def _pass_backward(e: Evaluator, view: View) -> None:
+    """From the outputs' gradient in `bar`, add to that of z."""
+    bar, below = e.bar, e.bar_below
+    for k in range(view.n_layers - 1, -1, -1):
+        layer, slopes = view.layers[k], at(e.slopes, k * e.stride)
+        if layer.activation != LINEAR:
+            for j in range(layer.width):
+                bar[j] *= slopes[j]
+        _multiply(bar, layer.transposed, layer.width, layer.fan_in, below)
+        width = view.layers[k - 1].width if k else 0
+        if layer.fan_in > width + 1:
+            for i in range(e.d):
+                e.encoded_bar[i] += below[width + 1 + i]
+        bar, below = below, bar
+
+
+@entry
+def forward(e: Evaluator, view: View, inputs: Doubles, x: Doubles) -> None:
+    """Set `inside`, and if so fill x with the view's entries."""
+    z, x0 = e.encoded, at(e.encoded, e.d)
+    call(e.encode, (0, inputs, z))
+    e.inside = e.is_box or dot(z, z, e.d) <= e.limit**2
+    for i in range(e.d):
+        if not abs(z[i]) <= e.limit:
+            e.inside = 0
+    if not e.inside:
+        return
+    outputs = at(e.values, view.n_layers * e.stride)
+    for p in range(view.n_passes):
+        _pass_forward(e, view, view.clock[p])
+        for i in range(view.first_entry[p], view.first_entry[p + 1]):
+            change, s = view.offset[i] + view.gain[i] * outputs[view.source[i]], view.state[i]
+            x[i] = x0[s] * math.exp(change) if e.logarithmic[s] else x0[s] + change
+
+
+@entry
+def backward(
+    e: Evaluator, view: View, inputs: Doubles, x: Doubles, x_bar: Doubles, inputs_bar: Doubles
+) -> None:
+    """After `forward`, add the gradient of sum(x_bar * x) to `inputs_bar`."""
+    x0, x0_bar = at(e.encoded, e.d), at(e.encoded_bar, e.d)
+    clear(e.encoded_bar, e.d + e.n)
+    for p in range(view.n_passes):
+        if view.n_passes > 1:
+            _pass_forward(e, view, view.clock[p])
+        clear(e.bar, view.layers[view.n_layers - 1].width)
+        for i in range(view.first_entry[p], view.first_entry[p + 1]):
+            change_bar = x_bar[i] * x[i] if e.logarithmic[view.state[i]] else x_bar[i]
+            x0_bar[view.state[i]] += change_bar
+            e.bar[view.source[i]] = change_bar * view.gain[i]
+        _pass_backward(e, view)
+    for s in range(e.n):
+        if e.logarithmic[s]:
+            x0_bar[s] /= x0[s]
+    call(e.encode_back, (0, inputs, e.encoded_bar, e.inputs_bar))
+    for i in range(e.n_inputs):
+        inputs_bar[i] += e.inputs_bar[i]

@@ -1,0 +1,75 @@
+"""What a `Bundle` wraps: the network and everything needed to turn its outputs into states."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._types import Array, Tensor
+from bayesbundle.bundle.forms import Basis, Pointwise
+from bayesbundle.bundle.network import Network
+from bayesbundle.bundle.region import Region
+from bayesbundle.expressions.arrays import by_name, evaluate_stacked, like, namespace
+from bayesbundle.ode.system import Schedule, System
+
+
+def initial_states(system: System, inputs: Tensor) -> Tensor:
+    """Inputs (..., system.inputs) to (..., states)."""
+    values = {"the batch": inputs.sum(-1), **by_name(system.inputs, inputs)}
+    return evaluate_stacked(system.initial_values, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """It checks nothing: callers keep to `region` and to times up to `end`.
+
+    States marked in `logarithmic` are x0 exp(change), the others x0 + change. `error` and
+    `training` are the record that `inspect` shows.
+    """
+
+    system: System
+    schedule: Schedule
+    region: Region
+    end: float
+    network: Network
+    form: Basis | Pointwise
+    logarithmic: Array
+    error: dict[str, Any] = field(default_factory=dict)
+    training: dict[str, Any] = field(default_factory=dict)
+
+    def covers(self, times: Array, schedule: Schedule) -> bool:
+        last = float(np.max(times))
+        return last <= self.end and self.schedule.agrees_with(schedule, last)
+
+    def at(self, t: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function from inputs (..., system.inputs) to states (..., times, states), for the
+        flat times `t`. Inputs must have the library and type of `t`."""
+        xp, network = namespace(t), self.network.cast(t)
+        if isinstance(self.form, Basis):
+            mean, functions = self.form.at(t)
+            flat = xp.swapaxes(functions, 0, 1).reshape(functions.shape[1], -1)
+
+            def change(z: Tensor) -> Tensor:
+                return mean + (network(z) @ flat).reshape(*z.shape[:-1], *mean.shape)
+        else:
+            change = functools.partial(_pointwise_change, self.form, network, t)
+        logs = like(self.logarithmic, t)
+
+        def states(inputs: Tensor) -> Tensor:
+            x0 = initial_states(self.system, inputs)[..., None, :]
+            moved = change(self.region.encode(inputs))
+            if not self.logarithmic.any():
+                return x0 + moved
+            return x0 * xp.exp(moved * logs) + moved * (1 - logs)
+
+        return states
+
+
+def _pointwise_change(form: Pointwise, network: Network, t: Tensor, z: Tensor) -> Tensor:
+    xp, shape = namespace(t), (*z.shape[:-1], len(t))
+    repeated = xp.broadcast_to(z[..., None, :], (*shape, z.shape[-1]))
+    clock = xp.broadcast_to(form.clock(t)[:, None], (*shape, 1))
+    outputs = network(xp.concatenate([repeated, clock], -1))
+    return outputs * (form.ramp(t)[:, None] * like(form.scale, t))

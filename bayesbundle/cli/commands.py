@@ -1,0 +1,102 @@
+"""The commands. Each imports what it needs when it runs, so that --help is quick."""
+
+import gc
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import bayesbundle as bb
+from bayesbundle._errors import InputError, UntrustworthyWarning
+
+BAD_INPUT, UNTRUSTWORTHY = 2, 3
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="The model file (TOML).")]
+DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="The table of measurements.")]
+Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+BundleFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A saved bundle to reuse.")]
+Seed = Annotated[int, typer.Option(metavar="N", help="One seed gives one result.")]
+NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots and the report.")]
+Engine = Annotated[str, typer.Option(metavar="bundle|solver", help="What answers the sampler.")]
+Draws = Annotated[int | None, typer.Option(metavar="N", help="Per chain. Default: as needed.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"bayesbundle {bb.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fit ODEs to data in seconds, with the evidence that the answer is right.
+
+    Exit status: 0 done and trustworthy, 2 bad input, 3 written but not trustworthy.
+    """
+
+
+def _finish(good: bool) -> None:
+    raise typer.Exit(0 if good else UNTRUSTWORTHY)
+
+
+@app.command()
+def fit(
+    model: ModelFile,
+    data: DataFile,
+    out: Folder,
+    sampler: Annotated[str, typer.Option(metavar="nuts|pyro|emcee")] = "nuts",
+    engine: Engine = "bundle",
+    bundle: BundleFile = None,
+    draws: Draws = None,
+    chains: Annotated[int, typer.Option(metavar="N")] = 4,
+    seed: Seed = 0,
+    no_plots: NoPlots = False,
+) -> None:
+    """Sample the posterior, and verify it against a solver."""
+    from bayesbundle.cli import outputs, terminal
+
+    with outputs.folder(out), terminal.progress_bars() as progress:
+        posterior = bb.fit(
+            model,
+            data,
+            sampler=sampler,
+            engine=engine,
+            bundle=bundle,
+            draws=draws,
+            chains=chains,
+            seed=seed,
+            progress=progress,
+        )
+        outputs.write_fit(posterior, out, not no_plots, progress)
+    outputs.show_fit(posterior, out)
+    _finish(posterior.trustworthy)
+
+
+def main() -> None:
+    # The imports make a million long-lived objects, which the collector would scan many times.
+    gc.set_threshold(200_000)
+    # The verdict is printed, so the warning would only repeat it.
+    warnings.simplefilter("ignore", UntrustworthyWarning)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="bayesbundle")
+    except InputError as error:
+        from bayesbundle.cli.terminal import say
+
+        say(f"Error: {error}", error=True)
+        sys.exit(BAD_INPUT)

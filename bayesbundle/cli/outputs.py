@@ -1,0 +1,67 @@
+"""What each command writes into its folder and prints at the end."""
+
+import contextlib
+import importlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import bayesbundle as bb
+from bayesbundle._files import make_folder
+from bayesbundle._types import Progress
+from bayesbundle.cli import terminal
+
+_PICTURES = ("corner.png", "fit.png", "report.html")
+
+
+@contextlib.contextmanager
+def folder(path: Path) -> Iterator[None]:
+    """Try the folder before the work begins, and leave no empty one behind after an error."""
+    is_new = not path.exists()
+    make_folder(path)
+    try:
+        yield
+    except BaseException:
+        if is_new:
+            with contextlib.suppress(OSError):
+                path.rmdir()
+        raise
+
+
+def _import_corner() -> None:
+    """corner imports ArviZ if it can, which takes seconds and is not needed for arrays."""
+    hidden = "arviz" not in sys.modules
+    if hidden:
+        sys.modules["arviz"] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("corner")
+    finally:
+        if hidden:
+            del sys.modules["arviz"]
+
+
+def write_fit(posterior: "bb.Posterior", out: Path, plots: bool, progress: Progress) -> None:
+    progress("write", 0.0)
+    posterior.save(out)
+    # An earlier fit's pictures must not stand beside this one's numbers.
+    for name in _PICTURES:
+        (out / name).unlink(missing_ok=True)
+    if plots:
+        from bayesbundle.report.style import png, write_png
+
+        progress("write", 0.3)
+        _import_corner()
+        write_png(out / "corner.png", png(bb.plot_corner(posterior)))
+        write_png(out / "fit.png", png(bb.plot_fit(posterior)))
+    progress("write", 1.0)
+
+
+def show_fit(posterior: "bb.Posterior", out: Path) -> None:
+    run, summary = posterior.run, posterior.summary().drop(columns=["q50", "ess_tail"])
+    terminal.show_table(summary.reset_index().to_dict("list"), "summary.csv")
+    terminal.show_verdict(posterior.verdict, posterior.trustworthy, run["notes"])
+    share = (
+        f" answered {run['bundle_share']:.1%} of evaluations" if posterior.bundle else " sampled"
+    )
+    seconds = ", ".join(f"{stage} {time:.2f} s" for stage, time in run["seconds"].items())
+    terminal.say(f"The {run['engine']}{share} ({seconds}). Results are in {out}")

@@ -1,0 +1,245 @@
+"""One reader for CSV, TSV, whitespace tables, xlsx and DataFrames."""
+
+import contextlib
+import dataclasses
+import datetime
+import functools
+import numbers
+import os
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, check_choice, place, suggest
+from bayesbundle._files import read_bytes
+from bayesbundle._types import Array
+from bayesbundle.data import cells, sources
+from bayesbundle.data.sources import Grid, tidy
+
+_PLAIN = re.compile(r"[-+0-9.eE\n]*")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The model file's [data] table: answers for what a file leaves open."""
+
+    decimal: str | None = None
+    dates: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    # The exact header for a name that the model uses.
+    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any]) -> "Options":
+        for key, value in table.items():
+            check_choice("a key", key, [field.name for field in dataclasses.fields(cls)])
+            texts = value.values() if isinstance(value, dict) else [value]
+            if isinstance(value, dict) != (key == "columns") or {*map(type, texts)} - {str}:
+                shape = 'a table such as { y = "Y (mg)" }' if key == "columns" else "text in quotes"
+                raise InputError(f"{key} is {value!r}. Give {shape}.")
+        check_choice("decimal", table.get("decimal", "."), ".,")
+        check_choice("dates", table.get("dates", "day-first"), ("day-first", "month-first"))
+        return cls(**table)
+
+
+class Table:
+    """Columns are converted when asked for, so those that go unused may hold anything."""
+
+    def __init__(self, grid: Grid, source: str, options: Options, wanted: Collection[str]) -> None:
+        self.grid, self.source, self.options, self._wanted = grid, source, options, wanted
+
+    def __len__(self) -> int:
+        return len(self.grid.lines)
+
+    def take(self, rows: Array) -> "Table":
+        """Some rows, read as they would be in the whole table."""
+        columns: list[Any] = [
+            column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
+            for column in self.grid.columns
+        ]
+        lines = [self.grid.lines[row] for row in rows]
+        grid = dataclasses.replace(self.grid, columns=columns, lines=lines)
+        part = Table(grid, self.source, self.options, self._wanted)
+        part.__dict__.update(_marks=self._marks, _date_order=self._date_order)
+        return part
+
+    def where(self, row: int, key: str) -> str:
+        return f"{self.source}, {self.grid.unit} {self.grid.lines[row]}, column {key!r}"
+
+    def _matches(self, key: str) -> list[int]:
+        """Columns of exactly this name; failing that, in other letter case."""
+        header, headers = tidy(self.options.columns.get(key, key)), self.grid.headers
+        exact = [i for i, other in enumerate(headers) if other == header]
+        # A column that is exactly another of the model's names is spoken for.
+        claimed = {tidy(self.options.columns.get(other, other)) for other in self._wanted}
+        return exact or [
+            i
+            for i, other in enumerate(headers)
+            if other.casefold() == header.casefold() and other not in claimed
+        ]
+
+    def has(self, key: str) -> bool:
+        return bool(self._matches(key))
+
+    def cells(self, key: str) -> Sequence[Any]:
+        found, headers = self._matches(key), self.grid.headers
+        if not found:
+            header = self.options.columns.get(key, key)
+            garbled = not "".join(headers).isascii() and not header.isascii()
+            hint = " If the letters look wrong, set [data] encoding." if garbled else ""
+            raise InputError(
+                f"{self.source}: there is no column {header!r}. {suggest(header, headers)}{hint}"
+            )
+        if len(found) > 1:
+            first, second = (headers[i] for i in found[:2])
+            choose = f', or choose in the model file with [data] columns = {{ {key} = "{first}" }}'
+            raise InputError(
+                f"{self.source}: columns {first!r} and {second!r} could both be {key!r}. "
+                f"Rename one{choose if first != second else ''}."
+            )
+        return self.grid.columns[found[0]]
+
+    def _texts(self) -> Iterator[str]:
+        for key in self._wanted:
+            for i in self._matches(key):
+                yield from _distinct_texts(self.grid.columns[i])
+
+    @functools.cached_property
+    def _marks(self) -> set[str]:
+        return cells.decimal_marks(self._texts())
+
+    @functools.cached_property
+    def _date_order(self) -> str | None:
+        return self.options.dates or cells.date_order(self._texts())
+
+    def _mark(self, column: Sequence[Any]) -> str | None:
+        """The option, else the evidence of this column, else that of the others."""
+        if self.options.decimal:
+            return self.options.decimal
+        texts = _distinct_texts(column)
+        marks = cells.decimal_marks(texts)
+        if marks:
+            return max(marks)
+        if self.grid.delimiter == "," and not any("," in text for text in texts):
+            return "."
+        if self._marks:
+            return min(self._marks) if len(self._marks) == 1 else None
+        # Without a comma or semicolon in sight, a point is a decimal point.
+        return None if self.grid.delimiter == ";" or any("," in text for text in texts) else "."
+
+    def censored(self, key: str) -> tuple[Array, Array]:
+        """Numbers, NaN where missing, and how each is censored (`cells.EXACT` and so on)."""
+        column = self.cells(key)
+        values, limits = self._plain_numbers(column), np.zeros(len(column), np.int8)
+        if values is None:
+            values, mark, seen = np.empty(len(column)), self._mark(column), {}
+            for row, cell in enumerate(column):
+                if cell is None or isinstance(cell, numbers.Real):
+                    values[row] = np.nan if cell is None else float(cell)
+                    continue
+                if (text := str(cell)) not in seen:
+                    with place(self.where(row, key)):
+                        seen[text] = cells.read_number(text, mark)
+                values[row], limits[row] = seen[text]
+        for row in np.flatnonzero(np.isinf(values)):
+            raise InputError(f"{self.where(row, key)}: the value is infinite. Remove it.")
+        return values, limits
+
+    def _plain_numbers(self, column: Sequence[Any]) -> Array | None:
+        """The fast way, for columns with nothing to interpret."""
+        if isinstance(column, np.ndarray):
+            return column.astype(float)
+        if self.grid.delimiter == "," and self.options.decimal != ",":
+            with contextlib.suppress(ValueError, TypeError):
+                if _PLAIN.fullmatch("\n".join(column)):
+                    return np.array([float(cell or "nan") for cell in column])
+        return None
+
+    def numbers(self, key: str) -> Array:
+        values, limits = self.censored(key)
+        for row in np.flatnonzero(limits):
+            raise InputError(
+                f"{self.where(row, key)}: only an observed column can hold a limit such as "
+                f"{self.cells(key)[row]!r}. Give a number."
+            )
+        return values
+
+    def labels(self, key: str) -> list[str | None]:
+        return [_label(cell) for cell in self.cells(key)]
+
+    def times(
+        self, key: str, origin: datetime.datetime | None
+    ) -> tuple[Array, datetime.datetime | None]:
+        """Numbers, or days since `origin` or the first date; and the date of day zero."""
+        column = self.cells(key)
+        first = next((cell for cell in column if _label(cell) is not None), None)
+        if not (isinstance(first, datetime.date) or cells.looks_like_date(str(first))):
+            return self.numbers(key), origin
+        dates = {}
+        for row, cell in enumerate(column):
+            if _label(cell) is not None and cell not in dates:
+                with place(self.where(row, key)):
+                    dates[cell] = _as_datetime(cell, self._date_order)
+        origin = origin or min(dates.values())
+        day = datetime.timedelta(days=1)
+        return np.array(
+            [(dates[c] - origin) / day if c in dates else np.nan for c in column]
+        ), origin
+
+
+def _distinct_texts(column: Sequence[Any]) -> set[str]:
+    return set() if isinstance(column, np.ndarray) else {c for c in column if isinstance(c, str)}
+
+
+def _label(cell: Any) -> str | None:
+    if isinstance(cell, float):
+        return None if np.isnan(cell) else str(int(cell)) if cell.is_integer() else str(cell)
+    # "NA" and "None" are real names too: North America, no treatment.
+    text = "" if cell is None else tidy(cell)
+    return text or None
+
+
+def _as_datetime(cell: Any, order: str | None) -> datetime.datetime:
+    text = cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
+    moment = cells.read_date(text, order)
+    return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def read_table(
+    data: Any, wanted: Collection[str], options: Options, labels: str | None = None
+) -> Table:
+    """`data` is a path, a DataFrame or a dict of columns. `wanted` are the names that the header
+    may have, and `labels` is the one among them whose cells are text."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike):
+        source, raw = os.fspath(data), read_bytes(data)
+        headers = [options.columns.get(key, key) for key in wanted]
+        with place(source):
+            if raw.startswith(b"\xd0\xcf\x11\xe0"):
+                raise InputError("this is an old Excel file. Save it as xlsx or CSV.")
+            if raw.startswith(b"PK\x03\x04"):
+                grid = sources.from_workbook(raw, headers, labels, options.sheet)
+            else:
+                grid = sources.from_text(raw, headers, labels, options.encoding)
+    else:
+        source = "data"
+        with place(source):
+            grid = sources.from_frame(_as_frame(data))
+    if not len(grid.lines):
+        raise InputError(f"{source}: there are no rows below the header. Add the data.")
+    return Table(grid, source, options, wanted)
+
+
+def _as_frame(data: Any) -> Any:
+    import pandas as pd
+
+    if not isinstance(data, pd.DataFrame | Mapping):
+        raise InputError(f"this is a {type(data).__name__}. Pass a path or a DataFrame.")
+    try:
+        return pd.DataFrame(data)
+    except ValueError:
+        raise InputError("the columns must be flat lists of one length. Reshape them.") from None

@@ -1,0 +1,1 @@
+"""Text to expression graphs, and graphs to derivatives, NumPy, torch and machine code."""

@@ -1,0 +1,123 @@
+"""Forward and reverse differentiation of expression graphs."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from bayesbundle.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    Operand,
+    apply,
+    as_expr,
+    exp,
+    fold,
+    log,
+    log1p,
+    name,
+    total,
+    walk,
+    where,
+)
+
+
+def _by_difference(node: Expr, index: int) -> Expr:
+    """A CDF's slope in a shape argument has no closed form. This is good to about 1e-9."""
+    step = 1e-5 * node.args[index] / apply("sqrt", 1 + node.args[index])
+
+    def moved(by: Expr) -> Expr:
+        return apply(node.op, *(a + by if i == index else a for i, a in enumerate(node.args)))
+
+    return (moved(step) - moved(-step)) / (2 * step)
+
+
+def _gamma_density(a: Expr, x: Expr) -> Expr:
+    return exp((a - 1) * log(x) - x - apply("gammaln", a))
+
+
+def _beta_density(a: Expr, b: Expr, x: Expr) -> Expr:
+    return exp((a - 1) * log(x) + (b - 1) * log1p(-x) - apply("betaln", a, b))
+
+
+# op: (result, *arguments) -> the slope in each argument
+_SLOPES: dict[str, Callable[..., tuple[Operand, ...]]] = {
+    "add": lambda y, a, b: (1, 1),
+    "sub": lambda y, a, b: (1, -1),
+    "mul": lambda y, a, b: (b, a),
+    "chain": lambda y, a, b: (b, a),
+    "div": lambda y, a, b: (1 / b, -y * (1 / b)),
+    "neg": lambda y, a: (-1,),
+    "pow": lambda y, a, b: (b * a ** (b - 1), apply("chain", y, log(a))),
+    "exp": lambda y, a: (y,),
+    "expm1": lambda y, a: (exp(a),),
+    "log": lambda y, a: (1 / a,),
+    "log1p": lambda y, a: (1 / (1 + a),),
+    "sqrt": lambda y, a: (0.5 / y,),
+    "abs": lambda y, a: ((a > 0) - (a < 0),),
+    "sin": lambda y, a: (apply("cos", a),),
+    "cos": lambda y, a: (-apply("sin", a),),
+    "tan": lambda y, a: (1 + y * y,),
+    "tanh": lambda y, a: (1 - y * y,),
+    "atan": lambda y, a: (1 / (1 + a * a),),
+    "min": lambda y, a, b: (a < b, a >= b),
+    "max": lambda y, a, b: (a > b, a <= b),
+    "gt": lambda y, a, b: (0, 0),
+    "ge": lambda y, a, b: (0, 0),
+    "where": lambda y, c, a, b: (0, c, 1 - c),
+    "gammaln": lambda y, a: (apply("psi", a),),
+    "psi": lambda y, a: (_by_difference(y, 0),),
+    "betaln": lambda y, a, b: tuple(apply("psi", c) - apply("psi", a + b) for c in (a, b)),
+    "log_ndtr": lambda y, a: (exp(-0.5 * a * a - y) / math.sqrt(2 * math.pi),),
+    "gammainc": lambda y, a, x: (_by_difference(y, 0), _gamma_density(a, x)),
+    "gammaincc": lambda y, a, x: (_by_difference(y, 0), -_gamma_density(a, x)),
+    "betainc": lambda y, a, b, x: (
+        _by_difference(y, 0),
+        _by_difference(y, 1),
+        _beta_density(a, b, x),
+    ),
+}
+
+
+def _slopes(node: Expr) -> list[Expr]:
+    return [as_expr(slope) for slope in _SLOPES[node.op](node, *node.args)]
+
+
+def _chain(seed: Expr, slope: Expr) -> Expr:
+    return seed * slope if slope.op == "number" else apply("chain", seed, slope)
+
+
+def tangents(exprs: Sequence[Expr], direction: Mapping[str, Expr]) -> list[Expr]:
+    """How fast `exprs` change when each name in `direction` changes at the given rate."""
+
+    def visit(node: Expr, seeds: list[Expr]) -> Expr:
+        if node.op == "name":
+            return direction.get(node.value, ZERO)
+        if all(seed is ZERO for seed in seeds):
+            return ZERO
+        if node.op == "where":
+            return where(node.args[0], seeds[1], seeds[2])
+        if node.op == "sub":
+            return seeds[0] - seeds[1]
+        pairs = zip(seeds, _slopes(node), strict=True)
+        if node.op == "mul":
+            return total(seed * slope for seed, slope in pairs)
+        if node.op in ("min", "max"):
+            return total(_chain(slope, seed) for seed, slope in pairs)
+        return total(_chain(seed, slope) for seed, slope in pairs)
+
+    return fold(exprs, visit)
+
+
+def gradient(
+    exprs: Sequence[Expr], names: Sequence[str], weights: Sequence[Expr] = (ONE,)
+) -> list[Expr]:
+    """The gradient of sum(weights * exprs) in `names`, with the weights held fixed."""
+    wanted = frozenset(names)
+    seeds: dict[Expr, Expr] = {}
+    for expr, weight in zip(exprs, weights, strict=True):
+        seeds[expr] = seeds.get(expr, ZERO) + weight
+    for node in reversed(walk(exprs)):
+        if node.args and node in seeds and node.names & wanted:
+            for arg, slope in zip(node.args, _slopes(node), strict=True):
+                seeds[arg] = seeds.get(arg, ZERO) + _chain(seeds[node], slope)
+    return [seeds.get(name(key), ZERO) for key in names]

@@ -1,0 +1,191 @@
+"""Expressions as a graph in which equal parts are one node.
+
+SymPy's trees repeat shared parts, so its derivatives of nested definitions grow exponentially,
+and it evaluates powers such as 9**9**9**9 exactly. Here a derivative is a small multiple of its
+expression in size, numbers are floats, and nothing recurses.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from bayesbundle.expressions.operations import numpy_operation
+
+Value = TypeVar("Value")
+Operand: TypeAlias = "Expr | float"
+
+_nodes: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+
+
+class Expr:
+    """A number, a name, or an operation on other nodes. Made by `number`, `name` and `apply`."""
+
+    __slots__ = ("__weakref__", "args", "names", "op", "size", "value")
+    __array_ufunc__ = None
+
+    def __init__(self, op: str, args: tuple[Expr, ...], value: Any) -> None:
+        self.op, self.args, self.value = op, args, value
+        own = frozenset([value] if op == "name" else [])
+        self.names: frozenset[str] = own.union(*(arg.names for arg in args))
+        # The number of nodes if it were written out as a tree.
+        self.size: float = 1.0 + sum(arg.size for arg in args)
+
+    def __add__(self, other: Operand) -> Expr:
+        return apply("add", self, other)
+
+    def __sub__(self, other: Operand) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Operand) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Expr:
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Operand) -> Expr:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Operand) -> Expr:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __gt__(self, other: Operand) -> Expr:
+        return apply("gt", self, other)
+
+    def __ge__(self, other: Operand) -> Expr:
+        return apply("ge", self, other)
+
+    def __lt__(self, other: Operand) -> Expr:
+        return apply("gt", other, self)
+
+    def __le__(self, other: Operand) -> Expr:
+        return apply("ge", other, self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+    return _nodes.setdefault((op, repr(value), *map(id, args)), Expr(op, args, value))
+
+
+def number(value: float) -> Expr:
+    return _node("number", value=float(value) + 0.0)
+
+
+def name(text: str) -> Expr:
+    """A variable. Internal ones contain a space, which no user's name can."""
+    return _node("name", value=text)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def as_expr(operand: Operand) -> Expr:
+    return operand if isinstance(operand, Expr) else number(operand)
+
+
+def apply(op: str, *operands: Operand) -> Expr:
+    args = tuple(map(as_expr, operands))
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(numpy_operation(op)(*(np.float64(arg.value) for arg in args)))
+    return _simpler(op, args) or _node(op, args)
+
+
+def _simpler(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    """Drop zeros, ones and undone operations, which derivatives and priors are full of."""
+    a, b = args[0], args[-1]
+    if op == "add":
+        return b if a is ZERO else a if b is ZERO else None
+    if op == "sub":
+        return a if b is ZERO else -b if a is ZERO else ZERO if a is b else None
+    if op in ("mul", "chain"):
+        return ZERO if ZERO in args else b if a is ONE else a if b is ONE else None
+    if op == "div":
+        return a if b is ONE or a is ZERO else None
+    if op == "pow":
+        return a if b is ONE else ONE if b is ZERO else None
+    if (op, a.op) in (("neg", "neg"), ("log", "exp")):
+        return a.args[0]
+    if op == "where":
+        return b if a is ZERO or args[1] is b else args[1] if a is ONE else None
+    return None
+
+
+def where(condition: Operand, then: Operand, otherwise: Operand) -> Expr:
+    return apply("where", condition, then, otherwise)
+
+
+def exp(x: Operand) -> Expr:
+    return apply("exp", x)
+
+
+def log(x: Operand) -> Expr:
+    return apply("log", x)
+
+
+def log1p(x: Operand) -> Expr:
+    return apply("log1p", x)
+
+
+def total(terms: Iterable[Operand]) -> Expr:
+    return sum(terms, ZERO)
+
+
+def names_in(exprs: Iterable[Expr]) -> frozenset[str]:
+    return frozenset().union(*(expr.names for expr in exprs))
+
+
+def walk(exprs: Iterable[Expr]) -> list[Expr]:
+    """Every node once, each after its arguments."""
+    order: dict[Expr, None] = {}
+    stack = [(expr, False) for expr in reversed(list(exprs))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order[node] = None
+        elif node not in order:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(order)
+
+
+def fold(exprs: Sequence[Expr], visit: Callable[[Expr, list[Value]], Value]) -> list[Value]:
+    """Compute `visit(node, its arguments' results)` from the leaves up."""
+    results: dict[Expr, Value] = {}
+    for node in walk(exprs):
+        results[node] = visit(node, [results[arg] for arg in node.args])
+    return [results[expr] for expr in exprs]
+
+
+def replace(exprs: Sequence[Expr], swaps: Mapping[Expr, Expr]) -> list[Expr]:
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        return swaps.get(node) or (apply(node.op, *args) if args else node)
+
+    return fold(exprs, visit)
+
+
+def substitute(exprs: Sequence[Expr], values: Mapping[str, Operand]) -> list[Expr]:
+    used = names_in(exprs) & values.keys()
+    return replace(exprs, {name(key): as_expr(values[key]) for key in used})
+
+
+def fingerprint(expr: Expr) -> str:
+    """Equal for expressions that differ at most by swapping the two sides of + or *."""
+
+    def visit(node: Expr, args: list[str]) -> str:
+        parts = sorted(args) if node.op in ("add", "mul") else args
+        return hashlib.sha256(repr((node.op, node.value, parts)).encode()).hexdigest()
+
+    return fold([expr], visit)[0]

@@ -1,0 +1,223 @@
+"""Users' text to expression graphs, through a whitelist over Python's `ast`. Nothing is run."""
+
+import ast
+import functools
+import math
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from bayesbundle._errors import InputError, place, suggest
+from bayesbundle.expressions.graph import Expr, apply, log, name, number, substitute, walk, where
+
+MAX_CHARACTERS = 10_000
+MAX_LEVELS = 100
+MAX_EXPANDED_SIZE = 1_000_000
+
+Functions = Mapping[str, tuple[int, Callable[..., Expr]]]
+
+# name: (number of arguments, or 0 for two and more; its graph)
+_FUNCTIONS: Functions = {
+    **{
+        op: (1, functools.partial(apply, op))
+        for op in ("exp", "log", "sqrt", "abs", "sin", "cos", "tan", "tanh")
+    },
+    "log10": (1, lambda x: log(x) / math.log(10)),
+    "min": (0, lambda *args: functools.reduce(functools.partial(apply, "min"), args)),
+    "max": (0, lambda *args: functools.reduce(functools.partial(apply, "max"), args)),
+    "step": (1, lambda x: x >= 0),
+    "relu": (1, lambda x: apply("max", x, 0)),
+    "where": (3, where),
+}
+_BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
+_COMPARISONS = {ast.Gt: "__gt__", ast.GtE: "__ge__", ast.Lt: "__lt__", ast.LtE: "__le__"}
+_NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(\S)")
+_SIGNS = {"^": "**", "−": "-", "×": "*", "·": "*"}
+
+
+def is_name(text: object) -> bool:
+    return isinstance(text, str) and text.isidentifier() and bool(re.fullmatch(_NAME, text))
+
+
+class _Reader:
+    """Reads one text. Names and numbers are swapped for placeholders first, so that Python's
+    keywords, such as `lambda`, are ordinary names and Python's own literals are out of reach."""
+
+    def __init__(self, text: str, functions: Functions) -> None:
+        if len(text) > MAX_CHARACTERS:
+            raise InputError(
+                f"the expression has {len(text):,} characters and the limit is "
+                f"{MAX_CHARACTERS:,}. Move parts of it into [definitions]."
+            )
+        self.shown = repr(text if len(text) < 80 else text[:77] + "...")
+        self.functions = {**_FUNCTIONS, **functions}
+        self.words: dict[str, str | float] = {}
+        source = " ".join(_TOKEN.sub(self._swap, text).split())
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self.root = ast.parse(source, mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        except SyntaxError as error:
+            if "nested" in error.msg:
+                raise self._too_deep() from None
+            raise InputError(
+                f"cannot read {self.shown}. Check its brackets and operators, and write "
+                "products with *, as in 2*x."
+            ) from None
+
+    def _swap(self, match: re.Match[str]) -> str:
+        digits, word, sign = match.groups()
+        if digits or (word and is_name(word)):
+            key = f"w{len(self.words)}"
+            self.words[key] = word or float(digits)
+            return f" {key} "
+        if sign and sign in "+-*/(),<>=" + "".join(_SIGNS):
+            return _SIGNS.get(sign, sign)
+        raise InputError(
+            f"{match.group()!r} is not allowed in {self.shown}. Use numbers, names, "
+            "+ - * / ^ and functions such as exp()."
+        )
+
+    def _too_deep(self) -> InputError:
+        return InputError(
+            f"the expression is nested more than {MAX_LEVELS} levels deep or has thousands of "
+            "terms. Move parts of it into [definitions]."
+        )
+
+    def word(self, node: ast.expr) -> str:
+        word = self.words[node.id] if isinstance(node, ast.Name) else None
+        if not isinstance(word, str):
+            raise InputError(f"cannot read {self.shown}. Write products with *, as in 2*(a + b).")
+        return word
+
+    def read(self, node: ast.expr) -> Expr:
+        expr = self._build(node, 0)
+        check_finite(expr)
+        return expr
+
+    def _build(self, node: ast.expr, level: int) -> Expr:
+        if level > MAX_LEVELS:
+            raise self._too_deep()
+        # A long sum is a deep tree to Python but one level to its author.
+        chain = []
+        while isinstance(node, ast.BinOp) and type(node.op) in _BINARY:
+            chain.append(node)
+            node = node.left
+        expr = self._build_operand(node, level)
+        for link in reversed(chain):
+            # Nor is a product within a sum a level of its own.
+            flat = isinstance(link.op, ast.Add | ast.Sub) and not _is_sum(link.right)
+            nested = isinstance(link.right, ast.BinOp) and not flat
+            right = self._build(link.right, level + nested)
+            expr = check_finite(apply(_BINARY[type(link.op)], expr, right), deep=False)
+        return expr
+
+    def _build_operand(self, node: ast.expr, level: int) -> Expr:
+        if isinstance(node, ast.Name):
+            word = self.words[node.id]
+            return name(word) if isinstance(word, str) else number(word)
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+            operand = self._build(node.operand, level + 1)
+            return -operand if isinstance(node.op, ast.USub) else operand
+        if isinstance(node, ast.Call) and not node.keywords:
+            return self._build_call(node, level + 1)
+        if isinstance(node, ast.Compare):
+            raise InputError(f"in {self.shown}, a comparison belongs in where(a < b, x, y).")
+        raise InputError(
+            f"cannot read {self.shown}. Use numbers, names, + - * / ^ and functions such as "
+            "exp(), and write decimals with a point."
+        )
+
+    def _build_call(self, node: ast.Call, level: int) -> Expr:
+        word = self.word(node.func)
+        if word == "change" and word not in self.functions:
+            raise InputError("change() works only in [observations], and not inside itself.")
+        if word not in self.functions:
+            raise InputError(f"unknown function {word!r}. {suggest(word, self.functions)}")
+        count, build = self.functions[word]
+        if len(node.args) != count if count else len(node.args) < 2:
+            raise InputError(f"{word}() takes {count or '2 or more'} argument(s) in {self.shown}.")
+        first = self._build_condition if word == "where" else self._build
+        return build(first(node.args[0], level), *(self._build(a, level) for a in node.args[1:]))
+
+    def _build_condition(self, node: ast.expr, level: int) -> Expr:
+        if not isinstance(node, ast.Compare) or not all(type(o) in _COMPARISONS for o in node.ops):
+            raise InputError(f"in {self.shown}, where() must start with a test: <, <=, > or >=.")
+        sides = [self._build(side, level) for side in (node.left, *node.comparators)]
+        tests = zip(sides, node.ops, sides[1:], strict=False)
+        return math.prod(getattr(a, _COMPARISONS[type(op)])(b) for a, op, b in tests)
+
+
+def _is_sum(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+
+
+def check_finite(expr: Expr, deep: bool = True) -> Expr:
+    for node in walk([expr]) if deep else [expr]:
+        if node.op == "number" and not math.isfinite(node.value):
+            raise InputError(
+                f"part of the expression comes to {node.value}. Look for a number that is too "
+                "large, a division by zero, or a log or root of a negative number."
+            )
+    return expr
+
+
+def parse(source: object) -> Expr:
+    """A number, or the text of an expression."""
+    if isinstance(source, int | float) and not isinstance(source, bool):
+        source = repr(source if isinstance(source, int) else check_finite(number(source)).value)
+    if not isinstance(source, str):
+        raise InputError(f"expected a number or an expression in quotes, not {source!r}.")
+    reader = _Reader(source, {})
+    return reader.read(reader.root)
+
+
+def parse_call(source: object, functions: Functions) -> tuple[str, list[Expr], dict[str, Expr]]:
+    """Text such as `Normal(0, 1, low=0)`: the name, the arguments and the keyword arguments."""
+    reader = _Reader(source, functions) if isinstance(source, str) else None
+    if reader is None or not isinstance(reader.root, ast.Call):
+        raise InputError(f'expected a distribution such as "Normal(0, 1)", not {source!r}.')
+    call = reader.root
+    keywords = {str(reader.words.get(k.arg or "")): reader.read(k.value) for k in call.keywords}
+    if len(keywords) < len(call.keywords):
+        raise InputError(f"an argument is named twice in {reader.shown}. Remove one.")
+    return reader.word(call.func), [reader.read(arg) for arg in call.args], keywords
+
+
+def dependency_order(needs: Mapping[str, frozenset[str]]) -> list[str]:
+    """The keys, each after those it needs."""
+    graph = {key: sorted(needed & needs.keys()) for key, needed in needs.items()}
+    try:
+        return list(TopologicalSorter(graph).static_order())
+    except CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise InputError(f"these depend on each other in a circle: {circle}. Break it.") from None
+
+
+def expand(definitions: Mapping[str, object], constants: Mapping[str, float]) -> dict[str, Expr]:
+    """Every constant and definition, in terms of the names that are neither."""
+    known = {key: number(value) for key, value in constants.items()}
+    parsed = {}
+    for key, source in definitions.items():
+        with place(f"[definitions] {key}"):
+            parsed[key] = parse(source)
+    with place("[definitions]"):
+        order = dependency_order({key: expr.names for key, expr in parsed.items()})
+    for key in order:
+        with place(f"[definitions] {key}"):
+            known[key] = resolve(parsed[key], known)
+    return known
+
+
+def resolve(expr: Expr, known: Mapping[str, Expr]) -> Expr:
+    """`expr` with constants and definitions written out."""
+    (expr,) = substitute([expr], known)
+    if expr.size > MAX_EXPANDED_SIZE:
+        raise InputError(
+            f"with its definitions written out, this has over {MAX_EXPANDED_SIZE:,} terms. "
+            "Look for definitions that each use the one before several times."
+        )
+    return check_finite(expr)

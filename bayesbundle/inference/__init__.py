@@ -1,0 +1,1 @@
+"""MAP, samplers, verification, `fit` and `Posterior`."""

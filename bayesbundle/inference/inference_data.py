@@ -1,0 +1,164 @@
+"""ArviZ's layout for a result, and posterior.nc. No other module knows about ArviZ.
+
+Every observed cell lies along the one axis `cell` of the one variable `observed`, so that
+`az.loo` and `az.compare` need no arguments.
+"""
+
+import datetime
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesbundle._errors import InputError
+from bayesbundle._files import atomic
+from bayesbundle._types import Array, PathLike
+from bayesbundle.inference.result import FORMAT, Result, named_draws
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.dataset import Dataset, rebind
+from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
+from bayesbundle.model.spec import Spec
+from bayesbundle.ode.solver import WORKING
+
+_PRIOR_DRAWS = 1000
+# A file leaves out the arrays over draws and cells when each would hold more numbers.
+_MOST_STORED = 10_000_000
+
+
+def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> xr.Dataset:
+    chains, draws, *_ = next(iter(arrays.values())).shape
+    group = "group" if "group" not in arrays else "group label"
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    variables = {}
+    for key, array in arrays.items():
+        extra = [group] if key in labels else [f"{key}_dim_{i}" for i in range(array.ndim - 2)]
+        variables[key] = (["chain", "draw", *extra], array)
+        if key in labels:
+            coords[group] = labels[key]
+    return xr.Dataset(variables, coords)
+
+
+def _cells(dataset: Dataset, array: Array) -> xr.Dataset:
+    """`array` is (cells) or (chains, draws, cells)."""
+    series, labels = dataset.series, np.array([group.label for group in dataset.groups])
+    coords: dict[str, Any] = {
+        "column": ("cell", [s.column for s in series for _ in s.row]),
+        "time": ("cell", np.concatenate([s.data[dataset.spec.time] for s in series])),
+    }
+    if dataset.spec.group_column:
+        coords["group"] = ("cell", labels[np.concatenate([s.group for s in series])])
+    dims = ("chain", "draw", "cell")[-array.ndim :]
+    coords |= {dim: np.arange(size) for dim, size in zip(dims, array.shape, strict=True)}
+    return xr.Dataset({"observed": (dims, array)}, coords)
+
+
+def _predictions(result: Result, dataset: Dataset) -> dict[str, xr.Dataset]:
+    rng, values = np.random.default_rng([result.run["seed"], 1]), result.values()
+    terms, replicas = [], []
+    step = max(2_000_000 // sum(len(group.times) for group in dataset.groups), 1)
+    for first in range(0, result.shape[0] * result.shape[1], step):
+        part = {key: array[first : first + step] for key, array in values.items()}
+        states = solve_groups(dataset, part, WORKING)
+        terms.append(np.hstack(list(pointwise(dataset, part, states).values())))
+        replicas.append(np.hstack(list(simulate(dataset, part, states, rng).values())))
+    coordinates = Coordinates.of(dataset)
+    prior = coordinates.draw_values(rng, _PRIOR_DRAWS)
+    imagined = simulate(dataset, prior, solve_groups(dataset, prior, WORKING), rng)
+    return {
+        "log_likelihood": _cells(dataset, np.vstack(terms).reshape(*result.shape, -1)),
+        "posterior_predictive": _cells(dataset, np.vstack(replicas).reshape(*result.shape, -1)),
+        "prior": _draws(*named_draws(dataset, {key: x[None] for key, x in prior.items()})),
+        "prior_predictive": _cells(dataset, np.hstack(list(imagined.values()))[None]),
+    }
+
+
+def _groups(result: Result, most_numbers: float) -> dict[str, xr.Dataset]:
+    groups = {"posterior": _draws(result.draws, result.labels)}
+    groups["sample_stats"] = _draws(result.stats, {})
+    if result.pointwise:
+        groups["log_likelihood"] = _draws(result.pointwise, {})
+    if result.observed:
+        groups["observed_data"] = xr.Dataset(
+            {
+                key: ([f"{key}_dim_{i}" for i in range(array.ndim)], array)
+                for key, array in result.observed.items()
+            }
+        )
+    if dataset := result.dataset:
+        observed = np.concatenate([series.values for series in dataset.series])
+        groups["observed_data"] = _cells(dataset, observed)
+        # Headers may hold anything, so they are attributes and not variables' names.
+        groups["constant_data"] = xr.Dataset(
+            {
+                f"column_{i}": ("row", values, {"header": header})
+                for i, (header, values) in enumerate(dataset.columns.items())
+            }
+        )
+        if len(observed) * result.shape[0] * result.shape[1] <= most_numbers:
+            groups |= _predictions(result, dataset)
+    return groups
+
+
+def to_arviz(result: Result) -> Any:
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        import arviz
+
+    groups = _groups(result, np.inf)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def write(result: Result, path: PathLike) -> None:
+    """The file holds the whole result but for the bundle."""
+    dataset = result.dataset
+    description = {
+        "run": result.run,
+        "summary": {key: column.tolist() for key, column in result.table.items()},
+        "labels": result.labels,
+        "model": dataset and dataset.spec.tables,
+        "origin": dataset and dataset.origin and dataset.origin.isoformat(),
+    }
+    tree = xr.DataTree.from_dict(_groups(result, _MOST_STORED))
+    tree.attrs = {"bayesbundle_format": FORMAT, "bayesbundle": json.dumps(description)}
+    with atomic(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def read(path: PathLike) -> Result:
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            tree.load()
+        if tree.attrs["bayesbundle_format"] > FORMAT:
+            raise InputError(
+                f"{path}: this file has format {tree.attrs['bayesbundle_format']} and this "
+                f"version of bayesbundle reads up to {FORMAT}. Upgrade bayesbundle."
+            )
+        return _result(tree, json.loads(tree.attrs["bayesbundle"]))
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError):
+        raise InputError(
+            f"{path}: this is missing, damaged, or not from bayesbundle. Give a folder that "
+            "`fit` wrote."
+        ) from None
+
+
+def _result(tree: Any, description: dict[str, Any]) -> Result:
+    def arrays(group: str) -> dict[str, Array]:
+        variables = tree[group].data_vars if group in tree.children else {}
+        return {str(key): array.values for key, array in variables.items()}
+
+    run, dataset, own = description["run"], None, {}
+    if description["model"]:
+        spec = Spec(description["model"], run["model"])
+        columns = {v.attrs["header"]: v.values for v in tree["constant_data"].data_vars.values()}
+        origin = description["origin"] and datetime.datetime.fromisoformat(description["origin"])
+        dataset = rebind(spec, columns, run["data"], origin)
+    else:
+        own = {"pointwise": arrays("log_likelihood"), "observed": arrays("observed_data")}
+    table = {key: np.array(column) for key, column in description["summary"].items()}
+    draws, stats = arrays("posterior"), arrays("sample_stats")
+    return Result(draws, description["labels"], stats, table, run, dataset, None, **own)

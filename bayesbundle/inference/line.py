@@ -1,0 +1,257 @@
+"""The line that `fit` runs: locate, train, sample, verify, and the fallbacks."""
+
+import importlib
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesbundle._errors import check_choice, check_count
+from bayesbundle._types import Array, Progress
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.inference.diagnostics import convergence
+from bayesbundle.inference.locate import Located, locate
+from bayesbundle.inference.result import (
+    LEAST_ESS,
+    MOST_DIVERGENT,
+    Result,
+    mixing_problems,
+    named_draws,
+    reordered,
+    run_record,
+    summarise,
+)
+from bayesbundle.inference.samplers.interface import Chains, Request, Sampler
+from bayesbundle.inference.shape import nearest
+from bayesbundle.inference.tailor import USABLE_ERROR, NoBundle, spread, tailor
+from bayesbundle.inference.target import log_densities
+from bayesbundle.inference.verify import Check, verify
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.density import Density
+from bayesbundle.ode.solver import FAILURES, TIGHT
+
+# Modules, since two of them are slow to import.
+_SAMPLERS = {"nuts": "nuts", "pyro": "pyro_nuts", "emcee": "ensemble"}
+_PROBES = 300
+
+
+@dataclass(frozen=True)
+class Settings:
+    sampler: str = "nuts"
+    engine: str = "bundle"
+    draws: int | None = None
+    chains: int = 4
+    seed: int = 0
+    ess: int = 2000
+    warmup: int = 400
+
+    def __post_init__(self) -> None:
+        check_choice("sampler", self.sampler, _SAMPLERS)
+        check_choice("engine", self.engine, ("bundle", "solver"))
+        check_count("draws", 10 if self.draws is None else self.draws, 10)
+        check_count("chains", self.chains, 1)
+        check_count("seed", self.seed, 0)
+
+
+def _reference(density: Density) -> Density:
+    """The solver, at a tolerance well below any that `density` uses."""
+    return Density(density.coordinates, rtol=min(TIGHT, density.rtol / 100))
+
+
+class Line:
+    """One fit in progress."""
+
+    located: Located
+
+    def __init__(
+        self, dataset: Dataset, settings: Settings, rng: np.random.Generator, progress: Progress
+    ) -> None:
+        self.dataset, self.settings, self.rng, self.progress = dataset, settings, rng, progress
+        self.seconds = dict.fromkeys(("locate", "train", "sample", "verify"), 0.0)
+        self.notes: list[str] = []
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self.progress(name, 0.0)
+        start = time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - start
+        self.progress(name, 1.0)
+
+    def run(self, given: Surrogate | None) -> Result:
+        with self.stage("locate"):
+            self.located = locate(self.dataset, self.rng, self.progress, given)
+        return self.finish(given)
+
+    def finish(self, given: Surrogate | None) -> Result:
+        """Everything after locating. Each fallback costs more and assumes less."""
+        coordinates, points = self.located.coordinates, self._main_mode(self.located.pilot)
+        for attempt in range(2 if self.settings.engine == "bundle" else 0):
+            surrogate = given if given and not attempt else self._train(points)
+            if surrogate is None:
+                break
+            density = Density(coordinates, surrogate)
+            if surrogate is given and not self._is_promising(density):
+                continue
+            chains, check = self.attempt(density)
+            if check.passed:
+                return self.result(density, chains, check)
+            self.notes.append(f"A bundle failed verification and was set aside: {check.reason}.")
+            points = self._with_draws(points, chains, check)
+        density = Density(coordinates)
+        chains, check = self.attempt(density)
+        if not check.passed:
+            self.notes.append(f"The solver's tolerance was tightened, because {check.reason}.")
+            density = Density(coordinates, rtol=TIGHT)
+            chains, check = self.attempt(density)
+        return self.result(density, chains, check)
+
+    def _main_mode(self, points: Array) -> Array:
+        """The bundle goes around the heaviest mode, and the solver answers in the others."""
+        own = points[nearest(self.located.shapes, points) == 0]
+        return own if len(own) >= 30 else points
+
+    def _with_draws(self, points: Array, chains: Chains, check: Check) -> Array:
+        """Add those of the sampler's draws that the solver finds about as likely as `points`."""
+        with self.stage("train"):
+            floor = log_densities(Density(self.located.coordinates), points).min() - 3
+            likely = chains.stats["lp"].ravel() + check.errors > floor
+        draws = self.rng.permutation(chains.points.reshape(len(likely), -1)[likely])
+        return self.rng.permutation(self._main_mode(np.concatenate([points, draws[:1500]])))
+
+    def _train(self, points: Array) -> Surrogate | None:
+        with self.stage("train"):
+            try:
+                return tailor(self.located.coordinates, points, self.rng, self.progress)
+            except NoBundle as reason:
+                self.notes.append(f"The solver did the sampling, because {reason}.")
+                return None
+
+    def _probe_errors(self, density: Density) -> Array:
+        """The reference's log density minus that of `density`, at the pilot's draws."""
+        probes = self.located.pilot[:_PROBES]
+        with np.errstate(invalid="ignore"):
+            return log_densities(_reference(density), probes) - log_densities(density, probes)
+
+    def _is_promising(self, density: Density) -> bool:
+        with self.stage("verify"):
+            error = spread(self._probe_errors(density))
+        if error > USABLE_ERROR:
+            self.notes.append(
+                f"The given bundle was set aside: its log likelihood is off by {error:.2g} nats."
+            )
+        return error <= USABLE_ERROR
+
+    def attempt(self, density: Density) -> tuple[Chains, Check]:
+        chains, reference = self._sample(density), _reference(density)
+        points = chains.points.reshape(-1, density.dimension)
+        with self.stage("verify"):
+            return chains, verify(
+                points,
+                chains.stats["lp"].ravel(),
+                lambda rows: log_densities(reference, points[rows]),
+                self._probe_errors(density),
+                self.rng,
+            )
+
+    def _sample(self, density: Density) -> Chains:
+        """Divergences are met with shorter steps."""
+        settings, located = self.settings, self.located
+        module = f"bayesbundle.inference.samplers.{_SAMPLERS[settings.sampler]}"
+        sampler: Sampler = importlib.import_module(module).sample
+        request = Request(
+            located.shapes,
+            located.pilot[:50],
+            settings.chains,
+            settings.draws,
+            settings.ess,
+            settings.warmup,
+        )
+        for acceptance in (0.8, 0.95, 0.99):
+            with self.stage("sample"):
+                asked = replace(request, acceptance=acceptance)
+                chains = sampler(density, asked, self.rng, self.progress)
+            if chains.stats.get("diverging", np.zeros(1)).mean() <= MOST_DIVERGENT / 4:
+                break
+        return chains
+
+    def _mode_problems(self, points: Array) -> list[str]:
+        """Chains that start in different modes and stay there say nothing of their weights."""
+        modes = self.located.modes
+        if len(modes) == 1:
+            return []
+        inside = nearest(self.located.shapes, points)[..., None] == np.arange(len(modes))
+        shares, expected = inside.mean((0, 1)), np.array([mode.share for mode in modes])
+        matters = np.maximum(shares, expected) > 0.01
+        missed = ~inside.any(1).all(0) | (convergence(inside * 1.0)["ess_bulk"] < 100)
+        if matters.sum() > 1 and (matters & missed).any():
+            return [
+                f"The posterior has {matters.sum()} separate modes and the chains do not cross "
+                "freely between them, so their weights are unknown. Use the default sampler, or "
+                "priors that keep one mode."
+            ]
+        if np.sum(shares > 0.01) > 1:
+            weights = ", ".join(f"{share:.0%}" for share in shares[shares > 0.01])
+            self.notes.append(
+                f"The posterior has several modes, with {weights} of the draws. Means and "
+                "intervals span them all: look at the corner plot, or use priors that keep one."
+            )
+        return []
+
+    def result(self, density: Density, chains: Chains, check: Check) -> Result:
+        spec, settings = self.dataset.spec, self.settings
+        draws, labels = named_draws(self.dataset, density.coordinates.values(chains.points))
+        table = summarise(draws, labels, check, chains.most_ess)
+        sampled = np.arange(len(table["parameter"])) < density.dimension
+        problems = [
+            *self.located.problems,
+            *self._mode_problems(chains.points),
+            *chains.problems,
+            *mixing_problems(table, chains.stats, sampled, LEAST_ESS),
+        ]
+        counts = {
+            key: sum(getattr(context, key) for context in chains.contexts)
+            for key in ("by_bundle", "by_solver", "failures")
+        }
+        share = counts["by_bundle"] / max(counts["by_bundle"] + counts["by_solver"], 1)
+        divergences = int(chains.stats.get("diverging", np.zeros(1)).sum())
+        notes = [*self.located.notes, *self.notes]
+        if density.surrogate and share < 0.5 and len(self.located.modes) == 1:
+            notes.append(
+                f"The bundle answered only {share:.0%} of evaluations: its region, time span or "
+                "doses do not cover this fit. The solver answered the rest."
+            )
+        if counts["failures"]:
+            cause = FAILURES[max(context.last_failure for context in chains.contexts)]
+            notes.append(f"{counts['failures']} solves failed, and were rejected points: {cause}.")
+        if 0 < divergences <= MOST_DIVERGENT * chains.stats["lp"].size:
+            notes.append(
+                f"{divergences} transition(s) diverged: too few to move the summary, but far "
+                "tails may be thin. Narrower priors usually remove them."
+            )
+        run = run_record(
+            check,
+            problems,
+            notes,
+            engine="bundle" if density.surrogate else "solver",
+            sampler=settings.sampler,
+            bundle_share=share,
+            failed_solves=counts["failures"],
+            divergences=divergences,
+            modes=len(self.located.modes),
+            chains=int(chains.points.shape[0]),
+            draws=int(chains.points.shape[1]),
+            seed=int(settings.seed),
+            seconds=self.seconds,
+            asked={"engine": settings.engine, "draws": settings.draws and int(settings.draws)},
+            model=spec.source,
+            data=self.dataset.source,
+        )
+        errors = check.errors.reshape(chains.points.shape[:2])
+        # Divergences stay where they happened: resampling must not drop them.
+        stats = chains.stats | reordered({"lp": chains.stats["lp"], "solver_error": errors}, check)
+        return Result(
+            reordered(draws, check), labels, stats, table, run, self.dataset, density.surrogate
+        )

@@ -1,0 +1,120 @@
+"""`Posterior`, the public face of a fit."""
+
+import copy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle._files import make_folder, write_csv, write_json
+from bayesbundle._types import Array, PathLike
+from bayesbundle.bundle import file
+from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.inference.result import Result, flatten, verdict
+from bayesbundle.model.model import Model, model_of
+
+_BUNDLE = "bundle.safetensors"
+
+
+class Posterior:
+    """Draws, and the evidence for or against trusting them.
+
+    `posterior["k"]` is an array (chains, draws), with a last axis of groups if k has one.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+
+    def __getitem__(self, name: str) -> Array:
+        draws = self._result.draws
+        if name in draws:
+            return draws[name].copy()
+        names, flat = flatten(draws, self._result.labels)
+        if name not in names:
+            raise InputError(f"the posterior has no {name!r}. {suggest(name, [*draws, *names])}")
+        return flat[..., names.index(name)].copy()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters, then the definitions that depend on them alone."""
+        return tuple(self._result.draws)
+
+    @property
+    def trustworthy(self) -> bool:
+        """Whether the chains converged and the solver confirmed the draws."""
+        return bool(self._result.run["trustworthy"])
+
+    @property
+    def verified(self) -> bool:
+        """Whether the solver confirmed the draws, after correction if they needed it."""
+        return bool(self._result.run["verified"])
+
+    @property
+    def verdict(self) -> str:
+        """In plain words."""
+        return verdict(self._result.run)
+
+    @property
+    def run(self) -> dict[str, Any]:
+        """What happened, as in run.json."""
+        return copy.deepcopy(self._result.run)
+
+    @property
+    def bundle(self) -> Bundle | None:
+        """None if the solver did the sampling."""
+        return self._result.surrogate and Bundle(self._result.surrogate)
+
+    @property
+    def model(self) -> Model | None:
+        """None for a Pyro model of your own."""
+        return self._result.dataset and model_of(self._result.dataset.spec)
+
+    def summary(self) -> Any:
+        """A DataFrame by parameter: mean, sd, q05, q50, q95, ess_bulk, ess_tail, r_hat."""
+        import pandas as pd
+
+        return pd.DataFrame(self._result.table).set_index("parameter")
+
+    def to_arviz(self) -> Any:
+        """An InferenceData for ArviZ 0.x, or a DataTree for 1.x."""
+        from bayesbundle.inference import inference_data
+
+        return inference_data.to_arviz(self._result)
+
+    def save(self, folder: PathLike) -> None:
+        """Write summary.csv, posterior.nc, run.json and, if there is one, the bundle."""
+        from bayesbundle.inference import inference_data
+
+        folder = make_folder(folder)
+        inference_data.write(self._result, folder / "posterior.nc")
+        write_csv(folder / "summary.csv", self.summary().reset_index())
+        if self._result.surrogate:
+            file.save(self._result.surrogate, folder / _BUNDLE)
+        write_json(folder / "run.json", self._result.run)
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "Posterior":
+        """Read a folder that `save` or `bayesbundle fit` wrote."""
+        from bayesbundle.inference import inference_data
+
+        result, path = inference_data.read(Path(folder) / "posterior.nc"), Path(folder) / _BUNDLE
+        # After a fit by the solver, a bundle in the folder is from some earlier fit.
+        if result.run["engine"] == "bundle" and path.exists():
+            result = replace(result, surrogate=file.load(path))
+        return cls(result)
+
+    def __repr__(self) -> str:
+        formats = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+        table = self.summary().to_string(
+            formatters={key: text.format for key, text in formats.items()},
+            float_format="{:.4g}".format,
+            max_rows=60,
+            index_names=False,
+        )
+        return "\n".join([table, "", self.verdict, *self._result.run["notes"]])
+
+
+def result_of(posterior: Posterior) -> Result:
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"expected a Posterior, not a {type(posterior).__name__}. Call fit first.")
+    return posterior._result

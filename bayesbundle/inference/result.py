@@ -1,0 +1,183 @@
+"""What a `Posterior` wraps: draws, their summary, and the record of how they were made."""
+
+import functools
+import importlib.metadata
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.inference.diagnostics import MOST_R_HAT, convergence
+from bayesbundle.inference.verify import Check
+from bayesbundle.likelihood.dataset import Dataset
+
+# The version of posterior.nc and run.json.
+FORMAT = 1
+LEAST_ESS = 400
+MOST_DIVERGENT = 0.002
+_LIBRARIES = ("bayesbundle", "numpy", "scipy", "numba", "torch", "pyro-ppl", "emcee", "arviz")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`draws` are (chains, draws, ...), and `labels` name the last axis of per-group ones.
+    `table` has the columns of summary.csv. A user's own Pyro model has no `dataset`."""
+
+    draws: dict[str, Array]
+    labels: dict[str, list[str]]
+    stats: dict[str, Array]
+    table: dict[str, Array]
+    run: dict[str, Any]
+    dataset: Dataset | None
+    surrogate: Surrogate | None
+    # Only for a user's own Pyro model: by site, its log likelihoods and its observations.
+    pointwise: dict[str, Array] = field(default_factory=dict)
+    observed: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        chains, draws, *_ = next(iter(self.draws.values())).shape
+        return chains, draws
+
+    def values(self, count: int | None = None) -> dict[str, Array]:
+        """The model's parameters as `Coordinates` has them, thinned to `count` draws."""
+        assert self.dataset is not None
+        total = self.shape[0] * self.shape[1]
+        rows = np.linspace(0, total - 1, min(count or total, total)).astype(int)
+        return {key: self.draws[key].reshape(total, -1)[rows] for key in self.dataset.spec.priors}
+
+
+def named_draws(
+    dataset: Dataset, values: Mapping[str, Array]
+) -> tuple[dict[str, Array], dict[str, list[str]]]:
+    """Parameters, then definitions; and the labels of those that have a value per group."""
+    spec = dataset.spec
+    derived = evaluate(list(spec.derived.values()), values)
+    values = {**values, **dict(zip(spec.derived, derived, strict=True))}
+    local = {*spec.local, *(k for k, e in spec.derived.items() if e.names & spec.local.keys())}
+    labels = [group.label for group in dataset.groups]
+    draws = {key: array if key in local else array[..., 0] for key, array in values.items()}
+    return draws, {key: labels for key in values if key in local}
+
+
+def flatten(
+    draws: Mapping[str, Array], labels: Mapping[str, Sequence[str]]
+) -> tuple[list[str], Array]:
+    """Names such as `lKa[3]`, and the draws (chains, draws, names)."""
+    names = []
+    for key, array in draws.items():
+        indices = labels.get(key) or [",".join(map(str, i)) for i in np.ndindex(array.shape[2:])]
+        names += [f"{key}[{index}]" for index in indices] if array.ndim > 2 else [key]
+    return names, np.concatenate([a.reshape(*a.shape[:2], -1) for a in draws.values()], 2)
+
+
+def location_columns(flat: Array) -> dict[str, Array]:
+    """Of draws (draws, quantities)."""
+    with np.errstate(all="ignore"):
+        quantiles = np.quantile(flat, [0.05, 0.5, 0.95], axis=0)
+        columns = {"mean": flat.mean(0), "sd": flat.std(0, ddof=1)}
+    return columns | dict(zip(("q05", "q50", "q95"), quantiles, strict=True))
+
+
+def reordered(arrays: Mapping[str, Array], check: Check) -> dict[str, Array]:
+    """Arrays (chains, draws, ...) after the check's correction."""
+    if check.chosen is None:
+        return dict(arrays)
+    return {
+        k: a.reshape(-1, *a.shape[2:])[check.chosen].reshape(a.shape) for k, a in arrays.items()
+    }
+
+
+def summarise(
+    draws: Mapping[str, Array],
+    labels: Mapping[str, Sequence[str]],
+    check: Check,
+    most_ess: float = np.inf,
+) -> dict[str, Array]:
+    """Of draws before correction: resampling would hide how the chains mixed."""
+    names, flat = flatten(draws, labels)
+    mixing = convergence(flat)
+    share, (after,) = 1.0, reordered({"": flat}, check).values()
+    if check.chosen is not None:
+        share = check.ess_share
+    for key in ("ess_bulk", "ess_tail"):
+        mixing[key] = np.minimum(mixing[key], most_ess) * share
+    located = location_columns(after.reshape(-1, len(names)))
+    return {"parameter": np.array(names), **located, **mixing}
+
+
+def mixing_problems(
+    table: Mapping[str, Array], stats: Mapping[str, Array], sampled: Array, least_ess: float
+) -> list[str]:
+    """Reasons to doubt that the chains converged. `sampled` marks the table's rows that are
+    parameters: a definition may rightly be constant."""
+    problems, names = [], table["parameter"]
+    r_hat = np.nan_to_num(table["r_hat"], nan=0, posinf=np.inf)
+    r_hat[sampled & ~(table["sd"] > 1e-14 * np.abs(table["mean"]))] = np.inf
+    ess = np.minimum(table["ess_bulk"], table["ess_tail"])
+    if r_hat.max() > MOST_R_HAT:
+        problems.append(
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}, and "
+            f"should be under {MOST_R_HAT}. Ask for more draws, or narrow the priors."
+        )
+    if ess.min() < least_ess:
+        problems.append(
+            f"There are only {ess.min():.0f} effective draws of {names[ess.argmin()]}, and "
+            f"{least_ess:.0f} are needed. Ask for more draws."
+        )
+    diverging = stats.get("diverging", np.zeros(1))
+    if diverging.mean() > MOST_DIVERGENT:
+        problems.append(
+            f"{diverging.sum()} transitions ({diverging.mean():.1%}) diverged, so part of the "
+            "posterior may be missing. Narrow the priors, above all those of scales, and keep "
+            "them out of where the equations have no solution."
+        )
+    return problems
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        try:
+            found[library] = importlib.metadata.version(library)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def run_record(check: Check, problems: list[str], notes: list[str], **facts: Any) -> dict[str, Any]:
+    """The content of run.json. `problems` are those of convergence."""
+    unverified = [] if check.passed else [f"The draws could not be verified: {check.reason}."]
+    return {
+        "format": FORMAT,
+        "trustworthy": check.passed and not problems,
+        "verified": check.passed,
+        "converged": not problems,
+        "problems": unverified + problems,
+        "notes": notes,
+        "verification": check.record(),
+        **facts,
+        "versions": versions(),
+    }
+
+
+def verdict(run: Mapping[str, Any]) -> str:
+    if not run["trustworthy"]:
+        return " ".join(["Do not trust this posterior.", *run["problems"]])
+    check = run["verification"]
+    error = f"{check['log_likelihood_error_sd']:.2g} nats"
+    if check["outcome"] == "corrected":
+        return (
+            "This posterior can be trusted. The chains converged, and the draws were reweighted "
+            f"to match the solver, from which their log likelihood was off by {error}."
+        )
+    return (
+        "This posterior can be trusted. The chains converged, and the solver confirms the "
+        f"draws' log likelihood to {error}."
+    )

@@ -1,0 +1,1 @@
+"""Finding the modes of a log density and their shapes."""

@@ -1,0 +1,100 @@
+"""Judging draws by the solver: the differences in log density are importance weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.inference.importance import resample, smooth
+
+# Errors this small, which move no mean by more than this many sd, are left alone.
+_NEGLIGIBLE_SD, _NEGLIGIBLE_SHIFT, _NEGLIGIBLE_WORST = 0.1, 0.02, 2.0
+# How many draws a spot check takes: evenly spaced ones, and the least likely.
+_SPACED, _OUTLYING = 1500, 500
+_MOST_K, _LEAST_SHARE, _MOST_UNSOLVED = 0.7, 0.5, 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """`errors` are the solver's log density minus the sampler's, NaN where not checked.
+    `outcome` is "kept", "corrected" (use the draws `chosen`) or "failed" (for `reason`)."""
+
+    errors: Array
+    outcome: str
+    reason: str = ""
+    error_sd: float = np.nan
+    pareto_k: float = np.nan
+    ess_share: float = np.nan
+    shift: float = np.nan
+    chosen: Array | None = None
+
+    @property
+    def passed(self) -> bool:
+        return self.outcome != "failed"
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "outcome": self.outcome,
+            "draws_checked": int(np.sum(~np.isnan(self.errors))),
+            "log_likelihood_error_sd": self.error_sd,
+            "largest_shift_sd": self.shift,
+            "pareto_k": self.pareto_k,
+            "ess_share": self.ess_share,
+        }
+
+
+def verify(
+    points: Array,
+    levels: Array,
+    reference: Callable[[Array], Array],
+    probe_errors: Array,
+    rng: np.random.Generator,
+) -> Check:
+    """Judge draws whose log density was taken to be `levels`. `reference(rows)` is the truth.
+
+    A spot check comes first, and includes the outlying draws, where a bundle is at its worst.
+    It is enough only if every error is well inside the negligible; otherwise all are solved.
+    """
+    errors, count = np.full(len(points), np.nan), len(points)
+
+    def solve(rows: Array) -> None:
+        errors[rows] = np.nan_to_num(reference(rows) - levels[rows], nan=-np.inf, neginf=-np.inf)
+
+    spaced = np.arange(0, count, max(count // _SPACED, 1))
+    rows = np.union1d(spaced, np.argsort(levels, kind="stable")[:_OUTLYING])
+    solve(rows)
+    if len(rows) < count and errors[rows].max() < errors[rows].min() + 1:
+        check = _judge(points[spaced], errors[spaced], probe_errors, rng)
+        if check.outcome == "kept" and check.error_sd <= _NEGLIGIBLE_SD / 2:
+            return replace(check, errors=errors)
+    solve(np.flatnonzero(np.isnan(errors)))
+    return _judge(points, errors, probe_errors, rng)
+
+
+def _judge(points: Array, errors: Array, probe_errors: Array, rng: np.random.Generator) -> Check:
+    """`points` are (draws, dimension). `probe_errors` are at posterior points that were found
+    without the bundle: where it wrongly says "unlikely", the sampler's own draws never look."""
+    solved = np.isfinite(errors)
+    if 1 - solved.mean() > _MOST_UNSOLVED:
+        reason = f"the solver rejects {1 - solved.mean():.1%} of the draws"
+        return Check(errors, "failed", reason)
+    if np.any(probe_errors > errors[solved].max() + 1):
+        return Check(errors, "failed", "the sampler was kept out of part of the posterior")
+    weights, k = smooth(np.where(solved, errors, -np.inf))
+    share = float(1 / (len(weights) * (weights @ weights)))
+    shift = float(np.max(np.abs(weights @ points - points.mean(0)) / (points.std(0) + 1e-300)))
+    centred = errors[solved] - errors[solved].mean()
+    sd = float(centred.std())
+    if (
+        solved.all()
+        and sd <= _NEGLIGIBLE_SD
+        and centred.max() <= _NEGLIGIBLE_WORST
+        and shift <= _NEGLIGIBLE_SHIFT
+    ):
+        return Check(errors, "kept", "", sd, k, share, shift)
+    if k < _MOST_K and share >= _LEAST_SHARE:
+        return Check(errors, "corrected", "", sd, k, share, shift, resample(weights, rng))
+    reason = f"the log likelihood is off by {sd:.2g} nats, too unevenly to correct"
+    return Check(errors, "failed", reason, sd, k, share, shift)

@@ -1,0 +1,1 @@
+"""Model, data and bundle together: the log density, compiled and as Pyro objects."""

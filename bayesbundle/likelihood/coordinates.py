@@ -1,0 +1,171 @@
+"""The unconstrained coordinates that samplers move in, and the priors in them.
+
+A point holds the shared parameters, then each group's own. A parameter whose prior's location
+or scale is another parameter has a centring between 0 and 1 (Gorinova, Moore and Hoffman's
+partial non-centring): 1 suits strong data, and 0 weak data, which would make a funnel.
+"""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.expressions.arrays import by_name, evaluate, evaluate_stacked
+from bayesbundle.expressions.graph import ZERO, Expr, apply, exp, log, log1p, name, substitute
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.model.distribution import Distribution
+from bayesbundle.model.spec import Spec
+
+
+def free(key: str) -> str:
+    return f"{key} free"
+
+
+def centring(key: str) -> str:
+    return f"{key} centring"
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """One parameter: its `value` and `log_jacobian` given its coordinate, and the `inverse`."""
+
+    value: Expr
+    log_jacobian: Expr
+    inverse: Expr
+
+
+def _is_hierarchical(prior: Distribution, spec: Spec) -> bool:
+    movable = prior.family.location_scale and not prior.truncated
+    return movable and any(arg.names & spec.priors.keys() for arg in prior.args[-2:])
+
+
+def _map(key: str, spec: Spec) -> Mapped:
+    """In terms of this parameter's coordinate and the other parameters' values."""
+    prior, q, x = spec.priors[key], name(free(key)), name(key)
+    low, high = prior.support
+    if _is_hierarchical(prior, spec):
+        (location, scale), c = prior.args[-2:], name(centring(key))
+        log_stretch = (1 - c) * log(scale)
+        u = location + exp(log_stretch) * (q - c * location)
+        inverse = ((log(x) if low else x) - location) * exp(-log_stretch) + c * location
+        return Mapped(exp(u), log_stretch + u, inverse) if low else Mapped(u, log_stretch, inverse)
+    if low and high:
+        size = apply("abs", q)
+        log_slope = log(high - low) - size - 2 * log1p(exp(-size))
+        value = apply("min", low + (high - low) / (1 + exp(-q)), high)
+        return Mapped(value, log_slope, log((x - low) / (high - x)))
+    if low:
+        return Mapped(low + exp(q), q, log(x - low))
+    return Mapped(high - exp(q), q, log(high - x)) if high else Mapped(q, ZERO, x)
+
+
+@functools.lru_cache(maxsize=32)
+def mappings(spec: Spec) -> dict[str, Mapped]:
+    """Values and Jacobians in terms of coordinates alone."""
+    done: dict[str, Mapped] = {}
+    for key in spec.prior_order:
+        mapped = _map(key, spec)
+        values = {other: done[other].value for other in done}
+        value, log_jacobian = substitute([mapped.value, mapped.log_jacobian], values)
+        done[key] = Mapped(value, log_jacobian, mapped.inverse)
+    return done
+
+
+def draw_priors(spec: Spec, u: Mapping[str, Array], known: Mapping[str, Any]) -> dict[str, Array]:
+    """The parameters at the quantiles `u` of their priors, each given those before it."""
+    values = dict(known)
+    for key in spec.prior_order:
+        values[key] = spec.priors[key].quantile(u[key], values)
+    return {key: values[key] for key in spec.priors}
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """Values come as arrays (..., 1) for shared parameters and (..., groups) for the others, so
+    that they broadcast. `centrings` is laid out as a point is."""
+
+    dataset: Dataset
+    centrings: Array
+
+    @classmethod
+    def of(cls, dataset: Dataset, centred: float = 0.0) -> "Coordinates":
+        spec = dataset.spec
+        return cls(
+            dataset, np.full(len(spec.shared) + len(spec.local) * len(dataset.groups), centred)
+        )
+
+    @property
+    def spec(self) -> Spec:
+        return self.dataset.spec
+
+    @property
+    def dimension(self) -> int:
+        return len(self.centrings)
+
+    @functools.cached_property
+    def hierarchical(self) -> Array:
+        """Which coordinates have a centring that matters."""
+        flags = {k: np.array([_is_hierarchical(p, self.spec)]) for k, p in self.spec.priors.items()}
+        return self.join(flags).astype(bool)
+
+    def split(self, points: Array) -> dict[str, Array]:
+        shared, local = tuple(self.spec.shared), tuple(self.spec.local)
+        own = points[..., len(shared) :].reshape(
+            *points.shape[:-1], len(self.dataset.groups), len(local)
+        )
+        return by_name(shared, points[..., None, : len(shared)]) | by_name(local, own)
+
+    def join(self, values: Mapping[str, Array]) -> Array:
+        batch = np.broadcast_shapes(*(np.shape(values[key])[:-1] for key in self.spec.priors))
+        shape = (*batch, len(self.dataset.groups))
+        parts = [np.broadcast_to(values[key], (*batch, 1)) for key in self.spec.shared]
+        if self.spec.local:
+            own = np.stack([np.broadcast_to(values[key], shape) for key in self.spec.local], -1)
+            parts.append(own.reshape(*batch, -1))
+        return np.concatenate(parts, -1)
+
+    def _fixed(self) -> dict[str, Array]:
+        centrings = {centring(key): c for key, c in self.split(self.centrings).items()}
+        return centrings | self.dataset.covariates
+
+    def _evaluate(self, part: str, known: Mapping[str, Array]) -> dict[str, Array]:
+        exprs = [getattr(mappings(self.spec)[key], part) for key in self.spec.priors]
+        results = evaluate(exprs, {**self._fixed(), **known})
+        return {k: np.atleast_1d(v) for k, v in zip(self.spec.priors, results, strict=True)}
+
+    def _free(self, points: Array) -> dict[str, Array]:
+        return {free(key): q for key, q in self.split(points).items()}
+
+    def values(self, points: Array) -> dict[str, Array]:
+        return self._evaluate("value", self._free(points))
+
+    def points(self, values: Mapping[str, Array]) -> Array:
+        return self.join(self._evaluate("inverse", values))
+
+    def log_jacobians(self, points: Array) -> Array:
+        """The log of each value's slope in its own coordinate."""
+        return self.join(self._evaluate("log_jacobian", self._free(points))) + 0 * points
+
+    def inputs(self, values: Mapping[str, Array]) -> Array:
+        """The system's inputs (..., groups, inputs)."""
+        known = {"each group": np.zeros(len(self.dataset.groups)), **self.dataset.covariates}
+        return evaluate_stacked([name(key) for key in self.spec.system.inputs], {**known, **values})
+
+    def draw_values(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
+        u = self.split(rng.random((count, self.dimension)))
+        return draw_priors(self.spec, u, self.dataset.covariates)
+
+    def recentred(self, centrings: Array) -> "Coordinates":
+        return replace(self, centrings=centrings)
+
+    def best_centrings(self, points: Array) -> Array:
+        """Those under which these posterior draws are closest to independent and normal."""
+        values, choices, costs = self.values(points), np.linspace(0, 1, 11), []
+        for choice in choices:
+            other = self.recentred(np.full(self.dimension, choice))
+            moved = other.points(values)
+            costs.append(np.log(moved.std(0) + 1e-300) + other.log_jacobians(moved).mean(0))
+        return choices[np.argmin(costs, axis=0)]

@@ -1,0 +1,1 @@
+"""The model file: a system with priors and observations."""

@@ -1,0 +1,181 @@
+"""A family with expressions for arguments, perhaps truncated: a prior or an observation."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle._types import Array
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, log, name, names_in, where
+from bayesbundle.expressions.parse import Functions, parse_call, resolve
+from bayesbundle.model.families import FAMILIES, Bounds, Family
+
+# The name of the value in a distribution's formulas.
+VALUE = "the value"
+
+
+def _log_difference(larger: Expr, smaller: Expr) -> Expr:
+    return larger + log(-apply("expm1", smaller - larger))
+
+
+def _tighter(op: str, a: Expr | None, b: Expr | None) -> Expr | None:
+    return a or b if a is None or b is None else apply(op, a, b)
+
+
+def _clip(y: Expr, bounds: Bounds) -> Expr:
+    low, high = bounds
+    y = y if low is None else apply("max", y, low)
+    return y if high is None else apply("min", y, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    kind: str
+    args: tuple[Expr, ...]
+    low: Expr | None = None
+    high: Expr | None = None
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.kind]
+
+    @property
+    def discrete(self) -> bool:
+        return self.family.draw is not None
+
+    @property
+    def truncated(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    @property
+    def names(self) -> frozenset[str]:
+        return names_in([*self.args, self.low or ZERO, self.high or ZERO])
+
+    @functools.cached_property
+    def support(self) -> Bounds:
+        low, high = self.family.support(*self.args)
+        return _tighter("max", low, self.low), _tighter("min", high, self.high)
+
+    @functools.cached_property
+    def valid(self) -> Expr:
+        """One if the arguments make sense, else zero."""
+        given = dict(zip(self.family.arguments, self.args, strict=True))
+        tests = [given[key] > 0 for key in self.family.positive]
+        if self.truncated and None not in self.support:
+            tests.append(apply("gt", self.support[1] or ZERO, self.support[0] or ZERO))
+        return math.prod(tests, start=self.family.valid(*self.args))
+
+    def contains(self, y: Expr) -> Expr:
+        low, high = self.support
+        above = ONE if low is None else y >= low
+        inside = above * (ONE if high is None else y <= high)
+        return inside * (y > 0) if self.kind == "LogNormal" else inside
+
+    def _tail(self, formula: Callable[..., Expr], y: Expr) -> Expr:
+        return formula(_clip(y, self.family.support(*self.args)), *self.args)
+
+    def _log_mass(self, low: Expr | None, high: Expr | None) -> Expr:
+        """The untruncated family's log probability between two values."""
+        cdf = functools.partial(self._tail, self.family.log_cdf)
+        survival = functools.partial(self._tail, self.family.log_survival)
+        if low is None or high is None:
+            return survival(low) if low else cdf(high) if high else ZERO
+        # Subtract within the nearer tail, where probabilities keep their digits.
+        return where(
+            cdf(low) < math.log(0.5),
+            _log_difference(cdf(high), cdf(low)),
+            _log_difference(survival(low), survival(high)),
+        )
+
+    def _normalised(self, logarithm: Expr, possible: Expr = ONE) -> Expr:
+        inside = logarithm - self._log_mass(self.low, self.high)
+        return where(self.valid * possible, inside, -math.inf)
+
+    def log_density(self, y: Expr) -> Expr:
+        return self._normalised(self.family.log_density(y, *self.args), self.contains(y))
+
+    def log_at_most(self, y: Expr) -> Expr:
+        return self._normalised(self._log_mass(self.low, _clip(y, (self.low, self.high))))
+
+    def log_above(self, y: Expr) -> Expr:
+        return self._normalised(self._log_mass(_clip(y, (self.low, self.high)), self.high))
+
+    def quantile(self, u: Array, values: Mapping[str, Any]) -> Array:
+        """For continuous families. NaN where the arguments make no sense."""
+        inverse: Any = self.family.quantile
+        below = self._log_mass(None, self.low) if self.low else ONE * -math.inf
+        mass = self._log_mass(self.low, self.high)
+        valid, below, mass, *args = evaluate([self.valid, below, mass, *self.args], values)
+        with np.errstate(all="ignore"):
+            result = inverse(np.exp(below) + u * np.exp(mass), *args)
+            if np.any(below > -1e-8):
+                result = np.where(below > -1e-8, self._far_quantile(u, values), result)
+        return np.where(valid != 0, result, np.nan)
+
+    def _far_quantile(self, u: Array, values: Mapping[str, Any]) -> Array:
+        """By bisection, for a `low` so far out that the CDF there rounds to one."""
+        (low,) = evaluate([self.low or ZERO], values)
+        survival = [self.log_above(name(VALUE))]
+        near, far = np.full(np.shape(u), -700.0), np.full(np.shape(u), 700.0)
+        for _ in range(60):
+            middle = (near + far) / 2
+            short = evaluate(survival, {**values, VALUE: low + np.exp(middle)})[0] > np.log1p(-u)
+            near, far = np.where(short, middle, near), np.where(short, far, middle)
+        return low + np.exp(near)
+
+    def draw(
+        self, rng: np.random.Generator, values: Mapping[str, Any], shape: tuple[int, ...]
+    ) -> Array:
+        """NaN where the arguments make no sense."""
+        if self.family.draw is None:
+            return self.quantile(rng.random(shape), values)
+        valid, *args = (
+            np.broadcast_to(a, shape) for a in evaluate([self.valid, *self.args], values)
+        )
+        usable = (valid != 0) & np.all(np.isfinite(args), axis=0)
+        result = np.full(shape, np.nan)
+        result[usable] = self.family.draw(rng, *(arg[usable] for arg in args))
+        return result
+
+
+def read_distribution(
+    source: object, known: Mapping[str, Expr], functions: Functions | None = None
+) -> Distribution:
+    kind, positional, keywords = parse_call(source, functions or {})
+    if kind not in FAMILIES:
+        raise InputError(f"unknown distribution {kind!r}. {suggest(kind, FAMILIES)}")
+    wanted = FAMILIES[kind].arguments
+    usage = f"Write {kind}({', '.join(wanted)})."
+    given = dict(zip(wanted, positional, strict=False))
+    bounds = ("low", "high") if FAMILIES[kind].draw is None else ()
+    for key, value in keywords.items():
+        if key in given or key not in wanted + bounds:
+            raise InputError(f"{kind} cannot take {key}= here. {usage}")
+        given[key] = value
+    if len(positional) > len(wanted) or not set(wanted) <= given.keys():
+        raise InputError(f"{kind} takes {len(wanted)} argument(s). {usage}")
+    given = {key: resolve(value, known) for key, value in given.items()}
+    args = tuple(given.pop(key) for key in wanted)
+    distribution = Distribution(kind, args, given.get("low"), given.get("high"))
+    _check_arguments(distribution)
+    return distribution
+
+
+def _check_arguments(distribution: Distribution) -> None:
+    kind, family = distribution.kind, distribution.family
+    for key, arg in zip(family.arguments, distribution.args, strict=True):
+        if key in family.positive and (arg > 0) is ZERO:
+            raise InputError(f"{kind}'s {key} is {arg.value:g}. Make it positive.")
+    low, high = distribution.support
+    if low and high and not distribution.discrete and (low < high) is ZERO:
+        raise InputError(
+            f"{kind} is left with no values, from {low.value:g} to {high.value:g}. "
+            "Put low below high."
+        )
+    if distribution.valid is ZERO:
+        raise InputError(f"{kind}'s {' or '.join(family.arguments)} is out of range. Correct it.")

@@ -1,0 +1,227 @@
+"""The families of distributions, each written once as expression graphs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesbundle._types import Array
+from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, exp, log, log1p, where
+
+Formula = Callable[..., Expr]
+Bounds = tuple[Expr | None, Expr | None]
+
+# A count's mean that should be zero may come out of a solver a little below it.
+_ROUNDING = 1e-6
+_LOG_2, _LOG_PI = math.log(2), math.log(math.pi)
+
+
+@dataclass(frozen=True)
+class Family:
+    """Formulas take the value and then the arguments, and assume that both are in range."""
+
+    arguments: tuple[str, ...]
+    positive: tuple[str, ...]
+    log_density: Formula
+    log_cdf: Formula
+    log_survival: Formula
+    # Continuous families have a quantile function and counts a sampler, both in NumPy.
+    quantile: Callable[..., Array] | None = None
+    draw: Callable[..., Array] | None = None
+    support: Callable[..., Bounds] = lambda *args: (None, None)
+    valid: Formula = lambda *args: ONE
+    # Whether the last two arguments shift and stretch the value, or its log.
+    location_scale: bool = False
+
+
+def _non_negative(*args: Expr) -> Bounds:
+    return ZERO, None
+
+
+def _located(
+    arguments: tuple[str, ...], density: Formula, cdf: Formula, quantile: Callable[..., Array]
+) -> Family:
+    """A symmetric family, from the log density, log CDF and quantile of its standard form."""
+
+    def standard(y: Expr, args: tuple[Expr, ...]) -> Expr:
+        return (y - args[-2]) * (1 / args[-1])
+
+    return Family(
+        arguments,
+        (*arguments[:-2], arguments[-1]),
+        lambda y, *args: density(standard(y, args), *args[:-2]) - log(args[-1]),
+        lambda y, *args: cdf(standard(y, args), *args[:-2]),
+        lambda y, *args: cdf(-standard(y, args), *args[:-2]),
+        lambda u, *args: args[-2] + args[-1] * quantile(u, *args[:-2]),
+        location_scale=True,
+    )
+
+
+def _folded(argument: str, whole: Family) -> Family:
+    quantile: Any = whole.quantile
+    return Family(
+        (argument,),
+        (argument,),
+        lambda y, scale: _LOG_2 + whole.log_density(y, ZERO, scale),
+        lambda y, scale: log(-apply("expm1", _LOG_2 + whole.log_survival(y, ZERO, scale))),
+        lambda y, scale: _LOG_2 + whole.log_survival(y, ZERO, scale),
+        lambda u, scale: -quantile((1 - u) / 2, 0, scale),
+        support=_non_negative,
+    )
+
+
+def _flat(scale: Formula, forward: Any, back: Any, positive: tuple[str, ...]) -> Family:
+    """Uniform in scale(value)."""
+    return Family(
+        ("low", "high"),
+        positive,
+        lambda y, a, b: -log(scale(b) - scale(a)) - (log(y) if positive else 0),
+        lambda y, a, b: log((scale(y) - scale(a)) / (scale(b) - scale(a))),
+        lambda y, a, b: log((scale(b) - scale(y)) / (scale(b) - scale(a))),
+        lambda u, a, b: back(forward(a) + u * (forward(b) - forward(a))),
+        support=lambda a, b: (a, b),
+        valid=lambda a, b: a < b,
+    )
+
+
+def _student_cdf(z: Expr, df: Expr) -> Expr:
+    tail = 0.5 * apply("betainc", df / 2, 0.5, df / (df + z * z))
+    # At the centre the tail's slope is infinity times zero, so a line stands in.
+    line = 0.5 + z * exp(_student_density(ZERO, df))
+    return where(apply("abs", z) < 1e-4, log(line), where(z < 0, log(tail), log1p(-tail)))
+
+
+def _student_density(z: Expr, df: Expr) -> Expr:
+    return -apply("betaln", df / 2, 0.5) - 0.5 * log(df) - (df + 1) / 2 * log1p(z * z / df)
+
+
+def _times_log(count: Expr, logarithm: Expr) -> Expr:
+    """Zero where `count` is, even if `logarithm` is infinite."""
+    return apply("chain", count, logarithm)
+
+
+def _mean(mean: Expr) -> Expr:
+    return apply("max", mean, 0)
+
+
+def _chance(p: Expr) -> Expr:
+    return apply("min", apply("max", p, 0), 1)
+
+
+def _binomial(y: Expr, n: Expr, p: Expr) -> Expr:
+    ways = -log1p(n) - apply("betaln", y + 1, n - y + 1)
+    return ways + _times_log(y, log(_chance(p))) + _times_log(n - y, log1p(-_chance(p)))
+
+
+def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
+    # Written with betaln, it stays accurate as size grows and the Poisson limit nears.
+    ways, m = -log(y + size) - apply("betaln", y + 1, size), _mean(mean)
+    return ways - size * log1p(m / size) + _times_log(y, log(m / (m + size)))
+
+
+def _poisson_draw(rng: np.random.Generator, mean: Array) -> Array:
+    return rng.poisson(np.clip(mean, 0, 1e18))
+
+
+_NORMAL = _located(
+    ("mean", "sd"),
+    lambda z: -0.5 * z * z - 0.5 * (_LOG_2 + _LOG_PI),
+    lambda z: apply("log_ndtr", z),
+    special.ndtri,
+)
+_CAUCHY = _located(
+    ("loc", "scale"),
+    lambda z: -log1p(z * z) - _LOG_PI,
+    lambda z: log(where(z < -1, apply("atan", -1 / z), math.pi / 2 + apply("atan", z))) - _LOG_PI,
+    lambda u: np.tan(np.pi * (u - 0.5)),
+)
+
+FAMILIES: dict[str, Family] = {
+    "Normal": _NORMAL,
+    "LogNormal": Family(
+        ("log_mean", "log_sd"),
+        ("log_sd",),
+        lambda y, mean, sd: _NORMAL.log_density(log(y), mean, sd) - log(y),
+        lambda y, mean, sd: _NORMAL.log_cdf(log(y), mean, sd),
+        lambda y, mean, sd: _NORMAL.log_survival(log(y), mean, sd),
+        lambda u, mean, sd: np.exp(mean + sd * special.ndtri(u)),
+        support=_non_negative,
+        location_scale=True,
+    ),
+    "StudentT": _located(
+        ("df", "loc", "scale"), _student_density, _student_cdf, lambda u, df: special.stdtrit(df, u)
+    ),
+    "Cauchy": _CAUCHY,
+    "Laplace": _located(
+        ("loc", "scale"),
+        lambda z: -apply("abs", z) - _LOG_2,
+        lambda z: where(z < 0, z - _LOG_2, log1p(-0.5 * exp(-z))),
+        lambda u: np.sign(0.5 - u) * np.log(2 * np.minimum(u, 1 - u)),
+    ),
+    "HalfNormal": _folded("sd", _NORMAL),
+    "HalfCauchy": _folded("scale", _CAUCHY),
+    "Uniform": _flat(lambda y: y, np.asarray, np.asarray, ()),
+    "LogUniform": _flat(log, np.log, np.exp, ("low",)),
+    "Exponential": Family(
+        ("rate",),
+        ("rate",),
+        lambda y, rate: log(rate) - rate * y,
+        lambda y, rate: log(-apply("expm1", -rate * y)),
+        lambda y, rate: -rate * y,
+        lambda u, rate: -np.log1p(-u) / rate,
+        support=_non_negative,
+    ),
+    "Gamma": Family(
+        ("shape", "rate"),
+        ("shape", "rate"),
+        lambda y, a, b: a * log(b) - apply("gammaln", a) + _times_log(a - 1, log(y)) - b * y,
+        lambda y, a, b: log(apply("gammainc", a, b * y)),
+        lambda y, a, b: log(apply("gammaincc", a, b * y)),
+        lambda u, a, b: special.gammaincinv(a, u) / b,
+        support=_non_negative,
+    ),
+    "Beta": Family(
+        ("a", "b"),
+        ("a", "b"),
+        lambda y, a, b: (
+            _times_log(a - 1, log(y)) + _times_log(b - 1, log1p(-y)) - apply("betaln", a, b)
+        ),
+        lambda y, a, b: log(apply("betainc", a, b, y)),
+        lambda y, a, b: log(apply("betainc", b, a, 1 - y)),
+        lambda u, a, b: special.betaincinv(a, b, u),
+        support=lambda a, b: (ZERO, ONE),
+    ),
+    "Poisson": Family(
+        ("mean",),
+        (),
+        lambda y, mean: _times_log(y, log(_mean(mean))) - _mean(mean) - apply("gammaln", y + 1),
+        lambda y, mean: log(apply("gammaincc", y + 1, _mean(mean))),
+        lambda y, mean: log(apply("gammainc", y + 1, _mean(mean))),
+        draw=_poisson_draw,
+        support=_non_negative,
+        valid=lambda mean: mean > -_ROUNDING,
+    ),
+    "Binomial": Family(
+        ("n", "p"),
+        (),
+        _binomial,
+        lambda y, n, p: where(y < n, log(apply("betainc", n - y, y + 1, 1 - _chance(p))), 0),
+        lambda y, n, p: where(y < n, log(apply("betainc", y + 1, n - y, _chance(p))), -math.inf),
+        draw=lambda rng, n, p: rng.binomial(np.rint(n).astype(int), np.clip(p, 0, 1)),
+        support=lambda n, p: (ZERO, n),
+        valid=lambda n, p: (n >= 0) * (p > -_ROUNDING) * (p < 1 + _ROUNDING),
+    ),
+    "NegativeBinomial": Family(
+        ("mean", "size"),
+        ("size",),
+        _negative_binomial,
+        lambda y, m, size: log(apply("betainc", size, y + 1, size / (_mean(m) + size))),
+        lambda y, m, size: log(apply("betainc", y + 1, size, _mean(m) / (_mean(m) + size))),
+        draw=lambda rng, m, size: _poisson_draw(rng, rng.gamma(size, np.maximum(m, 0) / size)),
+        support=_non_negative,
+        valid=lambda mean, size: mean > -_ROUNDING,
+    ),
+}

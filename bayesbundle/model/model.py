@@ -1,0 +1,87 @@
+"""`Model`, the public face of a model file."""
+
+import copy
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import PathLike
+from bayesbundle.model.spec import Spec
+from bayesbundle.model.tables import TABLES, read_tables
+
+Table = Mapping[str, Any] | None
+
+
+class Model:
+    """Equations, priors and observations. Each argument is one table of the model file.
+
+    >>> Model(equations={"x": "-k*x"}, initial={"x": 1}, priors={"k": "LogNormal(0, 1)"},
+    ...       observations={"y": "Normal(x, 0.1)"})
+    """
+
+    def __init__(
+        self,
+        *,
+        equations: Table = None,
+        initial: Table = None,
+        priors: Table = None,
+        observations: Table = None,
+        constants: Table = None,
+        definitions: Table = None,
+        time: Table = None,
+        groups: Table = None,
+        inputs: Table = None,
+        doses: Table = None,
+        data: Table = None,
+        ranges: Table = None,
+        training: Table = None,
+    ) -> None:
+        given = locals()
+        self._spec = Spec({key: given[key] for key in TABLES if given[key] is not None})
+
+    @classmethod
+    def from_file(cls, path: PathLike) -> "Model":
+        """Read a TOML model file."""
+        return model_of(Spec(read_tables(path), str(path)))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """In the order of [equations], which is the order of a bundle's last axis."""
+        return self._spec.system.states
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that have priors."""
+        return tuple(self._spec.priors)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables. `Model(**model.to_dict())` is a copy."""
+        return copy.deepcopy(self._spec.tables)
+
+    def __repr__(self) -> str:
+        spec = self._spec
+        lines = [f"d{key}/d{spec.time} = {text}" for key, text in spec.table("equations").items()]
+        lines += [f"{key}({spec.start:g}) = {text}" for key, text in spec.table("initial").items()]
+        for table in ("definitions", "constants"):
+            lines += [f"{key} = {text}" for key, text in spec.table(table).items()]
+        lines += [f"{key} ~ {text}" for key, text in spec.table("priors").items()]
+        local = spec.table("groups").get("priors", {})
+        lines += [f"{key}[{spec.group_column}] ~ {text}" for key, text in local.items()]
+        lines += [f"observed {k} ~ {text}" for k, text in spec.table("observations").items()]
+        return "\n  ".join(["Model", *lines])
+
+
+def model_of(spec: Spec) -> Model:
+    model = Model.__new__(Model)
+    model._spec = spec
+    return model
+
+
+def spec_of(model: Model | PathLike) -> Spec:
+    """The inside of a Model, or of the model file at a path."""
+    if isinstance(model, str | os.PathLike):
+        model = Model.from_file(model)
+    if not isinstance(model, Model):
+        raise InputError(f"model is a {type(model).__name__}. Pass a Model or a file's path.")
+    return model._spec

@@ -1,0 +1,221 @@
+"""A model's tables, checked and turned into a system, priors and observations."""
+
+import datetime
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from bayesbundle._errors import InputError, place, suggest
+from bayesbundle.expressions.graph import Expr, name, names_in, substitute
+from bayesbundle.expressions.parse import dependency_order, is_name, parse, resolve
+from bayesbundle.model.distribution import Distribution, read_distribution
+from bayesbundle.model.regimen import Regimen
+from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
+from bayesbundle.ode.system import System
+
+# ArviZ uses these for the axes of every result.
+_RESERVED = ("chain", "draw")
+
+
+def earlier(key: str) -> str:
+    """The name of a state, a forcing or the time at the observation time before this one."""
+    return f"{key} before"
+
+
+class Spec:
+    """What `Model` wraps. `source` names the model in error messages."""
+
+    def __init__(self, tables: Mapping[str, Any], source: str = "model") -> None:
+        self.source = source
+        self.tables: dict[str, dict[str, Any]] = {}
+        with place(source):
+            for key, table in tables.items():
+                with place(f"[{key}]"):
+                    self.tables[key] = check_table(plain(table))
+            self._read_time()
+            self._read_groups()
+            self._check_names()
+            self.regimen = Regimen(self.tables, self.start)
+            self.system = self._read_system()
+            self.shared = self._read_priors("priors", self.table("priors"))
+            self.local = self._read_priors("groups.priors", self._local_table)
+            self.priors = {**self.shared, **self.local}
+            self._check_priors()
+            self.observations = self._read_observations()
+            self.ranges = self._read_ranges()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Spec, (self.tables, self.source)
+
+    def table(self, key: str) -> dict[str, Any]:
+        return self.tables.get(key, {})
+
+    def _read_time(self) -> None:
+        with place("[time]"):
+            time = check_table(self.table("time"), ("name", "column", "start", "end"))
+            self.time = as_text(time.get("name", "t"))
+            # The headers to look for, best first.
+            self.time_columns = (
+                [as_text(time["column"])] if "column" in time else [self.time, "time"]
+            )
+        with place("[time] start"):
+            start = time.get("start", 0)
+            self.origin = _as_date(start) if isinstance(start, str) else None
+            self.start = 0.0 if self.origin else as_number(start)
+        with place("[time] end"):
+            end = time.get("end")
+            if self.origin and isinstance(end, str):
+                end = (_as_date(end) - self.origin) / datetime.timedelta(days=1)
+            self.end = None if end is None else as_number(end)
+            if self.end is not None and self.end <= self.start:
+                raise InputError(f"{self.end:g} is not after the start. Make it later.")
+
+    def _read_groups(self) -> None:
+        with place("[groups]"):
+            groups = check_table(self.table("groups"), ("column", "priors"))
+            self._local_table = check_table(groups.get("priors", {}))
+            if groups and "column" not in groups:
+                raise InputError('`column` is missing. Add one, such as column = "subject".')
+            self.group_column = as_text(groups["column"]) if groups else None
+
+    def _check_names(self) -> None:
+        tables = {key: self.table(key) for key in ("equations", "constants", "definitions")}
+        tables |= {"priors": self.table("priors"), "groups.priors": self._local_table}
+        self.owners: dict[str, str] = {}
+        for table, keys in {"time": [self.time], **tables, "inputs": self.table("inputs")}.items():
+            for key in keys:
+                if not is_name(key):
+                    raise InputError(
+                        f"[{table}] {key!r} is not a name. Use letters, digits and _, "
+                        "beginning with a letter."
+                    )
+                if key in self.owners:
+                    raise InputError(
+                        f"[{table}] {key}: [{self.owners[key]}] has this name too. Rename one."
+                    )
+                if key in _RESERVED:
+                    raise InputError(f"[{table}] {key}: results use this name. Choose another.")
+                self.owners[key] = table
+
+    def _read_system(self) -> System:
+        constants = {}
+        for key, value in self.table("constants").items():
+            with place(f"[constants] {key}"):
+                expr = resolve(parse(value), {"pi": parse(math.pi)})
+                if expr.names:
+                    raise InputError("expected a number. Move expressions to [definitions].")
+                constants[key] = expr.value
+        if self.owners.get("pi") in ("priors", "groups.priors", "inputs"):
+            raise InputError(f"[{self.owners['pi']}] pi: this name means 3.14159. Choose another.")
+        return System(
+            self.table("equations"),
+            self.table("initial"),
+            constants,
+            self.table("definitions"),
+            self.time,
+            self.start,
+            tuple(self.regimen.forcings),
+            tuple((dose.state, dose.factor) for dose in self.regimen.doses),
+        )
+
+    @property
+    def moving(self) -> tuple[str, ...]:
+        """The names whose values change with time."""
+        return (self.time, *self.system.states, *self.system.forcings)
+
+    def _read_priors(self, table: str, entries: Mapping[str, Any]) -> dict[str, Distribution]:
+        priors = {}
+        for key, source in entries.items():
+            with place(f"[{table}] {key}"):
+                prior = priors[key] = read_distribution(source, self.system.known)
+                if prior.discrete:
+                    raise InputError(f"{prior.kind} gives whole numbers. Use a continuous prior.")
+                for used in sorted(prior.names & set(self.moving)):
+                    raise InputError(f"{used!r} changes with time. Use numbers and parameters.")
+        return priors
+
+    def _check_priors(self) -> None:
+        for key, prior in self.shared.items():
+            for used in sorted(prior.names - self.shared.keys()):
+                if used in self.local:
+                    cause = f"{used!r} has a value per group. Move {key} to [groups.priors]."
+                else:
+                    cause = f"unknown name {used!r}. {suggest(used, self.owners)}"
+                raise InputError(f"[priors] {key}: {cause}")
+        with place("[priors]"):
+            self.prior_order = dependency_order({k: p.names for k, p in self.priors.items()})
+
+    def _read_observations(self) -> dict[str, Distribution]:
+        before = {key: name(earlier(key)) for key in self.moving}
+
+        def change(expr: Expr) -> Expr:
+            expr = resolve(expr, self.system.known)
+            if expr.names & names_in(before.values()):
+                raise InputError("change() cannot be used inside itself. Remove one.")
+            return expr - substitute([expr], before)[0]
+
+        observations = {}
+        for column, source in self.table("observations").items():
+            with place(f"[observations] {column}"):
+                functions = {"change": (1, change)}
+                observations[column] = read_distribution(source, self.system.known, functions)
+        return observations
+
+    def _read_ranges(self) -> dict[str, tuple[float, float]]:
+        ranges = {}
+        for key, value in self.table("ranges").items():
+            with place(f"[ranges] {key}"):
+                if key not in self.system.inputs:
+                    raise InputError(
+                        "not a free name in the equations or initial values. "
+                        + suggest(key, self.system.inputs)
+                    )
+                ends = as_numbers(value)
+                if len(ends) != 2 or ends[0] >= ends[1]:
+                    raise InputError(f"expected [low, high] with low below high, not {value}.")
+                ranges[key] = (ends[0], ends[1])
+        return ranges
+
+    @functools.cached_property
+    def derived(self) -> dict[str, Expr]:
+        """The definitions that depend on parameters alone."""
+        exprs = {key: self.system.known[key] for key in self.table("definitions")}
+        return {k: e for k, e in exprs.items() if e.names and e.names <= self.priors.keys()}
+
+    @functools.cached_property
+    def foreign(self) -> dict[str, str]:
+        """Names that the model uses and does not define, with a place where each is used."""
+        own = {*self.owners, *self.system.slots, *map(earlier, self.moving)}
+        places: dict[str, str] = {}
+        for where, names in self._uses():
+            for key in sorted(names - own):
+                places.setdefault(key, where)
+        return places
+
+    def _uses(self) -> Iterator[tuple[str, frozenset[str]]]:
+        for key in self.table("definitions"):
+            yield f"[definitions] {key}", self.system.known[key].names
+        system = self.system
+        parts = {"initial": system.initial_values, "doses": system.after_bolus}
+        for table, exprs in {**parts, "equations": system.rates}.items():
+            for state, expr in zip(system.states, exprs, strict=True):
+                yield f"[{table}] {state}", expr.names
+        for table, entries in (("groups.priors", self.local), ("observations", self.observations)):
+            for key, distribution in entries.items():
+                yield f"[{table}] {key}", distribution.names
+
+    @functools.cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """The data columns that must be constant within a group."""
+        used = frozenset(self.system.inputs).union(*(p.names for p in self.local.values()))
+        return tuple(key for key in self.foreign if key in used)
+
+
+def _as_date(text: str) -> datetime.datetime:
+    try:
+        return datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+    except ValueError:
+        raise InputError(
+            f"expected a number without quotes or a date such as 2020-03-01, not {text!r}."
+        ) from None

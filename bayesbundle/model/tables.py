@@ -1,0 +1,82 @@
+"""The model file's tables: reading them and checking their shape."""
+
+import datetime
+import math
+import numbers
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, place, suggest
+from bayesbundle._files import decode, read_bytes
+from bayesbundle._types import PathLike
+
+TABLES = (
+    *("time", "equations", "initial", "constants", "definitions", "priors", "observations"),
+    *("groups", "inputs", "doses", "data", "ranges", "training"),
+)
+
+
+def read_tables(path: PathLike) -> dict[str, Any]:
+    raw = read_bytes(path)
+    with place(str(path)):
+        text = decode(raw)
+        try:
+            tables = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f'not valid TOML: {error}. Put expressions in straight quotes, as in x = "-k*x", '
+                'and names with letters beyond A to Z too, as in "α" = "Normal(0, 1)".'
+            ) from None
+        for key, table in tables.items():
+            if key not in TABLES:
+                if not isinstance(table, dict):
+                    raise InputError(f"{key} stands before any table. Put a [heading] above it.")
+                raise InputError(f"unknown table [{key}]. {suggest(key, TABLES)}")
+    return tables
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy made of what JSON can hold."""
+    if depth > 8:
+        raise InputError("tables or lists are nested too deeply. Flatten them.")
+    if isinstance(value, Mapping):
+        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return [plain(item, depth + 1) for item in value]
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, str | int | float):
+        raise InputError(f"{value!r} is neither text nor a number. Give one of those.")
+    return value
+
+
+def check_table(table: object, keys: Iterable[str] | None = None) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise InputError(f"expected a table of name = value lines, not {table!r}.")
+    for key in table:
+        if keys is not None and key not in keys:
+            raise InputError(f"unknown key {key!r}. {suggest(key, keys)}")
+    return table
+
+
+def as_number(value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        size: Any = abs(value)
+        if size < 1e308 and math.isfinite(value):
+            return float(value)
+    raise InputError(f"expected a finite number, without quotes, not {value!r}.")
+
+
+def as_numbers(value: object) -> list[float]:
+    return [as_number(item) for item in (value if isinstance(value, list) else [value])]
+
+
+def as_text(value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"expected a name in quotes, not {value!r}.")
+    return value

@@ -1,0 +1,1 @@
+"""Systems of ODEs and the reference solver."""

@@ -1,0 +1,1 @@
+"""Producing a Bundle."""

@@ -1,0 +1,67 @@
+"""SOAP (Vyas et al. 2024): Adam in the eigenbasis of each layer's gradient covariance.
+
+Written here because the library versions need torch, whose import takes longer than a fit's
+whole training. This one runs on NumPy arrays and on torch tensors.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesbundle._types import Tensor
+from bayesbundle.expressions.arrays import like, namespace
+
+_MOMENTUM, _MEMORY, _REFRESH = 0.95, 0.99, 20
+
+
+def _eigenvectors(matrix: Tensor) -> Tensor:
+    xp = namespace(matrix)
+    wide = matrix.astype(float) if xp is np else matrix.double()
+    return like(xp.linalg.eigh(wide / (wide.diagonal().max() + 1e-300))[1], matrix)
+
+
+class Soap:
+    """Updates `layers` in place. `state` is everything that a checkpoint must keep."""
+
+    def __init__(self, layers: Sequence[Tensor]) -> None:
+        self.layers, self.steps = layers, 0
+        self.state = [
+            {
+                "mean": 0 * layer,
+                "square": 0 * layer,
+                "left": like(np.zeros((len(layer),) * 2), layer),
+                "right": like(np.zeros((layer.shape[1],) * 2), layer),
+                "left_basis": like(np.eye(len(layer)), layer),
+                "right_basis": like(np.eye(layer.shape[1]), layer),
+            }
+            for layer in layers
+        ]
+
+    def step(self, gradients: Sequence[Tensor], rate: float) -> None:
+        self.steps += 1
+        correction = (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
+        for layer, gradient, s in zip(self.layers, gradients, self.state, strict=True):
+            s["left"] = _MEMORY * s["left"] + gradient @ gradient.T
+            s["right"] = _MEMORY * s["right"] + gradient.T @ gradient
+            if self.steps % _REFRESH == 0 or self.steps in (1, 2, 4, 8):
+                self._rotate(s)
+            left, right = s["left_basis"], s["right_basis"]
+            rotated = left.T @ gradient @ right
+            s["mean"] += (1 - _MOMENTUM) * (rotated - s["mean"])
+            s["square"] += (1 - _MEMORY) * (rotated * rotated - s["square"])
+            update = s["mean"] * correction / (namespace(layer).sqrt(s["square"]) + 1e-15)
+            # Just after a rotation the second moments are stale, and an update can be huge.
+            layer -= rate * (left @ update.clip(-1, 1) @ right.T)
+
+    @staticmethod
+    def _rotate(s: dict[str, Tensor]) -> None:
+        left, right = _eigenvectors(s["left"]), _eigenvectors(s["right"])
+        turn_left, turn_right = left.T @ s["left_basis"], s["right_basis"].T @ right
+        s["mean"] = turn_left @ s["mean"] @ turn_right
+        s["square"] = (turn_left * turn_left) @ s["square"] @ (turn_right * turn_right)
+        s["left_basis"], s["right_basis"] = left, right
+
+
+def learning_rate(peak: float, done: float) -> float:
+    """A short rise, then a straight fall to nothing."""
+    return peak * min(done / 0.02 + 0.01, 1.0) * max(1.0 - done, 1e-4)

@@ -1,0 +1,105 @@
+"""Learning a time basis from solved trajectories: polynomial panels, then principal components."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.bundle.forms import TO_CHEBYSHEV, Basis, panel_nodes
+from bayesbundle.bundle.surrogate import initial_states
+from bayesbundle.training.task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Where trajectories are sampled, and which states are learned in logs."""
+
+    task: Task
+    knots: Array
+    logarithmic: Array
+    rtol: float
+
+    def changes(self, z: Array) -> tuple[Array, Array]:
+        """The usable points, and their changes since the start (points, panels, TERMS, states)."""
+        nodes, logs = panel_nodes(self.knots), self.logarithmic
+        z, states = self.task.solve(z, nodes.ravel(), self.rtol)
+        x0 = initial_states(self.task.system, self.task.region.decode(z))[:, None]
+        changes = states - x0
+        with np.errstate(all="ignore"):
+            changes[..., logs] = np.log(states[..., logs] / x0[..., logs])
+        usable = np.isfinite(changes).all((1, 2))
+        return z[usable], changes[usable].reshape(-1, *nodes.shape, len(logs))
+
+
+def logarithmic_states(task: Task, z: Array) -> Array:
+    """States that stay positive and vary by a large factor, but never fall so far that the
+    solver's absolute tolerance shows."""
+    _, states = task.solve(z, np.linspace(task.system.start, task.end, 200))
+    low, high = states.min(1), states.max(1)
+    with np.errstate(all="ignore"):
+        return (low > 1e-8 * high).all(0) & (np.median(high / low, axis=0) > 20)
+
+
+def choose_sampling(
+    task: Task, z: Array, logarithmic: Array, tolerance: float, rtol: float, most_panels: int
+) -> Sampling:
+    """Halve panels until their polynomials hold to `tolerance` of the spread of the trajectories
+    from `z`. Every scheduled change is a knot, because the solution is not smooth there."""
+    start, changes = task.system.start, task.schedule.times
+    knots = np.unique([start, *changes[(changes > start) & (changes < task.end)], task.end])
+    most_panels += len(knots)
+    for _ in range(60):
+        sampling = Sampling(task, knots, logarithmic, rtol)
+        _, samples = sampling.changes(z)
+        roughness = np.sqrt(np.mean((TO_CHEBYSHEV[-2:] @ samples) ** 2, axis=(0, 2)))
+        noise = 3 * rtol * (np.abs(samples).max((0, 1, 2)) + logarithmic) + 1e-300
+        excess = (roughness / (tolerance * samples.std(0).max(1) + noise)).max(1)
+        excess[np.diff(knots) < 1e-9 * np.abs(knots[1:])] = 0
+        # The worst first, so that a kink cannot use up the panels that the rest needs.
+        worst = np.argsort(-excess)[: most_panels - len(excess)]
+        split = worst[excess[worst] > max(1, excess.max() / 100)]
+        if not len(split):
+            break
+        knots = np.sort([*knots, *(knots[split] + knots[split + 1]) / 2])
+    return sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Compression:
+    """A basis, and the map from trajectories to its coefficients. The coefficients' squared
+    error is the trajectories' weighted squared error."""
+
+    basis: Basis
+    mean: Array
+    projection: Array
+
+    def coefficients(self, changes: Array) -> Array:
+        return (changes - self.mean).reshape(len(changes), -1) @ self.projection
+
+
+def compress(
+    sampling: Sampling,
+    changes: Array,
+    weights: Array,
+    tolerance: float,
+    most_terms: int,
+    rng: np.random.Generator,
+) -> Compression:
+    """Principal components under `weights`, which broadcast to one trajectory. It keeps enough
+    for a weighted error of `tolerance`."""
+    mean = changes.mean(0)
+    scale = np.sqrt(np.broadcast_to(weights, mean.shape)).ravel()
+    centred = (changes - mean).reshape(len(changes), -1)
+    weighted = centred * scale
+    # A randomised SVD (Halko, Martinsson and Tropp 2011): only the leading part is needed.
+    sketch = rng.standard_normal((len(scale), min(most_terms + 16, *centred.shape)))
+    for _ in range(2):
+        span = np.linalg.qr(weighted @ sketch)[0]
+        sketch = np.linalg.qr(weighted.T @ span)[0]
+    left, sizes, right = np.linalg.svd(weighted @ sketch, full_matrices=False)
+    left_out = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1] / len(changes))
+    count = int(np.clip(np.sum(left_out > tolerance), 1, most_terms))
+    functions = (left[:, :count].T @ centred) / np.maximum(sizes[:count, None], 1e-300)
+    functions = np.einsum("cn,kpns->pcks", TO_CHEBYSHEV, functions.reshape(count, *mean.shape))
+    basis = Basis(sampling.knots, TO_CHEBYSHEV @ mean, functions.astype(np.float32))
+    return Compression(basis, mean, (sketch @ right[:count].T) * scale[:, None])

@@ -1,0 +1,23 @@
+import os
+
+# Test workers fill the cores already.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import hypothesis
+import pytest
+
+import bayesbundle as bb
+from tests import problems
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def decay_fit():
+    return bb.fit(problems.decay_model(), problems.decay_data(), seed=1)
+
+
+@pytest.fixture(scope="session")
+def lynx_hare_fit():
+    return bb.fit(problems.LYNX_HARE / "model.toml", problems.LYNX_HARE / "data.csv", seed=1)

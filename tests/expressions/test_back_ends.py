@@ -1,0 +1,66 @@
+"""NumPy, torch and machine code agree with torch's own functions and autograd."""
+
+import ctypes
+
+import numpy as np
+import pytest
+import torch
+
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.derivatives import gradient, tangents
+from bayesbundle.expressions.graph import ONE
+from bayesbundle.expressions.machine_code import Routine
+from bayesbundle.expressions.parse import parse
+
+CASES = {
+    "x*y - x/y + (-x)^2": lambda x, y: x * y - x / y + x**2,
+    "x^y + x^2.5 + y^-3 + x^0.3": lambda x, y: x**y + x**2.5 + y**-3 + x**0.3,
+    "exp(x)*log(y) + sqrt(x*y)": lambda x, y: x.exp() * y.log() + (x * y).sqrt(),
+    "sin(x)*cos(y) + tan(x/2) + tanh(y)": lambda x, y: x.sin() * y.cos() + (x / 2).tan() + y.tanh(),
+    "abs(x - y) + min(x, y)*max(x, 1)": lambda x, y: (
+        (x - y).abs() + torch.minimum(x, y) * x.clamp(min=1)
+    ),
+    "where(x < y, x*x, y) + step(x - 1)*y": lambda x, y: torch.where(x < y, x * x, y) + (x > 1) * y,
+}
+
+
+def run(routine, *arrays):
+    pointers = [array.ctypes.data for array in arrays]
+    signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * len(arrays))
+    signature(routine.address)(len(arrays[-1]), *pointers)
+
+
+@pytest.mark.parametrize("text", CASES)
+def test_values_and_gradients(text):
+    points = np.random.default_rng(0).uniform(0.2, 2, (30, 2))
+    x, y = (torch.tensor(column, requires_grad=True) for column in points.T)
+    value = CASES[text](x, y)
+    expected = torch.stack([value, *torch.autograd.grad(value.sum(), (x, y))], 1).detach().numpy()
+
+    expr = parse(text)
+    outputs = [expr, *gradient([expr], ["x", "y"])]
+    forward = [expr, *(tangents([expr], {key: ONE})[0] for key in "xy")]
+    for exprs in (outputs, forward):
+        in_numpy = np.stack(evaluate(exprs, {"x": points[:, 0], "y": points[:, 1]}), 1)
+        np.testing.assert_allclose(in_numpy, expected, rtol=1e-12, atol=1e-14)
+
+    sums, each = np.zeros(3), np.zeros((30, 3))
+    run(Routine([], [["x", "y"]], sums=outputs, each=outputs), points, sums, each)
+    np.testing.assert_allclose(each, expected, rtol=1e-12, atol=1e-14)
+    np.testing.assert_allclose(sums, expected.sum(0), rtol=1e-12)
+
+    def in_torch(x, y):
+        return evaluate([expr], {"x": x, "y": y})[0]
+
+    np.testing.assert_allclose(in_torch(x, y).detach(), expected[:, 0], rtol=1e-12)
+    assert torch.autograd.gradcheck(in_torch, (x[:3], y[:3]))
+    assert torch.autograd.gradgradcheck(in_torch, (x[:3], y[:3]))
+
+
+@pytest.mark.parametrize(
+    ("text", "slope"), [("where(x > 0, log(x), y)", 1), ("x^y + y", 1), ("y*sqrt(x) + 2*y", 2)]
+)
+def test_a_singular_part_that_does_not_matter_leaves_the_gradient_finite(text, slope):
+    expr, y = parse(text), torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    assert evaluate(gradient([expr], ["y"]), {"x": 0.0, "y": 0.5})[0] == slope
+    assert torch.autograd.grad(evaluate([expr], {"x": 0.0, "y": y})[0], y)[0] == slope

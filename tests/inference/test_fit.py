@@ -1,0 +1,174 @@
+"""`fit` from end to end, and its safety net."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayesbundle as bb
+from bayesbundle._threads import serial
+from bayesbundle.bundle.bundle import surrogate_of
+from bayesbundle.inference import line
+from bayesbundle.inference.samplers import nuts
+from tests import problems
+from tests.problems import assert_matches, decay_answer, decay_data, decay_model, quadrature
+
+ANSWER = decay_answer(decay_data())
+
+
+def spoiled(posterior, factor):
+    """The fit's bundle, with every change since the start too large by `factor`."""
+    good = surrogate_of(posterior.bundle)
+    return replace(good, form=replace(good.form, mean=good.form.mean * factor))
+
+
+def test_the_bundle_engine(decay_fit):
+    assert_matches(decay_fit, ANSWER)
+    assert decay_fit.run["engine"] == "bundle"
+    assert decay_fit.run["bundle_share"] > 0.9
+    assert decay_fit.summary()["ess_bulk"].min() > 2000
+
+
+def test_the_solver_engine():
+    posterior = bb.fit(decay_model(), decay_data(), engine="solver")
+    assert_matches(posterior, ANSWER)
+    assert (posterior.bundle, posterior.run["bundle_share"]) == (None, 0)
+
+
+def test_one_seed_gives_one_result_on_any_number_of_cores(decay_fit):
+    with serial():
+        again = bb.fit(decay_model(), decay_data(), seed=1)
+    np.testing.assert_array_equal(again["k"], decay_fit["k"])
+    assert not np.array_equal(bb.fit(decay_model(), decay_data(), seed=2)["k"], decay_fit["k"])
+
+
+def test_a_saved_bundle_serves_new_data_at_other_times(decay_fit, tmp_path):
+    decay_fit.bundle.save(tmp_path / "b")
+    data = decay_data(seed=3).assign(time=lambda d: 0.97 * d["time"])
+    posterior = bb.fit(decay_model(), data, bundle=tmp_path / "b")
+    assert_matches(posterior, decay_answer(data))
+    assert posterior.run["seconds"]["train"] == 0
+    assert posterior.run["bundle_share"] > 0.8
+
+
+def test_data_beyond_a_bundles_time_span_go_to_the_solver(decay_fit):
+    data = decay_data().assign(time=lambda d: 1.1 * d["time"])
+    posterior = bb.fit(decay_model(), data, bundle=decay_fit.bundle)
+    assert_matches(posterior, decay_answer(data))
+    assert posterior.run["bundle_share"] == 0
+    assert "answered only 0%" in posterior.run["notes"][0]
+
+
+def test_a_bundle_for_other_equations_is_refused(decay_fit):
+    with pytest.raises(bb.InputError, match="equation of x differs"):
+        bb.fit(decay_model(equations={"x": "-k*x^2"}), decay_data(), bundle=decay_fit.bundle)
+
+
+def test_a_slightly_bad_bundle_is_corrected(decay_fit):
+    posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(spoiled(decay_fit, 1.025)))
+    assert posterior.run["verification"]["outcome"] == "corrected"
+    assert_matches(posterior, ANSWER)
+
+
+@pytest.mark.parametrize("caught_early", [True, False])
+def test_a_very_bad_bundle_is_replaced(decay_fit, monkeypatch, caught_early):
+    if not caught_early:
+        monkeypatch.setattr(line.Line, "_is_promising", lambda *_: True)
+    posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(spoiled(decay_fit, 1.5)))
+    assert_matches(posterior, ANSWER)
+    assert "set aside" in posterior.run["notes"][0]
+    assert posterior.run["engine"] == "bundle"
+
+
+def test_the_solver_takes_over_when_retraining_fails(decay_fit, monkeypatch):
+    monkeypatch.setattr(line, "tailor", lambda *_: spoiled(decay_fit, 1.5))
+    posterior = bb.fit(decay_model(), decay_data())
+    assert_matches(posterior, ANSWER)
+    assert posterior.run["engine"] == "solver"
+    assert len(posterior.run["notes"]) == 2
+
+
+def test_a_region_that_misses_half_the_posterior(decay_fit):
+    good = surrogate_of(decay_fit.bundle)
+    half = replace(good, region=replace(good.region, radius=np.sqrt(2 * np.log(2))))
+    posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(half))
+    assert_matches(posterior, ANSWER)
+    assert 0.3 < posterior.run["bundle_share"] < 0.65
+
+
+def two_modes(mean):
+    priors = {**problems.DECAY["priors"], "r": f"Normal({mean}, 1)"}
+    del priors["k"]
+    return decay_model(definitions={"k": "r^2"}, priors=priors)
+
+
+@pytest.mark.parametrize("mean", [0.0, 0.8])
+def test_separate_modes_are_weighted_rightly(mean):
+    data = decay_data()
+
+    def log_density(r, x0):
+        curve = x0 * np.exp(-r * r * data["time"].to_numpy())
+        prior = stats.norm(mean, 1).logpdf(r) + stats.norm(5, 3).logpdf(x0)
+        return stats.norm(curve, 0.3).logpdf(data["y"].to_numpy()).sum(-1) + prior[..., 0]
+
+    posterior = bb.fit(two_modes(mean), data)
+    assert_matches(posterior, {"r": quadrature(log_density, r=(-1.3, 1.3), x0=(3, 7))["r"]})
+    assert "several modes" in posterior.run["notes"][0]
+
+
+@pytest.mark.parametrize("chains", [1, 4])
+def test_chains_that_cannot_cross_between_modes_are_not_trusted(monkeypatch, chains):
+    make_chain = nuts.Chain
+    monkeypatch.setattr(nuts, "Chain", lambda **fields: make_chain(**fields | {"n_modes": 1}))
+    with pytest.warns(bb.UntrustworthyWarning, match="separate modes"):
+        posterior = bb.fit(two_modes(0), decay_data(), chains=chains, draws=1000)
+    assert not posterior.trustworthy
+
+
+def test_a_model_with_no_solution_for_much_of_its_prior():
+    t = np.linspace(0, 1, 8)
+    y = 1 / (1 - 0.6 * t) + np.random.default_rng(0).normal(0, 0.3, 8)
+    model = decay_model(equations={"x": "k*x^2"}, initial={"x": 1}, priors={"k": "Uniform(0, 5)"})
+    answer = quadrature(lambda k: stats.norm(1 / (1 - k * t), 0.3).logpdf(y).sum(-1), k=(0, 0.9))
+    assert_matches(bb.fit(model, {"time": t, "y": y}), answer)
+
+
+def test_a_parameter_outside_the_equations_needs_no_bundle():
+    model = decay_model(
+        equations={"x": "-x"},
+        initial={"x": 1},
+        priors={"a": "Normal(0, 1)"},
+        observations={"y": "Normal(a*x, 1)"},
+    )
+    posterior = bb.fit(model, {"time": [0], "y": [2]})
+    assert_matches(posterior, {"a": (1, 0.5**0.5, 3)})
+    assert posterior.run["engine"] == "solver"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"equations": {"x": "log(-k)"}}, "could not be solved for any prior draw"),
+        (
+            {"initial": {"x": 0}, "observations": {"y": "LogNormal(log(x), k)"}},
+            "row 0, column 'y': no prior draw makes the data possible",
+        ),
+    ],
+)
+def test_an_impossible_fit_says_why(changes, message):
+    with pytest.raises(bb.InputError, match=message):
+        bb.fit(decay_model(**changes), {"time": [0, 1], "y": [1, 2]})
+
+
+@problems.needs_reference
+@pytest.mark.parametrize(
+    "case", ["lynx_hare", "boarding_school", "cosmic_chronometers", "one_comp_mm", "asteroid"]
+)
+def test_reference_posteriors(case, tmp_path):
+    folder, draws = problems.REFERENCE / case, 10_000 if case == "one_comp_mm" else None
+    posterior = bb.fit(folder / "model.toml", folder / "data.csv", draws=draws, seed=1)
+    posterior.summary().to_csv(tmp_path / "summary.csv")
+    problems.assert_passes_reference(case, tmp_path)
+    assert posterior.trustworthy
+    assert posterior.run["bundle_share"] > 0.9

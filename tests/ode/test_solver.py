@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+from bayesbundle.ode import state_kernel
+from bayesbundle.ode.solver import TIGHT, WORKING, solve
+from bayesbundle.ode.system import System
+
+
+def by_scipy(rates, x0, times, p, method):
+    return solve_ivp(
+        rates, (0, times[-1]), x0, method, times, args=tuple(p), rtol=1e-12, atol=1e-22
+    ).y.T
+
+
+def robertson(t, x, k1, k3, k2):
+    a, b, c = x
+    return [-k1 * a + k3 * b * c, k1 * a - k3 * b * c - k2 * b * b, k2 * b * b]
+
+
+CASES = {
+    "predator and prey": (
+        System({"h": "a*h - b*h*l", "l": "0.024*h*l - 0.8*l"}, {"h": 34, "l": 6}),
+        lambda t, x, a, b: [a * x[0] - b * x[0] * x[1], 0.024 * x[0] * x[1] - 0.8 * x[1]],
+        [34, 6],
+        np.arange(21.0),
+        [0.55, 0.028],
+        "DOP853",
+    ),
+    "robertson": (
+        System(
+            {"a": "-k1*a + k3*b*c", "b": "k1*a - k3*b*c - k2*b^2", "c": "k2*b^2"},
+            {"a": 1, "b": 0, "c": 0},
+        ),
+        robertson,
+        [1, 0, 0],
+        np.logspace(-4, 7, 12),
+        [0.04, 1e4, 3e7],
+        "LSODA",
+    ),
+    "stiff and driven": (
+        System({"x": "-k*(x - 2 - sin(w*t))"}, {"x": 0}),
+        lambda t, x, k, w: -k * (x - 2 - np.sin(w * t)),
+        [0],
+        np.linspace(0, 10, 11),
+        [1e5, 1.3],
+        "LSODA",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("rtol", [WORKING, TIGHT])
+def test_states_and_sensitivities_match_scipy(case, rtol):
+    system, rates, x0, times, p, method = CASES[case]
+    p = np.array(p)
+    solution = solve(system, times, p, rtol=rtol, sensitivities=True)
+    expected = by_scipy(rates, x0, times, p, method)
+    np.testing.assert_allclose(solution.states, expected, rtol=50 * rtol, atol=1e-16)
+    for j, step in enumerate(1e-4 * np.diag(p)):
+        up, down = (by_scipy(rates, x0, times, p + s * step, method) for s in (1, -1))
+        miss = solution.sensitivities[:, j] * p[j] - (up - down) / 2e-4
+        assert np.all(np.abs(miss) <= 2e-4 * np.abs(expected).max(0))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_linear_systems_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    n, units, clock = 4, 10.0 ** rng.uniform(-15, 15, 4), 10.0 ** rng.uniform(-6, 6)
+    core = rng.normal(size=(n, n)) - np.diag(10.0 ** rng.uniform(0, 1 + seed, n))
+    matrix, x0 = core * units[:, None] / units / clock, units * [1, 0, 0, 1]
+    rows = (" + ".join(f"({a:.17g})*x{j}" for j, a in enumerate(row)) for row in matrix)
+    names = [f"x{i}" for i in range(n)]
+    system = System(dict(zip(names, rows, strict=True)), dict(zip(names, x0.tolist(), strict=True)))
+    times = np.array([1e-7, 1e-3, 0.1, 1.0])
+    expected = np.array([expm(core * t) @ (x0 / units) for t in times])
+    got = solve(system, times * clock, np.zeros(0)).states / units
+    assert np.all(np.abs(got - expected) <= 1e-6 * np.abs(expected).max(0))
+
+
+def test_times_in_any_order_with_repeats_and_batches():
+    system, times = System({"x": "-k*x"}, {"x": 2}, start=1), np.array([3, 1, 2, 3.0])
+    k = np.linspace(0.1, 2, 600).reshape(2, 300, 1)
+    states = solve(system, times, k).states
+    np.testing.assert_allclose(states[..., 0], 2 * np.exp(-k * (times - 1)), rtol=1e-8)
+
+
+def test_sensitivities_are_right_where_the_state_stands_still():
+    system, times = System({"x": "v", "v": "-x"}, {"x": "x0", "v": 0}), np.linspace(0, 30, 7)
+    solution = solve(system, times, np.zeros(1), sensitivities=True)
+    np.testing.assert_allclose(solution.sensitivities[:, 0, 0], np.cos(times), atol=1e-6)
+
+
+def test_a_switch_in_time_has_its_jump_in_the_gradient():
+    system = System({"x": "-where(t < on, 0.1, k)*x"}, {"x": 1})
+    solution = solve(system, [3.0], np.array([1.2, 0.8]), sensitivities=True)
+    x = np.exp(-0.1 * 1.2 - 0.8 * 1.8)
+    assert system.inputs == ("on", "k")
+    np.testing.assert_allclose(solution.states[0], [x], rtol=1e-8)
+    np.testing.assert_allclose(solution.sensitivities[0, :, 0], [0.7 * x, -1.8 * x], rtol=1e-7)
+
+
+def test_a_switch_in_a_state_has_its_jump_in_the_gradient():
+    system = System({"x": "where(x < 1, a, b)"}, {"x": 0})
+    solution = solve(system, [2.0], np.array([0.8, 3.0]), sensitivities=True)
+    np.testing.assert_allclose(solution.states[0], [1 + 3 * (2 - 1 / 0.8)])
+    np.testing.assert_allclose(solution.sensitivities[0, :, 0], [3 / 0.8**2, 2 - 1 / 0.8])
+
+
+def test_a_short_pulse_is_not_stepped_over():
+    system = System({"x": "step(t - 50)*step(50.001 - t)"}, {"x": 0})
+    assert solve(system, [100.0], np.zeros(0), rtol=WORKING).states == pytest.approx(1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "status"),
+    [
+        ("k*x^2", state_kernel.STEP_VANISHED),
+        ("log(-k*x)", state_kernel.NOT_FINITE),
+        ("where(x > 0, -k, k)", state_kernel.TOO_MANY_STEPS),
+        ("k*sin(1e7*t)", state_kernel.TOO_MANY_STEPS),
+    ],
+)
+def test_a_failed_solve_is_reported(rate, status):
+    solution = solve(System({"x": rate}, {"x": 1}), [0.1, 5.0], np.ones(1), rtol=WORKING)
+    assert solution.status == status
+    assert np.isnan(solution.states).all()
+
+
+def test_systems_are_compared_by_meaning():
+    system = System({"x": "-k*x*c"}, {"x": 1}, {"c": 2})
+    assert system.difference(System({"x": "c * r"}, {"x": 1.0}, {"c": 2}, {"r": "x*(-k)"})) is None
+    assert "constant c" in system.difference(System({"x": "-k*x*c"}, {"x": 1}, {"c": 3}))
+    assert "initial value" in system.difference(System({"x": "-k*x*c"}, {"x": 2}, {"c": 2}))
