@@ -7,13 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayesbundle._errors import InputError, UntrustworthyWarning
-    from bayesbundle.bundle.bundle import Bundle
-    from bayesbundle.inference.fit import fit
-    from bayesbundle.inference.posterior import Posterior
-    from bayesbundle.model.model import Model
-    from bayesbundle.report.corner_plot import plot_corner
-    from bayesbundle.report.fit_plot import plot_fit
+    from bayesbundle._errors import InputError as InputError
+    from bayesbundle._errors import UntrustworthyWarning as UntrustworthyWarning
+    from bayesbundle.bundle.bundle import Bundle as Bundle
+    from bayesbundle.inference.fit import fit as fit
+    from bayesbundle.inference.posterior import Posterior as Posterior
+    from bayesbundle.model.model import Model as Model
+    from bayesbundle.report.corner_plot import plot_corner as plot_corner
+    from bayesbundle.report.fit_plot import plot_fit as plot_fit
 
 _HOMES = {
     "Bundle": "bundle.bundle",
@@ -25,16 +26,7 @@ _HOMES = {
     "plot_corner": "report.corner_plot",
     "plot_fit": "report.fit_plot",
 }
-__all__ = [
-    "Bundle",
-    "InputError",
-    "Model",
-    "Posterior",
-    "UntrustworthyWarning",
-    "fit",
-    "plot_corner",
-    "plot_fit",
-]
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -166,7 +166,8 @@ def check_inside(surrogate: Surrogate, inputs: Array) -> None:
         slack = 1e-6 * (high - low)
         if not low - slack <= point[key] <= high + slack:
             raise InputError(
-                f"{key} = {point[key]:g} is outside the bundle's range, {low:g} to {high:g}. {remedy}"
+                f"{key} = {point[key]:g} is outside the bundle's range, "
+                f"{low:g} to {high:g}. {remedy}"
             )
     shown = ", ".join(
         f"{key} = {point[key]:g} ({low:.4g} to {high:.4g})"

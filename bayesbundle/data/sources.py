@@ -29,7 +29,7 @@ Row = tuple[int, list[Any]]
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells are text, numbers, datetimes or None. `lines` numbers the rows as their author would."""
+    """Cells are text, numbers, datetimes or None. `lines` numbers the rows as users see them."""
 
     headers: list[str]
     columns: list[Sequence[Any]]

@@ -144,7 +144,7 @@ class Table:
                     with place(self.where(row, key)):
                         seen[text] = cells.read_number(text, mark)
                 values[row], limits[row] = seen[text]
-        for row in np.flatnonzero(np.isinf(values)):
+        for row in np.flatnonzero(np.isinf(values)).tolist():
             raise InputError(f"{self.where(row, key)}: the value is infinite. Remove it.")
         return values, limits
 
@@ -160,7 +160,7 @@ class Table:
 
     def numbers(self, key: str) -> Array:
         values, limits = self.censored(key)
-        for row in np.flatnonzero(limits):
+        for row in np.flatnonzero(limits).tolist():
             raise InputError(
                 f"{self.where(row, key)}: only an observed column can hold a limit such as "
                 f"{self.cells(key)[row]!r}. Give a number."

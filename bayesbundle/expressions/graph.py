@@ -35,6 +35,11 @@ class Expr:
         # The number of nodes if it were written out as a tree.
         self.size: float = 1.0 + sum(arg.size for arg in args)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Flat, and rebuilt so that equal parts are one node again."""
+        index = {node: i for i, node in enumerate(walk([self]))}
+        return _rebuild, ([(n.op, [index[arg] for arg in n.args], n.value) for n in index],)
+
     def __add__(self, other: Operand) -> Expr:
         return apply("add", self, other)
 
@@ -77,6 +82,13 @@ class Expr:
 
 def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
     return _nodes.setdefault((op, repr(value), *map(id, args)), Expr(op, args, value))
+
+
+def _rebuild(steps: list[tuple[str, list[int], Any]]) -> Expr:
+    nodes: list[Expr] = []
+    for op, args, value in steps:
+        nodes.append(_node(op, tuple(nodes[i] for i in args), value))
+    return nodes[-1]
 
 
 def number(value: float) -> Expr:
@@ -140,7 +152,7 @@ def log1p(x: Operand) -> Expr:
 
 
 def total(terms: Iterable[Operand]) -> Expr:
-    return sum(terms, ZERO)
+    return as_expr(sum(terms, ZERO))
 
 
 def names_in(exprs: Iterable[Expr]) -> frozenset[str]:

@@ -9,7 +9,17 @@ from collections.abc import Callable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from bayesbundle._errors import InputError, place, suggest
-from bayesbundle.expressions.graph import Expr, apply, log, name, number, substitute, walk, where
+from bayesbundle.expressions.graph import (
+    ONE,
+    Expr,
+    apply,
+    log,
+    name,
+    number,
+    substitute,
+    walk,
+    where,
+)
 
 MAX_CHARACTERS = 10_000
 MAX_LEVELS = 100
@@ -148,7 +158,7 @@ class _Reader:
             raise InputError(f"in {self.shown}, where() must start with a test: <, <=, > or >=.")
         sides = [self._build(side, level) for side in (node.left, *node.comparators)]
         tests = zip(sides, node.ops, sides[1:], strict=False)
-        return math.prod(getattr(a, _COMPARISONS[type(op)])(b) for a, op, b in tests)
+        return math.prod((getattr(a, _COMPARISONS[type(op)])(b) for a, op, b in tests), start=ONE)
 
 
 def _is_sum(node: ast.expr) -> bool:

@@ -4,7 +4,7 @@ import importlib
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -145,37 +145,30 @@ class Line:
         return error <= USABLE_ERROR
 
     def attempt(self, density: Density) -> tuple[Chains, Check]:
-        chains, reference = self._sample(density), _reference(density)
-        points = chains.points.reshape(-1, density.dimension)
-        with self.stage("verify"):
-            return chains, verify(
-                points,
-                chains.stats["lp"].ravel(),
-                lambda rows: log_densities(reference, points[rows]),
-                self._probe_errors(density),
-                self.rng,
-            )
-
-    def _sample(self, density: Density) -> Chains:
-        """Divergences are met with shorter steps."""
+        """Sample and verify. Divergences are met with shorter steps."""
         settings, located = self.settings, self.located
         module = f"bayesbundle.inference.samplers.{_SAMPLERS[settings.sampler]}"
         sampler: Sampler = importlib.import_module(module).sample
-        request = Request(
-            located.shapes,
-            located.pilot[:50],
-            settings.chains,
-            settings.draws,
-            settings.ess,
-            settings.warmup,
-        )
+        lengths = (settings.chains, settings.draws, settings.ess, settings.warmup)
         for acceptance in (0.8, 0.95, 0.99):
+            request = Request(located.shapes, located.pilot[:50], *lengths, acceptance)
             with self.stage("sample"):
-                asked = replace(request, acceptance=acceptance)
-                chains = sampler(density, asked, self.rng, self.progress)
-            if chains.stats.get("diverging", np.zeros(1)).mean() <= MOST_DIVERGENT / 4:
+                chains = sampler(density, request, self.rng, self.progress)
+            with self.stage("verify"):
+                check = self._verify(density, chains)
+            if not check.passed or chains.diverging.mean() <= MOST_DIVERGENT / 4:
                 break
-        return chains
+        return chains, check
+
+    def _verify(self, density: Density, chains: Chains) -> Check:
+        points, reference = chains.points.reshape(-1, density.dimension), _reference(density)
+        return verify(
+            points,
+            chains.stats["lp"].ravel(),
+            lambda rows: log_densities(reference, points[rows]),
+            self._probe_errors(density),
+            self.rng,
+        )
 
     def _mode_problems(self, points: Array) -> list[str]:
         """Chains that start in different modes and stay there say nothing of their weights."""
@@ -216,7 +209,7 @@ class Line:
             for key in ("by_bundle", "by_solver", "failures")
         }
         share = counts["by_bundle"] / max(counts["by_bundle"] + counts["by_solver"], 1)
-        divergences = int(chains.stats.get("diverging", np.zeros(1)).sum())
+        divergences = int(chains.diverging.sum())
         notes = [*self.located.notes, *self.notes]
         if density.surrogate and share < 0.5 and len(self.located.modes) == 1:
             notes.append(

@@ -62,12 +62,12 @@ class Posterior:
     @property
     def bundle(self) -> Bundle | None:
         """None if the solver did the sampling."""
-        return self._result.surrogate and Bundle(self._result.surrogate)
+        return Bundle(self._result.surrogate) if self._result.surrogate else None
 
     @property
     def model(self) -> Model | None:
         """None for a Pyro model of your own."""
-        return self._result.dataset and model_of(self._result.dataset.spec)
+        return model_of(self._result.dataset.spec) if self._result.dataset else None
 
     def summary(self) -> Any:
         """A DataFrame by parameter: mean, sd, q05, q50, q95, ess_bulk, ess_tail, r_hat."""

@@ -12,7 +12,7 @@ from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.data.table import Options, Table, read_table
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.expressions.graph import ZERO, Expr, name, where
+from bayesbundle.expressions.graph import Expr, name, where
 from bayesbundle.model.distribution import VALUE, Distribution
 from bayesbundle.model.spec import Spec, earlier
 from bayesbundle.ode.system import Schedule
@@ -173,7 +173,7 @@ class _Binder:
         self.rows = self._split()
 
     def _refuse(self, bad: Array, column: str, cause: str) -> None:
-        for row in np.flatnonzero(bad):
+        for row in np.flatnonzero(bad).tolist():
             raise InputError(f"{self.table.where(row, column)}: {cause}")
 
     def _check_times(self) -> None:
@@ -269,8 +269,7 @@ class _Binder:
         strict = distribution.kind == "LogNormal"
         bad = seen & (values != np.floor(values)) & distribution.discrete
         if low is not None:
-            bad |= fails(y > ZERO if strict else y >= low) & (limits != cells.ABOVE)
-            bad |= fails(y >= low) & (limits != cells.ABOVE)
+            bad |= fails((y >= low) * (y > 0 if strict else 1)) & (limits != cells.ABOVE)
             bad |= fails(y > low) & (limits == cells.AT_MOST) & (not distribution.discrete)
         if high is not None:
             bad |= fails(y <= high) & (limits == cells.EXACT)
@@ -279,7 +278,7 @@ class _Binder:
             needs = "whole numbers, not negative," if distribution.discrete else "values"
             needs = "positive values" if strict else f"{needs} within its bounds"
             cause = (
-                f"{self.table.cells(column)[np.argmax(bad)]} is impossible for {kind}, which "
+                f"{self.table.cells(column)[int(np.argmax(bad))]} is impossible for {kind}, which "
                 f"needs {needs}. Correct or empty the cell, or choose another distribution."
             )
             self._refuse(bad, column, cause)

@@ -79,7 +79,7 @@ def test_definitions_come_in_any_order():
 
 
 def test_circular_and_exploding_definitions_are_refused():
-    with pytest.raises(InputError, match="circle: . -> . -> ."):
+    with pytest.raises(InputError, match=r"circle: . -> . -> ."):
         expand({"a": "b", "b": "a + 1"}, {})
     with pytest.raises(InputError, match="written out"):
         expand({f"a{i + 1}": f"a{i}*a{i} + a{i}" for i in range(200)}, {})

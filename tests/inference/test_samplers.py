@@ -95,7 +95,7 @@ def worst_miss(target, points):
     misses = np.concatenate(
         [z - mean, z * z - target.square, (z - mean)[..., 1:] * (z - mean)[..., :-1]], -1
     )
-    return max(abs(x.mean()) / float(az.mcse(x)) for x in np.moveaxis(misses, -1, 0))
+    return max(abs(x.mean()) / np.ravel(az.mcse(x))[0] for x in np.moveaxis(misses, -1, 0))
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)

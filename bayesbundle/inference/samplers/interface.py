@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._types import Array, Progress
+from bayesbundle.inference.diagnostics import shortfall
 from bayesbundle.inference.shape import Shape
 from bayesbundle.inference.target import Evaluator, Target
+
+# How many times its first length a run may grow to.
+_MOST_GROWTH = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,25 @@ class Chains:
     problems: list[str] = field(default_factory=list)
     # A ceiling on the ESS, from a sampler that knows better than the usual estimate.
     most_ess: float = np.inf
+
+    @property
+    def diverging(self) -> Array:
+        return self.stats.get("diverging", np.zeros(self.points.shape[:2], bool))
+
+
+def run_until_enough(
+    advance: Callable[[int], tuple[Array, Array]], request: Request, first: int
+) -> tuple[Array, Array]:
+    """`advance(count)` continues every chain, and returns points and statistics."""
+    points, stats = advance(request.draws or first)
+    while request.draws is None and (done := points.shape[1]) < _MOST_GROWTH * first:
+        factor = shortfall(points, request.ess)
+        # Chains that are far apart will not meet by running a few times longer.
+        if not 1 < factor < 10 * _MOST_GROWTH:
+            break
+        more = advance(min(int(done * max(1.2 * factor, 1.3)), _MOST_GROWTH * first) - done)
+        points, stats = np.concatenate([points, more[0]], 1), np.concatenate([stats, more[1]], 1)
+    return points, stats
 
 
 Sampler = Callable[[Target, Request, np.random.Generator, Progress], Chains]

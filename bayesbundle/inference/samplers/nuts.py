@@ -1,23 +1,18 @@
 """The default sampler: compiled NUTS, with chains on threads."""
 
 import ctypes
-from collections.abc import Callable
 
 import numpy as np
 
 from bayesbundle._native import scratch
 from bayesbundle._threads import in_threads
 from bayesbundle._types import Array, Progress
-from bayesbundle.inference.diagnostics import shortfall
 from bayesbundle.inference.samplers import nuts_kernel
 from bayesbundle.inference.samplers.adaptation import better_factor, windows
-from bayesbundle.inference.samplers.interface import Chains, Request
+from bayesbundle.inference.samplers.interface import Chains, Request, run_until_enough
 from bayesbundle.inference.samplers.nuts_kernel import MAX_DEPTH, STATS, Chain
 from bayesbundle.inference.shape import nearest
 from bayesbundle.inference.target import Target
-
-# How many times its first length a run may grow to.
-_MOST_GROWTH = 8
 
 
 class _Runner:
@@ -60,7 +55,12 @@ class _Runner:
         nuts_kernel.run(self.chain, count, adapt, points, slopes, stats)
         return points, slopes, stats
 
-    def warm_up(self) -> None:
+    def draw(self, count: int) -> tuple[Array, Array, Array]:
+        if not self.chain.done:
+            self._warm_up()
+        return self.run(count)
+
+    def _warm_up(self) -> None:
         *adapting, last = windows(self.request.warmup)
         for count in adapting:
             points, slopes, _ = self.run(count, adapt=True)
@@ -78,33 +78,23 @@ def sample(
     homes = request.homes
     parts = zip(request.starts(target, rng, homes), homes, rng.spawn(len(homes)), strict=True)
     runners = [_Runner(target, request, *part) for part in parts]
-    first = planned = request.draws or max(4 * request.ess // request.chains, 100)
+    planned = request.warmup
 
     def watch() -> None:
-        done = sum(runner.chain.done for runner in runners) / len(runners)
-        progress("sample", done / (request.warmup + planned))
+        progress("sample", sum(runner.chain.done for runner in runners) / len(runners) / planned)
 
     def stop() -> None:
         for runner in runners:
             runner.chain.stop = 1
 
-    def everywhere(work: Callable[[_Runner], tuple[Array, Array, Array]]) -> tuple[Array, Array]:
-        points, _, stats = zip(*in_threads(work, runners, watch, stop), strict=True)
-        return np.array(points), np.array(stats)
+    def advance(count: int) -> tuple[Array, Array]:
+        nonlocal planned
+        planned += count
+        results = in_threads(lambda runner: runner.draw(count), runners, watch, stop)
+        return np.array([r[0] for r in results]), np.array([r[2] for r in results])
 
-    def begin(runner: _Runner) -> tuple[Array, Array, Array]:
-        runner.warm_up()
-        return runner.run(first)
-
-    points, stats = everywhere(begin)
-    while request.draws is None and planned < _MOST_GROWTH * first:
-        factor = shortfall(points, request.ess)
-        # Chains that are far apart will not meet by running a few times longer.
-        if not 1 < factor < 10 * _MOST_GROWTH:
-            break
-        planned = min(int(planned * max(1.2 * factor, 1.5)), _MOST_GROWTH * first)
-        more = everywhere(lambda runner, count=planned - points.shape[1]: runner.run(count))  # type: ignore[misc]
-        points, stats = np.concatenate([points, more[0]], 1), np.concatenate([stats, more[1]], 1)
-    kinds = {"tree_depth": int, "n_steps": int, "diverging": bool}
-    named = {key: stats[..., i].astype(kinds.get(key, float)) for i, key in enumerate(STATS)}
+    points, stats = run_until_enough(advance, request, max(4 * request.ess // request.chains, 100))
+    named: dict[str, Array] = {key: stats[..., i] for i, key in enumerate(STATS)}
+    for key, kind in (("tree_depth", int), ("n_steps", int), ("diverging", bool)):
+        named[key] = named[key].astype(kind)
     return Chains(points, named, [runner.chain.context for runner in runners])
