@@ -2,6 +2,7 @@ import os
 
 # Test workers fill the cores already.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 import hypothesis
 import pytest

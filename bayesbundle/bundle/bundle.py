@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array, PathLike, Tensor
-from bayesbundle.bundle import file
+from bayesbundle.bundle import audit, file
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import to_numpy
@@ -73,6 +73,10 @@ class Bundle:
     def __call__(self, t: Any, /, **inputs: Any) -> Tensor:
         stacked = stack_inputs(self._surrogate.system, inputs)
         times = as_times(t, self.time_span, stacked)
+        if audit.is_running():
+            from bayesbundle.bundle.flow_tensors import flow_states
+
+            return flow_states(self._surrogate, times, stacked)
         check_inside(self._surrogate, to_numpy(stacked))
         return self._surrogate.at(times)(stacked)
 

@@ -83,5 +83,20 @@ class Network:
             values = activate(self.activation, affine(layer, values, z))
         return values
 
+    def with_tangents(self, z: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs, and how they move as z moves along `directions`, which has more leading
+        axes than z or as many."""
+        hidden = moved = None
+        for k, layer in enumerate(self.layers):
+            width = 0 if hidden is None else hidden.shape[-1]
+            tangents = 0 if moved is None else moved @ layer[:width]
+            if len(layer) > width + 1:
+                tangents = tangents + directions @ layer[width + 1 :]
+            outputs = affine(layer, hidden, z)
+            if k + 1 < len(self.layers):
+                hidden, slopes = activate_with_slope(self.activation, outputs)
+                moved = tangents * slopes
+        return outputs, tangents
+
     def __call__(self, z: Tensor) -> Tensor:
         return affine(self.layers[-1], self.hidden(z), z)

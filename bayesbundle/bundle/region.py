@@ -82,9 +82,11 @@ class Region:
         return np.where(np.isinf(low) & np.isinf(high), u, bounded)
 
     def contains(self, inputs: Array) -> Array:
-        z = np.abs(self.encode(inputs))
+        return self.holds(self.encode(inputs))
+
+    def holds(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            size = z.max(-1, initial=0) if self.is_box else np.sqrt((z * z).sum(-1))
+            size = np.abs(z).max(-1, initial=0) if self.is_box else np.sqrt((z * z).sum(-1))
         return size <= self.limit
 
     @functools.cached_property

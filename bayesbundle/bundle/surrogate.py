@@ -67,9 +67,12 @@ class Surrogate:
         return states
 
 
-def _pointwise_change(form: Pointwise, network: Network, t: Tensor, z: Tensor) -> Tensor:
-    xp, shape = namespace(t), (*z.shape[:-1], len(t))
+def with_clock(z: Tensor, clock: Tensor) -> Tensor:
+    """The pointwise network's inputs (..., times, inputs + 1)."""
+    xp, shape = namespace(z), (*z.shape[:-1], len(clock))
     repeated = xp.broadcast_to(z[..., None, :], (*shape, z.shape[-1]))
-    clock = xp.broadcast_to(form.clock(t)[:, None], (*shape, 1))
-    outputs = network(xp.concatenate([repeated, clock], -1))
-    return outputs * (form.ramp(t)[:, None] * like(form.scale, t))
+    return xp.concatenate([repeated, xp.broadcast_to(clock[:, None], (*shape, 1))], -1)
+
+
+def _pointwise_change(form: Pointwise, network: Network, t: Tensor, z: Tensor) -> Tensor:
+    return network(with_clock(z, form.clock(t))) * (form.ramp(t)[:, None] * like(form.scale, t))

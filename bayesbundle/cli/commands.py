@@ -85,6 +85,19 @@ def fit(
     _finish(posterior.trustworthy)
 
 
+@app.command("map")
+def map_(
+    model: ModelFile, data: DataFile, out: Folder, bundle: BundleFile = None, seed: Seed = 0
+) -> None:
+    """Find the most probable parameters, with standard errors."""
+    from bayesbundle.cli import outputs
+
+    with outputs.folder(out):
+        estimate = bb.find_map(model, data, bundle=bundle, seed=seed)
+        outputs.write_map(estimate, out)
+    _finish(estimate.trustworthy)
+
+
 def main() -> None:
     # The imports make a million long-lived objects, which the collector would scan many times.
     gc.set_threshold(200_000)

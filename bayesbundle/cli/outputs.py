@@ -1,13 +1,14 @@
 """What each command writes into its folder and prints at the end."""
 
 import contextlib
+import dataclasses
 import importlib
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import bayesbundle as bb
-from bayesbundle._files import make_folder
+from bayesbundle._files import make_folder, write_json
 from bayesbundle._types import Progress
 from bayesbundle.cli import terminal
 
@@ -54,6 +55,12 @@ def write_fit(posterior: "bb.Posterior", out: Path, plots: bool, progress: Progr
         write_png(out / "corner.png", png(bb.plot_corner(posterior)))
         write_png(out / "fit.png", png(bb.plot_fit(posterior)))
     progress("write", 1.0)
+
+
+def write_map(estimate: "bb.MapEstimate", out: Path) -> None:
+    write_json(out / "map.json", {"format": 1, **dataclasses.asdict(estimate)})
+    terminal.say(str(estimate))
+    terminal.say(f"Results are in {out / 'map.json'}")
 
 
 def show_fit(posterior: "bb.Posterior", out: Path) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import binding, ir
 
+from bayesbundle._types import Array
 from bayesbundle.expressions.graph import Expr, name, walk
 from bayesbundle.expressions.operations import SPECIAL
 
@@ -40,6 +41,13 @@ class Routine:
     ) -> None:
         self._engine = _engine(str(_Emitter(fixed, rows, once, sums, each).module))
         self.address: int = self._engine.get_function_address("routine")
+
+    def run(self, count: int, *arrays: Array) -> None:
+        """Call it from Python, with float64 arrays of the right sizes."""
+        if not all(array.flags.c_contiguous and array.dtype == float for array in arrays):
+            raise TypeError("a routine needs contiguous float64 arrays")
+        signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * len(arrays))
+        signature(self.address)(count, *(array.ctypes.data for array in arrays))
 
 
 @functools.lru_cache(maxsize=256)

@@ -17,6 +17,7 @@ from bayesbundle.inference.result import (
     LEAST_ESS,
     MOST_DIVERGENT,
     Result,
+    checked_stats,
     mixing_problems,
     named_draws,
     reordered,
@@ -93,7 +94,7 @@ class Line:
             if surrogate is None:
                 break
             density = Density(coordinates, surrogate)
-            if surrogate is given and not self._is_promising(density):
+            if not self._is_promising(density):
                 continue
             chains, check = self.attempt(density)
             if check.passed:
@@ -136,11 +137,12 @@ class Line:
             return log_densities(_reference(density), probes) - log_densities(density, probes)
 
     def _is_promising(self, density: Density) -> bool:
+        """Sampling through a very bad bundle would be slow as well as futile."""
         with self.stage("verify"):
             error = spread(self._probe_errors(density))
         if error > USABLE_ERROR:
             self.notes.append(
-                f"The given bundle was set aside: its log likelihood is off by {error:.2g} nats."
+                f"A bundle was set aside: its log likelihood is off by {error:.2g} nats."
             )
         return error <= USABLE_ERROR
 
@@ -242,9 +244,7 @@ class Line:
             model=spec.source,
             data=self.dataset.source,
         )
-        errors = check.errors.reshape(chains.points.shape[:2])
-        # Divergences stay where they happened: resampling must not drop them.
-        stats = chains.stats | reordered({"lp": chains.stats["lp"], "solver_error": errors}, check)
+        stats = checked_stats(chains.stats, check)
         return Result(
             reordered(draws, check), labels, stats, table, run, self.dataset, density.surrogate
         )

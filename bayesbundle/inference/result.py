@@ -93,6 +93,13 @@ def reordered(arrays: Mapping[str, Array], check: Check) -> dict[str, Array]:
     }
 
 
+def checked_stats(stats: Mapping[str, Array], check: Check) -> dict[str, Array]:
+    """Statistics of the draws follow them through resampling. Those of the transitions, such as
+    divergences, stay as they happened."""
+    errors = check.errors.reshape(stats["lp"].shape)
+    return {**stats, **reordered({"lp": stats["lp"], "solver_error": errors}, check)}
+
+
 def summarise(
     draws: Mapping[str, Array],
     labels: Mapping[str, Sequence[str]],
@@ -171,6 +178,11 @@ def verdict(run: Mapping[str, Any]) -> str:
     if not run["trustworthy"]:
         return " ".join(["Do not trust this posterior.", *run["problems"]])
     check = run["verification"]
+    if run["sampler"] == "guide":
+        return (
+            "This posterior can be trusted. The guide's draws were weighted by the model, with "
+            f"the solver in the bundle's place, and {check['ess_share']:.0%} of them count."
+        )
     error = f"{check['log_likelihood_error_sd']:.2g} nats"
     if check["outcome"] == "corrected":
         return (

@@ -13,7 +13,7 @@ from bayesbundle.inference.importance import resample, smooth
 _NEGLIGIBLE_SD, _NEGLIGIBLE_SHIFT, _NEGLIGIBLE_WORST = 0.1, 0.02, 2.0
 # How many draws a spot check takes: evenly spaced ones, and the least likely.
 _SPACED, _OUTLYING = 1500, 500
-_MOST_K, _LEAST_SHARE, _MOST_UNSOLVED = 0.7, 0.5, 0.001
+_MOST_K, _MOST_UNSOLVED = 0.7, 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +51,13 @@ def verify(
     reference: Callable[[Array], Array],
     probe_errors: Array,
     rng: np.random.Generator,
+    least_share: float = 0.5,
 ) -> Check:
     """Judge draws whose log density was taken to be `levels`. `reference(rows)` is the truth.
 
     A spot check comes first, and includes the outlying draws, where a bundle is at its worst.
     It is enough only if every error is well inside the negligible; otherwise all are solved.
+    A correction must leave `least_share` of the effective draws.
     """
     errors, count = np.full(len(points), np.nan), len(points)
 
@@ -66,14 +68,16 @@ def verify(
     rows = np.union1d(spaced, np.argsort(levels, kind="stable")[:_OUTLYING])
     solve(rows)
     if len(rows) < count and errors[rows].max() < errors[rows].min() + 1:
-        check = _judge(points[spaced], errors[spaced], probe_errors, rng)
+        check = _judge(points[spaced], errors[spaced], probe_errors, rng, least_share)
         if check.outcome == "kept" and check.error_sd <= _NEGLIGIBLE_SD / 2:
             return replace(check, errors=errors)
     solve(np.flatnonzero(np.isnan(errors)))
-    return _judge(points, errors, probe_errors, rng)
+    return _judge(points, errors, probe_errors, rng, least_share)
 
 
-def _judge(points: Array, errors: Array, probe_errors: Array, rng: np.random.Generator) -> Check:
+def _judge(
+    points: Array, errors: Array, probe_errors: Array, rng: np.random.Generator, least_share: float
+) -> Check:
     """`points` are (draws, dimension). `probe_errors` are at posterior points that were found
     without the bundle: where it wrongly says "unlikely", the sampler's own draws never look."""
     solved = np.isfinite(errors)
@@ -94,7 +98,7 @@ def _judge(points: Array, errors: Array, probe_errors: Array, rng: np.random.Gen
         and shift <= _NEGLIGIBLE_SHIFT
     ):
         return Check(errors, "kept", "", sd, k, share, shift)
-    if k < _MOST_K and share >= _LEAST_SHARE:
+    if k < _MOST_K and share >= least_share:
         return Check(errors, "corrected", "", sd, k, share, shift, resample(weights, rng))
     reason = f"the log likelihood is off by {sd:.2g} nats, too unevenly to correct"
     return Check(errors, "failed", reason, sd, k, share, shift)

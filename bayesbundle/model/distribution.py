@@ -79,7 +79,7 @@ class Distribution:
     def _tail(self, formula: Callable[..., Expr], y: Expr) -> Expr:
         return formula(_clip(y, self.family.support(*self.args)), *self.args)
 
-    def _log_mass(self, low: Expr | None, high: Expr | None) -> Expr:
+    def log_mass(self, low: Expr | None, high: Expr | None) -> Expr:
         """The untruncated family's log probability between two values."""
         cdf = functools.partial(self._tail, self.family.log_cdf)
         survival = functools.partial(self._tail, self.family.log_survival)
@@ -93,23 +93,23 @@ class Distribution:
         )
 
     def _normalised(self, logarithm: Expr, possible: Expr = ONE) -> Expr:
-        inside = logarithm - self._log_mass(self.low, self.high)
+        inside = logarithm - self.log_mass(self.low, self.high)
         return where(self.valid * possible, inside, -math.inf)
 
     def log_density(self, y: Expr) -> Expr:
         return self._normalised(self.family.log_density(y, *self.args), self.contains(y))
 
     def log_at_most(self, y: Expr) -> Expr:
-        return self._normalised(self._log_mass(self.low, _clip(y, (self.low, self.high))))
+        return self._normalised(self.log_mass(self.low, _clip(y, (self.low, self.high))))
 
     def log_above(self, y: Expr) -> Expr:
-        return self._normalised(self._log_mass(_clip(y, (self.low, self.high)), self.high))
+        return self._normalised(self.log_mass(_clip(y, (self.low, self.high)), self.high))
 
     def quantile(self, u: Array, values: Mapping[str, Any]) -> Array:
         """For continuous families. NaN where the arguments make no sense."""
         inverse: Any = self.family.quantile
-        below = self._log_mass(None, self.low) if self.low else ONE * -math.inf
-        mass = self._log_mass(self.low, self.high)
+        below = self.log_mass(None, self.low) if self.low else ONE * -math.inf
+        mass = self.log_mass(self.low, self.high)
         valid, below, mass, *args = evaluate([self.valid, below, mass, *self.args], values)
         with np.errstate(all="ignore"):
             result = inverse(np.exp(below) + u * np.exp(mass), *args)

@@ -1,7 +1,5 @@
 """NumPy, torch and machine code agree with torch's own functions and autograd."""
 
-import ctypes
-
 import numpy as np
 import pytest
 import torch
@@ -24,12 +22,6 @@ CASES = {
 }
 
 
-def run(routine, *arrays):
-    pointers = [array.ctypes.data for array in arrays]
-    signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * len(arrays))
-    signature(routine.address)(len(arrays[-1]), *pointers)
-
-
 @pytest.mark.parametrize("text", CASES)
 def test_values_and_gradients(text):
     points = np.random.default_rng(0).uniform(0.2, 2, (30, 2))
@@ -45,7 +37,7 @@ def test_values_and_gradients(text):
         np.testing.assert_allclose(in_numpy, expected, rtol=1e-12, atol=1e-14)
 
     sums, each = np.zeros(3), np.zeros((30, 3))
-    run(Routine([], [["x", "y"]], sums=outputs, each=outputs), points, sums, each)
+    Routine([], [["x", "y"]], sums=outputs, each=outputs).run(30, points, sums, each)
     np.testing.assert_allclose(each, expected, rtol=1e-12, atol=1e-14)
     np.testing.assert_allclose(sums, expected.sum(0), rtol=1e-12)
 

@@ -75,7 +75,7 @@ def test_a_slightly_bad_bundle_is_corrected(decay_fit):
 def test_a_very_bad_bundle_is_replaced(decay_fit, monkeypatch, caught_early):
     if not caught_early:
         monkeypatch.setattr(line.Line, "_is_promising", lambda *_: True)
-    posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(spoiled(decay_fit, 1.5)))
+    posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(spoiled(decay_fit, 1.12)))
     assert_matches(posterior, ANSWER)
     assert "set aside" in posterior.run["notes"][0]
     assert posterior.run["engine"] == "bundle"

@@ -18,7 +18,7 @@ from bayesbundle.inference.samplers.interface import Request
 from bayesbundle.inference.shape import Shape
 from tests.problems import ERRORS
 
-SAMPLERS = ["nuts"]
+SAMPLERS = ["nuts", "pyro_nuts", "ensemble"]
 
 
 class Formula(Struct):

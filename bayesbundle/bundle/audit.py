@@ -1,0 +1,33 @@
+"""Watching, or overruling, the bundles inside code that we did not write."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass
+class Audit:
+    """With `exact`, the solver answers for every bundle. The rest is filled in by their calls."""
+
+    exact: bool
+    by_bundle: int = 0
+    by_solver: int = 0
+    surrogate: Any = None
+
+
+current: ContextVar[Audit | None] = ContextVar("audit", default=None)
+
+
+def is_running() -> bool:
+    return current.get() is not None
+
+
+@contextmanager
+def running(audit: Audit) -> Iterator[Audit]:
+    token = current.set(audit)
+    try:
+        yield audit
+    finally:
+        current.reset(token)

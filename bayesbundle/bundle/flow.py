@@ -1,0 +1,106 @@
+"""States for batches of inputs: from the bundle inside its region, and the solver outside."""
+
+import functools
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.bundle.forms import Basis
+from bayesbundle.bundle.surrogate import Surrogate, with_clock
+from bayesbundle.expressions.derivatives import tangents
+from bayesbundle.expressions.graph import ONE
+from bayesbundle.expressions.machine_code import Routine
+from bayesbundle.ode.solver import TIGHT, solve
+from bayesbundle.ode.system import Schedule, System
+
+
+@functools.lru_cache(maxsize=16)
+def _encoder(surrogate: Surrogate, system: System, jacobian: bool) -> Routine:
+    """From `system`'s inputs to z and the initial states, then their slopes in each input."""
+    exprs = [*surrogate.region.coordinates, *system.initial_values]
+    slopes = [tangents(exprs, {key: ONE}) for key in system.inputs] if jacobian else []
+    return Routine([], [system.inputs], each=[e for part in (exprs, *slopes) for e in part])
+
+
+class Flow:
+    """Inputs and states are in `system`'s order. With `fast`, the network runs in float32."""
+
+    def __init__(
+        self,
+        system: System,
+        schedule: Schedule,
+        times: Array,
+        surrogate: Surrogate | None = None,
+        rtol: float = TIGHT,
+        fast: bool = False,
+    ) -> None:
+        self.system, self.schedule, self.times, self.rtol = system, schedule, times, rtol
+        self.surrogate = surrogate if surrogate and surrogate.covers(times, schedule) else None
+        if self.surrogate is None:
+            return
+        form, self._dtype = self.surrogate.form, np.float32 if fast else np.float64
+        order = [self.surrogate.system.states.index(key) for key in system.states]
+        self._order, self._logs = order, self.surrogate.logarithmic[order]
+        self._network = self.surrogate.network.cast(np.zeros(0, self._dtype))
+        if isinstance(form, Basis):
+            mean, functions = form.at(times)
+            self._mean = mean[:, order]
+            self._functions = np.hstack(list(functions[..., order]))
+        else:
+            self._gain = form.ramp(times)[:, None] * form.scale[order]
+
+    def states(self, inputs: Array) -> tuple[Array, Array]:
+        """States (..., times, states), NaN if unsolvable, and where the bundle answered."""
+        both, inside = self._run(inputs, False)
+        return both[..., 0, :], inside
+
+    def with_jacobian(self, inputs: Array) -> tuple[Array, Array, Array]:
+        """States, their slopes (..., times, inputs, states), and where the bundle answered."""
+        both, inside = self._run(inputs, True)
+        return both[..., 0, :], both[..., 1:, :], inside
+
+    def _run(self, inputs: Array, jacobian: bool) -> tuple[Array, Array]:
+        batch, d, n = inputs.shape[:-1], len(self.system.inputs), len(self.system.states)
+        flat = np.ascontiguousarray(inputs, float).reshape(int(np.prod(batch)), d)
+        blocks, inside = 1 + d * jacobian, np.zeros(len(flat), bool)
+        if self.surrogate is None:
+            out = np.empty((len(flat), len(self.times), blocks, n))
+        else:
+            encoded = np.empty((len(flat), blocks, d + n))
+            _encoder(self.surrogate, self.system, jacobian).run(len(flat), flat, encoded)
+            inside = self.surrogate.region.holds(encoded[:, 0, :d])
+            encoded[~inside] = 0
+            out = self._by_bundle(encoded[..., :d], encoded[:, None, :, d:])
+        if not inside.all():
+            rest = solve(self.system, self.times, flat[~inside], self.schedule, self.rtol, jacobian)
+            out[~inside, :, 0], out[~inside, :, 1:] = rest.states, rest.sensitivities
+        return out.reshape(*batch, *out.shape[1:]), inside.reshape(batch)
+
+    def _by_bundle(self, z: Array, x0: Array) -> Array:
+        """Each has a block axis: values first, then any slopes."""
+        out = self._changes(z.swapaxes(0, 1).astype(self._dtype)).transpose(1, 2, 0, 3)
+        if not self._logs.any():
+            out += x0
+            return out
+        growth = np.exp(out[:, :, :1] * self._logs)
+        scaled = x0 * growth
+        scaled[:, :, 1:] += scaled[:, :, :1] * out[:, :, 1:]
+        return np.where(self._logs, scaled, x0 + out)
+
+    def _changes(self, z: Array) -> Array:
+        """From (blocks, points, inputs) to (blocks, points, times, states)."""
+        assert self.surrogate is not None
+        form, point, directions = self.surrogate.form, z[0], z[1:]
+        if not isinstance(form, Basis):
+            clock = form.clock(self.times).astype(self._dtype)
+            point, directions = with_clock(point, clock), with_clock(directions, 0 * clock[:1])
+        if len(directions):
+            outputs, moved = self._network.with_tangents(point, directions)
+            outputs = np.concatenate([outputs[None], moved])
+        else:
+            outputs = self._network(point)[None]
+        if not isinstance(form, Basis):
+            return outputs[..., self._order] * self._gain
+        changes = (outputs @ self._functions).reshape(*z.shape[:2], *self._mean.shape)
+        changes[0] += self._mean
+        return changes

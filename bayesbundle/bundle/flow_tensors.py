@@ -1,0 +1,100 @@
+"""A Flow as a differentiable torch function.
+
+One NumPy pass gives the states and their Jacobian, which is many times faster than letting
+autograd record the network's small operations.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+
+from bayesbundle._errors import InputError
+from bayesbundle.bundle import audit
+from bayesbundle.bundle.flow import Flow
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.arrays import like, to_numpy
+from bayesbundle.ode.solver import TIGHT, WORKING
+from bayesbundle.ode.system import Schedule, System
+
+
+class _Jacobian(torch.autograd.Function):
+    """Second derivatives, which Laplace approximations need, by central differences."""
+
+    @staticmethod
+    def forward(context: Any, inputs: torch.Tensor, flow: Flow, jacobian: torch.Tensor) -> Any:
+        context.flow, context.inputs = flow, to_numpy(inputs).copy()
+        return jacobian.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, weights: torch.Tensor) -> Any:
+        inputs, flow = context.inputs, context.flow
+        exact = Flow(flow.system, flow.schedule, flow.times, rtol=1e-11)
+        steps, slopes = np.where(inputs == 0, 1e-6, 1e-4 * np.abs(inputs)), np.zeros_like(inputs)
+        for i, unit in enumerate(np.eye(inputs.shape[-1])):
+            up, down = (exact.with_jacobian(inputs + sign * steps * unit)[1] for sign in (1, -1))
+            slopes[..., i] = ((up - down) * to_numpy(weights)).sum((-1, -2, -3)) / (
+                2 * steps[..., i]
+            )
+        return like(slopes, weights), None, None
+
+
+class _States(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, inputs: torch.Tensor, flow: Flow, with_gradient: bool) -> Any:
+        if with_gradient:
+            states, jacobian, inside = flow.with_jacobian(to_numpy(inputs))
+            context.flow, context.jacobian = flow, like(np.nan_to_num(jacobian), inputs)
+            context.save_for_backward(inputs)
+        else:
+            states, inside = flow.states(to_numpy(inputs))
+        if record := audit.current.get():
+            record.by_bundle += int(inside.sum())
+            record.by_solver += int((~inside).sum())
+        return like(np.ascontiguousarray(states), inputs)
+
+    @staticmethod
+    def backward(context: Any, weights: torch.Tensor) -> Any:
+        jacobian = context.jacobian
+        if torch.is_grad_enabled():
+            jacobian = _Jacobian.apply(context.saved_tensors[0], context.flow, jacobian)
+        return (jacobian * weights.unsqueeze(-2)).sum((-1, -3)), None, None
+
+
+@functools.lru_cache(maxsize=2048)
+def _flow(
+    system: System, schedule: Schedule, times: bytes, surrogate: Surrogate | None, rtol: float
+) -> Flow:
+    return Flow(system, schedule, np.frombuffer(times), surrogate, rtol)
+
+
+def run_flow(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
+    """States (..., times, states) for float64 inputs (..., inputs)."""
+    return _States.apply(inputs, flow, inputs.requires_grad and torch.is_grad_enabled())
+
+
+def system_states(
+    system: System,
+    schedule: Schedule,
+    times: Any,
+    surrogate: Surrogate | None,
+    inputs: torch.Tensor,
+) -> torch.Tensor:
+    """As `run_flow`, but an audit sees it, and may have the solver answer."""
+    rtol = WORKING / 10
+    if record := audit.current.get():
+        record.surrogate = surrogate or record.surrogate
+        if record.exact:
+            surrogate, rtol = None, TIGHT
+    return run_flow(_flow(system, schedule, to_numpy(times).tobytes(), surrogate, rtol), inputs)
+
+
+def flow_states(surrogate: Surrogate, times: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
+    if times.requires_grad:
+        raise InputError(
+            "t depends on a parameter here, and likelihoods need fixed times. Put the shift or "
+            "scale of time into the equations."
+        )
+    return system_states(surrogate.system, surrogate.schedule, times, surrogate, inputs)

@@ -1,0 +1,217 @@
+"""`verify`: the solver's judgement of draws from a user's own Pyro model."""
+
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from pyro.infer import MCMC
+
+from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle._types import Array
+from bayesbundle.bundle import audit
+from bayesbundle.bundle.audit import Audit
+from bayesbundle.inference import verify as checks
+from bayesbundle.inference.posterior import Posterior
+from bayesbundle.inference.pyro_program import Program, log_joint, sample_sites
+from bayesbundle.inference.result import (
+    LEAST_ESS,
+    Result,
+    checked_stats,
+    flatten,
+    mixing_problems,
+    reordered,
+    run_record,
+    summarise,
+)
+from bayesbundle.likelihood.bundle_likelihood import BundleLikelihood
+
+_PROBES = 100
+
+
+def verify(
+    model: Callable[..., Any],
+    draws: Any,
+    *,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    guide_draws: int = 2000,
+    seed: int = 0,
+) -> Posterior:
+    """Check draws from `model(*args, **kwargs)` by running it with the solver in each bundle's
+    place, correct them if they need it, and give the verdict that `fit` would.
+
+    `draws` is a Pyro `MCMC` that has run, a dict of its samples (best with `group_by_chain`), or
+    a trained guide. A guide is weighed against the whole posterior, so its own error is corrected
+    or caught too; its samples in a dict would be taken on trust.
+    """
+    check_count("guide_draws", guide_draws, 100)
+    check_count("seed", seed, 0)
+    start, rng, is_guide = time.perf_counter(), np.random.default_rng(seed), callable(draws)
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(seed)
+        program = Program(model, args, kwargs or {})
+        if is_guide:
+            samples, levels = _from_guide(
+                program, lambda: draws(*args, **(kwargs or {})), guide_draws
+            )
+            stats: dict[str, Array] = {}
+        else:
+            samples, stats = _from_chains(program, draws)
+        replay = _Replay(program, samples)
+        joint = replay.through_bundles()
+        levels = levels if is_guide else joint
+        if not np.isfinite(levels).all():
+            raise InputError("some draws are impossible under this model. Check model and args.")
+        arrays = {key: x.double().numpy() for key, x in samples.items()}
+        points = flatten(arrays, {})[1].reshape(len(levels), -1)
+        probes = np.zeros(0) if is_guide else replay.probe_errors(joint.min(), rng)
+        check = checks.verify(points, levels, replay.exactly, probes, rng, 0.1 if is_guide else 0.5)
+    stats["lp"] = joint.reshape(replay.shape)
+    arrays |= replay.collected("deterministic")
+    table = summarise(arrays, {}, check)
+    sampled = np.arange(len(table["parameter"])) < points.shape[1]
+    problems = mixing_problems(table, stats, sampled, LEAST_ESS)
+    if is_guide and not check.passed:
+        problems.append("The guide is too far from the posterior. Use a richer one, or NUTS.")
+    record = replay.audit
+    run = run_record(
+        check,
+        problems,
+        ["No search for other modes was made: only the region of these draws was checked."],
+        engine="bundle" if record.surrogate else "solver",
+        sampler="guide" if is_guide else "user",
+        bundle_share=record.by_bundle / (record.by_bundle + record.by_solver),
+        divergences=int(np.sum(stats.get("diverging", 0))),
+        chains=replay.shape[0],
+        draws=replay.shape[1],
+        seed=int(seed),
+        seconds={"locate": 0.0, "train": 0.0, "sample": 0.0, "verify": time.perf_counter() - start},
+    )
+    own = (reordered(replay.collected("pointwise"), check), replay.observed)
+    stats = checked_stats(stats, check)
+    result = Result(reordered(arrays, check), {}, stats, table, run, None, record.surrogate, *own)
+    posterior = Posterior(result)
+    if not posterior.trustworthy:
+        warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)
+    return posterior
+
+
+def _from_guide(
+    program: Program, guide: Callable[[], Any], count: int
+) -> tuple[dict[str, torch.Tensor], Array]:
+    traces = [poutine.trace(guide).get_trace() for _ in range(count)]
+    for key in program.latent:
+        if key not in traces[0].nodes:
+            raise InputError(f"the guide has no site {key!r}. Pass the guide of this model.")
+    samples = {k: torch.stack([t.nodes[k]["value"] for t in traces])[None] for k in program.latent}
+    if any((x == x[:, :1]).all() for x in samples.values()):
+        raise InputError(
+            "the guide gives one point, not a distribution. Use an AutoNormal or richer."
+        )
+    return samples, np.array([float(trace.log_prob_sum()) for trace in traces])
+
+
+def _from_chains(program: Program, draws: Any) -> tuple[dict[str, torch.Tensor], dict[str, Array]]:
+    given = draws.get_samples(group_by_chain=True) if isinstance(draws, MCMC) else draws
+    if not isinstance(given, Mapping):
+        raise InputError(f"draws is a {type(draws).__name__}. Pass an MCMC, a dict or a guide.")
+    samples = {}
+    for key, site in program.latent.items():
+        if key not in given:
+            raise InputError(f"the draws have no site {key!r}. Pass every sampled site.")
+        x, shape = torch.as_tensor(given[key]).detach(), site["value"].shape
+        lead = [size for size in x.shape[: x.ndim - len(shape)] if size > 1]
+        if len(lead) not in (1, 2) or x.shape[x.ndim - len(shape) :] != shape or lead[-1] < 10:
+            raise InputError(
+                f"the draws of {key!r} have shape {tuple(x.shape)}. Give (chains, draws) or "
+                f"(draws), with 10 or more draws, followed by the site's shape {tuple(shape)}."
+            )
+        samples[key] = x.reshape(-1, lead[-1], *shape)
+    shapes = {x.shape[:2] for x in samples.values()}
+    if len(shapes) > 1:
+        raise InputError("the sites have different numbers of draws. Pass those of one run.")
+    if not isinstance(draws, MCMC):
+        return samples, {}
+    diverging = np.zeros(shapes.pop(), bool)
+    for row, found in zip(
+        diverging, draws.diagnostics().get("divergences", {}).values(), strict=False
+    ):
+        row[found] = True
+    return samples, {"diverging": diverging}
+
+
+class _Replay:
+    """Runs the model at the draws one by one, since it may not broadcast."""
+
+    def __init__(self, program: Program, samples: Mapping[str, torch.Tensor]) -> None:
+        self.program, self.audit = program, Audit(exact=False)
+        chains, draws, *_ = next(iter(samples.values())).shape
+        self.shape, self.flat = (chains, draws), {k: x.flatten(0, 1) for k, x in samples.items()}
+        self.records: dict[str, dict[str, list[Array]]] = {"deterministic": {}, "pointwise": {}}
+        self.observed: dict[str, Array] = {}
+        self.points: list[Array] = []
+
+    def _at(self, row: int) -> tuple[torch.Tensor, Any]:
+        return log_joint(lambda: self.program.trace_of({k: x[row] for k, x in self.flat.items()}))
+
+    def through_bundles(self) -> Array:
+        levels = np.empty(self.shape[0] * self.shape[1])
+        with audit.running(self.audit):
+            for row in range(len(levels)):
+                levels[row], trace = self._at(row)
+                if trace is None:
+                    raise InputError(f"draw {row} is impossible under this model. Check its args.")
+                self._record(trace)
+                if row % (len(levels) // _PROBES + 1) == 0:
+                    self.points.append(self.program.point_of(trace))
+        if not self.audit.by_bundle + self.audit.by_solver:
+            raise InputError(
+                "the model calls no bundle, so there is nothing to verify. Use BundleLikelihood, "
+                "a Bundle or pyro_model inside it."
+            )
+        return levels
+
+    def _record(self, trace: Any) -> None:
+        for key, site in sample_sites(trace).items():
+            if key in self.flat:
+                continue
+            noise, value = site["fn"], torch.as_tensor(site["value"])
+            if site["infer"].get("_deterministic"):
+                kind, array = "deterministic", value
+            elif value.numel():
+                kind, self.observed[key] = "pointwise", value.numpy()
+                if isinstance(noise, torch.distributions.Independent):
+                    noise = noise.base_dist
+                own = isinstance(noise, BundleLikelihood)
+                array = noise.pointwise_log_prob(value) if own else noise.log_prob(value)
+                if array.shape == value.shape and value.isnan().any():
+                    array, self.observed[key] = array[~value.isnan()], value[~value.isnan()].numpy()
+            else:
+                continue
+            self.records[kind].setdefault(key, []).append(array.double().numpy())
+
+    def collected(self, kind: str) -> dict[str, Array]:
+        stacks = {key: np.array(arrays) for key, arrays in self.records[kind].items()}
+        return {key: x.reshape(*self.shape, *x.shape[1:]) for key, x in stacks.items()}
+
+    def exactly(self, rows: Array) -> Array:
+        with audit.running(Audit(exact=True)):
+            return np.array([float(self._at(row)[0]) for row in rows])
+
+    def probe_errors(self, floor: float, rng: np.random.Generator) -> Array:
+        """At points pushed out from the draws, where the solver finds them no less likely than
+        the least likely draw."""
+        points, errors = np.array(self.points), []
+        for point in points + rng.random((len(points), 1)) * (points - points.mean(0)):
+            levels = []
+            for exact in (True, False):
+                with audit.running(Audit(exact)):
+                    value, _ = log_joint(lambda q=point: self.program.trace_at(torch.tensor(q)))  # type: ignore[misc]
+                levels.append(float(value))
+            if levels[0] > floor:
+                errors.append(levels[0] - levels[1])
+        return np.array(errors)

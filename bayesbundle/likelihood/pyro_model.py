@@ -1,0 +1,97 @@
+"""`pyro_model`: the model file as a Pyro model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyro
+import torch
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle._types import PathLike
+from bayesbundle.bundle.bundle import Bundle, as_tensor, surrogate_of
+from bayesbundle.bundle.flow_tensors import system_states
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.likelihood.dataset import LIMIT, Dataset, bind
+from bayesbundle.likelihood.prediction import cell_values
+from bayesbundle.likelihood.pyro_distributions import as_pyro
+from bayesbundle.model.model import Model, spec_of
+
+
+def pyro_model(model: Model | PathLike, data: Any, bundle: Bundle | PathLike | None = None) -> Any:
+    """A Pyro model with a float64 site for each parameter and each observed column.
+
+    A per-group parameter is one site with a last axis of groups. A column that shares its name
+    with a parameter gets the site `<name>_observed`. Without a bundle, the solver answers.
+
+    Calling the result returns the parameters and definitions by name, so that a model of your
+    own can call it and add to it. `observe=False` simulates the data in place of conditioning on
+    them, and `given={"k": value}` replaces a parameter's prior with a value of your own.
+    """
+    spec = spec_of(model)
+    surrogate = None if bundle is None else surrogate_of(bundle, spec.system)
+    return _PyroModel(bind(spec, data), surrogate)
+
+
+class _PyroModel:
+    """A class and not a closure, so that it pickles for parallel chains."""
+
+    def __init__(self, dataset: Dataset, surrogate: Surrogate | None) -> None:
+        self._dataset, self._surrogate = dataset, surrogate
+        self._covariates = {key: torch.tensor(x) for key, x in dataset.covariates.items()}
+
+    def __call__(
+        self, *, observe: bool = True, given: Mapping[str, Any] | None = None
+    ) -> dict[str, torch.Tensor]:
+        dataset, spec = self._dataset, self._dataset.spec
+        sites = self._parameters(given or {})
+        values = self._with_group_axis(sites)
+        states = self._states(values)
+        for series in dataset.series:
+            known = cell_values(dataset, series, values, states)
+            censored = series.log_likelihood if observe and series.data[LIMIT].any() else None
+            noise = as_pyro(series.distribution, known, series.values.shape, censored)
+            site = series.column + "_observed" * (
+                series.column in spec.owners and series.column not in spec.system.states
+            )
+            pyro.sample(
+                site, noise.to_event(1), obs=torch.tensor(series.values) if observe else None
+            )
+        for key, expr in spec.derived.items():
+            (value,) = evaluate([expr], values)
+            local = expr.names & spec.local.keys()
+            sites[key] = pyro.deterministic(
+                key, value if local else value[..., 0], int(bool(local))
+            )
+        return sites
+
+    def _with_group_axis(self, sites: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        local = self._dataset.spec.local
+        return self._covariates | {k: x if k in local else x[..., None] for k, x in sites.items()}
+
+    def _parameters(self, given: Mapping[str, Any]) -> dict[str, torch.Tensor]:
+        spec, sites = self._dataset.spec, {}
+        for key, value in given.items():
+            if key not in spec.priors:
+                raise InputError(f"given has no parameter {key!r}. {suggest(key, spec.priors)}")
+            sites[key] = as_tensor(value, key)
+        for key in spec.prior_order:
+            if key in given:
+                continue
+            if key in spec.local:
+                shape = (len(self._dataset.groups),)
+                prior = as_pyro(spec.priors[key], self._with_group_axis(sites), shape).to_event(1)
+            else:
+                prior = as_pyro(spec.priors[key], sites)
+            sites[key] = pyro.sample(key, prior)
+        return sites
+
+    def _states(self, values: Mapping[str, torch.Tensor]) -> list[torch.Tensor]:
+        groups, system = self._dataset.groups, self._dataset.spec.system
+        each = torch.zeros(len(groups), dtype=torch.float64)
+        columns = torch.broadcast_tensors(each, *(values[key] for key in system.inputs))
+        inputs = torch.stack(columns, -1)[..., 1:]
+        return [
+            system_states(system, group.schedule, group.times, self._surrogate, own)
+            for group, own in zip(groups, inputs.unbind(-2), strict=True)
+        ]

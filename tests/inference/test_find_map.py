@@ -1,0 +1,119 @@
+import json
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import optimize, stats
+
+import bayesbundle as bb
+from tests import problems
+from tests.cli.running import run
+from tests.problems import decay_data, decay_model
+
+T, Y = decay_data().to_numpy().T
+
+
+def log_posterior(p):
+    prior = stats.lognorm(1).logpdf(p[0]) + stats.truncnorm(-5 / 3, np.inf, 5, 3).logpdf(p[1])
+    return stats.norm(p[1] * np.exp(-p[0] * T), 0.3).logpdf(Y).sum() + prior
+
+
+BEST = optimize.minimize(lambda p: -log_posterior(p), [0.7, 5], method="Nelder-Mead", tol=1e-12)
+
+
+def assert_is_the_optimum(estimate):
+    np.testing.assert_allclose([estimate.parameters[key] for key in ("k", "x0")], BEST.x, 1e-6)
+    steps = 1e-4 * np.eye(2)
+    hessian = [
+        [
+            sum(s * t * log_posterior(BEST.x + s * a + t * b) for s in (1, -1) for t in (1, -1))
+            for a in steps
+        ]
+        for b in steps
+    ]
+    errors = np.sqrt(np.diag(np.linalg.inv(-np.array(hessian) / 4e-8)))
+    np.testing.assert_allclose(list(estimate.standard_errors.values()), errors, rtol=2e-3)
+    assert estimate.trustworthy
+    assert not estimate.modes
+
+
+@pytest.mark.parametrize("through_bundle", [False, True])
+def test_it_matches_scipy(decay_fit, through_bundle):
+    estimate = bb.find_map(
+        decay_model(), decay_data(), bundle=decay_fit.bundle if through_bundle else None
+    )
+    assert_is_the_optimum(estimate)
+    assert estimate.log_posterior == pytest.approx(-BEST.fun, abs=1e-6)
+
+
+def test_a_pyro_model(decay_fit):
+    def model(y):
+        k = pyro.sample("k", dist.LogNormal(0.0, 1.0))
+        inputs = {"k": k, "x0": pyro.sample("x0", dist.Normal(5.0, 3.0))}
+        noise = bb.BundleLikelihood(
+            decay_fit.bundle, T, inputs, lambda x: dist.Normal(x[..., 0], 0.3)
+        )
+        pyro.sample("y", noise, obs=y)
+
+    assert_is_the_optimum(bb.find_map(model, args=[torch.tensor(Y)], starts=4))
+
+
+def test_an_error_in_a_pyro_model_reaches_the_caller():
+    def model():
+        if pyro.sample("a", dist.Normal(0.0, 1.0)).requires_grad:
+            raise KeyError("mine")
+
+    with pytest.raises(KeyError, match="mine"):
+        bb.find_map(model)
+
+
+def line(prior, slope, sd):
+    model = decay_model(
+        equations={"x": "a"},
+        initial={"x": 0},
+        priors={"a": prior},
+        observations={"y": f"Normal(x, {sd})"},
+    )
+    return bb.find_map(model, {"time": [1], "y": [slope]})
+
+
+@pytest.mark.parametrize(("prior", "slope"), [("Uniform(0, 1)", 3e-9), ("Normal(0, 1e12)", -4e9)])
+def test_any_scale_of_parameter(prior, slope):
+    estimate = line(prior, slope, abs(slope) / 10)
+    assert estimate.parameters["a"] == pytest.approx(slope, rel=1e-5)
+    assert estimate.standard_errors["a"] == pytest.approx(abs(slope) / 10, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("prior", "slope", "bound"),
+    [("HalfNormal(1)", -1, 0), ("Uniform(1, 2)", 3, 2), ("Uniform(1, 2)", 0, 1)],
+)
+def test_an_optimum_on_a_bound(prior, slope, bound):
+    estimate = line(prior, slope, 0.5)
+    assert (estimate.parameters, estimate.on_bound, estimate.modes) == ({"a": bound}, ["a"], [])
+    assert np.isnan(estimate.standard_errors["a"])
+    assert estimate.trustworthy
+
+
+def test_a_density_with_no_top_is_not_trusted():
+    with pytest.warns(bb.UntrustworthyWarning, match="without limit"):
+        line("Gamma(0.5, 1)", -1, 0.5)
+
+
+def test_every_mode_is_reported():
+    model = decay_model(initial={"x": 5}, definitions={"k": "r^2"}, priors={"r": "Normal(0.2, 1)"})
+    estimate = bb.find_map(model, decay_data())
+    (other,) = estimate.modes
+    r = estimate.parameters["r"]
+    assert other["parameters"]["r"] == pytest.approx(-r, rel=1e-3)
+    assert estimate.log_posterior - other["log_posterior"] == pytest.approx(0.4 * r, rel=1e-2)
+
+
+@problems.needs_reference
+def test_the_command_on_alpha_pinene(tmp_path):
+    folder = problems.REFERENCE / "alpha_pinene"
+    assert run("map", folder / "model.toml", folder / "data.csv", "--out", tmp_path).status == 0
+    problems.assert_passes_reference("alpha_pinene", tmp_path)
+    assert json.loads((tmp_path / "map.json").read_text())["modes"] == []
