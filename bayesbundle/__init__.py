@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bayesbundle.model.model import Model as Model
     from bayesbundle.report.corner_plot import plot_corner as plot_corner
     from bayesbundle.report.fit_plot import plot_fit as plot_fit
+    from bayesbundle.training.train import train as train
 
 _HOMES = {
     "Bundle": "bundle.bundle",
@@ -34,6 +35,7 @@ _HOMES = {
     "plot_corner": "report.corner_plot",
     "plot_fit": "report.fit_plot",
     "pyro_model": "likelihood.pyro_model",
+    "train": "training.train",
     "verify": "inference.pyro_verify",
 }
 __all__ = list(_HOMES)

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayesbundle.bundle import audit, file
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.ode import shipped
 from bayesbundle.ode.system import System
 
 
@@ -29,8 +31,9 @@ class Bundle:
 
     @classmethod
     def load(cls, path: PathLike) -> "Bundle":
-        """Read a bundle file."""
-        return cls(file.load(path))
+        """Read a bundle file, or one of the shipped bundles by name: "oscillator",
+        "rebound_pendulum", "fitzhugh_nagumo" or "three_body"."""
+        return cls(file.load(shipped.find(path, Path(__file__).parent / "trained", ".safetensors")))
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file with the equations, region and measured error."""
@@ -65,6 +68,26 @@ class Bundle:
         held-out points drawn uniformly from the region and the time span."""
         return copy.deepcopy(self._surrogate.error)
 
+    @property
+    def problems(self) -> list[str]:
+        """What went wrong in training, if anything did."""
+        return list(self._surrogate.training.get("problems", []))
+
+    def error_bound(self, t: Any) -> Array:
+        """The paper's bound on the Euclidean error at times t: (ε / L) (exp(L (t - start)) - 1).
+
+        The residual ε and the Lipschitz constant L are the largest seen on a sample, so this is
+        an estimate, and usually far above `error`. It is infinite where the rates may jump.
+        """
+        record, since = self._surrogate.training, np.asarray(t, float) - self.time_span[0]
+        if not np.all((since >= 0) & (np.asarray(t) <= self.time_span[1])):
+            raise InputError(f"t is outside the time span, {self.time_span}. Ask within it.")
+        if "residual" not in record:
+            return np.where(since > 0, np.inf, 0.0)
+        lipschitz = max(record["lipschitz"], 1e-100)
+        with np.errstate(over="ignore"):
+            return record["residual"] * np.expm1(lipschitz * since) / lipschitz
+
     def contains(self, /, **inputs: Any) -> Array:
         """Whether each of the broadcast inputs lies in the region."""
         stacked = stack_inputs(self._surrogate.system, inputs)
@@ -85,15 +108,27 @@ class Bundle:
         system, (start, end) = surrogate.system, self.time_span
         shape = "a box" if surrogate.region.is_box else "an ellipsoid within these ranges"
         lines = [f"Bundle: {self.form} form, {surrogate.network.size:,} weights"]
-        lines += [f"  d{key}/d{system.time} = {text}" for key, text in system.equations.items()]
-        lines += [f"  {key}({start:g}) = {text}" for key, text in system.initial.items()]
-        lines += [f"  {k} = {v}" for k, v in {**system.definitions, **system.constants}.items()]
+        lines += [f"  {line}" for line in system.lines()]
         lines += [f"Region: {shape}", f"  {system.time}: {start:g} to {end:g}"]
         lines += [f"  {key}: {low:.6g} to {high:.6g}" for key, (low, high) in self.ranges.items()]
         lines += ["Absolute error against the solver: mean, 99th percentile, maximum"]
         for state, error in surrogate.error.items():
             lines += [f"  {state}: {error['mean']:.2g}, {error['p99']:.2g}, {error['max']:.2g}"]
-        return "\n".join(lines)
+        record = surrogate.training
+        if "residual" in record:
+            lines += [
+                f"Error bound at {system.time} = {end:g}: {self.error_bound(end):.2g}. Its constants "
+                f"are estimates from a sample: residual {record['residual']:.2g}, Lipschitz "
+                f"constant {record['lipschitz']:.2g}."
+            ]
+        if record.get("unsolved_share"):
+            lines += [
+                f"The solver fails in {record['unsolved_share']:.1%} of the region, and the "
+                "bundle's answers there mean nothing."
+            ]
+        if "steps" in record:
+            lines += [f"Trained by the {record['method']} method in {record['steps']:,} steps."]
+        return "\n".join(lines + self.problems)
 
 
 def surrogate_of(bundle: Bundle | PathLike, system: System | None = None) -> Surrogate:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayesbundle._types import Array, Tensor
 from bayesbundle.expressions.arrays import like, namespace
@@ -12,19 +13,33 @@ from bayesbundle.expressions.arrays import like, namespace
 ACTIVATIONS = ("silu", "tanh")
 
 
+def _is_kernel_array(x: Tensor) -> bool:
+    return isinstance(x, np.ndarray) and x.dtype == np.float32 and x.flags.c_contiguous
+
+
+def _sigmoid(x: Tensor) -> Tensor:
+    return special.expit(x) if namespace(x) is np else x.sigmoid()
+
+
 def activate(activation: str, x: Tensor) -> Tensor:
-    xp = namespace(x)
-    if activation == "tanh":
-        return xp.tanh(x)
-    return x * (0.5 + 0.5 * np.tanh(0.5 * x)) if xp is np else xp.nn.functional.silu(x)
+    if _is_kernel_array(x):
+        return activate_with_slope(activation, x)[0]
+    return namespace(x).tanh(x) if activation == "tanh" else x * _sigmoid(x)
 
 
 def activate_with_slope(activation: str, x: Tensor) -> tuple[Tensor, Tensor]:
-    xp = namespace(x)
+    """It may overwrite x."""
+    if _is_kernel_array(x):
+        # NumPy's exp would take as long as the matrix products.
+        from bayesbundle.bundle import network_kernel
+
+        slope = np.empty_like(x)
+        network_kernel.activate_all(1 + ACTIVATIONS.index(activation), x, slope, x.size)
+        return x, slope
     if activation == "tanh":
-        value = xp.tanh(x)
+        value = namespace(x).tanh(x)
         return value, 1 - value * value
-    gate = 0.5 + 0.5 * np.tanh(0.5 * x) if xp is np else xp.sigmoid(x)
+    gate = _sigmoid(x)
     value = x * gate
     return value, gate + value * (1 - gate)
 

@@ -136,6 +136,24 @@ def _sigmoid(x: Any) -> Any:
 
 
 @kernel
+def _activate(activation: int, x: Floats, slopes: Floats, count: int) -> None:
+    if activation == SILU:
+        for j in range(count):
+            gate = _sigmoid(x[j])
+            value = x[j] * gate
+            x[j], slopes[j] = value, gate + value * (_ONE - gate)
+    elif activation == TANH:
+        for j in range(count):
+            gate = _sigmoid(_TWO * x[j])
+            x[j], slopes[j] = _TWO * gate - _ONE, _FOUR * gate * (_ONE - gate)
+
+
+@entry
+def activate_all(activation: int, x: Floats, slopes: Floats, count: int) -> None:
+    _activate(activation, x, slopes, count)
+
+
+@kernel
 def _multiply(x: Floats, matrix: Floats, count: int, width: int, out: Floats) -> None:
     stride, j = (width + LANES - 1) & -LANES, 0
     while j + 4 * LANES <= stride:
@@ -157,15 +175,7 @@ def _pass_forward(e: Evaluator, view: View, clock: float) -> None:
             x[width + 1 + i] = z[i]
         width = layer.width
         _multiply(x, layer.weights, layer.fan_in, width, out)
-        if layer.activation == SILU:
-            for j in range(width):
-                gate = _sigmoid(out[j])
-                value = out[j] * gate
-                out[j], slopes[j] = value, gate + value * (_ONE - gate)
-        elif layer.activation == TANH:
-            for j in range(width):
-                gate = _sigmoid(_TWO * out[j])
-                out[j], slopes[j] = _TWO * gate - _ONE, _FOUR * gate * (_ONE - gate)
+        _activate(layer.activation, out, slopes, width)
 
 
 @kernel

@@ -98,6 +98,59 @@ def map_(
     _finish(estimate.trustworthy)
 
 
+@app.command()
+def train(
+    model: ModelFile,
+    out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The bundle file to write.")],
+    method: Annotated[str | None, typer.Option(metavar="solver|residual")] = None,
+    form: Annotated[str | None, typer.Option(metavar="basis|pointwise")] = None,
+    preset: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One of the paper's recipes.")
+    ] = None,
+    minutes: Annotated[
+        float | None, typer.Option(metavar="M", help="The budget. Default: 1.")
+    ] = None,
+    steps: Annotated[
+        int | None, typer.Option(metavar="N", help="A budget that repeats exactly.")
+    ] = None,
+    target_error: Annotated[
+        float | None, typer.Option(metavar="E", help="Stop at this mean absolute error.")
+    ] = None,
+    device: Annotated[str | None, typer.Option(metavar="NAME", help="A torch device.")] = None,
+    seed: Seed = 0,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from FILE.checkpoint.")] = False,
+) -> None:
+    """Train a bundle over the model's ranges, and measure its error."""
+    from bayesbundle.cli import outputs, terminal
+
+    with outputs.checkpoint_beside(out, resume) as checkpoint, terminal.progress_bars() as progress:
+        bundle = bb.train(
+            model,
+            method=method,
+            form=form,
+            preset=preset,
+            minutes=minutes,
+            steps=steps,
+            target_error=target_error,
+            device=device,
+            checkpoint=checkpoint,
+            resume=resume,
+            seed=seed,
+            progress=progress,
+        )
+        bundle.save(out)
+    terminal.say(f"{bundle}\nThe bundle is in {out}")
+    _finish(not bundle.problems)
+
+
+@app.command()
+def inspect(file: Annotated[Path, typer.Argument(metavar="FILE", help="A bundle file.")]) -> None:
+    """Show a bundle's equations, region and measured error."""
+    from bayesbundle.cli import terminal
+
+    terminal.say(repr(bb.Bundle.load(file)))
+
+
 def main() -> None:
     # The imports make a million long-lived objects, which the collector would scan many times.
     gc.set_threshold(200_000)

@@ -29,6 +29,24 @@ def folder(path: Path) -> Iterator[None]:
         raise
 
 
+@contextlib.contextmanager
+def checkpoint_beside(out: Path, resume: bool) -> Iterator[Path]:
+    if out.is_dir():
+        raise bb.InputError(f"{out}: this is a folder. Name a file, such as bundle.safetensors.")
+    make_folder(out.parent)
+    path = out.with_name(out.name + ".checkpoint")
+    if path.exists() and not resume:
+        raise bb.InputError(
+            f"{path}: an unfinished run is here. Add --resume, or delete this file."
+        )
+    try:
+        yield path
+    except KeyboardInterrupt:
+        if path.exists():
+            terminal.say("Stopped. Repeat the command with --resume to go on.", error=True)
+        raise
+
+
 def _import_corner() -> None:
     """corner imports ArviZ if it can, which takes seconds and is not needed for arrays."""
     hidden = "arviz" not in sys.modules

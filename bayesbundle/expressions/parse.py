@@ -175,13 +175,13 @@ def check_finite(expr: Expr, deep: bool = True) -> Expr:
     return expr
 
 
-def parse(source: object) -> Expr:
+def parse(source: object, functions: Functions | None = None) -> Expr:
     """A number, or the text of an expression."""
     if isinstance(source, int | float) and not isinstance(source, bool):
         source = repr(source if isinstance(source, int) else check_finite(number(source)).value)
     if not isinstance(source, str):
         raise InputError(f"expected a number or an expression in quotes, not {source!r}.")
-    reader = _Reader(source, {})
+    reader = _Reader(source, functions or {})
     return reader.read(reader.root)
 
 

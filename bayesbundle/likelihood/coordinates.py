@@ -8,7 +8,6 @@ partial non-centring): 1 suits strong data, and 0 weak data, which would make a 
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from bayesbundle.expressions.arrays import by_name, evaluate, evaluate_stacked
 from bayesbundle.expressions.graph import ZERO, Expr, apply, exp, log, log1p, name, substitute
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.distribution import Distribution
+from bayesbundle.model.priors import draw_priors
 from bayesbundle.model.spec import Spec
 
 
@@ -72,14 +72,6 @@ def mappings(spec: Spec) -> dict[str, Mapped]:
         value, log_jacobian = substitute([mapped.value, mapped.log_jacobian], values)
         done[key] = Mapped(value, log_jacobian, mapped.inverse)
     return done
-
-
-def draw_priors(spec: Spec, u: Mapping[str, Array], known: Mapping[str, Any]) -> dict[str, Array]:
-    """The parameters at the quantiles `u` of their priors, each given those before it."""
-    values = dict(known)
-    for key in spec.prior_order:
-        values[key] = spec.priors[key].quantile(u[key], values)
-    return {key: values[key] for key in spec.priors}
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from bayesbundle._errors import InputError
 from bayesbundle._types import PathLike
 from bayesbundle.model.spec import Spec
 from bayesbundle.model.tables import TABLES, read_tables
+from bayesbundle.ode import shipped
 
 Table = Mapping[str, Any] | None
 
@@ -34,6 +35,7 @@ class Model:
         inputs: Table = None,
         doses: Table = None,
         data: Table = None,
+        implicit: Table = None,
         ranges: Table = None,
         training: Table = None,
     ) -> None:
@@ -42,8 +44,9 @@ class Model:
 
     @classmethod
     def from_file(cls, path: PathLike) -> "Model":
-        """Read a TOML model file."""
-        return model_of(Spec(read_tables(path), str(path)))
+        """Read a TOML model file, or one of the shipped systems by name: "oscillator",
+        "rebound_pendulum", "fitzhugh_nagumo" or "three_body"."""
+        return model_of(Spec(read_tables(shipped.find(path, shipped.MODELS, ".toml")), str(path)))
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -61,14 +64,12 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self._spec
-        lines = [f"d{key}/d{spec.time} = {text}" for key, text in spec.table("equations").items()]
-        lines += [f"{key}({spec.start:g}) = {text}" for key, text in spec.table("initial").items()]
-        for table in ("definitions", "constants"):
-            lines += [f"{key} = {text}" for key, text in spec.table(table).items()]
+        lines = spec.system.lines()
         lines += [f"{key} ~ {text}" for key, text in spec.table("priors").items()]
         local = spec.table("groups").get("priors", {})
         lines += [f"{key}[{spec.group_column}] ~ {text}" for key, text in local.items()]
         lines += [f"observed {k} ~ {text}" for k, text in spec.table("observations").items()]
+        lines += [f"{key} from {low:g} to {high:g}" for key, (low, high) in spec.ranges.items()]
         return "\n  ".join(["Model", *lines])
 
 

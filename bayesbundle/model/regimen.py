@@ -141,7 +141,7 @@ class Regimen:
                 self.forcings[key] = _read_forcing(key, entry)
         for state, entries in tables.get("doses", {}).items():
             with place(f"[doses] {state}"):
-                states = tables.get("equations", {})
+                states = [*tables.get("equations", {}), *tables.get("implicit", {})]
                 if state not in states:
                     raise InputError(f"no such state. {suggest(state, states)}")
                 entries = entries if isinstance(entries, list) else [entries]

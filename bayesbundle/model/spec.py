@@ -80,7 +80,9 @@ class Spec:
             self.group_column = as_text(groups["column"]) if groups else None
 
     def _check_names(self) -> None:
-        tables = {key: self.table(key) for key in ("equations", "constants", "definitions")}
+        tables = {
+            key: self.table(key) for key in ("equations", "implicit", "constants", "definitions")
+        }
         tables |= {"priors": self.table("priors"), "groups.priors": self._local_table}
         self.owners: dict[str, str] = {}
         for table, keys in {"time": [self.time], **tables, "inputs": self.table("inputs")}.items():
@@ -109,7 +111,7 @@ class Spec:
         if self.owners.get("pi") in ("priors", "groups.priors", "inputs"):
             raise InputError(f"[{self.owners['pi']}] pi: this name means 3.14159. Choose another.")
         return System(
-            self.table("equations"),
+            self.table("equations") | self.table("implicit"),
             self.table("initial"),
             constants,
             self.table("definitions"),
@@ -117,6 +119,7 @@ class Spec:
             self.start,
             tuple(self.regimen.forcings),
             tuple((dose.state, dose.factor) for dose in self.regimen.doses),
+            tuple(self.table("implicit")),
         )
 
     @property

@@ -15,7 +15,7 @@ from bayesbundle._types import PathLike
 
 TABLES = (
     *("time", "equations", "initial", "constants", "definitions", "priors", "observations"),
-    *("groups", "inputs", "doses", "data", "ranges", "training"),
+    *("groups", "inputs", "doses", "data", "implicit", "ranges", "training"),
 )
 
 

@@ -12,8 +12,14 @@ from bayesbundle._errors import InputError, place, suggest
 from bayesbundle._types import Array
 from bayesbundle.expressions.graph import ZERO, Expr, fingerprint, name, substitute, walk
 from bayesbundle.expressions.parse import expand, parse, resolve
+from bayesbundle.ode.implicit import solve_for
 
 MAX_STATES = 200
+
+
+def rate_of(state: str) -> str:
+    """The name of a state's derivative."""
+    return f"{state} rate of change"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +42,8 @@ class System:
     """dx/dt = f(t, x, inputs) and x(start) = x0(inputs), held as the text they were written in.
 
     Any name that is not a state, the time, a constant, a definition or a forcing is an input.
-    `doses` has a (state, factor) pair for each way of dosing.
+    `doses` has a (state, factor) pair for each way of dosing. The equation of a state in
+    `implicit` is an expression that equals zero, in which d(x) is the derivative of x.
     """
 
     equations: Mapping[str, Any]
@@ -47,6 +54,7 @@ class System:
     start: float = 0.0
     forcings: tuple[str, ...] = ()
     doses: tuple[tuple[str, Any], ...] = ()
+    implicit: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.equations:
@@ -71,8 +79,8 @@ class System:
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "System":
-        doses = tuple(map(tuple, content["doses"]))
-        return cls(**{**content, "forcings": tuple(content["forcings"]), "doses": doses})
+        names = {key: tuple(content[key]) for key in ("forcings", "implicit")}
+        return cls(**{**content, **names, "doses": tuple(map(tuple, content["doses"]))})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return System.from_dict, (self.to_dict(),)
@@ -90,13 +98,38 @@ class System:
 
     def _read(self, table: str, key: str, source: Any, banned: Iterable[str] = ()) -> Expr:
         with place(f"[{table}] {key}"):
-            expr = resolve(parse(source), self.known)
+            functions = {"d": (1, self._derivative)} if table == "implicit" else {}
+            expr = resolve(parse(source, functions), self.known)
             for used in sorted(expr.names & set(banned)):
                 raise InputError(
                     f"{used!r} changes with time and cannot be used here. Use numbers, "
                     "constants and parameters."
                 )
             return expr
+
+    def _derivative(self, state: Expr) -> Expr:
+        if state.op != "name" or state.value not in self.equations:
+            raise InputError(f"d() takes a state's name. Choose from: {', '.join(self.states)}.")
+        return name(rate_of(state.value))
+
+    @functools.cached_property
+    def residuals(self) -> list[Expr]:
+        """G(x, dx/dt, t), which is zero along a solution."""
+        return [
+            self._read("implicit", key, text)
+            if key in self.implicit
+            else name(rate_of(key)) - self._read("equations", key, text)
+            for key, text in self.equations.items()
+        ]
+
+    def _explicit(self) -> dict[str, Expr]:
+        texts = {key: text for key, text in self.equations.items() if key not in self.implicit}
+        rates = {key: self._read("equations", key, text) for key, text in texts.items()}
+        residuals = [self._read("implicit", key, self.equations[key]) for key in self.implicit]
+        residuals = substitute(residuals, {rate_of(key): rate for key, rate in rates.items()})
+        with place("[implicit]"):
+            roots = solve_for(residuals, [rate_of(key) for key in self.implicit])
+        return rates | dict(zip(self.implicit, roots, strict=True))
 
     @property
     def slots(self) -> tuple[str, ...]:
@@ -114,8 +147,8 @@ class System:
 
     @functools.cached_property
     def rates(self) -> list[Expr]:
-        infused = self._dosed("rate")
-        rates = [self._read("equations", k, v) + infused[k] for k, v in self.equations.items()]
+        explicit, infused = self._explicit(), self._dosed("rate")
+        rates = [explicit[state] + infused[state] for state in self.states]
         since = name(self.time) - name("last change")
         lines = {k: name(f"{k} level") + name(f"{k} slope") * since for k in self.forcings}
         return substitute(rates, lines)
@@ -142,6 +175,15 @@ class System:
         """The tests in step() and where() at which the rates may jump."""
         moving = {*self.states, *self.slots, self.time}
         return [n for n in walk(self.rates) if n.op in ("gt", "ge") and n.names & moving]
+
+    def lines(self) -> list[str]:
+        """The system as plain text."""
+        lines = [
+            f"0 = {text}" if key in self.implicit else f"d{key}/d{self.time} = {text}"
+            for key, text in self.equations.items()
+        ]
+        lines += [f"{key}({self.start:g}) = {text}" for key, text in self.initial.items()]
+        return lines + [f"{k} = {v}" for k, v in {**self.definitions, **self.constants}.items()]
 
     def difference(self, other: "System") -> str | None:
         """The first way in which `other` has different solutions, in words."""

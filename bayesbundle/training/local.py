@@ -10,8 +10,8 @@ from bayesbundle.bundle.forms import TERMS, panel_of
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region, unconstrain
 from bayesbundle.bundle.surrogate import Surrogate
-from bayesbundle.training.regression import ridge, squared_error, with_best_last_layer
-from bayesbundle.training.soap import Soap, learning_rate
+from bayesbundle.training.optimisers import Soap, learning_rate
+from bayesbundle.training.regression import Pass, ridge, with_best_last_layer
 from bayesbundle.training.task import Task, Yardstick
 from bayesbundle.training.time_basis import (
     Sampling,
@@ -100,7 +100,8 @@ def _regress(
     optimiser = Soap(network.layers)
     for step in range(steps):
         rows = rng.integers(len(z), size=_BATCH)
-        _, gradients = squared_error(network, inputs[rows], rest[rows], shares[rows])
+        forward = Pass(network, inputs[rows])
+        gradients = forward.gradients((forward.outputs - rest[rows]) * (shares[rows] / _BATCH))
         optimiser.step(gradients, learning_rate(1.5 / widths[0], step / steps))
         if step % 50 == 0:
             report(step / steps)

@@ -7,33 +7,36 @@ from bayesbundle.bundle.network import Network, activate_with_slope, affine
 from bayesbundle.expressions.arrays import namespace
 
 
-def layer_gradient(layer: Tensor, hidden: Tensor | None, z: Tensor, bar: Tensor) -> Tensor:
-    """The gradient of sum(bar * affine(layer, hidden, z)) in `layer`."""
-    parts = [] if hidden is None else [hidden.T @ bar]
-    parts.append(bar.sum(0)[None])
-    if sum(map(len, parts)) < len(layer):
-        parts.append(z.T @ bar)
-    return namespace(bar).concatenate(parts, 0)
+class Pass:
+    """A forward pass over inputs z (rows, inputs) that keeps what the backward one needs."""
 
+    def __init__(self, network: Network, z: Tensor) -> None:
+        self._layers, self._z = network.layers, z
+        self._hidden: list[Tensor] = [None]
+        self._slopes: list[Tensor] = [None]
+        for layer in network.layers[:-1]:
+            value, slope = activate_with_slope(
+                network.activation, affine(layer, self._hidden[-1], z)
+            )
+            self._hidden.append(value)
+            self._slopes.append(slope)
+        self.outputs = affine(network.layers[-1], self._hidden[-1], z)
 
-def squared_error(
-    network: Network, z: Tensor, targets: Tensor, weights: Tensor
-) -> tuple[float, list[Tensor]]:
-    """The mean over rows of sum(weights * error^2), and its gradient in each layer."""
-    hidden: list[Tensor] = [None]
-    slopes = []
-    for layer in network.layers[:-1]:
-        value, slope = activate_with_slope(network.activation, affine(layer, hidden[-1], z))
-        hidden.append(value)
-        slopes.append(slope)
-    error = affine(network.layers[-1], hidden[-1], z) - targets
-    bar = error * weights * (2 / len(z))
-    loss, gradients = float((bar * error).sum()) / 2, []
-    for layer, below in zip(reversed(network.layers), reversed(hidden), strict=True):
-        gradients.append(layer_gradient(layer, below, z, bar))
-        if below is not None:
-            bar = (bar @ layer[: below.shape[1]].T) * slopes.pop()
-    return loss, gradients[::-1]
+    def gradients(self, bar: Tensor) -> list[Tensor]:
+        """Of sum(bar * outputs), in each layer."""
+        gradients = []
+        for layer, below, slope in reversed(
+            list(zip(self._layers, self._hidden, self._slopes, strict=True))
+        ):
+            parts = [] if below is None else [below.T @ bar]
+            parts.append(bar.sum(0)[None])
+            if sum(map(len, parts)) < len(layer):
+                parts.append(self._z.T @ bar)
+            gradients.append(namespace(bar).concatenate(parts, 0))
+            if below is not None:
+                bar = bar @ layer[: below.shape[1]].T
+                bar *= slope
+        return gradients[::-1]
 
 
 def ridge(features: Array, targets: Array, weights: Array, penalty: float) -> Array:

@@ -1,5 +1,6 @@
 """What a bundle is asked to learn, and how far a trained one is from the solver."""
 
+import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,12 +8,15 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array
+from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.forms import Basis, Pointwise
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region
 from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.ode.solver import FAILURES, TIGHT, solve
 from bayesbundle.ode.system import Schedule, System
+from bayesbundle.training.residual import jacobians
 
 
 class Unsolvable(InputError):
@@ -21,17 +25,31 @@ class Unsolvable(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """With a `teacher`, its states stand in for the solver's. Gathering examples should stop at
+    the `deadline`, a reading of `time.perf_counter`."""
+
     system: System
     schedule: Schedule
     region: Region
     end: float
+    teacher: Surrogate | None = None
+    deadline: float = np.inf
 
-    def solve(self, z: Array, times: Array, rtol: float = TIGHT) -> tuple[Array, Array]:
+    def has_time(self) -> bool:
+        return time.perf_counter() < self.deadline
+
+    def solve(
+        self, z: Array, times: Array, rtol: float = TIGHT, least_solved: float = 0.75
+    ) -> tuple[Array, Array]:
         """The points that could be solved, and their states (points, times, states)."""
         inputs = self.region.decode(z)
+        if self.teacher:
+            parts = np.array_split(inputs, len(z) // 50 + 1)
+            flow = Flow(self.system, self.schedule, times, self.teacher, fast=True)
+            return z, np.concatenate([flow.states(part)[0] for part in parts])
         solution = solve(self.system, times, inputs, self.schedule, rtol)
         solved = solution.status == 0
-        if solved.mean() < 0.75:
+        if solved.mean() < least_solved:
             first = np.argmin(solved)
             pairs = zip(self.system.inputs, inputs[first], strict=True)
             raise Unsolvable(
@@ -60,7 +78,24 @@ class Yardstick:
     def errors(self, surrogate: Surrogate) -> Array:
         """Absolute errors (points, times, states)."""
         with np.errstate(all="ignore"):
-            return np.abs(surrogate.at(self.times)(self.inputs) - self.truth)
+            parts = np.array_split(self.inputs, len(self.inputs) // 50 + 1)
+            flow = Flow(surrogate.system, surrogate.schedule, self.times, surrogate, fast=True)
+            return np.abs(np.concatenate([flow.states(part)[0] for part in parts]) - self.truth)
+
+    def _bound_constants(self, surrogate: Surrogate) -> dict[str, float]:
+        """For the paper's error bound: the largest residual and Lipschitz constant that a sample
+        shows. The true ones may be larger."""
+        system, inputs = surrogate.system, self.inputs[: max(400 // len(self.states), 4)]
+        step = 1e-7 * (surrogate.end - system.start)
+        x, later = (surrogate.at(self.times + shift)(inputs) for shift in (0, step))
+        known = by_name(system.inputs, inputs[:, None]) | by_name(system.states, (x + later) / 2)
+        rates = evaluate_stacked(system.rates, known | {system.time: self.times + step / 2})
+        slopes = jacobians(system, self.times[::4], inputs[:, None], x[:, ::4])
+        largest = float(np.linalg.norm((later - x) / step - rates, axis=-1).max())
+        # The rates of a system with a switch may jump, and then no constant exists.
+        if system.switches or not np.isfinite(largest + slopes.sum()):
+            return {}
+        return {"residual": largest, "lipschitz": float(np.linalg.norm(slopes, 2, (-2, -1)).max())}
 
     def stamp(self, surrogate: Surrogate, training: dict[str, Any]) -> Surrogate:
         """The bundle with its measured error and its record of training."""
@@ -73,4 +108,7 @@ class Yardstick:
             for state, errors in zip(self.states, self.errors(surrogate).T, strict=True)
         }
         training = {**training, "unsolved_share": self.unsolved}
+        if not len(surrogate.schedule.times):
+            with np.errstate(all="ignore"):
+                training |= self._bound_constants(surrogate)
         return replace(surrogate, error=error, training=training)

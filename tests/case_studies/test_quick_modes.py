@@ -24,3 +24,19 @@ def test_model_choice(tmp_path):
     table = quick("model_choice", tmp_path, "sir", "staged", "corner")
     assert sorted(table.index) == ["sir", "staged"]
     assert table["weight"].sum() == pytest.approx(1, abs=0.01)
+
+
+def test_rebound_pendulum(tmp_path):
+    posterior = quick("rebound_pendulum", tmp_path, "map", "corner")
+    assert posterior.verified
+    assert posterior.run["bundle_share"] > 0.9
+    assert abs(posterior["k"].mean() - 3.5) < 4 * posterior["k"].std()
+
+
+def test_curriculum(tmp_path):
+    assert len(set(quick("curriculum", tmp_path, "nullclines").values())) == 3
+
+
+def test_efficiency(tmp_path):
+    errors = quick("efficiency", tmp_path, "efficiency")
+    assert errors[-1] < errors[0]

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from bayesbundle.bundle.network import Network
-from bayesbundle.training.regression import squared_error
-from bayesbundle.training.soap import Soap, learning_rate
+from bayesbundle.training.optimisers import Soap, learning_rate
+from bayesbundle.training.regression import Pass
 
 
 @pytest.mark.parametrize("activation", ["silu", "tanh"])
@@ -14,11 +14,11 @@ def test_the_hand_written_gradient_equals_autograd(activation, skip):
     shapes = Network.random(rng, 3, (5, 4), 2, activation, skip).layers
     layers = [rng.normal(size=layer.shape) for layer in shapes]
     z, targets, weights = rng.normal(size=(7, 3)), rng.normal(size=(7, 2)), rng.random((7, 1))
-    loss, gradients = squared_error(Network(layers, activation), z, targets, weights)
+    forward = Pass(Network(layers, activation), z)
+    gradients = forward.gradients(2 * weights * (forward.outputs - targets) / 7)
     tensors = [torch.tensor(layer, requires_grad=True) for layer in layers]
     error = Network(tensors, activation)(torch.tensor(z)) - torch.tensor(targets)
     expected = (torch.tensor(weights) * error**2).sum(1).mean()
-    assert loss == pytest.approx(expected.item())
     for ours, theirs in zip(gradients, torch.autograd.grad(expected, tensors), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10)
 

@@ -1,15 +1,18 @@
-"""SOAP (Vyas et al. 2024): Adam in the eigenbasis of each layer's gradient covariance.
+"""Optimisers and learning rates, for NumPy arrays and torch tensors alike.
 
-Written here because the library versions need torch, whose import takes longer than a fit's
-whole training. This one runs on NumPy arrays and on torch tensors.
+They are written here because the libraries' versions need torch, whose import takes longer than
+a fit's whole training.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from bayesbundle._types import Tensor
 from bayesbundle.expressions.arrays import like, namespace
+from bayesbundle.training.recipe import Phase
 
 _MOMENTUM, _MEMORY, _REFRESH = 0.95, 0.99, 20
 
@@ -21,7 +24,10 @@ def _eigenvectors(matrix: Tensor) -> Tensor:
 
 
 class Soap:
-    """Updates `layers` in place. `state` is everything that a checkpoint must keep."""
+    """SOAP (Vyas et al. 2024): Adam in the eigenbasis of each layer's gradient covariance.
+
+    It updates `layers` in place. `state` and `steps` are what a checkpoint must keep.
+    """
 
     def __init__(self, layers: Sequence[Tensor]) -> None:
         self.layers, self.steps = layers, 0
@@ -60,6 +66,42 @@ class Soap:
         s["mean"] = turn_left @ s["mean"] @ turn_right
         s["square"] = (turn_left * turn_left) @ s["square"] @ (turn_right * turn_right)
         s["left_basis"], s["right_basis"] = left, right
+
+
+class Adam:
+    """With torch's defaults, and Soap's interface."""
+
+    def __init__(self, layers: Sequence[Tensor]) -> None:
+        self.layers, self.steps = layers, 0
+        self.state = [{"mean": 0 * layer, "square": 0 * layer} for layer in layers]
+
+    def step(self, gradients: Sequence[Tensor], rate: float) -> None:
+        self.steps += 1
+        for layer, gradient, s in zip(self.layers, gradients, self.state, strict=True):
+            s["mean"] += 0.1 * (gradient - s["mean"])
+            s["square"] += 0.001 * (gradient * gradient - s["square"])
+            size = namespace(layer).sqrt(s["square"] / (1 - 0.999**self.steps)) + 1e-8
+            layer -= rate / (1 - 0.9**self.steps) * s["mean"] / size
+
+
+@dataclass
+class Plateau:
+    """Reduce-on-plateau, with patience as a share of the run so that any budget can use it."""
+
+    phase: int = -1
+    current: float = 0.0
+    best: float = math.inf
+    since: float = 0.0
+
+    def rate(self, phases: Sequence[Phase], done: float, loss: float) -> float:
+        index = min(sum(done >= phase.until for phase in phases), len(phases) - 1)
+        if index != self.phase:
+            self.phase, self.current, self.best = index, phases[index].rate, math.inf
+        if loss < 0.5 * self.best:
+            self.best, self.since = loss, done
+        elif done - self.since > phases[index].patience:
+            self.current, self.since = max(self.current / 2, phases[index].least), done
+        return self.current
 
 
 def learning_rate(peak: float, done: float) -> float:

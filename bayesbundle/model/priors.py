@@ -1,0 +1,35 @@
+"""Drawing from a model's priors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.model.spec import Spec
+
+
+def draw_priors(spec: Spec, u: Mapping[str, Array], known: Mapping[str, Any]) -> dict[str, Array]:
+    """The parameters at the quantiles `u` of their priors, each given those before it. One whose
+    prior needs a column that is not `known` is left out."""
+    values = dict(known)
+    for key in spec.prior_order:
+        if spec.priors[key].names <= values.keys():
+            values[key] = spec.priors[key].quantile(u[key], values)
+    return {key: values[key] for key in spec.priors if key in values}
+
+
+def central_ranges(spec: Spec, outside: float = 0.01) -> dict[str, tuple[float, float]]:
+    """Each prior's central mass, or all of a flat one."""
+    rng, count = np.random.default_rng(0), 20_000
+    u = {key: (rng.permutation(count) + 0.5) / count for key in spec.priors}
+    columns = {key: rng.uniform(*ends, count) for key, ends in spec.ranges.items()}
+    ranges = {}
+    for key, draws in draw_priors(spec, u, columns).items():
+        prior = spec.priors[key]
+        low, high = np.nanquantile(draws, [outside / 2, 1 - outside / 2])
+        if "Uniform" in prior.kind and not prior.names:
+            low, high = (bound.value for bound in prior.args)
+        if low < high:
+            ranges[key] = (float(low), float(high))
+    return ranges

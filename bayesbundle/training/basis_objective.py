@@ -1,0 +1,77 @@
+"""The basis form: regression of a time basis's coefficients on solved trajectories."""
+
+import numpy as np
+
+from bayesbundle._types import Array, Tensor
+from bayesbundle.bundle.forms import TERMS
+from bayesbundle.bundle.network import Network
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.arrays import like, namespace
+from bayesbundle.training.objective import array_model, frozen, roomy
+from bayesbundle.training.recipe import Recipe
+from bayesbundle.training.regression import Pass, with_best_last_layer
+from bayesbundle.training.task import Task
+from bayesbundle.training.time_basis import choose_sampling, compress, logarithmic_states
+
+_MOST_NUMBERS = 4e6
+# A basis of at most this many numbers keeps the file under a megabyte.
+_BASIS_NUMBERS = 160_000
+
+
+class BasisObjective:
+    def __init__(self, task: Task, recipe: Recipe, rng: np.random.Generator) -> None:
+        self.task, self.batch, self.state = task, recipe.batch or 384, {"typical": np.ones(1)}
+        n, probes = len(task.system.states), task.region.draw(rng, 96)
+        most_panels = 56 if roomy(recipe) else 40
+        logs = logarithmic_states(task, probes)
+        self.sampling = choose_sampling(task, probes, logs, 1e-4, 1e-8, most_panels)
+        widths = np.diff(self.sampling.knots)
+        size = len(widths) * TERMS * n
+        chunk = int(np.clip(_MOST_NUMBERS / size, 300, 4000))
+        z, changes = self.sampling.changes(task.region.draw(rng, chunk))
+        # Mostly by duration, but a brief fast stretch counts for something too.
+        shares = 0.9 * widths / widths.sum() + 0.1 / len(widths)
+        variance = np.einsum("ipks,p->s", (changes - changes.mean(0)) ** 2, shares) / (
+            len(z) * TERMS
+        )
+        variance += 1e-12 * np.mean(changes**2, (0, 1, 2)) + 1e-200
+        weights = shares[:, None, None] / (variance * TERMS * n)
+        terms = recipe.terms or int(
+            np.clip(_BASIS_NUMBERS / size, 48, 192 if roomy(recipe) else 96)
+        )
+        self.compression = compress(self.sampling, changes, weights, 2e-6, terms, rng)
+        parts = [(z, self.compression.coefficients(changes))]
+        wanted = min(12_000 * recipe.minutes if recipe.minutes else 4 * (recipe.steps or 0), 60_000)
+        while len(parts) * chunk < wanted and task.has_time():
+            z, changes = self.sampling.changes(task.region.draw(rng, chunk))
+            parts.append((z, self.compression.coefficients(changes)))
+        self.z, self.targets = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        self._model = array_model(recipe)
+        self._z, self._targets = like(self.z, self._model), like(self.targets, self._model)
+        width = recipe.width or (128 if roomy(recipe) and self.targets.shape[1] > 64 else 64)
+        hidden = [width] * (recipe.depth or 4)
+        shape = (self.z.shape[1], hidden, self.targets.shape[1], recipe.activation, recipe.skip)
+        self.network, self.rate = (
+            Network.random(rng, *shape).cast(self._model),
+            0.4 / max(width, 32),
+        )
+
+    def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
+        rows = rng.integers(len(self.z), size=self.batch)
+        forward = Pass(self.network, self._z[rows])
+        error = forward.outputs - self._targets[rows]
+        sizes = namespace(error).sqrt((error * error).sum(1)[:, None])
+        loss, typical = float(sizes.mean()), self.state["typical"]
+        # Squared for small errors and absolute for large ones, so that the mean error falls.
+        typical += 0.05 * (np.nan_to_num(loss) - typical)
+        return loss, forward.gradients(error / ((sizes + float(typical[0])) * self.batch))
+
+    def surrogate(self) -> Surrogate:
+        network, rows = frozen(self.network), slice(0, 30_000)
+        z, targets = self.z[rows], self.targets[rows]
+        sizes: Array = np.linalg.norm(network(z) - targets, axis=1, keepdims=True)
+        if np.isfinite(sizes).all() and len(z) > 10 * len(network.layers[-1]):
+            polished = with_best_last_layer(network, z, targets, 1 / (sizes + sizes.mean() + 1e-30))
+            if np.linalg.norm(polished(z) - targets, axis=1).mean() < sizes.mean():
+                network = polished
+        return self.task.surrogate(network, self.compression.basis, self.sampling.logarithmic)

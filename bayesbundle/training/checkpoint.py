@@ -1,0 +1,37 @@
+"""Everything that a run needs to go on, in memory and on disk."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array, PathLike
+from bayesbundle.bundle.file import read_arrays, write_arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """`identity` says which model and recipe it belongs to."""
+
+    identity: dict[str, Any]
+    arrays: dict[str, Array]
+    counters: dict[str, Any]
+
+    def save(self, path: PathLike) -> None:
+        notes = {"identity": self.identity, "counters": self.counters}
+        write_arrays(path, "checkpoint", self.arrays, notes)
+
+    @classmethod
+    def load(cls, path: PathLike, identity: dict[str, Any]) -> "Checkpoint":
+        if not os.path.exists(path):
+            raise InputError(f"{path}: there is no checkpoint to resume. Start without resuming.")
+        arrays, notes = read_arrays(path, "checkpoint")
+        stored = notes.get("identity", {})
+        for key, value in identity.items():
+            if key in stored and stored[key] != value:
+                was = f" ({stored[key]!r})" if isinstance(stored[key], str | int | float) else ""
+                raise InputError(
+                    f"{path}: this checkpoint has another {key}{was}. Resume with the model and "
+                    "options that it was started with, or delete it."
+                )
+        return cls(identity, arrays, notes["counters"])
