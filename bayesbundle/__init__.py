@@ -1,12 +1,14 @@
 """Fit ODEs to data with neural solution bundles, verified against a solver.
 
-The names in `__all__` are the public interface. Each is imported on first use.
+The public interface is `__all__` here and in `bayesbundle.propagation`.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from bayesbundle._lazy import exports
 
 if TYPE_CHECKING:
+    from bayesbundle import propagation as propagation
     from bayesbundle._errors import InputError as InputError
     from bayesbundle._errors import UntrustworthyWarning as UntrustworthyWarning
     from bayesbundle.bundle.bundle import Bundle as Bundle
@@ -18,36 +20,37 @@ if TYPE_CHECKING:
     from bayesbundle.likelihood.bundle_likelihood import BundleLikelihood as BundleLikelihood
     from bayesbundle.likelihood.pyro_model import pyro_model as pyro_model
     from bayesbundle.model.model import Model as Model
+    from bayesbundle.propagation.propagate import propagate as propagate
     from bayesbundle.report.corner_plot import plot_corner as plot_corner
     from bayesbundle.report.fit_plot import plot_fit as plot_fit
+    from bayesbundle.report.propagation_plots import plot_density as plot_density
+    from bayesbundle.report.propagation_plots import plot_fan as plot_fan
+    from bayesbundle.report.propagation_plots import plot_sobol as plot_sobol
     from bayesbundle.training.train import train as train
 
-_HOMES = {
-    "Bundle": "bundle.bundle",
-    "BundleLikelihood": "likelihood.bundle_likelihood",
-    "InputError": "_errors",
-    "MapEstimate": "inference.find_map",
-    "Model": "model.model",
-    "Posterior": "inference.posterior",
-    "UntrustworthyWarning": "_errors",
-    "find_map": "inference.find_map",
-    "fit": "inference.fit",
-    "plot_corner": "report.corner_plot",
-    "plot_fit": "report.fit_plot",
-    "pyro_model": "likelihood.pyro_model",
-    "train": "training.train",
-    "verify": "inference.pyro_verify",
-}
-__all__ = list(_HOMES)
+__version__ = "0.1.0"
 
-
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version(__name__)
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return list(__all__)
+__all__, __getattr__, __dir__ = exports(
+    __name__,
+    {
+        "Bundle": "bundle.bundle",
+        "BundleLikelihood": "likelihood.bundle_likelihood",
+        "InputError": "_errors",
+        "MapEstimate": "inference.find_map",
+        "Model": "model.model",
+        "Posterior": "inference.posterior",
+        "UntrustworthyWarning": "_errors",
+        "find_map": "inference.find_map",
+        "fit": "inference.fit",
+        "plot_corner": "report.corner_plot",
+        "plot_density": "report.propagation_plots",
+        "plot_fan": "report.propagation_plots",
+        "plot_fit": "report.fit_plot",
+        "plot_sobol": "report.propagation_plots",
+        "propagate": "propagation.propagate",
+        "propagation": "",
+        "pyro_model": "likelihood.pyro_model",
+        "train": "training.train",
+        "verify": "inference.pyro_verify",
+    },
+)

@@ -117,8 +117,9 @@ class Bundle:
         record = surrogate.training
         if "residual" in record:
             lines += [
-                f"Error bound at {system.time} = {end:g}: {self.error_bound(end):.2g}. Its constants "
-                f"are estimates from a sample: residual {record['residual']:.2g}, Lipschitz "
+                f"Error bound at {system.time} = {end:g}: {self.error_bound(end):.2g}. "
+                f"Its constants are estimates from a sample: residual {record['residual']:.2g}, "
+                "Lipschitz "
                 f"constant {record['lipschitz']:.2g}."
             ]
         if record.get("unsolved_share"):

@@ -75,6 +75,11 @@ def run_flow(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
     return _States.apply(inputs, flow, inputs.requires_grad and torch.is_grad_enabled())
 
 
+def flow_jacobian(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
+    """The states' slopes (..., times, inputs, states), themselves differentiable."""
+    return _Jacobian.apply(inputs, flow, like(flow.with_jacobian(to_numpy(inputs))[1], inputs))
+
+
 def system_states(
     system: System,
     schedule: Schedule,

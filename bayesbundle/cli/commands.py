@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
 import gc
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -151,6 +152,74 @@ def inspect(file: Annotated[Path, typer.Argument(metavar="FILE", help="A bundle 
     terminal.say(repr(bb.Bundle.load(file)))
 
 
+@app.command()
+def propagate(
+    model: ModelFile,
+    times: Annotated[list[float], typer.Option(metavar="T...", help="One or more times.")],
+    out: Folder,
+    posterior: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A fit's folder. Default: the priors.")
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table with doses, inputs or columns.")
+    ] = None,
+    bundle: BundleFile = None,
+    engine: Engine = "bundle",
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", help="Default: the posterior's, or 16384.")
+    ] = None,
+    design: Annotated[str, typer.Option(metavar="sobol|random|grid")] = "sobol",
+    density: Annotated[
+        tuple[str, str] | None, typer.Option(metavar="X Y", help="Draw these two's heat map.")
+    ] = None,
+    sobol: Annotated[
+        bool, typer.Option("--sobol", help="Add Sobol indices of the priors.")
+    ] = False,
+    seed: Seed = 0,
+    no_plots: NoPlots = False,
+) -> None:
+    """Carry the priors or a posterior to later times."""
+    from bayesbundle.cli import outputs, terminal
+
+    if posterior and posterior.resolve() == out.resolve():
+        raise InputError(f"{out}: the fit's files would be overwritten. Choose another --out.")
+    if posterior and sobol:
+        raise InputError("Sobol indices need independent inputs. Leave out --posterior or --sobol.")
+    with outputs.folder(out), terminal.progress_bars() as progress:
+        result = bb.propagate(
+            model,
+            times,
+            inputs=posterior and bb.Posterior.load(posterior),
+            data=data,
+            bundle=bundle,
+            engine=engine,
+            draws=draws,
+            design=design,
+            histograms=[density] if density else [],
+            seed=seed,
+            progress=progress,
+        )
+        indices = None
+        if sobol:
+            chosen = {"bundle": result.bundle, "engine": result.run["engine"]}
+            indices = bb.propagation.sobol_indices(model, times, seed=seed, **chosen)
+        outputs.write_propagation(result, indices, density, out, not no_plots)
+    outputs.show_propagation(result, out)
+    _finish(result.trustworthy)
+
+
+def _repeat_times(arguments: list[str]) -> list[str]:
+    """`--times 1 2` as `--times 1 --times 2`, the only list that Click's options know."""
+    result: list[str] = []
+    for argument in arguments:
+        if result[-2:-1] == ["--times"] and re.fullmatch(
+            r"[-+]?[\d.]+(e[-+]?\d+)?", argument, re.I
+        ):
+            result.append("--times")
+        result.append(argument)
+    return result
+
+
 def main() -> None:
     # The imports make a million long-lived objects, which the collector would scan many times.
     gc.set_threshold(200_000)
@@ -160,7 +229,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="bayesbundle")
+        app(_repeat_times(sys.argv[1:]), prog_name="bayesbundle")
     except InputError as error:
         from bayesbundle.cli.terminal import say
 

@@ -6,9 +6,10 @@ import importlib
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import bayesbundle as bb
-from bayesbundle._files import make_folder, write_json
+from bayesbundle._files import make_folder, write_csv, write_json
 from bayesbundle._types import Progress
 from bayesbundle.cli import terminal
 
@@ -79,6 +80,36 @@ def write_map(estimate: "bb.MapEstimate", out: Path) -> None:
     write_json(out / "map.json", {"format": 1, **dataclasses.asdict(estimate)})
     terminal.say(str(estimate))
     terminal.say(f"Results are in {out / 'map.json'}")
+
+
+def write_propagation(
+    result: "bb.propagation.Propagation",
+    indices: Any,
+    pair: tuple[str, str] | None,
+    out: Path,
+    plots: bool,
+) -> None:
+    result.save(out)
+    for name in ("fan.png", "density.png", "sobol.png", "sobol.csv", "report.html"):
+        (out / name).unlink(missing_ok=True)
+    if indices is not None:
+        write_csv(out / "sobol.csv", indices.reset_index())
+    if plots:
+        from bayesbundle.report.style import png, write_png
+
+        pictures = {"fan": png(bb.plot_fan(result))}
+        if pair:
+            pictures["density"] = png(bb.plot_density(result, *pair))
+        if indices is not None:
+            pictures["sobol"] = png(bb.plot_sobol(indices))
+        for name, content in pictures.items():
+            write_png(out / f"{name}.png", content)
+
+
+def show_propagation(result: "bb.propagation.Propagation", out: Path) -> None:
+    terminal.show_table(result.summary().reset_index().to_dict("list"), "summary.csv")
+    terminal.show_verdict(result.verdict, result.trustworthy, result.run["notes"])
+    terminal.say(f"Results are in {out}")
 
 
 def show_fit(posterior: "bb.Posterior", out: Path) -> None:

@@ -69,7 +69,8 @@ def verify(
         arrays = {key: x.double().numpy() for key, x in samples.items()}
         points = flatten(arrays, {})[1].reshape(len(levels), -1)
         probes = np.zeros(0) if is_guide else replay.probe_errors(joint.min(), rng)
-        check = checks.verify(points, levels, replay.exactly, probes, rng, 0.1 if is_guide else 0.5)
+        limits = checks.GUIDE_LIMITS if is_guide else checks.LIMITS
+        check = checks.verify(points, levels, replay.exactly, probes, rng, limits)
     stats["lp"] = joint.reshape(replay.shape)
     arrays |= replay.collected("deterministic")
     table = summarise(arrays, {}, check)

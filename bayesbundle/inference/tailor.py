@@ -13,11 +13,10 @@ from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.model.spec import Spec, earlier
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.training.local import Scores, region_around, train_around
-from bayesbundle.training.task import Task, Unsolvable
+from bayesbundle.training.task import Task, Unsolvable, common_schedule
 
 # Beyond this error, in nats, importance weights cannot repair a bundle.
 USABLE_ERROR = 0.6
-_MOST_CHANGES = 200
 
 
 class NoBundle(Exception):
@@ -60,13 +59,11 @@ def spread(errors: Array) -> float:
 
 def task_around(coordinates: Coordinates, inputs: Array, end: float) -> Task:
     dataset, spec = coordinates.dataset, coordinates.spec
-    schedule = max(dataset.groups, key=lambda group: group.times[-1]).schedule
+    schedule = common_schedule([(group.schedule, group.times[-1]) for group in dataset.groups])
     if not spec.system.inputs or end == spec.start:
         raise NoBundle("the solution depends on no parameter, or is never needed after the start")
-    if not all(schedule.agrees_with(g.schedule, g.times[-1]) for g in dataset.groups):
-        raise NoBundle("the groups' doses or inputs differ, and a bundle holds one schedule")
-    if np.sum(schedule.times < end) > _MOST_CHANGES:
-        raise NoBundle(f"doses or inputs change more than {_MOST_CHANGES} times")
+    if schedule is None:
+        raise NoBundle("doses or inputs differ between groups, or change too often for a bundle")
     region = region_around(spec.system.inputs, input_support(spec), inputs)
     return Task(spec.system, schedule, region, end)
 

@@ -13,7 +13,10 @@ from bayesbundle.inference.importance import resample, smooth
 _NEGLIGIBLE_SD, _NEGLIGIBLE_SHIFT, _NEGLIGIBLE_WORST = 0.1, 0.02, 2.0
 # How many draws a spot check takes: evenly spaced ones, and the least likely.
 _SPACED, _OUTLYING = 1500, 500
-_MOST_K, _MOST_UNSOLVED = 0.7, 0.001
+_MOST_UNSOLVED = 0.001
+# A correction's largest Pareto k, and the least share of effective draws that it must leave.
+# A guide's tails are usually too thin, and with k over 0.5 the weights fail to restore them.
+LIMITS, GUIDE_LIMITS = (0.7, 0.5), (0.5, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +54,12 @@ def verify(
     reference: Callable[[Array], Array],
     probe_errors: Array,
     rng: np.random.Generator,
-    least_share: float = 0.5,
+    limits: tuple[float, float] = LIMITS,
 ) -> Check:
     """Judge draws whose log density was taken to be `levels`. `reference(rows)` is the truth.
 
     A spot check comes first, and includes the outlying draws, where a bundle is at its worst.
     It is enough only if every error is well inside the negligible; otherwise all are solved.
-    A correction must leave `least_share` of the effective draws.
     """
     errors, count = np.full(len(points), np.nan), len(points)
 
@@ -68,15 +70,19 @@ def verify(
     rows = np.union1d(spaced, np.argsort(levels, kind="stable")[:_OUTLYING])
     solve(rows)
     if len(rows) < count and errors[rows].max() < errors[rows].min() + 1:
-        check = _judge(points[spaced], errors[spaced], probe_errors, rng, least_share)
+        check = _judge(points[spaced], errors[spaced], probe_errors, rng, limits)
         if check.outcome == "kept" and check.error_sd <= _NEGLIGIBLE_SD / 2:
             return replace(check, errors=errors)
     solve(np.flatnonzero(np.isnan(errors)))
-    return _judge(points, errors, probe_errors, rng, least_share)
+    return _judge(points, errors, probe_errors, rng, limits)
 
 
 def _judge(
-    points: Array, errors: Array, probe_errors: Array, rng: np.random.Generator, least_share: float
+    points: Array,
+    errors: Array,
+    probe_errors: Array,
+    rng: np.random.Generator,
+    limits: tuple[float, float],
 ) -> Check:
     """`points` are (draws, dimension). `probe_errors` are at posterior points that were found
     without the bundle: where it wrongly says "unlikely", the sampler's own draws never look."""
@@ -98,7 +104,7 @@ def _judge(
         and shift <= _NEGLIGIBLE_SHIFT
     ):
         return Check(errors, "kept", "", sd, k, share, shift)
-    if k < _MOST_K and share >= least_share:
+    if k < limits[0] and share >= limits[1]:
         return Check(errors, "corrected", "", sd, k, share, shift, resample(weights, rng))
     reason = f"the log likelihood is off by {sd:.2g} nats, too unevenly to correct"
     return Check(errors, "failed", reason, sd, k, share, shift)

@@ -153,6 +153,13 @@ class System:
         lines = {k: name(f"{k} level") + name(f"{k} slope") * since for k in self.forcings}
         return substitute(rates, lines)
 
+    def forcings_at(self, schedule: Schedule, times: Array) -> dict[str, Array]:
+        if not self.forcings:
+            return {}
+        rows = schedule.values[np.searchsorted(schedule.times, times, side="right") - 1]
+        slots, since = dict(zip(self.slots, rows.T, strict=True)), times - rows[:, 0]
+        return {k: slots[f"{k} level"] + slots[f"{k} slope"] * since for k in self.forcings}
+
     @functools.cached_property
     def initial_values(self) -> list[Expr]:
         moving = (*self.states, *self.forcings)

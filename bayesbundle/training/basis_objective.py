@@ -15,16 +15,18 @@ from bayesbundle.training.time_basis import choose_sampling, compress, logarithm
 
 _MOST_NUMBERS = 4e6
 # A basis of at most this many numbers keeps the file under a megabyte.
-_BASIS_NUMBERS = 160_000
+_BASIS_NUMBERS = 150_000
 
 
 class BasisObjective:
+    cooling = 1.0
+
     def __init__(self, task: Task, recipe: Recipe, rng: np.random.Generator) -> None:
-        self.task, self.batch, self.state = task, recipe.batch or 384, {"typical": np.ones(1)}
+        self.task, self.batch, self.state = task, recipe.batch or 256, {"typical": np.ones(1)}
         n, probes = len(task.system.states), task.region.draw(rng, 96)
-        most_panels = 56 if roomy(recipe) else 40
+        most_panels = 46 if roomy(recipe) else 40
         logs = logarithmic_states(task, probes)
-        self.sampling = choose_sampling(task, probes, logs, 1e-4, 1e-8, most_panels)
+        self.sampling = choose_sampling(task, probes, logs, 2e-5, 1e-8, most_panels)
         widths = np.diff(self.sampling.knots)
         size = len(widths) * TERMS * n
         chunk = int(np.clip(_MOST_NUMBERS / size, 300, 4000))
@@ -48,12 +50,15 @@ class BasisObjective:
         self.z, self.targets = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         self._model = array_model(recipe)
         self._z, self._targets = like(self.z, self._model), like(self.targets, self._model)
-        width = recipe.width or (128 if roomy(recipe) and self.targets.shape[1] > 64 else 64)
-        hidden = [width] * (recipe.depth or 4)
+        width = recipe.width or (96 if roomy(recipe) and self.targets.shape[1] > 64 else 64)
+        hidden = [width] * (recipe.depth or (6 if roomy(recipe) else 5))
+        if not recipe.width:
+            # A narrower last layer would cap the number of basis functions in use.
+            hidden[-1] = max(width, self.targets.shape[1])
         shape = (self.z.shape[1], hidden, self.targets.shape[1], recipe.activation, recipe.skip)
         self.network, self.rate = (
             Network.random(rng, *shape).cast(self._model),
-            0.4 / max(width, 32),
+            0.75 / max(width, 48),
         )
 
     def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:

@@ -20,7 +20,7 @@ from bayesbundle.training.time_basis import (
     logarithmic_states,
 )
 
-# The standard deviation, in nats, of the error in log likelihood at which training stops.
+# The error at which training stops. For a fit it is the sd, in nats, of that in log likelihood.
 TARGET = 0.04
 # Hidden widths, trajectories and steps. Each attempt runs only if the one before fell short.
 _ATTEMPTS = (
@@ -64,7 +64,7 @@ def _draw(region: Region, cloud: Array, rng: np.random.Generator, count: int) ->
     near = cloud[rng.integers(len(cloud), size=count)]
     near = near * rng.uniform(0.8, 1.5, (count, 1))
     near += rng.standard_normal(near.shape) * rng.uniform(0, 0.7, (count, 1))
-    keep = (np.linalg.norm(near, axis=1) < region.radius) & (rng.random(count) < 0.8)
+    keep = region.holds(near) & (rng.random(count) < 0.8)
     return np.where(keep[:, None], near, region.draw(rng, count))
 
 
@@ -137,8 +137,9 @@ def train_around(
         error, steps_taken = error_of(surrogate), steps_taken + steps
         if best is None or error < best_error:
             best, best_error = surrogate, error
-        if error <= TARGET:
+        # No later attempt gains a factor of hundreds.
+        if not TARGET < error < 300 * TARGET:
             break
     assert best is not None
-    record = {"method": "solver", "steps": steps_taken, "log_likelihood_error": best_error}
+    record = {"method": "solver", "steps": steps_taken}
     return Yardstick(task, rng, 200).stamp(best, record), best_error

@@ -77,7 +77,9 @@ class Loop:
             phases = recipe.phases or [Phase(1.0, recipe.learning_rate or 1e-3, 0.1, 1e-7)]
             return caution * self.plateau.rate(phases, self.done, self.loss)
         peak = recipe.learning_rate or self.objective.rate
-        return caution * learning_rate(peak, max(self.done - begins, 0) / (ends - begins))
+        return caution * learning_rate(
+            peak, max(self.done - begins, 0) / (ends - begins), self.objective.cooling
+        )
 
     def _step(self, begins: float, ends: float) -> bool:
         """Returns whether all was finite."""

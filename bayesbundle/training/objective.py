@@ -17,8 +17,9 @@ class Objective(Protocol):
 
     network: Network
     state: dict[str, Array]
-    # A good peak learning rate for SOAP.
+    # A good peak learning rate for SOAP, and the shape of its fall.
     rate: float
+    cooling: float
 
     def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
         """The loss on a fresh batch, and its gradient in each layer."""

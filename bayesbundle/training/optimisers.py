@@ -104,6 +104,6 @@ class Plateau:
         return self.current
 
 
-def learning_rate(peak: float, done: float) -> float:
-    """A short rise, then a straight fall to nothing."""
-    return peak * min(done / 0.02 + 0.01, 1.0) * max(1.0 - done, 1e-4)
+def learning_rate(peak: float, done: float, cooling: float = 1.0) -> float:
+    """A short rise, then a fall to nothing: straight, or with more `cooling` steepest at first."""
+    return peak * min(done / 0.02 + 0.01, 1.0) * max(1.0 - done, 1e-4) ** cooling

@@ -19,8 +19,8 @@ from bayesbundle.training.regression import Pass
 from bayesbundle.training.task import Task
 
 # Beyond this error, in units of each state's scale, the linearised equations mislead.
-_TRUSTED = 0.25
-_BINS = 64
+_TRUSTED = 0.35
+_BINS = 128
 
 
 def _natural_units(task: Task, rng: np.random.Generator) -> tuple[float, Array]:
@@ -48,21 +48,30 @@ def _natural_units(task: Task, rng: np.random.Generator) -> tuple[float, Array]:
     return rate, np.where(scale > 0, scale, np.abs(x0).mean(0) + (x0 == 0).all(0))
 
 
+def _follow(means: Array, bins: Array, values: Array, weights: Array, rate: float) -> None:
+    """Move each bin's running mean toward its new values."""
+    counts = np.bincount(bins, weights, len(means))
+    totals = np.bincount(bins, weights * values, len(means))
+    means += rate * np.minimum(counts, 1) * (totals / (counts + 1e-30) - means)
+
+
 class _PointwiseObjective:
+    cooling = 1.5
+
     def __init__(self, task: Task, recipe: Recipe, rng: np.random.Generator) -> None:
         self.task, self.recipe, self._model = task, recipe, array_model(recipe)
         start, self.span = task.system.start, task.end - task.system.start
         self.pace, scale = _natural_units(task, rng)
         # The network sees time stretched by how much happens in it.
-        reach = float(np.clip(self.pace * self.span / 3, 2, 12))
+        reach = float(np.clip((self.pace * self.span / 5) ** 1.7, 2, 20))
         if not recipe.scaled:
             self.pace, scale = 1.0, np.ones(len(scale))
         elif recipe.ramp == "linear":
             scale = scale / self.span
         rate = self.pace if recipe.ramp == "exponential" else 0.0
         self._form = Pointwise(start, rate, start + self.span / 2, 2 * reach / self.span, scale)
-        self.state = {"scale": scale, "sizes": np.ones(len(scale)), "typical": np.ones(1)}
-        width, d = recipe.width or (80 if roomy(recipe) else 48), len(task.region.names)
+        self.state = {"scale": scale, "sizes": np.ones(len(scale)), "typical": np.ones(_BINS)}
+        width, d = recipe.width or (64 if roomy(recipe) else 48), len(task.region.names)
         hidden = [width] * (recipe.depth or (5 if roomy(recipe) else 4))
         network = Network.random(rng, d + 1, hidden, len(scale), recipe.activation, recipe.skip)
         # Each first unit turns at a time of its own, and later layers are not swamped by time.
@@ -86,6 +95,9 @@ class _PointwiseObjective:
 
     def surrogate(self) -> Surrogate:
         return self.task.surrogate(frozen(self.network), self.form)
+
+    def _bins(self, t: Array) -> Array:
+        return np.clip(((t - self._form.start) / self.span * _BINS).astype(int), 0, _BINS - 1)
 
     def _features(self, z: Array, t: Array) -> Tensor:
         """(points, inputs + 1) for z and t that broadcast."""
@@ -136,15 +148,25 @@ class _PointwiseObjective:
             sizes /= factor
 
     def _descend(
-        self, forward: Pass, t: Array, errors: Array, weights: Array, done: float
+        self,
+        forward: Pass,
+        t: Array,
+        errors: Array,
+        weights: Array,
+        done: float,
+        thrift: float = 0.0,
     ) -> tuple[float, list[Tensor]]:
-        """Gradients that shrink `errors` (points, states), which are in `units`."""
+        """Gradients that shrink `errors` (points, states), which are in `units`. With `thrift`,
+        times at which the error is usually large count for less."""
         sizes, typical = np.linalg.norm(errors, axis=1, keepdims=True), self.state["typical"]
         loss = float((weights * sizes).sum() / weights.sum()) if weights.any() else math.nan
-        typical += 0.05 * (np.nan_to_num(loss) - typical)
+        bins = self._bins(t)
+        _follow(typical, bins, sizes[:, 0], weights[:, 0], 0.05)
+        usual = typical[bins, None]
+        weights = weights * (loss / (usual + 0.03 * loss)) ** thrift
         slope = self._form.ramp(t)[:, None] * self.state["scale"] / self.units
         # Squared for small errors and absolute for large ones, so that the mean error falls.
-        bar = errors * slope * weights / ((sizes + typical + 1e-30) * len(t))
+        bar = errors * slope * weights / ((sizes + usual + 1e-30) * len(t))
         gradients = forward.gradients(like(bar, self._model))
         self._rescale(to_numpy(forward.outputs) * slope, weights, done)
         return loss, gradients
@@ -208,8 +230,8 @@ class PropagatedResidual(_PointwiseObjective):
 
     def _cells(self, rng: np.random.Generator, done: float) -> Array:
         """Edges (paths, cells + 1), as shares of the span: denser where residuals are large."""
-        cells = int(np.clip(5 * self.state["turns"][0], 32, 256))
-        paths = max((self.recipe.batch or 1536) // cells, 4)
+        cells = int(np.clip(12 * self.state["turns"][0], 32, 288))
+        paths = max((self.recipe.batch or (2048 if roomy(self.recipe) else 1536)) // cells, 4)
         density = np.sqrt(self.state["roughness"] / self.state["roughness"].mean()) + 0.3
         total, bins = np.concatenate([[0], np.cumsum(density)]), np.linspace(0, 1, _BINS + 1)
         end = min(self._horizon(done) / self.span, 1.2 * self.state["reach"][0] + 1e-3, 1)
@@ -231,7 +253,7 @@ class PropagatedResidual(_PointwiseObjective):
         # Each cell is judged by the error before it, so the first always counts.
         before = np.pad(worst[:, :-1], ((0, 0), (1, 0)))
         trust = np.exp(-((before / _TRUSTED) ** 2)) * np.isfinite(worst)
-        self._adapt(shares, widths, trust, residuals / self.units, by_state)
+        self._adapt(t, widths, trust, residuals / self.units, by_state)
         weights = (
             trust * self._time_weights(t - system.start, done) * np.sqrt(widths / widths.mean())
         )
@@ -239,19 +261,18 @@ class PropagatedResidual(_PointwiseObjective):
         rows = np.arange(rng.integers(3), t.size, 3)
         errors = np.nan_to_num(errors.reshape(t.size, -1)[rows], posinf=0, neginf=0).clip(-10, 10)
         forward = Pass(self.network, features[rows])
-        return self._descend(forward, t.ravel()[rows], errors, weights.reshape(-1, 1)[rows], done)
+        # While errors are large somewhere, their estimates are noisy and would drown the rest.
+        thrift = min(0.1 + 8 * (1 - trust.mean()) + (self.state["reach"][0] < 0.98), 0.5)
+        return self._descend(
+            forward, t.ravel()[rows], errors, weights.reshape(-1, 1)[rows], done, thrift
+        )
 
     def _adapt(
-        self, shares: Array, widths: Array, trust: Array, residuals: Array, by_state: Array
+        self, t: Array, widths: Array, trust: Array, residuals: Array, by_state: Array
     ) -> None:
-        state, bins = self.state, np.minimum((shares * _BINS).astype(int), _BINS - 1).ravel()
-        sizes = np.nan_to_num(np.abs(residuals).sum(2) * trust, posinf=0).ravel()
-        counts = np.bincount(bins, trust.ravel(), _BINS)
-        seen, means = counts > 0.5, np.bincount(bins, sizes, _BINS) / (counts + 1e-30)
-        if seen.any() and means[seen].mean() > 0:
-            state["roughness"][seen] += 0.02 * (
-                means[seen] / means[seen].mean() - state["roughness"][seen]
-            )
+        state, sizes = self.state, np.nan_to_num(np.abs(residuals).sum(2), posinf=0).ravel()
+        usual = (sizes * trust.ravel()).sum() / (trust.sum() + 1e-30) + 1e-30
+        _follow(state["roughness"], self._bins(t).ravel(), sizes / usual, trust.ravel(), 0.02)
         state["reach"] += 0.05 * ((trust * widths).sum(1).max() / self.span - state["reach"])
         # How many radians or e-folds a path goes through, by a measure that ignores units.
         speeds = np.sqrt(np.abs(by_state * by_state.swapaxes(-1, -2)).sum((-1, -2)))

@@ -143,6 +143,7 @@ def make_recipe(*layers: Mapping[str, Any]) -> Recipe:
     if options.get("method") == "residual":
         options.setdefault("form", "pointwise")
     else:
+        options.setdefault("skip", options.get("form") == "pointwise")
         for key in options.keys() & set(_RESIDUAL_ONLY):
             raise InputError(f'{key} belongs to the residual method. Set method = "residual".')
     if not (options.get("minutes") or options.get("steps")):

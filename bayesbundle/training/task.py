@@ -1,6 +1,7 @@
 """What a bundle is asked to learn, and how far a trained one is from the solver."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,15 @@ from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.ode.solver import FAILURES, TIGHT, solve
 from bayesbundle.ode.system import Schedule, System
 from bayesbundle.training.residual import jacobians
+
+_MOST_CHANGES = 200
+
+
+def common_schedule(uses: Sequence[tuple[Schedule, float]]) -> Schedule | None:
+    """The one schedule that serves each of these until its end time, if a bundle can hold it."""
+    longest, end = max(uses, key=lambda use: use[1])
+    shared = all(longest.agrees_with(schedule, until) for schedule, until in uses)
+    return longest if shared and np.sum(longest.times < end) <= _MOST_CHANGES else None
 
 
 class Unsolvable(InputError):

@@ -97,7 +97,8 @@ def task_of(spec: Spec, recipe: Recipe) -> Task:
         if key not in ranges:
             raise InputError(
                 f"{spec.foreign.get(key, '[ranges]')}: {key!r} has no range. Add {key} = "
-                f"[low, high] under [ranges], or give it a prior. {suggest(key, [*spec.owners, *ranges])}"
+                f"[low, high] under [ranges], or give it a prior. "
+                + suggest(key, [*spec.owners, *ranges])
             )
     if len(schedule.times) and (recipe.method, recipe.form) != ("solver", "basis"):
         raise InputError("doses and inputs need the solver method and the basis form. Use those.")

@@ -34,14 +34,14 @@ RATES = {
 }
 # run: (minutes, target)
 RUNS = {
-    "oscillator:solver": (2, 1e-5),
-    "rebound_pendulum:solver": (5, 2e-4),
+    "oscillator:solver": (3, 1e-5),
+    "rebound_pendulum:solver": (3, 2e-4),
     "fitzhugh_nagumo:solver": (5, 3e-4),
-    "three_body:solver": (2, 1e-5),
+    "three_body:solver": (5, 1e-5),
     "oscillator:residual": (2, 5e-4),
-    "rebound_pendulum:residual": (15, 3e-3),
-    "fitzhugh_nagumo:residual": (20, 5e-3),
-    "three_body:residual": (30, 2e-2),
+    "rebound_pendulum:residual": (2, 3e-3),
+    "fitzhugh_nagumo:residual": (10, 5e-3),
+    "three_body:residual": (10, 2e-2),
     "oscillator:neurodiffeq": (2, 0),
 }
 

@@ -40,3 +40,12 @@ def test_curriculum(tmp_path):
 def test_efficiency(tmp_path):
     errors = quick("efficiency", tmp_path, "efficiency")
     assert errors[-1] < errors[0]
+
+
+def test_asteroid(tmp_path):
+    grid, mcmc = (r.summary() for r in quick("asteroid", tmp_path, "grid", "mcmc").values())
+    assert ((grid["mean"] - mcmc["mean"]).abs() < 0.15 * mcmc["sd"]).all()
+
+
+def test_forecast(tmp_path):
+    assert quick("forecast", tmp_path, "forecast") >= 6

@@ -177,7 +177,8 @@ def test_resuming_after_ctrl_c_gives_the_uninterrupted_result(method, tmp_path):
 def test_the_command_resumes_after_a_kill(tmp_path):
     model = problems.write_model(tmp_path / "m.toml", problems.DECAY | BOX | {"training": SMALL})
     command = ["train", model, "--out", tmp_path / "b", "--steps", 4000]
-    code = "import bayesbundle.training.loop as l, bayesbundle.cli as c; l._SAVE_SECONDS = 0.1; c.main()"
+    code = "import bayesbundle.training.loop as l, bayesbundle.cli as c\n"
+    code += "l._SAVE_SECONDS = 0.1; c.main()"
     with subprocess.Popen([sys.executable, "-c", code, *map(str, command)]) as process:
         while not (tmp_path / "b.checkpoint").exists() and process.poll() is None:
             time.sleep(0.05)

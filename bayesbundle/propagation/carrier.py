@@ -1,0 +1,183 @@
+"""Carrying input values to states and definitions, by a bundle that has earned it or the solver."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bayesbundle._types import Array, Progress
+from bayesbundle.bundle.flow import Flow
+from bayesbundle.bundle.region import Region
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.arrays import by_name, evaluate
+from bayesbundle.likelihood.dataset import Group
+from bayesbundle.model.spec import Spec
+from bayesbundle.ode.solver import TIGHT, WORKING
+from bayesbundle.propagation.source import Source
+from bayesbundle.training.local import TARGET, Scores, region_around, train_around
+from bayesbundle.training.task import Task, Unsolvable, common_schedule
+
+# A bundle's rms error, as a share of each state's spread at each time: to aim for, and to accept.
+_AIM, MOST_ERROR = 0.005, 0.02
+
+
+class Carrier:
+    """`names` are the states and then the definitions that change with time, group by group."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        groups: Sequence[Group],
+        known: Sequence[str],
+        times: Array,
+        surrogate: Surrogate | None = None,
+        rtol: float = WORKING / 10,
+    ) -> None:
+        self.spec, self.groups, self.times, self.surrogate = spec, groups, times, surrogate
+        self.known, system, moving = known, spec.system, set(spec.moving)
+        self.flows = [Flow(system, g.schedule, times, surrogate, rtol, fast=True) for g in groups]
+        exprs = {key: system.known[key] for key in spec.table("definitions")}
+        self.definitions = {
+            k: e for k, e in exprs.items() if e.names & moving and e.names <= {*moving, *known}
+        }
+        suffixes = [f"[{group.label}]" if group.label else "" for group in groups]
+        self.names = [key + end for end in suffixes for key in (*system.states, *self.definitions)]
+        self.is_state = np.tile(
+            np.arange(len(self.names) // len(groups)) < len(system.states), len(groups)
+        )
+
+    def using(
+        self, surrogate: Surrogate | None, times: Array | None = None, rtol: float = WORKING / 10
+    ) -> "Carrier":
+        return Carrier(
+            self.spec,
+            self.groups,
+            self.known,
+            self.times if times is None else times,
+            surrogate,
+            rtol,
+        )
+
+    def inputs(self, values: Mapping[str, Array]) -> Array:
+        """(draws, groups, inputs)"""
+        count = len(next(iter(values.values()), [0]))
+        out = np.empty((count, len(self.groups), len(self.spec.system.inputs)))
+        for i, key in enumerate(self.spec.system.inputs):
+            out[..., i] = values[key]
+        return out
+
+    def __call__(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Quantities (draws, times, names), and the share of each draw that the bundle answered."""
+        inputs, system, parts, shares = self.inputs(values), self.spec.system, [], []
+        for g, flow in enumerate(self.flows):
+            states, inside = flow.states(inputs[:, g])
+            known = {key: x[:, [g % x.shape[1]]] for key, x in values.items()}
+            known |= by_name(system.states, states) | system.forcings_at(flow.schedule, self.times)
+            extras = evaluate(list(self.definitions.values()), known | {system.time: self.times})
+            parts += [states, *(np.broadcast_to(x, states.shape[:2])[..., None] for x in extras)]
+            shares.append(inside)
+        return np.concatenate(parts, -1), np.mean(shares, 0)
+
+
+class Check:
+    """The solver's states for some draws, to hold others against."""
+
+    def __init__(self, carrier: Carrier, values: Mapping[str, Array], weights: Array) -> None:
+        self.carrier, self.values = carrier, values
+        self.truth = carrier.using(None, rtol=TIGHT)(values)[0][..., carrier.is_state]
+        self.solved: Array = np.asarray(np.isfinite(self.truth).all((1, 2)))
+        self.weights = weights * self.solved / ((weights * self.solved).sum() + 1e-300)
+        self.truth[~self.solved] = 0
+        mean = np.tensordot(self.weights, self.truth, 1)
+        spread = np.sqrt(np.tensordot(self.weights, (self.truth - mean) ** 2, 1))
+        # With no spread to speak of, a state is judged by its size.
+        self.spread = spread + 1e-3 * np.abs(mean) + 1e-10 * np.abs(mean).max(0) + 1e-100
+
+    def error(self, carrier: Carrier) -> float:
+        """The largest rms error over times and states, as a share of the spread."""
+        states = carrier(self.values)[0][..., carrier.is_state]
+        if carrier.surrogate and np.any(np.isfinite(states).all((1, 2)) != self.solved):
+            return np.inf
+        misses = np.nan_to_num(states - self.truth) * self.solved[:, None, None]
+        return float(np.max(np.sqrt(np.tensordot(self.weights, misses**2, 1)) / self.spread))
+
+
+def _region(names: tuple[str, ...], inputs: Array) -> Region:
+    """A box if the points fill one, else an ellipsoid, in logs for positive inputs."""
+    low, high = inputs.min(0), inputs.max(0)
+    if np.all(inputs.std(0) > 0.27 * (high - low)):
+        pad = np.minimum(0.05 * (high - low), np.where(low > 0, low / 2, np.inf))
+        return Region.box(dict(zip(names, zip(low - pad, high + pad, strict=True), strict=True)))
+    return region_around(
+        names, np.stack([np.where(low > 0, 0, -np.inf), np.inf + 0 * low], 1), inputs
+    )
+
+
+def _train(
+    check: Check, inputs: Array, rng: np.random.Generator, progress: Progress
+) -> Surrogate | None:
+    carrier, system = check.carrier, check.carrier.spec.system
+    end, n = float(carrier.times.max()), len(system.states)
+    schedule = common_schedule([(group.schedule, end) for group in carrier.groups])
+    if schedule is None or end == system.start or not check.solved.all():
+        return None
+    task = Task(system, schedule, _region(system.inputs, inputs), end)
+    # Scaled so that the trainer's target in nats stands for our aim.
+    weights = (TARGET / _AIM / check.spread) ** 2 / len(carrier.groups) / np.sqrt(check.spread.size)
+    squares = np.tensordot(check.weights, check.truth**2, 1)
+    times, columns = np.meshgrid(carrier.times, np.arange(weights.shape[1]), indexing="ij")
+    scores = Scores(
+        times.ravel(), columns.ravel() % n, weights.ravel(), (weights * squares).ravel()
+    )
+
+    def error_of(surrogate: Surrogate) -> float:
+        return check.error(carrier.using(surrogate)) * TARGET / _AIM
+
+    try:
+        surrogate, error = train_around(task, inputs, scores, error_of, rng, progress)
+    except Unsolvable:
+        return None
+    return surrogate if error * _AIM / TARGET < MOST_ERROR / 1.5 else None
+
+
+def resampled(
+    values: Mapping[str, Array], weights: Array, count: int, rng: np.random.Generator
+) -> tuple[dict[str, Array], Array]:
+    """Up to `count` distinct draws, favouring the heavy ones, with weights that stand for all."""
+    chances = np.minimum(count * weights / (weights.sum() + 1e-300), 1)
+    rows = np.flatnonzero(rng.random(len(weights)) < chances)
+    rows = rows if len(rows) else np.arange(min(len(weights), count))
+    return {key: x[rows] for key, x in values.items()}, weights[rows] / (chances[rows] + 1e-300)
+
+
+def choose_carrier(
+    source: Source,
+    times: Array,
+    given: Surrogate | None,
+    values: Mapping[str, Array],
+    weights: Array,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Carrier, list[str]]:
+    """The given bundle if it covers these draws and is accurate on them; else a new one; else the
+    solver. With notes on what was decided."""
+    solver, notes = Carrier(source.spec, source.groups, source.names, times), list[str]()
+    check = Check(solver, *resampled(values, weights, 300, rng))
+    if given:
+        carrier = solver.using(given)
+        share, error = check.weights @ carrier(check.values)[1], check.error(carrier)
+        if share >= 0.9 and error <= MOST_ERROR / 1.5:
+            return carrier, notes
+        fault = (
+            f"covers {share:.0%} of these inputs and times"
+            if share < 0.9
+            else f"is off by {error:.1%} of the spread"
+        )
+        notes.append(f"The bundle at hand {fault}, so it was set aside.")
+    inputs = solver.inputs(values).reshape(len(weights) * len(source.groups), -1)
+    varies = np.isfinite(inputs).all() and np.ptp(inputs, axis=0).any()
+    surrogate = _train(check, inputs, rng, progress) if varies else None
+    if surrogate is None and varies:
+        notes.append(
+            "No accurate bundle could be trained for these inputs, so the solver answered."
+        )
+    return solver.using(surrogate), notes

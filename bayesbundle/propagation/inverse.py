@@ -1,0 +1,111 @@
+"""The map from initial to later states, on arrays, and its inverse."""
+
+import numpy as np
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array
+from bayesbundle.bundle.flow import Flow
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.graph import names_in
+from bayesbundle.ode import state_kernel
+from bayesbundle.ode.solver import solve
+from bayesbundle.ode.system import Schedule, System
+from bayesbundle.propagation.reverse import reversed_system, with_free_start
+
+
+class StateMap:
+    """Points are (points, states), and `parameters` (points, names) hold the other inputs."""
+
+    def __init__(
+        self,
+        system: System,
+        time: float,
+        surrogate: Surrogate | None,
+        reverse: Surrogate | None = None,
+    ) -> None:
+        free = with_free_start(system, "_start")
+        if surrogate is not None:
+            starts = [x.value for x in system.initial_values if x.op == "name"]
+            if len(set(starts) - names_in(system.rates)) < len(system.states):
+                raise InputError(
+                    "exact densities need a bundle in which each state's initial value is an "
+                    "input of its own. Train one so, or pass the Model to use the solver."
+                )
+        self.system, self.n = system if surrogate else free, len(system.states)
+        self.names = self.system.inputs[self.n :]
+        self.flow = Flow(self.system, Schedule(), np.array([time]), surrogate)
+        self.exact = Flow(self.system, Schedule(), np.array([time]), rtol=1e-10)
+        self._backward, self._span = reversed_system(system, time), np.array([time - system.start])
+        self._reverse = reverse
+        if reverse and (difference := self._backward.difference(reverse.system)):
+            raise InputError(
+                f"reverse was made for another system or time, in which {difference}. "
+                "Train it on reversed_model."
+            )
+
+    def forward(
+        self, x0: Array, parameters: Array, flow: Flow | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The later states, dx/dx0 (points, x0, x), and where the bundle answered."""
+        x, jacobian, inside = (flow or self.flow).with_jacobian(np.hstack([x0, parameters]))
+        return x[:, 0], jacobian[:, 0, : self.n], inside
+
+    def _backward_inputs(self, x: Array, parameters: Array) -> Array:
+        order = [self.names.index(key) for key in self._backward.inputs[self.n :]]
+        return np.hstack([x, parameters[:, order]])
+
+    def _guess(self, x: Array, parameters: Array, surrogate: Surrogate) -> Array:
+        if self._reverse:
+            flow = Flow(self._backward, Schedule(), self._span, self._reverse)
+            return flow.states(self._backward_inputs(x, parameters))[0][:, 0]
+        from scipy.spatial import KDTree
+
+        starts = surrogate.region.decode(surrogate.region.draw(np.random.default_rng(0), 2000))
+        starts[:, self.n :] = parameters.mean(0)
+        ends = np.nan_to_num(self.flow.states(starts)[0][:, 0])
+        scale = ends.std(0) + 1e-300
+        return starts[KDTree(ends / scale).query(x / scale)[1], : self.n]
+
+    def _by_newton(self, x: Array, parameters: Array, surrogate: Surrogate) -> Array:
+        """Within the bundle's region only. NaN where that finds nothing."""
+        x0, found = self._guess(x, parameters, surrogate), np.full(x.shape, np.nan)
+        widths, todo = (
+            np.ptp(list(surrogate.region.ranges.values()), axis=1)[: self.n],
+            np.arange(len(x)),
+        )
+        for _ in range(20):
+            todo = todo[surrogate.region.contains(np.hstack([x0[todo], parameters[todo]]))]
+            if not len(todo):
+                break
+            reached, jacobian, _ = self.forward(x0[todo], parameters[todo])
+            regular = np.abs(np.linalg.det(jacobian)) > 0
+            todo, reached, jacobian = todo[regular], reached[regular], jacobian[regular]
+            step = np.linalg.solve(jacobian.swapaxes(1, 2), (x[todo] - reached)[..., None])[..., 0]
+            size = np.abs(step / widths).max(1)
+            x0[todo] += step * np.minimum(1, 0.25 / (size + 1e-300))[:, None]
+            found[todo[size < 1e-9]] = x0[todo[size < 1e-9]]
+            todo = todo[size >= 1e-9]
+        return found
+
+    def invert(self, x: Array, parameters: Array) -> tuple[Array, Array]:
+        """The preimages, NaN where there is none; and where it is not known whether there is one.
+
+        Newton's method on the bundle comes first, and the solver, run backward, takes the rest.
+        A backward solution that blows up shows that no initial state leads to the point.
+        """
+        surrogate, finite = self.flow.surrogate, np.asarray(np.isfinite(x).all(1))
+        x0, failed = np.full(x.shape, np.nan), ~finite
+        if surrogate and finite.any():
+            x0[finite] = self._by_newton(x[finite], parameters[finite], surrogate)
+        rest = np.flatnonzero(np.isnan(x0[:, 0]) & finite)
+        back = solve(
+            self._backward, self._span, self._backward_inputs(x[rest], parameters[rest]), rtol=1e-10
+        )
+        x0[rest], failed[rest] = back.states[:, 0], back.status == state_kernel.TOO_MANY_STEPS
+        rest = rest[back.status == state_kernel.SOLVED]
+        # Running backward magnifies errors that running forward damps, so check the round trip.
+        again = self.exact.states(np.hstack([x0[rest], parameters[rest]]))[0][:, 0]
+        slack = 1e-5 * (np.abs(x[rest]) + np.abs(x[finite]).mean(0)) + 1e-12 if len(rest) else 0
+        failed[rest] = ~np.all(np.abs(again - x[rest]) <= slack, axis=1)
+        x0[failed] = np.nan
+        return x0, failed

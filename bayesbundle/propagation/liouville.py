@@ -1,0 +1,74 @@
+"""Liouville's formula: log |det dx(t)/dx0| is the integral of the rates' divergence."""
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array
+from bayesbundle.bundle.flow import Flow
+from bayesbundle.expressions.arrays import by_name, evaluate
+from bayesbundle.expressions.derivatives import gradient
+from bayesbundle.expressions.graph import ZERO, Expr, fold, total
+from bayesbundle.ode.system import System
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_LARGEST_TO_SIMPLIFY = 1500
+
+
+def _cancels(expr: Expr) -> bool:
+    """Whether algebra shows it to be zero. SymPy is asked only after a number has suggested so."""
+    rng = np.random.default_rng(0)
+    (sample,) = evaluate([expr], {key: rng.uniform(0.3, 0.9, 8) for key in sorted(expr.names)})
+    if expr.size > _LARGEST_TO_SIMPLIFY or np.any(np.abs(sample) > 1e-9):
+        return False
+    import sympy
+
+    known = {key: getattr(operator, key) for key in ("add", "sub", "mul", "neg", "pow")}
+    known |= {key: getattr(sympy, key) for key in ("exp", "log", "sqrt", "sin", "cos", "tanh")}
+    known |= {"div": operator.truediv, "chain": operator.mul}
+
+    def visit(node: Expr, args: list[Any]) -> Any:
+        if not args:
+            return sympy.Symbol(node.value) if node.op == "name" else sympy.Rational(node.value)
+        return (known.get(node.op) or sympy.Function(node.op))(*args)
+
+    return bool(sympy.cancel(fold([expr], visit)[0]) == 0)
+
+
+@functools.lru_cache(maxsize=16)
+def divergence(system: System) -> Expr:
+    if any(test.names & set(system.states) for test in system.switches):
+        raise InputError(
+            "the rates jump where a state crosses a step() or where(), and the divergence misses "
+            'that jump. Use method="jacobian", which includes it.'
+        )
+    pairs = zip(system.rates, system.states, strict=True)
+    expr = total(gradient([rate], [state])[0] for rate, state in pairs)
+    return ZERO if expr is ZERO or _cancels(expr) else expr
+
+
+def log_jacobian(flow: Flow, inputs: Array) -> Array:
+    """At the flow's one time, for inputs (points, inputs), along the flow's own trajectories."""
+    system, expr = flow.system, divergence(flow.system)
+    span, result = flow.times[0] - system.start, np.zeros(len(inputs))
+    todo, panels = np.arange(len(inputs) if expr is not ZERO else 0), 4
+    while len(todo) and panels <= 2048:
+        times = (
+            system.start + span * (np.arange(panels)[:, None] + (_NODES + 1) / 2).ravel() / panels
+        )
+        along, before = Flow(system, flow.schedule, times, flow.surrogate, flow.rtol), result[todo]
+        for rows in np.array_split(todo, len(todo) * len(times) // 200_000 + 1):
+            known = by_name(system.states, along.states(inputs[rows])[0]) | {system.time: times}
+            (values,) = evaluate([expr], known | by_name(system.inputs, inputs[rows, None]))
+            weights = np.tile(_WEIGHTS, panels) * span / (2 * panels)
+            result[rows] = np.broadcast_to(values, (len(rows), len(times))) @ weights
+        todo = (
+            todo[np.abs(result[todo] - before) > 1e-7 * (1 + np.abs(before))]
+            if panels > 4
+            else todo
+        )
+        panels *= 2
+    return result

@@ -1,0 +1,118 @@
+"""What a flow's derivatives are good for: local sensitivities, and shooting."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, check_count, suggest
+from bayesbundle._types import Array
+from bayesbundle.bundle.bundle import Bundle, surrogate_of
+from bayesbundle.bundle.flow import Flow
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.model.model import Model, spec_of
+from bayesbundle.ode.system import Schedule, System
+from bayesbundle.propagation.propagate import checked_times
+
+
+def parts_of(source: Bundle | Model) -> tuple[System, Schedule, Surrogate | None]:
+    if isinstance(source, Bundle):
+        surrogate = surrogate_of(source)
+        return surrogate.system, surrogate.schedule, surrogate
+    spec = spec_of(source)
+    return spec.system, spec.regimen.schedule(), None
+
+
+def check_names(what: str, given: Any, known: tuple[str, ...], complete: bool = True) -> None:
+    for key in given:
+        if key not in known:
+            raise InputError(f"{what}: there is no {key!r}. {suggest(key, known)}")
+    for key in known if complete else ():
+        if key not in given:
+            raise InputError(f"{what}: {key!r} is missing. Give: {', '.join(known)}.")
+
+
+def sensitivities(
+    source: Bundle | Model, times: Any, inputs: Mapping[str, Any]
+) -> dict[str, Array]:
+    """For each input, the slopes (..., times, states) of the states in it. A Model is solved, and
+    so is a Bundle's system outside its region."""
+    system, schedule, surrogate = parts_of(source)
+    check_names("inputs", inputs, system.inputs)
+    distinct = checked_times(times, system.start)
+    stacked = np.stack(np.broadcast_arrays(*(to_numpy(inputs[key]) for key in system.inputs)), -1)
+    slopes = Flow(system, schedule, distinct, surrogate).with_jacobian(stacked)[1]
+    order = np.searchsorted(distinct, np.ravel(times))
+    return {key: slopes[..., order, i, :] for i, key in enumerate(system.inputs)}
+
+
+def shoot(
+    source: Bundle | Model,
+    time: float,
+    target: Mapping[str, float],
+    inputs: Mapping[str, float | tuple[float, float]],
+    *,
+    starts: int = 32,
+    seed: int = 0,
+) -> list[dict[str, float]]:
+    """The inputs with which the states in `target` have those values at `time`.
+
+    Each of `inputs` is a fixed number, or a (low, high) range to search. Searches from `starts`
+    points go through the bundle and are polished by the solver. The result lists each distinct
+    solution found, and is empty if there is none.
+    """
+    from scipy.optimize import least_squares
+
+    system, schedule, surrogate = parts_of(source)
+    check_names("inputs", inputs, system.inputs)
+    check_names("target", target, system.states, complete=False)
+    check_count("starts", starts, 1)
+    times, rng = checked_times(time, system.start)[:1], np.random.default_rng(seed)
+    low, high = np.array([np.broadcast_to(inputs[key], 2) for key in system.inputs], float).T
+    free, aimed = high > low, [system.states.index(key) for key in target]
+    if not target or not free.any() or np.any(high < low):
+        raise InputError("give at least one target state, and one input as a (low, high) range.")
+    quick, exact = (
+        Flow(system, schedule, times, surrogate),
+        Flow(system, schedule, times, rtol=1e-11),
+    )
+    goal, width = np.array(list(target.values()), float), (high - low)[free]
+
+    def point(u: Array) -> Array:
+        return low + u @ np.diag(high - low)[free]
+
+    guesses = rng.random((starts + 64, free.sum()))
+    ends = quick.states(point(guesses))[0][:, 0, aimed]
+    solved = np.isfinite(ends).all(1)
+    if not solved.any():
+        return []
+    spread = (
+        np.subtract(*np.quantile(ends[solved], [0.9, 0.1], axis=0)) + 1e-9 * np.abs(goal) + 1e-100
+    )
+
+    def descend(flow: Flow, u: Array) -> tuple[Array, float]:
+        found = least_squares(
+            lambda u: np.nan_to_num((flow.states(point(u))[0][0, aimed] - goal) / spread, nan=1e6),
+            u,
+            lambda u: (
+                np.nan_to_num(flow.with_jacobian(point(u))[1][0][free][:, aimed].T)
+                * width
+                / spread[:, None]
+            ),
+            (0, 1),
+            gtol=1e-14,
+            xtol=1e-13,
+            max_nfev=60,
+        )
+        return found.x, float(np.abs(found.fun).max())
+
+    solutions: list[Array] = []
+    for guess in guesses[solved][:starts]:
+        u, miss = descend(quick, guess)
+        if miss < 0.05:
+            u, miss = descend(exact, u)
+            if miss < 1e-6 and all(np.abs(u - other).max() > 1e-4 for other in solutions):
+                solutions.append(u)
+    points = sorted(point(u).tolist() for u in solutions)
+    return [dict(zip(system.inputs, values, strict=True)) for values in points]

@@ -1,0 +1,213 @@
+"""`propagate`: a distribution of inputs, carried to later times."""
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, UntrustworthyWarning, check_choice, check_count
+from bayesbundle._threads import in_threads, one_blas_thread
+from bayesbundle._types import Array, PathLike, Progress, silent
+from bayesbundle.bundle.bundle import Bundle, surrogate_of
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.inference.posterior import Posterior, result_of
+from bayesbundle.inference.result import LEAST_ESS, versions
+from bayesbundle.model.model import Model, spec_of
+from bayesbundle.model.spec import Spec
+from bayesbundle.propagation.carrier import MOST_ERROR, Carrier, Check, choose_carrier, resampled
+from bayesbundle.propagation.design import Design
+from bayesbundle.propagation.result import Outcome, Propagation, index_of
+from bayesbundle.propagation.source import Source
+from bayesbundle.propagation.tally import Part, Tally
+
+FORMAT = 1
+_KEPT, _CHUNK, _MOST_NUMBERS = 16_384, 4096, 5_000_000
+_MOST_UNSOLVED = 0.01
+
+
+def checked_times(times: Any, start: float) -> Array:
+    """Distinct and ascending."""
+    try:
+        times = np.unique(np.asarray(times, float))
+    except (TypeError, ValueError):
+        times = np.zeros(0)
+    if not len(times) or not np.isfinite(times).all():
+        raise InputError("times must be one or more finite numbers. Give some.")
+    if times[0] < start:
+        raise InputError(f"time {times[0]:g} is before the start, {start:g}. Ask for later times.")
+    return times
+
+
+def bundle_at_hand(
+    spec: Spec, inputs: Any, bundle: Bundle | PathLike | None, engine: str
+) -> Surrogate | None:
+    check_choice("engine", engine, ("bundle", "solver"))
+    if bundle is not None:
+        if engine == "solver":
+            raise InputError("the solver engine uses no bundle. Leave out one of the two options.")
+        return surrogate_of(bundle, spec.system)
+    fitted = result_of(inputs).surrogate if isinstance(inputs, Posterior) else None
+    return fitted if fitted and not spec.system.difference(fitted.system) else None
+
+
+def propagate(
+    model: Model | PathLike,
+    times: Any,
+    *,
+    inputs: Any = None,
+    weights: Any = None,
+    data: Any = None,
+    bundle: Bundle | PathLike | None = None,
+    engine: str = "bundle",
+    draws: int | None = None,
+    design: str = "sobol",
+    histograms: Sequence[str | Sequence[str]] = (),
+    bins: int = 80,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Propagation:
+    """Carry the inputs' distribution to `times`, and spot-check the result with the solver.
+
+    `inputs` is a Posterior, a torch distribution over the system's inputs, or a dict from a name
+    (or a tuple of names) to a number, an array of points or a torch distribution. What it leaves
+    out comes from `data`, the priors or [ranges]. `weights` is an array for given points, or a
+    function from a dict of arrays to one. `design` is "sobol", "random" or "grid". `draws`
+    defaults to all given points, or 16,384. `histograms` names those, such as `[("x", "y")]`,
+    to build from every draw and not only from the kept ones.
+    """
+    spec, began, progress = spec_of(model), time.perf_counter(), progress or silent
+    for option, value, least in (
+        ("seed", seed, 0),
+        ("bins", bins, 2),
+        ("draws", 1 if draws is None else draws, 1),
+    ):
+        check_count(option, value, least)
+    times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
+    source, (own_rng, rng) = (
+        Source(spec, inputs, weights, data),
+        np.random.default_rng(seed).spawn(2),
+    )
+    count = draws or source.count or (_KEPT if source.dimension else 1)
+    count = min(count, source.count or 1) if not source.dimension else count
+    points = Design(design, source.dimension, count, own_rng)
+    carrier, notes = Carrier(spec, source.groups, source.names, times), list(source.notes)
+    wanted = [
+        [index_of(n, carrier.names) for n in ([h] if isinstance(h, str) else h)] for h in histograms
+    ]
+    if any(len(own) not in (1, 2) for own in wanted):
+        raise InputError('each of histograms must be a name or a pair, as in [("x", "y")].')
+    room = max(_MOST_NUMBERS // (len(times) * len(carrier.names)), 256)
+    values, first_weights = source.draw(*points.next(min(_KEPT, room)))
+    if not first_weights.any():
+        raise InputError("the first draws all have weight zero. Narrow the inputs' ranges.")
+    with one_blas_thread():
+        if engine == "bundle":
+            carrier, more = choose_carrier(
+                source, times, given, values, first_weights, rng, progress
+            )
+            notes += more
+        # Fresh draws, since the bundle was chosen for doing well on the earlier ones.
+        check = Check(carrier, *resampled(values, first_weights, 400, rng))
+        if (error := check.error(carrier)) > MOST_ERROR and carrier.surrogate:
+            notes.append("The bundle failed its spot check, so the solver answered.")
+            carrier = carrier.using(None)
+            error = check.error(carrier)
+        prepared = time.perf_counter()
+        stream = _Stream(carrier, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
+        stream.run(source, points, progress)
+    run = stream.record(error, points.count, source.trustworthy, weights is not None)
+    run |= {
+        "notes": notes,
+        "design": design,
+        "bins": int(bins),
+        "seed": int(seed),
+        "model": spec.source,
+    }
+    run |= {"seconds": {"train": prepared - began, "propagate": time.perf_counter() - prepared}}
+    run["versions"] = versions()
+    result = Propagation(Outcome(carrier, values, stream.kept, first_weights, stream.tally, run))
+    if not result.trustworthy:
+        warnings.warn(result.verdict, UntrustworthyWarning, stacklevel=2)
+    return result
+
+
+class _Stream:
+    """Runs the draws through the carrier a chunk at a time. Only the first are kept."""
+
+    def __init__(
+        self,
+        carrier: Carrier,
+        chunk: int,
+        values: dict[str, Array],
+        weights: Array,
+        histograms: list[list[int]],
+        bins: int,
+    ) -> None:
+        self.carrier, self.chunk = carrier, chunk
+        # Weights are taken relative to this, so that their squares do not underflow.
+        self.unit = weights.max()
+        results = in_threads(lambda piece: carrier(piece[0]), self._pieces(values, weights))
+        self.kept, shares = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
+        self.kept = np.broadcast_to(self.kept, (len(weights), *self.kept.shape[1:]))
+        self.tally = Tally(self.kept, weights, histograms, bins)
+        part, self.totals = self._count(self.kept, shares, weights)
+        self.tally.add(part)
+
+    def _pieces(
+        self, values: dict[str, Array], weights: Array
+    ) -> Iterator[tuple[dict[str, Array], Array]]:
+        for first in range(0, len(weights), self.chunk):
+            rows = slice(first, first + self.chunk)
+            yield {key: x[rows] for key, x in values.items()}, weights[rows]
+
+    def _count(self, quantities: Array, shares: Array, weights: Array) -> tuple[Part, Array]:
+        w = weights / self.unit
+        return self.tally.count(quantities, w), np.array([w.sum(), w @ w, shares.sum(), len(w)])
+
+    def run(self, source: Source, points: Design, progress: Progress) -> None:
+        while self.totals[3] < points.count:
+            progress("propagate", self.totals[3] / points.count)
+            pieces = self._pieces(*source.draw(*points.next(16 * self.chunk)))
+            for part, totals in in_threads(
+                lambda p: self._count(*self.carrier(p[0]), p[1]), pieces
+            ):
+                self.tally.add(part)
+                self.totals += totals
+        progress("propagate", 1.0)
+
+    def record(
+        self, error: float, count: int, sound_source: bool, weighted: bool
+    ) -> dict[str, Any]:
+        weight, squares, by_bundle, _ = self.totals.tolist()
+        effective, lost = weight**2 / squares, 1 - self.tally.weights().min(0) / weight
+        problems = [] if sound_source else ["They come from a posterior that is not trustworthy."]
+        if error > MOST_ERROR:
+            problems.append(
+                f"Two solver tolerances disagree by {error:.0%} of the spread, as in a chaotic "
+                "system. Ask for earlier times."
+            )
+        if weighted and effective < min(LEAST_ESS, count / 4):
+            problems.append(
+                f"The weights leave only {effective:.0f} effective points of {count:,}. Use more "
+                "points or narrower ranges, or fit first and pass the posterior."
+            )
+        unsolved = float(lost[self.carrier.is_state].max())
+        if lost.max() > _MOST_UNSOLVED:
+            problems.append(
+                f"{self.carrier.names[lost.argmax()]} has no finite value for {lost.max():.1%} of "
+                "the draws, which are left out. Narrow the inputs, or ask for earlier times."
+            )
+        return {
+            "format": FORMAT,
+            "trustworthy": not problems,
+            "verified": error <= MOST_ERROR,
+            "problems": problems,
+            "error": error,
+            "engine": "bundle" if self.carrier.surrogate else "solver",
+            "bundle_share": by_bundle / count,
+            "draws": int(count),
+            "effective_draws": effective,
+            "unsolved_share": max(unsolved, 0.0),
+        }

@@ -1,0 +1,62 @@
+"""A system run backward in time, and one whose initial states are all free."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+from bayesbundle._errors import InputError
+from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.model.model import Model
+from bayesbundle.ode.system import System
+from bayesbundle.propagation.local import parts_of
+
+
+def _unused(system: System, name: str) -> str:
+    while name in {*system.known, *system.states, *system.inputs, system.time}:
+        name += "_"
+    return name
+
+
+def with_free_start(system: System, suffix: str) -> System:
+    """Its first inputs are the initial states, in order."""
+    if system.forcings or system.doses:
+        raise InputError(
+            "exact densities need equations without [doses] or [inputs]. Use propagate."
+        )
+    return replace(
+        system, initial={state: _unused(system, state + suffix) for state in system.states}
+    )
+
+
+def reversed_system(system: System, time: float) -> System:
+    """Its time counts back from `time`, and starts at zero."""
+    clock = _unused(system, "time_back")
+    equations = {
+        state: re.sub(r"\bd\s*\([^()]*\)", lambda d: f"(-{d[0]})", str(text))
+        if state in system.implicit
+        else f"-({text})"
+        for state, text in system.equations.items()
+    }
+    definitions = {**system.definitions, system.time: f"{float(time)!r} - {clock}"}
+    free = with_free_start(system, "_end")
+    return replace(free, equations=equations, definitions=definitions, time=clock, start=0.0)
+
+
+def reversed_model(
+    source: Bundle | Model, time: float, ranges: Mapping[str, tuple[float, float]]
+) -> Model:
+    """The model that runs from `time` back to the start, to train a `reverse` bundle on.
+
+    `ranges` has a (low, high) for each state at `time`, and for each parameter of the equations.
+    """
+    forward = parts_of(source)[0]
+    system = reversed_system(forward, time)
+    return Model(
+        time={"name": system.time, "end": time - forward.start},
+        equations={k: text for k, text in system.equations.items() if k not in system.implicit},
+        implicit={key: system.equations[key] for key in system.implicit},
+        initial=system.initial,
+        constants=system.constants,
+        definitions=system.definitions,
+        ranges={system.initial.get(key, key): ends for key, ends in ranges.items()},
+    )

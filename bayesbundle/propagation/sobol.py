@@ -1,0 +1,84 @@
+"""Sobol indices over time: which inputs drive the spread."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, check_count
+from bayesbundle._threads import one_blas_thread
+from bayesbundle._types import PathLike, silent
+from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.model.model import Model, spec_of
+from bayesbundle.propagation.carrier import Carrier, choose_carrier
+from bayesbundle.propagation.design import Design
+from bayesbundle.propagation.propagate import bundle_at_hand, checked_times
+from bayesbundle.propagation.source import Source
+
+
+def sobol_indices(
+    model: Model | PathLike,
+    times: Any,
+    *,
+    inputs: Any = None,
+    bundle: Bundle | PathLike | None = None,
+    engine: str = "bundle",
+    draws: int = 4096,
+    seed: int = 0,
+) -> Any:
+    """A DataFrame by time, state and input. `first` is the share of the variance that the input
+    causes alone, and `total` the share that it has any part in; NaN where nothing varies.
+
+    The options are `propagate`'s, but the inputs must be independent. `draws` is rounded up to a
+    power of two, and the model is run draws * (inputs + 2) times.
+    """
+    import pandas as pd
+    from scipy import stats
+
+    check_count("draws", draws, 16)
+    check_count("seed", seed, 0)
+    spec, rng = spec_of(model), np.random.default_rng(seed)
+    times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
+    source = Source(spec, inputs, None, None)
+    carrier, names = Carrier(spec, source.groups, source.names, times), _independent(source, inputs)
+    used = set(spec.system.inputs).union(*(expr.names for expr in carrier.definitions.values()))
+    varied, d = [i for i, name in enumerate(names) if name in used], len(names)
+    count = 1 << (int(draws) - 1).bit_length()
+    indices, u = Design("sobol", 2 * d, count, rng).next(count)
+    a, b = u[:, :d], u[:, d:]
+    with one_blas_thread():
+        if engine == "bundle":
+            carrier, _ = choose_carrier(source, times, given, *source.draw(indices, a), rng, silent)
+        mixed = (np.where(np.arange(d) == i, b, a) for i in varied)
+        f = np.array(
+            [carrier(source.draw(indices, x)[0])[0].reshape(count, -1).T for x in (a, b, *mixed)]
+        )
+    if not np.isfinite(f).all():
+        raise InputError("some inputs have no finite solution, so no variance exists. Narrow them.")
+    with warnings.catch_warnings(action="ignore"):
+        found = stats.sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=count)
+    still = (f[0].std(1) <= 1e-12 * np.abs(f[0].mean(1)))[:, None]
+    columns = {
+        key: np.where(still, np.nan, np.reshape(array, (len(still), -1))).ravel()
+        for key, array in (("first", found.first_order), ("total", found.total_order))
+    }
+    levels = [times, carrier.names, [names[i] for i in varied]]
+    return pd.DataFrame(
+        columns, pd.MultiIndex.from_product(levels, names=["time", "state", "input"])
+    )
+
+
+def _independent(source: Source, inputs: Any) -> list[str]:
+    """The name of each coordinate of the design."""
+    names, priors = [name for part in source.parts for name in part.names], source.spec.priors
+    given = inputs if isinstance(inputs, Mapping) else {}
+    linked = any(
+        priors[key].names & set(names) for key in names if key in priors and key not in given
+    )
+    if source.count or source.dimension != len(source.parts) or linked or not names:
+        raise InputError(
+            "Sobol indices need independent inputs, each with a distribution of its own. Pass "
+            "those in inputs, and not points, a posterior, a joint distribution or a hierarchy."
+        )
+    return names

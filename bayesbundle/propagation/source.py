@@ -1,0 +1,207 @@
+"""Where the inputs come from: priors, ranges, torch distributions, points, or a posterior."""
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle._types import Array
+from bayesbundle.expressions.arrays import by_name, to_numpy
+from bayesbundle.expressions.graph import number
+from bayesbundle.inference.posterior import Posterior, result_of
+from bayesbundle.likelihood.dataset import Dataset, Group, bind
+from bayesbundle.model.distribution import Distribution
+from bayesbundle.model.spec import Spec
+from bayesbundle.propagation.design import shuffled
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some names, drawn together by `draw(u, the values so far)` from `width` coordinates."""
+
+    names: tuple[str, ...]
+    width: int
+    draw: Callable[[Array, dict[str, Array]], dict[str, Array]]
+
+
+def _own_part(name: str, width: int, distribution: Distribution) -> _Part:
+    return _Part((name,), width, lambda u, known: {name: distribution.quantile(u, known)})
+
+
+def _is_distribution(value: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return bool(torch and isinstance(value, torch.distributions.Distribution))
+
+
+def _torch_part(names: tuple[str, ...], distribution: Any) -> _Part:
+    import torch
+
+    shape = distribution.batch_shape + distribution.event_shape
+    if shape.numel() != len(names):
+        raise InputError(
+            f"the distribution for {', '.join(names)} has shape {tuple(shape)}. Give it one "
+            "value for each name."
+        )
+    while isinstance(distribution, torch.distributions.Independent):
+        distribution = distribution.base_dist
+
+    def draw(u: Array, known: dict[str, Array]) -> dict[str, Array]:
+        if isinstance(distribution, torch.distributions.MultivariateNormal):
+            factor = to_numpy(distribution.scale_tril)
+            x = to_numpy(distribution.loc) + special.ndtri(u) @ factor.T
+        else:
+            try:
+                x = to_numpy(distribution.icdf(torch.tensor(u).reshape(-1, *shape)))
+            except NotImplementedError:
+                # With no quantile function, the draws are random whatever the design.
+                with torch.random.fork_rng(devices=[]):
+                    torch.manual_seed(int(u.sum() * 2**32) % 2**62)
+                    x = to_numpy(distribution.sample((len(u),)))
+        return by_name(names, x.reshape(len(u), 1, -1).astype(float))
+
+    return _Part(names, len(names), draw)
+
+
+class Source:
+    """Values are (draws, 1), or (draws, groups) where they differ by group. `count` is the number
+    of given points, if there are any."""
+
+    def __init__(self, spec: Spec, inputs: Any, weights: Any, data: Any) -> None:
+        self.spec, self.parts, self.notes = spec, list[_Part](), list[str]()
+        self.points: dict[str, Array] = {}
+        self.fixed: dict[str, Array] = {}
+        self.trustworthy, dataset = True, None if data is None else bind(spec, data)
+        if isinstance(inputs, Posterior):
+            dataset = self._take_posterior(inputs, dataset)
+        elif _is_distribution(inputs):
+            self._take({spec.system.inputs: inputs})
+        elif isinstance(inputs, Mapping) or hasattr(inputs, "columns"):
+            self._take(inputs)
+        elif inputs is not None:
+            raise InputError(
+                f"inputs is a {type(inputs).__name__}. Pass a dict by name, a torch distribution "
+                "or a Posterior."
+            )
+        self.groups = self._groups(dataset)
+        self._fill(dataset)
+        lengths = {len(x) for x in self.points.values()}
+        if len(lengths) > 1:
+            raise InputError("the inputs' arrays differ in length. Give one value for each point.")
+        self.count = lengths.pop() if lengths else None
+        self._weights = (
+            weights if weights is None or callable(weights) else self._checked(weights, self.count)
+        )
+
+    def _take(self, inputs: Any) -> None:
+        known = [*self.spec.system.inputs, *self.spec.priors, *self.spec.foreign]
+        for key, value in inputs.items():
+            names = key if isinstance(key, tuple) else (key,)
+            for name in names:
+                if name not in known:
+                    raise InputError(f"inputs: the model has no {name!r}. {suggest(name, known)}")
+            if _is_distribution(value):
+                self.parts.append(_torch_part(names, value))
+                continue
+            try:
+                array = np.asarray(to_numpy(value), float)
+            except (TypeError, ValueError):
+                array = np.array(np.nan)
+            if array.ndim > 1 or len(names) > 1 or not array.size or not np.isfinite(array).all():
+                raise InputError(
+                    f"inputs: {key!r} must be a finite number, a flat array of them, or a torch "
+                    "distribution."
+                )
+            (self.points if array.ndim else self.fixed)[key] = array.reshape(-1, 1)
+
+    def _take_posterior(self, posterior: Posterior, dataset: Dataset | None) -> Dataset | None:
+        result, spec = result_of(posterior), self.spec
+        count = result.shape[0] * result.shape[1]
+        for key in dict.fromkeys([*spec.priors, *spec.system.inputs]):
+            if key in result.draws and (result.draws[key].ndim == 2 or key in result.labels):
+                self.points[key] = result.draws[key].reshape(count, -1)
+        if not self.points:
+            raise InputError("the posterior has none of this model's parameters. Check the two.")
+        if missing := [key for key in spec.priors if key not in self.points]:
+            self.notes.append(f"The posterior lacks {', '.join(missing)}, so the prior stands in.")
+        if not posterior.trustworthy:
+            self.trustworthy = False
+            self.notes.append("The posterior itself should not be trusted. Fit again first.")
+        fitted = result.dataset
+        if (
+            dataset
+            and fitted
+            and spec.local
+            and [g.label for g in dataset.groups] != [g.label for g in fitted.groups]
+        ):
+            raise InputError(
+                "the data's groups are not those of the posterior. Pass the same ones."
+            )
+        changed = fitted and any(spec.table(k) != fitted.spec.table(k) for k in ("inputs", "doses"))
+        if dataset is None and changed and spec.regimen.columns:
+            raise InputError("this model's doses or inputs are not the fit's. Pass the data too.")
+        return dataset or fitted
+
+    def _groups(self, dataset: Dataset | None) -> list[Group]:
+        regimen = self.spec.regimen
+        if dataset is None:
+            return [Group("", np.zeros(0), regimen.schedule(), {})]
+        own = None if regimen.columns else regimen.schedule()
+        return [Group(g.label, g.times, own or g.schedule, g.covariates) for g in dataset.groups]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.fixed, *self.points, *(name for part in self.parts for name in part.names)]
+
+    def _fill(self, dataset: Dataset | None) -> None:
+        """What was not given comes from the data, its prior, or its range, in that order."""
+        spec = self.spec
+        for key, values in (dataset.covariates if dataset else {}).items():
+            if key not in self.names and key in spec.foreign:
+                self.fixed[key] = values[None]
+        for key, (low, high) in spec.ranges.items():
+            if key not in self.names and key not in spec.priors:
+                self.parts.append(
+                    _own_part(key, 1, Distribution("Uniform", (number(low), number(high))))
+                )
+        for key in spec.prior_order:
+            prior = spec.priors[key]
+            if key not in self.names and prior.names <= set(self.names):
+                width = len(self.groups) if key in spec.local else 1
+                self.parts.append(_own_part(key, width, prior))
+        for key in spec.system.inputs:
+            if key not in self.names:
+                raise InputError(
+                    f"{spec.source}: nothing gives a value for {key!r}. Give it a prior, a "
+                    "constant or a range, or pass it in inputs or data."
+                )
+
+    @property
+    def dimension(self) -> int:
+        return sum(part.width for part in self.parts)
+
+    @staticmethod
+    def _checked(weights: Any, count: int | None) -> Array:
+        weights = np.asarray(to_numpy(weights), float)
+        if weights.shape != (count,) or not np.all((weights >= 0) & np.isfinite(weights)):
+            raise InputError("weights must be one finite number, not negative, for each point.")
+        return weights
+
+    def draw(self, indices: Array, u: Array) -> tuple[dict[str, Array], Array]:
+        """Values and weights for the design's points."""
+        values, first, weights = dict(self.fixed), 0, np.ones(len(u))
+        if self.count:
+            rows = shuffled(indices % self.count, self.count)
+            values |= {key: x[rows] for key, x in self.points.items()}
+            weights = self._weights[rows] if isinstance(self._weights, np.ndarray) else weights
+        for part in self.parts:
+            values |= part.draw(u[:, first : first + part.width], values)
+            first += part.width
+        values = {key: np.broadcast_to(x, (len(u), x.shape[1])) for key, x in values.items()}
+        if callable(self._weights):
+            flat = {key: x[:, 0] if x.shape[1] == 1 else x for key, x in values.items()}
+            weights = self._checked(self._weights(flat), len(u))
+        return values, weights

@@ -1,0 +1,39 @@
+"""Weighted moments and bin counts of many columns in one pass."""
+
+import math
+
+from bayesbundle._native import Doubles, at, entry
+
+# A power of two, for a binary search without branches.
+BINS = 1024
+WEIGHT, FIRST, SECOND, LEAST, MOST, SUMS = range(6)
+
+
+@entry
+def tally(
+    count: int,
+    width: int,
+    values: Doubles,
+    weights: Doubles,
+    centres: Doubles,
+    edges: Doubles,
+    sums: Doubles,
+    bins: Doubles,
+) -> None:
+    """Add values (count, width) to sums (width, SUMS) and bins (width, BINS). Moments are about
+    `centres`, and `edges` (width, BINS) has each bin's lower edge."""
+    for first in range(0, count, 512):
+        for j in range(width):
+            own, totals, counts = at(edges, j * BINS), at(sums, j * SUMS), at(bins, j * BINS)
+            for i in range(first, min(first + 512, count)):
+                x, w = values[i * width + j], weights[i]
+                if math.isfinite(x) and w > 0:
+                    k, step = 0, BINS // 2
+                    while step:
+                        k += step * (x >= own[k + step])
+                        step >>= 1
+                    counts[k] += w
+                    totals[WEIGHT] += w
+                    totals[FIRST] += w * (x - centres[j])
+                    totals[SECOND] += w * (x - centres[j]) ** 2
+                    totals[LEAST], totals[MOST] = min(totals[LEAST], x), max(totals[MOST], x)

@@ -1,0 +1,206 @@
+"""`FlowTransform`: the flow as a torch Transform, and exact densities by change of variables."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import Distribution, Transform, constraints
+
+from bayesbundle._errors import InputError, UntrustworthyWarning, check_choice
+from bayesbundle._types import Array
+from bayesbundle.bundle.bundle import Bundle, as_tensor, surrogate_of
+from bayesbundle.bundle.flow_tensors import flow_jacobian, run_flow
+from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.model.model import Model
+from bayesbundle.propagation import liouville
+from bayesbundle.propagation.inverse import StateMap
+from bayesbundle.propagation.local import check_names, parts_of
+from bayesbundle.propagation.propagate import checked_times
+
+_MOST_ERROR, _SPOTS = 0.05, 64
+
+
+@dataclass(frozen=True, eq=False)
+class Densities:
+    """Matching `initial` and `later` states (..., states), and the `log_density` (...) asked for.
+
+    Where no initial state leads to a point, its log density is -inf. Where the inversion or the
+    solve `failed`, it is NaN. `error` is the rms error of the log density on a spot check with
+    the solver, weighted by density.
+    """
+
+    initial: Array
+    later: Array
+    log_density: Array
+    failed: Array
+    error: float
+
+
+class FlowTransform(Transform):
+    """The map from the states at the start to those at `time`, both (..., states).
+
+    `source` is a Bundle, outside whose region the solver answers, or a Model, for the solver
+    alone. `parameters` fixes the other inputs; tensors among them get gradients. `reverse` is a
+    bundle trained on `reversed_model`, to start inversions from.
+    """
+
+    domain = codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(
+        self,
+        source: Bundle | Model,
+        time: float,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        reverse: Bundle | None = None,
+        cache_size: int = 0,
+    ) -> None:
+        super().__init__(cache_size)
+        self._arguments = (source, time, parameters, reverse)
+        system, _, surrogate = parts_of(source)
+        end = float(checked_times(time, system.start)[0])
+        self._map = StateMap(system, end, surrogate, surrogate_of(reverse) if reverse else None)
+        check_names("parameters", parameters or {}, self._map.names)
+        self._parameters = [as_tensor((parameters or {})[key], key) for key in self._map.names]
+
+    def with_cache(self, cache_size: int = 1) -> "FlowTransform":
+        source, time, parameters, reverse = self._arguments
+        return FlowTransform(source, time, parameters, reverse=reverse, cache_size=cache_size)
+
+    def _inputs(self, x: Any) -> torch.Tensor:
+        x = as_tensor(x, "the states")
+        if x.shape[-1:] != (self._map.n,):
+            raise InputError(
+                f"the states have shape {tuple(x.shape)}. Their last axis must hold "
+                f"{', '.join(self._map.system.states)}."
+            )
+        return torch.stack(torch.broadcast_tensors(*x.unbind(-1), *self._parameters), -1)
+
+    def _flat(self, x: Any) -> tuple[Array, Array, tuple[int, ...]]:
+        inputs = to_numpy(self._inputs(x))
+        flat = inputs.reshape(-1, inputs.shape[-1])
+        return flat[:, : self._map.n], flat[:, self._map.n :], inputs.shape[:-1]
+
+    def _call(self, x: torch.Tensor) -> torch.Tensor:
+        return run_flow(self._map.flow, self._inputs(x))[..., 0, :]
+
+    def _inverse(self, y: torch.Tensor) -> torch.Tensor:
+        later, parameters, shape = self._flat(y)
+        x0 = self._map.invert(later, parameters)[0]
+        start = torch.tensor(x0).reshape(*shape, -1)
+        if not (torch.is_grad_enabled() and self._inputs(y).requires_grad):
+            return start
+        # A Newton step of no length carries the gradient of the implicit function.
+        slopes = torch.tensor(self._map.forward(x0, parameters)[1]).reshape(*start.shape, -1)
+        miss = y - self._call(start)
+        return start + torch.linalg.solve(slopes.mT, (miss - miss.detach())[..., None])[..., 0]
+
+    def log_abs_det_jacobian(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        jacobian = flow_jacobian(self._map.flow, self._inputs(x))[..., 0, : self._map.n, :]
+        return torch.linalg.slogdet(jacobian)[1]
+
+    def _log_jacobian(self, x0: Array, parameters: Array, method: str) -> tuple[Array, Array]:
+        """The later states too."""
+        check_choice("method", method, ("jacobian", "liouville"))
+        later, logs = np.full(x0.shape, np.nan), np.full(len(x0), np.nan)
+        known = np.flatnonzero(np.isfinite(x0).all(1))
+        for rows in np.array_split(known, len(known) // 4096 + 1):
+            later[rows], jacobian, _ = self._map.forward(x0[rows], parameters[rows])
+            if method == "liouville":
+                logs[rows] = liouville.log_jacobian(
+                    self._map.flow, np.hstack([x0[rows], parameters[rows]])
+                )
+            else:
+                with np.errstate(invalid="ignore"):
+                    logs[rows] = np.linalg.slogdet(jacobian)[1]
+        return later, np.where(np.isnan(later[:, 0]), np.nan, logs)
+
+    def log_jacobian(self, initial: Any, method: str = "jacobian") -> Array:
+        """log |det dx/dx0|: from the network's derivatives, or with "liouville" as the integral
+        of the equations' divergence, which is exactly 0 for a volume-preserving flow."""
+        x0, parameters, shape = self._flat(initial)
+        return self._log_jacobian(x0, parameters, method)[1].reshape(shape)
+
+    def liouville_gap(self, initial: Any) -> Array:
+        """The first of those minus the second: how far off the network's derivatives are."""
+        return self.log_jacobian(initial) - self.log_jacobian(initial, "liouville")
+
+    def along(self, start: Distribution, initial: Any, method: str = "jacobian") -> Densities:
+        """The later density at the ends of the trajectories from `initial`: p0(x0) / |J|."""
+        x0, parameters, shape = self._flat(initial)
+        return self._densities(start, x0, parameters, shape, method, forward=True)
+
+    def at(self, start: Distribution, later: Any, method: str = "jacobian") -> Densities:
+        """The later density at any points, by inverting the flow."""
+        x, parameters, shape = self._flat(later)
+        x0, failed = self._map.invert(x, parameters)
+        found = self._densities(start, x0, parameters, shape, method, forward=True)
+        unreachable = (np.isnan(x0[:, 0]) & ~failed).reshape(shape)
+        logs = np.where(unreachable, -np.inf, found.log_density)
+        return Densities(found.initial, x.reshape(*shape, -1), logs, np.isnan(logs), found.error)
+
+    def back(self, end: Distribution, initial: Any, method: str = "jacobian") -> Densities:
+        """The initial density that would turn into the later one `end`: p_t(x_t) |J|."""
+        x0, parameters, shape = self._flat(initial)
+        return self._densities(end, x0, parameters, shape, method, forward=False)
+
+    def _densities(
+        self,
+        known: Distribution,
+        x0: Array,
+        parameters: Array,
+        shape: tuple[int, ...],
+        method: str,
+        forward: bool,
+    ) -> Densities:
+        later, logs = self._log_jacobian(x0, parameters, method)
+        result = _log_prob(known, x0) - logs if forward else _log_prob(known, later) + logs
+        error, rows = 0.0, np.flatnonzero(np.isfinite(result))
+        if self._map.flow.surrogate and len(rows):
+            chances = np.exp(result[rows] - result[rows].max())
+            rows = np.random.default_rng(0).choice(rows, _SPOTS, p=chances / chances.sum())
+            true_later, jacobian, _ = self._map.forward(x0[rows], parameters[rows], self._map.exact)
+            true_logs = np.linalg.slogdet(jacobian)[1]
+            if forward:
+                # The initial state that truly leads to the bundle's later one, to first order.
+                shift = (
+                    np.linalg.pinv(np.nan_to_num(jacobian)).swapaxes(1, 2)
+                    @ (later[rows] - true_later)[..., None]
+                )
+                truth = _log_prob(known, x0[rows] + shift[..., 0]) - true_logs
+            else:
+                truth = _log_prob(known, true_later) + true_logs
+            # A point may slip over the edge of a bounded support: count that as one nat.
+            error = float(
+                np.sqrt(np.mean(np.nan_to_num(truth - result[rows], nan=1, neginf=1) ** 2))
+            )
+        if error > _MOST_ERROR:
+            warnings.warn(
+                f"The bundle's log densities are off by {error:.2g}. Train it for longer, or pass "
+                "the Model to use the solver.",
+                UntrustworthyWarning,
+                stacklevel=3,
+            )
+        x0, later, result = x0.reshape(*shape, -1), later.reshape(*shape, -1), result.reshape(shape)
+        return Densities(x0, later, result, np.isnan(result), error)
+
+
+def _log_prob(distribution: Distribution, x: Array) -> Array:
+    """Of points (points, states): -inf outside the support, and NaN for NaN."""
+    if not isinstance(distribution, Distribution):
+        raise InputError(f"expected a torch distribution, not a {type(distribution).__name__}.")
+    if (distribution.batch_shape + distribution.event_shape).numel() != x.shape[1]:
+        raise InputError(f"the distribution must be over {x.shape[1]} state(s). Check its shape.")
+    points, out = torch.tensor(x), np.where(np.isnan(x).any(1), np.nan, -np.inf)
+    inside = distribution.support.check(points).reshape(len(x), -1).all(1) & points.isfinite().all(
+        1
+    )
+    if inside.any():
+        out[inside.numpy()] = to_numpy(
+            distribution.log_prob(points[inside]).reshape(int(inside.sum()), -1).sum(1)
+        )
+    return out

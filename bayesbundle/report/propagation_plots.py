@@ -1,0 +1,90 @@
+"""Fan charts, density heat maps and Sobol indices over time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array
+from bayesbundle.propagation.carrier import resampled
+from bayesbundle.propagation.result import Propagation, index_of, outcome_of
+from bayesbundle.propagation.tally import weighted_quantiles
+from bayesbundle.report.style import COLOURS, label, legend_above, panels
+
+_MOST_PANELS = 12
+
+
+def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Array, Array]:
+    """Close times, the solver's paths (draws, times, names) for some draws, and their weights."""
+    outcome = outcome_of(propagation)
+    values, weights = resampled(outcome.values, outcome.weights, count, np.random.default_rng(0))
+    times = np.linspace(outcome.carrier.spec.start, end, 300)
+    breaks = outcome.carrier.groups[0].schedule.times[:300]
+    breaks = breaks[breaks < end]
+    times = np.unique([*times, *breaks, *np.nextafter(breaks, np.inf)])
+    return times, outcome.carrier.using(None, times)(values)[0], weights
+
+
+def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) -> Any:
+    """A matplotlib Figure of the median and the 50% and 90% bands, from the start to the last
+    time. Without `names`, it shows the first 12."""
+    outcome = outcome_of(propagation)
+    names = [names] if isinstance(names, str) else names or propagation.names[:_MOST_PANELS]
+    columns = [index_of(name, propagation.names) for name in names]
+    times, paths, weights = _paths(
+        propagation, max(2000 // len(outcome.carrier.groups), 200), propagation.times[-1]
+    )
+    bands = weighted_quantiles(
+        paths[..., columns], weights, np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    )
+    figure, axes = panels(len(names))
+    for ax, name, band in zip(axes, names, np.moveaxis(bands, -1, 0), strict=True):
+        for edges, alpha, text in ((band[::4], 0.18, "90%"), (band[1::2], 0.4, "50%")):
+            ax.fill_between(times, *edges, color=COLOURS[0], alpha=alpha, linewidth=0, label=text)
+        ax.plot(times, band[2], color=COLOURS[0], linewidth=1.3, label="median")
+        ax.set(xlabel=label(outcome.carrier.spec.time), ylabel=label(name))
+    legend_above(figure)
+    return figure
+
+
+def plot_density(
+    propagation: Propagation, x: str, y: str, *, times: Sequence[float] | None = None
+) -> Any:
+    """A matplotlib Figure with a heat map of two names' density at each time, and a few
+    trajectories in white. Without `times`, it shows up to 6."""
+    outcome_of(propagation)
+    if times is None:
+        times = propagation.times[:: -(len(propagation.times) // 7 + 1)][::-1].tolist()
+    pair = [index_of(name, propagation.names) for name in (x, y)]
+    start, (figure, axes) = (
+        outcome_of(propagation).carrier.spec.start,
+        panels(len(times), size=(4.0, 3.5)),
+    )
+    for ax, time in zip(axes, times, strict=True):
+        density, edges = propagation.histogram(x, y, time=time)
+        ax.pcolormesh(*edges, density.T, cmap="magma", rasterized=True)
+        grid, paths, _ = _paths(propagation, 6, time + 0.08 * (time - start))
+        for path in paths[:, grid >= time - 0.08 * (time - start)]:
+            ax.plot(*path[:, pair].T, color="white", linewidth=0.5, alpha=0.6)
+        ax.set(xlim=edges[0, [0, -1]], ylim=edges[1, [0, -1]], xlabel=label(x), ylabel=label(y))
+        ax.set_title(f"time {time:g}", fontsize=10)
+    return figure
+
+
+def plot_sobol(indices: Any) -> Any:
+    """A matplotlib Figure of what `sobol_indices` returned: first-order indices as solid lines,
+    and total ones dashed."""
+    if list(getattr(getattr(indices, "index", None), "names", ())) != ["time", "state", "input"]:
+        raise InputError("indices must be the DataFrame that sobol_indices returns. Pass that.")
+    states = indices.index.unique("state")[:_MOST_PANELS]
+    figure, axes = panels(len(states))
+    for ax, state in zip(axes, states, strict=True):
+        for i, name in enumerate(indices.index.unique("input")):
+            own = indices.xs((state, name), level=("state", "input"))
+            style = {"color": COLOURS[i % len(COLOURS)], "marker": "." if len(own) < 20 else ""}
+            ax.plot(own.index, own["first"], label=f" {label(name)}", **style)
+            ax.plot(own.index, own["total"], linestyle="--", linewidth=1, **style)
+        ax.set(xlabel="time", ylabel=f"share of the variance of {label(state)}", ylim=(-0.03, 1.03))
+    legend_above(figure)
+    return figure
