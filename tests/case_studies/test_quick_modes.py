@@ -49,3 +49,11 @@ def test_asteroid(tmp_path):
 
 def test_forecast(tmp_path):
     assert quick("forecast", tmp_path, "forecast") >= 6
+
+
+def test_subjects(tmp_path):
+    posterior = quick("subjects", tmp_path, "subjects", "corner", "parameters")
+    assert posterior.trustworthy
+    # Pinheiro and Bates's estimates for this model, from R's nlme.
+    for name, published in {"lKe": -2.455, "mu_lKa": 0.466, "mu_lCl": -3.227}.items():
+        assert abs(posterior[name].mean() - published) < 0.5 * posterior[name].std()

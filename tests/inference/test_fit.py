@@ -163,7 +163,7 @@ def test_an_impossible_fit_says_why(changes, message):
 
 @problems.needs_reference
 @pytest.mark.parametrize(
-    "case", ["lynx_hare", "boarding_school", "cosmic_chronometers", "one_comp_mm", "asteroid"]
+    "case", ["lynx_hare", "boarding_school", "cosmic_chronometers", "one_comp_mm", "theophylline"]
 )
 def test_reference_posteriors(case, tmp_path):
     folder, draws = problems.REFERENCE / case, 10_000 if case == "one_comp_mm" else None
