@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from bayesbundle import propagation as propagation
     from bayesbundle._errors import InputError as InputError
     from bayesbundle._errors import UntrustworthyWarning as UntrustworthyWarning
+    from bayesbundle.batch.calibrate import calibrate as calibrate
+    from bayesbundle.batch.calibration import Calibration as Calibration
+    from bayesbundle.batch.fit_many import fit_many as fit_many
+    from bayesbundle.batch.fits import Fits as Fits
     from bayesbundle.bundle.bundle import Bundle as Bundle
     from bayesbundle.inference.find_map import MapEstimate as MapEstimate
     from bayesbundle.inference.find_map import find_map as find_map
@@ -23,9 +27,11 @@ if TYPE_CHECKING:
     from bayesbundle.propagation.propagate import propagate as propagate
     from bayesbundle.report.corner_plot import plot_corner as plot_corner
     from bayesbundle.report.fit_plot import plot_fit as plot_fit
+    from bayesbundle.report.page import write_report as write_report
     from bayesbundle.report.propagation_plots import plot_density as plot_density
     from bayesbundle.report.propagation_plots import plot_fan as plot_fan
     from bayesbundle.report.propagation_plots import plot_sobol as plot_sobol
+    from bayesbundle.report.rank_plot import plot_ranks as plot_ranks
     from bayesbundle.training.train import train as train
 
 __version__ = "0.1.0"
@@ -35,22 +41,28 @@ __all__, __getattr__, __dir__ = exports(
     {
         "Bundle": "bundle.bundle",
         "BundleLikelihood": "likelihood.bundle_likelihood",
+        "Calibration": "batch.calibration",
+        "Fits": "batch.fits",
         "InputError": "_errors",
         "MapEstimate": "inference.find_map",
         "Model": "model.model",
         "Posterior": "inference.posterior",
         "UntrustworthyWarning": "_errors",
+        "calibrate": "batch.calibrate",
         "find_map": "inference.find_map",
         "fit": "inference.fit",
+        "fit_many": "batch.fit_many",
         "plot_corner": "report.corner_plot",
         "plot_density": "report.propagation_plots",
         "plot_fan": "report.propagation_plots",
         "plot_fit": "report.fit_plot",
+        "plot_ranks": "report.rank_plot",
         "plot_sobol": "report.propagation_plots",
         "propagate": "propagation.propagate",
         "propagation": "",
         "pyro_model": "likelihood.pyro_model",
         "train": "training.train",
         "verify": "inference.pyro_verify",
+        "write_report": "report.page",
     },
 )

@@ -1,12 +1,14 @@
 """Reading text whatever its encoding, and writing files whole or not at all."""
 
 import codecs
+import csv
+import itertools
 import json
 import math
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,7 +36,7 @@ def read_bytes(path: PathLike) -> bytes:
 def decode(raw: bytes, encoding: str | None = None) -> str:
     """Text with Unix line ends. Unmarked bytes that are not UTF-8 are taken as Windows-1252."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and 10 * raw[:200].count(0) > len(raw[:200]):
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8")
@@ -47,6 +49,11 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
     if "\0" in text:
         raise InputError("this is not a text file. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_unicode(raw: bytes) -> bool:
+    """Whether `decode` has no need to guess."""
+    return b"\0" in raw[:200] or raw.decode("utf-8", "ignore").encode() == raw
 
 
 def make_folder(path: PathLike) -> Path:
@@ -78,9 +85,21 @@ def atomic(path: PathLike) -> Iterator[Path]:
             scratch.unlink()
 
 
-def write_text(path: PathLike, text: str) -> None:
+def check_format(version: object, newest: int) -> None:
+    if isinstance(version, int) and version > newest:
+        raise InputError(
+            f"this file has format {version} and this version of bayesbundle reads up to "
+            f"{newest}. Upgrade bayesbundle."
+        )
+
+
+def write_bytes(path: PathLike, content: bytes) -> None:
     with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+        scratch.write_bytes(content)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
 
 
 def write_json(path: PathLike, content: Any) -> None:
@@ -96,15 +115,21 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def write_rows(path: PathLike, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a CSV file. Text that a spreadsheet would run gets a leading quote."""
+    with atomic(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as stream:
+        lines = itertools.chain([header], rows)
+        csv.writer(stream, lineterminator="\n").writerows(map(_inert, line) for line in lines)
+
+
 def write_csv(path: PathLike, frame: Any) -> None:
-    """Write a DataFrame's columns. Text that a spreadsheet would run gets a leading quote."""
-    frame = frame.rename(columns=_inert)
-    for name in frame.select_dtypes(exclude="number"):
-        frame[name] = frame[name].map(_inert)
-    write_text(path, frame.to_csv(index=False, lineterminator="\n"))
+    """Write a DataFrame's columns."""
+    write_rows(path, frame.columns, frame.itertuples(index=False, name=None))
 
 
 def _inert(cell: Any) -> Any:
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else float(cell)
     if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
         return cell
     return cell if cell[1:].replace(".", "", 1).isdigit() and cell[0] == "-" else "'" + cell

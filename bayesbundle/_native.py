@@ -95,8 +95,9 @@ def _numba_type(annotation: Any) -> types.Type:
 def _address(value: Any, annotation: Any) -> int:
     """The machine word for anything but a float."""
     if isinstance(value, np.ndarray):
-        if value.dtype != get_args(annotation)[1] or not value.flags.c_contiguous:
-            raise TypeError(f"a kernel needs a contiguous {get_args(annotation)[1]} array")
+        (dtype,) = annotation.__metadata__
+        if value.dtype != dtype or not value.flags.c_contiguous:
+            raise TypeError(f"a kernel needs a contiguous {dtype} array")
         return value.ctypes.data
     return int(getattr(value, "address", value))
 

@@ -2,11 +2,15 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
+# --help needs this module, and should not wait for NumPy.
+if TYPE_CHECKING:
+    import numpy as np
 
-Array: TypeAlias = np.ndarray[Any, Any]
+    Array: TypeAlias = np.ndarray[Any, Any]
+else:
+    Array = Any
 # A NumPy array or a torch tensor. Naming torch here would import it.
 Tensor: TypeAlias = Any
 PathLike: TypeAlias = str | os.PathLike[str]

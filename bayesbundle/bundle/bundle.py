@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, suggest
+from bayesbundle import _notebook
+from bayesbundle._errors import InputError, check_choice, suggest
 from bayesbundle._types import Array, PathLike, Tensor
 from bayesbundle.bundle import audit, file
 from bayesbundle.bundle.forms import Basis
@@ -59,7 +60,7 @@ class Bundle:
 
     @property
     def form(self) -> str:
-        """ "basis" or "pointwise"."""
+        """Either "basis" or "pointwise"."""
         return "basis" if isinstance(self._surrogate.form, Basis) else "pointwise"
 
     @property
@@ -104,12 +105,22 @@ class Bundle:
         return self._surrogate.at(times)(stacked)
 
     def __repr__(self) -> str:
+        equations = (f"  {line}" for line in self._surrogate.system.lines())
+        return "\n".join([self._title(), *equations, *self._facts()])
+
+    def _repr_html_(self) -> str:
+        formulas = (x for lines in self._surrogate.system.formulas().values() for x in lines)
+        facts = _notebook.paragraphs(["\n".join(self._facts())], "pre")
+        return _notebook.block([*_notebook.paragraphs([self._title()], "b"), *formulas, *facts])
+
+    def _title(self) -> str:
+        return f"Bundle: {self.form} form, {self._surrogate.network.size:,} weights"
+
+    def _facts(self) -> list[str]:
         surrogate = self._surrogate
         system, (start, end) = surrogate.system, self.time_span
         shape = "a box" if surrogate.region.is_box else "an ellipsoid within these ranges"
-        lines = [f"Bundle: {self.form} form, {surrogate.network.size:,} weights"]
-        lines += [f"  {line}" for line in system.lines()]
-        lines += [f"Region: {shape}", f"  {system.time}: {start:g} to {end:g}"]
+        lines = [f"Region: {shape}", f"  {system.time}: {start:g} to {end:g}"]
         lines += [f"  {key}: {low:.6g} to {high:.6g}" for key, (low, high) in self.ranges.items()]
         lines += ["Absolute error against the solver: mean, 99th percentile, maximum"]
         for state, error in surrogate.error.items():
@@ -119,8 +130,7 @@ class Bundle:
             lines += [
                 f"Error bound at {system.time} = {end:g}: {self.error_bound(end):.2g}. "
                 f"Its constants are estimates from a sample: residual {record['residual']:.2g}, "
-                "Lipschitz "
-                f"constant {record['lipschitz']:.2g}."
+                f"Lipschitz constant {record['lipschitz']:.2g}."
             ]
         if record.get("unsolved_share"):
             lines += [
@@ -129,7 +139,7 @@ class Bundle:
             ]
         if "steps" in record:
             lines += [f"Trained by the {record['method']} method in {record['steps']:,} steps."]
-        return "\n".join(lines + self.problems)
+        return lines + self.problems
 
 
 def surrogate_of(bundle: Bundle | PathLike, system: System | None = None) -> Surrogate:
@@ -146,6 +156,16 @@ def surrogate_of(bundle: Bundle | PathLike, system: System | None = None) -> Sur
             "Leave the bundle out, and a new one is trained."
         )
     return bundle._surrogate
+
+
+def given_surrogate(
+    bundle: Bundle | PathLike | None, system: System, engine: str = "bundle"
+) -> Surrogate | None:
+    """For the `bundle` and `engine` options."""
+    check_choice("engine", engine, ("bundle", "solver"))
+    if bundle is not None and engine == "solver":
+        raise InputError("the solver engine uses no bundle. Leave out one of the two options.")
+    return None if bundle is None else surrogate_of(bundle, system)
 
 
 def stack_inputs(system: System, inputs: Mapping[str, Any]) -> Tensor:

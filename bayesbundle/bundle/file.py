@@ -9,7 +9,7 @@ import safetensors
 import safetensors.numpy
 
 from bayesbundle._errors import InputError, place
-from bayesbundle._files import atomic, read_bytes
+from bayesbundle._files import check_format, read_bytes, write_bytes
 from bayesbundle._types import Array, PathLike
 from bayesbundle.bundle.forms import TERMS, Basis, Pointwise
 from bayesbundle.bundle.network import ACTIVATIONS, Network
@@ -24,39 +24,47 @@ def _checksum(arrays: dict[str, Array]) -> str:
     return hashlib.sha256(b"".join(arrays[key].tobytes() for key in sorted(arrays))).hexdigest()
 
 
-def write_arrays(path: PathLike, kind: str, arrays: dict[str, Array], notes: Any) -> None:
+def pack(kind: str, arrays: dict[str, Array], notes: Any) -> bytes:
     arrays = {key: np.ascontiguousarray(array) for key, array in arrays.items()}
     header = {"format": FORMAT, "kind": kind, "checksum": _checksum(arrays), **notes}
-    content = safetensors.numpy.save(arrays, {"bayesbundle": json.dumps(header)})
-    with atomic(path) as scratch:
-        scratch.write_bytes(content)
+    return safetensors.numpy.save(arrays, {"bayesbundle": json.dumps(header)})
+
+
+def _unpack(raw: bytes, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
+    try:
+        arrays = safetensors.numpy.load(raw)
+        metadata = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
+        notes = json.loads(metadata.get("__metadata__", {}).get("bayesbundle", "{}"))
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"this is not a {kind} file, or it was cut short. Copy or make it again."
+        ) from None
+    version = notes.get("format") if isinstance(notes, dict) else None
+    check_format(version, FORMAT)
+    if version != FORMAT or notes.get("kind") != kind:
+        raise InputError(f"this is not a bayesbundle {kind}. Check the path.")
+    if notes.get("checksum") != _checksum(arrays):
+        raise InputError("the file is damaged: its checksum is off. Copy or make it again.")
+    return arrays, notes
 
 
 def read_arrays(path: PathLike, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
     raw = read_bytes(path)
     with place(str(path)):
-        try:
-            arrays = safetensors.numpy.load(raw)
-            metadata = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
-            notes = json.loads(metadata.get("__metadata__", {}).get("bayesbundle", "{}"))
-        except (safetensors.SafetensorError, ValueError, KeyError, TypeError):
-            raise InputError(
-                f"this is not a {kind} file, or it was cut short. Copy or make it again."
-            ) from None
-        version = notes.get("format") if isinstance(notes, dict) else None
-        if isinstance(version, int) and version > FORMAT:
-            raise InputError(
-                f"this file has format {version} and this version of bayesbundle reads up to "
-                f"{FORMAT}. Upgrade bayesbundle."
-            )
-        if version != FORMAT or notes.get("kind") != kind:
-            raise InputError(f"this is not a bayesbundle {kind}. Check the path.")
-        if notes.get("checksum") != _checksum(arrays):
-            raise InputError("the file is damaged: its checksum is off. Copy or make it again.")
-    return arrays, notes
+        return _unpack(raw, kind)
 
 
 def save(surrogate: Surrogate, path: PathLike) -> None:
+    write_bytes(path, to_bytes(surrogate))
+
+
+def load(path: PathLike) -> Surrogate:
+    raw = read_bytes(path)
+    with place(str(path)):
+        return from_bytes(raw)
+
+
+def to_bytes(surrogate: Surrogate) -> bytes:
     region, form = surrogate.region, surrogate.form
     arrays = {f"layer.{i}": layer for i, layer in enumerate(surrogate.network.layers)}
     arrays |= {f"region.{key}": getattr(region, key) for key in ("support", "centre", "axes")}
@@ -74,7 +82,7 @@ def save(surrogate: Surrogate, path: PathLike) -> None:
         "error": surrogate.error,
         "training": surrogate.training,
     }
-    write_arrays(path, "bundle", arrays, notes)
+    return pack("bundle", arrays, notes)
 
 
 def section(arrays: dict[str, Array], prefix: str) -> dict[str, Any]:
@@ -82,8 +90,8 @@ def section(arrays: dict[str, Array], prefix: str) -> dict[str, Any]:
     return {key: array for (head, _, key), array in found.items() if head == prefix}
 
 
-def load(path: PathLike) -> Surrogate:
-    arrays, notes = read_arrays(path, "bundle")
+def from_bytes(raw: bytes) -> Surrogate:
+    arrays, notes = _unpack(raw, "bundle")
     try:
         layers = section(arrays, "layer")
         kind = {"basis": Basis, "pointwise": Pointwise}[notes["form"]]
@@ -102,7 +110,7 @@ def load(path: PathLike) -> Surrogate:
             return surrogate
     except (KeyError, TypeError, ValueError, IndexError, AttributeError):
         pass
-    raise InputError(f"{path}: the bundle's parts do not fit together. Train it again.")
+    raise InputError("the bundle's parts do not fit together. Train it again.")
 
 
 def _is_consistent(surrogate: Surrogate) -> bool:

@@ -1,5 +1,6 @@
 """A bundle's states and their gradient for one set of inputs, in float32 vector instructions."""
 
+import functools
 import math
 from typing import Any
 
@@ -23,7 +24,7 @@ from bayesbundle._native import (
     kernel,
 )
 
-LANES = 8
+LANES = 16
 LINEAR, SILU, TANH = range(3)
 
 
@@ -83,18 +84,29 @@ def _block(lanes: int) -> Any:
             x, matrix, count, stride, out = args
             vector = ir.VectorType(ir.FloatType(), lanes)
             everywhere = ir.VectorType(ir.IntType(32), lanes)(None)
-            total = cgutils.alloca_once_value(builder, vector(None))
-            with cgutils.for_range(builder, count) as loop:
-                value = builder.load(builder.gep(x, [loop.index]))
+            # Several sums at once, or each multiply-add would wait for the one before.
+            ways = 4 * LANES // lanes
+            totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(ways)]
+
+            def add_row(total: Any, index: Any) -> None:
+                value = builder.load(builder.gep(x, [index]))
                 spread = builder.insert_element(vector(None), value, ir.IntType(32)(0))
-                row = builder.gep(matrix, [builder.mul(loop.index, stride)])
+                row = builder.gep(matrix, [builder.mul(index, stride)])
                 product = builder.fmul(
                     builder.shuffle_vector(spread, spread, everywhere),
                     builder.load(builder.bitcast(row, vector.as_pointer()), align=4),
                     flags=["contract"],
                 )
                 builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-            builder.store(builder.load(total), builder.bitcast(out, vector.as_pointer()), align=4)
+
+            word, whole = count.type, builder.and_(count, count.type(-ways))
+            with cgutils.for_range_slice(builder, word(0), whole, word(ways)) as (first, _):
+                for k, total in enumerate(totals):
+                    add_row(total, builder.add(first, word(k)))
+            with cgutils.for_range_slice(builder, whole, count, word(1)) as (index, _):
+                add_row(totals[0], index)
+            result = functools.reduce(builder.fadd, map(builder.load, totals))
+            builder.store(result, builder.bitcast(out, vector.as_pointer()), align=4)
             return context.get_dummy_value()
 
         return types.void(x, matrix, types.int64, types.int64, out), build
@@ -102,7 +114,7 @@ def _block(lanes: int) -> Any:
     return intrinsic(typer)
 
 
-_wide_block, _narrow_block = _block(4 * LANES), _block(LANES)
+_wide_block, _middle_block, _narrow_block = (_block(k * LANES) for k in (4, 2, 1))
 
 
 @intrinsic
@@ -159,9 +171,11 @@ def _multiply(x: Floats, matrix: Floats, count: int, width: int, out: Floats) ->
     while j + 4 * LANES <= stride:
         _wide_block(x, at(matrix, j), count, stride, at(out, j))
         j += 4 * LANES
-    while j < stride:
+    if j + 2 * LANES <= stride:
+        _middle_block(x, at(matrix, j), count, stride, at(out, j))
+        j += 2 * LANES
+    if j < stride:
         _narrow_block(x, at(matrix, j), count, stride, at(out, j))
-        j += LANES
 
 
 @kernel
@@ -175,7 +189,8 @@ def _pass_forward(e: Evaluator, view: View, clock: float) -> None:
             x[width + 1 + i] = z[i]
         width = layer.width
         _multiply(x, layer.weights, layer.fan_in, width, out)
-        _activate(layer.activation, out, slopes, width)
+        # Whole vectors are quicker than a remainder.
+        _activate(layer.activation, out, slopes, (width + LANES - 1) & -LANES)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import gc
 import re
+import shlex
 import sys
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ import typer
 
 import bayesbundle as bb
 from bayesbundle._errors import InputError, UntrustworthyWarning
+from bayesbundle.cli.starter import EXAMPLES, write_example
 
 BAD_INPUT, UNTRUSTWORTHY = 2, 3
 
@@ -29,6 +31,11 @@ Seed = Annotated[int, typer.Option(metavar="N", help="One seed gives one result.
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots and the report.")]
 Engine = Annotated[str, typer.Option(metavar="bundle|solver", help="What answers the sampler.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Per chain. Default: as needed.")]
+
+
+Chains = Annotated[int, typer.Option(metavar="N", help="Independent chains.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Processes. Default: one a core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -54,6 +61,17 @@ def _finish(good: bool) -> None:
 
 
 @app.command()
+def new(
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(EXAMPLES)}.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
+) -> None:
+    """Write a commented model and its data, to start from."""
+    model, data = write_example(name, folder)
+    command = shlex.join(map(str, ["bayesbundle", "fit", model, data, "--out", folder / "results"]))
+    typer.echo(f"Wrote {model} and {data}. Fit them with:\n\n    {command}")
+
+
+@app.command()
 def fit(
     model: ModelFile,
     data: DataFile,
@@ -62,7 +80,7 @@ def fit(
     engine: Engine = "bundle",
     bundle: BundleFile = None,
     draws: Draws = None,
-    chains: Annotated[int, typer.Option(metavar="N")] = 4,
+    chains: Chains = 4,
     seed: Seed = 0,
     no_plots: NoPlots = False,
 ) -> None:
@@ -204,8 +222,77 @@ def propagate(
             chosen = {"bundle": result.bundle, "engine": result.run["engine"]}
             indices = bb.propagation.sobol_indices(model, times, seed=seed, **chosen)
         outputs.write_propagation(result, indices, density, out, not no_plots)
-    outputs.show_propagation(result, out)
+    outputs.show_result(result, out)
     _finish(result.trustworthy)
+
+
+@app.command("fit-many")
+def fit_many(
+    model: ModelFile,
+    data: DataFile,
+    by: Annotated[str, typer.Option(metavar="COLUMN", help="It tells the data sets apart.")],
+    out: Folder,
+    engine: Engine = "bundle",
+    bundle: BundleFile = None,
+    draws: Draws = None,
+    chains: Chains = 4,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
+) -> None:
+    """Fit many data sets through one bundle. Repeat the command to resume it."""
+    from bayesbundle.cli import outputs, terminal
+
+    with outputs.folder(out), terminal.progress_bars() as progress:
+        fits = bb.fit_many(
+            model,
+            data,
+            by=by,
+            out=out,
+            engine=engine,
+            bundle=bundle,
+            draws=draws,
+            chains=chains,
+            workers=workers,
+            scheduler=scheduler,
+            seed=seed,
+            progress=progress,
+        )
+    outputs.show_result(fits, out, with_table=False)
+    _finish(fits.trustworthy)
+
+
+@app.command()
+def calibrate(
+    model: ModelFile,
+    data: DataFile,
+    out: Folder,
+    fits: Annotated[int, typer.Option(metavar="N", help="How many data sets to simulate.")] = 200,
+    engine: Engine = "bundle",
+    bundle: BundleFile = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
+    no_plots: NoPlots = False,
+) -> None:
+    """Fit data simulated from the priors, and test the posteriors against the truth."""
+    from bayesbundle.cli import outputs, terminal
+
+    with outputs.folder(out), terminal.progress_bars() as progress:
+        calibration = bb.calibrate(
+            model,
+            data,
+            fits=fits,
+            engine=engine,
+            bundle=bundle,
+            workers=workers,
+            scheduler=scheduler,
+            seed=seed,
+            progress=progress,
+        )
+        outputs.write_calibration(calibration, out, not no_plots)
+    outputs.show_result(calibration, out)
+    _finish(calibration.trustworthy)
 
 
 def _repeat_times(arguments: list[str]) -> list[str]:

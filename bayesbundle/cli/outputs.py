@@ -3,17 +3,16 @@
 import contextlib
 import dataclasses
 import importlib
+import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import bayesbundle as bb
-from bayesbundle._files import make_folder, write_csv, write_json
+from bayesbundle._files import make_folder, write_bytes, write_csv, write_json
 from bayesbundle._types import Progress
 from bayesbundle.cli import terminal
-
-_PICTURES = ("corner.png", "fit.png", "report.html")
 
 
 @contextlib.contextmanager
@@ -60,19 +59,29 @@ def _import_corner() -> None:
             del sys.modules["arviz"]
 
 
+def _remove(out: Path, *names: str) -> None:
+    """An earlier run's pictures must not stand beside this one's numbers."""
+    for name in names:
+        (out / name).unlink(missing_ok=True)
+
+
+def _write_report(result: Any, out: Path, more: dict[str, bytes]) -> None:
+    from bayesbundle.report.page import main_pictures, write_page
+
+    pictures = main_pictures(result) | more
+    for name, content in pictures.items():
+        write_bytes(out / f"{name}.png", content)
+    write_page(result, out / "report.html", pictures, shlex.join(["bayesbundle", *sys.argv[1:]]))
+
+
 def write_fit(posterior: "bb.Posterior", out: Path, plots: bool, progress: Progress) -> None:
     progress("write", 0.0)
     posterior.save(out)
-    # An earlier fit's pictures must not stand beside this one's numbers.
-    for name in _PICTURES:
-        (out / name).unlink(missing_ok=True)
+    _remove(out, "corner.png", "fit.png", "report.html")
     if plots:
-        from bayesbundle.report.style import png, write_png
-
         progress("write", 0.3)
         _import_corner()
-        write_png(out / "corner.png", png(bb.plot_corner(posterior)))
-        write_png(out / "fit.png", png(bb.plot_fit(posterior)))
+        _write_report(posterior, out, {})
     progress("write", 1.0)
 
 
@@ -90,24 +99,33 @@ def write_propagation(
     plots: bool,
 ) -> None:
     result.save(out)
-    for name in ("fan.png", "density.png", "sobol.png", "sobol.csv", "report.html"):
-        (out / name).unlink(missing_ok=True)
+    _remove(out, "fan.png", "density.png", "sobol.png", "sobol.csv", "report.html")
     if indices is not None:
         write_csv(out / "sobol.csv", indices.reset_index())
     if plots:
-        from bayesbundle.report.style import png, write_png
+        from bayesbundle.report.style import png
 
-        pictures = {"fan": png(bb.plot_fan(result))}
+        pictures = {}
         if pair:
             pictures["density"] = png(bb.plot_density(result, *pair))
         if indices is not None:
             pictures["sobol"] = png(bb.plot_sobol(indices))
-        for name, content in pictures.items():
-            write_png(out / f"{name}.png", content)
+        _write_report(result, out, pictures)
 
 
-def show_propagation(result: "bb.propagation.Propagation", out: Path) -> None:
-    terminal.show_table(result.summary().reset_index().to_dict("list"), "summary.csv")
+def write_calibration(calibration: "bb.Calibration", out: Path, plots: bool) -> None:
+    calibration.save(out)
+    _remove(out, "ranks.png")
+    if plots and not calibration.ranks().empty:
+        from bayesbundle.report.style import png
+
+        write_bytes(out / "ranks.png", png(bb.plot_ranks(calibration)))
+
+
+def show_result(result: Any, out: Path, with_table: bool = True) -> None:
+    """For anything with a summary, a verdict and a run."""
+    if with_table and len(summary := result.summary()):
+        terminal.show_table(summary.reset_index().to_dict("list"), "summary.csv")
     terminal.show_verdict(result.verdict, result.trustworthy, result.run["notes"])
     terminal.say(f"Results are in {out}")
 
@@ -115,7 +133,7 @@ def show_propagation(result: "bb.propagation.Propagation", out: Path) -> None:
 def show_fit(posterior: "bb.Posterior", out: Path) -> None:
     run, summary = posterior.run, posterior.summary().drop(columns=["q50", "ess_tail"])
     terminal.show_table(summary.reset_index().to_dict("list"), "summary.csv")
-    terminal.show_verdict(posterior.verdict, posterior.trustworthy, run["notes"])
+    terminal.show_verdict(posterior.verdict, posterior.trustworthy, run["notes"] + posterior.advice)
     share = (
         f" answered {run['bundle_share']:.1%} of evaluations" if posterior.bundle else " sampled"
     )

@@ -10,7 +10,6 @@ from rich.table import Table
 from rich.text import Text
 
 _MOST_ROWS = 30
-_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 
 
 def say(text: str, style: str = "", error: bool = False) -> None:
@@ -42,13 +41,15 @@ def progress_bars() -> Iterator[Any]:
 
 
 def show_table(columns: Mapping[str, Sequence[Any]], rest_in: str) -> None:
+    from bayesbundle.inference.result import SUMMARY_FORMATS
+
     table, rows = Table(box=None, pad_edge=False), list(zip(*columns.values(), strict=True))
     for key, column in columns.items():
         textual = isinstance(column[0], str)
         table.add_column(Text(key), justify="left" if textual else "right", overflow="fold")
     for row in rows[:_MOST_ROWS]:
         cells = (
-            cell if isinstance(cell, str) else format(cell, _FORMATS.get(key, ".4g"))
+            cell if isinstance(cell, str) else format(cell, SUMMARY_FORMATS.get(key, ".4g"))
             for key, cell in zip(columns, row, strict=True)
         )
         table.add_row(*map(Text, cells))

@@ -12,11 +12,11 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bayesbundle._errors import InputError, suggest
-from bayesbundle._files import decode
+from bayesbundle._files import decode, is_unicode
 
 MAX_ROWS = 5_000_000
 _HEADER_SEARCH = 200
@@ -36,6 +36,8 @@ class Grid:
     lines: Sequence[Any]
     unit: str
     delimiter: str | None = None
+    # Whether the file did not say what its encoding is, and is not UTF-8.
+    guessed: bool = False
 
 
 def tidy(header: object) -> str:
@@ -161,7 +163,8 @@ def from_text(
     if not headers:
         list(_split(top, delimiter))
         raise InputError("the file is empty. Give it a header and rows of data.")
-    return _grid(_split(text, delimiter), line, headers, labels, delimiter)
+    grid = _grid(_split(text, delimiter), line, headers, labels, delimiter)
+    return replace(grid, guessed=encoding is None and not is_unicode(raw))
 
 
 def from_workbook(

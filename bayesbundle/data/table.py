@@ -19,6 +19,8 @@ from bayesbundle.data import cells, sources
 from bayesbundle.data.sources import Grid, tidy
 
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
+# What other alphabets, or UTF-8, look like when they are read as Windows-1252.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]|\ufffd")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +67,11 @@ class Table:
         part = Table(grid, self.source, self.options, self._wanted)
         part.__dict__.update(_marks=self._marks, _date_order=self._date_order)
         return part
+
+    def content(self) -> list[Any]:
+        """The wanted columns' cells."""
+        columns = [self.grid.columns[i] for key in self._wanted for i in self._matches(key)]
+        return [c.tolist() if isinstance(c, np.ndarray) else c for c in columns]
 
     def where(self, row: int, key: str) -> str:
         return f"{self.source}, {self.grid.unit} {self.grid.lines[row]}, column {key!r}"
@@ -168,6 +175,12 @@ class Table:
         return values
 
     def labels(self, key: str) -> list[str | None]:
+        for row, cell in enumerate(self.cells(key) if self.grid.guessed else ()):
+            if _GARBLED.search(cell or ""):
+                raise InputError(
+                    f"{self.where(row, key)}: {cell!r} seems to be in another code page. Save the "
+                    'file as UTF-8, or name it in the model file, as in [data] encoding = "cp1251".'
+                )
         return [_label(cell) for cell in self.cells(key)]
 
     def times(

@@ -44,14 +44,14 @@ _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.
 _COMPARISONS = {ast.Gt: "__gt__", ast.GtE: "__ge__", ast.Lt: "__lt__", ast.LtE: "__le__"}
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(\S)")
-_SIGNS = {"^": "**", "−": "-", "×": "*", "·": "*"}
+_SIGNS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"}
 
 
 def is_name(text: object) -> bool:
     return isinstance(text, str) and text.isidentifier() and bool(re.fullmatch(_NAME, text))
 
 
-class _Reader:
+class Reader:
     """Reads one text. Names and numbers are swapped for placeholders first, so that Python's
     keywords, such as `lambda`, are ordinary names and Python's own literals are out of reach."""
 
@@ -181,13 +181,13 @@ def parse(source: object, functions: Functions | None = None) -> Expr:
         source = repr(source if isinstance(source, int) else check_finite(number(source)).value)
     if not isinstance(source, str):
         raise InputError(f"expected a number or an expression in quotes, not {source!r}.")
-    reader = _Reader(source, functions or {})
+    reader = Reader(source, functions or {})
     return reader.read(reader.root)
 
 
 def parse_call(source: object, functions: Functions) -> tuple[str, list[Expr], dict[str, Expr]]:
     """Text such as `Normal(0, 1, low=0)`: the name, the arguments and the keyword arguments."""
-    reader = _Reader(source, functions) if isinstance(source, str) else None
+    reader = Reader(source, functions) if isinstance(source, str) else None
     if reader is None or not isinstance(reader.root, ast.Call):
         raise InputError(f'expected a distribution such as "Normal(0, 1)", not {source!r}.')
     call = reader.root

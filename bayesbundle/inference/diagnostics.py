@@ -38,6 +38,10 @@ def _normalised(x: Array) -> Array:
     return out.reshape(x.shape)
 
 
+def _folded(x: Array) -> Array:
+    return _normalised(np.abs(x - np.median(x, axis=(1, 2), keepdims=True)))
+
+
 def _r_hat(x: Array) -> Array:
     n, within = x.shape[2], x.var(2, ddof=1).mean(1)
     with np.errstate(all="ignore"):
@@ -70,8 +74,7 @@ def convergence(draws: Array) -> dict[str, Array]:
     for first in range(0, draws.shape[2], 64):
         part = draws[:, :, first : first + 64]
         x = _halves(part)
-        z = _normalised(x)
-        folded = _normalised(np.abs(x - np.median(x, axis=(1, 2), keepdims=True)))
+        z, folded = _normalised(x), _folded(x)
         limits = np.quantile(part, [0.05, 0.95], axis=(0, 1))
         tails = [_ess((x <= limit[:, None, None]) * 1.0) for limit in limits]
         results.append([_ess(z), np.minimum(*tails), np.fmax(_r_hat(z), _r_hat(folded))])
@@ -82,7 +85,11 @@ def shortfall(draws: Array, ess: float) -> float:
     """Roughly how many times longer the chains must be to reach `ess` and a good R-hat."""
     worst = 0.0
     for first in range(0, draws.shape[2], 64):
-        z = _normalised(_halves(draws[:, :, first : first + 64]))
-        excess = (np.nan_to_num(_r_hat(z), nan=np.inf).max() - 1) / (0.7 * (MOST_R_HAT - 1))
-        worst = max(worst, 1.1 * ess / _ess(z).min(), excess)
+        x = _halves(draws[:, :, first : first + 64])
+        z = _normalised(x)
+        least, r_hat = _ess(z).min(), _r_hat(z)
+        # With many effective draws, chains that agree in location seldom differ in width.
+        r_hat = np.fmax(r_hat, _r_hat(_folded(x))) if least < 3000 else r_hat
+        excess = (np.nan_to_num(r_hat, nan=np.inf).max() - 1) / (0.8 * (MOST_R_HAT - 1))
+        worst = max(worst, 1.1 * ess / least, excess)
     return worst

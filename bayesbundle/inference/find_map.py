@@ -12,7 +12,7 @@ from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle._threads import one_blas_thread, serial
 from bayesbundle._types import Array, PathLike, silent
 from bayesbundle.bundle import audit
-from bayesbundle.bundle.bundle import Bundle, surrogate_of
+from bayesbundle.bundle.bundle import Bundle, given_surrogate
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.inference.result import flatten
@@ -20,8 +20,9 @@ from bayesbundle.inference.search.climb import climb
 from bayesbundle.inference.search.starts import colours, search
 from bayesbundle.inference.search.summits import Summit, Terrain, summits
 from bayesbundle.inference.target import Evaluator
+from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset, bind
+from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.solver import TIGHT
@@ -80,7 +81,7 @@ def find_map(
             names, found = _of_program(model, args, kwargs or {}, starts or 12, seed)
         else:
             spec = spec_of(model)
-            surrogate = None if bundle is None else surrogate_of(bundle, spec.system)
+            surrogate = given_surrogate(bundle, spec.system)
             names, found = _of_dataset(bind(spec, data), surrogate, max(starts or 64, 4), seed)
     estimate = _estimate(names, found)
     if not estimate.trustworthy:

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, UntrustworthyWarning
+from bayesbundle._errors import UntrustworthyWarning
 from bayesbundle._threads import one_blas_thread
 from bayesbundle._types import PathLike, Progress, silent
-from bayesbundle.bundle.bundle import Bundle, surrogate_of
-from bayesbundle.inference.line import Line, Settings
+from bayesbundle.bundle.bundle import Bundle, given_surrogate
+from bayesbundle.inference.line import Line
 from bayesbundle.inference.posterior import Posterior
-from bayesbundle.likelihood.dataset import bind
+from bayesbundle.inference.settings import FULL, WITH_BUNDLE, Settings
+from bayesbundle.likelihood.binding import bind
 from bayesbundle.model.model import Model, spec_of
 
 
@@ -36,11 +37,9 @@ def fit(
 
     Bad input raises InputError. A result that should not be trusted gives a warning.
     """
-    settings, spec = Settings(sampler, engine, draws, chains, seed), spec_of(model)
-    if bundle is not None and engine == "solver":
-        raise InputError("the solver engine uses no bundle. Leave out one of the two options.")
-    dataset = bind(spec, data)
-    given = None if bundle is None else surrogate_of(bundle, spec.system)
+    effort = FULL if bundle is None else WITH_BUNDLE
+    settings, spec = Settings(sampler, engine, draws, chains, seed, effort), spec_of(model)
+    dataset, given = bind(spec, data), given_surrogate(bundle, spec.system, engine)
     with one_blas_thread():
         line = Line(dataset, settings, np.random.default_rng(seed), progress or silent)
         posterior = Posterior(line.run(given))

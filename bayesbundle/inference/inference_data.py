@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesbundle._errors import InputError
-from bayesbundle._files import atomic
+from bayesbundle._errors import InputError, place
+from bayesbundle._files import atomic, check_format
 from bayesbundle._types import Array, PathLike
 from bayesbundle.inference.result import FORMAT, Result, named_draws
+from bayesbundle.likelihood.binding import rebind
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset, rebind
+from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.spec import Spec
 from bayesbundle.ode.solver import WORKING
@@ -131,11 +132,8 @@ def read(path: PathLike) -> Result:
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             tree.load()
-        if tree.attrs["bayesbundle_format"] > FORMAT:
-            raise InputError(
-                f"{path}: this file has format {tree.attrs['bayesbundle_format']} and this "
-                f"version of bayesbundle reads up to {FORMAT}. Upgrade bayesbundle."
-            )
+        with place(str(path)):
+            check_format(int(tree.attrs["bayesbundle_format"]), FORMAT)
         return _result(tree, json.loads(tree.attrs["bayesbundle"]))
     except InputError:
         raise

@@ -4,11 +4,9 @@ import importlib
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._errors import check_choice, check_count
 from bayesbundle._types import Array, Progress
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.inference.diagnostics import convergence
@@ -24,7 +22,8 @@ from bayesbundle.inference.result import (
     run_record,
     summarise,
 )
-from bayesbundle.inference.samplers.interface import Chains, Request, Sampler
+from bayesbundle.inference.samplers.interface import Chains, Crawling, Request, Sampler
+from bayesbundle.inference.settings import SAMPLERS, Settings
 from bayesbundle.inference.shape import nearest
 from bayesbundle.inference.tailor import USABLE_ERROR, NoBundle, spread, tailor
 from bayesbundle.inference.target import log_densities
@@ -33,32 +32,12 @@ from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.ode.solver import FAILURES, TIGHT
 
-# Modules, since two of them are slow to import.
-_SAMPLERS = {"nuts": "nuts", "pyro": "pyro_nuts", "emcee": "ensemble"}
 _PROBES = 300
 
 
-@dataclass(frozen=True)
-class Settings:
-    sampler: str = "nuts"
-    engine: str = "bundle"
-    draws: int | None = None
-    chains: int = 4
-    seed: int = 0
-    ess: int = 2000
-    warmup: int = 400
-
-    def __post_init__(self) -> None:
-        check_choice("sampler", self.sampler, _SAMPLERS)
-        check_choice("engine", self.engine, ("bundle", "solver"))
-        check_count("draws", 10 if self.draws is None else self.draws, 10)
-        check_count("chains", self.chains, 1)
-        check_count("seed", self.seed, 0)
-
-
 def _reference(density: Density) -> Density:
-    """The solver, at a tolerance well below any that `density` uses."""
-    return Density(density.coordinates, rtol=min(TIGHT, density.rtol / 100))
+    """The solver, at a hundredth of the tolerance that `density` uses."""
+    return Density(density.coordinates, rtol=density.rtol / 100)
 
 
 class Line:
@@ -72,22 +51,24 @@ class Line:
         self.dataset, self.settings, self.rng, self.progress = dataset, settings, rng, progress
         self.seconds = dict.fromkeys(("locate", "train", "sample", "verify"), 0.0)
         self.notes: list[str] = []
+        self._probed: dict[Density, Array] = {}
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         self.progress(name, 0.0)
         start = time.perf_counter()
-        yield
-        self.seconds[name] += time.perf_counter() - start
+        try:
+            yield
+        finally:
+            self.seconds[name] += time.perf_counter() - start
         self.progress(name, 1.0)
 
     def run(self, given: Surrogate | None) -> Result:
+        """Each fallback costs more and assumes less."""
         with self.stage("locate"):
-            self.located = locate(self.dataset, self.rng, self.progress, given)
-        return self.finish(given)
-
-    def finish(self, given: Surrogate | None) -> Result:
-        """Everything after locating. Each fallback costs more and assumes less."""
+            self.located = locate(
+                self.dataset, self.rng, self.progress, self.settings.effort, given
+            )
         coordinates, points = self.located.coordinates, self._main_mode(self.located.pilot)
         for attempt in range(2 if self.settings.engine == "bundle" else 0):
             surrogate = given if given and not attempt else self._train(points)
@@ -96,7 +77,11 @@ class Line:
             density = Density(coordinates, surrogate)
             if not self._is_promising(density):
                 continue
-            chains, check = self.attempt(density)
+            try:
+                chains, check = self.attempt(density)
+            except Crawling:
+                self.notes.append("A bundle was set aside: it is too rough here to sample quickly.")
+                continue
             if check.passed:
                 return self.result(density, chains, check)
             self.notes.append(f"A bundle failed verification and was set aside: {check.reason}.")
@@ -123,18 +108,23 @@ class Line:
         return self.rng.permutation(self._main_mode(np.concatenate([points, draws[:1500]])))
 
     def _train(self, points: Array) -> Surrogate | None:
+        if not self.settings.effort.trains:
+            return None
         with self.stage("train"):
             try:
-                return tailor(self.located.coordinates, points, self.rng, self.progress)
+                return tailor([(self.located.coordinates, points)], self.rng, self.progress)
             except NoBundle as reason:
                 self.notes.append(f"The solver did the sampling, because {reason}.")
                 return None
 
     def _probe_errors(self, density: Density) -> Array:
         """The reference's log density minus that of `density`, at the pilot's draws."""
-        probes = self.located.pilot[:_PROBES]
-        with np.errstate(invalid="ignore"):
-            return log_densities(_reference(density), probes) - log_densities(density, probes)
+        if density not in self._probed:
+            probes = self.located.pilot[:_PROBES]
+            with np.errstate(invalid="ignore"):
+                errors = log_densities(_reference(density), probes) - log_densities(density, probes)
+            self._probed[density] = errors
+        return self._probed[density]
 
     def _is_promising(self, density: Density) -> bool:
         """Sampling through a very bad bundle would be slow as well as futile."""
@@ -149,11 +139,15 @@ class Line:
     def attempt(self, density: Density) -> tuple[Chains, Check]:
         """Sample and verify. Divergences are met with shorter steps."""
         settings, located = self.settings, self.located
-        module = f"bayesbundle.inference.samplers.{_SAMPLERS[settings.sampler]}"
+        module = f"bayesbundle.inference.samplers.{SAMPLERS[settings.sampler]}"
         sampler: Sampler = importlib.import_module(module).sample
-        lengths = (settings.chains, settings.draws, settings.ess, settings.warmup)
-        for acceptance in (0.8, 0.95, 0.99):
-            request = Request(located.shapes, located.pilot[:50], *lengths, acceptance)
+        effort = settings.effort
+        asked = (settings.chains, settings.draws, effort.ess, effort.warmup)
+        # A jump in the density at the edge of a bundle's region can shrink the steps without end.
+        most_steps = 4 * located.steps + 10 if density.surrogate else np.inf
+        for acceptance, patience in ((0.8, 1), (0.95, 2), (0.99, 4)):
+            tuning = (acceptance, effort.first_draws, patience * most_steps)
+            request = Request(located.shapes, located.pilot[:50], *asked, *tuning)
             with self.stage("sample"):
                 chains = sampler(density, request, self.rng, self.progress)
             with self.stage("verify"):
@@ -172,37 +166,33 @@ class Line:
             self.rng,
         )
 
-    def _mode_problems(self, points: Array) -> list[str]:
-        """Chains that start in different modes and stay there say nothing of their weights."""
+    def _judge_modes(self, points: Array) -> tuple[list[float], list[str]]:
+        """Each mode's share of the draws, and problems. Chains that start in different modes and
+        stay there say nothing of their weights."""
         modes = self.located.modes
         if len(modes) == 1:
-            return []
+            return [1.0], []
         inside = nearest(self.located.shapes, points)[..., None] == np.arange(len(modes))
         shares, expected = inside.mean((0, 1)), np.array([mode.share for mode in modes])
         matters = np.maximum(shares, expected) > 0.01
         missed = ~inside.any(1).all(0) | (convergence(inside * 1.0)["ess_bulk"] < 100)
         if matters.sum() > 1 and (matters & missed).any():
-            return [
+            return shares.tolist(), [
                 f"The posterior has {matters.sum()} separate modes and the chains do not cross "
                 "freely between them, so their weights are unknown. Use the default sampler, or "
                 "priors that keep one mode."
             ]
-        if np.sum(shares > 0.01) > 1:
-            weights = ", ".join(f"{share:.0%}" for share in shares[shares > 0.01])
-            self.notes.append(
-                f"The posterior has several modes, with {weights} of the draws. Means and "
-                "intervals span them all: look at the corner plot, or use priors that keep one."
-            )
-        return []
+        return shares.tolist(), []
 
     def result(self, density: Density, chains: Chains, check: Check) -> Result:
         spec, settings = self.dataset.spec, self.settings
         draws, labels = named_draws(self.dataset, density.coordinates.values(chains.points))
         table = summarise(draws, labels, check, chains.most_ess)
         sampled = np.arange(len(table["parameter"])) < density.dimension
+        mode_shares, mode_problems = self._judge_modes(chains.points)
         problems = [
             *self.located.problems,
-            *self._mode_problems(chains.points),
+            *mode_problems,
             *chains.problems,
             *mixing_problems(table, chains.stats, sampled, LEAST_ESS),
         ]
@@ -211,7 +201,6 @@ class Line:
             for key in ("by_bundle", "by_solver", "failures")
         }
         share = counts["by_bundle"] / max(counts["by_bundle"] + counts["by_solver"], 1)
-        divergences = int(chains.diverging.sum())
         notes = [*self.located.notes, *self.notes]
         if density.surrogate and share < 0.5 and len(self.located.modes) == 1:
             notes.append(
@@ -221,11 +210,6 @@ class Line:
         if counts["failures"]:
             cause = FAILURES[max(context.last_failure for context in chains.contexts)]
             notes.append(f"{counts['failures']} solves failed, and were rejected points: {cause}.")
-        if 0 < divergences <= MOST_DIVERGENT * chains.stats["lp"].size:
-            notes.append(
-                f"{divergences} transition(s) diverged: too few to move the summary, but far "
-                "tails may be thin. Narrower priors usually remove them."
-            )
         run = run_record(
             check,
             problems,
@@ -234,8 +218,8 @@ class Line:
             sampler=settings.sampler,
             bundle_share=share,
             failed_solves=counts["failures"],
-            divergences=divergences,
-            modes=len(self.located.modes),
+            divergences=int(chains.diverging.sum()),
+            mode_shares=mode_shares,
             chains=int(chains.points.shape[0]),
             draws=int(chains.points.shape[1]),
             seed=int(settings.seed),

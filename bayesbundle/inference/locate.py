@@ -18,6 +18,7 @@ from bayesbundle.inference.search.modes import (
     weigh,
 )
 from bayesbundle.inference.search.starts import ENOUGH_HITS, colours, search
+from bayesbundle.inference.settings import Effort
 from bayesbundle.inference.shape import Shape, nearest
 from bayesbundle.inference.target import Evaluator
 from bayesbundle.likelihood.coordinates import Coordinates
@@ -34,6 +35,8 @@ class Located:
     pilot: Array
     problems: list[str]
     notes: list[str]
+    # The gradients that one of the pilot's transitions took.
+    steps: float = np.inf
 
     @property
     def shapes(self) -> list[Shape]:
@@ -41,13 +44,17 @@ class Located:
 
 
 def locate(
-    dataset: Dataset, rng: np.random.Generator, progress: Progress, hint: Surrogate | None = None
+    dataset: Dataset,
+    rng: np.random.Generator,
+    progress: Progress,
+    effort: Effort,
+    hint: Surrogate | None = None,
 ) -> Located:
-    """With a saved bundle as `hint`, fewer climbs are made and some start in its region."""
+    """With a bundle as `hint`, some climbs start in its region."""
     coordinates = Coordinates.of(dataset)
-    density, count = Density(coordinates), 64 if hint is None else 24
+    density = Density(coordinates)
     # Each group's own data pin its parameters down, and each climb costs more.
-    count = max(count // int(np.sqrt(len(dataset.groups))), 8)
+    count = max(effort.starts // int(np.sqrt(len(dataset.groups))), 8)
     points, heights, scale = search(density, rng, count, progress, hint)
     found = distinct_modes(density, points, heights, scale, colours(coordinates), depth=40)
     modes, problems, notes = weigh(density, found, rng), [], []
@@ -66,21 +73,29 @@ def locate(
     )
     if coordinates.hierarchical.any():
         located = _centre_by_curvature(located, scale)
-        located = _centre_by_draws(_with_pilot(located, rng, progress, 2, 60))
-    return _with_pilot(located, rng, progress, *((4, 150) if hint is None else (2, 100)))
+        located = _centre_by_draws(_with_pilot(located, rng, progress, 2, 60, 80))
+    return _with_pilot(
+        located, rng, progress, effort.pilot_chains, effort.pilot_draws, effort.pilot_warmup
+    )
 
 
 def _with_pilot(
-    located: Located, rng: np.random.Generator, progress: Progress, chains: int, draws: int
+    located: Located,
+    rng: np.random.Generator,
+    progress: Progress,
+    chains: int,
+    draws: int,
+    warmup: int,
 ) -> Located:
     """Run short chains, and let them correct the shape of each mode that they saw enough of."""
-    request = Request(located.shapes, located.pilot[:50], chains, draws, warmup=80)
-    pilot = nuts.sample(
+    request = Request(located.shapes, located.pilot[:50], chains, draws, warmup=warmup)
+    run = nuts.sample(
         Density(located.coordinates), request, rng, lambda _, x: progress("locate", 0.7 + 0.3 * x)
-    ).points.reshape(chains * draws, -1)
+    )
+    pilot, steps = run.points.reshape(chains * draws, -1), float(run.stats["n_steps"].mean())
     homes = nearest(located.shapes, pilot)
     modes = [_reshaped(mode, pilot[homes == k], 10) for k, mode in enumerate(located.modes)]
-    return replace(located, modes=modes, pilot=rng.permutation(pilot))
+    return replace(located, modes=modes, pilot=rng.permutation(pilot), steps=steps)
 
 
 def _reshaped(mode: Mode, points: Array, trust: float) -> Mode:

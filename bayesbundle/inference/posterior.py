@@ -1,16 +1,19 @@
 """`Posterior`, the public face of a fit."""
 
 import copy
+import functools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from bayesbundle import _notebook
 from bayesbundle._errors import InputError, suggest
-from bayesbundle._files import make_folder, write_csv, write_json
+from bayesbundle._files import make_folder, write_json, write_rows
 from bayesbundle._types import Array, PathLike
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle
-from bayesbundle.inference.result import Result, flatten, verdict
+from bayesbundle.inference.advice import advise
+from bayesbundle.inference.result import SUMMARY_COLUMNS, SUMMARY_FORMATS, Result, flatten, verdict
 from bayesbundle.model.model import Model, model_of
 
 _BUNDLE = "bundle.safetensors"
@@ -55,6 +58,15 @@ class Posterior:
         return verdict(self._result.run)
 
     @property
+    def advice(self) -> list[str]:
+        """What the posterior shows about the model and the data, each with what to try."""
+        return list(self._advice)
+
+    @functools.cached_property
+    def _advice(self) -> list[str]:
+        return advise(self._result)
+
+    @property
     def run(self) -> dict[str, Any]:
         """What happened, as in run.json."""
         return copy.deepcopy(self._result.run)
@@ -87,7 +99,8 @@ class Posterior:
 
         folder = make_folder(folder)
         inference_data.write(self._result, folder / "posterior.nc")
-        write_csv(folder / "summary.csv", self.summary().reset_index())
+        columns = (self._result.table[key].tolist() for key in SUMMARY_COLUMNS)
+        write_rows(folder / "summary.csv", SUMMARY_COLUMNS, zip(*columns, strict=True))
         if self._result.surrogate:
             file.save(self._result.surrogate, folder / _BUNDLE)
         write_json(folder / "run.json", self._result.run)
@@ -103,15 +116,19 @@ class Posterior:
             result = replace(result, surrogate=file.load(path))
         return cls(result)
 
+    def _table(self, method: str) -> str:
+        formatters = {key: f"{{:{style}}}".format for key, style in SUMMARY_FORMATS.items()}
+        options = {"float_format": "{:.4g}".format, "max_rows": 60, "index_names": False}
+        return str(getattr(self.summary(), method)(formatters=formatters, **options))
+
+    def _remarks(self) -> list[str]:
+        return [self.verdict, *self._result.run["notes"], *self._advice]
+
     def __repr__(self) -> str:
-        formats = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
-        table = self.summary().to_string(
-            formatters={key: text.format for key, text in formats.items()},
-            float_format="{:.4g}".format,
-            max_rows=60,
-            index_names=False,
-        )
-        return "\n".join([table, "", self.verdict, *self._result.run["notes"]])
+        return self._table("to_string") + "\n\n" + "\n- ".join(self._remarks())
+
+    def _repr_html_(self) -> str:
+        return _notebook.block([self._table("to_html"), *_notebook.paragraphs(self._remarks())])
 
 
 def result_of(posterior: Posterior) -> Result:

@@ -14,10 +14,15 @@ from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.inference.diagnostics import MOST_R_HAT, convergence
 from bayesbundle.inference.verify import Check
+from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.residuals import residuals
 
 # The version of posterior.nc and run.json.
 FORMAT = 1
+SUMMARY_COLUMNS = ("parameter", "mean", "sd", "q05", "q50", "q95", "ess_bulk", "ess_tail", "r_hat")
+# How the columns are shown, where it is not with four digits.
+SUMMARY_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 LEAST_ESS = 400
 MOST_DIVERGENT = 0.002
 _LIBRARIES = ("bayesbundle", "numpy", "scipy", "numba", "torch", "pyro-ppl", "emcee", "arviz")
@@ -50,6 +55,18 @@ class Result:
         total = self.shape[0] * self.shape[1]
         rows = np.linspace(0, total - 1, min(count or total, total)).astype(int)
         return {key: self.draws[key].reshape(total, -1)[rows] for key in self.dataset.spec.priors}
+
+    def prior_values(self) -> dict[str, Array]:
+        """Draws from the priors, laid out as `values`."""
+        assert self.dataset is not None
+        count = 4000 if len(self.dataset.groups) > 100 else 20_000
+        return Coordinates.of(self.dataset).draw_values(np.random.default_rng(0), count)
+
+    @functools.cached_property
+    def residuals(self) -> dict[str, Array]:
+        assert self.dataset is not None
+        cells = sum(len(series.row) for series in self.dataset.series)
+        return residuals(self.dataset, self.values(min(200_000 // cells + 2, 100)))
 
 
 def named_draws(

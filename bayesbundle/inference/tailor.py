@@ -1,5 +1,7 @@
 """The second step of a fit: a bundle made to measure for the posterior that was located."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bayesbundle._types import Array, Progress
@@ -17,6 +19,8 @@ from bayesbundle.training.task import Task, Unsolvable, common_schedule
 
 # Beyond this error, in nats, importance weights cannot repair a bundle.
 USABLE_ERROR = 0.6
+# A data set's coordinates, and draws from its posterior.
+Cloud = tuple[Coordinates, Array]
 
 
 class NoBundle(Exception):
@@ -57,9 +61,10 @@ def spread(errors: Array) -> float:
     return float(errors.std()) if np.isfinite(errors).all() else np.inf
 
 
-def task_around(coordinates: Coordinates, inputs: Array, end: float) -> Task:
-    dataset, spec = coordinates.dataset, coordinates.spec
-    schedule = common_schedule([(group.schedule, group.times[-1]) for group in dataset.groups])
+def _task_around(clouds: Sequence[Cloud], inputs: Array, end: float) -> Task:
+    spec, datasets = clouds[0][0].spec, [coordinates.dataset for coordinates, _ in clouds]
+    end = max(end, spec.end or -np.inf, *(dataset.end for dataset in datasets))
+    schedule = common_schedule([(g.schedule, g.times[-1]) for d in datasets for g in d.groups])
     if not spec.system.inputs or end == spec.start:
         raise NoBundle("the solution depends on no parameter, or is never needed after the start")
     if schedule is None:
@@ -68,26 +73,36 @@ def task_around(coordinates: Coordinates, inputs: Array, end: float) -> Task:
     return Task(spec.system, schedule, region, end)
 
 
-def tailor(
-    coordinates: Coordinates, points: Array, rng: np.random.Generator, progress: Progress
-) -> Surrogate:
-    """Train around posterior `points`, of which a third are held out to judge the bundle."""
-    dataset, groups = coordinates.dataset, len(coordinates.dataset.groups)
-    held_out, shown = np.split(points, [min(len(points) // 3, max(4000 // groups, 40))])
-    inputs = coordinates.inputs(coordinates.values(shown))
-    inputs = inputs.reshape(len(shown) * groups, -1)
-    task = task_around(coordinates, inputs, max(dataset.end, dataset.spec.end or -np.inf))
+def _split(coordinates: Coordinates, points: Array, clouds: int) -> tuple[Array, Array, Array]:
+    """Points that are held out, the solver's log density there, and points to train around."""
+    most = max(4000 // len(coordinates.dataset.groups) // clouds, 40)
+    held_out, shown = np.split(points, [min(len(points) // 3, most)])
     truth = log_densities(Density(coordinates, rtol=TIGHT), held_out)
-    held_out, truth = held_out[np.isfinite(truth)], truth[np.isfinite(truth)]
-    if not len(truth):
+    if not np.isfinite(truth).any():
         raise NoBundle("the solver fails at its tight tolerance")
+    return held_out[np.isfinite(truth)], truth[np.isfinite(truth)], shown
+
+
+def tailor(
+    clouds: Sequence[Cloud], rng: np.random.Generator, progress: Progress, end: float = -np.inf
+) -> Surrogate:
+    """Train around the posteriors of one or more data sets, up to their last time or `end`. A
+    third of the points are held out to judge the bundle, which must serve most data sets well."""
+    parts = [(own, *_split(own, points, len(clouds))) for own, points in clouds]
+    each = [own.inputs(own.values(shown)) for own, _, _, shown in parts]
+    inputs = np.concatenate([x.reshape(len(x) * x.shape[1], -1) for x in each])
+    task = _task_around(clouds, inputs, end)
 
     def error_of(surrogate: Surrogate) -> float:
-        return spread(log_densities(Density(coordinates, surrogate), held_out) - truth)
+        errors = [
+            spread(log_densities(Density(own, surrogate), held_out) - truth)
+            for own, held_out, truth, _ in parts
+        ]
+        return float(np.quantile(errors, 0.8, method="higher"))
 
     try:
-        scores = scores_at(coordinates, shown[:40])
-        surrogate, error = train_around(task, inputs, scores, error_of, rng, progress)
+        scores = [scores_at(own, shown[: 40 // len(clouds) + 1]) for own, _, _, shown in parts]
+        surrogate, error = train_around(task, inputs, Scores.mean(scores), error_of, rng, progress)
     except Unsolvable:
         raise NoBundle("the equations have no solution in much of the region") from None
     if error > USABLE_ERROR:

@@ -11,8 +11,8 @@ from bayesbundle.inference.importance import resample, smooth
 
 # Errors this small, which move no mean by more than this many sd, are left alone.
 _NEGLIGIBLE_SD, _NEGLIGIBLE_SHIFT, _NEGLIGIBLE_WORST = 0.1, 0.02, 2.0
-# How many draws a spot check takes: evenly spaced ones, and the least likely.
-_SPACED, _OUTLYING = 1500, 500
+# A spot check takes every fourth draw, within these limits, and a third as many unlikely ones.
+_FEWEST_SPACED, _MOST_SPACED = 400, 1500
 _MOST_UNSOLVED = 0.001
 # A correction's largest Pareto k, and the least share of effective draws that it must leave.
 # A guide's tails are usually too thin, and with k over 0.5 the weights fail to restore them.
@@ -66,8 +66,9 @@ def verify(
     def solve(rows: Array) -> None:
         errors[rows] = np.nan_to_num(reference(rows) - levels[rows], nan=-np.inf, neginf=-np.inf)
 
-    spaced = np.arange(0, count, max(count // _SPACED, 1))
-    rows = np.union1d(spaced, np.argsort(levels, kind="stable")[:_OUTLYING])
+    size = min(max(count // 4, _FEWEST_SPACED), _MOST_SPACED)
+    spaced = np.arange(0, count, max(count // size, 1))
+    rows = np.union1d(spaced, np.argsort(levels, kind="stable")[: size // 3])
     solve(rows)
     if len(rows) < count and errors[rows].max() < errors[rows].min() + 1:
         check = _judge(points[spaced], errors[spaced], probe_errors, rng, limits)

@@ -8,11 +8,12 @@ import torch
 
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import PathLike
-from bayesbundle.bundle.bundle import Bundle, as_tensor, surrogate_of
+from bayesbundle.bundle.bundle import Bundle, as_tensor, given_surrogate
 from bayesbundle.bundle.flow_tensors import system_states
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, bind
+from bayesbundle.likelihood.binding import bind
+from bayesbundle.likelihood.dataset import LIMIT, Dataset
 from bayesbundle.likelihood.prediction import cell_values
 from bayesbundle.likelihood.pyro_distributions import as_pyro
 from bayesbundle.model.model import Model, spec_of
@@ -29,7 +30,7 @@ def pyro_model(model: Model | PathLike, data: Any, bundle: Bundle | PathLike | N
     them, and `given={"k": value}` replaces a parameter's prior with a value of your own.
     """
     spec = spec_of(model)
-    surrogate = None if bundle is None else surrogate_of(bundle, spec.system)
+    surrogate = given_surrogate(bundle, spec.system)
     return _PyroModel(bind(spec, data), surrogate)
 
 

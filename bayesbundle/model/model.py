@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from bayesbundle import _notebook
 from bayesbundle._errors import InputError
 from bayesbundle._types import PathLike
 from bayesbundle.model.spec import Spec
@@ -64,13 +65,19 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self._spec
-        lines = spec.system.lines()
+        lines = spec.system.lines() + spec.regimen_lines()
         lines += [f"{key} ~ {text}" for key, text in spec.table("priors").items()]
         local = spec.table("groups").get("priors", {})
         lines += [f"{key}[{spec.group_column}] ~ {text}" for key, text in local.items()]
         lines += [f"observed {k} ~ {text}" for k, text in spec.table("observations").items()]
         lines += [f"{key} from {low:g} to {high:g}" for key, (low, high) in spec.ranges.items()]
         return "\n  ".join(["Model", *lines])
+
+    def _repr_html_(self) -> str:
+        parts = self._spec.formulas().items()
+        return _notebook.block(
+            x for k, lines in parts for x in (*_notebook.paragraphs([k], "b"), *lines)
+        )
 
 
 def model_of(spec: Spec) -> Model:

@@ -3,10 +3,13 @@
 import datetime
 import functools
 import math
-from collections.abc import Iterator, Mapping
+import re
+import textwrap
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from bayesbundle._errors import InputError, place, suggest
+from bayesbundle.expressions import mathml
 from bayesbundle.expressions.graph import Expr, name, names_in, substitute
 from bayesbundle.expressions.parse import dependency_order, is_name, parse, resolve
 from bayesbundle.model.distribution import Distribution, read_distribution
@@ -213,6 +216,31 @@ class Spec:
         """The data columns that must be constant within a group."""
         used = frozenset(self.system.inputs).union(*(p.names for p in self.local.values()))
         return tuple(key for key in self.foreign if key in used)
+
+    def formulas(self) -> dict[str, list[str]]:
+        """The model as MathML, by heading."""
+
+        def drawn(
+            table: Mapping[str, Any], left: Callable[[str], str] = mathml.symbol
+        ) -> list[str]:
+            return [mathml.formula(left(key), "∼", text) for key, text in table.items()]
+
+        parts = self.system.formulas() | {
+            "Doses and inputs": [
+                f"<math>{mathml.text(line)}</math>" for line in self.regimen_lines()
+            ],
+            "Priors": drawn(self.table("priors")),
+            f"Priors for each {self.group_column}": drawn(self._local_table),
+            "Observed columns": drawn(self.table("observations"), mathml.text),
+        }
+        return {heading: lines for heading, lines in parts.items() if lines}
+
+    def regimen_lines(self) -> list[str]:
+        return [
+            f"{word} {key}: " + re.sub(r"[{}']", "", textwrap.shorten(str(entry), 120))
+            for word, table in (("doses of", "doses"), ("input", "inputs"))
+            for key, entry in self.table(table).items()
+        ]
 
 
 def _as_date(text: str) -> datetime.datetime:

@@ -22,7 +22,8 @@ TABLES = (
 def read_tables(path: PathLike) -> dict[str, Any]:
     raw = read_bytes(path)
     with place(str(path)):
-        text = decode(raw)
+        # Text copied from a web page has no-break spaces, which TOML refuses.
+        text = decode(raw).replace("\u00a0", " ")
         try:
             tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:

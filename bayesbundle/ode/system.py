@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError, place, suggest
 from bayesbundle._types import Array
+from bayesbundle.expressions import mathml
 from bayesbundle.expressions.graph import ZERO, Expr, fingerprint, name, substitute, walk
 from bayesbundle.expressions.parse import expand, parse, resolve
 from bayesbundle.ode.implicit import solve_for
@@ -191,6 +192,23 @@ class System:
         ]
         lines += [f"{key}({self.start:g}) = {text}" for key, text in self.initial.items()]
         return lines + [f"{k} = {v}" for k, v in {**self.definitions, **self.constants}.items()]
+
+    def formulas(self) -> dict[str, list[str]]:
+        """The system as MathML, by heading."""
+        start = mathml.expression(self.start)
+        sides = {
+            key: mathml.expression(0) if key in self.implicit else mathml.derivative(key, self.time)
+            for key in self.equations
+        }
+        named = {**self.definitions, **self.constants}
+        return {
+            "Equations": [mathml.formula(sides[k], "=", v) for k, v in self.equations.items()],
+            "Initial values": [
+                mathml.formula(mathml.applied(mathml.symbol(key), start), "=", text)
+                for key, text in self.initial.items()
+            ],
+            "Definitions": [mathml.formula(mathml.symbol(k), "=", v) for k, v in named.items()],
+        }
 
     def difference(self, other: "System") -> str | None:
         """The first way in which `other` has different solutions, in words."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_choice, check_count
+from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle._threads import in_threads, one_blas_thread
 from bayesbundle._types import Array, PathLike, Progress, silent
-from bayesbundle.bundle.bundle import Bundle, surrogate_of
+from bayesbundle.bundle.bundle import Bundle, given_surrogate
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.inference.posterior import Posterior, result_of
 from bayesbundle.inference.result import LEAST_ESS, versions
@@ -43,11 +43,8 @@ def checked_times(times: Any, start: float) -> Array:
 def bundle_at_hand(
     spec: Spec, inputs: Any, bundle: Bundle | PathLike | None, engine: str
 ) -> Surrogate | None:
-    check_choice("engine", engine, ("bundle", "solver"))
-    if bundle is not None:
-        if engine == "solver":
-            raise InputError("the solver engine uses no bundle. Leave out one of the two options.")
-        return surrogate_of(bundle, spec.system)
+    if given := given_surrogate(bundle, spec.system, engine):
+        return given
     fitted = result_of(inputs).surrogate if isinstance(inputs, Posterior) else None
     return fitted if fitted and not spec.system.difference(fitted.system) else None
 

@@ -37,7 +37,7 @@ def time_label(dataset: Dataset) -> str:
     )
 
 
-def _is_logarithmic(times: Array) -> bool:
+def is_logarithmic(times: Array) -> bool:
     """Whether the times are spread over decades."""
     times = np.unique(times)
     return (
@@ -59,7 +59,7 @@ def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]
         end, breaks = max(seen[-1], spec.end or seen[-1]), group.schedule.times
         grid = (
             np.geomspace(seen[0], end, 200)
-            if _is_logarithmic(seen)
+            if is_logarithmic(seen)
             else np.linspace(spec.start, end, 200)
         )
         breaks = breaks[breaks < end][:500]
@@ -131,7 +131,7 @@ def _panel(ax: Any, dataset: Dataset, series: Series, g: int, values: dict[str, 
                 markersize=size,
                 label=text,
             )
-    if _is_logarithmic(times[own]):
+    if is_logarithmic(times[own]):
         ax.set_xscale("log")
     ax.set(xlabel=time_label(dataset), ylabel=plain(series.column))
     if spec.group_column:

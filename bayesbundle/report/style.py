@@ -8,19 +8,13 @@ from typing import Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from bayesbundle._files import atomic
-from bayesbundle._types import PathLike
+from bayesbundle.expressions.names import GREEK, split_name
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, GREY = "#222222", "#999999"
-
-_NAMES = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
-)
-GREEK = dict(zip(_NAMES.split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", strict=True))
 
 
 class Plot(Figure):
@@ -35,19 +29,13 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def split_name(name: str) -> tuple[str, str]:
-    """A name's base and subscript: `sigma_hare` and `x0` have one."""
-    match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", name)
-    return (match[1], match[2] or match[3]) if match else (name, "")
-
-
 def label(name: str) -> str:
     """A parameter's name with Greek letters and subscripts typeset."""
     head, bracket, index = name.partition("[")
     base, subscript = split_name(head)
     if not re.fullmatch(r"[A-Za-z0-9_]+", head) or not base.isalpha():
         return plain(name)
-    if base not in GREEK and len(base) > 1 and not subscript.isdigit():
+    if base not in GREEK and len(base) > 1 and not subscript:
         return plain(name)
 
     def typeset(word: str) -> str:
@@ -66,16 +54,22 @@ def new_figure(width: float, height: float, **options: Any) -> Figure:
 
 
 def panels(
-    count: int, columns: int = 3, size: tuple[float, float] = (4.0, 2.9)
+    count: int,
+    columns: int = 3,
+    size: tuple[float, float] = (4.0, 2.9),
+    alone: tuple[float, float] = (6.4, 4.0),
 ) -> tuple[Any, list[Any]]:
-    """A figure and its axes."""
+    """A figure and its axes, each of `size` unless it is alone."""
     columns = min(count, 2 if count == 4 and columns == 3 else columns)
     rows = math.ceil(count / columns)
-    width, height = (6.4, 4.0) if count == 1 else (size[0] * columns, size[1] * rows + 0.4)
+    width, height = alone if count == 1 else (size[0] * columns, size[1] * rows + 0.4)
     figure = new_figure(width, height, layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
+        # Few enough that years fit side by side.
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return figure, axes
 
 
@@ -97,8 +91,3 @@ def png(figure: Any) -> bytes:
             buffer, format="png", dpi=min(130, 4000 / longest), pil_kwargs={"compress_level": 3}
         )
     return buffer.getvalue()
-
-
-def write_png(path: PathLike, content: bytes) -> None:
-    with atomic(path) as scratch:
-        scratch.write_bytes(content)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesbundle._errors import InputError
+from bayesbundle._files import write_bytes
 from bayesbundle._types import Array, PathLike
-from bayesbundle.bundle.file import read_arrays, write_arrays
+from bayesbundle.bundle.file import pack, read_arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class Checkpoint:
 
     def save(self, path: PathLike) -> None:
         notes = {"identity": self.identity, "counters": self.counters}
-        write_arrays(path, "checkpoint", self.arrays, notes)
+        write_bytes(path, pack("checkpoint", self.arrays, notes))
 
     @classmethod
     def load(cls, path: PathLike, identity: dict[str, Any]) -> "Checkpoint":

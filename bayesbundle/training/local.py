@@ -1,7 +1,7 @@
 """Training where the posterior is, until the log likelihood is accurate enough."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -41,6 +41,12 @@ class Scores:
     states: Array
     linear: Array
     logarithmic: Array
+
+    @classmethod
+    def mean(cls, parts: Sequence["Scores"]) -> "Scores":
+        """Over several data sets."""
+        times, states, *squares = map(np.concatenate, zip(*map(astuple, parts), strict=True))
+        return cls(times, states, *(square / len(parts) for square in squares))
 
 
 def region_around(names: tuple[str, ...], support: Array, inputs: Array) -> Region:

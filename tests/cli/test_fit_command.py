@@ -22,7 +22,7 @@ def test_the_demo_writes_everything(tmp_path):
     assert done.status == 0
     assert "can be trusted" in done.out
     assert "sample" in done.err
-    expected = "bundle.safetensors corner.png fit.png posterior.nc run.json summary.csv"
+    expected = "bundle.safetensors corner.png fit.png posterior.nc report.html run.json summary.csv"
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(expected.split())
     summary = pd.read_csv(tmp_path / "summary.csv")
     assert ",".join(summary) == "parameter,mean,sd,q05,q50,q95,ess_bulk,ess_tail,r_hat"

@@ -154,6 +154,17 @@ def test_another_code_page_is_named_as_the_cause(read):
     assert read(content, ["t", "зайцы"], encoding="cp1251").tolist() == [[1, 2]]
 
 
+def test_labels_are_not_garbled(tmp_path):
+    def labels(text, saved_as, **options):
+        (tmp_path / "t.csv").write_text(f"t,site\n1,{text}", encoding=saved_as)
+        return read_table(tmp_path / "t.csv", ["t", "site"], Options(**options)).labels("site")
+
+    assert labels("Montréal", "cp1252") == ["Montréal"]
+    assert labels("Омск", "cp1251", encoding="cp1251") == labels("Омск", "utf-16") == ["Омск"]
+    with pytest.raises(InputError, match=r"line 2.*code page.*encoding"):
+        labels("Омск", "cp1251")
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

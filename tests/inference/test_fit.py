@@ -114,7 +114,7 @@ def test_separate_modes_are_weighted_rightly(mean):
 
     posterior = bb.fit(two_modes(mean), data)
     assert_matches(posterior, {"r": quadrature(log_density, r=(-1.3, 1.3), x0=(3, 7))["r"]})
-    assert "several modes" in posterior.run["notes"][0]
+    assert "several modes" in posterior.advice[0]
 
 
 @pytest.mark.parametrize("chains", [1, 4])

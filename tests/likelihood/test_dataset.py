@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bayesbundle import InputError
-from bayesbundle.likelihood.dataset import bind
+from bayesbundle.likelihood.binding import bind
 from bayesbundle.model.model import spec_of
 from tests.problems import decay_model
 
@@ -28,6 +28,7 @@ from tests.problems import decay_model
         ({"observations": {"y": "Binomial(n, x)"}}, "time,y,n\n1,5,4", "5 is impossible"),
         ({"initial": {"x": "d"}}, "time,y,d\n1,2,1\n2,2,3", "line 3, column 'd'.*constant"),
         ({"groups": {"column": "g"}}, "time,y,g\n1,2,a\n2,2,", "line 3.*group is missing"),
+        ({}, "time,y\n1900,1\n1901,1\n1902,1\n1903,1", "look like years.*start = 1900"),
         ({"observations": {}}, "time,y\n1,2", r"\[observations\] is missing"),
     ],
 )

@@ -15,6 +15,10 @@ from bayesbundle.inference.target import Evaluator, Target
 _MOST_GROWTH = 8
 
 
+class Crawling(Exception):
+    """The step size collapsed in warm-up."""
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     """`modes` are the known hills, heaviest first, and `anchors` (points, dimension) lie in the
@@ -27,6 +31,10 @@ class Request:
     ess: int = 2000
     warmup: int = 400
     acceptance: float = 0.8
+    # Over all chains, for a sampler whose draws are so cheap that more than enough do no harm.
+    first_draws: int = 8000
+    # A sampler may raise Crawling if its transitions need more gradients than this.
+    most_steps: float = np.inf
 
     def starts(self, target: Target, rng: np.random.Generator, homes: Array) -> Array:
         """A start in each of the modes `homes`, scattered wider than the posterior. One that is

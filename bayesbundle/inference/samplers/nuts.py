@@ -9,10 +9,12 @@ from bayesbundle._threads import in_threads
 from bayesbundle._types import Array, Progress
 from bayesbundle.inference.samplers import nuts_kernel
 from bayesbundle.inference.samplers.adaptation import better_factor, windows
-from bayesbundle.inference.samplers.interface import Chains, Request, run_until_enough
+from bayesbundle.inference.samplers.interface import Chains, Crawling, Request, run_until_enough
 from bayesbundle.inference.samplers.nuts_kernel import MAX_DEPTH, STATS, Chain
 from bayesbundle.inference.shape import nearest
 from bayesbundle.inference.target import Target
+
+_STEPS = STATS.index("n_steps")
 
 
 class _Runner:
@@ -53,6 +55,9 @@ class _Runner:
         points, stats = np.zeros((count, self.chain.d)), np.zeros((count, len(STATS)))
         slopes = np.zeros((count * adapt, self.chain.d))
         nuts_kernel.run(self.chain, count, adapt, points, slopes, stats)
+        # The first window still has the metric that it was given.
+        if adapt and self.chain.done > count and stats[:, _STEPS].mean() > self.request.most_steps:
+            raise Crawling
         return points, slopes, stats
 
     def draw(self, count: int) -> tuple[Array, Array, Array]:
@@ -93,7 +98,9 @@ def sample(
         results = in_threads(lambda runner: runner.draw(count), runners, watch, stop)
         return np.array([r[0] for r in results]), np.array([r[2] for r in results])
 
-    points, stats = run_until_enough(advance, request, max(4 * request.ess // request.chains, 100))
+    points, stats = run_until_enough(
+        advance, request, max(request.first_draws // request.chains, 100)
+    )
     named: dict[str, Array] = {key: stats[..., i] for i, key in enumerate(STATS)}
     for key, kind in (("tree_depth", int), ("n_steps", int), ("diverging", bool)):
         named[key] = named[key].astype(kind)

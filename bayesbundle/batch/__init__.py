@@ -1,0 +1,1 @@
+"""Many data sets through one bundle, and simulation-based calibration."""

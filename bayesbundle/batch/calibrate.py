@@ -1,0 +1,135 @@
+"""`calibrate`: simulation-based calibration (Talts et al. 2018).
+
+If parameters are drawn from the prior and data from them, then each parameter's rank among its
+posterior's draws is uniform, provided that the posteriors are right.
+"""
+
+import datetime
+import functools
+import time
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle._types import Array, PathLike, Progress, silent
+from bayesbundle.batch.calibration import DRAWS, Calibration, Ranks
+from bayesbundle.batch.shared_bundle import Fitter, train_shared
+from bayesbundle.batch.workers import Failure, open_workers
+from bayesbundle.bundle.bundle import Bundle, given_surrogate
+from bayesbundle.data import cells
+from bayesbundle.inference.result import flatten, named_draws, versions
+from bayesbundle.inference.settings import Settings
+from bayesbundle.likelihood.binding import bind, rebind
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
+from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
+from bayesbundle.model.distribution import VALUE
+from bayesbundle.model.model import Model, spec_of
+from bayesbundle.model.spec import Spec
+
+# Ranked beside the parameters, whose ranks alone would pass a fit that ignored the data
+# (Modrák et al. 2023).
+_LIKELIHOOD = "log likelihood"
+
+
+@dataclass(frozen=True, eq=False)
+class _Simulator:
+    """Makes data sets with the user's times, groups and other columns."""
+
+    columns: dict[str, Array]
+    origin: datetime.datetime | None
+    seed: int
+
+    def truth(self, dataset: Dataset, index: int) -> tuple[dict[str, Array], np.random.Generator]:
+        rng = np.random.default_rng([self.seed, index, 99])
+        return Coordinates.of(dataset).draw_values(rng, 1), rng
+
+    def __call__(self, spec: Spec, item: tuple[int]) -> Dataset:
+        design = rebind(spec, self.columns, "simulated data", self.origin)
+        values, rng = self.truth(design, *item)
+        made = simulate(design, values, solve_groups(design, values), rng)
+        if not all(np.isfinite(y).all() for y in made.values()):
+            raise InputError("no data could be simulated from this prior draw. Narrow the priors.")
+        return replace(design, series=[_observed(s, made[s.column][0]) for s in design.series])
+
+
+def _observed(series: Series, y: Array) -> Series:
+    """The column's outermost detection limits, if it has any, apply to every new value."""
+    low, high = (series.values[series.data[LIMIT] == k] for k in (cells.AT_MOST, cells.ABOVE))
+    low, high = low.min() if len(low) else -np.inf, high.max() if len(high) else np.inf
+    limits = np.select([y <= low, y > high], [cells.AT_MOST, cells.ABOVE], cells.EXACT)
+    values = np.select([y <= low, y > high], [low, high], y)
+    return replace(series, data=series.data | {VALUE: values, LIMIT: limits.astype(float)})
+
+
+def _ranks(fitter: Fitter, simulator: _Simulator, item: tuple[int]) -> dict[str, int] | Failure:
+    result = fitter.fit(item)
+    if not result.run["trustworthy"]:
+        return Failure(" ".join(result.run["problems"]))
+    dataset, draws = result.dataset, result.values(DRAWS)
+    assert dataset is not None
+    truth, rng = simulator.truth(dataset, *item)
+    values = {key: np.vstack([truth[key], draws[key]]) for key in draws}
+    terms = pointwise(dataset, values, solve_groups(dataset, values))
+    named, labels = named_draws(dataset, {key: x[None] for key, x in values.items()})
+    names, (flat,) = flatten(
+        named | {_LIKELIHOOD: np.hstack([*terms.values()]).sum(1)[None]}, labels
+    )
+    # Ties are broken at random, or a quantity that is sometimes constant would fail.
+    ranks = (flat[1:] < flat[0]).sum(0) + rng.integers((flat == flat[0]).sum(0))
+    return dict(zip(names, ranks.tolist(), strict=True))
+
+
+def calibrate(
+    model: Model | PathLike,
+    data: Any,
+    *,
+    fits: int = 200,
+    engine: str = "bundle",
+    bundle: Bundle | PathLike | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Calibration:
+    """Simulate `fits` data sets from the priors at the times of `data`, fit each as `fit_many`
+    does, and test whether the true values fall where the posteriors say they should.
+
+    It tests the computation for this model and design, and not whether the model suits the data.
+    """
+    check_count("fits", fits, 20)
+    settings, spec = Settings("nuts", engine, seed=seed), spec_of(model)
+    surrogate, design = given_surrogate(bundle, spec.system, engine), bind(spec, data)
+    simulator, progress = _Simulator(design.columns, design.origin, int(seed)), progress or silent
+    fitter, items = Fitter.of(spec, settings, simulator), [(i,) for i in range(fits)]
+    began, notes, found = time.perf_counter(), list[str](), {}
+    with open_workers(workers, scheduler, fits) as pool:
+        if surrogate is None and engine == "bundle":
+            surrogate, notes = train_shared(fitter, items, tuple, design.end, pool, progress)
+        work = functools.partial(_ranks, fitter.using(surrogate), simulator)
+        for (index,), outcome in pool.map(work, items, fits):
+            found[index] = outcome
+            progress("fit", len(found) / fits)
+    outcomes = dict(sorted(found.items()))
+    facts = {
+        "engine": "bundle" if surrogate else "solver",
+        "notes": notes,
+        "seed": int(seed),
+        "seconds": time.perf_counter() - began,
+        "model": spec.source,
+        "data": design.source,
+        "versions": versions(),
+    }
+    calibration = Calibration(
+        Ranks(
+            {i: x for i, x in outcomes.items() if not isinstance(x, Failure)},
+            {i: x.reason for i, x in outcomes.items() if isinstance(x, Failure)},
+            facts,
+        )
+    )
+    if not calibration.trustworthy:
+        warnings.warn(calibration.verdict, UntrustworthyWarning, stacklevel=2)
+    return calibration

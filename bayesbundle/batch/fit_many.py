@@ -1,0 +1,193 @@
+"""`fit_many`: one table of many data sets in, a verified posterior for each out."""
+
+import contextlib
+import functools
+import shutil
+import tempfile
+import time
+import warnings
+import weakref
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesbundle._errors import InputError, UntrustworthyWarning
+from bayesbundle._files import write_bytes
+from bayesbundle._types import PathLike, Progress, silent
+from bayesbundle.batch.fits import Fits
+from bayesbundle.batch.shared_bundle import Fitter, train_shared
+from bayesbundle.batch.store import Store, digest, packed
+from bayesbundle.batch.workers import Failure, Workers, open_workers
+from bayesbundle.bundle import file
+from bayesbundle.bundle.bundle import Bundle, given_surrogate
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.data.table import Table
+from bayesbundle.inference.result import versions
+from bayesbundle.inference.settings import Settings
+from bayesbundle.likelihood.binding import bind, check_model, label_order, open_table, time_column
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.model.model import Model, spec_of
+from bayesbundle.model.spec import Spec
+
+
+class _Item(NamedTuple):
+    """The seed comes from the label, so that no other data set has a part in it."""
+
+    seed: int
+    label: str
+    table: Table
+    data: str
+
+
+def _dataset(spec: Spec, item: _Item) -> Dataset:
+    return bind(spec, item.table)
+
+
+def _fit(fitter: Fitter, item: _Item) -> tuple[bytes, bool]:
+    result = fitter.fit(item)
+    return packed(result, item.data), result.run["trustworthy"]
+
+
+class _DataSets:
+    """A table split by one column. A data set's rows are copied out only when it is needed."""
+
+    def __init__(self, spec: Spec, data: Any, by: str) -> None:
+        if not isinstance(by, str) or by == spec.group_column:
+            raise InputError(
+                "by must name the column that tells the data sets apart, and [groups] cannot use "
+                "that column too. Remove [groups] to fit its groups one by one."
+            )
+        self.spec, self.table = spec, open_table(spec, data, by)
+        check_model(spec, self.table)
+        rows: dict[str, list[int]] = {}
+        for row, label in enumerate(self.table.labels(by)):
+            if label is None:
+                where = self.table.where(row, by)
+                raise InputError(f"{where}: the label is missing. Fill it in on every row.")
+            rows.setdefault(label, []).append(row)
+        self.rows = {label: np.array(rows[label]) for label in sorted(rows, key=label_order)}
+        self._check_some()
+
+    def _check_some(self) -> None:
+        """An error that every data set has is the model's or the table's, and stops the run."""
+        errors = []
+        for label in self.rows:
+            try:
+                _dataset(self.spec, self.item(label))
+                return
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def item(self, label: str) -> _Item:
+        table = self.table.take(self.rows[label])
+        return _Item(int(digest(label), 16), label, table, digest(table.content()))
+
+    def end(self) -> float:
+        ends, column = [self.spec.start], time_column(self.spec, self.table)
+        for rows in self.rows.values():
+            with contextlib.suppress(InputError):
+                ends.append(
+                    np.fmax.reduce(self.table.take(rows).times(column, self.spec.origin)[0])
+                )
+        return float(np.nanmax(ends))
+
+
+def fit_many(
+    model: Model | PathLike,
+    data: Any,
+    *,
+    by: str,
+    out: PathLike | None = None,
+    engine: str = "bundle",
+    bundle: Bundle | PathLike | None = None,
+    draws: int | None = None,
+    chains: int = 4,
+    workers: int | None = None,
+    scheduler: Any = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Fits:
+    """Split the table by the column `by`, and fit each part on its own through one bundle.
+
+    Each result goes into the folder `out` as it finishes, and the same call resumes a run that
+    was stopped. `workers` is the number of local processes, by default one a core. `scheduler` is
+    a Dask scheduler's address or a Client. Neither changes any result. The other options are
+    `fit`'s, but the default is an effective sample size of at least 400.
+    """
+    settings, spec = Settings("nuts", engine, draws, chains, seed), spec_of(model)
+    given, sets = given_surrogate(bundle, spec.system, engine), _DataSets(spec, data, by)
+    request = {"model": spec.tables, "by": by, "engine": engine, "seed": int(seed)}
+    request |= {"draws": draws and int(draws), "chains": int(chains)}
+    request["bundle"] = given and digest(file.to_bytes(given))
+    with open_workers(workers, scheduler, len(sets.rows)) as pool:
+        folder = tempfile.mkdtemp(prefix="bayesbundle-") if out is None else out
+        store = Store.begin(folder, request, spec.source)
+        if out is None:
+            weakref.finalize(store, shutil.rmtree, folder, ignore_errors=True)
+        _Run(sets, store, pool, progress or silent).go(Fitter.of(spec, settings, _dataset), given)
+    fits = Fits(store)
+    if not fits.trustworthy:
+        warnings.warn(fits.verdict, UntrustworthyWarning, stacklevel=2)
+    return fits
+
+
+class _Run:
+    def __init__(self, sets: _DataSets, store: Store, pool: Workers, progress: Progress) -> None:
+        self.sets, self.store, self.pool, self.progress = sets, store, pool, progress
+        self.outcomes: dict[str, bool | Failure] = {}
+
+    def go(self, fitter: Fitter, given: Surrogate | None) -> None:
+        began = time.perf_counter()
+        if "engine" not in self.store.run:
+            self._choose_bundle(fitter, given)
+        fitter, trained = fitter.using(self.store.surrogate()), time.perf_counter()
+        todo = list(self._unfinished())
+        total, recorded = len(self.sets.rows), len(self.outcomes)
+        self._record(resumed=recorded)
+        try:
+            self.progress("fit", recorded / total)
+            items, work = map(self.sets.item, todo), functools.partial(_fit, fitter)
+            for item, outcome in self.pool.map(work, items, len(todo)):
+                if not isinstance(outcome, Failure):
+                    content, outcome = outcome
+                    write_bytes(self.store.path(item.label), content)
+                self.outcomes[item.label] = outcome
+                self.progress("fit", len(self.outcomes) / total)
+                # The tables are rewritten whole, so ever more rarely.
+                if total > len(self.outcomes) > 1.5 * recorded:
+                    recorded = len(self.outcomes)
+                    self._record()
+        finally:
+            self._record(seconds={"train": trained - began, "fit": time.perf_counter() - trained})
+
+    def _choose_bundle(self, fitter: Fitter, surrogate: Surrogate | None) -> None:
+        sets, notes = self.sets, list[str]()
+        if surrogate is None and fitter.settings.engine == "bundle":
+            surrogate, notes = train_shared(
+                fitter, list(sets.rows), sets.item, sets.end(), self.pool, self.progress
+            )
+        if surrogate:
+            file.save(surrogate, self.store.bundle_path)
+        self.store.update(engine="bundle" if surrogate else "solver", notes=notes)
+
+    def _unfinished(self) -> Iterator[str]:
+        for label in self.sets.rows:
+            if notes := self.store.fitted_to(label, self.sets.item(label).data):
+                self.outcomes[label] = notes["run"]["trustworthy"]
+            else:
+                yield label
+
+    def _record(self, **facts: Any) -> None:
+        done = {label: self.outcomes[label] for label in self.sets.rows if label in self.outcomes}
+        self.store.update(
+            trustworthy=sum(x is True for x in done.values()) == len(self.sets.rows),
+            data_sets=len(self.sets.rows),
+            failed={label: x.reason for label, x in done.items() if isinstance(x, Failure)},
+            untrustworthy=[label for label, x in done.items() if x is False],
+            finished=list(done),
+            versions=versions(),
+            **facts,
+        )
+        self.store.write_tables()

@@ -1,0 +1,126 @@
+"""`Fits`: what `fit_many` found."""
+
+import copy
+import datetime
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle._types import PathLike
+from bayesbundle.batch.store import FIT_COLUMNS, Store
+from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.bundle.file import section
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.inference.posterior import Posterior
+from bayesbundle.inference.result import SUMMARY_COLUMNS, Result
+from bayesbundle.likelihood.binding import rebind
+from bayesbundle.model.spec import Spec
+
+_MOST_NAMED = 5
+
+
+class Fits:
+    """A posterior for each data set, kept on disk: `fits["a"]` reads one.
+
+    Iterating gives the labels of the data sets, also of those that failed.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "Fits":
+        """Read a folder that `fit_many` wrote."""
+        store = Store(folder)
+        if "finished" not in store.run:
+            raise InputError(
+                f"{folder}: no fit has been recorded yet. Repeat the run to resume it."
+            )
+        return cls(store)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._store.run["finished"])
+
+    def __len__(self) -> int:
+        return len(self._store.run["finished"])
+
+    @functools.cached_property
+    def _spec(self) -> Spec:
+        return Spec(self._store.run["request"]["model"], self._store.run["model"])
+
+    @functools.cached_property
+    def _surrogate(self) -> Surrogate | None:
+        return self._store.surrogate()
+
+    def __getitem__(self, label: object) -> Posterior:
+        label, failed = str(label), self._store.run["failed"]
+        if label not in self._store.run["finished"]:
+            raise InputError(f"there is no data set {label!r}. {suggest(label, self)}")
+        if label in failed:
+            raise InputError(f"data set {label!r} has no posterior: {failed[label]}")
+        arrays, notes = self._store.read(label)
+        run, origin = notes["run"], notes["origin"]
+        columns, table = (
+            {key: np.array(column) for key, column in notes[part].items()}
+            for part in ("columns", "summary")
+        )
+        origin = origin and datetime.datetime.fromisoformat(origin)
+        dataset = rebind(self._spec, columns, run["data"], origin)
+        draws = {key: arrays[f"draws.{key}"] for key in notes["names"]}
+        surrogate = self._surrogate if run["engine"] == "bundle" else None
+        stats = section(arrays, "stats")
+        return Posterior(Result(draws, notes["labels"], stats, table, run, dataset, surrogate))
+
+    def _frame(self, rows: Any, columns: tuple[str, ...], levels: int) -> Any:
+        import pandas as pd
+
+        frame = pd.DataFrame(rows, columns=["the label", *columns])
+        frame = frame.set_index(list(frame.columns[:levels]))
+        return frame.rename_axis(index={"the label": self._store.run["request"]["by"]})
+
+    def summary(self) -> Any:
+        """A DataFrame by data set and parameter, with the columns of `Posterior.summary`."""
+        return self._frame(self._store.summary_rows(), SUMMARY_COLUMNS, 2)
+
+    def status(self) -> Any:
+        """A DataFrame by data set. `status` is "trustworthy", "untrustworthy" or "failed", and
+        `remarks` says why."""
+        return self._frame(self._store.fit_rows(), FIT_COLUMNS, 1)
+
+    @property
+    def bundle(self) -> Bundle | None:
+        """None if the solver did the sampling."""
+        return Bundle(self._surrogate) if self._surrogate else None
+
+    @property
+    def run(self) -> dict[str, Any]:
+        """What happened, as in run.json."""
+        return copy.deepcopy(self._store.run)
+
+    @property
+    def trustworthy(self) -> bool:
+        """Whether every data set has a trustworthy posterior."""
+        return bool(self._store.run["trustworthy"])
+
+    @property
+    def verdict(self) -> str:
+        run = self._store.run
+        if self.trustworthy:
+            return f"All {len(self):,} posteriors can be trusted: converged, and verified."
+        good = len(self) - len(run["failed"]) - len(run["untrustworthy"])
+        parts = [
+            f"{good:,} of {run['data_sets']:,} data sets have a posterior that can be trusted."
+        ]
+        for key, heading in (("untrustworthy", "Do not trust"), ("failed", "Failed")):
+            if labels := list(run[key]):
+                more = f" and {len(labels) - _MOST_NAMED} more" * (len(labels) > _MOST_NAMED)
+                parts.append(f"{heading}: {', '.join(labels[:_MOST_NAMED])}{more}.")
+        if len(self) < run["data_sets"]:
+            parts.append("The run was cut short. Repeat it to resume.")
+        return " ".join([*parts, "fits.csv, or status(), gives the reasons."])
+
+    def __repr__(self) -> str:
+        return "\n".join([self.verdict, *self._store.run["notes"]])

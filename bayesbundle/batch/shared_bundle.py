@@ -1,0 +1,106 @@
+"""One bundle for many data sets, and the light fit that each of them gets through it."""
+
+import functools
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._threads import one_blas_thread
+from bayesbundle._types import Array, Progress, silent
+from bayesbundle.batch.workers import Failure, Workers
+from bayesbundle.bundle import file
+from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.inference.line import Line
+from bayesbundle.inference.locate import locate
+from bayesbundle.inference.result import Result
+from bayesbundle.inference.settings import FULL, LIGHT, SCOUT, Settings
+from bayesbundle.inference.tailor import NoBundle, tailor
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.model.spec import Spec
+
+# How many of the data sets are located first, to see where the bundle is needed.
+_SCOUTS = 64
+
+
+@functools.lru_cache(maxsize=4)
+def _unpack(tables: str, source: str, bundle: bytes | None) -> tuple[Spec, Surrogate | None]:
+    return Spec(json.loads(tables), source), file.from_bytes(bundle) if bundle else None
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits the data set `make(spec, item)`, where an item begins with its own seed.
+
+    It holds the model and bundle as text and bytes. A worker unpacks them once, and so keeps the
+    same objects and their compiled code from job to job.
+    """
+
+    tables: str
+    source: str
+    settings: Settings
+    make: Callable[[Spec, Any], Dataset]
+    bundle: bytes | None = None
+
+    @classmethod
+    def of(cls, spec: Spec, settings: Settings, make: Callable[[Spec, Any], Dataset]) -> "Fitter":
+        return cls(json.dumps(spec.tables), spec.source, settings, make)
+
+    def using(self, surrogate: Surrogate | None) -> "Fitter":
+        return replace(self, bundle=file.to_bytes(surrogate) if surrogate else None)
+
+    def dataset(self, item: Any) -> Dataset:
+        return self.make(_unpack(self.tables, self.source, self.bundle)[0], item)
+
+    def _rng(self, item: Any, stage: int) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, item[0], stage])
+
+    def scout(self, item: Any) -> tuple[Array, Array]:
+        """The coordinates' centrings, and posterior draws in them."""
+        located = locate(self.dataset(item), self._rng(item, 0), silent, SCOUT)
+        return located.coordinates.centrings, located.pilot
+
+    def fit(self, item: Any) -> Result:
+        """Chains that have not converged get a second try, with the effort of a single fit."""
+        dataset, surrogate = self.dataset(item), _unpack(self.tables, self.source, self.bundle)[1]
+        for stage, effort in enumerate((LIGHT, replace(FULL, trains=False)), 1):
+            settings = replace(self.settings, effort=effort)
+            result = Line(dataset, settings, self._rng(item, stage), silent).run(surrogate)
+            if result.run["converged"]:
+                break
+        return result
+
+
+def train_shared(
+    fitter: Fitter,
+    keys: Sequence[Any],
+    item_of: Callable[[Any], Any],
+    end: float,
+    workers: Workers,
+    progress: Progress,
+) -> tuple[Surrogate | None, list[str]]:
+    """A bundle up to time `end` around a sample of the data sets `keys`, and notes."""
+    rng, found = np.random.default_rng(fitter.settings.seed), {}
+    items = [item_of(keys[i]) for i in rng.permutation(len(keys))[:_SCOUTS]]
+    progress("locate", 0.0)
+    for item, result in workers.map(fitter.scout, items, len(items)):
+        found[item[0]] = result
+        progress("locate", len(found) / len(items))
+    # In the items' order, not that in which they finished.
+    clouds = [
+        (Coordinates(fitter.dataset(item), found[item[0]][0]), found[item[0]][1])
+        for item in items
+        if not isinstance(found[item[0]], Failure)
+    ]
+    try:
+        if not clouds:
+            raise NoBundle("none of the sampled data sets could be fitted")
+        with one_blas_thread():
+            return tailor(clouds, rng, progress, end), []
+    except NoBundle as reason:
+        return None, [f"The solver did the sampling, because {reason}."]
+    finally:
+        progress("train", 1.0)

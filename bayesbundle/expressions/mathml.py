@@ -1,0 +1,126 @@
+"""Expressions as MathML, which browsers typeset with no script or network. It follows the text as
+it was written, which a graph, with its constants folded, would not."""
+
+import ast
+import html
+
+from bayesbundle.expressions.names import GREEK, split_name
+from bayesbundle.expressions.parse import Reader
+
+# Longer text is shown as it is: MathML does not break lines.
+_LONGEST = 300
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_SIGNS = {ast.Add: "+", ast.Sub: "−", ast.USub: "−", ast.UAdd: "+"}
+_SIGNS |= {ast.Lt: "&lt;", ast.LtE: "≤", ast.Gt: "&gt;", ast.GtE: "≥"}  # type: ignore[dict-item]
+
+
+def _row(*parts: str) -> str:
+    return f"<mrow>{''.join(parts)}</mrow>"
+
+
+def _sign(sign: str) -> str:
+    return f"<mo>{sign}</mo>"
+
+
+def text(words: object) -> str:
+    return f"<mtext>{html.escape(str(words))}</mtext>"
+
+
+def symbol(name: str) -> str:
+    base, subscript = (
+        f"<{(tag := 'mn' if part.isdigit() else 'mi')}>{html.escape(GREEK.get(part, part))}</{tag}>"
+        for part in split_name(name)
+    )
+    return f"<msub>{base}{subscript}</msub>" if split_name(name)[1] else base
+
+
+def derivative(state: str, time: str) -> str:
+    d = '<mi mathvariant="normal" style="padding-right:.1em">d</mi>'
+    return f"<mfrac>{_row(d, symbol(state))}{_row(d, symbol(time))}</mfrac>"
+
+
+def applied(function: str, *arguments: str) -> str:
+    return _row(function, _row(_sign("("), _sign(",").join(arguments), _sign(")")))
+
+
+def _number(value: float) -> tuple[str, int]:
+    digits, _, exponent = f"{value:.12g}".partition("e")
+    if not exponent:
+        return f"<mn>{digits}</mn>", _ATOM
+    power = f"<msup><mn>10</mn><mn>{str(int(exponent)).replace('-', '−')}</mn></msup>"
+    return (
+        (power, _POWER)
+        if digits == "1"
+        else (_row(f"<mn>{digits}</mn><mo>×</mo>", power), _PRODUCT)
+    )
+
+
+class _Setter:
+    """Each method gives the markup, and how tightly it binds."""
+
+    def __init__(self, source: str) -> None:
+        self.reader = Reader(source, {})
+
+    def at_least(self, node: ast.expr, level: int = _SUM) -> str:
+        markup, own = self._set(node)
+        return markup if own >= level else _row(_sign("("), markup, _sign(")"))
+
+    def _set(self, node: ast.expr) -> tuple[str, int]:
+        if isinstance(node, ast.Name):
+            word = self.reader.words[node.id]
+            return (symbol(word), _ATOM) if isinstance(word, str) else _number(word)
+        if isinstance(node, ast.UnaryOp):
+            return _row(_sign(_SIGNS[type(node.op)]), self.at_least(node.operand, _PRODUCT)), _SUM
+        if isinstance(node, ast.BinOp):
+            return self._binary(node)
+        if isinstance(node, ast.Compare):
+            pairs = zip(node.ops, node.comparators, strict=True)
+            rest = (_sign(_SIGNS[type(op)]) + self.at_least(side) for op, side in pairs)  # type: ignore[index]
+            return _row(self.at_least(node.left), *rest), _SUM
+        assert isinstance(node, ast.Call)
+        return self._call(node), _ATOM
+
+    def _binary(self, node: ast.BinOp) -> tuple[str, int]:
+        left, right = node.left, node.right
+        if isinstance(node.op, ast.Pow):
+            return f"<msup>{self.at_least(left, _ATOM)}{self.at_least(right)}</msup>", _POWER
+        if isinstance(node.op, ast.Div):
+            return f"<mfrac>{self.at_least(left)}{self.at_least(right)}</mfrac>", _PRODUCT
+        if isinstance(node.op, ast.Mult):
+            first = left
+            while isinstance(first, ast.BinOp) and isinstance(first.op, ast.Mult):
+                first = first.left
+            # -a*b needs no brackets of its own, but binds as a sum does.
+            signed = isinstance(first, ast.UnaryOp)
+            sides = (
+                self.at_least(left, _SUM if signed else _PRODUCT),
+                self.at_least(right, _PRODUCT),
+            )
+            dot = '<mo lspace=".1em" rspace=".1em">⋅</mo>'
+            return _row(dot.join(sides)), _SUM if signed else _PRODUCT
+        sign = _sign(_SIGNS[type(node.op)])  # type: ignore[index]
+        return _row(self.at_least(left), sign, self.at_least(right, _PRODUCT)), _SUM
+
+    def _call(self, node: ast.Call) -> str:
+        function, arguments = self.reader.word(node.func), list(map(self.at_least, node.args))
+        for keyword in node.keywords:
+            name = text(self.reader.words[keyword.arg or ""])
+            arguments.append(_row(name, _sign("="), self.at_least(keyword.value)))
+        if function == "sqrt":
+            return f"<msqrt>{arguments[0]}</msqrt>"
+        if function == "abs":
+            return _row(_sign("|"), arguments[0], _sign("|"))
+        return applied(text(function), *arguments)
+
+
+def expression(source: object) -> str:
+    """Of a number, expression or distribution that has been parsed without error before."""
+    if len(str(source)) > _LONGEST:
+        return text(source)
+    setter = _Setter(str(source))
+    return setter.at_least(setter.reader.root)
+
+
+def formula(left: str, relation: str, source: object) -> str:
+    """A whole <math> element."""
+    return f'<math displaystyle="true">{left}{_sign(relation)}{expression(source)}</math>'

@@ -1,0 +1,247 @@
+"""Matching a table to a model, and refusing what no parameters could explain."""
+
+import datetime
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, place, suggest
+from bayesbundle._types import Array
+from bayesbundle.data import cells
+from bayesbundle.data.table import Options, Table, read_table
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import Expr, name
+from bayesbundle.likelihood.dataset import LIMIT, Dataset, Group, Series
+from bayesbundle.model.distribution import VALUE
+from bayesbundle.model.spec import Spec, earlier
+
+# Years, and the day numbers of spreadsheets.
+_CALENDARS = ((1600, 2200), (20_000, 80_000))
+
+
+def open_table(spec: Spec, data: Any, labels: str | None = None) -> Table:
+    """`labels` names one more column to look for."""
+    with place(f"{spec.source}: [data]"):
+        options = Options.from_table(spec.table("data"))
+    text = [key for key in (labels, spec.group_column) if key]
+    wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns, *text]
+    return read_table(data, wanted, options, text[0] if text else None)
+
+
+def time_column(spec: Spec, table: Table) -> str:
+    """An exact header first, so that a temperature `T` is not taken for the time `t`."""
+    exact = [key for key in spec.time_columns if key in table.grid.headers]
+    found = exact or [key for key in reversed(spec.time_columns) if table.has(key)]
+    if not found:
+        raise InputError(
+            f"{table.source}: there is no column {' or '.join(map(repr, spec.time_columns))}. "
+            f'Name the time column in the model file, with [time] column = "...". '
+            + suggest(spec.time_columns[-1], table.grid.headers)
+        )
+    return found[0]
+
+
+def check_model(spec: Spec, table: Table) -> None:
+    for needed in ("observations", "priors"):
+        if not getattr(spec, needed):
+            raise InputError(f"{spec.source}: [{needed}] is missing or empty. A fit needs it.")
+    for key, used_in in spec.foreign.items():
+        if not table.has(key):
+            raise InputError(
+                f"{spec.source}: {used_in}: unknown name {key!r}. It has no prior, constant or "
+                f"definition, and {table.source} has no such column. "
+                + suggest(key, [*spec.owners, *table.grid.headers])
+            )
+
+
+def bind(spec: Spec, data: Any) -> Dataset:
+    table = open_table(spec, data)
+    check_model(spec, table)
+    binder = _Binder(spec, table)
+    groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
+    series = [binder.series(column, groups) for column in spec.observations]
+    if not any(len(s.row) for s in series):
+        raise InputError(f"{table.source}: every observed cell is empty. Add the data.")
+    series = [s for s in series if len(s.row)]
+    lines = (table.grid.unit, table.grid.lines)
+    return Dataset(spec, table.source, groups, series, binder.understood(), lines, binder.origin)
+
+
+def rebind(
+    spec: Spec, columns: dict[str, Array], source: str, origin: datetime.datetime | None
+) -> Dataset:
+    """From a Dataset's `columns`, which need none of the model's [data] options."""
+    table = read_table(columns, list(columns), Options(decimal="."))
+    return replace(bind(spec, table), source=source, origin=origin)
+
+
+class _Binder:
+    def __init__(self, spec: Spec, table: Table) -> None:
+        self.spec, self.table = spec, table
+        self.time_column = time_column(spec, table)
+        self.times, self.origin = table.times(self.time_column, spec.origin)
+        self.observed = {column: table.censored(column) for column in spec.observations}
+        used = frozenset(spec.covariates).union(*(o.names for o in spec.observations.values()))
+        keys = [*(key for key in spec.foreign if key in used), *spec.regimen.columns]
+        self.numbers = {key: table.numbers(key) for key in keys}
+        self.seen = np.any([~np.isnan(values) for values, _ in self.observed.values()], axis=0)
+        self._check_times()
+        self.labels = table.labels(spec.group_column) if spec.group_column else [""] * len(table)
+        self.rows = self._split()
+
+    def _refuse(self, bad: Array, column: str, cause: str) -> None:
+        for row in np.flatnonzero(bad).tolist():
+            raise InputError(f"{self.table.where(row, column)}: {cause}")
+
+    def _check_times(self) -> None:
+        dosed = [~np.isnan(self.numbers[key]) for key in self.spec.regimen.columns]
+        undated = np.isnan(self.times) & np.any([self.seen, *dosed], axis=0)
+        self._refuse(undated, self.time_column, "the time is missing. Add it or remove the row.")
+        early = self.seen & (self.times < self.spec.start)
+        if early.any():
+            cause = (
+                f"time {self.times[early][0]:g} is before the start, {self.spec.start:g}. "
+                "Set [time] start in the model file, or remove the row."
+            )
+            self._refuse(early, self.time_column, cause)
+        times = self.times[self.seen]
+        if (
+            "start" not in self.spec.table("time")
+            and not self.spec.regimen.doses
+            and len(times) > 3
+        ):
+            first, span = times.min(), np.ptp(times)
+            if first > 10 * span > 0 and any(low < first < high for low, high in _CALENDARS):
+                raise InputError(
+                    f"{self.table.source}: the times begin at {first:g} and look like years or a "
+                    "spreadsheet's dates, but the initial values are for time 0. Say when they "
+                    f"hold in the model file, with [time] start = {first:g} or start = 0."
+                )
+
+    def _split(self) -> dict[str, Array]:
+        """Each group's rows. Groups are sorted, numbers by value, so row order does not matter."""
+        rows: dict[str, list[int]] = {}
+        for row in np.flatnonzero(~np.isnan(self.times)).tolist():
+            label = self.labels[row]
+            if label is None:
+                where = self.table.where(row, self.spec.group_column or "")
+                raise InputError(f"{where}: the group is missing. Fill it in on every row.")
+            rows.setdefault(label, []).append(row)
+        return {label: np.array(rows[label]) for label in sorted(rows, key=label_order)}
+
+    def _columns(self, rows: Array, key: str | None) -> Array:
+        return (self.times if key is None else self.numbers[key])[rows]
+
+    def group(self, label: str, rows: Array) -> Group:
+        spec, times = self.spec, self.times[rows]
+        within = f"{spec.group_column} {label}" if spec.group_column else "the table"
+        covariates = {}
+        for key in spec.covariates:
+            given = rows[~np.isnan(self.numbers[key][rows])]
+            if not len(given):
+                raise InputError(f"{self.table.where(rows[0], key)}: no value in {within}. Add it.")
+            covariates[key] = first = float(self.numbers[key][given[0]])
+            for row in given[self.numbers[key][given] != first]:
+                raise InputError(
+                    f"{self.table.where(row, key)}: this was {first:g} earlier in {within}, and a "
+                    "column in equations, initial values or priors must be constant there. "
+                    "For one that changes with time use [inputs] or [doses]; for several "
+                    "experiments, [groups]."
+                )
+        with place(f"{self.table.source}, {within}" if spec.group_column else self.table.source):
+            schedule = spec.regimen.schedule(functools.partial(self._columns, rows))
+        last = times[self.seen[rows]].max(initial=spec.start)
+        times = np.unique([spec.start, *times[(times >= spec.start) & (times <= last)]])
+        return Group(label, times, schedule, covariates)
+
+    def series(self, column: str, groups: list[Group]) -> Series:
+        spec, distribution = self.spec, self.spec.observations[column]
+        values, limits = self.observed[column]
+        count = len(values)
+        group, time = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        moving = [key for key in spec.moving if key not in spec.system.states]
+        data = {key: np.zeros(count) for key in (*moving, *map(earlier, moving))}
+        for g, rows in enumerate(self.rows.values()):
+            columns, times = functools.partial(self._columns, rows), groups[g].times
+            rows = rows[~np.isnan(values[rows])]
+            group[rows], time[rows] = g, np.searchsorted(times, self.times[rows])
+            for rename, at in ((str, time[rows]), (earlier, np.maximum(time[rows] - 1, 0))):
+                data[rename(spec.time)][rows] = times[at]
+                for key, forcing in spec.regimen.forcings.items():
+                    data[rename(key)][rows] = forcing.line(columns, times[at])[0]
+        seen = ~np.isnan(values)
+        for key in sorted(distribution.names & spec.foreign.keys()):
+            if key in spec.covariates:
+                data[key] = np.array([g.covariates[key] for g in groups])[group]
+            else:
+                data[key] = self.numbers[key]
+                cause = f"this is empty, and {column!r} needs it. Fill it in or empty both."
+                self._refuse(seen & np.isnan(data[key]), key, cause)
+        data[VALUE], data[LIMIT] = _closed_limits(values, limits, distribution.discrete)
+        self._check_cells(column, data)
+        kept = {key: values[seen] for key, values in data.items()}
+        return Series(column, distribution, np.flatnonzero(seen), group[seen], time[seen], kept)
+
+    def _check_cells(self, column: str, data: dict[str, Array]) -> None:
+        """Refuse what no values of the parameters could explain."""
+        distribution, values, limits = self.spec.observations[column], data[VALUE], data[LIMIT]
+        seen, kind, y = ~np.isnan(values), distribution.kind, name(VALUE)
+
+        def fails(test: Expr) -> Array:
+            return seen & (evaluate([test], data)[0] == 0 if test.names <= data.keys() else False)
+
+        given = zip(distribution.family.arguments, distribution.args, strict=True)
+        for key, arg in given:
+            if key in distribution.family.positive:
+                cause = f"{kind}'s {key} is not positive in this row. Correct what it comes from."
+                self._refuse(fails(arg > 0), column, cause)
+        low, high = distribution.support
+        strict = distribution.kind == "LogNormal"
+        bad = seen & (values != np.floor(values)) & distribution.discrete
+        if low is not None:
+            bad |= fails((y >= low) * (y > 0 if strict else 1)) & (limits != cells.ABOVE)
+            bad |= fails(y > low) & (limits == cells.AT_MOST) & (not distribution.discrete)
+        if high is not None:
+            bad |= fails(y <= high) & (limits == cells.EXACT)
+            bad |= fails(y < high) & (limits == cells.ABOVE)
+        if bad.any():
+            needs = "whole numbers, not negative," if distribution.discrete else "values"
+            needs = "positive values" if strict else f"{needs} within its bounds"
+            cause = (
+                f"{self.table.cells(column)[int(np.argmax(bad))]} is impossible for {kind}, which "
+                f"needs {needs}. Correct or empty the cell, or choose another distribution."
+            )
+            self._refuse(bad, column, cause)
+
+    def understood(self) -> dict[str, Array]:
+        columns = {self.spec.time_columns[0]: self.times, **self.numbers}
+        if self.spec.group_column:
+            columns[self.spec.group_column] = np.array([label or "" for label in self.labels])
+        for column, (values, limits) in self.observed.items():
+            columns[column] = values
+            if limits.any():
+                signs = np.array(["", "<", "<=", ">", ">="])[limits]
+                columns[column] = np.char.add(signs, [f"{v:.17e}" for v in values])
+        return columns
+
+
+def label_order(label: str) -> tuple[bool, float, str]:
+    try:
+        return False, np.nan_to_num(float(label)), label
+    except ValueError:
+        return True, 0.0, label
+
+
+def _closed_limits(values: Array, limits: Array, discrete: bool) -> tuple[Array, Array]:
+    """Turn < and >= into <= and >, which for counts moves the limit."""
+    below, at_least = limits == cells.BELOW, limits == cells.AT_LEAST
+    if discrete:
+        rounded = np.where(below | at_least, np.ceil(values) - 1, np.floor(values))
+        values = np.where(limits == cells.EXACT, values, rounded)
+    limits = np.where(below, cells.AT_MOST, np.where(at_least, cells.ABOVE, limits))
+    if discrete:
+        # Every count is above a negative limit: such a cell says nothing.
+        values = np.where((limits == cells.ABOVE) & (values < 0), np.nan, values)
+    return values, limits.astype(float)

@@ -1,0 +1,39 @@
+"""Quantile residuals (Dunn and Smyth 1996): standard normal under any noise, if the model holds."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from bayesbundle._types import Array
+from bayesbundle.data import cells
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import name
+from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
+from bayesbundle.likelihood.prediction import cell_values, solve_groups
+from bayesbundle.model.distribution import VALUE
+from bayesbundle.ode.solver import WORKING
+
+_LARGEST = 8.0
+
+
+def _scores(series: Series, known: Mapping[str, Array], rng: np.random.Generator) -> Array:
+    """A count or a limit stands for a range of levels, and gets a random one of them."""
+    y, limit, distribution = name(VALUE), series.data[LIMIT], series.distribution
+    top, below = np.exp(
+        np.broadcast_arrays(*evaluate([distribution.log_at_most(v) for v in (y, y - 1)], known))
+    )
+    bottom = np.where(series.values > 0, below, 0) if distribution.discrete else top
+    bottom = np.select([limit == cells.AT_MOST, limit == cells.ABOVE], [0, top], bottom)
+    top = np.where(limit == cells.ABOVE, 1, top)
+    level = bottom + rng.random(len(limit)) * (top - bottom)
+    return np.atleast_2d(special.ndtri(level.clip(0, 1)).clip(-_LARGEST, _LARGEST))
+
+
+def residuals(dataset: Dataset, values: Mapping[str, Array]) -> dict[str, Array]:
+    """Each column's residuals (cells), averaged over the draws `values`."""
+    states, rng, found = solve_groups(dataset, values, WORKING), np.random.default_rng(0), {}
+    for series in dataset.series:
+        scores = _scores(series, cell_values(dataset, series, values, states), rng)
+        found[series.column] = np.nansum(scores, 0) / np.maximum((~np.isnan(scores)).sum(0), 1)
+    return found

@@ -1,0 +1,99 @@
+"""The report's figures of residuals, chains, priors, and the check against the solver."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from bayesbundle.inference.result import Result, flatten
+from bayesbundle.report.corner_plot import columns_for, extent, main_names, wants_log
+from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, time_label
+from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, panels, plain
+
+_MOST_PANELS, _MOST_POINTS = 12, 5000
+
+
+def plot_residuals(result: Result) -> Any:
+    dataset = dataset_of(result)
+    shown = dataset.series[:_MOST_PANELS]
+    figure, axes = panels(len(shown), size=(4.6, 2.4), alone=(6.4, 2.8))
+    for ax, series in zip(axes, shown, strict=True):
+        every = slice(None, None, len(series.row) // _MOST_POINTS + 1)
+        times, z = series.data[dataset.spec.time][every], result.residuals[series.column][every]
+        ax.axhspan(-1.96, 1.96, color=COLOURS[0], alpha=0.12, linewidth=0)
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        ax.plot(times, z, "o", color=INK, markersize=3.5 if len(z) < 300 else 1.2)
+        ax.set(xlabel=time_label(dataset), ylabel=plain(f"residual of {series.column}"))
+        if is_logarithmic(times):
+            ax.set_xscale("log")
+    return figure
+
+
+def _small_panels(result: Result) -> tuple[Any, list[tuple[Any, str, Any]]]:
+    """A figure, and each parameter's axes, name and draws (chains, draws)."""
+    names, draws = columns_for(result, main_names(result, _MOST_PANELS))
+    figure, axes = panels(len(names), 4 if len(names) > 6 else 3, (2.7, 1.9), (4.6, 2.6))
+    for ax in axes:
+        ax.tick_params(labelsize=8)
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+        ax.yaxis.set_major_locator(MaxNLocator(3))
+    return figure, list(zip(axes, names, np.moveaxis(draws, 2, 0), strict=True))
+
+
+def plot_traces(result: Result) -> Any:
+    figure, parts = _small_panels(result)
+    for ax, name, chains in parts:
+        steps = np.arange(0, chains.shape[1], chains.shape[1] // 200 + 1)
+        for i, chain in enumerate(chains[: len(COLOURS)]):
+            ax.plot(steps, chain[steps], color=COLOURS[i], linewidth=0.5, alpha=0.7)
+        ax.set_ylabel(label(name))
+    figure.supxlabel("draw", fontsize=10)
+    return figure
+
+
+def plot_priors(result: Result) -> Any:
+    """Each curve is scaled to its own peak, since a vague prior would be a flat line at zero."""
+    prior = result.prior_values()
+    names, (flat,) = flatten(
+        {key: (x if key in result.labels else x[:, 0])[None] for key, x in prior.items()},
+        result.labels,
+    )
+    figure, parts = _small_panels(result)
+    for ax, name, after in parts:
+        before, after, title = flat[:, names.index(name)], after.ravel(), label(name)
+        before = before[np.isfinite(before)]
+        if after.min() > 0 and (wants_log(before) or wants_log(after)) and before.min() > 0:
+            before, after, title = np.log10(before), np.log10(after), f"log$_{{10}}$ {title}"
+        (low, high), (least, most) = extent(after), np.quantile(before, [0.02, 0.98])
+        room = 3 * (high - low)
+        span = (np.clip(least, low - room, low), np.clip(most, high, high + room))
+        for x, bins, colour, text in (
+            (before, 24, GREY, "prior"),
+            (after, 70, COLOURS[0], "posterior"),
+        ):
+            heights, edges = np.histogram(x, bins, span)
+            # A handful of prior draws in view would make a ragged curve of no meaning.
+            heights = heights if heights.sum() > 10 * bins or x is after else np.full(bins, 0.04)
+            ax.stairs(
+                heights / max(heights.max(), 1),
+                edges,
+                fill=True,
+                color=colour,
+                alpha=0.55,
+                label=text,
+            )
+        ax.set(xlabel=title, yticks=[])
+        ax.spines["left"].set_visible(False)
+    legend_above(figure)
+    return figure
+
+
+def plot_check(result: Result) -> Any:
+    errors, levels = (result.stats[key].ravel() for key in ("solver_error", "lp"))
+    rows = np.flatnonzero(np.isfinite(errors))
+    rows = rows[:: len(rows) // _MOST_POINTS + 1]
+    figure, (ax,) = panels(1, alone=(6.4, 2.8))
+    ax.axhspan(-0.1, 0.1, color=COLOURS[2], alpha=0.15, linewidth=0)
+    ax.plot(levels[rows], errors[rows], ".", color=COLOURS[0], markersize=2, alpha=0.5)
+    ax.set(xlabel="log posterior density of the draw", ylabel="solver minus sampler, nats")
+    return figure

@@ -1,0 +1,104 @@
+"""report.html: one page with everything inside it, which needs no network and runs no script."""
+
+import base64
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import tomli_w
+
+from bayesbundle._files import write_text
+from bayesbundle._types import PathLike
+from bayesbundle.inference.posterior import Posterior, result_of
+from bayesbundle.inference.result import SUMMARY_FORMATS
+from bayesbundle.model.spec import Spec
+from bayesbundle.propagation.result import Propagation, outcome_of
+from bayesbundle.report import diagnostic_plots
+from bayesbundle.report.corner_plot import plot_corner
+from bayesbundle.report.fit_plot import plot_fit
+from bayesbundle.report.style import png
+
+_MOST_ROWS = 200
+
+
+def write_report(result: Posterior | Propagation, path: PathLike) -> None:
+    """Write the page that the `fit` and `propagate` commands do."""
+    write_page(result, path, main_pictures(result))
+
+
+def main_pictures(result: Posterior | Propagation) -> dict[str, bytes]:
+    """Those that the commands also write as files."""
+    if isinstance(result, Propagation):
+        from bayesbundle.report.propagation_plots import plot_fan
+
+        return {"fan": png(plot_fan(result))}
+    pictures = {"corner": png(plot_corner(result))}
+    return pictures | ({"fit": png(plot_fit(result))} if result.model else {})
+
+
+def _diagnostics(posterior: Posterior) -> dict[str, bytes]:
+    result, plots = result_of(posterior), diagnostic_plots
+    wanted = {"traces": plots.plot_traces, "check": plots.plot_check}
+    if result.dataset:
+        wanted |= {"residuals": plots.plot_residuals, "priors": plots.plot_priors}
+    return {key: png(plot(result)) for key, plot in wanted.items()}
+
+
+def _table(frame: Any) -> dict[str, Any]:
+    flat = frame[:_MOST_ROWS].reset_index()
+    rows = [
+        [
+            cell if isinstance(cell, str) else format(cell, SUMMARY_FORMATS.get(key, ".4g"))
+            for key, cell in zip(flat.columns, row, strict=True)
+        ]
+        for row in flat.itertuples(index=False, name=None)
+    ]
+    return {"header": list(flat.columns), "rows": rows, "more": len(frame) - len(rows)}
+
+
+def _call(run: Mapping[str, Any]) -> str | None:
+    """The Python that repeats a fit of a Model."""
+    if "asked" not in run:
+        return None
+    options = {
+        "sampler": run["sampler"],
+        **run["asked"],
+        "chains": run["chains"],
+        "seed": run["seed"],
+    }
+    written = ", ".join(f"{key}={value!r}" for key, value in options.items() if value is not None)
+    return f"bayesbundle.fit({run['model']!r}, {run['data']!r}, {written})"
+
+
+def write_page(
+    result: Posterior | Propagation,
+    path: PathLike,
+    pictures: Mapping[str, bytes],
+    command: str | None = None,
+) -> None:
+    spec: Spec | None
+    if isinstance(result, Propagation):
+        template, spec, advice = "propagation.html", outcome_of(result).carrier.spec, []
+    else:
+        dataset, pictures = result_of(result).dataset, {**pictures, **_diagnostics(result)}
+        template, spec, advice = "fit.html", dataset.spec if dataset else None, result.advice
+    pages = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    pages.filters["figure"] = lambda x, style=".2g": format(x, style) if np.isfinite(x) else "–"
+    page = pages.get_template(template).render(
+        run=result.run,
+        verdict=result.verdict,
+        advice=advice,
+        bundle=result.bundle,
+        table=_table(result.summary()),
+        formulas=spec.formulas() if spec else {},
+        model_file=tomli_w.dumps(spec.tables) if spec else None,
+        command=command or _call(result.run),
+        pictures={key: base64.b64encode(content).decode() for key, content in pictures.items()},
+    )
+    write_text(path, page)
