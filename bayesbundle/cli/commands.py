@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
+import atexit
 import gc
 import re
 import shlex
@@ -310,6 +311,7 @@ def _repeat_times(arguments: list[str]) -> list[str]:
 def main() -> None:
     # The imports make a million long-lived objects, which the collector would scan many times.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     # The verdict is printed, so the warning would only repeat it.
     warnings.simplefilter("ignore", UntrustworthyWarning)
     for stream in (sys.stdout, sys.stderr):

@@ -131,8 +131,13 @@ def show_result(result: Any, out: Path, with_table: bool = True) -> None:
 
 
 def show_fit(posterior: "bb.Posterior", out: Path) -> None:
-    run, summary = posterior.run, posterior.summary().drop(columns=["q50", "ess_tail"])
-    terminal.show_table(summary.reset_index().to_dict("list"), "summary.csv")
+    from bayesbundle.inference.posterior import result_of
+
+    # Not summary(), which would import pandas for this alone.
+    run, table = posterior.run, result_of(posterior).table
+    terminal.show_table(
+        {k: table[k].tolist() for k in table if k not in ("q50", "ess_tail")}, "summary.csv"
+    )
     terminal.show_verdict(posterior.verdict, posterior.trustworthy, run["notes"] + posterior.advice)
     share = (
         f" answered {run['bundle_share']:.1%} of evaluations" if posterior.bundle else " sampled"

@@ -10,11 +10,12 @@ import warnings
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from bayesbundle._errors import InputError, place
-from bayesbundle._files import atomic, check_format
+from bayesbundle._files import check_format
 from bayesbundle._types import Array, PathLike
+from bayesbundle.inference import netcdf
+from bayesbundle.inference.netcdf import Group
 from bayesbundle.inference.result import FORMAT, Result, named_draws
 from bayesbundle.likelihood.binding import rebind
 from bayesbundle.likelihood.coordinates import Coordinates
@@ -28,34 +29,37 @@ _PRIOR_DRAWS = 1000
 _MOST_STORED = 10_000_000
 
 
-def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> xr.Dataset:
+def _numbered(axes: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, Any]:
+    return {axis: ((axis,), np.arange(size)) for axis, size in zip(axes, shape, strict=True)}
+
+
+def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> Group:
     chains, draws, *_ = next(iter(arrays.values())).shape
     group = "group" if "group" not in arrays else "group label"
-    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    coords: dict[str, Any] = _numbered(("chain", "draw"), (chains, draws))
     variables = {}
     for key, array in arrays.items():
         extra = [group] if key in labels else [f"{key}_dim_{i}" for i in range(array.ndim - 2)]
-        variables[key] = (["chain", "draw", *extra], array)
+        variables[key] = (("chain", "draw", *extra), array)
         if key in labels:
-            coords[group] = labels[key]
-    return xr.Dataset(variables, coords)
+            coords[group] = ((group,), labels[key])
+    return Group(variables, coords)
 
 
-def _cells(dataset: Dataset, array: Array) -> xr.Dataset:
+def _cells(dataset: Dataset, array: Array) -> Group:
     """`array` is (cells) or (chains, draws, cells)."""
     series, labels = dataset.series, np.array([group.label for group in dataset.groups])
     coords: dict[str, Any] = {
-        "column": ("cell", [s.column for s in series for _ in s.row]),
-        "time": ("cell", np.concatenate([s.data[dataset.spec.time] for s in series])),
+        "column": (("cell",), [s.column for s in series for _ in s.row]),
+        "time": (("cell",), np.concatenate([s.data[dataset.spec.time] for s in series])),
     }
     if dataset.spec.group_column:
-        coords["group"] = ("cell", labels[np.concatenate([s.group for s in series])])
+        coords["group"] = (("cell",), labels[np.concatenate([s.group for s in series])])
     dims = ("chain", "draw", "cell")[-array.ndim :]
-    coords |= {dim: np.arange(size) for dim, size in zip(dims, array.shape, strict=True)}
-    return xr.Dataset({"observed": (dims, array)}, coords)
+    return Group({"observed": (dims, array)}, coords | _numbered(dims, array.shape))
 
 
-def _predictions(result: Result, dataset: Dataset) -> dict[str, xr.Dataset]:
+def _predictions(result: Result, dataset: Dataset) -> dict[str, Group]:
     rng, values = np.random.default_rng([result.run["seed"], 1]), result.values()
     terms, replicas = [], []
     step = max(2_000_000 // sum(len(group.times) for group in dataset.groups), 1)
@@ -75,15 +79,15 @@ def _predictions(result: Result, dataset: Dataset) -> dict[str, xr.Dataset]:
     }
 
 
-def _groups(result: Result, most_numbers: float) -> dict[str, xr.Dataset]:
+def _groups(result: Result, most_numbers: float) -> dict[str, Group]:
     groups = {"posterior": _draws(result.draws, result.labels)}
     groups["sample_stats"] = _draws(result.stats, {})
     if result.pointwise:
         groups["log_likelihood"] = _draws(result.pointwise, {})
     if result.observed:
-        groups["observed_data"] = xr.Dataset(
+        groups["observed_data"] = Group(
             {
-                key: ([f"{key}_dim_{i}" for i in range(array.ndim)], array)
+                key: (tuple(f"{key}_dim_{i}" for i in range(array.ndim)), array)
                 for key, array in result.observed.items()
             }
         )
@@ -91,9 +95,9 @@ def _groups(result: Result, most_numbers: float) -> dict[str, xr.Dataset]:
         observed = np.concatenate([series.values for series in dataset.series])
         groups["observed_data"] = _cells(dataset, observed)
         # Headers may hold anything, so they are attributes and not variables' names.
-        groups["constant_data"] = xr.Dataset(
+        groups["constant_data"] = Group(
             {
-                f"column_{i}": ("row", values, {"header": header})
+                f"column_{i}": (("row",), values, {"header": header})
                 for i, (header, values) in enumerate(dataset.columns.items())
             }
         )
@@ -106,7 +110,9 @@ def to_arviz(result: Result) -> Any:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz
 
-    groups = _groups(result, np.inf)
+    import xarray as xr
+
+    groups = {k: xr.Dataset(g.variables, g.coords) for k, g in _groups(result, np.inf).items()}
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
@@ -122,13 +128,13 @@ def write(result: Result, path: PathLike) -> None:
         "model": dataset and dataset.spec.tables,
         "origin": dataset and dataset.origin and dataset.origin.isoformat(),
     }
-    tree = xr.DataTree.from_dict(_groups(result, _MOST_STORED))
-    tree.attrs = {"bayesbundle_format": FORMAT, "bayesbundle": json.dumps(description)}
-    with atomic(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    attrs = {"bayesbundle_format": FORMAT, "bayesbundle": json.dumps(description)}
+    netcdf.write(path, _groups(result, _MOST_STORED), attrs)
 
 
 def read(path: PathLike) -> Result:
+    import xarray as xr
+
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             tree.load()

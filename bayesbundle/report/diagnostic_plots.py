@@ -33,6 +33,11 @@ def _small_panels(result: Result) -> tuple[Any, list[tuple[Any, str, Any]]]:
     """A figure, and each parameter's axes, name and draws (chains, draws)."""
     names, draws = columns_for(result, main_names(result, _MOST_PANELS))
     figure, axes = panels(len(names), 4 if len(names) > 6 else 3, (2.7, 1.9), (4.6, 2.6))
+    # Fixed margins, in inches, suit these few short ticks and take a third of the time.
+    figure.set_layout_engine(None)
+    width, height = figure.get_size_inches()
+    margins = {"left": 0.8 / width, "bottom": 0.55 / height, "top": 1 - 0.4 / height}
+    figure.subplots_adjust(**margins, right=0.98, wspace=0.42, hspace=0.45)
     for ax in axes:
         ax.tick_params(labelsize=8)
         ax.xaxis.set_major_locator(MaxNLocator(3))

@@ -79,7 +79,11 @@ def legend_above(figure: Any) -> None:
         entries.update({text: handle for handle, text in zip(*ax.get_legend_handles_labels())})  # noqa: B905
     columns = 2 if figure.get_figwidth() < 7 and len(entries) > 3 else len(entries)
     figure.legend(
-        entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
+        entries.values(),
+        entries,
+        loc="outside " * figure.get_constrained_layout() + "upper center",
+        ncols=columns,
+        frameon=False,
     )
 
 

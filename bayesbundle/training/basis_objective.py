@@ -18,8 +18,16 @@ _MOST_NUMBERS = 4e6
 _BASIS_NUMBERS = 150_000
 
 
+def _hidden_widths(recipe: Recipe, terms: int) -> list[int]:
+    """Many terms mean coefficients that oscillate in the inputs, which depth serves best."""
+    width, depth = (64, 5) if not roomy(recipe) else (128, 5) if terms <= 100 else (96, 7)
+    hidden = [recipe.width or width] * (recipe.depth or depth)
+    # A narrower last layer would cap the number of basis functions in use.
+    return hidden if recipe.width else [*hidden[:-1], max(width, terms)]
+
+
 class BasisObjective:
-    cooling = 1.0
+    cooling = 1.8
 
     def __init__(self, task: Task, recipe: Recipe, rng: np.random.Generator) -> None:
         self.task, self.batch, self.state = task, recipe.batch or 256, {"typical": np.ones(1)}
@@ -50,16 +58,10 @@ class BasisObjective:
         self.z, self.targets = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         self._model = array_model(recipe)
         self._z, self._targets = like(self.z, self._model), like(self.targets, self._model)
-        width = recipe.width or (96 if roomy(recipe) and self.targets.shape[1] > 64 else 64)
-        hidden = [width] * (recipe.depth or (6 if roomy(recipe) else 5))
-        if not recipe.width:
-            # A narrower last layer would cap the number of basis functions in use.
-            hidden[-1] = max(width, self.targets.shape[1])
+        hidden = _hidden_widths(recipe, self.targets.shape[1])
         shape = (self.z.shape[1], hidden, self.targets.shape[1], recipe.activation, recipe.skip)
-        self.network, self.rate = (
-            Network.random(rng, *shape).cast(self._model),
-            0.75 / max(width, 48),
-        )
+        self.network = Network.random(rng, *shape).cast(self._model)
+        self.rate = max(0.75 / max(hidden[0], 48), 0.008 * (hidden[0] <= 128))
 
     def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
         rows = rng.integers(len(self.z), size=self.batch)

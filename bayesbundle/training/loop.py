@@ -13,8 +13,8 @@ from bayesbundle._types import PathLike, Progress, Tensor
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import like, to_numpy
 from bayesbundle.training.checkpoint import Checkpoint
-from bayesbundle.training.objective import Objective
-from bayesbundle.training.optimisers import Adam, Plateau, Soap, learning_rate
+from bayesbundle.training.objective import Objective, roomy
+from bayesbundle.training.optimisers import BRISK, PATIENT, Adam, Plateau, Soap, learning_rate
 from bayesbundle.training.recipe import Phase, Recipe
 
 _SNAPSHOT_STEPS, _SAVE_SECONDS, _MOST_RECOVERIES = 50, 10.0, 5
@@ -31,7 +31,9 @@ class Loop:
         identity: dict[str, Any],
     ) -> None:
         self.objective, self.recipe, self.rng, self.identity = objective, recipe, rng, identity
-        self.optimiser = (Soap if recipe.optimiser == "soap" else Adam)(objective.network.layers)
+        layers = objective.network.layers
+        pace = PATIENT if recipe.form == "basis" and roomy(recipe) else BRISK
+        self.optimiser = Soap(layers, pace) if recipe.optimiser == "soap" else Adam(layers)
         self.plateau = Plateau()
         self.seconds, self.round, self.recoveries, self.loss = 0.0, 1, 0, math.nan
         self.stopped = "the budget was used up"

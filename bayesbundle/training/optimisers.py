@@ -14,7 +14,9 @@ from bayesbundle._types import Tensor
 from bayesbundle.expressions.arrays import like, namespace
 from bayesbundle.training.recipe import Phase
 
-_MOMENTUM, _MEMORY, _REFRESH = 0.95, 0.99, 20
+# SOAP's momentum, its memory of second moments, and the steps between rotations. Long runs of
+# regression are limited by noise, and gain from averaging over more steps.
+BRISK, PATIENT = (0.95, 0.99, 20), (0.98, 0.995, 60)
 
 
 def _eigenvectors(matrix: Tensor) -> Tensor:
@@ -29,8 +31,8 @@ class Soap:
     It updates `layers` in place. `state` and `steps` are what a checkpoint must keep.
     """
 
-    def __init__(self, layers: Sequence[Tensor]) -> None:
-        self.layers, self.steps = layers, 0
+    def __init__(self, layers: Sequence[Tensor], pace: tuple[float, float, int] = BRISK) -> None:
+        self.layers, self.steps, self.pace = layers, 0, pace
         self.state = [
             {
                 "mean": 0 * layer,
@@ -45,16 +47,17 @@ class Soap:
 
     def step(self, gradients: Sequence[Tensor], rate: float) -> None:
         self.steps += 1
-        correction = (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
+        momentum, memory, refresh = self.pace
+        correction = (1 - memory**self.steps) ** 0.5 / (1 - momentum**self.steps)
         for layer, gradient, s in zip(self.layers, gradients, self.state, strict=True):
-            s["left"] = _MEMORY * s["left"] + gradient @ gradient.T
-            s["right"] = _MEMORY * s["right"] + gradient.T @ gradient
-            if self.steps % _REFRESH == 0 or self.steps in (1, 2, 4, 8):
+            s["left"] = memory * s["left"] + gradient @ gradient.T
+            s["right"] = memory * s["right"] + gradient.T @ gradient
+            if self.steps % refresh == 0 or self.steps in (1, 2, 4, 8):
                 self._rotate(s)
             left, right = s["left_basis"], s["right_basis"]
             rotated = left.T @ gradient @ right
-            s["mean"] += (1 - _MOMENTUM) * (rotated - s["mean"])
-            s["square"] += (1 - _MEMORY) * (rotated * rotated - s["square"])
+            s["mean"] += (1 - momentum) * (rotated - s["mean"])
+            s["square"] += (1 - memory) * (rotated * rotated - s["square"])
             update = s["mean"] * correction / (namespace(layer).sqrt(s["square"]) + 1e-15)
             # Just after a rotation the second moments are stale, and an update can be huge.
             layer -= rate * (left @ update.clip(-1, 1) @ right.T)

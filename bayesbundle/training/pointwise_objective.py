@@ -227,6 +227,7 @@ class PropagatedResidual(_PointwiseObjective):
     def __init__(self, task: Task, recipe: Recipe, rng: np.random.Generator) -> None:
         super().__init__(task, recipe, rng)
         self.state |= {"roughness": np.ones(_BINS), "reach": np.full(1, 0.1), "turns": np.ones(1)}
+        self.state["done"] = np.zeros(1)
 
     def _cells(self, rng: np.random.Generator, done: float) -> Array:
         """Edges (paths, cells + 1), as shares of the span: denser where residuals are large."""
@@ -253,7 +254,7 @@ class PropagatedResidual(_PointwiseObjective):
         # Each cell is judged by the error before it, so the first always counts.
         before = np.pad(worst[:, :-1], ((0, 0), (1, 0)))
         trust = np.exp(-((before / _TRUSTED) ** 2)) * np.isfinite(worst)
-        self._adapt(t, widths, trust, residuals / self.units, by_state)
+        self._adapt(t, widths, trust, residuals / self.units, by_state, done)
         weights = (
             trust * self._time_weights(t - system.start, done) * np.sqrt(widths / widths.mean())
         )
@@ -268,12 +269,14 @@ class PropagatedResidual(_PointwiseObjective):
         )
 
     def _adapt(
-        self, t: Array, widths: Array, trust: Array, residuals: Array, by_state: Array
+        self, t: Array, widths: Array, trust: Array, residuals: Array, by_state: Array, done: float
     ) -> None:
         state, sizes = self.state, np.nan_to_num(np.abs(residuals).sum(2), posinf=0).ravel()
         usual = (sizes * trust.ravel()).sum() / (trust.sum() + 1e-30) + 1e-30
         _follow(state["roughness"], self._bins(t).ravel(), sizes / usual, trust.ravel(), 0.02)
-        state["reach"] += 0.05 * ((trust * widths).sum(1).max() / self.span - state["reach"])
+        # A run of few steps must grow its horizon in fewer.
+        haste, state["done"][0] = np.clip(100 * (done - state["done"][0]), 0.05, 0.7), done
+        state["reach"] += haste * ((trust * widths).sum(1).max() / self.span - state["reach"])
         # How many radians or e-folds a path goes through, by a measure that ignores units.
         speeds = np.sqrt(np.abs(by_state * by_state.swapaxes(-1, -2)).sum((-1, -2)))
         state["turns"] += 0.02 * (

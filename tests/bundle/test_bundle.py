@@ -81,6 +81,6 @@ def test_bad_files_are_refused(decay_fit, tmp_path):
         with pytest.raises(bb.InputError, match=f"b.safetensors: .*{message}"):
             bb.Bundle.load(path)
     del notes["checksum"]
-    file.write_arrays(path, "bundle", arrays | {"layer.1": arrays["layer.1"][:5]}, notes)
+    path.write_bytes(file.pack("bundle", arrays | {"layer.1": arrays["layer.1"][:5]}, notes))
     with pytest.raises(bb.InputError, match="do not fit together"):
         bb.Bundle.load(path)

@@ -12,10 +12,10 @@ from tests.problems import assert_matches, decay_answer, decay_data, decay_model
 
 @pytest.mark.parametrize("sampler", ["pyro", "emcee"])
 def test_the_other_samplers_give_the_same_posterior(decay_fit, sampler):
-    options = {"sampler": sampler, "bundle": decay_fit.bundle, "chains": 2, "draws": 700}
+    options = {"sampler": sampler, "bundle": decay_fit.bundle, "chains": 2, "draws": 1500}
     posterior = bb.fit(decay_model(), decay_data(), **options)
     assert_matches(posterior, decay_answer(decay_data()))
-    assert posterior["k"].shape == (2, 700)
+    assert posterior["k"].shape == (2, 1500)
     assert posterior.run["bundle_share"] > 0.9
 
 
@@ -50,6 +50,18 @@ def test_a_folder_loads_back_whole(decay_fit, tmp_path):
     stored = az.from_netcdf(tmp_path / "posterior.nc")
     for group in ("posterior", "log_likelihood"):
         xr.testing.assert_equal(stored[group], again.to_arviz()[group])
+
+
+def test_arviz_reads_from_the_file_what_it_is_handed_in_memory(tmp_path):
+    model = decay_model(
+        priors={"k": "LogNormal(0, 1)"}, groups={"column": "id", "priors": {"x0": "Normal(5, 3)"}}
+    )
+    posterior = bb.fit(model, decay_data().assign(id=["é", "b"] * 6), engine="solver")
+    posterior.save(tmp_path)
+    stored, handed = az.from_netcdf(tmp_path / "posterior.nc"), posterior.to_arviz()
+    for group in ("posterior", "sample_stats", "log_likelihood", "observed_data", "prior"):
+        xr.testing.assert_equal(stored[group], handed[group])
+    assert stored["sample_stats"]["diverging"].dtype == bool
 
 
 def test_a_bad_folder_or_name_is_refused(decay_fit, tmp_path):

@@ -44,8 +44,10 @@ def bundle():
     ("design", "tolerance"), [("sobol", 0.01), ("random", 0.04), ("grid", 0.02)]
 )
 def test_priors_by_each_design_with_more_draws_than_are_kept(bundle, design, tolerance):
+    # A grid resolves a quantile's level only to one over its side.
+    draws = 1000**2 if design == "grid" else 100_000
     result = bb.propagate(
-        MODEL, TIMES, bundle=bundle, design=design, draws=100_000, histograms=["logx"]
+        MODEL, TIMES, bundle=bundle, design=design, draws=draws, histograms=["logx"]
     )
     assert_is_lognormal(result, tolerance)
     assert result.run["bundle_share"] > 0.99

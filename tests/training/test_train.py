@@ -50,7 +50,7 @@ def pointwise():
     ids=str,
 )
 def test_each_recipe_learns_the_closed_form_and_knows_its_error(options, most):
-    bundle = bb.train(decay_model(**BOX), steps=400, batch=256, **SMALL, **options)
+    bundle = bb.train(decay_model(**BOX), steps=1500, batch=256, **SMALL, **options)
     errors = true_error(bundle)
     assert errors.mean() < most
     assert errors[..., 0].max() == 0
@@ -73,7 +73,7 @@ def test_residual_training_never_calls_the_solver(monkeypatch):
 
     monkeypatch.setattr(task, "solve", counted)
     monkeypatch.setattr(loop.Loop, "run", checked_run)
-    bundle = bb.train(decay_model(**BOX), method="residual", form="basis", steps=200, **SMALL)
+    bundle = bb.train(decay_model(**BOX), method="residual", form="basis", steps=600, **SMALL)
     assert true_error(bundle).mean() < 0.03
 
 
@@ -82,7 +82,7 @@ def test_units_do_not_matter(method):
     ranges = {"k": [0.4e-6, 1.1e-6], "x0": [3.5e9, 6.5e9]}
     model = decay_model(time={"start": 1e6, "end": 6e6}, ranges=ranges)
     plain, scaled = (
-        bb.train(m, method=method, steps=200, **SMALL) for m in (decay_model(**BOX), model)
+        bb.train(m, method=method, steps=400, **SMALL) for m in (decay_model(**BOX), model)
     )
     assert scaled.error["x"]["mean"] / 1e9 == pytest.approx(plain.error["x"]["mean"], rel=0.3)
 
@@ -94,7 +94,7 @@ def test_a_state_that_grows_far_and_a_name_that_is_both_start_and_rate():
         time={"end": 8},
         ranges={"r": [1, 1.2]},
     )
-    bundle, t = bb.train(model, method="residual", steps=700, **SMALL), np.linspace(0, 8, 30)
+    bundle, t = bb.train(model, method="residual", steps=2000, **SMALL), np.linspace(0, 8, 30)
     assert np.abs(bundle(t, r=1.1)[:, 0].numpy() - 110 / (1 + 99 * np.exp(-1.1 * t))).max() < 2
 
 
