@@ -1,5 +1,5 @@
 """The command line: arguments, progress and exit codes."""
 
-from bayesbundle.cli.commands import main
+from bayesbundle.cli.entry import main
 
 __all__ = ["main"]

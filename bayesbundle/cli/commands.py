@@ -1,18 +1,13 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
-import atexit
-import gc
-import re
 import shlex
-import sys
-import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import bayesbundle as bb
-from bayesbundle._errors import InputError, UntrustworthyWarning
+from bayesbundle._errors import InputError
 from bayesbundle.cli.starter import EXAMPLES, write_example
 
 BAD_INPUT, UNTRUSTWORTHY = 2, 3
@@ -294,33 +289,3 @@ def calibrate(
         outputs.write_calibration(calibration, out, not no_plots)
     outputs.show_result(calibration, out)
     _finish(calibration.trustworthy)
-
-
-def _repeat_times(arguments: list[str]) -> list[str]:
-    """`--times 1 2` as `--times 1 --times 2`, the only list that Click's options know."""
-    result: list[str] = []
-    for argument in arguments:
-        if result[-2:-1] == ["--times"] and re.fullmatch(
-            r"[-+]?[\d.]+(e[-+]?\d+)?", argument, re.I
-        ):
-            result.append("--times")
-        result.append(argument)
-    return result
-
-
-def main() -> None:
-    # The imports make a million long-lived objects, which the collector would scan many times.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
-    # The verdict is printed, so the warning would only repeat it.
-    warnings.simplefilter("ignore", UntrustworthyWarning)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    try:
-        app(_repeat_times(sys.argv[1:]), prog_name="bayesbundle")
-    except InputError as error:
-        from bayesbundle.cli.terminal import say
-
-        say(f"Error: {error}", error=True)
-        sys.exit(BAD_INPUT)

@@ -145,8 +145,10 @@ class Line:
         asked = (settings.chains, settings.draws, effort.ess, effort.warmup)
         # A jump in the density at the edge of a bundle's region can shrink the steps without end.
         most_steps = 4 * located.steps + 10 if density.surrogate else np.inf
+        # The solver's draws are too dear to take more than are likely to be needed.
+        first = effort.first_draws if density.surrogate else min(effort.first_draws, 2 * effort.ess)
         for acceptance, patience in ((0.8, 1), (0.95, 2), (0.99, 4)):
-            tuning = (acceptance, effort.first_draws, patience * most_steps)
+            tuning = (acceptance, first, patience * most_steps)
             request = Request(located.shapes, located.pilot[:50], *asked, *tuning)
             with self.stage("sample"):
                 chains = sampler(density, request, self.rng, self.progress)
@@ -209,7 +211,7 @@ class Line:
             )
         if counts["failures"]:
             cause = FAILURES[max(context.last_failure for context in chains.contexts)]
-            notes.append(f"{counts['failures']} solves failed, and were rejected points: {cause}.")
+            notes.append(f"The sampler rejected {counts['failures']} trial point(s) where {cause}.")
         run = run_record(
             check,
             problems,

@@ -23,12 +23,9 @@ from bayesbundle.training.basis_objective import BasisObjective
 from bayesbundle.training.checkpoint import Checkpoint
 from bayesbundle.training.loop import Loop
 from bayesbundle.training.objective import Objective
-from bayesbundle.training.pointwise_objective import (
-    PlainResidual,
-    PropagatedResidual,
-    SolverObjective,
-)
+from bayesbundle.training.pointwise_objective import SolverObjective
 from bayesbundle.training.recipe import OPTIONS, Recipe, checked, make_recipe
+from bayesbundle.training.residual_objectives import PlainResidual, PropagatedResidual
 from bayesbundle.training.task import Task, Yardstick
 
 # The residual method reaches the basis form through a pointwise teacher, with this share of time.

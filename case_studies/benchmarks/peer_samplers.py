@@ -22,8 +22,8 @@ CHAINS = 2
 
 
 def numpyro_diffrax(problem, seconds):
-    """A dense metric, and each chain wholly inside compiled code. Forward mode is the quicker
-    but for theophylline's 30 parameters."""
+    """A dense metric, and each chain wholly inside compiled code. Forward mode measured quicker
+    for all but theophylline's 30 parameters, and Kvaerno3 quicker than Kvaerno5."""
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
     import diffrax
     import jax
@@ -31,14 +31,12 @@ def numpyro_diffrax(problem, seconds):
     from numpyro.infer import NUTS
 
     jax.config.update("jax_enable_x64", True)
-    forward = (
-        os.environ.get("MODE", "forward" if len(problem.names) < 10 else "reverse") == "forward"
-    )
+    forward = len(problem.names) < 10
 
     def solve_one(start, theta, times):
         return diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, x, k: jnp.stack(problem.rates(x, k))),
-            diffrax.Kvaerno5() if problem.stiff else diffrax.Tsit5(),
+            diffrax.Kvaerno3() if problem.stiff else diffrax.Tsit5(),
             0.0,
             times[-1],
             None,
@@ -46,7 +44,7 @@ def numpyro_diffrax(problem, seconds):
             theta,
             saveat=diffrax.SaveAt(ts=times),
             stepsize_controller=diffrax.PIDController(RTOL, problem.atol),
-            adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(64),
+            adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(200),
             max_steps=1000,
             throw=False,
         ).ys
@@ -56,7 +54,7 @@ def numpyro_diffrax(problem, seconds):
             return solve_one(starts[0], thetas[0], jnp.asarray(problem.times[0]))[None]
         return jax.vmap(solve_one)(starts, thetas, jnp.asarray(problem.times))
 
-    warmup, block = 400, 25
+    warmup, block = 300, 25
     kernel = NUTS(
         potential_fn=lambda q: problem.potential(q, solve, jnp),
         dense_mass=True,
@@ -175,11 +173,13 @@ def _ensemble(problem, seconds, seed):
     d, random = len(problem.names), np.random.RandomState(seed)
     ball = problem.start + 0.02 * random.standard_normal((max(32, 2 * d + 4), d))
     sampler = emcee.EnsembleSampler(*ball.shape, log_density, moves=emcee.moves.DEMove())
-    state = sampler.run_mcmc(emcee.State(ball, random_state=random.get_state()), 25 * d)
+    state, began = emcee.State(ball, random_state=random.get_state()), time.time()
+    while sampler.iteration < 25 * d and time.time() < began + 4 * seconds:
+        state = sampler.run_mcmc(state, 10)
     sampler.reset()
     began = time.time()
     while time.time() < began + seconds:
-        state = sampler.run_mcmc(state, 20)
+        state = sampler.run_mcmc(state, 10)
     tau = sampler.get_autocorr_time(tol=0).max()
     return sampler.get_chain(), began, time.time() - began, tau
 

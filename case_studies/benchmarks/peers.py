@@ -36,7 +36,7 @@ class Row:
 
 
 def ours(problem, engine, folder):
-    """The median of three whole commands."""
+    """The median of three whole commands, or one if it is slow."""
     data, out, rows = folder / "data.csv", folder / "out", []
     columns = np.column_stack(list(problem.data.values()))
     np.savetxt(data, columns, "%.17g", ",", header=",".join(problem.data), comments="")
@@ -53,7 +53,9 @@ def ours(problem, engine, folder):
         rows.append(
             Row(usage.megabytes, usage.seconds, *speeds, ess, table["mean"], table["sd"], seconds)
         )
-    row = sorted(rows, key=lambda row: row.speed)[1]
+        if usage.seconds > 15:
+            break
+    row = sorted(rows, key=lambda row: row.speed)[len(rows) // 2]
     row.first = np.median([row.first for row in rows])
     return row
 
@@ -109,7 +111,7 @@ def ratios(name, rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--seconds", type=float, default=15, help="of each peer's sampling")
+    parser.add_argument("--seconds", type=float, default=10, help="of each peer's sampling")
     parser.add_argument("--without", nargs="*", default=[], choices=list(PEERS))
     options, results = parser.parse_args(), {}
     print("| problem | engine | first posterior, s | ESS/s | verified | MB | gap, sd | payoff |")

@@ -11,7 +11,7 @@ import bayesbundle as bb
 from bayesbundle.bundle.bundle import surrogate_of
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.ode import solver
-from bayesbundle.training import loop, pointwise_objective, task
+from bayesbundle.training import loop, residual_objectives, task
 from bayesbundle.training.optimisers import Adam, Plateau
 from bayesbundle.training.recipe import PRESETS, Phase, make_recipe
 from tests import problems
@@ -190,13 +190,13 @@ def test_the_command_resumes_after_a_kill(tmp_path):
 
 
 def test_a_loss_that_turns_nan_keeps_the_last_good_weights(monkeypatch):
-    real = pointwise_objective.PropagatedResidual.gradients
+    real = residual_objectives.PropagatedResidual.gradients
 
     def failing(self, rng, done):
         loss, gradients = real(self, rng, done)
         return (loss, gradients) if done < 0.8 else (np.nan, [g * np.nan for g in gradients])
 
-    monkeypatch.setattr(pointwise_objective.PropagatedResidual, "gradients", failing)
+    monkeypatch.setattr(residual_objectives.PropagatedResidual, "gradients", failing)
     with pytest.warns(bb.UntrustworthyWarning, match="NaN at step 320.*last good weights"):
         bundle = bb.train(decay_model(**BOX), method="residual", steps=400, **SMALL)
     assert true_error(bundle).mean() < 0.05

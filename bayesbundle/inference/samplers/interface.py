@@ -31,7 +31,7 @@ class Request:
     ess: int = 2000
     warmup: int = 400
     acceptance: float = 0.8
-    # Over all chains, for a sampler whose draws are so cheap that more than enough do no harm.
+    # How many draws compiled NUTS takes, over all chains, before it looks at their ESS.
     first_draws: int = 8000
     # A sampler may raise Crawling if its transitions need more gradients than this.
     most_steps: float = np.inf
