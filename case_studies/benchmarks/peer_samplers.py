@@ -94,7 +94,8 @@ functions {{
         array[size(times) - first + 1] vector[rows(start)] later = ode_{method}_tol(
             f, start, 0, times[first:], {rtol}, {atol}, 5000, k);
         matrix[size(times), rows(start)] x;
-        for (i in 1:size(times)) x[i] = i < first ? start' : later[i - first + 1]';
+        x[1] = start';
+        for (i in first:size(times)) x[i] = later[i - first + 1]';
         return x;
     }}
 }}

@@ -66,7 +66,7 @@ def theirs(problem, name, peer, seconds, folder):
     with tempfile.TemporaryDirectory() as cache:
         usage = python(HERE / "peer_samplers.py", peer, name, seconds, path, XDG_CACHE_HOME=cache)
     if usage.status:
-        raise SystemExit(f"{peer} failed on {name}. Run peer_samplers.py to see why.")
+        return Row(usage.megabytes)
     facts, draws = usage.last_json(), np.load(path)
     if "gradient" in facts:
         return Row(usage.megabytes, gradient=facts["gradient"])
@@ -85,7 +85,7 @@ print(min(float(arviz.ess(x)) for x in numpy.load(sys.argv[1]).transpose(2, 0, 1
 
 def line(name, engine, row, bundle):
     if row.means is None:
-        speed = f"{1e3 * row.gradient:,.0f} ms a gradient"
+        speed = f"{1e3 * row.gradient:,.0f} ms a gradient" if row.gradient > 0 else "failed"
         return f"| {name} | {engine} | | {speed} | | {row.megabytes:,.0f} | | |"
     gap = np.max(np.abs(row.means - bundle.means) / bundle.sds)
     saved = ESS / row.verified_speed - ESS / bundle.verified_speed

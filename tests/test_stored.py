@@ -1,0 +1,55 @@
+"""Files of format 1, which every release must open. They are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesbundle as bb
+from bayesbundle.training.checkpoint import Checkpoint
+
+FORMAT_1 = Path(__file__).parent / "stored" / "format_1"
+T = np.linspace(0, 4, 9)
+
+
+def test_a_result_folder():
+    folder = FORMAT_1 / "fit"
+    posterior, summary = bb.Posterior.load(folder), pd.read_csv(folder / "summary.csv", index_col=0)
+    pd.testing.assert_frame_equal(posterior.summary(), summary)
+    assert (
+        posterior.run["verification"]
+        == json.loads((folder / "run.json").read_text())["verification"]
+    )
+    assert posterior["x0[b]"].mean() == pytest.approx(summary.loc["x0[b]", "mean"])
+    assert posterior.to_arviz().observed_data["observed"].size == 7
+    assert bb.plot_fit(posterior).axes[0].get_xlabel() == "days since 2020-03-01"
+    k, x0 = posterior["k"].mean(), posterior["x0"].mean()
+    expected = x0 * np.exp(-k * T) + 2 * (T > 2.5) * np.exp(-k * (T - 2.5))
+    np.testing.assert_allclose(posterior.bundle(T, k=k, x0=x0)[:, 0], expected, atol=0.01)
+
+
+def test_a_pointwise_bundle():
+    bundle = bb.Bundle.load(FORMAT_1 / "pointwise.safetensors")
+    assert (bundle.form, bundle.ranges) == ("pointwise", {"k": (0.5, 1.0)})
+    np.testing.assert_allclose(bundle(T, k=0.7)[:, 0], np.exp(-0.7 * T), atol=0.005)
+
+
+def test_a_checkpoint(tmp_path):
+    path = shutil.copy(FORMAT_1 / "pointwise.checkpoint", tmp_path)
+    assert 0 < Checkpoint.load(path, {}).counters["steps"] < 600
+    model = bb.Model(
+        equations={"x": "-k*x"}, initial={"x": 1}, time={"end": 4}, ranges={"k": [0.5, 1]}
+    )
+    options = {"method": "residual", "steps": 600, "width": 12, "depth": 2}
+    bundle = bb.train(model, checkpoint=path, resume=True, **options)
+    np.testing.assert_allclose(bundle(T, k=0.7)[:, 0], np.exp(-0.7 * T), atol=0.005)
+
+
+def test_a_folder_of_many_fits():
+    fits = bb.Fits.load(FORMAT_1 / "many")
+    summary = pd.read_csv(FORMAT_1 / "many" / "summary.csv", index_col=[0, 1])
+    pd.testing.assert_frame_equal(fits.summary(), summary)
+    assert fits["b"]["k"].mean() == pytest.approx(summary.loc[("b", "k"), "mean"])
