@@ -6,6 +6,7 @@ the standard library's, need no `if __name__ == "__main__"` in the user's script
 
 import contextlib
 import itertools
+import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -113,9 +114,10 @@ def _processes(count: int) -> Iterator[Workers]:
 
     def executor(broken: bool) -> Any:
         if broken or not pools:
-            # With a timeout, the workers of a killed run leave by themselves.
+            # Ctrl-C is the parent's to handle. The workers of a killed run leave on the timeout.
+            deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
             one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-            pools.append(loky.ProcessPoolExecutor(count, timeout=60, env=one_thread))
+            pools.append(loky.ProcessPoolExecutor(count, timeout=60, env=one_thread, **deaf))
         return pools[-1]
 
     try:

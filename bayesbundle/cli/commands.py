@@ -83,7 +83,7 @@ def fit(
     """Sample the posterior, and verify it against a solver."""
     from bayesbundle.cli import outputs, terminal
 
-    with outputs.folder(out), terminal.progress_bars() as progress:
+    with outputs.folder(out, "fit"), terminal.progress_bars() as progress:
         posterior = bb.fit(
             model,
             data,
@@ -107,7 +107,7 @@ def map_(
     """Find the most probable parameters, with standard errors."""
     from bayesbundle.cli import outputs
 
-    with outputs.folder(out):
+    with outputs.folder(out, "map"):
         estimate = bb.find_map(model, data, bundle=bundle, seed=seed)
         outputs.write_map(estimate, out)
     _finish(estimate.trustworthy)
@@ -195,11 +195,9 @@ def propagate(
     """Carry the priors or a posterior to later times."""
     from bayesbundle.cli import outputs, terminal
 
-    if posterior and posterior.resolve() == out.resolve():
-        raise InputError(f"{out}: the fit's files would be overwritten. Choose another --out.")
     if posterior and sobol:
         raise InputError("Sobol indices need independent inputs. Leave out --posterior or --sobol.")
-    with outputs.folder(out), terminal.progress_bars() as progress:
+    with outputs.folder(out, "propagate"), terminal.progress_bars() as progress:
         result = bb.propagate(
             model,
             times,
@@ -239,7 +237,7 @@ def fit_many(
     """Fit many data sets through one bundle. Repeat the command to resume it."""
     from bayesbundle.cli import outputs, terminal
 
-    with outputs.folder(out), terminal.progress_bars() as progress:
+    with outputs.folder(out, "fit-many"), terminal.progress_bars() as progress:
         fits = bb.fit_many(
             model,
             data,
@@ -274,7 +272,7 @@ def calibrate(
     """Fit data simulated from the priors, and test the posteriors against the truth."""
     from bayesbundle.cli import outputs, terminal
 
-    with outputs.folder(out), terminal.progress_bars() as progress:
+    with outputs.folder(out, "calibrate"), terminal.progress_bars() as progress:
         calibration = bb.calibrate(
             model,
             data,

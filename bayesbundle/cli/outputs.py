@@ -16,8 +16,14 @@ from bayesbundle.cli import terminal
 
 
 @contextlib.contextmanager
-def folder(path: Path) -> Iterator[None]:
+def folder(path: Path, command: str) -> Iterator[None]:
     """Try the folder before the work begins, and leave no empty one behind after an error."""
+    for marker, owner in (("posterior.nc", "fit"), ("fits.csv", "fit-many")):
+        # Every command but map writes a summary.csv and a run.json.
+        if command not in (owner, "map") and (path / marker).exists():
+            raise bb.InputError(
+                f"{path}: the results of {owner} here would be overwritten. Choose another --out."
+            )
     is_new = not path.exists()
     make_folder(path)
     try:

@@ -63,6 +63,14 @@ def test_a_bad_folder_is_refused_before_the_work(files):
     assert "locate" not in done.err
 
 
+def test_another_command_does_not_overwrite_a_fit(files, tmp_path):
+    assert run("fit", *files, "--out", tmp_path, "--no-plots").status == 0
+    before = (tmp_path / "summary.csv").read_text()
+    done = run("propagate", files[0], "--times", 1, "--out", tmp_path)
+    assert (done.status, "would be overwritten" in done.err) == (2, True)
+    assert (tmp_path / "summary.csv").read_text() == before
+
+
 def test_ctrl_c_stops_the_chains(files, tmp_path):
     options = [
         "--out",
