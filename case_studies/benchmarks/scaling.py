@@ -39,9 +39,9 @@ def gradient_seconds(subjects, rows_each, surrogate):
     data = {key: np.broadcast_to(x, t.shape).ravel() for key, x in columns.items()}
     coordinates = Coordinates.of(bind(spec_of(MODEL), data))
     values = {key: np.array([x]) for key, x in SHARED.items()} | {"lKa": lka.T, "lCl": lcl.T}
-    points = np.tile(coordinates.points(values), (200_000 // t.size, 1))
+    points = np.tile(coordinates.points(values), (27_000 // t.size, 1))
     evaluator, best = Evaluator(Density(coordinates, surrogate)), np.inf
-    for _ in range(15):
+    for _ in range(7):
         began = time.perf_counter()
         evaluator.with_gradients(points)
         best = min(best, (time.perf_counter() - began) / len(points))
