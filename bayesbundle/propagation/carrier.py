@@ -172,6 +172,8 @@ def choose_carrier(
             if share < 0.9
             else f"is off by {error:.1%} of the spread"
         )
+        if times.max() > given.end:
+            fault = f"ends at time {given.end:g}"
         notes.append(f"The bundle at hand {fault}, so it was set aside.")
     inputs = solver.inputs(values).reshape(len(weights) * len(source.groups), -1)
     varies = np.isfinite(inputs).all() and np.ptp(inputs, axis=0).any()
