@@ -72,11 +72,15 @@ class Calibration:
         table, problems = self._summary.sort_values("p_value"), []
         for name, row in table[table["p_value"] * len(table) < _FALSE_ALARM][:5].iterrows():
             shift, width = row["mean_rank"] - 0.5, row["coverage_50"] - 0.5
-            fault = "wide" if width > 0 else "narrow"
-            if abs(shift) > 0.6 * abs(width):
-                fault = "low" if shift > 0 else "high"
+            # In standard errors: those of a uniform's mean, and of a fair coin's.
+            shifted, stretched = np.abs([shift * 12**0.5, width * 2]) * len(self._ranks) ** 0.5
+            fault = "too wide" if width > 0 else "too narrow"
+            if max(shifted, stretched) < 2:
+                fault = "off in their tails"
+            elif shifted > stretched:
+                fault = "too low" if shift > 0 else "too high"
             problems.append(
-                f"The posteriors of {name} are too {fault}: their 90% intervals hold the truth "
+                f"The posteriors of {name} are {fault}: their 90% intervals hold the truth "
                 f"{row['coverage_90']:.0%} of the time (p = {row['p_value']:.1g})."
             )
         return problems
