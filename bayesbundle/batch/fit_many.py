@@ -25,7 +25,7 @@ from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.data.table import Table
 from bayesbundle.inference.result import versions
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.binding import bind, check_model, label_order, open_table, time_column
+from bayesbundle.likelihood.binding import bind, check_model, open_table, rows_by_label, time_column
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import Spec
@@ -60,13 +60,8 @@ class _DataSets:
             )
         self.spec, self.table = spec, open_table(spec, data, by)
         check_model(spec, self.table)
-        rows: dict[str, list[int]] = {}
-        for row, label in enumerate(self.table.labels(by)):
-            if label is None:
-                where = self.table.where(row, by)
-                raise InputError(f"{where}: the label is missing. Fill it in on every row.")
-            rows.setdefault(label, []).append(row)
-        self.rows = {label: np.array(rows[label]) for label in sorted(rows, key=label_order)}
+        labels = self.table.labels(by)
+        self.rows = rows_by_label(self.table, by, labels, range(len(labels)), "label")
         self._check_some()
 
     def _check_some(self) -> None:

@@ -7,7 +7,6 @@ the standard library's, need no `if __name__ == "__main__"` in the user's script
 import contextlib
 import itertools
 import signal
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
@@ -73,7 +72,7 @@ class Workers:
     ) -> Iterator[tuple[Any, Any]]:
         assert self._executor is not None
         running: dict[Future[Any], list[Any]] = {}
-        suspects: deque[Any] = deque()
+        suspects: list[Any] = []
 
         def submit(chunk: list[Any]) -> Future[Any]:
             assert self._executor is not None

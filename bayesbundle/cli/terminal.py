@@ -41,17 +41,14 @@ def progress_bars() -> Iterator[Any]:
 
 
 def show_table(columns: Mapping[str, Sequence[Any]], rest_in: str) -> None:
-    from bayesbundle.inference.result import SUMMARY_FORMATS
+    from bayesbundle.inference.result import cell_text
 
     table, rows = Table(box=None, pad_edge=False), list(zip(*columns.values(), strict=True))
     for key, column in columns.items():
         textual = isinstance(column[0], str)
         table.add_column(Text(key), justify="left" if textual else "right", overflow="fold")
     for row in rows[:_MOST_ROWS]:
-        cells = (
-            cell if isinstance(cell, str) else format(cell, SUMMARY_FORMATS.get(key, ".4g"))
-            for key, cell in zip(columns, row, strict=True)
-        )
+        cells = (cell_text(key, cell) for key, cell in zip(columns, row, strict=True))
         table.add_row(*map(Text, cells))
     console = Console()
     (console if console.is_terminal else Console(width=200)).print(table)

@@ -57,7 +57,7 @@ def _piled(key: str, x: Array, prior: Distribution) -> Iterator[str]:
 
 def _against_priors(result: Result, draws: dict[str, Array]) -> Iterator[str]:
     assert result.dataset is not None
-    prior_draws, loose = result.prior_values(), []
+    prior_draws, loose = result.prior_values, []
     for key, x in draws.items():
         ordered = np.sort(prior_draws[key].ravel())
         levels = np.searchsorted(ordered, x) / len(ordered)

@@ -56,6 +56,7 @@ class Result:
         rows = np.linspace(0, total - 1, min(count or total, total)).astype(int)
         return {key: self.draws[key].reshape(total, -1)[rows] for key in self.dataset.spec.priors}
 
+    @functools.cached_property
     def prior_values(self) -> dict[str, Array]:
         """Draws from the priors, laid out as `values`."""
         assert self.dataset is not None
@@ -91,6 +92,11 @@ def flatten(
         indices = labels.get(key) or [",".join(map(str, i)) for i in np.ndindex(array.shape[2:])]
         names += [f"{key}[{index}]" for index in indices] if array.ndim > 2 else [key]
     return names, np.concatenate([a.reshape(*a.shape[:2], -1) for a in draws.values()], 2)
+
+
+def cell_text(column: str, cell: str | float) -> str:
+    """A cell of a summary, as the terminal and the report show it."""
+    return cell if isinstance(cell, str) else format(cell, SUMMARY_FORMATS.get(column, ".4g"))
 
 
 def location_columns(flat: Array) -> dict[str, Array]:

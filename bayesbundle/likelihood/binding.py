@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -121,15 +122,8 @@ class _Binder:
                 )
 
     def _split(self) -> dict[str, Array]:
-        """Each group's rows. Groups are sorted, numbers by value, so row order does not matter."""
-        rows: dict[str, list[int]] = {}
-        for row in np.flatnonzero(~np.isnan(self.times)).tolist():
-            label = self.labels[row]
-            if label is None:
-                where = self.table.where(row, self.spec.group_column or "")
-                raise InputError(f"{where}: the group is missing. Fill it in on every row.")
-            rows.setdefault(label, []).append(row)
-        return {label: np.array(rows[label]) for label in sorted(rows, key=label_order)}
+        dated, column = np.flatnonzero(~np.isnan(self.times)), self.spec.group_column or ""
+        return rows_by_label(self.table, column, self.labels, dated.tolist(), "group")
 
     def _columns(self, rows: Array, key: str | None) -> Array:
         return (self.times if key is None else self.numbers[key])[rows]
@@ -227,7 +221,21 @@ class _Binder:
         return columns
 
 
-def label_order(label: str) -> tuple[bool, float, str]:
+def rows_by_label(
+    table: Table, column: str, labels: Sequence[str | None], rows: Iterable[int], noun: str
+) -> dict[str, Array]:
+    """Labels are sorted, numbers by value, so row order does not matter. `noun` is what the
+    error calls a label."""
+    found: dict[str, list[int]] = {}
+    for row in rows:
+        if (label := labels[row]) is None:
+            where = table.where(row, column)
+            raise InputError(f"{where}: the {noun} is missing. Fill it in on every row.")
+        found.setdefault(label, []).append(row)
+    return {label: np.array(found[label]) for label in sorted(found, key=_label_order)}
+
+
+def _label_order(label: str) -> tuple[bool, float, str]:
     try:
         return False, np.nan_to_num(float(label)), label
     except ValueError:

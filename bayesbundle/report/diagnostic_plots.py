@@ -58,7 +58,7 @@ def plot_traces(result: Result) -> Any:
 
 def plot_priors(result: Result) -> Any:
     """Each curve is scaled to its own peak, since a vague prior would be a flat line at zero."""
-    prior = result.prior_values()
+    prior = result.prior_values
     names, (flat,) = flatten(
         {key: (x if key in result.labels else x[:, 0])[None] for key, x in prior.items()},
         result.labels,

@@ -12,7 +12,7 @@ import tomli_w
 from bayesbundle._files import write_text
 from bayesbundle._types import PathLike
 from bayesbundle.inference.posterior import Posterior, result_of
-from bayesbundle.inference.result import SUMMARY_FORMATS
+from bayesbundle.inference.result import cell_text
 from bayesbundle.model.spec import Spec
 from bayesbundle.propagation.result import Propagation, outcome_of
 from bayesbundle.report import diagnostic_plots
@@ -49,10 +49,7 @@ def _diagnostics(posterior: Posterior) -> dict[str, bytes]:
 def _table(frame: Any) -> dict[str, Any]:
     flat = frame[:_MOST_ROWS].reset_index()
     rows = [
-        [
-            cell if isinstance(cell, str) else format(cell, SUMMARY_FORMATS.get(key, ".4g"))
-            for key, cell in zip(flat.columns, row, strict=True)
-        ]
+        [cell_text(key, cell) for key, cell in zip(flat.columns, row, strict=True)]
         for row in flat.itertuples(index=False, name=None)
     ]
     return {"header": list(flat.columns), "rows": rows, "more": len(frame) - len(rows)}
