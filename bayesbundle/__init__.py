@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from bayesbundle.inference.find_map import MapEstimate as MapEstimate
     from bayesbundle.inference.find_map import find_map as find_map
     from bayesbundle.inference.fit import fit as fit
-    from bayesbundle.inference.posterior import Posterior as Posterior
-    from bayesbundle.inference.pyro_verify import verify as verify
-    from bayesbundle.likelihood.bundle_likelihood import BundleLikelihood as BundleLikelihood
-    from bayesbundle.likelihood.pyro_model import pyro_model as pyro_model
     from bayesbundle.model.model import Model as Model
+    from bayesbundle.posterior.posterior import Posterior as Posterior
     from bayesbundle.propagation.propagate import propagate as propagate
+    from bayesbundle.pyro.bundle_likelihood import BundleLikelihood as BundleLikelihood
+    from bayesbundle.pyro.model import pyro_model as pyro_model
+    from bayesbundle.pyro.verify import verify as verify
     from bayesbundle.report.corner_plot import plot_corner as plot_corner
     from bayesbundle.report.fit_plot import plot_fit as plot_fit
     from bayesbundle.report.page import write_report as write_report
@@ -40,13 +40,13 @@ __all__, __getattr__, __dir__ = exports(
     __name__,
     {
         "Bundle": "bundle.bundle",
-        "BundleLikelihood": "likelihood.bundle_likelihood",
+        "BundleLikelihood": "pyro.bundle_likelihood",
         "Calibration": "batch.calibration",
         "Fits": "batch.fits",
         "InputError": "_errors",
         "MapEstimate": "inference.find_map",
         "Model": "model.model",
-        "Posterior": "inference.posterior",
+        "Posterior": "posterior.posterior",
         "UntrustworthyWarning": "_errors",
         "calibrate": "batch.calibrate",
         "find_map": "inference.find_map",
@@ -60,9 +60,9 @@ __all__, __getattr__, __dir__ = exports(
         "plot_sobol": "report.propagation_plots",
         "propagate": "propagation.propagate",
         "propagation": "",
-        "pyro_model": "likelihood.pyro_model",
+        "pyro_model": "pyro.model",
         "train": "training.train",
-        "verify": "inference.pyro_verify",
+        "verify": "pyro.verify",
         "write_report": "report.page",
     },
 )

@@ -20,7 +20,6 @@ from bayesbundle.batch.shared_bundle import Fitter, train_shared
 from bayesbundle.batch.workers import Failure, open_workers
 from bayesbundle.bundle.bundle import Bundle, given_surrogate
 from bayesbundle.data import cells
-from bayesbundle.inference.result import flatten, named_draws, versions
 from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.binding import bind, rebind
 from bayesbundle.likelihood.coordinates import Coordinates
@@ -29,6 +28,7 @@ from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import Spec
+from bayesbundle.posterior.core import flatten, named_draws, versions
 
 # Ranked beside the parameters, whose ranks alone would pass a fit that ignored the data
 # (Modrák et al. 2023).

@@ -23,12 +23,12 @@ from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle, given_surrogate
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.data.table import Table
-from bayesbundle.inference.result import versions
 from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.binding import bind, check_model, open_table, rows_by_label, time_column
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import Spec
+from bayesbundle.posterior.core import versions
 
 
 class _Item(NamedTuple):

@@ -14,10 +14,10 @@ from bayesbundle.batch.store import FIT_COLUMNS, Store
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.bundle.file import section
 from bayesbundle.bundle.surrogate import Surrogate
-from bayesbundle.inference.posterior import Posterior
-from bayesbundle.inference.result import SUMMARY_COLUMNS, Result
 from bayesbundle.likelihood.binding import rebind
 from bayesbundle.model.spec import Spec
+from bayesbundle.posterior.core import SUMMARY_COLUMNS, Result
+from bayesbundle.posterior.posterior import Posterior
 
 _MOST_NAMED = 5
 

@@ -15,12 +15,12 @@ from bayesbundle.bundle import file
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.inference.line import Line
 from bayesbundle.inference.locate import locate
-from bayesbundle.inference.result import Result
 from bayesbundle.inference.settings import FULL, LIGHT, SCOUT, Settings
-from bayesbundle.inference.tailor import NoBundle, tailor
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.spec import Spec
+from bayesbundle.posterior.bundle_training import NoBundle, tailor
+from bayesbundle.posterior.core import Result
 
 # How many of the data sets are located first, to see where the bundle is needed.
 _SCOUTS = 64

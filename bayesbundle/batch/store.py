@@ -14,7 +14,7 @@ from bayesbundle._types import PathLike
 from bayesbundle.batch.workers import Failure
 from bayesbundle.bundle import file
 from bayesbundle.bundle.surrogate import Surrogate
-from bayesbundle.inference.result import SUMMARY_COLUMNS, Result
+from bayesbundle.posterior.core import SUMMARY_COLUMNS, Result
 
 FORMAT = 1
 FIT_COLUMNS = ("status", "verified", "engine", "bundle_share", "ess", "r_hat", "remarks")

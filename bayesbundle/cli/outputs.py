@@ -137,7 +137,7 @@ def show_result(result: Any, out: Path, with_table: bool = True) -> None:
 
 
 def show_fit(posterior: "bb.Posterior", out: Path) -> None:
-    from bayesbundle.inference.posterior import result_of
+    from bayesbundle.posterior.posterior import result_of
 
     # Not summary(), which would import pandas for this alone.
     run, table = posterior.run, result_of(posterior).table

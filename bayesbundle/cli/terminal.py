@@ -41,7 +41,7 @@ def progress_bars() -> Iterator[Any]:
 
 
 def show_table(columns: Mapping[str, Sequence[Any]], rest_in: str) -> None:
-    from bayesbundle.inference.result import cell_text
+    from bayesbundle.posterior.core import cell_text
 
     table, rows = Table(box=None, pad_edge=False), list(zip(*columns.values(), strict=True))
     for key, column in columns.items():

@@ -1,1 +1,1 @@
-"""MAP, samplers, verification, `fit` and `Posterior`."""
+"""`fit` and `find_map`, with a folder for each stage of the line."""

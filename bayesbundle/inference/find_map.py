@@ -15,17 +15,17 @@ from bayesbundle.bundle import audit
 from bayesbundle.bundle.bundle import Bundle, given_surrogate
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.inference.result import flatten
 from bayesbundle.inference.search.climb import climb
 from bayesbundle.inference.search.starts import colours, search
 from bayesbundle.inference.search.summits import Summit, Terrain, summits
-from bayesbundle.inference.target import Evaluator
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.solver import TIGHT
+from bayesbundle.posterior.core import flatten
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _of_program(
 ) -> tuple[list[str], list[Summit]]:
     import torch
 
-    from bayesbundle.inference.pyro_program import Program, ProgramTarget
+    from bayesbundle.pyro.program import Program, ProgramTarget
 
     # Pyro's handlers are global, so one thread only.
     with torch.random.fork_rng(devices=[]), serial(), audit.running(audit.Audit(False)) as record:

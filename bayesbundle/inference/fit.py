@@ -10,10 +10,10 @@ from bayesbundle._threads import one_blas_thread
 from bayesbundle._types import PathLike, Progress, silent
 from bayesbundle.bundle.bundle import Bundle, given_surrogate
 from bayesbundle.inference.line import Line
-from bayesbundle.inference.posterior import Posterior
 from bayesbundle.inference.settings import FULL, WITH_BUNDLE, Settings
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.model.model import Model, spec_of
+from bayesbundle.posterior.posterior import Posterior
 
 
 def fit(

@@ -9,9 +9,16 @@ import numpy as np
 
 from bayesbundle._types import Array, Progress
 from bayesbundle.bundle.surrogate import Surrogate
-from bayesbundle.inference.diagnostics import convergence
 from bayesbundle.inference.locate import Located, locate
-from bayesbundle.inference.result import (
+from bayesbundle.inference.samplers.interface import Chains, Crawling, Request, Sampler
+from bayesbundle.inference.settings import SAMPLERS, Settings
+from bayesbundle.inference.shape import nearest
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import log_densities
+from bayesbundle.ode.solver import FAILURES, TIGHT
+from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, spread, tailor
+from bayesbundle.posterior.core import (
     LEAST_ESS,
     MOST_DIVERGENT,
     Result,
@@ -22,15 +29,8 @@ from bayesbundle.inference.result import (
     run_record,
     summarise,
 )
-from bayesbundle.inference.samplers.interface import Chains, Crawling, Request, Sampler
-from bayesbundle.inference.settings import SAMPLERS, Settings
-from bayesbundle.inference.shape import nearest
-from bayesbundle.inference.tailor import USABLE_ERROR, NoBundle, spread, tailor
-from bayesbundle.inference.target import log_densities
-from bayesbundle.inference.verify import Check, verify
-from bayesbundle.likelihood.dataset import Dataset
-from bayesbundle.likelihood.density import Density
-from bayesbundle.ode.solver import FAILURES, TIGHT
+from bayesbundle.posterior.diagnostics import convergence
+from bayesbundle.posterior.verify import Check, verify
 
 _PROBES = 300
 

@@ -20,10 +20,10 @@ from bayesbundle.inference.search.modes import (
 from bayesbundle.inference.search.starts import ENOUGH_HITS, colours, search
 from bayesbundle.inference.settings import Effort
 from bayesbundle.inference.shape import Shape, nearest
-from bayesbundle.inference.target import Evaluator
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import Evaluator
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Model, data and bundle together: the log density, compiled and as Pyro objects."""
+"""Model, data and network together, as one compiled log density."""

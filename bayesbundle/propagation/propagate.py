@@ -12,10 +12,10 @@ from bayesbundle._threads import in_threads, one_blas_thread
 from bayesbundle._types import Array, PathLike, Progress, silent
 from bayesbundle.bundle.bundle import Bundle, given_surrogate
 from bayesbundle.bundle.surrogate import Surrogate
-from bayesbundle.inference.posterior import Posterior, result_of
-from bayesbundle.inference.result import LEAST_ESS, versions
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import Spec
+from bayesbundle.posterior.core import LEAST_ESS, versions
+from bayesbundle.posterior.posterior import Posterior, result_of
 from bayesbundle.propagation.carrier import MOST_ERROR, Carrier, Check, choose_carrier, resampled
 from bayesbundle.propagation.design import Design
 from bayesbundle.propagation.result import Outcome, Propagation, index_of

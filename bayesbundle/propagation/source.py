@@ -12,11 +12,11 @@ from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import by_name, to_numpy
 from bayesbundle.expressions.graph import number
-from bayesbundle.inference.posterior import Posterior, result_of
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.dataset import Dataset, Group
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.spec import Spec
+from bayesbundle.posterior.posterior import Posterior, result_of
 from bayesbundle.propagation.design import shuffled
 
 

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
-from bayesbundle.inference.posterior import Posterior, result_of
-from bayesbundle.inference.result import Result, flatten
+from bayesbundle.posterior.core import Result, flatten
+from bayesbundle.posterior.posterior import Posterior, result_of
 from bayesbundle.report.style import COLOURS, INK, label, new_figure, plain
 
 MOST_BY_DEFAULT = 12

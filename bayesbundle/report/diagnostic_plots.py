@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from bayesbundle.inference.result import Result, flatten
+from bayesbundle.posterior.core import Result, flatten
 from bayesbundle.report.corner_plot import columns_for, extent, main_names, wants_log
 from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, time_label
 from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, panels, plain

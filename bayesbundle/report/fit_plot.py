@@ -10,12 +10,12 @@ from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.inference.posterior import Posterior, result_of
-from bayesbundle.inference.result import Result
 from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.model.spec import earlier
 from bayesbundle.ode.solver import WORKING
+from bayesbundle.posterior.core import Result
+from bayesbundle.posterior.posterior import Posterior, result_of
 from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain
 
 _MOST_PANELS = 24

@@ -11,9 +11,9 @@ import tomli_w
 
 from bayesbundle._files import write_text
 from bayesbundle._types import PathLike
-from bayesbundle.inference.posterior import Posterior, result_of
-from bayesbundle.inference.result import cell_text
 from bayesbundle.model.spec import Spec
+from bayesbundle.posterior.core import cell_text
+from bayesbundle.posterior.posterior import Posterior, result_of
 from bayesbundle.propagation.result import Propagation, outcome_of
 from bayesbundle.report import diagnostic_plots
 from bayesbundle.report.corner_plot import plot_corner

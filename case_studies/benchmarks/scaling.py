@@ -10,10 +10,10 @@ from measure import CASES, show
 
 import bayesbundle as bb
 from bayesbundle.bundle.bundle import surrogate_of
-from bayesbundle.inference.target import Evaluator
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 
 MODEL = CASES / "theophylline" / "model.toml"

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesbundle._types import Array, Progress
 from bayesbundle.inference.samplers.interface import Chains, Request
-from bayesbundle.inference.target import Evaluator, Target
+from bayesbundle.likelihood.target import Evaluator, Target
 
 # emcee's estimate of the autocorrelation time needs a run this many times as long.
 _LENGTHS = 50

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._types import Array, Progress
-from bayesbundle.inference.diagnostics import shortfall
 from bayesbundle.inference.shape import Shape
-from bayesbundle.inference.target import Evaluator, Target
+from bayesbundle.likelihood.target import Evaluator, Target
+from bayesbundle.posterior.diagnostics import shortfall
 
 # How many times its first length a run may grow to.
 _MOST_GROWTH = 8

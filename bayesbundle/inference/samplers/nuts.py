@@ -12,7 +12,7 @@ from bayesbundle.inference.samplers.adaptation import better_factor, windows
 from bayesbundle.inference.samplers.interface import Chains, Crawling, Request, run_until_enough
 from bayesbundle.inference.samplers.nuts_kernel import MAX_DEPTH, STATS, Chain
 from bayesbundle.inference.shape import nearest
-from bayesbundle.inference.target import Target
+from bayesbundle.likelihood.target import Target
 
 _STEPS = STATS.index("n_steps")
 

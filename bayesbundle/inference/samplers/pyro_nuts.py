@@ -9,7 +9,7 @@ from pyro.infer import NUTS
 from bayesbundle._types import Array, Progress
 from bayesbundle.inference.samplers.interface import Chains, Request, run_until_enough
 from bayesbundle.inference.shape import Shape
-from bayesbundle.inference.target import Evaluator, Target
+from bayesbundle.likelihood.target import Evaluator, Target
 
 
 class _Potential(torch.autograd.Function):

@@ -9,7 +9,7 @@ from bayesbundle._threads import core_count, in_threads
 from bayesbundle._types import Array
 from bayesbundle.inference.search import climb_kernel
 from bayesbundle.inference.search.climb_kernel import MEMORY, Climber
-from bayesbundle.inference.target import Target
+from bayesbundle.likelihood.target import Target
 
 
 def climb(

@@ -8,7 +8,7 @@ from scipy import special
 
 from bayesbundle._types import Array
 from bayesbundle.inference.shape import MOST_DENSE, Shape, nearest
-from bayesbundle.inference.target import Evaluator, Target, log_densities
+from bayesbundle.likelihood.target import Evaluator, Target, log_densities
 
 MOST_MODES = 16
 

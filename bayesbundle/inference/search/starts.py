@@ -6,10 +6,10 @@ from bayesbundle._errors import InputError
 from bayesbundle._types import Array, Progress
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.inference.search.climb import climb
-from bayesbundle.inference.target import log_densities
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import pointwise, solve_groups
+from bayesbundle.likelihood.target import log_densities
 from bayesbundle.ode.solver import FAILURES, WORKING, solve
 
 # The search goes on, up to so many rounds, until so many climbs agree on the highest point.

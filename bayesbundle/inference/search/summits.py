@@ -8,7 +8,7 @@ import numpy as np
 from bayesbundle._types import Array
 from bayesbundle.inference.search.climb import climb
 from bayesbundle.inference.search.modes import MOST_MODES, Mode, distinct_modes, shape_at
-from bayesbundle.inference.target import Evaluator, Target
+from bayesbundle.likelihood.target import Evaluator, Target
 
 # A coordinate this far out puts its parameter on the bound, to the last digit or so.
 _FAR = 60.0

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from bayesbundle._types import Array
-from bayesbundle.inference.result import Result
 from bayesbundle.likelihood.dataset import Series
 from bayesbundle.model.distribution import Distribution
+from bayesbundle.posterior.core import Result
 
 _MOST_NAMED = 6
 

@@ -12,9 +12,9 @@ from bayesbundle._files import make_folder, write_json, write_rows
 from bayesbundle._types import Array, PathLike
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle
-from bayesbundle.inference.advice import advise
-from bayesbundle.inference.result import SUMMARY_COLUMNS, SUMMARY_FORMATS, Result, flatten, verdict
 from bayesbundle.model.model import Model, model_of
+from bayesbundle.posterior.advice import advise
+from bayesbundle.posterior.core import SUMMARY_COLUMNS, SUMMARY_FORMATS, Result, flatten, verdict
 
 _BUNDLE = "bundle.safetensors"
 
@@ -89,13 +89,13 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """An InferenceData for ArviZ 0.x, or a DataTree for 1.x."""
-        from bayesbundle.inference import inference_data
+        from bayesbundle.posterior import inference_data
 
         return inference_data.to_arviz(self._result)
 
     def save(self, folder: PathLike) -> None:
         """Write summary.csv, posterior.nc, run.json and, if there is one, the bundle."""
-        from bayesbundle.inference import inference_data
+        from bayesbundle.posterior import inference_data
 
         folder = make_folder(folder)
         inference_data.write(self._result, folder / "posterior.nc")
@@ -108,7 +108,7 @@ class Posterior:
     @classmethod
     def load(cls, folder: PathLike) -> "Posterior":
         """Read a folder that `save` or `bayesbundle fit` wrote."""
-        from bayesbundle.inference import inference_data
+        from bayesbundle.posterior import inference_data
 
         result, path = inference_data.read(Path(folder) / "posterior.nc"), Path(folder) / _BUNDLE
         # After a fit by the solver, a bundle in the folder is from some earlier fit.

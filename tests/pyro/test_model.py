@@ -12,10 +12,10 @@ from pyro.infer.mcmc.util import initialize_model
 
 import bayesbundle as bb
 from bayesbundle.bundle.bundle import surrogate_of
-from bayesbundle.inference.target import Evaluator
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 from bayesbundle.ode.solver import TIGHT
 from tests.distributions import ALL, CONTINUOUS, text

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._types import Array
-from bayesbundle.inference.importance import resample, smooth
+from bayesbundle.posterior.importance import resample, smooth
 
 # Errors this small, which move no mean by more than this many sd, are left alone.
 _NEGLIGIBLE_SD, _NEGLIGIBLE_SHIFT, _NEGLIGIBLE_WORST = 0.1, 0.02, 2.0

@@ -12,11 +12,11 @@ import numpy as np
 from bayesbundle._types import Array
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.inference.diagnostics import MOST_R_HAT, convergence
-from bayesbundle.inference.verify import Check
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.residuals import residuals
+from bayesbundle.posterior.diagnostics import MOST_R_HAT, convergence
+from bayesbundle.posterior.verify import Check
 
 # The version of posterior.nc and run.json.
 FORMAT = 1

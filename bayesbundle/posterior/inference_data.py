@@ -14,15 +14,15 @@ import numpy as np
 from bayesbundle._errors import InputError, place
 from bayesbundle._files import check_format
 from bayesbundle._types import Array, PathLike
-from bayesbundle.inference import netcdf
-from bayesbundle.inference.netcdf import Group
-from bayesbundle.inference.result import FORMAT, Result, named_draws
 from bayesbundle.likelihood.binding import rebind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.spec import Spec
 from bayesbundle.ode.solver import WORKING
+from bayesbundle.posterior import netcdf
+from bayesbundle.posterior.core import FORMAT, Result, named_draws
+from bayesbundle.posterior.netcdf import Group
 
 _PRIOR_DRAWS = 1000
 # A file leaves out the arrays over draws and cells when each would hold more numbers.

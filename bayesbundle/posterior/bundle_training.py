@@ -8,10 +8,10 @@ from bayesbundle._types import Array, Progress
 from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.derivatives import gradient
-from bayesbundle.inference.target import log_densities
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
+from bayesbundle.likelihood.target import log_densities
 from bayesbundle.model.spec import Spec, earlier
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.training.local import Scores, region_around, train_around

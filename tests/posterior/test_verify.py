@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from bayesbundle.inference.diagnostics import convergence
-from bayesbundle.inference.importance import smooth
-from bayesbundle.inference.verify import verify
+from bayesbundle.posterior.diagnostics import convergence
+from bayesbundle.posterior.importance import smooth
+from bayesbundle.posterior.verify import verify
 
 
 @pytest.mark.parametrize("memory", [-0.4, 0.0, 0.9])

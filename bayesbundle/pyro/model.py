@@ -15,8 +15,8 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.dataset import LIMIT, Dataset
 from bayesbundle.likelihood.prediction import cell_values
-from bayesbundle.likelihood.pyro_distributions import as_pyro
 from bayesbundle.model.model import Model, spec_of
+from bayesbundle.pyro.distributions import as_pyro
 
 
 def pyro_model(model: Model | PathLike, data: Any, bundle: Bundle | PathLike | None = None) -> Any:

@@ -14,10 +14,8 @@ from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle._types import Array
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.audit import Audit
-from bayesbundle.inference import verify as checks
-from bayesbundle.inference.posterior import Posterior
-from bayesbundle.inference.pyro_program import Program, log_joint, sample_sites
-from bayesbundle.inference.result import (
+from bayesbundle.posterior import verify as checks
+from bayesbundle.posterior.core import (
     LEAST_ESS,
     Result,
     checked_stats,
@@ -27,7 +25,9 @@ from bayesbundle.inference.result import (
     run_record,
     summarise,
 )
-from bayesbundle.likelihood.bundle_likelihood import BundleLikelihood
+from bayesbundle.posterior.posterior import Posterior
+from bayesbundle.pyro.bundle_likelihood import BundleLikelihood
+from bayesbundle.pyro.program import Program, log_joint, sample_sites
 
 _PROBES = 100
 

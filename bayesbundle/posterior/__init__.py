@@ -1,0 +1,1 @@
+"""Draws and what is known of them: diagnostics, the verdict, advice, files and ArviZ."""
