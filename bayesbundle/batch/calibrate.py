@@ -18,7 +18,7 @@ from bayesbundle._types import Array, PathLike, Progress, silent
 from bayesbundle.batch.calibration import DRAWS, Calibration, Ranks
 from bayesbundle.batch.shared_bundle import Fitter, train_shared
 from bayesbundle.batch.workers import Failure, open_workers
-from bayesbundle.bundle.bundle import Bundle, given_surrogate
+from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.data import cells
 from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.binding import bind, rebind
@@ -27,7 +27,7 @@ from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.model import Model, spec_of
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import flatten, named_draws, versions
 
 # Ranked beside the parameters, whose ranks alone would pass a fit that ignored the data
@@ -47,7 +47,7 @@ class _Simulator:
         rng = np.random.default_rng([self.seed, index, 99])
         return Coordinates.of(dataset).draw_values(rng, 1), rng
 
-    def __call__(self, spec: Spec, item: tuple[int]) -> Dataset:
+    def __call__(self, spec: ModelSpec, item: tuple[int]) -> Dataset:
         design = rebind(spec, self.columns, "simulated data", self.origin)
         values, rng = self.truth(design, *item)
         made = simulate(design, values, solve_groups(design, values), rng)
@@ -102,20 +102,20 @@ def calibrate(
     """
     check_count("fits", fits, 20)
     settings, spec = Settings("nuts", engine, seed=seed), spec_of(model)
-    surrogate, design = given_surrogate(bundle, spec.system, engine), bind(spec, data)
+    core, design = given_bundle(bundle, spec.system, engine), bind(spec, data)
     simulator, progress = _Simulator(design.columns, design.origin, int(seed)), progress or silent
     fitter, items = Fitter.of(spec, settings, simulator), [(i,) for i in range(fits)]
     began, notes, found = time.perf_counter(), list[str](), {}
     with open_workers(workers, scheduler, fits) as pool:
-        if surrogate is None and engine == "bundle":
-            surrogate, notes = train_shared(fitter, items, tuple, design.end, pool, progress)
-        work = functools.partial(_ranks, fitter.using(surrogate), simulator)
+        if core is None and engine == "bundle":
+            core, notes = train_shared(fitter, items, tuple, design.end, pool, progress)
+        work = functools.partial(_ranks, fitter.using(core), simulator)
         for (index,), outcome in pool.map(work, items, fits):
             found[index] = outcome
             progress("fit", len(found) / fits)
     outcomes = dict(sorted(found.items()))
     facts = {
-        "engine": "bundle" if surrogate else "solver",
+        "engine": "bundle" if core else "solver",
         "notes": notes,
         "seed": int(seed),
         "seconds": time.perf_counter() - began,

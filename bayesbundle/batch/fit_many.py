@@ -20,14 +20,14 @@ from bayesbundle.batch.shared_bundle import Fitter, train_shared
 from bayesbundle.batch.store import Store, digest, packed
 from bayesbundle.batch.workers import Failure, Workers, open_workers
 from bayesbundle.bundle import file
-from bayesbundle.bundle.bundle import Bundle, given_surrogate
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.bundle import Bundle, given_bundle
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.data.table import Table
 from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.binding import bind, check_model, open_table, rows_by_label, time_column
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.model import Model, spec_of
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import versions
 
 
@@ -40,7 +40,7 @@ class _Item(NamedTuple):
     data: str
 
 
-def _dataset(spec: Spec, item: _Item) -> Dataset:
+def _dataset(spec: ModelSpec, item: _Item) -> Dataset:
     return bind(spec, item.table)
 
 
@@ -52,7 +52,7 @@ def _fit(fitter: Fitter, item: _Item) -> tuple[bytes, bool]:
 class _DataSets:
     """A table split by one column. A data set's rows are copied out only when it is needed."""
 
-    def __init__(self, spec: Spec, data: Any, by: str) -> None:
+    def __init__(self, spec: ModelSpec, data: Any, by: str) -> None:
         if not isinstance(by, str) or by == spec.group_column:
             raise InputError(
                 "by must name the column that tells the data sets apart, and [groups] cannot use "
@@ -112,7 +112,7 @@ def fit_many(
     `fit`'s, but the default is an effective sample size of at least 400.
     """
     settings, spec = Settings("nuts", engine, draws, chains, seed), spec_of(model)
-    given, sets = given_surrogate(bundle, spec.system, engine), _DataSets(spec, data, by)
+    given, sets = given_bundle(bundle, spec.system, engine), _DataSets(spec, data, by)
     request = {"model": spec.tables, "by": by, "engine": engine, "seed": int(seed)}
     request |= {"draws": draws and int(draws), "chains": int(chains)}
     request["bundle"] = given and digest(file.to_bytes(given))
@@ -133,11 +133,11 @@ class _Run:
         self.sets, self.store, self.pool, self.progress = sets, store, pool, progress
         self.outcomes: dict[str, bool | Failure] = {}
 
-    def go(self, fitter: Fitter, given: Surrogate | None) -> None:
+    def go(self, fitter: Fitter, given: BundleCore | None) -> None:
         began = time.perf_counter()
         if "engine" not in self.store.run:
             self._choose_bundle(fitter, given)
-        fitter, trained = fitter.using(self.store.surrogate()), time.perf_counter()
+        fitter, trained = fitter.using(self.store.bundle()), time.perf_counter()
         todo = list(self._unfinished())
         total, recorded = len(self.sets.rows), len(self.outcomes)
         self._record(resumed=recorded)
@@ -157,15 +157,15 @@ class _Run:
         finally:
             self._record(seconds={"train": trained - began, "fit": time.perf_counter() - trained})
 
-    def _choose_bundle(self, fitter: Fitter, surrogate: Surrogate | None) -> None:
+    def _choose_bundle(self, fitter: Fitter, core: BundleCore | None) -> None:
         sets, notes = self.sets, list[str]()
-        if surrogate is None and fitter.settings.engine == "bundle":
-            surrogate, notes = train_shared(
+        if core is None and fitter.settings.engine == "bundle":
+            core, notes = train_shared(
                 fitter, list(sets.rows), sets.item, sets.end(), self.pool, self.progress
             )
-        if surrogate:
-            file.save(surrogate, self.store.bundle_path)
-        self.store.update(engine="bundle" if surrogate else "solver", notes=notes)
+        if core:
+            file.save(core, self.store.bundle_path)
+        self.store.update(engine="bundle" if core else "solver", notes=notes)
 
     def _unfinished(self) -> Iterator[str]:
         for label in self.sets.rows:

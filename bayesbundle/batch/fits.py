@@ -12,11 +12,11 @@ from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import PathLike
 from bayesbundle.batch.store import FIT_COLUMNS, Store
 from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.file import section
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.likelihood.binding import rebind
-from bayesbundle.model.spec import Spec
-from bayesbundle.posterior.core import SUMMARY_COLUMNS, Result
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.posterior.core import SUMMARY_COLUMNS, PosteriorCore
 from bayesbundle.posterior.posterior import Posterior
 
 _MOST_NAMED = 5
@@ -48,12 +48,12 @@ class Fits:
         return len(self._store.run["finished"])
 
     @functools.cached_property
-    def _spec(self) -> Spec:
-        return Spec(self._store.run["request"]["model"], self._store.run["model"])
+    def _spec(self) -> ModelSpec:
+        return ModelSpec(self._store.run["request"]["model"], self._store.run["model"])
 
     @functools.cached_property
-    def _surrogate(self) -> Surrogate | None:
-        return self._store.surrogate()
+    def _core(self) -> BundleCore | None:
+        return self._store.bundle()
 
     def __getitem__(self, label: object) -> Posterior:
         label, failed = str(label), self._store.run["failed"]
@@ -70,9 +70,9 @@ class Fits:
         origin = origin and datetime.datetime.fromisoformat(origin)
         dataset = rebind(self._spec, columns, run["data"], origin)
         draws = {key: arrays[f"draws.{key}"] for key in notes["names"]}
-        surrogate = self._surrogate if run["engine"] == "bundle" else None
+        bundle = self._core if run["engine"] == "bundle" else None
         stats = section(arrays, "stats")
-        return Posterior(Result(draws, notes["labels"], stats, table, run, dataset, surrogate))
+        return Posterior(PosteriorCore(draws, notes["labels"], stats, table, run, dataset, bundle))
 
     def _frame(self, rows: Any, columns: tuple[str, ...], levels: int) -> Any:
         import pandas as pd
@@ -93,7 +93,7 @@ class Fits:
     @property
     def bundle(self) -> Bundle | None:
         """None if the solver did the sampling."""
-        return Bundle(self._surrogate) if self._surrogate else None
+        return Bundle(self._core) if self._core else None
 
     @property
     def run(self) -> dict[str, Any]:

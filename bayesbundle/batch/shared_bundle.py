@@ -12,23 +12,23 @@ from bayesbundle._threads import one_blas_thread
 from bayesbundle._types import Array, Progress, silent
 from bayesbundle.batch.workers import Failure, Workers
 from bayesbundle.bundle import file
-from bayesbundle.bundle.surrogate import Surrogate
-from bayesbundle.inference.line import Line
+from bayesbundle.bundle.core import BundleCore
+from bayesbundle.inference.line import Fit
 from bayesbundle.inference.locate import locate
 from bayesbundle.inference.settings import FULL, LIGHT, SCOUT, Settings
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
-from bayesbundle.model.spec import Spec
-from bayesbundle.posterior.bundle_training import NoBundle, tailor
-from bayesbundle.posterior.core import Result
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.posterior.bundle_training import NoBundle, train_on_draws
+from bayesbundle.posterior.core import PosteriorCore
 
 # How many of the data sets are located first, to see where the bundle is needed.
 _SCOUTS = 64
 
 
 @functools.lru_cache(maxsize=4)
-def _unpack(tables: str, source: str, bundle: bytes | None) -> tuple[Spec, Surrogate | None]:
-    return Spec(json.loads(tables), source), file.from_bytes(bundle) if bundle else None
+def _unpack(tables: str, source: str, bundle: bytes | None) -> tuple[ModelSpec, BundleCore | None]:
+    return ModelSpec(json.loads(tables), source), file.from_bytes(bundle) if bundle else None
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,17 @@ class Fitter:
     tables: str
     source: str
     settings: Settings
-    make: Callable[[Spec, Any], Dataset]
+    make: Callable[[ModelSpec, Any], Dataset]
     bundle: bytes | None = None
 
     @classmethod
-    def of(cls, spec: Spec, settings: Settings, make: Callable[[Spec, Any], Dataset]) -> "Fitter":
+    def of(
+        cls, spec: ModelSpec, settings: Settings, make: Callable[[ModelSpec, Any], Dataset]
+    ) -> "Fitter":
         return cls(json.dumps(spec.tables), spec.source, settings, make)
 
-    def using(self, surrogate: Surrogate | None) -> "Fitter":
-        return replace(self, bundle=file.to_bytes(surrogate) if surrogate else None)
+    def using(self, core: BundleCore | None) -> "Fitter":
+        return replace(self, bundle=file.to_bytes(core) if core else None)
 
     def dataset(self, item: Any) -> Dataset:
         return self.make(_unpack(self.tables, self.source, self.bundle)[0], item)
@@ -63,12 +65,12 @@ class Fitter:
         located = locate(self.dataset(item), self._rng(item, 0), silent, SCOUT)
         return located.coordinates.centrings, located.pilot
 
-    def fit(self, item: Any) -> Result:
+    def fit(self, item: Any) -> PosteriorCore:
         """Chains that have not converged get a second try, with the effort of a single fit."""
-        dataset, surrogate = self.dataset(item), _unpack(self.tables, self.source, self.bundle)[1]
+        dataset, core = self.dataset(item), _unpack(self.tables, self.source, self.bundle)[1]
         for stage, effort in enumerate((LIGHT, replace(FULL, trains=False)), 1):
             settings = replace(self.settings, effort=effort)
-            result = Line(dataset, settings, self._rng(item, stage), silent).run(surrogate)
+            result = Fit(dataset, settings, self._rng(item, stage), silent).run(core)
             if result.run["converged"]:
                 break
         return result
@@ -81,7 +83,7 @@ def train_shared(
     end: float,
     workers: Workers,
     progress: Progress,
-) -> tuple[Surrogate | None, list[str]]:
+) -> tuple[BundleCore | None, list[str]]:
     """A bundle up to time `end` around a sample of the data sets `keys`, and notes."""
     rng, found = np.random.default_rng(fitter.settings.seed), {}
     items = [item_of(keys[i]) for i in rng.permutation(len(keys))[:_SCOUTS]]
@@ -99,7 +101,7 @@ def train_shared(
         if not clouds:
             raise NoBundle("none of the sampled data sets could be fitted")
         with one_blas_thread():
-            return tailor(clouds, rng, progress, end), []
+            return train_on_draws(clouds, rng, progress, end), []
     except NoBundle as reason:
         return None, [f"The solver did the sampling, because {reason}."]
     finally:

@@ -13,8 +13,8 @@ from bayesbundle._files import check_format, make_folder, read_bytes, write_json
 from bayesbundle._types import PathLike
 from bayesbundle.batch.workers import Failure
 from bayesbundle.bundle import file
-from bayesbundle.bundle.surrogate import Surrogate
-from bayesbundle.posterior.core import SUMMARY_COLUMNS, Result
+from bayesbundle.bundle.core import BundleCore
+from bayesbundle.posterior.core import SUMMARY_COLUMNS, PosteriorCore
 
 FORMAT = 1
 FIT_COLUMNS = ("status", "verified", "engine", "bundle_share", "ess", "r_hat", "remarks")
@@ -24,7 +24,7 @@ def digest(content: object) -> str:
     return hashlib.sha256(repr(content).encode()).hexdigest()[:24]
 
 
-def packed(result: Result, data: str) -> bytes:
+def packed(result: PosteriorCore, data: str) -> bytes:
     """A result's file. `data` is the digest of the rows that it was fitted to."""
     assert result.dataset is not None
     columns, origin = result.dataset.columns, result.dataset.origin
@@ -82,7 +82,7 @@ class Store:
     def bundle_path(self) -> Path:
         return self.folder / "bundle.safetensors"
 
-    def surrogate(self) -> Surrogate | None:
+    def bundle(self) -> BundleCore | None:
         return file.load(self.bundle_path) if self.run.get("engine") == "bundle" else None
 
     def path(self, label: str) -> Path:

@@ -14,7 +14,7 @@ class Audit:
     exact: bool
     by_bundle: int = 0
     by_solver: int = 0
-    surrogate: Any = None
+    bundle: Any = None
 
 
 current: ContextVar[Audit | None] = ContextVar("audit", default=None)

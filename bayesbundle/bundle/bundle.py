@@ -12,8 +12,8 @@ from bayesbundle import _notebook
 from bayesbundle._errors import InputError, check_choice, suggest
 from bayesbundle._types import Array, PathLike, Tensor
 from bayesbundle.bundle import audit, file
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.ode import shipped
 from bayesbundle.ode.system import System
@@ -27,8 +27,8 @@ class Bundle:
     (..., times, states), differentiable in the inputs and in `t`. It raises outside the region.
     """
 
-    def __init__(self, surrogate: Surrogate) -> None:
-        self._surrogate = surrogate
+    def __init__(self, core: BundleCore) -> None:
+        self._core = core
 
     @classmethod
     def load(cls, path: PathLike) -> "Bundle":
@@ -38,41 +38,41 @@ class Bundle:
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file with the equations, region and measured error."""
-        file.save(self._surrogate, path)
+        file.save(self._core, path)
 
     @property
     def states(self) -> tuple[str, ...]:
         """The names along the last axis of a result."""
-        return self._surrogate.system.states
+        return self._core.system.states
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self._surrogate.system.inputs
+        return self._core.system.inputs
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """Each input's extent. A bundle from `fit` covers only an ellipsoid within this box."""
-        return dict(self._surrogate.region.ranges)
+        return dict(self._core.region.ranges)
 
     @property
     def time_span(self) -> tuple[float, float]:
-        return self._surrogate.system.start, self._surrogate.end
+        return self._core.system.start, self._core.end
 
     @property
     def form(self) -> str:
         """Either "basis" or "pointwise"."""
-        return "basis" if isinstance(self._surrogate.form, Basis) else "pointwise"
+        return "basis" if isinstance(self._core.form, Basis) else "pointwise"
 
     @property
     def error(self) -> dict[str, dict[str, float]]:
         """Per state, the `mean`, `p99` and `max` of the absolute error against the solver, on
         held-out points drawn uniformly from the region and the time span."""
-        return copy.deepcopy(self._surrogate.error)
+        return copy.deepcopy(self._core.error)
 
     @property
     def problems(self) -> list[str]:
         """What went wrong in training, if anything did."""
-        return list(self._surrogate.training.get("problems", []))
+        return list(self._core.training.get("problems", []))
 
     def error_bound(self, t: Any) -> Array:
         """The paper's bound on the Euclidean error at times t: (ε / L) (exp(L (t - start)) - 1).
@@ -80,7 +80,7 @@ class Bundle:
         The residual ε and the Lipschitz constant L are the largest seen on a sample, so this is
         an estimate, and usually far above `error`. It is infinite where the rates may jump.
         """
-        record, since = self._surrogate.training, np.asarray(t, float) - self.time_span[0]
+        record, since = self._core.training, np.asarray(t, float) - self.time_span[0]
         if not np.all((since >= 0) & (np.asarray(t) <= self.time_span[1])):
             raise InputError(f"t is outside the time span, {self.time_span}. Ask within it.")
         if "residual" not in record:
@@ -91,41 +91,41 @@ class Bundle:
 
     def contains(self, /, **inputs: Any) -> Array:
         """Whether each of the broadcast inputs lies in the region."""
-        stacked = stack_inputs(self._surrogate.system, inputs)
-        return self._surrogate.region.contains(to_numpy(stacked))
+        stacked = stack_inputs(self._core.system, inputs)
+        return self._core.region.contains(to_numpy(stacked))
 
     def __call__(self, t: Any, /, **inputs: Any) -> Tensor:
-        stacked = stack_inputs(self._surrogate.system, inputs)
+        stacked = stack_inputs(self._core.system, inputs)
         times = as_times(t, self.time_span, stacked)
         if audit.is_running():
             from bayesbundle.bundle.flow_tensors import flow_states
 
-            return flow_states(self._surrogate, times, stacked)
-        check_inside(self._surrogate, to_numpy(stacked))
-        return self._surrogate.at(times)(stacked)
+            return flow_states(self._core, times, stacked)
+        check_inside(self._core, to_numpy(stacked))
+        return self._core.at(times)(stacked)
 
     def __repr__(self) -> str:
-        equations = (f"  {line}" for line in self._surrogate.system.lines())
+        equations = (f"  {line}" for line in self._core.system.lines())
         return "\n".join([self._title(), *equations, *self._facts()])
 
     def _repr_html_(self) -> str:
-        formulas = (x for lines in self._surrogate.system.formulas().values() for x in lines)
+        formulas = (x for lines in self._core.system.formulas().values() for x in lines)
         facts = _notebook.paragraphs(["\n".join(self._facts())], "pre")
         return _notebook.block([*_notebook.paragraphs([self._title()], "b"), *formulas, *facts])
 
     def _title(self) -> str:
-        return f"Bundle: {self.form} form, {self._surrogate.network.size:,} weights"
+        return f"Bundle: {self.form} form, {self._core.network.size:,} weights"
 
     def _facts(self) -> list[str]:
-        surrogate = self._surrogate
-        system, (start, end) = surrogate.system, self.time_span
-        shape = "a box" if surrogate.region.is_box else "an ellipsoid within these ranges"
+        core = self._core
+        system, (start, end) = core.system, self.time_span
+        shape = "a box" if core.region.is_box else "an ellipsoid within these ranges"
         lines = [f"Region: {shape}", f"  {system.time}: {start:g} to {end:g}"]
         lines += [f"  {key}: {low:.6g} to {high:.6g}" for key, (low, high) in self.ranges.items()]
         lines += ["Absolute error against the solver: mean, 99th percentile, maximum"]
-        for state, error in surrogate.error.items():
+        for state, error in core.error.items():
             lines += [f"  {state}: {error['mean']:.2g}, {error['p99']:.2g}, {error['max']:.2g}"]
-        record = surrogate.training
+        record = core.training
         if "residual" in record:
             lines += [
                 f"Error bound at {system.time} = {end:g}: {self.error_bound(end):.2g}. "
@@ -142,30 +142,30 @@ class Bundle:
         return lines + self.problems
 
 
-def surrogate_of(bundle: Bundle | PathLike, system: System | None = None) -> Surrogate:
+def bundle_core(bundle: Bundle | PathLike, system: System | None = None) -> BundleCore:
     """The inside of a Bundle, or of the file at a path. It must have been made for `system`."""
     where = "bundle"
     if isinstance(bundle, str | os.PathLike):
         where, bundle = os.fspath(bundle), Bundle.load(bundle)
     if not isinstance(bundle, Bundle):
         raise InputError(f"bundle is a {type(bundle).__name__}. Pass a Bundle or a file's path.")
-    difference = system and system.difference(bundle._surrogate.system)
+    difference = system and system.difference(bundle._core.system)
     if difference:
         raise InputError(
             f"{where}: this bundle was made for another model, in which {difference}. "
             "Leave the bundle out, and a new one is trained."
         )
-    return bundle._surrogate
+    return bundle._core
 
 
-def given_surrogate(
+def given_bundle(
     bundle: Bundle | PathLike | None, system: System, engine: str = "bundle"
-) -> Surrogate | None:
+) -> BundleCore | None:
     """For the `bundle` and `engine` options."""
     check_choice("engine", engine, ("bundle", "solver"))
     if bundle is not None and engine == "solver":
         raise InputError("the solver engine uses no bundle. Leave out one of the two options.")
-    return None if bundle is None else surrogate_of(bundle, system)
+    return None if bundle is None else bundle_core(bundle, system)
 
 
 def stack_inputs(system: System, inputs: Mapping[str, Any]) -> Tensor:
@@ -215,8 +215,8 @@ def as_times(t: Any, span: tuple[float, float], model: Tensor = None) -> Tensor:
     return times if model is None else times.to(model.device)
 
 
-def check_inside(surrogate: Surrogate, inputs: Array) -> None:
-    region = surrogate.region
+def check_inside(core: BundleCore, inputs: Array) -> None:
+    region = core.region
     outside = inputs[~region.contains(inputs)]
     if not len(outside):
         return

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayesbundle._native import scratch
 from bayesbundle._types import Array
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.bundle.network_kernel import LANES, LINEAR, SILU, TANH, Evaluator, Layer, View
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import name
 from bayesbundle.expressions.machine_code import Routine
@@ -35,21 +35,21 @@ def _layer(matrix: Array, activation: int = LINEAR) -> Layer:
 class CompiledBundle:
     """For callers whose inputs come in the order `inputs`."""
 
-    def __init__(self, surrogate: Surrogate, inputs: tuple[str, ...]) -> None:
-        self.surrogate, self.inputs = surrogate, inputs
-        encoded = [*surrogate.region.coordinates, *surrogate.system.initial_values]
+    def __init__(self, bundle: BundleCore, inputs: tuple[str, ...]) -> None:
+        self.bundle, self.inputs = bundle, inputs
+        encoded = [*bundle.region.coordinates, *bundle.system.initial_values]
         bars = [f"bar {i}" for i in range(len(encoded))]
         back = gradient(encoded, inputs, [name(bar) for bar in bars])
         self._encode = Routine([inputs], once=encoded)
         self._encode_back = Routine([inputs, bars], once=back)
-        activation = SILU if surrogate.network.activation == "silu" else TANH
-        self._hidden = [_layer(matrix, activation) for matrix in surrogate.network.layers[:-1]]
-        self._last = _layer(surrogate.network.layers[-1])
+        activation = SILU if bundle.network.activation == "silu" else TANH
+        self._hidden = [_layer(matrix, activation) for matrix in bundle.network.layers[:-1]]
+        self._last = _layer(bundle.network.layers[-1])
 
     def view(self, times: Array, states: Sequence[str], time: Array, state: Array) -> View:
         """For the entries (times[time], states[state]), which must ascend in time."""
-        form, last = self.surrogate.form, self.surrogate.network.layers[-1]
-        state = np.array([self.surrogate.system.states.index(key) for key in states])[state]
+        form, last = self.bundle.form, self.bundle.network.layers[-1]
+        state = np.array([self.bundle.system.states.index(key) for key in states])[state]
         count = len(state)
         if isinstance(form, Basis):
             mean, functions = form.at(times)
@@ -83,20 +83,20 @@ class CompiledBundle:
 
     def evaluator(self, most_entries: int) -> Evaluator:
         """One thread's work space, for views of up to so many entries."""
-        surrogate = self.surrogate
-        d, n = len(surrogate.region.names), len(surrogate.system.states)
-        widest = max(most_entries, *(layer.shape[1] for layer in surrogate.network.layers))
+        bundle = self.bundle
+        d, n = len(bundle.region.names), len(bundle.system.states)
+        widest = max(most_entries, *(layer.shape[1] for layer in bundle.network.layers))
         stride = (widest + d + 2 + 2 * LANES) // LANES * LANES
-        rows = len(surrogate.network.layers) + 2
+        rows = len(bundle.network.layers) + 2
         return Evaluator(
             encode=self._encode,
             encode_back=self._encode_back,
             d=d,
             n=n,
             n_inputs=len(self.inputs),
-            is_box=surrogate.region.is_box,
-            limit=surrogate.region.limit,
-            logarithmic=surrogate.logarithmic.astype(np.int64),
+            is_box=bundle.region.is_box,
+            limit=bundle.region.limit,
+            logarithmic=bundle.logarithmic.astype(np.int64),
             encoded=scratch(d + n),
             encoded_bar=scratch(d + n),
             inputs_bar=scratch(len(self.inputs)),

@@ -11,10 +11,10 @@ import safetensors.numpy
 from bayesbundle._errors import InputError, place
 from bayesbundle._files import check_format, read_bytes, write_bytes
 from bayesbundle._types import Array, PathLike
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS, Basis, Pointwise
 from bayesbundle.bundle.network import ACTIVATIONS, Network
 from bayesbundle.bundle.region import Region
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.ode.system import Schedule, System
 
 FORMAT = 1
@@ -54,33 +54,33 @@ def read_arrays(path: PathLike, kind: str) -> tuple[dict[str, Array], dict[str, 
         return _unpack(raw, kind)
 
 
-def save(surrogate: Surrogate, path: PathLike) -> None:
-    write_bytes(path, to_bytes(surrogate))
+def save(bundle: BundleCore, path: PathLike) -> None:
+    write_bytes(path, to_bytes(bundle))
 
 
-def load(path: PathLike) -> Surrogate:
+def load(path: PathLike) -> BundleCore:
     raw = read_bytes(path)
     with place(str(path)):
         return from_bytes(raw)
 
 
-def to_bytes(surrogate: Surrogate) -> bytes:
-    region, form = surrogate.region, surrogate.form
-    arrays = {f"layer.{i}": layer for i, layer in enumerate(surrogate.network.layers)}
+def to_bytes(bundle: BundleCore) -> bytes:
+    region, form = bundle.region, bundle.form
+    arrays = {f"layer.{i}": layer for i, layer in enumerate(bundle.network.layers)}
     arrays |= {f"region.{key}": getattr(region, key) for key in ("support", "centre", "axes")}
-    arrays |= {f"schedule.{key}": value for key, value in vars(surrogate.schedule).items()}
+    arrays |= {f"schedule.{key}": value for key, value in vars(bundle.schedule).items()}
     arrays |= {f"form.{k}": v for k, v in vars(form).items() if isinstance(v, np.ndarray)}
     notes = {
-        "system": surrogate.system.to_dict(),
+        "system": bundle.system.to_dict(),
         "inputs": region.names,
-        "end": surrogate.end,
+        "end": bundle.end,
         "region": {"radius": region.radius, "is_box": region.is_box},
         "form": type(form).__name__.lower(),
         "form_settings": {k: v for k, v in vars(form).items() if not isinstance(v, np.ndarray)},
-        "activation": surrogate.network.activation,
-        "logarithmic": surrogate.logarithmic.tolist(),
-        "error": surrogate.error,
-        "training": surrogate.training,
+        "activation": bundle.network.activation,
+        "logarithmic": bundle.logarithmic.tolist(),
+        "error": bundle.error,
+        "training": bundle.training,
     }
     return pack("bundle", arrays, notes)
 
@@ -90,12 +90,12 @@ def section(arrays: dict[str, Array], prefix: str) -> dict[str, Any]:
     return {key: array for (head, _, key), array in found.items() if head == prefix}
 
 
-def from_bytes(raw: bytes) -> Surrogate:
+def from_bytes(raw: bytes) -> BundleCore:
     arrays, notes = _unpack(raw, "bundle")
     try:
         layers = section(arrays, "layer")
         kind = {"basis": Basis, "pointwise": Pointwise}[notes["form"]]
-        surrogate = Surrogate(
+        bundle = BundleCore(
             System.from_dict(notes["system"]),
             Schedule(**section(arrays, "schedule")),
             Region(tuple(notes["inputs"]), **section(arrays, "region"), **notes["region"]),
@@ -106,19 +106,19 @@ def from_bytes(raw: bytes) -> Surrogate:
             dict(notes["error"]),
             dict(notes["training"]),
         )
-        if _is_consistent(surrogate):
-            return surrogate
+        if _is_consistent(bundle):
+            return bundle
     except (KeyError, TypeError, ValueError, IndexError, AttributeError):
         pass
     raise InputError("the bundle's parts do not fit together. Train it again.")
 
 
-def _is_consistent(surrogate: Surrogate) -> bool:
+def _is_consistent(bundle: BundleCore) -> bool:
     """The kernels trust these shapes."""
-    system, region, form = surrogate.system, surrogate.region, surrogate.form
+    system, region, form = bundle.system, bundle.region, bundle.form
     d, n, width = len(system.inputs), len(system.states), 0
     seen = d + isinstance(form, Pointwise)
-    for layer in surrogate.network.layers:
+    for layer in bundle.network.layers:
         if layer.ndim != 2 or len(layer) not in (width + 1 + seen, width + 1 if width else -1):
             return False
         width = layer.shape[1]
@@ -130,14 +130,14 @@ def _is_consistent(surrogate: Surrogate) -> bool:
         )
     else:
         fits = width == n and form.scale.shape == (n,)
-    changes = len(surrogate.schedule.times)
+    changes = len(bundle.schedule.times)
     return (
         fits
         and region.names == system.inputs
         and (region.support.shape, region.centre.shape, region.axes.shape) == ((d, 2), (d,), (d, d))
         and len(region.coordinates) == d
-        and surrogate.logarithmic.shape == (n,)
-        and surrogate.schedule.values.size == changes * len(system.slots)
-        and surrogate.network.activation in ACTIVATIONS
-        and len(surrogate.network.layers) > 1
+        and bundle.logarithmic.shape == (n,)
+        and bundle.schedule.values.size == changes * len(system.slots)
+        and bundle.network.activation in ACTIVATIONS
+        and len(bundle.network.layers) > 1
     )

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from bayesbundle._types import Array
+from bayesbundle.bundle.core import BundleCore, with_clock
 from bayesbundle.bundle.forms import Basis
-from bayesbundle.bundle.surrogate import Surrogate, with_clock
 from bayesbundle.expressions.derivatives import tangents
 from bayesbundle.expressions.graph import ONE
 from bayesbundle.expressions.machine_code import Routine
@@ -15,9 +15,9 @@ from bayesbundle.ode.system import Schedule, System
 
 
 @functools.lru_cache(maxsize=16)
-def _encoder(surrogate: Surrogate, system: System, jacobian: bool) -> Routine:
+def _encoder(bundle: BundleCore, system: System, jacobian: bool) -> Routine:
     """From `system`'s inputs to z and the initial states, then their slopes in each input."""
-    exprs = [*surrogate.region.coordinates, *system.initial_values]
+    exprs = [*bundle.region.coordinates, *system.initial_values]
     slopes = [tangents(exprs, {key: ONE}) for key in system.inputs] if jacobian else []
     return Routine([], [system.inputs], each=[e for part in (exprs, *slopes) for e in part])
 
@@ -30,18 +30,18 @@ class Flow:
         system: System,
         schedule: Schedule,
         times: Array,
-        surrogate: Surrogate | None = None,
+        bundle: BundleCore | None = None,
         rtol: float = TIGHT,
         fast: bool = False,
     ) -> None:
         self.system, self.schedule, self.times, self.rtol = system, schedule, times, rtol
-        self.surrogate = surrogate if surrogate and surrogate.covers(times, schedule) else None
-        if self.surrogate is None:
+        self.bundle = bundle if bundle and bundle.covers(times, schedule) else None
+        if self.bundle is None:
             return
-        form, self._dtype = self.surrogate.form, np.float32 if fast else np.float64
-        order = [self.surrogate.system.states.index(key) for key in system.states]
-        self._order, self._logs = order, self.surrogate.logarithmic[order]
-        self._network = self.surrogate.network.cast(np.zeros(0, self._dtype))
+        form, self._dtype = self.bundle.form, np.float32 if fast else np.float64
+        order = [self.bundle.system.states.index(key) for key in system.states]
+        self._order, self._logs = order, self.bundle.logarithmic[order]
+        self._network = self.bundle.network.cast(np.zeros(0, self._dtype))
         if isinstance(form, Basis):
             mean, functions = form.at(times)
             self._mean = mean[:, order]
@@ -63,12 +63,12 @@ class Flow:
         batch, d, n = inputs.shape[:-1], len(self.system.inputs), len(self.system.states)
         flat = np.ascontiguousarray(inputs, float).reshape(int(np.prod(batch)), d)
         blocks, inside = 1 + d * jacobian, np.zeros(len(flat), bool)
-        if self.surrogate is None:
+        if self.bundle is None:
             out = np.empty((len(flat), len(self.times), blocks, n))
         else:
             encoded = np.empty((len(flat), blocks, d + n))
-            _encoder(self.surrogate, self.system, jacobian).run(len(flat), flat, encoded)
-            inside = self.surrogate.region.holds(encoded[:, 0, :d])
+            _encoder(self.bundle, self.system, jacobian).run(len(flat), flat, encoded)
+            inside = self.bundle.region.holds(encoded[:, 0, :d])
             encoded[~inside] = 0
             out = self._by_bundle(encoded[..., :d], encoded[:, None, :, d:])
         if not inside.all():
@@ -89,8 +89,8 @@ class Flow:
 
     def _changes(self, z: Array) -> Array:
         """From (blocks, points, inputs) to (blocks, points, times, states)."""
-        assert self.surrogate is not None
-        form, point, directions = self.surrogate.form, z[0], z[1:]
+        assert self.bundle is not None
+        form, point, directions = self.bundle.form, z[0], z[1:]
         if not isinstance(form, Basis):
             clock = form.clock(self.times).astype(self._dtype)
             point, directions = with_clock(point, clock), with_clock(directions, 0 * clock[:1])

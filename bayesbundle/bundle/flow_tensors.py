@@ -12,8 +12,8 @@ import torch
 
 from bayesbundle._errors import InputError
 from bayesbundle.bundle import audit
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import like, to_numpy
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.ode.system import Schedule, System
@@ -65,9 +65,9 @@ class _States(torch.autograd.Function):
 
 @functools.lru_cache(maxsize=2048)
 def _flow(
-    system: System, schedule: Schedule, times: bytes, surrogate: Surrogate | None, rtol: float
+    system: System, schedule: Schedule, times: bytes, bundle: BundleCore | None, rtol: float
 ) -> Flow:
-    return Flow(system, schedule, np.frombuffer(times), surrogate, rtol)
+    return Flow(system, schedule, np.frombuffer(times), bundle, rtol)
 
 
 def run_flow(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
@@ -84,22 +84,22 @@ def system_states(
     system: System,
     schedule: Schedule,
     times: Any,
-    surrogate: Surrogate | None,
+    bundle: BundleCore | None,
     inputs: torch.Tensor,
 ) -> torch.Tensor:
     """As `run_flow`, but an audit sees it, and may have the solver answer."""
     rtol = WORKING / 10
     if record := audit.current.get():
-        record.surrogate = surrogate or record.surrogate
+        record.bundle = bundle or record.bundle
         if record.exact:
-            surrogate, rtol = None, TIGHT
-    return run_flow(_flow(system, schedule, to_numpy(times).tobytes(), surrogate, rtol), inputs)
+            bundle, rtol = None, TIGHT
+    return run_flow(_flow(system, schedule, to_numpy(times).tobytes(), bundle, rtol), inputs)
 
 
-def flow_states(surrogate: Surrogate, times: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
+def flow_states(bundle: BundleCore, times: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
     if times.requires_grad:
         raise InputError(
             "t depends on a parameter here, and likelihoods need fixed times. Put the shift or "
             "scale of time into the equations."
         )
-    return system_states(surrogate.system, surrogate.schedule, times, surrogate, inputs)
+    return system_states(bundle.system, bundle.schedule, times, bundle, inputs)

@@ -137,10 +137,10 @@ def show_result(result: Any, out: Path, with_table: bool = True) -> None:
 
 
 def show_fit(posterior: "bb.Posterior", out: Path) -> None:
-    from bayesbundle.posterior.posterior import result_of
+    from bayesbundle.posterior.posterior import posterior_core
 
     # Not summary(), which would import pandas for this alone.
-    run, table = posterior.run, result_of(posterior).table
+    run, table = posterior.run, posterior_core(posterior).table
     terminal.show_table(
         {k: table[k].tolist() for k in table if k not in ("q50", "ess_tail")}, "summary.csv"
     )

@@ -12,12 +12,12 @@ from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle._threads import one_blas_thread, serial
 from bayesbundle._types import Array, PathLike, silent
 from bayesbundle.bundle import audit
-from bayesbundle.bundle.bundle import Bundle, given_surrogate
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.bundle import Bundle, given_bundle
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.inference.search.climb import climb
+from bayesbundle.inference.search.optima import Objective, Optimum, optima
 from bayesbundle.inference.search.starts import colours, search
-from bayesbundle.inference.search.summits import Summit, Terrain, summits
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
@@ -81,8 +81,8 @@ def find_map(
             names, found = _of_program(model, args, kwargs or {}, starts or 12, seed)
         else:
             spec = spec_of(model)
-            surrogate = given_surrogate(bundle, spec.system)
-            names, found = _of_dataset(bind(spec, data), surrogate, max(starts or 64, 4), seed)
+            core = given_bundle(bundle, spec.system)
+            names, found = _of_dataset(bind(spec, data), core, max(starts or 64, 4), seed)
     estimate = _estimate(names, found)
     if not estimate.trustworthy:
         warnings.warn(estimate.notes[0], UntrustworthyWarning, stacklevel=2)
@@ -90,12 +90,12 @@ def find_map(
 
 
 def _of_dataset(
-    dataset: Dataset, surrogate: Surrogate | None, count: int, seed: int
-) -> tuple[list[str], list[Summit]]:
+    dataset: Dataset, core: BundleCore | None, count: int, seed: int
+) -> tuple[list[str], list[Optimum]]:
     spec, rng = dataset.spec, np.random.default_rng(seed)
     loose, centred = Coordinates.of(dataset), Coordinates.of(dataset, 1.0)
     # The Jacobian term keeps early steps off the bounds, and non-centring out of funnels.
-    points, heights, scale = search(Density(loose, surrogate), rng, count, silent, surrogate)
+    points, heights, scale = search(Density(loose, core), rng, count, silent, core)
     points = centred.points(loose.values(points[np.isfinite(heights)]))
     points = np.nan_to_num(points, posinf=30, neginf=-30)
     points, heights = climb(Density(centred, jacobian=False), points, scale, 1e-7)
@@ -113,16 +113,16 @@ def _of_dataset(
         return any(np.min(x) < 1e-4 * usual for x, usual in zip(now, typical, strict=True))
 
     target = Density(centred, rtol=TIGHT / 10, jacobian=False)
-    terrain = Terrain(
+    objective = Objective(
         target, scale, colours(centred), lambda q: centred.join(centred.values(q)), degenerate
     )
     names = [*spec.shared, *(f"{key}[{g.label}]" for g in dataset.groups for key in spec.local)]
-    return names, summits(terrain, points, Evaluator(target).values(points))
+    return names, optima(objective, points, Evaluator(target).values(points))
 
 
 def _of_program(
     model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any], count: int, seed: int
-) -> tuple[list[str], list[Summit]]:
+) -> tuple[list[str], list[Optimum]]:
     import torch
 
     from bayesbundle.pyro.program import Program, ProgramTarget
@@ -156,23 +156,23 @@ def _of_program(
                     "no prior draw of the Pyro model has a finite log joint. Check it."
                 )
             names, record.exact = named(points[np.argmax(heights)])[0], True
-            terrain = Terrain(target, scale, np.arange(len(scale)), values)
-            return names, summits(terrain, points, Evaluator(target).values(points))
+            objective = Objective(target, scale, np.arange(len(scale)), values)
+            return names, optima(objective, points, Evaluator(target).values(points))
         finally:
             if target.error:
                 raise target.error
 
 
-def _estimate(names: list[str], found: list[Summit]) -> MapEstimate:
-    def described(summit: Summit) -> dict[str, Any]:
+def _estimate(names: list[str], found: list[Optimum]) -> MapEstimate:
+    def described(optimum: Optimum) -> dict[str, Any]:
         return {
-            "parameters": dict(zip(names, summit.values.tolist(), strict=True)),
-            "standard_errors": dict(zip(names, summit.standard_errors.tolist(), strict=True)),
-            "log_posterior": float(summit.height),
+            "parameters": dict(zip(names, optimum.values.tolist(), strict=True)),
+            "standard_errors": dict(zip(names, optimum.standard_errors.tolist(), strict=True)),
+            "log_posterior": float(optimum.height),
         }
 
     best, notes = found[0], []
-    others = [summit for summit in found[1:] if not summit.unbounded]
+    others = [optimum for optimum in found[1:] if not optimum.unbounded]
     if best.unbounded:
         notes.append(
             "The posterior density grows without limit toward a bound, so it has no highest "
@@ -188,4 +188,4 @@ def _estimate(names: list[str], found: list[Summit]) -> MapEstimate:
     estimate = MapEstimate(
         **described(best), on_bound=on_bound, modes=[], trustworthy=not best.unbounded, notes=notes
     )
-    return replace(estimate, modes=[described(summit) for summit in others])
+    return replace(estimate, modes=[described(optimum) for optimum in others])

@@ -8,8 +8,8 @@ import numpy as np
 from bayesbundle._errors import UntrustworthyWarning
 from bayesbundle._threads import one_blas_thread
 from bayesbundle._types import PathLike, Progress, silent
-from bayesbundle.bundle.bundle import Bundle, given_surrogate
-from bayesbundle.inference.line import Line
+from bayesbundle.bundle.bundle import Bundle, given_bundle
+from bayesbundle.inference.line import Fit
 from bayesbundle.inference.settings import FULL, WITH_BUNDLE, Settings
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.model.model import Model, spec_of
@@ -39,9 +39,9 @@ def fit(
     """
     effort = FULL if bundle is None else WITH_BUNDLE
     settings, spec = Settings(sampler, engine, draws, chains, seed, effort), spec_of(model)
-    dataset, given = bind(spec, data), given_surrogate(bundle, spec.system, engine)
+    dataset, given = bind(spec, data), given_bundle(bundle, spec.system, engine)
     with one_blas_thread():
-        line = Line(dataset, settings, np.random.default_rng(seed), progress or silent)
+        line = Fit(dataset, settings, np.random.default_rng(seed), progress or silent)
         posterior = Posterior(line.run(given))
     if not posterior.trustworthy:
         warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)

@@ -8,20 +8,20 @@ from contextlib import contextmanager
 import numpy as np
 
 from bayesbundle._types import Array, Progress
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.locate import Located, locate
-from bayesbundle.inference.samplers.interface import Chains, Crawling, Request, Sampler
+from bayesbundle.inference.samplers.interface import Chains, Request, Sampler, StepCollapse
 from bayesbundle.inference.settings import SAMPLERS, Settings
 from bayesbundle.inference.shape import nearest
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import log_densities
 from bayesbundle.ode.solver import FAILURES, TIGHT
-from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, spread, tailor
+from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, spread, train_on_draws
 from bayesbundle.posterior.core import (
     LEAST_ESS,
     MOST_DIVERGENT,
-    Result,
+    PosteriorCore,
     checked_stats,
     mixing_problems,
     named_draws,
@@ -40,7 +40,7 @@ def _reference(density: Density) -> Density:
     return Density(density.coordinates, rtol=density.rtol / 100)
 
 
-class Line:
+class Fit:
     """One fit in progress."""
 
     located: Located
@@ -63,7 +63,7 @@ class Line:
             self.seconds[name] += time.perf_counter() - start
         self.progress(name, 1.0)
 
-    def run(self, given: Surrogate | None) -> Result:
+    def run(self, given: BundleCore | None) -> PosteriorCore:
         """Each fallback costs more and assumes less."""
         with self.stage("locate"):
             self.located = locate(
@@ -71,15 +71,15 @@ class Line:
             )
         coordinates, points = self.located.coordinates, self._main_mode(self.located.pilot)
         for attempt in range(2 if self.settings.engine == "bundle" else 0):
-            surrogate = given if given and not attempt else self._train(points)
-            if surrogate is None:
+            bundle = given if given and not attempt else self._train(points)
+            if bundle is None:
                 break
-            density = Density(coordinates, surrogate)
+            density = Density(coordinates, bundle)
             if not self._is_promising(density):
                 continue
             try:
                 chains, check = self.attempt(density)
-            except Crawling:
+            except StepCollapse:
                 self.notes.append("A bundle was set aside: it is too rough here to sample quickly.")
                 continue
             if check.passed:
@@ -107,12 +107,12 @@ class Line:
         draws = self.rng.permutation(chains.points.reshape(len(likely), -1)[likely])
         return self.rng.permutation(self._main_mode(np.concatenate([points, draws[:1500]])))
 
-    def _train(self, points: Array) -> Surrogate | None:
+    def _train(self, points: Array) -> BundleCore | None:
         if not self.settings.effort.trains:
             return None
         with self.stage("train"):
             try:
-                return tailor([(self.located.coordinates, points)], self.rng, self.progress)
+                return train_on_draws([(self.located.coordinates, points)], self.rng, self.progress)
             except NoBundle as reason:
                 self.notes.append(f"The solver did the sampling, because {reason}.")
                 return None
@@ -144,9 +144,9 @@ class Line:
         effort = settings.effort
         asked = (settings.chains, settings.draws, effort.ess, effort.warmup)
         # A jump in the density at the edge of a bundle's region can shrink the steps without end.
-        most_steps = 4 * located.steps + 10 if density.surrogate else np.inf
+        most_steps = 4 * located.steps + 10 if density.bundle else np.inf
         # The solver's draws are too dear to take more than are likely to be needed.
-        first = effort.first_draws if density.surrogate else min(effort.first_draws, 2 * effort.ess)
+        first = effort.first_draws if density.bundle else min(effort.first_draws, 2 * effort.ess)
         for acceptance, patience in ((0.8, 1), (0.95, 2), (0.99, 4)):
             tuning = (acceptance, first, patience * most_steps)
             request = Request(located.shapes, located.pilot[:50], *asked, *tuning)
@@ -186,7 +186,7 @@ class Line:
             ]
         return shares.tolist(), []
 
-    def result(self, density: Density, chains: Chains, check: Check) -> Result:
+    def result(self, density: Density, chains: Chains, check: Check) -> PosteriorCore:
         spec, settings = self.dataset.spec, self.settings
         draws, labels = named_draws(self.dataset, density.coordinates.values(chains.points))
         table = summarise(draws, labels, check, chains.most_ess)
@@ -204,7 +204,7 @@ class Line:
         }
         share = counts["by_bundle"] / max(counts["by_bundle"] + counts["by_solver"], 1)
         notes = [*self.located.notes, *self.notes]
-        if density.surrogate and share < 0.5 and len(self.located.modes) == 1:
+        if density.bundle and share < 0.5 and len(self.located.modes) == 1:
             notes.append(
                 f"The bundle answered only {share:.0%} of evaluations: its region, time span or "
                 "doses do not cover this fit. The solver answered the rest."
@@ -216,7 +216,7 @@ class Line:
             check,
             problems,
             notes,
-            engine="bundle" if density.surrogate else "solver",
+            engine="bundle" if density.bundle else "solver",
             sampler=settings.sampler,
             bundle_share=share,
             failed_solves=counts["failures"],
@@ -231,6 +231,6 @@ class Line:
             data=self.dataset.source,
         )
         stats = checked_stats(chains.stats, check)
-        return Result(
-            reordered(draws, check), labels, stats, table, run, self.dataset, density.surrogate
+        return PosteriorCore(
+            reordered(draws, check), labels, stats, table, run, self.dataset, density.bundle
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesbundle._types import Array, Progress
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.samplers import nuts
 from bayesbundle.inference.samplers.interface import Request
 from bayesbundle.inference.search.climb import climb
@@ -48,7 +48,7 @@ def locate(
     rng: np.random.Generator,
     progress: Progress,
     effort: Effort,
-    hint: Surrogate | None = None,
+    hint: BundleCore | None = None,
 ) -> Located:
     """With a bundle as `hint`, some climbs start in its region."""
     coordinates = Coordinates.of(dataset)

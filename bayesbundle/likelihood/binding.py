@@ -16,13 +16,13 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, name
 from bayesbundle.likelihood.dataset import LIMIT, Dataset, Group, Series
 from bayesbundle.model.distribution import VALUE
-from bayesbundle.model.spec import Spec, earlier
+from bayesbundle.model.spec import ModelSpec, earlier
 
 # Years, and the day numbers of spreadsheets.
 _CALENDARS = ((1600, 2200), (20_000, 80_000))
 
 
-def open_table(spec: Spec, data: Any, labels: str | None = None) -> Table:
+def open_table(spec: ModelSpec, data: Any, labels: str | None = None) -> Table:
     """`labels` names one more column to look for."""
     with place(f"{spec.source}: [data]"):
         options = Options.from_table(spec.table("data"))
@@ -31,7 +31,7 @@ def open_table(spec: Spec, data: Any, labels: str | None = None) -> Table:
     return read_table(data, wanted, options, text[0] if text else None)
 
 
-def time_column(spec: Spec, table: Table) -> str:
+def time_column(spec: ModelSpec, table: Table) -> str:
     """An exact header first, so that a temperature `T` is not taken for the time `t`."""
     exact = [key for key in spec.time_columns if key in table.grid.headers]
     found = exact or [key for key in reversed(spec.time_columns) if table.has(key)]
@@ -44,7 +44,7 @@ def time_column(spec: Spec, table: Table) -> str:
     return found[0]
 
 
-def check_model(spec: Spec, table: Table) -> None:
+def check_model(spec: ModelSpec, table: Table) -> None:
     for needed in ("observations", "priors"):
         if not getattr(spec, needed):
             raise InputError(f"{spec.source}: [{needed}] is missing or empty. A fit needs it.")
@@ -57,7 +57,7 @@ def check_model(spec: Spec, table: Table) -> None:
             )
 
 
-def bind(spec: Spec, data: Any) -> Dataset:
+def bind(spec: ModelSpec, data: Any) -> Dataset:
     table = open_table(spec, data)
     check_model(spec, table)
     binder = _Binder(spec, table)
@@ -71,7 +71,7 @@ def bind(spec: Spec, data: Any) -> Dataset:
 
 
 def rebind(
-    spec: Spec, columns: dict[str, Array], source: str, origin: datetime.datetime | None
+    spec: ModelSpec, columns: dict[str, Array], source: str, origin: datetime.datetime | None
 ) -> Dataset:
     """From a Dataset's `columns`, which need none of the model's [data] options."""
     table = read_table(columns, list(columns), Options(decimal="."))
@@ -79,7 +79,7 @@ def rebind(
 
 
 class _Binder:
-    def __init__(self, spec: Spec, table: Table) -> None:
+    def __init__(self, spec: ModelSpec, table: Table) -> None:
         self.spec, self.table = spec, table
         self.time_column = time_column(spec, table)
         self.times, self.origin = table.times(self.time_column, spec.origin)

@@ -17,7 +17,7 @@ from bayesbundle.expressions.graph import ZERO, Expr, apply, exp, log, log1p, na
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.priors import draw_priors
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 
 
 def free(key: str) -> str:
@@ -37,12 +37,12 @@ class Mapped:
     inverse: Expr
 
 
-def _is_hierarchical(prior: Distribution, spec: Spec) -> bool:
+def _is_hierarchical(prior: Distribution, spec: ModelSpec) -> bool:
     movable = prior.family.location_scale and not prior.truncated
     return movable and any(arg.names & spec.priors.keys() for arg in prior.args[-2:])
 
 
-def _map(key: str, spec: Spec) -> Mapped:
+def _map(key: str, spec: ModelSpec) -> Mapped:
     """In terms of this parameter's coordinate and the other parameters' values."""
     prior, q, x = spec.priors[key], name(free(key)), name(key)
     low, high = prior.support
@@ -63,7 +63,7 @@ def _map(key: str, spec: Spec) -> Mapped:
 
 
 @functools.lru_cache(maxsize=32)
-def mappings(spec: Spec) -> dict[str, Mapped]:
+def mappings(spec: ModelSpec) -> dict[str, Mapped]:
     """Values and Jacobians in terms of coordinates alone."""
     done: dict[str, Mapped] = {}
     for key in spec.prior_order:
@@ -90,7 +90,7 @@ class Coordinates:
         )
 
     @property
-    def spec(self) -> Spec:
+    def spec(self) -> ModelSpec:
         return self.dataset.spec
 
     @property

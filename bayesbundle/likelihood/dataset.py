@@ -11,7 +11,7 @@ from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.expressions.graph import Expr, name, where
 from bayesbundle.model.distribution import VALUE, Distribution
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.system import Schedule
 
 # The name of a cell's censoring: cells.EXACT, AT_MOST or ABOVE.
@@ -66,7 +66,7 @@ class Series:
 class Dataset:
     """`columns` is the table as it was understood, from which `rebind` gives this Dataset again."""
 
-    spec: Spec
+    spec: ModelSpec
     source: str
     groups: list[Group]
     series: list[Series]

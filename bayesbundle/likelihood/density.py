@@ -8,8 +8,8 @@ import numpy as np
 from bayesbundle._native import scratch
 from bayesbundle.bundle import network_kernel
 from bayesbundle.bundle.compiled import compile_bundle
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.network_kernel import View
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import evaluate_stacked
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import LIMIT, Dataset
@@ -61,7 +61,7 @@ class Density:
     """Without `jacobian` it is the density of the user's own parameters, which MAP maximises."""
 
     coordinates: Coordinates
-    surrogate: Surrogate | None = None
+    bundle: BundleCore | None = None
     rtol: float = WORKING
     jacobian: bool = True
 
@@ -77,14 +77,14 @@ class Density:
 
     @functools.cached_property
     def _views(self) -> list[View | None]:
-        dataset, surrogate = self.dataset, self.surrogate
-        if surrogate is None:
+        dataset, bundle = self.dataset, self.bundle
+        if bundle is None:
             return [None] * len(dataset.groups)
         system = dataset.spec.system
-        compiled = compile_bundle(surrogate, system.inputs)
+        compiled = compile_bundle(bundle, system.inputs)
         return [
             compiled.view(group.times, system.states, experiment.time, experiment.state)
-            if surrogate.covers(group.times, group.schedule)
+            if bundle.covers(group.times, group.schedule)
             else None
             for group, experiment in zip(dataset.groups, _layout(dataset)[0], strict=True)
         ]
@@ -131,8 +131,8 @@ class Density:
         )
         # The views are known to the kernel by address alone.
         vars(context)["owner"] = self
-        if self.surrogate is not None:
-            context.evaluator = compile_bundle(self.surrogate, system.inputs).evaluator(entries)
+        if self.bundle is not None:
+            context.evaluator = compile_bundle(self.bundle, system.inputs).evaluator(entries)
             context.bundle_forward = network_kernel.forward
             context.bundle_backward = network_kernel.backward
         return context

@@ -7,19 +7,19 @@ from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ONE, ZERO, Expr, name, replace, substitute, total, walk
 from bayesbundle.expressions.machine_code import Routine
 from bayesbundle.likelihood.coordinates import centring, free, mappings
-from bayesbundle.model.spec import Spec, earlier
+from bayesbundle.model.spec import ModelSpec, earlier
 
 # One for a density over coordinates, zero for one over the user's own parameters.
 _JACOBIAN = "with jacobian"
 
 
-def value_names(spec: Spec) -> tuple[str, ...]:
+def value_names(spec: ModelSpec) -> tuple[str, ...]:
     observed = frozenset().union(*(o.names for o in spec.observations.values()))
     return tuple(dict.fromkeys([*spec.system.inputs, *(k for k in spec.priors if k in observed)]))
 
 
 @functools.lru_cache(maxsize=32)
-def prior_routines(spec: Spec) -> tuple[Routine, Routine]:
+def prior_routines(spec: ModelSpec) -> tuple[Routine, Routine]:
     """`Context.constrain` and `constrain_back`. Their rows are the groups."""
     mapped = mappings(spec)
     known = {key: mapped[key].value for key in mapped}
@@ -60,7 +60,7 @@ class CellRoutine:
 
 
 @functools.lru_cache(maxsize=256)
-def cell_routine(spec: Spec, log_likelihood: Expr) -> CellRoutine:
+def cell_routine(spec: ModelSpec, log_likelihood: Expr) -> CellRoutine:
     states = {
         earlier(state) if before else state: (i, before)
         for i, state in enumerate(spec.system.states)

@@ -8,7 +8,7 @@ from typing import Any
 from bayesbundle import _notebook
 from bayesbundle._errors import InputError
 from bayesbundle._types import PathLike
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.tables import TABLES, read_tables
 from bayesbundle.ode import shipped
 
@@ -41,13 +41,15 @@ class Model:
         training: Table = None,
     ) -> None:
         given = locals()
-        self._spec = Spec({key: given[key] for key in TABLES if given[key] is not None})
+        self._spec = ModelSpec({key: given[key] for key in TABLES if given[key] is not None})
 
     @classmethod
     def from_file(cls, path: PathLike) -> "Model":
         """Read a TOML model file, or one of the shipped systems by name: "oscillator",
         "rebound_pendulum", "fitzhugh_nagumo" or "three_body"."""
-        return model_of(Spec(read_tables(shipped.find(path, shipped.MODELS, ".toml")), str(path)))
+        return model_of(
+            ModelSpec(read_tables(shipped.find(path, shipped.MODELS, ".toml")), str(path))
+        )
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -80,13 +82,13 @@ class Model:
         )
 
 
-def model_of(spec: Spec) -> Model:
+def model_of(spec: ModelSpec) -> Model:
     model = Model.__new__(Model)
     model._spec = spec
     return model
 
 
-def spec_of(model: Model | PathLike) -> Spec:
+def spec_of(model: Model | PathLike) -> ModelSpec:
     """The inside of a Model, or of the model file at a path."""
     if isinstance(model, str | os.PathLike):
         model = Model.from_file(model)

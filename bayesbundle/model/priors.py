@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._types import Array
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 
 
-def draw_priors(spec: Spec, u: Mapping[str, Array], known: Mapping[str, Any]) -> dict[str, Array]:
+def draw_priors(
+    spec: ModelSpec, u: Mapping[str, Array], known: Mapping[str, Any]
+) -> dict[str, Array]:
     """The parameters at the quantiles `u` of their priors, each given those before it. One whose
     prior needs a column that is not `known` is left out."""
     values = dict(known)
@@ -19,7 +21,7 @@ def draw_priors(spec: Spec, u: Mapping[str, Array], known: Mapping[str, Any]) ->
     return {key: values[key] for key in spec.priors if key in values}
 
 
-def central_ranges(spec: Spec, outside: float = 0.01) -> dict[str, tuple[float, float]]:
+def central_ranges(spec: ModelSpec, outside: float = 0.01) -> dict[str, tuple[float, float]]:
     """Each prior's central mass, or all of a flat one."""
     rng, count = np.random.default_rng(0), 20_000
     u = {key: (rng.permutation(count) + 0.5) / count for key in spec.priors}

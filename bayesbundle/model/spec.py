@@ -26,7 +26,7 @@ def earlier(key: str) -> str:
     return f"{key} before"
 
 
-class Spec:
+class ModelSpec:
     """What `Model` wraps. `source` names the model in error messages."""
 
     def __init__(self, tables: Mapping[str, Any], source: str = "model") -> None:
@@ -49,7 +49,7 @@ class Spec:
             self.ranges = self._read_ranges()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Spec, (self.tables, self.source)
+        return ModelSpec, (self.tables, self.source)
 
     def table(self, key: str) -> dict[str, Any]:
         return self.tables.get(key, {})

@@ -12,7 +12,7 @@ from scipy import special
 from bayesbundle._types import Array
 from bayesbundle.likelihood.dataset import Series
 from bayesbundle.model.distribution import Distribution
-from bayesbundle.posterior.core import Result
+from bayesbundle.posterior.core import PosteriorCore
 
 _MOST_NAMED = 6
 
@@ -24,7 +24,7 @@ def _listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _sampler(result: Result) -> Iterator[str]:
+def _sampler(result: PosteriorCore) -> Iterator[str]:
     shares = [share for share in result.run.get("mode_shares", []) if share > 0.01]
     if len(shares) > 1:
         yield (
@@ -55,7 +55,7 @@ def _piled(key: str, x: Array, prior: Distribution) -> Iterator[str]:
             yield f"{key} piles up at its prior's {side} bound, {bound.value:g}. {remedy}"
 
 
-def _against_priors(result: Result, draws: dict[str, Array]) -> Iterator[str]:
+def _against_priors(result: PosteriorCore, draws: dict[str, Array]) -> Iterator[str]:
     assert result.dataset is not None
     prior_draws, loose = result.prior_values, []
     for key, x in draws.items():
@@ -129,7 +129,7 @@ def _misfit(series: Series, z: Array, times: Array) -> Iterator[str]:
         )
 
 
-def advise(result: Result) -> list[str]:
+def advise(result: PosteriorCore) -> list[str]:
     dataset, advice = result.dataset, list(_sampler(result))
     if dataset:
         draws = {key: result.draws[key].ravel() for key in dataset.spec.shared}

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesbundle._types import Array, Progress
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.likelihood.target import log_densities
-from bayesbundle.model.spec import Spec, earlier
+from bayesbundle.model.spec import ModelSpec, earlier
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.training.local import Scores, region_around, train_around
 from bayesbundle.training.task import Task, Unsolvable, common_schedule
@@ -27,7 +27,7 @@ class NoBundle(Exception):
     """Why the solver must do the sampling."""
 
 
-def input_support(spec: Spec) -> Array:
+def input_support(spec: ModelSpec) -> Array:
     """Each input's fixed bounds (inputs, 2)."""
     support = np.tile([-np.inf, np.inf], (len(spec.system.inputs), 1))
     for i, key in enumerate(spec.system.inputs):
@@ -83,9 +83,9 @@ def _split(coordinates: Coordinates, points: Array, clouds: int) -> tuple[Array,
     return held_out[np.isfinite(truth)], truth[np.isfinite(truth)], shown
 
 
-def tailor(
+def train_on_draws(
     clouds: Sequence[Cloud], rng: np.random.Generator, progress: Progress, end: float = -np.inf
-) -> Surrogate:
+) -> BundleCore:
     """Train around the posteriors of one or more data sets, up to their last time or `end`. A
     third of the points are held out to judge the bundle, which must serve most data sets well."""
     parts = [(own, *_split(own, points, len(clouds))) for own, points in clouds]
@@ -93,18 +93,18 @@ def tailor(
     inputs = np.concatenate([x.reshape(len(x) * x.shape[1], -1) for x in each])
     task = _task_around(clouds, inputs, end)
 
-    def error_of(surrogate: Surrogate) -> float:
+    def error_of(bundle: BundleCore) -> float:
         errors = [
-            spread(log_densities(Density(own, surrogate), held_out) - truth)
+            spread(log_densities(Density(own, bundle), held_out) - truth)
             for own, held_out, truth, _ in parts
         ]
         return float(np.quantile(errors, 0.8, method="higher"))
 
     try:
         scores = [scores_at(own, shown[: 40 // len(clouds) + 1]) for own, _, _, shown in parts]
-        surrogate, error = train_around(task, inputs, Scores.mean(scores), error_of, rng, progress)
+        bundle, error = train_around(task, inputs, Scores.mean(scores), error_of, rng, progress)
     except Unsolvable:
         raise NoBundle("the equations have no solution in much of the region") from None
     if error > USABLE_ERROR:
         raise NoBundle(f"training left an error of {error:.2g} nats in the log likelihood")
-    return surrogate
+    return bundle

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._types import Array
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
@@ -29,7 +29,7 @@ _LIBRARIES = ("bayesbundle", "numpy", "scipy", "numba", "torch", "pyro-ppl", "em
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class PosteriorCore:
     """`draws` are (chains, draws, ...), and `labels` name the last axis of per-group ones.
     `table` has the columns of summary.csv. A user's own Pyro model has no `dataset`."""
 
@@ -39,7 +39,7 @@ class Result:
     table: dict[str, Array]
     run: dict[str, Any]
     dataset: Dataset | None
-    surrogate: Surrogate | None
+    bundle: BundleCore | None
     # Only for a user's own Pyro model: by site, its log likelihoods and its observations.
     pointwise: dict[str, Array] = field(default_factory=dict)
     observed: dict[str, Array] = field(default_factory=dict)

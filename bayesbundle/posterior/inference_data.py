@@ -18,10 +18,10 @@ from bayesbundle.likelihood.binding import rebind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior import netcdf
-from bayesbundle.posterior.core import FORMAT, Result, named_draws
+from bayesbundle.posterior.core import FORMAT, PosteriorCore, named_draws
 from bayesbundle.posterior.netcdf import Group
 
 _PRIOR_DRAWS = 1000
@@ -59,7 +59,7 @@ def _cells(dataset: Dataset, array: Array) -> Group:
     return Group({"observed": (dims, array)}, coords | _numbered(dims, array.shape))
 
 
-def _predictions(result: Result, dataset: Dataset) -> dict[str, Group]:
+def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, Group]:
     rng, values = np.random.default_rng([result.run["seed"], 1]), result.values()
     terms, replicas = [], []
     step = max(2_000_000 // sum(len(group.times) for group in dataset.groups), 1)
@@ -79,7 +79,7 @@ def _predictions(result: Result, dataset: Dataset) -> dict[str, Group]:
     }
 
 
-def _groups(result: Result, most_numbers: float) -> dict[str, Group]:
+def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, Group]:
     groups = {"posterior": _draws(result.draws, result.labels)}
     groups["sample_stats"] = _draws(result.stats, {})
     if result.pointwise:
@@ -106,7 +106,7 @@ def _groups(result: Result, most_numbers: float) -> dict[str, Group]:
     return groups
 
 
-def to_arviz(result: Result) -> Any:
+def to_arviz(result: PosteriorCore) -> Any:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz
 
@@ -118,7 +118,7 @@ def to_arviz(result: Result) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def write(result: Result, path: PathLike) -> None:
+def write(result: PosteriorCore, path: PathLike) -> None:
     """The file holds the whole result but for the bundle."""
     dataset = result.dataset
     description = {
@@ -132,7 +132,7 @@ def write(result: Result, path: PathLike) -> None:
     netcdf.write(path, _groups(result, _MOST_STORED), attrs)
 
 
-def read(path: PathLike) -> Result:
+def read(path: PathLike) -> PosteriorCore:
     import xarray as xr
 
     try:
@@ -150,14 +150,14 @@ def read(path: PathLike) -> Result:
         ) from None
 
 
-def _result(tree: Any, description: dict[str, Any]) -> Result:
+def _result(tree: Any, description: dict[str, Any]) -> PosteriorCore:
     def arrays(group: str) -> dict[str, Array]:
         variables = tree[group].data_vars if group in tree.children else {}
         return {str(key): array.values for key, array in variables.items()}
 
     run, dataset, own = description["run"], None, {}
     if description["model"]:
-        spec = Spec(description["model"], run["model"])
+        spec = ModelSpec(description["model"], run["model"])
         columns = {v.attrs["header"]: v.values for v in tree["constant_data"].data_vars.values()}
         origin = description["origin"] and datetime.datetime.fromisoformat(description["origin"])
         dataset = rebind(spec, columns, run["data"], origin)
@@ -165,4 +165,4 @@ def _result(tree: Any, description: dict[str, Any]) -> Result:
         own = {"pointwise": arrays("log_likelihood"), "observed": arrays("observed_data")}
     table = {key: np.array(column) for key, column in description["summary"].items()}
     draws, stats = arrays("posterior"), arrays("sample_stats")
-    return Result(draws, description["labels"], stats, table, run, dataset, None, **own)
+    return PosteriorCore(draws, description["labels"], stats, table, run, dataset, None, **own)

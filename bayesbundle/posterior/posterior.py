@@ -14,7 +14,13 @@ from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.model.model import Model, model_of
 from bayesbundle.posterior.advice import advise
-from bayesbundle.posterior.core import SUMMARY_COLUMNS, SUMMARY_FORMATS, Result, flatten, verdict
+from bayesbundle.posterior.core import (
+    SUMMARY_COLUMNS,
+    SUMMARY_FORMATS,
+    PosteriorCore,
+    flatten,
+    verdict,
+)
 
 _BUNDLE = "bundle.safetensors"
 
@@ -25,7 +31,7 @@ class Posterior:
     `posterior["k"]` is an array (chains, draws), with a last axis of groups if k has one.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: PosteriorCore) -> None:
         self._result = result
 
     def __getitem__(self, name: str) -> Array:
@@ -74,7 +80,7 @@ class Posterior:
     @property
     def bundle(self) -> Bundle | None:
         """None if the solver did the sampling."""
-        return Bundle(self._result.surrogate) if self._result.surrogate else None
+        return Bundle(self._result.bundle) if self._result.bundle else None
 
     @property
     def model(self) -> Model | None:
@@ -101,8 +107,8 @@ class Posterior:
         inference_data.write(self._result, folder / "posterior.nc")
         columns = (self._result.table[key].tolist() for key in SUMMARY_COLUMNS)
         write_rows(folder / "summary.csv", SUMMARY_COLUMNS, zip(*columns, strict=True))
-        if self._result.surrogate:
-            file.save(self._result.surrogate, folder / _BUNDLE)
+        if self._result.bundle:
+            file.save(self._result.bundle, folder / _BUNDLE)
         write_json(folder / "run.json", self._result.run)
 
     @classmethod
@@ -113,7 +119,7 @@ class Posterior:
         result, path = inference_data.read(Path(folder) / "posterior.nc"), Path(folder) / _BUNDLE
         # After a fit by the solver, a bundle in the folder is from some earlier fit.
         if result.run["engine"] == "bundle" and path.exists():
-            result = replace(result, surrogate=file.load(path))
+            result = replace(result, bundle=file.load(path))
         return cls(result)
 
     def _table(self, method: str) -> str:
@@ -131,7 +137,7 @@ class Posterior:
         return _notebook.block([self._table("to_html"), *_notebook.paragraphs(self._remarks())])
 
 
-def result_of(posterior: Posterior) -> Result:
+def posterior_core(posterior: Posterior) -> PosteriorCore:
     if not isinstance(posterior, Posterior):
         raise InputError(f"expected a Posterior, not a {type(posterior).__name__}. Call fit first.")
     return posterior._result

@@ -4,8 +4,8 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.ode import state_kernel
 from bayesbundle.ode.solver import solve
@@ -20,20 +20,20 @@ class StateMap:
         self,
         system: System,
         time: float,
-        surrogate: Surrogate | None,
-        reverse: Surrogate | None = None,
+        bundle: BundleCore | None,
+        reverse: BundleCore | None = None,
     ) -> None:
         free = with_free_start(system, "_start")
-        if surrogate is not None:
+        if bundle is not None:
             starts = [x.value for x in system.initial_values if x.op == "name"]
             if len(set(starts) - names_in(system.rates)) < len(system.states):
                 raise InputError(
                     "exact densities need a bundle in which each state's initial value is an "
                     "input of its own. Train one so, or pass the Model to use the solver."
                 )
-        self.system, self.n = system if surrogate else free, len(system.states)
+        self.system, self.n = system if bundle else free, len(system.states)
         self.names = self.system.inputs[self.n :]
-        self.flow = Flow(self.system, Schedule(), np.array([time]), surrogate)
+        self.flow = Flow(self.system, Schedule(), np.array([time]), bundle)
         self.exact = Flow(self.system, Schedule(), np.array([time]), rtol=1e-10)
         self._backward, self._span = reversed_system(system, time), np.array([time - system.start])
         self._reverse = reverse
@@ -54,27 +54,27 @@ class StateMap:
         order = [self.names.index(key) for key in self._backward.inputs[self.n :]]
         return np.hstack([x, parameters[:, order]])
 
-    def _guess(self, x: Array, parameters: Array, surrogate: Surrogate) -> Array:
+    def _guess(self, x: Array, parameters: Array, bundle: BundleCore) -> Array:
         if self._reverse:
             flow = Flow(self._backward, Schedule(), self._span, self._reverse)
             return flow.states(self._backward_inputs(x, parameters))[0][:, 0]
         from scipy.spatial import KDTree
 
-        starts = surrogate.region.decode(surrogate.region.draw(np.random.default_rng(0), 2000))
+        starts = bundle.region.decode(bundle.region.draw(np.random.default_rng(0), 2000))
         starts[:, self.n :] = parameters.mean(0)
         ends = np.nan_to_num(self.flow.states(starts)[0][:, 0])
         scale = ends.std(0) + 1e-300
         return starts[KDTree(ends / scale).query(x / scale)[1], : self.n]
 
-    def _by_newton(self, x: Array, parameters: Array, surrogate: Surrogate) -> Array:
+    def _by_newton(self, x: Array, parameters: Array, bundle: BundleCore) -> Array:
         """Within the bundle's region only. NaN where that finds nothing."""
-        x0, found = self._guess(x, parameters, surrogate), np.full(x.shape, np.nan)
+        x0, found = self._guess(x, parameters, bundle), np.full(x.shape, np.nan)
         widths, todo = (
-            np.ptp(list(surrogate.region.ranges.values()), axis=1)[: self.n],
+            np.ptp(list(bundle.region.ranges.values()), axis=1)[: self.n],
             np.arange(len(x)),
         )
         for _ in range(20):
-            todo = todo[surrogate.region.contains(np.hstack([x0[todo], parameters[todo]]))]
+            todo = todo[bundle.region.contains(np.hstack([x0[todo], parameters[todo]]))]
             if not len(todo):
                 break
             reached, jacobian, _ = self.forward(x0[todo], parameters[todo])
@@ -93,10 +93,10 @@ class StateMap:
         Newton's method on the bundle comes first, and the solver, run backward, takes the rest.
         A backward solution that blows up shows that no initial state leads to the point.
         """
-        surrogate, finite = self.flow.surrogate, np.asarray(np.isfinite(x).all(1))
+        bundle, finite = self.flow.bundle, np.asarray(np.isfinite(x).all(1))
         x0, failed = np.full(x.shape, np.nan), ~finite
-        if surrogate and finite.any():
-            x0[finite] = self._by_newton(x[finite], parameters[finite], surrogate)
+        if bundle and finite.any():
+            x0[finite] = self._by_newton(x[finite], parameters[finite], bundle)
         rest = np.flatnonzero(np.isnan(x0[:, 0]) & finite)
         back = solve(
             self._backward, self._span, self._backward_inputs(x[rest], parameters[rest]), rtol=1e-10

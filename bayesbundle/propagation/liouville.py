@@ -59,7 +59,7 @@ def log_jacobian(flow: Flow, inputs: Array) -> Array:
         times = (
             system.start + span * (np.arange(panels)[:, None] + (_NODES + 1) / 2).ravel() / panels
         )
-        along, before = Flow(system, flow.schedule, times, flow.surrogate, flow.rtol), result[todo]
+        along, before = Flow(system, flow.schedule, times, flow.bundle, flow.rtol), result[todo]
         for rows in np.array_split(todo, len(todo) * len(times) // 200_000 + 1):
             known = by_name(system.states, along.states(inputs[rows])[0]) | {system.time: times}
             (values,) = evaluate([expr], known | by_name(system.inputs, inputs[rows, None]))

@@ -7,19 +7,19 @@ import numpy as np
 
 from bayesbundle._errors import InputError, check_count, suggest
 from bayesbundle._types import Array
-from bayesbundle.bundle.bundle import Bundle, surrogate_of
+from bayesbundle.bundle.bundle import Bundle, bundle_core
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.system import Schedule, System
 from bayesbundle.propagation.propagate import checked_times
 
 
-def parts_of(source: Bundle | Model) -> tuple[System, Schedule, Surrogate | None]:
+def parts_of(source: Bundle | Model) -> tuple[System, Schedule, BundleCore | None]:
     if isinstance(source, Bundle):
-        surrogate = surrogate_of(source)
-        return surrogate.system, surrogate.schedule, surrogate
+        bundle = bundle_core(source)
+        return bundle.system, bundle.schedule, bundle
     spec = spec_of(source)
     return spec.system, spec.regimen.schedule(), None
 
@@ -38,11 +38,11 @@ def sensitivities(
 ) -> dict[str, Array]:
     """For each input, the slopes (..., times, states) of the states in it. A Model is solved, and
     so is a Bundle's system outside its region."""
-    system, schedule, surrogate = parts_of(source)
+    system, schedule, bundle = parts_of(source)
     check_names("inputs", inputs, system.inputs)
     distinct = checked_times(times, system.start)
     stacked = np.stack(np.broadcast_arrays(*(to_numpy(inputs[key]) for key in system.inputs)), -1)
-    slopes = Flow(system, schedule, distinct, surrogate).with_jacobian(stacked)[1]
+    slopes = Flow(system, schedule, distinct, bundle).with_jacobian(stacked)[1]
     order = np.searchsorted(distinct, np.ravel(times))
     return {key: slopes[..., order, i, :] for i, key in enumerate(system.inputs)}
 
@@ -64,7 +64,7 @@ def shoot(
     """
     from scipy.optimize import least_squares
 
-    system, schedule, surrogate = parts_of(source)
+    system, schedule, bundle = parts_of(source)
     check_names("inputs", inputs, system.inputs)
     check_names("target", target, system.states, complete=False)
     check_count("starts", starts, 1)
@@ -74,7 +74,7 @@ def shoot(
     if not target or not free.any() or np.any(high < low):
         raise InputError("give at least one target state, and one input as a (low, high) range.")
     quick, exact = (
-        Flow(system, schedule, times, surrogate),
+        Flow(system, schedule, times, bundle),
         Flow(system, schedule, times, rtol=1e-11),
     )
     goal, width = np.array(list(target.values()), float), (high - low)[free]

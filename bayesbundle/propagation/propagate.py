@@ -10,17 +10,23 @@ import numpy as np
 from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle._threads import in_threads, one_blas_thread
 from bayesbundle._types import Array, PathLike, Progress, silent
-from bayesbundle.bundle.bundle import Bundle, given_surrogate
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.bundle import Bundle, given_bundle
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.model.model import Model, spec_of
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import LEAST_ESS, versions
-from bayesbundle.posterior.posterior import Posterior, result_of
-from bayesbundle.propagation.carrier import MOST_ERROR, Carrier, Check, choose_carrier, resampled
+from bayesbundle.posterior.posterior import Posterior, posterior_core
+from bayesbundle.propagation.accumulator import Accumulator, Part
 from bayesbundle.propagation.design import Design
-from bayesbundle.propagation.result import Outcome, Propagation, index_of
+from bayesbundle.propagation.propagator import (
+    MOST_ERROR,
+    Check,
+    Propagator,
+    choose_propagator,
+    resampled,
+)
+from bayesbundle.propagation.result import Propagation, PropagationCore, index_of
 from bayesbundle.propagation.source import Source
-from bayesbundle.propagation.tally import Part, Tally
 
 FORMAT = 1
 _KEPT, _CHUNK, _MOST_NUMBERS = 16_384, 4096, 5_000_000
@@ -41,11 +47,11 @@ def checked_times(times: Any, start: float) -> Array:
 
 
 def bundle_at_hand(
-    spec: Spec, inputs: Any, bundle: Bundle | PathLike | None, engine: str
-) -> Surrogate | None:
-    if given := given_surrogate(bundle, spec.system, engine):
+    spec: ModelSpec, inputs: Any, bundle: Bundle | PathLike | None, engine: str
+) -> BundleCore | None:
+    if given := given_bundle(bundle, spec.system, engine):
         return given
-    fitted = result_of(inputs).surrogate if isinstance(inputs, Posterior) else None
+    fitted = posterior_core(inputs).bundle if isinstance(inputs, Posterior) else None
     return fitted if fitted and not spec.system.difference(fitted.system) else None
 
 
@@ -89,30 +95,31 @@ def propagate(
     count = draws or source.count or (_KEPT if source.dimension else 1)
     count = min(count, source.count or 1) if not source.dimension else count
     points = Design(design, source.dimension, count, own_rng)
-    carrier, notes = Carrier(spec, source.groups, source.names, times), list(source.notes)
+    propagator, notes = Propagator(spec, source.groups, source.names, times), list(source.notes)
     wanted = [
-        [index_of(n, carrier.names) for n in ([h] if isinstance(h, str) else h)] for h in histograms
+        [index_of(n, propagator.names) for n in ([h] if isinstance(h, str) else h)]
+        for h in histograms
     ]
     if any(len(own) not in (1, 2) for own in wanted):
         raise InputError('each of histograms must be a name or a pair, as in [("x", "y")].')
-    room = max(_MOST_NUMBERS // (len(times) * len(carrier.names)), 256)
+    room = max(_MOST_NUMBERS // (len(times) * len(propagator.names)), 256)
     values, first_weights = source.draw(*points.next(min(_KEPT, room)))
     if not first_weights.any():
         raise InputError("the first draws all have weight zero. Narrow the inputs' ranges.")
     with one_blas_thread():
         if engine == "bundle":
-            carrier, more = choose_carrier(
+            propagator, more = choose_propagator(
                 source, times, given, values, first_weights, rng, progress
             )
             notes += more
         # Fresh draws, since the bundle was chosen for doing well on the earlier ones.
-        check = Check(carrier, *resampled(values, first_weights, 400, rng))
-        if (error := check.error(carrier)) > MOST_ERROR and carrier.surrogate:
+        check = Check(propagator, *resampled(values, first_weights, 400, rng))
+        if (error := check.error(propagator)) > MOST_ERROR and propagator.bundle:
             notes.append("The bundle failed its spot check, so the solver answered.")
-            carrier = carrier.using(None)
-            error = check.error(carrier)
+            propagator = propagator.using(None)
+            error = check.error(propagator)
         prepared = time.perf_counter()
-        stream = _Stream(carrier, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
+        stream = _Stream(propagator, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
         stream.run(source, points, progress)
     run = stream.record(error, points.count, source.trustworthy, weights is not None)
     run |= {
@@ -124,33 +131,35 @@ def propagate(
     }
     run |= {"seconds": {"train": prepared - began, "propagate": time.perf_counter() - prepared}}
     run["versions"] = versions()
-    result = Propagation(Outcome(carrier, values, stream.kept, first_weights, stream.tally, run))
+    result = Propagation(
+        PropagationCore(propagator, values, stream.kept, first_weights, stream.accumulator, run)
+    )
     if not result.trustworthy:
         warnings.warn(result.verdict, UntrustworthyWarning, stacklevel=2)
     return result
 
 
 class _Stream:
-    """Runs the draws through the carrier a chunk at a time. Only the first are kept."""
+    """Runs the draws through the propagator a chunk at a time. Only the first are kept."""
 
     def __init__(
         self,
-        carrier: Carrier,
+        propagator: Propagator,
         chunk: int,
         values: dict[str, Array],
         weights: Array,
         histograms: list[list[int]],
         bins: int,
     ) -> None:
-        self.carrier, self.chunk = carrier, chunk
+        self.propagator, self.chunk = propagator, chunk
         # Weights are taken relative to this, so that their squares do not underflow.
         self.unit = weights.max()
-        results = in_threads(lambda piece: carrier(piece[0]), self._pieces(values, weights))
+        results = in_threads(lambda piece: propagator(piece[0]), self._pieces(values, weights))
         self.kept, shares = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
         self.kept = np.broadcast_to(self.kept, (len(weights), *self.kept.shape[1:]))
-        self.tally = Tally(self.kept, weights, histograms, bins)
+        self.accumulator = Accumulator(self.kept, weights, histograms, bins)
         part, self.totals = self._count(self.kept, shares, weights)
-        self.tally.add(part)
+        self.accumulator.add(part)
 
     def _pieces(
         self, values: dict[str, Array], weights: Array
@@ -161,16 +170,18 @@ class _Stream:
 
     def _count(self, quantities: Array, shares: Array, weights: Array) -> tuple[Part, Array]:
         w = weights / self.unit
-        return self.tally.count(quantities, w), np.array([w.sum(), w @ w, shares.sum(), len(w)])
+        return self.accumulator.count(quantities, w), np.array(
+            [w.sum(), w @ w, shares.sum(), len(w)]
+        )
 
     def run(self, source: Source, points: Design, progress: Progress) -> None:
         while self.totals[3] < points.count:
             progress("propagate", self.totals[3] / points.count)
             pieces = self._pieces(*source.draw(*points.next(16 * self.chunk)))
             for part, totals in in_threads(
-                lambda p: self._count(*self.carrier(p[0]), p[1]), pieces
+                lambda p: self._count(*self.propagator(p[0]), p[1]), pieces
             ):
-                self.tally.add(part)
+                self.accumulator.add(part)
                 self.totals += totals
         progress("propagate", 1.0)
 
@@ -178,7 +189,7 @@ class _Stream:
         self, error: float, count: int, sound_source: bool, weighted: bool
     ) -> dict[str, Any]:
         weight, squares, by_bundle, _ = self.totals.tolist()
-        effective, lost = weight**2 / squares, 1 - self.tally.weights().min(0) / weight
+        effective, lost = weight**2 / squares, 1 - self.accumulator.weights().min(0) / weight
         problems = [] if sound_source else ["They come from a posterior that is not trustworthy."]
         if error > MOST_ERROR:
             problems.append(
@@ -190,10 +201,10 @@ class _Stream:
                 f"The weights leave only {effective:.0f} effective points of {count:,}. Use more "
                 "points or narrower ranges, or fit first and pass the posterior."
             )
-        unsolved = float(lost[self.carrier.is_state].max())
+        unsolved = float(lost[self.propagator.is_state].max())
         if lost.max() > _MOST_UNSOLVED:
             problems.append(
-                f"{self.carrier.names[lost.argmax()]} has no finite value for {lost.max():.1%} of "
+                f"{self.propagator.names[lost.argmax()]} has no finite value for {lost.max():.1%} of "
                 "the draws, which are left out. Narrow the inputs, or ask for earlier times."
             )
         return {
@@ -202,7 +213,7 @@ class _Stream:
             "verified": error <= MOST_ERROR,
             "problems": problems,
             "error": error,
-            "engine": "bundle" if self.carrier.surrogate else "solver",
+            "engine": "bundle" if self.propagator.bundle else "solver",
             "bundle_share": by_bundle / count,
             "draws": int(count),
             "effective_draws": effective,

@@ -11,9 +11,9 @@ from bayesbundle._threads import one_blas_thread
 from bayesbundle._types import PathLike, silent
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.model.model import Model, spec_of
-from bayesbundle.propagation.carrier import Carrier, choose_carrier
 from bayesbundle.propagation.design import Design
 from bayesbundle.propagation.propagate import bundle_at_hand, checked_times
+from bayesbundle.propagation.propagator import Propagator, choose_propagator
 from bayesbundle.propagation.source import Source
 
 
@@ -41,18 +41,23 @@ def sobol_indices(
     spec, rng = spec_of(model), np.random.default_rng(seed)
     times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
     source = Source(spec, inputs, None, None)
-    carrier, names = Carrier(spec, source.groups, source.names, times), _independent(source, inputs)
-    used = set(spec.system.inputs).union(*(expr.names for expr in carrier.definitions.values()))
+    propagator, names = (
+        Propagator(spec, source.groups, source.names, times),
+        _independent(source, inputs),
+    )
+    used = set(spec.system.inputs).union(*(expr.names for expr in propagator.definitions.values()))
     varied, d = [i for i, name in enumerate(names) if name in used], len(names)
     count = 1 << (int(draws) - 1).bit_length()
     indices, u = Design("sobol", 2 * d, count, rng).next(count)
     a, b = u[:, :d], u[:, d:]
     with one_blas_thread():
         if engine == "bundle":
-            carrier, _ = choose_carrier(source, times, given, *source.draw(indices, a), rng, silent)
+            propagator, _ = choose_propagator(
+                source, times, given, *source.draw(indices, a), rng, silent
+            )
         mixed = (np.where(np.arange(d) == i, b, a) for i in varied)
         f = np.array(
-            [carrier(source.draw(indices, x)[0])[0].reshape(count, -1).T for x in (a, b, *mixed)]
+            [propagator(source.draw(indices, x)[0])[0].reshape(count, -1).T for x in (a, b, *mixed)]
         )
     if not np.isfinite(f).all():
         raise InputError("some inputs have no finite solution, so no variance exists. Narrow them.")
@@ -63,7 +68,7 @@ def sobol_indices(
         key: np.where(still, np.nan, np.reshape(array, (len(still), -1))).ravel()
         for key, array in (("first", found.first_order), ("total", found.total_order))
     }
-    levels = [times, carrier.names, [names[i] for i in varied]]
+    levels = [times, propagator.names, [names[i] for i in varied]]
     return pd.DataFrame(
         columns, pd.MultiIndex.from_product(levels, names=["time", "state", "input"])
     )

@@ -15,8 +15,8 @@ from bayesbundle.expressions.graph import number
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.dataset import Dataset, Group
 from bayesbundle.model.distribution import Distribution
-from bayesbundle.model.spec import Spec
-from bayesbundle.posterior.posterior import Posterior, result_of
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.design import shuffled
 
 
@@ -71,7 +71,7 @@ class Source:
     """Values are (draws, 1), or (draws, groups) where they differ by group. `count` is the number
     of given points, if there are any."""
 
-    def __init__(self, spec: Spec, inputs: Any, weights: Any, data: Any) -> None:
+    def __init__(self, spec: ModelSpec, inputs: Any, weights: Any, data: Any) -> None:
         self.spec, self.parts, self.notes = spec, list[_Part](), list[str]()
         self.points: dict[str, Array] = {}
         self.fixed: dict[str, Array] = {}
@@ -119,7 +119,7 @@ class Source:
             (self.points if array.ndim else self.fixed)[key] = array.reshape(-1, 1)
 
     def _take_posterior(self, posterior: Posterior, dataset: Dataset | None) -> Dataset | None:
-        result, spec = result_of(posterior), self.spec
+        result, spec = posterior_core(posterior), self.spec
         count = result.shape[0] * result.shape[1]
         for key in dict.fromkeys([*spec.priors, *spec.system.inputs]):
             if key in result.draws and (result.draws[key].ndim == 2 or key in result.labels):

@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Transform, constraints
 
 from bayesbundle._errors import InputError, UntrustworthyWarning, check_choice
 from bayesbundle._types import Array
-from bayesbundle.bundle.bundle import Bundle, as_tensor, surrogate_of
+from bayesbundle.bundle.bundle import Bundle, as_tensor, bundle_core
 from bayesbundle.bundle.flow_tensors import flow_jacobian, run_flow
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.model.model import Model
@@ -61,9 +61,9 @@ class FlowTransform(Transform):
     ) -> None:
         super().__init__(cache_size)
         self._arguments = (source, time, parameters, reverse)
-        system, _, surrogate = parts_of(source)
+        system, _, bundle = parts_of(source)
         end = float(checked_times(time, system.start)[0])
-        self._map = StateMap(system, end, surrogate, surrogate_of(reverse) if reverse else None)
+        self._map = StateMap(system, end, bundle, bundle_core(reverse) if reverse else None)
         check_names("parameters", parameters or {}, self._map.names)
         self._parameters = [as_tensor((parameters or {})[key], key) for key in self._map.names]
 
@@ -160,7 +160,7 @@ class FlowTransform(Transform):
         later, logs = self._log_jacobian(x0, parameters, method)
         result = _log_prob(known, x0) - logs if forward else _log_prob(known, later) + logs
         error, rows = 0.0, np.flatnonzero(np.isfinite(result))
-        if self._map.flow.surrogate and len(rows):
+        if self._map.flow.bundle and len(rows):
             chances = np.exp(result[rows] - result[rows].max())
             rows = np.random.default_rng(0).choice(rows, _SPOTS, p=chances / chances.sum())
             true_later, jacobian, _ = self._map.forward(x0[rows], parameters[rows], self._map.exact)

@@ -10,7 +10,7 @@ import torch.distributions as td
 from pyro.distributions import TorchDistribution
 
 from bayesbundle._errors import InputError
-from bayesbundle.bundle.bundle import Bundle, as_times, stack_inputs, surrogate_of
+from bayesbundle.bundle.bundle import Bundle, as_times, bundle_core, stack_inputs
 from bayesbundle.bundle.flow_tensors import flow_states
 
 
@@ -32,15 +32,15 @@ class BundleLikelihood(TorchDistribution):
         inputs: Mapping[str, Any],
         noise: Callable[[torch.Tensor], td.Distribution],
     ) -> None:
-        surrogate = surrogate_of(bundle)
-        stacked = stack_inputs(surrogate.system, inputs)
-        times = as_times(t, (surrogate.system.start, math.inf))
-        self.states = x = flow_states(surrogate, times, stacked)
+        core = bundle_core(bundle)
+        stacked = stack_inputs(core.system, inputs)
+        times = as_times(t, (core.system.start, math.inf))
+        self.states = x = flow_states(core, times, stacked)
         self._failed = x.isnan().flatten(-2).any(-1)
         if self._failed.any():
             # Any valid states will do for a point that is rejected anyway.
-            centre = surrogate.region.decode(0 * surrogate.region.centre)
-            x = torch.where(x.isnan(), flow_states(surrogate, times, x.new_tensor(centre)), x)
+            centre = core.region.decode(0 * core.region.centre)
+            x = torch.where(x.isnan(), flow_states(core, times, x.new_tensor(centre)), x)
         self._noise = _without_independent(noise(x))
         shape = self._noise.batch_shape + self._noise.event_shape
         event_dims = len(shape) - (x.ndim - 2)

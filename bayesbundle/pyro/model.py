@@ -8,9 +8,9 @@ import torch
 
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import PathLike
-from bayesbundle.bundle.bundle import Bundle, as_tensor, given_surrogate
+from bayesbundle.bundle.bundle import Bundle, as_tensor, given_bundle
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow_tensors import system_states
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.dataset import LIMIT, Dataset
@@ -30,15 +30,15 @@ def pyro_model(model: Model | PathLike, data: Any, bundle: Bundle | PathLike | N
     them, and `given={"k": value}` replaces a parameter's prior with a value of your own.
     """
     spec = spec_of(model)
-    surrogate = given_surrogate(bundle, spec.system)
-    return _PyroModel(bind(spec, data), surrogate)
+    core = given_bundle(bundle, spec.system)
+    return _PyroModel(bind(spec, data), core)
 
 
 class _PyroModel:
     """A class and not a closure, so that it pickles for parallel chains."""
 
-    def __init__(self, dataset: Dataset, surrogate: Surrogate | None) -> None:
-        self._dataset, self._surrogate = dataset, surrogate
+    def __init__(self, dataset: Dataset, core: BundleCore | None) -> None:
+        self._dataset, self._core = dataset, core
         self._covariates = {key: torch.tensor(x) for key, x in dataset.covariates.items()}
 
     def __call__(
@@ -93,6 +93,6 @@ class _PyroModel:
         columns = torch.broadcast_tensors(each, *(values[key] for key in system.inputs))
         inputs = torch.stack(columns, -1)[..., 1:]
         return [
-            system_states(system, group.schedule, group.times, self._surrogate, own)
+            system_states(system, group.schedule, group.times, self._core, own)
             for group, own in zip(groups, inputs.unbind(-2), strict=True)
         ]

@@ -17,7 +17,7 @@ from bayesbundle.bundle.audit import Audit
 from bayesbundle.posterior import verify as checks
 from bayesbundle.posterior.core import (
     LEAST_ESS,
-    Result,
+    PosteriorCore,
     checked_stats,
     flatten,
     mixing_problems,
@@ -83,7 +83,7 @@ def verify(
         check,
         problems,
         ["No search for other modes was made: only the region of these draws was checked."],
-        engine="bundle" if record.surrogate else "solver",
+        engine="bundle" if record.bundle else "solver",
         sampler="guide" if is_guide else "user",
         bundle_share=record.by_bundle / (record.by_bundle + record.by_solver),
         divergences=int(np.sum(stats.get("diverging", 0))),
@@ -94,7 +94,9 @@ def verify(
     )
     own = (reordered(replay.collected("pointwise"), check), replay.observed)
     stats = checked_stats(stats, check)
-    result = Result(reordered(arrays, check), {}, stats, table, run, None, record.surrogate, *own)
+    result = PosteriorCore(
+        reordered(arrays, check), {}, stats, table, run, None, record.bundle, *own
+    )
     posterior = Posterior(result)
     if not posterior.trustworthy:
         warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)

@@ -9,22 +9,22 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
-from bayesbundle.posterior.core import Result, flatten
-from bayesbundle.posterior.posterior import Posterior, result_of
+from bayesbundle.posterior.core import PosteriorCore, flatten
+from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.report.style import COLOURS, INK, label, new_figure, plain
 
 MOST_BY_DEFAULT = 12
 _PANEL, _MARGIN = 1.35, 0.95
 
 
-def main_names(result: Result, most: int = MOST_BY_DEFAULT) -> list[str]:
+def main_names(result: PosteriorCore, most: int = MOST_BY_DEFAULT) -> list[str]:
     """The parameters to show when none are asked for: the shared ones, if there are any."""
     keys = list(result.dataset.spec.priors if result.dataset else result.draws)
     keys = [key for key in keys if result.draws[key].ndim == 2] or keys
     return flatten({key: result.draws[key][:, :1] for key in keys}, result.labels)[0][:most]
 
 
-def columns_for(result: Result, names: Sequence[str]) -> tuple[list[str], Array]:
+def columns_for(result: PosteriorCore, names: Sequence[str]) -> tuple[list[str], Array]:
     """Names and draws (chains, draws, names). A per-group name stands for all of its groups."""
     known, flat = flatten(result.draws, result.labels)
     chosen = []
@@ -62,7 +62,7 @@ def plot_corner(
     12 shared parameters, and `truths` marks known values.
     """
     several = posterior if isinstance(posterior, Mapping) else {"": posterior}
-    results = [result_of(item) for item in several.values()]
+    results = [posterior_core(item) for item in several.values()]
     if not results:
         raise InputError("there is no posterior to plot. Give at least one.")
     if names is None:

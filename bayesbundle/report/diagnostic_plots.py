@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from bayesbundle.posterior.core import Result, flatten
+from bayesbundle.posterior.core import PosteriorCore, flatten
 from bayesbundle.report.corner_plot import columns_for, extent, main_names, wants_log
 from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, time_label
 from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, panels, plain
@@ -13,7 +13,7 @@ from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, pa
 _MOST_PANELS, _MOST_POINTS = 12, 5000
 
 
-def plot_residuals(result: Result) -> Any:
+def plot_residuals(result: PosteriorCore) -> Any:
     dataset = dataset_of(result)
     shown = dataset.series[:_MOST_PANELS]
     figure, axes = panels(len(shown), size=(4.6, 2.4), alone=(6.4, 2.8))
@@ -29,7 +29,7 @@ def plot_residuals(result: Result) -> Any:
     return figure
 
 
-def _small_panels(result: Result) -> tuple[Any, list[tuple[Any, str, Any]]]:
+def _small_panels(result: PosteriorCore) -> tuple[Any, list[tuple[Any, str, Any]]]:
     """A figure, and each parameter's axes, name and draws (chains, draws)."""
     names, draws = columns_for(result, main_names(result, _MOST_PANELS))
     figure, axes = panels(len(names), 4 if len(names) > 6 else 3, (2.7, 1.9), (4.6, 2.6))
@@ -45,7 +45,7 @@ def _small_panels(result: Result) -> tuple[Any, list[tuple[Any, str, Any]]]:
     return figure, list(zip(axes, names, np.moveaxis(draws, 2, 0), strict=True))
 
 
-def plot_traces(result: Result) -> Any:
+def plot_traces(result: PosteriorCore) -> Any:
     figure, parts = _small_panels(result)
     for ax, name, chains in parts:
         steps = np.arange(0, chains.shape[1], chains.shape[1] // 200 + 1)
@@ -56,7 +56,7 @@ def plot_traces(result: Result) -> Any:
     return figure
 
 
-def plot_priors(result: Result) -> Any:
+def plot_priors(result: PosteriorCore) -> Any:
     """Each curve is scaled to its own peak, since a vague prior would be a flat line at zero."""
     prior = result.prior_values
     names, (flat,) = flatten(
@@ -93,7 +93,7 @@ def plot_priors(result: Result) -> Any:
     return figure
 
 
-def plot_check(result: Result) -> Any:
+def plot_check(result: PosteriorCore) -> Any:
     errors, levels = (result.stats[key].ravel() for key in ("solver_error", "lp"))
     rows = np.flatnonzero(np.isfinite(errors))
     rows = rows[:: len(rows) // _MOST_POINTS + 1]

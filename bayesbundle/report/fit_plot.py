@@ -14,14 +14,14 @@ from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.model.spec import earlier
 from bayesbundle.ode.solver import WORKING
-from bayesbundle.posterior.core import Result
-from bayesbundle.posterior.posterior import Posterior, result_of
+from bayesbundle.posterior.core import PosteriorCore
+from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain
 
 _MOST_PANELS = 24
 
 
-def dataset_of(result: Result) -> Dataset:
+def dataset_of(result: PosteriorCore) -> Dataset:
     if result.dataset is None:
         raise InputError("this plot needs a fit of a Model to a table, not a Pyro model's draws.")
     return result.dataset
@@ -151,7 +151,7 @@ def plot_fit(posterior: Posterior, *, groups: Sequence[object] | None = None) ->
     """A matplotlib Figure of the data, the solver's curve with its credible band, and the band
     that should hold 90% of new data. It has a panel for each column and group; without `groups`,
     only the first 24."""
-    result = result_of(posterior)
+    result = posterior_core(posterior)
     dataset, values = dataset_of(result), result.values(500)
     pairs = list(_pairs(dataset, groups))[: _MOST_PANELS if groups is None else None]
     if not pairs:

@@ -11,10 +11,10 @@ import tomli_w
 
 from bayesbundle._files import write_text
 from bayesbundle._types import PathLike
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import cell_text
-from bayesbundle.posterior.posterior import Posterior, result_of
-from bayesbundle.propagation.result import Propagation, outcome_of
+from bayesbundle.posterior.posterior import Posterior, posterior_core
+from bayesbundle.propagation.result import Propagation, propagation_core
 from bayesbundle.report import diagnostic_plots
 from bayesbundle.report.corner_plot import plot_corner
 from bayesbundle.report.fit_plot import plot_fit
@@ -39,7 +39,7 @@ def main_pictures(result: Posterior | Propagation) -> dict[str, bytes]:
 
 
 def _diagnostics(posterior: Posterior) -> dict[str, bytes]:
-    result, plots = result_of(posterior), diagnostic_plots
+    result, plots = posterior_core(posterior), diagnostic_plots
     wanted = {"traces": plots.plot_traces, "check": plots.plot_check}
     if result.dataset:
         wanted |= {"residuals": plots.plot_residuals, "priors": plots.plot_priors}
@@ -75,11 +75,11 @@ def write_page(
     pictures: Mapping[str, bytes],
     command: str | None = None,
 ) -> None:
-    spec: Spec | None
+    spec: ModelSpec | None
     if isinstance(result, Propagation):
-        template, spec, advice = "propagation.html", outcome_of(result).carrier.spec, []
+        template, spec, advice = "propagation.html", propagation_core(result).propagator.spec, []
     else:
-        dataset, pictures = result_of(result).dataset, {**pictures, **_diagnostics(result)}
+        dataset, pictures = posterior_core(result).dataset, {**pictures, **_diagnostics(result)}
         template, spec, advice = "fit.html", dataset.spec if dataset else None, result.advice
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),

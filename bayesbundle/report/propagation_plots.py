@@ -7,9 +7,9 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array
-from bayesbundle.propagation.carrier import resampled
-from bayesbundle.propagation.result import Propagation, index_of, outcome_of
-from bayesbundle.propagation.tally import weighted_quantiles
+from bayesbundle.propagation.accumulator import weighted_quantiles
+from bayesbundle.propagation.propagator import resampled
+from bayesbundle.propagation.result import Propagation, index_of, propagation_core
 from bayesbundle.report.style import COLOURS, label, legend_above, panels
 
 _MOST_PANELS = 12
@@ -17,23 +17,23 @@ _MOST_PANELS = 12
 
 def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Array, Array]:
     """Close times, the solver's paths (draws, times, names) for some draws, and their weights."""
-    outcome = outcome_of(propagation)
+    outcome = propagation_core(propagation)
     values, weights = resampled(outcome.values, outcome.weights, count, np.random.default_rng(0))
-    times = np.linspace(outcome.carrier.spec.start, end, 300)
-    breaks = outcome.carrier.groups[0].schedule.times[:300]
+    times = np.linspace(outcome.propagator.spec.start, end, 300)
+    breaks = outcome.propagator.groups[0].schedule.times[:300]
     breaks = breaks[breaks < end]
     times = np.unique([*times, *breaks, *np.nextafter(breaks, np.inf)])
-    return times, outcome.carrier.using(None, times)(values)[0], weights
+    return times, outcome.propagator.using(None, times)(values)[0], weights
 
 
 def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) -> Any:
     """A matplotlib Figure of the median and the 50% and 90% bands, from the start to the last
     time. Without `names`, it shows the first 12."""
-    outcome = outcome_of(propagation)
+    outcome = propagation_core(propagation)
     names = [names] if isinstance(names, str) else names or propagation.names[:_MOST_PANELS]
     columns = [index_of(name, propagation.names) for name in names]
     times, paths, weights = _paths(
-        propagation, max(2000 // len(outcome.carrier.groups), 200), propagation.times[-1]
+        propagation, max(2000 // len(outcome.propagator.groups), 200), propagation.times[-1]
     )
     bands = weighted_quantiles(
         paths[..., columns], weights, np.array([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -43,7 +43,7 @@ def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) ->
         for edges, alpha, text in ((band[::4], 0.18, "90%"), (band[1::2], 0.4, "50%")):
             ax.fill_between(times, *edges, color=COLOURS[0], alpha=alpha, linewidth=0, label=text)
         ax.plot(times, band[2], color=COLOURS[0], linewidth=1.3, label="median")
-        ax.set(xlabel=label(outcome.carrier.spec.time), ylabel=label(name))
+        ax.set(xlabel=label(outcome.propagator.spec.time), ylabel=label(name))
     legend_above(figure)
     return figure
 
@@ -53,12 +53,12 @@ def plot_density(
 ) -> Any:
     """A matplotlib Figure with a heat map of two names' density at each time, and a few
     trajectories in white. Without `times`, it shows up to 6."""
-    outcome_of(propagation)
+    propagation_core(propagation)
     if times is None:
         times = propagation.times[:: -(len(propagation.times) // 7 + 1)][::-1].tolist()
     pair = [index_of(name, propagation.names) for name in (x, y)]
     start, (figure, axes) = (
-        outcome_of(propagation).carrier.spec.start,
+        propagation_core(propagation).propagator.spec.start,
         panels(len(times), size=(4.0, 3.5)),
     )
     for ax, time in zip(axes, times, strict=True):

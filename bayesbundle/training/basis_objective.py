@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesbundle._types import Array, Tensor
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS
 from bayesbundle.bundle.network import Network
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import like, namespace
 from bayesbundle.training.objective import array_model, frozen, roomy
 from bayesbundle.training.recipe import Recipe
@@ -73,7 +73,7 @@ class BasisObjective:
         typical += 0.05 * (np.nan_to_num(loss) - typical)
         return loss, forward.gradients(error / ((sizes + float(typical[0])) * self.batch))
 
-    def surrogate(self) -> Surrogate:
+    def bundle(self) -> BundleCore:
         network, rows = frozen(self.network), slice(0, 30_000)
         z, targets = self.z[rows], self.targets[rows]
         sizes: Array = np.linalg.norm(network(z) - targets, axis=1, keepdims=True)
@@ -81,4 +81,4 @@ class BasisObjective:
             polished = with_best_last_layer(network, z, targets, 1 / (sizes + sizes.mean() + 1e-30))
             if np.linalg.norm(polished(z) - targets, axis=1).mean() < sizes.mean():
                 network = polished
-        return self.task.surrogate(network, self.compression.basis, self.sampling.logarithmic)
+        return self.task.bundle(network, self.compression.basis, self.sampling.logarithmic)

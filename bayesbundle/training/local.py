@@ -6,13 +6,13 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from bayesbundle._types import Array, Progress
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS, panel_of
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region, unconstrain
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.training.optimisers import Soap, learning_rate
 from bayesbundle.training.regression import Pass, ridge, with_best_last_layer
-from bayesbundle.training.task import Task, Yardstick
+from bayesbundle.training.task import Task, ValidationSet
 from bayesbundle.training.time_basis import (
     Sampling,
     choose_sampling,
@@ -118,10 +118,10 @@ def train_around(
     task: Task,
     inputs: Array,
     scores: Scores,
-    error_of: Callable[[Surrogate], float],
+    error_of: Callable[[BundleCore], float],
     rng: np.random.Generator,
     progress: Progress,
-) -> tuple[Surrogate, float]:
+) -> tuple[BundleCore, float]:
     """The best bundle for the cloud `inputs`, and its `error_of`. No clock is read, so a seed
     gives one result."""
     cloud = task.region.encode(inputs[task.region.contains(inputs)])
@@ -139,13 +139,13 @@ def train_around(
             progress("train", (number + done) / len(_ATTEMPTS))
 
         network = _regress(z, compression.coefficients(changes), widths, steps, rng, report)
-        surrogate = task.surrogate(network, compression.basis, sampling.logarithmic)
-        error, steps_taken = error_of(surrogate), steps_taken + steps
+        bundle = task.bundle(network, compression.basis, sampling.logarithmic)
+        error, steps_taken = error_of(bundle), steps_taken + steps
         if best is None or error < best_error:
-            best, best_error = surrogate, error
+            best, best_error = bundle, error
         # No later attempt gains a factor of hundreds.
         if not TARGET < error < 300 * TARGET:
             break
     assert best is not None
     record = {"method": "solver", "steps": steps_taken}
-    return Yardstick(task, rng, 200).stamp(best, record), best_error
+    return ValidationSet(task, rng, 200).stamp(best, record), best_error

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import PathLike, Progress, Tensor
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import like, to_numpy
 from bayesbundle.training.checkpoint import Checkpoint
 from bayesbundle.training.objective import Objective, roomy
@@ -95,8 +95,8 @@ class Loop:
         return True
 
     def run(
-        self, error_of: Callable[[Surrogate], float], path: PathLike | None, progress: Progress
-    ) -> Surrogate:
+        self, error_of: Callable[[BundleCore], float], path: PathLike | None, progress: Progress
+    ) -> BundleCore:
         """`seconds` counts on from what it holds, which is the time already spent."""
         origin, target = time.perf_counter() - self.seconds, self.recipe.target_error
         rounds = _ROUNDS if target else (self.done if not self.optimiser.steps else 0.0, 1.0)
@@ -107,7 +107,7 @@ class Loop:
             while self.round < len(rounds):
                 if self.done >= rounds[self.round]:
                     self.round += 1
-                    if target and error_of(self.objective.surrogate()) <= target:
+                    if target and error_of(self.objective.bundle()) <= target:
                         self.stopped = "the target error was reached"
                         break
                 elif not self._step(*rounds[self.round - 1 : self.round + 1]):
@@ -130,4 +130,4 @@ class Loop:
             if path:
                 latest.save(path)
             raise
-        return self.objective.surrogate()
+        return self.objective.bundle()

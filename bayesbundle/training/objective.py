@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array, Tensor
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.network import Network
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.training.recipe import Recipe
 
@@ -24,7 +24,7 @@ class Objective(Protocol):
     def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
         """The loss on a fresh batch, and its gradient in each layer."""
 
-    def surrogate(self) -> Surrogate: ...
+    def bundle(self) -> BundleCore: ...
 
 
 def array_model(recipe: Recipe) -> Any:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesbundle._types import Array, Tensor
+from bayesbundle.bundle.core import BundleCore, initial_states
 from bayesbundle.bundle.forms import Pointwise
 from bayesbundle.bundle.network import Network
-from bayesbundle.bundle.surrogate import Surrogate, initial_states
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked, like, namespace, to_numpy
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.training import residual
@@ -91,8 +91,8 @@ class PointwiseObjective:
         """Each state's typical change."""
         return self.state["scale"] * (1 if self._form.rate or not self.recipe.scaled else self.span)
 
-    def surrogate(self) -> Surrogate:
-        return self.task.surrogate(frozen(self.network), self.form)
+    def bundle(self) -> BundleCore:
+        return self.task.bundle(frozen(self.network), self.form)
 
     def _bins(self, t: Array) -> Array:
         return np.clip(((t - self._form.start) / self.span * BINS).astype(int), 0, BINS - 1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesbundle._types import Array, Tensor
-from bayesbundle.bundle.surrogate import initial_states
+from bayesbundle.bundle.core import initial_states
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked, like
 from bayesbundle.ode.system import rate_of
 from bayesbundle.training import residual

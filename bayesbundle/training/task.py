@@ -9,11 +9,11 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.forms import Basis, Pointwise
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.ode.solver import FAILURES, TIGHT, solve
 from bayesbundle.ode.system import Schedule, System
@@ -42,7 +42,7 @@ class Task:
     schedule: Schedule
     region: Region
     end: float
-    teacher: Surrogate | None = None
+    teacher: BundleCore | None = None
     deadline: float = np.inf
 
     def has_time(self) -> bool:
@@ -69,14 +69,14 @@ class Task:
             )
         return (z, solution.states) if solved.all() else (z[solved], solution.states[solved])
 
-    def surrogate(
+    def bundle(
         self, network: Network, form: Basis | Pointwise, logarithmic: Array | None = None
-    ) -> Surrogate:
+    ) -> BundleCore:
         logs = np.zeros(len(self.system.states), bool) if logarithmic is None else logarithmic
-        return Surrogate(self.system, self.schedule, self.region, self.end, network, form, logs)
+        return BundleCore(self.system, self.schedule, self.region, self.end, network, form, logs)
 
 
-class Yardstick:
+class ValidationSet:
     """Solved points, uniform over the region and the time span, that training never sees."""
 
     def __init__(self, task: Task, rng: np.random.Generator, count: int) -> None:
@@ -85,19 +85,19 @@ class Yardstick:
         z, self.truth = task.solve(task.region.draw(rng, count), self.times)
         self.inputs, self.unsolved = task.region.decode(z), 1 - len(z) / count
 
-    def errors(self, surrogate: Surrogate) -> Array:
+    def errors(self, bundle: BundleCore) -> Array:
         """Absolute errors (points, times, states)."""
         with np.errstate(all="ignore"):
             parts = np.array_split(self.inputs, len(self.inputs) // 50 + 1)
-            flow = Flow(surrogate.system, surrogate.schedule, self.times, surrogate, fast=True)
+            flow = Flow(bundle.system, bundle.schedule, self.times, bundle, fast=True)
             return np.abs(np.concatenate([flow.states(part)[0] for part in parts]) - self.truth)
 
-    def _bound_constants(self, surrogate: Surrogate) -> dict[str, float]:
+    def _bound_constants(self, bundle: BundleCore) -> dict[str, float]:
         """For the paper's error bound: the largest residual and Lipschitz constant that a sample
         shows. The true ones may be larger."""
-        system, inputs = surrogate.system, self.inputs[: max(400 // len(self.states), 4)]
-        step = 1e-7 * (surrogate.end - system.start)
-        x, later = (surrogate.at(self.times + shift)(inputs) for shift in (0, step))
+        system, inputs = bundle.system, self.inputs[: max(400 // len(self.states), 4)]
+        step = 1e-7 * (bundle.end - system.start)
+        x, later = (bundle.at(self.times + shift)(inputs) for shift in (0, step))
         known = by_name(system.inputs, inputs[:, None]) | by_name(system.states, (x + later) / 2)
         rates = evaluate_stacked(system.rates, known | {system.time: self.times + step / 2})
         slopes = jacobians(system, self.times[::4], inputs[:, None], x[:, ::4])
@@ -107,7 +107,7 @@ class Yardstick:
             return {}
         return {"residual": largest, "lipschitz": float(np.linalg.norm(slopes, 2, (-2, -1)).max())}
 
-    def stamp(self, surrogate: Surrogate, training: dict[str, Any]) -> Surrogate:
+    def stamp(self, bundle: BundleCore, training: dict[str, Any]) -> BundleCore:
         """The bundle with its measured error and its record of training."""
         error = {
             state: {
@@ -115,10 +115,10 @@ class Yardstick:
                 "p99": float(np.quantile(errors, 0.99)),
                 "max": float(errors.max()),
             }
-            for state, errors in zip(self.states, self.errors(surrogate).T, strict=True)
+            for state, errors in zip(self.states, self.errors(bundle).T, strict=True)
         }
         training = {**training, "unsolved_share": self.unsolved}
-        if not len(surrogate.schedule.times):
+        if not len(bundle.schedule.times):
             with np.errstate(all="ignore"):
-                training |= self._bound_constants(surrogate)
-        return replace(surrogate, error=error, training=training)
+                training |= self._bound_constants(bundle)
+        return replace(bundle, error=error, training=training)

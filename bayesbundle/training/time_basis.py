@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbundle._types import Array
+from bayesbundle.bundle.core import initial_states
 from bayesbundle.bundle.forms import TO_CHEBYSHEV, Basis, panel_nodes
-from bayesbundle.bundle.surrogate import initial_states
 from bayesbundle.training.task import Task
 
 

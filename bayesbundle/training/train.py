@@ -14,11 +14,11 @@ from bayesbundle._errors import InputError, UntrustworthyWarning, check_count, p
 from bayesbundle._threads import one_blas_thread
 from bayesbundle._types import PathLike, Progress, silent
 from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.region import Region
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.priors import central_ranges
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.training.basis_objective import BasisObjective
 from bayesbundle.training.checkpoint import Checkpoint
 from bayesbundle.training.loop import Loop
@@ -26,7 +26,7 @@ from bayesbundle.training.objective import Objective
 from bayesbundle.training.pointwise_objective import SolverObjective
 from bayesbundle.training.recipe import OPTIONS, Recipe, checked, make_recipe
 from bayesbundle.training.residual_objectives import PlainResidual, PropagatedResidual
-from bayesbundle.training.task import Task, Yardstick
+from bayesbundle.training.task import Task, ValidationSet
 
 # The residual method reaches the basis form through a pointwise teacher, with this share of time.
 _TEACHING = 0.75
@@ -77,13 +77,13 @@ def train(
     with place(spec.source):
         task = task_of(spec, recipe)
     with one_blas_thread():
-        surrogate = train_task(task, recipe, int(seed), progress or silent, checkpoint, resume)
-    for problem in surrogate.training["problems"]:
+        bundle = train_task(task, recipe, int(seed), progress or silent, checkpoint, resume)
+    for problem in bundle.training["problems"]:
         warnings.warn(problem, UntrustworthyWarning, stacklevel=2)
-    return Bundle(surrogate)
+    return Bundle(bundle)
 
 
-def task_of(spec: Spec, recipe: Recipe) -> Task:
+def task_of(spec: ModelSpec, recipe: Recipe) -> Task:
     system, schedule = spec.system, spec.regimen.schedule()
     if spec.end is None:
         raise InputError("training needs a time span. Add [time] end.")
@@ -128,17 +128,17 @@ def train_task(
     progress: Progress,
     path: PathLike | None = None,
     resume: bool = False,
-) -> Surrogate:
+) -> BundleCore:
     began, identity = time.perf_counter(), _identity(task, recipe, seed)
     earlier = Checkpoint.load(path, identity) if resume and path else None
     setup, batches, held_out, stopping = np.random.default_rng(seed).spawn(4)
     progress("train", 0.0)
     size = max(min(2000, 20_000 // len(task.system.states)), 200)
-    yardstick = Yardstick(task, held_out, size)
+    validation = ValidationSet(task, held_out, size)
     # Stopping looks at other points than those that the reported error comes from.
-    judge = Yardstick(task, stopping, size // 4) if recipe.target_error else yardstick
+    judge = ValidationSet(task, stopping, size // 4) if recipe.target_error else validation
 
-    def run(task: Task, recipe: Recipe, began: float, checkpoints: bool) -> tuple[Loop, Surrogate]:
+    def run(task: Task, recipe: Recipe, began: float, checkpoints: bool) -> tuple[Loop, BundleCore]:
         deadline = began + 0.25 * 60 * (recipe.minutes or np.inf)
         loop = Loop(
             _objective(replace(task, deadline=deadline), recipe, setup), recipe, batches, identity
@@ -154,24 +154,24 @@ def train_task(
         first = replace(recipe, form="pointwise", **_share(recipe, _TEACHING))
         loop, teacher = run(task, first, began, True)
         second = Recipe(terms=recipe.terms, device=recipe.device, **_share(recipe, 1 - _TEACHING))
-        _, surrogate = run(replace(task, teacher=teacher), second, time.perf_counter(), False)
+        _, bundle = run(replace(task, teacher=teacher), second, time.perf_counter(), False)
     else:
-        loop, surrogate = run(task, recipe, began, True)
+        loop, bundle = run(task, recipe, began, True)
     record = {
         "method": recipe.method,
         "steps": loop.optimiser.steps,
         "seconds": loop.seconds,
         "seed": seed,
-        "problems": _problems(loop, yardstick, surrogate),
+        "problems": _problems(loop, validation, bundle),
     }
     if path and os.path.exists(path):
         os.remove(path)
-    return yardstick.stamp(surrogate, record)
+    return validation.stamp(bundle, record)
 
 
-def _problems(loop: Loop, yardstick: Yardstick, surrogate: Surrogate) -> list[str]:
+def _problems(loop: Loop, validation: ValidationSet, bundle: BundleCore) -> list[str]:
     problems, target = [], loop.recipe.target_error
-    errors = yardstick.errors(surrogate).mean((0, 1))
+    errors = validation.errors(bundle).mean((0, 1))
     if loop.stopped == "NaN":
         problems.append(
             f"The loss turned NaN at step {loop.optimiser.steps}, and again at lower learning "
@@ -183,8 +183,8 @@ def _problems(loop: Loop, yardstick: Yardstick, surrogate: Surrogate) -> list[st
             f"The mean error is {errors.mean():.2g} and the target was {target:g}. Allow more "
             "minutes, or narrow [ranges]."
         )
-    spreads = yardstick.truth.std((0, 1)) + 1e-9 * np.abs(yardstick.truth).mean((0, 1))
-    for state, error, spread in zip(yardstick.states, errors, spreads, strict=True):
+    spreads = validation.truth.std((0, 1)) + 1e-9 * np.abs(validation.truth).mean((0, 1))
+    for state, error, spread in zip(validation.states, errors, spreads, strict=True):
         if not error <= 0.1 * spread + 1e-12 and not problems:
             problems.append(
                 f"The mean error in {state}, {error:.2g}, is over a tenth of that state's spread. "

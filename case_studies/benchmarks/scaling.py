@@ -9,7 +9,7 @@ from command import fit
 from measure import CASES, show
 
 import bayesbundle as bb
-from bayesbundle.bundle.bundle import surrogate_of
+from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
@@ -27,7 +27,7 @@ SHARED = {
 }
 
 
-def gradient_seconds(subjects, rows_each, surrogate):
+def gradient_seconds(subjects, rows_each, bundle):
     """At the true parameters of simulated subjects."""
     rng = np.random.default_rng(0)
     lka, lcl = rng.normal([0.5, -3.2], [0.5, 0.15], (subjects, 1, 2)).transpose(2, 0, 1)
@@ -40,7 +40,7 @@ def gradient_seconds(subjects, rows_each, surrogate):
     coordinates = Coordinates.of(bind(spec_of(MODEL), data))
     values = {key: np.array([x]) for key, x in SHARED.items()} | {"lKa": lka.T, "lCl": lcl.T}
     points = np.tile(coordinates.points(values), (27_000 // t.size, 1))
-    evaluator, best = Evaluator(Density(coordinates, surrogate)), np.inf
+    evaluator, best = Evaluator(Density(coordinates, bundle)), np.inf
     for _ in range(7):
         began = time.perf_counter()
         evaluator.with_gradients(points)
@@ -53,8 +53,8 @@ def main():
         fit("theophylline", Path(name))
         usage, _ = fit("theophylline", Path(name))
         show("theophylline, whole command", usage.seconds, "s", most=30)
-        surrogate = surrogate_of(bb.Bundle.load(Path(name) / "out" / "bundle.safetensors"))
-    for engine, given in (("bundle", surrogate), ("solver", None)):
+        bundle = bundle_core(bb.Bundle.load(Path(name) / "out" / "bundle.safetensors"))
+    for engine, given in (("bundle", bundle), ("solver", None)):
         for sizes in (((12, 11), (120, 11), (1200, 11)), ((1, 1000), (1, 10_000))):
             before = None
             for subjects, rows in sizes:

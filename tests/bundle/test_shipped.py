@@ -6,7 +6,7 @@ import torch
 from torch.autograd.functional import jacobian
 
 import bayesbundle as bb
-from bayesbundle.bundle.bundle import surrogate_of
+from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.model.model import spec_of
 from bayesbundle.ode.shipped import SYSTEMS
 from bayesbundle.ode.solver import solve
@@ -16,7 +16,7 @@ from case_studies.rebound_pendulum import TRUTH, runge_kutta
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_a_shipped_bundle_is_small_fits_its_model_and_has_its_stated_error(name):
     spec, bundle = spec_of(name), bb.Bundle.load(name)
-    surrogate_of(bundle, spec.system)
+    bundle_core(bundle, spec.system)
     assert bundle.ranges == spec.ranges
     assert (
         Path(bb.__file__).parent / "bundle" / "trained" / f"{name}.safetensors"

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle._threads import serial
-from bayesbundle.bundle.bundle import surrogate_of
+from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.inference import line
 from bayesbundle.inference.samplers import nuts
 from tests import problems
@@ -19,7 +19,7 @@ ANSWER = decay_answer(decay_data())
 
 def spoiled(posterior, factor):
     """The fit's bundle, with every change since the start too large by `factor`."""
-    good = surrogate_of(posterior.bundle)
+    good = bundle_core(posterior.bundle)
     return replace(good, form=replace(good.form, mean=good.form.mean * factor))
 
 
@@ -74,7 +74,7 @@ def test_a_slightly_bad_bundle_is_corrected(decay_fit):
 @pytest.mark.parametrize("caught_early", [True, False])
 def test_a_very_bad_bundle_is_replaced(decay_fit, monkeypatch, caught_early):
     if not caught_early:
-        monkeypatch.setattr(line.Line, "_is_promising", lambda *_: True)
+        monkeypatch.setattr(line.Fit, "_is_promising", lambda *_: True)
     posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(spoiled(decay_fit, 1.12)))
     assert_matches(posterior, ANSWER)
     assert "set aside" in posterior.run["notes"][0]
@@ -82,7 +82,7 @@ def test_a_very_bad_bundle_is_replaced(decay_fit, monkeypatch, caught_early):
 
 
 def test_the_solver_takes_over_when_retraining_fails(decay_fit, monkeypatch):
-    monkeypatch.setattr(line, "tailor", lambda *_: spoiled(decay_fit, 1.5))
+    monkeypatch.setattr(line, "train_on_draws", lambda *_: spoiled(decay_fit, 1.5))
     posterior = bb.fit(decay_model(), decay_data())
     assert_matches(posterior, ANSWER)
     assert posterior.run["engine"] == "solver"
@@ -90,7 +90,7 @@ def test_the_solver_takes_over_when_retraining_fails(decay_fit, monkeypatch):
 
 
 def test_a_region_that_misses_half_the_posterior(decay_fit):
-    good = surrogate_of(decay_fit.bundle)
+    good = bundle_core(decay_fit.bundle)
     half = replace(good, region=replace(good.region, radius=np.sqrt(2 * np.log(2))))
     posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(half))
     assert_matches(posterior, ANSWER)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle._threads import serial
-from bayesbundle.bundle.bundle import surrogate_of
+from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.propagation import sensitivities, shoot, sobol_indices
 from tests import problems
 from tests.cli.running import run
@@ -103,7 +103,7 @@ def test_a_forecast_past_the_data_gets_a_new_bundle(decay_fit):
 
 
 def test_a_bad_bundle_is_set_aside(bundle):
-    good = surrogate_of(bundle)
+    good = bundle_core(bundle)
     bad = bb.Bundle(replace(good, form=replace(good.form, mean=good.form.mean * 1.05)))
     result = bb.propagate(MODEL, TIMES, bundle=bad)
     assert_is_lognormal(result, 0.02)

@@ -9,7 +9,7 @@ from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoLaplaceApproximation, AutoNormal, init_to_value
 
 import bayesbundle as bb
-from bayesbundle.bundle.bundle import surrogate_of
+from bayesbundle.bundle.bundle import bundle_core
 from tests.problems import assert_matches, decay_answer, decay_data
 
 T, Y = (torch.tensor(decay_data()[key]) for key in ("time", "y"))
@@ -34,7 +34,7 @@ def seeded():
 
 
 def test_pyros_nuts_through_a_biased_bundle_is_corrected(decay_fit, tmp_path):
-    good = surrogate_of(decay_fit.bundle)
+    good = bundle_core(decay_fit.bundle)
     bundle = bb.Bundle(replace(good, form=replace(good.form, mean=good.form.mean * 1.02)))
     kernel = NUTS(model, full_mass=True, init_strategy=START)
     mcmc = MCMC(kernel, 1000, 150, disable_progbar=True)
@@ -47,7 +47,7 @@ def test_pyros_nuts_through_a_biased_bundle_is_corrected(decay_fit, tmp_path):
 
 
 def test_a_bundle_that_is_called_directly_is_checked_too(decay_fit):
-    good = surrogate_of(decay_fit.bundle)
+    good = bundle_core(decay_fit.bundle)
     bad = bb.Bundle(replace(good, form=replace(good.form, mean=good.form.mean * 1.3)))
     draws = {key: decay_fit[key][:2, :150] for key in ("k", "x0")}
     with pytest.warns(bb.UntrustworthyWarning, match="could not be verified"):

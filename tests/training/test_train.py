@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import bayesbundle as bb
-from bayesbundle.bundle.bundle import surrogate_of
+from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.ode import solver
 from bayesbundle.training import loop, residual_objectives, task
@@ -67,9 +67,9 @@ def test_residual_training_never_calls_the_solver(monkeypatch):
         return solver.solve(*args, **kwargs)
 
     def checked_run(*args):
-        surrogate = real_run(*args)
+        core = real_run(*args)
         assert len(calls) == 1  # The held-out points, which only `stamp` looks at.
-        return surrogate
+        return core
 
     monkeypatch.setattr(task, "solve", counted)
     monkeypatch.setattr(loop.Loop, "run", checked_run)
@@ -131,11 +131,11 @@ def test_a_pointwise_bundle_serves_a_fit(pointwise):
 
 
 def test_the_flow_equals_autograd_in_every_form(pointwise, decay_fit):
-    in_logs = replace(surrogate_of(pointwise), logarithmic=np.array([True]))
-    for surrogate in (surrogate_of(pointwise), surrogate_of(decay_fit.bundle), in_logs):
-        flow, inputs = Flow(surrogate.system, surrogate.schedule, T, surrogate), np.array([5, 0.7])
+    in_logs = replace(bundle_core(pointwise), logarithmic=np.array([True]))
+    for core in (bundle_core(pointwise), bundle_core(decay_fit.bundle), in_logs):
+        flow, inputs = Flow(core.system, core.schedule, T, core), np.array([5, 0.7])
         states, jacobian, inside = flow.with_jacobian(inputs)
-        plain, tensor = surrogate.at(torch.tensor(T)), torch.tensor(inputs)
+        plain, tensor = core.at(torch.tensor(T)), torch.tensor(inputs)
         assert inside
         np.testing.assert_allclose(states, plain(tensor), rtol=1e-10)
         np.testing.assert_allclose(
@@ -146,7 +146,7 @@ def test_the_flow_equals_autograd_in_every_form(pointwise, decay_fit):
 def test_a_target_error_stops_early_or_warns():
     bundle = bb.train(decay_model(**BOX), target_error=2e-3, steps=20_000, **SMALL)
     assert bundle.error["x"]["mean"] < 2.4e-3
-    assert surrogate_of(bundle).training["steps"] < 2000
+    assert bundle_core(bundle).training["steps"] < 2000
     with pytest.warns(bb.UntrustworthyWarning, match="the target was 1e-12"):
         bb.train(decay_model(**BOX), target_error=1e-12, steps=64, **SMALL)
 
@@ -232,9 +232,9 @@ def test_bad_requests_are_refused(changes, options, message):
     ],
 )
 def test_presets_build_the_papers_networks(preset, system, weights):
-    surrogate = surrogate_of(bb.train(system, preset=preset, steps=2, batch=16))
-    assert (surrogate.network.size, surrogate.network.activation) == (weights, "tanh")
-    assert (surrogate.form.rate, set(surrogate.form.scale)) == (1, {1})
+    core = bundle_core(bb.train(system, preset=preset, steps=2, batch=16))
+    assert (core.network.size, core.network.activation) == (weights, "tanh")
+    assert (core.form.rate, set(core.form.scale)) == (1, {1})
 
 
 def test_presets_have_the_papers_schedules():

@@ -15,7 +15,7 @@ from bayesbundle.posterior.diagnostics import shortfall
 _MOST_GROWTH = 8
 
 
-class Crawling(Exception):
+class StepCollapse(Exception):
     """The step size collapsed in warm-up."""
 
 
@@ -33,7 +33,7 @@ class Request:
     acceptance: float = 0.8
     # How many draws compiled NUTS takes, over all chains, before it looks at their ESS.
     first_draws: int = 8000
-    # A sampler may raise Crawling if its transitions need more gradients than this.
+    # A sampler may raise StepCollapse if its transitions need more gradients than this.
     most_steps: float = np.inf
 
     def starts(self, target: Target, rng: np.random.Generator, homes: Array) -> Array:

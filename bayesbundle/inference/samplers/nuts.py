@@ -9,7 +9,7 @@ from bayesbundle._threads import in_threads
 from bayesbundle._types import Array, Progress
 from bayesbundle.inference.samplers import nuts_kernel
 from bayesbundle.inference.samplers.adaptation import better_factor, windows
-from bayesbundle.inference.samplers.interface import Chains, Crawling, Request, run_until_enough
+from bayesbundle.inference.samplers.interface import Chains, Request, StepCollapse, run_until_enough
 from bayesbundle.inference.samplers.nuts_kernel import MAX_DEPTH, STATS, Chain
 from bayesbundle.inference.shape import nearest
 from bayesbundle.likelihood.target import Target
@@ -57,7 +57,7 @@ class _Runner:
         nuts_kernel.run(self.chain, count, adapt, points, slopes, stats)
         # The first window still has the metric that it was given.
         if adapt and self.chain.done > count and stats[:, _STEPS].mean() > self.request.most_steps:
-            raise Crawling
+            raise StepCollapse
         return points, slopes, stats
 
     def draw(self, count: int) -> tuple[Array, Array, Array]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array, Progress
-from bayesbundle.bundle.surrogate import Surrogate
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.search.climb import climb
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
@@ -35,7 +35,7 @@ def colours(coordinates: Coordinates) -> Array:
 
 
 def _candidates(
-    density: Density, rng: np.random.Generator, count: int, hint: Surrogate | None
+    density: Density, rng: np.random.Generator, count: int, hint: BundleCore | None
 ) -> Array:
     """The best of many prior draws, and as many that are merely possible."""
     coordinates = density.coordinates
@@ -59,7 +59,7 @@ def _candidates(
 
 
 def _within(
-    hint: Surrogate, coordinates: Coordinates, rng: np.random.Generator, count: int
+    hint: BundleCore, coordinates: Coordinates, rng: np.random.Generator, count: int
 ) -> Array:
     """Prior draws whose inputs are moved well inside a bundle's region."""
     values = coordinates.draw_values(rng, count)
@@ -76,7 +76,7 @@ def _through_time(density: Density, starts: Array, scale: Array) -> Array:
     for count in (len(times) // 16, len(times) // 8, len(times) // 4, len(times) // 2):
         if count >= 4:
             early = Coordinates(dataset.until(times[count]), centrings)
-            target = Density(early, density.surrogate, density.rtol, density.jacobian)
+            target = Density(early, density.bundle, density.rtol, density.jacobian)
             starts, _ = climb(target, starts, scale, 1e-2, 40)
     return starts
 
@@ -86,7 +86,7 @@ def search(
     rng: np.random.Generator,
     count: int,
     progress: Progress,
-    hint: Surrogate | None = None,
+    hint: BundleCore | None = None,
 ) -> tuple[Array, Array, Array]:
     """Climb from rounds of `count` starts. Returns the ends, their heights, and the scale."""
     points, heights, scale = np.zeros((0, density.dimension)), np.zeros(0), np.zeros(0)

@@ -17,7 +17,7 @@ _DEPTH = 25.0
 
 
 @dataclass(frozen=True, eq=False)
-class Terrain:
+class Objective:
     """`values` maps a point to the flat parameters. `degenerate` says whether a point lies where
     the density is known to grow without limit."""
 
@@ -29,7 +29,7 @@ class Terrain:
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class Optimum:
     """A standard error is NaN on a bound, and where the top is flat."""
 
     values: Array
@@ -40,51 +40,51 @@ class Summit:
     unbounded: bool
 
 
-def summits(terrain: Terrain, points: Array, heights: Array) -> list[Summit]:
+def optima(objective: Objective, points: Array, heights: Array) -> list[Optimum]:
     """Proper optima first, highest first."""
-    proper = np.array([not terrain.degenerate(point) for point in points]) & np.isfinite(heights)
+    proper = np.array([not objective.degenerate(point) for point in points]) & np.isfinite(heights)
     if proper.any():
         points, heights = points[proper], heights[proper]
-    given = (terrain.scale, terrain.colours, _DEPTH, 1e-3)
-    rough = distinct_modes(terrain.target, points, heights, *given)[:MOST_MODES]
-    tops, levels = zip(*(_polish(terrain, mode) for mode in rough), strict=True)
-    modes = distinct_modes(terrain.target, np.array(tops), np.array(levels), *given)
-    found: list[Summit] = []
+    given = (objective.scale, objective.colours, _DEPTH, 1e-3)
+    rough = distinct_modes(objective.target, points, heights, *given)[:MOST_MODES]
+    tops, levels = zip(*(_polish(objective, mode) for mode in rough), strict=True)
+    modes = distinct_modes(objective.target, np.array(tops), np.array(levels), *given)
+    found: list[Optimum] = []
     for mode in modes:
-        summit = _describe(terrain, mode)
+        optimum = _describe(objective, mode)
         # Ends at different depths of one bound, or of one flat ridge, are one optimum.
-        if not any(_same(summit, other) for other in found):
-            found.append(summit)
-    return sorted(found, key=lambda summit: summit.unbounded)
+        if not any(_same(optimum, other) for other in found):
+            found.append(optimum)
+    return sorted(found, key=lambda optimum: optimum.unbounded)
 
 
-def _same(a: Summit, b: Summit) -> bool:
+def _same(a: Optimum, b: Optimum) -> bool:
     gaps = np.abs(a.values - b.values)
     near = gaps <= np.nan_to_num(0.1 * a.standard_errors) + 1e-9 * np.abs(a.values)
     return abs(a.height - b.height) < 1e-3 and bool(np.all(near | a.flat))
 
 
-def _polish(terrain: Terrain, mode: Mode) -> tuple[Array, float]:
-    shape, evaluator = mode.shape, Evaluator(terrain.target)
+def _polish(objective: Objective, mode: Mode) -> tuple[Array, float]:
+    shape, evaluator = mode.shape, Evaluator(objective.target)
     for _ in range(3):
         widths = 1 / np.linalg.norm(shape.inverse, axis=0) if shape.dense else shape.factor
-        (point,), (height,) = climb(terrain.target, shape.centre[None], widths, 1e-11, 1000)
+        (point,), (height,) = climb(objective.target, shape.centre[None], widths, 1e-11, 1000)
         if height - mode.height < 1e-6:
             break
-        shape, mode.height = shape_at(evaluator, point, terrain.scale, terrain.colours), height
+        shape, mode.height = shape_at(evaluator, point, objective.scale, objective.colours), height
     return point, height
 
 
-def _describe(terrain: Terrain, mode: Mode) -> Summit:
-    evaluator, shape, point = Evaluator(terrain.target), mode.shape, mode.shape.centre.copy()
+def _describe(objective: Objective, mode: Mode) -> Optimum:
+    evaluator, shape, point = Evaluator(objective.target), mode.shape, mode.shape.centre.copy()
     widths = np.linalg.norm(shape.factor, axis=1) if shape.dense else shape.factor
-    values, unbounded = terrain.values(point), terrain.degenerate(point)
+    values, unbounded = objective.values(point), objective.degenerate(point)
     pinned, height = np.zeros(len(point), bool), mode.height
     # Toward a bound the density levels off in these coordinates, so the width there is large.
-    for i in np.flatnonzero((widths > 0.5 * terrain.scale) | (np.abs(point) > 12)).tolist():
+    for i in np.flatnonzero((widths > 0.5 * objective.scale) | (np.abs(point) > 12)).tolist():
         unit = np.eye(1, len(point), i)[0] * np.sign(point[i])
-        far, farther = (terrain.values(point + reach * unit) for reach in (_FAR, 2 * _FAR))
-        if np.abs(farther - far).max() > 1e-6 * np.abs(far - terrain.values(point - unit)).max():
+        far, farther = (objective.values(point + reach * unit) for reach in (_FAR, 2 * _FAR))
+        if np.abs(farther - far).max() > 1e-6 * np.abs(far - objective.values(point - unit)).max():
             continue
         inward, outward = evaluator.values(np.array([point * (1 - np.abs(unit)), point + 2 * unit]))
         unbounded |= outward > mode.height + 0.1 or abs(point[i]) > 300
@@ -93,24 +93,26 @@ def _describe(terrain: Terrain, mode: Mode) -> Summit:
             pinned[i] = True
             height = max(height, float(outward))
             values = np.where(
-                far != terrain.values(point),
+                far != objective.values(point),
                 np.where(np.abs(farther) < 1e-12 * np.abs(far), 0, farther),
                 values,
             )
-    flat = (widths > 2.5 * terrain.scale) & ~pinned
-    errors = _standard_errors(terrain, mode, pinned)
+    flat = (widths > 2.5 * objective.scale) & ~pinned
+    errors = _standard_errors(objective, mode, pinned)
     if len(values) != len(point):
         pinned, flat = np.zeros((2, len(values)), bool)
-    return Summit(
+    return Optimum(
         values, height, np.where(pinned | flat, np.nan, errors), pinned, flat, bool(unbounded)
     )
 
 
-def _standard_errors(terrain: Terrain, mode: Mode, pinned: Array) -> Array:
+def _standard_errors(objective: Objective, mode: Mode, pinned: Array) -> Array:
     """The gradient is zero at the top, so the covariance maps by the first derivative alone."""
     shape = mode.shape
     if not shape.dense:
-        return np.full(len(terrain.values(shape.centre)), np.nan)
+        return np.full(len(objective.values(shape.centre)), np.nan)
     steps = 1e-4 * shape.factor.T * ~pinned
-    slopes = [terrain.values(shape.centre + s) - terrain.values(shape.centre - s) for s in steps]
+    slopes = [
+        objective.values(shape.centre + s) - objective.values(shape.centre - s) for s in steps
+    ]
     return np.linalg.norm(slopes, axis=0) / 2e-4

@@ -22,7 +22,7 @@ def initial_states(system: System, inputs: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
+class BundleCore:
     """It checks nothing: callers keep to `region` and to times up to `end`.
 
     States marked in `logarithmic` are x0 exp(change), the others x0 + change. `error` and

@@ -6,8 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbundle._types import Array
-from bayesbundle.propagation import tally_kernel
-from bayesbundle.propagation.tally_kernel import BINS, FIRST, LEAST, MOST, SECOND, SUMS, WEIGHT
+from bayesbundle.propagation import accumulator_kernel
+from bayesbundle.propagation.accumulator_kernel import (
+    BINS,
+    FIRST,
+    LEAST,
+    MOST,
+    SECOND,
+    SUMS,
+    WEIGHT,
+)
 
 
 def weighted_quantiles(x: Array, weights: Array, levels: Array) -> Array:
@@ -46,7 +54,7 @@ class Part:
     histograms: list[Array]
 
 
-class Tally:
+class Accumulator:
     """A first sample (draws, times, names) sets the bins. A quantile is read from 1,024 bins of
     about equal weight, so its rank is right to about a thousandth."""
 
@@ -70,7 +78,7 @@ class Tally:
         sums, bins = np.zeros((width, SUMS)), np.zeros((width, BINS))
         sums[:, LEAST], sums[:, MOST] = np.inf, -np.inf
         arrays = map(np.ascontiguousarray, (values, weights, self.centres, self.edges))
-        tally_kernel.tally(len(values), width, *arrays, sums, bins)
+        accumulator_kernel.accumulator(len(values), width, *arrays, sums, bins)
         histograms = [
             np.array(
                 [histogram(values[:, t, own], weights, edges[t]) for t in range(self.shape[0])]

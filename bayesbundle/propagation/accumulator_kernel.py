@@ -10,7 +10,7 @@ WEIGHT, FIRST, SECOND, LEAST, MOST, SUMS = range(6)
 
 
 @entry
-def tally(
+def accumulator(
     count: int,
     width: int,
     values: Doubles,

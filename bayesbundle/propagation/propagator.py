@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayesbundle._types import Array, Progress
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.region import Region
-from bayesbundle.bundle.surrogate import Surrogate
 from bayesbundle.expressions.arrays import by_name, evaluate
 from bayesbundle.likelihood.dataset import Group
-from bayesbundle.model.spec import Spec
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.propagation.source import Source
 from bayesbundle.training.local import TARGET, Scores, region_around, train_around
@@ -20,21 +20,21 @@ from bayesbundle.training.task import Task, Unsolvable, common_schedule
 _AIM, MOST_ERROR = 0.005, 0.02
 
 
-class Carrier:
+class Propagator:
     """`names` are the states and then the definitions that change with time, group by group."""
 
     def __init__(
         self,
-        spec: Spec,
+        spec: ModelSpec,
         groups: Sequence[Group],
         known: Sequence[str],
         times: Array,
-        surrogate: Surrogate | None = None,
+        bundle: BundleCore | None = None,
         rtol: float = WORKING / 10,
     ) -> None:
-        self.spec, self.groups, self.times, self.surrogate = spec, groups, times, surrogate
+        self.spec, self.groups, self.times, self.bundle = spec, groups, times, bundle
         self.known, system, moving = known, spec.system, set(spec.moving)
-        self.flows = [Flow(system, g.schedule, times, surrogate, rtol, fast=True) for g in groups]
+        self.flows = [Flow(system, g.schedule, times, bundle, rtol, fast=True) for g in groups]
         exprs = {key: system.known[key] for key in spec.table("definitions")}
         self.definitions = {
             k: e for k, e in exprs.items() if e.names & moving and e.names <= {*moving, *known}
@@ -46,14 +46,14 @@ class Carrier:
         )
 
     def using(
-        self, surrogate: Surrogate | None, times: Array | None = None, rtol: float = WORKING / 10
-    ) -> "Carrier":
-        return Carrier(
+        self, bundle: BundleCore | None, times: Array | None = None, rtol: float = WORKING / 10
+    ) -> "Propagator":
+        return Propagator(
             self.spec,
             self.groups,
             self.known,
             self.times if times is None else times,
-            surrogate,
+            bundle,
             rtol,
         )
 
@@ -81,9 +81,9 @@ class Carrier:
 class Check:
     """The solver's states for some draws, to hold others against."""
 
-    def __init__(self, carrier: Carrier, values: Mapping[str, Array], weights: Array) -> None:
-        self.carrier, self.values = carrier, values
-        self.truth = carrier.using(None, rtol=TIGHT)(values)[0][..., carrier.is_state]
+    def __init__(self, propagator: Propagator, values: Mapping[str, Array], weights: Array) -> None:
+        self.propagator, self.values = propagator, values
+        self.truth = propagator.using(None, rtol=TIGHT)(values)[0][..., propagator.is_state]
         self.solved: Array = np.asarray(np.isfinite(self.truth).all((1, 2)))
         self.weights = weights * self.solved / ((weights * self.solved).sum() + 1e-300)
         self.truth[~self.solved] = 0
@@ -92,10 +92,10 @@ class Check:
         # With no spread to speak of, a state is judged by its size.
         self.spread = spread + 1e-3 * np.abs(mean) + 1e-10 * np.abs(mean).max(0) + 1e-100
 
-    def error(self, carrier: Carrier) -> float:
+    def error(self, propagator: Propagator) -> float:
         """The largest rms error over times and states, as a share of the spread."""
-        states = carrier(self.values)[0][..., carrier.is_state]
-        if carrier.surrogate and np.any(np.isfinite(states).all((1, 2)) != self.solved):
+        states = propagator(self.values)[0][..., propagator.is_state]
+        if propagator.bundle and np.any(np.isfinite(states).all((1, 2)) != self.solved):
             return np.inf
         misses = np.nan_to_num(states - self.truth) * self.solved[:, None, None]
         return float(np.max(np.sqrt(np.tensordot(self.weights, misses**2, 1)) / self.spread))
@@ -114,29 +114,31 @@ def _region(names: tuple[str, ...], inputs: Array) -> Region:
 
 def _train(
     check: Check, inputs: Array, rng: np.random.Generator, progress: Progress
-) -> Surrogate | None:
-    carrier, system = check.carrier, check.carrier.spec.system
-    end, n = float(carrier.times.max()), len(system.states)
-    schedule = common_schedule([(group.schedule, end) for group in carrier.groups])
+) -> BundleCore | None:
+    propagator, system = check.propagator, check.propagator.spec.system
+    end, n = float(propagator.times.max()), len(system.states)
+    schedule = common_schedule([(group.schedule, end) for group in propagator.groups])
     if schedule is None or end == system.start or not check.solved.all():
         return None
     task = Task(system, schedule, _region(system.inputs, inputs), end)
     # Scaled so that the trainer's target in nats stands for our aim.
-    weights = (TARGET / _AIM / check.spread) ** 2 / len(carrier.groups) / np.sqrt(check.spread.size)
+    weights = (
+        (TARGET / _AIM / check.spread) ** 2 / len(propagator.groups) / np.sqrt(check.spread.size)
+    )
     squares = np.tensordot(check.weights, check.truth**2, 1)
-    times, columns = np.meshgrid(carrier.times, np.arange(weights.shape[1]), indexing="ij")
+    times, columns = np.meshgrid(propagator.times, np.arange(weights.shape[1]), indexing="ij")
     scores = Scores(
         times.ravel(), columns.ravel() % n, weights.ravel(), (weights * squares).ravel()
     )
 
-    def error_of(surrogate: Surrogate) -> float:
-        return check.error(carrier.using(surrogate)) * TARGET / _AIM
+    def error_of(bundle: BundleCore) -> float:
+        return check.error(propagator.using(bundle)) * TARGET / _AIM
 
     try:
-        surrogate, error = train_around(task, inputs, scores, error_of, rng, progress)
+        bundle, error = train_around(task, inputs, scores, error_of, rng, progress)
     except Unsolvable:
         return None
-    return surrogate if error * _AIM / TARGET < MOST_ERROR / 1.5 else None
+    return bundle if error * _AIM / TARGET < MOST_ERROR / 1.5 else None
 
 
 def resampled(
@@ -149,24 +151,24 @@ def resampled(
     return {key: x[rows] for key, x in values.items()}, weights[rows] / (chances[rows] + 1e-300)
 
 
-def choose_carrier(
+def choose_propagator(
     source: Source,
     times: Array,
-    given: Surrogate | None,
+    given: BundleCore | None,
     values: Mapping[str, Array],
     weights: Array,
     rng: np.random.Generator,
     progress: Progress,
-) -> tuple[Carrier, list[str]]:
+) -> tuple[Propagator, list[str]]:
     """The given bundle if it covers these draws and is accurate on them; else a new one; else the
     solver. With notes on what was decided."""
-    solver, notes = Carrier(source.spec, source.groups, source.names, times), list[str]()
+    solver, notes = Propagator(source.spec, source.groups, source.names, times), list[str]()
     check = Check(solver, *resampled(values, weights, 300, rng))
     if given:
-        carrier = solver.using(given)
-        share, error = check.weights @ carrier(check.values)[1], check.error(carrier)
+        propagator = solver.using(given)
+        share, error = check.weights @ propagator(check.values)[1], check.error(propagator)
         if share >= 0.9 and error <= MOST_ERROR / 1.5:
-            return carrier, notes
+            return propagator, notes
         fault = (
             f"covers {share:.0%} of these inputs and times"
             if share < 0.9
@@ -177,9 +179,9 @@ def choose_carrier(
         notes.append(f"The bundle at hand {fault}, so it was set aside.")
     inputs = solver.inputs(values).reshape(len(weights) * len(source.groups), -1)
     varies = np.isfinite(inputs).all() and np.ptp(inputs, axis=0).any()
-    surrogate = _train(check, inputs, rng, progress) if varies else None
-    if surrogate is None and varies:
+    bundle = _train(check, inputs, rng, progress) if varies else None
+    if bundle is None and varies:
         notes.append(
             "No accurate bundle could be trained for these inputs, so the solver answered."
         )
-    return solver.using(surrogate), notes
+    return solver.using(bundle), notes
