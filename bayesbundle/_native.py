@@ -7,6 +7,9 @@ keeps each one generic, so it is compiled once and cached on disk.
 
 Kernels live in files named `*kernel.py`. They do not check bounds: their Python callers size
 every array.
+
+No address may outlive its owner. So a struct or a call takes owners and never bare addresses,
+and a struct holds on to everything that it points to.
 """
 
 import ctypes
@@ -15,6 +18,7 @@ import inspect
 import struct
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
 
@@ -36,7 +40,7 @@ Doubles = Annotated[Any, "float64"]
 Floats = Annotated[Any, "float32"]
 Complexes = Annotated[Any, "complex128"]
 Ints = Annotated[Any, "int64"]
-# An int, or any object with an `address`: a function to `call`, or a struct of unknown type.
+# Any object that owns its `address`: a function to `call`, or a struct of unknown type.
 Address = Annotated[Any, "address"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -92,21 +96,39 @@ def _numba_type(annotation: Any) -> types.Type:
     return annotation._type
 
 
-def _address(value: Any, annotation: Any) -> int:
-    """The machine word for anything but a float."""
+@dataclass(frozen=True)
+class Foreign:
+    """A pointer from another library, with the object that keeps it valid."""
+
+    pointer: Any
+    owner: object
+
+    @property
+    def address(self) -> int:
+        return ctypes.cast(self.pointer, ctypes.c_void_p).value or 0
+
+
+def _word(value: Any, annotation: Any) -> int:
+    """The machine word for anything but a float. None is the null pointer."""
+    if annotation is int:
+        return int(value)
+    if value is None:
+        return 0
     if isinstance(value, np.ndarray):
         (dtype,) = annotation.__metadata__
         if value.dtype != dtype or not value.flags.c_contiguous:
             raise TypeError(f"a kernel needs a contiguous {dtype} array")
         return value.ctypes.data
-    return int(getattr(value, "address", value))
+    if not hasattr(value, "address"):
+        raise TypeError("a kernel needs the owner of an address, not the bare address")
+    return int(value.address)
 
 
 class Struct:
     """A C struct whose annotated fields read the same in Python and in kernels.
 
     A field is an int, a float, a pointer (set from an array), an `Address`, a Struct or a list
-    of Structs. Fields that are not given are zero. It keeps alive whatever it points to.
+    of those two. Fields that are not given are zero. It keeps alive whatever it points to.
     """
 
     _type: ClassVar[_StructType]
@@ -130,18 +152,23 @@ class Struct:
         if kind is float:
             struct.pack_into("d", self._memory, offset, value)
             return
-        if kind is not int:
-            self.__dict__[name] = value
-        if isinstance(value, list):
-            value = np.array([item.address for item in value], np.int64)
-            self.__dict__[f"_{name}_addresses"], kind = value, Ints
-        struct.pack_into("q", self._memory, offset, _address(value, kind))
+        owners = {} if kind is int else {name: value}
+        if get_origin(kind) is list:
+            # A copy, so that the caller cannot drop an item from under the kernel.
+            items = tuple(value)
+            value, kind = np.array([_word(item, Address) for item in items], np.int64), Ints
+            owners = {name: items, f"_{name}_addresses": value}
+        struct.pack_into("q", self._memory, offset, _word(value, kind))
+        self.__dict__.update(owners)
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._layout:
             raise AttributeError(name)
         offset, kind = self._layout[name]
         return struct.unpack_from("d" if kind is float else "q", self._memory, offset)[0]
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a struct cannot be copied: the copy would point into the original")
 
 
 def scratch(size: int, dtype: Any = np.float64) -> Any:
@@ -188,7 +215,7 @@ class entry:
     def __call__(self, *args: Any) -> None:
         _ = self.address
         pairs = zip(args, self._kinds, strict=True)
-        self._call(*(arg if kind is float else _address(arg, kind) for arg, kind in pairs))
+        self._call(*(arg if kind is float else _word(arg, kind) for arg, kind in pairs))
 
 
 def _caller(returns: types.Type) -> Any:

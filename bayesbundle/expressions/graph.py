@@ -8,6 +8,7 @@ expression in size, numbers are floats, and nothing recurses.
 from __future__ import annotations
 
 import hashlib
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -20,6 +21,8 @@ Value = TypeVar("Value")
 Operand: TypeAlias = "Expr | float"
 
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+# Without it, two threads could each make their own node for one expression.
+_interning = threading.RLock()
 
 
 class Expr:
@@ -81,7 +84,8 @@ class Expr:
 
 
 def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
-    return _nodes.setdefault((op, repr(value), *map(id, args)), Expr(op, args, value))
+    with _interning:
+        return _nodes.setdefault((op, repr(value), *map(id, args)), Expr(op, args, value))
 
 
 def _rebuild(steps: list[tuple[str, list[int], Any]]) -> Expr:

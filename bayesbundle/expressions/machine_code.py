@@ -42,6 +42,9 @@ class Routine:
         self._engine = _engine(str(_Emitter(fixed, rows, once, sums, each).module))
         self.address: int = self._engine.get_function_address("routine")
 
+    def __reduce__(self) -> Any:
+        raise TypeError("a routine cannot be copied: its code would stay with the original")
+
     def run(self, count: int, *arrays: Array) -> None:
         """Call it from Python, with float64 arrays of the right sizes."""
         if not all(array.flags.c_contiguous and array.dtype == float for array in arrays):

@@ -122,15 +122,13 @@ class Density:
         context = Context(
             **self._shared,
             work=make_work(system, self.rtol),
-            views=np.array([view.address if view else 0 for view in self._views]),
+            views=self._views,
             **{key: scratch(len(experiments) * n_values) for key in ("values", "values_bar")},
             **{key: scratch(entries) for key in ("x", "x_bar")},
             **{key: scratch(seen) for key in ("seen", "seen_bar")},
             sums=scratch(2 + n_values + len(spec.shared)),
             solution=scratch(times * len(system.states) * (1 + len(system.inputs))),
         )
-        # The views are known to the kernel by address alone.
-        vars(context)["owner"] = self
         if self.bundle is not None:
             context.evaluator = compile_bundle(self.bundle, system.inputs).evaluator(entries)
             context.bundle_forward = network_kernel.forward

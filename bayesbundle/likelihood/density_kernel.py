@@ -60,7 +60,7 @@ class Context(Struct):
     bundle_backward: Address
     evaluator: Evaluator
     # Each group's View of the bundle, or zero.
-    views: Ints
+    views: list[Address]
 
     by_bundle: int
     by_solver: int

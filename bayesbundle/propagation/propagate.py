@@ -204,8 +204,8 @@ class _Stream:
         unsolved = float(lost[self.propagator.is_state].max())
         if lost.max() > _MOST_UNSOLVED:
             problems.append(
-                f"{self.propagator.names[lost.argmax()]} has no finite value for {lost.max():.1%} of "
-                "the draws, which are left out. Narrow the inputs, or ask for earlier times."
+                f"{self.propagator.names[lost.argmax()]} has no finite value for {lost.max():.1%} "
+                "of the draws, which are left out. Narrow the inputs, or ask for earlier times."
             )
         return {
             "format": FORMAT,

@@ -4,7 +4,6 @@ import ctypes
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to
 
 from bayesbundle._errors import InputError
+from bayesbundle._native import Foreign
 from bayesbundle._types import Array
 
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
@@ -106,11 +106,10 @@ class ProgramTarget:
     def __init__(self, program: Program) -> None:
         self.program, self.dimension = program, program.dimension
         self.error: BaseException | None = None
-        self._callback = _SIGNATURE(self._evaluate)
-        self.function = SimpleNamespace(address=ctypes.cast(self._callback, ctypes.c_void_p).value)
+        self.function = Foreign(_SIGNATURE(self._evaluate), self)
 
-    def context(self) -> int:
-        return 0
+    def context(self) -> None:
+        return None
 
     def _evaluate(self, _: Any, point: Any, with_gradient: int, out: Any, gradient: Any) -> None:
         out[0] = -math.inf

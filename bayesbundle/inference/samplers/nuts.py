@@ -1,10 +1,8 @@
 """The default sampler: compiled NUTS, with chains on threads."""
 
-import ctypes
-
 import numpy as np
 
-from bayesbundle._native import scratch
+from bayesbundle._native import Foreign, scratch
 from bayesbundle._threads import in_threads
 from bayesbundle._types import Array, Progress
 from bayesbundle.inference.samplers import nuts_kernel
@@ -26,8 +24,8 @@ class _Runner:
         self.chain = Chain(
             function=target.function,
             context=target.context(),
-            random=ctypes.cast(bits.next_double, ctypes.c_void_p).value,
-            random_state=bits.state_address,
+            random=Foreign(bits.next_double, rng),
+            random_state=Foreign(bits.state, rng),
             d=d,
             dense=modes[0].dense,
             step=0.5,
