@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test
+.PHONY: install demo test test-seeds
 
 install: $(VENV)/installed
 
@@ -20,3 +20,10 @@ test: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --durations 10
+
+# Another processor rounds differently, which is as good as another seed.
+SEEDS ?= 1 2 3 4 5
+test-seeds: install
+	for seed in $(SEEDS); do \
+		TEST_SEED=$$seed PYTHONPATH=$(CURDIR)/tests/reseed $(BIN)/pytest --numprocesses 2 --dist worksteal --quiet || exit; \
+	done

@@ -119,7 +119,7 @@ def _word(value: Any, annotation: Any) -> int:
         if value.dtype != dtype or not value.flags.c_contiguous:
             raise TypeError(f"a kernel needs a contiguous {dtype} array")
         return value.ctypes.data
-    if not hasattr(value, "address"):
+    if isinstance(value, int | np.integer):
         raise TypeError("a kernel needs the owner of an address, not the bare address")
     return int(value.address)
 
@@ -181,6 +181,22 @@ def kernel(function: Function) -> Function:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def _cached(function: Callable[..., None], signature: Any) -> Foreign | None:
+    """Numba's own way to its cache first imports all that it could ever compile, which takes a
+    sixth of a small fit. This one is not public, so any surprise is taken for a miss."""
+    try:
+        from numba.core.caching import FunctionCache
+        from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.registry import cpu_target
+
+        with global_compiler_lock:
+            found = FunctionCache(function)._load_overload(signature, cpu_target.target_context)
+            symbol = found.fndesc.llvm_cfunc_wrapper_name
+            return Foreign(found.library.get_pointer_to_function(symbol), found)
+    except Exception:
+        return None
+
+
 class entry:
     """A kernel with a C address. Python may call it too, and releases the GIL when it does."""
 
@@ -194,7 +210,7 @@ class entry:
         if self._compiled is None:
             with _compiling:
                 self._compiled = self._compiled or self._compile()
-        return int(self._compiled.address)
+        return self._address
 
     def _compile(self) -> Any:
         # Numba's cache notices changes to one file only. The name tells it of the others.
@@ -203,13 +219,14 @@ class entry:
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
         self._function.__qualname__ = f"{self._function.__name__}_{digest.hexdigest()[:10]}"
         signature = types.void(*map(_numba_type, self._kinds))
+        compiled: Any = _cached(self._function, signature)
         try:
-            compiler = numba.cfunc(signature, cache=True, **_OPTIONS)
-            compiled = compiler(self._function)
+            compiled = compiled or numba.cfunc(signature, cache=True, **_OPTIONS)(self._function)
         except (RuntimeError, OSError):  # No folder is writable.
             compiled = numba.cfunc(signature, **_OPTIONS)(self._function)
         words = [ctypes.c_double if kind is float else ctypes.c_int64 for kind in self._kinds]
-        self._call = ctypes.CFUNCTYPE(None, *words)(compiled.address)
+        self._address = int(compiled.address)
+        self._call = ctypes.CFUNCTYPE(None, *words)(self._address)
         return compiled
 
     def __call__(self, *args: Any) -> None:

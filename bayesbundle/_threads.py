@@ -2,15 +2,22 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager
-from typing import TypeVar
+from contextlib import contextmanager, nullcontext
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bayesbundle._types import Array
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
+_blas_lock, _blas_limits = threading.Lock(), list[Any]()
+_NEVER = np.zeros(1, np.int64)
 
 
 def core_count() -> int:
@@ -32,44 +39,88 @@ def serial() -> Iterator[None]:
         _local.serial = before
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Small matrices are faster on one thread, and their sums then round the same way on any
-    number of cores."""
+    number of cores. The limit is the whole process's, so the last thread to leave lifts it."""
     from threadpoolctl import threadpool_limits
 
-    return threadpool_limits(1, user_api="blas")
+    with _blas_lock:
+        _blas_limits.append(None if _blas_limits else threadpool_limits(1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if limit := _blas_limits.pop():
+                limit.restore_original_limits()
+
+
+class Stopped(Exception):
+    """The thread that waits for this work has given up on it."""
+
+
+class OutOfTime(Exception):
+    """The time or work allowed is spent. The message says which."""
+
+
+@contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """After so long, this thread's `in_threads` raises OutOfTime."""
+    _local.deadline = time.monotonic() + seconds
+    try:
+        yield
+    finally:
+        del _local.deadline
+
+
+def stop_flag() -> Array:
+    """One word that turns to 1 when this thread's work is no longer wanted. Kernels poll it."""
+    return getattr(_local, "stop", _NEVER)
+
+
+def check_stop() -> None:
+    """For long loops in Python."""
+    if stop_flag()[0]:
+        raise Stopped
 
 
 def in_threads(
-    work: Callable[[Item], Result],
-    items: Iterable[Item],
-    watch: Callable[[], None] = lambda: None,
-    stop: Callable[[], None] = lambda: None,
+    work: Callable[[Item], Result], items: Iterable[Item], watch: Callable[[], None] = lambda: None
 ) -> list[Result]:
-    """`work` on each item, in order. `watch` is called meanwhile, and `stop` on any exception.
+    """`work` on each item, in order. `watch` is called meanwhile. Any exception sets the
+    `stop_flag` of the work under way.
 
     Python handles signals in the main thread only, and not during compiled code,
     so the main thread only waits.
     """
     if getattr(_local, "serial", False):
-        return [work(item) for item in items]
+        results = []
+        for item in items:
+            results.append(work(item))
+            watch()
+        return results
+    items, flag = list(items), getattr(_local, "stop", np.zeros(1, np.int64))
 
     def alone(item: Item) -> Result:
-        with serial():
+        _local.stop = flag
+        # A single item may spread its own work over the cores.
+        with serial() if len(items) > 1 else nullcontext():
             return work(item)
 
     with ThreadPoolExecutor(core_count()) as pool:
         try:
             futures = [pool.submit(alone, item) for item in items]
             while True:
+                if time.monotonic() > getattr(_local, "deadline", np.inf):
+                    raise OutOfTime("the time was spent")
                 done, pending = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
                 for future in done:
                     future.result()
-                watch()
                 if not pending:
                     return [future.result() for future in futures]
+                watch()
         except BaseException:
-            stop()
+            flag[0] = 1
             pool.shutdown(cancel_futures=True)
             raise
 

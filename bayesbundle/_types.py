@@ -11,11 +11,24 @@ if TYPE_CHECKING:
     Array: TypeAlias = np.ndarray[Any, Any]
 else:
     Array = Any
+Arrays: TypeAlias = dict[str, Array]
 # A NumPy array or a torch tensor. Naming torch here would import it.
 Tensor: TypeAlias = Any
 PathLike: TypeAlias = str | os.PathLike[str]
 # Called with a stage's name and the share of it that is done.
 Progress: TypeAlias = Callable[[str, float], None]
+
+
+class Stage(str):
+    """A stage's name, with what else a display may show."""
+
+    detail: str
+    seconds_left: float | None
+
+    def __new__(cls, name: str, detail: str = "", seconds_left: float | None = None) -> "Stage":
+        stage = super().__new__(cls, name)
+        stage.detail, stage.seconds_left = detail, seconds_left
+        return stage
 
 
 def silent(stage: str, done: float) -> None:

@@ -13,6 +13,12 @@ from tests import problems
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
+if problems.SEED:
+    import torch
+
+    _manual_seed = torch.manual_seed
+    torch.manual_seed = lambda seed: _manual_seed(seed + 1000 * problems.SEED)
+
 
 @pytest.fixture(scope="session")
 def decay_fit():

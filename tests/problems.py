@@ -1,6 +1,7 @@
 """Toy problems whose answers owe nothing to bayesbundle, and the tolerances for meeting them."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import bayesbundle as bb
 
@@ -16,6 +17,9 @@ ROOT = Path(__file__).parent.parent
 LYNX_HARE = ROOT / "case_studies" / "lynx_hare"
 REFERENCE = ROOT.parent / "shared" / "reference"
 needs_reference = pytest.mark.skipif(not REFERENCE.is_dir(), reason="no reference problems here")
+FAULTS = Path(__file__).parent / "faults"
+# Set by `make test-seeds`.
+SEED = int(os.environ.get("TEST_SEED", 0))
 
 # How many Monte Carlo standard errors an estimate may be off.
 ERRORS = 4.5
@@ -51,6 +55,12 @@ def quadrature(log_density, **ranges):
         variance, fourth = (np.sum(weights * (grid - mean) ** power) for power in (2, 4))
         answers[name] = (mean, np.sqrt(variance), fourth / variance**2)
     return answers
+
+
+def log_integral(log_density, **ranges):
+    axes = [np.linspace(*ends, 801) for ends in ranges.values()]
+    logs = log_density(*(grid[..., None] for grid in np.meshgrid(*axes, indexing="ij")))
+    return special.logsumexp(logs) + sum(np.log(axis[1] - axis[0]) for axis in axes)
 
 
 def decay_prior(k, x0):

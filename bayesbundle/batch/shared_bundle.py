@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._threads import one_blas_thread
-from bayesbundle._types import Array, Progress, silent
+from bayesbundle._types import Array, Progress
 from bayesbundle.batch.workers import Failure, Workers
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
+from bayesbundle.inference.jobs import Jobs
+from bayesbundle.inference.learn.learner import Learner
 from bayesbundle.inference.line import Fit
-from bayesbundle.inference.locate import locate
+from bayesbundle.inference.search.locate import locate
+from bayesbundle.inference.search.multistart import Search
 from bayesbundle.inference.settings import FULL, LIGHT, SCOUT, Settings
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.density import Density
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.posterior.bundle_training import NoBundle, train_on_draws
+from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
 from bayesbundle.posterior.core import PosteriorCore
 
 # How many of the data sets are located first, to see where the bundle is needed.
@@ -62,15 +66,18 @@ class Fitter:
 
     def scout(self, item: Any) -> tuple[Array, Array]:
         """The coordinates' centrings, and posterior draws in them."""
-        located = locate(self.dataset(item), self._rng(item, 0), silent, SCOUT)
-        return located.coordinates.centrings, located.pilot
+        density, jobs, rng = Density(Coordinates.of(self.dataset(item))), Jobs(), self._rng(item, 0)
+        located = locate(Search(density, jobs, rng, SCOUT.starts, SCOUT.patience))
+        learner = Learner(located, replace(self.settings, effort=SCOUT), jobs, rng)
+        draws, own = learner.pilot(SCOUT.pilot_chains, SCOUT.pilot_draws), learner.coordinates
+        return own.centrings, replace(own, boxed=False).points(own.values(draws))
 
     def fit(self, item: Any) -> PosteriorCore:
         """Chains that have not converged get a second try, with the effort of a single fit."""
         dataset, core = self.dataset(item), _unpack(self.tables, self.source, self.bundle)[1]
         for stage, effort in enumerate((LIGHT, replace(FULL, trains=False)), 1):
             settings = replace(self.settings, effort=effort)
-            result = Fit(dataset, settings, self._rng(item, stage), silent).run(core)
+            result = Fit(dataset, settings, self._rng(item, stage), Jobs()).run(core)
             if result.run["converged"]:
                 break
         return result
@@ -101,7 +108,10 @@ def train_shared(
         if not clouds:
             raise NoBundle("none of the sampled data sets could be fitted")
         with one_blas_thread():
-            return train_on_draws(clouds, rng, progress, end), []
+            bundle, error = train_on_draws(clouds, rng, progress, end)
+        if error > USABLE_ERROR:
+            raise NoBundle(f"training left an error of {error:.2g} nats in the log likelihood")
+        return bundle, []
     except NoBundle as reason:
         return None, [f"The solver did the sampling, because {reason}."]
     finally:

@@ -12,6 +12,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
 from typing import Any
 
+from bayesbundle._cluster import connect
 from bayesbundle._errors import InputError, check_count
 from bayesbundle._threads import core_count, one_blas_thread, serial
 
@@ -128,25 +129,11 @@ def _processes(count: int) -> Iterator[Workers]:
 
 @contextlib.contextmanager
 def _cluster(scheduler: Any) -> Iterator[Workers]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "a scheduler needs Dask. Install bayesbundle with its dask extra."
-        ) from None
-    with contextlib.ExitStack() as stack:
-        client = scheduler
-        if isinstance(scheduler, str):
-            try:
-                client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
-            except (OSError, ValueError):
-                raise InputError(
-                    f"no Dask scheduler answers at {scheduler}. Start it, or check the address."
-                ) from None
-        if not isinstance(client, distributed.Client):
-            raise InputError("scheduler must be a Dask scheduler's address, or a Client.")
+    with connect(scheduler) as client:
+        from distributed import KilledWorker
+
         executor, count = client.get_executor(pure=False), sum(client.nthreads().values())
-        yield Workers(max(count, 4), lambda broken: executor, (distributed.KilledWorker,))
+        yield Workers(max(count, 4), lambda broken: executor, (KilledWorker,))
 
 
 def open_workers(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bayesbundle._native import scratch
 from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis
+from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.network_kernel import LANES, LINEAR, SILU, TANH, Evaluator, Layer, View
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import name
@@ -24,12 +26,24 @@ def _padded(matrix: Array) -> Array:
     return out
 
 
-def _layer(matrix: Array, activation: int = LINEAR) -> Layer:
+def compile_layer(matrix: Array, activation: int = LINEAR) -> Layer:
     fan_in, width = matrix.shape
     weights, transposed = _padded(matrix), _padded(matrix.T)
     return Layer(
         fan_in=fan_in, width=width, activation=activation, weights=weights, transposed=transposed
     )
+
+
+def pass_space(rows: int, widest: int, d: int) -> dict[str, Any]:
+    """The fields of an Evaluator that a pass through `rows` - 1 layers with d inputs works in."""
+    stride = (widest + d + 2 + 2 * LANES) // LANES * LANES
+    sizes = {"values": rows * stride, "slopes": rows * stride, "bar": stride, "bar_below": stride}
+    return {"stride": stride, **{key: scratch(size, np.float32) for key, size in sizes.items()}}
+
+
+def network_cost(network: Network) -> float:
+    """Of one pass forward and back."""
+    return 200 + network.size / 8
 
 
 class CompiledBundle:
@@ -43,8 +57,8 @@ class CompiledBundle:
         self._encode = Routine([inputs], once=encoded)
         self._encode_back = Routine([inputs, bars], once=back)
         activation = SILU if bundle.network.activation == "silu" else TANH
-        self._hidden = [_layer(matrix, activation) for matrix in bundle.network.layers[:-1]]
-        self._last = _layer(bundle.network.layers[-1])
+        self._hidden = [compile_layer(matrix, activation) for matrix in bundle.network.layers[:-1]]
+        self._last = compile_layer(bundle.network.layers[-1])
 
     def view(self, times: Array, states: Sequence[str], time: Array, state: Array) -> View:
         """For the entries (times[time], states[state]), which must ascend in time."""
@@ -58,10 +72,10 @@ class CompiledBundle:
             if len(last) * count <= last.size + matrix.size:
                 folded = last @ matrix
                 gain = np.abs(folded).max(0, initial=0) + 1e-300
-                layers = [_layer(folded / gain)]
+                layers = [compile_layer(folded / gain)]
             else:
                 gain = np.abs(matrix).max(0, initial=0) + 1e-300
-                layers = [self._last, _layer(matrix / gain)]
+                layers = [self._last, compile_layer(matrix / gain)]
             clock, first, source = np.zeros(1), np.array([0, count]), np.arange(count)
             offset = mean[time, state]
         else:
@@ -86,8 +100,6 @@ class CompiledBundle:
         bundle = self.bundle
         d, n = len(bundle.region.names), len(bundle.system.states)
         widest = max(most_entries, *(layer.shape[1] for layer in bundle.network.layers))
-        stride = (widest + d + 2 + 2 * LANES) // LANES * LANES
-        rows = len(bundle.network.layers) + 2
         return Evaluator(
             encode=self._encode,
             encode_back=self._encode_back,
@@ -100,11 +112,7 @@ class CompiledBundle:
             encoded=scratch(d + n),
             encoded_bar=scratch(d + n),
             inputs_bar=scratch(len(self.inputs)),
-            stride=stride,
-            values=scratch(rows * stride, np.float32),
-            slopes=scratch(rows * stride, np.float32),
-            bar=scratch(stride, np.float32),
-            bar_below=scratch(stride, np.float32),
+            **pass_space(len(bundle.network.layers) + 2, widest, d),
         )
 
 

@@ -179,7 +179,7 @@ def _multiply(x: Floats, matrix: Floats, count: int, width: int, out: Floats) ->
 
 
 @kernel
-def _pass_forward(e: Evaluator, view: View, clock: float) -> None:
+def pass_forward(e: Evaluator, view: View, clock: float) -> None:
     width, d, z = 0, e.d, e.encoded
     for k in range(view.n_layers):
         layer, x = view.layers[k], at(e.values, k * e.stride)
@@ -194,7 +194,7 @@ def _pass_forward(e: Evaluator, view: View, clock: float) -> None:
 
 
 @kernel
-def _pass_backward(e: Evaluator, view: View) -> None:
+def pass_backward(e: Evaluator, view: View) -> None:
     """From the outputs' gradient in `bar`, add to that of z."""
     bar, below = e.bar, e.bar_below
     for k in range(view.n_layers - 1, -1, -1):
@@ -223,7 +223,7 @@ def forward(e: Evaluator, view: View, inputs: Doubles, x: Doubles) -> None:
         return
     outputs = at(e.values, view.n_layers * e.stride)
     for p in range(view.n_passes):
-        _pass_forward(e, view, view.clock[p])
+        pass_forward(e, view, view.clock[p])
         for i in range(view.first_entry[p], view.first_entry[p + 1]):
             change, s = view.offset[i] + view.gain[i] * outputs[view.source[i]], view.state[i]
             x[i] = x0[s] * math.exp(change) if e.logarithmic[s] else x0[s] + change
@@ -238,13 +238,13 @@ def backward(
     clear(e.encoded_bar, e.d + e.n)
     for p in range(view.n_passes):
         if view.n_passes > 1:
-            _pass_forward(e, view, view.clock[p])
+            pass_forward(e, view, view.clock[p])
         clear(e.bar, view.layers[view.n_layers - 1].width)
         for i in range(view.first_entry[p], view.first_entry[p + 1]):
             change_bar = x_bar[i] * x[i] if e.logarithmic[view.state[i]] else x_bar[i]
             x0_bar[view.state[i]] += change_bar
             e.bar[view.source[i]] = change_bar * view.gain[i]
-        _pass_backward(e, view)
+        pass_backward(e, view)
     for s in range(e.n):
         if e.logarithmic[s]:
             x0_bar[s] /= x0[s]

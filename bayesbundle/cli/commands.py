@@ -1,6 +1,8 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
+import math
 import shlex
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -27,8 +29,7 @@ Seed = Annotated[int, typer.Option(metavar="N", help="One seed gives one result.
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots and the report.")]
 Engine = Annotated[str, typer.Option(metavar="bundle|solver", help="What answers the sampler.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Per chain. Default: as needed.")]
-
-
+Minutes = Annotated[float | None, typer.Option(metavar="M", help="Stop then, with what there is.")]
 Chains = Annotated[int, typer.Option(metavar="N", help="Independent chains.")]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Processes. Default: one a core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")]
@@ -79,11 +80,22 @@ def fit(
     chains: Chains = 4,
     seed: Seed = 0,
     no_plots: NoPlots = False,
+    evidence: Annotated[
+        bool, typer.Option("--evidence", help="Add the log evidence, to compare models by.")
+    ] = False,
+    minutes: Minutes = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from DIR/checkpoint.")] = False,
+    scheduler: Scheduler = None,
 ) -> None:
     """Sample the posterior, and verify it against a solver."""
+    deadline = time.monotonic() + 60 * (minutes or math.inf)
     from bayesbundle.cli import outputs, terminal
 
-    with outputs.folder(out, "fit"), terminal.progress_bars() as progress:
+    with (
+        outputs.folder(out, "fit"),
+        outputs.checkpoint_in(out) as checkpoint,
+        terminal.progress_bars() as progress,
+    ):
         posterior = bb.fit(
             model,
             data,
@@ -94,22 +106,41 @@ def fit(
             chains=chains,
             seed=seed,
             progress=progress,
+            evidence=evidence,
+            minutes=minutes,
+            checkpoint=checkpoint,
+            resume=resume,
+            scheduler=scheduler,
         )
-        outputs.write_fit(posterior, out, not no_plots, progress)
+        outputs.write_fit(posterior, out, not no_plots, progress, deadline - time.monotonic())
     outputs.show_fit(posterior, out)
     _finish(posterior.trustworthy)
 
 
 @app.command("map")
 def map_(
-    model: ModelFile, data: DataFile, out: Folder, bundle: BundleFile = None, seed: Seed = 0
+    model: ModelFile,
+    data: DataFile,
+    out: Folder,
+    bundle: BundleFile = None,
+    seed: Seed = 0,
+    minutes: Minutes = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Find the most probable parameters, with standard errors."""
-    from bayesbundle.cli import outputs
+    from bayesbundle.cli import outputs, terminal
 
-    with outputs.folder(out, "map"):
-        estimate = bb.find_map(model, data, bundle=bundle, seed=seed)
-        outputs.write_map(estimate, out)
+    with outputs.folder(out, "map"), terminal.progress_bars() as progress:
+        estimate = bb.find_map(
+            model,
+            data,
+            bundle=bundle,
+            seed=seed,
+            progress=progress,
+            minutes=minutes,
+            scheduler=scheduler,
+        )
+    outputs.write_map(estimate, out)
     _finish(estimate.trustworthy)
 
 

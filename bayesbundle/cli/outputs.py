@@ -14,6 +14,10 @@ from bayesbundle._files import make_folder, write_bytes, write_csv, write_json
 from bayesbundle._types import Progress
 from bayesbundle.cli import terminal
 
+# The seconds that writing a finished fit may take beyond its minutes.
+_GRACE = 5.0
+_LATE_REPORT = 'bayesbundle.write_report(bayesbundle.Posterior.load(DIR), "report.html")'
+
 
 @contextlib.contextmanager
 def folder(path: Path, command: str) -> Iterator[None]:
@@ -80,14 +84,41 @@ def _write_report(result: Any, out: Path, more: dict[str, bytes]) -> None:
     write_page(result, out / "report.html", pictures, shlex.join(["bayesbundle", *sys.argv[1:]]))
 
 
-def write_fit(posterior: "bb.Posterior", out: Path, plots: bool, progress: Progress) -> None:
+@contextlib.contextmanager
+def checkpoint_in(out: Path) -> Iterator[Path]:
+    try:
+        yield out / "checkpoint"
+    except KeyboardInterrupt:
+        if (out / "checkpoint").exists():
+            terminal.say("Stopped. Repeat the command with --resume to go on.", error=True)
+        raise
+
+
+def write_fit(
+    posterior: "bb.Posterior", out: Path, plots: bool, progress: Progress, seconds_left: float
+) -> None:
+    """When time is up, whatever needs more solves is left out."""
+    from bayesbundle._threads import OutOfTime, time_limit
+    from bayesbundle.inference.checkpoint import remove_checkpoint
+    from bayesbundle.posterior.posterior import posterior_core, write_folder
+
+    result, saved = posterior_core(posterior), False
     progress("write", 0.0)
-    posterior.save(out)
     _remove(out, "corner.png", "fit.png", "report.html")
-    if plots:
-        progress("write", 0.3)
-        _import_corner()
-        _write_report(posterior, out, {})
+    try:
+        with time_limit(seconds_left + _GRACE):
+            posterior.save(out)
+            saved = True
+            if plots and result.finished:
+                progress("write", 0.3)
+                _import_corner()
+                _write_report(posterior, out, {})
+    except OutOfTime:
+        if not saved:
+            write_folder(result, out, with_solves=False)
+        terminal.say(f"There was no time for the report. Add it with {_LATE_REPORT}.", error=True)
+    if result.finished:
+        remove_checkpoint(out / "checkpoint")
     progress("write", 1.0)
 
 
@@ -137,6 +168,7 @@ def show_result(result: Any, out: Path, with_table: bool = True) -> None:
 
 
 def show_fit(posterior: "bb.Posterior", out: Path) -> None:
+    from bayesbundle.posterior.core import evidence_line
     from bayesbundle.posterior.posterior import posterior_core
 
     # Not summary(), which would import pandas for this alone.
@@ -144,9 +176,12 @@ def show_fit(posterior: "bb.Posterior", out: Path) -> None:
     terminal.show_table(
         {k: table[k].tolist() for k in table if k not in ("q50", "ess_tail")}, "summary.csv"
     )
-    terminal.show_verdict(posterior.verdict, posterior.trustworthy, run["notes"] + posterior.advice)
+    remarks = evidence_line(run) + run["notes"] + posterior.advice
+    terminal.show_verdict(posterior.verdict, posterior.trustworthy, remarks)
     share = (
-        f" answered {run['bundle_share']:.1%} of evaluations" if posterior.bundle else " sampled"
+        f" answered {run['bundle_share']:.1%} of evaluations"
+        if run["engine"] == "bundle"
+        else " sampled"
     )
     seconds = ", ".join(f"{stage} {time:.2f} s" for stage, time in run["seconds"].items())
     terminal.say(f"The {run['engine']}{share} ({seconds}). Results are in {out}")

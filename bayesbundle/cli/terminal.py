@@ -9,6 +9,8 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from bayesbundle._progress import Lines, status_of
+
 _MOST_ROWS = 30
 
 
@@ -20,23 +22,23 @@ def say(text: str, style: str = "", error: bool = False) -> None:
 
 @contextmanager
 def progress_bars() -> Iterator[Any]:
-    """Yield a progress callback. Into a file or pipe, it writes one line per stage."""
+    """Yield a progress callback. Into a file or pipe, it writes lines."""
     console = Console(stderr=True)
+    if not console.is_terminal:
+        yield Lines()
+        return
     tasks: dict[str, Any] = {}
-    columns = (TextColumn("{task.description:<9}"), BarColumn(), TimeElapsedColumn())
-    bars = Progress(*columns, console=console, refresh_per_second=5)
+    status = TextColumn("{task.fields[status]}", markup=False)
+    columns = (TextColumn("{task.description:<9}"), BarColumn(20), TimeElapsedColumn(), status)
+    with Progress(*columns, console=console, refresh_per_second=5) as bars:
 
-    def show(stage: str, done: float) -> None:
-        if stage not in tasks:
-            tasks[stage] = bars.add_task(stage, total=1.0)
-            if not console.is_terminal:
-                say(f"{stage} ...", error=True)
-        bars.update(tasks[stage], completed=done)
+        def show(stage: str, done: float) -> None:
+            if stage not in tasks:
+                tasks[stage] = bars.add_task(stage, total=1.0, status="")
+            elif done < 1 and bars.tasks[tasks[stage]].finished:
+                bars.reset(tasks[stage], status="")
+            bars.update(tasks[stage], completed=done, status=status_of(stage))
 
-    if console.is_terminal:
-        with bars:
-            yield show
-    else:
         yield show
 
 

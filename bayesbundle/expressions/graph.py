@@ -192,6 +192,16 @@ def replace(exprs: Sequence[Expr], swaps: Mapping[Expr, Expr]) -> list[Expr]:
     return fold(exprs, visit)
 
 
+def hoist(
+    exprs: Sequence[Expr], is_fixed: Callable[[Expr], bool]
+) -> tuple[list[Expr], dict[str, Expr]]:
+    """Give a name to each largest part that `is_fixed`, so that it can be computed beforehand.
+    Returns the expressions in terms of those names, and what each name stands for."""
+    used = [*exprs, *(arg for node in walk(exprs) if not is_fixed(node) for arg in node.args)]
+    parts = {f"fixed {i}": part for i, part in enumerate(dict.fromkeys(filter(is_fixed, used)))}
+    return replace(exprs, {part: name(key) for key, part in parts.items()}), parts
+
+
 def substitute(exprs: Sequence[Expr], values: Mapping[str, Operand]) -> list[Expr]:
     used = names_in(exprs) & values.keys()
     return replace(exprs, {name(key): as_expr(values[key]) for key in used})

@@ -19,6 +19,24 @@ from bayesbundle.expressions.operations import SPECIAL
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
+_CHEAP = {*_ARITHMETIC, "abs", "chain", "where", "min", "max", "gt", "ge"}
+
+
+def cost_of(exprs: Sequence[Expr]) -> float:
+    """The work of evaluating `exprs`. Costs are counts, in a unit that takes about a nanosecond,
+    so that decisions which rest on them do not depend on the clock."""
+
+    def cost(node: Expr) -> float:
+        if node.op == "div" or (node.op == "pow" and _small_exponent(node)):
+            return 1.0
+        return 0.25 if node.op in _CHEAP else 50.0 if node.op in SPECIAL else 8.0
+
+    return sum(cost(node) for node in walk(exprs) if node.args)
+
+
+def _small_exponent(power: Expr) -> float | None:
+    exponent = power.args[1].value if power.args[1].op == "number" else 0.0
+    return exponent if 0 < abs(exponent) <= 8 and (2 * exponent).is_integer() else None
 
 
 class Routine:
@@ -178,10 +196,8 @@ class _Emitter:
             return build.select(build.fcmp_ordered("==", args[0], zero), args[2], args[1])
         if op == "chain":
             return build.select(build.fcmp_ordered("==", args[0], zero), zero, build.fmul(*args))
-        if op == "pow" and node.args[1].op == "number":
-            exponent = node.args[1].value
-            if 0 < abs(exponent) <= 8 and (2 * exponent).is_integer():
-                return self._small_power(args[0], exponent)
+        if op == "pow" and (exponent := _small_exponent(node)):
+            return self._small_power(args[0], exponent)
         if op in SPECIAL:
             shape = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(args) + [_INT32])
             target = build.inttoptr(_INT(_special_address(op, len(args))), shape.as_pointer())

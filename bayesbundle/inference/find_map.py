@@ -1,23 +1,29 @@
 """`find_map`: the most probable parameters."""
 
 import os
+import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
-from bayesbundle._threads import one_blas_thread, serial
-from bayesbundle._types import Array, PathLike, silent
+from bayesbundle._threads import OutOfTime, serial
+from bayesbundle._types import Array, PathLike, Progress
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.inference.search.climb import climb
-from bayesbundle.inference.search.optima import Objective, Optimum, optima
-from bayesbundle.inference.search.starts import colours, search
+from bayesbundle.inference.jobs import Jobs, open_jobs
+from bayesbundle.inference.search.climb import Climbs, has_residuals
+from bayesbundle.inference.search.modes import MOST_MODES
+from bayesbundle.inference.search.multistart import ENOUGH_HITS, Search
+from bayesbundle.inference.search.optima import DEPTH, Objective, Optimum, optima
+from bayesbundle.inference.search.starts import FAR
+from bayesbundle.inference.settings import FULL, check_minutes
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
@@ -26,6 +32,13 @@ from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.core import flatten
+
+# Two ends of climbs are one if they differ by less: in nats, and in typical distances.
+_SAME_HEIGHT, _SAME_PLACE = 0.02, 0.1
+# A hierarchy's scale has collapsed at this share of its prior's median.
+_COLLAPSED = 1e-4
+# How many times dearer the last digits make a solve.
+_TIGHT_COST = 8
 
 
 @dataclass(frozen=True)
@@ -64,65 +77,132 @@ def find_map(
     kwargs: Mapping[str, Any] | None = None,
     starts: int | None = None,
     seed: int = 0,
+    progress: Progress | None = None,
+    minutes: float | None = None,
+    scheduler: Any = None,
 ) -> MapEstimate:
-    """Climb from many prior draws, through the bundle if there is one, and polish each distinct
-    optimum with the solver.
+    """Climb from many starts, some within the bundle's region if there is one, and polish each
+    distinct optimum with the solver.
 
     `model` is a Model with its `data`, or a Pyro model with its `args` and `kwargs`.
-    `starts` defaults to 64 for a Model, with more if they disagree, and to 12 for a Pyro model.
+    `starts` defaults to 42 for a Model, with more if they disagree, and to 12 for a Pyro model.
+    After `minutes` it returns the best point so far, as untrustworthy. `progress` and `scheduler`
+    are as for `fit`, and the latter serves a Model only.
     """
+    began = time.monotonic()
+    check_minutes(minutes)
     check_count("seed", seed, 0)
     check_count("starts", 1 if starts is None else starts, 1)
     is_pyro = callable(model) and not isinstance(model, os.PathLike)
     if (data is None) != is_pyro or (bundle is not None if is_pyro else args or kwargs):
         raise InputError("pass a Model with `data` and `bundle`, or a Pyro model with `args`.")
-    with one_blas_thread():
-        if callable(model):
-            names, found = _of_program(model, args, kwargs or {}, starts or 12, seed)
-        else:
-            spec = spec_of(model)
-            core = given_bundle(bundle, spec.system)
-            names, found = _of_dataset(bind(spec, data), core, max(starts or 64, 4), seed)
-    estimate = _estimate(names, found)
+    if is_pyro and scheduler is not None:
+        raise InputError("a Pyro model cannot be sent to a cluster. Leave out the scheduler.")
+    if callable(model):
+        work = partial(_of_program, model, args, kwargs or {}, starts or 12, seed)
+    else:
+        spec = spec_of(model)
+        given = (bind(spec, data), given_bundle(bundle, spec.system))
+        work = partial(_of_dataset, *given, max(starts or FULL.starts, 4), seed)
+    with open_jobs(progress, minutes, scheduler, began) as jobs:
+        estimate = work(jobs)
     if not estimate.trustworthy:
         warnings.warn(estimate.notes[0], UntrustworthyWarning, stacklevel=2)
     return estimate
 
 
 def _of_dataset(
-    dataset: Dataset, core: BundleCore | None, count: int, seed: int
-) -> tuple[list[str], list[Optimum]]:
+    dataset: Dataset, bundle: BundleCore | None, count: int, seed: int, jobs: Jobs
+) -> MapEstimate:
     spec, rng = dataset.spec, np.random.default_rng(seed)
     loose, centred = Coordinates.of(dataset), Coordinates.of(dataset, 1.0)
-    # The Jacobian term keeps early steps off the bounds, and non-centring out of funnels.
-    points, heights, scale = search(Density(loose, core), rng, count, silent, core)
-    points = centred.points(loose.values(points[np.isfinite(heights)]))
-    points = np.nan_to_num(points, posinf=30, neginf=-30)
-    points, heights = climb(Density(centred, jacobian=False), points, scale, 1e-7)
-    scales = [
-        prior.args[-1]
-        for key, prior in spec.priors.items()
-        if centred.split(centred.hierarchical)[key].any()
-    ]
-    typical = [
-        np.median(x) for x in evaluate(scales, centred.draw_values(rng, 200) | dataset.covariates)
-    ]
-
-    def degenerate(point: Array) -> bool:
-        now = evaluate(scales, centred.values(point) | dataset.covariates)
-        return any(np.min(x) < 1e-4 * usual for x, usual in zip(now, typical, strict=True))
-
-    target = Density(centred, rtol=TIGHT / 10, jacobian=False)
-    objective = Objective(
-        target, scale, colours(centred), lambda q: centred.join(centred.values(q)), degenerate
-    )
     names = [*spec.shared, *(f"{key}[{g.label}]" for g in dataset.groups for key in spec.local)]
-    return names, optima(objective, points, Evaluator(target).values(points))
+
+    def values(point: Array) -> Array:
+        return centred.join(centred.values(point))
+
+    # The Jacobian term keeps early steps off the bounds, and non-centring out of funnels.
+    search, climbs = Search(Density(loose, bundle), jobs, rng, count, hint=bundle), None
+    try:
+        with jobs.stage("locate"):
+            search.run()
+        with jobs.stage("polish"):
+            climbs = _distinct_ends(search, centred)
+            jobs.tell("", 2 * len(climbs.points) * search.climb_cost)
+            for newton, steps in (
+                (True, 300),
+                (False, 30 if has_residuals(search.density) else 400),
+            ):
+                options = {"tolerance": 1e-6, "steps": steps, "cost_each": search.climb_cost}
+                climbs.run(jobs, Density(centred, jacobian=False), newton=newton, **options)  # type: ignore[arg-type]
+            target, cost = Density(centred, rtol=TIGHT / 10, jacobian=False), search.gradient_cost
+            degenerate = _collapse_test(centred, rng)
+            objective = Objective(
+                target, search.starts.scale, centred.colours, values, degenerate, _TIGHT_COST * cost
+            )
+            heights = jobs.log_densities(target, climbs.points, cost)
+            found = optima(jobs, objective, climbs.points, heights)
+    except OutOfTime as reason:
+        if climbs and np.isfinite(climbs.heights.max()):
+            return _so_far(
+                names,
+                values(climbs.points[climbs.heights.argmax()]),
+                climbs.heights.max(),
+                reason,
+                "the last digits and the standard errors",
+            )
+        best, height = search.best(), search.heights.max() if search.rounds else -np.inf
+        height -= loose.log_jacobians(best).sum()
+        return _so_far(
+            names,
+            loose.join(loose.values(best)),
+            height,
+            reason,
+            "the rest of the search, which may find a higher point",
+        )
+    estimate = _estimate(names, found)
+    if search.hits < ENOUGH_HITS:
+        estimate.notes.append(
+            f"Only {search.hits} of {len(search.heights)} climbs reached the best top, so a better "
+            "one may exist. Compare another seed, or narrow the priors."
+        )
+    return estimate
+
+
+def _distinct_ends(search: Search, centred: Coordinates) -> Climbs:
+    """One of the search's ends for each height and place, among those near the top."""
+    loose, scale, heights = search.density.coordinates, search.starts.scale, search.heights
+    order = np.argsort(-heights, kind="stable")[: np.sum(heights > heights.max() - 2 * DEPTH)]
+    points, rows = search.points[order], list[int]()
+    for i, point in enumerate(points):
+        alike = np.abs(heights[order[rows]] - heights[order[i]]) < _SAME_HEIGHT
+        if not np.any(alike & (np.abs(points[rows] - point) < _SAME_PLACE * scale).all(1)):
+            rows.append(i)
+    points = centred.points(loose.values(points[rows[: 2 * MOST_MODES]]))
+    return Climbs(np.nan_to_num(points, posinf=FAR, neginf=-FAR), scale)
+
+
+def _collapse_test(centred: Coordinates, rng: np.random.Generator) -> Callable[[Array], bool]:
+    """Whether a hierarchy's scale has all but vanished at a point."""
+    flags, covariates = centred.split(centred.hierarchical), centred.dataset.covariates
+    scales = [prior.args[-1] for key, prior in centred.spec.priors.items() if flags[key].any()]
+    typical = [np.median(x) for x in evaluate(scales, centred.draw_values(rng, 200) | covariates)]
+
+    def collapsed(point: Array) -> bool:
+        now = evaluate(scales, centred.values(point) | covariates)
+        return any(np.min(x) < _COLLAPSED * usual for x, usual in zip(now, typical, strict=True))
+
+    return collapsed
 
 
 def _of_program(
-    model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any], count: int, seed: int
-) -> tuple[list[str], list[Optimum]]:
+    model: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    count: int,
+    seed: int,
+    jobs: Jobs,
+) -> MapEstimate:
     import torch
 
     from bayesbundle.pyro.program import Program, ProgramTarget
@@ -144,23 +224,47 @@ def _of_program(
 
         try:
             points = np.array([program.point_of(program.prior_trace()) for _ in range(10 * count)])
-            points = np.nan_to_num(points, posinf=30, neginf=-30)
+            points = np.nan_to_num(points, posinf=FAR, neginf=-FAR)
             scale = np.minimum(
                 np.diff(np.quantile(points, [0.16, 0.84], axis=0), axis=0)[0] / 2 + 1e-12,
                 np.maximum(3, np.abs(points).mean(0)),
             )
-            order = np.argsort(-Evaluator(target).values(points), kind="stable")
-            points, heights = climb(target, points[order[:count]], scale, 1e-4, 150)
-            if not np.isfinite(heights.max()):
+            heights = Evaluator(target).values(points)
+            order = np.argsort(-heights, kind="stable")[:count]
+            climbs = Climbs(points[order], scale, heights[order])
+            with jobs.stage("locate"):
+                climbs.run(jobs, target, tolerance=1e-4, steps=150)
+            if not np.isfinite(climbs.heights.max()):
                 raise InputError(
                     "no prior draw of the Pyro model has a finite log joint. Check it."
                 )
-            names, record.exact = named(points[np.argmax(heights)])[0], True
+            names, record.exact = named(climbs.points[climbs.heights.argmax()])[0], True
             objective = Objective(target, scale, np.arange(len(scale)), values)
-            return names, optima(objective, points, Evaluator(target).values(points))
+            with jobs.stage("polish"):
+                heights = Evaluator(target).values(climbs.points)
+                return _estimate(names, optima(jobs, objective, climbs.points, heights))
+        except OutOfTime as reason:
+            names, best = named(climbs.points[climbs.heights.argmax()])
+            return _so_far(
+                names, best.ravel(), climbs.heights.max(), reason, "the rest of the climbs"
+            )
         finally:
             if target.error:
                 raise target.error
+
+
+def _so_far(
+    names: list[str], values: Array, height: float, reason: OutOfTime, more: str
+) -> MapEstimate:
+    note = (
+        f"The run stopped because {reason}, and this is only the best point so far. More time "
+        f"would buy {more}."
+    )
+    parameters, errors = (
+        dict(zip(names, values.tolist(), strict=True)),
+        dict.fromkeys(names, np.nan),
+    )
+    return MapEstimate(parameters, errors, float(height), [], [], False, [note])
 
 
 def _estimate(names: list[str], found: list[Optimum]) -> MapEstimate:

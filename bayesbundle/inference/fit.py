@@ -1,16 +1,18 @@
 """`fit`: a model and a table in, a verified posterior out."""
 
+import time
 import warnings
 from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import UntrustworthyWarning
-from bayesbundle._threads import one_blas_thread
-from bayesbundle._types import PathLike, Progress, silent
+from bayesbundle._errors import InputError, UntrustworthyWarning
+from bayesbundle._types import PathLike, Progress
 from bayesbundle.bundle.bundle import Bundle, given_bundle
+from bayesbundle.inference.checkpoint import Checkpoint, identity_of
+from bayesbundle.inference.jobs import open_jobs
 from bayesbundle.inference.line import Fit
-from bayesbundle.inference.settings import FULL, WITH_BUNDLE, Settings
+from bayesbundle.inference.settings import FULL, WITH_BUNDLE, Settings, check_minutes
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.posterior.posterior import Posterior
@@ -27,22 +29,40 @@ def fit(
     chains: int = 4,
     seed: int = 0,
     progress: Progress | None = None,
+    evidence: bool = False,
+    minutes: float | None = None,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    scheduler: Any = None,
 ) -> Posterior:
-    """Locate the posterior, train a bundle there, sample, and verify the draws with a solver.
+    """Search for modes, learn a network while sampling, draw, and verify the draws with a solver.
 
     `data` is a file's path, a DataFrame or a dict of columns. `sampler` is "nuts", "pyro" or
-    "emcee". `engine="solver"` skips the bundle, and `bundle` reuses a saved one. `draws` is per
+    "emcee". `engine="solver"` trains no network, and `bundle` reuses a saved one. `draws` is per
     chain; by default there are enough for an effective sample size of 2,000.
-    `progress(stage, share done)` is called along the way.
+    `progress(stage, share done)` is called along the way; without it, a long fit reports to stderr.
+
+    `evidence` adds `log_evidence` and `log_evidence_se` to the result's `run`. After `minutes`,
+    the fit stops and returns what there is. It saves its work in the folder `checkpoint`, and the
+    same fit goes on from there. With `resume`, a checkpoint that is missing or from another fit is
+    refused; without, it is replaced. `scheduler` is a Dask scheduler's address or a Client, and
+    changes no result.
 
     Bad input raises InputError. A result that should not be trusted gives a warning.
     """
-    effort = FULL if bundle is None else WITH_BUNDLE
-    settings, spec = Settings(sampler, engine, draws, chains, seed, effort), spec_of(model)
+    began, effort = time.monotonic(), FULL if bundle is None else WITH_BUNDLE
+    settings = Settings(sampler, engine, draws, chains, seed, effort, bool(evidence))
+    check_minutes(minutes)
+    if resume and checkpoint is None:
+        raise InputError(
+            "resume needs the checkpoint to go on from. Pass its folder as checkpoint."
+        )
+    spec = spec_of(model)
     dataset, given = bind(spec, data), given_bundle(bundle, spec.system, engine)
-    with one_blas_thread():
-        line = Fit(dataset, settings, np.random.default_rng(seed), progress or silent)
-        posterior = Posterior(line.run(given))
+    with open_jobs(progress, minutes, scheduler, began) as jobs:
+        if checkpoint is not None:
+            jobs.checkpoint = Checkpoint(checkpoint, identity_of(dataset, settings, given), resume)
+        posterior = Posterior(Fit(dataset, settings, np.random.default_rng(seed), jobs).run(given))
     if not posterior.trustworthy:
         warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)
     return posterior

@@ -1,26 +1,30 @@
-"""The line that `fit` runs: locate, train, sample, verify, and the fallbacks."""
+"""The line that `fit` runs: search, learn while sampling, draw, and verify."""
 
+import functools
 import importlib
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array, Progress
+from bayesbundle._progress import duration
+from bayesbundle._threads import OutOfTime
+from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.inference.locate import Located, locate
-from bayesbundle.inference.samplers.interface import Chains, Request, Sampler, StepCollapse
+from bayesbundle.inference.draw.interface import Chains, Sampler
+from bayesbundle.inference.jobs import Jobs
+from bayesbundle.inference.learn.learner import Learner
+from bayesbundle.inference.search.locate import locate
+from bayesbundle.inference.search.multistart import Search
 from bayesbundle.inference.settings import SAMPLERS, Settings
-from bayesbundle.inference.shape import nearest
+from bayesbundle.inference.verify.cut_off import cut_off
+from bayesbundle.inference.verify.evidence import log_evidence
+from bayesbundle.inference.verify.modes import doubts_of_search, mode_shares
+from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.target import log_densities
-from bayesbundle.ode.solver import FAILURES, TIGHT
-from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, spread, train_on_draws
+from bayesbundle.likelihood.target import Target
 from bayesbundle.posterior.core import (
     LEAST_ESS,
-    MOST_DIVERGENT,
     PosteriorCore,
     checked_stats,
     mixing_problems,
@@ -29,208 +33,193 @@ from bayesbundle.posterior.core import (
     run_record,
     summarise,
 )
-from bayesbundle.posterior.diagnostics import convergence
 from bayesbundle.posterior.verify import Check, verify
 
 _PROBES = 300
-
-
-def _reference(density: Density) -> Density:
-    """The solver, at a hundredth of the tolerance that `density` uses."""
-    return Density(density.coordinates, rtol=density.rtol / 100)
+# So few draws were not asked for in the hope of a posterior, and no better way is tried for them.
+_TOKEN_DRAWS = 4 * LEAST_ESS
+# Evidence with a larger standard error, in nats, gets a note.
+_ROUGH_EVIDENCE = 0.3
+_MORE_TIME = {
+    "locate": "It was still searching for modes, so the table holds only the best point so far. "
+    "More time would buy the rest of the search, and then posterior draws.",
+    "train": "It was still learning the posterior's shape, so the table is only a first look. "
+    "More time would buy draws that are exact and verified.",
+    "sample": "More time would buy more effective draws, and their verification.",
+    "verify": "More time would buy the verification of these draws.",
+    "evidence": "More time would buy the log evidence.",
+}
 
 
 class Fit:
     """One fit in progress."""
 
-    located: Located
-
     def __init__(
-        self, dataset: Dataset, settings: Settings, rng: np.random.Generator, progress: Progress
+        self, dataset: Dataset, settings: Settings, rng: np.random.Generator, jobs: Jobs
     ) -> None:
-        self.dataset, self.settings, self.rng, self.progress = dataset, settings, rng, progress
-        self.seconds = dict.fromkeys(("locate", "train", "sample", "verify"), 0.0)
-        self.notes: list[str] = []
-        self._probed: dict[Density, Array] = {}
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        self.progress(name, 0.0)
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self.seconds[name] += time.perf_counter() - start
-        self.progress(name, 1.0)
+        self.dataset, self.settings, self.rng, self.jobs = dataset, settings, rng, jobs
+        self._learner: Learner | None = None
+        self._latest: tuple[Coordinates, Chains] | None = None
 
     def run(self, given: BundleCore | None) -> PosteriorCore:
-        """Each fallback costs more and assumes less."""
-        with self.stage("locate"):
-            self.located = locate(
-                self.dataset, self.rng, self.progress, self.settings.effort, given
-            )
-        coordinates, points = self.located.coordinates, self._main_mode(self.located.pilot)
-        for attempt in range(2 if self.settings.engine == "bundle" else 0):
-            bundle = given if given and not attempt else self._train(points)
-            if bundle is None:
-                break
-            density = Density(coordinates, bundle)
-            if not self._is_promising(density):
-                continue
-            try:
-                chains, check = self.attempt(density)
-            except StepCollapse:
-                self.notes.append("A bundle was set aside: it is too rough here to sample quickly.")
-                continue
-            if check.passed:
-                return self.result(density, chains, check)
-            self.notes.append(f"A bundle failed verification and was set aside: {check.reason}.")
-            points = self._with_draws(points, chains, check)
-        density = Density(coordinates)
-        chains, check = self.attempt(density)
-        if not check.passed:
-            self.notes.append(f"The solver's tolerance was tightened, because {check.reason}.")
-            density = Density(coordinates, rtol=TIGHT)
-            chains, check = self.attempt(density)
-        return self.result(density, chains, check)
+        jobs, effort = self.jobs, self.settings.effort
+        density = Density(Coordinates.of(self.dataset))
+        search = Search(density, jobs, self.rng, effort.starts, effort.patience, given)
+        try:
+            with jobs.stage("locate"):
+                located = locate(search)
+                learner = Learner(located, self.settings, jobs, self.rng, self._keep)
+            self._learner = learner
+            with jobs.stage("train"):
+                learner.learn(given)
+            return self._draw_until_good(learner)
+        except OutOfTime as reason:
+            return self._unfinished(search, str(reason))
 
-    def _main_mode(self, points: Array) -> Array:
-        """The bundle goes around the heaviest mode, and the solver answers in the others."""
-        own = points[nearest(self.located.shapes, points) == 0]
-        return own if len(own) >= 30 else points
+    def _keep(self, coordinates: Coordinates, chains: Chains) -> None:
+        self._latest = coordinates, chains
 
-    def _with_draws(self, points: Array, chains: Chains, check: Check) -> Array:
-        """Add those of the sampler's draws that the solver finds about as likely as `points`."""
-        with self.stage("train"):
-            floor = log_densities(Density(self.located.coordinates), points).min() - 3
-            likely = chains.stats["lp"].ravel() + check.errors > floor
-        draws = self.rng.permutation(chains.points.reshape(len(likely), -1)[likely])
-        return self.rng.permutation(self._main_mode(np.concatenate([points, draws[:1500]])))
-
-    def _train(self, points: Array) -> BundleCore | None:
-        if not self.settings.effort.trains:
-            return None
-        with self.stage("train"):
-            try:
-                return train_on_draws([(self.located.coordinates, points)], self.rng, self.progress)
-            except NoBundle as reason:
-                self.notes.append(f"The solver did the sampling, because {reason}.")
-                return None
-
-    def _probe_errors(self, density: Density) -> Array:
-        """The reference's log density minus that of `density`, at the pilot's draws."""
-        if density not in self._probed:
-            probes = self.located.pilot[:_PROBES]
-            with np.errstate(invalid="ignore"):
-                errors = log_densities(_reference(density), probes) - log_densities(density, probes)
-            self._probed[density] = errors
-        return self._probed[density]
-
-    def _is_promising(self, density: Density) -> bool:
-        """Sampling through a very bad bundle would be slow as well as futile."""
-        with self.stage("verify"):
-            error = spread(self._probe_errors(density))
-        if error > USABLE_ERROR:
-            self.notes.append(
-                f"A bundle was set aside: its log likelihood is off by {error:.2g} nats."
-            )
-        return error <= USABLE_ERROR
-
-    def attempt(self, density: Density) -> tuple[Chains, Check]:
-        """Sample and verify. Divergences are met with shorter steps."""
-        settings, located = self.settings, self.located
-        module = f"bayesbundle.inference.samplers.{SAMPLERS[settings.sampler]}"
+    def _draw_until_good(self, learner: Learner) -> PosteriorCore:
+        jobs, settings = self.jobs, self.settings
+        module = f"bayesbundle.inference.draw.{SAMPLERS[settings.sampler]}"
         sampler: Sampler = importlib.import_module(module).sample
-        effort = settings.effort
-        asked = (settings.chains, settings.draws, effort.ess, effort.warmup)
-        # A jump in the density at the edge of a bundle's region can shrink the steps without end.
-        most_steps = 4 * located.steps + 10 if density.bundle else np.inf
-        # The solver's draws are too dear to take more than are likely to be needed.
-        first = effort.first_draws if density.bundle else min(effort.first_draws, 2 * effort.ess)
-        for acceptance, patience in ((0.8, 1), (0.95, 2), (0.99, 4)):
-            tuning = (acceptance, first, patience * most_steps)
-            request = Request(located.shapes, located.pilot[:50], *asked, *tuning)
-            with self.stage("sample"):
-                chains = sampler(density, request, self.rng, self.progress)
-            with self.stage("verify"):
-                check = self._verify(density, chains)
-            if not check.passed or chains.diverging.mean() <= MOST_DIVERGENT / 4:
-                break
-        return chains, check
+        while True:
+            with jobs.stage("sample"):
+                target, request = learner.plan()
+                chains = sampler(target, request, self.rng, jobs)
+                self._keep(learner.coordinates, chains)
+            with jobs.stage("verify"):
+                check = self._check(learner, request.judge or target, chains)
+                summary = self._summary(learner.coordinates, chains, check)
+            mixed = not mixing_problems(
+                summary[2], {}, self._sampled(summary[2], chains), LEAST_ESS
+            )
+            mixed |= (settings.draws or np.inf) * settings.chains < _TOKEN_DRAWS
+            if not (remedy := learner.remedy(chains, check, mixed)):
+                return self._finished(learner, chains, check, summary)
+            with jobs.stage("train"):
+                remedy()
 
-    def _verify(self, density: Density, chains: Chains) -> Check:
-        points, reference = chains.points.reshape(-1, density.dimension), _reference(density)
-        return verify(
-            points,
+    def _check(self, learner: Learner, sampled: Target, chains: Chains) -> Check:
+        """Against the solver at a hundredth of its working tolerance."""
+        exact, cost = learner.rounds.exact, 3 * learner.located.solve_cost
+        solve = functools.partial(self.jobs.log_densities, cost_each=cost)
+        reference = Density(exact.coordinates, rtol=exact.rtol / 100)
+        points, probes = chains.points.reshape(-1, exact.dimension), learner.rounds.probes[:_PROBES]
+        self.jobs.tell("", cost * len(points) / 3)
+        probe_errors = np.zeros(0)
+        if sampled is not exact:
+            with np.errstate(invalid="ignore"):
+                probe_errors = solve(reference, probes) - solve(sampled, probes)
+        levels = chains.stats["lp"].ravel()
+        return verify(points, levels, lambda x: solve(reference, points[x]), probe_errors, self.rng)
+
+    def _summary(self, coordinates: Coordinates, chains: Chains, check: Check) -> tuple[Any, ...]:
+        draws, labels = named_draws(self.dataset, coordinates.values(chains.points))
+        return draws, labels, summarise(draws, labels, check, chains.most_ess)
+
+    @staticmethod
+    def _sampled(table: dict[str, Array], chains: Chains) -> Array:
+        return np.arange(len(table["parameter"])) < chains.points.shape[2]
+
+    def _finished(
+        self, learner: Learner, chains: Chains, check: Check, summary: tuple[Any, ...]
+    ) -> PosteriorCore:
+        jobs, rounds, located = self.jobs, learner.rounds, learner.located
+        points, levels = (
+            chains.points.reshape(-1, rounds.exact.dimension),
             chains.stats["lp"].ravel(),
-            lambda rows: log_densities(reference, points[rows]),
-            self._probe_errors(density),
-            self.rng,
+        )
+        corrected, cost = reordered({"": chains.points}, check)[""], located.solve_cost
+        # Its own generator, so that asking for the evidence changes nothing else.
+        rng = self.rng.spawn(1)[0]
+        evidence = functools.cache(lambda: log_evidence(jobs, rounds.exact, corrected, rng, cost))
+        with jobs.stage("verify"):
+            with_gradient = not rounds.network and self.settings.sampler != "emcee"
+            cut = cut_off(jobs, rounds.exact, points, levels, with_gradient, self.rng, cost)
+            search = doubts_of_search(located, learner.coordinates, points, levels)
+            shares, unweighed = mode_shares(
+                located, rounds.found, chains.points, lambda: evidence()[0]
+            )
+        table, notes = summary[2], list(learner.notes)
+        problems = [*search[0], *unweighed, *cut[0], *chains.problems]
+        problems += mixing_problems(table, chains.stats, self._sampled(table, chains), LEAST_ESS)
+        facts: dict[str, Any] = {"finished": True, "mode_shares": shares}
+        if self.settings.evidence:
+            with jobs.stage("evidence"):
+                facts["log_evidence"], facts["log_evidence_se"] = evidence()
+            if not facts["log_evidence_se"] < _ROUGH_EVIDENCE:
+                notes.append("The log evidence is rough: ask for more draws to sharpen it.")
+        return self._result(
+            chains, check, summary, problems, notes, caveats=search[1] + cut[1], **facts
         )
 
-    def _judge_modes(self, points: Array) -> tuple[list[float], list[str]]:
-        """Each mode's share of the draws, and problems. Chains that start in different modes and
-        stay there say nothing of their weights."""
-        modes = self.located.modes
-        if len(modes) == 1:
-            return [1.0], []
-        inside = nearest(self.located.shapes, points)[..., None] == np.arange(len(modes))
-        shares, expected = inside.mean((0, 1)), np.array([mode.share for mode in modes])
-        matters = np.maximum(shares, expected) > 0.01
-        missed = ~inside.any(1).all(0) | (convergence(inside * 1.0)["ess_bulk"] < 100)
-        if matters.sum() > 1 and (matters & missed).any():
-            return shares.tolist(), [
-                f"The posterior has {matters.sum()} separate modes and the chains do not cross "
-                "freely between them, so their weights are unknown. Use the default sampler, or "
-                "priors that keep one mode."
-            ]
-        return shares.tolist(), []
+    def _unfinished(self, search: Search, reason: str) -> PosteriorCore:
+        """What there is when time runs out."""
+        jobs, best = self.jobs, Chains(search.best()[None, None], {"lp": np.full((1, 1), np.nan)})
+        coordinates, chains = self._latest or (search.density.coordinates, best)
+        check = Check(np.full(chains.stats["lp"].size, np.nan), "failed", "the run stopped first")
+        left, more = jobs.seconds_for(jobs.cost_left), _MORE_TIME[jobs.current_stage]
+        if jobs.current_stage != "locate" and 0 < left < np.inf:
+            more += f" That would take roughly {duration(left)}."
+        if jobs.checkpoint:
+            more += " Resume it to go on from here."
+        problems = [f"The run stopped because {reason}. {more}"]
+        facts: dict[str, Any] = {"finished": False, "mode_shares": [1.0], "caveats": []}
+        if self.settings.evidence:
+            facts |= {"log_evidence": np.nan, "log_evidence_se": np.nan}
+        summary, notes = (
+            self._summary(coordinates, chains, check),
+            self._learner and self._learner.notes,
+        )
+        result = self._result(chains, check, summary, problems, list(notes or ()), **facts)
+        result.run["problems"] = problems
+        return result
 
-    def result(self, density: Density, chains: Chains, check: Check) -> PosteriorCore:
-        spec, settings = self.dataset.spec, self.settings
-        draws, labels = named_draws(self.dataset, density.coordinates.values(chains.points))
-        table = summarise(draws, labels, check, chains.most_ess)
-        sampled = np.arange(len(table["parameter"])) < density.dimension
-        mode_shares, mode_problems = self._judge_modes(chains.points)
-        problems = [
-            *self.located.problems,
-            *mode_problems,
-            *chains.problems,
-            *mixing_problems(table, chains.stats, sampled, LEAST_ESS),
-        ]
-        counts = {
-            key: sum(getattr(context, key) for context in chains.contexts)
-            for key in ("by_bundle", "by_solver", "failures")
-        }
-        share = counts["by_bundle"] / max(counts["by_bundle"] + counts["by_solver"], 1)
-        notes = [*self.located.notes, *self.notes]
-        if density.bundle and share < 0.5 and len(self.located.modes) == 1:
+    def _result(
+        self,
+        chains: Chains,
+        check: Check,
+        summary: tuple[Any, ...],
+        problems: list[str],
+        notes: list[str],
+        **facts: Any,
+    ) -> PosteriorCore:
+        settings, learner, (draws, labels, table) = self.settings, self._learner, summary
+        network = learner and learner.rounds.network
+        bundle = network.bundle if isinstance(network, Density) else None
+        by_bundle, by_solver, failures = map(int, chains.counts)
+        share = by_bundle / max(by_bundle + by_solver, 1)
+        if bundle and share < 0.5 and facts["finished"] and len(facts["mode_shares"]) == 1:
             notes.append(
                 f"The bundle answered only {share:.0%} of evaluations: its region, time span or "
                 "doses do not cover this fit. The solver answered the rest."
             )
-        if counts["failures"]:
-            cause = FAILURES[max(context.last_failure for context in chains.contexts)]
-            notes.append(f"The sampler rejected {counts['failures']} trial point(s) where {cause}.")
+        if failures:
+            notes.append(f"The sampler rejected {failures:,} trial point(s) where a solve failed.")
+        if self.jobs.resumed:
+            notes.append("The run went on from a checkpoint.")
         run = run_record(
             check,
             problems,
             notes,
-            engine="bundle" if density.bundle else "solver",
+            engine="bundle" if network else "solver",
             sampler=settings.sampler,
             bundle_share=share,
-            failed_solves=counts["failures"],
+            delayed_acceptance=bool(learner and learner.judged),
+            heats=learner.heats if learner else [1.0],
+            failed_solves=failures,
             divergences=int(chains.diverging.sum()),
-            mode_shares=mode_shares,
             chains=int(chains.points.shape[0]),
             draws=int(chains.points.shape[1]),
             seed=int(settings.seed),
-            seconds=self.seconds,
+            seconds=self.jobs.seconds,
             asked={"engine": settings.engine, "draws": settings.draws and int(settings.draws)},
-            model=spec.source,
+            model=self.dataset.spec.source,
             data=self.dataset.source,
+            **facts,
         )
         stats = checked_stats(chains.stats, check)
         return PosteriorCore(
-            reordered(draws, check), labels, stats, table, run, self.dataset, density.bundle
+            reordered(draws, check), labels, stats, table, run, self.dataset, bundle
         )

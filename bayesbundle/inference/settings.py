@@ -1,8 +1,10 @@
 """What a fit was asked for, and how much work each of its stages gets."""
 
+import math
+import numbers
 from dataclasses import dataclass, replace
 
-from bayesbundle._errors import check_choice, check_count
+from bayesbundle._errors import InputError, check_choice, check_count
 
 # Each sampler's module, since two of them are slow to import.
 SAMPLERS = {"nuts": "nuts", "pyro": "pyro_nuts", "emcee": "ensemble"}
@@ -12,24 +14,26 @@ SAMPLERS = {"nuts": "nuts", "pyro": "pyro_nuts", "emcee": "ensemble"}
 class Effort:
     """None of these changes what a result must pass to be trusted."""
 
-    # Climbs in each round of the search for modes.
-    starts: int = 64
+    # Climbs in each round of the search, and the share of its usual rounds that it may take.
+    starts: int = 42
+    patience: float = 1.0
+    # Of the solver's own chains, which show a hierarchy's shape.
     pilot_chains: int = 4
     pilot_draws: int = 150
-    pilot_warmup: int = 80
-    warmup: int = 400
+    warmup: int = 300
     # The effective draws to reach, and the draws to try first.
     ess: int = 2000
     first_draws: int = 8000
-    # Whether a bundle may be trained for this one fit.
+    # Whether this one fit may train a network, and whether it may heat its chains.
     trains: bool = True
+    heats: bool = True
 
 
 FULL = Effort()
-WITH_BUNDLE = replace(FULL, starts=24, pilot_chains=2, pilot_draws=100)
+WITH_BUNDLE = replace(FULL, starts=28, pilot_chains=2, pilot_draws=100)
 # One of many data sets: one that a shared bundle is trained around, and any other.
-SCOUT = replace(FULL, starts=32, pilot_chains=2, pilot_draws=60, pilot_warmup=60)
-LIGHT = Effort(12, 1, 60, 40, warmup=120, ess=600, first_draws=1800, trains=False)
+SCOUT = Effort(28, 0.3, pilot_chains=2, pilot_draws=60, trains=False, heats=False)
+LIGHT = Effort(14, 0.1, 1, 60, warmup=60, ess=600, first_draws=1800, trains=False, heats=False)
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,16 @@ class Settings:
     chains: int = 4
     seed: int = 0
     effort: Effort = FULL
+    evidence: bool = False
 
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, SAMPLERS)
         check_count("draws", 10 if self.draws is None else self.draws, 10)
         check_count("chains", self.chains, 1)
         check_count("seed", self.seed, 0)
+
+
+def check_minutes(minutes: object) -> None:
+    number = isinstance(minutes, numbers.Real) and not isinstance(minutes, bool)
+    if minutes is not None and not (number and 0 < float(minutes) < math.inf):  # type: ignore[arg-type]
+        raise InputError(f"minutes is {minutes!r}. Give a positive number.")

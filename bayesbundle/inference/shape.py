@@ -10,6 +10,9 @@ from bayesbundle._types import Array
 
 # With more coordinates, a dense matrix costs more than it saves.
 MOST_DENSE = 150
+# Keeps a correlation matrix positive definite.
+_RIDGE = 1e-10
+_FEWEST_DRAWS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,35 @@ class Shape:
 
     centre: Array
     factor: Array
+
+    @classmethod
+    def of_precision(cls, centre: Array, precision: Array) -> "Shape":
+        # Scaled to a unit diagonal first, since coordinates may differ by many decades.
+        sizes = np.sqrt(np.diag(precision))
+        root = matrix_power(precision / np.outer(sizes, sizes), -0.5)
+        return cls(centre, triangular(root) / sizes[:, None])
+
+    @classmethod
+    def of_points(cls, points: Array, weights: Array | None = None) -> "Shape":
+        weights = np.ones(len(points)) if weights is None else weights
+        centre = weights @ points / weights.sum()
+        offsets = (points - centre) * np.sqrt(weights / weights.sum())[:, None]
+        sizes = np.linalg.norm(offsets, axis=0) + 1e-14 * np.abs(centre) + 1e-300
+        if len(centre) > MOST_DENSE:
+            return cls(centre, sizes)
+        offsets /= sizes
+        correlation = offsets.T @ offsets + _RIDGE * np.eye(len(centre))
+        return cls(centre, sizes[:, None] * np.linalg.cholesky(correlation))
+
+    @property
+    def widths(self) -> Array:
+        """Each coordinate's sd."""
+        return np.linalg.norm(self.factor, axis=1) if self.dense else self.factor
+
+    @property
+    def conditional_widths(self) -> Array:
+        """Each coordinate's sd when the others are held."""
+        return 1 / np.linalg.norm(self.inverse, axis=0) if self.dense else self.factor
 
     @property
     def dense(self) -> bool:
@@ -34,6 +66,20 @@ class Shape:
     def place(self, z: Array) -> Array:
         return self.centre + (z @ self.factor.T if self.dense else z * self.factor)
 
+    def damped(self, widths: Array) -> "Shape":
+        """Its product with a Gaussian of these widths."""
+        if not self.dense:
+            return Shape(self.centre, (self.factor**-2 + widths**-2) ** -0.5)
+        return Shape.of_precision(self.centre, self.inverse.T @ self.inverse + np.diag(widths**-2))
+
+    def stretched(self, centre: Array, slopes: Array) -> "Shape":
+        """In other coordinates, which change at these rates."""
+        return Shape(centre, self.factor * (slopes[:, None] if self.dense else slopes))
+
+    def slopes(self, gradients: Array) -> Array:
+        """Gradients in the points, as gradients in z."""
+        return gradients @ self.factor if self.dense else gradients * self.factor
+
     def standardise(self, points: Array) -> Array:
         offsets = points - self.centre
         return offsets @ self.inverse.T if self.dense else offsets * self.inverse
@@ -43,6 +89,32 @@ def nearest(shapes: Sequence[Shape], points: Array) -> Array:
     """The index of the mode that each point belongs to."""
     costs = [0.5 * (s.standardise(points) ** 2).sum(-1) + s.log_volume for s in shapes]
     return np.argmin(costs, axis=0)
+
+
+def reshaped(shapes: Sequence[Shape], draws: Array) -> list[Shape]:
+    """Each shape, corrected by the draws nearest to it if there are enough."""
+    homes = nearest(shapes, draws)
+    return [_corrected(shape, draws[homes == k]) for k, shape in enumerate(shapes)]
+
+
+def _corrected(shape: Shape, draws: Array) -> Shape:
+    if len(np.unique(draws[:, 0])) < _FEWEST_DRAWS:
+        return shape
+    z, pull = shape.standardise(draws), draws.shape[1]
+    z -= z.mean(0)
+    variances = z.var(0) + 1e-3
+    if not shape.dense:
+        return Shape(draws.mean(0), shape.factor * np.sqrt(variances))
+    # The old shape's axes count as one more draw for each dimension.
+    covariance = (z.T @ z + pull * np.diag(variances)) / (len(z) + pull)
+    return Shape(draws.mean(0), triangular(shape.factor @ np.linalg.cholesky(covariance)))
+
+
+def triangular(factor: Array) -> Array:
+    """The Cholesky factor of the same covariance. With it, two shapes that are alike match their
+    points up alike."""
+    upper = np.linalg.qr(factor.T).R
+    return upper.T * np.where(np.diag(upper) < 0, -1, 1)
 
 
 def matrix_power(matrix: Array, power: float) -> Array:

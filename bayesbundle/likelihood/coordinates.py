@@ -1,11 +1,16 @@
-"""The unconstrained coordinates that samplers move in, and the priors in them.
+"""The coordinates that climbs and samplers move in, and the priors in them.
 
 A point holds the shared parameters, then each group's own. A parameter whose prior's location
 or scale is another parameter has a centring between 0 and 1 (Gorinova, Moore and Hoffman's
 partial non-centring): 1 suits strong data, and 0 weak data, which would make a funnel.
+
+Coordinates are unconstrained unless they are `boxed`. Then a parameter between two numbers keeps
+its prior's own scale and bounds, since a logit would bend straight ridges and make long tails of
+flat directions.
 """
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -18,6 +23,9 @@ from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.priors import draw_priors
 from bayesbundle.model.spec import ModelSpec
+
+# A positive range is taken for a magnitude when its ends differ by this factor.
+_DECADES = 100
 
 
 def free(key: str) -> str:
@@ -42,7 +50,18 @@ def _is_hierarchical(prior: Distribution, spec: ModelSpec) -> bool:
     return movable and any(arg.names & spec.priors.keys() for arg in prior.args[-2:])
 
 
-def _map(key: str, spec: ModelSpec) -> Mapped:
+def _box(prior: Distribution) -> tuple[float, float] | None:
+    """The bounds of a boxed coordinate. A Beta density may be infinite at its bounds, and a range
+    over decades is better served by a logit, which is a log near the lower bound."""
+    low, high = (x.value if x and x.op == "number" else None for x in prior.support)
+    if low is None or high is None or prior.kind == "Beta":
+        return None
+    if prior.kind == "LogUniform":
+        return math.log(low), math.log(high)
+    return None if 0 <= _DECADES * low <= high else (low, high)
+
+
+def _map(key: str, spec: ModelSpec, boxed: bool) -> Mapped:
     """In terms of this parameter's coordinate and the other parameters' values."""
     prior, q, x = spec.priors[key], name(free(key)), name(key)
     low, high = prior.support
@@ -52,6 +71,8 @@ def _map(key: str, spec: ModelSpec) -> Mapped:
         u = location + exp(log_stretch) * (q - c * location)
         inverse = ((log(x) if low else x) - location) * exp(-log_stretch) + c * location
         return Mapped(exp(u), log_stretch + u, inverse) if low else Mapped(u, log_stretch, inverse)
+    if boxed and _box(prior):
+        return Mapped(exp(q), q, log(x)) if prior.kind == "LogUniform" else Mapped(q, ZERO, x)
     if low and high:
         size = apply("abs", q)
         log_slope = log(high - low) - size - 2 * log1p(exp(-size))
@@ -63,11 +84,11 @@ def _map(key: str, spec: ModelSpec) -> Mapped:
 
 
 @functools.lru_cache(maxsize=32)
-def mappings(spec: ModelSpec) -> dict[str, Mapped]:
+def mappings(spec: ModelSpec, boxed: bool) -> dict[str, Mapped]:
     """Values and Jacobians in terms of coordinates alone."""
     done: dict[str, Mapped] = {}
     for key in spec.prior_order:
-        mapped = _map(key, spec)
+        mapped = _map(key, spec, boxed)
         values = {other: done[other].value for other in done}
         value, log_jacobian = substitute([mapped.value, mapped.log_jacobian], values)
         done[key] = Mapped(value, log_jacobian, mapped.inverse)
@@ -81,6 +102,7 @@ class Coordinates:
 
     dataset: Dataset
     centrings: Array
+    boxed: bool = False
 
     @classmethod
     def of(cls, dataset: Dataset, centred: float = 0.0) -> "Coordinates":
@@ -103,6 +125,23 @@ class Coordinates:
         flags = {k: np.array([_is_hierarchical(p, self.spec)]) for k, p in self.spec.priors.items()}
         return self.join(flags).astype(bool)
 
+    @functools.cached_property
+    def bounds(self) -> Array:
+        """The lowest and highest value of each coordinate (2, dimension)."""
+        ends = {
+            k: (self.boxed and _box(p)) or (-np.inf, np.inf) for k, p in self.spec.priors.items()
+        }
+        return self.join({key: np.array(pair)[:, None] for key, pair in ends.items()})
+
+    @functools.cached_property
+    def colours(self) -> Array:
+        """Groups do not interact, so one parameter's coordinates share a colour."""
+        keys = [*self.spec.shared, *self.spec.local]
+        return self.join({key: np.array([i]) for i, key in enumerate(keys)})
+
+    def in_box(self) -> "Coordinates":
+        return replace(self, boxed=any(map(_box, self.spec.priors.values())))
+
     def split(self, points: Array) -> dict[str, Array]:
         shared, local = tuple(self.spec.shared), tuple(self.spec.local)
         own = points[..., len(shared) :].reshape(
@@ -124,7 +163,7 @@ class Coordinates:
         return centrings | self.dataset.covariates
 
     def _evaluate(self, part: str, known: Mapping[str, Array]) -> dict[str, Array]:
-        exprs = [getattr(mappings(self.spec)[key], part) for key in self.spec.priors]
+        exprs = [getattr(mappings(self.spec, self.boxed)[key], part) for key in self.spec.priors]
         results = evaluate(exprs, {**self._fixed(), **known})
         return {k: np.atleast_1d(v) for k, v in zip(self.spec.priors, results, strict=True)}
 

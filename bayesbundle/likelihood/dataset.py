@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesbundle._types import Array
 from bayesbundle.data import cells
-from bayesbundle.expressions.graph import Expr, name, where
+from bayesbundle.expressions.graph import ONE, Expr, name, where
 from bayesbundle.model.distribution import VALUE, Distribution
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.system import Schedule
@@ -51,6 +51,13 @@ class Series:
             cells.ABOVE: self.distribution.log_above,
         }
         return formulas[limit](name(VALUE))
+
+    def information_of(self, limit: int) -> list[tuple[Expr, Expr]]:
+        """As `Family.information`. Where there is none, the score's square stands in."""
+        formula = self.distribution.family.information
+        if formula is None or limit != cells.EXACT:
+            return [(self.log_likelihood_of(limit), ONE)]
+        return formula(name(VALUE), *self.distribution.args)
 
     @functools.cached_property
     def log_likelihood(self) -> Expr:

@@ -2,70 +2,43 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayesbundle._native import scratch
+from bayesbundle._types import Array
 from bayesbundle.bundle import network_kernel
-from bayesbundle.bundle.compiled import compile_bundle
+from bayesbundle.bundle.compiled import compile_bundle, network_cost
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.network_kernel import View
-from bayesbundle.expressions.arrays import evaluate_stacked
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import LIMIT, Dataset
-from bayesbundle.likelihood.density_kernel import Block, Context, Experiment, log_density
-from bayesbundle.likelihood.routines import cell_routine, prior_routines, value_names
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.density_kernel import Context, log_density
+from bayesbundle.likelihood.layout import layout_of
+from bayesbundle.likelihood.routines import prior_routines, value_names
 from bayesbundle.ode import drive_kernel
-from bayesbundle.ode.solver import WORKING, make_course, make_work
+from bayesbundle.ode.solver import WORKING, make_work
 
-
-@functools.lru_cache(maxsize=16)
-def _layout(dataset: Dataset) -> tuple[list[Experiment], list[Block]]:
-    """The data as the kernel reads them. Every thread and every Density shares this."""
-    n, groups = len(dataset.spec.system.states), np.arange(len(dataset.groups) + 1)
-    span = n * max(len(group.times) for group in dataset.groups)
-    parts = []
-    for series in dataset.series:
-        # Sorted in full, so that the table's order cannot change a sum's rounding.
-        order = np.lexsort((*series.data.values(), series.time, series.group))
-        for limit in np.unique(series.data[LIMIT]):
-            chosen = order[series.data[LIMIT][order] == limit]
-            code = cell_routine(dataset.spec, series.log_likelihood_of(int(limit)))
-            state, before = np.array(code.seen, np.int64).reshape(-1, 2).T
-            group, time = series.group[chosen], np.maximum(series.time[chosen, None] - before, 0)
-            data = evaluate_stacked(code.data, {k: v[chosen] for k, v in series.data.items()})
-            parts.append((code, group, data, group[:, None] * span + time * n + state))
-    keys = np.unique(np.concatenate([np.zeros(0, np.int64), *(p[3].ravel() for p in parts)]))
-    first = np.searchsorted(keys, groups * span)
-    blocks = [
-        Block(
-            routine=code.routine,
-            n_data=len(code.data),
-            n_seen=len(code.seen),
-            first_cell=np.searchsorted(group, groups),
-            data=np.ascontiguousarray(data),
-            entries=np.searchsorted(keys, wanted) - first[group, None],
-        )
-        for code, group, data, wanted in parts
-    ]
-    experiments = []
-    for g, group in enumerate(dataset.groups):
-        time, state = np.divmod(keys[first[g] : first[g + 1]] % span, n)
-        course = make_course(group.times, group.schedule)
-        experiments.append(Experiment(course=course, n_entries=len(time), time=time, state=state))
-    return experiments, blocks
+# The cost of a coordinate's transform and prior, and of a solve's start.
+COORDINATE_COST, _START_COST = 40, 300
 
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """Without `jacobian` it is the density of the user's own parameters, which MAP maximises."""
+    """Without `jacobian` it is the density of the user's own parameters, which MAP maximises.
+    `most_steps` makes the solver give up sooner than it would."""
 
     coordinates: Coordinates
     bundle: BundleCore | None = None
     rtol: float = WORKING
     jacobian: bool = True
+    most_steps: int | None = None
 
     function = log_density
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Density, (self.coordinates, self.bundle, self.rtol, self.jacobian, self.most_steps)
 
     @property
     def dataset(self) -> Dataset:
@@ -74,6 +47,10 @@ class Density:
     @property
     def dimension(self) -> int:
         return self.coordinates.dimension
+
+    @property
+    def bounds(self) -> Array:
+        return self.coordinates.bounds
 
     @functools.cached_property
     def _views(self) -> list[View | None]:
@@ -86,18 +63,22 @@ class Density:
             compiled.view(group.times, system.states, experiment.time, experiment.state)
             if bundle.covers(group.times, group.schedule)
             else None
-            for group, experiment in zip(dataset.groups, _layout(dataset)[0], strict=True)
+            for group, experiment in zip(
+                dataset.groups, layout_of(dataset).experiments, strict=True
+            )
         ]
 
     @functools.cached_property
     def _shared(self) -> dict[str, object]:
         """The fields that every thread's Context has in common."""
-        spec, (experiments, blocks) = self.dataset.spec, _layout(self.dataset)
+        spec, layout, groups = self.dataset.spec, layout_of(self.dataset), len(self.dataset.groups)
         centrings, n_shared = self.coordinates.centrings, len(spec.shared)
-        own = centrings[n_shared:].reshape(len(experiments), len(spec.local))
+        own = centrings[n_shared:].reshape(groups, len(spec.local))
+        constrain, constrain_back = prior_routines(spec, self.coordinates.boxed)
+        each = network_cost(self.bundle.network) if self.bundle else _START_COST
         return {
-            "constrain": prior_routines(spec)[0],
-            "constrain_back": prior_routines(spec)[1],
+            "constrain": constrain,
+            "constrain_back": constrain_back,
             "dimension": self.dimension,
             "n_shared": n_shared,
             "n_values": len(value_names(spec)),
@@ -105,30 +86,34 @@ class Density:
             "group_settings": np.ascontiguousarray(
                 np.column_stack([own, *self.dataset.covariates.values()])
             ),
-            "n_groups": len(experiments),
-            "experiments": experiments,
-            "n_blocks": len(blocks),
-            "blocks": blocks,
+            "n_groups": groups,
+            "experiments": layout.experiments,
+            "n_blocks": len(layout.blocks),
+            "blocks": layout.blocks,
             "solve": drive_kernel.solve,
+            "views": self._views,
+            "overhead": layout.cost + groups * each + COORDINATE_COST * self.dimension,
         }
 
     def context(self) -> Context:
-        """One thread's work space. It also counts who answered."""
-        spec, (experiments, blocks) = self.dataset.spec, _layout(self.dataset)
-        system, n_values = spec.system, len(value_names(spec))
-        entries = max(experiment.n_entries for experiment in experiments)
-        seen = max((int(np.diff(b.first_cell).max()) * b.n_seen for b in blocks), default=0)
-        times = max(len(group.times) for group in self.dataset.groups)
+        """This thread's work space. It also counts who answered."""
+        spec, layout = self.dataset.spec, layout_of(self.dataset)
+        system, n_values, groups = spec.system, len(value_names(spec)), self.dataset.groups
+        entries = max(experiment.n_entries for experiment in layout.experiments)
+        seen = max(part.entries.size for part in layout.parts)
+        times = max(len(group.times) for group in groups)
         context = Context(
             **self._shared,
             work=make_work(system, self.rtol),
-            views=self._views,
-            **{key: scratch(len(experiments) * n_values) for key in ("values", "values_bar")},
-            **{key: scratch(entries) for key in ("x", "x_bar")},
+            **{key: scratch(len(groups) * n_values) for key in ("values", "values_bar")},
+            x=scratch(layout.n_entries),
+            x_bar=scratch(entries),
             **{key: scratch(seen) for key in ("seen", "seen_bar")},
             sums=scratch(2 + n_values + len(spec.shared)),
             solution=scratch(times * len(system.states) * (1 + len(system.inputs))),
         )
+        if self.most_steps:
+            context.work.max_steps = min(self.most_steps, context.work.max_steps)
         if self.bundle is not None:
             context.evaluator = compile_bundle(self.bundle, system.inputs).evaluator(entries)
             context.bundle_forward = network_kernel.forward

@@ -1,13 +1,14 @@
 """A model's own machine code: its priors and its observations, with their gradients."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bayesbundle.expressions.derivatives import gradient
-from bayesbundle.expressions.graph import ONE, ZERO, Expr, name, replace, substitute, total, walk
-from bayesbundle.expressions.machine_code import Routine
+from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, hoist, name, substitute, total
+from bayesbundle.expressions.machine_code import Routine, cost_of
 from bayesbundle.likelihood.coordinates import centring, free, mappings
-from bayesbundle.model.spec import ModelSpec, earlier
+from bayesbundle.model.spec import ModelSpec
 
 # One for a density over coordinates, zero for one over the user's own parameters.
 _JACOBIAN = "with jacobian"
@@ -19,9 +20,9 @@ def value_names(spec: ModelSpec) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=32)
-def prior_routines(spec: ModelSpec) -> tuple[Routine, Routine]:
+def prior_routines(spec: ModelSpec, boxed: bool) -> tuple[Routine, Routine]:
     """`Context.constrain` and `constrain_back`. Their rows are the groups."""
-    mapped = mappings(spec)
+    mapped = mappings(spec, boxed)
     known = {key: mapped[key].value for key in mapped}
 
     def log_prior(keys: list[str]) -> Expr:
@@ -51,35 +52,47 @@ def prior_routines(spec: ModelSpec) -> tuple[Routine, Routine]:
 
 @dataclass(frozen=True)
 class CellRoutine:
-    """`data` are the parts that depend on the table alone, to be computed once. `seen` are the
-    states that a cell looks at: (index, whether at the time before)."""
+    """`data` are the parts that depend on the table alone, to be computed once."""
 
     routine: Routine
     data: list[Expr]
-    seen: list[tuple[int, bool]]
+    cost: float
+
+
+def _parameters(spec: ModelSpec, seen: Sequence[str]) -> list[str]:
+    return [*(key for key in value_names(spec) if key in spec.priors), *seen]
+
+
+def _slopes(spec: ModelSpec, expr: Expr, seen: Sequence[str], weight: Expr = ONE) -> list[Expr]:
+    """In a group's values, then in what the cell sees of the solution."""
+    keys = _parameters(spec, seen)
+    slopes = dict(zip(keys, gradient([expr], keys, [weight]), strict=True))
+    return [slopes.get(key, ZERO) for key in (*value_names(spec), *seen)]
+
+
+def _cell_routine(
+    spec: ModelSpec, seen: Sequence[str], outputs: list[Expr], summed: int
+) -> CellRoutine:
+    varying = frozenset(_parameters(spec, seen))
+    outputs, data = hoist(outputs, lambda x: bool(x.names) and x.names.isdisjoint(varying))
+    routine = Routine(
+        [value_names(spec)], [list(data), seen], sums=outputs[:summed], each=outputs[summed:]
+    )
+    return CellRoutine(routine, list(data.values()), cost_of(outputs))
 
 
 @functools.lru_cache(maxsize=256)
-def cell_routine(spec: ModelSpec, log_likelihood: Expr) -> CellRoutine:
-    states = {
-        earlier(state) if before else state: (i, before)
-        for i, state in enumerate(spec.system.states)
-        for before in (False, True)
-    }
-    seen = [key for key in states if key in log_likelihood.names]
-    parameters = [key for key in value_names(spec) if key in spec.priors]
-    slopes = dict(
-        zip(parameters + seen, gradient([log_likelihood], parameters + seen), strict=True)
-    )
-    outputs = [log_likelihood, *(slopes.get(key, ZERO) for key in (*value_names(spec), *seen))]
+def likelihood_routine(spec: ModelSpec, log_likelihood: Expr, seen: tuple[str, ...]) -> CellRoutine:
+    """It sums the log likelihood and its slopes in the values, and gives each cell's slopes in
+    the names `seen`."""
+    outputs = [log_likelihood, *_slopes(spec, log_likelihood, seen)]
+    return _cell_routine(spec, seen, outputs, 1 + len(value_names(spec)))
 
-    def is_data(node: Expr) -> bool:
-        return bool(node.names) and node.names.isdisjoint(slopes)
 
-    used = [*outputs, *(arg for node in walk(outputs) if not is_data(node) for arg in node.args)]
-    data = list(dict.fromkeys(filter(is_data, used)))
-    keys = [f"data {i}" for i in range(len(data))]
-    outputs = replace(outputs, dict(zip(data, map(name, keys), strict=True)))
-    count = 1 + len(value_names(spec))
-    routine = Routine([value_names(spec)], [keys, seen], sums=outputs[:count], each=outputs[count:])
-    return CellRoutine(routine, data, [states[key] for key in seen])
+@functools.lru_cache(maxsize=256)
+def information_routine(
+    spec: ModelSpec, information: tuple[tuple[Expr, Expr], ...], seen: tuple[str, ...]
+) -> CellRoutine:
+    """It gives each cell's rows of the Gauss-Newton Jacobian, over the values and `seen`."""
+    rows = [_slopes(spec, x, seen, apply("sqrt", precision)) for x, precision in information]
+    return _cell_routine(spec, seen, [slope for row in rows for slope in row], 0)

@@ -4,22 +4,30 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bayesbundle._native import Address, Doubles, at, call, entry
+from bayesbundle._native import Address, Doubles, at, call, copy, entry
 from bayesbundle._threads import core_count, in_chunks
 from bayesbundle._types import Array
+
+# What a target's function puts in `out`.
+LOG_DENSITY, LOG_LIKELIHOOD, COST, N_OUT = range(4)
+_NOTHING = np.zeros(0)
 
 
 class Target(Protocol):
     """`function` has an `address`, of the C function
 
-        void f(void *context, double *point, int64 with_gradient, double out[2], double *gradient)
+        void f(void *context, double *point, double heat, int64 with_gradient,
+               double out[N_OUT], double *gradient)
 
-    which puts the log density in out[0], or -inf to reject the point. Each thread needs a
-    `context()` of its own.
+    The log density is the log prior plus `heat` times the log likelihood, or -inf to reject the
+    point. It is -inf outside `bounds` (2, dimension). Each thread makes a `context()` of its own.
     """
 
     @property
     def dimension(self) -> int: ...
+
+    @property
+    def bounds(self) -> Array: ...
 
     @property
     def function(self) -> Any: ...
@@ -34,39 +42,48 @@ def _each(
     count: int,
     d: int,
     points: Doubles,
+    heat: float,
     with_gradient: int,
     out: Doubles,
     gradients: Doubles,
+    n_entries: int,
+    x: Doubles,
+    entries: Doubles,
 ) -> None:
     for k in range(count):
-        gradient = at(gradients, k * d * with_gradient)
-        call(function, (context, at(points, k * d), with_gradient, at(out, 2 * k), gradient))
+        point, gradient = at(points, k * d), at(gradients, k * d * with_gradient)
+        call(function, (context, point, heat, with_gradient, at(out, N_OUT * k), gradient))
+        copy(x, at(entries, k * n_entries), n_entries)
 
 
 class Evaluator:
-    """Evaluates a target from Python, in one thread."""
+    """Evaluates a target from Python, in one thread. `cost` is that of all its evaluations."""
 
     def __init__(self, target: Target) -> None:
-        self.target, self.context = target, target.context()
+        self.target, self.context, self.cost = target, target.context(), 0.0
 
-    def _run(self, points: Array, with_gradient: bool) -> tuple[Array, Array]:
+    def run(
+        self, points: Array, with_gradient: bool = False, heat: float = 1.0, x: Array = _NOTHING
+    ) -> tuple[Array, Array, Array]:
+        """`out` for each point, its gradient, and the context's array `x` as it left it."""
         points, d = np.ascontiguousarray(points, float), self.target.dimension
         if points.shape[-1] != d:
             raise ValueError(f"points have {points.shape[-1]} coordinates, not {d}")
-        out = np.empty((*points.shape[:-1], 2))
+        out, entries = (np.zeros((*points.shape[:-1], size)) for size in (N_OUT, len(x)))
         gradients = np.zeros(points.shape if with_gradient else d)
-        given = (points.size // d, d, points, with_gradient, out, gradients)
-        _each(self.target.function, self.context, *given)
-        return out[..., 0], gradients
+        given = (points.size // d, d, points, heat, with_gradient, out, gradients)
+        _each(self.target.function, self.context, *given, len(x), x, entries)
+        self.cost += float(out[..., COST].sum())
+        return out, gradients, entries
 
     def values(self, points: Array) -> Array:
-        return self._run(points, False)[0]
+        return self.run(points)[0][..., LOG_DENSITY]
 
-    def with_gradients(self, points: Array) -> tuple[Array, Array]:
+    def with_gradients(self, points: Array, heat: float = 1.0) -> tuple[Array, Array]:
         """A rejected point has a gradient of zero."""
-        values, gradients = self._run(points, True)
-        gradients[~np.isfinite(values)] = 0
-        return values, gradients
+        out, gradients, _ = self.run(points, True, heat)
+        gradients[~np.isfinite(out[..., LOG_DENSITY])] = 0
+        return out[..., LOG_DENSITY], gradients
 
 
 def log_densities(target: Target, points: Array) -> Array:

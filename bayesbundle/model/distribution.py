@@ -11,7 +11,17 @@ import numpy as np
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, log, name, names_in, where
+from bayesbundle.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    log,
+    name,
+    names_in,
+    replace,
+    where,
+)
 from bayesbundle.expressions.parse import Functions, parse_call, resolve
 from bayesbundle.model.families import FAMILIES, Bounds, Family
 
@@ -69,6 +79,10 @@ class Distribution:
         if self.truncated and None not in self.support:
             tests.append(apply("gt", self.support[1] or ZERO, self.support[0] or ZERO))
         return math.prod(tests, start=self.family.valid(*self.args))
+
+    def replaced(self, swaps: Mapping[Expr, Expr]) -> "Distribution":
+        low, high = (bound and replace([bound], swaps)[0] for bound in (self.low, self.high))
+        return Distribution(self.kind, tuple(replace(self.args, swaps)), low, high)
 
     def contains(self, y: Expr) -> Expr:
         low, high = self.support

@@ -35,6 +35,9 @@ class Family:
     valid: Formula = lambda *args: ONE
     # Whether the last two arguments shift and stretch the value, or its log.
     location_scale: bool = False
+    # Pairs of a quantity and its precision. Summed, precision * slope slope' is about minus the
+    # log density's Hessian: Fisher's information near a fit, and safe far from one.
+    information: Callable[..., list[tuple[Expr, Expr]]] | None = None
 
 
 def _non_negative(*args: Expr) -> Bounds:
@@ -42,12 +45,22 @@ def _non_negative(*args: Expr) -> Bounds:
 
 
 def _located(
-    arguments: tuple[str, ...], density: Formula, cdf: Formula, quantile: Callable[..., Array]
+    arguments: tuple[str, ...],
+    density: Formula,
+    cdf: Formula,
+    quantile: Callable[..., Array],
+    weight: Formula,
 ) -> Family:
-    """A symmetric family, from the log density, log CDF and quantile of its standard form."""
+    """A symmetric family, from the log density, log CDF and quantile of its standard form, and
+    a residual's weight in iteratively reweighted least squares."""
 
     def standard(y: Expr, args: tuple[Expr, ...]) -> Expr:
         return (y - args[-2]) * (1 / args[-1])
+
+    def information(y: Expr, *args: Expr) -> list[tuple[Expr, Expr]]:
+        z, (location, scale) = standard(y, args), args[-2:]
+        w = weight(z, *args[:-2])
+        return [(location, w / (scale * scale)), (log(scale), 1 + w * z * z)]
 
     return Family(
         arguments,
@@ -57,6 +70,7 @@ def _located(
         lambda y, *args: cdf(-standard(y, args), *args[:-2]),
         lambda u, *args: args[-2] + args[-1] * quantile(u, *args[:-2]),
         location_scale=True,
+        information=information,
     )
 
 
@@ -117,9 +131,18 @@ def _binomial(y: Expr, n: Expr, p: Expr) -> Expr:
 
 
 def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
-    # Written with betaln, it stays accurate as size grows and the Poisson limit nears.
-    ways, m = -log(y + size) - apply("betaln", y + 1, size), _mean(mean)
+    # The log of Gamma(y + size) / Gamma(size). As the Poisson limit nears, the two logs cancel,
+    # and Stirling's series takes over. betaln would do both, at three times the cost.
+    near = (y + size - 0.5) * log1p(y / size) + y * (log(size) - 1) - y / (12 * size * (y + size))
+    rising = where(size < 1e3, apply("gammaln", y + size) - apply("gammaln", size), near)
+    ways, m = rising - apply("gammaln", y + 1), _mean(mean)
     return ways - size * log1p(m / size) + _times_log(y, log(m / (m + size)))
+
+
+def _count_precision(y: Expr, mean: Expr) -> Expr:
+    """The mean of Poisson's observed and expected information. The latter is capped, since a
+    mean far under one matters only where something was counted."""
+    return (apply("chain", y, 1 / (mean * mean)) + 1 / (_mean(mean) + 0.1)) / 2
 
 
 def _poisson_draw(rng: np.random.Generator, mean: Array) -> Array:
@@ -131,12 +154,14 @@ _NORMAL = _located(
     lambda z: -0.5 * z * z - 0.5 * (_LOG_2 + _LOG_PI),
     lambda z: apply("log_ndtr", z),
     special.ndtri,
+    lambda z: ONE,
 )
 _CAUCHY = _located(
     ("loc", "scale"),
     lambda z: -log1p(z * z) - _LOG_PI,
     lambda z: log(where(z < -1, apply("atan", -1 / z), math.pi / 2 + apply("atan", z))) - _LOG_PI,
     lambda u: np.tan(np.pi * (u - 0.5)),
+    lambda z: 2 / (1 + z * z),
 )
 
 FAMILIES: dict[str, Family] = {
@@ -150,9 +175,17 @@ FAMILIES: dict[str, Family] = {
         lambda u, mean, sd: np.exp(mean + sd * special.ndtri(u)),
         support=_non_negative,
         location_scale=True,
+        information=lambda y, mean, sd: [
+            (mean, 1 / (sd * sd)),
+            (log(sd), 1 + ((log(y) - mean) / sd) ** 2),
+        ],
     ),
     "StudentT": _located(
-        ("df", "loc", "scale"), _student_density, _student_cdf, lambda u, df: special.stdtrit(df, u)
+        ("df", "loc", "scale"),
+        _student_density,
+        _student_cdf,
+        lambda u, df: special.stdtrit(df, u),
+        lambda z, df: (df + 1) / (df + z * z),
     ),
     "Cauchy": _CAUCHY,
     "Laplace": _located(
@@ -160,6 +193,7 @@ FAMILIES: dict[str, Family] = {
         lambda z: -apply("abs", z) - _LOG_2,
         lambda z: where(z < 0, z - _LOG_2, log1p(-0.5 * exp(-z))),
         lambda u: np.sign(0.5 - u) * np.log(2 * np.minimum(u, 1 - u)),
+        lambda z: 1 / apply("max", apply("abs", z), 0.5),
     ),
     "HalfNormal": _folded("sd", _NORMAL),
     "HalfCauchy": _folded("scale", _CAUCHY),
@@ -181,6 +215,7 @@ FAMILIES: dict[str, Family] = {
         lambda y, a, b: log(apply("gammainc", a, b * y)),
         lambda y, a, b: log(apply("gammaincc", a, b * y)),
         lambda u, a, b: special.gammaincinv(a, u) / b,
+        information=lambda y, a, b: [(log(a / b), (a + y * b) / 2), (log(a), ONE)],
         support=_non_negative,
     ),
     "Beta": Family(
@@ -203,6 +238,7 @@ FAMILIES: dict[str, Family] = {
         draw=_poisson_draw,
         support=_non_negative,
         valid=lambda mean: mean > -_ROUNDING,
+        information=lambda y, mean: [(mean, _count_precision(y, mean))],
     ),
     "Binomial": Family(
         ("n", "p"),
@@ -213,6 +249,9 @@ FAMILIES: dict[str, Family] = {
         draw=lambda rng, n, p: rng.binomial(np.rint(n).astype(int), np.clip(p, 0, 1)),
         support=lambda n, p: (ZERO, n),
         valid=lambda n, p: (n >= 0) * (p > -_ROUNDING) * (p < 1 + _ROUNDING),
+        information=lambda y, n, p: [
+            (n * p, _count_precision(y, n * p) + _count_precision(n - y, n - n * p))
+        ],
     ),
     "NegativeBinomial": Family(
         ("mean", "size"),
@@ -223,5 +262,9 @@ FAMILIES: dict[str, Family] = {
         draw=lambda rng, m, size: _poisson_draw(rng, rng.gamma(size, np.maximum(m, 0) / size)),
         support=_non_negative,
         valid=lambda mean, size: mean > -_ROUNDING,
+        information=lambda y, m, size: [
+            (m, _count_precision(y, m) * size / (_mean(m) + size)),
+            (log(size), (_mean(m) / (_mean(m) + size)) ** 2),
+        ],
     ),
 }

@@ -77,6 +77,7 @@ def _advance(w: Work, course: Course, out: Doubles, stop: float) -> None:
         h = stop - w.t if last else wanted
         error = implicit_step(w, h) if w.stiff else explicit_step(w, h)
         w.steps += 1
+        w.cost += w.step_costs[2 * w.stiff] + w.m * w.step_costs[2 * w.stiff + 1]
         factor = 0.9 * math.exp(math.log(error + 1e-10) * (-0.25 if w.stiff else -0.2))
         if error <= 1:
             _accept(w, course, out, h, stop if last else w.t + h)
@@ -88,7 +89,7 @@ def _advance(w: Work, course: Course, out: Doubles, stop: float) -> None:
             w.h, most_growth = h * (factor if factor > 0.1 else 0.1), 1.0
             if w.h < max(1e-15 * abs(w.t), _TINY * longest):
                 w.status = STEP_VANISHED
-        if w.steps > w.max_steps + 100 * course.n_changes:
+        if w.steps > w.max_steps + 100 * course.n_changes or w.stop[0]:
             w.status = TOO_MANY_STEPS
 
 
@@ -121,6 +122,7 @@ def solve(w: Work, course: Course, inputs: Doubles, m: int, out: Doubles) -> Non
     """Fill out[time, 1 + m, state] and set `status`. `m` is zero or the number of inputs."""
     w.m, w.size = m, w.n * (1 + m)
     copy(inputs, at(w.slots, 1), w.n_inputs)
+    call(w.constants, (0, inputs, at(w.slots, 1 + w.n_inputs + w.n_scheduled + w.n_switches)))
     # A state that starts at zero has no scale of its own, so it borrows a small one at first.
     run(w.initial, w, 0, w.start, w.trial, w.y)
     largest = 0.0

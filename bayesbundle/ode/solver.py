@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbundle._native import scratch
-from bayesbundle._threads import in_chunks
+from bayesbundle._threads import in_chunks, stop_flag
 from bayesbundle._types import Array
 from bayesbundle.expressions.derivatives import tangents
-from bayesbundle.expressions.graph import Expr, apply, name, names_in, replace
-from bayesbundle.expressions.machine_code import Routine
+from bayesbundle.expressions.graph import Expr, apply, hoist, name, names_in, replace
+from bayesbundle.expressions.machine_code import Routine, cost_of
 from bayesbundle.ode import drive_kernel, state_kernel
 from bayesbundle.ode.state_kernel import Course, Work
 from bayesbundle.ode.system import Schedule, System
@@ -39,37 +39,54 @@ class Solution:
     status: Array
 
 
+@dataclass(frozen=True)
+class _Compiled:
+    routines: dict[str, Routine]
+    n_constants: int
+    step_costs: Array
+
+
 @functools.lru_cache(maxsize=32)
-def _routines(system: System) -> dict[str, Routine]:
+def _compile(system: System) -> _Compiled:
     settings = {test: name(f"switch {k}") for k, test in enumerate(system.switches)}
-    varied = (system.time, *system.inputs)
-    slots = (*varied, *system.slots, *(setting.value for setting in settings.values()))
+    varied, n = (system.time, *system.inputs), len(system.states)
     direction = {key: name(f"d {key}") for key in (*varied, *system.states)}
+    rates, inputs = replace(system.rates, settings), frozenset(system.inputs)
+    # A rate constant written as 10^k would otherwise cost more than the rest of a stage.
+    rates, constants = hoist(
+        [*rates, *tangents(rates, direction)], lambda x: bool(x.args) and x.names <= inputs
+    )
+    slots = (*varied, *system.slots, *(x.value for x in settings.values()), *constants)
 
-    def routine(values: list[Expr], moving: list[Expr]) -> Routine:
+    def routine(values: list[Expr], slopes: list[Expr]) -> Routine:
         rows = [[f"d {key}" for key in keys] for keys in (varied, system.states)]
-        return Routine([slots, system.states], rows, once=values, each=tangents(moving, direction))
+        return Routine([slots, system.states], rows, once=values, each=slopes)
 
-    rates = replace(system.rates, settings)
     sides = [replace(test.args, settings) for test in settings]
     tests = [apply(test.op, *pair) for test, pair in zip(settings, sides, strict=True)]
-    return {
-        "initial": routine(system.initial_values, system.initial_values),
-        "rates": routine(rates, rates),
-        "bolus": routine(system.after_bolus, system.after_bolus),
-        "tests": routine(tests, [a - b for a, b in sides]),
+    routines = {
+        "constants": Routine([system.inputs], once=list(constants.values())),
+        "initial": routine(system.initial_values, tangents(system.initial_values, direction)),
+        "rates": routine(rates[:n], rates[n:]),
+        "bolus": routine(system.after_bolus, tangents(system.after_bolus, direction)),
+        "tests": routine(tests, tangents([a - b for a, b in sides], direction)),
     }
+    value = cost_of(rates[:n])
+    slope = cost_of(rates) - value
+    explicit = [60 + 6 * value + 8 * n, 6 * slope + 8 * n]
+    implicit = [250 + 10 * value + n * slope + n**3 + 16 * n * n, 10 * slope + 16 * n * n]
+    return _Compiled(routines, len(constants), np.array([*explicit, *implicit], float))
 
 
 def make_work(system: System, rtol: float) -> Work:
-    """Everything one thread needs to solve `system`."""
+    """Everything that this thread needs to solve `system`."""
     n, m, switches = len(system.states), len(system.inputs), len(system.switches)
-    size = n * (1 + m)
+    size, compiled = n * (1 + m), _compile(system)
     # Error control cannot see a pulse in time that falls between its stages.
     driven = system.time in names_in(system.rates)
     tight = rtol < WORKING / 10
     return Work(
-        **_routines(system),
+        **compiled.routines,
         n=n,
         n_inputs=m,
         n_scheduled=len(system.slots),
@@ -78,7 +95,9 @@ def make_work(system: System, rtol: float) -> Work:
         rtol=rtol,
         max_steps=400_000 if tight else 50_000,
         least_steps=(100 if tight else 24) if driven else 2,
-        slots=scratch(1 + m + len(system.slots) + switches),
+        stop=stop_flag(),
+        step_costs=compiled.step_costs,
+        slots=scratch(1 + m + len(system.slots) + switches + compiled.n_constants),
         input_directions=np.eye(m, 1 + m, 1),
         time_direction=np.eye(1, 1 + m),
         no_directions=np.zeros((n, 1 + m)),

@@ -27,6 +27,8 @@ class Work(Struct):
     rates: Address
     bolus: Address
     tests: Address
+    # From the inputs to the parts of the rates that stay the same throughout a solve.
+    constants: Address
     n: int
     n_inputs: int
     n_scheduled: int
@@ -35,7 +37,10 @@ class Work(Struct):
     rtol: float
     max_steps: int
     least_steps: int
-    # The time, the inputs, the scheduled slots, then which way each switch is set.
+    stop: Ints
+    # The cost of an explicit step and of each sensitivity in it, then of an implicit one.
+    step_costs: Doubles
+    # The time, the inputs, the scheduled slots, which way each switch is set, and the constants.
     slots: Doubles
     # Over (time, inputs): one unit vector per input, one for time, and n rows of zeros.
     input_directions: Doubles
@@ -44,6 +49,8 @@ class Work(Struct):
     identity: Doubles
 
     status: int
+    # Each step adds to it.
+    cost: float
     m: int
     size: int
     t: float

@@ -17,7 +17,7 @@ from bayesbundle.posterior.core import PosteriorCore
 _MOST_NAMED = 6
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     names = list(names)
     if len(names) > _MOST_NAMED:
         names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
@@ -28,7 +28,7 @@ def _sampler(result: PosteriorCore) -> Iterator[str]:
     shares = [share for share in result.run.get("mode_shares", []) if share > 0.01]
     if len(shares) > 1:
         yield (
-            f"The posterior has several modes, with {_listed([f'{s:.0%}' for s in shares])} of "
+            f"The posterior has several modes, with {listed([f'{s:.0%}' for s in shares])} of "
             "the draws, and means and intervals span them all. Look at the corner plot, and use "
             "priors that keep the mode that makes sense."
         )
@@ -73,7 +73,7 @@ def _against_priors(result: PosteriorCore, draws: dict[str, Array]) -> Iterator[
             )
     if loose:
         yield (
-            f"The data say little about {_listed(loose)}: the posterior is much like the prior. "
+            f"The data say little about {listed(loose)}: the posterior is much like the prior. "
             "Use a value or prior from other work, or measure something that depends on it."
         )
 
@@ -97,7 +97,7 @@ def _trade_offs(draws: dict[str, Array]) -> Iterator[str]:
     sets = {tuple(own) for own in tied if len(own) > 1}
     for own in sorted(a for a in sets if not any(set(a) < set(b) for b in sets))[:3]:
         yield (
-            f"{_listed([names[i] for i in own])} trade off: the data fix a combination far better "
+            f"{listed([names[i] for i in own])} trade off: the data fix a combination far better "
             "than each one. Report that combination under [definitions], fix one of them, or "
             "measure another state."
         )
@@ -130,6 +130,8 @@ def _misfit(series: Series, z: Array, times: Array) -> Iterator[str]:
 
 
 def advise(result: PosteriorCore) -> list[str]:
+    if not result.finished:
+        return []
     dataset, advice = result.dataset, list(_sampler(result))
     if dataset:
         draws = {key: result.draws[key].ravel() for key in dataset.spec.shared}

@@ -1,4 +1,4 @@
-"""The second step of a fit: a bundle made to measure for the posterior that was located."""
+"""A whole bundle, trained where one or more posteriors are."""
 
 from collections.abc import Sequence
 
@@ -14,17 +14,18 @@ from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.likelihood.target import log_densities
 from bayesbundle.model.spec import ModelSpec, earlier
 from bayesbundle.ode.solver import TIGHT, WORKING
-from bayesbundle.training.local import Scores, region_around, train_around
+from bayesbundle.training.local import ATTEMPTS, Scores, region_around, train_around
 from bayesbundle.training.task import Task, Unsolvable, common_schedule
 
 # Beyond this error, in nats, importance weights cannot repair a bundle.
 USABLE_ERROR = 0.6
+_FEWEST_DRAWS = 10
 # A data set's coordinates, and draws from its posterior.
 Cloud = tuple[Coordinates, Array]
 
 
 class NoBundle(Exception):
-    """Why the solver must do the sampling."""
+    """Why none can be trained."""
 
 
 def input_support(spec: ModelSpec) -> Array:
@@ -84,10 +85,17 @@ def _split(coordinates: Coordinates, points: Array, clouds: int) -> tuple[Array,
 
 
 def train_on_draws(
-    clouds: Sequence[Cloud], rng: np.random.Generator, progress: Progress, end: float = -np.inf
-) -> BundleCore:
+    clouds: Sequence[Cloud],
+    rng: np.random.Generator,
+    progress: Progress,
+    end: float = -np.inf,
+    attempts: int = ATTEMPTS,
+) -> tuple[BundleCore, float]:
     """Train around the posteriors of one or more data sets, up to their last time or `end`. A
-    third of the points are held out to judge the bundle, which must serve most data sets well."""
+    third of the points are held out to judge the bundle, which must serve most data sets well.
+    Returns it with its error in log likelihood."""
+    if min(len(points) for _, points in clouds) < _FEWEST_DRAWS:
+        raise NoBundle("there are too few draws to train around")
     parts = [(own, *_split(own, points, len(clouds))) for own, points in clouds]
     each = [own.inputs(own.values(shown)) for own, _, _, shown in parts]
     inputs = np.concatenate([x.reshape(len(x) * x.shape[1], -1) for x in each])
@@ -102,9 +110,9 @@ def train_on_draws(
 
     try:
         scores = [scores_at(own, shown[: 40 // len(clouds) + 1]) for own, _, _, shown in parts]
-        bundle, error = train_around(task, inputs, Scores.mean(scores), error_of, rng, progress)
+        bundle, error = train_around(
+            task, inputs, Scores.mean(scores), error_of, rng, progress, attempts
+        )
     except Unsolvable:
         raise NoBundle("the equations have no solution in much of the region") from None
-    if error > USABLE_ERROR:
-        raise NoBundle(f"training left an error of {error:.2g} nats in the log likelihood")
-    return bundle
+    return bundle, error

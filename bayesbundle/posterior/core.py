@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array
+from bayesbundle._threads import one_blas_thread
+from bayesbundle._types import Array, silent
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.residuals import residuals
+from bayesbundle.posterior.bundle_training import NoBundle, train_on_draws
 from bayesbundle.posterior.diagnostics import MOST_R_HAT, convergence
 from bayesbundle.posterior.verify import Check
 
@@ -25,6 +27,7 @@ SUMMARY_COLUMNS = ("parameter", "mean", "sd", "q05", "q50", "q95", "ess_bulk", "
 SUMMARY_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 LEAST_ESS = 400
 MOST_DIVERGENT = 0.002
+_BUNDLE_DRAWS = 1500
 _LIBRARIES = ("bayesbundle", "numpy", "scipy", "numba", "torch", "pyro-ppl", "emcee", "arviz")
 
 
@@ -48,6 +51,28 @@ class PosteriorCore:
     def shape(self) -> tuple[int, int]:
         chains, draws, *_ = next(iter(self.draws.values())).shape
         return chains, draws
+
+    @property
+    def finished(self) -> bool:
+        """A run that was cut short has no time for anything that needs solves."""
+        return self.run.get("finished", True)
+
+    @functools.cached_property
+    def whole_bundle(self) -> BundleCore | None:
+        """The bundle that sampled. If an emulator did, one that is trained on the draws now."""
+        if self.bundle or self.run["engine"] != "bundle" or not self.dataset:
+            return self.bundle
+        coordinates, rng = (
+            Coordinates.of(self.dataset),
+            np.random.default_rng([self.run["seed"], 2]),
+        )
+        points = rng.permutation(coordinates.points(self.values(_BUNDLE_DRAWS)))
+        try:
+            with one_blas_thread():
+                clouds = [(coordinates, points[np.isfinite(points).all(1)])]
+                return train_on_draws(clouds, rng, silent)[0]
+        except NoBundle:
+            return None
 
     def values(self, count: int | None = None) -> dict[str, Array]:
         """The model's parameters as `Coordinates` has them, thinned to `count` draws."""
@@ -103,7 +128,10 @@ def location_columns(flat: Array) -> dict[str, Array]:
     """Of draws (draws, quantities)."""
     with np.errstate(all="ignore"):
         quantiles = np.quantile(flat, [0.05, 0.5, 0.95], axis=0)
-        columns = {"mean": flat.mean(0), "sd": flat.std(0, ddof=1)}
+        columns = {
+            "mean": flat.mean(0),
+            "sd": flat.std(0, ddof=1) if len(flat) > 1 else flat[0] * np.nan,
+        }
     return columns | dict(zip(("q05", "q50", "q95"), quantiles, strict=True))
 
 
@@ -198,6 +226,11 @@ def run_record(check: Check, problems: list[str], notes: list[str], **facts: Any
 
 
 def verdict(run: Mapping[str, Any]) -> str:
+    """With the caveats: what could still make it false, and could not be ruled out."""
+    return " ".join([_finding(run), *run.get("caveats", ())])
+
+
+def _finding(run: Mapping[str, Any]) -> str:
     if not run["trustworthy"]:
         return " ".join(["Do not trust this posterior.", *run["problems"]])
     check = run["verification"]
@@ -216,3 +249,9 @@ def verdict(run: Mapping[str, Any]) -> str:
         "This posterior can be trusted. The chains converged, and the solver confirms the "
         f"draws' log likelihood to {error}."
     )
+
+
+def evidence_line(run: Mapping[str, Any]) -> list[str]:
+    if not np.isfinite(run.get("log_evidence", np.nan)):
+        return []
+    return [f"The log evidence is {run['log_evidence']:.2f} ± {run['log_evidence_se']:.2g}."]

@@ -5,6 +5,7 @@ Draws are (chains, draws, quantities), and each function returns a value per qua
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -12,6 +13,10 @@ from scipy import fft, special
 from bayesbundle._types import Array
 
 MOST_R_HAT = 1.01
+# A bulk ESS that needs no look at the tails, and how far the tails' may lag behind the bulk's.
+_PLENTY, _TAIL_SLACK = 3000, 1.3
+# Each half of a chain needs two draws.
+_FEWEST = 4
 
 
 def _halves(draws: Array) -> Array:
@@ -68,28 +73,55 @@ def _ess(x: Array) -> Array:
     return np.where(variance[:, 0] > 0, ess, chains * n)
 
 
+def _tail_ess(x: Array, whole: Array | None = None) -> Array:
+    """`whole` also has the middle draw that splitting an odd number drops."""
+    limits = np.quantile(x if whole is None else whole, [0.05, 0.95], axis=(1, 2))
+    return np.minimum(*(_ess((x <= limit[:, None, None]) * 1.0) for limit in limits))
+
+
+def mean_ess(draws: Array) -> float:
+    """For the mean of one quantity's draws (chains, draws)."""
+    return float(_ess(_halves(draws[..., None]))[0]) if draws.shape[1] >= _FEWEST else draws.size
+
+
 def convergence(draws: Array) -> dict[str, Array]:
     """`ess_bulk`, `ess_tail` and `r_hat`."""
+    if draws.shape[1] < _FEWEST:
+        return {key: np.full(draws.shape[2], np.nan) for key in ("ess_bulk", "ess_tail", "r_hat")}
     results = []
     for first in range(0, draws.shape[2], 64):
         part = draws[:, :, first : first + 64]
         x = _halves(part)
         z, folded = _normalised(x), _folded(x)
-        limits = np.quantile(part, [0.05, 0.95], axis=(0, 1))
-        tails = [_ess((x <= limit[:, None, None]) * 1.0) for limit in limits]
-        results.append([_ess(z), np.minimum(*tails), np.fmax(_r_hat(z), _r_hat(folded))])
+        tails = _tail_ess(x, part.transpose(2, 0, 1))
+        results.append([_ess(z), tails, np.fmax(_r_hat(z), _r_hat(folded))])
     return dict(zip(("ess_bulk", "ess_tail", "r_hat"), np.concatenate(results, 1), strict=True))
 
 
-def shortfall(draws: Array, ess: float) -> float:
-    """Roughly how many times longer the chains must be to reach `ess` and a good R-hat."""
-    worst = 0.0
+class Mixing(NamedTuple):
+    """The worst over all quantities."""
+
+    ess: float
+    r_hat: float
+
+    def shortfall(self, ess: float) -> float:
+        """Roughly how many times longer the chains must be to reach `ess` and a good R-hat."""
+        return max(1.1 * ess / self.ess, (self.r_hat - 1) / (0.8 * (MOST_R_HAT - 1)))
+
+
+def mixing(draws: Array) -> Mixing:
+    """A quicker look than `convergence`, for chains that are still running."""
+    ess, worst = np.inf, 1.0
     for first in range(0, draws.shape[2], 64):
         x = _halves(draws[:, :, first : first + 64])
         z = _normalised(x)
         least, r_hat = _ess(z).min(), _r_hat(z)
-        # With many effective draws, chains that agree in location seldom differ in width.
-        r_hat = np.fmax(r_hat, _r_hat(_folded(x))) if least < 3000 else r_hat
-        excess = (np.nan_to_num(r_hat, nan=np.inf).max() - 1) / (0.8 * (MOST_R_HAT - 1))
-        worst = max(worst, 1.1 * ess / least, excess)
-    return worst
+        # With many effective draws, chains that agree in location seldom differ in their tails.
+        if least < _PLENTY:
+            r_hat = np.fmax(r_hat, _r_hat(_folded(x)))
+            least = min(least, _TAIL_SLACK * _tail_ess(x).min())
+        ess, worst = (
+            min(ess, least),
+            max(worst, np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf).max()),
+        )
+    return Mixing(float(ess), float(worst))

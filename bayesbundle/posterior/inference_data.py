@@ -118,21 +118,23 @@ def to_arviz(result: PosteriorCore) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def write(result: PosteriorCore, path: PathLike) -> None:
+def write(result: PosteriorCore, path: PathLike, with_solves: bool, has_bundle: bool) -> None:
     """The file holds the whole result but for the bundle."""
     dataset = result.dataset
     description = {
         "run": result.run,
         "summary": {key: column.tolist() for key, column in result.table.items()},
         "labels": result.labels,
+        "has_bundle": has_bundle,
         "model": dataset and dataset.spec.tables,
         "origin": dataset and dataset.origin and dataset.origin.isoformat(),
     }
     attrs = {"bayesbundle_format": FORMAT, "bayesbundle": json.dumps(description)}
-    netcdf.write(path, _groups(result, _MOST_STORED), attrs)
+    netcdf.write(path, _groups(result, _MOST_STORED * with_solves), attrs)
 
 
-def read(path: PathLike) -> PosteriorCore:
+def read(path: PathLike) -> tuple[PosteriorCore, bool]:
+    """The result, and whether a bundle was saved beside it."""
     import xarray as xr
 
     try:
@@ -140,7 +142,9 @@ def read(path: PathLike) -> PosteriorCore:
             tree.load()
         with place(str(path)):
             check_format(int(tree.attrs["bayesbundle_format"]), FORMAT)
-        return _result(tree, json.loads(tree.attrs["bayesbundle"]))
+        description = json.loads(tree.attrs["bayesbundle"])
+        has_bundle = description.get("has_bundle", description["run"]["engine"] == "bundle")
+        return _result(tree, description), has_bundle
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError):

@@ -18,6 +18,7 @@ from bayesbundle.posterior.core import (
     SUMMARY_COLUMNS,
     SUMMARY_FORMATS,
     PosteriorCore,
+    evidence_line,
     flatten,
     verdict,
 )
@@ -79,8 +80,9 @@ class Posterior:
 
     @property
     def bundle(self) -> Bundle | None:
-        """None if the solver did the sampling."""
-        return Bundle(self._result.bundle) if self._result.bundle else None
+        """A bundle around the draws, which may take some seconds to train when first asked for.
+        None if the solver did the sampling, or if the groups' doses or inputs differ."""
+        return Bundle(core) if (core := self._result.whole_bundle) else None
 
     @property
     def model(self) -> Model | None:
@@ -101,25 +103,17 @@ class Posterior:
 
     def save(self, folder: PathLike) -> None:
         """Write summary.csv, posterior.nc, run.json and, if there is one, the bundle."""
-        from bayesbundle.posterior import inference_data
-
-        folder = make_folder(folder)
-        inference_data.write(self._result, folder / "posterior.nc")
-        columns = (self._result.table[key].tolist() for key in SUMMARY_COLUMNS)
-        write_rows(folder / "summary.csv", SUMMARY_COLUMNS, zip(*columns, strict=True))
-        if self._result.bundle:
-            file.save(self._result.bundle, folder / _BUNDLE)
-        write_json(folder / "run.json", self._result.run)
+        write_folder(self._result, folder, self._result.finished)
 
     @classmethod
     def load(cls, folder: PathLike) -> "Posterior":
         """Read a folder that `save` or `bayesbundle fit` wrote."""
         from bayesbundle.posterior import inference_data
 
-        result, path = inference_data.read(Path(folder) / "posterior.nc"), Path(folder) / _BUNDLE
-        # After a fit by the solver, a bundle in the folder is from some earlier fit.
-        if result.run["engine"] == "bundle" and path.exists():
-            result = replace(result, bundle=file.load(path))
+        result, has_bundle = inference_data.read(Path(folder) / "posterior.nc")
+        # If it was saved without one, a bundle in the folder is from some earlier fit.
+        if has_bundle and (Path(folder) / _BUNDLE).exists():
+            result = replace(result, bundle=file.load(Path(folder) / _BUNDLE))
         return cls(result)
 
     def _table(self, method: str) -> str:
@@ -128,13 +122,28 @@ class Posterior:
         return str(getattr(self.summary(), method)(formatters=formatters, **options))
 
     def _remarks(self) -> list[str]:
-        return [self.verdict, *self._result.run["notes"], *self._advice]
+        run = self._result.run
+        return [self.verdict, *evidence_line(run), *run["notes"], *self._advice]
 
     def __repr__(self) -> str:
         return self._table("to_string") + "\n\n" + "\n- ".join(self._remarks())
 
     def _repr_html_(self) -> str:
         return _notebook.block([self._table("to_html"), *_notebook.paragraphs(self._remarks())])
+
+
+def write_folder(result: PosteriorCore, folder: PathLike, with_solves: bool) -> None:
+    """Without solves, the predictions are left out, and so is a bundle yet to be trained. Both are
+    made from the draws when a loaded posterior is asked for them."""
+    from bayesbundle.posterior import inference_data
+
+    folder, bundle = make_folder(folder), result.whole_bundle if with_solves else result.bundle
+    inference_data.write(result, folder / "posterior.nc", with_solves, bundle is not None)
+    columns = (result.table[key].tolist() for key in SUMMARY_COLUMNS)
+    write_rows(folder / "summary.csv", SUMMARY_COLUMNS, zip(*columns, strict=True))
+    if bundle:
+        file.save(bundle, folder / _BUNDLE)
+    write_json(folder / "run.json", result.run)
 
 
 def posterior_core(posterior: Posterior) -> PosteriorCore:

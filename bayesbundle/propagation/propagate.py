@@ -51,7 +51,11 @@ def bundle_at_hand(
 ) -> BundleCore | None:
     if given := given_bundle(bundle, spec.system, engine):
         return given
-    fitted = posterior_core(inputs).bundle if isinstance(inputs, Posterior) else None
+    fitted = (
+        posterior_core(inputs).whole_bundle
+        if engine == "bundle" and isinstance(inputs, Posterior)
+        else None
+    )
     return fitted if fitted and not spec.system.difference(fitted.system) else None
 
 

@@ -17,7 +17,11 @@ from bayesbundle._native import Foreign
 from bayesbundle._types import Array
 
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, _DOUBLES, ctypes.c_int64, _DOUBLES, _DOUBLES)
+_SIGNATURE = ctypes.CFUNCTYPE(
+    None, ctypes.c_void_p, _DOUBLES, ctypes.c_double, ctypes.c_int64, _DOUBLES, _DOUBLES
+)
+# About what Pyro's interpreter takes for a small program.
+_COST = 2e6
 
 
 def sample_sites(trace: Any) -> dict[str, Any]:
@@ -100,19 +104,22 @@ def log_joint(make_trace: Callable[[], Any]) -> tuple[torch.Tensor, Any]:
 
 
 class ProgramTarget:
-    """The log joint with no Jacobian term, as a `Target` for one thread. An exception cannot
-    cross compiled code, so it waits in `error`, and every later point is rejected."""
+    """The log joint with no Jacobian term, as a `Target` for one thread that is never heated. An
+    exception cannot cross compiled code, so it waits in `error`, and later points are rejected."""
 
     def __init__(self, program: Program) -> None:
         self.program, self.dimension = program, program.dimension
+        self.bounds = np.tile([[-np.inf], [np.inf]], program.dimension)
         self.error: BaseException | None = None
         self.function = Foreign(_SIGNATURE(self._evaluate), self)
 
     def context(self) -> None:
         return None
 
-    def _evaluate(self, _: Any, point: Any, with_gradient: int, out: Any, gradient: Any) -> None:
-        out[0] = -math.inf
+    def _evaluate(
+        self, _: Any, point: Any, heat: float, with_gradient: int, out: Any, gradient: Any
+    ) -> None:
+        out[0], out[2] = -math.inf, _COST
         if self.error:
             return
         try:

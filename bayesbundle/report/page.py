@@ -64,6 +64,7 @@ def _call(run: Mapping[str, Any]) -> str | None:
         **run["asked"],
         "chains": run["chains"],
         "seed": run["seed"],
+        "evidence": "log_evidence" in run or None,
     }
     written = ", ".join(f"{key}={value!r}" for key, value in options.items() if value is not None)
     return f"bayesbundle.fit({run['model']!r}, {run['data']!r}, {written})"
@@ -91,7 +92,6 @@ def write_page(
         run=result.run,
         verdict=result.verdict,
         advice=advice,
-        bundle=result.bundle,
         table=_table(result.summary()),
         formulas=spec.formulas() if spec else {},
         model_file=tomli_w.dumps(spec.tables) if spec else None,

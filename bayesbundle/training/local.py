@@ -23,13 +23,18 @@ from bayesbundle.training.time_basis import (
 # The error at which training stops. For a fit it is the sd, in nats, of that in log likelihood.
 TARGET = 0.04
 # Hidden widths, trajectories and steps. Each attempt runs only if the one before fell short.
-_ATTEMPTS = (
+_SIZES = (
     ((32, 32), 2048, 500),
     ((32, 32, 32), 4096, 1500),
     ((64, 64, 64), 8192, 4000),
 )
+ATTEMPTS = len(_SIZES)
+# No later attempt cuts the error by more than this.
+_MOST_GAIN = 17
 _BATCH = 192
 _MOST_NUMBERS = 2e7
+# A state is wild when it changes this many times as much as it usually does.
+_WILD = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +77,16 @@ def _draw(region: Region, cloud: Array, rng: np.random.Generator, count: int) ->
     near += rng.standard_normal(near.shape) * rng.uniform(0, 0.7, (count, 1))
     keep = region.holds(near) & (rng.random(count) < 0.8)
     return np.where(keep[:, None], near, region.draw(rng, count))
+
+
+def _tame(z: Array, changes: Array) -> tuple[Array, Array]:
+    """Around a curved posterior, some of the region has solutions that explode. They would rule
+    the basis and overflow the network."""
+    sizes = np.abs(changes).max((1, 2))
+    keep = (sizes <= _WILD * np.quantile(sizes, 0.6, axis=0) + 1e-12 * np.median(sizes.max(1))).all(
+        1
+    )
+    return (z[keep], changes[keep]) if keep.mean() > 0.5 else (z, changes)
 
 
 def _weights(sampling: Sampling, changes: Array, scores: Scores) -> Array:
@@ -121,6 +136,7 @@ def train_around(
     error_of: Callable[[BundleCore], float],
     rng: np.random.Generator,
     progress: Progress,
+    attempts: int = ATTEMPTS,
 ) -> tuple[BundleCore, float]:
     """The best bundle for the cloud `inputs`, and its `error_of`. No clock is read, so a seed
     gives one result."""
@@ -129,22 +145,22 @@ def train_around(
     sampling = choose_sampling(task, probes, logarithmic_states(task, probes), 3e-4, 1e-7, 64)
     size = (len(sampling.knots) - 1) * TERMS * len(task.system.states)
     best, best_error, steps_taken = None, np.inf, 0
-    for number, (widths, count, steps) in enumerate(_ATTEMPTS):
+    for number, (widths, count, steps) in enumerate(_SIZES[:attempts]):
         count = min(count, max(int(_MOST_NUMBERS / size), 256))
         z, changes = sampling.changes(_draw(task.region, cloud, rng, count))
+        z, changes = _tame(z, changes)
         weights = _weights(sampling, changes, scores)
         compression = compress(sampling, changes, weights, TARGET / 4, 64, rng)
 
         def report(done: float, number: int = number) -> None:
-            progress("train", (number + done) / len(_ATTEMPTS))
+            progress("train", (number + done) / attempts)
 
         network = _regress(z, compression.coefficients(changes), widths, steps, rng, report)
         bundle = task.bundle(network, compression.basis, sampling.logarithmic)
         error, steps_taken = error_of(bundle), steps_taken + steps
         if best is None or error < best_error:
             best, best_error = bundle, error
-        # No later attempt gains a factor of hundreds.
-        if not TARGET < error < 300 * TARGET:
+        if not TARGET < error < TARGET * _MOST_GAIN ** (attempts - 1 - number):
             break
     assert best is not None
     record = {"method": "solver", "steps": steps_taken}

@@ -92,8 +92,8 @@ def test_ctrl_c_stops_the_chains(files, tmp_path):
         next(line for line in process.stderr if line.startswith("sample"))
         time.sleep(1)
         process.send_signal(signal.SIGINT)
-        assert "Traceback" not in process.communicate(timeout=60)[1]
+        said = process.communicate(timeout=60)[1]
     finally:
         process.kill()
-    assert process.returncode == 130
-    assert not (tmp_path / "out").exists()
+    assert (process.returncode, "Traceback" in said, "--resume" in said) == (130, False, True)
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["checkpoint"]

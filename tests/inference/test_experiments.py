@@ -139,11 +139,11 @@ class Trial:
 
 @pytest.mark.parametrize("sampler", ["nuts", "pyro", "emcee"])
 def test_every_sampler_takes_groups_doses_forcing_and_limits(sampler):
-    draws = 400 if sampler == "pyro" else None
+    draws = 700 if sampler == "pyro" else None
     posterior = bb.fit(Trial.model, Trial.data, sampler=sampler, draws=draws, seed=1)
     assert_matches(posterior, quadrature(Trial.log_density, k=(0.2, 1.2), f=(0.5, 1.8)))
-    assert posterior.run["engine"] == "solver"
-    assert "doses or inputs differ between groups" in " ".join(posterior.run["notes"])
+    # An emulator serves groups with different doses, and a whole bundle cannot.
+    assert (posterior.run["engine"], posterior.bundle) == ("bundle", None)
 
 
 def test_map_pyro_and_propagate_take_them_too():

@@ -1,5 +1,6 @@
 """`fit` from end to end, and its safety net."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,7 @@ from scipy import stats
 import bayesbundle as bb
 from bayesbundle._threads import serial
 from bayesbundle.bundle.bundle import bundle_core
-from bayesbundle.inference import line
-from bayesbundle.inference.samplers import nuts
+from bayesbundle.inference.learn import learner
 from tests import problems
 from tests.problems import assert_matches, decay_answer, decay_data, decay_model, quadrature
 
@@ -48,7 +48,7 @@ def test_a_saved_bundle_serves_new_data_at_other_times(decay_fit, tmp_path):
     data = decay_data(seed=3).assign(time=lambda d: 0.97 * d["time"])
     posterior = bb.fit(decay_model(), data, bundle=tmp_path / "b")
     assert_matches(posterior, decay_answer(data))
-    assert posterior.run["seconds"]["train"] == 0
+    assert posterior.bundle.error == decay_fit.bundle.error
     assert posterior.run["bundle_share"] > 0.8
 
 
@@ -71,22 +71,20 @@ def test_a_slightly_bad_bundle_is_corrected(decay_fit):
     assert_matches(posterior, ANSWER)
 
 
-@pytest.mark.parametrize("caught_early", [True, False])
-def test_a_very_bad_bundle_is_replaced(decay_fit, monkeypatch, caught_early):
-    if not caught_early:
-        monkeypatch.setattr(line.Fit, "_is_promising", lambda *_: True)
+def test_a_very_bad_bundle_is_replaced(decay_fit):
     posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(spoiled(decay_fit, 1.12)))
     assert_matches(posterior, ANSWER)
     assert "set aside" in posterior.run["notes"][0]
     assert posterior.run["engine"] == "bundle"
 
 
-def test_the_solver_takes_over_when_retraining_fails(decay_fit, monkeypatch):
-    monkeypatch.setattr(line, "train_on_draws", lambda *_: spoiled(decay_fit, 1.5))
-    posterior = bb.fit(decay_model(), decay_data())
+@pytest.mark.parametrize("sampler", ["nuts", "emcee"])
+def test_a_bad_bundle_that_slips_through_is_caught_by_its_draws(decay_fit, monkeypatch, sampler):
+    monkeypatch.setattr(learner, "USABLE_ERROR", np.inf)
+    bundle = bb.Bundle(spoiled(decay_fit, 1.12))
+    posterior = bb.fit(decay_model(), decay_data(), bundle=bundle, sampler=sampler)
     assert_matches(posterior, ANSWER)
-    assert posterior.run["engine"] == "solver"
-    assert len(posterior.run["notes"]) == 2
+    assert ("judged every move" if sampler == "nuts" else "set aside") in posterior.run["notes"][0]
 
 
 def test_a_region_that_misses_half_the_posterior(decay_fit):
@@ -95,35 +93,6 @@ def test_a_region_that_misses_half_the_posterior(decay_fit):
     posterior = bb.fit(decay_model(), decay_data(), bundle=bb.Bundle(half))
     assert_matches(posterior, ANSWER)
     assert 0.3 < posterior.run["bundle_share"] < 0.65
-
-
-def two_modes(mean):
-    priors = {**problems.DECAY["priors"], "r": f"Normal({mean}, 1)"}
-    del priors["k"]
-    return decay_model(definitions={"k": "r^2"}, priors=priors)
-
-
-@pytest.mark.parametrize("mean", [0.0, 0.8])
-def test_separate_modes_are_weighted_rightly(mean):
-    data = decay_data()
-
-    def log_density(r, x0):
-        curve = x0 * np.exp(-r * r * data["time"].to_numpy())
-        prior = stats.norm(mean, 1).logpdf(r) + stats.norm(5, 3).logpdf(x0)
-        return stats.norm(curve, 0.3).logpdf(data["y"].to_numpy()).sum(-1) + prior[..., 0]
-
-    posterior = bb.fit(two_modes(mean), data)
-    assert_matches(posterior, {"r": quadrature(log_density, r=(-1.3, 1.3), x0=(3, 7))["r"]})
-    assert "several modes" in posterior.advice[0]
-
-
-@pytest.mark.parametrize("chains", [1, 4])
-def test_chains_that_cannot_cross_between_modes_are_not_trusted(monkeypatch, chains):
-    make_chain = nuts.Chain
-    monkeypatch.setattr(nuts, "Chain", lambda **fields: make_chain(**fields | {"n_modes": 1}))
-    with pytest.warns(bb.UntrustworthyWarning, match="separate modes"):
-        posterior = bb.fit(two_modes(0), decay_data(), chains=chains, draws=1000)
-    assert not posterior.trustworthy
 
 
 def test_a_model_with_no_solution_for_much_of_its_prior():
@@ -163,12 +132,24 @@ def test_an_impossible_fit_says_why(changes, message):
 
 @problems.needs_reference
 @pytest.mark.parametrize(
-    "case", ["lynx_hare", "boarding_school", "cosmic_chronometers", "one_comp_mm", "theophylline"]
+    "case",
+    [
+        "lynx_hare",
+        "boarding_school",
+        "cosmic_chronometers",
+        "one_comp_mm",
+        "theophylline",
+        "bertozzi",
+        "soil_carbon",
+    ],
 )
 def test_reference_posteriors(case, tmp_path):
     folder, draws = problems.REFERENCE / case, 10_000 if case == "one_comp_mm" else None
-    posterior = bb.fit(folder / "model.toml", folder / "data.csv", draws=draws, seed=1)
+    posterior = bb.fit(
+        folder / "model.toml", folder / "data.csv", draws=draws, seed=1, evidence=True
+    )
     posterior.summary().to_csv(tmp_path / "summary.csv")
+    (tmp_path / "run.json").write_text(json.dumps(posterior.run))
     problems.assert_passes_reference(case, tmp_path)
     assert posterior.trustworthy
     assert posterior.run["bundle_share"] > 0.9

@@ -6,45 +6,61 @@ from dataclasses import dataclass
 import arviz as az
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 from bayesbundle._native import Address, Doubles, Struct, call, entry
-from bayesbundle._types import silent
 from bayesbundle.expressions.derivatives import gradient
-from bayesbundle.expressions.graph import exp, name, total
+from bayesbundle.expressions.graph import exp, log, name, total, where
 from bayesbundle.expressions.machine_code import Routine
-from bayesbundle.inference.samplers import nuts
-from bayesbundle.inference.samplers.interface import Request
+from bayesbundle.inference.draw import nuts
+from bayesbundle.inference.draw.interface import Request
+from bayesbundle.inference.draw.ladder import Tuning
+from bayesbundle.inference.jobs import Jobs
+from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape
-from tests.problems import ERRORS
+from tests.problems import ERRORS, SEED
 
 SAMPLERS = ["nuts", "pyro_nuts", "ensemble"]
 
 
 class Formula(Struct):
     routine: Address
+    heat: Doubles
 
 
 @entry
-def _formula(c: Formula, q: Doubles, with_gradient: int, out: Doubles, grad: Doubles) -> None:
-    call(c.routine, (1, q, out, grad))
+def _formula(
+    c: Formula, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+) -> None:
+    c.heat[0] = heat
+    call(c.routine, (1, q, c.heat, out, grad))
 
 
 @dataclass
 class Known:
-    """A log density, with the means and second moments of `whiten(points)`."""
+    """A log likelihood, with the means and second moments of `whiten(points)`."""
 
     log_density: object
     dimension: int
     whiten: object = np.asarray
     mean: object = 0.0
     square: object = 1.0
+    low: object = -np.inf
+    high: object = np.inf
     function = _formula
+
+    @property
+    def bounds(self):
+        return np.array([self.low + np.zeros(self.dimension), self.high + np.zeros(self.dimension)])
 
     def context(self):
         keys = [f"q{i}" for i in range(self.dimension)]
-        value = self.log_density(list(map(name, keys)))
-        return Formula(routine=Routine([keys], once=[value], each=gradient([value], keys)))
+        q = list(map(name, keys))
+        outside = total((x < a) + (x > b) for x, a, b in zip(q, *self.bounds, strict=True))
+        likelihood = self.log_density(q)
+        value = where(outside, -np.inf, name("heat") * likelihood)
+        routine = Routine([keys, ["heat"]], once=[value, likelihood], each=gradient([value], keys))
+        return Formula(routine=routine, heat=np.zeros(1))
 
 
 def gaussian(factor, power=1.0):
@@ -79,14 +95,14 @@ def request_for(target, factor=None, **options):
 
 
 def run(sampler, target, factor=None):
-    sample = importlib.import_module(f"bayesbundle.inference.samplers.{sampler}").sample
+    sample = importlib.import_module(f"bayesbundle.inference.draw.{sampler}").sample
     # Pyro takes a millisecond a step, so it gets a rough shape and a short run.
     if sampler == "pyro_nuts":
         rough = np.linalg.inv(target.whiten(np.eye(target.dimension)).T) * 1.5
-        request = request_for(target, rough, chains=2, draws=400)
+        request = request_for(target, rough, chains=2, draws=700)
     else:
         request = request_for(target, factor)
-    return sample(target, request, np.random.default_rng(1), silent)
+    return sample(target, request, np.random.default_rng([1, SEED]), Jobs())
 
 
 def worst_miss(target, points):
@@ -116,7 +132,7 @@ def test_the_harness_fails_a_sampler_of_the_wrong_density(sampler):
 def test_nuts_has_no_small_bias():
     target = TARGETS["skewed"]
     chains = nuts.sample(
-        target, request_for(target, draws=100_000), np.random.default_rng(2), silent
+        target, request_for(target, draws=100_000), np.random.default_rng([2, SEED]), Jobs()
     )
     assert worst_miss(target, chains.points) < ERRORS
 
@@ -129,13 +145,13 @@ def test_nuts_with_a_diagonal_metric():
 def test_nuts_adapts_and_records_its_statistics():
     target = TARGETS["twelve dimensions"]
     chains = run("nuts", target)
-    stats = chains.stats
-    np.testing.assert_allclose(stats["lp"], -0.5 * (target.whiten(chains.points) ** 2).sum(-1))
-    assert (stats["energy"] + stats["lp"]).mean() == pytest.approx(6, abs=0.2)
-    assert 0.72 < stats["acceptance_rate"].mean() < 0.93
-    assert stats["tree_depth"].max() <= 4
-    assert np.all(stats["n_steps"] >= 2 ** stats["tree_depth"] - 1)
-    assert not stats["diverging"].any()
+    found = chains.stats
+    np.testing.assert_allclose(found["lp"], -0.5 * (target.whiten(chains.points) ** 2).sum(-1))
+    assert (found["energy"] + found["lp"]).mean() == pytest.approx(6, abs=0.2)
+    assert 0.72 < found["acceptance_rate"].mean() < 0.93
+    assert found["tree_depth"].max() <= 4
+    assert np.all(found["n_steps"] >= 2 ** found["tree_depth"] - 1)
+    assert not found["diverging"].any()
 
 
 def test_nuts_reports_divergences_in_a_funnel():
@@ -146,3 +162,81 @@ def test_nuts_reports_divergences_in_a_funnel():
     diverging, neck = chains.stats["diverging"], chains.points[..., 0]
     assert diverging.sum() > 10
     assert neck[diverging].mean() < neck.mean() - 1
+
+
+def judged(proposer, judge, tuning, starts, draws):
+    """Four ladders, with all rungs at `starts` (4, dimension)."""
+    points = np.repeat(np.array(starts, float)[:, None], len(tuning.heats), 1)
+    request = request_for(judge, draws=draws, judge=judge, ladders=(tuning, points))
+    return nuts.sample(proposer, request, np.random.default_rng([3, SEED]), Jobs())
+
+
+def ladder_of(heats, d, **options):
+    factors = np.array([np.eye(d) / np.sqrt(heat) for heat in heats])
+    return Tuning(np.array(heats, float), factors, np.full(len(heats), 0.5), jitter=True, **options)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_nuts_reflects_at_bounds(dense):
+    """A flat direction, a half normal, and a steep slope against a wall."""
+    cut = [stats.uniform(-1, 4), stats.halfnorm(), stats.truncexpon(10, 0, 0.2)]
+    target = Known(
+        lambda q: -0.5 * q[1] * q[1] - 5 * q[2],
+        3,
+        mean=np.array([x.mean() for x in cut]),
+        square=np.array([x.moment(2) for x in cut]),
+        low=np.array([-1, 0, 0]),
+        high=np.array([3, np.inf, 2]),
+    )
+    # A fixed metric that is askew makes every reflection turn all three momenta.
+    factor = np.linalg.cholesky(0.4 + 0.6 * np.eye(3)) if dense else np.ones(3)
+    request = request_for(
+        target, draws=30_000, ladders=(Tuning.unheated(factor), np.full((4, 1, 3), 0.5))
+    )
+    chains = nuts.sample(target, request, np.random.default_rng([4, SEED]), Jobs())
+    assert worst_miss(target, chains.points) < ERRORS
+    assert not chains.diverging.any()
+
+
+WRONG = {
+    "shifted": lambda q: -0.5 * total((x - 1) * (x - 1) for x in q),
+    "too narrow": lambda q: -3 * total(x * x for x in q),
+    "knows nothing": lambda q: -0.001 * total(x * x for x in q),
+    "denies a part": lambda q: where(q[0] > 0.5, -np.inf, -0.5 * total(x * x for x in q)),
+}
+
+
+@pytest.mark.parametrize("fault", WRONG)
+def test_delayed_acceptance_is_exact_whatever_proposes(fault):
+    target, proposer = TARGETS["skewed"], Known(WRONG[fault], 3)
+    parts = Mixture(
+        [Shape(np.full(3, x), np.eye(3) * (1 + x)) for x in (0.0, 1.0)], np.array([0.7, 0.3])
+    )
+    tuning = ladder_of([1, 0.5], 3, mixture=parts, n_jumps=2, repeats=2)
+    chains = judged(proposer, target, tuning, np.zeros((4, 3)), 40_000)
+    assert worst_miss(target, chains.points) < ERRORS
+    assert min(float(az.ess(x)) for x in np.moveaxis(chains.points, -1, 0)) > 2000
+
+
+@pytest.mark.parametrize("carried_by", ["heat", "jumps"])
+def test_unequal_modes_get_their_weights(carried_by):
+    """A fifth of the mass is in a mode a third as wide, which the proposer overrates."""
+
+    def two(weight):
+        def log_density(q):
+            wide = total((x + 3) * (x + 3) for x in q) * -0.5
+            narrow = total((x - 3) * (x - 3) for x in q) * -4.5
+            return log((1 - weight) * exp(wide) + 9 * weight * exp(narrow) + 1e-300)
+
+        return Known(log_density, 2, low=-12, high=12)
+
+    parts = Mixture.of([Shape(np.full(2, -3.0), np.eye(2)), Shape(np.full(2, 3.0), np.eye(2) / 2)])
+    tuning = (
+        ladder_of([1, 0.3, 0.1, 0.03], 2)
+        if carried_by == "heat"
+        else ladder_of([1], 2, mixture=parts)
+    )
+    in_narrow = 1.0 * (
+        judged(two(0.6), two(0.2), tuning, np.full((4, 2), 3), 30_000).points.sum(-1) > 3
+    )
+    assert abs(in_narrow.mean() - 0.2) < ERRORS * np.ravel(az.mcse(in_narrow))[0] < 0.04

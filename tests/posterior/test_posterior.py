@@ -12,10 +12,10 @@ from tests.problems import assert_matches, decay_answer, decay_data, decay_model
 
 @pytest.mark.parametrize("sampler", ["pyro", "emcee"])
 def test_the_other_samplers_give_the_same_posterior(decay_fit, sampler):
-    options = {"sampler": sampler, "bundle": decay_fit.bundle, "chains": 2, "draws": 1500}
+    options = {"sampler": sampler, "bundle": decay_fit.bundle, "chains": 2, "draws": 2400}
     posterior = bb.fit(decay_model(), decay_data(), **options)
     assert_matches(posterior, decay_answer(decay_data()))
-    assert posterior["k"].shape == (2, 1500)
+    assert posterior["k"].shape == (2, 2400)
     assert posterior.run["bundle_share"] > 0.9
 
 

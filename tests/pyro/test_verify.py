@@ -37,13 +37,13 @@ def test_pyros_nuts_through_a_biased_bundle_is_corrected(decay_fit, tmp_path):
     good = bundle_core(decay_fit.bundle)
     bundle = bb.Bundle(replace(good, form=replace(good.form, mean=good.form.mean * 1.02)))
     kernel = NUTS(model, full_mass=True, init_strategy=START)
-    mcmc = MCMC(kernel, 1000, 150, disable_progbar=True)
+    mcmc = MCMC(kernel, 2200, 150, disable_progbar=True)
     mcmc.run(bundle)
     posterior = bb.verify(model, mcmc, args=[bundle])
     assert posterior.run["verification"]["outcome"] == "corrected"
     assert_matches(posterior, ANSWER)
     posterior.save(tmp_path)
-    assert bb.Posterior.load(tmp_path).to_arviz().log_likelihood["y"].shape == (1, 1000, 12)
+    assert bb.Posterior.load(tmp_path).to_arviz().log_likelihood["y"].shape == (1, 2200, 12)
 
 
 def test_a_bundle_that_is_called_directly_is_checked_too(decay_fit):
@@ -60,7 +60,7 @@ def test_a_good_guide_passes_and_a_narrow_one_does_not(decay_fit):
     for _ in range(150):
         svi.step(decay_fit.bundle)
     laplace = guide.laplace_approximation(decay_fit.bundle)
-    assert_matches(bb.verify(model, laplace, args=[decay_fit.bundle], guide_draws=1000), ANSWER)
+    assert_matches(bb.verify(model, laplace, args=[decay_fit.bundle], guide_draws=2000), ANSWER)
     elsewhere = init_to_value(values={"k": torch.tensor(0.9), "x0": torch.tensor(4.5)})
     narrow = AutoNormal(model, init_loc_fn=elsewhere, init_scale=0.03)
     with pytest.warns(bb.UntrustworthyWarning, match="guide is too far"):

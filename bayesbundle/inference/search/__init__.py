@@ -1,1 +1,1 @@
-"""Finding the modes of a log density and their shapes."""
+"""The first stage: finding the modes of a log density, and their shapes."""

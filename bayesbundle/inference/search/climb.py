@@ -1,55 +1,116 @@
 """Climbing from many starts at once."""
 
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayesbundle._native import scratch
-from bayesbundle._threads import core_count, in_threads
-from bayesbundle._types import Array
+from bayesbundle._threads import stop_flag
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.jobs import JOB_COST, Jobs, joined, shares
 from bayesbundle.inference.search import climb_kernel
-from bayesbundle.inference.search.climb_kernel import MEMORY, Climber
-from bayesbundle.likelihood.target import Target
+from bayesbundle.inference.search.climb_kernel import (
+    DAMPING,
+    HEAD,
+    HEIGHT,
+    MEMORY,
+    STEPS_LEFT,
+    Climber,
+)
+from bayesbundle.inference.shape import MOST_DENSE
+from bayesbundle.likelihood import information_kernel
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.information import make_information
+from bayesbundle.likelihood.target import N_OUT, Target
+
+_MOST_AT_ONCE = 64
 
 
-def climb(
-    target: Target,
-    starts: Array,
-    scale: Array,
-    tolerance: float = 1e-5,
-    most_steps: int = 400,
-    report: Callable[[float], None] = lambda done: None,
-) -> tuple[Array, Array]:
-    """The points reached and their log densities, which are -inf for a rejected start."""
-    d, points, heights = target.dimension, np.array(starts, float), np.full(len(starts), np.nan)
-    queue = iter(range(len(starts)))
-    climbers = [
-        Climber(
-            function=target.function,
-            context=target.context(),
-            d=d,
-            scale=np.ascontiguousarray(scale, float),
-            **{
-                k: scratch(d) for k in ("point", "gradient", "direction", "trial", "trial_gradient")
-            },
-            **{k: scratch(MEMORY * d) for k in ("moves", "falls")},
-            shares=scratch(MEMORY),
-            out=scratch(2),
-        )
-        for _ in range(min(core_count(), len(starts)))
-    ]
+def has_residuals(target: Target) -> bool:
+    """Whether Gauss-Newton steps can be taken on it."""
+    return isinstance(target, Density) and target.dimension <= MOST_DENSE
 
-    def work(climber: Climber) -> None:
-        for i in queue:
-            if climber.stop:
-                return
-            climber.point[:] = points[i]
-            climb_kernel.climb(climber, most_steps, tolerance)
-            points[i], heights[i] = climber.point, climber.height
 
-    def stop() -> None:
-        for climber in climbers:
-            climber.stop = 1
+def _climber(target: Target, newton: bool, tolerance: float) -> Climber:
+    d, own = target.dimension, {}
+    if newton:
+        assert isinstance(target, Density)
+        # Only the solver gives every cell's slopes.
+        target = replace(target, bundle=None) if target.bundle else target
+        information = make_information(target)
+        own = {
+            "with_matrix": information_kernel.evaluate,
+            "information": information,
+            "matrix": information.matrix,
+            "cholesky": scratch(d * d),
+        }
+    return Climber(
+        function=target.function,
+        context=target.context(),
+        d=d,
+        tolerance=tolerance,
+        stop=stop_flag(),
+        **{key: scratch(d) for key in ("gradient", "direction", "trial", "trial_gradient")},
+        shares=scratch(MEMORY),
+        out=scratch(N_OUT),
+        **own,
+    )
 
-    in_threads(work, climbers, lambda: report(float(np.mean(~np.isnan(heights)))), stop)
-    return points, heights
+
+def _advance(
+    target: Target, states: Array, scales: Array, newton: bool, tolerance: float, most_cost: float
+) -> Arrays:
+    climber, states, costs = _climber(target, newton, tolerance), states.copy(), []
+    for state, scale in zip(states, scales, strict=True):
+        climber.state, climber.scale, climber.cost = state, scale, 0.0
+        (climb_kernel.gauss_newton if newton else climb_kernel.lbfgs)(climber, most_cost)
+        costs.append(climber.cost)
+    # A finished climb's memory would only fill the checkpoint.
+    going = states[:, STEPS_LEFT] > 0
+    head, memory = np.split(states, [HEAD + target.dimension], axis=1)
+    return {"head": head, "memory": memory[going], "cost": np.array(costs)}
+
+
+class Climbs:
+    """`points` and `heights` are where the climbs have got to, also if time runs out. A height is
+    -inf for a rejected start. `scales` are typical distances, for all climbs or for each."""
+
+    def __init__(self, starts: Array, scales: Array, heights: Array | float = -np.inf) -> None:
+        self.points, self.heights = np.array(starts, float), np.full(len(starts), heights)
+        self.scales = np.array(np.broadcast_to(scales, self.points.shape), float)
+
+    def run(
+        self,
+        jobs: Jobs,
+        target: Target,
+        *,
+        newton: bool = False,
+        tolerance: float = 1e-5,
+        steps: int = 400,
+        cost_each: float = JOB_COST,
+        rows: Array | slice = slice(None),
+    ) -> "Climbs":
+        """Take the climbs `rows` uphill until steps gain less than `tolerance`."""
+        going, d = np.arange(len(self.points))[rows], target.dimension
+        newton = newton and has_residuals(target)
+        states = np.zeros((len(going), HEAD + d + (0 if newton else 2 * MEMORY * d)))
+        states[:, STEPS_LEFT], states[:, DAMPING] = steps, 1.0
+        states[:, HEAD : HEAD + d] = self.points[going]
+        # A few at a time show a result sooner than all of them a little.
+        while len(going):
+            parts = shares(len(going), min(cost_each, JOB_COST))[:_MOST_AT_ONCE]
+            count, scales = parts[-1].stop, self.scales[going]
+            most_cost = JOB_COST * len(parts) / count
+            options = (newton, tolerance, most_cost)
+            found = joined(
+                jobs.run([partial(_advance, target, states[p], scales[p], *options) for p in parts])
+            )
+            head, unfinished = found["head"], found["head"][:, STEPS_LEFT] > 0
+            self.points[going[:count]], self.heights[going[:count]] = (
+                head[:, HEAD:],
+                head[:, HEIGHT],
+            )
+            states = np.vstack([np.hstack([head[unfinished], found["memory"]]), states[count:]])
+            going = np.concatenate([going[:count][unfinished], going[count:]])
+        return self

@@ -1,79 +1,110 @@
-"""L-BFGS ascent in compiled code.
+"""Climbs in compiled code: by L-BFGS, and by Gauss-Newton steps with Levenberg's damping.
 
-SciPy's version stops at the first rejected point, and prior draws lead to many. This line
-search (Lewis and Overton's, for the weak Wolfe conditions) backs away from them and copes with
-kinks.
+SciPy's optimisers stop at the first rejected point, and prior draws lead to many. These back away
+from them. The line search is Lewis and Overton's, for the weak Wolfe conditions, and copes with
+kinks. A climb pauses when it has spent its share, and all that it needs to go on is in `state`.
 """
 
 import math
 
-from bayesbundle._native import Address, Doubles, Struct, at, call, copy, dot, entry, kernel
+from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, dot, entry, kernel
 
 MEMORY = 24
+# A state is these numbers, the point, and for L-BFGS the last MEMORY moves and falls in gradient.
+HEIGHT, STEPS_LEFT, STALLS, COUNT, DAMPING, HEAD = range(6)
+# In typical distances. Longer leaps land on plateaus, or where solving is slow.
+_LONGEST = 2.0
+_MOST_STALLS = 3
 
 
 class Climber(Struct):
     function: Address
     context: Address
+    # For Gauss-Newton steps: a function that also fills `matrix`, and its context.
+    with_matrix: Address
+    information: Address
+    matrix: Doubles
+    cholesky: Doubles
     d: int
+    tolerance: float
+    stop: Ints
     # A typical distance along each coordinate.
     scale: Doubles
-    stop: int
-    height: float
-    point: Doubles
+    state: Doubles
+    cost: float
     gradient: Doubles
     direction: Doubles
     trial: Doubles
     trial_gradient: Doubles
-    out: Doubles
-    # The last MEMORY moves, and the falls in gradient over them.
-    moves: Doubles
-    falls: Doubles
     shares: Doubles
+    out: Doubles
 
 
 @kernel
-def _choose_direction(c: Climber, count: int) -> None:
+def _evaluate(c: Climber, point: Doubles, with_gradient: int, gradient: Doubles) -> float:
+    call(c.function, (c.context, point, 1.0, with_gradient, c.out, gradient))
+    c.cost += c.out[2]
+    return c.out[0]
+
+
+@kernel
+def _reach(c: Climber) -> float:
+    reach = 1e-300
+    for i in range(c.d):
+        reach = max(reach, abs(c.direction[i]) / c.scale[i])
+    return reach
+
+
+@kernel
+def _goes_on(c: Climber, most_cost: float) -> bool:
+    if c.state[STALLS] > _MOST_STALLS:
+        c.state[STEPS_LEFT] = 0
+    return c.state[STEPS_LEFT] > 0 and c.cost < most_cost and not c.stop[0]
+
+
+@kernel
+def _arrive(c: Climber, height: float) -> None:
+    state = c.state
+    state[STALLS] = state[STALLS] + 1 if height - state[HEIGHT] < c.tolerance else 0
+    state[HEIGHT] = height
+    copy(c.trial, at(state, HEAD), c.d)
+
+
+@kernel
+def _choose_direction(c: Climber, moves: Doubles, falls: Doubles, count: int) -> None:
     d, direction, scale = c.d, c.direction, c.scale
     copy(c.gradient, direction, d)
     oldest = max(count - MEMORY, 0)
     for k in range(count - 1, oldest - 1, -1):
-        move, fall = at(c.moves, k % MEMORY * d), at(c.falls, k % MEMORY * d)
+        move, fall = at(moves, k % MEMORY * d), at(falls, k % MEMORY * d)
         share = c.shares[k % MEMORY] = dot(move, direction, d) / dot(move, fall, d)
         for i in range(d):
             direction[i] -= share * fall[i]
-    last = at(c.falls, (count - 1) % MEMORY * d) if count else c.gradient
+    last = at(falls, (count - 1) % MEMORY * d) if count else c.gradient
     length = 1e-300
     for i in range(d):
         length += (last[i] * scale[i]) ** 2
     size = 0.3 / math.sqrt(length)
     if count:
-        size = dot(at(c.moves, (count - 1) % MEMORY * d), last, d) / length
+        size = dot(at(moves, (count - 1) % MEMORY * d), last, d) / length
     for i in range(d):
         direction[i] *= size * scale[i] ** 2
     for k in range(oldest, count):
-        move, fall = at(c.moves, k % MEMORY * d), at(c.falls, k % MEMORY * d)
+        move, fall = at(moves, k % MEMORY * d), at(falls, k % MEMORY * d)
         share = c.shares[k % MEMORY] - dot(fall, direction, d) / dot(move, fall, d)
         for i in range(d):
             direction[i] += share * move[i]
 
 
 @kernel
-def _search(c: Climber, slope: float) -> bool:
+def _search_line(c: Climber, slope: float) -> bool:
     """Leave a higher point in `trial`, if one is found."""
-    d, reach = c.d, 1e-300
-    for i in range(d):
-        reach = max(reach, abs(c.direction[i]) / c.scale[i])
-    # Long leaps land on plateaus, or where solving is slow.
-    longest = 2.0 / reach
+    d, longest = c.d, _LONGEST / _reach(c)
     low, high, step = 0.0, math.inf, min(1.0, longest)
     for attempt in range(25):
         for i in range(d):
-            c.trial[i] = c.point[i] + step * c.direction[i]
-        call(c.function, (c.context, c.trial, 1, c.out, c.trial_gradient))
-        if c.stop:
-            return False
-        if not c.out[0] > c.height + 1e-4 * step * slope:
+            c.trial[i] = c.state[HEAD + i] + step * c.direction[i]
+        if not _evaluate(c, c.trial, 1, c.trial_gradient) > c.state[HEIGHT] + 1e-4 * step * slope:
             high = step
         elif dot(c.trial_gradient, c.direction, d) < 0.9 * slope or step == longest or attempt > 12:
             return True
@@ -84,33 +115,84 @@ def _search(c: Climber, slope: float) -> bool:
 
 
 @entry
-def climb(c: Climber, most_steps: int, tolerance: float) -> None:
-    """Move `point` uphill until steps gain less than `tolerance`, and set `height`."""
-    d, count, stalls = c.d, 0, 0
-    call(c.function, (c.context, c.point, 1, c.out, c.gradient))
-    c.height = c.out[0]
-    if not math.isfinite(c.height):
-        return
-    for _ in range(most_steps):
-        _choose_direction(c, count)
+def lbfgs(c: Climber, most_cost: float) -> None:
+    d, state = c.d, c.state
+    point, moves, falls = at(state, HEAD), at(state, HEAD + d), at(state, HEAD + d + MEMORY * d)
+    state[HEIGHT] = _evaluate(c, point, 1, c.gradient)
+    if not math.isfinite(state[HEIGHT]):
+        state[STEPS_LEFT] = 0
+    most_cost += c.cost
+    while _goes_on(c, most_cost):
+        state[STEPS_LEFT] -= 1
+        count = int(state[COUNT])
+        _choose_direction(c, moves, falls, count)
         slope = dot(c.gradient, c.direction, d)
-        if not (slope > 0 and _search(c, slope)):
-            stalls += 2
-            if count == 0 or stalls > 3:
-                return
-            count = 0
+        if not (slope > 0 and _search_line(c, slope)):
+            state[STALLS] += 2 if count else _MOST_STALLS + 1
+            state[COUNT] = 0
             continue
         curvature = 0.0
         for i in range(d):
-            curvature += (c.trial[i] - c.point[i]) * (c.gradient[i] - c.trial_gradient[i])
+            curvature += (c.trial[i] - point[i]) * (c.gradient[i] - c.trial_gradient[i])
         if curvature > 0:
             for i in range(d):
-                c.moves[count % MEMORY * d + i] = c.trial[i] - c.point[i]
-                c.falls[count % MEMORY * d + i] = c.gradient[i] - c.trial_gradient[i]
-            count += 1
-        stalls = stalls + 1 if c.out[0] - c.height < tolerance else 0
-        c.height = c.out[0]
-        copy(c.trial, c.point, d)
+                moves[count % MEMORY * d + i] = c.trial[i] - point[i]
+                falls[count % MEMORY * d + i] = c.gradient[i] - c.trial_gradient[i]
+            state[COUNT] += 1
+        _arrive(c, c.out[0])
         copy(c.trial_gradient, c.gradient, d)
-        if stalls > 3:
+
+
+@kernel
+def _damped_direction(c: Climber, damping: float) -> bool:
+    """Solve (matrix + damping / scale^2) direction = gradient. Returns whether that is short."""
+    d, lower, x = c.d, c.cholesky, c.direction
+    for i in range(d):
+        row = at(lower, i * d)
+        for j in range(i):
+            row[j] = (c.matrix[i * d + j] - dot(row, at(lower, j * d), j)) / lower[j * d + j]
+        row[i] = math.sqrt(c.matrix[i * d + i] + damping / c.scale[i] ** 2 - dot(row, row, i))
+        x[i] = (c.gradient[i] - dot(row, x, i)) / row[i]
+    for i in range(d - 1, -1, -1):
+        x[i] /= lower[i * d + i]
+        for j in range(i):
+            x[j] -= lower[i * d + j] * x[i]
+    return math.isfinite(dot(x, x, d)) and _reach(c) <= _LONGEST
+
+
+@kernel
+def _linearise(c: Climber, point: Doubles) -> float:
+    call(c.with_matrix, (c.information, point, c.out, c.gradient))
+    c.cost += c.out[2] + c.d * c.d * c.d / 4
+    return c.out[0]
+
+
+@entry
+def gauss_newton(c: Climber, most_cost: float) -> None:
+    """A trial costs a solve without sensitivities. The damping follows Nielsen (1999)."""
+    d, state, point = c.d, c.state, at(c.state, HEAD)
+    state[HEIGHT] = _linearise(c, point)
+    if not math.isfinite(state[HEIGHT]):
+        state[STEPS_LEFT] = 0
+    most_cost += c.cost
+    while _goes_on(c, most_cost):
+        state[STEPS_LEFT] -= 1
+        damping, growth, gain, hoped = state[DAMPING], 2.0, 0.0, 1.0
+        while not _damped_direction(c, damping) and damping < 1e100:
+            damping *= 4
+        for _ in range(10):
+            hoped = 0.5 * dot(c.gradient, c.direction, d)
+            for i in range(d):
+                c.trial[i] = point[i] + c.direction[i]
+                hoped += 0.5 * damping * (c.direction[i] / c.scale[i]) ** 2
+            gain = _evaluate(c, c.trial, 0, c.trial_gradient) - state[HEIGHT]
+            if gain > 0 or hoped < 0.1 * c.tolerance:
+                break
+            damping, growth = damping * growth, 2 * growth
+            _damped_direction(c, damping)
+        height = _linearise(c, c.trial) if gain > 0 else -math.inf
+        if not math.isfinite(height):
+            state[STEPS_LEFT] = 0
             return
+        _arrive(c, height)
+        state[DAMPING] = max(damping * max(0.2, 1 - (2 * gain / hoped - 1) ** 3), 1e-12)

@@ -1,26 +1,36 @@
 """From the ends of many climbs to distinct modes, with their shapes and masses."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.jobs import Jobs
+from bayesbundle.inference.search.climb import has_residuals
 from bayesbundle.inference.shape import MOST_DENSE, Shape, nearest
-from bayesbundle.likelihood.target import Evaluator, Target, log_densities
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.information import information_at
+from bayesbundle.likelihood.target import Evaluator, Target
 
 MOST_MODES = 16
+# A flat top is taken to be this many typical distances wide.
+_WIDEST = 3.0
+# A mode is dropped if its mass is this many nats under the heaviest's: by Laplace's estimate,
+# which is rough, and then by importance sampling.
+_LAPLACE_DEPTH, _SAMPLED_DEPTH = 16.0, 10.0
+_WEIGHING_DRAWS = 400
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Mode:
-    """`hits` counts the climbs that ended here, and `share` is its part of the posterior."""
+    """`log_mass` estimates the evidence that the mode holds."""
 
     shape: Shape
     height: float
-    hits: int = 1
-    share: float = 1.0
+    log_mass: float = 0.0
 
 
 def diagonal_curvature(evaluator: Evaluator, point: Array, scale: Array, colours: Array) -> Array:
@@ -31,35 +41,71 @@ def diagonal_curvature(evaluator: Evaluator, point: Array, scale: Array, colours
     return (gradients[0] - gradients[1])[colours, np.arange(len(point))] / (2e-3 * scale)
 
 
-def shape_at(evaluator: Evaluator, point: Array, scale: Array, colours: Array) -> Shape:
-    """The Laplace approximation, no wider than a few times `scale` where the top is flat."""
+def rough_shape(evaluator: Evaluator, point: Array, scale: Array, colours: Array) -> Shape:
+    """From the Gauss-Newton matrix if there is one, else from the Hessian's diagonal."""
+    target = evaluator.target
+    if has_residuals(target):
+        assert isinstance(target, Density)
+        matrix, cost = information_at(replace(target, bundle=None), point)
+        evaluator.cost += cost
+        return Shape.of_precision(point, matrix + np.diag((_WIDEST * scale) ** -2))
     factor = scale
     for _ in range(2):
         curvature = np.abs(diagonal_curvature(evaluator, point, factor, colours))
-        factor = 1 / np.sqrt(curvature + 0.1 / scale**2)
-    if len(point) > MOST_DENSE:
-        return Shape(point, factor)
-    factor = np.diag(factor)
+        factor = 1 / np.sqrt(curvature + (_WIDEST * scale) ** -2)
+    return Shape(point, factor if len(point) > MOST_DENSE else np.diag(factor))
+
+
+def laplace_shape(evaluator: Evaluator, point: Array, scale: Array, colours: Array) -> Shape:
+    """From the Hessian, by differences of the gradient."""
+    factor = rough_shape(evaluator, point, scale, colours).factor
     # Each pass takes its differences along the axes that the one before found.
-    for step in (0.05, 0.05):
+    for step in (0.05, 0.05) if factor.ndim == 2 else ():
         _, gradients = evaluator.with_gradients(point + step * np.stack([-factor.T, factor.T]))
         hessian = (gradients[0] - gradients[1]) @ factor / (2 * step)
         values, vectors = np.linalg.eigh(hessian + hessian.T)
         factor = factor @ vectors
-        widest = 0.1 * ((factor / scale[:, None]) ** 2).sum(0)
+        widest = ((factor / (_WIDEST * scale[:, None])) ** 2).sum(0)
         factor = factor / np.sqrt(np.maximum(np.abs(values) / 2, widest))
     return Shape(point, factor)
 
 
-def same_hill(evaluator: Evaluator, a: Array, b: Array, lower_height: float, dip: float) -> bool:
-    """Whether the line from a to b stays within `dip` of its lower end."""
+ShapeAt = Callable[[Evaluator, Array, Array, Array], Shape]
+
+
+def _same_hill(evaluator: Evaluator, a: Array, b: Array, floor: float) -> bool:
+    """Whether the line from a to b stays above `floor`."""
     for shares in ([0.5], [0.03, 0.1, 0.2, 0.35, 0.65, 0.8, 0.9, 0.97]):
-        if evaluator.values(a + np.array(shares)[:, None] * (b - a)).min() < lower_height - dip:
+        if evaluator.values(a + np.array(shares)[:, None] * (b - a)).min() < floor:
             return False
     return True
 
 
+def _tops(
+    target: Target,
+    points: Array,
+    heights: Array,
+    scale: Array,
+    colours: Array,
+    dip: float,
+    shape_at: ShapeAt,
+) -> Arrays:
+    evaluator, shapes, rows = Evaluator(target), list[Shape](), list[int]()
+    for i, (point, height) in enumerate(zip(points, heights, strict=True)):
+        if len(rows) > 2 * MOST_MODES:
+            break
+        # Within a tenth of an sd of a top, the density falls by less than any dip that counts.
+        if any(np.linalg.norm(shape.standardise(point)) < 0.1 for shape in shapes):
+            continue
+        if not any(_same_hill(evaluator, shape.centre, point, height - dip) for shape in shapes):
+            shapes.append(shape_at(evaluator, point, scale, colours))
+            rows.append(i)
+    factors = np.array([shape.factor for shape in shapes])
+    return {"rows": np.array(rows), "factors": factors, "cost": np.array(evaluator.cost)}
+
+
 def distinct_modes(
+    jobs: Jobs,
     target: Target,
     points: Array,
     heights: Array,
@@ -67,38 +113,44 @@ def distinct_modes(
     colours: Array,
     depth: float,
     dip: float = 0.5,
+    shape_at: ShapeAt = rough_shape,
 ) -> list[Mode]:
-    """The hills, highest first, whose tops are within `depth` nats of the highest."""
-    evaluator = Evaluator(target)
-    modes: list[Mode] = []
-    for i in np.argsort(-heights, kind="stable"):
-        if not heights[i] > heights.max() - depth or len(modes) > 2 * MOST_MODES:
-            break
-        for mode in modes:
-            close = np.linalg.norm(mode.shape.standardise(points[i])) < 0.1
-            if close or same_hill(evaluator, mode.shape.centre, points[i], heights[i], dip):
-                mode.hits += 1
-                break
-        else:
-            modes.append(Mode(shape_at(evaluator, points[i], scale, colours), float(heights[i])))
-    return modes
+    """The hills, highest first, whose tops are within `depth` nats of the highest and are parted
+    by a `dip`."""
+    order = np.argsort(-heights, kind="stable")[: np.sum(heights > heights.max() - depth)]
+    found = jobs.one(
+        partial(_tops, target, points[order], heights[order], scale, colours, dip, shape_at)
+    )
+    pairs = zip(order[found["rows"]], found["factors"], strict=True)
+    return [Mode(Shape(points[i], factor), float(heights[i])) for i, factor in pairs]
 
 
-def weigh(target: Target, modes: Sequence[Mode], rng: np.random.Generator) -> list[Mode]:
-    """Set each mode's share, by importance sampling of the points nearest to it, and keep those
-    with real mass, heaviest first."""
-    laplace = np.array([mode.height + mode.shape.log_volume for mode in modes])
-    modes = [mode for mode, mass in zip(modes, laplace, strict=True) if mass > laplace.max() - 16]
+def plausible(modes: list[Mode]) -> list[Mode]:
+    """Those that may hold mass, with Laplace's estimate of it."""
+    d = len(modes[0].shape.centre)
+    laplace = [m.height + m.shape.log_volume + d / 2 * np.log(2 * np.pi) for m in modes]
+    weighed = [replace(m, log_mass=x) for m, x in zip(modes, laplace, strict=True)]
+    return [mode for mode in weighed if mode.log_mass > max(laplace) - _LAPLACE_DEPTH]
+
+
+def weigh(
+    jobs: Jobs, target: Target, modes: list[Mode], rng: np.random.Generator, cost_each: float
+) -> list[Mode]:
+    """The modes with real mass, heaviest first. Each is weighed by importance sampling of the
+    points nearest to it."""
+    d, count, modes = target.dimension, _WEIGHING_DRAWS, plausible(modes)
     if len(modes) == 1:
-        return list(modes)
-    d, df, masses = target.dimension, 5 + target.dimension, []
-    z = rng.standard_normal((400, d)) / np.sqrt(rng.chisquare(df, (400, 1)) / df)
-    log_proposal = -(df + d) / 2 * np.log1p((z * z).sum(1) / df)
-    for k, mode in enumerate(modes):
-        points = mode.shape.place(z)
-        own = nearest([other.shape for other in modes], points) == k
-        ratios = np.where(own, log_densities(target, points) - log_proposal, -np.inf)
-        masses.append(max(special.logsumexp(ratios), mode.height) + mode.shape.log_volume)
-    for mode, share in zip(modes, special.softmax(masses), strict=True):
-        mode.share = float(share)
-    return sorted((mode for mode in modes if mode.share > 1e-4), key=lambda mode: -mode.share)
+        return modes
+    df, shapes = 5 + d, [mode.shape for mode in modes]
+    z = rng.standard_normal((count, d)) / np.sqrt(rng.chisquare(df, (count, 1)) / df)
+    constant = special.gammaln((df + d) / 2) - special.gammaln(df / 2) - d / 2 * np.log(df * np.pi)
+    log_proposal = constant - (df + d) / 2 * np.log1p((z * z).sum(1) / df)
+    points = np.array([shape.place(z) for shape in shapes])
+    levels = jobs.log_densities(target, points.reshape(-1, d), cost_each).reshape(-1, count)
+    own = nearest(shapes, points) == np.arange(len(modes))[:, None]
+    ratios = np.where(own, levels - log_proposal, -np.inf)
+    masses = special.logsumexp(ratios, axis=1) - np.log(count) + [s.log_volume for s in shapes]
+    # Draws from a Gaussian miss a curved ridge, so each estimate can keep a mode.
+    best = np.maximum(masses, np.array([m.log_mass for m in modes]) - _SAMPLED_DEPTH / 2)
+    kept = [k for k in np.argsort(-best, kind="stable") if best[k] > best.max() - _SAMPLED_DEPTH]
+    return [replace(modes[k], log_mass=float(masses[k])) for k in kept]

@@ -1,31 +1,39 @@
 """From rough climbs to exact optima in the user's own parameters, with standard errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array
-from bayesbundle.inference.search.climb import climb
-from bayesbundle.inference.search.modes import MOST_MODES, Mode, distinct_modes, shape_at
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.jobs import SECOND, Jobs
+from bayesbundle.inference.search.climb import Climbs, has_residuals
+from bayesbundle.inference.search.modes import MOST_MODES, Mode, distinct_modes, laplace_shape
+from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.target import Evaluator, Target
 
 # A coordinate this far out puts its parameter on the bound, to the last digit or so.
 _FAR = 60.0
-# Modes that are lower than the best by more than this many nats are not reported.
-_DEPTH = 25.0
+# Modes that are lower than the best by more than the first are not reported. A dip of the second
+# parts two of them.
+DEPTH, _DIP = 25.0, 1e-3
+# What the last digits of one optimum may cost, and the standard errors of all.
+_POLISH_COST, _ERRORS_COST = 2 * SECOND, 40 * SECOND
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
     """`values` maps a point to the flat parameters. `degenerate` says whether a point lies where
-    the density is known to grow without limit."""
+    the density is known to grow without limit. `cost` is that of a gradient."""
 
     target: Target
     scale: Array
     colours: Array
     values: Callable[[Array], Array]
     degenerate: Callable[[Array], bool] = lambda point: False
+    cost: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +48,21 @@ class Optimum:
     unbounded: bool
 
 
-def optima(objective: Objective, points: Array, heights: Array) -> list[Optimum]:
+def optima(jobs: Jobs, objective: Objective, points: Array, heights: Array) -> list[Optimum]:
     """Proper optima first, highest first."""
     proper = np.array([not objective.degenerate(point) for point in points]) & np.isfinite(heights)
     if proper.any():
         points, heights = points[proper], heights[proper]
-    given = (objective.scale, objective.colours, _DEPTH, 1e-3)
-    rough = distinct_modes(objective.target, points, heights, *given)[:MOST_MODES]
-    tops, levels = zip(*(_polish(objective, mode) for mode in rough), strict=True)
-    modes = distinct_modes(objective.target, np.array(tops), np.array(levels), *given)
+    given = (objective.scale, objective.colours, DEPTH, _DIP)
+    each = (4 * objective.target.dimension * objective.cost) + _POLISH_COST
+    count = int(np.clip(_ERRORS_COST / each, 2, MOST_MODES))
+    rough = distinct_modes(jobs, objective.target, points, heights, *given)[:count]
+    tops = _polish(jobs, objective, rough)
+    modes = distinct_modes(jobs, objective.target, tops.points, tops.heights, *given)
     found: list[Optimum] = []
-    for mode in modes:
-        optimum = _describe(objective, mode)
+    for result in jobs.run([], [partial(_describe, objective, mode) for mode in modes]):
+        parts: list[Any] = [result[field.name][()] for field in fields(Optimum)]
+        optimum = Optimum(*parts)
         # Ends at different depths of one bound, or of one flat ridge, are one optimum.
         if not any(_same(optimum, other) for other in found):
             found.append(optimum)
@@ -61,27 +72,25 @@ def optima(objective: Objective, points: Array, heights: Array) -> list[Optimum]
 def _same(a: Optimum, b: Optimum) -> bool:
     gaps = np.abs(a.values - b.values)
     near = gaps <= np.nan_to_num(0.1 * a.standard_errors) + 1e-9 * np.abs(a.values)
-    return abs(a.height - b.height) < 1e-3 and bool(np.all(near | a.flat))
+    return abs(a.height - b.height) < _DIP and bool(np.all(near | a.flat))
 
 
-def _polish(objective: Objective, mode: Mode) -> tuple[Array, float]:
-    shape, evaluator = mode.shape, Evaluator(objective.target)
-    for _ in range(3):
-        widths = 1 / np.linalg.norm(shape.inverse, axis=0) if shape.dense else shape.factor
-        (point,), (height,) = climb(objective.target, shape.centre[None], widths, 1e-11, 1000)
-        if height - mode.height < 1e-6:
-            break
-        shape, mode.height = shape_at(evaluator, point, objective.scale, objective.colours), height
-    return point, height
+def _polish(jobs: Jobs, objective: Objective, modes: list[Mode]) -> Climbs:
+    target, steps = objective.target, int(np.clip(_POLISH_COST / objective.cost, 10, 1000))
+    climbs = Climbs(np.array([mode.shape.centre for mode in modes]), objective.scale)
+    if has_residuals(target):
+        climbs.run(jobs, target, newton=True, tolerance=1e-7, steps=min(steps, 100))
+    climbs.scales = np.array([mode.shape.conditional_widths for mode in modes])
+    return climbs.run(jobs, target, tolerance=1e-11, steps=steps)
 
 
-def _describe(objective: Objective, mode: Mode) -> Optimum:
-    evaluator, shape, point = Evaluator(objective.target), mode.shape, mode.shape.centre.copy()
-    widths = np.linalg.norm(shape.factor, axis=1) if shape.dense else shape.factor
+def _describe(objective: Objective, mode: Mode) -> Arrays:
+    evaluator, point = Evaluator(objective.target), mode.shape.centre
+    shape = laplace_shape(evaluator, point, objective.scale, objective.colours)
     values, unbounded = objective.values(point), objective.degenerate(point)
     pinned, height = np.zeros(len(point), bool), mode.height
     # Toward a bound the density levels off in these coordinates, so the width there is large.
-    for i in np.flatnonzero((widths > 0.5 * objective.scale) | (np.abs(point) > 12)).tolist():
+    for i in np.flatnonzero((shape.widths > 0.5 * objective.scale) | (np.abs(point) > 12)).tolist():
         unit = np.eye(1, len(point), i)[0] * np.sign(point[i])
         far, farther = (objective.values(point + reach * unit) for reach in (_FAR, 2 * _FAR))
         if np.abs(farther - far).max() > 1e-6 * np.abs(far - objective.values(point - unit)).max():
@@ -97,22 +106,21 @@ def _describe(objective: Objective, mode: Mode) -> Optimum:
                 np.where(np.abs(farther) < 1e-12 * np.abs(far), 0, farther),
                 values,
             )
-    flat = (widths > 2.5 * objective.scale) & ~pinned
-    errors = _standard_errors(objective, mode, pinned)
+    flat = (shape.widths > 2.5 * objective.scale) & ~pinned
+    errors = _standard_errors(objective, shape, pinned)
     if len(values) != len(point):
         pinned, flat = np.zeros((2, len(values)), bool)
-    return Optimum(
-        values, height, np.where(pinned | flat, np.nan, errors), pinned, flat, bool(unbounded)
+    optimum = Optimum(
+        values, height, np.where(pinned | flat, np.nan, errors), pinned, flat, unbounded
     )
+    return {key: np.array(x) for key, x in (vars(optimum) | {"cost": evaluator.cost}).items()}
 
 
-def _standard_errors(objective: Objective, mode: Mode, pinned: Array) -> Array:
+def _standard_errors(objective: Objective, shape: Shape, pinned: Array) -> Array:
     """The gradient is zero at the top, so the covariance maps by the first derivative alone."""
-    shape = mode.shape
     if not shape.dense:
         return np.full(len(objective.values(shape.centre)), np.nan)
-    steps = 1e-4 * shape.factor.T * ~pinned
-    slopes = [
-        objective.values(shape.centre + s) - objective.values(shape.centre - s) for s in steps
-    ]
-    return np.linalg.norm(slopes, axis=0) / 2e-4
+    steps, at = 1e-4 * shape.factor.T * ~pinned, objective.values
+    return (
+        np.linalg.norm([at(shape.centre + s) - at(shape.centre - s) for s in steps], axis=0) / 2e-4
+    )

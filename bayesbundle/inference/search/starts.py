@@ -1,133 +1,101 @@
-"""The search over a model's priors: where to start, and when to stop."""
+"""Where climbs start: at prior draws, and at points spread over orders of magnitude."""
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array, Progress
+from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.inference.search.climb import climb
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.prediction import pointwise, solve_groups
-from bayesbundle.likelihood.target import log_densities
-from bayesbundle.ode.solver import FAILURES, WORKING, solve
 
-# The search goes on, up to so many rounds, until so many climbs agree on the highest point.
-ENOUGH_HITS, _MOST_ROUNDS = 4, 6
-
-
-def prior_points(coordinates: Coordinates, rng: np.random.Generator, count: int) -> Array:
-    points = coordinates.points(coordinates.draw_values(rng, count))
-    # A vague Gamma or Beta prior's draws can round to its bound.
-    return np.where(np.isinf(points), 30 * np.sign(points), points)
+# A flat prior hides small values: it draws 1e-7 of its width once in ten million times. Starts
+# reach down by so many decades.
+DECADES = 12
+# Beyond this, a logit or log is at its bound for all purposes.
+FAR = 30.0
+_SCAN = 3 * DECADES
 
 
-def prior_scale(coordinates: Coordinates, points: Array) -> Array:
-    """A typical distance along each coordinate. On a log scale, a few e-folds is far."""
-    low, high = np.quantile(points[~np.isnan(points).any(1)], [0.16, 0.84], axis=0)
-    bounded = {k: np.array([p.support != (None, None)]) for k, p in coordinates.spec.priors.items()}
-    return np.clip((high - low) / 2, 1e-300, np.where(coordinates.join(bounded), 3.0, np.inf))
+def _finite(points: Array) -> Array:
+    """A vague Gamma or Beta prior's draws can round to its bound."""
+    return np.where(np.isinf(points), FAR * np.sign(points), points)
 
 
-def colours(coordinates: Coordinates) -> Array:
-    """Groups do not interact, so one parameter's coordinates share a colour."""
-    return coordinates.join({key: np.array([i]) for i, key in enumerate(coordinates.spec.priors)})
+class Starts:
+    """`scale` is a typical distance along each coordinate."""
 
-
-def _candidates(
-    density: Density, rng: np.random.Generator, count: int, hint: BundleCore | None
-) -> Array:
-    """The best of many prior draws, and as many that are merely possible."""
-    coordinates = density.coordinates
-    for size in (6 * count, 100 * count):
-        points = prior_points(coordinates, rng, size)
-        # A vague prior hardly ever draws a sensible value, so some are pulled toward the middle
-        # and some toward one.
+    def __init__(self, coordinates: Coordinates, rng: np.random.Generator) -> None:
+        self.coordinates, self.rng, spec = coordinates, rng, coordinates.spec
+        points = self.from_prior(200)
         usable = points[~np.isnan(points).any(1)]
-        if len(usable):
-            middle, tenth = np.median(usable, axis=0), size // 10
-            points[-tenth:] = rng.uniform(-2, 2, (tenth, len(middle)))
-            points[-2 * tenth : -tenth] = middle + 0.3 * (points[:tenth] - middle)
-        if hint is not None:
-            points[: count // 4] = _within(hint, coordinates, rng, count // 4)
-        heights = log_densities(density, points)
-        possible = np.flatnonzero(np.isfinite(heights))
-        if len(possible):
-            best = possible[np.argsort(-heights[possible], kind="stable")[: count // 2]]
-            return points[list(dict.fromkeys([*best, *possible]))[:count]]
-    raise InputError(_why_impossible(coordinates, rng))
-
-
-def _within(
-    hint: BundleCore, coordinates: Coordinates, rng: np.random.Generator, count: int
-) -> Array:
-    """Prior draws whose inputs are moved well inside a bundle's region."""
-    values = coordinates.draw_values(rng, count)
-    inputs = hint.region.decode(hint.region.draw(rng, count) * (1 if hint.region.is_box else 0.3))
-    moved = {key: inputs[:, [i]] for i, key in enumerate(hint.region.names) if key in values}
-    return coordinates.points(values | moved)
-
-
-def _through_time(density: Density, starts: Array, scale: Array) -> Array:
-    """Fit the early data first. That steers clear of the false modes of oscillating systems, in
-    which whole cycles are out of step."""
-    dataset, centrings = density.dataset, density.coordinates.centrings
-    times = np.unique(np.concatenate([s.data[dataset.spec.time] for s in dataset.series]))
-    for count in (len(times) // 16, len(times) // 8, len(times) // 4, len(times) // 2):
-        if count >= 4:
-            early = Coordinates(dataset.until(times[count]), centrings)
-            target = Density(early, density.bundle, density.rtol, density.jacobian)
-            starts, _ = climb(target, starts, scale, 1e-2, 40)
-    return starts
-
-
-def search(
-    density: Density,
-    rng: np.random.Generator,
-    count: int,
-    progress: Progress,
-    hint: BundleCore | None = None,
-) -> tuple[Array, Array, Array]:
-    """Climb from rounds of `count` starts. Returns the ends, their heights, and the scale."""
-    points, heights, scale = np.zeros((0, density.dimension)), np.zeros(0), np.zeros(0)
-    for number in range(_MOST_ROUNDS):
-        starts = _candidates(density, rng, count, hint)
-        if not number:
-            scale = prior_scale(density.coordinates, prior_points(density.coordinates, rng, 200))
-        starts[1::3] = _through_time(density, starts[1::3], scale)
-        found = climb(density, starts, scale, report=lambda done: progress("locate", 0.7 * done))
-        points, heights = np.concatenate([points, found[0]]), np.concatenate([heights, found[1]])
-        if np.sum(heights > heights.max() - 1) >= ENOUGH_HITS:
-            break
-    if not np.isfinite(heights.max()):
-        raise InputError(
-            f"{density.dataset.spec.source}: the likelihood has no finite gradient at any prior "
-            "draw. Look for a root, power or log of something that is zero."
+        low, self.middle, high = np.quantile(
+            usable if len(usable) else np.zeros_like(points), [0.16, 0.5, 0.84], axis=0
         )
-    return points, heights, scale
+        flags = {key: np.array([p.support == (None, None)]) for key, p in spec.priors.items()}
+        self._linear = coordinates.join(flags).astype(bool)
+        # On a log scale, a few e-folds is far.
+        self.scale = np.clip((high - low) / 2, 1e-300, np.where(self._linear, np.inf, 3.0))
+        hierarchical = coordinates.split(coordinates.hierarchical)
+        scales = {
+            n for k, p in spec.priors.items() if hierarchical[k].any() for n in p.args[-1].names
+        }
+        # The value nearest zero that each prior allows, for those that may hide magnitudes. A
+        # hierarchy's scale is left out: started near zero, it stays there.
+        self._anchors = {}
+        for key, prior in spec.priors.items():
+            ends = [x.value if x and x.op == "number" else None for x in prior.support]
+            if not (prior.kind.startswith("Log") or hierarchical[key].any() or key in scales):
+                self._anchors[key] = float(np.clip(0.0, *ends)) if any(ends) else 0.0
 
+    def from_prior(self, count: int) -> Array:
+        return _finite(self.coordinates.points(self.coordinates.draw_values(self.rng, count)))
 
-def _why_impossible(coordinates: Coordinates, rng: np.random.Generator) -> str:
-    dataset, spec, values = coordinates.dataset, coordinates.spec, coordinates.draw_values(rng, 50)
-    for key in spec.prior_order:
-        if np.isnan(values[key]).all():
-            return f"{spec.source}: the prior of {key} has arguments out of range. Correct them."
-    states = solve_groups(dataset, values, WORKING)
-    for g, group in enumerate(dataset.groups):
-        if np.isnan(states[g]).all():
-            inputs = coordinates.inputs(values)[0, g]
-            status = solve(spec.system, group.times, inputs, group.schedule, WORKING).status
-            cause = FAILURES.get(int(status), "an initial value is not a finite number")
-            return (
-                f"{spec.source}: the equations could not be solved for any prior draw: {cause}. "
-                "Check the equations and initial values, and narrow the priors."
-            )
-    terms, (unit, lines) = pointwise(dataset, values, states), dataset.lines
-    series = min(dataset.series, key=lambda s: np.isfinite(terms[s.column]).sum(0).min())
-    cell = int(np.isfinite(terms[series.column]).sum(0).argmin())
-    return (
-        f"{dataset.source}, {unit} {lines[series.row[cell]]}, column {series.column!r}: no prior "
-        f"draw makes the data possible, least of all {series.values[cell]:g} here, under "
-        f"{spec.table('observations')[series.column]}. Check its arguments at time "
-        f"{series.data[spec.time][cell]:g}, such as a log of zero or a mean of zero."
-    )
+    def shrunk(self, points: Array, decades: Array) -> Array:
+        """Each value moved toward its anchor by so many decades, laid out as points are."""
+        values, factors = self.coordinates.values(points), self.coordinates.split(10.0**-decades)
+        for key, anchor in self._anchors.items():
+            factor = np.where(np.abs(anchor) < 0.1 * np.abs(values[key]), factors[key], 1)
+            values[key] = anchor + (values[key] - anchor) * factor
+        moved = _finite(self.coordinates.points(values))
+        return np.where((decades > 0) & ~self.coordinates.hierarchical, moved, points)
+
+    def scales_at(self, points: Array) -> Array:
+        """On a linear coordinate, a value far smaller than its prior sets its own scale."""
+        small = self._linear & ~self.coordinates.hierarchical & (np.abs(points) < 1e-2 * self.scale)
+        return np.where(small & (points != 0), 10 * np.abs(points), self.scale)
+
+    def draw(self, count: int) -> Array:
+        """The kinds of start take turns."""
+        coordinates, rng, points = self.coordinates, self.rng, self.from_prior(count)
+        kind = np.arange(count) % 10
+        # A vague prior hardly ever draws a sensible value: pull some to the middle, some to one.
+        pulled, near_one, spread = (kind == 1) | (kind == 5), kind == 9, np.isin(kind, (2, 4, 7))
+        points[pulled] = self.middle + 0.4 * (points[pulled] - self.middle)
+        points[near_one] = rng.uniform(-2, 2, points[near_one].shape)
+        # Some starts shrink one or two parameters and some nearly all, alike in every group.
+        shape = (spread.sum(), coordinates.colours.max() + 1)
+        chance = shape[1] ** -rng.random((shape[0], 1))
+        decades = rng.uniform(0, DECADES, shape) * (rng.random(shape) < chance)
+        points[spread] = self.shrunk(points[spread], decades[:, coordinates.colours])
+        # Groups that start alike pick the same roles for parameters that could swap them.
+        pooled = coordinates.hierarchical & (
+            np.arange(coordinates.dimension) >= len(coordinates.spec.shared)
+        )
+        points[:, pooled] *= np.where(kind == 0, 0.3, 0)[:, None]
+        return points
+
+    def lines_through(self, point: Array, axes: Array) -> Array:
+        """(axes, points, dimension): the point, with one coordinate running through its prior and
+        down through the decades."""
+        draws = self.from_prior(2 * _SCAN)
+        decades = np.repeat(np.linspace(0, DECADES, _SCAN), 2)[:, None]
+        grid = np.vstack([draws[: _SCAN // 2], self.shrunk(draws, decades + 0 * draws)])
+        lines = np.tile(point, (len(axes), len(grid), 1))
+        for line, axis in zip(lines, axes, strict=True):
+            line[:, axis] = np.sort(grid[:, axis])
+        return lines
+
+    def within(self, bundle: BundleCore, count: int) -> Array:
+        """Prior draws whose inputs are moved well inside a bundle's region."""
+        values, region = self.coordinates.draw_values(self.rng, count), bundle.region
+        inputs = region.decode(region.draw(self.rng, count) * (1 if region.is_box else 0.3))
+        moved = {key: inputs[:, [i]] for i, key in enumerate(region.names) if key in values}
+        return self.coordinates.points(values | moved)

@@ -1,0 +1,78 @@
+"""A bundle cut down to one data set: a network for just what its cells read from the solution."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbundle._native import scratch
+from bayesbundle._types import Array, Arrays
+from bayesbundle.bundle.compiled import compile_layer, network_cost, pass_space
+from bayesbundle.bundle.emulator_kernel import Emulator as CompiledEmulator
+from bayesbundle.bundle.file import section
+from bayesbundle.bundle.network import Network
+from bayesbundle.bundle.network_kernel import SILU, Evaluator, View
+
+_VECTORS = ("centre", "whitening", "basis", "offset", "unit", "floor")
+
+
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """From inputs x, the quantities are
+
+        max(unit * sinh(offset + network(whitening @ (x - centre)) @ basis), floor)
+
+    so the network works on a log scale above each quantity's `unit`, and a linear one below. It
+    has no region: nothing that it says is believed without a solve.
+    """
+
+    centre: Array
+    whitening: Array
+    network: Network
+    basis: Array
+    offset: Array
+    unit: Array
+    floor: Array
+
+    def __call__(self, x: Array) -> Array:
+        """The plain twin of the kernel."""
+        outputs = self.network((x - self.centre) @ self.whitening.T) @ self.basis
+        return np.maximum(self.unit * np.sinh(self.offset + outputs), self.floor)
+
+    def to_arrays(self) -> Arrays:
+        layers = {f"layer.{i}": layer for i, layer in enumerate(self.network.layers)}
+        return layers | {key: getattr(self, key) for key in _VECTORS}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Emulator":
+        layers = section(arrays, "layer")
+        network = Network([layers[str(i)] for i in range(len(layers))])
+        return cls(network=network, **{key: arrays[key] for key in _VECTORS})
+
+    @property
+    def cost(self) -> float:
+        return network_cost(self.network) + self.basis.size / 8 + 12 * len(self.offset)
+
+    def compiled(self) -> CompiledEmulator:
+        """This thread's work space."""
+        d, count, view = len(self.centre), len(self.offset), _view(self)
+        widest = max(count, *(layer.shape[1] for layer in self.network.layers))
+        space = pass_space(view.n_layers + 1, widest, d)
+        return CompiledEmulator(
+            evaluator=Evaluator(d=d, encoded=scratch(d), encoded_bar=scratch(d), **space),
+            network=view,
+            n_outputs=count,
+            **{k: np.ascontiguousarray(getattr(self, k)) for k in _VECTORS if k != "basis"},
+            slopes=scratch(count),
+            spare=scratch(d),
+        )
+
+
+@functools.lru_cache(maxsize=8)
+def _view(emulator: Emulator) -> View:
+    *hidden, last = emulator.network.layers
+    basis = emulator.basis
+    # Folded into the last layer or kept as one more, whichever multiplies less.
+    ends = [last @ basis] if len(last) * basis.shape[1] <= last.size + basis.size else [last, basis]
+    layers = [*(compile_layer(x, SILU) for x in hidden), *map(compile_layer, ends)]
+    return View(n_layers=len(layers), layers=layers)

@@ -1,0 +1,1 @@
+"""The third stage: samplers, which draw with the network frozen."""

@@ -1,0 +1,58 @@
+"""Warm-up: its windows, and the metric that each one suggests."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.draw.ladder import Tuning
+from bayesbundle.inference.shape import Shape, matrix_power, nearest
+
+
+def windows(warmup: int) -> list[int]:
+    """The metric is updated after each but the last, which only settles the step size."""
+    last = max(warmup // 4, 1)
+    sizes, left, size = [], warmup - last, 20
+    while left > 0:
+        sizes.append(left if left < 3 * size else size)
+        left, size = left - sizes[-1], 2 * size
+    return [*sizes, last]
+
+
+def better_factor(factor: Array, offsets: Array, gradients: Array) -> Array:
+    """From draws, as offsets from their mode, and their gradients.
+
+    It is the geometric mean of the draws' covariance and the inverse of the gradients'
+    (Seyboldt, Carlson and Carpenter), which is exact for a Gaussian from very few draws.
+    """
+    shape = Shape(np.zeros(len(factor)), factor)
+    z, slopes = shape.standardise(offsets), shape.slopes(gradients)
+    spread, steepness = z.std(0), slopes.std(0)
+    usable = (spread > 0) & (steepness > 0)
+    scale = np.sqrt(np.where(usable, spread, 1) / np.where(usable, steepness, 1))
+    if factor.ndim == 1 or not usable.all():
+        return factor * scale
+
+    def covariance(x: Array) -> Array:
+        """Pulled toward its diagonal, by less as draws accumulate."""
+        x = x - x.mean(0)
+        moments = x.T @ x
+        return moments + np.diag(np.diag(moments)) * (0.2 * len(factor) + 1) / len(x)
+
+    draws, steep = covariance(z / scale), covariance(slopes * scale)
+    root, inverse_root = matrix_power(steep, 0.5), matrix_power(steep, -0.5)
+    return (factor * scale) @ inverse_root @ matrix_power(root @ draws @ root, 0.25)
+
+
+def pooled_steps(tuning: Tuning, results: Sequence[Arrays]) -> Tuning:
+    """After a window of each ladder."""
+    return replace(tuning, steps=np.exp(np.log([result["steps"] for result in results]).mean(0)))
+
+
+def pooled_factors(tuning: Tuning, results: Sequence[Arrays], modes: Sequence[Shape]) -> Tuning:
+    kept, slopes = (np.vstack([result[key] for result in results]) for key in ("kept", "slopes"))
+    if len(modes) > 1:
+        kept = kept - np.array([mode.centre for mode in modes])[nearest(modes, kept)]
+    parts = zip(tuning.factors, kept.swapaxes(0, 1), slopes.swapaxes(0, 1), strict=True)
+    return replace(tuning, factors=np.array([better_factor(*part) for part in parts]))

@@ -1,0 +1,121 @@
+"""emcee on the compiled log density.
+
+Walkers in one ensemble are not independent, so R-hat across them misleads. A chain here is a
+whole ensemble, and its draws are its walkers' thinned paths, laid end to end.
+"""
+
+import math
+from functools import partial
+
+import emcee
+import numpy as np
+
+from bayesbundle._threads import check_stop
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.draw.interface import Chains, Request, counts_of
+from bayesbundle.inference.jobs import JOB_COST, Jobs
+from bayesbundle.likelihood.target import Evaluator, Target
+
+# emcee's estimate of the autocorrelation time needs a run this many times as long.
+_LENGTHS = 50
+_FIRST_STEPS, _MOST_STEPS, _FRAMES = 300, 60_000, 500
+# What emcee's interpreter adds to the cost of a step.
+_STEP_COST = 4e5
+
+
+def _advance(
+    target: Target, walkers: Array, hops: bool, frames: int, stride: int, seed: int
+) -> Arrays:
+    """`points` (frames, walkers, dimension), `stride` steps apart."""
+    # DESnookerMove is left out: in emcee 3.1.6 it samples the wrong distribution.
+    moves = [(emcee.moves.DEMove(), 0.85), (emcee.moves.StretchMove(), 0.15)]
+    if hops:
+        # A whole difference between two walkers carries a third from one mode to another.
+        moves.append((emcee.moves.DEMove(gamma0=1.0), 0.3))
+    evaluator, points, levels = Evaluator(target), [], []
+    sampler = emcee.EnsembleSampler(*walkers.shape, evaluator.values, moves=moves, vectorize=True)
+    start = emcee.State(walkers.copy(), random_state=np.random.RandomState(seed).get_state())
+    options = {"thin_by": stride, "store": False, "skip_initial_state_check": True}
+    for state in sampler.sample(start, iterations=frames, **options):
+        check_stop()
+        points.append(state.coords.copy())
+        levels.append(state.log_prob.copy())
+    return {
+        "points": np.array(points),
+        "lp": np.array(levels),
+        "counts": counts_of(evaluator.context),
+        "cost": np.array(evaluator.cost + _STEP_COST * frames * stride),
+    }
+
+
+def _autocorrelation_time(paths: Array) -> float:
+    """In frames: the longest over coordinates, with every ensemble's walkers pooled."""
+    pooled = np.concatenate(list(paths[:, :, :16]), axis=1)
+    with np.errstate(all="ignore"):
+        times = emcee.autocorr.integrated_time(pooled, tol=0)
+    return max(float(np.nan_to_num(times, nan=len(pooled)).max()), 1.0)
+
+
+class _Ensembles:
+    def __init__(
+        self, target: Target, request: Request, rng: np.random.Generator, jobs: Jobs
+    ) -> None:
+        self.target, self.request, self.rng, self.jobs = target, request, rng, jobs
+        self.size = max(48, 4 * target.dimension)
+        homes = np.arange(self.size) % len(request.modes)
+        self.walkers = [request.starts(jobs, target, rng, homes) for _ in range(request.chains)]
+        self.step_cost, self.counts = JOB_COST / 5, 0 * counts_of(None)
+
+    def run(self, frames: int, stride: int, status: str) -> tuple[Array, Array]:
+        """Paths (chains, frames, walkers, dimension) and their log densities."""
+        paths, levels, hops = [], [], len(self.request.modes) > 1
+        while frames:
+            count = min(frames, max(int(JOB_COST / self.step_cost / stride), 1))
+            pairs = zip(
+                self.walkers, self.rng.integers(2**32, size=len(self.walkers)).tolist(), strict=True
+            )
+            results = self.jobs.run(
+                [partial(_advance, self.target, x, hops, count, stride, seed) for x, seed in pairs]
+            )
+            paths.append(np.array([result["points"] for result in results]))
+            levels.append(np.array([result["lp"] for result in results]))
+            self.walkers, frames = list(paths[-1][:, -1]), frames - count
+            self.counts += np.sum([result["counts"] for result in results], axis=0)
+            self.step_cost = float(results[0]["cost"].sum()) / (count * stride)
+            self.request.keep(Chains(paths[-1][:, -1], {"lp": levels[-1][:, -1]}, self.counts))
+            self.jobs.tell(status, frames * stride * self.step_cost * len(results))
+        return np.hstack(paths), np.hstack(levels)
+
+
+def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Jobs) -> Chains:
+    ensembles = _Ensembles(target, request, rng, jobs)
+    walkers, wanted = (
+        ensembles.size * request.chains,
+        math.ceil((request.draws or 0) / ensembles.size),
+    )
+    steps, spent, problems, status = _FIRST_STEPS, 0, [], "warming up"
+    # Each round that proves too short becomes warm-up for the next.
+    while True:
+        stride = max(steps // max(_FRAMES, wanted), 1)
+        frames = max(math.ceil(steps / stride), wanted)
+        paths, levels = ensembles.run(frames, stride, status)
+        tau = _autocorrelation_time(paths) * stride
+        needed = tau * max(_LENGTHS, 1.2 * request.goals[0].ess / walkers)
+        ess = walkers * frames * stride / tau
+        if spent and frames * stride >= needed:
+            break
+        spent, status = spent + steps, f"ESS {ess:,.0f}, {steps / tau:.0f} autocorrelation times"
+        if spent >= _MOST_STEPS:
+            problems.append(
+                f"emcee's chains are only {steps / tau:.0f} autocorrelation times long, and "
+                f"{_LENGTHS} are needed. Use the default sampler."
+            )
+            break
+        steps = min(int(max(1.3 * needed, steps)), 8 * steps, _MOST_STEPS)
+    count = wanted or min(int(frames * stride / tau) + 1, frames)
+    kept = np.linspace(0, frames - 1, count).astype(int)
+    points, levels = (
+        x[:, kept].swapaxes(1, 2).reshape(request.chains, -1, *x.shape[3:])[:, : request.draws]
+        for x in (paths, levels)
+    )
+    return Chains(points, {"lp": levels}, ensembles.counts, problems, ess)

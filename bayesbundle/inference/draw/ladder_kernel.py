@@ -1,0 +1,272 @@
+"""One ladder of tempered chains, with delayed acceptance: the network proposes, the solver decides.
+
+A move runs a reversible sequence of NUTS transitions and jumps on the chain's own density. If
+there is a judge, one evaluation of it accepts or rejects the end point (Christen and Fox 2005;
+Liu's surrogate transitions), so the chain has the judge's distribution whatever the network.
+Neighbouring rungs swap their points, evens and odds in turn (Syed et al. 2022).
+"""
+
+import math
+
+from bayesbundle._native import Address, Doubles, Struct, at, call, clear, copy, entry, kernel
+from bayesbundle.inference.draw.jump_kernel import Jumps
+from bayesbundle.inference.draw.nuts_kernel import (
+    ENERGY,
+    LEVEL,
+    LIKELIHOOD,
+    MAX_DEPTH,
+    NUMBERS,
+    Chain,
+    evaluate,
+    normals,
+    transform,
+    uniform,
+)
+
+STATS = ("lp", "energy", "tree_depth", "n_steps", "diverging", "acceptance_rate", "step_size")
+_N_STATS = len(STATS)
+# Kinds of move under a judge. Short trajectories get on where the network or the metric is poor.
+# Jumps and walks are blind: they use no network, and so free a chain from where it is wrong.
+LONG, SHORT, JUMP, WALK, KINDS = range(5)
+# The share of blind moves that are jumps, and how many after each trajectory are kept as examples.
+_JUMPING, BLIND_KEPT = 0.6, 1
+# With `jitter`, this share of moves takes steps shorter by up to this factor, and so passes
+# narrow necks. Only a divergence in spite of much shorter steps then shows an unreached one.
+_JITTERED, _SHORTEST, _MUCH_SHORTER = 0.25, 1 / 16, 1 / 4
+# The longest step: of any, and in a local metric, where it is not tuned but drawn.
+_LONGEST_STEP, _LOCAL_STEP = 2.0, 0.6
+
+
+class Ladder(Struct):
+    chain: Chain
+    transition: Address
+    judge: Address
+    judge_context: Address
+    jumps: Jumps
+    propose_jump: Address
+    lend_metric: Address
+    metric_ratio: Address
+    n_jumps: int
+    repeats: int
+    jitter: int
+    # Under a judge: the chance of a short trajectory, a long one's usual depth, and the blind
+    # moves that follow each.
+    short_chance: float
+    usual_depth: float
+    n_blind: int
+    # The acceptance rate that steps are tuned to, or zero to keep them.
+    acceptance: float
+
+    # For each rung. The first has a heat of one.
+    n_rungs: int
+    heats: Doubles
+    factors: Doubles
+    factors_transposed: Doubles
+    steps: Doubles
+    adaptations: Doubles
+    points: Doubles
+    priors: Doubles
+    likelihoods: Doubles
+    # Tries and expected successes: of each kind of move on the first rung, and of each swap.
+    moves: Doubles
+    swaps: Doubles
+
+    # If there is room, each solve is kept: [rung, log prior, log likelihood, point, entries].
+    examples: Doubles
+    n_examples: int
+    most_examples: int
+    entries: Doubles
+    n_entries: int
+    # The rung whose point is the chain's `current`, with its gradient, or -1.
+    loaded: int
+    judge_cost: float
+    stats: Doubles
+    trial: Doubles
+
+
+@kernel
+def _jump(s: Ladder) -> None:
+    c, d = s.chain, s.chain.d
+    moved = False
+    for _ in range(s.n_jumps):
+        call(s.propose_jump, (s.jumps, c, c.current, c.left))
+        gain = evaluate(c, c.left, 0) - c.current[2 * d + LEVEL] + s.jumps.log_ratio
+        if math.log(uniform(c)) < gain:
+            copy(c.left, c.current, 2 * d + NUMBERS)
+            moved = True
+    if moved:
+        evaluate(c, c.current, 1)
+
+
+@kernel
+def _own_metric(s: Ladder, k: int) -> None:
+    c = s.chain
+    first = k * (c.d * c.d if c.dense else c.d)
+    c.factor, c.factor_transposed = at(s.factors, first), at(s.factors_transposed, first)
+
+
+@kernel
+def _transition(s: Ladder, k: int, step: float, depth: int) -> float:
+    """Returns the acceptance rate."""
+    c, stats = s.chain, s.stats
+    call(s.transition, (c, step, depth))
+    rate = c.accepted / c.n_steps
+    if k == 0:
+        stats[1], stats[2], stats[5], stats[6] = c.current[2 * c.d + ENERGY], c.depth, rate, step
+        stats[3] += c.n_steps
+    return rate
+
+
+@kernel
+def _travel_far(s: Ladder, k: int) -> None:
+    """Move the chain's `current`. The sequence reads the same backward, so it is reversible."""
+    c, shrink = s.chain, 1.0
+    if s.jitter and uniform(c) < _JITTERED:
+        shrink = _SHORTEST ** uniform(c)
+    step = s.steps[k] * shrink
+    _jump(s)
+    for _ in range(s.repeats):
+        rate = _transition(s, k, step, MAX_DEPTH)
+        if k == 0 and c.diverged and (shrink < _MUCH_SHORTER or not s.jitter):
+            s.stats[4] = 1
+        if s.acceptance and shrink == 1:
+            # Robbins and Monro's rule, on the log of the step.
+            s.adaptations[k] += 1
+            change = 2 * (rate - s.acceptance) * (s.adaptations[k] + 2) ** -0.65
+            s.steps[k] = min(s.steps[k] * math.exp(change), _LONGEST_STEP)
+        _jump(s)
+
+
+@kernel
+def _travel_near(s: Ladder, k: int, point: Doubles) -> float:
+    """A short trajectory from `point`, in a local metric if there are any. Returns the log
+    Hastings ratio for that choice."""
+    c, depth = s.chain, 1 + int(uniform(s.chain) * s.usual_depth)
+    if not s.n_jumps:
+        _transition(s, k, s.steps[k], depth)
+        return 0.0
+    call(s.lend_metric, (s.jumps, c, point))
+    evaluate(c, c.current, 1)
+    _transition(s, k, _LOCAL_STEP * _SHORTEST ** uniform(c), max(depth, int(s.usual_depth) - 2))
+    call(s.metric_ratio, (s.jumps, c, c.current))
+    return s.jumps.log_ratio
+
+
+@kernel
+def _solve(s: Ladder, k: int, point: Doubles, kept: bool) -> None:
+    """Leave the judge's log prior and log likelihood in the chain's `out`."""
+    c, d, out = s.chain, s.chain.d, s.chain.out
+    call(s.judge, (s.judge_context, point, 0.0, 0, out, c.gradient))
+    s.judge_cost += out[2]
+    if kept and s.n_examples < s.most_examples and math.isfinite(out[0]):
+        row = at(s.examples, s.n_examples * (3 + d + s.n_entries))
+        row[0], row[1], row[2] = k, out[0], out[1]
+        copy(point, at(row, 3), d)
+        copy(s.entries, at(row, 3 + d), s.n_entries)
+        s.n_examples += 1
+
+
+@kernel
+def _decide(s: Ladder, k: int, kind: int, log_ratio: float, kept: bool) -> None:
+    """Accept or reject `trial`, whose log Hastings ratio is given."""
+    c, chance = s.chain, 0.0
+    if math.isfinite(log_ratio):
+        _solve(s, k, s.trial, kept)
+        gain = c.out[0] - s.priors[k] + c.heat * (c.out[1] - s.likelihoods[k])
+        chance = math.exp(min(gain + log_ratio, 0.0)) if math.isfinite(c.out[0]) else 0.0
+    if uniform(c) < chance:
+        copy(s.trial, at(s.points, k * c.d), c.d)
+        s.priors[k], s.likelihoods[k] = c.out[0], c.out[1]
+    if k == 0:
+        s.moves[2 * kind] += 1
+        s.moves[2 * kind + 1] += chance
+
+
+@kernel
+def _blind_move(s: Ladder, k: int, kept: bool) -> None:
+    """A jump, or a random walk of any length."""
+    c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
+    if s.n_jumps and uniform(c) < _JUMPING:
+        call(s.propose_jump, (s.jumps, c, point, s.trial))
+        _decide(s, k, JUMP, s.jumps.log_ratio, kept)
+        return
+    if s.n_jumps:
+        call(s.lend_metric, (s.jumps, c, point))
+    length = 3 / math.sqrt(d) * 0.03 ** (uniform(c) ** 2)
+    normals(c, c.spare)
+    transform(c.factor, c.spare, s.trial, d, c.dense)
+    for i in range(d):
+        s.trial[i] = point[i] + length * s.trial[i]
+    if s.n_jumps:
+        call(s.metric_ratio, (s.jumps, c, s.trial))
+    _decide(s, k, WALK, s.jumps.log_ratio if s.n_jumps else 0.0, kept)
+
+
+@kernel
+def _move(s: Ladder, k: int) -> None:
+    c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
+    c.heat = s.heats[k]
+    _own_metric(s, k)
+    if s.loaded != k:
+        copy(point, c.current, d)
+        evaluate(c, c.current, 1)
+    before, log_ratio = c.current[2 * d + LEVEL], -math.inf
+    kind = SHORT if (s.judge or s.jitter) and uniform(c) < s.short_chance else LONG
+    if math.isfinite(before) and kind == SHORT:
+        log_ratio = _travel_near(s, k, point)
+    elif math.isfinite(before):
+        _travel_far(s, k)
+        log_ratio = 0.0
+    s.loaded = -1
+    if s.judge:
+        copy(c.current, s.trial, d)
+        _decide(s, k, kind, log_ratio + before - c.current[2 * d + LEVEL], True)
+        for number in range(s.n_blind):
+            _blind_move(s, k, number < BLIND_KEPT)
+    elif math.log(uniform(c)) < log_ratio:
+        copy(c.current, point, d)
+        s.loaded, s.likelihoods[k] = k if kind == LONG else -1, c.current[2 * d + LIKELIHOOD]
+        s.priors[k] = c.current[2 * d + LEVEL] - c.heat * s.likelihoods[k]
+
+
+@kernel
+def _swap(s: Ladder, first: int) -> None:
+    d = s.chain.d
+    for k in range(first, s.n_rungs - 1, 2):
+        gain = (s.heats[k] - s.heats[k + 1]) * (s.likelihoods[k + 1] - s.likelihoods[k])
+        chance = math.exp(min(gain, 0.0))
+        s.swaps[2 * k] += 1
+        s.swaps[2 * k + 1] += chance
+        if uniform(s.chain) < chance:
+            for i in range(k * d, (k + 1) * d):
+                s.points[i], s.points[i + d] = s.points[i + d], s.points[i]
+            s.priors[k], s.priors[k + 1] = s.priors[k + 1], s.priors[k]
+            s.likelihoods[k], s.likelihoods[k + 1] = s.likelihoods[k + 1], s.likelihoods[k]
+            s.loaded = -1
+
+
+@entry
+def run(s: Ladder, count: int, thin: int, rungs: int, draws: Doubles, stats: Doubles) -> None:
+    """`count` draws of the first `rungs`, with `thin` sweeps to each. A sweep moves the first
+    rung and one of the others, so that half of the work goes to the draws themselves."""
+    c, d, heated = s.chain, s.chain.d, s.n_rungs - 1
+    for k in range(s.n_rungs):
+        if s.judge:
+            _solve(s, k, at(s.points, k * d), False)
+        else:
+            call(c.function, (c.context, at(s.points, k * d), 0.0, 0, c.out, c.gradient))
+        s.priors[k], s.likelihoods[k] = c.out[0], c.out[1]
+    s.loaded, s.n_examples, sweep = -1, 0, int(2 * heated * uniform(c))
+    for row in range(count):
+        s.stats = at(stats, row * _N_STATS)
+        clear(s.stats, _N_STATS)
+        for _ in range(thin):
+            if c.stop[0]:
+                return
+            if heated:
+                _move(s, 1 + sweep % heated)
+                _swap(s, sweep % 2)
+            _move(s, 0)
+            sweep += 1
+        s.stats[0] = s.priors[0] + s.likelihoods[0]
+        copy(s.points, at(draws, row * rungs * d), rungs * d)

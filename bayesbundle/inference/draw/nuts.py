@@ -1,0 +1,72 @@
+"""The default sampler: compiled NUTS, tempered and judged where the request says so."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.draw import ladder
+from bayesbundle.inference.draw.adaptation import pooled_factors, pooled_steps, windows
+from bayesbundle.inference.draw.interface import Chains, Request, run_until_enough
+from bayesbundle.inference.draw.ladder import Tuning
+from bayesbundle.inference.draw.ladder_kernel import STATS
+from bayesbundle.inference.jobs import JOB_COST, Jobs
+from bayesbundle.inference.mixture import Mixture
+from bayesbundle.likelihood.target import Target
+
+_KINDS = {"tree_depth": int, "n_steps": int, "diverging": bool}
+# The sweeps that show what one costs.
+_FIRST_SWEEPS = 20
+
+
+def chains_of(results: list[Arrays]) -> Chains:
+    stats = np.array([result["stats"] for result in results])
+    named: Arrays = {
+        key: stats[..., i].astype(_KINDS.get(key, float)) for i, key in enumerate(STATS)
+    }
+    draws = np.array([result["draws"].reshape(len(stats[0]), -1) for result in results])
+    return Chains(draws, named, np.sum([result["counts"] for result in results], axis=0))
+
+
+def warm_up(
+    target: Target, request: Request, rng: np.random.Generator, jobs: Jobs
+) -> tuple[Tuning, Array, float]:
+    """The tuning, the ladders' points, and what a sweep of one costs."""
+    if request.ladders:
+        (tuning, points), sizes = request.ladders, [request.warmup // 4]
+    else:
+        mixture = Mixture.of(request.modes) if len(request.modes) > 1 else None
+        tuning, sizes = Tuning.unheated(request.modes[0].factor, mixture), windows(request.warmup)
+        points = request.starts(jobs, target, rng, request.homes)[:, None]
+    tuning, cost_each = replace(tuning, acceptance=request.acceptance), JOB_COST / _FIRST_SWEEPS
+    for number, size in enumerate(sizes):
+        results: list[Arrays] = []
+        while size:
+            count, before = min(size, max(int(JOB_COST / cost_each), 1)), jobs.cost
+            last = jobs.run(ladder.adapting_jobs(target, request.judge, tuning, points, count, rng))
+            tuning, points = pooled_steps(tuning, last), np.array([r["points"] for r in last])
+            cost_each = (jobs.cost - before + 1) / count / len(points)
+            results, size = results + last, size - count
+            request.keep(chains_of(last))
+            left = size + sum(sizes[number + 1 :]) + request.first_draws / request.chains
+            jobs.tell("warming up", left * cost_each * len(points))
+        # The last window only settles the step size.
+        if number + 1 < len(sizes):
+            tuning = pooled_factors(tuning, results, request.modes)
+    return tuning, points, cost_each
+
+
+def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Jobs) -> Chains:
+    tuning, points, cost_each = warm_up(target, request, rng, jobs)
+
+    def advance(count: int, thin: int) -> Chains:
+        nonlocal points
+        draw = partial(ladder.draw, target, request.judge, tuning)
+        pairs = zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True)
+        results = jobs.run([partial(draw, own, count, thin, seed) for own, seed in pairs])
+        points = np.array([result["points"] for result in results])
+        return chains_of(results)
+
+    first = max(request.first_draws // request.chains, 100)
+    return run_until_enough(advance, request, first, cost_each, jobs)

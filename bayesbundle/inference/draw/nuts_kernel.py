@@ -1,0 +1,213 @@
+"""Multinomial NUTS (Betancourt 2017) in compiled code, reflecting at bounds.
+
+Libraries return to Python for each gradient or draw, which costs more than the gradient itself;
+the compiled ones are private or report no divergences.
+
+Momenta are standard normal, and the metric enters as `factor`, with covariance factor factor'.
+A transition is reversible, which delayed acceptance relies on.
+"""
+
+import math
+
+from bayesbundle._native import (
+    Address,
+    Doubles,
+    Ints,
+    Struct,
+    at,
+    call,
+    call_for_float,
+    copy,
+    dot,
+    entry,
+    kernel,
+)
+
+MAX_DEPTH = 10
+# A state is a position, its whitened gradient, these numbers, and a momentum.
+LEVEL, LIKELIHOOD, ENERGY, NUMBERS = range(4)
+_DIVERGENCE = 1000.0
+_MOST_BOUNCES = 100
+
+
+class Chain(Struct):
+    function: Address
+    context: Address
+    # NumPy's generator: double random(void *state).
+    random: Address
+    random_state: Address
+    stop: Ints
+    d: int
+    bounded: int
+    low: Doubles
+    high: Doubles
+    dense: int
+    factor: Doubles
+    factor_transposed: Doubles
+    heat: float
+
+    cost: float
+    depth: int
+    n_steps: int
+    diverged: int
+    accepted: float
+    current: Doubles
+    left: Doubles
+    right: Doubles
+    # A subtree is [its chosen state without momentum, first momentum, last, their sum, weight].
+    trees: Doubles
+    gradient: Doubles
+    spare: Doubles
+    out: Doubles
+
+
+@kernel
+def uniform(c: Chain) -> float:
+    return call_for_float(c.random, (c.random_state,))
+
+
+@kernel
+def normals(c: Chain, out: Doubles) -> None:
+    """Fill out[:d], and perhaps one more."""
+    for i in range(0, c.d, 2):
+        length, angle = math.sqrt(-2 * math.log(1 - uniform(c))), 2 * math.pi * uniform(c)
+        out[i], out[i + 1] = length * math.cos(angle), length * math.sin(angle)
+
+
+@kernel
+def transform(matrix: Doubles, x: Doubles, out: Doubles, d: int, dense: int) -> None:
+    for i in range(d):
+        out[i] = dot(at(matrix, i * d), x, d) if dense else matrix[i] * x[i]
+
+
+@kernel
+def evaluate(c: Chain, state: Doubles, with_gradient: int) -> float:
+    """At the state's position. Returns the log density."""
+    d = c.d
+    call(c.function, (c.context, state, c.heat, with_gradient, c.out, c.gradient))
+    state[2 * d + LEVEL], state[2 * d + LIKELIHOOD] = c.out[0], c.out[1]
+    c.cost += c.out[2] + 60 + (d * d if c.dense else 4 * d)
+    if with_gradient:
+        transform(c.factor_transposed, c.gradient, at(state, d), d, c.dense)
+    return c.out[0]
+
+
+@kernel
+def _drift(c: Chain, x: Doubles, p: Doubles, step: float) -> bool:
+    """Move x for the time `step`, bouncing off the bounds (Neal 2011, section 5.1)."""
+    d, velocity = c.d, c.spare
+    for _ in range(_MOST_BOUNCES):
+        transform(c.factor, p, velocity, d, c.dense)
+        share, wall = 1.0, -1
+        for i in range(d if c.bounded else 0):
+            move = step * velocity[i]
+            room = (c.high[i] if move > 0 else c.low[i]) - x[i]
+            if abs(room) < share * abs(move):
+                share, wall = abs(room / move), i
+        for i in range(d):
+            x[i] = min(max(x[i] + share * step * velocity[i], c.low[i]), c.high[i])
+        if wall < 0:
+            return True
+        step *= 1 - share
+        if c.dense:
+            normal = at(c.factor, wall * d)
+            along = 2 * velocity[wall] / dot(normal, normal, d)
+            for i in range(d):
+                p[i] -= along * normal[i]
+        else:
+            p[wall] = -p[wall]
+    return False
+
+
+@kernel
+def _leapfrog(c: Chain, state: Doubles, step: float) -> float:
+    """Returns the new energy."""
+    d = c.d
+    gradient, p = at(state, d), at(state, 2 * d + NUMBERS)
+    for i in range(d):
+        p[i] += 0.5 * step * gradient[i]
+    if not _drift(c, state, p, step):
+        return math.inf
+    level = evaluate(c, state, 1)
+    for i in range(d):
+        p[i] += 0.5 * step * gradient[i]
+    state[2 * d + ENERGY] = 0.5 * dot(p, p, d) - level
+    return state[2 * d + ENERGY]
+
+
+@kernel
+def _leaf(tree: Doubles, state: Doubles, weight: float, d: int) -> None:
+    first = 2 * d + NUMBERS
+    copy(state, tree, first + d)
+    for i in range(first, first + d):
+        tree[i + d] = tree[i + 2 * d] = state[i]
+    tree[first + 3 * d] = weight
+
+
+@kernel
+def _merge(c: Chain, old: Doubles, new: Doubles, favour_new: bool) -> bool:
+    """Append `new` to `old`. Returns whether the whole has yet to turn back."""
+    d, first = c.d, 2 * c.d + NUMBERS
+    last, total, weight = first + d, first + 2 * d, first + 3 * d
+    if uniform(c) * (old[weight] + (0.0 if favour_new else new[weight])) < new[weight]:
+        copy(new, old, first)
+    old[weight] += new[weight]
+    # Each half is also tested with the other's nearest point, or a turn at the seam is missed.
+    a = b = e = f = g = h = 0.0
+    for i in range(d):
+        whole = old[total + i] + new[total + i]
+        early, late = old[total + i] + new[first + i], new[total + i] + old[last + i]
+        a, b = a + whole * old[first + i], b + whole * new[last + i]
+        e, f = e + early * old[first + i], f + early * new[first + i]
+        g, h = g + late * old[last + i], h + late * new[last + i]
+        old[total + i], old[last + i] = whole, new[last + i]
+    return min(a, b, e, f, g, h) > 0
+
+
+@kernel
+def _grow(c: Chain, end: Doubles, step: float, energy: float) -> bool:
+    """Build 2^depth more states into the second subtree. Returns whether it may be used."""
+    size, top = 5 * c.d + NUMBERS + 1, 0
+    for leaf in range(1 << c.depth):
+        error = _leapfrog(c, end, step) - energy
+        c.n_steps += 1
+        if not error < _DIVERGENCE or c.stop[0]:
+            c.diverged = 1
+            return False
+        weight = math.exp(min(-error, 600.0))
+        c.accepted += min(weight, 1.0)
+        top += 1
+        _leaf(at(c.trees, top * size), end, weight, c.d)
+        # Each trailing one in the leaf's number completes a subtree.
+        pending = leaf
+        while pending & 1:
+            top, pending = top - 1, pending >> 1
+            if not _merge(c, at(c.trees, top * size), at(c.trees, (top + 1) * size), False):
+                return False
+    return True
+
+
+@entry
+def transition(c: Chain, step: float, most_depth: int) -> None:
+    """Move `current`, which must have been evaluated with its gradient."""
+    d, tree, first = c.d, c.trees, 2 * c.d + NUMBERS
+    p = at(c.current, first)
+    normals(c, p)
+    energy = c.current[2 * d + ENERGY] = 0.5 * dot(p, p, d) - c.current[2 * d + LEVEL]
+    copy(c.current, c.left, first + d)
+    copy(c.current, c.right, first + d)
+    _leaf(tree, c.current, 1.0, d)
+    c.depth, c.n_steps, c.diverged, c.accepted = 0, 0, 0, 0.0
+    heading = True
+    while c.depth < most_depth:
+        forward = uniform(c) < 0.5
+        if forward != heading:
+            heading = forward
+            for i in range(first, first + d):
+                tree[i], tree[i + d] = tree[i + d], tree[i]
+        if not _grow(c, c.right if forward else c.left, step if forward else -step, energy):
+            break
+        c.depth += 1
+        if not _merge(c, tree, at(tree, first + 3 * d + 1), True):
+            break
+    copy(tree, c.current, first)

@@ -1,0 +1,92 @@
+"""Pyro's NUTS on the compiled log density, which must have no bounds."""
+
+from functools import partial
+
+import numpy as np
+
+from bayesbundle._threads import check_stop
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.draw.adaptation import better_factor, windows
+from bayesbundle.inference.draw.interface import Chains, Request, counts_of, run_until_enough
+from bayesbundle.inference.jobs import Jobs
+from bayesbundle.inference.shape import Shape, nearest
+from bayesbundle.likelihood.target import Evaluator, Target
+from bayesbundle.pyro.nuts import run_chain
+
+# What Pyro's interpreter adds to the cost of a gradient.
+_STEP_COST = 5e5
+
+
+def _advance(
+    target: Target,
+    shape: Shape,
+    step: float,
+    acceptance: float | None,
+    count: int,
+    thin: int,
+    seed: int,
+) -> Arrays:
+    """From the shape's centre, in coordinates that it whitens. With `acceptance`, the step
+    adapts."""
+    evaluator = Evaluator(target)
+
+    def log_density(z: Array) -> tuple[Array, Array]:
+        check_stop()
+        value, gradient = evaluator.with_gradients(shape.place(z))
+        evaluator.cost += _STEP_COST
+        return value, shape.slopes(gradient)
+
+    z, diverging, step = run_chain(
+        log_density, target.dimension, step, acceptance, count * thin, seed
+    )
+    points = shape.place(z[thin - 1 :: thin])
+    levels, gradients = evaluator.with_gradients(points)
+    return {
+        "points": points,
+        "gradients": gradients,
+        "lp": levels,
+        "diverging": diverging.reshape(count, thin).max(1),
+        "step_size": np.full(count, step),
+        "counts": counts_of(evaluator.context),
+        "cost": np.array(evaluator.cost),
+    }
+
+
+def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Jobs) -> Chains:
+    points, factor, step = (
+        request.starts(jobs, target, rng, request.homes),
+        request.modes[0].factor,
+        0.5,
+    )
+
+    def advance(count: int, thin: int, acceptance: float | None = None) -> Arrays:
+        nonlocal points
+        pairs = zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True)
+        given = (step, acceptance, count, thin)
+        results = jobs.run(
+            [partial(_advance, target, Shape(x, factor), *given, seed) for x, seed in pairs]
+        )
+        both = {key: np.array([result[key] for result in results]) for key in results[0]}
+        points = both["points"][:, -1]
+        return both
+
+    def chains_of(found: Arrays) -> Chains:
+        stats = {key: found[key] for key in ("lp", "diverging", "step_size")}
+        return Chains(found["points"], stats, found["counts"].sum(0))
+
+    sizes = windows(request.warmup // 2)
+    for number, size in enumerate(sizes, 1):
+        jobs.tell("warming up", np.inf)
+        found = advance(size, 1, request.acceptance)
+        step = float(np.median(found["step_size"]))
+        request.keep(chains_of(found))
+        if number < len(sizes):
+            kept, gradients = (
+                found[key][:, size // 5 :].reshape(-1, len(factor))
+                for key in ("points", "gradients")
+            )
+            centres = np.array([mode.centre for mode in request.modes])
+            factor = better_factor(factor, kept - centres[nearest(request.modes, kept)], gradients)
+    first = max(int(1.5 * request.goals[0].ess) // request.chains, 100)
+    cost_each = float(found["cost"].mean()) / size
+    return run_until_enough(lambda *x: chains_of(advance(*x)), request, first, cost_each, jobs)

@@ -1,0 +1,1 @@
+"""The second stage: chains learn the posterior's shape, and a network learns from their solves."""

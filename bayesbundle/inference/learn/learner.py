@@ -1,0 +1,283 @@
+"""The choice of what the draws are taken on, and of what to do when they fall short."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayesbundle._threads import check_stop
+from bayesbundle._types import Array, Arrays
+from bayesbundle.bundle import file
+from bayesbundle.bundle.core import BundleCore
+from bayesbundle.inference.draw import nuts
+from bayesbundle.inference.draw.interface import Chains, Goal, Request
+from bayesbundle.inference.jobs import SECOND, Jobs
+from bayesbundle.inference.learn.rounds import NEGLIGIBLE_ERROR, Rounds
+from bayesbundle.inference.search.centring import centre_by_draws
+from bayesbundle.inference.search.locate import Located
+from bayesbundle.inference.settings import Settings
+from bayesbundle.inference.shape import Shape, reshaped
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.layout import layout_of
+from bayesbundle.likelihood.target import Target
+from bayesbundle.ode.solver import TIGHT
+from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
+from bayesbundle.posterior.core import MOST_DIVERGENT
+from bayesbundle.posterior.verify import Check
+from bayesbundle.training.local import ATTEMPTS
+
+# Heated rounds: what one spell of them may cost, and how many spells a fit may take.
+_SPELL_COST, _MOST_SPELLS = 200 * SECOND, 2
+# Heated chains run to the effort's ESS if that costs under the second of these, to an ample one
+# if it is cheap, and to the least that can be trusted at a high price.
+_AMPLE, _USUAL_COST, _LEAST = (
+    Goal(12_000, 30 * SECOND, 100),
+    300 * SECOND,
+    Goal(500, 700 * SECOND, 100),
+)
+# Their first look is at this many draws, which are thinned to be worth this much each.
+_FIRST_HEATED, _WORTH = 2000, 0.1
+_MOST_THIN = 20
+# Divergences are met with ever shorter steps. In warm-up, this share of them shows a hard problem.
+_ACCEPTANCES, _EARLY_DIVERGENCES = (0.8, 0.95, 0.99), 0.02
+_PILOT_WARMUP, _CENTRING_DRAWS = 80, 60
+# With gradients this cheap, a pilot on the solver takes a fraction of a second.
+_CHEAP_GRADIENT = 1.5e-4 * SECOND
+# Solves around the modes, and sweeps under the solver, that try a given bundle.
+_TRIAL_SOLVES, _TRIAL_SWEEPS = 100, 30
+
+
+def _bundle_around(coordinates: Coordinates, draws: Array, attempts: int, seed: int) -> Arrays:
+    try:
+        bundle, error = train_on_draws(
+            [(coordinates, draws)],
+            np.random.default_rng(seed),
+            lambda *_: check_stop(),
+            attempts=attempts,
+        )
+        content, reason = file.to_bytes(bundle), ""
+    except NoBundle as cause:
+        content, error, reason = b"", np.inf, str(cause)
+    texts = {"bundle": content, "reason": reason.encode()}
+    found = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
+    return found | {"error": np.array(error), "cost": np.array(SECOND)}
+
+
+class Learner:
+    """`keep` is handed the coordinates and the draws so far, in case time runs out."""
+
+    rounds: Rounds
+
+    def __init__(
+        self,
+        located: Located,
+        settings: Settings,
+        jobs: Jobs,
+        rng: np.random.Generator,
+        keep: Callable[[Coordinates, Chains], None] = lambda *_: None,
+    ) -> None:
+        self.located, self.settings, self.jobs, self.rng, self.keep = (
+            located,
+            settings,
+            jobs,
+            rng,
+            keep,
+        )
+        self.notes: list[str] = []
+        self._spells, self._sweeps_each, self._acceptances = 0, 1.0, list(_ACCEPTANCES)
+        coordinates, shapes = located.coordinates, [mode.shape for mode in located.modes]
+        # Pyro's NUTS cannot reflect at a bound.
+        boxed = coordinates if settings.sampler == "pyro" else coordinates.in_box()
+        self._start(boxed, [_moved(shape, coordinates, boxed) for shape in shapes])
+        if coordinates.hierarchical.any() and len(shapes) == 1:
+            boxed, draws = centre_by_draws(boxed, self.pilot(2, _CENTRING_DRAWS))
+            widths = draws.std(0) + 1e-12
+            start = Shape(draws[0], np.diag(widths) if shapes[0].dense else widths)
+            self._start(boxed, reshaped([start], draws))
+
+    def _start(self, coordinates: Coordinates, shapes: list[Shape]) -> None:
+        given = (self.jobs, self.rng, self.located.solve_cost, self.settings.chains)
+        self.rounds = Rounds(Density(coordinates), shapes, *given, partial(self.keep, coordinates))
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.rounds.exact.coordinates
+
+    @property
+    def _scale(self) -> Array:
+        """A typical distance under the priors."""
+        return np.minimum(self.located.scale, np.diff(self.coordinates.bounds, axis=0)[0] / 3)
+
+    def pilot(self, chains: int, count: int) -> Array:
+        """Draws that owe nothing to any network, by short chains on the solver."""
+        rounds = self.rounds
+        request = Request(
+            rounds.modes, rounds.anchors, chains, count, warmup=_PILOT_WARMUP, keep=rounds.keep
+        )
+        draws = nuts.sample(rounds.exact, request, self.rng, self.jobs).points.reshape(
+            chains * count, -1
+        )
+        rounds.modes, rounds.probes = reshaped(rounds.modes, draws), self.rng.permutation(draws)
+        rounds.tuning = replace(rounds.tuning, factors=rounds.modes[0].factor[None])
+        return rounds.probes
+
+    def learn(self, given: BundleCore | None) -> None:
+        rounds, effort, dataset = self.rounds, self.settings.effort, self.coordinates.dataset
+        if dataset.spec.local:
+            self.pilot(effort.pilot_chains, effort.pilot_draws)
+        if given:
+            self._try_bundle(given)
+        if self.settings.engine == "bundle" and effort.trains and not rounds.network:
+            self._train()
+        rough = rounds.learns and rounds.error > 2 * NEGLIGIBLE_ERROR
+        diverging = rounds.learns and rounds.history[-1].diverging.mean() > _EARLY_DIVERGENCES
+        if rough or (self._may_heat and (diverging or len(rounds.modes) > 1)):
+            self._temper()
+
+    def _try_bundle(self, bundle: BundleCore) -> None:
+        rounds, network = self.rounds, Density(self.coordinates, bundle)
+        if self.coordinates.spec.local:
+            rounds.try_network(network, rounds.solve(rounds.probes))
+        else:
+            rounds.try_network(network, rounds.survey(self._scale, _TRIAL_SOLVES))
+            if rounds.error <= USABLE_ERROR:
+                rounds.run(_TRIAL_SWEEPS)
+        if rounds.error > USABLE_ERROR:
+            self._set_aside(
+                f"A bundle was set aside: its log likelihood is off by {rounds.error:.2g} nats."
+            )
+
+    def _set_aside(self, note: str) -> None:
+        self.notes.append(note)
+        self.rounds.drop_network()
+
+    def _train(self) -> None:
+        """Groups with parameters of their own get a whole bundle, which learns from all of them
+        at once. Other models get an emulator, unless they are so easy that the whole bundle which
+        the result needs anyway will do."""
+        dataset, located = self.coordinates.dataset, self.located
+        spec, reason = dataset.spec, ""
+        if spec.priors.keys().isdisjoint(spec.system.inputs) or dataset.end == spec.start:
+            reason = "the solution depends on no parameter, or is never needed after the start"
+        elif spec.local:
+            reason = self._train_bundle(USABLE_ERROR, ATTEMPTS)
+        elif not any(part.seen for part in layout_of(dataset).parts):
+            reason = "no observation depends on a state"
+        else:
+            if (
+                len(located.modes) == 1
+                and not located.is_flat
+                and located.gradient_cost < _CHEAP_GRADIENT
+            ):
+                self.pilot(self.settings.effort.pilot_chains, self.settings.effort.pilot_draws)
+                self._train_bundle(NEGLIGIBLE_ERROR, 2)
+            if not self.rounds.network:
+                self.rounds.begin_emulator(self._scale)
+        if reason:
+            self.notes.append(f"The solver did the sampling, because {reason}.")
+
+    def _train_bundle(self, most_error: float, attempts: int) -> str:
+        """Around the pilot's draws. Returns why it cannot be used, if it cannot."""
+        rounds, seed = self.rounds, int(self.rng.integers(2**62))
+        trained = self.jobs.one(
+            partial(_bundle_around, self.coordinates, rounds.probes, attempts, seed)
+        )
+        reason, error = trained["reason"].tobytes().decode(), float(trained["error"])
+        if error > most_error:
+            return reason or f"training left an error of {error:.2g} nats in the log likelihood"
+        bundle = file.from_bytes(trained["bundle"].tobytes())
+        rounds.network, rounds.error = Density(self.coordinates, bundle), error
+        return ""
+
+    @property
+    def _may_heat(self) -> bool:
+        return self.settings.effort.heats and self.settings.sampler == "nuts"
+
+    @property
+    def judged(self) -> bool:
+        """Whether the solver accepts or rejects each of the network's moves."""
+        return bool(self._spells and self._may_heat and self.rounds.network)
+
+    def _temper(self) -> None:
+        rounds, ess = self.rounds, self.settings.effort.ess
+        self._spells += 1
+        self._sweeps_each = rounds.temper(ess, _SPELL_COST)
+        if rounds.network and not (
+            rounds.pays() if self._may_heat else rounds.error <= USABLE_ERROR
+        ):
+            self._set_aside(
+                "The solver did the sampling, because training left an error of "
+                f"{rounds.error:.2g} nats in the log likelihood."
+            )
+            if self._may_heat:
+                self._sweeps_each = rounds.temper(ess, _SPELL_COST)
+
+    def plan(self) -> tuple[Target, Request]:
+        """What to sample, and how."""
+        rounds, settings, effort = self.rounds, self.settings, self.settings.effort
+        request = Request(
+            rounds.modes,
+            rounds.anchors,
+            settings.chains,
+            settings.draws,
+            [Goal(effort.ess)],
+            effort.warmup,
+            self._acceptances[0],
+            rounds.keep,
+            # The solver's draws are too dear to take more than are likely to be needed.
+            effort.first_draws if rounds.network else min(effort.first_draws, 2 * effort.ess),
+        )
+        if self._spells and self._may_heat:
+            # A fixed number of draws should be worth about as much as on an easy problem.
+            thin = self._sweeps_each * (0.5 if settings.draws else _WORTH)
+            request = replace(
+                request,
+                goals=[Goal(effort.ess, _USUAL_COST, 100), _AMPLE, _LEAST],
+                first_draws=_FIRST_HEATED,
+                thin=int(np.clip(thin, 1, _MOST_THIN)),
+                judge=rounds.network and rounds.exact,
+                ladders=(rounds.tuning, rounds.points[: settings.chains]),
+            )
+        return rounds.network or rounds.exact, request
+
+    @property
+    def heats(self) -> list[float]:
+        """Of the final draws' rungs."""
+        return self.rounds.tuning.heats.tolist() if self._may_heat else [1.0]
+
+    def remedy(self, chains: Chains, check: Check, mixed: bool) -> Callable[[], object] | None:
+        """A way that costs more and assumes less, if the draws need one and one is left."""
+        can_temper = self._may_heat and self._spells < _MOST_SPELLS
+        if not check.passed:
+            if self.rounds.network and not self.judged:
+                return partial(self._distrust_network, check.reason)
+            return None if self.rounds.exact.rtol == TIGHT else partial(self._tighten, check.reason)
+        # Heated draws are too dear to repeat for divergences that the verdict allows.
+        if chains.diverging.mean() > MOST_DIVERGENT * (1 if self._spells else 0.25):
+            if can_temper and not self._spells and not self.coordinates.spec.local:
+                return self._temper
+            if len(self._acceptances) > 1:
+                return partial(self._acceptances.pop, 0)
+        return self._temper if can_temper and not mixed else None
+
+    def _distrust_network(self, reason: str) -> None:
+        if self._may_heat:
+            self.notes.append(f"The solver judged every move, because without that {reason}.")
+            self._temper()
+        else:
+            self._set_aside(f"A bundle failed verification and was set aside: {reason}.")
+
+    def _tighten(self, reason: str) -> None:
+        self.notes.append(f"The solver's tolerance was tightened, because {reason}.")
+        self.rounds.exact = replace(self.rounds.exact, rtol=TIGHT)
+
+
+def _moved(shape: Shape, old: Coordinates, new: Coordinates) -> Shape:
+    if not new.boxed:
+        return shape
+    centre = new.points(old.values(shape.centre))
+    return shape.stretched(
+        centre, np.exp(old.log_jacobians(shape.centre) - new.log_jacobians(centre))
+    )

@@ -1,0 +1,74 @@
+"""Setting up a ladder of heats, and tuning it and its moves from round to round."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.draw.ladder import Tuning
+from bayesbundle.inference.draw.ladder_kernel import JUMP, LONG, STATS
+
+RUNGS = 5
+# Neighbours are spaced to swap this often, down to this heat. Under the last rate they have parted.
+_SWAP_RATE, _HOTTEST, _PARTED = 0.3, 0.005, 0.01
+_MOST_REPEATS, _MOST_JUMPS, _MOST_BLIND = 6, 12, 40
+# Even beside a good network, this share of trajectories are short.
+_LEAST_SHORT = 0.4
+# Blind moves get their full share of the work when jumps succeed this often, and never less than
+# the second. Beside a dear solver and a network that is accepted this often, there are none.
+_GOOD_JUMPS, _LEAST_BLIND, _RELIABLE = 0.1, 0.2, 0.85
+
+
+def heated(tuning: Tuning, points: Array, tops: Array) -> tuple[Tuning, Array]:
+    """The first rung's tuning and points (chains, 1, d), with hotter rungs added. Those start at
+    the modes `tops` in turn."""
+    chains, _, d = points.shape
+    # The spacing that gives a Gaussian the wanted rate.
+    heats = np.exp(-2.1 / np.sqrt(d + 1) * np.arange(RUNGS))
+    factors, steps = (np.repeat(x[:1], RUNGS, 0) for x in (tuning.factors, tuning.steps))
+    others = tops[np.arange(chains * (RUNGS - 1)) % len(tops)].reshape(RUNGS - 1, chains, d)
+    points = np.hstack([points[:, :1], others.swapaxes(0, 1)])
+    return replace(tuning, heats=heats, factors=factors, steps=steps), points
+
+
+def respaced(tuning: Tuning, results: Sequence[Arrays]) -> tuple[Tuning, Array]:
+    """New heats, and the ladders' points. Where noise is a parameter, a hot chain can melt into a
+    state that fits nothing and never swaps again. It is then started anew from the rung below."""
+    points = np.array([result["points"] for result in results])
+    if len(tuning.heats) == 1:
+        return tuning, points
+    tries, successes = np.array([result["swaps"] for result in results]).transpose(2, 0, 1)
+    rates = (successes + _SWAP_RATE) / (tries + 1)
+    for chain, rung in np.argwhere(rates < _PARTED + _SWAP_RATE / (tries + 1)):
+        points[chain, rung + 1] = points[chain, rung]
+    gaps = -np.diff(np.log(tuning.heats)) * np.exp(rates.mean(0) - _SWAP_RATE)
+    gaps *= min(1, -np.log(_HOTTEST) / gaps.sum())
+    return replace(tuning, heats=np.exp(-np.cumsum([0, *gaps]))), points
+
+
+def acceptance_of(results: Sequence[Arrays], kind: int = LONG) -> float:
+    """How often the solver accepted one kind of move on the first rung."""
+    tries, successes = np.sum([result["moves"][kind] for result in results], axis=0)
+    return float(successes / tries) if tries else 0.0
+
+
+def rebalanced(
+    tuning: Tuning, results: Sequence[Arrays], solve_cost: float, network_cost: float
+) -> Tuning:
+    """Lean on the network as far as it has earned. Where a solve is dear, do as much work on the
+    network for each; where it is cheap, spend up to as much on blind moves as on trajectories."""
+    steps = np.vstack([result["stats"] for result in results])[:, STATS.index("n_steps")]
+    usual = float(np.quantile(steps, 0.75)) / tuning.repeats + 1
+    acceptance, solves = acceptance_of(results), usual * network_cost / solve_cost
+    blind_share = np.clip(acceptance_of(results, JUMP) / _GOOD_JUMPS, _LEAST_BLIND, 1)
+    return replace(
+        tuning,
+        short_chance=max(0.8 * (1 - acceptance) ** 2, _LEAST_SHORT),
+        usual_depth=float(np.log2(usual + 1)),
+        repeats=int(np.clip(acceptance / solves, 1, _MOST_REPEATS)),
+        n_jumps=int(np.clip(usual / 8, 1, _MOST_JUMPS)),
+        n_blind=int(
+            np.clip(blind_share * solves, acceptance < _RELIABLE or solves > 1, _MOST_BLIND)
+        ),
+    )

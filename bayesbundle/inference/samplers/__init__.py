@@ -1,1 +1,0 @@
-"""Samplers. Each sees a log density and nothing else."""

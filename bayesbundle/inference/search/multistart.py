@@ -1,0 +1,202 @@
+"""The search over a model's priors: which climbs to make, and when to stop."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array
+from bayesbundle.bundle.core import BundleCore
+from bayesbundle.inference.jobs import SECOND, Jobs
+from bayesbundle.inference.search.climb import Climbs, has_residuals
+from bayesbundle.inference.search.impossible import why_impossible
+from bayesbundle.inference.search.modes import distinct_modes
+from bayesbundle.inference.search.relaxed import early_parts, on_log_scale
+from bayesbundle.inference.search.starts import Starts
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import COST, LOG_DENSITY
+
+# Climbs that end within so many nats of the highest agree with it, and so many are enough.
+_AGREEMENT, ENOUGH_HITS = 1.0, 4
+# One round is enough if this share of its climbs agree on a top that is nowhere flat.
+_CLEAR_SHARE = 0.25
+# Otherwise the search goes on, for so many rounds or such a cost, and for the larger ones while
+# too few climbs agree.
+_PATIENT, _STUBBORN = (6, 16 * SECOND), (40, 240 * SECOND)
+# A top is flat along a coordinate if its width there is this share of the prior's.
+_FLAT = 0.4
+# Prior draws are full of solutions that take very many steps and fit nothing. Climbs give those
+# up early, and only then go on with the solver's own limit.
+_FEW_STEPS = 2500
+# Each start takes one of these routes in turn. No one of them does best on every problem.
+_DIRECT, _LOGS, _EARLY, _LBFGS = range(4)
+_ROUTES = np.array([_LOGS, _DIRECT, _EARLY, _LOGS, _DIRECT, _LBFGS, _EARLY])
+_GRADIENTS_A_CLIMB = 60
+
+
+class Search:
+    """Climbs in rounds of `count`. With a bundle as `hint`, some start in its region."""
+
+    def __init__(
+        self,
+        density: Density,
+        jobs: Jobs,
+        rng: np.random.Generator,
+        count: int,
+        patience: float = 1.0,
+        hint: BundleCore | None = None,
+    ) -> None:
+        self.density, self.jobs, self.patience, self.hint = density, jobs, patience, hint
+        self.starts, dataset = Starts(density.coordinates, rng), density.dataset
+        # Each group's own data pin its parameters down, and each climb costs more.
+        self.count = (
+            max(count // int(np.sqrt(len(dataset.groups))), 8) if dataset.spec.local else count
+        )
+        self.rounds: list[Climbs] = []
+        self.solve_cost: float | None = None
+        self.flat = np.zeros(density.dimension, bool)
+        self._quick = replace(density, most_steps=_FEW_STEPS)
+        relaxed = {_LOGS: on_log_scale(dataset), _EARLY: early_parts(dataset)}
+        self._relaxed = {
+            route: [
+                replace(self._quick, coordinates=replace(density.coordinates, dataset=part))
+                for part in parts
+            ]
+            for route, parts in relaxed.items()
+        }
+
+    @property
+    def points(self) -> Array:
+        return np.concatenate([climbs.points for climbs in self.rounds])
+
+    @property
+    def heights(self) -> Array:
+        return np.concatenate([climbs.heights for climbs in self.rounds])
+
+    @property
+    def hits(self) -> int:
+        return int(np.sum(self.heights > self.heights.max() - _AGREEMENT))
+
+    @property
+    def gradient_cost(self) -> float:
+        return (self.solve_cost or 0) * (1 + len(self.density.dataset.spec.system.inputs))
+
+    @property
+    def climb_cost(self) -> float:
+        return _GRADIENTS_A_CLIMB * self.gradient_cost
+
+    def best(self) -> Array:
+        """The highest point so far, or any start before there is one."""
+        return self.points[np.argmax(self.heights)] if self.rounds else self.starts.middle
+
+    def run(self) -> None:
+        began, scanned, found_in, top = self.jobs.cost, -np.inf, 0, -np.inf
+        most_rounds = max(int(_STUBBORN[0] * self.patience), 2)
+        for number in range(1, most_rounds + 1):
+            self._climb(self._candidates(), _ROUTES)
+            if not np.isfinite(self.heights.max()):
+                if number < _PATIENT[0]:
+                    continue
+                break
+            flat = self.flat = self._flat_coordinates()
+            if flat.any() and self.heights.max() > scanned + _AGREEMENT:
+                scanned = self.heights.max()
+                self._scan(flat)
+            if self.heights.max() > top + _AGREEMENT:
+                top, found_in = self.heights.max(), number
+            clear = self.hits >= _CLEAR_SHARE * len(self.heights) and not flat.any()
+            # A top that came late suggests that others may.
+            settled = self.hits >= ENOUGH_HITS and number >= 2 * found_in - 1
+            rounds, cost = _PATIENT if settled else _STUBBORN
+            spent = self.jobs.cost - began
+            if (
+                (clear and settled)
+                or number >= rounds * self.patience
+                or spent > cost * self.patience
+            ):
+                break
+        if not np.isfinite(self.heights.max()):
+            raise InputError(
+                f"{self.density.dataset.spec.source}: the likelihood has no finite gradient at any "
+                "prior draw. Look for a root, power or log of something that is zero."
+            )
+
+    def _candidates(self) -> Climbs:
+        """The best of many starts, and as many that are merely possible."""
+        count = self.count
+        for density, size in ((self._quick, 4 * count), (self.density, 100 * count)):
+            self.jobs.tell(self._status(), count * self.climb_cost or np.inf)
+            points = self.starts.draw(size)
+            if self.hint is not None:
+                points[: count // 4] = self.starts.within(self.hint, count // 4)
+            out = self.jobs.evaluate(density, points, self.solve_cost)
+            heights = out[:, LOG_DENSITY]
+            possible = np.flatnonzero(np.isfinite(heights))
+            if len(possible):
+                self.solve_cost = self.solve_cost or float(out[possible, COST].mean())
+                best = possible[np.argsort(-heights[possible], kind="stable")[: count // 3]]
+                rows = list(dict.fromkeys([*best, *possible]))[:count]
+                return Climbs(points[rows], self.starts.scales_at(points[rows]), heights[rows])
+        raise InputError(why_impossible(self.density.coordinates, self.starts.rng))
+
+    def _status(self) -> str:
+        if not self.rounds:
+            return "first climbs"
+        return f"{self.hits} of {len(self.heights)} climbs reached the best top"
+
+    def _climb(self, climbs: Climbs, routes: Array) -> None:
+        self.jobs.tell(self._status(), len(climbs.points) * self.climb_cost)
+        self.rounds.append(climbs)
+        route, newton = np.resize(routes, len(climbs.points)), has_residuals(self.density)
+
+        def run(on: Climbs, target: Density, rows: Array, steps: int, **options: float) -> None:
+            cost = self.climb_cost * min(steps / 100, 1)
+            options = {"newton": newton, "tolerance": 1e-2} | options
+            on.run(self.jobs, target, rows=rows, steps=steps, cost_each=cost, **options)  # type: ignore[arg-type]
+
+        # Heights on an easier data set are not the posterior's, so these are kept apart.
+        easier = Climbs(climbs.points, climbs.scales)
+        for key, steps in ((_LOGS, 60), (_EARLY, 15)):
+            for target in self._relaxed[key]:
+                run(easier, target, route == key, steps)
+        climbs.points = easier.points
+        run(climbs, self._quick, route == _LBFGS, 40, newton=False)
+        run(climbs, self._quick, route >= 0, 150 if newton else 400, tolerance=1e-3)
+        # The other method gets past what stalls the first: a kink, or a poor Gauss-Newton matrix.
+        leading = climbs.heights >= self.heights.max() - 3 * _AGREEMENT
+        run(
+            climbs,
+            self.density,
+            leading | np.isinf(climbs.heights),
+            20,
+            newton=False,
+            tolerance=1e-3,
+        )
+
+    def _flat_coordinates(self) -> Array:
+        """Those of the shared parameters along which the data do not hold the highest top."""
+        coordinates, scale, best = self.density.coordinates, self.starts.scale, self.best()[None]
+        given = (best, self.heights.max(keepdims=True), scale, coordinates.colours, 1.0)
+        (mode,) = distinct_modes(self.jobs, self.density, *given)
+        shared = np.arange(len(scale)) < len(coordinates.spec.shared)
+        return shared & (mode.shape.widths > _FLAT * scale)
+
+    def _scan(self, flat: Array) -> None:
+        """A plateau is not a mode. Look along each flat coordinate through the whole prior and
+        down through the decades, and climb from any other rise."""
+        lines = self.starts.lines_through(self.best(), np.flatnonzero(flat))
+        points = lines.reshape(-1, len(flat))
+        heights = self.jobs.log_densities(self._quick, points, self.solve_cost)
+        levels = heights.reshape(lines.shape[:2])
+        sides = np.pad(levels, [(0, 0), (1, 1)], constant_values=-np.inf)
+        rises = (levels >= sides[:, :-2]) & (levels > sides[:, 2:])
+        # Only what stands out from where the plateau itself lies.
+        rises &= np.abs(levels - self.heights.max()) > _AGREEMENT
+        rows = np.flatnonzero(rises)
+        rows = rows[np.argsort(-heights[rows], kind="stable")][: self.count // 4]
+        if len(rows):
+            climbs = Climbs(points[rows], self.starts.scales_at(points[rows]), heights[rows])
+            before = self.heights.max()
+            self._climb(climbs, np.array([_DIRECT]))
+            # Those that went back to the plateau are no new witnesses for it.
+            climbs.heights[np.abs(climbs.heights - before) < _AGREEMENT] = -np.inf

@@ -1,0 +1,1 @@
+"""The last stage: whatever could still make the draws wrong, and the evidence."""

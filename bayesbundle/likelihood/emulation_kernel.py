@@ -1,0 +1,64 @@
+"""The log posterior and its gradient, with an emulator in the solver's place."""
+
+import math
+
+from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, clear, dot, entry
+from bayesbundle.likelihood.density_kernel import Block, Context, constrain, constrain_back, observe
+
+
+class Emulation(Struct):
+    # For the priors. It has one group, since all share their parameters.
+    context: Context
+    forward: Address
+    backward: Address
+    emulator: Address
+    # The coordinates that the emulator takes.
+    n_inputs: int
+    inputs: Ints
+    n_groups: int
+    n_blocks: int
+    blocks: list[Block]
+    cost: float
+
+    by_bundle: int
+    x: Doubles
+    quantities: Doubles
+    quantities_bar: Doubles
+
+
+@entry
+def log_density(
+    e: Emulation, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+) -> None:
+    """The function of a `Target`."""
+    c = e.context
+    log_prior, log_likelihood, first = constrain(c, q, c.values), 0.0, 0
+    out[0], out[1], out[2] = -math.inf, -math.inf, e.cost
+    if not math.isfinite(log_prior):
+        return
+    for i in range(e.n_inputs):
+        e.x[i] = q[e.inputs[i]]
+    call(e.forward, (e.emulator, e.x, e.quantities))
+    e.by_bundle += e.n_groups
+    clear(c.values_bar, c.n_values)
+    for b in range(e.n_blocks):
+        block = e.blocks[b]
+        count, seen, seen_bar = (
+            block.first_cell[e.n_groups],
+            at(e.quantities, first),
+            at(e.quantities_bar, first),
+        )
+        log_likelihood += observe(block, 0, count, c.values, seen, c.sums, seen_bar)
+        for i in range(c.n_values):
+            c.values_bar[i] += heat * c.sums[1 + i]
+        first += count * block.n_seen
+    if not math.isfinite(log_likelihood):
+        return
+    if with_gradient:
+        constrain_back(c, q, grad)
+        call(e.backward, (e.emulator, e.quantities_bar, e.x))
+        for i in range(e.n_inputs):
+            grad[e.inputs[i]] += heat * e.x[i]
+        if not math.isfinite(dot(grad, grad, c.dimension)):
+            return
+    out[0], out[1] = log_prior + heat * log_likelihood, log_likelihood

@@ -1,0 +1,40 @@
+"""A density's Gauss-Newton matrix, for climbing and for the shape of a mode."""
+
+import numpy as np
+
+from bayesbundle._native import scratch
+from bayesbundle._types import Array
+from bayesbundle.likelihood import information_kernel
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.information_kernel import Information
+from bayesbundle.likelihood.layout import layout_of
+from bayesbundle.likelihood.target import COST, N_OUT
+
+
+def make_information(density: Density) -> Information:
+    """This thread's work space. The density must have no bundle."""
+    context, d = density.context(), density.dimension
+    blocks, n_local = layout_of(density.dataset).information_blocks, len(density.dataset.spec.local)
+    colours = context.n_shared + n_local
+    information = Information(
+        log_density=density.function,
+        context=context,
+        blocks=blocks,
+        n_local=n_local,
+        slopes=scratch(colours * context.n_groups * context.n_values),
+        matrix=scratch(d * d),
+        rows=scratch(max(block.n_rows * (context.n_values + block.n_seen) for block in blocks)),
+        row=scratch(colours),
+        moved=scratch(d),
+        spare=scratch(d),
+    )
+    context.add_information, context.information = information_kernel.add_group, information
+    return information
+
+
+def information_at(density: Density, point: Array) -> tuple[Array, float]:
+    """The matrix, and what it cost."""
+    information, d = make_information(density), density.dimension
+    point, out = np.ascontiguousarray(point, float), np.zeros(N_OUT)
+    information_kernel.evaluate(information, point, out, np.zeros(d))
+    return information.matrix.reshape(d, d), float(out[COST])

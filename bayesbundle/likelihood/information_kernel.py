@@ -1,0 +1,111 @@
+"""The Gauss-Newton approximation to minus the log posterior's Hessian.
+
+It is J'J over the cells, where J comes from the solver's sensitivities, plus a diagonal for the
+priors and the coordinates' own curvature. It only steers, so slopes by differences will do.
+"""
+
+import math
+
+from bayesbundle._native import Address, Doubles, Struct, at, call, clear, copy, entry, kernel
+from bayesbundle.likelihood.density_kernel import Block, Context, constrain, constrain_back
+
+_STEP = 1e-6
+
+
+class Information(Struct):
+    log_density: Address
+    context: Context
+    blocks: list[Block]
+    n_local: int
+    # (colours, groups, values): the slope of each value in the coordinate of each colour.
+    slopes: Doubles
+    # (dimension, dimension): the result.
+    matrix: Doubles
+    rows: Doubles
+    row: Doubles
+    moved: Doubles
+    spare: Doubles
+
+
+@kernel
+def _coordinate(f: Information, colour: int, g: int) -> int:
+    return colour if colour < f.context.n_shared else colour + g * f.n_local
+
+
+@kernel
+def _move(f: Information, q: Doubles, colour: int) -> None:
+    """`moved` is q with every coordinate of one colour nudged."""
+    copy(q, f.moved, f.context.dimension)
+    for g in range(f.context.n_groups):
+        i = _coordinate(f, colour, g)
+        f.moved[i] = q[i] + _STEP * (1 + abs(q[i]))
+
+
+@kernel
+def _add_row(f: Information, g: int, by_value: Doubles) -> None:
+    c, row, probe = f.context, f.row, 0.0
+    colours = c.n_shared + f.n_local
+    for j in range(colours):
+        slopes, total = at(f.slopes, (j * c.n_groups + g) * c.n_values), 0.0
+        for v in range(c.n_values):
+            if slopes[v] != 0:
+                total += slopes[v] * by_value[v]
+        row[j] = total
+        probe += total * total
+    if not math.isfinite(probe):
+        return
+    for j in range(colours):
+        if row[j] != 0:
+            line = at(f.matrix, _coordinate(f, j, g) * c.dimension)
+            for k in range(colours):
+                line[_coordinate(f, k, g)] += row[j] * row[k]
+
+
+@entry
+def add_group(f: Information, c: Context, g: int) -> None:
+    """While the group's sensitivities are in the context."""
+    experiment, w = c.experiments[g], c.work
+    x, values = at(c.x, experiment.first_entry), at(c.values, g * c.n_values)
+    for b in range(c.n_blocks):
+        block = f.blocks[b]
+        for cell in range(block.first_cell[g], block.first_cell[g + 1]):
+            entries = at(block.entries, cell * block.n_seen)
+            for s in range(block.n_seen):
+                c.seen[s] = x[entries[s]]
+            data = at(block.data, cell * block.n_data)
+            call(block.routine, (1, values, data, c.seen, c.sums, f.rows))
+            for r in range(block.n_rows):
+                row = at(f.rows, r * (c.n_values + block.n_seen))
+                for s in range(block.n_seen):
+                    where = experiment.time[entries[s]] * w.size + experiment.state[entries[s]]
+                    for j in range(w.m):
+                        row[j] += row[c.n_values + s] * c.solution[where + (1 + j) * w.n]
+                _add_row(f, g, row)
+
+
+@entry
+def evaluate(f: Information, q: Doubles, out: Doubles, grad: Doubles) -> None:
+    """As a target's function with a gradient, and fill `matrix`."""
+    c = f.context
+    d, size, colours = c.dimension, c.n_groups * c.n_values, c.n_shared + f.n_local
+    constrain(c, q, c.values)
+    for j in range(colours):
+        slopes = at(f.slopes, j * size)
+        _move(f, q, j)
+        constrain(c, f.moved, slopes)
+        for g in range(c.n_groups):
+            i = _coordinate(f, j, g)
+            for v in range(g * c.n_values, (g + 1) * c.n_values):
+                slopes[v] = (slopes[v] - c.values[v]) / (f.moved[i] - q[i])
+    clear(f.matrix, d * d)
+    call(f.log_density, (c, q, 1.0, 1, out, grad))
+    if not math.isfinite(out[0]):
+        return
+    for j in range(colours):
+        _move(f, q, j)
+        constrain_back(c, f.moved, f.spare)
+        for g in range(1 if j < c.n_shared else c.n_groups):
+            i = _coordinate(f, j, g)
+            curvature = abs(f.spare[i] - grad[i]) / (f.moved[i] - q[i])
+            if math.isfinite(curvature):
+                f.matrix[i * d + i] += curvature

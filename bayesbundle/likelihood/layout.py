@@ -1,0 +1,102 @@
+"""A data set as the kernels read it."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.expressions.arrays import evaluate_stacked
+from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
+from bayesbundle.likelihood.density_kernel import Block, Experiment
+from bayesbundle.likelihood.routines import CellRoutine, information_routine, likelihood_routine
+from bayesbundle.model.spec import earlier
+from bayesbundle.ode.solver import make_course
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Those of one column that are censored alike, ordered by group. Each looks at the states
+    `seen`, which are its `entries` (cells, seen) among those of all groups."""
+
+    series: Series
+    limit: int
+    group: Array
+    data: dict[str, Array]
+    seen: tuple[str, ...]
+    entries: Array
+
+
+def _parts(dataset: Dataset, span: int) -> Iterator[Cells]:
+    """With each entry as a number that orders them by group, time and state."""
+    n, states = len(dataset.spec.system.states), dataset.spec.system.states
+    known = {(earlier(x) if lag else x): (i, lag) for i, x in enumerate(states) for lag in (0, 1)}
+    for series in dataset.series:
+        seen = tuple(key for key in known if key in series.distribution.names)
+        state, lag = np.array([known[key] for key in seen], np.int64).reshape(-1, 2).T
+        # Sorted in full, so that the table's order cannot change a sum's rounding.
+        order = np.lexsort((*series.data.values(), series.time, series.group))
+        for limit in np.unique(series.data[LIMIT]):
+            chosen = order[series.data[LIMIT][order] == limit]
+            group, time = series.group[chosen], np.maximum(series.time[chosen, None] - lag, 0)
+            data = {key: values[chosen] for key, values in series.data.items()}
+            keys = group[:, None] * span + time * n + state
+            yield Cells(series, int(limit), group, data, seen, keys)
+
+
+class Layout:
+    """An entry is a (group, time, state) that some cell looks at. `cost` is that of all cells."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self.spec, n = dataset.spec, len(dataset.spec.system.states)
+        span = n * max(len(group.times) for group in dataset.groups)
+        self.parts = list(_parts(dataset, span))
+        keys = np.unique(np.concatenate([part.entries.ravel() for part in self.parts]))
+        self.n_entries = len(keys)
+        self._first = np.searchsorted(keys, np.arange(len(dataset.groups) + 1) * span)
+        for part in self.parts:
+            part.entries[:] = np.searchsorted(keys, part.entries)
+        self.experiments = []
+        for g, group in enumerate(dataset.groups):
+            time, state = np.divmod(keys[self._first[g] : self._first[g + 1]] % span, n)
+            self.experiments.append(
+                Experiment(
+                    course=make_course(group.times, group.schedule),
+                    first_entry=self._first[g],
+                    n_entries=len(time),
+                    time=time,
+                    state=state,
+                )
+            )
+        codes = [
+            likelihood_routine(self.spec, part.series.log_likelihood_of(part.limit), part.seen)
+            for part in self.parts
+        ]
+        pairs = list(zip(self.parts, codes, strict=True))
+        self.blocks = [self.block(part, code, len(part.seen)) for part, code in pairs]
+        self.cost = sum(len(part.group) * code.cost for part, code in pairs)
+
+    def block(self, part: Cells, code: CellRoutine, n_seen: int, n_rows: int = 0) -> Block:
+        return Block(
+            routine=code.routine,
+            n_data=len(code.data),
+            n_seen=n_seen,
+            n_rows=n_rows,
+            first_cell=np.searchsorted(part.group, np.arange(len(self._first))),
+            data=np.ascontiguousarray(evaluate_stacked(code.data, part.data)),
+            entries=part.entries - self._first[part.group, None],
+        )
+
+    @functools.cached_property
+    def information_blocks(self) -> list[Block]:
+        blocks = []
+        for part in self.parts:
+            rows = tuple(part.series.information_of(part.limit))
+            code = information_routine(self.spec, rows, part.seen)
+            blocks.append(self.block(part, code, len(part.seen), len(rows)))
+        return blocks
+
+
+# Every thread and every density shares a data set's layout.
+layout_of = functools.lru_cache(maxsize=16)(Layout)

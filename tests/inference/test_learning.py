@@ -1,0 +1,164 @@
+"""Fits that learn an emulator while they sample, with modes, heat and evidence."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayesbundle as bb
+from bayesbundle.inference.draw import ladder
+from bayesbundle.inference.learn import examples, learner, rounds
+from bayesbundle.inference.verify.evidence import bridge
+from tests.problems import (
+    DECAY,
+    ERRORS,
+    SEED,
+    assert_matches,
+    decay_answer,
+    decay_data,
+    decay_model,
+    log_integral,
+    quadrature,
+)
+
+T, Y = decay_data().to_numpy().T
+X0 = stats.truncnorm(-5 / 3, np.inf, 5, 3)
+
+
+def log_likelihood(k, x0):
+    return stats.norm(x0 * np.exp(-k * T), 0.3).logpdf(Y).sum(-1)
+
+
+def assert_evidence(posterior, expected):
+    found, error = posterior.run["log_evidence"], posterior.run["log_evidence_se"]
+    assert abs(found - expected) < ERRORS * error < 0.1
+
+
+def spoiled(fault):
+    train = examples.train_emulator
+
+    def untrained(old, solves, width, steps, seed):
+        emulator = train(None, solves, width, 0, seed)
+        emulator.network.layers[-1][:] = 0
+        return emulator
+
+    def wrong(old, solves, width, steps, seed):
+        emulator = train(None, solves, width, 50, seed)
+        return replace(emulator, centre=emulator.centre + 1.5 * solves.inputs.std(0))
+
+    return {"untrained": untrained, "wrong": wrong}[fault]
+
+
+@pytest.mark.parametrize("fault", ["untrained", "wrong"])
+def test_a_useless_network_costs_acceptance_and_not_correctness(monkeypatch, fault):
+    monkeypatch.setattr(examples, "train_emulator", spoiled(fault))
+    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+    monkeypatch.setattr(rounds.Rounds, "pays", lambda _: True)
+    posterior = bb.fit(decay_model(), decay_data())
+    assert (posterior.run["engine"], posterior.run["delayed_acceptance"]) == ("bundle", True)
+    assert_matches(posterior, decay_answer(decay_data()))
+
+
+def test_the_solver_takes_over_from_a_network_that_does_not_pay(monkeypatch):
+    monkeypatch.setattr(examples, "train_emulator", spoiled("untrained"))
+    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+    posterior = bb.fit(decay_model(), decay_data())
+    assert (posterior.run["engine"], posterior.bundle) == ("solver", None)
+    assert_matches(posterior, decay_answer(decay_data()))
+
+
+def test_an_easy_problem_needs_no_heat_and_no_solve_for_each_draw(monkeypatch, tmp_path):
+    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+    posterior = bb.fit(decay_model(), decay_data(), evidence=True)
+    assert (posterior.run["heats"], posterior.run["bundle_share"]) == ([1], 1)
+    assert_matches(posterior, decay_answer(decay_data()))
+
+    def log_joint(k, x0):
+        return log_likelihood(k, x0) + (stats.lognorm(1).logpdf(k) + X0.logpdf(x0))[..., 0]
+
+    assert_evidence(posterior, log_integral(log_joint, k=(0.1, 2), x0=(2, 8)))
+    assert "The log evidence is" in repr(posterior)
+
+    # The bundle is whole though an emulator sampled: any state, at any time.
+    k, x0, t = posterior["k"][0, :50], posterior["x0"][0, :50], np.array([0.123, 4.9])
+    states = posterior.bundle(t, k=k, x0=x0)[..., 0]
+    np.testing.assert_allclose(states, x0[:, None] * np.exp(-k[:, None] * t), atol=0.01)
+    with pytest.raises(bb.InputError, match="outside"):
+        posterior.bundle(t, k=50.0, x0=5.0)
+    posterior.save(tmp_path)
+    assert bb.Bundle.load(tmp_path / "bundle.safetensors").error == posterior.bundle.error
+
+
+def two_modes(mean=0.0, squeeze=1):
+    """The rate is r^2, or (squeeze r)^2 where r is negative, which makes that mode narrower."""
+    priors = {"x0": DECAY["priors"]["x0"], "r": f"Normal({mean}, 1)"}
+    return decay_model(definitions={"k": f"where(r < 0, {squeeze}*r, r)^2"}, priors=priors)
+
+
+@pytest.mark.parametrize(
+    ("mean", "squeeze", "engine"), [(0, 1, "bundle"), (0.8, 4, "bundle"), (-2, 20, "solver")]
+)
+def test_unequal_modes_get_their_true_weights_and_evidence(mean, squeeze, engine):
+    def log_joint(r, x0):
+        prior = stats.norm(mean, 1).logpdf(r) + X0.logpdf(x0)
+        return log_likelihood(np.where(r < 0, squeeze * r, r) ** 2, x0) + prior[..., 0]
+
+    sides = ((-1.3 / squeeze, -0.4 / squeeze), (0.4, 1.3))
+    masses = [log_integral(log_joint, r=side, x0=(3, 7)) for side in sides]
+    weight = np.exp(masses[0] - np.logaddexp(*masses))
+    posterior = bb.fit(two_modes(mean, squeeze), decay_data(), evidence=True, engine=engine)
+    assert posterior.trustworthy, posterior.verdict
+    error = np.sqrt(weight * (1 - weight) / posterior.summary().loc["r", "ess_bulk"])
+    assert abs(np.mean(posterior["r"] < 0) - weight) < ERRORS * error
+    assert min(posterior.run["mode_shares"]) == pytest.approx(
+        min(weight, 1 - weight), abs=ERRORS * error
+    )
+    assert_evidence(posterior, np.logaddexp(*masses))
+    assert "several modes" in posterior.advice[0]
+
+
+@pytest.mark.parametrize("chains", [1, 4])
+def test_chains_that_cannot_cross_between_modes_are_not_trusted(monkeypatch, chains):
+    tuning = ladder._ladder
+
+    def unaided(target, judge, given, *rest):
+        return tuning(target, judge, replace(given, mixture=None), *rest)
+
+    monkeypatch.setattr(ladder, "_ladder", unaided)
+    monkeypatch.setattr(learner.Learner, "_may_heat", False)
+    with pytest.warns(bb.UntrustworthyWarning, match="separate modes"):
+        bb.fit(two_modes(), decay_data(), chains=chains, draws=1000, engine="solver")
+
+
+def test_a_curved_ridge_that_runs_into_bounds():
+    """Only the sum of two rates is known, and either may be all but absent."""
+    priors = {"a": "Uniform(-4, 1)", "b": "Uniform(-2, 1)"}
+    model = decay_model(definitions={"k": "10^a + 10^b"}, initial={"x": 5}, priors=priors)
+    posterior = bb.fit(model, decay_data(), evidence=True)
+
+    def log_joint(a, b):
+        return log_likelihood(10**a + 10**b, 5) - np.log(15)
+
+    # Cell centres, since the density is not zero at the bounds.
+    inner = {"a": (-4 + 4.2 / 802, 0.2 - 4.2 / 802), "b": (-2 + 2.2 / 802, 0.2 - 2.2 / 802)}
+    assert_matches(posterior, quadrature(log_joint, **inner))
+    fine = {"a": (-4 + 4.2 / 1602, 0.2), "b": (-2 + 2.2 / 1602, 0.2)}
+    assert_evidence(posterior, log_integral(log_joint, **fine))
+    assert posterior.run["engine"] == "bundle"
+
+
+def test_the_standard_error_of_the_evidence_is_its_spread():
+    """Autocorrelated draws of a standard normal, against a proposal that is off."""
+    rng, proposal, scores = np.random.default_rng(SEED), stats.norm(1, 0.8), []
+    for _ in range(300):
+        draws = rng.standard_normal((4, 400))
+        for i in range(1, 400):
+            draws[:, i] = 0.8 * draws[:, i - 1] + 0.6 * draws[:, i]
+        ratios = (
+            7 + stats.norm.logpdf(x) - proposal.logpdf(x) for x in (draws, rng.normal(1, 0.8, 900))
+        )
+        found, error = bridge(*ratios)
+        scores.append((found - 7) / error)
+    assert abs(np.mean(scores)) < ERRORS / np.sqrt(300)
+    assert abs(np.std(scores) - 1) < ERRORS / np.sqrt(600)

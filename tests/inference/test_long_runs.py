@@ -1,0 +1,197 @@
+"""Time limits, checkpoints and clusters. None of them may change a result."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import bayesbundle as bb
+from bayesbundle import _progress
+from bayesbundle.inference import checkpoint, jobs
+from tests.cli.running import run
+from tests.problems import DECAY, decay_data, decay_model, write_model
+
+# Two modes, so that every stage of the line has work to do.
+TABLES = DECAY | {
+    "definitions": {"k": "r^2"},
+    "priors": {"r": "Normal(0.3, 1)", "x0": "Normal(5, 3)"},
+}
+OPTIONS = {"draws": 1000, "evidence": True}
+pytestmark = pytest.mark.filterwarnings("ignore::bayesbundle.UntrustworthyWarning")
+
+
+def fit(**options):
+    return bb.fit(bb.Model(**TABLES), decay_data(), **OPTIONS | options)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return fit()
+
+
+@pytest.fixture
+def files(tmp_path):
+    decay_data().to_csv(tmp_path / "data.csv", index=False)
+    return write_model(tmp_path / "model.toml", TABLES), tmp_path / "data.csv"
+
+
+def assert_same(posterior, other):
+    np.testing.assert_array_equal(posterior["r"], other["r"])
+    assert posterior.run["log_evidence"] == other.run["log_evidence"]
+
+
+def running_out_in(stage, monkeypatch, calls=3):
+    """A `progress` that puts the clock forward by an hour, a little way into the stage."""
+    seen, clock = [], time.monotonic
+
+    def progress(name, done):
+        seen.append(name)
+        if seen.count(stage) == calls:
+            monkeypatch.setattr(time, "monotonic", lambda: clock() + 3600)
+
+    return progress
+
+
+@pytest.mark.parametrize(
+    ("stage", "calls", "buys"),
+    [
+        ("locate", 1, "rest of the search"),
+        ("locate", 9, "rest of the search"),
+        ("train", 12, "exact and verified"),
+        ("sample", 4, "more effective draws"),
+        ("verify", 1, "verification"),
+        ("evidence", 1, "log evidence"),
+    ],
+)
+def test_a_fit_that_runs_out_of_time_says_so_and_resumes(
+    whole, monkeypatch, tmp_path, stage, calls, buys
+):
+    with monkeypatch.context() as patch:
+        cut = fit(
+            minutes=30, checkpoint=tmp_path / "c", progress=running_out_in(stage, patch, calls)
+        )
+    assert not cut.trustworthy
+    assert buys in cut.verdict
+    cut.save(tmp_path / "out")
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["log_evidence"] is None
+    assert bb.Posterior.load(tmp_path / "out").verdict == cut.verdict in repr(cut)
+    resumed = fit(checkpoint=tmp_path / "c", resume=True)
+    assert_same(resumed, whole)
+    assert resumed.trustworthy
+    assert ("checkpoint" in " ".join(resumed.run["notes"])) == (calls > 1 or stage != "locate")
+
+
+@pytest.mark.parametrize("sampler", ["pyro", "emcee"])
+def test_the_other_samplers_resume_too(monkeypatch, tmp_path, sampler):
+    def other(**options):
+        given = {"sampler": sampler, "draws": 60, "chains": 2, "engine": "solver"}
+        return bb.fit(decay_model(), decay_data(), **given | options)
+
+    with monkeypatch.context() as patch:
+        cut = other(minutes=30, checkpoint=tmp_path, progress=running_out_in("sample", patch, 8))
+    assert not cut.run["finished"]
+    np.testing.assert_array_equal(other(checkpoint=tmp_path, resume=True)["k"], other()["k"])
+
+
+def test_without_minutes_the_work_is_bounded_and_each_run_gets_further(
+    whole, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(jobs, "MOST_COST", 0.5 * jobs.SECOND)
+    runs = [fit(checkpoint=tmp_path)]
+    assert "limit on the work" in runs[0].verdict
+    while not runs[-1].run["finished"] and len(runs) < 100:
+        runs.append(fit(checkpoint=tmp_path, resume=True))
+    assert_same(runs[-1], whole)
+
+
+def test_a_killed_command_resumes_and_refuses_anything_else(whole, files, tmp_path):
+    out = tmp_path / "out"
+    options = ["--out", out, "--draws", "1000", "--evidence", "--no-plots"]
+    eager = f"import {checkpoint.__name__} as c; c._SECONDS_APART = 0; import bayesbundle.cli as x"
+    eager += "; x.main()"
+    process = subprocess.Popen(
+        [sys.executable, "-c", eager, "fit", *files, *options], stderr=subprocess.PIPE, text=True
+    )
+    next(line for line in process.stderr if line.startswith("train"))
+    process.kill()
+    process.communicate()
+    saved = sorted((out / "checkpoint").glob("part-*"))
+
+    decay_data(1).to_csv(tmp_path / "other.csv", index=False)
+    model = write_model(tmp_path / "other.toml", TABLES | {"observations": {"y": "Normal(x, 0.4)"}})
+    for arguments, what in (
+        ((files[0], tmp_path / "other.csv"), "table of data"),
+        ((model, files[1]), "model"),
+        ((*files, "--seed", 1), "seed"),
+    ):
+        refused = run("fit", *arguments, *options, "--resume")
+        assert (refused.status, f"has another {what}" in refused.err) == (2, True)
+    assert sorted((out / "checkpoint").glob("part-*")) == saved
+
+    done = run("fit", *files, *options, "--resume")
+    assert (done.status, "went on from a checkpoint" in done.out) == (0, True)
+    assert_same(bb.Posterior.load(out), whole)
+    assert not (out / "checkpoint").exists()
+    assert "no checkpoint" in run("fit", *files, *options, "--resume").err
+
+
+def test_a_damaged_checkpoint_is_refused_or_replaced(whole, tmp_path):
+    (tmp_path / "part-000000.safetensors").write_text("cut short")
+    with pytest.raises(bb.InputError, match="cut short"):
+        fit(checkpoint=tmp_path, resume=True)
+    assert_same(fit(checkpoint=tmp_path), whole)
+
+
+@pytest.mark.parametrize(("command", "record"), [("fit", "run.json"), ("map", "map.json")])
+def test_spent_minutes_exit_3_with_what_there_is(files, tmp_path, command, record):
+    done = run(command, *files, "--out", tmp_path, "--minutes", 1e-6)
+    assert (done.status, "More time would buy" in done.out) == (3, True)
+    assert json.loads((tmp_path / record).read_text())["trustworthy"] is False
+    assert "minutes is -1" in run(command, *files, "--out", tmp_path, "--minutes", -1).err
+
+
+def test_map_returns_its_best_point_so_far(monkeypatch):
+    best = bb.find_map(decay_model(), decay_data())
+    cut = bb.find_map(
+        decay_model(), decay_data(), minutes=30, progress=running_out_in("polish", monkeypatch, 1)
+    )
+    assert not cut.trustworthy
+    assert cut.log_posterior == pytest.approx(best.log_posterior, abs=0.05)
+
+
+def test_a_long_fit_is_not_silent(monkeypatch, capsys):
+    monkeypatch.setattr(jobs, "_QUIET", 0)
+    monkeypatch.setattr(_progress, "_SECONDS_APART", 0)
+    fit(draws=None)
+    lines = capsys.readouterr().err.splitlines()
+    assert any(all(part in line for part in ("sample", "ESS", "R-hat", "left")) for line in lines)
+
+
+def test_on_dask_with_a_worker_killed_midway(whole):
+    import distributed
+
+    given = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=2, **given) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        pids, killed = client.run(os.getpid), []
+
+        def progress(stage, done):
+            busy = [worker for worker, tasks in client.processing().items() if tasks]
+            if stage == "train" and busy and not killed:
+                killed.append(busy[0])
+                os.kill(pids[busy[0]], signal.SIGKILL)
+
+        assert_same(fit(scheduler=cluster.scheduler_address, progress=progress), whole)
+        assert killed
+        cluster.scale(1)
+        model = bb.Model(**TABLES)
+        assert bb.find_map(model, decay_data(), scheduler=client) == bb.find_map(
+            model, decay_data()
+        )

@@ -1,0 +1,118 @@
+"""The search: narrow peaks in wide priors, hierarchies, and what the verdict says of it."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesbundle as bb
+from bayesbundle.inference.search import multistart
+from tests import problems
+from tests.cli.running import run
+from tests.problems import FAULTS, assert_matches, decay_data, decay_model, quadrature
+
+T, Y = decay_data().to_numpy().T
+
+
+def files_of(fault):
+    return FAULTS / fault / "model.toml", FAULTS / fault / "data.csv"
+
+
+def test_a_narrow_peak_beside_a_plateau():
+    expected = json.loads((FAULTS / "flat_prior" / "expected.json").read_text())["posterior"]
+    answers = {key: (x["mean"], x["sd"], 3.5) for key, x in expected.items()}
+    assert_matches(bb.fit(*files_of("flat_prior")), answers)
+    found = bb.find_map(*files_of("flat_prior")).parameters["beta"]
+    assert abs(found - expected["beta"]["mean"]) < expected["beta"]["sd"]
+
+
+@pytest.mark.parametrize(
+    ("prior", "rate", "size"),
+    [
+        ("Uniform(0, 1000)", "a", 1e-7),
+        ("HalfNormal(10)", "a", 1e-9),
+        ("Normal(0, 100)", "-a", -1e-6),
+        ("Uniform(-1, 1)", "a", 1e-7),
+        ("Uniform(1e-12, 1)", "a", 1e-8),
+    ],
+)
+def test_a_rate_that_is_tiny_beside_its_prior(prior, rate, size):
+    """Under nearly all of the prior, x has vanished or exploded by the first measurement."""
+    model = decay_model(equations={"x": f"-({rate})*x"}, initial={"x": 5}, priors={"a": prior})
+    posterior = bb.fit(model, {"time": T[1:] / abs(size), "y": Y[1:]})
+
+    def log_density(a):
+        return stats.norm(5 * np.exp(-a / size * T[1:]), 0.3).logpdf(Y[1:]).sum(-1)
+
+    assert_matches(posterior, quadrature(log_density, a=(0.3 * size, 1.3 * size)))
+    assert not posterior.run["caveats"]
+
+
+def test_a_plateau_is_named_in_the_verdict():
+    model = decay_model(priors=problems.DECAY["priors"] | {"k": "Uniform(100, 200)"})
+    posterior = bb.fit(model, {"time": [0, 3, 4], "y": [5, 0.1, -0.1]}, engine="solver")
+    assert "plateau, where k can change" in posterior.verdict
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "pyro", "emcee"])
+def test_one_lucky_climb_is_not_trusted(monkeypatch, sampler):
+    search = multistart.Search.run
+
+    def unlucky(self):
+        search(self)
+        for climbs in self.rounds:
+            climbs.heights[np.arange(len(climbs.heights)) != climbs.heights.argmax()] -= 100
+
+    monkeypatch.setattr(multistart.Search, "run", unlucky)
+    with pytest.warns(bb.UntrustworthyWarning, match=r"Only one of \d+ climbs"):
+        bb.fit(decay_model(), decay_data(), engine="solver", sampler=sampler, draws=50, chains=2)
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "pyro", "emcee"])
+def test_a_posterior_that_failed_solves_cut_off_is_not_trusted(sampler):
+    """Above k = 0.7, in the midst of the posterior, the rate is not a number."""
+    model = decay_model(equations={"x": "-k*x + 1e-30*sqrt(0.7 - k)"})
+    with pytest.warns(bb.UntrustworthyWarning, match="cut off .* not a finite number"):
+        bb.fit(model, decay_data(), sampler=sampler, draws=100, chains=2, engine="solver")
+
+
+def test_the_draining_tank_is_right_or_says_that_it_is_not():
+    with pytest.warns(bb.UntrustworthyWarning, match="cut off"):
+        bb.fit(*files_of("draining_tank"), sampler="emcee", draws=500, chains=2)
+
+
+def test_groups_keep_their_spread_and_agree_on_which_phase_is_absorption():
+    """Each subject's curve is the same with its two rates swapped and its size rescaled."""
+    rng, t = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 3, 5, 8, 12])
+    ka, ke, size = np.exp(rng.normal([0.2, -1.2, 2], 0.2, (10, 3))).T[..., None]
+    y = size * ka / (ka - ke) * (np.exp(-ke * t) - np.exp(-ka * t)) + rng.normal(0, 0.1, (10, 8))
+    data = pd.DataFrame({"id": np.repeat(range(10), 8), "time": np.tile(t, 10), "y": y.ravel()})
+    means = {"m_a": "Normal(0.5, 1)", "m_e": "Normal(-1.5, 1)", "m_s": "Normal(2, 0.3)"}
+    model = bb.Model(
+        equations={"gut": "-ka*gut", "x": "ka*gut - ke*x"},
+        initial={"gut": "size", "x": 0},
+        priors=means | {f"s_{key}": "HalfNormal(1)" for key in "aes"},
+        groups={
+            "column": "id",
+            "priors": {"ka": "LogNormal(m_a, s_a)", "ke": "LogNormal(m_e, s_e)"}
+            | {"size": "LogNormal(m_s, s_s)"},
+        },
+        observations={"y": "Normal(x, 0.1)"},
+    )
+    found = bb.find_map(model, data)
+    assert found.trustworthy
+    for key, truth in (("ka", ka), ("ke", ke)):
+        np.testing.assert_allclose(
+            [found.parameters[f"{key}[{i}]"] for i in range(10)], truth[:, 0], 0.25
+        )
+    for key, truth in (("s_a", ka), ("s_e", ke), ("s_s", size)):
+        assert abs(found.parameters[key] - np.log(truth).std()) < 2 * found.standard_errors[key]
+
+
+@problems.needs_reference
+def test_map_reaches_a_published_optimum_that_few_climbs_find(tmp_path):
+    folder = problems.REFERENCE / "crauste"
+    assert run("map", folder / "model.toml", folder / "data.csv", "--out", tmp_path).status == 0
+    problems.assert_passes_reference("crauste", tmp_path)
