@@ -13,6 +13,7 @@ and a struct holds on to everything that it points to.
 """
 
 import ctypes
+import functools
 import hashlib
 import inspect
 import struct
@@ -108,20 +109,40 @@ class Foreign:
         return ctypes.cast(self.pointer, ctypes.c_void_p).value or 0
 
 
-def _word(value: Any, annotation: Any) -> int:
-    """The machine word for anything but a float. None is the null pointer."""
-    if annotation is int:
-        return int(value)
-    if value is None:
-        return 0
-    if isinstance(value, np.ndarray):
-        (dtype,) = annotation.__metadata__
-        if value.dtype != dtype or not value.flags.c_contiguous:
-            raise TypeError(f"a kernel needs a contiguous {dtype} array")
-        return value.ctypes.data
+def _owned(value: Any) -> int:
+    """None is the null pointer."""
     if isinstance(value, int | np.integer):
         raise TypeError("a kernel needs the owner of an address, not the bare address")
-    return int(value.address)
+    return 0 if value is None else value.address
+
+
+class _Pointers(tuple[Any, ...]):
+    """An array of pointers with their owners. It is a copy, so that the caller cannot drop one
+    from under the kernel."""
+
+    @functools.cached_property
+    def words(self) -> Any:
+        return (ctypes.c_int64 * len(self))(*map(_owned, self))
+
+
+def _encoder(annotation: Any) -> Callable[[Any], Any]:
+    """From a value to the number that a kernel gets."""
+    if annotation in (int, float):
+        return annotation
+    if get_origin(annotation) is list:
+        return lambda pointers: ctypes.addressof(pointers.words)
+    if annotation is Address or get_origin(annotation) is not Annotated:
+        return _owned
+    dtype = np.dtype(get_args(annotation)[1])
+
+    def pointer(array: Any) -> int:
+        if not isinstance(array, np.ndarray):
+            return _owned(array)
+        if array.dtype != dtype or not array.flags.c_contiguous:
+            raise TypeError(f"a kernel needs a contiguous {dtype} array")
+        return array.ctypes.data
+
+    return pointer
 
 
 class Struct:
@@ -132,40 +153,42 @@ class Struct:
     """
 
     _type: ClassVar[_StructType]
-    _layout: ClassVar[dict[str, tuple[int, Any]]]
+    # Each field's offset, format and encoder.
+    _layout: ClassVar[dict[str, tuple[int, struct.Struct, Callable[[Any], Any]]]]
     address: int
 
     def __init_subclass__(cls) -> None:
         fields = inspect.get_annotations(cls)
-        cls._layout = {name: (8 * i, kind) for i, (name, kind) in enumerate(fields.items())}
+        cls._layout = {
+            name: (8 * i, struct.Struct("d" if kind is float else "q"), _encoder(kind))
+            for i, (name, kind) in enumerate(fields.items())
+        }
         cls._type = _StructType(cls.__name__, {k: _numba_type(v) for k, v in fields.items()})
 
     def __init__(self, **fields: Any) -> None:
         # The spare cache line keeps two threads' structs from sharing one.
         memory = (ctypes.c_int64 * (len(self._layout) + 8))()
         self.__dict__.update(_memory=memory, address=ctypes.addressof(memory))
-        for name, value in fields.items():
-            setattr(self, name, value)
+        self._set(fields)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        offset, kind = self._layout[name]
-        if kind is float:
-            struct.pack_into("d", self._memory, offset, value)
-            return
-        owners = {} if kind is int else {name: value}
-        if get_origin(kind) is list:
-            # A copy, so that the caller cannot drop an item from under the kernel.
-            items = tuple(value)
-            value, kind = np.array([_word(item, Address) for item in items], np.int64), Ints
-            owners = {name: items, f"_{name}_addresses": value}
-        struct.pack_into("q", self._memory, offset, _word(value, kind))
-        self.__dict__.update(owners)
+        self._set({name: value})
+
+    def _set(self, fields: dict[str, Any]) -> None:
+        layout, owners = self._layout, self.__dict__
+        for name, value in fields.items():
+            offset, word, encode = layout[name]
+            if isinstance(value, list | tuple):
+                value = _Pointers(value)
+            word.pack_into(owners["_memory"], offset, encode(value))
+            if encode is not int and encode is not float:
+                owners[name] = value
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._layout:
             raise AttributeError(name)
-        offset, kind = self._layout[name]
-        return struct.unpack_from("d" if kind is float else "q", self._memory, offset)[0]
+        offset, word, _ = self._layout[name]
+        return word.unpack_from(self._memory, offset)[0]
 
     def __reduce__(self) -> Any:
         raise TypeError("a struct cannot be copied: the copy would point into the original")
@@ -203,6 +226,7 @@ class entry:
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
         self._kinds = [v for k, v in inspect.get_annotations(function).items() if k != "return"]
+        self._encoders = [_encoder(kind) for kind in self._kinds]
         self._compiled: Any = None
 
     @property
@@ -231,8 +255,7 @@ class entry:
 
     def __call__(self, *args: Any) -> None:
         _ = self.address
-        pairs = zip(args, self._kinds, strict=True)
-        self._call(*(arg if kind is float else _word(arg, kind) for arg, kind in pairs))
+        self._call(*(encode(arg) for encode, arg in zip(self._encoders, args, strict=True)))
 
 
 def _caller(returns: types.Type) -> Any:

@@ -66,7 +66,11 @@ class Fitter:
 
     def scout(self, item: Any) -> tuple[Array, Array]:
         """The coordinates' centrings, and posterior draws in them."""
-        density, jobs, rng = Density(Coordinates.of(self.dataset(item))), Jobs(), self._rng(item, 0)
+        density, jobs, rng = (
+            Density(Coordinates.of(self.dataset(item))),
+            Jobs(spread=1),
+            self._rng(item, 0),
+        )
         located = locate(Search(density, jobs, rng, SCOUT.starts, SCOUT.patience))
         learner = Learner(located, replace(self.settings, effort=SCOUT), jobs, rng)
         draws, own = learner.pilot(SCOUT.pilot_chains, SCOUT.pilot_draws), learner.coordinates
@@ -77,7 +81,7 @@ class Fitter:
         dataset, core = self.dataset(item), _unpack(self.tables, self.source, self.bundle)[1]
         for stage, effort in enumerate((LIGHT, replace(FULL, trains=False)), 1):
             settings = replace(self.settings, effort=effort)
-            result = Fit(dataset, settings, self._rng(item, stage), Jobs()).run(core)
+            result = Fit(dataset, settings, self._rng(item, stage), Jobs(spread=1)).run(core)
             if result.run["converged"]:
                 break
         return result

@@ -28,7 +28,9 @@ SECOND = 1e9
 # What one job may cost, so that little is lost when a run is stopped.
 JOB_COST = 4 * SECOND
 # Smaller jobs cost more to hand out than they gain.
-_LEAST_JOB_COST = 0.005 * SECOND
+_LEAST_JOB_COST = 0.015 * SECOND
+# Work is cut into so many jobs if it can be, whatever the number of workers.
+_SPREAD = 16
 # What a run may spend if it was given no time limit.
 MOST_COST = 1800 * SECOND
 # A call with no `progress` reports to stderr after so many seconds.
@@ -36,14 +38,6 @@ _QUIET = 20.0
 
 # A job's result holds its "cost". Nobody may change the arrays, which a checkpoint shares.
 Job = partial[Arrays]
-
-
-def shares(count: int, cost_each: float, most_jobs: int = 16) -> list[slice]:
-    """Cut range(count) into jobs."""
-    total = count * cost_each
-    jobs = max(min(total / _LEAST_JOB_COST, most_jobs), total / JOB_COST, 1)
-    edges = np.linspace(0, count, min(math.ceil(jobs), count) + 1).astype(int)
-    return list(map(slice, edges[:-1], edges[1:]))
 
 
 def joined(results: Sequence[Arrays]) -> Arrays:
@@ -61,7 +55,8 @@ def _label(job: Job) -> str:
 
 
 class Jobs:
-    """`cost` is that of all jobs so far, and `seconds` the time that each stage took."""
+    """`cost` is that of all jobs so far, and `seconds` the time that each stage took. A fit
+    that has one core to itself needs no `spread`."""
 
     def __init__(
         self,
@@ -69,8 +64,9 @@ class Jobs:
         minutes: float | None = None,
         client: Any = None,
         began: float | None = None,
+        spread: int = _SPREAD,
     ) -> None:
-        self.minutes, self._progress = minutes, progress
+        self.minutes, self._progress, self._spread = minutes, progress, spread
         self.checkpoint: Checkpoint | None = None
         self._executor = client and client.get_executor(pure=False)
         self._began = time.monotonic() if began is None else began
@@ -166,6 +162,13 @@ class Jobs:
         self.cost += sum(float(result["cost"].sum()) for result in ordered)
         return ordered
 
+    def shares(self, count: int, cost_each: float) -> list[slice]:
+        """Cut range(count) into jobs."""
+        total = count * cost_each
+        wanted = max(min(total / _LEAST_JOB_COST, self._spread), total / JOB_COST, 1)
+        edges = np.linspace(0, count, min(math.ceil(wanted), count) + 1).astype(int)
+        return list(map(slice, edges[:-1], edges[1:]))
+
     def one(self, job: Job) -> Arrays:
         return self.run([], [job])[0]
 
@@ -177,7 +180,7 @@ class Jobs:
             results = self.run([work(part) for part in np.array_split(points[:8], 2)])
             cost_each, points = sum(float(r["cost"].sum()) for r in results) / 8, points[8:]
         results += self.run(
-            [work(points[part]) for part in shares(len(points), cost_each) or [slice(0)]]
+            [work(points[part]) for part in self.shares(len(points), cost_each) or [slice(0)]]
         )
         return joined(results)
 

@@ -188,7 +188,7 @@ class Fit:
         settings, learner, (draws, labels, table) = self.settings, self._learner, summary
         network = learner and learner.rounds.network
         bundle = network.bundle if isinstance(network, Density) else None
-        by_bundle, by_solver, failures = map(int, chains.counts)
+        by_bundle, by_solver, judged, failures = map(int, chains.counts)
         share = by_bundle / max(by_bundle + by_solver, 1)
         if bundle and share < 0.5 and facts["finished"] and len(facts["mode_shares"]) == 1:
             notes.append(
@@ -208,6 +208,7 @@ class Fit:
             bundle_share=share,
             delayed_acceptance=bool(learner and learner.judged),
             heats=learner.heats if learner else [1.0],
+            judging_solves=judged,
             failed_solves=failures,
             divergences=int(chains.diverging.sum()),
             chains=int(chains.points.shape[0]),

@@ -20,7 +20,7 @@ class Effort:
     # Of the solver's own chains, which show a hierarchy's shape.
     pilot_chains: int = 4
     pilot_draws: int = 150
-    warmup: int = 300
+    warmup: int = 200
     # The effective draws to reach, and the draws to try first.
     ess: int = 2000
     first_draws: int = 8000

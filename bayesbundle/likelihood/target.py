@@ -59,8 +59,8 @@ def _each(
 class Evaluator:
     """Evaluates a target from Python, in one thread. `cost` is that of all its evaluations."""
 
-    def __init__(self, target: Target) -> None:
-        self.target, self.context, self.cost = target, target.context(), 0.0
+    def __init__(self, target: Target, context: Any = None) -> None:
+        self.target, self.context, self.cost = target, context or target.context(), 0.0
 
     def run(
         self, points: Array, with_gradient: bool = False, heat: float = 1.0, x: Array = _NOTHING

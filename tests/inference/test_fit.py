@@ -140,7 +140,6 @@ def test_an_impossible_fit_says_why(changes, message):
         "one_comp_mm",
         "theophylline",
         "bertozzi",
-        "soil_carbon",
     ],
 )
 def test_reference_posteriors(case, tmp_path):

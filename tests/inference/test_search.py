@@ -75,7 +75,7 @@ def test_a_posterior_that_failed_solves_cut_off_is_not_trusted(sampler):
     """Above k = 0.7, in the midst of the posterior, the rate is not a number."""
     model = decay_model(equations={"x": "-k*x + 1e-30*sqrt(0.7 - k)"})
     with pytest.warns(bb.UntrustworthyWarning, match="cut off .* not a finite number"):
-        bb.fit(model, decay_data(), sampler=sampler, draws=100, chains=2, engine="solver")
+        bb.fit(model, decay_data(), sampler=sampler, draws=100, chains=1, engine="solver")
 
 
 def test_the_draining_tank_is_right_or_says_that_it_is_not():

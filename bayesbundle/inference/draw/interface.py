@@ -16,7 +16,7 @@ from bayesbundle.posterior.diagnostics import Mixing, mixing
 if TYPE_CHECKING:
     from bayesbundle.inference.draw.ladder import Tuning
 
-COUNTS = ("by_bundle", "by_solver", "failures")
+COUNTS = ("by_bundle", "by_solver", "judged", "failures")
 # A run keeps about so many draws. Past that, it thins those that are worth less than this each.
 _MOST_KEPT, _DILUTE = 20_000, 0.25
 # Chains that need so many times their length are far apart, and will not meet by going on.
@@ -25,9 +25,10 @@ _HOPELESS = 80
 _FEWEST_TO_JUDGE, _MOST_JUDGED = 10, 50_000
 
 
-def counts_of(context: Any) -> Array:
-    """Who answered a context's evaluations."""
-    return np.array([getattr(context, key, 0) for key in COUNTS])
+def counts_of(context: Any, judge: Any = None) -> Array:
+    """Who answered the sampler's evaluations, the judge's solves, and the failures of both."""
+    own = [getattr(context, key, 0) for key in COUNTS]
+    return np.add(own, [0, 0, getattr(judge, "by_solver", 0), getattr(judge, "failures", 0)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ class Request:
     chains: int = 4
     draws: int | None = None
     goals: Sequence[Goal] = (Goal(2000),)
-    warmup: int = 400
+    warmup: int = 200
     acceptance: float = 0.8
     keep: Callable[[Chains], None] = lambda chains: None
     # For compiled NUTS alone: the draws over all chains before it first looks at their ESS; the

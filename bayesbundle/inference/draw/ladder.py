@@ -125,7 +125,7 @@ def _run(ladder: Ladder, count: int, thin: int, rungs: int) -> Arrays:
         "stats": stats,
         "points": ladder.points,
         "moves": ladder.moves.reshape(-1, 2),
-        "counts": counts_of(ladder.chain.context) + counts_of(ladder.judge_context),
+        "counts": counts_of(ladder.chain.context, ladder.judge_context),
         "cost": np.array(ladder.chain.cost + ladder.judge_cost),
     }
 
@@ -157,7 +157,7 @@ def adapt(
     result = _run(ladder, count, 1, len(tuning.heats))
     # The first draws of a window may still be on their way in.
     rows = np.unique(np.linspace(count // 5, count - 1, _MOST_SLOPES).astype(int))
-    evaluator, kept = Evaluator(target), result["draws"][rows]
+    evaluator, kept = Evaluator(target, ladder.chain.context), result["draws"][rows]
     slopes = [evaluator.with_gradients(kept[:, k], heat)[1] for k, heat in enumerate(tuning.heats)]
     # A bound holds a chain as a gradient would. Without this, a flat direction would seem endless.
     walls = np.sqrt(12) / (target.bounds[1] - target.bounds[0])

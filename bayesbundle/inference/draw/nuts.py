@@ -34,7 +34,7 @@ def warm_up(
 ) -> tuple[Tuning, Array, float]:
     """The tuning, the ladders' points, and what a sweep of one costs."""
     if request.ladders:
-        (tuning, points), sizes = request.ladders, [request.warmup // 4]
+        (tuning, points), sizes = request.ladders, [request.warmup // 2]
     else:
         mixture = Mixture.of(request.modes) if len(request.modes) > 1 else None
         tuning, sizes = Tuning.unheated(request.modes[0].factor, mixture), windows(request.warmup)

@@ -74,7 +74,7 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
         stats = {key: found[key] for key in ("lp", "diverging", "step_size")}
         return Chains(found["points"], stats, found["counts"].sum(0))
 
-    sizes = windows(request.warmup // 2)
+    sizes = windows(request.warmup)
     for number, size in enumerate(sizes, 1):
         jobs.tell("warming up", np.inf)
         found = advance(size, 1, request.acceptance)

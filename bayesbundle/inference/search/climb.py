@@ -8,7 +8,7 @@ import numpy as np
 from bayesbundle._native import scratch
 from bayesbundle._threads import stop_flag
 from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.jobs import JOB_COST, Jobs, joined, shares
+from bayesbundle.inference.jobs import JOB_COST, Jobs, joined
 from bayesbundle.inference.search import climb_kernel
 from bayesbundle.inference.search.climb_kernel import (
     DAMPING,
@@ -40,6 +40,7 @@ def _climber(target: Target, newton: bool, tolerance: float) -> Climber:
         target = replace(target, bundle=None) if target.bundle else target
         information = make_information(target)
         own = {
+            "context": information.context,
             "with_matrix": information_kernel.evaluate,
             "information": information,
             "matrix": information.matrix,
@@ -47,14 +48,13 @@ def _climber(target: Target, newton: bool, tolerance: float) -> Climber:
         }
     return Climber(
         function=target.function,
-        context=target.context(),
         d=d,
         tolerance=tolerance,
         stop=stop_flag(),
         **{key: scratch(d) for key in ("gradient", "direction", "trial", "trial_gradient")},
         shares=scratch(MEMORY),
         out=scratch(N_OUT),
-        **own,
+        **own or {"context": target.context()},
     )
 
 
@@ -99,7 +99,7 @@ class Climbs:
         states[:, HEAD : HEAD + d] = self.points[going]
         # A few at a time show a result sooner than all of them a little.
         while len(going):
-            parts = shares(len(going), min(cost_each, JOB_COST))[:_MOST_AT_ONCE]
+            parts = jobs.shares(len(going), min(cost_each, JOB_COST))[:_MOST_AT_ONCE]
             count, scales = parts[-1].stop, self.scales[going]
             most_cost = JOB_COST * len(parts) / count
             options = (newton, tolerance, most_cost)
