@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from bayesbundle.batch.fit_many import fit_many as fit_many
     from bayesbundle.batch.fits import Fits as Fits
     from bayesbundle.bundle.bundle import Bundle as Bundle
-    from bayesbundle.inference.find_map import MapEstimate as MapEstimate
     from bayesbundle.inference.find_map import find_map as find_map
     from bayesbundle.inference.fit import fit as fit
+    from bayesbundle.inference.map_estimate import MapEstimate as MapEstimate
     from bayesbundle.model.model import Model as Model
     from bayesbundle.posterior.posterior import Posterior as Posterior
     from bayesbundle.propagation.propagate import propagate as propagate
@@ -44,7 +44,7 @@ __all__, __getattr__, __dir__ = exports(
         "Calibration": "batch.calibration",
         "Fits": "batch.fits",
         "InputError": "_errors",
-        "MapEstimate": "inference.find_map",
+        "MapEstimate": "inference.map_estimate",
         "Model": "model.model",
         "Posterior": "posterior.posterior",
         "UntrustworthyWarning": "_errors",

@@ -14,8 +14,9 @@ from bayesbundle._files import make_folder, write_bytes, write_csv, write_json
 from bayesbundle._types import Progress
 from bayesbundle.cli import terminal
 
-# The seconds that writing a finished fit may take beyond its minutes.
+# The seconds that writing a fit may take beyond its minutes.
 _GRACE = 5.0
+_FEWEST_PLOTTED = 10
 _LATE_REPORT = 'bayesbundle.write_report(bayesbundle.Posterior.load(DIR), "report.html")'
 
 
@@ -109,7 +110,7 @@ def write_fit(
         with time_limit(seconds_left + _GRACE):
             posterior.save(out)
             saved = True
-            if plots and result.finished:
+            if plots and result.shape[1] >= _FEWEST_PLOTTED:
                 progress("write", 0.3)
                 _import_corner()
                 _write_report(posterior, out, {})
@@ -184,4 +185,5 @@ def show_fit(posterior: "bb.Posterior", out: Path) -> None:
         else " sampled"
     )
     seconds = ", ".join(f"{stage} {time:.2f} s" for stage, time in run["seconds"].items())
-    terminal.say(f"The {run['engine']}{share} ({seconds}). Results are in {out}")
+    what = f"The {run['engine']}{share}" if run["finished"] else "It stopped early"
+    terminal.say(f"{what} ({seconds}). Results are in {out}")

@@ -4,7 +4,6 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,10 +17,11 @@ from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.inference.jobs import Jobs, open_jobs
+from bayesbundle.inference.map_estimate import MapEstimate, estimate_of, estimate_so_far
 from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.modes import MOST_MODES
 from bayesbundle.inference.search.multistart import ENOUGH_HITS, Search
-from bayesbundle.inference.search.optima import DEPTH, Objective, Optimum, optima
+from bayesbundle.inference.search.optima import DEPTH, Objective, optima
 from bayesbundle.inference.search.starts import FAR
 from bayesbundle.inference.settings import FULL, check_minutes
 from bayesbundle.likelihood.binding import bind
@@ -39,33 +39,6 @@ _SAME_HEIGHT, _SAME_PLACE = 0.02, 0.1
 _COLLAPSED = 1e-4
 # How many times dearer the last digits make a solve.
 _TIGHT_COST = 8
-
-
-@dataclass(frozen=True)
-class MapEstimate:
-    """The posterior's highest point in the model's own parameters, with no Jacobian term.
-
-    `standard_errors` are the Laplace approximation's, and NaN where it does not apply. `modes`
-    are the other optima, each a dict with `parameters`, `standard_errors` and `log_posterior`.
-    """
-
-    parameters: dict[str, float]
-    standard_errors: dict[str, float]
-    log_posterior: float
-    on_bound: list[str]
-    modes: list[dict[str, Any]]
-    trustworthy: bool
-    notes: list[str]
-
-    def __str__(self) -> str:
-        width, lines = max(map(len, self.parameters)), []
-        for key, value in self.parameters.items():
-            error = self.standard_errors[key]
-            remark = " (on its bound)" if key in self.on_bound else ""
-            lines.append(
-                f"{key:<{width}}  {value:.6g}{'' if np.isnan(error) else f' ± {error:.2g}'}{remark}"
-            )
-        return "\n".join([*lines, f"log posterior {self.log_posterior:.4f}", *self.notes])
 
 
 def find_map(
@@ -144,7 +117,7 @@ def _of_dataset(
             found = optima(jobs, objective, climbs.points, heights)
     except OutOfTime as reason:
         if climbs and np.isfinite(climbs.heights.max()):
-            return _so_far(
+            return estimate_so_far(
                 names,
                 values(climbs.points[climbs.heights.argmax()]),
                 climbs.heights.max(),
@@ -153,14 +126,14 @@ def _of_dataset(
             )
         best, height = search.best(), search.heights.max() if search.rounds else -np.inf
         height -= loose.log_jacobians(best).sum()
-        return _so_far(
+        return estimate_so_far(
             names,
             loose.join(loose.values(best)),
             height,
             reason,
             "the rest of the search, which may find a higher point",
         )
-    estimate = _estimate(names, found)
+    estimate = estimate_of(names, found)
     if search.hits < ENOUGH_HITS:
         estimate.notes.append(
             f"Only {search.hits} of {len(search.heights)} climbs reached the best top, so a better "
@@ -242,54 +215,12 @@ def _of_program(
             objective = Objective(target, scale, np.arange(len(scale)), values)
             with jobs.stage("polish"):
                 heights = Evaluator(target).values(climbs.points)
-                return _estimate(names, optima(jobs, objective, climbs.points, heights))
+                return estimate_of(names, optima(jobs, objective, climbs.points, heights))
         except OutOfTime as reason:
             names, best = named(climbs.points[climbs.heights.argmax()])
-            return _so_far(
+            return estimate_so_far(
                 names, best.ravel(), climbs.heights.max(), reason, "the rest of the climbs"
             )
         finally:
             if target.error:
                 raise target.error
-
-
-def _so_far(
-    names: list[str], values: Array, height: float, reason: OutOfTime, more: str
-) -> MapEstimate:
-    note = (
-        f"The run stopped because {reason}, and this is only the best point so far. More time "
-        f"would buy {more}."
-    )
-    parameters, errors = (
-        dict(zip(names, values.tolist(), strict=True)),
-        dict.fromkeys(names, np.nan),
-    )
-    return MapEstimate(parameters, errors, float(height), [], [], False, [note])
-
-
-def _estimate(names: list[str], found: list[Optimum]) -> MapEstimate:
-    def described(optimum: Optimum) -> dict[str, Any]:
-        return {
-            "parameters": dict(zip(names, optimum.values.tolist(), strict=True)),
-            "standard_errors": dict(zip(names, optimum.standard_errors.tolist(), strict=True)),
-            "log_posterior": float(optimum.height),
-        }
-
-    best, notes = found[0], []
-    others = [optimum for optimum in found[1:] if not optimum.unbounded]
-    if best.unbounded:
-        notes.append(
-            "The posterior density grows without limit toward a bound, so it has no highest "
-            "point. Use fit, or a prior that falls to zero there."
-        )
-    if best.flat.any():
-        loose = ", ".join(name for name, flat in zip(names, best.flat, strict=True) if flat)
-        notes.append(f"The top is flat along {loose}: other values are as probable. Use fit.")
-    if others:
-        gap = best.height - others[0].height
-        notes.append(f"There are {len(others)} other mode(s); the next is lower by {gap:.3g} nats.")
-    on_bound = [name for name, pinned in zip(names, best.on_bound, strict=True) if pinned]
-    estimate = MapEstimate(
-        **described(best), on_bound=on_bound, modes=[], trustworthy=not best.unbounded, notes=notes
-    )
-    return replace(estimate, modes=[described(optimum) for optimum in others])

@@ -51,7 +51,11 @@ def _evaluate(target: Target, points: Array) -> Arrays:
 
 
 def _label(job: Job) -> str:
-    return f"{job.func.__name__} {[x.shape for x in job.args if isinstance(x, np.ndarray)]}"
+    """It tells a checkpoint whether a result is this job's. The inputs count to a few digits,
+    since another processor rounds them differently."""
+    arrays = [x for x in job.args if isinstance(x, np.ndarray)]
+    sizes = [f"{x.shape} {np.abs(x[np.isfinite(x)]).sum():.4g}" for x in arrays]
+    return " ".join([job.func.__name__, *sizes, *(str(x) for x in job.args if type(x) is int)])
 
 
 class Jobs:

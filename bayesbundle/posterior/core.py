@@ -211,7 +211,7 @@ def versions() -> dict[str, str]:
 
 def run_record(check: Check, problems: list[str], notes: list[str], **facts: Any) -> dict[str, Any]:
     """The content of run.json. `problems` are those of convergence."""
-    unverified = [] if check.passed else [f"The draws could not be verified: {check.reason}."]
+    unverified = [] if not check.reason else [f"The draws could not be verified: {check.reason}."]
     return {
         "format": FORMAT,
         "trustworthy": check.passed and not problems,

@@ -24,19 +24,23 @@ from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.target import Target
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
-from bayesbundle.posterior.core import MOST_DIVERGENT
+from bayesbundle.posterior.core import LEAST_ESS, MOST_DIVERGENT
 from bayesbundle.posterior.verify import Check
 from bayesbundle.training.local import ATTEMPTS
 
 # Heated rounds: what one spell of them may cost, and how many spells a fit may take.
 _SPELL_COST, _MOST_SPELLS = 200 * SECOND, 2
-# Heated chains run to the effort's ESS if that costs under the second of these, to an ample one
-# if it is cheap, and to the least that can be trusted at a high price.
-_AMPLE, _USUAL_COST, _LEAST = (
-    Goal(12_000, 30 * SECOND, 100),
-    300 * SECOND,
-    Goal(500, 700 * SECOND, 100),
-)
+# Heated chains run to the effort's ESS if that costs less than this, and on to an ample one if it
+# is cheap. For the least ESS that can be trusted they pay a high price.
+_USUAL_COST, _MOST_GROWTH = 300 * SECOND, 100
+_AMPLE = Goal(12_000, 30 * SECOND, _MOST_GROWTH)
+_LEAST = Goal(1.25 * LEAST_ESS, 700 * SECOND, _MOST_GROWTH)
+# Draws that cost this many times what learning foresaw have met something new: learn again.
+_OVERRUN = 5
+# This share of the effort's ESS will do.
+_NEARLY = 0.8
+# So few draws were not asked for in the hope of a posterior, and no better way is tried for them.
+_TOKEN_DRAWS = 4 * LEAST_ESS
 # Their first look is at this many draws, which are thinned to be worth this much each.
 _FIRST_HEATED, _WORTH = 2000, 0.1
 _MOST_THIN = 20
@@ -78,13 +82,8 @@ class Learner:
         rng: np.random.Generator,
         keep: Callable[[Coordinates, Chains], None] = lambda *_: None,
     ) -> None:
-        self.located, self.settings, self.jobs, self.rng, self.keep = (
-            located,
-            settings,
-            jobs,
-            rng,
-            keep,
-        )
+        self.located, self.settings, self.keep = located, settings, keep
+        self.jobs, self.rng = jobs, rng
         self.notes: list[str] = []
         self._spells, self._sweeps_each, self._acceptances = 0, 1.0, list(_ACCEPTANCES)
         coordinates, shapes = located.coordinates, [mode.shape for mode in located.modes]
@@ -116,9 +115,8 @@ class Learner:
         request = Request(
             rounds.modes, rounds.anchors, chains, count, warmup=_PILOT_WARMUP, keep=rounds.keep
         )
-        draws = nuts.sample(rounds.exact, request, self.rng, self.jobs).points.reshape(
-            chains * count, -1
-        )
+        run = nuts.sample(rounds.exact, request, self.rng, self.jobs)
+        draws = run.points.reshape(chains * count, -1)
         rounds.modes, rounds.probes = reshaped(rounds.modes, draws), self.rng.permutation(draws)
         rounds.tuning = replace(rounds.tuning, factors=rounds.modes[0].factor[None])
         return rounds.probes
@@ -214,6 +212,14 @@ class Learner:
             if self._may_heat:
                 self._sweeps_each = rounds.temper(ess, _SPELL_COST)
 
+    @property
+    def _allowance(self) -> float:
+        """What the heated draws may cost. It is less than usual only if learning can go on."""
+        foreseen = self.settings.effort.ess * self._sweeps_each * self.rounds.sweep_cost
+        if self._spells >= _MOST_SPELLS:
+            return _USUAL_COST
+        return min(max(_OVERRUN * foreseen, _AMPLE.most_cost), _USUAL_COST)
+
     def plan(self) -> tuple[Target, Request]:
         """What to sample, and how."""
         rounds, settings, effort = self.rounds, self.settings, self.settings.effort
@@ -234,7 +240,11 @@ class Learner:
             thin = self._sweeps_each * (0.5 if settings.draws else _WORTH)
             request = replace(
                 request,
-                goals=[Goal(effort.ess, _USUAL_COST, 100), _AMPLE, _LEAST],
+                goals=[
+                    Goal(effort.ess, self._allowance, _MOST_GROWTH),
+                    _AMPLE,
+                    *[_LEAST] * (self._allowance == _USUAL_COST),
+                ],
                 first_draws=_FIRST_HEATED,
                 thin=int(np.clip(thin, 1, _MOST_THIN)),
                 judge=rounds.network and rounds.exact,
@@ -247,8 +257,9 @@ class Learner:
         """Of the final draws' rungs."""
         return self.rounds.tuning.heats.tolist() if self._may_heat else [1.0]
 
-    def remedy(self, chains: Chains, check: Check, mixed: bool) -> Callable[[], object] | None:
-        """A way that costs more and assumes less, if the draws need one and one is left."""
+    def remedy(self, chains: Chains, check: Check, ess: float) -> Callable[[], object] | None:
+        """A way that costs more and assumes less, if the draws need one and one is left. `ess` is
+        zero for chains that have not converged."""
         can_temper = self._may_heat and self._spells < _MOST_SPELLS
         if not check.passed:
             if self.rounds.network and not self.judged:
@@ -260,7 +271,13 @@ class Learner:
                 return self._temper
             if len(self._acceptances) > 1:
                 return partial(self._acceptances.pop, 0)
-        return self._temper if can_temper and not mixed else None
+        settings = self.settings
+        if settings.draws:
+            short = not ess and settings.draws * settings.chains >= _TOKEN_DRAWS
+        else:
+            cheap = not self._spells or self._allowance < _USUAL_COST
+            short = not ess or (cheap and ess < _NEARLY * settings.effort.ess)
+        return self._temper if can_temper and short else None
 
     def _distrust_network(self, reason: str) -> None:
         if self._may_heat:

@@ -71,8 +71,10 @@ def optima(jobs: Jobs, objective: Objective, points: Array, heights: Array) -> l
 
 def _same(a: Optimum, b: Optimum) -> bool:
     gaps = np.abs(a.values - b.values)
-    near = gaps <= np.nan_to_num(0.1 * a.standard_errors) + 1e-9 * np.abs(a.values)
-    return abs(a.height - b.height) < _DIP and bool(np.all(near | a.flat))
+    near = gaps <= np.nan_to_num(np.fmax(a.standard_errors, b.standard_errors)) + 1e-9 * np.abs(
+        a.values
+    )
+    return abs(a.height - b.height) < _DIP and bool(np.all(near | a.flat | b.flat))
 
 
 def _polish(jobs: Jobs, objective: Objective, modes: list[Mode]) -> Climbs:

@@ -54,7 +54,10 @@ def doubts_of_search(
 
 
 def mode_shares(
-    located: Located, shapes: Sequence[Shape], points: Array, log_evidence: Callable[[], float]
+    located: Located,
+    shapes: Sequence[Shape],
+    points: Array,
+    log_evidence: Callable[[], tuple[float, float]],
 ) -> tuple[list[float], list[str]]:
     """Each mode's share of the draws, and problems. Chains that start in different modes and
     stay there say nothing of their weights. A mode that they hardly entered matters if the mass
@@ -68,7 +71,7 @@ def mode_shares(
     matters = shares > _MATTERS
     if (missed & ~matters).any():
         masses = np.array([mode.log_mass for mode in located.modes])
-        matters |= missed & (masses > log_evidence() + np.log(_MATTERS))
+        matters |= missed & (masses > log_evidence()[0] + np.log(_MATTERS))
     if matters.sum() > 1 and (matters & missed).any():
         return shares.tolist(), [
             f"The posterior has {matters.sum()} separate modes and the chains do not cross "
