@@ -48,6 +48,22 @@ def test_a_checkpoint(tmp_path):
     np.testing.assert_allclose(bundle(T, k=0.7)[:, 0], np.exp(-0.7 * T), atol=0.005)
 
 
+def test_a_checkpoint_of_a_fit(tmp_path):
+    """It was stopped while it learned. The mirrored modes hold equal mass."""
+    folder = shutil.copytree(FORMAT_1.with_name("fit_checkpoint_1"), tmp_path / "checkpoint")
+    model = bb.Model(
+        equations={"x": "-r^2*x"},
+        initial={"x": 1},
+        priors={"r": "Normal(0, 1)"},
+        observations={"y": "Normal(x, 0.05)"},
+    )
+    data = {"time": [1, 2, 3], "y": [0.5, 0.25, 0.12]}
+    posterior = bb.fit(model, data, checkpoint=folder, resume=True)
+    assert posterior.trustworthy
+    assert np.mean(posterior["r"] > 0) == pytest.approx(0.5, abs=0.05)
+    assert np.median(posterior["r"] ** 2) == pytest.approx(np.log(2), abs=0.02)
+
+
 def test_a_folder_of_many_fits():
     fits = bb.Fits.load(FORMAT_1 / "many")
     summary = pd.read_csv(FORMAT_1 / "many" / "summary.csv", index_col=[0, 1])

@@ -22,6 +22,7 @@ from bayesbundle._types import Array, Arrays, Progress, Stage, silent
 from bayesbundle.inference.checkpoint import Checkpoint, remove_checkpoint
 from bayesbundle.inference.remote import Remote
 from bayesbundle.likelihood.target import LOG_DENSITY, Evaluator, Target
+from bayesbundle.posterior.core import versions
 
 # The cost of about a second on one core.
 SECOND = 1e9
@@ -35,6 +36,7 @@ _SPREAD = 16
 MOST_COST = 1800 * SECOND
 # A call with no `progress` reports to stderr after so many seconds.
 _QUIET = 20.0
+_JUDGING = ("verify", "evidence")
 
 # A job's result holds its "cost". Nobody may change the arrays, which a checkpoint shares.
 Job = partial[Arrays]
@@ -50,12 +52,14 @@ def _evaluate(target: Target, points: Array) -> Arrays:
     return {"out": evaluator.run(points)[0], "cost": np.array(evaluator.cost)}
 
 
-def _label(job: Job) -> str:
+def _label(job: Job, signed: str) -> str:
     """It tells a checkpoint whether a result is this job's. The inputs count to a few digits,
     since another processor rounds them differently."""
     arrays = [x for x in job.args if isinstance(x, np.ndarray)]
     sizes = [f"{x.shape} {np.abs(x[np.isfinite(x)]).sum():.4g}" for x in arrays]
-    return " ".join([job.func.__name__, *sizes, *(str(x) for x in job.args if type(x) is int)])
+    return " ".join(
+        [job.func.__name__ + signed, *sizes, *(str(x) for x in job.args if type(x) is int)]
+    )
 
 
 class Jobs:
@@ -133,9 +137,15 @@ class Jobs:
         """The results of `here` and then of `jobs`. The former never go to a cluster."""
         everything, first, checkpoint = [*here, *jobs], self._count, self.checkpoint
         self._count += len(everything)
+        # Draws may come from an earlier version, but this version's solver must judge them.
+        signed = (
+            versions().get("bayesbundle", "")
+            if checkpoint and self.current_stage in _JUDGING
+            else ""
+        )
         results: dict[int, Arrays] = {}
         for i, job in enumerate(everything):
-            if checkpoint and (stored := checkpoint.take(first + i, _label(job))):
+            if checkpoint and (stored := checkpoint.take(first + i, _label(job, signed))):
                 results[i], self.resumed = stored, self.resumed + 1
         calls: dict[int, Callable[[], Arrays]] = {
             i: job for i, job in enumerate(everything) if i not in results
@@ -147,7 +157,7 @@ class Jobs:
             check_stop()
             results[i] = result
             if checkpoint:
-                checkpoint.add(first + i, _label(everything[i]), result)
+                checkpoint.add(first + i, _label(everything[i], signed), result)
 
         if calls:
             start, remote = time.perf_counter(), dict[int, Remote]()

@@ -52,6 +52,8 @@ class Fit:
         self.dataset, self.settings, self.rng, self.jobs = dataset, settings, rng, jobs
         self._learner: Learner | None = None
         self._latest: tuple[Coordinates, Chains] | None = None
+        # The last draws that converged and passed their check, though better ones were sought.
+        self._sound: Attempt | None = None
 
     def run(self, given: BundleCore | None) -> PosteriorCore:
         jobs, effort = self.jobs, self.settings.effort
@@ -83,6 +85,8 @@ class Fit:
             with jobs.stage("verify"):
                 check = self._check(learner, request.judge or target, chains)
                 attempt = Attempt(learner.coordinates, chains, check)
+            if check.passed and attempt.ess:
+                self._sound = attempt
             if not (remedy := learner.remedy(chains, check, attempt.ess)):
                 return self._finished(learner, attempt)
             with jobs.stage("train"):
@@ -135,6 +139,8 @@ class Fit:
         coordinates, chains = self._latest or (search.density.coordinates, best)
         check = Check(np.full(chains.stats["lp"].size, np.nan), "failed")
         left, more = jobs.seconds_for(jobs.cost_left), _MORE_TIME[jobs.current_stage]
+        if self._sound and jobs.current_stage != "evidence":
+            more = "These draws converged. More time would buy better ones, or their last checks."
         if jobs.current_stage != "locate" and 0 < left < np.inf:
             more += f" That would take roughly {duration(left)}."
         if jobs.checkpoint:
@@ -144,7 +150,11 @@ class Fit:
             facts |= {"log_evidence": np.nan, "log_evidence_se": np.nan}
         problems = [f"The run stopped because {reason}. {more}"]
         return self._result(
-            Attempt(coordinates, chains, check), problems, [], finished=False, **facts
+            self._sound or Attempt(coordinates, chains, check),
+            problems,
+            [],
+            finished=False,
+            **facts,
         )
 
     def _result(

@@ -25,12 +25,17 @@ from bayesbundle.likelihood.emulation_kernel import Emulation, log_density
 from bayesbundle.likelihood.layout import Cells, layout_of
 from bayesbundle.likelihood.routines import likelihood_routine
 
+_GUARDS = ("where", "min", "max")
+
 
 def _bottlenecks(exprs: list[Expr], states: frozenset[str]) -> list[Expr]:
-    """The smallest part through which alone `exprs` depend on the states, or else one for each."""
+    """The smallest part through which alone `exprs` depend on the states, or else one for each.
+    It lies under no guard, such as a `where`, since there it need not be finite."""
     states, exprs = names_in(exprs) & states, [x for x in exprs if x.names & states]
     for node in walk(exprs):
-        if states <= node.names and states.isdisjoint(names_in(replace(exprs, {node: name("it")}))):
+        rest = replace(exprs, {node: name("the part")}) if states <= node.names else exprs
+        guarded = node.args and any(x.op in _GUARDS and "the part" in x.names for x in walk(rest))
+        if states.isdisjoint(names_in(rest)) and not guarded:
             return [node]
     return list(dict.fromkeys(node for x in exprs for node in _bottlenecks([x], states)))
 

@@ -15,6 +15,8 @@ from bayesbundle.model.distribution import Distribution
 from bayesbundle.posterior.core import PosteriorCore
 
 _MOST_NAMED = 6
+# An sd is unsteady if this share of the draws makes it so many times larger.
+_FAR_SHARE, _WIDENED = 0.005, 1.1
 
 
 def listed(names: Sequence[str]) -> str:
@@ -85,6 +87,18 @@ def _is_far_out(level: float, prior: Distribution) -> bool:
     return bool((level > 0.999 and high is None) or (level < 0.001 and open_below))
 
 
+def _far_draws(draws: dict[str, Array]) -> Iterator[str]:
+    def is_widened(x: Array) -> bool:
+        clipped = np.clip(x, *np.quantile(x, [_FAR_SHARE / 2, 1 - _FAR_SHARE / 2]))
+        return bool(x.std() > _WIDENED * clipped.std())
+
+    if widened := [key for key, x in draws.items() if is_widened(x)]:
+        yield (
+            f"A few far draws, in a long tail or a minor mode, widen the sd of {listed(widened)}, "
+            "which therefore varies from seed to seed. Report quantiles."
+        )
+
+
 def _trade_offs(draws: dict[str, Array]) -> Iterator[str]:
     """On normal scores, so that a curved ridge such as a fixed product shows too."""
     names, ranks = list(draws), np.argsort(np.argsort(list(draws.values())))
@@ -136,6 +150,7 @@ def advise(result: PosteriorCore) -> list[str]:
     if dataset:
         draws = {key: result.draws[key].ravel() for key in dataset.spec.shared}
         advice += _against_priors(result, draws)
+        advice += _far_draws(draws)
         # Separate modes correlate everything.
         if sum(share > 0.01 for share in result.run["mode_shares"]) == 1:
             advice += _trade_offs(draws)

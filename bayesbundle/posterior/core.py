@@ -4,7 +4,7 @@ import functools
 import importlib.metadata
 import platform
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.residuals import residuals
-from bayesbundle.posterior.bundle_training import NoBundle, train_on_draws
+from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
 from bayesbundle.posterior.diagnostics import MOST_R_HAT, convergence
 from bayesbundle.posterior.verify import Check
 
@@ -70,9 +70,16 @@ class PosteriorCore:
         try:
             with one_blas_thread():
                 clouds = [(coordinates, points[np.isfinite(points).all(1)])]
-                return train_on_draws(clouds, rng, silent)[0]
+                bundle, error = train_on_draws(clouds, rng, silent)
         except NoBundle:
             return None
+        if error <= USABLE_ERROR:
+            return bundle
+        problem = (
+            "This bundle is rough: at the posterior's draws it puts the log likelihood off by "
+            f"{error:.2g} nats. The draws do not depend on it. Use the solver to be accurate."
+        )
+        return replace(bundle, training=bundle.training | {"problems": [problem]})
 
     def values(self, count: int | None = None) -> dict[str, Array]:
         """The model's parameters as `Coordinates` has them, thinned to `count` draws."""

@@ -2,12 +2,13 @@
 
 import copy
 import functools
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bayesbundle import _notebook
-from bayesbundle._errors import InputError, suggest
+from bayesbundle._errors import InputError, UntrustworthyWarning, suggest
 from bayesbundle._files import make_folder, write_json, write_rows
 from bayesbundle._types import Array, PathLike
 from bayesbundle.bundle import file
@@ -82,7 +83,10 @@ class Posterior:
     def bundle(self) -> Bundle | None:
         """A bundle around the draws, which may take some seconds to train when first asked for.
         None if the solver did the sampling, or if the groups' doses or inputs differ."""
-        return Bundle(core) if (core := self._result.whole_bundle) else None
+        bundle = Bundle(core) if (core := self._result.whole_bundle) else None
+        if bundle and bundle.problems:
+            warnings.warn(bundle.problems[0], UntrustworthyWarning, stacklevel=2)
+        return bundle
 
     @property
     def model(self) -> Model | None:

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import bayesbundle as bb
 from bayesbundle.inference.draw import ladder
 from bayesbundle.inference.learn import examples, learner, rounds
 from bayesbundle.inference.verify.evidence import bridge
+from bayesbundle.posterior import core
+from bayesbundle.training import local
 from tests.problems import (
     DECAY,
     ERRORS,
@@ -162,3 +164,31 @@ def test_the_standard_error_of_the_evidence_is_its_spread():
         scores.append((found - 7) / error)
     assert abs(np.mean(scores)) < ERRORS / np.sqrt(300)
     assert abs(np.std(scores) - 1) < ERRORS / np.sqrt(600)
+
+
+def test_a_ratio_that_a_guard_keeps_from_being_zero_over_zero(monkeypatch):
+    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+    model = decay_model(
+        equations={"x": "exp(-k*t)", "z": "1"},
+        initial={"x": 0, "z": 0},
+        priors={"k": "LogNormal(0, 1)"},
+        observations={"y": "Normal(where(t > 0, 5*x/z, 5), 0.3)"},
+    )
+
+    def log_density(k):
+        curve = 5 * special.exprel(-k * T)
+        return stats.norm(curve, 0.3).logpdf(Y).sum(-1) + stats.lognorm(1).logpdf(k)[..., 0]
+
+    posterior = bb.fit(model, decay_data())
+    assert posterior.run["engine"] == "bundle"
+    assert_matches(posterior, quadrature(log_density, k=(0.5, 6)))
+
+
+def test_a_rough_bundle_says_so(monkeypatch):
+    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+    monkeypatch.setattr(local, "_SIZES", [((2,), 300, 1)])
+    monkeypatch.setattr(core, "USABLE_ERROR", 1e-3)
+    posterior = bb.fit(decay_model(), decay_data())
+    assert posterior.trustworthy
+    with pytest.warns(bb.UntrustworthyWarning, match="bundle is rough"):
+        assert posterior.bundle.problems

@@ -77,6 +77,7 @@ def test_a_fit_that_runs_out_of_time_says_so_and_resumes(
         )
     assert not cut.trustworthy
     assert buys in cut.verdict
+    assert cut.verified == (stage == "evidence")
     cut.save(tmp_path / "out")
     assert json.loads((tmp_path / "out" / "run.json").read_text())["log_evidence"] is None
     assert bb.Posterior.load(tmp_path / "out").verdict == cut.verdict in repr(cut)

@@ -218,6 +218,24 @@ def test_delayed_acceptance_is_exact_whatever_proposes(fault):
     assert min(float(az.ess(x)) for x in np.moveaxis(chains.points, -1, 0)) > 2000
 
 
+@entry
+def _no_gradient_above_one(
+    c: Formula, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+) -> None:
+    out[0] = out[1] = -np.inf if with_gradient and q[0] > 1 else -0.5 * q[0] * q[0]
+    grad[0] = -q[0]
+
+
+def test_a_jump_never_lands_where_no_trajectory_could_leave():
+    cut = stats.truncnorm(-np.inf, 1)
+    target = Known(lambda q: q[0], 1, mean=cut.mean(), square=cut.moment(2))
+    target.function = _no_gradient_above_one
+    tuning = ladder_of([1], 1, mixture=Mixture.of([Shape(np.zeros(1), np.eye(1))]), n_jumps=3)
+    request = request_for(target, draws=20_000, ladders=(tuning, np.zeros((4, 1, 1))))
+    chains = nuts.sample(target, request, np.random.default_rng([5, SEED]), Jobs())
+    assert worst_miss(target, chains.points) < ERRORS
+
+
 @pytest.mark.parametrize("carried_by", ["heat", "jumps"])
 def test_unequal_modes_get_their_weights(carried_by):
     """A fifth of the mass is in a mode a third as wide, which the proposer overrates."""

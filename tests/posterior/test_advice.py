@@ -34,6 +34,7 @@ def test_a_sound_fit_gets_none(decay_fit, lynx_hare_fit):
             "c piles up at its prior's lower bound, 0. The data give only a limit",
         ),
         ({"priors": PRIORS | {"k": "LogNormal(log(70), 1)"}}, 0, "far out in its prior's tail"),
+        ({"priors": PRIORS | {"c": "Cauchy(0, 1)"}}, 0, "widen the sd of c,"),
         ({}, 0.6 * np.sin(3 * TIMES), "misses 'y' systematically"),
         ({}, 3.0 * (np.arange(60) == 59), "1 outlier(s), the worst at time 5"),
         ({"observations": {"y": "Normal(x, 0.16)"}}, 0, "times as much as its noise allows"),

@@ -100,7 +100,7 @@ class Request:
     def starts(self, jobs: Jobs, target: Target, rng: np.random.Generator, homes: Array) -> Array:
         given = (
             target,
-            [self.modes[k] for k in homes.tolist()],
+            [self.modes[k] for k in map(int, homes)],
             self.anchors[:50],
             int(rng.integers(2**62)),
         )
@@ -117,7 +117,7 @@ def scattered(target: Target, shapes: Sequence[Shape], anchors: Array, seed: int
     for _ in range(30):
         for i in todo:
             points[i] = shapes[i].place(spread * rng.standard_normal(d))
-        todo, spread = todo[~(evaluator.values(points[todo]) > floor)], spread * 0.7
+        todo, spread = todo[~(evaluator.with_gradients(points[todo])[0] > floor)], spread * 0.7
         if not len(todo):
             break
     points[todo] = anchors[np.argmax(levels)]

@@ -88,14 +88,16 @@ class Ladder(Struct):
 def _jump(s: Ladder) -> None:
     c, d = s.chain, s.chain.d
     moved = False
+    copy(c.current, c.right, 2 * d + NUMBERS)
     for _ in range(s.n_jumps):
         call(s.propose_jump, (s.jumps, c, c.current, c.left))
         gain = evaluate(c, c.left, 0) - c.current[2 * d + LEVEL] + s.jumps.log_ratio
         if math.log(uniform(c)) < gain:
             copy(c.left, c.current, 2 * d + NUMBERS)
             moved = True
-    if moved:
-        evaluate(c, c.current, 1)
+    # A point may have a value and no gradient, and no trajectory could leave it.
+    if moved and not math.isfinite(evaluate(c, c.current, 1)):
+        copy(c.right, c.current, 2 * d + NUMBERS)
 
 
 @kernel

@@ -173,6 +173,8 @@ class Learner:
                 self._train_bundle(NEGLIGIBLE_ERROR, 2)
             if not self.rounds.network:
                 self.rounds.begin_emulator(self._scale)
+            if not self.rounds.network:
+                reason = "too few solves around the modes gave a network anything finite to learn"
         if reason:
             self.notes.append(f"The solver did the sampling, because {reason}.")
 

@@ -42,6 +42,8 @@ _USUAL_STEPS = 30
 LADDERS = 4
 # Solves around the modes before any chain has run, for each of the network's inputs.
 _FIRST_EXAMPLES = 200
+# With fewer that are finite, there is nothing to learn from.
+_FEWEST_EXAMPLES = 40
 # An easy problem gets these sweeps and training steps, unheated, to show that it is one.
 _EASY_ROUNDS = ((60, 300), (120, 400), (200, 600))
 # The network's width: at first, once heated, and when so many steps have left a large error.
@@ -154,6 +156,9 @@ class Rounds:
         count = _FIRST_EXAMPLES * min(len(self._store.readout.inputs) + 1, 12)
         self._store.add(self.survey(scale, count))
         self.network = None
+        if len(self._store.levels) < _FEWEST_EXAMPLES:
+            self.drop_network()
+            return
         for number, (sweeps, steps) in enumerate(_EASY_ROUNDS):
             self._adopt(self.jobs.one(self._training(_NARROW, steps)))
             self.run(sweeps)
