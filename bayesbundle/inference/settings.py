@@ -32,8 +32,8 @@ class Effort:
 FULL = Effort()
 WITH_BUNDLE = replace(FULL, starts=28, pilot_chains=2, pilot_draws=100)
 # One of many data sets: one that a shared bundle is trained around, and any other.
-SCOUT = Effort(28, 0.3, pilot_chains=2, pilot_draws=60, trains=False, heats=False)
-LIGHT = Effort(14, 0.1, 1, 60, warmup=60, ess=600, first_draws=1800, trains=False, heats=False)
+SCOUT = Effort(21, 0.3, pilot_chains=2, pilot_draws=60, trains=False, heats=False)
+LIGHT = Effort(12, 0.1, 1, 60, warmup=60, ess=600, first_draws=1400, trains=False, heats=False)
 
 
 @dataclass(frozen=True)

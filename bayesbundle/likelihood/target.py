@@ -1,5 +1,7 @@
 """The log density as samplers and optimisers see it."""
 
+import threading
+from collections import deque
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +13,8 @@ from bayesbundle._types import Array
 # What a target's function puts in `out`.
 LOG_DENSITY, LOG_LIKELIHOOD, COST, N_OUT = range(4)
 _NOTHING = np.zeros(0)
+_COUNTS = ("by_bundle", "by_solver", "failures")
+_local, _MOST_KEPT = threading.local(), 4
 
 
 class Target(Protocol):
@@ -33,6 +37,19 @@ class Target(Protocol):
     def function(self) -> Any: ...
 
     def context(self) -> Any: ...
+
+
+def context_for(target: Target) -> Any:
+    """This thread's context for the target, with its counts at zero. Making one costs as much as
+    a hundred cheap evaluations, so the last few are kept. Only the counts last between calls."""
+    recent = vars(_local).setdefault("recent", deque(maxlen=_MOST_KEPT))
+    context = next((context for known, context in recent if known is target), None)
+    if context is None:
+        recent.append((target, context := target.context()))
+    for key in _COUNTS:
+        if hasattr(context, key):
+            setattr(context, key, 0)
+    return context
 
 
 @entry
@@ -59,8 +76,8 @@ def _each(
 class Evaluator:
     """Evaluates a target from Python, in one thread. `cost` is that of all its evaluations."""
 
-    def __init__(self, target: Target, context: Any = None) -> None:
-        self.target, self.context, self.cost = target, context or target.context(), 0.0
+    def __init__(self, target: Target) -> None:
+        self.target, self.context, self.cost = target, context_for(target), 0.0
 
     def run(
         self, points: Array, with_gradient: bool = False, heat: float = 1.0, x: Array = _NOTHING

@@ -100,7 +100,7 @@ class Request:
     def starts(self, jobs: Jobs, target: Target, rng: np.random.Generator, homes: Array) -> Array:
         given = (
             target,
-            [self.modes[k] for k in map(int, homes)],
+            [self.modes[k] for k in homes.tolist()],
             self.anchors[:50],
             int(rng.integers(2**62)),
         )
@@ -115,7 +115,7 @@ def scattered(target: Target, shapes: Sequence[Shape], anchors: Array, seed: int
     floor, points = np.median(levels) - 10 - 3 * d, np.empty((len(shapes), d))
     todo, spread = np.arange(len(shapes)), 1.5
     for _ in range(30):
-        for i in todo:
+        for i in todo.tolist():
             points[i] = shapes[i].place(spread * rng.standard_normal(d))
         todo, spread = todo[~(evaluator.with_gradients(points[todo])[0] > floor)], spread * 0.7
         if not len(todo):

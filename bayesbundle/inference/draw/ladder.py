@@ -16,7 +16,7 @@ from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH, NUMBERS, Chain
 from bayesbundle.inference.jobs import Job
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.target import N_OUT, Evaluator, Target
+from bayesbundle.likelihood.target import N_OUT, Evaluator, Target, context_for
 
 # The most draws of each rung at which a window keeps the gradient.
 _MOST_SLOPES = 200
@@ -51,7 +51,7 @@ def _chain(target: Target, dense: bool, rng: np.random.Generator) -> Chain:
     d, bits, (low, high) = target.dimension, rng.bit_generator.ctypes, target.bounds
     return Chain(
         function=target.function,
-        context=target.context(),
+        context=context_for(target),
         random=Foreign(bits.next_double, rng),
         random_state=Foreign(bits.state, rng),
         stop=stop_flag(),
@@ -109,7 +109,7 @@ def _ladder(
         trial=scratch(target.dimension),
     )
     if judge:
-        ladder.judge, ladder.judge_context = judge.function, judge.context()
+        ladder.judge, ladder.judge_context = judge.function, context_for(judge)
     if tuning.mixture:
         ladder.jumps, ladder.propose_jump = _jumps(tuning.mixture), jump_kernel.propose
         ladder.lend_metric, ladder.metric_ratio = jump_kernel.lend_metric, jump_kernel.metric_ratio
@@ -157,7 +157,7 @@ def adapt(
     result = _run(ladder, count, 1, len(tuning.heats))
     # The first draws of a window may still be on their way in.
     rows = np.unique(np.linspace(count // 5, count - 1, _MOST_SLOPES).astype(int))
-    evaluator, kept = Evaluator(target, ladder.chain.context), result["draws"][rows]
+    evaluator, kept = Evaluator(target), result["draws"][rows]
     slopes = [evaluator.with_gradients(kept[:, k], heat)[1] for k, heat in enumerate(tuning.heats)]
     # A bound holds a chain as a gradient would. Without this, a flat direction would seem endless.
     walls = np.sqrt(12) / (target.bounds[1] - target.bounds[0])

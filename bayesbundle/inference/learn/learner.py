@@ -44,13 +44,15 @@ _TOKEN_DRAWS = 4 * LEAST_ESS
 # Their first look is at this many draws, which are thinned to be worth this much each.
 _FIRST_HEATED, _WORTH = 2000, 0.1
 _MOST_THIN = 20
-# Divergences are met with ever shorter steps. In warm-up, this share of them shows a hard problem.
-_ACCEPTANCES, _EARLY_DIVERGENCES = (0.8, 0.95, 0.99), 0.02
+# Divergences are met with ever shorter steps. This share of them shows a hard problem.
+_ACCEPTANCES, _MANY_DIVERGENCES = (0.8, 0.95, 0.99), 0.02
 _PILOT_WARMUP, _CENTRING_DRAWS = 80, 60
 # With gradients this cheap, a pilot on the solver takes a fraction of a second.
 _CHEAP_GRADIENT = 1.5e-4 * SECOND
 # Solves around the modes, and sweeps under the solver, that try a given bundle.
-_TRIAL_SOLVES, _TRIAL_SWEEPS = 100, 30
+_TRIAL_SOLVES, _TRIAL_SWEEPS = 100, 20
+# An emulator whose draws fail their check gets one lesson on so many of the worst.
+_WORST_DRAWS = 1000
 
 
 def _bundle_around(coordinates: Coordinates, draws: Array, attempts: int, seed: int) -> Arrays:
@@ -85,6 +87,7 @@ class Learner:
         self.located, self.settings, self.keep = located, settings, keep
         self.jobs, self.rng = jobs, rng
         self.notes: list[str] = []
+        self._retrained = False
         self._spells, self._sweeps_each, self._acceptances = 0, 1.0, list(_ACCEPTANCES)
         coordinates, shapes = located.coordinates, [mode.shape for mode in located.modes]
         # Pyro's NUTS cannot reflect at a bound.
@@ -130,7 +133,7 @@ class Learner:
         if self.settings.engine == "bundle" and effort.trains and not rounds.network:
             self._train()
         rough = rounds.learns and rounds.error > 2 * NEGLIGIBLE_ERROR
-        diverging = rounds.learns and rounds.history[-1].diverging.mean() > _EARLY_DIVERGENCES
+        diverging = rounds.learns and rounds.history[-1].diverging.mean() > _MANY_DIVERGENCES
         if rough or (self._may_heat and (diverging or len(rounds.modes) > 1)):
             self._temper()
 
@@ -202,6 +205,8 @@ class Learner:
 
     def _temper(self) -> None:
         rounds, ess = self.rounds, self.settings.effort.ess
+        if not self._spells:
+            self._acceptances = list(_ACCEPTANCES)
         self._spells += 1
         self._sweeps_each = rounds.temper(ess, _SPELL_COST)
         if rounds.network and not (
@@ -265,11 +270,15 @@ class Learner:
         can_temper = self._may_heat and self._spells < _MOST_SPELLS
         if not check.passed:
             if self.rounds.network and not self.judged:
-                return partial(self._distrust_network, check.reason)
+                return partial(self._distrust_network, chains, check)
             return None if self.rounds.exact.rtol == TIGHT else partial(self._tighten, check.reason)
         # Heated draws are too dear to repeat for divergences that the verdict allows.
         if chains.diverging.mean() > MOST_DIVERGENT * (1 if self._spells else 0.25):
-            if can_temper and not self._spells and not self.coordinates.spec.local:
+            stubborn = (
+                self._acceptances[0] > _ACCEPTANCES[0]
+                or chains.diverging.mean() > _MANY_DIVERGENCES
+            )
+            if stubborn and can_temper and not self._spells and not self.coordinates.spec.local:
                 return self._temper
             if len(self._acceptances) > 1:
                 return partial(self._acceptances.pop, 0)
@@ -281,8 +290,13 @@ class Learner:
             short = not ess or (cheap and ess < _NEARLY * settings.effort.ess)
         return self._temper if can_temper and short else None
 
-    def _distrust_network(self, reason: str) -> None:
-        if self._may_heat:
+    def _distrust_network(self, chains: Chains, check: Check) -> None:
+        reason, points = check.reason, chains.points.reshape(len(check.errors), -1)
+        if self.rounds.learns and not self._retrained:
+            self._retrained = True
+            misses = np.abs(np.nan_to_num(check.errors - np.nanmedian(check.errors)))
+            self.rounds.retrain(points[np.argsort(-misses, kind="stable")[:_WORST_DRAWS]])
+        elif self._may_heat:
             self.notes.append(f"The solver judged every move, because without that {reason}.")
             self._temper()
         else:

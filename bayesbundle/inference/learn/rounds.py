@@ -167,6 +167,11 @@ class Rounds:
             if len(self.modes) > 1 or not NEGLIGIBLE_ERROR < self.error < hope:
                 break
 
+    def retrain(self, points: Array) -> None:
+        assert self._store is not None
+        self._store.add(self.solve(points))
+        self._adopt(self.jobs.one(self._training(_NARROW, _EASY_ROUNDS[-1][1])))
+
     def _training(self, width: int, steps: int) -> Job:
         assert self._store is not None
         old = self.network.emulator if isinstance(self.network, Emulated) else None

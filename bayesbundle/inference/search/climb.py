@@ -22,7 +22,7 @@ from bayesbundle.inference.shape import MOST_DENSE
 from bayesbundle.likelihood import information_kernel
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import make_information
-from bayesbundle.likelihood.target import N_OUT, Target
+from bayesbundle.likelihood.target import N_OUT, Target, context_for
 
 _MOST_AT_ONCE = 64
 
@@ -54,7 +54,7 @@ def _climber(target: Target, newton: bool, tolerance: float) -> Climber:
         **{key: scratch(d) for key in ("gradient", "direction", "trial", "trial_gradient")},
         shares=scratch(MEMORY),
         out=scratch(N_OUT),
-        **own or {"context": target.context()},
+        **own or {"context": context_for(target)},
     )
 
 

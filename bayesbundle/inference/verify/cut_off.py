@@ -15,7 +15,8 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import LOG_DENSITY, Evaluator
 from bayesbundle.ode.solver import FAILURES
 
-_FEWEST_PROBES, _MOST_PROBES, _PROBES_COST = 100, 600, 2 * SECOND
+# There is a probe for every so many draws, within these limits.
+_DRAWS_EACH, _FEWEST_PROBES, _MOST_PROBES, _PROBES_COST = 8, 200, 600, 2 * SECOND
 # A probe steps by about this share of a posterior sd in each direction.
 _REACH = 0.5
 _HALVINGS, _MOST_EDGES = 10, 6
@@ -65,7 +66,8 @@ def cut_off(
 ) -> tuple[list[str], list[str]]:
     """Problems and caveats. `with_gradient` says whether the sampler needed the solver's."""
     cost_each *= 1 + with_gradient * len(density.dataset.spec.system.inputs)
-    count = int(np.clip(_PROBES_COST / (cost_each + 1), _FEWEST_PROBES, _MOST_PROBES))
+    affordable = min(_PROBES_COST / (cost_each + 1), len(points) / _DRAWS_EACH)
+    count = int(np.clip(affordable, _FEWEST_PROBES, _MOST_PROBES))
     draws, a, b = points[rng.integers(len(points), size=(3, count))]
     probes = draws + (a - b) * rng.uniform(0, 2 * _REACH / np.sqrt(2), (count, 1))
     floor = float(np.quantile(levels, 0.001)) - 1
