@@ -117,7 +117,8 @@ class Checkpoint:
 
 def remove_checkpoint(folder: Path) -> None:
     """Only its own files: the folder may be the user's."""
-    for path in sorted(folder.glob(_PARTS), reverse=True):
+    # A kill may have left the scratch file of an atomic write.
+    for path in [*folder.glob(f".{'?' * 12}.safetensors"), *sorted(folder.glob(_PARTS))[::-1]]:
         path.unlink()
     with contextlib.suppress(OSError):
         folder.rmdir()

@@ -35,6 +35,8 @@ from bayesbundle.posterior.core import flatten
 
 # Two ends of climbs are one if they differ by less: in nats, and in typical distances.
 _SAME_HEIGHT, _SAME_PLACE = 0.02, 0.1
+# Of the climbs that drop the Jacobian term.
+_TOLERANCE, _STEPS = 1e-6, 400
 # A hierarchy's scale has collapsed at this share of its prior's median.
 _COLLAPSED = 1e-4
 # How many times dearer the last digits make a solve.
@@ -102,12 +104,11 @@ def _of_dataset(
         with jobs.stage("polish"):
             climbs = _distinct_ends(search, centred)
             jobs.tell("", 2 * len(climbs.points) * search.climb_cost)
-            for newton, steps in (
-                (True, 300),
-                (False, 30 if has_residuals(search.density) else 400),
-            ):
-                options = {"tolerance": 1e-6, "steps": steps, "cost_each": search.climb_cost}
-                climbs.run(jobs, Density(centred, jacobian=False), newton=newton, **options)  # type: ignore[arg-type]
+            free = Density(centred, jacobian=False)
+            if has_residuals(free):
+                climbs.run(jobs, free, True, _TOLERANCE, _STEPS, search.climb_cost)
+            steps = _STEPS // 10 if has_residuals(free) else _STEPS
+            climbs.run(jobs, free, False, _TOLERANCE, steps, search.climb_cost)
             target, cost = Density(centred, rtol=TIGHT / 10, jacobian=False), search.gradient_cost
             degenerate = _collapse_test(centred, rng)
             objective = Objective(
@@ -117,22 +118,12 @@ def _of_dataset(
             found = optima(jobs, objective, climbs.points, heights)
     except OutOfTime as reason:
         if climbs and np.isfinite(climbs.heights.max()):
-            return estimate_so_far(
-                names,
-                values(climbs.points[climbs.heights.argmax()]),
-                climbs.heights.max(),
-                reason,
-                "the last digits and the standard errors",
-            )
+            best, more = climbs.points[climbs.heights.argmax()], "the last digits and the errors"
+            return estimate_so_far(names, values(best), climbs.heights.max(), reason, more)
         best, height = search.best(), search.heights.max() if search.rounds else -np.inf
         height -= loose.log_jacobians(best).sum()
-        return estimate_so_far(
-            names,
-            loose.join(loose.values(best)),
-            height,
-            reason,
-            "the rest of the search, which may find a higher point",
-        )
+        more = "the rest of the search, which may find a higher point"
+        return estimate_so_far(names, loose.join(loose.values(best)), height, reason, more)
     estimate = estimate_of(names, found)
     if search.hits < ENOUGH_HITS:
         estimate.notes.append(

@@ -13,7 +13,10 @@ from bayesbundle.training.optimisers import Soap, learning_rate
 from bayesbundle.training.regression import Pass, ridge
 
 DEPTH, BATCH = 4, 256
-_UNIT, _PACE, _RATES = 0.005, (0.95, 0.99, 20), (1.2, 0.4)
+# The peak learning rate times the width: for a new network, and for one that is trained on.
+_FIRST_RATE, _LATER_RATE = 1.2, 0.4
+# A quantity's unit is this quantile of its noise, which may vary by decades with a scale parameter.
+_UNIT = 0.005
 # The output's principal components: at most so many, and enough to leave this many nats.
 _MOST_TERMS, _LEFT_OUT = 96, 0.005
 # Errors under this many nats count by their square and larger ones by their size, so that a few
@@ -116,21 +119,12 @@ def train_emulator(
     # The hidden layers learn what a line leaves, in units of its size.
     line = np.column_stack([np.ones(len(z), np.float32), z])
     rest = targets - line @ _last_layer(line, targets, weights, 1e-10).astype(np.float32)
-    size = (
-        np.average(np.linalg.norm(rest, axis=1), weights=weights) / np.sqrt(axes.shape[1]) + 1e-12
-    )
+    size = np.average(np.linalg.norm(rest, axis=1), weights=weights) + 1e-12
+    size /= np.sqrt(axes.shape[1])
     if old:
         last[:] = _last_layer(_features(network, z), rest, weights, 1e-5) / size
-    _descend(
-        network,
-        z,
-        rest / np.float32(size),
-        weights,
-        _SMALL_ERROR / size,
-        steps,
-        rng,
-        _RATES[bool(old)],
-    )
+    rest, rate = rest / np.float32(size), _LATER_RATE if old else _FIRST_RATE
+    _descend(network, z, rest, weights, _SMALL_ERROR / size, steps, rng, rate)
     last[:] = _last_layer(_features(network, z), targets, weights, 1e-9)
     floor = np.where((examples.quantities >= 0).all(0), 0, -np.inf)
     return Emulator(centre, whitening, network, axes.T / gain, offset, unit, floor)
@@ -144,9 +138,9 @@ def _descend(
     small: float,
     steps: int,
     rng: np.random.Generator,
-    pace: float,
+    rate: float,
 ) -> None:
-    optimiser, peak = Soap(network.layers, _PACE), pace / network.layers[0].shape[1]
+    optimiser, peak = Soap(network.layers), rate / network.layers[0].shape[1]
     shares, small_square = (weights[:, None] / BATCH).astype(np.float32), np.float32(small**2)
     for step, rows in enumerate(rng.integers(len(z), size=(steps, BATCH))):
         check_stop()

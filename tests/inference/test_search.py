@@ -50,6 +50,17 @@ def test_a_rate_that_is_tiny_beside_its_prior(prior, rate, size):
     assert not posterior.run["caveats"]
 
 
+def test_a_posterior_that_needs_more_steps_than_the_search_first_allows(monkeypatch):
+    monkeypatch.setattr(multistart, "_FEW_STEPS", 5)
+    model = decay_model(priors=problems.DECAY["priors"] | {"k": "LogUniform(1e-4, 2)"})
+
+    def log_density(k, x0):
+        prior = stats.norm(5, 3).logpdf(x0) - np.log(k)
+        return stats.norm(x0 * np.exp(-k * T), 0.3).logpdf(Y).sum(-1) + prior[..., 0]
+
+    assert_matches(bb.fit(model, decay_data()), quadrature(log_density, k=(0.3, 1.5), x0=(3, 7)))
+
+
 def test_a_plateau_is_named_in_the_verdict():
     model = decay_model(priors=problems.DECAY["priors"] | {"k": "Uniform(100, 200)"})
     posterior = bb.fit(model, {"time": [0, 3, 4], "y": [5, 0.1, -0.1]}, engine="solver")

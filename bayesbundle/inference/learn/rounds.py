@@ -1,5 +1,6 @@
 """Learning while sampling: rounds of chains whose solves train the network that moves them."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -51,7 +52,8 @@ _NARROW, _USUAL, _WIDE = 32, 48, 64
 _LONG_TRAINING, _LARGE_ERROR = 4000, 0.5
 _FEWEST_STEPS, _MOST_STEPS = 500, 6000
 _FIRST_SWEEPS, _GROWTH, _MOST_SWEEPS = 80, 1.4, 2500
-_FEWEST_ROUNDS = 5
+_FEWEST_ROUNDS, _MOST_ROUNDS = 5, 60
+_MOST_TESTED = 2000
 # The search's modes keep this share of the jumps, in case the chains have left one too soon.
 _MODES_SHARE = 0.1
 # The draws that a mixture is fitted to: the fewest for each dimension, the most, and the share
@@ -85,7 +87,7 @@ class Rounds:
         self.history: list[Chains] = []
         self.tuning = Tuning.unheated(modes[0].factor, self._jumps_between_modes())
         self.points = self.probes[np.arange(max(chains, LADDERS)) % len(modes), None]
-        self.sweep_cost = solve_cost
+        self.sweep_cost = _USUAL_STEPS * self._gradient_cost
         self._store: ExampleStore | None = None
         self._floor, self._steps_trained, self._heated_rounds = -np.inf, 0, 0
 
@@ -112,9 +114,8 @@ class Rounds:
         return examples
 
     def solve(self, points: Array) -> Array:
-        return self.jobs.each(
-            partial(partial, solve_examples, self.exact), points, self.solve_cost
-        )["examples"]
+        job_for = partial(partial, solve_examples, self.exact)
+        return self.jobs.each(job_for, points, self.solve_cost)["examples"]
 
     @property
     def learns(self) -> bool:
@@ -138,15 +139,19 @@ class Rounds:
         return self.acceptance > min(self._network_cost() / self._gradient_cost, _FAIR_ACCEPTANCE)
 
     def try_network(self, network: Target, examples: Array) -> None:
-        self.network, self.error = network, self._error_of(network, examples)
+        self._use(network)
+        self.error = self._error_of(network, examples)
+
+    def _use(self, network: Target) -> None:
+        self.network = network
+        if not self.history:
+            self.sweep_cost = 2 * self.solve_cost + _USUAL_STEPS * self._network_cost()
 
     def _error_of(self, network: Target, examples: Array) -> float:
         """At points that either the solver or the network finds likely."""
-        examples, d = examples[examples[:, RUNG] == 0][-2000:], self.exact.dimension
-        exact, guess = (
-            levels_of(examples),
-            Evaluator(network).values(examples[:, POINT : POINT + d]),
-        )
+        examples, d = examples[examples[:, RUNG] == 0][-_MOST_TESTED:], self.exact.dimension
+        exact = levels_of(examples)
+        guess = Evaluator(network).values(examples[:, POINT : POINT + d])
         errors = (exact - guess)[np.maximum(exact, guess) > self._floor] if len(exact) else exact
         return float(np.clip(errors, -100, 100).std()) if len(errors) > 1 else np.inf
 
@@ -180,7 +185,7 @@ class Rounds:
         return self._store.training(old, self._floor, width, steps, self.rng)
 
     def _adopt(self, trained: Arrays) -> None:
-        self.network = Emulated(self.exact, Emulator.from_arrays(trained))
+        self._use(Emulated(self.exact, Emulator.from_arrays(trained)))
 
     def run(self, sweeps: int, training: Job | None = None) -> None:
         """One round. The network trains meanwhile on the rounds before, which uses both cores."""
@@ -224,7 +229,7 @@ class Rounds:
             if len(self.modes) > 1 or not self.exact.dataset.spec.local:
                 tops = np.array([top.centre for top in self._tops])
                 self.tuning, self.points = tempering.heated(self.tuning, self.points, tops)
-        for number in range(1, 1000):
+        for number in itertools.count(1):
             sweeps = int(min(_FIRST_SWEEPS * _GROWTH**self._heated_rounds, _MOST_SWEEPS))
             self.run(sweeps, self._next_training(sweeps))
             self._heated_rounds += 1
@@ -237,7 +242,7 @@ class Rounds:
             detail = f"ESS {state.ess:,.0f}, R-hat {state.r_hat:.3f}"
             self.jobs.tell(detail, min(max(to_draw - spent, 0), most_cost - spent) + to_draw)
             settled = state.r_hat < _SAME_REGION and (to_draw < 2 * spent or not self._improving)
-            if spent > most_cost or (settled and number >= _FEWEST_ROUNDS):
+            if spent > most_cost or number >= (_FEWEST_ROUNDS if settled else _MOST_ROUNDS):
                 break
         return sweeps_each
 

@@ -84,7 +84,6 @@ class Climbs:
         self,
         jobs: Jobs,
         target: Target,
-        *,
         newton: bool = False,
         tolerance: float = 1e-5,
         steps: int = 400,

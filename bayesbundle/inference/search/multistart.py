@@ -25,12 +25,18 @@ _CLEAR_SHARE = 0.25
 _PATIENT, _STUBBORN = (6, 16 * SECOND), (40, 240 * SECOND)
 # A top is flat along a coordinate if its width there is this share of the prior's.
 _FLAT = 0.4
-# Prior draws are full of solutions that take very many steps and fit nothing. Climbs give those
-# up early, and only then go on with the solver's own limit.
-_FEW_STEPS = 2500
+# Prior draws are full of solutions that take very many steps and fit nothing. The search gives
+# those up early, until a few that it tries again, or a climb, show that good ones are among them.
+_FEW_STEPS, _RETRIED = 2500, 4
+_FEWEST_STARTS = 8
 # Each start takes one of these routes in turn. No one of them does best on every problem.
 _DIRECT, _LOGS, _EARLY, _LBFGS = range(4)
 _ROUTES = np.array([_LOGS, _DIRECT, _EARLY, _LOGS, _DIRECT, _LBFGS, _EARLY])
+# The most steps: that open a route, of the climb proper by either method, and that close it.
+_OPENING_STEPS = {_LOGS: 60, _EARLY: 15, _LBFGS: 40}
+_NEWTON_STEPS, _LBFGS_STEPS, _CLOSING_STEPS = 150, 400, 20
+# The gain of a step, in nats, at which an opening ends, and a climb.
+_ROUGH, _FINE = 1e-2, 1e-3
 _GRADIENTS_A_CLIMB = 60
 
 
@@ -49,21 +55,13 @@ class Search:
         self.density, self.jobs, self.patience, self.hint = density, jobs, patience, hint
         self.starts, dataset = Starts(density.coordinates, rng), density.dataset
         # Each group's own data pin its parameters down, and each climb costs more.
-        self.count = (
-            max(count // int(np.sqrt(len(dataset.groups))), 8) if dataset.spec.local else count
-        )
+        groups = len(dataset.groups) if dataset.spec.local else 1
+        self.count = max(count // int(np.sqrt(groups)), min(count, _FEWEST_STARTS))
         self.rounds: list[Climbs] = []
         self.solve_cost: float | None = None
         self.flat = np.zeros(density.dimension, bool)
         self._quick = replace(density, most_steps=_FEW_STEPS)
-        relaxed = {_LOGS: on_log_scale(dataset), _EARLY: early_parts(dataset)}
-        self._relaxed = {
-            route: [
-                replace(self._quick, coordinates=replace(density.coordinates, dataset=part))
-                for part in parts
-            ]
-            for route, parts in relaxed.items()
-        }
+        self._relaxed = {_LOGS: on_log_scale(dataset), _EARLY: early_parts(dataset)}
 
     @property
     def points(self) -> Array:
@@ -107,13 +105,8 @@ class Search:
             clear = self.hits >= _CLEAR_SHARE * len(self.heights) and not flat.any()
             # A top that came late suggests that others may.
             settled = self.hits >= ENOUGH_HITS and number >= 2 * found_in - 1
-            rounds, cost = _PATIENT if settled else _STUBBORN
-            spent = self.jobs.cost - began
-            if (
-                (clear and settled)
-                or number >= rounds * self.patience
-                or spent > cost * self.patience
-            ):
+            rounds, cost = self.patience * np.array(_PATIENT if settled else _STUBBORN)
+            if (clear and settled) or number >= rounds or self.jobs.cost - began > cost:
                 break
         if not np.isfinite(self.heights.max()):
             raise InputError(
@@ -134,10 +127,19 @@ class Search:
             possible = np.flatnonzero(np.isfinite(heights))
             if len(possible):
                 self.solve_cost = self.solve_cost or float(out[possible, COST].mean())
+                if density is self.density or (not self.rounds and self._gave_up(points, heights)):
+                    self._quick = self.density
                 best = possible[np.argsort(-heights[possible], kind="stable")[: count // 3]]
                 rows = list(dict.fromkeys([*best, *possible]))[:count]
                 return Climbs(points[rows], self.starts.scales_at(points[rows]), heights[rows])
         raise InputError(why_impossible(self.density.coordinates, self.starts.rng))
+
+    def _gave_up(self, points: Array, heights: Array) -> bool:
+        """Whether giving up early lost starts that are as good as the others."""
+        tried = np.isinf(heights[: self.count // 4] if self.hint else heights)
+        lost = points[np.flatnonzero(tried)[:_RETRIED]]
+        found = self.jobs.log_densities(self.density, lost, self.solve_cost)
+        return bool(np.any(found > np.median(heights[np.isfinite(heights)])))
 
     def _status(self) -> str:
         if not self.rounds:
@@ -149,29 +151,28 @@ class Search:
         self.rounds.append(climbs)
         route, newton = np.resize(routes, len(climbs.points)), has_residuals(self.density)
 
-        def run(on: Climbs, target: Density, rows: Array, steps: int, **options: float) -> None:
-            cost = self.climb_cost * min(steps / 100, 1)
-            options = {"newton": newton, "tolerance": 1e-2} | options
-            on.run(self.jobs, target, rows=rows, steps=steps, cost_each=cost, **options)  # type: ignore[arg-type]
+        def run(
+            on: Climbs, target: Density, rows: Array, steps: int, newton: bool, tolerance: float
+        ) -> None:
+            cost = self.climb_cost * min(steps / _NEWTON_STEPS, 1)
+            on.run(self.jobs, target, newton, tolerance, steps, cost, rows)
 
         # Heights on an easier data set are not the posterior's, so these are kept apart.
-        easier = Climbs(climbs.points, climbs.scales)
-        for key, steps in ((_LOGS, 60), (_EARLY, 15)):
-            for target in self._relaxed[key]:
-                run(easier, target, route == key, steps)
-        climbs.points = easier.points
-        run(climbs, self._quick, route == _LBFGS, 40, newton=False)
-        run(climbs, self._quick, route >= 0, 150 if newton else 400, tolerance=1e-3)
+        easier, coordinates = Climbs(climbs.points, climbs.scales), self.density.coordinates
+        for key, parts in self._relaxed.items():
+            for part in parts:
+                target = replace(self._quick, coordinates=replace(coordinates, dataset=part))
+                run(easier, target, route == key, _OPENING_STEPS[key], newton, _ROUGH)
+        climbs.points, steps = easier.points, _NEWTON_STEPS if newton else _LBFGS_STEPS
+        run(climbs, self._quick, route == _LBFGS, _OPENING_STEPS[_LBFGS], False, _ROUGH)
+        run(climbs, self._quick, route >= 0, steps, newton, _FINE)
         # The other method gets past what stalls the first: a kink, or a poor Gauss-Newton matrix.
         leading = climbs.heights >= self.heights.max() - 3 * _AGREEMENT
-        run(
-            climbs,
-            self.density,
-            leading | np.isinf(climbs.heights),
-            20,
-            newton=False,
-            tolerance=1e-3,
-        )
+        run(climbs, self.density, leading | np.isinf(climbs.heights), _CLOSING_STEPS, False, _FINE)
+        best = self.best()[None]
+        if np.isinf(self.jobs.log_densities(self._quick, best, self.solve_cost)[0]):
+            self._quick = self.density
+            run(climbs, self.density, route >= 0, steps, newton, _FINE)
 
     def _flat_coordinates(self) -> Array:
         """Those of the shared parameters along which the data do not hold the highest top."""
