@@ -212,10 +212,19 @@ def test_delayed_acceptance_is_exact_whatever_proposes(fault):
     parts = Mixture(
         [Shape(np.full(3, x), np.eye(3) * (1 + x)) for x in (0.0, 1.0)], np.array([0.7, 0.3])
     )
-    tuning = ladder_of([1, 0.5], 3, mixture=parts, n_jumps=2, repeats=2)
+    tuning = ladder_of([1, 0.5], 3, mixture=parts, n_jumps=2, repeats=2, rescue_chance=0.3)
     chains = judged(proposer, target, tuning, np.zeros((4, 3)), 40_000)
     assert worst_miss(target, chains.points) < ERRORS
     assert min(float(az.ess(x)) for x in np.moveaxis(chains.points, -1, 0)) > 2000
+
+
+def test_a_chain_is_rescued_from_where_the_network_is_far_too_low():
+    target = gaussian(np.eye(2))
+    proposer = Known(lambda q: target.log_density(q) - where(q[0] > 1, 8 * (q[0] - 1), 0), 2)
+    tuning, starts = ladder_of([1], 2, n_blind=0, rescue_chance=1.0), np.full((4, 2), 3)
+    chains = judged(proposer, target, tuning, starts, 30_000)
+    assert worst_miss(target, chains.points) < ERRORS
+    assert float(az.ess(chains.points[..., 0])) > 2000
 
 
 @entry

@@ -37,6 +37,7 @@ class Tuning:
     jitter: bool = False
     short_chance: float = 0.4
     n_blind: int = 1
+    rescue_chance: float = 0.0
     usual_depth: float = 3.0
 
     @classmethod
@@ -96,6 +97,7 @@ def _ladder(
         jitter=tuning.jitter,
         short_chance=tuning.short_chance,
         n_blind=tuning.n_blind,
+        rescue_chance=tuning.rescue_chance,
         usual_depth=tuning.usual_depth,
         n_rungs=rungs,
         heats=np.ascontiguousarray(tuning.heats),

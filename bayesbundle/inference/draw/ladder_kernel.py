@@ -33,6 +33,8 @@ _JUMPING, BLIND_KEPT = 0.6, 1
 # With `jitter`, this share of moves takes steps shorter by up to this factor, and so passes
 # narrow necks. Only a divergence in spite of much shorter steps then shows an unreached one.
 _JITTERED, _SHORTEST, _MUCH_SHORTER = 0.25, 1 / 16, 1 / 4
+# A network that is too low by so many nats traps a chain, and trajectories this deep free it.
+_UNDERRATED, RESCUE_DEPTH = 2.5, 5
 # The longest step: of any, and in a local metric, where it is not tuned but drawn.
 _LONGEST_STEP, _LOCAL_STEP = 2.0, 0.6
 
@@ -49,11 +51,12 @@ class Ladder(Struct):
     n_jumps: int
     repeats: int
     jitter: int
-    # Under a judge: the chance of a short trajectory, a long one's usual depth, and the blind
-    # moves that follow each.
+    # Under a judge: the chance of a short trajectory, a long one's usual depth, the blind
+    # moves that follow each, and the chance that a trapped chain is rescued before it.
     short_chance: float
     usual_depth: float
     n_blind: int
+    rescue_chance: float
     # The acceptance rate that steps are tuned to, or zero to keep them.
     acceptance: float
 
@@ -205,6 +208,33 @@ def _blind_move(s: Ladder, k: int, kept: bool) -> None:
 
 
 @kernel
+def _is_underrated(c: Chain, likelihood: float) -> bool:
+    """Whether the network, just evaluated at `current`, is far too low there."""
+    return not c.heat * (likelihood - c.current[2 * c.d + LIKELIHOOD]) < _UNDERRATED
+
+
+@kernel
+def _rescue(s: Ladder, k: int) -> None:
+    """Where the network is far too low, the solver rejects nearly every way out. So move on the
+    solver's own gradients, toward the edge of that region. Staying within it keeps this exact."""
+    c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
+    function, context = c.function, c.context
+    c.function, c.context = s.judge, s.judge_context
+    if math.isfinite(evaluate(c, c.current, 1)):
+        call(s.transition, (c, s.steps[k] * _SHORTEST ** uniform(c), RESCUE_DEPTH))
+    c.function, c.context = function, context
+    _solve(s, k, c.current, True)
+    prior, likelihood = c.out[0], c.out[1]
+    evaluate(c, c.current, 1)
+    if math.isfinite(prior) and _is_underrated(c, likelihood):
+        copy(c.current, point, d)
+        s.priors[k], s.likelihoods[k] = prior, likelihood
+    else:
+        copy(point, c.current, d)
+        evaluate(c, c.current, 1)
+
+
+@kernel
 def _move(s: Ladder, k: int) -> None:
     c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
     c.heat = s.heats[k]
@@ -212,6 +242,8 @@ def _move(s: Ladder, k: int) -> None:
     if s.loaded != k:
         copy(point, c.current, d)
         evaluate(c, c.current, 1)
+    if s.judge and uniform(c) < s.rescue_chance and _is_underrated(c, s.likelihoods[k]):
+        _rescue(s, k)
     before, log_ratio = c.current[2 * d + LEVEL], -math.inf
     kind = SHORT if (s.judge or s.jitter) and uniform(c) < s.short_chance else LONG
     if math.isfinite(before) and kind == SHORT:

@@ -32,7 +32,7 @@ from bayesbundle.training.local import ATTEMPTS
 _SPELL_COST, _MOST_SPELLS = 200 * SECOND, 2
 # Heated chains run to the effort's ESS if that costs less than this, and on to an ample one if it
 # is cheap. For the least ESS that can be trusted they pay a high price.
-_USUAL_COST, _MOST_GROWTH = 300 * SECOND, 100
+_USUAL_COST, _MOST_GROWTH = 200 * SECOND, 100
 _AMPLE = Goal(12_000, 30 * SECOND, _MOST_GROWTH)
 _LEAST = Goal(1.25 * LEAST_ESS, 700 * SECOND, _MOST_GROWTH)
 # Draws that cost this many times what learning foresaw have met something new: learn again.

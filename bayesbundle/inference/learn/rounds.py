@@ -206,7 +206,7 @@ class Rounds:
             examples = np.vstack([result["examples"] for result in results])
             self.try_network(self.network, examples)
             self.acceptance = tempering.acceptance_of(results)
-            costs = (self.solve_cost, self._network_cost())
+            costs = (self.solve_cost, self._network_cost(), self._gradient_cost)
             self.tuning = tempering.rebalanced(self.tuning, results, *costs)
             if self._store:
                 self._store.add(examples)

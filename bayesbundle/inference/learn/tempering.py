@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesbundle._types import Array, Arrays
 from bayesbundle.inference.draw.ladder import Tuning
-from bayesbundle.inference.draw.ladder_kernel import JUMP, LONG, STATS
+from bayesbundle.inference.draw.ladder_kernel import JUMP, LONG, RESCUE_DEPTH, STATS
 
 RUNGS = 5
 # Neighbours are spaced to swap this often, down to this heat. Under the last rate they have parted.
@@ -18,6 +18,8 @@ _LEAST_SHORT = 0.4
 # Blind moves get their full share of the work when jumps succeed this often, and never less than
 # the second. Beside a dear solver and a network that is accepted this often, there are none.
 _GOOD_JUMPS, _LEAST_BLIND, _RELIABLE = 0.1, 0.2, 0.85
+# A trapped chain spends up to so many times its usual work on being rescued.
+_RESCUE_SHARE = 8
 
 
 def heated(tuning: Tuning, points: Array, tops: Array) -> tuple[Tuning, Array]:
@@ -54,7 +56,11 @@ def acceptance_of(results: Sequence[Arrays], kind: int = LONG) -> float:
 
 
 def rebalanced(
-    tuning: Tuning, results: Sequence[Arrays], solve_cost: float, network_cost: float
+    tuning: Tuning,
+    results: Sequence[Arrays],
+    solve_cost: float,
+    network_cost: float,
+    gradient_cost: float,
 ) -> Tuning:
     """Lean on the network as far as it has earned. Where a solve is dear, do as much work on the
     network for each; where it is cheap, spend up to as much on blind moves as on trajectories."""
@@ -62,8 +68,10 @@ def rebalanced(
     usual = float(np.quantile(steps, 0.75)) / tuning.repeats + 1
     acceptance, solves = acceptance_of(results), usual * network_cost / solve_cost
     blind_share = np.clip(acceptance_of(results, JUMP) / _GOOD_JUMPS, _LEAST_BLIND, 1)
+    rescues = (1 + solves) * solve_cost / (2**RESCUE_DEPTH * gradient_cost)
     return replace(
         tuning,
+        rescue_chance=min(_RESCUE_SHARE * acceptance * rescues, 1.0),
         short_chance=max(0.8 * (1 - acceptance) ** 2, _LEAST_SHORT),
         usual_depth=float(np.log2(usual + 1)),
         repeats=int(np.clip(acceptance / solves, 1, _MOST_REPEATS)),
