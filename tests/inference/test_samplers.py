@@ -264,6 +264,6 @@ def test_unequal_modes_get_their_weights(carried_by):
         else ladder_of([1], 2, mixture=parts)
     )
     in_narrow = 1.0 * (
-        judged(two(0.6), two(0.2), tuning, np.full((4, 2), 3), 30_000).points.sum(-1) > 3
+        judged(two(0.6), two(0.2), tuning, np.full((4, 2), 3), 80_000).points.sum(-1) > 3
     )
     assert abs(in_narrow.mean() - 0.2) < ERRORS * np.ravel(az.mcse(in_narrow))[0] < 0.04

@@ -268,7 +268,7 @@ def _swap(s: Ladder, first: int) -> None:
     d = s.chain.d
     for k in range(first, s.n_rungs - 1, 2):
         gain = (s.heats[k] - s.heats[k + 1]) * (s.likelihoods[k + 1] - s.likelihoods[k])
-        chance = math.exp(min(gain, 0.0))
+        chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
         s.swaps[2 * k] += 1
         s.swaps[2 * k + 1] += chance
         if uniform(s.chain) < chance:

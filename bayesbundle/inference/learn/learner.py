@@ -294,7 +294,7 @@ class Learner:
         reason, points = check.reason, chains.points.reshape(len(check.errors), -1)
         if self.rounds.learns and not self._retrained:
             self._retrained = True
-            misses = np.abs(np.nan_to_num(check.errors - np.nanmedian(check.errors)))
+            misses = np.abs(np.nan_to_num(check.errors, posinf=0, neginf=0))
             self.rounds.retrain(points[np.argsort(-misses, kind="stable")[:_WORST_DRAWS]])
         elif self._may_heat:
             self.notes.append(f"The solver judged every move, because without that {reason}.")

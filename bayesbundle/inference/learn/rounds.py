@@ -198,7 +198,10 @@ class Rounds:
         self.sweep_cost = float(np.mean([result["cost"] for result in results])) / sweeps
         self.history.append(chains_of(results))
         self.keep(self.history[-1])
-        self._floor = float(np.quantile(self.history[-1].stats["lp"], 0.02))
+        # A chain may start where the solver succeeds only with sensitivities.
+        levels = self.history[-1].stats["lp"]
+        if np.isfinite(levels).any():
+            self._floor = float(np.quantile(levels[np.isfinite(levels)], 0.02))
         self.modes = reshaped(self.found, self.anchors)
         tuning = pooled_factors(pooled_steps(self.tuning, results), results, self.modes)
         self.tuning, self.points = tempering.respaced(tuning, results)
