@@ -47,7 +47,9 @@ def test_a_sound_fit_gets_none(decay_fit, lynx_hare_fit):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_fault_is_named(changes, y, expected):
-    posterior = bb.fit(decay_model(**changes), LONG | {"y": LONG["y"] + y}, engine="solver")
+    posterior = bb.fit(
+        decay_model(**changes), LONG | {"y": LONG["y"] + y}, engine="solver", draws=8000
+    )
     assert sum(expected in advice for advice in posterior.advice) == 1, posterior.advice
     assert expected in repr(posterior)
 

@@ -22,8 +22,8 @@ from bayesbundle.likelihood.density import Density
 # A top this many nats under the highest holds no mass, however wide it is.
 _DEPTH = 40
 # The data have no hold on a parameter if, with the others fixed, it is this share as wide as
-# its prior.
-_NO_HOLD = 0.8
+# its prior. A flat prior alone gives 0.83, and the prior's width is known to a tenth.
+_NO_HOLD = 0.6
 
 
 @dataclass(frozen=True, eq=False)
