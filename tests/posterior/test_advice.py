@@ -30,7 +30,7 @@ def test_a_sound_fit_gets_none(decay_fit, lynx_hare_fit):
         ({"priors": PRIORS | {"k": "Uniform(0.1, 0.66)"}}, 0, "k piles up at its prior's upper"),
         (
             {"equations": {"x": "c - k*x"}, "priors": PRIORS | {"c": "HalfNormal(1)"}},
-            -0.1,
+            -0.25,
             "c piles up at its prior's lower bound, 0. The data give only a limit",
         ),
         ({"priors": PRIORS | {"k": "LogNormal(log(70), 1)"}}, 0, "far out in its prior's tail"),
