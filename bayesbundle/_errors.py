@@ -1,4 +1,4 @@
-"""The one error for bad input, the one warning, and helpers that word them."""
+"""The one error for bad input, the warnings, and helpers that word them."""
 
 import difflib
 import numbers
@@ -12,6 +12,10 @@ class InputError(ValueError):
 
 class UntrustworthyWarning(UserWarning):
     """A result was returned that should not be relied on. The message says why."""
+
+
+class InputWarning(UserWarning):
+    """Input was read in a way that its author may not have meant."""
 
 
 @contextmanager

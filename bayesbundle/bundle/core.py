@@ -12,7 +12,8 @@ from bayesbundle.bundle.forms import Basis, Pointwise
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked, like, namespace
-from bayesbundle.ode.system import Schedule, System
+from bayesbundle.ode.schedule import Schedule
+from bayesbundle.ode.system import System
 
 
 def initial_states(system: System, inputs: Tensor) -> Tensor:

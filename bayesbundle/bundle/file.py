@@ -15,7 +15,8 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS, Basis, Pointwise
 from bayesbundle.bundle.network import ACTIVATIONS, Network
 from bayesbundle.bundle.region import Region
-from bayesbundle.ode.system import Schedule, System
+from bayesbundle.ode.schedule import Schedule
+from bayesbundle.ode.system import System
 
 FORMAT = 1
 

@@ -10,8 +10,9 @@ from bayesbundle.bundle.forms import Basis
 from bayesbundle.expressions.derivatives import tangents
 from bayesbundle.expressions.graph import ONE
 from bayesbundle.expressions.machine_code import Routine
+from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import TIGHT, solve
-from bayesbundle.ode.system import Schedule, System
+from bayesbundle.ode.system import System
 
 
 @functools.lru_cache(maxsize=16)

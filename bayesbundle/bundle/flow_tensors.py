@@ -15,8 +15,9 @@ from bayesbundle.bundle import audit
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import like, to_numpy
+from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import TIGHT, WORKING
-from bayesbundle.ode.system import Schedule, System
+from bayesbundle.ode.system import System
 
 
 class _Jacobian(torch.autograd.Function):

@@ -1,6 +1,6 @@
 """The two ways in which a network's outputs become a function of time.
 
-Both give the state's change since the start, which is exactly zero there.
+Both give the state's change since the start, which is exactly zero at the first knot.
 """
 
 import functools
@@ -11,6 +11,7 @@ import numpy as np
 
 from bayesbundle._types import Array, Tensor
 from bayesbundle.expressions.arrays import like, namespace, to_numpy
+from bayesbundle.ode.schedule import just_after, slack
 
 # Each panel of time carries a Chebyshev polynomial with this many terms.
 TERMS = 9
@@ -22,12 +23,12 @@ def panel_nodes(knots: Array) -> Array:
     """The times (panels, TERMS) at which to sample. A panel begins just after its first knot,
     because a dose there belongs to it."""
     nodes = knots[:-1, None] + np.diff(knots)[:, None] * (_NODES + 1) / 2
-    nodes[:, 0], nodes[:, -1] = np.nextafter(knots[:-1], np.inf), knots[1:]
+    nodes[:, 0], nodes[:, -1] = just_after(knots[:-1], knots[0]), knots[1:]
     return nodes
 
 
 def panel_of(knots: Array, t: Array) -> Array:
-    return np.clip(np.searchsorted(knots, t) - 1, 0, len(knots) - 2)
+    return np.clip(np.searchsorted(knots, t - slack(t, knots[0])) - 1, 0, len(knots) - 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,12 @@
-"""Forward and reverse differentiation of expression graphs."""
+"""Forward, reverse and sparse differentiation of expression graphs.
+
+Every product of the chain rule is zero if either factor is. So a value that is finite although a
+part of it overflows, as a steep logistic is, has a finite derivative.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from bayesbundle.expressions.graph import (
     ONE,
@@ -10,6 +15,8 @@ from bayesbundle.expressions.graph import (
     Operand,
     apply,
     as_expr,
+    chain,
+    dependents,
     exp,
     fold,
     log,
@@ -19,6 +26,10 @@ from bayesbundle.expressions.graph import (
     walk,
     where,
 )
+
+# A part with more slopes than this, and several users, keeps them to itself.
+_HUB_WIDTH = 32
+Row = dict[Expr, Expr]
 
 
 def _by_difference(node: Expr, index: int) -> Expr:
@@ -45,9 +56,9 @@ _SLOPES: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "sub": lambda y, a, b: (1, -1),
     "mul": lambda y, a, b: (b, a),
     "chain": lambda y, a, b: (b, a),
-    "div": lambda y, a, b: (1 / b, -y * (1 / b)),
+    "div": lambda y, a, b: (1 / b, -(y * (1 / b))),
     "neg": lambda y, a: (-1,),
-    "pow": lambda y, a, b: (b * a ** (b - 1), apply("chain", y, log(a))),
+    "pow": lambda y, a, b: (chain(b, a ** (b - 1)), chain(y, log(a))),
     "exp": lambda y, a: (y,),
     "expm1": lambda y, a: (exp(a),),
     "log": lambda y, a: (1 / a,),
@@ -58,7 +69,16 @@ _SLOPES: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "cos": lambda y, a: (-apply("sin", a),),
     "tan": lambda y, a: (1 + y * y,),
     "tanh": lambda y, a: (1 - y * y,),
+    "sinh": lambda y, a: (apply("cosh", a),),
+    "cosh": lambda y, a: (apply("sinh", a),),
+    "asin": lambda y, a: ((1 - a * a) ** -0.5,),
+    "acos": lambda y, a: (-((1 - a * a) ** -0.5),),
     "atan": lambda y, a: (1 / (1 + a * a),),
+    "asinh": lambda y, a: ((a * a + 1) ** -0.5,),
+    "acosh": lambda y, a: ((a * a - 1) ** -0.5,),
+    "atanh": lambda y, a: (1 / (1 - a * a),),
+    "erf": lambda y, a: (2 / math.sqrt(math.pi) * exp(-(a * a)),),
+    "floor": lambda y, a: (0,),
     "min": lambda y, a, b: (a < b, a >= b),
     "max": lambda y, a, b: (a > b, a <= b),
     "gt": lambda y, a, b: (0, 0),
@@ -82,10 +102,6 @@ def _slopes(node: Expr) -> list[Expr]:
     return [as_expr(slope) for slope in _SLOPES[node.op](node, *node.args)]
 
 
-def _chain(seed: Expr, slope: Expr) -> Expr:
-    return seed * slope if slope.op == "number" else apply("chain", seed, slope)
-
-
 def tangents(exprs: Sequence[Expr], direction: Mapping[str, Expr]) -> list[Expr]:
     """How fast `exprs` change when each name in `direction` changes at the given rate."""
 
@@ -98,12 +114,7 @@ def tangents(exprs: Sequence[Expr], direction: Mapping[str, Expr]) -> list[Expr]
             return where(node.args[0], seeds[1], seeds[2])
         if node.op == "sub":
             return seeds[0] - seeds[1]
-        pairs = zip(seeds, _slopes(node), strict=True)
-        if node.op == "mul":
-            return total(seed * slope for seed, slope in pairs)
-        if node.op in ("min", "max"):
-            return total(_chain(slope, seed) for seed, slope in pairs)
-        return total(_chain(seed, slope) for seed, slope in pairs)
+        return total(map(chain, seeds, _slopes(node)))
 
     return fold(exprs, visit)
 
@@ -112,12 +123,41 @@ def gradient(
     exprs: Sequence[Expr], names: Sequence[str], weights: Sequence[Expr] = (ONE,)
 ) -> list[Expr]:
     """The gradient of sum(weights * exprs) in `names`, with the weights held fixed."""
-    wanted = frozenset(names)
+    varying = dependents(exprs, names)
     seeds: dict[Expr, Expr] = {}
     for expr, weight in zip(exprs, weights, strict=True):
         seeds[expr] = seeds.get(expr, ZERO) + weight
     for node in reversed(walk(exprs)):
-        if node.args and node in seeds and node.names & wanted:
+        if node.args and node in seeds and node in varying:
             for arg, slope in zip(node.args, _slopes(node), strict=True):
-                seeds[arg] = seeds.get(arg, ZERO) + _chain(seeds[node], slope)
+                if arg in varying:
+                    seeds[arg] = seeds.get(arg, ZERO) + chain(seeds[node], slope)
     return [seeds.get(name(key), ZERO) for key in names]
+
+
+def sparse_jacobian(
+    exprs: Sequence[Expr], variables: Collection[Expr], with_hubs: bool = False
+) -> tuple[list[Row], dict[Expr, Row]]:
+    """Each expression's slopes, other than zero, in the nodes `variables`; and the hubs'.
+
+    A hub is a wide part that many use, such as a sum of all states. It counts as one more
+    variable, so that the size of the result stays linear in that of the graph.
+    """
+    nodes, variables = walk(exprs), set(variables)
+    users = Counter([*exprs, *(arg for node in nodes for arg in node.args)])
+    rows: dict[Expr, Row] = {}
+    hubs: dict[Expr, Row] = {}
+    for node in nodes:
+        row: Row = {node: ONE} if node in variables else {}
+        if not row and any(rows[arg] for arg in node.args):
+            for arg, slope in zip(node.args, _slopes(node), strict=True):
+                if slope is ONE and not row:
+                    # Taken over where it can be, or a long sum would cost its length squared.
+                    row = rows.pop(arg) if users[arg] == 1 else dict(rows[arg])
+                elif slope is not ZERO:
+                    for variable, seed in rows[arg].items():
+                        row[variable] = row.get(variable, ZERO) + chain(seed, slope)
+        if with_hubs and len(row) > _HUB_WIDTH and users[node] > 2:
+            hubs[node], row = row, {node: ONE}
+        rows[node] = row
+    return [{key: x for key, x in rows[expr].items() if x is not ZERO} for expr in exprs], hubs

@@ -7,10 +7,12 @@ expression in size, numbers are floats, and nothing recurses.
 
 from __future__ import annotations
 
+import decimal
 import hashlib
+import math
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -23,20 +25,40 @@ Operand: TypeAlias = "Expr | float"
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 # Without it, two threads could each make their own node for one expression.
 _interning = threading.RLock()
+# A node keeps its names if they are this few. Keeping all would cost a long sum their square.
+_KEPT_NAMES = 64
+_DECIMALS = decimal.Context(prec=40)
+_AS_TYPED = {
+    "add": _DECIMALS.add,
+    "sub": _DECIMALS.subtract,
+    "mul": _DECIMALS.multiply,
+    "div": _DECIMALS.divide,
+}
+_POLYNOMIAL = ("number", "name", "add", "sub", "mul", "neg")
 
 
 class Expr:
     """A number, a name, or an operation on other nodes. Made by `number`, `name` and `apply`."""
 
-    __slots__ = ("__weakref__", "args", "names", "op", "size", "value")
+    __slots__ = ("__weakref__", "_names", "args", "finite", "op", "polynomial", "size", "value")
     __array_ufunc__ = None
 
     def __init__(self, op: str, args: tuple[Expr, ...], value: Any) -> None:
         self.op, self.args, self.value = op, args, value
-        own = frozenset([value] if op == "name" else [])
-        self.names: frozenset[str] = own.union(*(arg.names for arg in args))
+        self._names: frozenset[str] | None = frozenset([value] if op == "name" else [])
+        for arg in args:
+            self._names = _few_names(self._names, arg._names)
+        # Then it is finite wherever its names are.
+        self.polynomial: bool = op in _POLYNOMIAL and all(arg.polynomial for arg in args)
+        self.finite: bool = (
+            math.isfinite(value) if op == "number" else all(arg.finite for arg in args)
+        )
         # The number of nodes if it were written out as a tree.
         self.size: float = 1.0 + sum(arg.size for arg in args)
+
+    @property
+    def names(self) -> frozenset[str]:
+        return names_in([self]) if self._names is None else self._names
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Flat, and rebuilt so that equal parts are one node again."""
@@ -83,9 +105,17 @@ class Expr:
     __rmul__ = __mul__
 
 
+def _few_names(a: frozenset[str] | None, b: frozenset[str] | None) -> frozenset[str] | None:
+    if a is None or b is None:
+        return None
+    both = a if b <= a else b if a <= b else a | b
+    return both if len(both) <= _KEPT_NAMES else None
+
+
 def _node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+    key = (op, repr(value), *map(id, args))
     with _interning:
-        return _nodes.setdefault((op, repr(value), *map(id, args)), Expr(op, args, value))
+        return _nodes.get(key) or _nodes.setdefault(key, Expr(op, args, value))
 
 
 def _rebuild(steps: list[tuple[str, list[int], Any]]) -> Expr:
@@ -114,6 +144,9 @@ def as_expr(operand: Operand) -> Expr:
 def apply(op: str, *operands: Operand) -> Expr:
     args = tuple(map(as_expr, operands))
     if all(arg.op == "number" for arg in args):
+        if op in _AS_TYPED and all(arg.value and math.isfinite(arg.value) for arg in args):
+            # In decimals, so that 3*0.7 is the same number as 2.1.
+            return number(float(_AS_TYPED[op](*(decimal.Decimal(repr(x.value)) for x in args))))
         with np.errstate(all="ignore"):
             return number(numpy_operation(op)(*(np.float64(arg.value) for arg in args)))
     return _simpler(op, args) or _node(op, args)
@@ -143,6 +176,21 @@ def where(condition: Operand, then: Operand, otherwise: Operand) -> Expr:
     return apply("where", condition, then, otherwise)
 
 
+def minimum(a: Operand, b: Operand) -> Expr:
+    return apply("min", a, b)
+
+
+def maximum(a: Operand, b: Operand) -> Expr:
+    return apply("max", a, b)
+
+
+def chain(a: Operand, b: Operand) -> Expr:
+    """A product in which zero wins over infinity and NaN."""
+    a, b = as_expr(a), as_expr(b)
+    plain = any(x.op == "number" and math.isfinite(x.value) for x in (a, b))
+    return a * b if plain or (a.polynomial and b.polynomial) else apply("chain", a, b)
+
+
 def exp(x: Operand) -> Expr:
     return apply("exp", x)
 
@@ -160,7 +208,23 @@ def total(terms: Iterable[Operand]) -> Expr:
 
 
 def names_in(exprs: Iterable[Expr]) -> frozenset[str]:
-    return frozenset().union(*(expr.names for expr in exprs))
+    found, seen, stack = set[str](), set[Expr](), list(exprs)
+    while stack:
+        if (node := stack.pop())._names is not None:
+            found |= node._names
+        elif node not in seen:
+            seen.add(node)
+            stack += node.args
+    return frozenset(found)
+
+
+def dependents(exprs: Iterable[Expr], names: Collection[str]) -> set[Expr]:
+    """The nodes of `exprs` that depend on any of `names`."""
+    found, names = set[Expr](), frozenset(names)
+    for node in walk(exprs):
+        if node.value in names if node.op == "name" else not found.isdisjoint(node.args):
+            found.add(node)
+    return found
 
 
 def walk(exprs: Iterable[Expr]) -> list[Expr]:
@@ -185,9 +249,14 @@ def fold(exprs: Sequence[Expr], visit: Callable[[Expr, list[Value]], Value]) -> 
     return [results[expr] for expr in exprs]
 
 
+def rebuilt(node: Expr, args: Sequence[Expr]) -> Expr:
+    """The same operation on other arguments."""
+    return node if tuple(args) == node.args else apply(node.op, *args)
+
+
 def replace(exprs: Sequence[Expr], swaps: Mapping[Expr, Expr]) -> list[Expr]:
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        return swaps.get(node) or (apply(node.op, *args) if args else node)
+        return swaps.get(node) or rebuilt(node, args)
 
     return fold(exprs, visit)
 
@@ -203,15 +272,16 @@ def hoist(
 
 
 def substitute(exprs: Sequence[Expr], values: Mapping[str, Operand]) -> list[Expr]:
-    used = names_in(exprs) & values.keys()
-    return replace(exprs, {name(key): as_expr(values[key]) for key in used})
+    used = [key for key in names_in(exprs) if key in values]
+    swaps = {name(key): as_expr(values[key]) for key in used}
+    return replace(exprs, swaps) if swaps else list(exprs)
 
 
-def fingerprint(expr: Expr) -> str:
+def fingerprints(exprs: Sequence[Expr]) -> list[str]:
     """Equal for expressions that differ at most by swapping the two sides of + or *."""
 
     def visit(node: Expr, args: list[str]) -> str:
         parts = sorted(args) if node.op in ("add", "mul") else args
         return hashlib.sha256(repr((node.op, node.value, parts)).encode()).hexdigest()
 
-    return fold([expr], visit)[0]
+    return fold(exprs, visit)

@@ -7,19 +7,23 @@ front end takes seconds, and no source text is ever generated.
 import ctypes
 import functools
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import binding, ir
 
 from bayesbundle._types import Array
-from bayesbundle.expressions.graph import Expr, name, walk
+from bayesbundle.expressions.graph import Expr, dependents, name, walk
 from bayesbundle.expressions.operations import SPECIAL
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_POINTER = _DOUBLE.as_pointer()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
-_INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
-_CHEAP = {*_ARITHMETIC, "abs", "chain", "where", "min", "max", "gt", "ge"}
+_INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64"}
+# LLVM's time grows faster than a function's length, so longer code is cut into such pieces.
+_PIECE = 1500
+_CHEAP = {*_ARITHMETIC, "abs", "floor", "chain", "where", "min", "max", "gt", "ge"}
 
 
 def cost_of(exprs: Sequence[Expr]) -> float:
@@ -39,7 +43,25 @@ def _small_exponent(power: Expr) -> float | None:
     return exponent if 0 < abs(exponent) <= 8 and (2 * exponent).is_integer() else None
 
 
-class Routine:
+class _Code:
+    def __init__(self, code: str, optimised: bool) -> None:
+        self._engine = _engine(code, optimised)
+        self.address: int = self._engine.get_function_address("routine")
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a routine cannot be copied: its code would stay with the original")
+
+
+class Formulas(_Code):
+    """A C function `void f(double *vector, ...)`. It reads a vector for each list of names in
+    `inputs`, and writes one for each list in `outputs`. The time to compile it is linear in its
+    size. Outputs may overlap nothing else."""
+
+    def __init__(self, inputs: Sequence[Sequence[str]], outputs: Sequence[Sequence[Expr]]) -> None:
+        super().__init__(str(_straight_module(inputs, outputs)), optimised=True)
+
+
+class Routine(_Code):
     """A C function `void f(int64 n, double *argument, ...)` that loops over n rows.
 
     Its arguments are, in order, and leaving out those that are None:
@@ -57,11 +79,9 @@ class Routine:
         sums: Sequence[Expr] | None = None,
         each: Sequence[Expr] | None = None,
     ) -> None:
-        self._engine = _engine(str(_Emitter(fixed, rows, once, sums, each).module))
-        self.address: int = self._engine.get_function_address("routine")
-
-    def __reduce__(self) -> Any:
-        raise TypeError("a routine cannot be copied: its code would stay with the original")
+        code = str(_loop_module(fixed, rows, once, sums, each))
+        # LLVM's optimiser needs minutes for the longest loops.
+        super().__init__(code, optimised=len(code) < 400_000)
 
     def run(self, count: int, *arrays: Array) -> None:
         """Call it from Python, with float64 arrays of the right sizes."""
@@ -72,7 +92,7 @@ class Routine:
 
 
 @functools.lru_cache(maxsize=256)
-def _engine(code: str) -> Any:
+def _engine(code: str, optimised: bool) -> Any:
     from numba.core.compiler_lock import global_compiler_lock
 
     # LLVM's global context is shared with numba and is not thread-safe.
@@ -82,8 +102,7 @@ def _engine(code: str) -> Any:
         machine = binding.Target.from_default_triple().create_target_machine(
             cpu=binding.get_host_cpu_name(),
             features=binding.get_host_cpu_features().flatten(),
-            # LLVM's optimiser needs minutes for the longest models.
-            opt=2 if len(code) < 400_000 else 0,
+            opt=2 if optimised else 0,
             jit=True,
         )
         engine = binding.create_mcjit_compiler(binding.parse_assembly(code), machine)
@@ -110,76 +129,130 @@ def _special_address(op: str, count: int) -> int:
     raise RuntimeError(f"this SciPy has no compiled {op}")
 
 
+def _function(module: Any, symbol: str, kinds: Sequence[Any]) -> Any:
+    return ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), symbol)
+
+
+def _straight_module(inputs: Sequence[Sequence[str]], outputs: Sequence[Sequence[Expr]]) -> Any:
+    """Pieces hand values on through a vector on the stack, whose places are used again."""
+    module, count = ir.Module(), len(inputs) + len(outputs)
+    sources = {name(key): (v, i) for v, keys in enumerate(inputs) for i, key in enumerate(keys)}
+    targets = defaultdict(list)
+    for v, exprs in enumerate(outputs, len(inputs)):
+        for i, expr in enumerate(exprs):
+            targets[expr].append((v, i))
+    nodes = [node for node in walk(targets) if node.args or node in targets]
+    last_use = {arg: i // _PIECE for i, node in enumerate(nodes) for arg in node.args}
+    alone, pieces, free, size = len(nodes) <= _PIECE, [], list[int](), 0
+    expiring = defaultdict(list)
+    for p, first in enumerate(range(0, max(len(nodes), 1), _PIECE)):
+        symbol = "routine" if alone else f"piece {p}"
+        pieces.append(piece := _function(module, symbol, [_POINTER] * (count + (not alone))))
+        for pointer in piece.args[len(inputs) :]:
+            pointer.add_attribute("noalias")
+        emit = _Emitter(ir.IRBuilder(piece.append_basic_block()))
+        for node in nodes[first : first + _PIECE]:
+            for part in (*node.args, node):
+                if part in sources:
+                    emit.sources[part] = piece.args[sources[part][0]], sources[part][1]
+            value = emit.value(node)
+            if node.args and last_use.get(node, p) > p:
+                place, size = (free.pop(), size) if free else (size, size + 1)
+                sources[node] = count, place
+                targets[node].append(sources[node])
+                expiring[last_use[node]].append(place)
+            for v, i in targets[node]:
+                emit.store(piece.args[v], [value], i)
+        emit.build.ret_void()
+        free += expiring[p]
+    if not alone:
+        routine = _function(module, "routine", [_POINTER] * count)
+        build = ir.IRBuilder(routine.append_basic_block())
+        spilled = build.alloca(_DOUBLE, size + 1)
+        for piece in pieces:
+            build.call(piece, [*routine.args, spilled])
+        build.ret_void()
+    return module
+
+
+def _loop_module(
+    fixed: Sequence[Sequence[str]],
+    rows: Sequence[Sequence[str]],
+    once: Sequence[Expr] | None,
+    sums: Sequence[Expr] | None,
+    each: Sequence[Expr] | None,
+) -> Any:
+    count = len(fixed) + len(rows) + sum(part is not None for part in (once, sums, each))
+    function = _function(ir.Module(), "routine", [_INT] + [_POINTER] * count)
+    start, test, body, end = (function.append_basic_block() for _ in range(4))
+    emit, pointers = _Emitter(build := ir.IRBuilder(start)), iter(function.args[1:])
+    nodes = walk([*(once or ()), *(sums or ()), *(each or ())])
+    varying = dependents(nodes, frozenset().union(*rows))
+
+    def row_of(matrix: Any, width: int) -> Any:
+        return build.gep(matrix, [build.mul(row, _INT(width))])
+
+    for names in fixed:
+        emit.bind(names, next(pointers))
+    matrices = [next(pointers) for _ in rows]
+    emit.compute([node for node in nodes if node not in varying])
+    if once is not None:
+        emit.store(next(pointers), emit.compute(once))
+    sums_pointer = next(pointers) if sums is not None else None
+    build.branch(test)
+
+    build.position_at_end(test)
+    row, totals = build.phi(_INT), [build.phi(_DOUBLE) for _ in sums or ()]
+    build.cbranch(build.icmp_signed("<", row, function.args[0]), body, end)
+
+    build.position_at_end(body)
+    for names, matrix in zip(rows, matrices, strict=True):
+        emit.bind(names, row_of(matrix, len(names)))
+    emit.compute(nodes)
+    if each is not None:
+        emit.store(row_of(next(pointers), len(each)), emit.compute(each))
+    for running, expr in zip(totals, sums or (), strict=True):
+        running.add_incoming(_DOUBLE(0.0), start)
+        running.add_incoming(build.fadd(running, emit.value(expr)), body)
+    row.add_incoming(_INT(0), start)
+    row.add_incoming(build.add(row, _INT(1)), body)
+    build.branch(test)
+
+    build.position_at_end(end)
+    emit.store(sums_pointer, totals)
+    build.ret_void()
+    return function.module
+
+
 class _Emitter:
-    def __init__(
-        self,
-        fixed: Sequence[Sequence[str]],
-        rows: Sequence[Sequence[str]],
-        once: Sequence[Expr] | None,
-        sums: Sequence[Expr] | None,
-        each: Sequence[Expr] | None,
-    ) -> None:
-        count = len(fixed) + len(rows) + sum(part is not None for part in (once, sums, each))
-        self.module = ir.Module()
-        shape = ir.FunctionType(ir.VoidType(), [_INT] + [_DOUBLE.as_pointer()] * count)
-        function = ir.Function(self.module, shape, "routine")
-        start, test, body, end = (function.append_basic_block() for _ in range(4))
-        self.build = build = ir.IRBuilder(start)
+    """Writes nodes into one function. `sources` says where to load those that it is given."""
+
+    def __init__(self, build: Any) -> None:
+        self.build = build
         self.values: dict[Expr, Any] = {}
         self.sources: dict[Expr, tuple[Any, int]] = {}
-        pointers = iter(function.args[1:])
-        nodes = walk([*(once or ()), *(sums or ()), *(each or ())])
-        varying = frozenset().union(*rows)
 
-        for names in fixed:
-            self._bind(names, next(pointers))
-        matrices = [next(pointers) for _ in rows]
-        self._compute([node for node in nodes if not node.names & varying])
-        if once is not None:
-            self._store(next(pointers), [self.values[expr] for expr in once])
-        sums_pointer = next(pointers) if sums is not None else None
-        build.branch(test)
-
-        build.position_at_end(test)
-        row, totals = build.phi(_INT), [build.phi(_DOUBLE) for _ in sums or ()]
-        build.cbranch(build.icmp_signed("<", row, function.args[0]), body, end)
-
-        build.position_at_end(body)
-        for names, matrix in zip(rows, matrices, strict=True):
-            self._bind(names, self._row(matrix, row, len(names)))
-        self._compute([node for node in nodes if node.names & varying])
-        if each is not None:
-            self._store(self._row(next(pointers), row, len(each)), [self.values[e] for e in each])
-        for running, expr in zip(totals, sums or (), strict=True):
-            running.add_incoming(_DOUBLE(0.0), start)
-            running.add_incoming(build.fadd(running, self.values[expr]), body)
-        row.add_incoming(_INT(0), start)
-        row.add_incoming(build.add(row, _INT(1)), body)
-        build.branch(test)
-
-        build.position_at_end(end)
-        self._store(sums_pointer, totals)
-        build.ret_void()
-
-    def _bind(self, names: Sequence[str], pointer: Any) -> None:
+    def bind(self, names: Sequence[str], pointer: Any) -> None:
         self.sources.update({name(key): (pointer, i) for i, key in enumerate(names)})
 
-    def _row(self, matrix: Any, row: Any, width: int) -> Any:
-        return self.build.gep(matrix, [self.build.mul(row, _INT(width))])
-
-    def _store(self, pointer: Any, values: Sequence[Any]) -> None:
-        for i, value in enumerate(values):
+    def store(self, pointer: Any, values: Sequence[Any], first: int = 0) -> None:
+        for i, value in enumerate(values, first):
             self.build.store(value, self.build.gep(pointer, [_INT(i)]))
 
-    def _compute(self, nodes: Sequence[Expr]) -> None:
-        for node in nodes:
+    def compute(self, nodes: Sequence[Expr]) -> list[Any]:
+        """Each must come after its arguments."""
+        return [self.value(node) for node in nodes]
+
+    def value(self, node: Expr) -> Any:
+        if node not in self.values:
             if node.op == "number":
                 self.values[node] = _DOUBLE(node.value)
-            elif node.op == "name":
+            elif node.op == "name" or node in self.sources:
                 pointer, index = self.sources[node]
                 self.values[node] = self.build.load(self.build.gep(pointer, [_INT(index)]))
             else:
-                self.values[node] = self._operate(node, [self.values[arg] for arg in node.args])
+                self.values[node] = self._operate(node, self.compute(node.args))
+        return self.values[node]
 
     def _operate(self, node: Expr, args: list[Any]) -> Any:
         build, op, zero = self.build, node.op, _DOUBLE(0.0)
@@ -195,7 +268,8 @@ class _Emitter:
         if op == "where":
             return build.select(build.fcmp_ordered("==", args[0], zero), args[2], args[1])
         if op == "chain":
-            return build.select(build.fcmp_ordered("==", args[0], zero), zero, build.fmul(*args))
+            a, b = (build.fcmp_ordered("==", arg, zero) for arg in args)
+            return build.select(build.or_(a, b), zero, build.fmul(*args))
         if op == "pow" and (exponent := _small_exponent(node)):
             return self._small_power(args[0], exponent)
         if op in SPECIAL:
@@ -212,7 +286,8 @@ class _Emitter:
         return product if exponent > 0 else self.build.fdiv(_DOUBLE(1.0), product)
 
     def _call(self, symbol: str, args: list[Any]) -> Any:
-        function = self.module.globals.get(symbol) or ir.Function(
-            self.module, ir.FunctionType(_DOUBLE, [_DOUBLE] * len(args)), symbol
+        module = self.build.module
+        function = module.globals.get(symbol) or ir.Function(
+            module, ir.FunctionType(_DOUBLE, [_DOUBLE] * len(args)), symbol
         )
         return self.build.call(function, args)

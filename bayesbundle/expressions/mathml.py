@@ -69,6 +69,10 @@ class _Setter:
         if isinstance(node, ast.Name):
             word = self.reader.words[node.id]
             return (symbol(word), _ATOM) if isinstance(word, str) else _number(word)
+        if logic := self.reader.logic(node):
+            word = _sign(f"&#160;{logic[0]}&#160;")
+            tests = [self.at_least(x, _PRODUCT if self.reader.logic(x) else _SUM) for x in logic[1]]
+            return _row(word * (len(tests) == 1), word.join(tests)), _SUM
         if isinstance(node, ast.UnaryOp):
             return _row(_sign(_SIGNS[type(node.op)]), self.at_least(node.operand, _PRODUCT)), _SUM
         if isinstance(node, ast.BinOp):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-# These come from scipy.special in every back end. Only distributions use them.
-SPECIAL = ("gammaln", "psi", "betaln", "log_ndtr", "gammainc", "gammaincc", "betainc")
+# These come from scipy.special in every back end.
+SPECIAL = ("erf", "gammaln", "psi", "betaln", "log_ndtr", "gammainc", "gammaincc", "betainc")
 
 _NUMPY: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -20,7 +20,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "gt": lambda a, b: np.greater(a, b) * 1.0,
     "ge": lambda a, b: np.greater_equal(a, b) * 1.0,
     # The chain rule's product: zero times anything, even infinity or NaN, is zero.
-    "chain": lambda seed, slope: np.where(seed == 0, 0.0, seed * slope),
+    "chain": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
 }
 
 

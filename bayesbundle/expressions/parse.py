@@ -27,13 +27,24 @@ MAX_EXPANDED_SIZE = 1_000_000
 
 Functions = Mapping[str, tuple[int, Callable[..., Expr]]]
 
+_ANGLES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 # name: (number of arguments, or 0 for two and more; its graph)
 _FUNCTIONS: Functions = {
     **{
         op: (1, functools.partial(apply, op))
-        for op in ("exp", "log", "sqrt", "abs", "sin", "cos", "tan", "tanh")
+        for op in ("exp", "expm1", "log", "log1p", "sqrt", "abs", "floor", "erf", *_ANGLES)
+    },
+    **{
+        f"{prefix}{op}": (1, functools.partial(apply, f"a{op}"))
+        for prefix in ("a", "arc")
+        for op in _ANGLES
     },
     "log10": (1, lambda x: log(x) / math.log(10)),
+    "log2": (1, lambda x: log(x) / math.log(2)),
+    "lgamma": (1, functools.partial(apply, "gammaln")),
+    "ceil": (1, lambda x: -apply("floor", -x)),
+    "mod": (2, lambda x, period: x - period * apply("floor", x / period)),
+    "sign": (1, lambda x: (x > 0) - (x < 0)),
     "min": (0, lambda *args: functools.reduce(functools.partial(apply, "min"), args)),
     "max": (0, lambda *args: functools.reduce(functools.partial(apply, "max"), args)),
     "step": (1, lambda x: x >= 0),
@@ -42,6 +53,13 @@ _FUNCTIONS: Functions = {
 }
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _COMPARISONS = {ast.Gt: "__gt__", ast.GtE: "__ge__", ast.Lt: "__lt__", ast.LtE: "__le__"}
+_LOGIC: dict[str, Callable[[list[Expr]], Expr]] = {
+    "and": lambda tests: math.prod(tests, start=ONE),
+    "or": lambda tests: 1 - math.prod((1 - test for test in tests), start=ONE),
+    "not": lambda tests: 1 - tests[0],
+}
+# These look at other times than a row's own.
+_OF_OBSERVATIONS = ("change", "accrued", "steady")
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(\S)")
 _SIGNS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"}
@@ -64,6 +82,7 @@ class Reader:
         self.shown = repr(text if len(text) < 80 else text[:77] + "...")
         self.functions = {**_FUNCTIONS, **functions}
         self.words: dict[str, str | float] = {}
+        self._after_operand = False
         source = " ".join(_TOKEN.sub(self._swap, text).split())
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -80,6 +99,10 @@ class Reader:
 
     def _swap(self, match: re.Match[str]) -> str:
         digits, word, sign = match.groups()
+        if word in _LOGIC and self._is_operator(word, match):
+            self._after_operand = False
+            return f" {word} "
+        self._after_operand = not sign or sign == ")"
         if digits or (word and is_name(word)):
             key = f"w{len(self.words)}"
             self.words[key] = word or float(digits)
@@ -90,6 +113,12 @@ class Reader:
             f"{match.group()!r} is not allowed in {self.shown}. Use numbers, names, "
             "+ - * / ^ and functions such as exp()."
         )
+
+    def _is_operator(self, word: str, match: re.Match[str]) -> bool:
+        """`and`, `or` and `not` are ordinary names wherever a name would make sense."""
+        if word == "not":
+            return bool(re.compile(r"\s*[\w(.]").match(match.string, match.end()))
+        return self._after_operand
 
     def _too_deep(self) -> InputError:
         return InputError(
@@ -104,9 +133,10 @@ class Reader:
         return word
 
     def read(self, node: ast.expr) -> Expr:
-        expr = self._build(node, 0)
-        check_finite(expr)
-        return expr
+        return check_finite(self._build(node, 0))
+
+    def read_condition(self) -> Expr:
+        return check_finite(self._build_condition(self.root, 0))
 
     def _build(self, node: ast.expr, level: int) -> Expr:
         if level > MAX_LEVELS:
@@ -122,7 +152,7 @@ class Reader:
             flat = isinstance(link.op, ast.Add | ast.Sub) and not _is_sum(link.right)
             nested = isinstance(link.right, ast.BinOp) and not flat
             right = self._build(link.right, level + nested)
-            expr = check_finite(apply(_BINARY[type(link.op)], expr, right), deep=False)
+            expr = check_finite(apply(_BINARY[type(link.op)], expr, right))
         return expr
 
     def _build_operand(self, node: ast.expr, level: int) -> Expr:
@@ -132,9 +162,9 @@ class Reader:
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
             operand = self._build(node.operand, level + 1)
             return -operand if isinstance(node.op, ast.USub) else operand
-        if isinstance(node, ast.Call) and not node.keywords:
+        if isinstance(node, ast.Call) and not node.keywords and not self.logic(node):
             return self._build_call(node, level + 1)
-        if isinstance(node, ast.Compare):
+        if isinstance(node, ast.Compare) or self.logic(node):
             raise InputError(f"in {self.shown}, a comparison belongs in where(a < b, x, y).")
         raise InputError(
             f"cannot read {self.shown}. Use numbers, names, + - * / ^ and functions such as "
@@ -143,8 +173,8 @@ class Reader:
 
     def _build_call(self, node: ast.Call, level: int) -> Expr:
         word = self.word(node.func)
-        if word == "change" and word not in self.functions:
-            raise InputError("change() works only in [observations], and not inside itself.")
+        if word in _OF_OBSERVATIONS and word not in self.functions:
+            raise InputError(f"{word}() works only in [observations]. Move it there.")
         if word not in self.functions:
             raise InputError(f"unknown function {word!r}. {suggest(word, self.functions)}")
         count, build = self.functions[word]
@@ -153,9 +183,27 @@ class Reader:
         first = self._build_condition if word == "where" else self._build
         return build(first(node.args[0], level), *(self._build(a, level) for a in node.args[1:]))
 
+    def logic(self, node: ast.expr) -> tuple[str, list[ast.expr]] | None:
+        """The word and the operands of an `and`, an `or` or a `not`, also if written as a call."""
+        if isinstance(node, ast.BoolOp):
+            return "and" if isinstance(node.op, ast.And) else "or", node.values
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            return "not", [node.operand]
+        called = isinstance(node, ast.Call) and len(node.args) > 1 and not node.keywords
+        if called and (word := self.word(node.func)) in ("and", "or"):  # type: ignore[attr-defined]
+            return word, node.args  # type: ignore[attr-defined]
+        return None
+
     def _build_condition(self, node: ast.expr, level: int) -> Expr:
+        if level > MAX_LEVELS:
+            raise self._too_deep()
+        if logic := self.logic(node):
+            return _LOGIC[logic[0]]([self._build_condition(x, level + 1) for x in logic[1]])
         if not isinstance(node, ast.Compare) or not all(type(o) in _COMPARISONS for o in node.ops):
-            raise InputError(f"in {self.shown}, where() must start with a test: <, <=, > or >=.")
+            raise InputError(
+                f"in {self.shown}, a condition, as where() must start with, is a test with <, <=, "
+                "> or >=. Join several with and, or and not."
+            )
         sides = [self._build(side, level) for side in (node.left, *node.comparators)]
         tests = zip(sides, node.ops, sides[1:], strict=False)
         return math.prod((getattr(a, _COMPARISONS[type(op)])(b) for a, op, b in tests), start=ONE)
@@ -165,8 +213,8 @@ def _is_sum(node: ast.expr) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
 
 
-def check_finite(expr: Expr, deep: bool = True) -> Expr:
-    for node in walk([expr]) if deep else [expr]:
+def check_finite(expr: Expr) -> Expr:
+    for node in () if expr.finite else walk([expr]):
         if node.op == "number" and not math.isfinite(node.value):
             raise InputError(
                 f"part of the expression comes to {node.value}. Look for a number that is too "
@@ -183,6 +231,13 @@ def parse(source: object, functions: Functions | None = None) -> Expr:
         raise InputError(f"expected a number or an expression in quotes, not {source!r}.")
     reader = Reader(source, functions or {})
     return reader.read(reader.root)
+
+
+def parse_condition(source: object) -> Expr:
+    """One where text such as `t > 5 and x < 1` holds, else zero."""
+    if not isinstance(source, str):
+        raise InputError(f'expected a condition in quotes, such as "x < 0", not {source!r}.')
+    return Reader(source, {}).read_condition()
 
 
 def parse_call(source: object, functions: Functions) -> tuple[str, list[Expr], dict[str, Expr]]:
@@ -207,9 +262,14 @@ def dependency_order(needs: Mapping[str, frozenset[str]]) -> list[str]:
         raise InputError(f"these depend on each other in a circle: {circle}. Break it.") from None
 
 
-def expand(definitions: Mapping[str, object], constants: Mapping[str, float]) -> dict[str, Expr]:
-    """Every constant and definition, in terms of the names that are neither."""
-    known = {key: number(value) for key, value in constants.items()}
+def expand(
+    definitions: Mapping[str, object],
+    given: Mapping[str, Expr],
+    adjust: Callable[[str, Expr], Expr] = lambda key, expr: expr,
+) -> dict[str, Expr]:
+    """What is `given`, and every definition in terms of the names that are neither. `adjust` may
+    change each definition before others use it."""
+    known = dict(given)
     parsed = {}
     for key, source in definitions.items():
         with place(f"[definitions] {key}"):
@@ -218,7 +278,7 @@ def expand(definitions: Mapping[str, object], constants: Mapping[str, float]) ->
         order = dependency_order({key: expr.names for key, expr in parsed.items()})
     for key in order:
         with place(f"[definitions] {key}"):
-            known[key] = resolve(parsed[key], known)
+            known[key] = adjust(key, resolve(parsed[key], known))
     return known
 
 

@@ -16,7 +16,7 @@ _TORCH: dict[str, Callable[..., Any]] = {
     "gt": lambda a, b: (a > b).to(a.dtype),
     "ge": lambda a, b: (a >= b).to(a.dtype),
     "where": lambda condition, a, b: torch.where(condition != 0, a, b),
-    "chain": lambda seed, slope: torch.where(seed == 0, 0.0, seed * slope),
+    "chain": lambda a, b: torch.where((a == 0) | (b == 0), 0.0, a * b),
 }
 
 
@@ -35,10 +35,11 @@ class _Program:
         nodes = walk(exprs)
         self.numbers = [node for node in nodes if node.op == "number"]
         self.steps = [(node, _operation(node.op)) for node in nodes if node.args]
-        # Torch lacks gradients for the special functions, and gives NaN for a branch not taken
-        # and for a root at zero. The graph's own derivatives have neither flaw.
+        # Torch lacks gradients for the special functions, and gives NaN for a branch not taken,
+        # a root at zero and a finite function of infinity. The graph's own derivatives do not.
         self.own_gradient = any(
             node.op in (*SPECIAL, "where", "chain", "sqrt")
+            or (node.op in ("div", "exp") and not node.args[-1].polynomial)
             or (node.op == "pow" and not (node.args[1].op == "number" and node.args[1].value >= 1))
             for node in nodes
         )

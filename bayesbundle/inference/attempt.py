@@ -53,7 +53,7 @@ class Attempt:
         bundle = network.bundle if isinstance(network, Density) else None
         by_bundle, by_solver, judged, failures = map(int, chains.counts)
         share = by_bundle / max(by_bundle + by_solver, 1)
-        notes = [*(learner.notes if learner else ()), *notes]
+        notes = [*self.dataset.doubts, *(learner.notes if learner else ()), *notes]
         if bundle and share < 0.5 and facts["finished"] and len(facts["mode_shares"]) == 1:
             notes.append(
                 f"The bundle answered only {share:.0%} of evaluations: its region, time span or "

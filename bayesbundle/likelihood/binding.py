@@ -2,21 +2,23 @@
 
 import datetime
 import functools
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, place, suggest
+from bayesbundle._errors import InputError, InputWarning, place, suggest
 from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.data.table import Options, Table, read_table
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.expressions.graph import Expr, name
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, Group, Series
+from bayesbundle.expressions.graph import Expr, name, names_in
+from bayesbundle.likelihood.dataset import LIMIT, Dataset, Group, Series, index_in
 from bayesbundle.model.distribution import VALUE
-from bayesbundle.model.spec import ModelSpec, earlier
+from bayesbundle.model.spec import BEFORE, FILLED, STEADY, ModelSpec
+from bayesbundle.ode.schedule import distinct, position, slack
 
 # Years, and the day numbers of spreadsheets.
 _CALENDARS = ((1600, 2200), (20_000, 80_000))
@@ -28,6 +30,7 @@ def open_table(spec: ModelSpec, data: Any, labels: str | None = None) -> Table:
         options = Options.from_table(spec.table("data"))
     text = [key for key in (labels, spec.group_column) if key]
     wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns, *text]
+    wanted += sorted(names_in(spec.regimen.formulas.values()))
     return read_table(data, wanted, options, text[0] if text else None)
 
 
@@ -44,8 +47,8 @@ def time_column(spec: ModelSpec, table: Table) -> str:
     return found[0]
 
 
-def check_model(spec: ModelSpec, table: Table) -> None:
-    for needed in ("observations", "priors"):
+def check_model(spec: ModelSpec, table: Table, to_fit: bool = True) -> None:
+    for needed in ("observations", "priors")[: 1 + to_fit]:
         if not getattr(spec, needed):
             raise InputError(f"{spec.source}: [{needed}] is missing or empty. A fit needs it.")
     for key, used_in in spec.foreign.items():
@@ -57,17 +60,30 @@ def check_model(spec: ModelSpec, table: Table) -> None:
             )
 
 
-def bind(spec: ModelSpec, data: Any) -> Dataset:
+def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
+    dataset = _bound(spec, open_table(spec, data), to_fit)
+    for doubt in dataset.doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=3)
+    return dataset
+
+
+def groups_of(spec: ModelSpec, data: Any) -> list[Group]:
+    """With each row's time, whatever is observed."""
     table = open_table(spec, data)
-    check_model(spec, table)
+    binder = _Binder(spec, table, observed=False)
+    return [binder.group(label, rows) for label, rows in binder.rows.items()]
+
+
+def _bound(spec: ModelSpec, table: Table, to_fit: bool = True) -> Dataset:
+    check_model(spec, table, to_fit)
     binder = _Binder(spec, table)
     groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
     series = [binder.series(column, groups) for column in spec.observations]
     if not any(len(s.row) for s in series):
         raise InputError(f"{table.source}: every observed cell is empty. Add the data.")
     series = [s for s in series if len(s.row)]
-    lines = (table.grid.unit, table.grid.lines)
-    return Dataset(spec, table.source, groups, series, binder.understood(), lines, binder.origin)
+    facts = (binder.understood(), (table.grid.unit, table.grid.lines), binder.origin)
+    return Dataset(spec, table.source, groups, series, *facts, tuple(binder.doubts))
 
 
 def rebind(
@@ -75,22 +91,38 @@ def rebind(
 ) -> Dataset:
     """From a Dataset's `columns`, which need none of the model's [data] options."""
     table = read_table(columns, list(columns), Options(decimal="."))
-    return replace(bind(spec, table), source=source, origin=origin)
+    return replace(_bound(spec, table), source=source, origin=origin)
 
 
 class _Binder:
-    def __init__(self, spec: ModelSpec, table: Table) -> None:
-        self.spec, self.table = spec, table
+    def __init__(self, spec: ModelSpec, table: Table, observed: bool = True) -> None:
+        self.spec, self.table, self.doubts = spec, table, list[str]()
         self.time_column = time_column(spec, table)
         self.times, self.origin = table.times(self.time_column, spec.origin)
-        self.observed = {column: table.censored(column) for column in spec.observations}
-        used = frozenset(spec.covariates).union(*(o.names for o in spec.observations.values()))
+        self.times[np.abs(self.times - spec.start) <= slack(spec.start, spec.start)] = spec.start
+        observations = spec.observations if observed else {}
+        self.observed = {column: table.censored(column) for column in observations}
+        used = frozenset(spec.covariates).union(*(o.names for o in observations.values()))
         keys = [*(key for key in spec.foreign if key in used), *spec.regimen.columns]
-        self.numbers = {key: table.numbers(key) for key in keys}
-        self.seen = np.any([~np.isnan(values) for values, _ in self.observed.values()], axis=0)
+        self.numbers = {key: self._numbers(key) for key in keys}
+        filled = [~np.isnan(values) for values, _ in self.observed.values()]
+        self.seen = np.any(filled, axis=0) if observed else self.times >= spec.start
+        for text in spec.regimen.durations.values():
+            if text in table.grid.headers and text in spec.owners:
+                self.doubts.append(
+                    f"The duration {text!r} is the model's own, not the column. If you mean the "
+                    "column, rename one of them."
+                )
         self._check_times()
         self.labels = table.labels(spec.group_column) if spec.group_column else [""] * len(table)
         self.rows = self._split()
+
+    def _numbers(self, key: str) -> Array:
+        formula = self.spec.regimen.formulas.get(key)
+        if formula is None or self.table.has(key):
+            return self.table.numbers(key)
+        (values,) = evaluate([formula], {part: self.table.numbers(part) for part in formula.names})
+        return np.where(np.isfinite(values), values, np.nan)
 
     def _refuse(self, bad: Array, column: str, cause: str) -> None:
         for row in np.flatnonzero(bad).tolist():
@@ -147,24 +179,53 @@ class _Binder:
         with place(f"{self.table.source}, {within}" if spec.group_column else self.table.source):
             schedule = spec.regimen.schedule(functools.partial(self._columns, rows))
         last = times[self.seen[rows]].max(initial=spec.start)
-        times = np.unique([spec.start, *times[(times >= spec.start) & (times <= last)]])
-        return Group(label, times, schedule, covariates)
+        times = distinct([spec.start, *times[(times >= spec.start) & (times <= last)]], spec.start)
+        settles = any(not np.isnan(self.observed[key][0][rows]).all() for key in self._steady)
+        return Group(label, np.append(times, [np.inf] * settles), schedule, covariates)
+
+    @functools.cached_property
+    def _steady(self) -> list[str]:
+        looks = {key: self.spec.looks(self.spec.observations[key]) for key in self.observed}
+        return [key for key, own in looks.items() if any(x[1] == STEADY for x in own.values())]
+
+    def _doubt_change(self, column: str, rows: Array) -> None:
+        """`rows` are filled, and follow a time at which the column is empty."""
+        if len(rows) and not any(repr(column) in doubt for doubt in self.doubts):
+            self.doubts.append(
+                f"{self.table.where(rows[0], column)}: change() counts from the row before, where "
+                "this column is empty. If each cell counts since the last filled one, write "
+                "accrued() instead."
+            )
 
     def series(self, column: str, groups: list[Group]) -> Series:
         spec, distribution = self.spec, self.spec.observations[column]
         values, limits = self.observed[column]
         count = len(values)
         group, time = np.zeros(count, np.int64), np.zeros(count, np.int64)
-        moving = [key for key in spec.moving if key not in spec.system.states]
-        data = {key: np.zeros(count) for key in (*moving, *map(earlier, moving))}
+        looks = spec.looks(distribution) | {spec.time: (spec.time, "")}
+        views = sorted({view for _, view in looks.values()} - {""})
+        known = {own: look for own, look in looks.items() if look[0] not in spec.system.equations}
+        data = {key: np.zeros(count) for key in (*known, *map(index_in, views))}
         for g, rows in enumerate(self.rows.values()):
             columns, times = functools.partial(self._columns, rows), groups[g].times
             rows = rows[~np.isnan(values[rows])]
-            group[rows], time[rows] = g, np.searchsorted(times, self.times[rows])
-            for rename, at in ((str, time[rows]), (earlier, np.maximum(time[rows] - 1, 0))):
-                data[rename(spec.time)][rows] = times[at]
-                for key, forcing in spec.regimen.forcings.items():
-                    data[rename(key)][rows] = forcing.line(columns, times[at])[0]
+            group[rows], time[rows] = g, position(times, self.times[rows], spec.start)
+            filled = np.unique([0, *time[rows]])
+            at = {
+                "": time[rows],
+                BEFORE: np.maximum(time[rows] - 1, 0),
+                FILLED: filled[np.maximum(np.searchsorted(filled, time[rows]) - 1, 0)],
+                STEADY: np.full(len(rows), len(times) - 1),
+            }
+            for view in views:
+                data[index_in(view)][rows] = at[view]
+            if BEFORE in views:
+                # A column that merely begins late has no gap.
+                gaps = (at[BEFORE] != at[FILLED]) & ((at[FILLED] > 0) | (len(filled) == 2))
+                self._doubt_change(column, rows[gaps])
+            for own, (key, view) in known.items():
+                forcing, then = spec.regimen.forcings.get(key), times[at[view]]
+                data[own][rows] = forcing.line(columns, then)[0] if forcing else then
         seen = ~np.isnan(values)
         for key in sorted(distribution.names & spec.foreign.keys()):
             if key in spec.covariates:

@@ -11,16 +11,22 @@ from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.expressions.graph import ONE, Expr, name, where
 from bayesbundle.model.distribution import VALUE, Distribution
-from bayesbundle.model.spec import ModelSpec
-from bayesbundle.ode.system import Schedule
+from bayesbundle.model.spec import STEADY, ModelSpec
+from bayesbundle.ode.schedule import Schedule
 
 # The name of a cell's censoring: cells.EXACT, AT_MOST or ABOVE.
 LIMIT = "the limit"
 
 
+def index_in(view: str) -> str:
+    """The name, in a series' data, of the index of the time that each cell sees in a view."""
+    return f"index {view}"
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
-    """One experiment. `times` are distinct and ascend from the start time."""
+    """One experiment. `times` are distinct and ascend from the start time. The last is infinite if
+    the steady state is observed."""
 
     label: str
     times: Array
@@ -43,6 +49,10 @@ class Series:
     @property
     def values(self) -> Array:
         return self.data[VALUE]
+
+    def index(self, view: str) -> Array:
+        """Into the group's times."""
+        return self.data[index_in(view)].astype(np.int64) if view else self.time
 
     def log_likelihood_of(self, limit: int) -> Expr:
         formulas = {
@@ -80,10 +90,21 @@ class Dataset:
     columns: dict[str, Array]
     lines: Any
     origin: datetime.datetime | None
+    # Ways in which the table may have been read otherwise than its author meant.
+    doubts: tuple[str, ...] = ()
 
     @property
     def end(self) -> float:
-        return max(float(group.times[-1]) for group in self.groups)
+        return max(float(group.times[np.isfinite(group.times)][-1]) for group in self.groups)
+
+    @property
+    def settles(self) -> bool:
+        """Whether a steady state is observed."""
+        return any(np.isinf(group.times[-1]) for group in self.groups)
+
+    @property
+    def needs_solver(self) -> bool:
+        return self.end > self.spec.start or self.settles or self.spec.system.jumps_at_start
 
     @functools.cached_property
     def covariates(self) -> dict[str, Array]:
@@ -98,7 +119,7 @@ class Dataset:
         ]
         series = []
         for s in self.series:
-            keep = s.data[self.spec.time] <= time
+            keep = (s.data[self.spec.time] <= time) & (index_in(STEADY) not in s.data)
             data = {key: values[keep] for key, values in s.data.items()}
             if keep.any():
                 parts = (s.row[keep], s.group[keep], s.time[keep], data)

@@ -17,8 +17,8 @@ from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density_kernel import Context, log_density
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.routines import prior_routines, value_names
-from bayesbundle.ode import drive_kernel
-from bayesbundle.ode.solver import WORKING, make_work
+from bayesbundle.ode import adjoint_kernel, solve_kernel
+from bayesbundle.ode.solver import WORKING, gradient_plan, make_work
 
 # The cost of a coordinate's transform and prior, and of a solve's start.
 COORDINATE_COST, _START_COST = 40, 300
@@ -52,11 +52,15 @@ class Density:
     def bounds(self) -> Array:
         return self.coordinates.bounds
 
+    @property
+    def gradient_ratio(self) -> float:
+        """About how many solves one gradient by the solver costs."""
+        return gradient_plan(self.dataset.spec.system, self.dataset.spec.priors).ratio
+
     @functools.cached_property
     def _views(self) -> list[View | None]:
         dataset, bundle = self.dataset, self.bundle
-        if bundle is None:
-            return [None] * len(dataset.groups)
+        assert bundle is not None
         system = dataset.spec.system
         compiled = compile_bundle(bundle, system.inputs)
         return [
@@ -69,53 +73,75 @@ class Density:
         ]
 
     @functools.cached_property
-    def _shared(self) -> dict[str, object]:
-        """The fields that every thread's Context has in common."""
-        spec, layout, groups = self.dataset.spec, layout_of(self.dataset), len(self.dataset.groups)
+    def _prior_fields(self) -> dict[str, object]:
+        spec, groups = self.dataset.spec, len(self.dataset.groups)
         centrings, n_shared = self.coordinates.centrings, len(spec.shared)
         own = centrings[n_shared:].reshape(groups, len(spec.local))
         constrain, constrain_back = prior_routines(spec, self.coordinates.boxed)
-        each = network_cost(self.bundle.network) if self.bundle else _START_COST
         return {
             "constrain": constrain,
             "constrain_back": constrain_back,
             "dimension": self.dimension,
             "n_shared": n_shared,
-            "n_values": len(value_names(spec)),
             "settings": np.array([float(self.jacobian), *centrings[:n_shared]]),
             "group_settings": np.ascontiguousarray(
                 np.column_stack([own, *self.dataset.covariates.values()])
             ),
-            "n_groups": groups,
-            "experiments": layout.experiments,
-            "n_blocks": len(layout.blocks),
-            "blocks": layout.blocks,
-            "solve": drive_kernel.solve,
-            "views": self._views,
-            "overhead": layout.cost + groups * each + COORDINATE_COST * self.dimension,
         }
+
+    def prior_context(self) -> Context:
+        """A work space for the priors alone."""
+        return Context(**self._prior_fields, **_value_fields(self.dataset))
 
     def context(self) -> Context:
         """This thread's work space. It also counts who answered."""
-        spec, layout = self.dataset.spec, layout_of(self.dataset)
-        system, n_values, groups = spec.system, len(value_names(spec)), self.dataset.groups
-        entries = max(experiment.n_entries for experiment in layout.experiments)
-        seen = max(part.entries.size for part in layout.parts)
-        times = max(len(group.times) for group in groups)
-        context = Context(
-            **self._shared,
-            work=make_work(system, self.rtol),
-            **{key: scratch(len(groups) * n_values) for key in ("values", "values_bar")},
-            x=scratch(layout.n_entries),
-            x_bar=scratch(entries),
-            **{key: scratch(seen) for key in ("seen", "seen_bar")},
-            sums=scratch(2 + n_values + len(spec.shared)),
-            solution=scratch(times * len(system.states) * (1 + len(system.inputs))),
-        )
+        layout, system = layout_of(self.dataset), self.dataset.spec.system
+        context = solver_context(self.dataset, self.rtol, **self._prior_fields)
+        each = network_cost(self.bundle.network) if self.bundle else _START_COST
+        context.overhead = layout.cost + context.n_groups * each + COORDINATE_COST * self.dimension
         if self.most_steps:
             context.work.max_steps = min(self.most_steps, context.work.max_steps)
         if self.bundle is not None:
-            context.evaluator = compile_bundle(self.bundle, system.inputs).evaluator(entries)
+            context.views = self._views
+            context.evaluator = compile_bundle(self.bundle, system.inputs).evaluator(
+                len(context.x_bar)
+            )
             context.bundle_forward = network_kernel.forward
             context.bundle_backward = network_kernel.backward
         return context
+
+
+def _value_fields(dataset: Dataset) -> dict[str, Any]:
+    n_values, groups = len(value_names(dataset.spec)), len(dataset.groups)
+    return {
+        "n_values": n_values,
+        "n_groups": groups,
+        **{key: scratch(groups * n_values) for key in ("values", "values_bar")},
+        "sums": scratch(2 + n_values + len(dataset.spec.shared)),
+    }
+
+
+def solver_context(dataset: Dataset, rtol: float, **more: Any) -> Context:
+    """This thread's work space for the likelihood by the solver."""
+    layout, system, estimated = layout_of(dataset), dataset.spec.system, dataset.spec.priors
+    seen = max(part.entries.size for part in layout.parts)
+    outputs = len(system.states) * max(x.course.n_times + 1 for x in layout.conditions)
+    backward = gradient_plan(system, estimated).backward
+    return Context(
+        **more,
+        **_value_fields(dataset),
+        experiments=layout.experiments,
+        n_conditions=len(layout.conditions),
+        conditions=layout.conditions,
+        n_blocks=len(layout.blocks),
+        blocks=layout.blocks,
+        views=[None] * len(dataset.groups),
+        solve=solve_kernel.solve,
+        run_backward=adjoint_kernel.run_backward if backward else None,
+        work=make_work(system, rtol, estimated, taped=backward),
+        x=scratch(layout.n_entries),
+        x_bar=scratch(max(experiment.n_entries for experiment in layout.experiments)),
+        **{key: scratch(seen) for key in ("seen", "seen_bar")},
+        solution=scratch(outputs * (1 + len(system.inputs))),
+        solution_bar=scratch(outputs),
+    )

@@ -10,12 +10,13 @@ from bayesbundle._native import (
     at,
     call,
     clear,
+    copy,
     dot,
     entry,
     kernel,
 )
 from bayesbundle.bundle.network_kernel import Evaluator
-from bayesbundle.ode.state_kernel import Course, Work
+from bayesbundle.ode.state_kernel import FORWARD, TAPED, VALUES, Course, Work, tape_is_full
 
 
 class Block(Struct):
@@ -35,11 +36,20 @@ class Block(Struct):
 class Experiment(Struct):
     """One group. Its entries are the (time, state) pairs that its cells look at."""
 
-    course: Course
     first_entry: int
     n_entries: int
+    # Among the group's own times, and among its condition's.
     time: Ints
+    output: Ints
     state: Ints
+
+
+class Condition(Struct):
+    """Groups that share one solution."""
+
+    course: Course
+    n_groups: int
+    groups: Ints
 
 
 class Context(Struct):
@@ -54,10 +64,14 @@ class Context(Struct):
     group_settings: Doubles
     n_groups: int
     experiments: list[Experiment]
+    n_conditions: int
+    conditions: list[Condition]
     n_blocks: int
     blocks: list[Block]
 
     solve: Address
+    # If set, gradients are by the adjoint.
+    run_backward: Address
     work: Work
     bundle_forward: Address
     bundle_backward: Address
@@ -83,6 +97,7 @@ class Context(Struct):
     seen_bar: Doubles
     sums: Doubles
     solution: Doubles
+    solution_bar: Doubles
 
 
 @kernel
@@ -111,6 +126,8 @@ def _observe(c: Context, g: int, x: Doubles, values: Doubles, values_bar: Double
         block = c.blocks[b]
         first = block.first_cell[g]
         count, entries = block.first_cell[g + 1] - first, at(block.entries, first * block.n_seen)
+        if not count:
+            continue
         for i in range(count * block.n_seen):
             seen[i] = x[entries[i]]
         total += observe(block, first, count, values, seen, c.sums, seen_bar)
@@ -122,36 +139,92 @@ def _observe(c: Context, g: int, x: Doubles, values: Doubles, values_bar: Double
 
 
 @kernel
-def _group(c: Context, g: int, with_gradient: int) -> float:
+def _by_bundle(c: Context, g: int, with_gradient: int) -> float:
+    """NaN where the bundle does not apply."""
     values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
-    experiment, view, w = c.experiments[g], c.views[g], c.work
-    x = at(c.x, experiment.first_entry)
-    if view:
-        call(c.bundle_forward, (c.evaluator, view, values, x))
-        total = _observe(c, g, x, values, values_bar) if c.evaluator.inside else math.nan
-        # A bundle's small error may push a state out of a distribution's domain: ask the solver.
-        if math.isfinite(total):
-            if with_gradient:
-                call(c.bundle_backward, (c.evaluator, view, values, x, c.x_bar, values_bar))
-            c.by_bundle += 1
-            return total
-    c.by_solver += 1
-    m = w.n_inputs if with_gradient else 0
-    call(c.solve, (w, experiment.course, values, m, c.solution))
-    if w.status:
-        c.failures += 1
-        c.last_failure = w.status
-        return -math.inf
+    view, x = c.views[g], at(c.x, c.experiments[g].first_entry)
+    call(c.bundle_forward, (c.evaluator, view, values, x))
+    total = _observe(c, g, x, values, values_bar) if c.evaluator.inside else math.nan
+    # A bundle's small error may push a state out of a distribution's domain: ask the solver.
+    if not math.isfinite(total):
+        return math.nan
+    if with_gradient:
+        call(c.bundle_backward, (c.evaluator, view, values, x, c.x_bar, values_bar))
+    c.by_bundle += 1
+    return total
+
+
+@kernel
+def _solve(c: Context, course: Course, values: Doubles, with_gradient: int) -> None:
+    w, taped = c.work, with_gradient and c.run_backward and not c.information
+    if taped:
+        call(c.solve, (w, course, values, TAPED, c.solution))
+        clear(c.solution_bar, (course.n_times + course.settles) * w.n)
+    if not taped or tape_is_full(w):
+        call(c.solve, (w, course, values, FORWARD if with_gradient else VALUES, c.solution))
+
+
+@kernel
+def _by_solver(c: Context, g: int) -> float:
+    """From the solution at hand."""
+    values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
+    experiment, w = c.experiments[g], c.work
+    x, block = at(c.x, experiment.first_entry), w.n * (1 + w.n_inputs * (w.mode == FORWARD))
     for i in range(experiment.n_entries):
-        x[i] = c.solution[experiment.time[i] * w.size + experiment.state[i]]
+        x[i] = c.solution[experiment.output[i] * block + experiment.state[i]]
     total = _observe(c, g, x, values, values_bar)
-    for i in range(experiment.n_entries):
-        state = at(c.solution, experiment.time[i] * w.size + experiment.state[i])
-        for j in range(m):
-            values_bar[j] += c.x_bar[i] * state[(1 + j) * w.n]
-    if with_gradient and c.information:
+    for i in range(experiment.n_entries if w.mode != VALUES else 0):
+        place = experiment.output[i] * block + experiment.state[i]
+        if w.mode == TAPED:
+            c.solution_bar[place] += c.x_bar[i]
+        for lane in range(w.n_live):
+            slope = c.solution[place + (1 + w.input_of[lane]) * w.n]
+            # A state that cannot move may be where the likelihood is infinitely steep.
+            values_bar[w.input_of[lane]] += c.x_bar[i] * slope if slope != 0 else 0.0
+    if w.mode == FORWARD and c.information:
         call(c.add_information, (c.information, c, g))
     return total
+
+
+@kernel
+def _condition(c: Context, condition: Condition, with_gradient: int) -> float:
+    total, solved, w = 0.0, -1, c.work
+    for k in range(condition.n_groups):
+        g = condition.groups[k]
+        own = _by_bundle(c, g, with_gradient) if c.views[g] else math.nan
+        if math.isnan(own):
+            c.by_solver += 1
+            if solved < 0:
+                _solve(c, condition.course, at(c.values, g * c.n_values), with_gradient)
+                solved = g
+            if w.status:
+                c.failures += 1
+                c.last_failure = w.status
+                return -math.inf
+            own = _by_solver(c, g)
+        total += own
+    if solved >= 0 and w.mode == TAPED and math.isfinite(total):
+        values, bars = at(c.values, solved * c.n_values), at(c.values_bar, solved * c.n_values)
+        call(c.run_backward, (w, condition.course, values, c.solution_bar, bars))
+    return total
+
+
+@kernel
+def _log_likelihood(c: Context, with_gradient: int) -> float:
+    total = 0.0
+    for k in range(c.n_conditions):
+        if math.isfinite(total):
+            total += _condition(c, c.conditions[k], with_gradient)
+    return total
+
+
+@entry
+def log_likelihoods(c: Context, count: int, values: Doubles, out: Doubles) -> None:
+    """For values (count, groups, values). NaN where a solve fails."""
+    for k in range(count):
+        copy(at(values, k * c.n_groups * c.n_values), c.values, c.n_groups * c.n_values)
+        total = _log_likelihood(c, 0)
+        out[k] = math.nan if c.work.status else total
 
 
 @kernel
@@ -179,9 +252,8 @@ def log_density(
     log_prior, log_likelihood = constrain(c, q, c.values), 0.0
     out[0] = out[1] = -math.inf
     c.work.cost = c.overhead
-    for g in range(c.n_groups):
-        if math.isfinite(log_prior + log_likelihood):
-            log_likelihood += _group(c, g, with_gradient)
+    if math.isfinite(log_prior):
+        log_likelihood = _log_likelihood(c, with_gradient)
     out[2] = c.work.cost
     if not math.isfinite(log_prior + log_likelihood):
         return

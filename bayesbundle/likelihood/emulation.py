@@ -128,7 +128,7 @@ class Emulated:
         return self.density.bounds
 
     def context(self) -> Emulation:
-        readout, context = readout_of(self.density.dataset), self.density.context()
+        readout, context = readout_of(self.density.dataset), self.density.prior_context()
         groups, context.n_groups = context.n_groups, 1
         return Emulation(
             context=context,

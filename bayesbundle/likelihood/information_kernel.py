@@ -77,8 +77,9 @@ def add_group(f: Information, c: Context, g: int) -> None:
             for r in range(block.n_rows):
                 row = at(f.rows, r * (c.n_values + block.n_seen))
                 for s in range(block.n_seen):
-                    where = experiment.time[entries[s]] * w.size + experiment.state[entries[s]]
-                    for j in range(w.m):
+                    where = experiment.output[entries[s]] * w.n * (1 + w.n_inputs)
+                    where += experiment.state[entries[s]]
+                    for j in range(w.n_inputs):
                         row[j] += row[c.n_values + s] * c.solution[where + (1 + j) * w.n]
                 _add_row(f, g, row)
 

@@ -1,6 +1,7 @@
 """A data set as the kernels read it."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,9 +10,8 @@ import numpy as np
 from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import evaluate_stacked
 from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
-from bayesbundle.likelihood.density_kernel import Block, Experiment
+from bayesbundle.likelihood.density_kernel import Block, Condition, Experiment
 from bayesbundle.likelihood.routines import CellRoutine, information_routine, likelihood_routine
-from bayesbundle.model.spec import earlier
 from bayesbundle.ode.solver import make_course
 
 
@@ -30,19 +30,34 @@ class Cells:
 
 def _parts(dataset: Dataset, span: int) -> Iterator[Cells]:
     """With each entry as a number that orders them by group, time and state."""
-    n, states = len(dataset.spec.system.states), dataset.spec.system.states
-    known = {(earlier(x) if lag else x): (i, lag) for i, x in enumerate(states) for lag in (0, 1)}
+    spec, n = dataset.spec, len(dataset.spec.system.states)
+    numbers = {state: i for i, state in enumerate(spec.system.states)}
     for series in dataset.series:
-        seen = tuple(key for key in known if key in series.distribution.names)
-        state, lag = np.array([known[key] for key in seen], np.int64).reshape(-1, 2).T
+        looks = spec.looks(series.distribution).items()
+        seen = {
+            key: series.index(view) * n + numbers[state]
+            for key, (state, view) in looks
+            if state in numbers
+        }
+        within = np.array(list(seen.values()), np.int64).reshape(len(seen), len(series.row)).T
         # Sorted in full, so that the table's order cannot change a sum's rounding.
         order = np.lexsort((*series.data.values(), series.time, series.group))
         for limit in np.unique(series.data[LIMIT]):
             chosen = order[series.data[LIMIT][order] == limit]
-            group, time = series.group[chosen], np.maximum(series.time[chosen, None] - lag, 0)
+            group = series.group[chosen]
             data = {key: values[chosen] for key, values in series.data.items()}
-            keys = group[:, None] * span + time * n + state
-            yield Cells(series, int(limit), group, data, seen, keys)
+            keys = group[:, None] * span + within[chosen]
+            yield Cells(series, int(limit), group, data, tuple(seen), keys)
+
+
+def _conditions(dataset: Dataset) -> list[list[int]]:
+    """The groups, gathered by those that have one and the same solution."""
+    inputs, found = dataset.spec.system.inputs, defaultdict(list)
+    own = not dataset.spec.local.keys().isdisjoint(inputs)
+    for g, group in enumerate(dataset.groups):
+        columns = tuple(value for key, value in group.covariates.items() if key in inputs)
+        found[g if own else (columns, group.schedule.values.tobytes())].append(g)
+    return list(found.values())
 
 
 class Layout:
@@ -57,18 +72,23 @@ class Layout:
         self._first = np.searchsorted(keys, np.arange(len(dataset.groups) + 1) * span)
         for part in self.parts:
             part.entries[:] = np.searchsorted(keys, part.entries)
-        self.experiments = []
-        for g, group in enumerate(dataset.groups):
-            time, state = np.divmod(keys[self._first[g] : self._first[g + 1]] % span, n)
-            self.experiments.append(
-                Experiment(
-                    course=make_course(group.times, group.schedule),
+        experiments, self.conditions = {}, []
+        for members in _conditions(dataset):
+            times = np.unique(np.concatenate([dataset.groups[g].times for g in members]))
+            course = make_course(self.spec.system, times, dataset.groups[members[0]].schedule)
+            self.conditions.append(
+                Condition(course=course, n_groups=len(members), groups=np.array(members))
+            )
+            for g in members:
+                time, state = np.divmod(keys[self._first[g] : self._first[g + 1]] % span, n)
+                experiments[g] = Experiment(
                     first_entry=self._first[g],
                     n_entries=len(time),
                     time=time,
+                    output=np.searchsorted(times, dataset.groups[g].times)[time],
                     state=state,
                 )
-            )
+        self.experiments = [experiments[g] for g in sorted(experiments)]
         codes = [
             likelihood_routine(self.spec, part.series.log_likelihood_of(part.limit), part.seen)
             for part in self.parts

@@ -9,7 +9,6 @@ from bayesbundle._types import Array, Tensor
 from bayesbundle.expressions.arrays import evaluate, like, namespace
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset, Series
-from bayesbundle.model.spec import earlier
 from bayesbundle.ode.solver import TIGHT, solve
 
 
@@ -32,10 +31,9 @@ def cell_values(
     known = {key: like(array, joined) for key, array in series.data.items()}
     for key in used & spec.priors.keys():
         known[key] = values[key][..., series.group] if key in spec.local else values[key]
-    for i, state in enumerate(spec.system.states):
-        for key, time in ((state, series.time), (earlier(state), np.maximum(series.time - 1, 0))):
-            if key in used:
-                known[key] = joined[..., first + time, i]
+    for key, (state, view) in spec.looks(series.distribution).items():
+        if state in spec.system.equations:
+            known[key] = joined[..., first + series.index(view), spec.system.states.index(state)]
     return known
 
 

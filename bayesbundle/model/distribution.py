@@ -22,6 +22,7 @@ from bayesbundle.expressions.graph import (
     replace,
     where,
 )
+from bayesbundle.expressions.overflow import without_overflow
 from bayesbundle.expressions.parse import Functions, parse_call, resolve
 from bayesbundle.model.families import FAMILIES, Bounds, Family
 
@@ -173,7 +174,8 @@ def read_distribution(
         given[key] = value
     if len(positional) > len(wanted) or not set(wanted) <= given.keys():
         raise InputError(f"{kind} takes {len(wanted)} argument(s). {usage}")
-    given = {key: resolve(value, known) for key, value in given.items()}
+    values = without_overflow([resolve(value, known) for value in given.values()])
+    given = dict(zip(given, values, strict=True))
     args = tuple(given.pop(key) for key in wanted)
     distribution = Distribution(kind, args, given.get("low"), given.get("high"))
     _check_arguments(distribution)

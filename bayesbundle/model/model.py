@@ -39,6 +39,9 @@ class Model:
         implicit: Table = None,
         ranges: Table = None,
         training: Table = None,
+        events: Table = None,
+        steady_start: Table = None,
+        nominal: Table = None,
     ) -> None:
         given = locals()
         self._spec = ModelSpec({key: given[key] for key in TABLES if given[key] is not None})

@@ -1,6 +1,7 @@
 """[inputs] and [doses]: what is done to a system from outside, turned into a Schedule."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,16 @@ import numpy as np
 
 from bayesbundle._errors import InputError, check_choice, check_count, place, suggest
 from bayesbundle._types import Array
+from bayesbundle.expressions.graph import Expr
+from bayesbundle.expressions.parse import parse
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table
-from bayesbundle.ode.system import Schedule
+from bayesbundle.ode.schedule import LONG_AGO, Schedule, distinct, position, slack
+from bayesbundle.ode.system import dose_name
 
 # A data column's values in one group's rows, NaN where empty. `None` asks for the rows' times.
 Columns = Callable[[str | None], Array]
+# A column's name, or numbers: one for all doses, or one for each.
+Part = str | Sequence[float]
 
 MAX_DOSES = 100_000
 
@@ -22,6 +28,8 @@ class Forcing:
     """A measured function of time. It holds its first and last values beyond its ends."""
 
     linear: bool
+    start: float
+    lag: float
     column: str | None
     times: Sequence[float] = ()
     values: Sequence[float] = ()
@@ -34,14 +42,15 @@ class Forcing:
         if not len(times):
             raise InputError(f"column {self.column!r} is empty. Give it at least one value.")
         times, values = np.unique(np.stack([times, values]), axis=1)
-        for time in times[1:][np.diff(times) == 0]:
+        later = np.diff(times, prepend=-np.inf) > slack(times, self.start)
+        for time in times[~later & (np.diff(values, prepend=0) != 0)]:
             raise InputError(f"there are two different values at time {time:g}. Keep one.")
-        return times, values
+        return times[later] + self.lag, values[later]
 
     def line(self, columns: Columns, at: Array) -> tuple[Array, Array]:
         """The level at each time, and the slope from there on."""
         times, values = self.points(columns)
-        before = np.searchsorted(times, at, side="right")
+        before = position(times, at, self.start) + 1
         if not self.linear:
             return values[np.maximum(before - 1, 0)], np.zeros(len(at))
         slopes = np.concatenate([[0], np.diff(values) / np.diff(times), [0]])
@@ -54,23 +63,29 @@ class Dose:
 
     state: str
     factor: Any
-    amount: str | Sequence[float]
-    duration: str | Sequence[float]
+    amount: Part
+    duration: Part
+    lag: Part
     times: Sequence[float] | None
+
+    @property
+    def parts(self) -> tuple[Part, Part, Part]:
+        return self.amount, self.duration, self.lag
 
     def events(self, columns: Columns) -> tuple[Array, Array, Array]:
         """Times, amounts and durations."""
         times = columns(None) if self.times is None else np.array(self.times)
-        amounts, durations = (
-            np.broadcast_to(self._read(part, columns), times.shape)
-            for part in (self.amount, self.duration)
+        amounts, durations, lags = (
+            np.broadcast_to(self._read(part, columns), times.shape) for part in self.parts
         )
+        if np.any(lags < 0):
+            raise InputError("a lag is negative. Give the dose an earlier time instead.")
         if np.any(durations < 0):
             raise InputError("a duration is negative. Give 0 for a bolus, or a positive time.")
         given = amounts != 0
-        return times[given], amounts[given], durations[given]
+        return (times + lags)[given], amounts[given], durations[given]
 
-    def _read(self, part: str | Sequence[float], columns: Columns) -> Array:
+    def _read(self, part: Part, columns: Columns) -> Array:
         if not isinstance(part, str):
             return np.array(part)
         values = columns(part)
@@ -85,28 +100,25 @@ class Dose:
         return values
 
 
-def _read_forcing(key: str, entry: Any) -> Forcing:
-    entry = {"column": entry} if isinstance(entry, str) else entry
-    check_table(entry, ("column", "times", "values", "interpolation"))
-    style = entry.get("interpolation", "linear")
+def _read_forcing(key: str, entry: Mapping[str, Any], start: float) -> Forcing:
+    style, lag = entry.get("interpolation", "linear"), as_number(entry.get("lag", 0))
     check_choice("interpolation", style, ("linear", "step"))
     if "times" not in entry and "values" not in entry:
-        return Forcing(style == "linear", as_text(entry.get("column", key)))
+        return Forcing(style == "linear", start, lag, as_text(entry.get("column", key)))
     times, values = as_numbers(entry.get("times", [])), as_numbers(entry.get("values", []))
     if "column" in entry or len(times) != len(values) or not times:
         raise InputError("give either a `column`, or `times` and `values` of equal length.")
-    forcing = Forcing(style == "linear", None, times, values)
+    forcing = Forcing(style == "linear", start, lag, None, times, values)
     forcing.points(no_columns)
     return forcing
 
 
-def _read_dose(state: str, entry: Any, start: float) -> Dose:
-    check_table(entry, ("amount", "times", "every", "count", "duration", "factor"))
+def _read_dose(state: str, entry: Mapping[str, Any], start: float) -> Dose:
     if "amount" not in entry:
         raise InputError("`amount` is missing. Give a number, a list or a column's name.")
-    amount, duration = (
+    amount, duration, lag = (
         part if isinstance(part, str) else as_numbers(part)
-        for part in (entry["amount"], entry.get("duration", 0))
+        for part in (entry["amount"], entry.get("duration", 0), entry.get("lag", 0))
     )
     times = None
     if not isinstance(amount, str) or entry.keys() & {"times", "every", "count"}:
@@ -118,10 +130,12 @@ def _read_dose(state: str, entry: Any, start: float) -> Dose:
         if entry["count"] * len(times) > MAX_DOSES:
             raise InputError(f"that is more than {MAX_DOSES:,} doses. Lower `count`.")
         times = [time + i * entry["every"] for i in range(entry["count"]) for time in times]
-    for part in (amount, duration):
+    for part in (amount, duration, lag):
         if not isinstance(part, str) and len(part) not in (1, len(times or [0])):
-            raise InputError("give one amount and duration for all doses, or one for each time.")
-    return Dose(state, entry.get("factor", 1), amount, duration, times)
+            raise InputError(
+                "give one amount, duration and lag for all doses, or one for each time."
+            )
+    return Dose(state, entry.get("factor", 1), amount, duration, lag, times)
 
 
 def no_columns(column: str | None) -> Array:
@@ -132,61 +146,108 @@ def no_columns(column: str | None) -> Array:
 
 
 class Regimen:
-    def __init__(self, tables: Mapping[str, Any], start: float) -> None:
-        self.start = start
+    """`own` are the model's names, and `resolve` writes its constants and definitions out.
+
+    A lag or duration that depends on a parameter is left to the solver: its text is in `lags` or
+    `durations`. One that is a formula of columns alone is in `formulas`, by its text.
+    """
+
+    def __init__(
+        self,
+        tables: Mapping[str, Any],
+        start: float,
+        own: Collection[str],
+        resolve: Callable[[Expr], Expr],
+    ) -> None:
+        self.start, self._own, self._resolve = start, own, resolve
         self.forcings: dict[str, Forcing] = {}
         self.doses: list[Dose] = []
+        self.lags: dict[str, str] = {}
+        self.durations: dict[str, str] = {}
+        self.formulas: dict[str, Expr] = {}
         for key, entry in tables.get("inputs", {}).items():
             with place(f"[inputs] {key}"):
-                self.forcings[key] = _read_forcing(key, entry)
+                entry = {"column": entry} if isinstance(entry, str) else entry
+                check_table(entry, ("column", "times", "values", "interpolation", "lag"))
+                if isinstance(lag := entry.get("lag"), str):
+                    entry = {**entry, "lag": self._fixed(lag, self.lags, key)}
+                self.forcings[key] = _read_forcing(key, entry, start)
         for state, entries in tables.get("doses", {}).items():
             with place(f"[doses] {state}"):
                 states = [*tables.get("equations", {}), *tables.get("implicit", {})]
                 if state not in states:
                     raise InputError(f"no such state. {suggest(state, states)}")
-                entries = entries if isinstance(entries, list) else [entries]
-                self.doses += [_read_dose(state, entry, start) for entry in entries]
+                for entry in entries if isinstance(entries, list) else [entries]:
+                    self.doses.append(_read_dose(state, self._with_timing(entry), start))
+
+    def _fixed(self, text: str, others: dict[str, str], key: str) -> float:
+        """The number that the text comes to. If it is none, zero, and it goes into `others`."""
+        expr = self._resolve(parse(text))
+        if expr.names:
+            others[key] = text
+        return 0.0 if expr.names else expr.value
+
+    def _with_timing(self, entry: Any) -> dict[str, Any]:
+        keys = ("amount", "times", "every", "count", "duration", "lag", "factor")
+        entry = dict(check_table(entry, keys))
+        for key, others in (("lag", self.lags), ("duration", self.durations)):
+            if isinstance(text := entry.get(key), str):
+                expr = None
+                # A column's header need not be an expression.
+                with contextlib.suppress(InputError):
+                    expr = parse(text)
+                if expr and (not expr.names or not expr.names.isdisjoint(self._own)):
+                    entry[key] = self._fixed(text, others, dose_name(len(self.doses)))
+                elif expr and expr.args:
+                    self.formulas[text] = expr
+        return entry
 
     @property
     def columns(self) -> list[str]:
-        parts = [forcing.column for forcing in self.forcings.values()]
-        parts += [part for dose in self.doses for part in (dose.amount, dose.duration)]  # type: ignore[misc]
+        parts: list[Part | None] = [forcing.column for forcing in self.forcings.values()]
+        parts += [part for dose in self.doses for part in dose.parts]
         return [part for part in parts if isinstance(part, str)]
 
     def schedule(self, columns: Columns = no_columns) -> Schedule:
         """Its columns follow `System.slots`."""
         if not self.forcings and not self.doses:
             return Schedule()
-        breaks, events = [np.array([self.start])], []
+        breaks, earlier, events = [np.array([self.start])], [np.zeros(0)], []
+        first = self.start - slack(self.start, self.start)
         for key, forcing in self.forcings.items():
             with place(f"[inputs] {key}"):
                 times, values = forcing.points(columns)
             breaks.append(times if forcing.linear else times[1:][np.diff(values) != 0])
+            if key in self.lags:
+                earlier += [np.array([LONG_AGO]), breaks[-1][breaks[-1] < first]]
         for dose in self.doses:
             with place(f"[doses] {dose.state}"):
                 events.append(dose.events(columns))
                 times, _, durations = events[-1]
-                if np.any(times < self.start):
+                if np.any(times < first):
                     raise InputError(
                         f"a dose at time {times.min():g} comes before the start. "
                         "Set [time] start to the first dose or earlier."
                     )
             breaks += [times, times + durations]
-        at = np.unique(np.maximum(np.concatenate(breaks), self.start))
+        at = distinct(np.maximum(np.concatenate(breaks), self.start), self.start)
+        at = np.concatenate([np.unique(np.concatenate(earlier)), at])
         slots = [at]
         for forcing in self.forcings.values():
             slots += forcing.line(columns, at)
-        for event in events:
-            slots += _bolus_and_rate(at, *event)
+        for i, event in enumerate(events):
+            bolus, rate = self._bolus_and_rate(at, *event)
+            slots += [bolus, np.cumsum(bolus) if dose_name(i) in self.durations else rate]
         return Schedule(at, np.stack(slots, axis=1))
 
-
-def _bolus_and_rate(at: Array, times: Array, amounts: Array, durations: Array) -> list[Array]:
-    bolus, rate = np.zeros(len(at)), np.zeros(len(at))
-    firsts, lasts = np.searchsorted(at, times), np.searchsorted(at, times + durations)
-    for first, last, amount, duration in zip(firsts, lasts, amounts, durations, strict=True):
-        if first == last:
-            bolus[first] += amount
-        else:
-            rate[first:last] += amount / duration
-    return [bolus, rate]
+    def _bolus_and_rate(
+        self, at: Array, times: Array, amounts: Array, durations: Array
+    ) -> tuple[Array, Array]:
+        bolus, rate = np.zeros(len(at)), np.zeros(len(at))
+        firsts, lasts = (position(at, x, self.start) for x in (times, times + durations))
+        for first, last, amount, duration in zip(firsts, lasts, amounts, durations, strict=True):
+            if first == last:
+                bolus[first] += amount
+            else:
+                rate[first:last] += amount / duration
+        return bolus, rate

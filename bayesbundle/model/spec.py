@@ -6,12 +6,14 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from bayesbundle._errors import InputError, place, suggest
 from bayesbundle.expressions import mathml
-from bayesbundle.expressions.graph import Expr, name, names_in, substitute
-from bayesbundle.expressions.parse import dependency_order, is_name, parse, resolve
+from bayesbundle.expressions.graph import Expr, name, number, substitute
+from bayesbundle.expressions.overflow import without_overflow
+from bayesbundle.expressions.parse import dependency_order, expand, is_name, parse, resolve
 from bayesbundle.model.distribution import Distribution, read_distribution
 from bayesbundle.model.regimen import Regimen
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
@@ -19,11 +21,14 @@ from bayesbundle.ode.system import System
 
 # ArviZ uses these for the axes of every result.
 _RESERVED = ("chain", "draw")
+# The other times that a cell may look at: the row before, its column's last filled cell before,
+# and the steady state.
+BEFORE, FILLED, STEADY = VIEWS = ("before", "when last filled", "when steady")
 
 
-def earlier(key: str) -> str:
-    """The name of a state, a forcing or the time at the observation time before this one."""
-    return f"{key} before"
+def seen_as(key: str, view: str) -> str:
+    """The name of a state, a forcing or the time in one of the VIEWS, or in none: ""."""
+    return f"{key} {view}" if view else key
 
 
 class ModelSpec:
@@ -39,14 +44,18 @@ class ModelSpec:
             self._read_time()
             self._read_groups()
             self._check_names()
-            self.regimen = Regimen(self.tables, self.start)
+            self.constants = self._read_constants()
+            own = {*self.owners, *self.table("ranges")}
+            self.regimen = Regimen(self.tables, self.start, own, self._written_out)
             self.system = self._read_system()
+            self._check_steady_start()
             self.shared = self._read_priors("priors", self.table("priors"))
             self.local = self._read_priors("groups.priors", self._local_table)
             self.priors = {**self.shared, **self.local}
             self._check_priors()
             self.observations = self._read_observations()
             self.ranges = self._read_ranges()
+            self.nominal = self._read_nominal()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelSpec, (self.tables, self.source)
@@ -103,7 +112,7 @@ class ModelSpec:
                     raise InputError(f"[{table}] {key}: results use this name. Choose another.")
                 self.owners[key] = table
 
-    def _read_system(self) -> System:
+    def _read_constants(self) -> dict[str, float]:
         constants = {}
         for key, value in self.table("constants").items():
             with place(f"[constants] {key}"):
@@ -113,19 +122,48 @@ class ModelSpec:
                 constants[key] = expr.value
         if self.owners.get("pi") in ("priors", "groups.priors", "inputs"):
             raise InputError(f"[{self.owners['pi']}] pi: this name means 3.14159. Choose another.")
+        return constants
+
+    def _written_out(self, expr: Expr) -> Expr:
+        given = {key: number(value) for key, value in self.constants.items()}
+        return resolve(expr, expand(self.table("definitions"), given))
+
+    def _read_events(self) -> dict[str, Any]:
+        for key, entry in self.table("events").items():
+            with place(f"[events] {key}"):
+                check_table(entry, ("when", "set", "at_start"))
+                if "when" not in entry or not check_table(entry.get("set", {})):
+                    raise InputError(
+                        'give `when` and `set`, as in { when = "h < 0", set = { v = "-v" } }.'
+                    )
+                if not isinstance(entry.get("at_start", False), bool):
+                    raise InputError("`at_start` is true or false, without quotes.")
+        return self.table("events")
+
+    def _read_system(self) -> System:
         return System(
             self.table("equations") | self.table("implicit"),
             self.table("initial"),
-            constants,
+            self.constants,
             self.table("definitions"),
             self.time,
             self.start,
             tuple(self.regimen.forcings),
             tuple((dose.state, dose.factor) for dose in self.regimen.doses),
             tuple(self.table("implicit")),
+            self.regimen.lags,
+            self.regimen.durations,
+            self._read_events(),
+            self.tables.get("steady_start"),
         )
 
-    @property
+    def _check_steady_start(self) -> None:
+        if conditions := self.table("steady_start"):
+            used = {*self.owners, *replace(self.system, steady_start={}).inputs}
+            for key in sorted(conditions.keys() - used):
+                raise InputError(f"[steady_start] {key}: no such name. {suggest(key, used)}")
+
+    @functools.cached_property
     def moving(self) -> tuple[str, ...]:
         """The names whose values change with time."""
         return (self.time, *self.system.states, *self.system.forcings)
@@ -152,20 +190,37 @@ class ModelSpec:
         with place("[priors]"):
             self.prior_order = dependency_order({k: p.names for k, p in self.priors.items()})
 
+    @functools.cached_property
+    def _viewed(self) -> dict[str, tuple[str, str]]:
+        return {seen_as(key, view): (key, view) for key in self.moving for view in VIEWS}
+
+    def looks(self, distribution: Distribution) -> dict[str, tuple[str, str]]:
+        """The moving names in an observation, each with what it stands for and in which view."""
+        now = {key: (key, "") for key in distribution.names.intersection(self.moving)}
+        others = {key: self._viewed[key] for key in distribution.names if key in self._viewed}
+        return dict(sorted((now | others).items()))
+
     def _read_observations(self) -> dict[str, Distribution]:
-        before = {key: name(earlier(key)) for key in self.moving}
-
-        def change(expr: Expr) -> Expr:
+        def in_view(view: str, expr: Expr) -> Expr:
             expr = resolve(expr, self.system.known)
-            if expr.names & names_in(before.values()):
-                raise InputError("change() cannot be used inside itself. Remove one.")
-            return expr - substitute([expr], before)[0]
+            if any(key in self._viewed for key in expr.names):
+                raise InputError("change(), accrued() and steady() cannot be nested. Remove one.")
+            keys = expr.names.intersection(self.moving)
+            (then,) = substitute([expr], {key: name(seen_as(key, view)) for key in keys})
+            return then if view == STEADY else expr - then
 
+        pairs = zip(("change", "accrued", "steady"), VIEWS, strict=True)
+        functions = {word: (1, functools.partial(in_view, view)) for word, view in pairs}
         observations = {}
         for column, source in self.table("observations").items():
             with place(f"[observations] {column}"):
-                functions = {"change": (1, change)}
                 observations[column] = read_distribution(source, self.system.known, functions)
+                for key, _ in self.looks(observations[column]).values():
+                    if key in self.system.lags:
+                        raise InputError(
+                            f"the lag of {key!r} is no fixed number, so only equations can read "
+                            "it. Observe a state that follows it."
+                        )
         return observations
 
     def _read_ranges(self) -> dict[str, tuple[float, float]]:
@@ -183,16 +238,31 @@ class ModelSpec:
                 ranges[key] = (ends[0], ends[1])
         return ranges
 
+    def _read_nominal(self) -> dict[str, float]:
+        values = {}
+        for key, value in self.table("nominal").items():
+            with place(f"[nominal] {key}"):
+                if key not in self.priors:
+                    raise InputError(f"not a parameter. {suggest(key, self.priors)}")
+                values[key] = as_number(value)
+        return values
+
+    @functools.cached_property
+    def definitions(self) -> dict[str, Expr]:
+        keys = self.table("definitions")
+        return dict(zip(keys, without_overflow([self.system.known[k] for k in keys]), strict=True))
+
     @functools.cached_property
     def derived(self) -> dict[str, Expr]:
         """The definitions that depend on parameters alone."""
-        exprs = {key: self.system.known[key] for key in self.table("definitions")}
-        return {k: e for k, e in exprs.items() if e.names and e.names <= self.priors.keys()}
+        return {
+            k: e for k, e in self.definitions.items() if e.names and e.names <= self.priors.keys()
+        }
 
     @functools.cached_property
     def foreign(self) -> dict[str, str]:
         """Names that the model uses and does not define, with a place where each is used."""
-        own = {*self.owners, *self.system.slots, *map(earlier, self.moving)}
+        own = {*self.owners, *self.system.internal, *self._viewed}
         places: dict[str, str] = {}
         for where, names in self._uses():
             for key in sorted(names - own):
@@ -202,11 +272,8 @@ class ModelSpec:
     def _uses(self) -> Iterator[tuple[str, frozenset[str]]]:
         for key in self.table("definitions"):
             yield f"[definitions] {key}", self.system.known[key].names
-        system = self.system
-        parts = {"initial": system.initial_values, "doses": system.after_bolus}
-        for table, exprs in {**parts, "equations": system.rates}.items():
-            for state, expr in zip(system.states, exprs, strict=True):
-                yield f"[{table}] {state}", expr.names
+        for (table, key), expr in self.system.parts.items():
+            yield f"[{table}] {key}", expr.names
         for table, entries in (("groups.priors", self.local), ("observations", self.observations)):
             for key, distribution in entries.items():
                 yield f"[{table}] {key}", distribution.names

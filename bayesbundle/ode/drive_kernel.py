@@ -1,157 +1,201 @@
-"""The solver's main loop: step control, the choice of method, scheduled changes and output."""
+"""Stepping through a stretch without scheduled changes: step control, the choice of method,
+flips, and the cause of a failure."""
 
 import math
 
-from bayesbundle._native import Address, Doubles, Ints, at, call, clear, copy, entry, kernel
+from bayesbundle._native import Doubles, at, call, entry, kernel
 from bayesbundle.ode.explicit_kernel import explicit_dense, explicit_step, fastest_rate
-from bayesbundle.ode.implicit_kernel import implicit_dense, implicit_step
+from bayesbundle.ode.map_kernel import HUGE
+from bayesbundle.ode.output_kernel import is_due, write
+from bayesbundle.ode.search_kernel import is_well
 from bayesbundle.ode.state_kernel import (
+    CUT,
+    ENDLESS_FLIPS,
+    LEFT_DOMAIN,
+    NO_DERIVATIVE,
     NOT_FINITE,
     SOLVED,
     STEP_VANISHED,
+    TAPED,
     TOO_MANY_STEPS,
     Course,
     Work,
-    run,
+    evaluate,
+    interpolate,
+    lanes_norm,
+    rates_at,
+    record,
 )
-from bayesbundle.ode.switch_kernel import find_flip, flip, interpolate, settle
 
-_TINY = 1e-30
+# As shares of the time itself: the shortest step, and that under which sensitivities cannot
+# reject one. A root's slope is infinite at its edge, and they would never get past it.
+_SHORTEST, _SHORTEST_FOR_LANES = 5e-16, 1e-13
+# The stiff method takes over when so many steps are left, at this share of the stable length.
+_STEPS_LEFT, _NEAR_STABILITY, _CHECK_EVERY = 60, 0.8, 20
+_STEPS_A_CHANGE = 100
+# Sensitivities this large come from a slope that does not exist.
+_UNBOUNDED = 1e-50 * HUGE
 
 
 @kernel
-def _restart(w: Work) -> None:
-    """Begin a smooth stretch."""
-    settle(w)
-    run(w.rates, w, w.m, w.t, w.y, w.slope)
-    w.previous_h = 0.0
-    for i in range(w.size):
-        if not math.isfinite(w.y[i] + w.slope[i]):
-            w.status = NOT_FINITE
+def _fail(w: Work, status: int, y: Doubles, first: int, each: int, limit: float) -> None:
+    """If any of a state's `each` numbers in y is not under the limit."""
+    for k in range(w.n * each):
+        if w.status == SOLVED and not abs(y[first + k]) < limit:
+            w.status, w.culprit = status, k // each
+
+
+@kernel
+def _check(w: Work, y: Doubles) -> None:
+    _fail(w, NOT_FINITE, y, 0, 1, math.inf)
+    _fail(w, NO_DERIVATIVE, y, w.first_lane, w.m, _UNBOUNDED)
+
+
+@kernel
+def _track_peaks(w: Work) -> None:
+    y, peak, least = w.y, w.peak, w.least
     for i in range(w.n):
-        w.peak[i] = max(w.peak[i], abs(w.y[i]))
+        peak[i] = max(peak[i], abs(y[i]))
+        least[i] = max(least[i], w.rtol * peak[i])
+    for i in range(w.n if w.crossing.count else 0):
+        w.lowest[i] = min(w.lowest[i], y[i])
+
+
+@kernel
+def _fastest_state(w: Work, rates: Doubles) -> int:
+    best, largest = 0, 0.0
+    for i in range(w.n):
+        if abs(rates[i]) / (abs(w.y[i]) + w.least[i]) > largest:
+            best, largest = i, abs(rates[i]) / (abs(w.y[i]) + w.least[i])
+    return best
+
+
+@kernel
+def _explain_vanishing(w: Work) -> None:
+    """Look a little way ahead for a rate that is not a number, or has no slope."""
+    evaluate(w, w.rates, w.t, w.y, w.slope)
+    _check(w, w.slope)
+    fastest, h = _fastest_state(w, w.slope), 1e-16 * max(abs(w.t), w.span)
+    for _ in range(8):
+        for i in range(w.size):
+            w.trial[i] = w.y[i] + h * w.slope[i]
+        evaluate(w, w.rates, w.t + h, w.trial, w.error)
+        for i in range(w.n):
+            if w.status == SOLVED and math.isnan(w.error[i]):
+                w.status, w.culprit = LEFT_DOMAIN, i
+        if abs(w.slope[fastest]) * h < abs(w.y[fastest]) + w.least[fastest]:
+            _fail(w, NO_DERIVATIVE, w.error, w.first_lane, w.m, _UNBOUNDED)
+        h *= 10
+    if w.status == SOLVED:
+        w.status, w.culprit = STEP_VANISHED, fastest
+
+
+@kernel
+def _count_step(w: Work, course: Course) -> None:
+    w.steps += 1
+    spent = w.steps > w.max_steps + _STEPS_A_CHANGE * course.n_changes or w.stop[0]
+    if spent and w.status == SOLVED:
+        rates_at(w, w.t, w.y, w.slope)
+        w.status, w.culprit = TOO_MANY_STEPS, _fastest_state(w, w.slope)
+        if w.flips * _STEPS_A_CHANGE > w.steps:
+            w.status, w.culprit = ENDLESS_FLIPS, w.owners[w.last_flipped]
+
+
+@kernel
+def _dense(w: Work, count: int) -> None:
+    if w.stiff:
+        call(w.stiff_dense, (w, count))
+    else:
+        explicit_dense(w, w.dense_h, count)
+
+
+@kernel
+def _attempt(w: Work, h: float, t_new: float) -> bool:
+    """Whether the step holds. If not, `growth` is the share of it to try next."""
+    with_lanes, w.dense_h = h > _SHORTEST_FOR_LANES * abs(w.t) + 1e-25 * w.span, h
+    if w.stiff:
+        call(w.stiff_step, (w, h, t_new, int(with_lanes)))
+        w.fresh = 0
+    else:
+        w.ratio, w.fresh = explicit_step(w, h, t_new), 0
+        if w.m and w.ratio == w.ratio:
+            of_lanes = lanes_norm(w, at(w.error, w.first_lane), w.y_new)
+            if not of_lanes <= (w.ratio if with_lanes else math.inf):
+                w.ratio = of_lanes
+        w.growth = 0.9 * math.exp(-0.2 * math.log(w.ratio + 1e-10))
+    if not w.ratio <= 1:
+        w.growth = w.growth if w.growth > 0.1 else 0.1
+        return False
+    if w.crossing.count or w.resolved.n_states:
+        _dense(w, w.n)
+    if w.resolved.routine and not is_well(w, w.resolved, w.t, t_new):
+        _dense(w, w.n)
+        growth = w.growth
+        call(w.shorten, (w, t_new))
+        if w.growth < 1:
+            return False
+        w.growth = growth
+    return True
+
+
+@kernel
+def _accept(w: Work, course: Course, out: Doubles, t_new: float) -> None:
+    """Move to the end of the step, or to a flip within it, and write the outputs passed."""
+    end, w.flipped = t_new, -1
+    if w.crossing.count:
+        call(w.find_flip, (w, w.crossing, t_new))
+        end = w.past_flip if w.flipped >= 0 else t_new
+    if w.flipped >= 0 or is_due(w, course, end):
+        _dense(w, w.size if w.m else w.n)
+    while is_due(w, course, end):
+        interpolate(w, course.times[w.next_time], w.trial, w.size)
+        write(w, w.trial, out)
+    if w.stiff:
+        call(w.stiff_accept, (w, t_new))
+    if w.flipped >= 0:
+        interpolate(w, end, w.y_new, w.size)
+        record(w, CUT, 0, 0.0, end, w.y_new)
+    w.t, w.y, w.y_new, w.slope, w.slope_new = end, w.y_new, w.y, w.slope_new, w.slope
+    _track_peaks(w)
 
 
 @kernel
 def _choose_method(w: Work, h: float, stop: float) -> None:
     """Turn to the stiff method when stability, not accuracy, keeps many more steps short."""
-    if w.steps >= w.next_check and stop - w.t > (100 + 10 * w.n) * h:
-        w.stiff = h * fastest_rate(w) > 0.8
-        w.next_check = w.steps + 25
+    if w.steps >= w.next_check and stop - w.t > _STEPS_LEFT * h:
+        w.next_check = w.steps + _CHECK_EVERY
+        if h * fastest_rate(w) > _NEAR_STABILITY:
+            w.stiff = w.fresh = 1
 
 
-@kernel
-def _accept(w: Work, course: Course, out: Doubles, h: float, t_new: float) -> None:
-    """Move to the end of the step, or to a flip within it, and write the outputs passed."""
-    if w.stiff:
-        implicit_dense(w)
-        w.previous_h = h
-    elif w.n_switches or course.times[w.next_time] <= t_new:
-        explicit_dense(w, h)
-    share = find_flip(w, h) if w.n_switches else 2.0
-    if share <= 1:
-        interpolate(w, share, w.y_new, w.size)
-        t_new = t_new if share == 1 else w.t + share * h
-    while w.next_time < course.n_times and course.times[w.next_time] <= t_new:
-        s = (course.times[w.next_time] - w.t) / h
-        interpolate(w, s, at(out, w.next_time * w.size), w.size)
-        w.next_time += 1
-    w.t = t_new
-    w.y, w.y_new = w.y_new, w.y
-    w.slope, w.slope_new = w.slope_new, w.slope
-    for i in range(w.n):
-        w.peak[i] = max(w.peak[i], abs(w.y[i]))
-    if share <= 1:
-        flip(w)
-        _restart(w)
-
-
-@kernel
-def _advance(w: Work, course: Course, out: Doubles, stop: float) -> None:
-    longest = (course.times[course.n_times - 1] - w.start) / w.least_steps
-    most_growth = 5.0
-    _restart(w)
-    while w.t < stop and w.status == SOLVED:
+@entry
+def advance(w: Work, course: Course, out: Doubles, stop: float, longest: float) -> None:
+    """To `stop`, in steps up to `longest`, or to a flip before it, which is left in `flipped`."""
+    most_growth, w.flipped = 5.0, -1
+    _count_step(w, course)
+    if w.fresh:
+        _check(w, w.y)
+        _track_peaks(w)
+    if w.advance_exactly and longest < math.inf and w.mode != TAPED and w.status == SOLVED:
+        call(w.advance_exactly, (w, course, out, stop))
+        _check(w, w.y)
+    while w.t < stop and w.status == SOLVED and w.flipped < 0:
+        if w.fresh:
+            evaluate(w, w.rates, w.t, w.y, w.slope)
+            _check(w, w.slope)
+            if w.status != SOLVED:
+                return
         wanted = min(w.h, longest)
         last = w.t + 1.01 * wanted >= stop
         h = stop - w.t if last else wanted
-        error = implicit_step(w, h) if w.stiff else explicit_step(w, h)
-        w.steps += 1
-        w.cost += w.step_costs[2 * w.stiff] + w.m * w.step_costs[2 * w.stiff + 1]
-        factor = 0.9 * math.exp(math.log(error + 1e-10) * (-0.25 if w.stiff else -0.2))
-        if error <= 1:
-            _accept(w, course, out, h, stop if last else w.t + h)
-            w.h = max(h * min(factor, most_growth), wanted if last else 0.0)
-            most_growth = 5.0
-            if not w.stiff:
+        if _attempt(w, h, stop if last else w.t + h):
+            _accept(w, course, out, stop if last else w.t + h)
+            growth = w.growth if w.stiff else min(w.growth, most_growth)
+            w.h, most_growth = max(h * growth, wanted if last else 0.0), 5.0
+            if not w.stiff and w.flipped < 0:
                 _choose_method(w, h, stop)
         else:
-            w.h, most_growth = h * (factor if factor > 0.1 else 0.1), 1.0
-            if w.h < max(1e-15 * abs(w.t), _TINY * longest):
-                w.status = STEP_VANISHED
-        if w.steps > w.max_steps + 100 * course.n_changes or w.stop[0]:
-            w.status = TOO_MANY_STEPS
-
-
-@kernel
-def _integrate(w: Work, course: Course, out: Doubles) -> None:
-    end = course.times[course.n_times - 1]
-    w.status, w.t, w.h = SOLVED, w.start, 0.01 * (end - w.start)
-    w.steps = w.stiff = w.next_time = 0
-    w.next_check = 25
-    scheduled = at(w.slots, 1 + w.n_inputs)
-    clear(scheduled, w.n_scheduled + w.n_switches)
-    clear(w.peak, w.n)
-    run(w.initial, w, w.m, w.t, w.trial, w.y)
-    while w.next_time < course.n_times and course.times[w.next_time] <= w.t:
-        copy(w.y, at(out, w.next_time * w.size), w.size)
-        w.next_time += 1
-    change = 0
-    while w.t < end and w.status == SOLVED:
-        while change < course.n_changes and course.change_times[change] <= w.t:
-            copy(at(course.change_values, change * w.n_scheduled), scheduled, w.n_scheduled)
-            run(w.bolus, w, w.m, w.t, w.y, w.y_new)
-            w.y, w.y_new = w.y_new, w.y
-            change += 1
-        stop = min(course.change_times[change], end) if change < course.n_changes else end
-        _advance(w, course, out, stop)
-
-
-@entry
-def solve(w: Work, course: Course, inputs: Doubles, m: int, out: Doubles) -> None:
-    """Fill out[time, 1 + m, state] and set `status`. `m` is zero or the number of inputs."""
-    w.m, w.size = m, w.n * (1 + m)
-    copy(inputs, at(w.slots, 1), w.n_inputs)
-    call(w.constants, (0, inputs, at(w.slots, 1 + w.n_inputs + w.n_scheduled + w.n_switches)))
-    # A state that starts at zero has no scale of its own, so it borrows a small one at first.
-    run(w.initial, w, 0, w.start, w.trial, w.y)
-    largest = 0.0
-    for i in range(w.n):
-        largest = max(largest, abs(w.y[i]))
-    for i in range(w.n):
-        w.floor[i] = 1e-250 if w.y[i] != 0 else 1e-12 * (largest if largest > 0 else 1.0)
-    for _ in range(2):
-        _integrate(w, course, out)
-        too_coarse = False
-        for i in range(w.n):
-            if 0 < w.peak[i] < 1e3 * w.floor[i]:
-                w.floor[i], too_coarse = w.rtol * w.peak[i], True
-        if not too_coarse or w.status != SOLVED:
-            return
-
-
-@entry
-def solve_many(
-    solver: Address,
-    w: Work,
-    course: Course,
-    count: int,
-    inputs: Doubles,
-    m: int,
-    out: Doubles,
-    statuses: Ints,
-) -> None:
-    block = course.n_times * w.n * (1 + m)
-    for k in range(count):
-        call(solver, (w, course, at(inputs, k * w.n_inputs), m, at(out, k * block)))
-        statuses[k] = w.status
+            w.h, most_growth = h * w.growth, 1.0
+            if w.h < max(_SHORTEST * abs(w.t), 1e-30 * w.span):
+                _explain_vanishing(w)
+        _count_step(w, course)

@@ -2,52 +2,59 @@
 
 import math
 
-from bayesbundle._native import at, call, kernel
-from bayesbundle.ode.state_kernel import Work, error_norm, run
+from bayesbundle._native import Doubles, at, call, kernel
+from bayesbundle.ode.lanes_kernel import WIDTH
+from bayesbundle.ode.map_kernel import push_one
+from bayesbundle.ode.state_kernel import TIME, Work, evaluate, norm, weigh
 
 
 @kernel
-def explicit_step(w: Work, h: float) -> float:
-    """Fill y_new and slope_new. Returns the error over its tolerance."""
-    size, m, t, y, trial, y_new = w.size, w.m, w.t, w.y, w.trial, w.y_new
+def explicit_step(w: Work, h: float, t_new: float) -> float:
+    """Fill y_new, slope_new and error. Returns the states' error over its tolerance."""
+    size, t, y, trial, y_new, f = w.size if w.m else w.n, w.t, w.y, w.trial, w.y_new, w.rates
     k1, k2, k7, error = w.slope, w.stages, w.slope_new, w.error
-    k3, k4, k5, k6 = at(k2, size), at(k2, 2 * size), at(k2, 3 * size), at(k2, 4 * size)
+    k3, k4, k5, k6 = at(k2, w.size), at(k2, 2 * w.size), at(k2, 3 * w.size), at(k2, 4 * w.size)
     for i in range(size):
         trial[i] = y[i] + h / 5 * k1[i]
-    run(w.rates, w, m, t + h / 5, trial, k2)
+    evaluate(w, f, t + h / 5, trial, k2)
     for i in range(size):
         trial[i] = y[i] + h * (3 / 40 * k1[i] + 9 / 40 * k2[i])
-    run(w.rates, w, m, t + 3 / 10 * h, trial, k3)
+    evaluate(w, f, t + 3 / 10 * h, trial, k3)
     for i in range(size):
         trial[i] = y[i] + h * (44 / 45 * k1[i] - 56 / 15 * k2[i] + 32 / 9 * k3[i])
-    run(w.rates, w, m, t + 4 / 5 * h, trial, k4)
+    evaluate(w, f, t + 4 / 5 * h, trial, k4)
     for i in range(size):
         early = 19372 / 6561 * k1[i] - 25360 / 2187 * k2[i] + 64448 / 6561 * k3[i]
         trial[i] = y[i] + h * (early - 212 / 729 * k4[i])
-    run(w.rates, w, m, t + 8 / 9 * h, trial, k5)
+    evaluate(w, f, t + 8 / 9 * h, trial, k5)
     for i in range(size):
         early = 9017 / 3168 * k1[i] - 355 / 33 * k2[i] + 46732 / 5247 * k3[i]
         trial[i] = y[i] + h * (early + 49 / 176 * k4[i] - 5103 / 18656 * k5[i])
-    run(w.rates, w, m, t + h, trial, k6)
+    evaluate(w, f, t_new, trial, k6)
     for i in range(size):
         early = 35 / 384 * k1[i] + 500 / 1113 * k3[i] + 125 / 192 * k4[i]
         y_new[i] = y[i] + h * (early - 2187 / 6784 * k5[i] + 11 / 84 * k6[i])
-    run(w.rates, w, m, t + h, y_new, k7)
+    evaluate(w, f, t_new, y_new, k7)
     for i in range(size):
         early = 71 / 57600 * k1[i] - 71 / 16695 * k3[i] + 71 / 1920 * k4[i]
         error[i] = h * (early - 17253 / 339200 * k5[i] + 22 / 525 * k6[i] - 1 / 40 * k7[i])
-    return error_norm(w, error, y_new)
+    w.cost += 40 + 6 * (w.slopes_cost + w.m // WIDTH * w.push_cost if w.m else w.rates_cost)
+    w.cost += 3 * size
+    weigh(w, y_new)
+    return norm(w, error)
 
 
 @kernel
 def fastest_rate(w: Work) -> float:
     """The Jacobian's spectral radius, roughly, by power iteration."""
-    vector, image, log_growth = w.error, w.stages, 0.0
+    vector: Doubles = w.error
+    image, log_growth = w.trial, 0.0
+    w.slots[TIME] = w.t
+    call(w.rates.slopes, (w.slots, w.y, image, w.entries))
     for i in range(w.n):
-        vector[i] = math.sin(1.0 + i * i) / w.weight[i]
-    w.slots[0] = w.t
+        vector[i] = (1.0 + (i * i * 7 + i) % 11) * (1 - 2 * (i % 2)) / w.weight[i]
     for iteration in range(8):
-        call(w.rates, (1, w.slots, w.y, w.no_directions, vector, w.trial, image))
+        push_one(w.rates, w.entries, w.along_time, vector, image)
         length = 1e-300
         for i in range(w.n):
             length += abs(image[i]) * w.weight[i]
@@ -64,10 +71,11 @@ _D6, _D7 = -1453857185 / 822651844, 69997945 / 29380423
 
 
 @kernel
-def explicit_dense(w: Work, h: float) -> None:
+def explicit_dense(w: Work, h: float, count: int) -> None:
     """The cubic through both ends and their slopes, plus a quartic bump."""
     size, k1, k, k7, dense = w.size, w.slope, w.stages, w.slope_new, w.dense
-    for i in range(size):
+    w.degree = 4
+    for i in range(count):
         middle = _D3 * k[size + i] + _D4 * k[2 * size + i] + _D5 * k[3 * size + i]
         bump = h * (_D1 * k1[i] + middle + _D6 * k[4 * size + i] + _D7 * k7[i])
         rise, first, last = w.y_new[i] - w.y[i], h * k1[i], h * k7[i]

@@ -1,129 +1,182 @@
-"""The reference solver: adaptive, with forward sensitivities, stiff when it has to be.
+"""The reference solver: adaptive, with sensitivities, stiff when it has to be.
 
 It is written here because the sampler calls it from compiled code. SciPy's solvers cost a
 Python call per stage, and CyRK's numba entry recompiles in every process.
 """
 
-import functools
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesbundle._native import scratch
 from bayesbundle._threads import in_chunks, stop_flag
 from bayesbundle._types import Array
-from bayesbundle.expressions.derivatives import tangents
-from bayesbundle.expressions.graph import Expr, apply, hoist, name, names_in, replace
-from bayesbundle.expressions.machine_code import Routine, cost_of
-from bayesbundle.ode import drive_kernel, state_kernel
-from bayesbundle.ode.state_kernel import Course, Work
-from bayesbundle.ode.system import Schedule, System
+from bayesbundle.ode import (
+    drive_kernel,
+    jump_kernel,
+    linear_kernel,
+    search_kernel,
+    solve_kernel,
+    state_kernel,
+    stiff_kernel,
+)
+from bayesbundle.ode.compiled import CompiledSystem, compile_system
+from bayesbundle.ode.failures import describe
+from bayesbundle.ode.lanes_kernel import WIDTH, padded
+from bayesbundle.ode.schedule import Schedule, slack
+from bayesbundle.ode.state_kernel import FORWARD, HEAD, MOST_ORDER, VALUES, Course, Work
+from bayesbundle.ode.system import System
 
 # Relative tolerances: for sampling and optimising, and for checking.
 WORKING, TIGHT = 1e-6, 1e-9
-
-FAILURES = {
-    state_kernel.NOT_FINITE: "an initial value or a rate is not a finite number",
-    state_kernel.STEP_VANISHED: "the solution blows up or leaves the domain of its equations",
-    state_kernel.TOO_MANY_STEPS: "the solution needs too many steps, or a switch keeps flipping",
-}
+# The most steps of a solve, and the fewest over its span where something could be stepped over:
+# when working, and when checking. The latter are prime, so that the two share no step's end.
+_MOST_STEPS, _FEWEST_STEPS = (50_000, 400_000), (2, 101)
+# The adjoint has no error control and always takes the stiff method's many steps, so it is only
+# for this many inputs or more. A longer solve than its tape holds carries sensitivities instead.
+_FEWEST_FOR_ADJOINT, _TAPED_STEPS = 16, 5000
+# The cost of a stiff step's control, and of keeping one number's history.
+_STEP_COST, _HISTORY_COST = 60.0, 2.0
 
 
 @dataclass(frozen=True)
 class Solution:
     """States (..., times, states), their sensitivities (..., times, inputs, states) and a status
-    (...) that is zero or a key of FAILURES. A failed solve is all NaN."""
+    (...) that is zero unless the solve failed. A failed solve is all NaN."""
 
+    system: System
     states: Array
     sensitivities: Array
     status: Array
+    culprits: Array
+    ends: Array
+
+    def failure(self) -> tuple[str, str]:
+        """The cause of the first, and a remedy."""
+        first = np.argmax(self.status != 0)
+        parts = (self.status, self.culprits, self.ends)
+        return describe(self.system, *(part.flat[first] for part in parts))
 
 
-@dataclass(frozen=True)
-class _Compiled:
-    routines: dict[str, Routine]
-    n_constants: int
-    step_costs: Array
-
-
-@functools.lru_cache(maxsize=32)
-def _compile(system: System) -> _Compiled:
-    settings = {test: name(f"switch {k}") for k, test in enumerate(system.switches)}
-    varied, n = (system.time, *system.inputs), len(system.states)
-    direction = {key: name(f"d {key}") for key in (*varied, *system.states)}
-    rates, inputs = replace(system.rates, settings), frozenset(system.inputs)
-    # A rate constant written as 10^k would otherwise cost more than the rest of a stage.
-    rates, constants = hoist(
-        [*rates, *tangents(rates, direction)], lambda x: bool(x.args) and x.names <= inputs
-    )
-    slots = (*varied, *system.slots, *(x.value for x in settings.values()), *constants)
-
-    def routine(values: list[Expr], slopes: list[Expr]) -> Routine:
-        rows = [[f"d {key}" for key in keys] for keys in (varied, system.states)]
-        return Routine([slots, system.states], rows, once=values, each=slopes)
-
-    sides = [replace(test.args, settings) for test in settings]
-    tests = [apply(test.op, *pair) for test, pair in zip(settings, sides, strict=True)]
-    routines = {
-        "constants": Routine([system.inputs], once=list(constants.values())),
-        "initial": routine(system.initial_values, tangents(system.initial_values, direction)),
-        "rates": routine(rates[:n], rates[n:]),
-        "bolus": routine(system.after_bolus, tangents(system.after_bolus, direction)),
-        "tests": routine(tests, tangents([a - b for a, b in sides], direction)),
+def _kernels(compiled: CompiledSystem) -> dict[str, Any]:
+    fields, system = compiled.fields, compiled.system
+    switched = bool(compiled.switching.nodes)
+    return {
+        "advance": drive_kernel.advance,
+        "stiff_step": stiff_kernel.stiff_step,
+        "stiff_dense": stiff_kernel.stiff_dense,
+        "stiff_accept": stiff_kernel.stiff_accept,
+        "advance_exactly": fields["generator"] and linear_kernel.advance_exactly,
+        "shorten": search_kernel.shorten if fields["resolved"].routine else None,
+        "find_flip": search_kernel.find_flip if switched else None,
+        "flip": jump_kernel.flip if switched else None,
+        "change": jump_kernel.change if switched or system.is_scheduled or system.events else None,
     }
-    value = cost_of(rates[:n])
-    slope = cost_of(rates) - value
-    explicit = [60 + 6 * value + 8 * n, 6 * slope + 8 * n]
-    implicit = [250 + 10 * value + n * slope + n**3 + 16 * n * n, 10 * slope + 16 * n * n]
-    return _Compiled(routines, len(constants), np.array([*explicit, *implicit], float))
 
 
-def make_work(system: System, rtol: float) -> Work:
-    """Everything that this thread needs to solve `system`."""
-    n, m, switches = len(system.states), len(system.inputs), len(system.switches)
-    size, compiled = n * (1 + m), _compile(system)
-    # Error control cannot see a pulse in time that falls between its stages.
-    driven = system.time in names_in(system.rates)
-    tight = rtol < WORKING / 10
+class GradientPlan(NamedTuple):
+    """Whether a gradient is cheaper by the adjoint, and about how many solves it costs."""
+
+    backward: bool
+    ratio: float
+
+
+def gradient_plan(system: System, wanted: Collection[str]) -> GradientPlan:
+    fields, lanes = compile_system(system).fields, padded(sum(x in wanted for x in system.inputs))
+    slopes, push, solves = (fields[f"{key}_cost"] for key in ("slopes", "push", "solve"))
+    history = _HISTORY_COST * fields["n"]
+    step = _STEP_COST + fields["rates_cost"] + solves + history
+    forward = slopes + lanes / WIDTH * (push + solves + WIDTH * history)
+    backward = _STEP_COST + slopes + fields["lu_cost"] + push + solves + 2 * history
+    if lanes >= _FEWEST_FOR_ADJOINT and backward < forward and not fields["generator"]:
+        return GradientPlan(True, 1 + backward / step)
+    return GradientPlan(False, 1 + forward / step)
+
+
+def make_work(
+    system: System, rtol: float, wanted: Collection[str] = (), taped: bool = False
+) -> Work:
+    """Everything that this thread needs to solve `system`, with sensitivities to the inputs
+    `wanted`. Pages that a solve does not touch take no memory."""
+    compiled = compile_system(system)
+    fields, n, events = compiled.fields, len(system.states), len(system.events)
+    flags = np.array([key in wanted for key in system.inputs], np.int64)
+    m, switches, hubs = (
+        padded(int(flags.sum())),
+        len(compiled.switching.nodes),
+        fields["rates"].n_hubs,
+    )
+    size, slots = padded(n) + n * m, scratch(len(compiled.slots))
+    checking = rtol < WORKING / 10
+    eventful = bool(switches or fields["resolved"].routine)
+    levels = bool(fields["generator"]) * (linear_kernel.MOST_LEVELS + linear_kernel.BEFORE_LEVELS)
+    tape_size = taped * _TAPED_STEPS * (HEAD + fields["n_moving"] + n)
+    lengths = [
+        (size, ("y", "y_new", "slope", "slope_new", "trial", "error", "earlier")),
+        (n, ("floor", "least", "lowest", "weight", "gaps")),
+        (m, ("lane_floor", "delay")),
+        (switches, ("readings", "margins", "speeds", "last_flip", "last_speed")),
+        (events, ("last_fired", "held", "holds")),
+        (compiled.n_entries, ("jacobian", "entries")),
+    ]
     return Work(
-        **compiled.routines,
-        n=n,
-        n_inputs=m,
-        n_scheduled=len(system.slots),
-        n_switches=switches,
-        start=system.start,
+        **fields,
+        **_kernels(compiled),
         rtol=rtol,
-        max_steps=400_000 if tight else 50_000,
-        least_steps=(100 if tight else 24) if driven else 2,
+        max_steps=_MOST_STEPS[checking],
+        least_steps=_FEWEST_STEPS[checking] if eventful else 2 + checking,
         stop=stop_flag(),
-        step_costs=compiled.step_costs,
-        slots=scratch(1 + m + len(system.slots) + switches + compiled.n_constants),
-        input_directions=np.eye(m, 1 + m, 1),
-        time_direction=np.eye(1, 1 + m),
-        no_directions=np.zeros((n, 1 + m)),
-        identity=np.eye(n),
-        **{key: scratch(size) for key in ("y", "y_new", "slope", "slope_new", "trial", "error")},
-        **{key: scratch(n) for key in ("peak", "floor", "weight")},
-        stages=scratch(6 * size),
-        dense=scratch(4 * size),
-        test_values=scratch(switches * (2 + m)),
-        delays=scratch(m),
-        jacobian=scratch(n * n),
-        real_lu=scratch(n * n),
-        complex_lu=scratch(n * n, np.complex128),
-        complex_side=scratch(size, np.complex128),
-        pivots=scratch(2 * n, np.int64),
+        wanted=flags,
+        slots=slots,
+        **{key: slots[place] for key, place in compiled.places.items()},
+        **{key: scratch(length) for length, keys in lengths for key in keys},
+        first_lane=padded(n),
+        fixed_lanes=scratch(compiled.n_fixed * max(m, 1)),
+        along_time=np.eye(1, compiled.n_fixed),
+        lane_of=scratch(len(flags), np.int64),
+        input_of=scratch(len(flags), np.int64),
+        lane_sizes=scratch(2 * WIDTH),
+        cursors=scratch(len(system.tracks), np.int64),
+        stages=scratch(5 * size),
+        dense=scratch(MOST_ORDER * size),
+        differences=scratch((MOST_ORDER + 2) * size),
+        mixing=scratch(64),
+        lu=scratch(compiled.n_filled),
+        side=scratch(size + hubs * (1 + m)),
+        row=scratch(n + hubs),
+        side_lanes=scratch(switches * m),
+        box=scratch(2 + 4 * n),
+        matrices=scratch(levels * n * (n + 1) * (1 + m)),
+        tape=scratch(tape_size),
+        tape_size=tape_size,
     )
 
 
-def make_course(times: Array, schedule: Schedule) -> Course:
-    """`times` must ascend, and there must be at least one."""
+def make_course(system: System, times: Array, schedule: Schedule) -> Course:
+    """`times` must ascend, and there must be at least one. Infinity stands for the steady state."""
+    finite, tracks, first = np.ascontiguousarray(times[np.isfinite(times)], float), [], 0
+    for track in system.tracks:
+        at, rows = track.rows(schedule, system.slots)
+        tracks.append(
+            state_kernel.Track(
+                n_rows=len(at),
+                times=at,
+                rows=rows,
+                first=first,
+                width=len(track.slots),
+                n_boluses=len(track.boluses),
+            )
+        )
+        first += len(track.slots)
     return Course(
-        n_changes=len(schedule.times),
-        change_times=np.ascontiguousarray(schedule.times, float),
-        change_values=np.ascontiguousarray(schedule.values, float),
-        n_times=len(times),
-        times=np.ascontiguousarray(times, float),
+        tracks=tracks,
+        n_changes=sum(track.n_rows for track in tracks),
+        n_times=len(finite),
+        times=finite,
+        settles=len(times) - len(finite),
+        span=finite.max(initial=system.start) - system.start or 1.0,
     )
 
 
@@ -136,25 +189,25 @@ def solve(
     sensitivities: bool = False,
 ) -> Solution:
     """Solve for inputs (..., system.inputs) at times in any order, none before the start."""
-    inputs = np.asarray(inputs, float)
+    inputs, start = np.asarray(inputs, float), system.start
     distinct, order = np.unique(np.asarray(times, float), return_inverse=True)
-    if not (len(distinct) and distinct[0] >= system.start and np.isfinite(distinct[-1])):
-        raise ValueError("the solver needs finite times, none before the start")
+    if not len(distinct) or np.isnan(distinct[-1]) or distinct[0] < start - slack(start, start):
+        raise ValueError("the solver needs times, none before the start")
     batch, n, m = inputs.shape[:-1], len(system.states), len(system.inputs)
     flat = np.ascontiguousarray(inputs.reshape(int(np.prod(batch)), m))
-    m = m if sensitivities else 0
-    out, status = np.empty((len(flat), len(distinct), 1 + m, n)), np.zeros(len(flat), np.int64)
-    course = make_course(distinct, schedule or Schedule())
+    mode, wanted = (FORWARD, frozenset(system.inputs)) if sensitivities else (VALUES, frozenset())
+    out = np.empty((len(flat), len(distinct), 1 + len(wanted), n))
+    outcomes, ends = np.zeros((len(flat), 2), np.int64), np.zeros(len(flat))
+    course = make_course(system, distinct, schedule or Schedule())
 
     def work(part: slice) -> None:
-        rows, state = flat[part], make_work(system, rtol)
-        drive_kernel.solve_many(
-            drive_kernel.solve, state, course, len(rows), rows, m, out[part], status[part]
-        )
+        given = (make_work(system, rtol, wanted), course, len(flat[part]), flat[part], mode)
+        solve_kernel.solve_many(solve_kernel.solve, *given, out[part], outcomes[part], ends[part])
 
     in_chunks(work, len(flat), 256)
-    out[status != 0] = np.nan
+    out[outcomes[:, 0] != 0] = np.nan
     if not np.array_equal(order, np.arange(len(order))):
         out = out[:, order]
     out = out.reshape(*batch, *out.shape[1:])
-    return Solution(out[..., 0, :], out[..., 1:, :], status.reshape(batch))
+    reports = (x.reshape(batch) for x in (*outcomes.T, ends))
+    return Solution(system, out[..., 0, :], out[..., 1:, :], *reports)

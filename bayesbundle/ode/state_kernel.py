@@ -1,65 +1,188 @@
-"""The solver's working state, and the error norm that both of its methods share.
+"""The solver's working state, and what all of its methods share.
 
-A solution vector holds the n states, then m blocks of n sensitivities, one block per input.
+A solution vector holds the n states and then, from `first_lane`, m sensitivities for each state.
+Each of those lanes is one input's. The slots are all else that the equations read: the time,
+what is scheduled, the switches' levels, and the constants, which depend on the inputs alone.
 """
 
-from bayesbundle._native import Address, Complexes, Doubles, Ints, Struct, at, call, kernel
+import math
 
-SOLVED, NOT_FINITE, STEP_VANISHED, TOO_MANY_STEPS = range(4)
+from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, kernel
+from bayesbundle.ode.lanes_kernel import WIDTH, larger, load, plus, store, zeros
+from bayesbundle.ode.lu_kernel import Pattern
+from bayesbundle.ode.map_kernel import Map, push
+from bayesbundle.ode.schedule import SAME_SINCE, SAME_TIME
+
+(
+    SOLVED,
+    NOT_FINITE,
+    STEP_VANISHED,
+    TOO_MANY_STEPS,
+    LEFT_DOMAIN,
+    NO_DERIVATIVE,
+    ENDLESS_FLIPS,
+    ENDLESS_EVENT,
+    NO_STEADY_STATE,
+    NEGATIVE_LAG,
+) = range(10)
+# What a solve yields besides the states: nothing, sensitivities, or a tape for the adjoint.
+VALUES, FORWARD, TAPED = range(3)
+# The first slots.
+TIME, TOLERANCE, RESTING, SCHEDULED = range(4)
+# What the tape records: a stiff step, a flip that cuts it short, the start of a stretch, an output
+# between steps, the jump map, and the two sides of a jump whose time depends on the inputs.
+STEP, CUT, START, OUTPUT, JUMP, BEFORE_CHANGE, BEFORE_FLIP, AFTER = range(8)
+# A record's head. Its slots and states follow.
+KIND, INDEX, LENGTH, OUTPUTS, HEAD = range(5)
+MOST_ORDER = 5
 
 # Sensitivities steer a sampler or an optimiser and need less accuracy than states.
 _SENSITIVITY_SLACK = 30.0
 
 
-class Course(Struct):
-    """A schedule, and the times (ascending) at which the solution is wanted."""
+class Track(Struct):
+    """Rows that take effect at their times plus an offset. Each fills `width` scheduled slots
+    from `first`, of which the last `n_boluses` hold for that moment only."""
 
+    n_rows: int
+    times: Doubles
+    rows: Doubles
+    first: int
+    width: int
+    n_boluses: int
+
+
+class Course(Struct):
+    """The tracks of a schedule, and the ascending times at which the solution is wanted. If
+    `settles`, the steady state after them is one more output."""
+
+    tracks: list[Track]
     n_changes: int
-    change_times: Doubles
-    change_values: Doubles
     n_times: int
     times: Doubles
+    settles: int
+    span: float
+
+
+class Bounds(Struct):
+    """A routine of (slots, box, weights, out) that gives one if all is well over the box. That
+    holds two times, then for each state the ends of its range and of its rate's."""
+
+    routine: Address
+    n_states: int
+    states: Ints
+
+
+class Switches(Struct):
+    """Those from `first`. Each has a side, which decides its level."""
+
+    first: int
+    count: int
+    # From (slots, states) to the level that each should have, and how far it is from leaving its
+    # present one.
+    read: Address
+    sides: Map
+    # Whether each keeps its level or has a monotone side.
+    plain: Bounds
 
 
 class Work(Struct):
-    # Routines of (m, slots, states, slot directions, sensitivities, values, their tangents).
-    initial: Address
-    rates: Address
-    bolus: Address
-    tests: Address
-    # From the inputs to the parts of the rates that stay the same throughout a solve.
-    constants: Address
+    # The first constants are the initial states, then each track's offset.
+    constants: Map
+    rates: Map
+    # Boluses, and the assignments of the event that is firing.
+    jump: Map
+    # Switches that depend on the time alone, and those that depend on states.
+    timed: Switches
+    crossing: Switches
+    # From (slots, states) to whether each event's condition holds.
+    triggers: Address
+    # Whether a step resolves every function that could be brief, and every one that matters.
+    resolved: Bounds
+    harmless: Bounds
+    pattern: Pattern
+    # The matrix and the constant term of a linear system, column by column.
+    generator: Map
+    # Kernels. Those that this system has no use for are never compiled.
+    advance: Address
+    stiff_step: Address
+    stiff_dense: Address
+    stiff_accept: Address
+    advance_exactly: Address
+    find_flip: Address
+    shorten: Address
+    change: Address
+    flip: Address
     n: int
     n_inputs: int
-    n_scheduled: int
-    n_switches: int
+    n_tracks: int
+    n_events: int
+    n_moving: int
     start: float
+    starts_steady: int
+    # For each switch: its kind, those on the same surface, and a state whose equation has it.
+    kinds: Ints
+    families: Ints
+    owners: Ints
+    at_start: Ints
+    # The costs of the rates, their Jacobian, one block of lanes through it, an LU and a solve.
+    rates_cost: float
+    slopes_cost: float
+    push_cost: float
+    lu_cost: float
+    solve_cost: float
+
     rtol: float
     max_steps: int
     least_steps: int
     stop: Ints
-    # The cost of an explicit step and of each sensitivity in it, then of an implicit one.
-    step_costs: Doubles
-    # The time, the inputs, the scheduled slots, which way each switch is set, and the constants.
-    slots: Doubles
-    # Over (time, inputs): one unit vector per input, one for time, and n rows of zeros.
-    input_directions: Doubles
-    time_direction: Doubles
-    no_directions: Doubles
-    identity: Doubles
+    # Which inputs need sensitivities.
+    wanted: Ints
 
     status: int
+    # The state, event or track that a failure is laid to.
+    culprit: int
     # Each step adds to it.
     cost: float
+    mode: int
     m: int
+    n_live: int
+    first_lane: int
     size: int
     t: float
     h: float
+    span: float
     steps: int
+    flips: int
     stiff: int
+    # Whether the solution has jumped or kinked since the last step.
+    fresh: int
     next_check: int
     next_time: int
-    previous_h: float
+    # No output is written past this time.
+    open_until: float
+    # Of the last step: its error over the tolerance, and the factor for the next one's length.
+    ratio: float
+    growth: float
+
+    slots: Doubles
+    firing: Doubles
+    levels: Doubles
+    gains: Doubles
+    centres: Doubles
+    peak: Doubles
+    fixed: Doubles
+    # Lanes for the time, each constant and each hub; and one direction in them, the time's.
+    fixed_lanes: Doubles
+    along_time: Doubles
+    lane_of: Ints
+    input_of: Ints
+    lane_floor: Doubles
+    lane_sizes: Doubles
+    jacobian: Doubles
+    entries: Doubles
+    cursors: Ints
+
     y: Doubles
     y_new: Doubles
     slope: Doubles
@@ -67,48 +190,148 @@ class Work(Struct):
     stages: Doubles
     trial: Doubles
     error: Doubles
-    # y(t + s h) = y + sum(s^(k + 1) dense[k]) over the last step, for k < 4.
+    earlier: Doubles
+    # y(t + s h) = y + sum(s^(k + 1) dense[k]) over the last step, for k < degree.
     dense: Doubles
-    peak: Doubles
+    degree: int
+    dense_h: float
+    # A state's scale is its size plus `least`, which begins at `floor`.
     floor: Doubles
+    least: Doubles
+    lowest: Doubles
     weight: Doubles
-    test_values: Doubles
-    delays: Doubles
 
-    jacobian: Doubles
-    real_lu: Doubles
-    complex_lu: Complexes
-    complex_side: Complexes
-    pivots: Ints
+    order: int
+    equal_steps: int
+    history_h: float
+    lu_gamma: float
+    lu_age: int
+    contraction: float
+    differences: Doubles
+    mixing: Doubles
+    lu: Doubles
+    side: Doubles
+    row: Doubles
+
+    # The two times between which the first flip lies, and which switch it is, or -1.
+    before_flip: float
+    past_flip: float
+    flipped: int
+    last_flipped: int
+    sliding: int
+    readings: Doubles
+    margins: Doubles
+    speeds: Doubles
+    side_lanes: Doubles
+    delay: Doubles
+    last_flip: Doubles
+    last_speed: Doubles
+    last_fired: Doubles
+    held: Doubles
+    holds: Doubles
+    box: Doubles
+
+    n_levels: int
+    base_step: float
+    matrices: Doubles
+    gaps: Doubles
+
+    tape: Doubles
+    tape_size: int
+    taped: int
 
 
 @kernel
-def run(routine: Address, w: Work, m: int, t: float, y: Doubles, out: Doubles) -> None:
-    w.slots[0] = t
-    call(routine, (m, w.slots, y, w.input_directions, at(y, w.n), out, at(out, w.n)))
+def slack(w: Work, t: float) -> float:
+    """As `schedule.slack`."""
+    return SAME_SINCE * abs(t - w.start) + SAME_TIME * max(abs(t), abs(w.start))
 
 
 @kernel
-def error_norm(w: Work, error: Doubles, y_new: Doubles) -> float:
-    """The largest error over its tolerance; NaN if anything is not finite.
+def rates_at(w: Work, t: float, y: Doubles, out: Doubles) -> None:
+    """Of the states alone."""
+    w.slots[TIME] = t
+    call(w.rates.values, (w.slots, y, out))
 
-    Tolerances are relative, down to `rtol` times a state's own peak, so units do not matter.
-    """
-    n, y, rtol, peak, floor, weight = w.n, w.y, w.rtol, w.peak, w.floor, w.weight
-    worst = probe = 0.0
-    for i in range(n):
-        scale = max(abs(y[i]), abs(y_new[i])) + max(rtol * peak[i], floor[i])
-        worst = max(worst, abs(error[i]) / scale)
-        probe += error[i] + y_new[i]
-        # The sensitivities are measured against this.
-        weight[i] = 1.0 / max(scale, peak[i])
-    for j in range(w.m):
-        value = abs(w.slots[1 + j])
-        size, miss = 1e-3 / value if value > 0 else 1e-3, 0.0
-        for i in range(n):
-            k = n + j * n + i
-            size = max(size, max(abs(y[k]), abs(y_new[k])) * weight[i])
-            miss = max(miss, abs(error[k]) * weight[i])
-            probe += error[k]
-        worst = max(worst, miss / (size * _SENSITIVITY_SLACK))
-    return worst / rtol + 0.0 * probe
+
+@kernel
+def evaluate(w: Work, f: Map, t: float, y: Doubles, out: Doubles) -> None:
+    """With the sensitivities, if there are any."""
+    w.slots[TIME] = t
+    if w.m:
+        call(f.slopes, (w.slots, y, out, w.entries))
+        push(f, w.entries, w.m, w.fixed_lanes, at(y, w.first_lane), at(out, w.first_lane))
+    else:
+        call(f.values, (w.slots, y, out))
+
+
+@kernel
+def weigh(w: Work, y_new: Doubles) -> None:
+    """Tolerances are relative, down to `rtol` times a state's own peak, so units do not matter."""
+    y, least, weight = w.y, w.least, w.weight
+    for i in range(w.n):
+        weight[i] = 1.0 / (w.rtol * (max(abs(y[i]), abs(y_new[i])) + least[i]))
+
+
+@kernel
+def norm(w: Work, error: Doubles) -> float:
+    """The states' largest error over its tolerance; NaN if any is not finite."""
+    weight, worst, probe = w.weight, 0.0, 0.0
+    for i in range(w.n):
+        worst = max(worst, abs(error[i]) * weight[i])
+        probe += error[i]
+    return worst + 0.0 * probe
+
+
+@kernel
+def lanes_norm(w: Work, error: Doubles, y_new: Doubles) -> float:
+    """The same for the lanes `error`. Each is measured against its largest effect on any state,
+    relative to that state's peak."""
+    m, sizes, worst, weight = w.m, w.lane_sizes, 0.0, w.row
+    old, new = at(w.y, w.first_lane), at(y_new, w.first_lane)
+    for i in range(w.n):
+        weight[i] = 1.0 / (max(w.peak[i], abs(y_new[i])) + w.least[i])
+    for lane in range(0, m, WIDTH):
+        size, miss, probe = load(w.lane_floor, lane), zeros(), zeros()
+        for i in range(w.n):
+            size = larger(size, weight[i], load(old, i * m + lane))
+            size = larger(size, weight[i], load(new, i * m + lane))
+            miss = larger(miss, weight[i], load(error, i * m + lane))
+            probe = plus(probe, 0.0, load(error, i * m + lane))
+        store(sizes, 0, size)
+        store(sizes, WIDTH, plus(probe, 1.0, miss))
+        for k in range(WIDTH):
+            if math.isnan(sizes[WIDTH + k]):
+                return math.nan
+            worst = max(worst, sizes[WIDTH + k] / sizes[k])
+    return worst / (w.rtol * _SENSITIVITY_SLACK)
+
+
+@kernel
+def interpolate(w: Work, t: float, out: Doubles, count: int) -> None:
+    """The first `count` numbers of the solution, within the last step."""
+    s, size, dense = (t - w.t) / w.dense_h, w.size, w.dense
+    for i in range(0, count, WIDTH):
+        value = zeros()
+        for k in range(w.degree - 1, -1, -1):
+            value = plus(load(dense, k * size + i), s, value)
+        store(out, i, plus(load(w.y, i), s, value))
+
+
+@kernel
+def tape_is_full(w: Work) -> bool:
+    return w.taped * (HEAD + w.n_moving + w.n) > w.tape_size
+
+
+@kernel
+def record(w: Work, kind: int, index: int, length: float, t: float, y: Doubles) -> None:
+    """On the tape, if there is one. `taped` goes on counting when it is full."""
+    width = HEAD + w.n_moving + w.n
+    if w.mode == TAPED:
+        w.taped += 1
+        if not tape_is_full(w):
+            line = at(w.tape, (w.taped - 1) * width)
+            line[KIND], line[INDEX], line[LENGTH], line[OUTPUTS] = kind, index, length, w.next_time
+            copy(w.slots, at(line, HEAD), w.n_moving)
+            line[HEAD + TIME] = t
+            copy(y, at(line, HEAD + w.n_moving), w.n)

@@ -2,20 +2,36 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
-
-import numpy as np
 
 from bayesbundle._errors import InputError, place, suggest
 from bayesbundle._types import Array
 from bayesbundle.expressions import mathml
-from bayesbundle.expressions.graph import ZERO, Expr, fingerprint, name, substitute, walk
-from bayesbundle.expressions.parse import expand, parse, resolve
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import (
+    ZERO,
+    Expr,
+    dependents,
+    fingerprints,
+    name,
+    number,
+    substitute,
+    walk,
+    where,
+)
+from bayesbundle.expressions.overflow import without_overflow
+from bayesbundle.expressions.parse import expand, parse, parse_condition, resolve
 from bayesbundle.ode.implicit import solve_for
+from bayesbundle.ode.schedule import LAST_CHANGE, Schedule, Track, position
+from bayesbundle.ode.switches import JUMPS
 
-MAX_STATES = 200
+MAX_STATES = 2000
+# The name of what is one on the way to a steady start, and zero from then on.
+RESTING = "is resting"
+# Files of systems without these are the same as before there were any.
+_OPTIONAL = ("lags", "durations", "events", "steady_start")
 
 
 def rate_of(state: str) -> str:
@@ -23,19 +39,17 @@ def rate_of(state: str) -> str:
     return f"{state} rate of change"
 
 
+def dose_name(index: int) -> str:
+    return f"dose {index}"
+
+
 @dataclass(frozen=True, eq=False)
-class Schedule:
-    """What happens to a system from outside: at each of `times`, its `slots` take a row of
-    `values`. The state at such a time is the one before the change."""
+class Event:
+    """With `at_start`, a condition that holds at the start counts as turning true there."""
 
-    times: Array = field(default_factory=lambda: np.zeros(0))
-    values: Array = field(default_factory=lambda: np.zeros((0, 0)))
-
-    def agrees_with(self, other: "Schedule", until: float) -> bool:
-        mine, theirs = self.times < until, other.times < until
-        return np.array_equal(self.times[mine], other.times[theirs]) and np.array_equal(
-            self.values[mine].ravel(), other.values[theirs].ravel()
-        )
+    condition: Expr
+    assignments: Mapping[str, Expr]
+    at_start: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +59,8 @@ class System:
     Any name that is not a state, the time, a constant, a definition or a forcing is an input.
     `doses` has a (state, factor) pair for each way of dosing. The equation of a state in
     `implicit` is an expression that equals zero, in which d(x) is the derivative of x.
+    `lags` and `durations` are those that depend on inputs, by a forcing's name or `dose_name`.
+    `events` and `steady_start` are as in the model file.
     """
 
     equations: Mapping[str, Any]
@@ -56,13 +72,17 @@ class System:
     forcings: tuple[str, ...] = ()
     doses: tuple[tuple[str, Any], ...] = ()
     implicit: tuple[str, ...] = ()
+    lags: Mapping[str, Any] = field(default_factory=dict)
+    durations: Mapping[str, Any] = field(default_factory=dict)
+    events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    steady_start: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if not self.equations:
             raise InputError('[equations] is missing or empty. Add one, such as x = "-k*x".')
         if len(self.equations) > MAX_STATES:
             raise InputError(
-                f"[equations] has {len(self.equations)} states and the limit is {MAX_STATES}. "
+                f"[equations] has {len(self.equations):,} states and the limit is {MAX_STATES:,}. "
                 "Merge or remove some."
             )
         for state in self.initial:
@@ -76,7 +96,11 @@ class System:
         _ = self.inputs
 
     def to_dict(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+        content = {item.name: getattr(self, item.name) for item in fields(self)}
+        unused = {
+            key for key in _OPTIONAL if content[key] == (None if key == "steady_start" else {})
+        }
+        return {key: value for key, value in content.items() if key not in unused}
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "System":
@@ -86,27 +110,63 @@ class System:
     def __reduce__(self) -> tuple[Any, ...]:
         return System.from_dict, (self.to_dict(),)
 
-    @property
+    @functools.cached_property
     def states(self) -> tuple[str, ...]:
         return tuple(self.equations)
+
+    @property
+    def is_scheduled(self) -> bool:
+        return bool(self.forcings or self.doses)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its rates alone move its states, from their initial values."""
+        return not (self.is_scheduled or self.events or self.steady_start is not None)
+
+    @property
+    def jumps_at_start(self) -> bool:
+        """Whether the states at the start may be other than their initial values."""
+        return self.steady_start is not None or any(x.at_start for x in self.event_list)
+
+    def _expand(self, adjust: Callable[[str, Expr], Expr], more: Iterable[str]) -> dict[str, Expr]:
+        pi = {} if "pi" in {*self.equations, *self.definitions, self.time} else {"pi": math.pi}
+        given = {key: name(key) for key in more if key not in self.definitions}
+        given |= {key: number(value) for key, value in {**pi, **self.constants}.items()}
+        return expand(self.definitions, {k: adjust(k, x) for k, x in given.items()}, adjust)
 
     @functools.cached_property
     def known(self) -> dict[str, Expr]:
         """Constants and definitions, written out."""
-        taken = {*self.equations, *self.definitions, self.time}
-        pi = {} if "pi" in taken else {"pi": math.pi}
-        return expand(self.definitions, {**pi, **self.constants})
+        return self._expand(lambda key, expr: expr, ())
 
-    def _read(self, table: str, key: str, source: Any, banned: Iterable[str] = ()) -> Expr:
+    @functools.cached_property
+    def _in_rates(self) -> dict[str, Expr]:
+        """The same, with the conditions of a steady start in force while resting."""
+        if not self.steady_start:
+            return self.known
+        resting = {}
+        for key, source in self.steady_start.items():
+            with place(f"[steady_start] {key}"):
+                if key in (self.time, *self.states):
+                    raise InputError(
+                        "this is no condition. Name a constant, definition, parameter, input or "
+                        "column. To set a state afterwards, use [events]."
+                    )
+                resting[key] = _without(resolve(parse(source), self.known), self._moving)
+
+        def adjust(key: str, expr: Expr) -> Expr:
+            return where(name(RESTING), resting[key], expr) if key in resting else expr
+
+        return self._expand(adjust, resting)
+
+    @functools.cached_property
+    def _moving(self) -> frozenset[str]:
+        return frozenset((self.time, *self.states, *self.forcings))
+
+    def _read(self, table: str, key: str, source: Any, banned: Collection[str] = ()) -> Expr:
         with place(f"[{table}] {key}"):
             functions = {"d": (1, self._derivative)} if table == "implicit" else {}
-            expr = resolve(parse(source, functions), self.known)
-            for used in sorted(expr.names & set(banned)):
-                raise InputError(
-                    f"{used!r} changes with time and cannot be used here. Use numbers, "
-                    "constants and parameters."
-                )
-            return expr
+            return _without(resolve(parse(source, functions), self._in_rates), banned)
 
     def _derivative(self, state: Expr) -> Expr:
         if state.op != "name" or state.value not in self.equations:
@@ -132,57 +192,157 @@ class System:
             roots = solve_for(residuals, [rate_of(key) for key in self.implicit])
         return rates | dict(zip(self.implicit, roots, strict=True))
 
-    @property
+    @functools.cached_property
     def slots(self) -> tuple[str, ...]:
-        """The columns of a Schedule: each forcing is a line through the last change."""
+        """The columns of a Schedule: each forcing is a line through the last change. A dose whose
+        duration is in `durations` has the amount given so far in place of its rate."""
         lines = [f"{key} {part}" for key in self.forcings for part in ("level", "slope")]
-        doses = [f"dose {i} {part}" for i in range(len(self.doses)) for part in ("bolus", "rate")]
-        return ("last change", *lines, *doses)
+        doses = [f"{key} {part}" for key in self._dose_names for part in ("bolus", "rate")]
+        return (LAST_CHANGE, *lines, *doses)
+
+    @property
+    def _dose_names(self) -> dict[str, tuple[str, Any]]:
+        return {dose_name(i): dose for i, dose in enumerate(self.doses)}
+
+    def _timing(self, texts: Mapping[str, Any], key: str) -> Expr:
+        table, label = (
+            ("inputs", key) if key in self.forcings else ("doses", self._dose_names[key][0])
+        )
+        timing = self._read(table, label, texts.get(key, 0), self._moving)
+        return substitute([timing], {RESTING: 0})[0]
+
+    @functools.cached_property
+    def tracks(self) -> list[Track]:
+        """The first has all that happens at the schedule's own times."""
+        held, boluses, shifted = {LAST_CHANGE: LAST_CHANGE}, {}, []
+        for key in self.forcings:
+            line = {slot: slot for slot in (f"{key} level", f"{key} slope")}
+            if key in self.lags:
+                line[f"{key} since"] = LAST_CHANGE
+                shifted.append(Track(key, self._timing(self.lags, key), line))
+            else:
+                held |= line
+        for key, (state, _) in self._dose_names.items():
+            rate, bolus = ({slot: slot} for slot in (f"{key} rate", f"{key} bolus"))
+            lag, duration = (self._timing(texts, key) for texts in (self.lags, self.durations))
+            lag = where((lag >= 0) * (duration >= 0), lag, math.nan)
+            if key in self.lags or key in self.durations:
+                shifted.append(Track(state, lag, rate, bolus))
+            else:
+                held, boluses = held | rate, boluses | bolus
+            if key in self.durations:
+                shifted.append(Track(state, lag + duration, {f"{key} ended": f"{key} rate"}))
+        return [Track("", ZERO, held, boluses), *shifted]
+
+    @functools.cached_property
+    def scheduled(self) -> tuple[str, ...]:
+        """The names that the tracks fill."""
+        return tuple(slot for track in self.tracks for slot in track.slots)
 
     def _dosed(self, part: str) -> dict[str, Expr]:
         amounts = dict.fromkeys(self.states, ZERO)
-        for i, (state, factor) in enumerate(self.doses):
-            scale = self._read("doses", state, factor, self.forcings)
-            amounts[state] += name(f"dose {i} {part}") * scale
+        for key, (state, factor) in self._dose_names.items():
+            amount = name(f"{key} {part}")
+            if key in self.durations:
+                duration = self._timing(self.durations, key)
+                infused = (amount - name(f"{key} ended")) / duration
+                amount = where(duration > 0, *((infused, 0) if part == "rate" else (0, amount)))
+            if self.steady_start is not None and part == "rate":
+                amount *= 1 - name(RESTING)
+            amounts[state] += amount * self._read("doses", state, factor, self.forcings)
         return amounts
+
+    def _line(self, key: str) -> Expr:
+        since = name(f"{key} since" if key in self.lags else LAST_CHANGE)
+        elapsed = name(self.time) - self._timing(self.lags, key) - since
+        return name(f"{key} level") + name(f"{key} slope") * elapsed
+
+    def _finished(self, exprs: Sequence[Expr]) -> list[Expr]:
+        """With forcings written out, and with the clock stopped while resting."""
+        exprs = substitute(exprs, {key: self._line(key) for key in self.forcings})
+        if self.steady_start is not None:
+            clock = where(name(RESTING), self.start, name(self.time))
+            exprs = substitute(exprs, {self.time: clock})
+        return without_overflow(exprs)
 
     @functools.cached_property
     def rates(self) -> list[Expr]:
         explicit, infused = self._explicit(), self._dosed("rate")
-        rates = [explicit[state] + infused[state] for state in self.states]
-        since = name(self.time) - name("last change")
-        lines = {k: name(f"{k} level") + name(f"{k} slope") * since for k in self.forcings}
-        return substitute(rates, lines)
+        return self._finished([explicit[state] + infused[state] for state in self.states])
 
-    def forcings_at(self, schedule: Schedule, times: Array) -> dict[str, Array]:
-        if not self.forcings:
-            return {}
-        rows = schedule.values[np.searchsorted(schedule.times, times, side="right") - 1]
-        slots, since = dict(zip(self.slots, rows.T, strict=True)), times - rows[:, 0]
-        return {k: slots[f"{k} level"] + slots[f"{k} slope"] * since for k in self.forcings}
+    def forcings_at(
+        self, schedule: Schedule, times: Array, inputs: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        """`inputs` broadcast against `times`."""
+        found = {}
+        for key in self.forcings:
+            at = times - evaluate([self._timing(self.lags, key)], inputs)[0]
+            at = at.clip(schedule.times[0], schedule.times[-1])
+            rows = schedule.values[position(schedule.times, at, self.start)]
+            level, slope = (rows[..., self.slots.index(f"{key} {x}")] for x in ("level", "slope"))
+            found[key] = level + slope * (at - rows[..., 0])
+        return found
 
     @functools.cached_property
     def initial_values(self) -> list[Expr]:
-        moving = (*self.states, *self.forcings)
+        """With a steady start, they are where the way to it begins."""
+        moving = self._moving - {self.time}
         values = [self._read("initial", key, self.initial[key], moving) for key in self.states]
-        return substitute(values, {self.time: self.start})
+        return without_overflow(substitute(values, {self.time: self.start, RESTING: 1}))
 
     @functools.cached_property
     def after_bolus(self) -> list[Expr]:
-        return [name(state) + amount for state, amount in self._dosed("bolus").items()]
+        return self._finished([name(key) + amount for key, amount in self._dosed("bolus").items()])
+
+    @functools.cached_property
+    def event_list(self) -> list[Event]:
+        events = []
+        for key, entry in self.events.items():
+            with place(f"[events] {key}"):
+                condition = resolve(parse_condition(entry["when"]), self._in_rates)
+                for state in entry["set"].keys() - self.equations.keys():
+                    raise InputError(f"{state!r} is no state. {suggest(state, self.states)}")
+            values = [self._read("events", key, text) for text in entry["set"].values()]
+            at_start = entry.get("at_start", condition.names.isdisjoint(self.states))
+            condition, *values = self._finished([condition, *values])
+            events.append(Event(condition, dict(zip(entry["set"], values, strict=True)), at_start))
+        return events
+
+    @functools.cached_property
+    def parts(self) -> dict[tuple[str, str], Expr]:
+        """Every expression that the solution depends on, by its table and its key there."""
+        tables = {
+            "initial": self.initial_values,
+            "equations": self.rates,
+            "doses": self.after_bolus,
+        }
+        parts = {
+            (table, state): expr
+            for table, exprs in tables.items()
+            for state, expr in zip(self.states, exprs, strict=True)
+        }
+        for i, track in enumerate(self.tracks[1:]):
+            table = "inputs" if track.label in self.forcings else "doses"
+            parts[table, f"{track.label}, timing {i + 1}"] = track.offset
+        for key, event in zip(self.events, self.event_list, strict=True):
+            parts["events", key] = event.condition * (1 + event.at_start)
+            parts |= {("events", f"{key}, {state}"): x for state, x in event.assignments.items()}
+        return parts
+
+    @functools.cached_property
+    def internal(self) -> frozenset[str]:
+        """The names that the solver sets, besides the time and the states."""
+        return frozenset((RESTING, *self.scheduled))
 
     @functools.cached_property
     def inputs(self) -> tuple[str, ...]:
         """In order of appearance, those of the initial values first."""
-        own = {*self.states, *self.slots, self.time}
-        nodes = walk([*self.initial_values, *self.rates, *self.after_bolus])
+        own, nodes = self.internal | self._moving, walk(self.parts.values())
         return tuple(node.value for node in nodes if node.op == "name" and node.value not in own)
 
-    @functools.cached_property
-    def switches(self) -> list[Expr]:
-        """The tests in step() and where() at which the rates may jump."""
-        moving = {*self.states, *self.slots, self.time}
-        return [n for n in walk(self.rates) if n.op in ("gt", "ge") and n.names & moving]
+    def has_switches(self, of: Iterable[str]) -> bool:
+        """Whether the rates may jump as these names move."""
+        return any(node.op in JUMPS for node in dependents(self.rates, frozenset(of)))
 
     def lines(self) -> list[str]:
         """The system as plain text."""
@@ -191,7 +351,18 @@ class System:
             for key, text in self.equations.items()
         ]
         lines += [f"{key}({self.start:g}) = {text}" for key, text in self.initial.items()]
+        lines += self.event_lines()
         return lines + [f"{k} = {v}" for k, v in {**self.definitions, **self.constants}.items()]
+
+    def event_lines(self) -> list[str]:
+        def listed(table: Mapping[str, Any]) -> str:
+            return ", ".join(f"{key} = {text}" for key, text in table.items())
+
+        lines = [f"{key}: when {x['when']}, {listed(x['set'])}" for key, x in self.events.items()]
+        if self.steady_start is not None:
+            conditions = f" under {listed(self.steady_start)}" if self.steady_start else ""
+            lines.insert(0, f"starts from the steady state{conditions}")
+        return lines
 
     def formulas(self) -> dict[str, list[str]]:
         """The system as MathML, by heading."""
@@ -207,6 +378,7 @@ class System:
                 mathml.formula(mathml.applied(mathml.symbol(key), start), "=", text)
                 for key, text in self.initial.items()
             ],
+            "Events": [f"<math>{mathml.text(line)}</math>" for line in self.event_lines()],
             "Definitions": [mathml.formula(mathml.symbol(k), "=", v) for k, v in named.items()],
         }
 
@@ -216,9 +388,11 @@ class System:
             return f"the states are {', '.join(other.states)}, not {', '.join(self.states)}"
         if self.start != other.start:
             return f"the start time is {other.start:g}, not {self.start:g}"
+        if (self.steady_start is None) != (other.steady_start is None):
+            return "only one starts from a steady state"
         mine, theirs = self._fingerprints, other._fingerprints
-        for what in mine:
-            if mine[what] != theirs[what]:
+        for what in mine | theirs:
+            if mine.get(what) != theirs.get(what):
                 for key, value in other.constants.items():
                     if self.constants.get(key, value) != value:
                         return f"the constant {key} is {value:g}, not {self.constants[key]:g}"
@@ -227,15 +401,18 @@ class System:
 
     @functools.cached_property
     def _fingerprints(self) -> dict[str, str]:
-        parts = {
-            "the equation": self.rates,
-            "the initial value": self.initial_values,
-            "the dose": self.after_bolus,
-        }
+        nouns = {"equations": "equation of", "initial": "initial value of", "doses": "dose of"}
+        exprs = substitute(list(self.parts.values()), {self.time: name("the time")})
         return {
-            f"{what} of {state}": fingerprint(expr)
-            for what, exprs in parts.items()
-            for state, expr in zip(
-                self.states, substitute(exprs, {self.time: name("the time")}), strict=True
-            )
+            f"the {nouns.get(table, table[:-1])} {key}": digest
+            for (table, key), digest in zip(self.parts, fingerprints(exprs), strict=True)
         }
+
+
+def _without(expr: Expr, banned: Collection[str]) -> Expr:
+    for used in sorted((key for key in expr.names if key in banned) if banned else ()):
+        raise InputError(
+            f"{used!r} changes with time and cannot be used here. Use numbers, constants and "
+            "parameters."
+        )
+    return expr

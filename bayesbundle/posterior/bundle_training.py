@@ -12,7 +12,7 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.likelihood.target import log_densities
-from bayesbundle.model.spec import ModelSpec, earlier
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.training.local import ATTEMPTS, Scores, region_around, train_around
 from bayesbundle.training.task import Task, Unsolvable, common_schedule
@@ -43,16 +43,16 @@ def scores_at(coordinates: Coordinates, points: Array) -> Scores:
     states, spec, parts = solve_groups(dataset, values, WORKING), dataset.spec, []
     for series in dataset.series:
         known = cell_values(dataset, series, values, states)
-        for i, state in enumerate(spec.system.states):
-            for rename in (str, earlier):
-                if rename(state) in known:
-                    (slope,) = evaluate(gradient([series.log_likelihood], [rename(state)]), known)
-                    x, times = known[rename(state)], series.data[rename(spec.time)]
-                    squares = [
-                        np.nan_to_num(s + 0 * x, posinf=0, neginf=0) ** 2
-                        for s in (slope, slope * x)
-                    ]
-                    parts.append((times, np.full(len(times), i), *(s.mean(0) for s in squares)))
+        for key, (state, view) in spec.looks(series.distribution).items():
+            if state in spec.system.equations:
+                (slope,) = evaluate(gradient([series.log_likelihood], [key]), known)
+                pairs = zip(series.group, series.index(view), strict=True)
+                x, times = known[key], np.array([dataset.groups[g].times[i] for g, i in pairs])
+                squares = [
+                    np.nan_to_num(s + 0 * x, posinf=0, neginf=0) ** 2 for s in (slope, slope * x)
+                ]
+                column = np.full(len(times), spec.system.states.index(state))
+                parts.append((times, column, *(s.mean(0) for s in squares)))
     if not parts:
         raise NoBundle("no observation depends on a state")
     return Scores(*map(np.concatenate, zip(*parts, strict=True)))
@@ -68,6 +68,8 @@ def _task_around(clouds: Sequence[Cloud], inputs: Array, end: float) -> Task:
     schedule = common_schedule([(g.schedule, g.times[-1]) for d in datasets for g in d.groups])
     if not spec.system.inputs or end == spec.start:
         raise NoBundle("the solution depends on no parameter, or is never needed after the start")
+    if any(dataset.settles for dataset in datasets):
+        raise NoBundle("a bundle ends at a finite time, and a steady state is observed")
     if schedule is None:
         raise NoBundle("doses or inputs differ between groups, or change too often for a bundle")
     region = region_around(spec.system.inputs, input_support(spec), inputs)

@@ -8,9 +8,12 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.ode import state_kernel
+from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import solve
-from bayesbundle.ode.system import Schedule, System
+from bayesbundle.ode.system import System
 from bayesbundle.propagation.reverse import reversed_system, with_free_start
+
+_GAVE_UP = (state_kernel.TOO_MANY_STEPS, state_kernel.ENDLESS_FLIPS)
 
 
 class StateMap:
@@ -101,7 +104,7 @@ class StateMap:
         back = solve(
             self._backward, self._span, self._backward_inputs(x[rest], parameters[rest]), rtol=1e-10
         )
-        x0[rest], failed[rest] = back.states[:, 0], back.status == state_kernel.TOO_MANY_STEPS
+        x0[rest], failed[rest] = back.states[:, 0], np.isin(back.status, _GAVE_UP)
         rest = rest[back.status == state_kernel.SOLVED]
         # Running backward magnifies errors that running forward damps, so check the round trip.
         again = self.exact.states(np.hstack([x0[rest], parameters[rest]]))[0][:, 0]

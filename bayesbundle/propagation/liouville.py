@@ -40,7 +40,7 @@ def _cancels(expr: Expr) -> bool:
 
 @functools.lru_cache(maxsize=16)
 def divergence(system: System) -> Expr:
-    if any(test.names & set(system.states) for test in system.switches):
+    if system.has_switches(system.states):
         raise InputError(
             "the rates jump where a state crosses a step() or where(), and the divergence misses "
             'that jump. Use method="jacobian", which includes it.'

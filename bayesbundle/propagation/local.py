@@ -12,7 +12,8 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.model.model import Model, spec_of
-from bayesbundle.ode.system import Schedule, System
+from bayesbundle.ode.schedule import Schedule
+from bayesbundle.ode.system import System
 from bayesbundle.propagation.propagate import checked_times
 
 

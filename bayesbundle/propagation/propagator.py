@@ -35,9 +35,10 @@ class Propagator:
         self.spec, self.groups, self.times, self.bundle = spec, groups, times, bundle
         self.known, system, moving = known, spec.system, set(spec.moving)
         self.flows = [Flow(system, g.schedule, times, bundle, rtol, fast=True) for g in groups]
-        exprs = {key: system.known[key] for key in spec.table("definitions")}
         self.definitions = {
-            k: e for k, e in exprs.items() if e.names & moving and e.names <= {*moving, *known}
+            k: e
+            for k, e in spec.definitions.items()
+            if e.names & moving and e.names <= {*moving, *known}
         }
         suffixes = [f"[{group.label}]" if group.label else "" for group in groups]
         self.names = [key + end for end in suffixes for key in (*system.states, *self.definitions)]
@@ -71,7 +72,8 @@ class Propagator:
         for g, flow in enumerate(self.flows):
             states, inside = flow.states(inputs[:, g])
             known = {key: x[:, [g % x.shape[1]]] for key, x in values.items()}
-            known |= by_name(system.states, states) | system.forcings_at(flow.schedule, self.times)
+            known |= system.forcings_at(flow.schedule, self.times, known)
+            known |= by_name(system.states, states)
             extras = evaluate(list(self.definitions.values()), known | {system.time: self.times})
             parts += [states, *(np.broadcast_to(x, states.shape[:2])[..., None] for x in extras)]
             shares.append(inside)

@@ -19,9 +19,10 @@ def _unused(system: System, name: str) -> str:
 
 def with_free_start(system: System, suffix: str) -> System:
     """Its first inputs are the initial states, in order."""
-    if system.forcings or system.doses:
+    if not system.is_smooth:
         raise InputError(
-            "exact densities need equations without [doses] or [inputs]. Use propagate."
+            "exact densities need equations without [doses], [inputs], [events] or "
+            "[steady_start]. Use propagate."
         )
     return replace(
         system, initial={state: _unused(system, state + suffix) for state in system.states}

@@ -12,7 +12,7 @@ from bayesbundle.data import cells
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
-from bayesbundle.model.spec import earlier
+from bayesbundle.ode.schedule import just_after
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
@@ -52,7 +52,7 @@ def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]
     """One group's series at the times to draw. Other columns are interpolated between rows."""
     spec, group, own = dataset.spec, dataset.groups[g], series.group == g
     seen, first = np.unique(series.data[spec.time][own], return_index=True)
-    if series.distribution.names & set(map(earlier, spec.moving)):
+    if any(view for _, view in spec.looks(series.distribution).values()):
         # A change belongs to its interval, so it exists at the observed times only.
         times, at = group.times, seen
     else:
@@ -62,9 +62,9 @@ def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]
             if is_logarithmic(seen)
             else np.linspace(spec.start, end, 200)
         )
-        breaks = breaks[breaks < end][:500]
+        breaks = breaks[(breaks >= spec.start) & (breaks < end)][:500]
         times = at = np.unique(
-            [*grid, *seen[:: len(seen) // 200 + 1], *breaks, *np.nextafter(breaks, np.inf)]
+            [*grid, *seen[:: len(seen) // 200 + 1], *breaks, *just_after(breaks, spec.start)]
         )
     data = {key: np.interp(at, seen, values[own][first]) for key, values in series.data.items()}
     data[spec.time] = at

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array
+from bayesbundle.ode.schedule import just_after
 from bayesbundle.propagation.accumulator import weighted_quantiles
 from bayesbundle.propagation.propagator import resampled
 from bayesbundle.propagation.result import Propagation, index_of, propagation_core
@@ -21,8 +22,8 @@ def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Arr
     values, weights = resampled(outcome.values, outcome.weights, count, np.random.default_rng(0))
     times = np.linspace(outcome.propagator.spec.start, end, 300)
     breaks = outcome.propagator.groups[0].schedule.times[:300]
-    breaks = breaks[breaks < end]
-    times = np.unique([*times, *breaks, *np.nextafter(breaks, np.inf)])
+    breaks = breaks[(breaks >= times[0]) & (breaks < end)]
+    times = np.unique([*times, *breaks, *just_after(breaks, times[0])])
     return times, outcome.propagator.using(None, times)(values)[0], weights
 
 

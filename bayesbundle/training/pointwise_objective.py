@@ -29,7 +29,7 @@ def _natural_units(task: Task, rng: np.random.Generator) -> tuple[float, Array]:
     known = (
         by_name(system.inputs, inputs)
         | by_name(system.states, x0)
-        | dict.fromkeys(system.slots, 0.0)
+        | dict.fromkeys(system.internal, 0.0)
     )
     slopes = evaluate_stacked(
         system.rates, known | {system.time: system.start + span * rng.random(200)}

@@ -40,7 +40,7 @@ def jacobians(system: System, t: Array, inputs: Array, x: Array) -> Array:
     """The explicit rates' Jacobian in x, (..., states, states), with nothing scheduled."""
     known = by_name(system.inputs, inputs) | by_name(system.states, x) | {system.time: t}
     slopes = [slope for rate in system.rates for slope in gradient([rate], system.states)]
-    flat = evaluate_stacked(slopes, known | dict.fromkeys(system.slots, 0.0))
+    flat = evaluate_stacked(slopes, known | dict.fromkeys(system.internal, 0.0))
     return flat.reshape(*x.shape, x.shape[-1])
 
 

@@ -15,11 +15,14 @@ from bayesbundle.bundle.forms import Basis, Pointwise
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
-from bayesbundle.ode.solver import FAILURES, TIGHT, solve
-from bayesbundle.ode.system import Schedule, System
+from bayesbundle.ode.schedule import Schedule
+from bayesbundle.ode.solver import TIGHT, solve
+from bayesbundle.ode.system import System
 from bayesbundle.training.residual import jacobians
 
 _MOST_CHANGES = 200
+# The constants of the error bound need dense Jacobians.
+_MOST_STATES_BOUNDED = 200
 
 
 def common_schedule(uses: Sequence[tuple[Schedule, float]]) -> Schedule | None:
@@ -65,7 +68,7 @@ class Task:
             raise Unsolvable(
                 f"the solver fails in {1 - solved.mean():.0%} of the region, as at "
                 f"{', '.join(f'{key} = {value:.4g}' for key, value in pairs)}: "
-                f"{FAILURES[solution.status[first]]}. Narrow [ranges] or shorten the time span."
+                f"{solution.failure()[0]}. Narrow [ranges] or shorten the time span."
             )
         return (z, solution.states) if solved.all() else (z[solved], solution.states[solved])
 
@@ -103,7 +106,9 @@ class ValidationSet:
         slopes = jacobians(system, self.times[::4], inputs[:, None], x[:, ::4])
         largest = float(np.linalg.norm((later - x) / step - rates, axis=-1).max())
         # The rates of a system with a switch may jump, and then no constant exists.
-        if system.switches or not np.isfinite(largest + slopes.sum()):
+        if system.has_switches([system.time, *system.states]) or not np.isfinite(
+            largest + slopes.sum()
+        ):
             return {}
         return {"residual": largest, "lipschitz": float(np.linalg.norm(slopes, 2, (-2, -1)).max())}
 
@@ -118,7 +123,7 @@ class ValidationSet:
             for state, errors in zip(self.states, self.errors(bundle).T, strict=True)
         }
         training = {**training, "unsolved_share": self.unsolved}
-        if not len(bundle.schedule.times):
+        if bundle.system.is_smooth and len(self.states) <= _MOST_STATES_BOUNDED:
             with np.errstate(all="ignore"):
                 training |= self._bound_constants(bundle)
         return replace(bundle, error=error, training=training)

@@ -7,7 +7,8 @@ import numpy as np
 from bayesbundle._types import Array
 from bayesbundle.bundle.core import initial_states
 from bayesbundle.bundle.forms import TO_CHEBYSHEV, Basis, panel_nodes
-from bayesbundle.training.task import Task
+from bayesbundle.ode.solver import TIGHT
+from bayesbundle.training.task import Task, Unsolvable
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,22 +23,33 @@ class Sampling:
     def changes(self, z: Array) -> tuple[Array, Array]:
         """The usable points, and their changes since the start (points, panels, TERMS, states)."""
         nodes, logs = panel_nodes(self.knots), self.logarithmic
-        z, states = self.task.solve(z, nodes.ravel(), self.rtol)
+        z, states = self.task.solve(z, np.maximum(nodes.ravel(), self.task.system.start), self.rtol)
         x0 = initial_states(self.task.system, self.task.region.decode(z))[:, None]
         changes = states - x0
         with np.errstate(all="ignore"):
             changes[..., logs] = np.log(states[..., logs] / x0[..., logs])
         usable = np.isfinite(changes).all((1, 2))
+        if usable.mean() < 0.5:
+            raise Unsolvable(
+                "states that are mostly positive are not so everywhere. Narrow [ranges]."
+            )
         return z[usable], changes[usable].reshape(-1, *nodes.shape, len(logs))
 
 
-def logarithmic_states(task: Task, z: Array) -> Array:
-    """States that stay positive and vary by a large factor, but never fall so far that the
-    solver's absolute tolerance shows."""
-    _, states = task.solve(z, np.linspace(task.system.start, task.end, 200))
+def _positive(task: Task, z: Array, times: Array, rtol: float = TIGHT) -> tuple[Array, Array]:
+    """Which states never fall so far that the solver's absolute tolerance shows, and by what
+    factor each usually varies."""
+    z, states = task.solve(z, np.maximum(times, task.system.start), rtol)
     low, high = states.min(1), states.max(1)
+    x0 = initial_states(task.system, task.region.decode(z))
     with np.errstate(all="ignore"):
-        return (low > 1e-8 * high).all(0) & (np.median(high / low, axis=0) > 20)
+        return ((low > 1e-8 * high) & (x0 > 0)).all(0), np.median(high / low, axis=0)
+
+
+def logarithmic_states(task: Task, z: Array) -> Array:
+    """States that seem to stay positive, and vary by a large factor."""
+    positive, factors = _positive(task, z, np.linspace(task.system.start, task.end, 200))
+    return positive & (factors > 20)
 
 
 def choose_sampling(
@@ -47,8 +59,16 @@ def choose_sampling(
     from `z`. Every scheduled change is a knot, because the solution is not smooth there."""
     start, changes = task.system.start, task.schedule.times
     knots = np.unique([start, *changes[(changes > start) & (changes < task.end)], task.end])
-    most_panels += len(knots)
+    if task.system.jumps_at_start:
+        # A panel of its own, so that the change at the start need not be zero.
+        knots = np.insert(knots, 0, start - 1e-6 * (task.end - start))
+    given, most = (tolerance, rtol, most_panels), most_panels + len(knots)
     for _ in range(60):
+        if logarithmic.any():
+            # A log is rough where its state dips, so the knots seek out even a brief zero.
+            positive = _positive(task, z, panel_nodes(knots).ravel(), rtol)[0]
+            if not positive[logarithmic].all():
+                return choose_sampling(task, z, logarithmic & positive, *given)
         sampling = Sampling(task, knots, logarithmic, rtol)
         _, samples = sampling.changes(z)
         roughness = np.sqrt(np.mean((TO_CHEBYSHEV[-2:] @ samples) ** 2, axis=(0, 2)))
@@ -56,7 +76,7 @@ def choose_sampling(
         excess = (roughness / (tolerance * samples.std(0).max(1) + noise)).max(1)
         excess[np.diff(knots) < 1e-9 * np.abs(knots[1:])] = 0
         # The worst first, so that a kink cannot use up the panels that the rest needs.
-        worst = np.argsort(-excess)[: most_panels - len(excess)]
+        worst = np.argsort(-excess)[: most - len(excess)]
         split = worst[excess[worst] > max(1, excess.max() / 100)]
         if not len(split):
             break

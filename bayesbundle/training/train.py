@@ -97,8 +97,11 @@ def task_of(spec: ModelSpec, recipe: Recipe) -> Task:
                 f"[low, high] under [ranges], or give it a prior. "
                 + suggest(key, [*spec.owners, *ranges])
             )
-    if len(schedule.times) and (recipe.method, recipe.form) != ("solver", "basis"):
-        raise InputError("doses and inputs need the solver method and the basis form. Use those.")
+    if not system.is_smooth and (recipe.method, recipe.form) != ("solver", "basis"):
+        raise InputError(
+            "doses, inputs, events and a steady start need the solver method and the basis form. "
+            "Use those."
+        )
     return Task(system, schedule, Region.box({key: ranges[key] for key in system.inputs}), spec.end)
 
 

@@ -160,7 +160,7 @@ class Learner:
         the result needs anyway will do."""
         dataset, located = self.coordinates.dataset, self.located
         spec, reason = dataset.spec, ""
-        if spec.priors.keys().isdisjoint(spec.system.inputs) or dataset.end == spec.start:
+        if spec.priors.keys().isdisjoint(spec.system.inputs) or not dataset.needs_solver:
             reason = "the solution depends on no parameter, or is never needed after the start"
         elif spec.local:
             reason = self._train_bundle(USABLE_ERROR, ATTEMPTS)

@@ -128,7 +128,7 @@ class Rounds:
 
     @property
     def _gradient_cost(self) -> float:
-        return self.solve_cost * (1 + len(self.exact.dataset.spec.system.inputs))
+        return self.solve_cost * self.exact.gradient_ratio
 
     def _network_cost(self) -> float:
         assert self.network is not None

@@ -9,7 +9,7 @@ from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.search.climb import Climbs, has_residuals
-from bayesbundle.inference.search.impossible import why_impossible
+from bayesbundle.inference.search.impossible import why_impossible, why_no_gradient
 from bayesbundle.inference.search.modes import distinct_modes
 from bayesbundle.inference.search.relaxed import early_parts, on_log_scale
 from bayesbundle.inference.search.starts import Starts
@@ -77,7 +77,7 @@ class Search:
 
     @property
     def gradient_cost(self) -> float:
-        return (self.solve_cost or 0) * (1 + len(self.density.dataset.spec.system.inputs))
+        return (self.solve_cost or 0) * self.density.gradient_ratio
 
     @property
     def climb_cost(self) -> float:
@@ -109,10 +109,7 @@ class Search:
             if (clear and settled) or number >= rounds or self.jobs.cost - began > cost:
                 break
         if not np.isfinite(self.heights.max()):
-            raise InputError(
-                f"{self.density.dataset.spec.source}: the likelihood has no finite gradient at any "
-                "prior draw. Look for a root, power or log of something that is zero."
-            )
+            raise InputError(why_no_gradient(self.density, self.points[0]))
 
     def _candidates(self) -> Climbs:
         """The best of many starts, and as many that are merely possible."""

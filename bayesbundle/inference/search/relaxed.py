@@ -19,7 +19,8 @@ def early_parts(dataset: Dataset) -> list[Dataset]:
     which whole cycles are out of step."""
     times = np.unique(np.concatenate([s.data[dataset.spec.time] for s in dataset.series]))
     counts = (len(times) // share for share in (16, 8, 4, 2))
-    return [dataset.until(times[count]) for count in counts if count >= _FEWEST_TIMES]
+    parts = [dataset.until(times[count]) for count in counts if count >= _FEWEST_TIMES]
+    return [part for part in parts if part.series]
 
 
 def _logged(series: Series) -> Series:

@@ -13,7 +13,7 @@ from bayesbundle._types import Array, Arrays
 from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import LOG_DENSITY, Evaluator
-from bayesbundle.ode.solver import FAILURES
+from bayesbundle.ode.failures import describe
 
 # There is a probe for every so many draws, within these limits.
 _DRAWS_EACH, _FEWEST_PROBES, _MOST_PROBES, _PROBES_COST = 8, 200, 600, 2 * SECOND
@@ -22,8 +22,11 @@ _REACH = 0.5
 _HALVINGS, _MOST_EDGES = 10, 6
 # If a larger share of probes cross a likely edge, the posterior is not to be trusted.
 _SERIOUS = 0.005
-_NO_GRADIENT = max(FAILURES) + 1
-_CAUSES = FAILURES | {_NO_GRADIENT: "the likelihood has a value and no finite gradient"}
+_NO_GRADIENT = -1
+_WITHOUT_GRADIENT = (
+    "the likelihood has a value and no finite gradient",
+    "Look for a root, power or log of something that is zero",
+)
 
 
 def _try(evaluator: Evaluator, point: Array, with_gradient: bool) -> tuple[float, int]:
@@ -39,8 +42,10 @@ def _try(evaluator: Evaluator, point: Array, with_gradient: bool) -> tuple[float
 def _probe(density: Density, with_gradient: bool, floor: float, pairs: Array) -> Arrays:
     """For each (draw, probe), the cause of a failure that begins above `floor`, or zero."""
     evaluator, causes = Evaluator(density), np.zeros(len(pairs), int)
+    culprits, times = np.zeros(len(pairs), int), np.zeros(len(pairs))
     for i in np.flatnonzero(~np.isfinite(evaluator.run(pairs[:, 1], with_gradient)[0][:, 0])):
         (inside, outside), (_, cause) = pairs[i], _try(evaluator, pairs[i, 1], with_gradient)
+        culprits[i], times[i] = evaluator.context.work.culprit, evaluator.context.work.t
         for _ in range(_HALVINGS if cause else 0):
             middle = (inside + outside) / 2
             level, failure = _try(evaluator, middle, with_gradient)
@@ -52,7 +57,12 @@ def _probe(density: Density, with_gradient: bool, floor: float, pairs: Array) ->
         # Failed solves are slow, and so many edges settle the matter.
         if np.count_nonzero(causes) >= _MOST_EDGES:
             break
-    return {"causes": causes, "cost": np.array(evaluator.cost)}
+    return {
+        "causes": causes,
+        "culprits": culprits,
+        "times": times,
+        "cost": np.array(evaluator.cost),
+    }
 
 
 def cut_off(
@@ -65,21 +75,26 @@ def cut_off(
     cost_each: float,
 ) -> tuple[list[str], list[str]]:
     """Problems and caveats. `with_gradient` says whether the sampler needed the solver's."""
-    cost_each *= 1 + with_gradient * len(density.dataset.spec.system.inputs)
+    cost_each *= density.gradient_ratio if with_gradient else 1
     affordable = min(_PROBES_COST / (cost_each + 1), len(points) / _DRAWS_EACH)
     count = int(np.clip(affordable, _FEWEST_PROBES, _MOST_PROBES))
     draws, a, b = points[rng.integers(len(points), size=(3, count))]
     probes = draws + (a - b) * rng.uniform(0, 2 * _REACH / np.sqrt(2), (count, 1))
     floor = float(np.quantile(levels, 0.001)) - 1
     work = partial(partial, _probe, density, with_gradient, floor)
-    causes = jobs.each(work, np.stack([draws, probes], 1), cost_each)["causes"]
-    if not causes.any():
+    found = jobs.each(work, np.stack([draws, probes], 1), cost_each)
+    if not (causes := found["causes"]).any():
         return [], []
-    cause = _CAUSES[int(np.bincount(causes)[1:].argmax()) + 1]
-    if np.mean(causes > 0) <= _SERIOUS:
+    first = np.argmax(causes != 0)
+    failure = (found[key][first] for key in ("causes", "culprits", "times"))
+    cause, remedy = (
+        _WITHOUT_GRADIENT
+        if causes[first] == _NO_GRADIENT
+        else describe(density.dataset.spec.system, *failure)
+    )
+    if np.mean(causes != 0) <= _SERIOUS:
         return [], [f"A thin tail may be missing: next to a few of the draws, {cause}."]
     return [
         f"The posterior is cut off where its density is still high, because there {cause}. What "
-        "lies beyond is missing. Rewrite the equations so that they hold there, such as "
-        "sqrt(max(x, 0)) for sqrt(x), or exclude that region by the priors."
+        f"lies beyond is missing. {remedy}, or exclude that region by the priors."
     ], []

@@ -1,0 +1,90 @@
+"""Ratios and logs of exponentials, rewritten so that they are finite wherever their value is.
+
+exp(z)/(1 + exp(z)) and log(1 + exp(z)) overflow on the way. So each part is also carried as
+mantissa * exp(scale), as in log-sum-exp, and a ratio or a log is taken of that.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bayesbundle.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    exp,
+    fold,
+    log,
+    log1p,
+    maximum,
+    minimum,
+    rebuilt,
+)
+
+
+class _Scaled(NamedTuple):
+    value: Expr
+    mantissa: Expr
+    scale: Expr
+
+
+def _plain(value: Expr) -> _Scaled:
+    return _Scaled(value, value, ZERO)
+
+
+def _exponential(value: Expr, z: Expr) -> _Scaled:
+    # That of a rewritten part is bounded already.
+    return _plain(value) if z.op == "min" and z.args[1] is ZERO else _Scaled(value, ONE, z)
+
+
+def _sum(value: Expr, op: str, a: _Scaled, b: _Scaled) -> _Scaled:
+    first, second = (exp(minimum(x.scale - y.scale, 0)) * x.mantissa for x, y in ((a, b), (b, a)))
+    top = a.scale if a.scale is b.scale else maximum(a.scale, b.scale)
+    return _Scaled(value, apply(op, first, second), top)
+
+
+def _visit(node: Expr, args: list[_Scaled]) -> _Scaled:
+    value = rebuilt(node, [arg.value for arg in args])
+    if not args or value.op == "number":
+        return _plain(value)
+    op, a, b = node.op, args[0], args[-1]
+    if op == "exp":
+        return _exponential(value, a.value)
+    # Not 10^k, which is how a parameter is put on a log scale.
+    if op == "pow" and a.value.op == "number" and a.value.value > 0 and b.value.args:
+        return _exponential(value, b.value * math.log(a.value.value))
+    if op in ("cosh", "sinh"):
+        halves = (_Scaled(value, ONE / 2, z) for z in (a.value, -a.value))
+        return _sum(value, "add" if op == "cosh" else "sub", *halves)
+    if a.scale is ZERO and b.scale is ZERO:
+        return _plain(value)
+    if op in ("add", "sub"):
+        return _sum(value, op, a, b)
+    if op == "neg":
+        return _Scaled(value, -a.mantissa, a.scale)
+    if op == "mul":
+        return _Scaled(value, a.mantissa * b.mantissa, a.scale + b.scale)
+    if op == "pow" and b.value.op == "number":
+        return _Scaled(value, a.mantissa**b.value, a.scale * b.value)
+    if op == "div" and b.scale is ZERO:
+        return _Scaled(value, a.mantissa / b.value, a.scale)
+    if op == "div" and a.scale is not ZERO:
+        return _plain(a.mantissa / b.mantissa * _ratio(a.scale, b.scale))
+    if op == "log":
+        return _plain(log(a.mantissa) + a.scale)
+    if op == "log1p":
+        top = maximum(a.scale, 0)
+        return _plain(top + log1p(a.mantissa * exp(minimum(a.scale, 0)) + apply("expm1", -top)))
+    return _plain(value)
+
+
+def _ratio(above: Expr, below: Expr) -> Expr:
+    """exp(above - below), spelt so that interval arithmetic sees a logistic's bound."""
+    if below.op == "max" and above in below.args:
+        return exp(minimum(above - below.args[above is below.args[0]], 0))
+    return exp(above - below)
+
+
+def without_overflow(exprs: Sequence[Expr]) -> list[Expr]:
+    return [part.value for part in fold(exprs, _visit)]

@@ -1,0 +1,83 @@
+"""Keeping states within the domain of the roots and inverse functions in their equations."""
+
+import math
+from collections.abc import Sequence
+
+from bayesbundle.expressions.derivatives import gradient
+from bayesbundle.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    dependents,
+    fold,
+    minimum,
+    name,
+    rebuilt,
+    total,
+    where,
+)
+
+# The names of the solver's relative tolerance, and of the largest size that a state has had.
+TOLERANCE = "the tolerance"
+_DOMAINS = {"sqrt": (0, math.inf), "asin": (-1, 1), "acos": (-1, 1), "acosh": (1, math.inf)}
+# An argument may pass its edge by so many tolerances of the states in it.
+_OVERSHOOT = 10.0
+
+
+def peak(state: str) -> str:
+    return f"{state} peak"
+
+
+def _edges(node: Expr) -> list[tuple[float, float]]:
+    """Where the domain of its first argument ends, and the direction into it from there."""
+    domain = _DOMAINS.get(node.op)
+    if node.op == "pow" and _is_fractional(node) is not ZERO:
+        domain = _DOMAINS["sqrt"]
+    return [(x, side) for x, side in zip(domain or (), (1, -1), strict=False) if math.isfinite(x)]
+
+
+def _is_fractional(node: Expr) -> Expr:
+    return apply("floor", node.args[1]) < node.args[1] if node.op == "pow" else ONE
+
+
+def _unguarded(rate: Expr, varying: set[Expr]) -> list[Expr]:
+    """The parts that vary and lie under no where()."""
+    found, stack = dict[Expr, None](), [rate]
+    while stack:
+        if (node := stack.pop()) in varying and node not in found and node.op != "where":
+            found[node] = None
+            stack += node.args
+    return list(found)
+
+
+def held_at_edges(rates: Sequence[Expr], states: Sequence[str], moving: set[str]) -> list[Expr]:
+    """A state that reaches the edge of its own equation's domain can only move back from it."""
+    edged = fold(rates, lambda node, args: any(args) or bool(_edges(node)))
+    held = list(rates)
+    for i, (state, rate) in enumerate(zip(states, rates, strict=True)):
+        for node in _unguarded(rate, dependents([rate], [state])) if edged[i] else ():
+            if node.args and node.args[0].names & moving == {state}:
+                for edge, side in _edges(node):
+                    room = (node.args[0] - edge) * side
+                    (slope,) = gradient([room], [state])
+                    inward = ((slope > 0) - (slope < 0)) * _is_fractional(node)
+                    held[i] -= (1 - (room > 0)) * inward * minimum(inward * held[i], 0)
+    return held
+
+
+def forgiving(exprs: Sequence[Expr], states: Sequence[str]) -> list[Expr]:
+    """An argument that is past its edge by no more than the solver's error counts as on it."""
+    varying, own = dependents(exprs, states), frozenset(states)
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        for edge, side in _edges(node) if args and node.args[0] in varying else ():
+            keys = sorted(node.args[0].names & own)
+            pairs = zip(gradient([node.args[0]], keys), keys, strict=True)
+            reach = total(apply("abs", slope) * name(peak(key)) for slope, key in pairs)
+            room = (args[0] - edge) * side
+            near = (room <= 0) * (room >= -_OVERSHOOT * name(TOLERANCE) * reach)
+            args[0] = where(near * _is_fractional(node), edge, args[0])
+        return rebuilt(node, args)
+
+    return fold(exprs, visit)

@@ -1,0 +1,97 @@
+"""The sparse LU of Newton's matrix I - gamma J, on a pattern and an order fixed beforehand.
+
+Pivots are on the diagonal. If that is ever inaccurate, Newton's iteration fails, the step
+shrinks, and the matrix nears the identity.
+"""
+
+from bayesbundle._native import Doubles, Ints, Struct, at, clear, kernel
+from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store
+from bayesbundle.ode.map_kernel import HUGE
+
+
+class Pattern(Struct):
+    """Row r is that of the unknown order[r], and `rank` is the inverse of that. It has L's entries
+    from starts[r], the pivot's reciprocal at pivots[r], and U's entries after it."""
+
+    size: int
+    order: Ints
+    rank: Ints
+    starts: Ints
+    pivots: Ints
+    columns: Ints
+    # Where each of the Jacobian's entries goes. The first `n_of_hubs` are the hubs' own.
+    n_entries: int
+    n_of_hubs: int
+    sources: Ints
+    places: Ints
+
+
+@kernel
+def factorise(p: Pattern, entries: Doubles, gamma: float, lu: Doubles, row: Doubles) -> None:
+    starts, pivots, columns, rank = p.starts, p.pivots, p.columns, p.rank
+    clear(lu, starts[p.size])
+    for k in range(p.n_entries):
+        entry = entries[p.sources[k]]
+        if entry != HUGE:
+            lu[p.places[k]] = -entry if k < p.n_of_hubs else -gamma * entry
+    for r in range(p.size):
+        lu[pivots[r]] += 1.0
+        if starts[r] < pivots[r]:
+            for e in range(starts[r], starts[r + 1]):
+                row[columns[e]] = lu[e]
+            for e in range(starts[r], pivots[r]):
+                above = rank[columns[e]]
+                lu[e] = factor = row[columns[e]] * lu[pivots[above]]
+                for u in range(pivots[above] + 1, starts[above + 1]):
+                    row[columns[u]] -= factor * lu[u]
+            for e in range(pivots[r], starts[r + 1]):
+                lu[e] = row[columns[e]]
+        lu[pivots[r]] = 1.0 / lu[pivots[r]]
+
+
+@kernel
+def substitute(p: Pattern, lu: Doubles, x: Doubles) -> None:
+    """Solve in place."""
+    starts, pivots, columns, order = p.starts, p.pivots, p.columns, p.order
+    for r in range(p.size):
+        value = x[order[r]]
+        for e in range(starts[r], pivots[r]):
+            value -= lu[e] * x[columns[e]]
+        x[order[r]] = value
+    for r in range(p.size - 1, -1, -1):
+        value = x[order[r]]
+        for e in range(starts[r + 1] - 1, pivots[r], -1):
+            value -= lu[e] * x[columns[e]]
+        x[order[r]] = value * lu[pivots[r]]
+
+
+@kernel
+def substitute_lanes(p: Pattern, lu: Doubles, m: int, x: Doubles) -> None:
+    starts, pivots, columns, order = p.starts, p.pivots, p.columns, p.order
+    for r in range(p.size):
+        own = at(x, order[r] * m)
+        for lane in range(0, m if starts[r] < pivots[r] else 0, WIDTH):
+            value = load(own, lane)
+            for e in range(starts[r], pivots[r]):
+                value = plus(value, -lu[e], load(x, columns[e] * m + lane))
+            store(own, lane, value)
+    for r in range(p.size - 1, -1, -1):
+        own = at(x, order[r] * m)
+        for lane in range(0, m, WIDTH):
+            value = load(own, lane)
+            for e in range(starts[r + 1] - 1, pivots[r], -1):
+                value = plus(value, -lu[e], load(x, columns[e] * m + lane))
+            store(own, lane, scaled(lu[pivots[r]], value))
+
+
+@kernel
+def substitute_transposed(p: Pattern, lu: Doubles, x: Doubles) -> None:
+    starts, pivots, columns, order = p.starts, p.pivots, p.columns, p.order
+    for r in range(p.size):
+        x[order[r]] = value = x[order[r]] * lu[pivots[r]]
+        for e in range(pivots[r] + 1, starts[r + 1]):
+            x[columns[e]] -= lu[e] * value
+    for r in range(p.size - 1, -1, -1):
+        value = x[order[r]]
+        for e in range(starts[r], pivots[r]):
+            x[columns[e]] -= lu[e] * value

@@ -1,0 +1,268 @@
+"""A whole solve: its constants and lanes, the steady start, the schedule and the steady end."""
+
+import math
+
+from bayesbundle._native import Address, Doubles, Ints, at, call, clear, copy, entry, kernel
+from bayesbundle.ode.jump_kernel import CLOSED, FLOOR
+from bayesbundle.ode.lanes_kernel import WIDTH
+from bayesbundle.ode.output_kernel import is_due, write
+from bayesbundle.ode.search_kernel import first_wrong
+from bayesbundle.ode.state_kernel import (
+    FORWARD,
+    NEGATIVE_LAG,
+    NO_STEADY_STATE,
+    NOT_FINITE,
+    OUTPUT,
+    RESTING,
+    SCHEDULED,
+    SOLVED,
+    STEP_VANISHED,
+    TAPED,
+    TIME,
+    TOLERANCE,
+    TOO_MANY_STEPS,
+    VALUES,
+    Course,
+    Work,
+    lanes_norm,
+    record,
+    slack,
+    weigh,
+)
+
+# A state that starts at zero has no scale of its own, so it borrows this share of the largest.
+_BORROWED_SCALE = 1e-12
+# The wait for a steady state grows fourfold, at least and at most so many times.
+_FEWEST_WAITS, _MOST_WAITS = 3, 40
+# It is reached when changes and net rates are within so many tolerances.
+_STEADY = 10.0
+
+
+@kernel
+def _begin(w: Work, inputs: Doubles) -> None:
+    """The constants, and a lane for each wanted input that moves any of them."""
+    f, n_live = w.constants, 0
+    if w.mode == VALUES:
+        call(f.values, (w.slots, inputs, w.fixed))
+    else:
+        call(f.slopes, (w.slots, inputs, w.fixed, w.entries))
+    if w.mode == FORWARD:
+        for j in range(w.n_inputs):
+            w.lane_of[j] = -1
+        for e in range(f.starts[2 * f.n_outputs]):
+            j = f.columns[e]
+            if w.entries[e] != 0 and w.wanted[j] and w.lane_of[j] < 0:
+                w.lane_of[j], w.input_of[n_live] = n_live, j
+                n_live += 1
+    m = w.m = (n_live + WIDTH - 1) // WIDTH * WIDTH
+    w.n_live, w.size = n_live, w.first_lane + w.n * m
+    clear(w.fixed_lanes, (1 + f.n_outputs) * m)
+    for row in range(f.n_outputs if m else 0):
+        for e in range(f.starts[2 * row], f.starts[2 * row + 2]):
+            if w.lane_of[f.columns[e]] >= 0:
+                w.fixed_lanes[(1 + row) * m + w.lane_of[f.columns[e]]] = w.entries[e]
+    for j in range(m):
+        # An effect under a thousandth, for a change by the input's own size, is none.
+        value = abs(inputs[w.input_of[j]]) if j < n_live else 0.0
+        w.lane_floor[j] = 1e-3 / value if value > 0 else 1e-3
+
+
+@kernel
+def _write_due(w: Work, course: Course, out: Doubles) -> None:
+    """The outputs for this very time."""
+    while w.status == SOLVED and is_due(w, course, w.t + slack(w, w.t)):
+        write(w, w.y, out)
+        record(w, OUTPUT, 0, 0.0, w.t, w.y)
+
+
+@kernel
+def _holds_at_flip(w: Work, k: int, t: float) -> bool:
+    """Whether the k-th switch has its new level at the very time of its flip, as t >= 5 has."""
+    first_wrong(w, w.timed, t, w.y)
+    rises = w.readings[k] > w.levels[k]
+    return rises == (w.kinds[k] == CLOSED or w.kinds[k] == FLOOR)
+
+
+@kernel
+def _run_until(w: Work, course: Course, out: Doubles, stop: float, longest: float) -> None:
+    """Through every flip on the way. Those in time alone are found before stepping."""
+    limit, until, past, timed = w.open_until, w.t, w.t, -1
+    searched = False
+    while w.status == SOLVED and (w.t < stop or searched or w.timed.count):
+        if not searched:
+            until, timed, w.open_until = stop, -1, limit
+            if w.timed.count:
+                call(w.find_flip, (w, w.timed, stop + slack(w, stop)))
+                timed, past = w.flipped, w.past_flip
+                until = w.before_flip if timed >= 0 else min(w.before_flip, stop)
+            if timed >= 0 and _holds_at_flip(w, timed, past):
+                w.open_until = min(limit, until - slack(w, until))
+        call(w.advance, (w, course, out, until, longest))
+        searched = w.flipped >= 0
+        if searched:
+            w.last_flipped = w.flipped
+            call(w.flip, (w, w.flipped))
+        elif timed >= 0 and w.status == SOLVED:
+            _write_due(w, course, out)
+            w.t, w.last_flipped = past, timed
+            call(w.flip, (w, timed))
+        elif w.t >= stop:
+            break
+    w.open_until = limit
+
+
+@kernel
+def _unsteady_state(w: Work) -> int:
+    """The first whose net rate is not lost among its flows, or that has moved since `earlier`."""
+    f = w.rates
+    w.slots[TIME] = w.t
+    call(f.slopes, (w.slots, w.y, w.trial, w.entries))
+    weigh(w, w.y)
+    for i in range(w.size):
+        w.earlier[i] -= w.y[i]
+    for i in range(w.n):
+        row, flows = f.n_hubs + i, 0.0
+        for e in range(f.starts[2 * row + 1], f.starts[2 * row + 2]):
+            flows += abs(w.entries[e]) / w.weight[f.columns[e]]
+        if abs(w.trial[i]) > _STEADY * flows or abs(w.earlier[i]) * w.weight[i] > _STEADY:
+            return i
+    return 0 if w.m and not lanes_norm(w, at(w.earlier, w.first_lane), w.y) < _STEADY else -1
+
+
+@kernel
+def _equilibrate(w: Work, course: Course, out: Doubles) -> None:
+    """By running on, which keeps conserved quantities and finds the state that is reached."""
+    began, wait, w.open_until = w.t, w.span, -math.inf
+    for count in range(_MOST_WAITS):
+        copy(w.y, w.earlier, w.size)
+        _run_until(w, course, out, began + wait, math.inf)
+        if w.status == SOLVED:
+            w.culprit, wait = _unsteady_state(w), 4 * wait
+        if w.status != SOLVED or (w.culprit < 0 and count >= _FEWEST_WAITS):
+            break
+    if w.status in (TOO_MANY_STEPS, STEP_VANISHED) or (w.status == SOLVED and w.culprit >= 0):
+        w.status = NO_STEADY_STATE
+    w.open_until = math.inf
+
+
+@kernel
+def _reset_clock(w: Work) -> None:
+    w.t, w.h, w.fresh = w.start, 0.01 * w.span, 1
+    for k in range(w.timed.count + w.crossing.count):
+        w.last_flip[k], w.last_speed[k] = -math.inf, 0.0
+    for k in range(w.n_events):
+        w.last_fired[k] = -math.inf
+
+
+@kernel
+def _start(w: Work, course: Course, out: Doubles) -> None:
+    w.status, w.open_until, w.stiff, w.next_check = SOLVED, math.inf, w.mode == TAPED, 10
+    w.steps = w.flips = w.next_time = w.sliding = w.n_levels = w.taped = 0
+    clear(w.slots, w.n_moving)
+    w.slots[TOLERANCE], w.slots[RESTING] = w.rtol, w.starts_steady
+    for i in range(w.n):
+        w.y[i], w.least[i], w.peak[i], w.lowest[i] = w.fixed[i], w.floor[i], 0.0, 0.0
+        if not math.isfinite(w.y[i]) and w.status == SOLVED:
+            w.status, w.culprit = NOT_FINITE, i
+    copy(at(w.fixed_lanes, w.m), at(w.y, w.first_lane), w.n * w.m)
+    _reset_clock(w)
+    for k in range(w.n_tracks):
+        track, offset, row = course.tracks[k], w.fixed[w.n + k], 0
+        if math.isnan(offset):
+            w.status, w.culprit = NEGATIVE_LAG, k
+        while row < track.n_rows and track.times[row] + offset < w.start:
+            row += 1
+        w.cursors[k] = row
+        # Inputs have their values before any dose is given.
+        row += k == 0 and row < track.n_rows and track.times[row] == w.start
+        if row:
+            last = at(track.rows, (row - 1) * track.width)
+            copy(last, at(w.slots, SCHEDULED + track.first), track.width - track.n_boluses)
+    for k in range(w.n_events):
+        w.held[k] = 1.0
+    if w.starts_steady and w.status == SOLVED:
+        _settle(w, course)
+        _equilibrate(w, course, out)
+        w.slots[RESTING] = 0.0
+        if w.status == SOLVED:
+            _reset_clock(w)
+    for k in range(w.n_events):
+        w.held[k] *= 1 - w.at_start[k]
+    _settle(w, course)
+
+
+@kernel
+def _settle(w: Work, course: Course) -> None:
+    if w.change:
+        call(w.change, (w, course.tracks[0], 0, -1))
+
+
+@kernel
+def _next_change(w: Work, course: Course) -> tuple[int, float]:
+    """Its track and its time."""
+    first, soonest = -1, math.inf
+    for k in range(w.n_tracks):
+        track = course.tracks[k]
+        if w.cursors[k] < track.n_rows and track.times[w.cursors[k]] + w.fixed[w.n + k] < soonest:
+            first, soonest = k, track.times[w.cursors[k]] + w.fixed[w.n + k]
+    return first, soonest
+
+
+@kernel
+def _integrate(w: Work, course: Course, out: Doubles) -> None:
+    """An output at the time of a change sees the state before it."""
+    _start(w, course, out)
+    end = course.times[course.n_times - 1] if course.n_times else w.start
+    while w.status == SOLVED:
+        k, time = _next_change(w, course)
+        stop = time if course.settles and k >= 0 else min(time, end)
+        _run_until(w, course, out, stop, w.span / w.least_steps)
+        _write_due(w, course, out)
+        if k < 0 or w.status != SOLVED or (w.next_time == course.n_times and not course.settles):
+            break
+        call(w.change, (w, course.tracks[k], k, w.cursors[k]))
+        w.cursors[k] += 1
+    if course.settles and w.status == SOLVED:
+        _equilibrate(w, course, out)
+        write(w, w.y, out)
+        record(w, OUTPUT, 0, 0.0, w.t, w.y)
+
+
+@entry
+def solve(w: Work, course: Course, inputs: Doubles, mode: int, out: Doubles) -> None:
+    """Fill out[time, 1 + inputs, state], or for other modes than FORWARD out[time, state], and set
+    `status`."""
+    w.mode, w.span = mode, course.span
+    _begin(w, inputs)
+    largest = 0.0
+    for i in range(w.n):
+        largest = max(largest, abs(w.fixed[i]))
+    for i in range(w.n):
+        w.floor[i] = 1e-250 if w.fixed[i] != 0 else _BORROWED_SCALE * (largest or 1.0)
+    for _ in range(2):
+        _integrate(w, course, out)
+        too_coarse = False
+        for i in range(w.n):
+            if 0 < w.peak[i] < 1e3 * w.floor[i]:
+                w.floor[i], too_coarse = w.rtol * w.peak[i], True
+        if not too_coarse or w.status != SOLVED:
+            return
+
+
+@entry
+def solve_many(
+    solver: Address,
+    w: Work,
+    course: Course,
+    count: int,
+    inputs: Doubles,
+    mode: int,
+    out: Doubles,
+    outcomes: Ints,
+    ends: Doubles,
+) -> None:
+    """`outcomes` gets each solve's status and culprit, and `ends` the time that it reached."""
+    block = (course.n_times + course.settles) * w.n * (1 + w.n_inputs * (mode == FORWARD))
+    for k in range(count):
+        call(solver, (w, course, at(inputs, k * w.n_inputs), mode, at(out, k * block)))
+        outcomes[2 * k], outcomes[2 * k + 1], ends[k] = w.status, w.culprit, w.t
