@@ -19,9 +19,11 @@ if TYPE_CHECKING:
     from bayesbundle.inference.find_map import find_map as find_map
     from bayesbundle.inference.fit import fit as fit
     from bayesbundle.inference.map_estimate import MapEstimate as MapEstimate
+    from bayesbundle.likelihood.log_likelihood import log_likelihood as log_likelihood
     from bayesbundle.model.model import Model as Model
     from bayesbundle.posterior.posterior import Posterior as Posterior
     from bayesbundle.propagation.propagate import propagate as propagate
+    from bayesbundle.propagation.simulate import simulate as simulate
     from bayesbundle.pyro.bundle_likelihood import BundleLikelihood as BundleLikelihood
     from bayesbundle.pyro.model import pyro_model as pyro_model
     from bayesbundle.pyro.verify import verify as verify
@@ -52,6 +54,7 @@ __all__, __getattr__, __dir__ = exports(
         "find_map": "inference.find_map",
         "fit": "inference.fit",
         "fit_many": "batch.fit_many",
+        "log_likelihood": "likelihood.log_likelihood",
         "plot_corner": "report.corner_plot",
         "plot_density": "report.propagation_plots",
         "plot_fan": "report.propagation_plots",
@@ -61,6 +64,7 @@ __all__, __getattr__, __dir__ = exports(
         "propagate": "propagation.propagate",
         "propagation": "",
         "pyro_model": "pyro.model",
+        "simulate": "propagation.simulate",
         "train": "training.train",
         "verify": "pyro.verify",
         "write_report": "report.page",

@@ -10,6 +10,7 @@ import typer
 
 import bayesbundle as bb
 from bayesbundle._errors import InputError
+from bayesbundle.cli.arguments import read_times, read_values
 from bayesbundle.cli.starter import EXAMPLES, write_example
 
 BAD_INPUT, UNTRUSTWORTHY = 2, 3
@@ -32,6 +33,7 @@ Draws = Annotated[int | None, typer.Option(metavar="N", help="Per chain. Default
 Minutes = Annotated[float | None, typer.Option(metavar="M", help="Stop then, with what there is.")]
 Chains = Annotated[int, typer.Option(metavar="N", help="Independent chains.")]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Processes. Default: one a core.")]
+_TIMES = typer.Option(metavar="T...", help="Times, or START:STOP:STEP.")
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")]
 
 
@@ -200,7 +202,7 @@ def inspect(file: Annotated[Path, typer.Argument(metavar="FILE", help="A bundle 
 @app.command()
 def propagate(
     model: ModelFile,
-    times: Annotated[list[float], typer.Option(metavar="T...", help="One or more times.")],
+    times: Annotated[list[str], _TIMES],
     out: Folder,
     posterior: Annotated[
         Path | None, typer.Option(metavar="DIR", help="A fit's folder. Default: the priors.")
@@ -226,12 +228,13 @@ def propagate(
     """Carry the priors or a posterior to later times."""
     from bayesbundle.cli import outputs, terminal
 
+    at = read_times(times)
     if posterior and sobol:
         raise InputError("Sobol indices need independent inputs. Leave out --posterior or --sobol.")
     with outputs.folder(out, "propagate"), terminal.progress_bars() as progress:
         result = bb.propagate(
             model,
-            times,
+            at,
             inputs=posterior and bb.Posterior.load(posterior),
             data=data,
             bundle=bundle,
@@ -245,10 +248,31 @@ def propagate(
         indices = None
         if sobol:
             chosen = {"bundle": result.bundle, "engine": result.run["engine"]}
-            indices = bb.propagation.sobol_indices(model, times, seed=seed, **chosen)
+            indices = bb.propagation.sobol_indices(model, at, seed=seed, **chosen)
         outputs.write_propagation(result, indices, density, out, not no_plots)
     outputs.show_result(result, out)
     _finish(result.trustworthy)
+
+
+@app.command()
+def simulate(
+    model: ModelFile,
+    out: Folder,
+    data: Annotated[
+        Path | None, typer.Argument(metavar="[DATA]", help="A table with times, doses or columns.")
+    ] = None,
+    times: Annotated[list[str] | None, _TIMES] = None,
+    values: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE...", help="Default: nominal, or prior medians."),
+    ] = None,
+) -> None:
+    """Solve the equations once."""
+    from bayesbundle.cli import outputs
+
+    at, given = read_times(times) if times else None, read_values(values or [])
+    with outputs.folder(out, "simulate"):
+        outputs.write_simulation(bb.simulate(model, at, data=data, values=given), out)
 
 
 @app.command("fit-many")

@@ -2,24 +2,18 @@
 
 import atexit
 import gc
-import re
 import sys
 import warnings
 
 from bayesbundle._errors import InputError, UntrustworthyWarning
+from bayesbundle.cli.arguments import with_lists_repeated
 from bayesbundle.cli.commands import BAD_INPUT, app
 
 
-def _repeat_times(arguments: list[str]) -> list[str]:
-    """`--times 1 2` as `--times 1 --times 2`, the only list that Click's options know."""
-    result: list[str] = []
-    for argument in arguments:
-        if result[-2:-1] == ["--times"] and re.fullmatch(
-            r"[-+]?[\d.]+(e[-+]?\d+)?", argument, re.I
-        ):
-            result.append("--times")
-        result.append(argument)
-    return result
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    from bayesbundle.cli.terminal import say
+
+    say(f"Warning: {message}", error=True)
 
 
 def main() -> None:
@@ -28,11 +22,12 @@ def main() -> None:
     atexit.register(gc.freeze)
     # The verdict is printed, so the warning would only repeat it.
     warnings.simplefilter("ignore", UntrustworthyWarning)
+    warnings.showwarning = _show_warning
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(_repeat_times(sys.argv[1:]), prog_name="bayesbundle")
+        app(with_lists_repeated(sys.argv[1:]), prog_name="bayesbundle")
     except InputError as error:
         from bayesbundle.cli.terminal import say
 

@@ -24,8 +24,8 @@ _LATE_REPORT = 'bayesbundle.write_report(bayesbundle.Posterior.load(DIR), "repor
 def folder(path: Path, command: str) -> Iterator[None]:
     """Try the folder before the work begins, and leave no empty one behind after an error."""
     for marker, owner in (("posterior.nc", "fit"), ("fits.csv", "fit-many")):
-        # Every command but map writes a summary.csv and a run.json.
-        if command not in (owner, "map") and (path / marker).exists():
+        # The other commands write a summary.csv and a run.json.
+        if command not in (owner, "map", "simulate") and (path / marker).exists():
             raise bb.InputError(
                 f"{path}: the results of {owner} here would be overwritten. Choose another --out."
             )
@@ -127,6 +127,13 @@ def write_map(estimate: "bb.MapEstimate", out: Path) -> None:
     write_json(out / "map.json", {"format": 1, **dataclasses.asdict(estimate)})
     terminal.say(str(estimate))
     terminal.say(f"Results are in {out / 'map.json'}")
+
+
+def write_simulation(table: Any, out: Path) -> None:
+    write_csv(out / "simulation.csv", table)
+    terminal.say(
+        f"{len(table):,} rows of {table.shape[1]:,} columns are in {out / 'simulation.csv'}"
+    )
 
 
 def write_propagation(

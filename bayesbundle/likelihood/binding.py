@@ -5,7 +5,7 @@ import functools
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,11 +67,25 @@ def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
     return dataset
 
 
-def groups_of(spec: ModelSpec, data: Any) -> list[Group]:
-    """With each row's time, whatever is observed."""
+class Design(NamedTuple):
+    """A table without its observations: groups, the rows of each, and for all rows their times and
+    the other columns that the model names."""
+
+    groups: list[Group]
+    rows: list[Array]
+    times: Array
+    columns: dict[str, Array]
+
+
+def design_of(spec: ModelSpec, data: Any) -> Design:
     table = open_table(spec, data)
     binder = _Binder(spec, table, observed=False)
-    return [binder.group(label, rows) for label, rows in binder.rows.items()]
+    groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
+    if not groups:
+        raise InputError(f"{table.source}: no row has a time. Add them.")
+    used = names_in(spec.definitions.values())
+    columns = {key: table.numbers(key) for key in spec.foreign if key in used and table.has(key)}
+    return Design(groups, list(binder.rows.values()), binder.times, columns)
 
 
 def _bound(spec: ModelSpec, table: Table, to_fit: bool = True) -> Dataset:

@@ -72,23 +72,22 @@ class Layout:
         self._first = np.searchsorted(keys, np.arange(len(dataset.groups) + 1) * span)
         for part in self.parts:
             part.entries[:] = np.searchsorted(keys, part.entries)
-        experiments, self.conditions = {}, []
+        self.experiments, seen_at = [], []
+        for g, group in enumerate(dataset.groups):
+            time, state = np.divmod(keys[self._first[g] : self._first[g + 1]] % span, n)
+            self.experiments.append(
+                Experiment(first_entry=self._first[g], n_entries=len(time), time=time, state=state)
+            )
+            seen_at.append(group.times[time])
+        self.conditions = []
         for members in _conditions(dataset):
-            times = np.unique(np.concatenate([dataset.groups[g].times for g in members]))
+            times = np.unique(np.concatenate([[self.spec.start], *(seen_at[g] for g in members)]))
+            for g in members:
+                self.experiments[g].output = np.searchsorted(times, seen_at[g])
             course = make_course(self.spec.system, times, dataset.groups[members[0]].schedule)
             self.conditions.append(
                 Condition(course=course, n_groups=len(members), groups=np.array(members))
             )
-            for g in members:
-                time, state = np.divmod(keys[self._first[g] : self._first[g + 1]] % span, n)
-                experiments[g] = Experiment(
-                    first_entry=self._first[g],
-                    n_entries=len(time),
-                    time=time,
-                    output=np.searchsorted(times, dataset.groups[g].times)[time],
-                    state=state,
-                )
-        self.experiments = [experiments[g] for g in sorted(experiments)]
         codes = [
             likelihood_routine(self.spec, part.series.log_likelihood_of(part.limit), part.seen)
             for part in self.parts

@@ -17,7 +17,11 @@ _COUNTS = ("by_bundle", "by_solver", "failures")
 _local, _MOST_KEPT = threading.local(), 4
 
 
-class Target(Protocol):
+class _HasContext(Protocol):
+    def context(self) -> Any: ...
+
+
+class Target(_HasContext, Protocol):
     """`function` has an `address`, of the C function
 
         void f(void *context, double *point, double heat, int64 with_gradient,
@@ -36,10 +40,8 @@ class Target(Protocol):
     @property
     def function(self) -> Any: ...
 
-    def context(self) -> Any: ...
 
-
-def context_for(target: Target) -> Any:
+def context_for(target: _HasContext) -> Any:
     """This thread's context for the target, with its counts at zero. Making one costs as much as
     a hundred cheap evaluations, so the last few are kept. Only the counts last between calls."""
     recent = vars(_local).setdefault("recent", deque(maxlen=_MOST_KEPT))

@@ -204,7 +204,10 @@ class ModelSpec:
         def in_view(view: str, expr: Expr) -> Expr:
             expr = resolve(expr, self.system.known)
             if any(key in self._viewed for key in expr.names):
-                raise InputError("change(), accrued() and steady() cannot be nested. Remove one.")
+                raise InputError(
+                    "none of change(), accrued() and steady() works inside itself or another. "
+                    "Remove one."
+                )
             keys = expr.names.intersection(self.moving)
             (then,) = substitute([expr], {key: name(seen_as(key, view)) for key in keys})
             return then if view == STEADY else expr - then

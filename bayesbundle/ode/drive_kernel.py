@@ -25,6 +25,7 @@ from bayesbundle.ode.state_kernel import (
     lanes_norm,
     rates_at,
     record,
+    rough_power,
 )
 
 # As shares of the time itself: the shortest step, and that under which sensitivities cannot
@@ -122,7 +123,7 @@ def _attempt(w: Work, h: float, t_new: float) -> bool:
             of_lanes = lanes_norm(w, at(w.error, w.first_lane), w.y_new)
             if not of_lanes <= (w.ratio if with_lanes else math.inf):
                 w.ratio = of_lanes
-        w.growth = 0.9 * math.exp(-0.2 * math.log(w.ratio + 1e-10))
+        w.growth = 0.9 * rough_power(abs(w.ratio) + 1e-10, -0.2)
     if not w.ratio <= 1:
         w.growth = w.growth if w.growth > 0.1 else 0.1
         return False

@@ -109,7 +109,7 @@ def make_work(
         fields["rates"].n_hubs,
     )
     size, slots = padded(n) + n * m, scratch(len(compiled.slots))
-    checking = rtol < WORKING / 10
+    checking = bool(rtol < WORKING / 10)
     eventful = bool(switches or fields["resolved"].routine)
     levels = bool(fields["generator"]) * (linear_kernel.MOST_LEVELS + linear_kernel.BEFORE_LEVELS)
     tape_size = taped * _TAPED_STEPS * (HEAD + fields["n_moving"] + n)

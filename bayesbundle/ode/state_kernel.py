@@ -7,6 +7,8 @@ what is scheduled, the switches' levels, and the constants, which depend on the 
 
 import math
 
+import numpy as np
+
 from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, kernel
 from bayesbundle.ode.lanes_kernel import WIDTH, larger, load, plus, store, zeros
 from bayesbundle.ode.lu_kernel import Pattern
@@ -38,6 +40,8 @@ MOST_ORDER = 5
 
 # Sensitivities steer a sampler or an optimiser and need less accuracy than states.
 _SENSITIVITY_SLACK = 30.0
+# Less the mean error of reading bits as a log.
+_BITS_OF_ONE = (1023 - 0.045) * 2.0**52
 
 
 class Track(Struct):
@@ -245,6 +249,14 @@ class Work(Struct):
 def slack(w: Work, t: float) -> float:
     """As `schedule.slack`."""
     return SAME_SINCE * abs(t - w.start) + SAME_TIME * max(abs(t), abs(w.start))
+
+
+@kernel
+def rough_power(x: float, power: float) -> float:
+    """Within 5%, which will do for a step's length, since a float's bits are nearly its log. The
+    exact one would take a sixth of a small system's step."""
+    bits = np.float64(np.float64(x).view(np.int64))
+    return np.int64(_BITS_OF_ONE + power * (bits - _BITS_OF_ONE)).view(np.float64)
 
 
 @kernel

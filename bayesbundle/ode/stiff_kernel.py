@@ -22,6 +22,7 @@ from bayesbundle.ode.state_kernel import (
     norm,
     rates_at,
     record,
+    rough_power,
     weigh,
 )
 
@@ -181,6 +182,11 @@ def _solve_lanes(w: Work, gamma: float, t: float) -> None:
         before = moved
 
 
+@kernel
+def _growth(order: int, ratio: float) -> float:
+    return rough_power((ratio + 1e-30) / _AIM, -1 / (order + 1))
+
+
 @entry
 def stiff_step(w: Work, h: float, t_new: float, with_lanes: int) -> None:
     """Fill y_new, and `error` with its distance from the prediction. Sets `ratio`, and `growth`
@@ -211,7 +217,7 @@ def stiff_step(w: Work, h: float, t_new: float, with_lanes: int) -> None:
         if not of_lanes <= (w.ratio if with_lanes else math.inf):
             w.ratio = of_lanes
     if not w.ratio <= 1:
-        w.growth = (_AIM / w.ratio) ** (1 / (w.order + 1))
+        w.growth = _growth(w.order, abs(w.ratio))
         # A second failure in a row suggests a kink, which a lower order passes more easily.
         if w.equal_steps == 0 and w.order > 1 and not w.ratio < 4:
             w.order -= 1
@@ -230,12 +236,12 @@ def stiff_dense(w: Work, count: int) -> None:
 
 
 @kernel
-def _growth(w: Work, order: int, difference: Doubles) -> float:
+def _growth_at(w: Work, order: int, difference: Doubles) -> float:
     """What a step of this order could grow by."""
     ratio = norm(w, difference)
     if w.m:
         ratio = max(ratio, lanes_norm(w, at(difference, w.first_lane), w.y_new))
-    return (_AIM / (_ERROR[order] * ratio + 1e-30)) ** (1 / (order + 1))
+    return _growth(order, _ERROR[order] * ratio)
 
 
 @entry
@@ -257,9 +263,9 @@ def stiff_accept(w: Work, t_new: float) -> None:
     w.growth = 1.0
     if not may_change:
         return
-    best = (_AIM / (w.ratio + 1e-30)) ** (1 / (order + 1))
-    lower = _growth(w, order - 1, at(differences, order * size)) if order > 1 else 0.0
-    higher = _growth(w, order + 1, w.trial) if order < MOST_ORDER else 0.0
+    best = _growth(order, w.ratio)
+    lower = _growth_at(w, order - 1, at(differences, order * size)) if order > 1 else 0.0
+    higher = _growth_at(w, order + 1, w.trial) if order < MOST_ORDER else 0.0
     if max(lower, higher) > best:
         best, w.order = (lower, order - 1) if lower > higher else (higher, order + 1)
         w.equal_steps = 0

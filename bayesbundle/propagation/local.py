@@ -14,7 +14,7 @@ from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.system import System
-from bayesbundle.propagation.propagate import checked_times
+from bayesbundle.propagation.times import checked_times
 
 
 def parts_of(source: Bundle | Model) -> tuple[System, Schedule, BundleCore | None]:

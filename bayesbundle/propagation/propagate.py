@@ -27,23 +27,11 @@ from bayesbundle.propagation.propagator import (
 )
 from bayesbundle.propagation.result import Propagation, PropagationCore, index_of
 from bayesbundle.propagation.source import Source
+from bayesbundle.propagation.times import checked_times
 
 FORMAT = 1
 _KEPT, _CHUNK, _MOST_NUMBERS = 16_384, 4096, 5_000_000
 _MOST_UNSOLVED = 0.01
-
-
-def checked_times(times: Any, start: float) -> Array:
-    """Distinct and ascending."""
-    try:
-        times = np.unique(np.asarray(times, float))
-    except (TypeError, ValueError):
-        times = np.zeros(0)
-    if not len(times) or not np.isfinite(times).all():
-        raise InputError("times must be one or more finite numbers. Give some.")
-    if times[0] < start:
-        raise InputError(f"time {times[0]:g} is before the start, {start:g}. Ask for later times.")
-    return times
 
 
 def bundle_at_hand(
@@ -91,7 +79,8 @@ def propagate(
         ("draws", 1 if draws is None else draws, 1),
     ):
         check_count(option, value, least)
-    times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
+    times = checked_times(times, spec.start)
+    given = bundle_at_hand(spec, inputs, bundle, engine)
     source, (own_rng, rng) = (
         Source(spec, inputs, weights, data),
         np.random.default_rng(seed).spawn(2),

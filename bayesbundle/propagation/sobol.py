@@ -12,9 +12,10 @@ from bayesbundle._types import PathLike, silent
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.propagation.design import Design
-from bayesbundle.propagation.propagate import bundle_at_hand, checked_times
+from bayesbundle.propagation.propagate import bundle_at_hand
 from bayesbundle.propagation.propagator import Propagator, choose_propagator
 from bayesbundle.propagation.source import Source
+from bayesbundle.propagation.times import checked_times
 
 
 def sobol_indices(

@@ -18,7 +18,7 @@ from bayesbundle.model.model import Model
 from bayesbundle.propagation import liouville
 from bayesbundle.propagation.inverse import StateMap
 from bayesbundle.propagation.local import check_names, parts_of
-from bayesbundle.propagation.propagate import checked_times
+from bayesbundle.propagation.times import checked_times
 
 _MOST_ERROR, _SPOTS = 0.05, 64
 

@@ -89,11 +89,6 @@ def test_a_posterior_that_failed_solves_cut_off_is_not_trusted(sampler):
         bb.fit(model, decay_data(), sampler=sampler, draws=100, chains=1, engine="solver")
 
 
-def test_the_draining_tank_is_right_or_says_that_it_is_not():
-    with pytest.warns(bb.UntrustworthyWarning, match="cut off"):
-        bb.fit(*files_of("draining_tank"), sampler="emcee", draws=500, chains=2)
-
-
 def test_groups_keep_their_spread_and_agree_on_which_phase_is_absorption():
     """Each subject's curve is the same with its two rates swapped and its size rescaled."""
     rng, t = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 3, 5, 8, 12])

@@ -30,7 +30,7 @@ from tests.problems import DECAY, LYNX_HARE, decay_model
         ({"ranges": {"kk": [1, 2]}}, "Did you mean 'k'"),
         ({"groups": {"priors": {}}}, "`column` is missing"),
         ({"priors": [1]}, "expected a table"),
-        ({"equations": {f"x{i}": 1 for i in range(201)}, "priors": {}}, "limit is 200"),
+        ({"equations": {f"x{i}": 1 for i in range(2001)}, "priors": {}}, "limit is 2,000"),
     ],
 )
 def test_a_bad_model_is_refused_with_its_place(changes, message):

@@ -1,11 +1,16 @@
+import functools
+import re
+
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from bayesbundle.ode import state_kernel
+from bayesbundle.ode.compiled import compile_system
 from bayesbundle.ode.solver import TIGHT, WORKING, solve
 from bayesbundle.ode.system import System
+from tests.ode.checks import assert_solves, failure_of, parts_of
 
 
 def by_scipy(rates, x0, times, p, method):
@@ -114,18 +119,85 @@ def test_a_short_pulse_is_not_stepped_over():
 
 
 @pytest.mark.parametrize(
-    ("rate", "status"),
+    ("rate", "cause"),
     [
-        ("k*x^2", state_kernel.STEP_VANISHED),
-        ("log(-k*x)", state_kernel.NOT_FINITE),
-        ("where(x > 0, -k, k)", state_kernel.TOO_MANY_STEPS),
-        ("k*sin(1e7*t)", state_kernel.TOO_MANY_STEPS),
+        ("k*x^2", "'x' blows up at time 1$"),
+        ("log(-k*x)", "'x' or its rate is not a finite number at time 0$"),
+        ("k*sin(1e7*t)", "'x' changes so fast .* too many steps at time 0.0"),
+        ("k*step(sin(1e9*t))", "a switch that moves 'x' keeps flipping at time"),
+        ("sqrt(3*k - t)", "the equation of 'x' leaves its domain at time 3$"),
+        ("sqrt(2*k - clock)", "the equation of 'x' leaves its domain at time 2"),
+        ("log(2*k - clock)^2*0.1 + sqrt(clock - 1)", "'x' or its rate is not a finite number"),
     ],
 )
-def test_a_failed_solve_is_reported(rate, status):
-    solution = solve(System({"x": rate}, {"x": 1}), [0.1, 5.0], np.ones(1), rtol=WORKING)
-    assert solution.status == status
-    assert np.isnan(solution.states).all()
+def test_a_failure_names_the_state_the_time_and_the_cause(rate, cause):
+    tables = {"equations": {"clock": 1, "x": rate}, "initial": {"clock": 0, "x": 1}}
+    assert re.search(cause, failure_of([0.1, 5.0], {"k": 1}, **tables))
+
+
+def test_a_derivative_that_does_not_exist_is_laid_to_its_equation():
+    tables = {"equations": {"y": "-y", "x": "sqrt(k - 1)"}, "initial": {"y": 1, "x": 1}}
+    cause = failure_of([1.0], {"k": 1}, sensitivities=True, **tables)
+    assert cause == "the equation of 'x' has a value and no derivative at time 0"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_linear_systems_are_solved_exactly(seed):
+    """With rates over six decades, an inflow and a chain whose matrix has no eigenbasis."""
+    rng, times = np.random.default_rng(seed), np.array([1e-6, 0.01, 0.7, 30])
+    values = dict(zip("abq", 10 ** rng.uniform(-2, 4, 3), strict=True))
+    equations = {"x": "q - a*x + b*y", "y": "a*x - b*y - y", "z": "y - z", "u": "z - u"}
+    system, inputs, _ = parts_of(values, equations=equations, initial=dict.fromkeys("xyzu", 1))
+
+    def truth(q, a, b):
+        rows = [[-a, b, 0, 0, q], [a, -b - 1, 0, 0, 0], [0, 1, -1, 0, 0], [0, 0, 1, -1, 0], [0] * 5]
+        return np.array([expm(np.array(rows) * t)[:4].sum(1) for t in times])
+
+    solution = solve(system, times, inputs, rtol=1e-3, sensitivities=True)
+    np.testing.assert_allclose(solution.states, truth(*inputs), rtol=1e-9)
+    for j, step in enumerate(1e-30j * np.eye(3)):
+        slopes = truth(*(inputs + step)).imag * 1e30 * inputs[j] / solution.states
+        found = solution.sensitivities[:, j] * inputs[j] / solution.states
+        np.testing.assert_allclose(found, slopes, atol=1e-8)
+
+
+def test_an_exact_decay_keeps_its_digits_beside_a_fast_rate():
+    system = System({"x": "-k*x", "y": "-1e6*y"}, {"x": 1, "y": 1})
+    states = solve(system, [100.0], np.array([2.0]), rtol=WORKING).states
+    assert states[0, 0] == pytest.approx(np.exp(-200), rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stiff_random_network_with_a_sum_that_every_equation_reads(seed):
+    rng, n, times = np.random.default_rng(seed), 40, np.array([0.01, 3])
+    partners, speeds = rng.integers(n, size=(2, n)), 10 ** rng.uniform(-1, 4, n)
+    equations = {
+        f"x{i}": f"{speeds[i]}*(a*x{j}/(1 + x{k}) + b - x{i}*total/{n})"
+        for i, (j, k) in enumerate(partners.T)
+    }
+
+    def truth(a, b):
+        def rates(t, x):
+            return speeds * (a * x[partners[0]] / (1 + x[partners[1]]) + b - x * x.mean())
+
+        return solve_ivp(rates, (0, 3), np.ones(n), "LSODA", times, rtol=1e-11, atol=1e-13).y.T
+
+    total = {"total": " + ".join(equations)}
+    tables = {"equations": equations, "initial": dict.fromkeys(equations, 1), "definitions": total}
+    assert_solves(functools.cache(truth), times, {"a": 0.7, "b": 0.3}, nudge=1e-3, **tables)
+    assert compile_system(parts_of({"a": 0.7, "b": 0.3}, **tables)[0]).n_filled < n * n / 4
+
+
+def test_a_long_chain_whose_code_is_cut_into_pieces():
+    n, times = 400, np.array([1.0, 3.0])
+    equations = {f"x{i}": f"k*(x{i - 1} - x{i})*(1 + 1e-300*x{i})" for i in range(1, n)}
+    equations = {"x0": "-k*x0", **equations}
+    system = System(equations, {key: int(key == "x0") for key in equations})
+    solution = solve(system, times, np.array([100.0]), rtol=1e-8, sensitivities=True)
+    expected = stats.poisson(100 * times[:, None]).pmf(np.arange(n))
+    np.testing.assert_allclose(solution.states, expected, atol=1e-8)
+    slopes = expected * (np.arange(n) / 100 - times[:, None])
+    np.testing.assert_allclose(solution.sensitivities[:, 0], slopes, atol=1e-8)
 
 
 def test_systems_are_compared_by_meaning():

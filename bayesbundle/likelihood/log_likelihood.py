@@ -1,0 +1,121 @@
+"""`log_likelihood`: the data's log likelihood at given values, by the solver."""
+
+import functools
+import os
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, InputWarning
+from bayesbundle._files import read_bytes
+from bayesbundle._threads import core_count, in_chunks
+from bayesbundle._types import Array, PathLike
+from bayesbundle.likelihood.binding import bind
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.density import solver_context
+from bayesbundle.likelihood.density_kernel import Context, log_likelihoods
+from bayesbundle.likelihood.routines import value_names
+from bayesbundle.likelihood.target import context_for
+from bayesbundle.model.model import Model, spec_of
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.values import Given
+from bayesbundle.ode.failures import describe
+
+# The range of tolerances that the solver can hold.
+_TIGHTEST, _LOOSEST = 1e-12, 1e-2
+# A thread's share of the points costs about this much, and holds at most so many numbers.
+_CHUNK_COST, _CHUNK_NUMBERS = 2e7, 1_000_000
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A model or a table, equal to another if its content is."""
+
+    content: Hashable
+    thing: Any = field(compare=False)
+
+    @classmethod
+    def of(cls, thing: Any) -> "_Source":
+        if isinstance(thing, str | os.PathLike) and os.path.isfile(thing):
+            return cls((os.fspath(thing), read_bytes(thing)), thing)
+        if isinstance(thing, Model):
+            return cls(spec_of(thing), thing)
+        try:
+            columns = [(key, np.asarray(column)) for key, column in thing.items()]
+            levels = getattr(getattr(thing, "index", None), "names", ())
+            columns += [
+                (key, np.asarray(thing.index.get_level_values(key))) for key in levels if key
+            ]
+        except (AttributeError, ValueError):
+            return cls(object(), thing)
+        cells = (x.tobytes() if x.dtype != object else repr(x.tolist()) for _, x in columns)
+        return cls((*((key, x.dtype) for key, x in columns), *cells), thing)
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    dataset: Dataset
+    rtol: float
+
+    def context(self) -> Context:
+        return solver_context(self.dataset, self.rtol)
+
+
+# Reading and compiling take as long as hundreds of solves, and callers loop.
+@functools.lru_cache(maxsize=8)
+def _spec(model: _Source) -> ModelSpec:
+    return spec_of(model.thing)
+
+
+@functools.lru_cache(maxsize=8)
+def _problem(spec: ModelSpec, data: _Source, rtol: float) -> _Problem:
+    return _Problem(bind(spec, data.thing, to_fit=False), rtol)
+
+
+def log_likelihood(
+    model: Model | PathLike, data: Any = None, *, values: Any = None, rtol: float = 1e-8
+) -> float | Array:
+    """The normalised log likelihood: a float, or an array if some of `values` are arrays.
+
+    `values` are by name. Those left out take the model's nominal value, else the prior's median.
+    Where the equations cannot be solved it is -inf, with a warning that says why. `rtol` is the
+    solver's relative tolerance.
+    """
+    if data is None:
+        raise InputError("there are no data. Pass a path or a DataFrame.")
+    if not (isinstance(rtol, float) and _TIGHTEST <= rtol <= _LOOSEST):
+        raise InputError(f"rtol is {rtol!r}. Give a number from {_TIGHTEST:g} to {_LOOSEST:g}.")
+    given = Given(_spec(_Source.of(model)), values)
+    problem = _problem(given.spec, _Source.of(data), rtol)
+    dataset, names, out = problem.dataset, value_names(given.spec), np.zeros(given.shape).ravel()
+    known = given.filled([group.label for group in dataset.groups], dataset.covariates)
+    widths = {key: known[key].shape[-1] for key in names}
+    flat = [np.broadcast_to(known[k], (*given.shape, w)).reshape(-1, w) for k, w in widths.items()]
+
+    def evaluate(part: slice) -> Context:
+        context, rows = (
+            context_for(problem),
+            np.empty((len(out[part]), len(dataset.groups), len(names))),
+        )
+        for i, column in enumerate(flat):
+            rows[..., i] = column[part]
+        context.work.cost = 0.0
+        log_likelihoods(context, len(rows), rows, out[part])
+        return context
+
+    cost = evaluate(slice(0, 1)).work.cost
+    size = min(_CHUNK_COST / (cost + 1), _CHUNK_NUMBERS / (len(dataset.groups) * len(names) + 1))
+    if len(out) > 1:
+        size = min(size, np.ceil((len(out) - 1) / core_count())) if len(out) > size else size
+        in_chunks(lambda x: evaluate(slice(x.start + 1, x.stop + 1)), len(out) - 1, int(size) or 1)
+    if len(failed := np.flatnonzero(np.isnan(out))):
+        work = evaluate(slice(failed[0], failed[0] + 1)).work
+        if work.status:
+            cause, remedy = describe(given.spec.system, work.status, work.culprit, work.t)
+            message = f"The log likelihood is -inf where the solver fails: {cause}. {remedy}."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        out[failed] = -np.inf
+    return out.reshape(given.shape) if given.shape else float(out[0])

@@ -1,0 +1,106 @@
+"""Values that a user gives by name, and those that stand in for the rest."""
+
+import copy
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle._types import Array, Arrays
+from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.model.spec import ModelSpec
+
+
+def _initial(state: str, spec: ModelSpec) -> str:
+    key = f"{state}_initial"
+    while key in spec.owners or key in spec.foreign:
+        key += "_"
+    return key
+
+
+@functools.lru_cache(maxsize=16)
+def _with_parameters(spec: ModelSpec, names: frozenset[str]) -> ModelSpec:
+    """As parameters, they take any value without new machine code. Their priors go unused."""
+    tables = copy.deepcopy(spec.tables)
+    for key in sorted(names):
+        if key in spec.system.equations:
+            tables["initial"][key] = key = _initial(key, spec)
+        for table in ("constants", "definitions"):
+            tables.get(table, {}).pop(key, None)
+        tables.setdefault("priors", {})[key] = "Normal(0, 1)"
+    tables.pop("ranges", None)
+    return ModelSpec(tables, spec.source)
+
+
+def _as_array(key: str, value: Any) -> Array:
+    try:
+        array = np.asarray(to_numpy(value))
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+        raise InputError(f"values: {key!r} must be a finite number, or an array of them.")
+    return array.astype(float)
+
+
+class Given:
+    """`spec` is the model with every given name made a parameter. A state's name stands for its
+    initial value, and `ke[A]` for one group's parameter. `shape` is that of the arrays together."""
+
+    def __init__(self, spec: ModelSpec, values: Any) -> None:
+        if values is not None and not hasattr(values, "items"):
+            raise InputError(f"values is a {type(values).__name__}. Pass a dict by name.")
+        arrays = {str(k): _as_array(k, v) for k, v in ({} if values is None else values).items()}
+        timings = [x for dose in spec.regimen.doses for x in dose.parts[1:] if isinstance(x, str)]
+        tables = ("equations", "implicit", "constants", "definitions")
+        others = [*(key for table in tables for key in spec.table(table)), *spec.foreign, *timings]
+        for key in arrays.keys() - {*spec.priors, *others}:
+            if key.partition("[")[0] not in spec.local:
+                known = [*spec.priors, *others]
+                raise InputError(f"values: the model has no {key!r}. {suggest(key, known)}")
+        try:
+            self.shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        except ValueError:
+            raise InputError("values: the arrays differ in length. Give them one shape.") from None
+        names = frozenset(others).intersection(arrays)
+        self.spec, self._ranges = _with_parameters(spec, names) if names else spec, spec.ranges
+        self._arrays = {
+            _initial(key, spec) if key in spec.system.equations else key: array[..., None]
+            for key, array in arrays.items()
+        }
+
+    def filled(self, labels: Sequence[str], covariates: Mapping[str, Array]) -> Arrays:
+        """Arrays (..., 1), or (..., groups) where they differ by group. What was not given takes
+        its nominal value, else its prior's median, else the middle of its range."""
+        spec, unused = self.spec, set(self._arrays)
+        values = {key: np.mean(ends, keepdims=True) for key, ends in self._ranges.items()}
+        values |= covariates
+        for key in spec.prior_order:
+            prior = spec.priors[key]
+            if key in self._arrays or key in spec.nominal:
+                values[key] = self._arrays.get(key, np.array([spec.nominal.get(key)]))
+            else:
+                self._require(prior.names, values)
+                values[key] = prior.quantile(np.array([0.5]), values)
+            for g, label in enumerate(labels if key in spec.local else ()):
+                if (own := f"{key}[{label}]") in self._arrays:
+                    values[key] = np.where(
+                        np.arange(len(labels)) == g, self._arrays[own], values[key]
+                    )
+                    unused.remove(own)
+        for key in sorted(unused - spec.priors.keys()):
+            label = key.partition("[")[2].removesuffix("]")
+            raise InputError(
+                f"values: {key!r} names no group of the data. {suggest(label, labels)}"
+            )
+        self._require(frozenset(spec.system.inputs), values)
+        return values
+
+    def _require(self, names: frozenset[str], values: Arrays) -> None:
+        for key in sorted(names - values.keys()):
+            raise InputError(
+                f"{self.spec.source}: {self.spec.foreign[key]}: nothing gives a value for {key!r}. "
+                "Give it one, or a prior or a constant, or pass data with such a column. "
+                + suggest(key, self.spec.owners)
+            )

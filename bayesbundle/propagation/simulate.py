@@ -1,0 +1,92 @@
+"""`simulate`: one solution of a model, as a table."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array, Arrays, PathLike
+from bayesbundle.expressions.arrays import by_name, evaluate
+from bayesbundle.likelihood.binding import Design, design_of
+from bayesbundle.likelihood.dataset import Group
+from bayesbundle.model.model import Model, spec_of
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.values import Given
+from bayesbundle.ode.solver import solve
+from bayesbundle.propagation.times import times_as_asked
+
+_POINTS, _TOLERANCE = 101, 1e-10
+
+
+def _solution(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Array:
+    """(times, states and definitions). A definition that needs a value that is not `known`, such
+    as a column's, is NaN."""
+    system = spec.system
+    inputs = np.array([known[key].item() for key in system.inputs])
+    solution = solve(system, times, inputs, group.schedule, _TOLERANCE)
+    if solution.status:
+        within = f" for {spec.group_column} {group.label}" if group.label else ""
+        cause, remedy = solution.failure()
+        raise InputError(
+            f"{spec.source}: the equations cannot be solved{within}: {cause}. {remedy}."
+        )
+    known = dict.fromkeys(spec.foreign, np.array(np.nan)) | known | {system.time: times}
+    known |= system.forcings_at(group.schedule, times, known)
+    known |= by_name(system.states, solution.states)
+    extras = evaluate(list(spec.definitions.values()), known)
+    return np.column_stack([solution.states, *(np.broadcast_to(x, times.shape) for x in extras)])
+
+
+def simulate(
+    model: Model | PathLike, times: Any = None, *, data: Any = None, values: Any = None
+) -> Any:
+    """A DataFrame: `time`, then a column for every state, definition and constant.
+
+    Rows are in the order of `times`, among which infinity is the steady state. Without `times`
+    they are the rows of `data`, or else run to [time] end. `data` also gives doses, inputs and
+    columns; with groups, each gets its rows, and the last column names it. `values` are by name.
+    Those left out take the model's nominal value, else the prior's median.
+    """
+    import pandas as pd
+
+    original = spec_of(model)
+    given = Given(original, values)
+    spec = given.spec
+    if given.shape:
+        raise InputError("values: simulate takes one number for each. For many, use propagate.")
+    if data is None:
+        design = Design([Group("", np.zeros(0), spec.regimen.schedule(), {})], [], np.zeros(0), {})
+    else:
+        design = design_of(spec, data)
+    if times is None and data is None:
+        if spec.end is None:
+            raise InputError("there are no times. Give some, or data, or set [time] end.")
+        times = np.linspace(spec.start, spec.end, _POINTS)
+    groups, parts = design.groups, []
+    columns = {k: np.array([g.covariates[k] for g in groups]) for k in groups[0].covariates}
+    filled = given.filled([group.label for group in groups], columns)
+    for g, group in enumerate(groups):
+        known = {key: x[g % len(x)] for key, x in filled.items()}
+        if times is None:
+            rows = design.rows[g][design.times[design.rows[g]] >= spec.start]
+            at, known = design.times[rows], {k: x[rows] for k, x in design.columns.items()} | known
+        else:
+            at = times_as_asked(times, spec.start, steady=True)
+            rows = g * len(at) + np.arange(len(at))
+        if len(at):
+            solved = by_name(
+                [*spec.system.states, *spec.definitions], _solution(spec, group, at, known)
+            )
+            known |= spec.constants | solved
+            names = [*spec.system.states, *original.definitions, *original.constants]
+            table = np.column_stack([at, *(np.broadcast_to(known[key], at.shape) for key in names)])
+            parts.append(pd.DataFrame(table, rows, ["time", *names]))
+            if group.label:
+                parts[-1].insert(
+                    1 + len(names), spec.group_column, group.label, allow_duplicates=True
+                )
+    if not parts:
+        raise InputError(
+            f"no row of the data has a time from the start, {spec.start:g}, on. Give times."
+        )
+    return pd.concat(parts).sort_index().reset_index(drop=True)

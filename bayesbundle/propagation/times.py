@@ -1,0 +1,27 @@
+"""The times that a user asks for."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array
+from bayesbundle.ode.schedule import slack
+
+
+def times_as_asked(times: Any, start: float, steady: bool = False) -> Array:
+    """With `steady`, infinity is a time too."""
+    try:
+        times = np.array(times, float).ravel()
+    except (TypeError, ValueError):
+        times = np.zeros(0)
+    if not len(times) or not (np.isfinite(times) | (steady & (times > 0))).all():
+        raise InputError("times must be one or more finite numbers. Give some.")
+    if (first := times.min()) < start - slack(start, start):
+        raise InputError(f"time {first:g} is before the start, {start:g}. Ask for later times.")
+    return np.maximum(times, start)
+
+
+def checked_times(times: Any, start: float) -> Array:
+    """Distinct and ascending."""
+    return np.unique(times_as_asked(times, start))

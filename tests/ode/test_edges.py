@@ -1,0 +1,134 @@
+"""Switches that slide, and states at the edge of their equations' domain."""
+
+import numpy as np
+import pytest
+from scipy.special import lambertw
+
+from tests.ode.checks import assert_solves
+
+TIMES = np.array([0.3, 1.1, 2.9, 4.7, 7.3, 12.1, 19.0])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_chain_of_constant_outflows_in_which_empty_tanks_pass_on_what_they_get(seed):
+    rng = np.random.default_rng(seed)
+
+    def truth(a, b, c):
+        first = np.minimum(a * TIMES, 10)
+        second = np.minimum(b * TIMES, first)
+        third = np.minimum(c * TIMES, second)
+        return np.stack([11 - first, 1 + first - second, 1 + second - third, third], 1)
+
+    assert_solves(
+        truth,
+        TIMES,
+        dict(
+            zip(
+                "abc",
+                np.sort(rng.uniform(0.6, 3, 3))[[[0, 1, 2], [1, 0, 2]][seed % 2]],
+                strict=True,
+            )
+        ),
+        equations={
+            "x": "-where(x > 1, a, 0)",
+            "y": "where(x > 1, a, 0) - where(y > 1, b, 0)",
+            "z": "where(y <= 1, 0, b) - c*step(z - 1)",
+            "out": "c*step(z - 1)",
+        },
+        initial={"x": 11, "y": 1, "z": 1, "out": 0},
+    )
+
+
+def test_a_thermostat_holds_until_its_heater_is_too_weak():
+    def truth(power, k):
+        # The loss is k t, so the net heating is power - k t.
+        reached = (power - np.sqrt(power**2 - 2 * k * 5)) / k
+        lost = power / k
+        rising = 15 + power * TIMES - k * TIMES**2 / 2
+        x = np.where(TIMES < reached, rising, 20 - k * np.maximum(TIMES - lost, 0) ** 2 / 2)
+        return np.stack([x, x - 15 + k * TIMES**2 / 2], 1)
+
+    assert_solves(
+        truth,
+        TIMES,
+        {"power": 4, "k": 0.4},
+        equations={"x": "where(x < 20, power, 0) - k*t", "used": "power*(1 - step(x - 20))"},
+        initial={"x": 15, "used": 0},
+    )
+
+
+def test_dry_friction_stops_a_spring_off_its_centre():
+    def truth(x0, mu):
+        swings = np.minimum(TIMES // np.pi, np.ceil((x0 - mu) / (2 * mu)))
+        still, sign = swings < TIMES // np.pi, (-1) ** swings
+        reach = x0 - 2 * mu * swings
+        still |= reach <= mu
+        phase = np.where(still, 0, TIMES - np.pi * swings)
+        return np.stack(
+            [sign * (mu + (reach - mu) * np.cos(phase)), -sign * (reach - mu) * np.sin(phase)], 1
+        )
+
+    equations = {"x": "v", "v": "-x - mu*sign(v)"}
+    initial = {"x": "x0", "v": 0}
+    assert_solves(truth, TIMES, {"x0": 3.3, "mu": 0.5}, equations=equations, initial=initial)
+
+
+def test_sliding_along_a_surface_of_two_states():
+    def truth(a, b):
+        met = np.minimum(TIMES, 4 / (2 * a - b))
+        shared = b / 2 * (TIMES - met)
+        return np.stack([4 + (b - a) * met + shared, a * met + shared], 1)
+
+    equations = {"x": "b - where(x > y, a, 0)", "y": "where(x > y, a, 0)"}
+    assert_solves(truth, TIMES, {"a": 1, "b": 0.7}, equations=equations, initial={"x": 4, "y": 0})
+
+
+@pytest.mark.parametrize(
+    ("outflow", "level"),
+    [
+        ("k*sqrt(h)", 0),
+        ("k*h^0.5", 0),
+        ("sqrt(k^2*h)", 0),
+        ("k*sqrt(h - 3)", 3),
+        ("where(h > 0, k*sqrt(h), 0)", 0),
+        ("k*sqrt(max(h, 0))", 0),
+    ],
+)
+def test_a_tank_drains_and_stays_empty(outflow, level):
+    def truth(k):
+        h = np.maximum(2 - k * TIMES / 2, 0) ** 2
+        return np.stack([level + h, 4 - h], 1)
+
+    equations = {"h": f"-{outflow}", "out": outflow}
+    assert_solves(
+        truth, TIMES, {"k": 0.41}, equations=equations, initial={"h": 4 + level, "out": 0}
+    )
+
+
+@pytest.mark.parametrize("n", [0.2, 0.6])
+def test_a_reaction_of_fractional_order_runs_out(n):
+    assert_solves(
+        lambda k, n: np.maximum(1 - (1 - n) * k * TIMES, 0) ** (1 / (1 - n)),
+        TIMES,
+        {"k": 0.3, "n": n},
+        equations={"x": "-k*x^n"},
+        initial={"x": 1},
+    )
+
+
+def test_a_state_that_is_pushed_past_its_edge_stays_on_it_until_it_is_drawn_back():
+    def truth(leak, on):
+        since = np.maximum(times - on, 1e-9)
+        return (1 + lambertw(-np.exp(-1 - since / 2)).real) ** 2 * (times > on)
+
+    times = np.array([4.0, 5.5, 9.0])
+    equations = {"h": "where(t > on, 1 + leak, 0) - leak - sqrt(h)"}
+    assert_solves(truth, times, {"leak": 0.5, "on": 5}, equations=equations, initial={"h": 4})
+
+
+def test_an_edge_above_the_state():
+    def truth(k):
+        return np.sin(np.minimum(k * TIMES, np.pi / 2))
+
+    equations = {"x": "k*sqrt(1 - x^2)"}
+    assert_solves(truth, TIMES, {"k": 0.3}, equations=equations, initial={"x": 0})
