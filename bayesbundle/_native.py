@@ -204,6 +204,12 @@ def kernel(function: Function) -> Function:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def inlined(function: Function) -> Function:
+    """A kernel that is always compiled into its callers, for a call that costs as much as it."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
 def _cached(function: Callable[..., None], signature: Any) -> Foreign | None:
     """Numba's own way to its cache first imports all that it could ever compile, which takes a
     sixth of a small fit. This one is not public, so any surprise is taken for a miss."""

@@ -61,6 +61,21 @@ class Formulas(_Code):
         super().__init__(str(_straight_module(inputs, outputs)), optimised=True)
 
 
+class Tangents(_Code):
+    """As `Formulas` with one list of outputs, and then the arguments `int64 m`, a matrix of m
+    columns for each list of inputs, and one for the outputs. Each row of the last is a sum of
+    `terms`: (a list of inputs, a row of its matrix, a factor). m is a multiple of `width`."""
+
+    def __init__(
+        self,
+        inputs: Sequence[Sequence[str]],
+        outputs: Sequence[Expr],
+        terms: Sequence[Sequence[tuple[int, int, Expr]]],
+        width: int,
+    ) -> None:
+        super().__init__(str(_tangent_module(inputs, outputs, terms, width)), optimised=True)
+
+
 class Routine(_Code):
     """A C function `void f(int64 n, double *argument, ...)` that loops over n rows.
 
@@ -173,6 +188,50 @@ def _straight_module(inputs: Sequence[Sequence[str]], outputs: Sequence[Sequence
             build.call(piece, [*routine.args, spilled])
         build.ret_void()
     return module
+
+
+def _tangent_module(
+    inputs: Sequence[Sequence[str]],
+    outputs: Sequence[Expr],
+    terms: Sequence[Sequence[tuple[int, int, Expr]]],
+    width: int,
+) -> Any:
+    vectors, lanes = [_POINTER] * (len(inputs) + 1), ir.VectorType(_DOUBLE, width)
+    function = _function(ir.Module(), "routine", [*vectors, _INT, *vectors])
+    start, body, end = (function.append_basic_block() for _ in range(3))
+    emit, m = _Emitter(build := ir.IRBuilder(start)), function.args[len(vectors)]
+    for names, pointer in zip(inputs, function.args, strict=False):
+        emit.bind(names, pointer)
+    emit.compute(walk([*outputs, *(factor for row in terms for _, _, factor in row)]))
+    emit.store(function.args[len(inputs)], emit.compute(outputs))
+    build.branch(body)
+
+    build.position_at_end(body)
+    lane, matrices = build.phi(_INT), function.args[len(vectors) + 1 :]
+
+    @functools.cache
+    def place(matrix: int, row: int) -> Any:
+        pointer = build.gep(matrices[matrix], [build.add(build.mul(m, _INT(row)), lane)])
+        return build.bitcast(pointer, lanes.as_pointer())
+
+    totals, everywhere = [lanes(None)] * len(terms), ir.VectorType(_INT32, width)(None)
+    for i, row in enumerate(terms):
+        for matrix, source, factor in row:
+            first = build.insert_element(lanes(None), emit.value(factor), _INT32(0))
+            pair = (
+                build.shuffle_vector(first, first, everywhere),
+                build.load(place(matrix, source), align=8),
+            )
+            totals[i] = build.fadd(
+                totals[i], build.fmul(*pair, flags=["contract"]), flags=["contract"]
+            )
+    for i, total in enumerate(totals):
+        build.store(total, place(-1, i), align=8)
+    lane.add_incoming(_INT(0), start)
+    lane.add_incoming(following := build.add(lane, _INT(width)), body)
+    build.cbranch(build.icmp_signed("<", following, m), body, end)
+    ir.IRBuilder(end).ret_void()
+    return function.module
 
 
 def _loop_module(

@@ -33,9 +33,13 @@ def _plain(value: Expr) -> _Scaled:
     return _Scaled(value, value, ZERO)
 
 
+def is_bounded_exponential(node: Expr) -> bool:
+    """Whether it is exp(min(z, 0)), as those of a rewritten part are."""
+    return node.op == "exp" and node.args[0].op == "min" and node.args[0].args[1] is ZERO
+
+
 def _exponential(value: Expr, z: Expr) -> _Scaled:
-    # That of a rewritten part is bounded already.
-    return _plain(value) if z.op == "min" and z.args[1] is ZERO else _Scaled(value, ONE, z)
+    return _plain(value) if is_bounded_exponential(value) else _Scaled(value, ONE, z)
 
 
 def _sum(value: Expr, op: str, a: _Scaled, b: _Scaled) -> _Scaled:

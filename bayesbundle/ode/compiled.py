@@ -1,6 +1,7 @@
 """A system as the kernels read it: machine code, sparse patterns and costs."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,18 +21,22 @@ from bayesbundle.expressions.graph import (
     names_in,
     rebuilt,
     substitute,
+    total,
     where,
 )
 from bayesbundle.expressions.intervals import Interval
-from bayesbundle.expressions.machine_code import Formulas, cost_of
+from bayesbundle.expressions.machine_code import Formulas, Tangents, cost_of
 from bayesbundle.ode import domain, pulses, switches
+from bayesbundle.ode.lanes_kernel import WIDTH
 from bayesbundle.ode.lu import lu_pattern
 from bayesbundle.ode.map_kernel import HUGE, Map
 from bayesbundle.ode.state_kernel import Bounds, Switches
 from bayesbundle.ode.system import RESTING, System
 
 # Larger linear systems are stepped through, which keeps their matrix sparse.
-MOST_EXACT = 32
+_MOST_EXACT = 32
+# A Jacobian with so few entries has its product with the lanes written out as code.
+_MOST_UNROLLED = 120
 
 
 def _firing(k: int) -> str:
@@ -79,9 +84,22 @@ class _Linearised:
                     self.entries.append(_bounded(row[key]))
                 self.starts.append(len(self.columns))
 
-    def map(self, slots: Sequence[str]) -> Map:
-        inputs = [slots, self.states]
+    def map(self, slots: Sequence[str], often: bool) -> Map:
+        """`often` says that it is called at every stage."""
+        inputs, with_lanes = [slots, self.states], None
+        if often and not self.n_hubs and len(self.entries) <= _MOST_UNROLLED:
+            ends = list(itertools.pairwise(self.starts))
+            terms = [
+                [
+                    (part, self.columns[e], self.entries[e])
+                    for part in (0, 1)
+                    for e in range(*ends[i + part])
+                ]
+                for i in range(0, len(ends), 2)
+            ]
+            with_lanes = Tangents(inputs, self.exprs, terms, WIDTH)
         return Map(
+            with_lanes=with_lanes,
             values=Formulas(inputs, [self.exprs]),
             slopes=Formulas(inputs, [self.exprs, self.entries]),
             n_outputs=len(self.exprs),
@@ -111,11 +129,12 @@ class CompiledSystem:
     def __init__(self, system: System) -> None:
         self.system, time, states = system, system.time, system.states
         n, events = len(states), system.event_list
-        self._box = self._make_box()
+        self._box, self.is_driven = self._make_box(), time in names_in(system.rates)
         moving = {time, RESTING, *states, *system.scheduled}
         held = domain.held_at_edges(system.rates, states, moving)
         conditions = [event.condition for event in events]
-        exprs = switches.with_kinks_in_time([*system.rates, *held, *conditions], time, states)
+        sharp = pulses.sharp_parts([*system.rates, *conditions], time, states)
+        exprs = switches.with_corners([*system.rates, *held, *conditions], sharp)
         plain, held, conditions = exprs[:n], exprs[n : 2 * n], exprs[2 * n :]
         switching = self.switching = switches.Switching([*held, *conditions], time, states)
         each = switching.switches()
@@ -194,9 +213,9 @@ class CompiledSystem:
             domain.forgiving(exprs, states), {self.system.time: 0} | self._rows, states
         )
 
-    def _map(self, linearised: _Linearised) -> Map:
+    def _map(self, linearised: _Linearised, often: bool = False) -> Map:
         self._entries.append(len(linearised.entries))
-        return linearised.map(self.slots)
+        return linearised.map(self.slots, often)
 
     def _rates(self, rates: list[Expr]) -> dict[str, Any]:
         states = self.system.states
@@ -206,9 +225,10 @@ class CompiledSystem:
         filled = int(pattern.starts[-1])
         self.n_filled, self.n_fixed = filled, own.first_hub + own.n_hubs
         return {
-            "rates": self._map(own),
+            "rates": self._map(own, often=True),
             "pattern": pattern,
-            "generator": self._generator(own),
+            "generator": None,
+            **self._linear(own),
             "rates_cost": 3 + cost_of(rates),
             "slopes_cost": 3 + cost_of([*rates, *own.entries]),
             "push_cost": 0.6 * len(own.entries) + 2 * len(states),
@@ -216,16 +236,24 @@ class CompiledSystem:
             "solve_cost": 0.7 * filled + 3 * len(states),
         }
 
-    def _generator(self, rates: _Linearised) -> Map | None:
+    def _linear(self, rates: _Linearised) -> dict[str, Any]:
         """For rates that are linear in the states, and constant between flips and changes."""
         states, time = self.system.states, self.system.time
-        if len(states) > MOST_EXACT or len(self.switching.nodes) > self.switching.n_timed:
-            return None
+        if len(states) > _MOST_EXACT or len(self.switching.nodes) > self.switching.n_timed:
+            return {}
         columns = [row.get(name(state), ZERO) for state in states for row in rates.rows]
         if rates.n_hubs or time in names_in(rates.exprs) or names_in(columns) & set(states):
-            return None
+            return {}
         constant = substitute(rates.exprs, dict.fromkeys(states, 0))
-        return self._map(_Linearised([*columns, *constant], self._rows, states))
+        affine = [
+            total(row.get(name(key), ZERO) * name(key) for key in states) + name(time) * own
+            for row, own in zip(rates.rows, constant, strict=True)
+        ]
+        return {
+            "generator": self._map(_Linearised([*columns, *constant], self._rows, states)),
+            "affine": self._map(_Linearised(affine, self._rows, states), often=True),
+            "generator_moves": not names_in([*columns, *constant]) <= self._rows.keys(),
+        }
 
     def _bounds(self, test: Expr | None) -> Bounds:
         if test is None:

@@ -5,7 +5,7 @@ import math
 
 from bayesbundle._native import Doubles, at, call, entry, kernel
 from bayesbundle.ode.explicit_kernel import explicit_dense, explicit_step, fastest_rate
-from bayesbundle.ode.map_kernel import HUGE
+from bayesbundle.ode.map_kernel import UNBOUNDED
 from bayesbundle.ode.output_kernel import is_due, write
 from bayesbundle.ode.search_kernel import is_well
 from bayesbundle.ode.state_kernel import (
@@ -23,9 +23,9 @@ from bayesbundle.ode.state_kernel import (
     evaluate,
     interpolate,
     lanes_norm,
-    rates_at,
     record,
     rough_power,
+    slack,
 )
 
 # As shares of the time itself: the shortest step, and that under which sensitivities cannot
@@ -34,8 +34,8 @@ _SHORTEST, _SHORTEST_FOR_LANES = 5e-16, 1e-13
 # The stiff method takes over when so many steps are left, at this share of the stable length.
 _STEPS_LEFT, _NEAR_STABILITY, _CHECK_EVERY = 60, 0.8, 20
 _STEPS_A_CHANGE = 100
-# Sensitivities this large come from a slope that does not exist.
-_UNBOUNDED = 1e-50 * HUGE
+# The stiff method sees the rates at its steps' ends only, and a bump is zero at both of a stretch's.
+_FEWEST_STIFF_STEPS = 8
 
 
 @kernel
@@ -49,7 +49,7 @@ def _fail(w: Work, status: int, y: Doubles, first: int, each: int, limit: float)
 @kernel
 def _check(w: Work, y: Doubles) -> None:
     _fail(w, NOT_FINITE, y, 0, 1, math.inf)
-    _fail(w, NO_DERIVATIVE, y, w.first_lane, w.m, _UNBOUNDED)
+    _fail(w, NO_DERIVATIVE, y, w.first_lane, w.m, UNBOUNDED)
 
 
 @kernel
@@ -63,7 +63,8 @@ def _track_peaks(w: Work) -> None:
 
 
 @kernel
-def _fastest_state(w: Work, rates: Doubles) -> int:
+def _largest(w: Work, rates: Doubles) -> int:
+    """The state for which it is, relative to the state's scale."""
     best, largest = 0, 0.0
     for i in range(w.n):
         if abs(rates[i]) / (abs(w.y[i]) + w.least[i]) > largest:
@@ -76,7 +77,7 @@ def _explain_vanishing(w: Work) -> None:
     """Look a little way ahead for a rate that is not a number, or has no slope."""
     evaluate(w, w.rates, w.t, w.y, w.slope)
     _check(w, w.slope)
-    fastest, h = _fastest_state(w, w.slope), 1e-16 * max(abs(w.t), w.span)
+    fastest, h = _largest(w, w.slope), 1e-16 * max(abs(w.t), w.span)
     for _ in range(8):
         for i in range(w.size):
             w.trial[i] = w.y[i] + h * w.slope[i]
@@ -85,7 +86,7 @@ def _explain_vanishing(w: Work) -> None:
             if w.status == SOLVED and math.isnan(w.error[i]):
                 w.status, w.culprit = LEFT_DOMAIN, i
         if abs(w.slope[fastest]) * h < abs(w.y[fastest]) + w.least[fastest]:
-            _fail(w, NO_DERIVATIVE, w.error, w.first_lane, w.m, _UNBOUNDED)
+            _fail(w, NO_DERIVATIVE, w.error, w.first_lane, w.m, UNBOUNDED)
         h *= 10
     if w.status == SOLVED:
         w.status, w.culprit = STEP_VANISHED, fastest
@@ -96,8 +97,7 @@ def _count_step(w: Work, course: Course) -> None:
     w.steps += 1
     spent = w.steps > w.max_steps + _STEPS_A_CHANGE * course.n_changes or w.stop[0]
     if spent and w.status == SOLVED:
-        rates_at(w, w.t, w.y, w.slope)
-        w.status, w.culprit = TOO_MANY_STEPS, _fastest_state(w, w.slope)
+        w.status, w.culprit = TOO_MANY_STEPS, _largest(w, w.error)
         if w.flips * _STEPS_A_CHANGE > w.steps:
             w.status, w.culprit = ENDLESS_FLIPS, w.owners[w.last_flipped]
 
@@ -108,6 +108,19 @@ def _dense(w: Work, count: int) -> None:
         call(w.stiff_dense, (w, count))
     else:
         explicit_dense(w, w.dense_h, count)
+
+
+@kernel
+def _is_resolved(w: Work, t_new: float) -> bool:
+    """Functions of the time alone are checked for several steps at once."""
+    if t_new <= w.resolved_until:
+        return True
+    ahead = t_new + w.look_ahead * (t_new - w.t)
+    if not w.resolved.n_states and is_well(w, w.resolved, w.t, ahead):
+        w.resolved_until, w.look_ahead = ahead, 2 * w.look_ahead + 1
+        return True
+    tried, w.look_ahead = not (w.resolved.n_states or w.look_ahead), 0.0
+    return not tried and is_well(w, w.resolved, w.t, t_new)
 
 
 @kernel
@@ -129,7 +142,7 @@ def _attempt(w: Work, h: float, t_new: float) -> bool:
         return False
     if w.crossing.count or w.resolved.n_states:
         _dense(w, w.n)
-    if w.resolved.routine and not is_well(w, w.resolved, w.t, t_new):
+    if w.resolved.routine and not _is_resolved(w, t_new):
         _dense(w, w.n)
         growth = w.growth
         call(w.shorten, (w, t_new))
@@ -173,10 +186,12 @@ def _choose_method(w: Work, h: float, stop: float) -> None:
 def advance(w: Work, course: Course, out: Doubles, stop: float, longest: float) -> None:
     """To `stop`, in steps up to `longest`, or to a flip before it, which is left in `flipped`."""
     most_growth, w.flipped = 5.0, -1
+    longest_stiff = max((stop - w.t) / _FEWEST_STIFF_STEPS, slack(w, stop))
     _count_step(w, course)
     if w.fresh:
         _check(w, w.y)
         _track_peaks(w)
+        w.resolved_until, w.look_ahead = w.t, 0.0
     if w.advance_exactly and longest < math.inf and w.mode != TAPED and w.status == SOLVED:
         call(w.advance_exactly, (w, course, out, stop))
         _check(w, w.y)
@@ -186,7 +201,7 @@ def advance(w: Work, course: Course, out: Doubles, stop: float, longest: float) 
             _check(w, w.slope)
             if w.status != SOLVED:
                 return
-        wanted = min(w.h, longest)
+        wanted = min(w.h, min(longest, longest_stiff) if w.stiff else longest)
         last = w.t + 1.01 * wanted >= stop
         h = stop - w.t if last else wanted
         if _attempt(w, h, stop if last else w.t + h):

@@ -2,46 +2,61 @@
 
 import math
 
+import numpy as np
+
 from bayesbundle._native import Doubles, at, call, kernel
-from bayesbundle.ode.lanes_kernel import WIDTH
+from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import push_one
-from bayesbundle.ode.state_kernel import TIME, Work, evaluate, norm, weigh
+from bayesbundle.ode.state_kernel import TIME, Work, combine, evaluate, norm, weigh
+
+_TO_SECOND = (1 / 5,)
+_TO_THIRD = (3 / 40, 9 / 40)
+_TO_FOURTH = (44 / 45, -56 / 15, 32 / 9)
+_TO_FIFTH = (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)
+_TO_SIXTH = (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)
+# These two leave out the second stage.
+_TO_END = (35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
+_TO_ERROR = (71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+# The dense output's factors of s^2 to s^4: the cubic through both ends and their slopes, plus a
+# quartic bump. Its stages are those of the error.
+_BUMP = np.array(
+    [
+        -12715105075 / 11282082432,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
+)
+_RISE, _FIRST, _LAST = np.array([*_TO_END, 0]), np.eye(6)[0], np.eye(6)[-1]
+_SQUARE = tuple((3 * _RISE - 2 * _FIRST - _LAST + _BUMP).tolist())
+_CUBE = tuple((_FIRST + _LAST - 2 * _RISE - 2 * _BUMP).tolist())
+_FOURTH = tuple(_BUMP.tolist())
 
 
 @kernel
 def explicit_step(w: Work, h: float, t_new: float) -> float:
     """Fill y_new, slope_new and error. Returns the states' error over its tolerance."""
-    size, t, y, trial, y_new, f = w.size if w.m else w.n, w.t, w.y, w.trial, w.y_new, w.rates
-    k1, k2, k7, error = w.slope, w.stages, w.slope_new, w.error
+    t, trial, f, k1, k2, k7 = w.t, w.trial, w.rates, w.slope, w.stages, w.slope_new
     k3, k4, k5, k6 = at(k2, w.size), at(k2, 2 * w.size), at(k2, 3 * w.size), at(k2, 4 * w.size)
-    for i in range(size):
-        trial[i] = y[i] + h / 5 * k1[i]
+    combine(w, w.y, h, _TO_SECOND, (k1,), trial)
     evaluate(w, f, t + h / 5, trial, k2)
-    for i in range(size):
-        trial[i] = y[i] + h * (3 / 40 * k1[i] + 9 / 40 * k2[i])
+    combine(w, w.y, h, _TO_THIRD, (k1, k2), trial)
     evaluate(w, f, t + 3 / 10 * h, trial, k3)
-    for i in range(size):
-        trial[i] = y[i] + h * (44 / 45 * k1[i] - 56 / 15 * k2[i] + 32 / 9 * k3[i])
+    combine(w, w.y, h, _TO_FOURTH, (k1, k2, k3), trial)
     evaluate(w, f, t + 4 / 5 * h, trial, k4)
-    for i in range(size):
-        early = 19372 / 6561 * k1[i] - 25360 / 2187 * k2[i] + 64448 / 6561 * k3[i]
-        trial[i] = y[i] + h * (early - 212 / 729 * k4[i])
+    combine(w, w.y, h, _TO_FIFTH, (k1, k2, k3, k4), trial)
     evaluate(w, f, t + 8 / 9 * h, trial, k5)
-    for i in range(size):
-        early = 9017 / 3168 * k1[i] - 355 / 33 * k2[i] + 46732 / 5247 * k3[i]
-        trial[i] = y[i] + h * (early + 49 / 176 * k4[i] - 5103 / 18656 * k5[i])
+    combine(w, w.y, h, _TO_SIXTH, (k1, k2, k3, k4, k5), trial)
     evaluate(w, f, t_new, trial, k6)
-    for i in range(size):
-        early = 35 / 384 * k1[i] + 500 / 1113 * k3[i] + 125 / 192 * k4[i]
-        y_new[i] = y[i] + h * (early - 2187 / 6784 * k5[i] + 11 / 84 * k6[i])
-    evaluate(w, f, t_new, y_new, k7)
-    for i in range(size):
-        early = 71 / 57600 * k1[i] - 71 / 16695 * k3[i] + 71 / 1920 * k4[i]
-        error[i] = h * (early - 17253 / 339200 * k5[i] + 22 / 525 * k6[i] - 1 / 40 * k7[i])
-    w.cost += 40 + 6 * (w.slopes_cost + w.m // WIDTH * w.push_cost if w.m else w.rates_cost)
-    w.cost += 3 * size
-    weigh(w, y_new)
-    return norm(w, error)
+    combine(w, w.y, h, _TO_END, (k1, k3, k4, k5, k6), w.y_new)
+    evaluate(w, f, t_new, w.y_new, k7)
+    combine(w, w.nothing, h, _TO_ERROR, (k1, k3, k4, k5, k6, k7), w.error)
+    w.cost += 60 + 6 * (w.slopes_cost + w.m // WIDTH * w.push_cost if w.m else w.rates_cost)
+    w.cost += 3 * w.size
+    weigh(w, w.y_new)
+    return norm(w, w.error)
 
 
 @kernel
@@ -65,21 +80,18 @@ def fastest_rate(w: Work) -> float:
     return math.exp(log_growth / 4)
 
 
-_D1, _D3 = -12715105075 / 11282082432, 87487479700 / 32700410799
-_D4, _D5 = -10690763975 / 1880347072, 701980252875 / 199316789632
-_D6, _D7 = -1453857185 / 822651844, 69997945 / 29380423
-
-
 @kernel
 def explicit_dense(w: Work, h: float, count: int) -> None:
-    """The cubic through both ends and their slopes, plus a quartic bump."""
-    size, k1, k, k7, dense = w.size, w.slope, w.stages, w.slope_new, w.dense
+    size, k, dense = w.size, w.stages, w.dense
+    slopes = (w.slope, at(k, size), at(k, 2 * size), at(k, 3 * size), at(k, 4 * size), w.slope_new)
     w.degree = 4
-    for i in range(count):
-        middle = _D3 * k[size + i] + _D4 * k[2 * size + i] + _D5 * k[3 * size + i]
-        bump = h * (_D1 * k1[i] + middle + _D6 * k[4 * size + i] + _D7 * k7[i])
-        rise, first, last = w.y_new[i] - w.y[i], h * k1[i], h * k7[i]
-        dense[i] = first
-        dense[size + i] = 3 * rise - 2 * first - last + bump
-        dense[2 * size + i] = first + last - 2 * rise - 2 * bump
-        dense[3 * size + i] = bump
+    for i in range(0, count, WIDTH):
+        square = cube = fourth = zeros()
+        for j in range(len(slopes)):
+            lanes = scaled(h, load(slopes[j], i))
+            square, cube = plus(square, _SQUARE[j], lanes), plus(cube, _CUBE[j], lanes)
+            fourth = plus(fourth, _FOURTH[j], lanes)
+        store(dense, i, scaled(h, load(w.slope, i)))
+        store(dense, size + i, square)
+        store(dense, 2 * size + i, cube)
+        store(dense, 3 * size + i, fourth)

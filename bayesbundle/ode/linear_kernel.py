@@ -7,20 +7,22 @@ for b, and then the lanes of each of its entries.
 
 import math
 
-from bayesbundle._native import Doubles, at, call, clear, copy, entry, kernel
+from bayesbundle._native import Doubles, at, call, clear, copy, entry, inlined, kernel
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
-from bayesbundle.ode.map_kernel import push
+from bayesbundle.ode.map_kernel import UNBOUNDED, push
 from bayesbundle.ode.output_kernel import is_due, write
-from bayesbundle.ode.state_kernel import Course, Work
+from bayesbundle.ode.state_kernel import Course, Work, combine, evaluate
 
 # The generator and a spare copy come before the levels.
 MOST_LEVELS, BEFORE_LEVELS = 40, 2
-# The base step times the norm of A, and the terms that then reach the rounding error.
-_REACH, _TERMS = 0.125, 9
+# The longest step of a Taylor series, times the norm of A: with levels, and without.
+_REACH, _REACH_ALONE = 0.125, 2.0
+# The last term that it needs, relative to the first.
+_LAST_TERM = 1e-13
 # Rounding errors grow with the norm of A times the span, and must stay this far within tolerance.
 _ROUNDING = 1e-15
-# Stepping would take about so many steps.
-_USUAL_STEPS = 300
+# Stepping would cost about as much as so many terms of a series.
+_USUAL_TERMS = 3000
 
 
 @kernel
@@ -29,35 +31,48 @@ def _matrix(w: Work, level: int) -> Doubles:
 
 
 @kernel
-def _apply(w: Work, matrix: Doubles, scale: float, x: Doubles, one: float, out: Doubles) -> None:
-    """out = scale * matrix @ [x, one]."""
+def _apply(w: Work, matrix: Doubles, x: Doubles, one: float, out: Doubles) -> None:
+    """out = matrix @ [x, one]."""
     n, m = w.n, w.m
     lanes, x_lanes = at(matrix, n * (n + 1)), at(x, w.first_lane)
     for i in range(n):
         total = one * matrix[n * n + i]
         for j in range(n):
             total += matrix[j * n + i] * x[j]
-        out[i] = scale * total
+        out[i] = total
         for lane in range(0, m, WIDTH):
             own, passed = scaled(one, load(lanes, (n * n + i) * m + lane)), zeros()
             for j in range(n):
                 own = plus(own, x[j], load(lanes, (j * n + i) * m + lane))
                 passed = plus(passed, matrix[j * n + i], load(x_lanes, j * m + lane))
-            store(out, w.first_lane + i * m + lane, scaled(scale, plus(own, 1.0, passed)))
-    w.cost += 4 + 0.5 * n * n * (1 + m // 2)
+            store(out, w.first_lane + i * m + lane, plus(own, 1.0, passed))
+    w.cost += _apply_cost(w)
+
+
+@inlined
+def _apply_cost(w: Work) -> float:
+    return 8 + 0.8 * w.n * w.n * (1 + w.m // WIDTH)
+
+
+@inlined
+def _term_cost(w: Work) -> float:
+    return 8 + (w.slopes_cost + w.m // WIDTH * w.push_cost if w.m else w.rates_cost)
 
 
 @kernel
-def _taylor(w: Work, x: Doubles, one: float, h: float, rise: Doubles) -> None:
-    """The change of x over a time up to the base step."""
-    generator, inner, count = _matrix(w, -1), w.slope_new, w.size if w.m else w.n
+def _taylor(w: Work, x: Doubles, one: float, h: float, out: Doubles) -> None:
+    """x after a short time, by Horner's rule. Its change is left in `slope`, over h."""
+    terms, size = 1, 1.0
     # The end of a chain of states first moves at the order of its length.
-    terms = max(_TERMS, w.n + 3)
-    _apply(w, generator, h / terms, x, one, rise)
-    for k in range(terms - 1, 0, -1):
-        for i in range(count):
-            inner[i] = x[i] + rise[i]
-        _apply(w, generator, h / k, inner, one, rise)
+    while size > _LAST_TERM or terms <= w.n:
+        size *= w.matrix_norm * h / terms
+        terms += 1
+    evaluate(w, w.affine, one, x, w.slope)
+    for k in range(terms - 1, 1, -1):
+        combine(w, x, h / k, (1.0,), (w.slope,), w.slope_new)
+        evaluate(w, w.affine, one, w.slope_new, w.slope)
+    combine(w, x, h, (1.0,), (w.slope,), out)
+    w.cost += terms * _term_cost(w)
 
 
 @kernel
@@ -73,12 +88,11 @@ def _build(w: Work, level: int, first_column: int) -> None:
                 x[j] = 1.0
             _taylor(w, x, j == n, w.base_step, out)
             if j < n:
-                w.gaps[j] = out[j]
-                out[j] += 1.0
+                w.gaps[j] = w.base_step * w.slope[j]
         else:
             copy(at(before, j * n), x, n)
             copy(at(before, own_lanes), at(x, w.first_lane), n * m)
-            _apply(w, before, 1.0, x, j == n, out)
+            _apply(w, before, x, j == n, out)
             if j < n:
                 gap = w.gaps[j] * (2 + w.gaps[j])
                 for k in range(n):
@@ -97,8 +111,8 @@ def _differs(a: Doubles, b: Doubles, first: int, last: int) -> bool:
 
 
 @kernel
-def _prepare(w: Work) -> bool:
-    """For the present slots. Returns whether the exact solution is accurate, and cheap enough."""
+def _prepare(w: Work) -> None:
+    """For the present slots."""
     n, m, f, new, old = w.n, w.m, w.generator, _matrix(w, -2), _matrix(w, -1)
     lanes = n * (n + 1)
     if m:
@@ -106,56 +120,69 @@ def _prepare(w: Work) -> bool:
         push(f, w.entries, m, w.fixed_lanes, w.y, at(new, lanes))
     else:
         call(f.values, (w.slots, w.y, new))
-    if _differs(new, old, 0, n * n) or _differs(new, old, lanes, lanes + n * n * m):
-        w.n_levels = 0
-    moved = _differs(new, old, n * n, lanes) or _differs(
-        new, old, lanes + n * n * m, lanes * (1 + m)
-    )
+    same = w.base_step > 0 and not _differs(new, old, 0, n * n)
+    same = same and not _differs(new, old, lanes, lanes + n * n * m)
+    driven = _differs(new, old, n * n, lanes)
+    driven = driven or _differs(new, old, lanes + n * n * m, lanes * (1 + m))
     copy(new, old, lanes * (1 + m))
-    for level in range(w.n_levels if moved else 0):
+    if not same:
+        _plan(w)
+    for i in range(lanes * (1 + m)):
+        if not abs(old[i]) < UNBOUNDED:
+            w.base_step, w.n_levels = -1.0, 0
+    for level in range(w.n_levels if driven else 0):
         _build(w, level, n)
-    size = 1e-300
+
+
+@kernel
+def _plan(w: Work) -> None:
+    """Choose between Taylor steps alone, levels, and stepping."""
+    n, generator, size = w.n, _matrix(w, -1), 1e-300
     for j in range(n):
         column = 0.0
         for i in range(n):
-            column += abs(old[j * n + i])
-        size = column if not column <= size else size
-    # Verification takes other steps.
-    w.base_step = _REACH / size / (1 + math.sqrt(w.least_steps) / 100)
-    levels = math.log2(2 + w.span / w.base_step)
-    stepping = _USUAL_STEPS * (w.rates_cost + w.solve_cost + 100)
-    accurate = _ROUNDING * size * w.span < w.rtol and levels < MOST_LEVELS - 1
-    return accurate and (levels + n) * n**3 / 2 < stepping
+            column += abs(generator[j * n + i])
+        size = max(size, column)
+    reach = size * w.span
+    levels = math.log2(1 + reach / _REACH)
+    alone = reach / _REACH_ALONE * 20 * _term_cost(w)
+    squaring = (n + 1) * (10 * _term_cost(w) + levels * _apply_cost(w))
+    w.matrix_norm, w.n_levels, w.squares = size, 0, squaring < alone
+    # Checking takes other steps than working.
+    w.base_step = (_REACH if w.squares else _REACH_ALONE) / size / (1 + 0.01 * w.least_steps)
+    accurate = _ROUNDING * reach < w.rtol and levels < MOST_LEVELS - 1
+    if not (accurate and min(alone, squaring) < _USUAL_TERMS * _term_cost(w)):
+        w.base_step = -1.0
 
 
 @kernel
 def _move(w: Work, t: float) -> None:
     left = t - w.t
     whole = math.floor(left / w.base_step)
-    left, level, w.t = left - whole * w.base_step, 0, t
+    level, w.t = 0, t
+    if not w.squares:
+        for _ in range(whole + 1):
+            _taylor(w, w.y, 1.0, left / (whole + 1), w.y)
+        return
+    _taylor(w, w.y, 1.0, abs(left - whole * w.base_step), w.y)
     while whole > 0:
         if level == w.n_levels:
             _build(w, level, 0)
             w.n_levels += 1
         if whole & 1:
-            _apply(w, _matrix(w, level), 1.0, w.y, 1.0, w.y_new)
+            _apply(w, _matrix(w, level), w.y, 1.0, w.y_new)
             w.y, w.y_new = w.y_new, w.y
         whole, level = whole >> 1, level + 1
-    _taylor(w, w.y, 1.0, left, w.error)
-    for i in range(w.size if w.m else w.n):
-        w.y[i] += w.error[i]
-    for i in range(w.n):
-        w.peak[i] = max(w.peak[i], abs(w.y[i]))
 
 
 @entry
 def advance_exactly(w: Work, course: Course, out: Doubles, stop: float) -> None:
     """To `stop`, with the outputs on the way; or not at all, if stepping is better."""
-    if not _prepare(w):
-        return
-    while w.t < stop:
+    if w.generator_moves or w.base_step == 0:
+        _prepare(w)
+    while w.t < stop and w.base_step > 0:
         due = is_due(w, course, stop)
         _move(w, max(course.times[w.next_time], w.t) if due else stop)
+        w.fresh = 1
         if due:
             write(w, w.y, out)
-    w.fresh = 1

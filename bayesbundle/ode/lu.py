@@ -61,10 +61,10 @@ def lu_pattern(
     pattern = Pattern(
         size=size,
         order=order,
-        rank=rank,
         starts=np.array(starts),
         pivots=np.array(pivots),
         columns=np.array(columns),
+        ranks=rank[columns],
         n_entries=len(entries),
         n_of_hubs=n_of_hubs,
         sources=np.array(list(entries), np.int64),

@@ -10,15 +10,16 @@ from bayesbundle.ode.map_kernel import HUGE
 
 
 class Pattern(Struct):
-    """Row r is that of the unknown order[r], and `rank` is the inverse of that. It has L's entries
-    from starts[r], the pivot's reciprocal at pivots[r], and U's entries after it."""
+    """Row r is that of the unknown order[r]. It has L's entries from starts[r], the pivot's
+    reciprocal at pivots[r], and U's entries after it. Each entry's column is given both by its
+    unknown and by that unknown's row."""
 
     size: int
     order: Ints
-    rank: Ints
     starts: Ints
     pivots: Ints
     columns: Ints
+    ranks: Ints
     # Where each of the Jacobian's entries goes. The first `n_of_hubs` are the hubs' own.
     n_entries: int
     n_of_hubs: int
@@ -28,7 +29,7 @@ class Pattern(Struct):
 
 @kernel
 def factorise(p: Pattern, entries: Doubles, gamma: float, lu: Doubles, row: Doubles) -> None:
-    starts, pivots, columns, rank = p.starts, p.pivots, p.columns, p.rank
+    starts, pivots, ranks = p.starts, p.pivots, p.ranks
     clear(lu, starts[p.size])
     for k in range(p.n_entries):
         entry = entries[p.sources[k]]
@@ -38,15 +39,33 @@ def factorise(p: Pattern, entries: Doubles, gamma: float, lu: Doubles, row: Doub
         lu[pivots[r]] += 1.0
         if starts[r] < pivots[r]:
             for e in range(starts[r], starts[r + 1]):
-                row[columns[e]] = lu[e]
+                row[ranks[e]] = lu[e]
             for e in range(starts[r], pivots[r]):
-                above = rank[columns[e]]
-                lu[e] = factor = row[columns[e]] * lu[pivots[above]]
-                for u in range(pivots[above] + 1, starts[above + 1]):
-                    row[columns[u]] -= factor * lu[u]
+                above = ranks[e]
+                first, last = pivots[above] + 1, starts[above + 1]
+                lu[e] = factor = row[above] * lu[first - 1]
+                # The last rows are mostly full, and then need no index.
+                if last - first == p.size - 1 - above:
+                    shift, whole = above + 1 - first, first + (last - first) % WIDTH
+                    for u in range(whole, last, WIDTH):
+                        store(row, u + shift, plus(load(row, u + shift), -factor, load(lu, u)))
+                    last = whole
+                for u in range(first, last):
+                    row[ranks[u]] -= factor * lu[u]
             for e in range(pivots[r], starts[r + 1]):
-                lu[e] = row[columns[e]]
+                lu[e] = row[ranks[e]]
         lu[pivots[r]] = 1.0 / lu[pivots[r]]
+
+
+@kernel
+def _product(lu: Doubles, columns: Ints, first: int, last: int, x: Doubles) -> float:
+    """In two sums, so that each term need not wait for the one before."""
+    one = other = 0.0
+    while first + 1 < last:
+        one += lu[first] * x[columns[first]]
+        other += lu[first + 1] * x[columns[first + 1]]
+        first += 2
+    return one + other + lu[first] * x[columns[first]] if first < last else one + other
 
 
 @kernel
@@ -54,15 +73,10 @@ def substitute(p: Pattern, lu: Doubles, x: Doubles) -> None:
     """Solve in place."""
     starts, pivots, columns, order = p.starts, p.pivots, p.columns, p.order
     for r in range(p.size):
-        value = x[order[r]]
-        for e in range(starts[r], pivots[r]):
-            value -= lu[e] * x[columns[e]]
-        x[order[r]] = value
+        x[order[r]] -= _product(lu, columns, starts[r], pivots[r], x)
     for r in range(p.size - 1, -1, -1):
-        value = x[order[r]]
-        for e in range(starts[r + 1] - 1, pivots[r], -1):
-            value -= lu[e] * x[columns[e]]
-        x[order[r]] = value * lu[pivots[r]]
+        rest = _product(lu, columns, pivots[r] + 1, starts[r + 1], x)
+        x[order[r]] = (x[order[r]] - rest) * lu[pivots[r]]
 
 
 @kernel

@@ -8,6 +8,8 @@ from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, store, zeros
 
 # It stands for a slope that is infinite or undefined, so that zero times it is still zero.
 HUGE = 1e200
+# A sensitivity this large comes from such a slope.
+UNBOUNDED = 1e150
 
 
 class Map(Struct):
@@ -18,6 +20,8 @@ class Map(Struct):
     # (slots, states, outputs), and (slots, states, outputs, entries).
     values: Address
     slopes: Address
+    # For a small map, if set: `slopes` and `push` in one.
+    with_lanes: Address
     n_outputs: int
     n_hubs: int
     first_hub: int

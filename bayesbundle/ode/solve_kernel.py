@@ -157,7 +157,8 @@ def _reset_clock(w: Work) -> None:
 @kernel
 def _start(w: Work, course: Course, out: Doubles) -> None:
     w.status, w.open_until, w.stiff, w.next_check = SOLVED, math.inf, w.mode == TAPED, 10
-    w.steps = w.flips = w.next_time = w.sliding = w.n_levels = w.taped = 0
+    w.steps = w.flips = w.next_time = w.sliding = w.taped = 0
+    w.base_step = 0.0
     clear(w.slots, w.n_moving)
     w.slots[TOLERANCE], w.slots[RESTING] = w.rtol, w.starts_steady
     for i in range(w.n):

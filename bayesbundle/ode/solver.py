@@ -110,11 +110,11 @@ def make_work(
     )
     size, slots = padded(n) + n * m, scratch(len(compiled.slots))
     checking = bool(rtol < WORKING / 10)
-    eventful = bool(switches or fields["resolved"].routine)
+    eventful = compiled.is_driven or switches or fields["resolved"].routine
     levels = bool(fields["generator"]) * (linear_kernel.MOST_LEVELS + linear_kernel.BEFORE_LEVELS)
     tape_size = taped * _TAPED_STEPS * (HEAD + fields["n_moving"] + n)
     lengths = [
-        (size, ("y", "y_new", "slope", "slope_new", "trial", "error", "earlier")),
+        (size, ("y", "y_new", "slope", "slope_new", "trial", "error", "earlier", "nothing")),
         (n, ("floor", "least", "lowest", "weight", "gaps")),
         (m, ("lane_floor", "delay")),
         (switches, ("readings", "margins", "speeds", "last_flip", "last_speed")),

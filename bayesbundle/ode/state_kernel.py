@@ -6,10 +6,11 @@ what is scheduled, the switches' levels, and the constants, which depend on the 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, kernel
+from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, inlined, kernel
 from bayesbundle.ode.lanes_kernel import WIDTH, larger, load, plus, store, zeros
 from bayesbundle.ode.lu_kernel import Pattern
 from bayesbundle.ode.map_kernel import Map, push
@@ -40,6 +41,8 @@ MOST_ORDER = 5
 
 # Sensitivities steer a sampler or an optimiser and need less accuracy than states.
 _SENSITIVITY_SLACK = 30.0
+# So few states are taken one by one: a wide load would wait for their narrow stores.
+_FEW = 7
 # Less the mean error of reading bits as a log.
 _BITS_OF_ONE = (1023 - 0.045) * 2.0**52
 
@@ -107,6 +110,10 @@ class Work(Struct):
     pattern: Pattern
     # The matrix and the constant term of a linear system, column by column.
     generator: Map
+    # Its rates, with the constant term times the slot of the time, which they do not use.
+    affine: Map
+    # Whether the generator may change with the schedule or a switch.
+    generator_moves: int
     # Kernels. Those that this system has no use for are never compiled.
     advance: Address
     stiff_step: Address
@@ -165,6 +172,9 @@ class Work(Struct):
     next_time: int
     # No output is written past this time.
     open_until: float
+    # No step up to this time can hide a pulse; and how many steps ahead to look next.
+    resolved_until: float
+    look_ahead: float
     # Of the last step: its error over the tolerance, and the factor for the next one's length.
     ratio: float
     growth: float
@@ -195,6 +205,7 @@ class Work(Struct):
     trial: Doubles
     error: Doubles
     earlier: Doubles
+    nothing: Doubles
     # y(t + s h) = y + sum(s^(k + 1) dense[k]) over the last step, for k < degree.
     dense: Doubles
     degree: int
@@ -236,7 +247,10 @@ class Work(Struct):
     box: Doubles
 
     n_levels: int
+    # Zero until the generator is known, and negative if stepping is better.
     base_step: float
+    matrix_norm: float
+    squares: int
     matrices: Doubles
     gaps: Doubles
 
@@ -266,18 +280,37 @@ def rates_at(w: Work, t: float, y: Doubles, out: Doubles) -> None:
     call(w.rates.values, (w.slots, y, out))
 
 
-@kernel
+@inlined
 def evaluate(w: Work, f: Map, t: float, y: Doubles, out: Doubles) -> None:
     """With the sensitivities, if there are any."""
     w.slots[TIME] = t
-    if w.m:
-        call(f.slopes, (w.slots, y, out, w.entries))
-        push(f, w.entries, w.m, w.fixed_lanes, at(y, w.first_lane), at(out, w.first_lane))
-    else:
+    lanes = (w.m, w.fixed_lanes, at(y, w.first_lane), at(out, w.first_lane))
+    if not w.m:
         call(f.values, (w.slots, y, out))
+    elif f.with_lanes:
+        call(f.with_lanes, (w.slots, y, out, *lanes))
+    else:
+        call(f.slopes, (w.slots, y, out, w.entries))
+        push(f, w.entries, *lanes)
 
 
-@kernel
+@inlined
+def combine(w: Work, y: Doubles, h: float, weights: Any, slopes: Any, out: Doubles) -> None:
+    """out = y + h * sum(weights * slopes), for tuples of those."""
+    few = w.n <= _FEW
+    for i in range(min(w.n, _FEW) if few else 0):
+        value = y[i]
+        for j in range(len(weights)):
+            value += h * weights[j] * slopes[j][i]
+        out[i] = value
+    for i in range(w.first_lane if few else 0, w.size, WIDTH):
+        lanes = load(y, i)
+        for j in range(len(weights)):
+            lanes = plus(lanes, h * weights[j], load(slopes[j], i))
+        store(out, i, lanes)
+
+
+@inlined
 def weigh(w: Work, y_new: Doubles) -> None:
     """Tolerances are relative, down to `rtol` times a state's own peak, so units do not matter."""
     y, least, weight = w.y, w.least, w.weight
@@ -285,7 +318,7 @@ def weigh(w: Work, y_new: Doubles) -> None:
         weight[i] = 1.0 / (w.rtol * (max(abs(y[i]), abs(y_new[i])) + least[i]))
 
 
-@kernel
+@inlined
 def norm(w: Work, error: Doubles) -> float:
     """The states' largest error over its tolerance; NaN if any is not finite."""
     weight, worst, probe = w.weight, 0.0, 0.0

@@ -1,7 +1,7 @@
 """The places where a system's equations jump, and the same equations with those held still."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from bayesbundle.expressions.derivatives import tangents
@@ -41,14 +41,13 @@ def speed(state: str) -> str:
     return f"{state} speed"
 
 
-def with_kinks_in_time(exprs: Sequence[Expr], time: str, states: Sequence[str]) -> list[Expr]:
-    """min, max and abs of the time alone become where(), so that their corners are found too."""
-    timed = dependents(exprs, [time]) - dependents(exprs, states)
+def with_corners(exprs: Sequence[Expr], kinks: Collection[Expr]) -> list[Expr]:
+    """Those min, max and abs that are among `kinks` become where(), so that they are found too."""
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node in timed and node.op in ("min", "max"):
+        if node in kinks and node.op in ("min", "max"):
             return where(args[0] < args[1], *(args if node.op == "min" else args[::-1]))
-        if node in timed and node.op == "abs":
+        if node in kinks and node.op == "abs":
             return where(args[0] < 0, -args[0], args[0])
         return rebuilt(node, args)
 

@@ -5,7 +5,7 @@
 MODELS has a folder for each case, with model.toml and data.csv, in which `lg_k` is log10 of k.
 PETAB has the same problems from the PEtab benchmark collection. AMICI compiles into BUILD.
 
-Each tool gets the loosest tolerances at which it, and every tighter setting, is accurate enough.
+Each tool gets the loosest tolerances at which it is accurate enough, as it is at the next two.
 AMICI's time is that of its C++ solves alone, with the quicker of its two kinds of gradient.
 """
 
@@ -110,15 +110,19 @@ def error_of(found, truth):
     return errors.max()
 
 
-def loosest(make, truth):
-    """The runner at the loosest tolerance that is accurate, as the next two are."""
+def loosest(make, truth, most_seconds):
+    """The tolerance, runner and time at the loosest one that is accurate, as the next two are."""
     good = []
     for rtol in TOLERANCES:
-        run = make(rtol)
-        good = [*good, (rtol, run)] if error_of(run(), truth) <= ACCURACY else []
+        run, began = make(rtol), time.perf_counter()
+        error = error_of(run(), truth)
+        seconds = getattr(run, "seconds", time.perf_counter() - began)
+        good = [*good, (rtol, run, seconds)] if error <= ACCURACY else []
         if len(good) == 3:
+            return good[0]
+        if seconds > most_seconds and not good and np.isfinite(error):
             break
-    return good[0] if good else None
+    return None
 
 
 def seconds_of(run):
@@ -149,9 +153,14 @@ def compare(case, models, collection, build):
         for method, share in itertools.product(methods, (1, 1e-2, 1e-6)):
             label = f"AMICI {method or ''} atol/rtol {share:g}"
             makers[label] = lambda rtol, given=(method, share): peer.runner(*given, rtol)
-        chosen = {key: found for key, make in makers.items() if (found := loosest(make, truth))}
+        chosen = {}
+        for key, make in makers.items():
+            # A setting that is already far slower than another of AMICI's cannot win.
+            times = [found[2] for other, found in chosen.items() if other != "ours"]
+            if found := loosest(make, truth, 2 * min(times, default=np.inf)):
+                chosen[key] = found
         # In turns, so that a busy spell slows all alike.
-        rounds = [[seconds_of(run) for _, run in chosen.values()] for _ in range(ROUNDS)]
+        rounds = [[seconds_of(run) for _, run, _ in chosen.values()] for _ in range(ROUNDS)]
         seconds = dict(zip(chosen, np.min(rounds, 0), strict=True))
         best = min(seconds.keys() - {"ours"}, key=seconds.get)
         for key in ("ours", best):

@@ -26,28 +26,32 @@ PULSES = [
     "(tanh(({t} - c)/w) - tanh(({t} - c - 3*w)/w))/(6*w)",
     "(1/(1 + exp((c - {t})/w)) - 1/(1 + exp((c + w - {t})/w)))/w",
     "exp(({t} - c)/w)/(1 + exp(({t} - c)/w))^2/w",
+    "(1/(1 + exp((c - {t})/w)))*(1 - 1/(1 + exp((c - {t})/w)))/w",
     "1/(2*w*cosh(({t} - c)/w)^2)",
     "(erf(({t} - c)/w) - erf(({t} - c - w)/w))/(2*w)",
     "8/(3*pi*w)/(1 + (({t} - c)/w)^2)^3",
 ]
 
 
-@pytest.mark.parametrize("clock", ["t", "age"])
+@pytest.mark.parametrize(("clock", "slow"), [("t", 1), ("t", 0), ("age", 0)])
 @pytest.mark.parametrize("shape", WINDOWS + PULSES)
-def test_a_pulse_leaves_its_area(shape, clock):
-    """In the time, or in a state that keeps time. Beside it runs something slow."""
-    rng = np.random.default_rng([*shape.encode(), len(clock)])
+def test_a_pulse_leaves_its_area(shape, clock, slow):
+    """In the time, or in a state that keeps time. Something slow may run beside it."""
+    rng = np.random.default_rng([*shape.encode(), len(clock), slow])
     span = 10 ** rng.uniform(-1, 4)
     width = span * 10 ** rng.uniform(-5, -3)
-    values = {"a": rng.uniform(0.1, 3), "c": span * rng.uniform(0.3, 0.9), "w": width}
+    values = {"a": rng.uniform(0.1, 3), "shift": 1.0, "w": width}
     times = span * np.array([0.1, 1])
     assert_solves(
-        lambda a, c, w: np.stack([times, 1 + a * (times > c) + np.sin(times / span)], 1),
+        lambda a, shift, w: np.stack(
+            [times, 1 + a * np.array([0, 1]) + slow * np.sin(times / span)], 1
+        ),
         times,
         values,
-        equations={"age": 1, "x": f"a*({shape.format(t=clock)}) + cos(t/span)/span"},
+        equations={"age": 1, "x": f"a*({shape.format(t=clock)}) + {slow}*cos(t/span)/span"},
         initial={"age": 0, "x": 1},
         constants={"span": span},
+        definitions={"c": f"{span * rng.uniform(0.3, 0.9)} + shift*{width}"},
     )
 
 

@@ -105,8 +105,9 @@ def test_a_tank_drains_and_stays_empty(outflow, level):
     )
 
 
-@pytest.mark.parametrize("n", [0.2, 0.6])
+@pytest.mark.parametrize("n", [0.3, 0.6])
 def test_a_reaction_of_fractional_order_runs_out(n):
+    """What is left of its sensitivity is about the tolerance to the power 2 n."""
     assert_solves(
         lambda k, n: np.maximum(1 - (1 - n) * k * TIMES, 0) ** (1 / (1 - n)),
         TIMES,
