@@ -35,15 +35,22 @@ def _plain(value: Expr) -> _Scaled:
 
 def is_bounded_exponential(node: Expr) -> bool:
     """Whether it is exp(min(z, 0)), as those of a rewritten part are."""
-    return node.op == "exp" and node.args[0].op == "min" and node.args[0].args[1] is ZERO
+    return node.op == "exp" and node.args[0].op == "min" and ZERO in node.args[0].args
 
 
 def _exponential(value: Expr, z: Expr) -> _Scaled:
     return _plain(value) if is_bounded_exponential(value) else _Scaled(value, ONE, z)
 
 
+def _shares(a: Expr, b: Expr) -> tuple[Expr, Expr]:
+    """exp(a - max(a, b)) and exp(b - max(a, b)). At a tie, min and max take their second
+    argument's slope, so the order here is that in which all three agree."""
+    return exp(minimum(0, a - b)), exp(minimum(b - a, 0))
+
+
 def _sum(value: Expr, op: str, a: _Scaled, b: _Scaled) -> _Scaled:
-    first, second = (exp(minimum(x.scale - y.scale, 0)) * x.mantissa for x, y in ((a, b), (b, a)))
+    shares = _shares(a.scale, b.scale)
+    first, second = shares[0] * a.mantissa, shares[1] * b.mantissa
     top = a.scale if a.scale is b.scale else maximum(a.scale, b.scale)
     return _Scaled(value, apply(op, first, second), top)
 
@@ -73,20 +80,23 @@ def _visit(node: Expr, args: list[_Scaled]) -> _Scaled:
         return _Scaled(value, a.mantissa**b.value, a.scale * b.value)
     if op == "div" and b.scale is ZERO:
         return _Scaled(value, a.mantissa / b.value, a.scale)
-    if op == "div" and a.scale is not ZERO:
-        return _plain(a.mantissa / b.mantissa * _ratio(a.scale, b.scale))
+    if op == "div":
+        mantissa = a.mantissa / b.mantissa
+        # A plain number over infinity is zero already.
+        value = value if a.scale is ZERO else mantissa * _ratio(a.scale, b.scale)
+        return _Scaled(value, mantissa, a.scale - b.scale)
     if op == "log":
         return _plain(log(a.mantissa) + a.scale)
     if op == "log1p":
         top = maximum(a.scale, 0)
-        return _plain(top + log1p(a.mantissa * exp(minimum(a.scale, 0)) + apply("expm1", -top)))
+        return _plain(top + log1p(a.mantissa * _shares(a.scale, ZERO)[0] + apply("expm1", -top)))
     return _plain(value)
 
 
 def _ratio(above: Expr, below: Expr) -> Expr:
     """exp(above - below), spelt so that interval arithmetic sees a logistic's bound."""
     if below.op == "max" and above in below.args:
-        return exp(minimum(above - below.args[above is below.args[0]], 0))
+        return _shares(*below.args)[below.args.index(above)]
     return exp(above - below)
 
 

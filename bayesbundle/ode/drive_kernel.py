@@ -34,7 +34,7 @@ _SHORTEST, _SHORTEST_FOR_LANES = 5e-16, 1e-13
 # The stiff method takes over when so many steps are left, at this share of the stable length.
 _STEPS_LEFT, _NEAR_STABILITY, _CHECK_EVERY = 60, 0.8, 20
 _STEPS_A_CHANGE = 100
-# The stiff method sees the rates at its steps' ends only, and a bump is zero at both of a stretch's.
+# The stiff method sees the rates at its steps' ends only, and a bump is zero at a stretch's ends.
 _FEWEST_STIFF_STEPS = 8
 
 

@@ -214,7 +214,7 @@ class System:
     @functools.cached_property
     def tracks(self) -> list[Track]:
         """The first has all that happens at the schedule's own times."""
-        held, boluses, shifted = {LAST_CHANGE: LAST_CHANGE}, {}, []
+        held, boluses, shifted = {LAST_CHANGE: LAST_CHANGE}, dict[str, str](), []
         for key in self.forcings:
             line = {slot: slot for slot in (f"{key} level", f"{key} slope")}
             if key in self.lags:

@@ -17,9 +17,14 @@ from pathlib import Path
 from measure import CASES, python, show
 
 EASIER = ("boehm", "bertozzi", "bruno", "rahman", "swiss_covid", "soil_carbon", "flat_prior")
+FAULTS = (
+    *("trough_times", "short_window", "daily_lamp", "steep_switch", "log_of_zero"),
+    *("draining_tank", "sliding_switch", "stiff_bounce", "lagged_dose", "weekly_deaths"),
+)
 # The seconds that each may take.
 TARGETS = (
     {("fit", case): 120 for case in EASIER}
+    | {("fit", case): 90 for case in FAULTS}
     | {("map", case): 240 for case in ("sneyd", "fiedler", "crauste")}
     | {("fit", case): 600 for case in ("sneyd", "fiedler")}
 )

@@ -45,7 +45,7 @@ def test_a_thermostat_holds_until_its_heater_is_too_weak():
         reached = (power - np.sqrt(power**2 - 2 * k * 5)) / k
         lost = power / k
         rising = 15 + power * TIMES - k * TIMES**2 / 2
-        x = np.where(TIMES < reached, rising, 20 - k * np.maximum(TIMES - lost, 0) ** 2 / 2)
+        x = np.where(reached > TIMES, rising, 20 - k * np.maximum(TIMES - lost, 0) ** 2 / 2)
         return np.stack([x, x - 15 + k * TIMES**2 / 2], 1)
 
     assert_solves(

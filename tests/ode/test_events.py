@@ -1,4 +1,4 @@
-"""Random schedules, events and steady states, against closed forms or SciPy stopped at each break."""
+"""Random schedules, events and steady states, against closed forms or SciPy stopped at breaks."""
 
 import functools
 

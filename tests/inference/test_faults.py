@@ -1,0 +1,52 @@
+"""Small models, each of a kind that is easy to get wrong, against their closed forms."""
+
+import json
+import warnings
+
+import pytest
+
+import bayesbundle as bb
+from tests.problems import ERRORS, FAULTS
+
+CASES = [
+    *("trough_times", "short_window", "daily_lamp", "steep_switch", "log_of_zero"),
+    *("draining_tank", "sliding_switch", "stiff_bounce", "lagged_dose", "weekly_deaths"),
+]
+# None of these posteriors has a larger kurtosis.
+KURTOSIS = 9
+
+
+def files_and_answers(case):
+    answers = json.loads((FAULTS / case / "expected.json").read_text())["posterior"]
+    return (FAULTS / case / "model.toml", FAULTS / case / "data.csv"), answers
+
+
+def assert_right(posterior, answers):
+    for name, answer in answers.items():
+        row = posterior.summary().loc[name]
+        # The answers have an error of their own, as of 10,000 draws.
+        error = ERRORS * (1 / min(row["ess_bulk"], row["ess_tail"]) + 1e-4) ** 0.5
+        assert abs(row["mean"] - answer["mean"]) < error * answer["sd"], name
+        assert abs(row["sd"] / answer["sd"] - 1) < error * ((KURTOSIS - 1) / 4) ** 0.5, name
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_fit(case):
+    files, answers = files_and_answers(case)
+    posterior = bb.fit(*files)
+    assert posterior.trustworthy, posterior.verdict
+    assert_right(posterior, answers)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_map_and_emcee_are_right_or_say_that_they_are_not(case):
+    files, answers = files_and_answers(case)
+    with warnings.catch_warnings(action="ignore", category=bb.UntrustworthyWarning):
+        estimate, posterior = bb.find_map(*files), bb.fit(*files, sampler="emcee", draws=1000)
+    for name, answer in answers.items() if estimate.trustworthy else ():
+        assert abs(estimate.parameters[name] - answer["mean"]) < 1.5 * answer["sd"], name
+    if posterior.trustworthy:
+        assert_right(posterior, answers)
+    assert (
+        estimate.trustworthy or posterior.trustworthy or case in ("sliding_switch", "lagged_dose")
+    )
