@@ -51,7 +51,7 @@ def test_a_context_outlives_every_cache_that_built_it(decay_fit):
     density = Density(coordinates, bundle_core(decay_fit.bundle))
     evaluator, points = Evaluator(density), coordinates.points(decay_fit._result.values(20))
     before, view = evaluator.values(points), weakref.ref(density._views[0])
-    for key in ("_views", "_shared"):
+    for key in ("_views", "_prior_fields"):
         del vars(density)[key]
     compile_bundle.cache_clear()
     gc.collect()

@@ -152,6 +152,20 @@ def _slide(w: Work, k: int, sides: Doubles) -> None:
     w.stiff, w.h = 1, thickness / swing
 
 
+@kernel
+def _stays_in_layer(w: Work, k: int, sides: Doubles) -> bool:
+    """Whether a step's error alone took the k-th crossing out, as its rate points back in. The
+    layer then moves along with it."""
+    first = w.crossing.first
+    if not w.speeds[k] * (sides[k - first] - w.centres[k]) < 0:
+        return False
+    for j in range(first, first + w.crossing.count):
+        if w.families[j] == w.families[k] and w.gains[j] != 0:
+            side, half = sides[j - first], 0.5 / w.gains[j]
+            w.centres[j] = min(max(w.centres[j], side - half), side + half)
+    return True
+
+
 @entry
 def flip(w: Work, k: int) -> None:
     """Flip the k-th switch, which the solution has just passed."""
@@ -159,13 +173,15 @@ def flip(w: Work, k: int) -> None:
     f, row, sides = switches.sides, k - switches.first, w.margins
     w.fresh = 1
     w.flips += 1
-    # Where a layer ends, the rates do not jump.
-    moves = w.gains[k] == 0 and (w.mode != VALUES or k >= w.timed.count)
+    moves = w.mode != VALUES or k >= w.timed.count
     if moves:
         rates_at(w, w.t, w.y, w.slope)
         call(f.slopes, (w.slots, w.y, sides, w.entries))
         push_one(f, w.entries, w.along_time, w.slope, at(w.speeds, switches.first))
-        moves = w.speeds[k] != 0
+        if w.gains[k] != 0 and _stays_in_layer(w, k, sides):
+            return
+        # Where a layer ends, the rates do not jump.
+        moves = w.speeds[k] != 0 and w.gains[k] == 0
     if moves:
         record(w, BEFORE_FLIP, k, w.speeds[k], w.t, w.y)
         push(f, w.entries, w.m, w.fixed_lanes, at(w.y, w.first_lane), w.side_lanes)

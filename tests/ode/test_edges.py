@@ -73,6 +73,15 @@ def test_dry_friction_stops_a_spring_off_its_centre():
     assert_solves(truth, TIMES, {"x0": 3.3, "mu": 0.5}, equations=equations, initial=initial)
 
 
+@pytest.mark.parametrize("spare", [1e-5, 1e-4, 1e-3])
+def test_sliding_that_barely_holds(spare):
+    def truth(a):
+        return np.stack([a * TIMES, 0 * TIMES], 1)
+
+    equations = {"out": f"where(x > 0, {1 + spare}, 0)", "x": f"a - where(x > 0, {1 + spare}, 0)"}
+    assert_solves(truth, TIMES, {"a": 1}, equations=equations, initial={"out": 0, "x": 0})
+
+
 def test_sliding_along_a_surface_of_two_states():
     def truth(a, b):
         met = np.minimum(TIMES, 4 / (2 * a - b))
