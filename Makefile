@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-seeds
+.PHONY: install demo test test-all test-seeds
 
 install: $(VENV)/installed
 
@@ -19,7 +19,10 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --durations 10
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --durations 10 -m 'not long'
+
+test-all: test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m long
 
 # Another processor rounds differently, which is as good as another seed.
 SEEDS ?= 1 2 3 4 5

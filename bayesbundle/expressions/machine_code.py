@@ -22,7 +22,7 @@ _POINTER = _DOUBLE.as_pointer()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64"}
 # LLVM's time grows faster than a function's length, so longer code is cut into such pieces.
-_PIECE = 1500
+_PIECE = 400
 _CHEAP = {*_ARITHMETIC, "abs", "floor", "chain", "where", "min", "max", "gt", "ge"}
 
 

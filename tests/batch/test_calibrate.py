@@ -22,18 +22,19 @@ SIR = {
 DAYS = pd.DataFrame({"time": np.arange(1, 15), "ill": 0})
 
 
-def test_500_fits_of_an_sir_model_pass(tmp_path):
+@pytest.mark.parametrize("fits", [100, pytest.param(500, marks=pytest.mark.long)])
+def test_fits_of_an_sir_model_pass(tmp_path, fits):
     DAYS.to_csv(tmp_path / "data.csv", index=False)
     files = (write_model(tmp_path / "sir.toml", SIR), tmp_path / "data.csv")
     # Seed 0 is a false alarm: no true log likelihood ranks first or last, where 10 are expected.
-    done = run("calibrate", *files, "--out", tmp_path, "--fits", 500, "--workers", 1, "--seed", 1)
+    done = run("calibrate", *files, "--out", tmp_path, "--fits", fits, "--workers", 1, "--seed", 1)
     assert done.status == 0, done.out
     record = json.loads((tmp_path / "run.json").read_text())
     assert record["engine"] == "bundle"
-    assert len(pd.read_csv(tmp_path / "ranks.csv")) + len(record["failed"]) == 500
+    assert len(pd.read_csv(tmp_path / "ranks.csv")) + len(record["failed"]) == fits
     summary = pd.read_csv(tmp_path / "summary.csv", index_col="parameter")
     assert list(summary.index) == ["beta", "gamma", "R0", "log likelihood"]
-    np.testing.assert_allclose(summary["coverage_90"], 0.9, atol=4 * np.sqrt(0.09 / 500))
+    np.testing.assert_allclose(summary["coverage_90"], 0.9, atol=4 * np.sqrt(0.09 / fits))
     assert (tmp_path / "ranks.png").stat().st_size > 5000
 
 
@@ -41,7 +42,9 @@ def test_500_fits_of_an_sir_model_pass(tmp_path):
     ("bias", "fault"),
     [
         (lambda noise, y: noise.log_density(1.15 * y), "gamma are too low"),
-        (lambda noise, y: 5 * noise.log_density(y), "too narrow"),
+        pytest.param(
+            lambda noise, y: 5 * noise.log_density(y), "too narrow", marks=pytest.mark.long
+        ),
     ],
     ids=["shifted", "overconfident"],
 )

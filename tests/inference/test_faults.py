@@ -33,7 +33,7 @@ def assert_right(posterior, answers):
 @pytest.mark.parametrize("case", CASES)
 def test_fit(case):
     files, answers = files_and_answers(case)
-    posterior = bb.fit(*files)
+    posterior = bb.fit(*files, draws=1000)
     assert posterior.trustworthy, posterior.verdict
     assert_right(posterior, answers)
 
@@ -42,11 +42,10 @@ def test_fit(case):
 def test_map_and_emcee_are_right_or_say_that_they_are_not(case):
     files, answers = files_and_answers(case)
     with warnings.catch_warnings(action="ignore", category=bb.UntrustworthyWarning):
-        estimate, posterior = bb.find_map(*files), bb.fit(*files, sampler="emcee", draws=1000)
+        estimate = bb.find_map(*files)
+        posterior = bb.fit(*files, sampler="emcee", draws=1000, chains=2)
     for name, answer in answers.items() if estimate.trustworthy else ():
         assert abs(estimate.parameters[name] - answer["mean"]) < 1.5 * answer["sd"], name
     if posterior.trustworthy:
         assert_right(posterior, answers)
-    assert (
-        estimate.trustworthy or posterior.trustworthy or case in ("sliding_switch", "lagged_dose")
-    )
+    assert estimate.trustworthy or posterior.trustworthy

@@ -21,6 +21,10 @@ from bayesbundle.inference.shape import Shape
 from tests.problems import ERRORS, SEED
 
 SAMPLERS = ["nuts", "pyro_nuts", "ensemble"]
+LONG = [
+    *(("pyro_nuts", target) for target in ("badly scaled", "twelve dimensions")),
+    ("ensemble", "twelve dimensions"),
+]
 
 
 class Formula(Struct):
@@ -114,8 +118,14 @@ def worst_miss(target, points):
     return max(abs(x.mean()) / np.ravel(az.mcse(x))[0] for x in np.moveaxis(misses, -1, 0))
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize(
+    ("sampler", "target"),
+    [
+        pytest.param(sampler, target, marks=[pytest.mark.long] * ((sampler, target) in LONG))
+        for sampler in SAMPLERS
+        for target in TARGETS
+    ],
+)
 def test_known_targets(sampler, target):
     chains = run(sampler, TARGETS[target])
     assert worst_miss(TARGETS[target], chains.points) < ERRORS

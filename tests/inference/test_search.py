@@ -81,7 +81,7 @@ def test_one_lucky_climb_is_not_trusted(monkeypatch, sampler):
         bb.fit(decay_model(), decay_data(), engine="solver", sampler=sampler, draws=50, chains=2)
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "pyro", "emcee"])
+@pytest.mark.parametrize("sampler", ["nuts", pytest.param("pyro", marks=pytest.mark.long), "emcee"])
 def test_a_posterior_that_failed_solves_cut_off_is_not_trusted(sampler):
     """Above k = 0.7, in the midst of the posterior, the rate is not a number."""
     model = decay_model(equations={"x": "-k*x + 1e-30*sqrt(0.7 - k)"})
@@ -117,6 +117,7 @@ def test_groups_keep_their_spread_and_agree_on_which_phase_is_absorption():
         assert abs(found.parameters[key] - np.log(truth).std()) < 2 * found.standard_errors[key]
 
 
+@pytest.mark.long
 @problems.needs_reference
 def test_map_reaches_a_published_optimum_that_few_climbs_find(tmp_path):
     folder = problems.REFERENCE / "crauste"

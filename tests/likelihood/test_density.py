@@ -117,7 +117,8 @@ def test_groups_with_a_hierarchy_and_a_covariate(centred):
 
 def test_change_spans_the_time_before_even_if_its_cell_is_empty():
     model = decay_model(observations={"y": "Poisson(-change(x))"})
-    density = density_of(model, {"t": [3, 1, 2, 3], "y": [1, 2, None, 0]}, jacobian=False)
+    with pytest.warns(UserWarning, match="accrued"):
+        density = density_of(model, {"t": [3, 1, 2, 3], "y": [1, 2, None, 0]}, jacobian=False)
     x = 5 * np.exp(-0.5 * np.arange(4))
     expected = stats.poisson([x[2] - x[3], x[0] - x[1], x[2] - x[3]]).logpmf([1, 2, 0])
     prior = stats.lognorm(1).logpdf(0.5) + stats.truncnorm(-5 / 3, np.inf, 5, 3).logpdf(5)

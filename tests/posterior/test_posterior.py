@@ -10,7 +10,7 @@ import bayesbundle as bb
 from tests.problems import assert_matches, decay_answer, decay_data, decay_model
 
 
-@pytest.mark.parametrize("sampler", ["pyro", "emcee"])
+@pytest.mark.parametrize("sampler", [pytest.param("pyro", marks=pytest.mark.long), "emcee"])
 def test_the_other_samplers_give_the_same_posterior(decay_fit, sampler):
     options = {"sampler": sampler, "bundle": decay_fit.bundle, "chains": 2, "draws": 2400}
     posterior = bb.fit(decay_model(), decay_data(), **options)
