@@ -158,7 +158,7 @@ class ModelSpec:
         )
 
     def _check_steady_start(self) -> None:
-        if conditions := self.table("steady_start"):
+        if conditions := self.system.resting_values:
             used = {*self.owners, *replace(self.system, steady_start={}).inputs}
             for key in sorted(conditions.keys() - used):
                 raise InputError(f"[steady_start] {key}: no such name. {suggest(key, used)}")

@@ -154,7 +154,6 @@ class CompiledSystem:
             "n_tracks": len(system.tracks),
             "n_events": len(events),
             "start": system.start,
-            "starts_steady": system.steady_start is not None,
             "at_start": np.array([event.at_start for event in events], np.int64),
             "constants": self._map(_Linearised(self._constants, {}, system.inputs)),
             "timed": self._switches(each, range(switching.n_timed)),
@@ -188,7 +187,7 @@ class CompiledSystem:
         exprs = _gathered(exprs, dependents(exprs, names_in(exprs) - inputs))
         fixed = dependents(exprs, inputs) - dependents(exprs, names_in(exprs) - inputs)
         exprs, hoisted = hoist(exprs, fixed.__contains__)
-        given = [*system.initial_values, *(track.offset for track in system.tracks)]
+        given = [*system.initial_values, *(track.offset for track in system.tracks), system.rests]
         self._constants = [*given, *hoisted.values()]
         # Row 0 of the fixed variables is the time's.
         self._rows = {key: 1 + len(given) + i for i, key in enumerate(hoisted)}

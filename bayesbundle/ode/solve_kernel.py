@@ -34,8 +34,9 @@ from bayesbundle.ode.state_kernel import (
 _BORROWED_SCALE = 1e-12
 # The wait for a steady state grows fourfold, at least and at most so many times.
 _FEWEST_WAITS, _MOST_WAITS = 3, 40
-# It is reached when changes and net rates are within so many tolerances.
-_STEADY = 10.0
+# It is reached when changes and net rates are within so many tolerances, and no switch in time is
+# due within so many spans.
+_STEADY, _EVER = 10.0, 1e12
 
 
 @kernel
@@ -138,6 +139,9 @@ def _equilibrate(w: Work, course: Course, out: Doubles) -> None:
         _run_until(w, course, out, began + wait, math.inf)
         if w.status == SOLVED:
             w.culprit, wait = _unsteady_state(w), 4 * wait
+        if w.status == SOLVED and w.culprit < 0 and w.timed.count:
+            call(w.find_flip, (w, w.timed, began + _EVER * w.span))
+            w.culprit = w.owners[w.flipped] if w.flipped >= 0 else -1
         if w.status != SOLVED or (w.culprit < 0 and count >= _FEWEST_WAITS):
             break
     if w.status in (TOO_MANY_STEPS, STEP_VANISHED) or (w.status == SOLVED and w.culprit >= 0):
@@ -160,7 +164,7 @@ def _start(w: Work, course: Course, out: Doubles) -> None:
     w.steps = w.flips = w.next_time = w.sliding = w.taped = 0
     w.base_step = 0.0
     clear(w.slots, w.n_moving)
-    w.slots[TOLERANCE], w.slots[RESTING] = w.rtol, w.starts_steady
+    w.slots[TOLERANCE], w.slots[RESTING] = w.rtol, w.fixed[w.n + w.n_tracks]
     for i in range(w.n):
         w.y[i], w.least[i], w.peak[i], w.lowest[i] = w.fixed[i], w.floor[i], 0.0, 0.0
         if not math.isfinite(w.y[i]) and w.status == SOLVED:
@@ -180,15 +184,13 @@ def _start(w: Work, course: Course, out: Doubles) -> None:
             last = at(track.rows, (row - 1) * track.width)
             copy(last, at(w.slots, SCHEDULED + track.first), track.width - track.n_boluses)
     for k in range(w.n_events):
-        w.held[k] = 1.0
-    if w.starts_steady and w.status == SOLVED:
+        w.held[k] = 1 - w.at_start[k]
+    if w.slots[RESTING] and w.status == SOLVED:
         _settle(w, course)
         _equilibrate(w, course, out)
         w.slots[RESTING] = 0.0
         if w.status == SOLVED:
             _reset_clock(w)
-    for k in range(w.n_events):
-        w.held[k] *= 1 - w.at_start[k]
     _settle(w, course)
 
 

@@ -130,7 +130,6 @@ class Work(Struct):
     n_events: int
     n_moving: int
     start: float
-    starts_steady: int
     # For each switch: its kind, those on the same surface, and a state whose equation has it.
     kinds: Ints
     families: Ints

@@ -30,6 +30,8 @@ from bayesbundle.ode.switches import JUMPS
 MAX_STATES = 2000
 # The name of what is one on the way to a steady start, and zero from then on.
 RESTING = "is resting"
+# To events, the rest before a steady start is so much earlier. Then `t >= 0` turns true after it.
+_EARLY = 1e-12
 # Files of systems without these are the same as before there were any.
 _OPTIONAL = ("lags", "durations", "events", "steady_start")
 
@@ -139,13 +141,25 @@ class System:
         """Constants and definitions, written out."""
         return self._expand(lambda key, expr: expr, ())
 
+    @property
+    def resting_values(self) -> dict[str, Any]:
+        return {key: x for key, x in (self.steady_start or {}).items() if key != "when"}
+
+    @functools.cached_property
+    def rests(self) -> Expr:
+        """One where the experiment starts from a steady state, else zero."""
+        if "when" not in (table := self.steady_start or {}):
+            return number(self.steady_start is not None)
+        with place("[steady_start] when"):
+            return _without(resolve(parse_condition(table["when"]), self.known), self._moving)
+
     @functools.cached_property
     def _in_rates(self) -> dict[str, Expr]:
         """The same, with the conditions of a steady start in force while resting."""
-        if not self.steady_start:
+        if not self.resting_values:
             return self.known
         resting = {}
-        for key, source in self.steady_start.items():
+        for key, source in self.resting_values.items():
             with place(f"[steady_start] {key}"):
                 if key in (self.time, *self.states):
                     raise InputError(
@@ -257,11 +271,12 @@ class System:
         elapsed = name(self.time) - self._timing(self.lags, key) - since
         return name(f"{key} level") + name(f"{key} slope") * elapsed
 
-    def _finished(self, exprs: Sequence[Expr]) -> list[Expr]:
-        """With forcings written out, and with the clock stopped while resting."""
+    def _finished(self, exprs: Sequence[Expr], early: float = 0.0) -> list[Expr]:
+        """With forcings written out, and with the clock stopped while resting, `early` before the
+        start."""
         exprs = substitute(exprs, {key: self._line(key) for key in self.forcings})
         if self.steady_start is not None:
-            clock = where(name(RESTING), self.start, name(self.time))
+            clock = where(name(RESTING), self.start - early, name(self.time))
             exprs = substitute(exprs, {self.time: clock})
         return without_overflow(exprs)
 
@@ -288,7 +303,7 @@ class System:
         """With a steady start, they are where the way to it begins."""
         moving = self._moving - {self.time}
         values = [self._read("initial", key, self.initial[key], moving) for key in self.states]
-        return without_overflow(substitute(values, {self.time: self.start, RESTING: 1}))
+        return without_overflow(substitute(values, {self.time: self.start, RESTING: self.rests}))
 
     @functools.cached_property
     def after_bolus(self) -> list[Expr]:
@@ -304,7 +319,8 @@ class System:
                     raise InputError(f"{state!r} is no state. {suggest(state, self.states)}")
             values = [self._read("events", key, text) for text in entry["set"].values()]
             at_start = entry.get("at_start", condition.names.isdisjoint(self.states))
-            condition, *values = self._finished([condition, *values])
+            (condition,) = self._finished([condition], _EARLY * max(abs(self.start), 1))
+            values = self._finished(values)
             events.append(Event(condition, dict(zip(entry["set"], values, strict=True)), at_start))
         return events
 
@@ -324,6 +340,8 @@ class System:
         for i, track in enumerate(self.tracks[1:]):
             table = "inputs" if track.label in self.forcings else "doses"
             parts[table, f"{track.label}, timing {i + 1}"] = track.offset
+        if self.rests is not ZERO:
+            parts["steady_start", "when"] = self.rests
         for key, event in zip(self.events, self.event_list, strict=True):
             parts["events", key] = event.condition * (1 + event.at_start)
             parts |= {("events", f"{key}, {state}"): x for state, x in event.assignments.items()}
@@ -360,7 +378,8 @@ class System:
 
         lines = [f"{key}: when {x['when']}, {listed(x['set'])}" for key, x in self.events.items()]
         if self.steady_start is not None:
-            conditions = f" under {listed(self.steady_start)}" if self.steady_start else ""
+            conditions = f" under {listed(self.resting_values)}" if self.resting_values else ""
+            conditions += f" when {self.steady_start['when']}" if self.rests.args else ""
             lines.insert(0, f"starts from the steady state{conditions}")
         return lines
 
@@ -403,6 +422,7 @@ class System:
     def _fingerprints(self) -> dict[str, str]:
         nouns = {"equations": "equation of", "initial": "initial value of", "doses": "dose of"}
         exprs = substitute(list(self.parts.values()), {self.time: name("the time")})
+        nouns["steady_start"] = "steady start's"
         return {
             f"the {nouns.get(table, table[:-1])} {key}": digest
             for (table, key), digest in zip(self.parts, fingerprints(exprs), strict=True)

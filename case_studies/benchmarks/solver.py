@@ -45,10 +45,11 @@ class Ours:
 
     def runner(self, with_gradient, rtol):
         evaluator = Evaluator(Density(self.coordinates, rtol=rtol))
+        of_priors = evaluator.with_gradients(self.points, heat=0.0)[1]
 
         def run():
             out, gradients, _ = evaluator.run(self.points, with_gradient)
-            slopes = gradients[:, np.argsort(self.order)] if with_gradient else None
+            slopes = (gradients - of_priors)[:, np.argsort(self.order)] if with_gradient else None
             return out[:, LOG_LIKELIHOOD], slopes
 
         return run

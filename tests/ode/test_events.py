@@ -237,6 +237,30 @@ def test_the_clock_doses_and_inputs_wait_for_a_steady_start():
     )
 
 
+@pytest.mark.parametrize("rests", [True, False])
+def test_a_steady_start_for_some_with_events_on_either_side_of_it(rests):
+    def truth(k, flag):
+        return [[(k + 1 if rests else 7) + 10, 1]]
+
+    assert_solves(
+        truth,
+        [0],
+        {"k": 2, "flag": 1 if rests else -1},
+        equations={"x": "k + n - x", "n": 0},
+        initial={"x": 7, "n": 0},
+        events={
+            "first": {"when": "n < 5", "set": {"n": "n + 1"}, "at_start": True},
+            "spike": {"when": "t >= 0", "set": {"x": "x + 10"}},
+        },
+        steady_start={"when": "flag > 0"},
+    )
+
+
+def test_a_steady_state_waits_for_a_late_switch():
+    tables = {"equations": {"x": "k*where(t > 1e5, 3, 1) - x"}, "initial": {"x": 0}}
+    assert_solves(lambda k: [0, 3 * k], [0, np.inf], {"k": 2}, **tables)
+
+
 @pytest.mark.parametrize("rates", [("k", "0"), ("k*x", "0"), ("k*y", "-x")])
 def test_a_state_that_never_settles_is_named(rates):
     tables = {"equations": dict(zip("xy", rates, strict=True)), "initial": {"x": 1, "y": 1}}
