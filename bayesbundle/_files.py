@@ -119,7 +119,7 @@ def write_rows(path: PathLike, header: Iterable[str], rows: Iterable[Iterable[An
     """Write a CSV file. Text that a spreadsheet would run gets a leading quote."""
     with atomic(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as stream:
         lines = itertools.chain([header], rows)
-        csv.writer(stream, lineterminator="\n").writerows(map(_inert, line) for line in lines)
+        csv.writer(stream, lineterminator="\n").writerows(map(inert, line) for line in lines)
 
 
 def write_csv(path: PathLike, frame: Any) -> None:
@@ -127,7 +127,7 @@ def write_csv(path: PathLike, frame: Any) -> None:
     write_rows(path, frame.columns, frame.itertuples(index=False, name=None))
 
 
-def _inert(cell: Any) -> Any:
+def inert(cell: Any) -> Any:
     if isinstance(cell, float):
         return "" if math.isnan(cell) else float(cell)
     if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):

@@ -15,6 +15,12 @@ CONTINUOUS = {
     "StudentT": ((4.5, 0.4, 1.3), stats.t, td.StudentT),
     "Cauchy": ((0.4, 1.3), stats.cauchy, td.Cauchy),
     "Laplace": ((0.4, 1.3), stats.laplace, td.Laplace),
+    "LogLaplace": (
+        (0.4, 0.3),
+        lambda m, s: stats.loglaplace(1 / s, scale=torch.e**m),
+        lambda m, s: td.TransformedDistribution(td.Laplace(m, s), td.ExpTransform()),
+    ),
+    "Weibull": ((2.5, 1.3), lambda k, s: stats.weibull_min(k, 0, s), lambda k, s: td.Weibull(s, k)),
     "HalfNormal": ((1.3,), lambda s: stats.halfnorm(0, s), td.HalfNormal),
     "HalfCauchy": ((1.3,), lambda s: stats.halfcauchy(0, s), td.HalfCauchy),
     "Uniform": ((0.1, 2.5), lambda a, b: stats.uniform(a, b - a), td.Uniform),

@@ -85,7 +85,7 @@ def _ranks(fitter: Fitter, simulator: _Simulator, item: tuple[int]) -> dict[str,
 
 def calibrate(
     model: Model | PathLike,
-    data: Any,
+    data: Any = None,
     *,
     fits: int = 200,
     engine: str = "bundle",

@@ -91,7 +91,7 @@ class _DataSets:
 
 def fit_many(
     model: Model | PathLike,
-    data: Any,
+    data: Any = None,
     *,
     by: str,
     out: PathLike | None = None,

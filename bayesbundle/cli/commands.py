@@ -11,7 +11,7 @@ import typer
 import bayesbundle as bb
 from bayesbundle._errors import InputError
 from bayesbundle.cli.arguments import read_times, read_values
-from bayesbundle.cli.starter import EXAMPLES, write_example
+from bayesbundle.cli.starter import EXAMPLES, write_example, write_import
 
 BAD_INPUT, UNTRUSTWORTHY = 2, 3
 
@@ -22,8 +22,10 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="The model file (TOML).")]
-DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="The table of measurements.")]
+_MODEL = typer.Argument(metavar="MODEL", help="A model file, an SBML file or a PEtab YAML file.")
+_DATA = typer.Argument(metavar="[DATA]", help="The table of measurements. PEtab has its own.")
+ModelFile = Annotated[Path, _MODEL]
+DataFile = Annotated[Path | None, _DATA]
 Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 BundleFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A saved bundle to reuse.")]
 Seed = Annotated[int, typer.Option(metavar="N", help="One seed gives one result.")]
@@ -70,10 +72,20 @@ def new(
     typer.echo(f"Wrote {model} and {data}. Fit them with:\n\n    {command}")
 
 
+@app.command("import")
+def import_(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An SBML or PEtab YAML file.")],
+    out: Folder,
+) -> None:
+    """Translate SBML or PEtab to a model file and its data, to read and edit."""
+    typer.echo(f"Wrote {' and '.join(map(str, write_import(file, out)))}.")
+
+
 @app.command()
 def fit(
     model: ModelFile,
-    data: DataFile,
+    data: DataFile = None,
+    *,
     out: Folder,
     sampler: Annotated[str, typer.Option(metavar="nuts|pyro|emcee")] = "nuts",
     engine: Engine = "bundle",
@@ -122,7 +134,8 @@ def fit(
 @app.command("map")
 def map_(
     model: ModelFile,
-    data: DataFile,
+    data: DataFile = None,
+    *,
     out: Folder,
     bundle: BundleFile = None,
     seed: Seed = 0,
@@ -133,8 +146,10 @@ def map_(
     from bayesbundle.cli import outputs, terminal
 
     with outputs.folder(out, "map"), terminal.progress_bars() as progress:
+        read = bb.Model.from_file(model)
+        outputs.check_parameter_table(read, out)
         estimate = bb.find_map(
-            model,
+            read,
             data,
             bundle=bundle,
             seed=seed,
@@ -142,7 +157,7 @@ def map_(
             minutes=minutes,
             scheduler=scheduler,
         )
-    outputs.write_map(estimate, out)
+    outputs.write_map(estimate, read, out)
     _finish(estimate.trustworthy)
 
 
@@ -257,10 +272,11 @@ def propagate(
 @app.command()
 def simulate(
     model: ModelFile,
-    out: Folder,
     data: Annotated[
         Path | None, typer.Argument(metavar="[DATA]", help="A table with times, doses or columns.")
     ] = None,
+    *,
+    out: Folder,
     times: Annotated[list[str] | None, _TIMES] = None,
     values: Annotated[
         list[str] | None,
@@ -278,7 +294,8 @@ def simulate(
 @app.command("fit-many")
 def fit_many(
     model: ModelFile,
-    data: DataFile,
+    data: DataFile = None,
+    *,
     by: Annotated[str, typer.Option(metavar="COLUMN", help="It tells the data sets apart.")],
     out: Folder,
     engine: Engine = "bundle",
@@ -314,7 +331,8 @@ def fit_many(
 @app.command()
 def calibrate(
     model: ModelFile,
-    data: DataFile,
+    data: DataFile = None,
+    *,
     out: Folder,
     fits: Annotated[int, typer.Option(metavar="N", help="How many data sets to simulate.")] = 200,
     engine: Engine = "bundle",

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import bayesbundle as bb
-from bayesbundle._files import make_folder, write_bytes, write_csv, write_json
+from bayesbundle._files import make_folder, write_bytes, write_csv, write_json, write_text
 from bayesbundle._types import Progress
 from bayesbundle.cli import terminal
 
 # The seconds that writing a fit may take beyond its minutes.
 _GRACE = 5.0
 _FEWEST_PLOTTED = 10
+_PARAMETER_TABLE = "map_parameters.tsv"
 _LATE_REPORT = 'bayesbundle.write_report(bayesbundle.Posterior.load(DIR), "report.html")'
 
 
@@ -123,7 +124,15 @@ def write_fit(
     progress("write", 1.0)
 
 
-def write_map(estimate: "bb.MapEstimate", out: Path) -> None:
+def check_parameter_table(model: "bb.Model", out: Path) -> None:
+    path, translation = out / _PARAMETER_TABLE, model._spec.translation
+    if translation and path.exists() and any(map(path.samefile, translation.files)):
+        raise bb.InputError(f"{path}: this input would be overwritten. Choose another --out.")
+
+
+def write_map(estimate: "bb.MapEstimate", model: "bb.Model", out: Path) -> None:
+    if (translation := model._spec.translation) and translation.parameter_rows:
+        write_text(out / _PARAMETER_TABLE, translation.parameter_table(estimate.parameters))
     write_json(out / "map.json", {"format": 1, **dataclasses.asdict(estimate)})
     terminal.say(str(estimate))
     terminal.say(f"Results are in {out / 'map.json'}")

@@ -10,8 +10,9 @@ from bayesbundle.expressions.parse import Reader
 # Longer text is shown as it is: MathML does not break lines.
 _LONGEST = 300
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
-_SIGNS = {ast.Add: "+", ast.Sub: "−", ast.USub: "−", ast.UAdd: "+"}
-_SIGNS |= {ast.Lt: "&lt;", ast.LtE: "≤", ast.Gt: "&gt;", ast.GtE: "≥"}  # type: ignore[dict-item]
+_SIGNS: dict[type, str] = {ast.Add: "+", ast.Sub: "−", ast.USub: "−", ast.UAdd: "+"}
+_SIGNS |= {ast.Lt: "&lt;", ast.LtE: "≤", ast.Gt: "&gt;", ast.GtE: "≥"}
+_SIGNS |= {ast.Eq: "=", ast.NotEq: "≠"}
 
 
 def _row(*parts: str) -> str:
@@ -79,7 +80,7 @@ class _Setter:
             return self._binary(node)
         if isinstance(node, ast.Compare):
             pairs = zip(node.ops, node.comparators, strict=True)
-            rest = (_sign(_SIGNS[type(op)]) + self.at_least(side) for op, side in pairs)  # type: ignore[index]
+            rest = (_sign(_SIGNS[type(op)]) + self.at_least(side) for op, side in pairs)
             return _row(self.at_least(node.left), *rest), _SUM
         assert isinstance(node, ast.Call)
         return self._call(node), _ATOM
@@ -102,7 +103,7 @@ class _Setter:
             )
             dot = '<mo lspace=".1em" rspace=".1em">⋅</mo>'
             return _row(dot.join(sides)), _SUM if signed else _PRODUCT
-        sign = _sign(_SIGNS[type(node.op)])  # type: ignore[index]
+        sign = _sign(_SIGNS[type(node.op)])
         return _row(self.at_least(left), sign, self.at_least(right, _PRODUCT)), _SUM
 
     def _call(self, node: ast.Call) -> str:

@@ -3,6 +3,7 @@
 import ast
 import functools
 import math
+import operator
 import re
 import warnings
 from collections.abc import Callable, Mapping
@@ -27,6 +28,19 @@ MAX_EXPANDED_SIZE = 1_000_000
 
 Functions = Mapping[str, tuple[int, Callable[..., Expr]]]
 
+
+def choose(index: Expr, *choices: Expr) -> Expr:
+    """The choice with the number nearest to `index`, counting from 1."""
+    chosen = choices[-1]
+    for i in range(len(choices) - 1, 0, -1):
+        chosen = where(index < i + 0.5, choices[i - 1], chosen)
+    return chosen
+
+
+def equal(a: Expr, b: Expr) -> Expr:
+    return (a >= b) * (a <= b)
+
+
 _ANGLES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 # name: (number of arguments, or 0 for two and more; its graph)
 _FUNCTIONS: Functions = {
@@ -50,10 +64,20 @@ _FUNCTIONS: Functions = {
     "step": (1, lambda x: x >= 0),
     "relu": (1, lambda x: apply("max", x, 0)),
     "where": (3, where),
+    "choose": (0, choose),
 }
+# These take no argument. Any other way to such a value is taken for a mistake.
+_NOT_FINITE = {"infinity": math.inf, "undefined": math.nan}
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
-_COMPARISONS = {ast.Gt: "__gt__", ast.GtE: "__ge__", ast.Lt: "__lt__", ast.LtE: "__le__"}
-_LOGIC: dict[str, Callable[[list[Expr]], Expr]] = {
+_COMPARISONS: dict[type, Callable[[Expr, Expr], Expr]] = {
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Eq: equal,
+    ast.NotEq: lambda a, b: 1 - equal(a, b),
+}
+LOGIC: dict[str, Callable[[list[Expr]], Expr]] = {
     "and": lambda tests: math.prod(tests, start=ONE),
     "or": lambda tests: 1 - math.prod((1 - test for test in tests), start=ONE),
     "not": lambda tests: 1 - tests[0],
@@ -61,8 +85,8 @@ _LOGIC: dict[str, Callable[[list[Expr]], Expr]] = {
 # These look at other times than a row's own.
 _OF_OBSERVATIONS = ("change", "accrued", "steady")
 _NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(\S)")
-_SIGNS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"}
+_TOKEN = re.compile(rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(!=|\S)")
+_SIGNS = {"!=": "!=", "^": "**", "−": "-", "–": "-", "×": "*", "·": "*"}
 
 
 def is_name(text: object) -> bool:
@@ -82,7 +106,7 @@ class Reader:
         self.shown = repr(text if len(text) < 80 else text[:77] + "...")
         self.functions = {**_FUNCTIONS, **functions}
         self.words: dict[str, str | float] = {}
-        self._after_operand = False
+        self._after_operand, self._checked = False, check_finite
         source = " ".join(_TOKEN.sub(self._swap, text).split())
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -99,7 +123,7 @@ class Reader:
 
     def _swap(self, match: re.Match[str]) -> str:
         digits, word, sign = match.groups()
-        if word in _LOGIC and self._is_operator(word, match):
+        if word in LOGIC and self._is_operator(word, match):
             self._after_operand = False
             return f" {word} "
         self._after_operand = not sign or sign == ")"
@@ -107,7 +131,7 @@ class Reader:
             key = f"w{len(self.words)}"
             self.words[key] = word or float(digits)
             return f" {key} "
-        if sign and sign in "+-*/(),<>=" + "".join(_SIGNS):
+        if sign and sign in (*"+-*/(),<>=", *_SIGNS):
             return _SIGNS.get(sign, sign)
         raise InputError(
             f"{match.group()!r} is not allowed in {self.shown}. Use numbers, names, "
@@ -133,10 +157,12 @@ class Reader:
         return word
 
     def read(self, node: ast.expr) -> Expr:
-        return check_finite(self._build(node, 0))
+        expr = self._build(node, 0)
+        return self._checked(expr)
 
     def read_condition(self) -> Expr:
-        return check_finite(self._build_condition(self.root, 0))
+        condition = self._build_condition(self.root, 0)
+        return self._checked(condition)
 
     def _build(self, node: ast.expr, level: int) -> Expr:
         if level > MAX_LEVELS:
@@ -152,7 +178,7 @@ class Reader:
             flat = isinstance(link.op, ast.Add | ast.Sub) and not _is_sum(link.right)
             nested = isinstance(link.right, ast.BinOp) and not flat
             right = self._build(link.right, level + nested)
-            expr = check_finite(apply(_BINARY[type(link.op)], expr, right))
+            expr = self._checked(apply(_BINARY[type(link.op)], expr, right))
         return expr
 
     def _build_operand(self, node: ast.expr, level: int) -> Expr:
@@ -173,6 +199,9 @@ class Reader:
 
     def _build_call(self, node: ast.Call, level: int) -> Expr:
         word = self.word(node.func)
+        if word in _NOT_FINITE and not node.args:
+            self._checked = lambda expr: expr
+            return number(_NOT_FINITE[word])
         if word in _OF_OBSERVATIONS and word not in self.functions:
             raise InputError(f"{word}() works only in [observations]. Move it there.")
         if word not in self.functions:
@@ -198,15 +227,15 @@ class Reader:
         if level > MAX_LEVELS:
             raise self._too_deep()
         if logic := self.logic(node):
-            return _LOGIC[logic[0]]([self._build_condition(x, level + 1) for x in logic[1]])
+            return LOGIC[logic[0]]([self._build_condition(x, level + 1) for x in logic[1]])
         if not isinstance(node, ast.Compare) or not all(type(o) in _COMPARISONS for o in node.ops):
             raise InputError(
                 f"in {self.shown}, a condition, as where() must start with, is a test with <, <=, "
-                "> or >=. Join several with and, or and not."
+                ">, >=, == or !=. Join several with and, or and not."
             )
         sides = [self._build(side, level) for side in (node.left, *node.comparators)]
         tests = zip(sides, node.ops, sides[1:], strict=False)
-        return math.prod((getattr(a, _COMPARISONS[type(op)])(b) for a, op, b in tests), start=ONE)
+        return math.prod((_COMPARISONS[type(op)](a, b) for a, op, b in tests), start=ONE)
 
 
 def _is_sum(node: ast.expr) -> bool:
@@ -284,10 +313,13 @@ def expand(
 
 def resolve(expr: Expr, known: Mapping[str, Expr]) -> Expr:
     """`expr` with constants and definitions written out."""
-    (expr,) = substitute([expr], known)
+    written, (expr,) = expr, substitute([expr], known)
     if expr.size > MAX_EXPANDED_SIZE:
         raise InputError(
             f"with its definitions written out, this has over {MAX_EXPANDED_SIZE:,} terms. "
             "Look for definitions that each use the one before several times."
         )
-    return check_finite(expr)
+    if expr.finite:
+        return expr
+    parts = [written, *(known[key] for key in written.names if key in known)]
+    return check_finite(expr) if all(part.finite for part in parts) else expr

@@ -69,7 +69,7 @@ def find_map(
     check_count("seed", seed, 0)
     check_count("starts", 1 if starts is None else starts, 1)
     is_pyro = callable(model) and not isinstance(model, os.PathLike)
-    if (data is None) != is_pyro or (bundle is not None if is_pyro else args or kwargs):
+    if data is not None or bundle is not None if is_pyro else args or kwargs:
         raise InputError("pass a Model with `data` and `bundle`, or a Pyro model with `args`.")
     if is_pyro and scheduler is not None:
         raise InputError("a Pyro model cannot be sent to a cluster. Leave out the scheduler.")
@@ -120,8 +120,8 @@ def _of_dataset(
         if climbs and np.isfinite(climbs.heights.max()):
             best, more = climbs.points[climbs.heights.argmax()], "the last digits and the errors"
             return estimate_so_far(names, values(best), climbs.heights.max(), reason, more)
-        best, height = search.best(), search.heights.max() if search.rounds else -np.inf
-        height -= loose.log_jacobians(best).sum()
+        best = search.best()
+        (height,) = Evaluator(Density(loose, jacobian=False)).values(best[None])
         more = "the rest of the search, which may find a higher point"
         return estimate_so_far(names, loose.join(loose.values(best)), height, reason, more)
     estimate = estimate_of(names, found)

@@ -20,7 +20,7 @@ from bayesbundle.posterior.posterior import Posterior
 
 def fit(
     model: Model | PathLike,
-    data: Any,
+    data: Any = None,
     *,
     sampler: str = "nuts",
     engine: str = "bundle",
@@ -37,7 +37,9 @@ def fit(
 ) -> Posterior:
     """Search for modes, learn a network while sampling, draw, and verify the draws with a solver.
 
-    `data` is a file's path, a DataFrame or a dict of columns. `sampler` is "nuts", "pyro" or
+    `data` is a file's path, a DataFrame or a dict of columns. A PEtab problem brings its own.
+
+    `sampler` is "nuts", "pyro" or
     "emcee". `engine="solver"` trains no network, and `bundle` reuses a saved one. `draws` is per
     chain; by default there are enough for an effective sample size of 2,000.
     `progress(stage, share done)` is called along the way; without it, a long fit reports to stderr.

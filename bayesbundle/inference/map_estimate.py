@@ -12,7 +12,8 @@ from bayesbundle.inference.search.optima import Optimum
 
 @dataclass(frozen=True)
 class MapEstimate:
-    """The posterior's highest point in the model's own parameters, with no Jacobian term.
+    """The posterior's highest point in the model's own parameters, or in the logs of those that
+    [scales] names.
 
     `standard_errors` are the Laplace approximation's, and NaN where it does not apply. `modes`
     are the other optima, each a dict with `parameters`, `standard_errors` and `log_posterior`.

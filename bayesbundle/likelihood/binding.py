@@ -25,13 +25,19 @@ _CALENDARS = ((1600, 2200), (20_000, 80_000))
 
 
 def open_table(spec: ModelSpec, data: Any, labels: str | None = None) -> Table:
-    """`labels` names one more column to look for."""
+    """`labels` names one more column to look for. Without `data`, it is the model's own."""
+    if data is None and spec.own_data is None:
+        raise InputError(f"{spec.source}: this model brings no data. Pass a table of measurements.")
     with place(f"{spec.source}: [data]"):
         options = Options.from_table(spec.table("data"))
     text = [key for key in (labels, spec.group_column) if key]
     wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns, *text]
     wanted += sorted(names_in(spec.regimen.formulas.values()))
-    return read_table(data, wanted, options, text[0] if text else None)
+    table = read_table(
+        spec.own_data if data is None else data, wanted, options, text[0] if text else None
+    )
+    table.source = spec.source if data is None else table.source
+    return table
 
 
 def time_column(spec: ModelSpec, table: Table) -> str:
@@ -48,9 +54,14 @@ def time_column(spec: ModelSpec, table: Table) -> str:
 
 
 def check_model(spec: ModelSpec, table: Table, to_fit: bool = True) -> None:
+    for obstacle in spec.translation.obstacles if spec.translation and to_fit else ():
+        raise InputError(obstacle)
     for needed in ("observations", "priors")[: 1 + to_fit]:
         if not getattr(spec, needed):
-            raise InputError(f"{spec.source}: [{needed}] is missing or empty. A fit needs it.")
+            remedy = " Add it to the model file that `import` writes." * bool(spec.translation)
+            raise InputError(
+                f"{spec.source}: [{needed}] is missing or empty. A fit needs it.{remedy}"
+            )
     for key, used_in in spec.foreign.items():
         if not table.has(key):
             raise InputError(
@@ -267,7 +278,7 @@ class _Binder:
                 cause = f"{kind}'s {key} is not positive in this row. Correct what it comes from."
                 self._refuse(fails(arg > 0), column, cause)
         low, high = distribution.support
-        strict = distribution.kind == "LogNormal"
+        strict = distribution.family.exponentiated
         bad = seen & (values != np.floor(values)) & distribution.discrete
         if low is not None:
             bad |= fails((y >= low) * (y > 0 if strict else 1)) & (limits != cells.ABOVE)

@@ -41,6 +41,8 @@ class _Source:
     def of(cls, thing: Any) -> "_Source":
         if isinstance(thing, str | os.PathLike) and os.path.isfile(thing):
             return cls((os.fspath(thing), read_bytes(thing)), thing)
+        if thing is None:
+            return cls(None, None)
         if isinstance(thing, Model):
             return cls(spec_of(thing), thing)
         try:
@@ -84,11 +86,13 @@ def log_likelihood(
     Where the equations cannot be solved it is -inf, with a warning that says why. `rtol` is the
     solver's relative tolerance.
     """
-    if data is None:
-        raise InputError("there are no data. Pass a path or a DataFrame.")
     if not (isinstance(rtol, float) and _TIGHTEST <= rtol <= _LOOSEST):
         raise InputError(f"rtol is {rtol!r}. Give a number from {_TIGHTEST:g} to {_LOOSEST:g}.")
-    given = Given(_spec(_Source.of(model)), values)
+    spec = _spec(source := _Source.of(model))
+    if spec.translation and not isinstance(model, Model) and spec.translation.has_changed():
+        _spec.cache_clear()
+        spec = _spec(source)
+    given = Given(spec, values)
     problem = _problem(given.spec, _Source.of(data), rtol)
     dataset, names, out = problem.dataset, value_names(given.spec), np.zeros(given.shape).ravel()
     known = given.filled([group.label for group in dataset.groups], dataset.covariates)

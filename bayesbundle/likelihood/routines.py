@@ -5,12 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bayesbundle.expressions.derivatives import gradient
-from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, hoist, name, substitute, total
+from bayesbundle.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    hoist,
+    log,
+    name,
+    substitute,
+    total,
+    where,
+)
 from bayesbundle.expressions.machine_code import Routine, cost_of
 from bayesbundle.likelihood.coordinates import centring, free, mappings
 from bayesbundle.model.spec import ModelSpec
 
-# One for a density over coordinates, zero for one over the user's own parameters.
+# One for a density over coordinates, zero for one over the parameters on their [scales].
 _JACOBIAN = "with jacobian"
 
 
@@ -27,7 +38,9 @@ def prior_routines(spec: ModelSpec, boxed: bool) -> tuple[Routine, Routine]:
 
     def log_prior(keys: list[str]) -> Expr:
         densities = substitute([spec.priors[key].log_density(name(key)) for key in keys], known)
-        return total(densities) + name(_JACOBIAN) * total(mapped[key].log_jacobian for key in keys)
+        of_coordinates = total(mapped[key].log_jacobian for key in keys)
+        of_scales = total(log(known[key]) for key in keys if key in spec.log_scaled)
+        return total(densities) + where(name(_JACOBIAN), of_coordinates, of_scales)
 
     shared, local = list(spec.shared), list(spec.local)
     free_shared, free_local = [free(key) for key in shared], [free(key) for key in local]

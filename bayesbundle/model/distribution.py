@@ -89,7 +89,7 @@ class Distribution:
         low, high = self.support
         above = ONE if low is None else y >= low
         inside = above * (ONE if high is None else y <= high)
-        return inside * (y > 0) if self.kind == "LogNormal" else inside
+        return inside * (y > 0) if self.family.exponentiated else inside
 
     def _tail(self, formula: Callable[..., Expr], y: Expr) -> Expr:
         return formula(_clip(y, self.family.support(*self.args)), *self.args)

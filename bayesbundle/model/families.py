@@ -35,6 +35,8 @@ class Family:
     valid: Formula = lambda *args: ONE
     # Whether the last two arguments shift and stretch the value, or its log.
     location_scale: bool = False
+    # Whether it is the latter. Then the value is never zero.
+    exponentiated: bool = False
     # Pairs of a quantity and its precision. Summed, precision * slope slope' is about minus the
     # log density's Hessian: Fisher's information near a fit, and safe far from one.
     information: Callable[..., list[tuple[Expr, Expr]]] | None = None
@@ -84,6 +86,23 @@ def _folded(argument: str, whole: Family) -> Family:
         lambda y, scale: _LOG_2 + whole.log_survival(y, ZERO, scale),
         lambda u, scale: -quantile((1 - u) / 2, 0, scale),
         support=_non_negative,
+    )
+
+
+def _exponentiated(arguments: tuple[str, str], of_log: Family) -> Family:
+    quantile: Any = of_log.quantile
+    information: Any = of_log.information
+    return Family(
+        arguments,
+        arguments[1:],
+        lambda y, *args: of_log.log_density(log(y), *args) - log(y),
+        lambda y, *args: of_log.log_cdf(log(y), *args),
+        lambda y, *args: of_log.log_survival(log(y), *args),
+        lambda u, *args: np.exp(quantile(u, *args)),
+        support=_non_negative,
+        location_scale=True,
+        exponentiated=True,
+        information=lambda y, *args: information(log(y), *args),
     )
 
 
@@ -163,23 +182,17 @@ _CAUCHY = _located(
     lambda u: np.tan(np.pi * (u - 0.5)),
     lambda z: 2 / (1 + z * z),
 )
+_LAPLACE = _located(
+    ("loc", "scale"),
+    lambda z: -apply("abs", z) - _LOG_2,
+    lambda z: where(z < 0, z - _LOG_2, log1p(-0.5 * exp(-z))),
+    lambda u: np.sign(0.5 - u) * np.log(2 * np.minimum(u, 1 - u)),
+    lambda z: 1 / apply("max", apply("abs", z), 0.5),
+)
 
 FAMILIES: dict[str, Family] = {
     "Normal": _NORMAL,
-    "LogNormal": Family(
-        ("log_mean", "log_sd"),
-        ("log_sd",),
-        lambda y, mean, sd: _NORMAL.log_density(log(y), mean, sd) - log(y),
-        lambda y, mean, sd: _NORMAL.log_cdf(log(y), mean, sd),
-        lambda y, mean, sd: _NORMAL.log_survival(log(y), mean, sd),
-        lambda u, mean, sd: np.exp(mean + sd * special.ndtri(u)),
-        support=_non_negative,
-        location_scale=True,
-        information=lambda y, mean, sd: [
-            (mean, 1 / (sd * sd)),
-            (log(sd), 1 + ((log(y) - mean) / sd) ** 2),
-        ],
-    ),
+    "LogNormal": _exponentiated(("log_mean", "log_sd"), _NORMAL),
     "StudentT": _located(
         ("df", "loc", "scale"),
         _student_density,
@@ -188,13 +201,8 @@ FAMILIES: dict[str, Family] = {
         lambda z, df: (df + 1) / (df + z * z),
     ),
     "Cauchy": _CAUCHY,
-    "Laplace": _located(
-        ("loc", "scale"),
-        lambda z: -apply("abs", z) - _LOG_2,
-        lambda z: where(z < 0, z - _LOG_2, log1p(-0.5 * exp(-z))),
-        lambda u: np.sign(0.5 - u) * np.log(2 * np.minimum(u, 1 - u)),
-        lambda z: 1 / apply("max", apply("abs", z), 0.5),
-    ),
+    "Laplace": _LAPLACE,
+    "LogLaplace": _exponentiated(("log_loc", "log_scale"), _LAPLACE),
     "HalfNormal": _folded("sd", _NORMAL),
     "HalfCauchy": _folded("scale", _CAUCHY),
     "Uniform": _flat(lambda y: y, np.asarray, np.asarray, ()),
@@ -216,6 +224,15 @@ FAMILIES: dict[str, Family] = {
         lambda y, a, b: log(apply("gammaincc", a, b * y)),
         lambda u, a, b: special.gammaincinv(a, u) / b,
         information=lambda y, a, b: [(log(a / b), (a + y * b) / 2), (log(a), ONE)],
+        support=_non_negative,
+    ),
+    "Weibull": Family(
+        ("shape", "scale"),
+        ("shape", "scale"),
+        lambda y, k, s: log(k / s) + _times_log(k - 1, log(y / s)) - (y / s) ** k,
+        lambda y, k, s: log(-apply("expm1", -((y / s) ** k))),
+        lambda y, k, s: -((y / s) ** k),
+        lambda u, k, s: s * (-np.log1p(-u)) ** (1 / k),
         support=_non_negative,
     ),
     "Beta": Family(

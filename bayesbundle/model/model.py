@@ -2,12 +2,14 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from bayesbundle import _notebook
-from bayesbundle._errors import InputError
+from bayesbundle._errors import InputError, InputWarning
 from bayesbundle._types import PathLike
+from bayesbundle.formats.translate import translate
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.tables import TABLES, read_tables
 from bayesbundle.ode import shipped
@@ -42,14 +44,20 @@ class Model:
         events: Table = None,
         steady_start: Table = None,
         nominal: Table = None,
+        scales: Table = None,
     ) -> None:
         given = locals()
         self._spec = ModelSpec({key: given[key] for key in TABLES if given[key] is not None})
 
     @classmethod
     def from_file(cls, path: PathLike) -> "Model":
-        """Read a TOML model file, or one of the shipped systems by name: "oscillator",
-        "rebound_pendulum", "fitzhugh_nagumo" or "three_body"."""
+        """Read a TOML model file, an SBML file, a PEtab YAML file with its data, or one of the
+        shipped systems by name: "oscillator", "rebound_pendulum", "fitzhugh_nagumo" or
+        "three_body"."""
+        if translation := translate(path):
+            for doubt in translation.doubts:
+                warnings.warn(doubt, InputWarning, stacklevel=2)
+            return model_of(ModelSpec(translation.tables, str(path), translation))
         return model_of(
             ModelSpec(read_tables(shipped.find(path, shipped.MODELS, ".toml")), str(path))
         )
@@ -65,7 +73,7 @@ class Model:
         return tuple(self._spec.priors)
 
     def to_dict(self) -> dict[str, Any]:
-        """The tables. `Model(**model.to_dict())` is a copy."""
+        """The tables. `Model(**model.to_dict())` is a copy, without a PEtab problem's data."""
         return copy.deepcopy(self._spec.tables)
 
     def __repr__(self) -> str:

@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from bayesbundle._errors import InputError, place, suggest
+from bayesbundle._errors import InputError, check_choice, place, suggest
 from bayesbundle.expressions import mathml
-from bayesbundle.expressions.graph import Expr, name, number, substitute
+from bayesbundle.expressions.graph import ONE, Expr, name, number, substitute
 from bayesbundle.expressions.overflow import without_overflow
 from bayesbundle.expressions.parse import dependency_order, expand, is_name, parse, resolve
+from bayesbundle.formats.translation import Translation
 from bayesbundle.model.distribution import Distribution, read_distribution
 from bayesbundle.model.regimen import Regimen
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
@@ -32,10 +33,17 @@ def seen_as(key: str, view: str) -> str:
 
 
 class ModelSpec:
-    """What `Model` wraps. `source` names the model in error messages."""
+    """What `Model` wraps. `source` names the model in error messages. `translation` is where the
+    tables come from, if that is a file of another format."""
 
-    def __init__(self, tables: Mapping[str, Any], source: str = "model") -> None:
-        self.source = source
+    def __init__(
+        self,
+        tables: Mapping[str, Any],
+        source: str = "model",
+        translation: Translation | None = None,
+    ) -> None:
+        self.source, self.translation = source, translation
+        self.own_data = translation.data if translation else None
         self.tables: dict[str, dict[str, Any]] = {}
         with place(source):
             for key, table in tables.items():
@@ -56,6 +64,7 @@ class ModelSpec:
             self.observations = self._read_observations()
             self.ranges = self._read_ranges()
             self.nominal = self._read_nominal()
+            self.log_scaled = self._read_scales()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelSpec, (self.tables, self.source)
@@ -249,6 +258,17 @@ class ModelSpec:
                     raise InputError(f"not a parameter. {suggest(key, self.priors)}")
                 values[key] = as_number(value)
         return values
+
+    def _read_scales(self) -> frozenset[str]:
+        for key, scale in self.table("scales").items():
+            with place(f"[scales] {key}"):
+                if key not in self.priors:
+                    raise InputError(f"not a parameter. {suggest(key, self.priors)}")
+                check_choice("the scale", scale, ("linear", "log"))
+                low = self.priors[key].support[0]
+                if scale == "log" and (low is None or (low < 0) is ONE):
+                    raise InputError("a log scale needs a positive prior. Give it low=0.")
+        return frozenset(key for key, scale in self.table("scales").items() if scale == "log")
 
     @functools.cached_property
     def definitions(self) -> dict[str, Expr]:

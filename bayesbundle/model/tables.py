@@ -16,7 +16,7 @@ from bayesbundle._types import PathLike
 TABLES = (
     *("time", "equations", "initial", "constants", "definitions", "priors", "observations"),
     *("groups", "inputs", "doses", "data", "implicit", "ranges", "training"),
-    *("events", "steady_start", "nominal"),
+    *("events", "steady_start", "nominal", "scales"),
 )
 
 

@@ -31,7 +31,7 @@ def _with_parameters(spec: ModelSpec, names: frozenset[str]) -> ModelSpec:
             tables.get(table, {}).pop(key, None)
         tables.setdefault("priors", {})[key] = "Normal(0, 1)"
     tables.pop("ranges", None)
-    return ModelSpec(tables, spec.source)
+    return ModelSpec(tables, spec.source, spec.translation)
 
 
 def _as_array(key: str, value: Any) -> Array:

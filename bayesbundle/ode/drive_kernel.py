@@ -34,6 +34,8 @@ _SHORTEST, _SHORTEST_FOR_LANES = 5e-16, 1e-13
 # The stiff method takes over when so many steps are left, at this share of the stable length.
 _STEPS_LEFT, _NEAR_STABILITY, _CHECK_EVERY = 60, 0.8, 20
 _STEPS_A_CHANGE = 100
+# A state is small under this share of the largest.
+_SMALL = 1e-6
 # The stiff method sees the rates at its steps' ends only, and a bump is zero at a stretch's ends.
 _FEWEST_STIFF_STEPS = 8
 
@@ -90,6 +92,18 @@ def _explain_vanishing(w: Work) -> None:
         h *= 10
     if w.status == SOLVED:
         w.status, w.culprit = STEP_VANISHED, fastest
+
+
+@kernel
+def _excuse_small_states(w: Work) -> None:
+    """A state that only now rises from nothing cannot be followed more finely than the clock
+    ticks. One that blows up is no longer small."""
+    largest = 0.0
+    for i in range(w.n):
+        largest = max(largest, w.peak[i])
+    for i in range(w.n):
+        if abs(w.error[i]) * w.weight[i] > 1:
+            w.least[i] = max(w.least[i], min(10 * abs(w.error[i]) / w.rtol, _SMALL * largest))
 
 
 @kernel
@@ -212,6 +226,8 @@ def advance(w: Work, course: Course, out: Doubles, stop: float, longest: float) 
                 _choose_method(w, h, stop)
         else:
             w.h, most_growth = h * w.growth, 1.0
+            if h < slack(w, w.t):
+                _excuse_small_states(w)
             if w.h < max(_SHORTEST * abs(w.t), 1e-30 * w.span):
                 _explain_vanishing(w)
         _count_step(w, course)

@@ -43,7 +43,7 @@ def _sampler(result: PosteriorCore) -> Iterator[str]:
 
 def _piled(key: str, x: Array, prior: Distribution) -> Iterator[str]:
     """Against a bound, the nearest twentieth of the draws is about a tenth as far as the median."""
-    if prior.kind in ("LogNormal", "Gamma") and not prior.truncated:
+    if prior.kind in ("LogNormal", "LogLaplace", "Gamma", "Weibull") and not prior.truncated:
         return
     scale = np.log if prior.kind == "LogUniform" else np.asarray
     for side, bound in zip(("lower", "upper"), prior.support, strict=True):
@@ -83,7 +83,7 @@ def _against_priors(result: PosteriorCore, draws: dict[str, Array]) -> Iterator[
 def _is_far_out(level: float, prior: Distribution) -> bool:
     """A wide prior has little mass near a bound, but no quarrel with a value there."""
     low, high = prior.support
-    open_below = low is None or prior.kind == "LogNormal"
+    open_below = low is None or prior.family.exponentiated
     return bool((level > 0.999 and high is None) or (level < 0.001 and open_below))
 
 

@@ -54,11 +54,12 @@ def simulate(
     spec = given.spec
     if given.shape:
         raise InputError("values: simulate takes one number for each. For many, use propagate.")
-    if data is None:
+    has_data = data is not None or spec.own_data is not None
+    if not has_data:
         design = Design([Group("", np.zeros(0), spec.regimen.schedule(), {})], [], np.zeros(0), {})
     else:
         design = design_of(spec, data)
-    if times is None and data is None:
+    if times is None and not has_data:
         if spec.end is None:
             raise InputError("there are no times. Give some, or data, or set [time] end.")
         times = np.linspace(spec.start, spec.end, _POINTS)

@@ -75,7 +75,8 @@ class Source:
         self.spec, self.parts, self.notes = spec, list[_Part](), list[str]()
         self.points: dict[str, Array] = {}
         self.fixed: dict[str, Array] = {}
-        self.trustworthy, dataset = True, None if data is None else bind(spec, data)
+        has_data = data is not None or spec.own_data is not None
+        self.trustworthy, dataset = True, bind(spec, data) if has_data else None
         if isinstance(inputs, Posterior):
             dataset = self._take_posterior(inputs, dataset)
         elif _is_distribution(inputs):

@@ -19,7 +19,9 @@ from bayesbundle.model.model import Model, spec_of
 from bayesbundle.pyro.distributions import as_pyro
 
 
-def pyro_model(model: Model | PathLike, data: Any, bundle: Bundle | PathLike | None = None) -> Any:
+def pyro_model(
+    model: Model | PathLike, data: Any = None, bundle: Bundle | PathLike | None = None
+) -> Any:
     """A Pyro model with a float64 site for each parameter and each observed column.
 
     A per-group parameter is one site with a last axis of groups. A column that shares its name

@@ -34,6 +34,8 @@ ACCURACY = 1e-3
 TOLERANCES = 10.0 ** -np.arange(3, 10.1, 0.5)
 # Points lie this far from the published optimum, in decades, so that the gradient is not zero.
 POINTS, SPREAD, ROUNDS = 4, 0.02, 9
+# The seconds after which AMICI gives one condition up. At its best it needs under a tenth.
+GIVE_UP = 2
 
 
 class Ours:
@@ -78,6 +80,7 @@ class Amici:
         solver.set_relative_tolerance_quadratures(rtol)
         solver.set_absolute_tolerance_quadratures(rtol * atol_share)
         solver.set_max_steps(100_000)
+        solver.set_max_time(GIVE_UP)
         solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
         if method:
             solver.set_sensitivity_order(sundials.SensitivityOrder.first)
@@ -96,7 +99,7 @@ class Amici:
     def _gradient(self, experiments, results):
         gradient, ids = np.zeros(len(self.names)), self.model.get_free_parameter_ids()
         for mapping, experiment, result in zip(self.mapping, experiments, results, strict=True):
-            slopes = np.nan if result.sllh is None else result.sllh
+            slopes = np.nan if result.status else result.sllh
             for k, slope in zip(*np.broadcast_arrays(experiment.plist, slopes), strict=True):
                 if isinstance(key := mapping.map_sim_var[ids[k]], str):
                     gradient[self.names.index(key)] += slope

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.special import lambertw
+from scipy.special import gammainc, lambertw
 
-from tests.ode.checks import assert_solves
+from bayesbundle.ode.solver import solve
+from tests.ode.checks import assert_solves, parts_of
 
 TIMES = np.array([0.3, 1.1, 2.9, 4.7, 7.3, 12.1, 19.0])
 
@@ -80,6 +81,22 @@ def test_sliding_that_barely_holds(spare):
 
     equations = {"out": f"where(x > 0, {1 + spare}, 0)", "x": f"a - where(x > 0, {1 + spare}, 0)"}
     assert_solves(truth, TIMES, {"a": 1}, equations=equations, initial={"out": 0, "x": 0})
+
+
+def test_a_late_and_steep_onset_down_a_cascade():
+    """At first each state is far too small to follow to a relative tolerance."""
+    times, n = np.array([2000.5, 2003]), 6
+
+    def truth(k):
+        return [[1e9, *(1e9 * gammainc(i + 1, k * (t - 2000)) for i in range(n))] for t in times]
+
+    rates = {f"x{i + 1}": f"k*(x{i}*step(t - 2000) - x{i + 1})*x0/1e9" for i in range(n)}
+    equations = {"x0": 0} | rates | {"slow": "1e-30*x6 - 1e7*slow"}
+    initial = dict.fromkeys(equations, 0) | {"x0": 1e9}
+    system, inputs, schedule = parts_of({"k": 2}, equations=equations, initial=initial)
+    found = solve(system, times, inputs, schedule, 1e-11)
+    assert not found.status, found.failure()
+    np.testing.assert_allclose(found.states[:, :-1], truth(2), rtol=1e-6)
 
 
 def test_sliding_along_a_surface_of_two_states():

@@ -1,0 +1,227 @@
+"""What is done to the model in each experiment, and when."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from bayesbundle._errors import InputError
+from bayesbundle.expressions.graph import ONE, ZERO, Expr, name, number, substitute
+from bayesbundle.formats.columns import Columns
+from bayesbundle.formats.lowering import Setting
+from bayesbundle.formats.network import TIME, Event, Network
+from bayesbundle.formats.petab_files import Files, Row, by_identifier
+from bayesbundle.formats.petab_math import read_formula
+
+# New values by their targets' names.
+Changes = dict[str, Expr]
+_REST = -math.inf
+
+
+@dataclass(eq=False)
+class Experiment:
+    """Its `periods` by their times. The one at minus infinity runs to a steady state."""
+
+    label: str
+    periods: dict[float, Changes] = field(default_factory=dict)
+
+    @property
+    def rests(self) -> bool:
+        return _REST in self.periods
+
+    @property
+    def start(self) -> float:
+        return min((time for time in self.periods if time > _REST), default=0.0)
+
+    @property
+    def first(self) -> Changes:
+        return self.periods[min(self.periods)] if self.periods else {}
+
+    @property
+    def later(self) -> list[tuple[float, Changes]]:
+        return sorted(self.periods.items())[1:]
+
+
+class Conditions:
+    """`fixed` are the names that no condition may change, and `symbols` gains the targets that
+    only observables know."""
+
+    def __init__(
+        self, files: Files, network: Network, symbols: dict[str, Expr], fixed: Collection[str]
+    ) -> None:
+        self._network, self._symbols, self._fixed = network, symbols, fixed
+        # Where each target that the model lacks is first set.
+        self.outsiders: dict[str, str] = {}
+        self.changes: dict[str, Changes] = {}
+        if files.version == 1:
+            for key, row in by_identifier(
+                files.rows("condition", "conditionId"), "conditionId"
+            ).items():
+                self.changes[key] = {}
+                for target in row.cells:
+                    if target not in ("conditionId", "conditionName") and row.text(target):
+                        self._add(self.changes[key], row, target, target)
+        else:
+            for row in files.rows("condition", "conditionId", "targetId", "targetValue"):
+                changes = self.changes.setdefault(row.identifier("conditionId"), {})
+                if row.text("targetId") or row.text("targetValue"):
+                    self._add(changes, row, row.identifier("targetId"), "targetValue")
+
+    def _add(self, changes: Changes, row: Row, target: str, column: str) -> None:
+        if target not in self._symbols:
+            key = Row(row.where, {column: target}).identifier(column)
+            self._symbols[target] = name(self._network.new_name(key))
+            self.outsiders[self._symbols[target].value] = f"{row.where}: {target!r}"
+        key, text = self._symbols[target].value, row.filled(column)
+        with row.at(column):
+            if key in self._fixed or key in self._network.assigned or key == TIME.value:
+                raise InputError(
+                    f"{target!r} is set by the parameter table or by a rule. Set it in one place."
+                )
+            if key in changes:
+                raise InputError(f"this condition sets {target!r} twice. Keep one.")
+            changes[key] = read_formula(text, self._symbols)
+
+
+def experiments_of(
+    files: Files, conditions: Mapping[str, Changes], measurements: list[Row]
+) -> dict[Row, Experiment]:
+    """Each measurement's."""
+    if files.version == 1:
+        return _of_condition_pairs(conditions, measurements)
+    known = {"": Experiment("unchanged model")}
+    for row in files.rows("experiment", "experimentId", "time"):
+        periods = known.setdefault(key := row.identifier("experimentId"), Experiment(key)).periods
+        changes = periods.setdefault(row.number("time", [_REST]), {})
+        new = (
+            conditions[row.reference("conditionId", conditions)] if row.text("conditionId") else {}
+        )
+        for target in sorted(changes.keys() & new.keys()):
+            raise InputError(f"{row.where}: two conditions set {target!r} at this time. Keep one.")
+        changes |= new
+    return {
+        row: known[row.text("experimentId") and row.reference("experimentId", known)]
+        for row in measurements
+    }
+
+
+def _of_condition_pairs(
+    conditions: Mapping[str, Changes], measurements: list[Row]
+) -> dict[Row, Experiment]:
+    earlier = "preequilibrationConditionId"
+    pairs = {
+        row: (
+            row.text(earlier) and row.reference(earlier, conditions),
+            row.reference("simulationConditionId", conditions),
+        )
+        for row in measurements
+    }
+    counts, known = Counter(own for _, own in set(pairs.values())), {}
+    for before, own in set(pairs.values()):
+        periods = ({_REST: conditions[before]} if before else {}) | {0.0: conditions[own]}
+        label = f"{own} after {before}" if before and counts[own] > 1 else own
+        known[before, own] = Experiment(label, periods)
+    return {row: known[pair] for row, pair in pairs.items()}
+
+
+class Protocol:
+    """It writes the experiments' first values into the network. Their later ones are in its
+    `setting`: as constants, if they only differ before a steady start, or else as steps.
+
+    Experiments that start at different times each get a clock that starts at zero. PEtab 1 has
+    parameters where PEtab 2 has changes: there a condition does not outlast the rest, and what
+    is computed from it follows it.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        experiments: Collection[Experiment],
+        columns: Columns,
+        parameters: Collection[str],
+        version: int,
+    ) -> None:
+        self._network, self._columns, self._version = network, columns, version
+        self._experiments, self._parameters = experiments, parameters
+        starts = {e.start for e in experiments}
+        self._start = min(starts) if len(starts) == 1 else 0.0
+        self.setting = Setting(
+            self._start,
+            offset=self._select("start", {e: number(self.shift(e)) for e in experiments}),
+            rests=self._select("rests", {e: ONE if e.rests else ZERO for e in experiments}),
+            lasting=version > 1,
+        )
+        stepped, self._changed = [], network.changed
+        for key in dict.fromkeys(k for e in experiments for x in e.periods.values() for k in x):
+            if self._is_constant(key):
+                self._set_constant(key)
+            else:
+                firsts = {e: self._value(key, e.first, e) for e in experiments}
+                network.initial[key] = self._select(f"{key}_initial", firsts)
+                stepped.append(key)
+        for i in range(max(len(e.later) for e in experiments)):
+            self._add_step(i, stepped)
+
+    def shift(self, experiment: Experiment) -> float:
+        """How far its own clock is behind the model's time."""
+        return experiment.start - self._start
+
+    def _select(self, wish: str, values: Mapping[Experiment, Expr]) -> Expr:
+        return self._columns.select(wish, {e.label: value for e, value in values.items()})
+
+    def _value(self, key: str, changes: Changes, experiment: Experiment) -> Expr:
+        """Where the changes name the target itself, or leave it out, that is the model's own."""
+        value = changes.get(key, name(key))
+        if key not in value.names:
+            return value
+        if key not in self._network.initial:
+            raise InputError(
+                f"{key!r} has no value in {experiment.label!r}. Give it one in a condition."
+            )
+        return substitute([value], {key: self._network.initial[key]})[0]
+
+    def _is_constant(self, key: str) -> bool:
+        """Whether it has one value while resting, and one afterwards."""
+        later = [(e, time, x[key]) for e in self._experiments for time, x in e.later if key in x]
+        if key in self._changed or (later and key in self._network.species):
+            return False
+        return self._version == 1 or all(
+            time == e.start and value.names.issubset(self._parameters) for e, time, value in later
+        )
+
+    def _set_constant(self, key: str) -> None:
+        lasts = self._version > 1 or key in self._network.species
+        before = {e: self._value(key, e.first, e) for e in self._experiments}
+        after = {
+            e: self._value(key, (e.first if lasts else {}) | e.periods.get(e.start, {}), e)
+            for e in self._experiments
+        }
+        if before != after:
+            self.setting.resting[key] = self._select(f"{key}_resting", before)
+        if len(set(after.values())) > 1 and all(x.op == "number" for x in after.values()):
+            self._columns.add(key, {e.label: x.value for e, x in after.items()})
+            self._network.initial.pop(key, None)
+        else:
+            self._network.initial[key] = self._select(f"{key}_value", after)
+
+    def _add_step(self, i: int, keys: list[str]) -> None:
+        """Every experiment's i-th change. One that has none sets each target to itself."""
+        periods = {e: e.later[i] for e in self._experiments if i < len(e.later)}
+        assignments = {
+            key: self._select(
+                f"{key}_in_period_{i + 2}",
+                {
+                    e: periods[e][1].get(key, name(key)) if e in periods else name(key)
+                    for e in self._experiments
+                },
+            )
+            for key in keys
+            if any(key in changes for _, changes in periods.values())
+        }
+        if assignments:
+            usual = min(time for time, _ in periods.values())
+            times = {e: number(periods[e][0] if e in periods else usual) for e in self._experiments}
+            trigger = self._select(f"start_of_period_{i + 2}", times) <= TIME
+            self.setting.steps[self._network.new_name(f"period_{i + 2}")] = Event(
+                trigger, assignments
+            )

@@ -1,0 +1,162 @@
+"""A PEtab 1 or 2 problem to the model file's tables and a data table."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from bayesbundle._errors import InputError, place
+from bayesbundle.expressions.graph import Expr, name, names_in, number
+from bayesbundle.formats.columns import Columns
+from bayesbundle.formats.lowering import Lowering
+from bayesbundle.formats.network import TIME, own_name
+from bayesbundle.formats.petab_experiments import Conditions, Protocol, experiments_of
+from bayesbundle.formats.petab_files import Files, Row, by_identifier
+from bayesbundle.formats.petab_observables import Observable, Observation
+from bayesbundle.formats.petab_priors import bounds_of, prior_of
+from bayesbundle.formats.sbml import read_sbml
+from bayesbundle.formats.translation import Translation
+
+_ESTIMATE = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
+
+
+def read_petab(path: Path, translation: Translation) -> None:
+    _Problem(path, translation).finish()
+
+
+class _Problem:
+    def __init__(self, path: Path, translation: Translation) -> None:
+        self._path, self._translation = path, translation
+        files = self._files = Files(path, translation)
+        network = self._network = read_sbml(files.model, translation, self._aliases())
+        # What each of PEtab's identifiers stands for.
+        self._symbols = {key: name(key) for key in network.names}
+        self._symbols |= {k[:-1]: x for k, x in self._symbols.items() if own_name(k[:-1]) == k}
+        self._symbols["time"] = TIME
+        self._tables: dict[str, dict[str, Any]] = {"priors": {}, "nominal": {}, "scales": {}}
+        rows = by_identifier(files.rows("parameter", "parameterId", "estimate"), "parameterId")
+        self._parameters = {self._add_parameter(key, row) for key, row in rows.items()}
+        self._conditions = Conditions(files, network, self._symbols, self._parameters)
+        self._measurements = files.rows("measurement", "observableId", "time", "measurement")
+        if not self._measurements:
+            raise InputError(f"{path}: it has no measurements. Add them.")
+        self._experiments = experiments_of(files, self._conditions.changes, self._measurements)
+        self._columns = Columns(network)
+        self._observations = self._read_observables()
+        experiments = dict.fromkeys(self._experiments.values())
+        with place(str(path)):
+            self._protocol = Protocol(
+                network, experiments, self._columns, self._parameters, files.version
+            )
+
+    def _aliases(self) -> dict[str, str]:
+        rows = self._files.rows("mapping", "petabEntityId")
+        pairs = ((row.text("modelEntityId"), row.identifier("petabEntityId")) for row in rows)
+        return {inner: outer for inner, outer in pairs if inner}
+
+    def _add_parameter(self, identifier: str, row: Row) -> str:
+        network = self._network
+        if identifier not in self._symbols:
+            self._symbols[identifier] = name(network.new_name(identifier))
+        key = self._symbols[identifier].value
+        if key in network.assigned or key in network.changed or key == TIME.value:
+            raise InputError(
+                f"{row.where}: the model changes {identifier!r}, so it is no parameter. To set "
+                "its initial value, give it one in the condition table."
+            )
+        flag = Row(row.where, {"estimate": row.filled("estimate").lower()})
+        estimated = _ESTIMATE[flag.choice("estimate", _ESTIMATE, "")]
+        if estimated and len(ends := set(bounds_of(row))) == 1:
+            network.initial[key] = number(*ends)
+        elif not estimated:
+            network.initial[key] = number(row.number("nominalValue"))
+        elif (prior := prior_of(row, self._files.version)).text:
+            network.initial.pop(key, None)
+            # The model file's `pi` may be a definition, but no parameter.
+            if key == "pi":
+                network.initial["pi"] = name(key := network.new_name(key))
+            self._tables["priors"][key] = prior.text
+            if row.text("nominalValue"):
+                self._tables["nominal"][key] = row.number("nominalValue")
+            if prior.is_logged:
+                self._tables["scales"][key] = "log"
+        else:
+            obstacle = (
+                f"{row.where}: a flat prior between these bounds is improper, so {identifier!r} "
+                "cannot be estimated. Give it a prior, or finite bounds (positive on a log scale)."
+            )
+            if not row.text("nominalValue"):
+                raise InputError(obstacle)
+            self._translation.obstacles.append(obstacle)
+            network.initial[key] = number(row.number("nominalValue"))
+        self._translation.parameter_rows[key] = row.cells
+        return self._symbols[identifier].value
+
+    def _read_observables(self) -> dict[str, Observation]:
+        network, symbols = self._network, self._symbols
+        required = ("observableId", "observableFormula", "noiseFormula")
+        rows = by_identifier(self._files.rows("observable", *required), "observableId")
+        keys = {identifier: network.new_name(identifier) for identifier in rows}
+        known = {identifier: name(key) for identifier, key in keys.items()} | symbols
+        observables = {
+            x: Observable(row, keys[x], known, self._files.version) for x, row in rows.items()
+        }
+        measured, observations = defaultdict(list), dict[str, Observation]()
+        for row in self._measurements:
+            measured[row.reference("observableId", rows)].append(row)
+        for identifier, observable in observables.items():
+            if identifier in measured:
+                own = measured[identifier]
+                observations |= observable.observations(own, symbols, network, self._columns)
+            elif not any(" " in key for key in observable.formula.names - {TIME.value}):
+                network.assigned[observable.key] = observable.formula
+        formulas = [x for own in observables.values() for x in (own.formula, own.noise)]
+        formulas += [x for own in observations.values() for x in own.args]
+        formulas += [*network.assigned.values()]
+        formulas += [x for own in self._conditions.changes.values() for x in own.values()]
+        used = names_in(formulas)
+        for key, where in self._conditions.outsiders.items():
+            if key not in used:
+                raise InputError(
+                    f"{where} is in neither the model nor a formula. Check its spelling."
+                )
+        return observations
+
+    def _place(self, row: Row, column: str) -> tuple[str, float, str]:
+        """A steady state is that of the last period, so its row stands at that one's time."""
+        experiment, time = self._experiments[row], row.number("time", [math.inf])
+        if time < experiment.start:
+            raise InputError(
+                f"{row.where}: time {time:g} is before the experiment's start, "
+                f"{experiment.start:g}. Correct either."
+            )
+        time = max([experiment.start, *experiment.periods]) if math.isinf(time) else time
+        return experiment.label, time - self._protocol.shift(experiment), column
+
+    def _observed(self, lowering: Lowering) -> dict[str, str]:
+        def text(expr: Expr, is_steady: bool) -> str:
+            moves = is_steady and lowering.moves(expr)
+            return f"steady({lowering.text(expr)})" if moves else lowering.text(expr)
+
+        return {
+            column: f"{own.family}({', '.join(text(x, own.is_steady) for x in own.args)})"
+            for column, own in self._observations.items()
+        }
+
+    def finish(self) -> None:
+        tables, translation = self._tables, self._translation
+        with place(str(self._files.model)):
+            lowering = Lowering(self._network, self._protocol.setting)
+            tables["observations"] = self._observed(lowering)
+            tables = {key: table for key, table in tables.items() if table}
+            group = None
+            if len(set(self._experiments.values())) > 1:
+                group = self._network.new_name(("condition", "experiment")[self._files.version - 1])
+                tables["groups"] = {"column": group}
+            translation.tables = lowering.tables() | tables
+        places = {
+            row: self._place(row, column)
+            for column, own in self._observations.items()
+            for row in own.rows
+        }
+        translation.data = self._columns.table(group, places)

@@ -1,0 +1,284 @@
+"""An SBML model, of any level, to a Network."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from bayesbundle._errors import InputError, place, suggest
+from bayesbundle.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    name,
+    number,
+    rebuilt,
+    substitute,
+)
+from bayesbundle.formats.functions import truth
+from bayesbundle.formats.network import Event, Network, own_name
+from bayesbundle.formats.sbml_document import open_document
+from bayesbundle.formats.sbml_math import MathReader, rate_target
+from bayesbundle.formats.translation import Translation
+
+# In a trigger, two sides are equal within this share of their size, and at least this much.
+_EQUAL_SHARE, _EQUAL_LEAST = 1e-10, 1e-14
+
+
+def read_sbml(
+    path: Path, translation: Translation, aliases: Mapping[str, str] | None = None
+) -> Network:
+    """`aliases` rename identifiers. That of a local parameter is `reaction.parameter`."""
+    document = open_document(path, translation.read(path))
+    reader = _Reader(path, document.getModel(), aliases or {})
+    translation.doubts += reader.doubts
+    return reader.network
+
+
+def _widened(trigger: Expr) -> Expr:
+    """With each equality a brief window, which a moving value cannot step over."""
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "mul" and args[0].op == args[1].op == "ge":
+            a, b = args[0].args
+            if args[1].args == (b, a):
+                width = _EQUAL_SHARE * apply("abs", a if a.op == "number" else b) + _EQUAL_LEAST
+                return (a >= b - width) * (a <= b + width)
+        return rebuilt(node, args)
+
+    return fold([trigger], visit)[0]
+
+
+class _Reader:
+    def __init__(self, path: Path, model: Any, aliases: Mapping[str, str]) -> None:
+        self._path, self._model, self._aliases = path, model, aliases
+        self.network, self.doubts = Network(), list[str]()
+        self._symbols: dict[str, str] = {}
+        self._rates_of: dict[str, str] = {}
+        self._name_symbols()
+        self._math = MathReader(model, self._symbols)
+        self._read_values()
+        self._read_rules()
+        self._read_reactions()
+        for event in model.getListOfEvents():
+            with self._at(event):
+                self._read_event(event)
+        with place(str(path)):
+            self._define_rates()
+        self._fill_gaps()
+
+    def _where(self, element: Any) -> str:
+        label = f"{element.getElementName()} {element.getId()}".strip()
+        return f"{self._path}, line {element.getLine()}, {label}"
+
+    @contextlib.contextmanager
+    def _at(self, element: Any) -> Iterator[None]:
+        with place(self._where(element)):
+            yield
+
+    def _doubt(self, element: Any, text: str) -> None:
+        self.doubts.append(f"{self._where(element)}: {text}")
+
+    @property
+    def _references(self) -> list[Any]:
+        return [
+            reference
+            for reaction in self._model.getListOfReactions()
+            for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+        ]
+
+    def _name_symbols(self) -> None:
+        model = self._model
+        lists = (model.getListOfCompartments(), model.getListOfSpecies())
+        lists += (model.getListOfParameters(), model.getListOfReactions())  # type: ignore[assignment]
+        named = [x for x in self._references if x.isSetId() and model.getLevel() > 1]
+        for element in (*(x for own in lists for x in own), *named):
+            key = own_name(self._aliases.get(element.getId(), element.getId()))
+            if key in self.network.names or not key:
+                raise InputError(f"{self._where(element)}: its id is not unique. Rename it.")
+            self._symbols[element.getId()], self.network.names[key] = key, None
+
+    def _symbol(self, identifier: str) -> str:
+        if identifier not in self._symbols:
+            raise InputError(f"unknown name {identifier!r}. {suggest(identifier, self._symbols)}")
+        return self._symbols[identifier]
+
+    def _read(self, tree: Any, local: Mapping[str, str] | None = None) -> Expr:
+        expr = self._math.read(tree, local)
+        targets = {key: target for key in sorted(expr.names) if (target := rate_target(key))}
+        for target in targets.values():
+            if target not in self._rates_of:
+                self._rates_of[target] = self.network.new_name(f"{target}_rate")
+        return substitute([expr], {k: name(self._rates_of[x]) for k, x in targets.items()})[0]
+
+    def _read_values(self) -> None:
+        model, network = self._model, self.network
+        for compartment in model.getListOfCompartments():
+            if compartment.isSetSize() or model.getLevel() == 1:
+                network.initial[self._symbols[compartment.getId()]] = number(compartment.getSize())
+        for parameter in model.getListOfParameters():
+            if parameter.isSetValue():
+                network.initial[self._symbols[parameter.getId()]] = number(parameter.getValue())
+        for species in model.getListOfSpecies():
+            with self._at(species):
+                self._read_species(species)
+        for reference in self._references:
+            if key := self._symbols.get(reference.getId()):
+                with self._at(reference):
+                    if (value := self._stoichiometry(reference)) is not None:
+                        (network.assigned if value.names else network.initial)[key] = value
+
+    def _read_species(self, species: Any) -> None:
+        network, key = self.network, self._symbols[species.getId()]
+        room, compartment = species.getCompartment(), self._model.getCompartment
+        if compartment(room) is None:
+            raise InputError(f"there is no compartment {room!r}. Add it.")
+        is_point = compartment(room).getSpatialDimensionsAsDouble() == 0
+        size = name(self._symbols[room])
+        is_amount = species.getHasOnlySubstanceUnits() or is_point
+        network.species.add(key)
+        if not is_amount:
+            network.rooms[key] = size.value
+        if species.isSetInitialAmount():
+            network.initial[key] = number(species.getInitialAmount()) / (ONE if is_amount else size)
+        elif species.isSetInitialConcentration():
+            value = number(species.getInitialConcentration())
+            network.initial[key] = value * size if is_amount else value
+
+    def _stoichiometry(self, reference: Any) -> Expr | None:
+        if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
+            return self._read(reference.getStoichiometryMath().getMath())
+        if self._model.getLevel() < 3 or reference.isSetStoichiometry():
+            return number(reference.getStoichiometry()) / reference.getDenominator()
+        return None
+
+    def _read_rules(self) -> None:
+        network, initialised = self.network, set()
+        for assignment in self._model.getListOfInitialAssignments():
+            with self._at(assignment):
+                if (key := self._symbol(assignment.getSymbol())) in initialised:
+                    raise InputError(f"{key!r} has two initial assignments. Keep one.")
+                if assignment.isSetMath():
+                    network.initial[key] = self._read(assignment.getMath())
+                    initialised.add(key)
+        for rule in self._model.getListOfRules():
+            with self._at(rule):
+                if rule.isAlgebraic() and rule.isSetMath():
+                    raise InputError(
+                        "algebraic rules are not supported. Solve it for one variable, and write "
+                        "an assignment rule."
+                    )
+                if rule.isSetMath():
+                    key = self._symbol(rule.getVariable())
+                    if key in network.rates or key in network.assigned:
+                        raise InputError(f"{key!r} has two rules. Keep one.")
+                    table = network.rates if rule.isRate() else network.assigned
+                    table[key] = self._read(rule.getMath())
+        for constraint in self._model.getListOfConstraints():
+            self._doubt(constraint, "constraints are not checked.")
+
+    def _read_reactions(self) -> None:
+        flows: dict[str, Expr] = defaultdict(lambda: ZERO)
+        for reaction in self._model.getListOfReactions():
+            with self._at(reaction):
+                key = self._symbols[reaction.getId()]
+                self.network.assigned[key] = self._law(reaction)
+                sides = {"sub": reaction.getListOfReactants(), "add": reaction.getListOfProducts()}
+                for op, references in sides.items():
+                    for reference in references:
+                        if species := self._changed_species(reference):
+                            flow = self._factor(reference) * name(key)
+                            flows[species] = apply(op, flows[species], flow)
+        for species in self._model.getListOfSpecies():
+            if (key := self._symbols[species.getId()]) in flows:
+                with self._at(species):
+                    factor = species.getConversionFactor() or self._model.getConversionFactor()
+                    self.network.flows[key] = flows[key] * (
+                        name(self._symbol(factor)) if factor else 1
+                    )
+
+    def _law(self, reaction: Any) -> Expr:
+        if reaction.isSetFast() and reaction.getFast():
+            raise InputError(
+                'fast reactions are not supported. Set fast="false", and give it large rates.'
+            )
+        law, local = reaction.getKineticLaw(), {}
+        if law is None or not law.isSetMath():
+            self._doubt(reaction, "it has no kinetic law, so its rate is taken to be zero.")
+            return ZERO
+        for parameter in map(law.getParameter, range(law.getNumParameters())):
+            own = parameter.getId()
+            alias = self._aliases.get(f"{reaction.getId()}.{own}")
+            local[own] = self.network.new_name(alias or f"{reaction.getId()}_{own}")
+            if parameter.isSetValue():
+                self.network.initial[local[own]] = number(parameter.getValue())
+        return self._read(law.getMath(), local)
+
+    def _changed_species(self, reference: Any) -> str | None:
+        species = self._model.getSpecies(reference.getSpecies())
+        if species is None:
+            raise InputError(f"there is no species {reference.getSpecies()!r}. Add it.")
+        key = self._symbols[species.getId()]
+        if species.getBoundaryCondition():
+            return None
+        if species.getConstant() or key in self.network.rates or key in self.network.assigned:
+            raise InputError(
+                f"it changes {key!r}, which is constant or has a rule. "
+                'Give that species boundaryCondition="true".'
+            )
+        return key
+
+    def _factor(self, reference: Any) -> Expr:
+        if key := self._symbols.get(reference.getId()):
+            return name(key)
+        if (value := self._stoichiometry(reference)) is None:
+            raise InputError(f"the stoichiometry of {reference.getSpecies()!r} is not set. Set it.")
+        return value
+
+    def _read_event(self, event: Any) -> None:
+        for what, part in (("delays", event.getDelay()), ("priorities", event.getPriority())):
+            given = part is not None and part.isSetMath()
+            if given and (what == "priorities" or self._read(part.getMath()) is not ZERO):
+                raise InputError(
+                    f"event {what} are not supported. Remove it, or use a second event."
+                )
+        trigger, assignments = event.getTrigger(), {}
+        for assignment in event.getListOfEventAssignments():
+            if (key := self._symbol(assignment.getVariable())) in self.network.assigned:
+                raise InputError(f"it sets {key!r}, which has an assignment rule. Keep one.")
+            if assignment.isSetMath():
+                assignments[key] = self._read(assignment.getMath())
+        if trigger is not None and trigger.isSetMath() and assignments:
+            self.network.events[self.network.new_name(event.getId() or "event")] = Event(
+                _widened(truth(self._read(trigger.getMath()))),
+                assignments,
+                at_start=not trigger.getInitialValue(),
+                persistent=trigger.getPersistent(),
+                early=event.getUseValuesFromTriggerTime(),
+            )
+
+    def _rate(self, key: str) -> Expr:
+        network, room = self.network, self.network.rooms.get(key)
+        if key in network.assigned:
+            raise InputError(f"rateOf needs {key!r}, which has an assignment rule. Write it out.")
+        if key in network.rates or room is None:
+            return network.rates.get(key) or network.flows.get(key, ZERO)
+        return (network.flows.get(key, ZERO) - name(key) * self._rate(room)) / name(room)
+
+    def _define_rates(self) -> None:
+        for target, key in self._rates_of.items():
+            self.network.assigned[key] = self._rate(target)
+
+    def _fill_gaps(self) -> None:
+        network = self.network
+        for compartment in self._model.getListOfCompartments():
+            key = self._symbols[compartment.getId()]
+            if key not in network.initial and key not in network.assigned:
+                network.initial[key] = ONE
+                if compartment.getSpatialDimensionsAsDouble() != 0:
+                    self._doubt(compartment, "it has no size, so that is taken to be 1.")
+        for key in network.assigned:
+            network.initial.pop(key, None)
