@@ -18,7 +18,18 @@ import numpy as np
 
 from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import by_name, evaluate, evaluate_stacked
-from bayesbundle.expressions.graph import ZERO, Expr, apply, exp, log, log1p, name, substitute
+from bayesbundle.expressions.graph import (
+    ZERO,
+    Expr,
+    apply,
+    exp,
+    log,
+    log1p,
+    maximum,
+    minimum,
+    name,
+    substitute,
+)
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.priors import draw_priors
@@ -50,15 +61,34 @@ def _is_hierarchical(prior: Distribution, spec: ModelSpec) -> bool:
     return movable and any(arg.names & spec.priors.keys() for arg in prior.args[-2:])
 
 
+def _is_logged(prior: Distribution) -> bool:
+    """Whether it is a prior for the log, which lies between two numbers."""
+    low, high = prior.support
+    fixed = low and high and low.op == high.op == "number" and low.value > 0
+    return bool(fixed) and (prior.kind == "LogUniform" or prior.family.exponentiated)
+
+
 def _box(prior: Distribution) -> tuple[float, float] | None:
     """The bounds of a boxed coordinate. A Beta density may be infinite at its bounds, and a range
     over decades is better served by a logit, which is a log near the lower bound."""
     low, high = (x.value if x and x.op == "number" else None for x in prior.support)
     if low is None or high is None or prior.kind == "Beta":
         return None
-    if prior.kind == "LogUniform":
+    if _is_logged(prior):
         return math.log(low), math.log(high)
     return None if 0 <= _DECADES * low <= high else (low, high)
+
+
+def _held(x: Expr, low: Expr, high: Expr) -> Expr:
+    """Rounding must not carry a value past its bounds."""
+    return minimum(maximum(x, low), high)
+
+
+def _logit(q: Expr, x: Expr, low: Expr, high: Expr) -> Mapped:
+    size = apply("abs", q)
+    log_slope = log(high - low) - size - 2 * log1p(exp(-size))
+    value = minimum(low + (high - low) / (1 + exp(-q)), high)
+    return Mapped(value, log_slope, log((x - low) / (high - x)))
 
 
 def _map(key: str, spec: ModelSpec, boxed: bool) -> Mapped:
@@ -72,12 +102,12 @@ def _map(key: str, spec: ModelSpec, boxed: bool) -> Mapped:
         inverse = ((log(x) if low else x) - location) * exp(-log_stretch) + c * location
         return Mapped(exp(u), log_stretch + u, inverse) if low else Mapped(u, log_stretch, inverse)
     if boxed and _box(prior):
-        return Mapped(exp(q), q, log(x)) if prior.kind == "LogUniform" else Mapped(q, ZERO, x)
+        return Mapped(exp(q), q, log(x)) if _is_logged(prior) else Mapped(q, ZERO, x)
+    if low and high and _is_logged(prior):
+        u = _logit(q, log(x), log(low), log(high))
+        return Mapped(_held(exp(u.value), low, high), u.log_jacobian + u.value, u.inverse)
     if low and high:
-        size = apply("abs", q)
-        log_slope = log(high - low) - size - 2 * log1p(exp(-size))
-        value = apply("min", low + (high - low) / (1 + exp(-q)), high)
-        return Mapped(value, log_slope, log((x - low) / (high - x)))
+        return _logit(q, x, low, high)
     if low:
         return Mapped(low + exp(q), q, log(x - low))
     return Mapped(high - exp(q), q, log(high - x)) if high else Mapped(q, ZERO, x)

@@ -119,6 +119,8 @@ class Search:
             points = self.starts.draw(size)
             if self.hint is not None:
                 points[: count // 4] = self.starts.within(self.hint, count // 4)
+            given = [size - 1] * bool(density.dataset.spec.nominal and not self.rounds)
+            points[given] = self.starts.nominal()
             out = self.jobs.evaluate(density, points, self.solve_cost)
             heights = out[:, LOG_DENSITY]
             possible = np.flatnonzero(np.isfinite(heights))
@@ -127,7 +129,10 @@ class Search:
                 if density is self.density or (not self.rounds and self._gave_up(points, heights)):
                     self._quick = self.density
                 best = possible[np.argsort(-heights[possible], kind="stable")[: count // 3]]
-                rows = list(dict.fromkeys([*best, *possible]))[:count]
+                rows = [row for row in dict.fromkeys([*best, *possible]) if row not in given]
+                # Its route is the direct one.
+                rows[1:1] = [row for row in given if row in possible]
+                rows = rows[:count]
                 return Climbs(points[rows], self.starts.scales_at(points[rows]), heights[rows])
         raise InputError(why_impossible(self.density.coordinates, self.starts.rng))
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
+from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.coordinates import Coordinates
 
 # A flat prior hides small values: it draws 1e-7 of its width once in ten million times. Starts
@@ -12,6 +13,8 @@ DECADES = 12
 # Beyond this, a logit or log is at its bound for all purposes.
 FAR = 30.0
 _SCAN = 3 * DECADES
+# A nominal value on or past a bound moves to where the prior has this mass outside.
+_INSIDE, _BEYOND = 1e-4, (np.less_equal, np.greater_equal)
 
 
 def _finite(points: Array) -> Array:
@@ -47,6 +50,19 @@ class Starts:
 
     def from_prior(self, count: int) -> Array:
         return _finite(self.coordinates.points(self.coordinates.draw_values(self.rng, count)))
+
+    def nominal(self) -> Array:
+        """The model's nominal values as a point, held a little inside their priors."""
+        spec, values = self.coordinates.spec, self.coordinates.values(self.middle)
+        known = self.coordinates.dataset.covariates | values
+        for key in (key for key in spec.prior_order if key in spec.nominal):
+            prior, value = spec.priors[key], np.array([spec.nominal[key]])
+            ends = (prior.quantile(np.array([u]), known) for u in (_INSIDE, 1 - _INSIDE))
+            for bound, end, beyond in zip(prior.support, ends, _BEYOND, strict=True):
+                if bound is not None:
+                    value = np.where(beyond(value, evaluate([bound], known)[0]), end, value)
+            known[key] = value
+        return _finite(self.coordinates.points(known))
 
     def shrunk(self, points: Array, decades: Array) -> Array:
         """Each value moved toward its anchor by so many decades, laid out as points are."""
