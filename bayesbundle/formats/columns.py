@@ -24,8 +24,8 @@ class Columns:
     def select(self, wish: str, values: Mapping[Any, Expr]) -> Expr:
         """One expression that has each owner's value. Numbers go into a column, and another
         chooses among what is no number."""
-        distinct, new_name = list(dict.fromkeys(values.values())), self._network.new_name
-        numbers = [x for x in distinct if x.op == "number" and math.isfinite(x.value)]
+        new_name = self._network.new_name
+        numbers = {x for x in values.values() if x.op == "number" and math.isfinite(x.value)}
         if len(numbers) > 1:
             cells = {k: x.value if x in numbers else 0.0 for k, x in values.items()}
             column = self.add(new_name(wish), cells)

@@ -32,7 +32,7 @@ def _tree(text: str) -> Any:
         return parser.petabExpression().getChild(0)
     except ValueError as error:
         cause = str(error).partition(" expecting")[0].rstrip(".")
-        raise InputError(f"cannot read the formula ({cause}). Write powers with ^.") from None
+        raise InputError(f"cannot read the formula ({cause}). Check its operators.") from None
 
 
 def _leaf(text: str, symbols: Mapping[str, Expr]) -> Expr:
@@ -77,6 +77,6 @@ def read_formula(text: str, symbols: Mapping[str, Expr]) -> Expr:
     if text in symbols or as_number(text) is not None:
         return _leaf(text, symbols)
     try:
-        return _build(_tree(text), symbols)
+        return _build(_tree(text.replace("**", "^")), symbols)
     except RecursionError:
         raise InputError("the formula is nested too deeply. Move parts into the model.") from None

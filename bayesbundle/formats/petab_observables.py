@@ -87,7 +87,7 @@ class Observable:
         for row in rows:
             self._check(row, overrides[row])
         steady = [row for row in rows if math.isinf(row.number("time", [math.inf]))]
-        timed = [row for row in rows if row not in set(steady)] if steady else list(rows)
+        timed = [row for row in rows if math.isfinite(row.number("time", [math.inf]))]
         found: dict[str, Observation] = {}
         for own in filter(None, (timed, steady)):
             key = network.new_name(f"{self.key}_steady") if found else self.key

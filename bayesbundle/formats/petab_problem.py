@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from bayesbundle._errors import InputError, place
 from bayesbundle.expressions.graph import Expr, name, names_in, number
 from bayesbundle.formats.columns import Columns
 from bayesbundle.formats.lowering import Lowering
-from bayesbundle.formats.network import TIME, own_name
+from bayesbundle.formats.network import TIME, Network, own_name
 from bayesbundle.formats.petab_experiments import Conditions, Protocol, experiments_of
 from bayesbundle.formats.petab_files import Files, Row, by_identifier
 from bayesbundle.formats.petab_observables import Observable, Observation
@@ -28,13 +29,11 @@ class _Problem:
     def __init__(self, path: Path, translation: Translation) -> None:
         self._path, self._translation = path, translation
         files = self._files = Files(path, translation)
-        network = self._network = read_sbml(files.model, translation, self._aliases())
-        # What each of PEtab's identifiers stands for.
-        self._symbols = {key: name(key) for key in network.names}
-        self._symbols |= {k[:-1]: x for k, x in self._symbols.items() if own_name(k[:-1]) == k}
-        self._symbols["time"] = TIME
-        self._tables: dict[str, dict[str, Any]] = {"priors": {}, "nominal": {}, "scales": {}}
         rows = by_identifier(files.rows("parameter", "parameterId", "estimate"), "parameterId")
+        # What each of PEtab's identifiers stands for.
+        network, self._symbols = self._read_model(rows)
+        self._network = network
+        self._tables: dict[str, dict[str, Any]] = {"priors": {}, "nominal": {}, "scales": {}}
         self._parameters = {self._add_parameter(key, row) for key, row in rows.items()}
         self._conditions = Conditions(files, network, self._symbols, self._parameters)
         self._measurements = files.rows("measurement", "observableId", "time", "measurement")
@@ -49,21 +48,34 @@ class _Problem:
                 network, experiments, self._columns, self._parameters, files.version
             )
 
-    def _aliases(self) -> dict[str, str]:
-        rows = self._files.rows("mapping", "petabEntityId")
+    def _read_model(self, parameters: Collection[str]) -> tuple[Network, dict[str, Expr]]:
+        """A parameter that the model changes gives its name up to its first value."""
+        rows, path = self._files.rows("mapping", "petabEntityId"), self._files.model
         pairs = ((row.text("modelEntityId"), row.identifier("petabEntityId")) for row in rows)
-        return {inner: outer for inner, outer in pairs if inner}
+        aliases = {inner: outer for inner, outer in pairs if inner}
+        network = read_sbml(path, self._translation, aliases)
+        changed = sorted((network.changed - network.species).intersection(parameters))
+        if renamed := {key: network.new_name(f"{key}_now") for key in changed}:
+            aliases = renamed | {inner: renamed.get(x, x) for inner, x in aliases.items()}
+            network = read_sbml(path, Translation(), aliases)
+        symbols = {key: name(key) for key in network.names}
+        symbols |= {k[:-1]: x for k, x in symbols.items() if own_name(k[:-1]) == k}
+        symbols |= {key: name(new) for key, new in renamed.items()}
+        return network, symbols | {"time": TIME}
 
     def _add_parameter(self, identifier: str, row: Row) -> str:
         network = self._network
         if identifier not in self._symbols:
             self._symbols[identifier] = name(network.new_name(identifier))
         key = self._symbols[identifier].value
-        if key in network.assigned or key in network.changed or key == TIME.value:
+        if key in network.assigned or key in network.species or key == TIME.value:
             raise InputError(
-                f"{row.where}: the model changes {identifier!r}, so it is no parameter. To set "
-                "its initial value, give it one in the condition table."
+                f"{row.where}: {identifier!r} is a species or has a rule, so it is no parameter. "
+                "Remove this row; an initial value goes into the condition table."
             )
+        if key in network.changed:
+            network.initial[key] = name(first := network.new_name(identifier))
+            key = first
         flag = Row(row.where, {"estimate": row.filled("estimate").lower()})
         estimated = _ESTIMATE[flag.choice("estimate", _ESTIMATE, "")]
         if estimated and len(ends := set(bounds_of(row))) == 1:

@@ -2,7 +2,7 @@
 
 import datetime
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,16 @@ class Series:
     @property
     def values(self) -> Array:
         return self.data[VALUE]
+
+    @property
+    def is_steady(self) -> bool:
+        return index_in(STEADY) in self.data
+
+    def take(self, cells: Array) -> "Series":
+        data = {key: values[cells] for key, values in self.data.items()}
+        return replace(
+            self, row=self.row[cells], group=self.group[cells], time=self.time[cells], data=data
+        )
 
     def index(self, view: str) -> Array:
         """Into the group's times."""
@@ -117,11 +127,6 @@ class Dataset:
         groups = [
             Group(g.label, g.times[g.times <= time], g.schedule, g.covariates) for g in self.groups
         ]
-        series = []
-        for s in self.series:
-            keep = (s.data[self.spec.time] <= time) & (index_in(STEADY) not in s.data)
-            data = {key: values[keep] for key, values in s.data.items()}
-            if keep.any():
-                parts = (s.row[keep], s.group[keep], s.time[keep], data)
-                series.append(Series(s.column, s.distribution, *parts))
+        parts = (s.take(s.data[self.spec.time] <= time) for s in self.series if not s.is_steady)
+        series = [part for part in parts if len(part.row)]
         return Dataset(self.spec, self.source, groups, series, {}, self.lines, self.origin)

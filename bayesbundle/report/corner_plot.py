@@ -11,7 +11,7 @@ from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
 from bayesbundle.posterior.core import PosteriorCore, flatten
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.report.style import COLOURS, INK, label, new_figure, plain
+from bayesbundle.report.style import COLOURS, INK, label, logged, new_figure, plain
 
 MOST_BY_DEFAULT = 12
 _PANEL, _MARGIN = 1.35, 0.95
@@ -42,6 +42,10 @@ def wants_log(x: Array) -> bool:
     """Whether a long right tail would squeeze most of the draws into one bar."""
     low, middle, high = np.quantile(x, [0.005, 0.5, 0.995])
     return bool(x.min() > 0 and high - middle > 12 * (middle - low))
+
+
+def is_log_scaled(result: PosteriorCore, name: str) -> bool:
+    return bool(result.dataset and name.partition("[")[0] in result.dataset.spec.log_scaled)
 
 
 def extent(x: Array) -> tuple[float, float]:
@@ -76,8 +80,10 @@ def plot_corner(
     marks = np.array([(truths or {}).get(name, np.nan) for name in shown], float)
     titles = [label(name) for name in shown]
     for i in range(len(shown)):
-        if wants_log(np.concatenate([cloud[:, i] for cloud in clouds])) and not marks[i] <= 0:
-            titles[i] = f"log$_{{10}}$ {titles[i]}"
+        pooled = np.concatenate([cloud[:, i] for cloud in clouds])
+        scaled = is_log_scaled(results[0], shown[i]) and pooled.min() > 0
+        if (scaled or wants_log(pooled)) and not marks[i] <= 0:
+            titles[i] = logged(titles[i])
             for array in (*clouds, marks):
                 array[..., i] = np.log10(array[..., i])
     figure = _draw(clouds, titles, marks)

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from bayesbundle.posterior.core import PosteriorCore, flatten
-from bayesbundle.report.corner_plot import columns_for, extent, main_names, wants_log
+from bayesbundle.report.corner_plot import columns_for, extent, is_log_scaled, main_names, wants_log
 from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, time_label
-from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, panels, plain
+from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, logged, panels, plain
 
 _MOST_PANELS, _MOST_POINTS = 12, 5000
 
@@ -48,10 +48,11 @@ def _small_panels(result: PosteriorCore) -> tuple[Any, list[tuple[Any, str, Any]
 def plot_traces(result: PosteriorCore) -> Any:
     figure, parts = _small_panels(result)
     for ax, name, chains in parts:
+        chains = np.log10(chains) if is_log_scaled(result, name) else chains
         steps = np.arange(0, chains.shape[1], chains.shape[1] // 200 + 1)
         for i, chain in enumerate(chains[: len(COLOURS)]):
             ax.plot(steps, chain[steps], color=COLOURS[i], linewidth=0.5, alpha=0.7)
-        ax.set_ylabel(label(name))
+        ax.set_ylabel(logged(label(name)) if is_log_scaled(result, name) else label(name))
     figure.supxlabel("draw", fontsize=10)
     return figure
 
@@ -67,8 +68,9 @@ def plot_priors(result: PosteriorCore) -> Any:
     for ax, name, after in parts:
         before, after, title = flat[:, names.index(name)], after.ravel(), label(name)
         before = before[np.isfinite(before)]
-        if after.min() > 0 and (wants_log(before) or wants_log(after)) and before.min() > 0:
-            before, after, title = np.log10(before), np.log10(after), f"log$_{{10}}$ {title}"
+        wanted = is_log_scaled(result, name) or wants_log(before) or wants_log(after)
+        if wanted and after.min() > 0 and before.min() > 0:
+            before, after, title = np.log10(before), np.log10(after), logged(title)
         (low, high), (least, most) = extent(after), np.quantile(before, [0.02, 0.98])
         room = 3 * (high - low)
         span = (np.clip(least, low - room, low), np.clip(most, high, high + room))

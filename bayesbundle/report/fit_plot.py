@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +11,26 @@ from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import names_in, walk
 from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.ode.schedule import just_after
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain
+from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain, wrapped
 
-_MOST_PANELS = 24
+_PAGE, _MOST_PANELS, _MOST_CHOICES = 24, 720, 24
+# The draws behind a band: usually, and for a system with more states or on further pages.
+_DRAWS, _FEWER_DRAWS, _FEW_STATES = 500, 100, 20
+# A log axis reaches this factor beyond the data, however far a curve falls.
+_LOG_ROOM = 10
+
+
+class _Panel(NamedTuple):
+    series: Series
+    group: int
+    title: str
 
 
 def dataset_of(result: PosteriorCore) -> Dataset:
@@ -50,8 +62,8 @@ def is_logarithmic(times: Array) -> bool:
 
 def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]:
     """One group's series at the times to draw. Other columns are interpolated between rows."""
-    spec, group, own = dataset.spec, dataset.groups[g], series.group == g
-    seen, first = np.unique(series.data[spec.time][own], return_index=True)
+    spec, group = dataset.spec, dataset.groups[g]
+    seen, first = np.unique(series.data[spec.time], return_index=True)
     if any(view for _, view in spec.looks(series.distribution).values()):
         # A change belongs to its interval, so it exists at the observed times only.
         times, at = group.times, seen
@@ -66,7 +78,7 @@ def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]
         times = at = np.unique(
             [*grid, *seen[:: len(seen) // 200 + 1], *breaks, *just_after(breaks, spec.start)]
         )
-    data = {key: np.interp(at, seen, values[own][first]) for key, values in series.data.items()}
+    data = {key: np.interp(at, seen, values[first]) for key, values in series.data.items()}
     data[spec.time] = at
     alone = replace(dataset, groups=[replace(group, times=times)])
     zeros = np.zeros(len(at), int)
@@ -91,8 +103,8 @@ def _band(draws: Array) -> Array:
     return np.take_along_axis(ordered, rows, 0)
 
 
-def _panel(ax: Any, dataset: Dataset, series: Series, g: int, values: dict[str, Array]) -> None:
-    spec = dataset.spec
+def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) -> None:
+    spec, (series, g, title) = dataset.spec, panel
     alone, curve = _on_grid(dataset, series, g)
     values = {key: x[:, [g]] if key in spec.local else x for key, x in values.items()}
     known = cell_values(alone, curve, values, solve_groups(alone, values, WORKING))
@@ -107,21 +119,25 @@ def _panel(ax: Any, dataset: Dataset, series: Series, g: int, values: dict[str, 
         replicas = series.distribution.quantile(noise, known)
     wide = _band(np.broadcast_to(replicas, (4, count, len(t))).reshape(-1, len(t)))
     narrow = _band(np.broadcast_to(_centre(series, known), (count, len(t))))
+    if len(t) == 1:
+        # A band at one time is drawn as a bar.
+        ax.set_xticks(t, ["steady state"] if series.is_steady else None)
+        t, wide, narrow = t + np.array([-0.4, 0.4]), wide.repeat(2, 1), narrow.repeat(2, 1)
     ax.fill_between(
         t, *wide[::2], color=COLOURS[0], alpha=0.15, linewidth=0, label="90% predictive"
     )
     ax.fill_between(t, *narrow[::2], color=COLOURS[0], alpha=0.4, linewidth=0, label="90% credible")
     ax.plot(t, narrow[1], color=COLOURS[0], linewidth=1.3, label="median")
-    times, own = series.data[spec.time], series.group == g
+    times = series.data[spec.time]
     for limit, marker, text in (
         (cells.EXACT, "o", "data"),
         (cells.AT_MOST, "v", "below limit"),
         (cells.ABOVE, "^", "above limit"),
     ):
-        rows = own & (series.data[LIMIT] == limit)
+        rows = series.data[LIMIT] == limit
         if rows.any():
             face = INK if limit == cells.EXACT else "white"
-            size = 3.5 if own.sum() < 150 else 1.2
+            size = 3.5 if len(times) < 150 else 1.2
             ax.plot(
                 times[rows],
                 series.values[rows],
@@ -131,20 +147,55 @@ def _panel(ax: Any, dataset: Dataset, series: Series, g: int, values: dict[str, 
                 markersize=size,
                 label=text,
             )
-    if is_logarithmic(times[own]):
+    if is_logarithmic(times):
         ax.set_xscale("log")
-    ax.set(xlabel=time_label(dataset), ylabel=plain(series.column))
-    if spec.group_column:
-        ax.set_title(plain(f"{spec.group_column} {dataset.groups[g].label}"), fontsize=10)
+    if series.distribution.family.exponentiated:
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], series.values.min() / _LOG_ROOM))
+    ax.set_xlabel(time_label(dataset))
+    ax.set_ylabel(plain(wrapped(series.column)))
+    ax.set_title(plain(wrapped(title)), fontsize=10)
 
 
-def _pairs(dataset: Dataset, groups: Sequence[object] | None) -> Iterator[tuple[Series, int]]:
+def _by_choice(dataset: Dataset, series: Series, g: int) -> Iterator[_Panel]:
+    """A group's cells, apart where a column chooses another formula, such as another gel's scale."""
+    spec, own = dataset.spec, series.group == g
+    centre = series.distribution.args[-2 if series.distribution.family.location_scale else 0]
+    tested = names_in(node.args[0] for node in walk([centre]) if node.op == "where")
+    keys = [k for k in sorted(tested & spec.foreign.keys()) if np.ptp(series.data[k][own])]
+    cells_ = np.column_stack([series.group, *(series.data[key] for key in keys)])
+    kinds = np.unique(cells_[own], axis=0)
+    title = [f"{spec.group_column} {dataset.groups[g].label}"] * bool(spec.group_column)
+    if len(kinds) > _MOST_CHOICES:
+        cells_, kinds, keys = cells_[:, :1], kinds[:1, :1], []
+    for kind in kinds:
+        choice = [f"choice {', '.join(f'{x:g}' for x in kind[1:])}"] * bool(keys)
+        yield _Panel(series.take((cells_ == kind).all(1)), g, "\n".join(title + choice))
+
+
+def _panels(dataset: Dataset, groups: Sequence[object] | None) -> Iterator[_Panel]:
     labels = [group.label for group in dataset.groups]
     for wanted in labels if groups is None else map(str, groups):
         if wanted not in labels:
             raise InputError(f"there is no group {wanted!r}. {suggest(wanted, labels)}")
         g = labels.index(wanted)
-        yield from ((series, g) for series in dataset.series if np.any(series.group == g))
+        for series in dataset.series:
+            if np.any(series.group == g):
+                yield from _by_choice(dataset, series, g)
+
+
+def _figure(result: PosteriorCore, shown: Sequence[_Panel], draws: int) -> Any:
+    dataset, values, count = dataset_of(result), result.values(draws), len(shown)
+    figure, axes = panels(count, 3 if count < 10 else 4, (4.6, 3.2) if count < 5 else (3.2, 2.4))
+    for ax, panel in zip(axes, shown, strict=True):
+        _draw(ax, dataset, panel, values)
+    legend_above(figure)
+    return figure
+
+
+def _draws_for(dataset: Dataset) -> int:
+    """Each panel solves every one."""
+    return _DRAWS if len(dataset.spec.system.states) <= _FEW_STATES else _FEWER_DRAWS
 
 
 def plot_fit(posterior: Posterior, *, groups: Sequence[object] | None = None) -> Any:
@@ -152,14 +203,17 @@ def plot_fit(posterior: Posterior, *, groups: Sequence[object] | None = None) ->
     that should hold 90% of new data. It has a panel for each column and group; without `groups`,
     only the first 24."""
     result = posterior_core(posterior)
-    dataset, values = dataset_of(result), result.values(500)
-    pairs = list(_pairs(dataset, groups))[: _MOST_PANELS if groups is None else None]
-    if not pairs:
+    dataset = dataset_of(result)
+    shown = list(islice(_panels(dataset, groups), _PAGE if groups is None else None))
+    if not shown:
         raise InputError("these groups have no observations. Choose others.")
-    figure, axes = panels(
-        len(pairs), 3 if len(pairs) < 10 else 4, (4.6, 3.2) if len(pairs) < 5 else (3.2, 2.4)
-    )
-    for ax, (series, g) in zip(axes, pairs, strict=True):
-        _panel(ax, dataset, series, g, values)
-    legend_above(figure)
-    return figure
+    return _figure(result, shown, _draws_for(dataset))
+
+
+def further_fits(result: PosteriorCore) -> Iterator[Any]:
+    """The panels after `plot_fit`'s, if the groups are experiments. Subjects, which have
+    parameters of their own, are much alike."""
+    dataset = dataset_of(result)
+    rest = [] if dataset.spec.local else list(islice(_panels(dataset, None), _PAGE, _MOST_PANELS))
+    for first in range(0, len(rest), _PAGE):
+        yield _figure(result, rest[first : first + _PAGE], _FEWER_DRAWS)

@@ -16,8 +16,9 @@ from bayesbundle.posterior.core import cell_text
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.result import Propagation, propagation_core
 from bayesbundle.report import diagnostic_plots
-from bayesbundle.report.corner_plot import plot_corner
-from bayesbundle.report.fit_plot import plot_fit
+from bayesbundle.report.corner_plot import MOST_BY_DEFAULT, plot_corner
+from bayesbundle.report.determined_plot import plot_determined
+from bayesbundle.report.fit_plot import further_fits, plot_fit
 from bayesbundle.report.style import png
 
 _MOST_ROWS = 200
@@ -43,7 +44,12 @@ def _diagnostics(posterior: Posterior) -> dict[str, bytes]:
     wanted = {"traces": plots.plot_traces, "check": plots.plot_check}
     if result.dataset:
         wanted |= {"residuals": plots.plot_residuals, "priors": plots.plot_priors}
-    return {key: png(plot(result)) for key, plot in wanted.items()}
+        spec = result.dataset.spec
+        if spec.log_scaled or len(spec.shared) > MOST_BY_DEFAULT:
+            wanted["determined"] = plot_determined
+    pictures = {key: png(plot(result)) for key, plot in wanted.items()}
+    further = further_fits(result) if result.dataset else ()
+    return pictures | {f"fit {i + 2}": png(figure) for i, figure in enumerate(further)}
 
 
 def _table(frame: Any) -> dict[str, Any]:
@@ -67,7 +73,8 @@ def _call(run: Mapping[str, Any]) -> str | None:
         "evidence": "log_evidence" in run or None,
     }
     written = ", ".join(f"{key}={value!r}" for key, value in options.items() if value is not None)
-    return f"bayesbundle.fit({run['model']!r}, {run['data']!r}, {written})"
+    files = ", ".join(map(repr, dict.fromkeys([run["model"], run["data"]])))
+    return f"bayesbundle.fit({files}, {written})"
 
 
 def write_page(

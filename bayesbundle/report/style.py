@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import textwrap
 import warnings
 from typing import Any
 
@@ -29,6 +30,11 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def wrapped(text: str) -> str:
+    """In lines that fit beside a small panel."""
+    return "\n".join(textwrap.fill(line, 28) for line in text.splitlines())
+
+
 def label(name: str) -> str:
     """A parameter's name with Greek letters and subscripts typeset."""
     head, bracket, index = name.partition("[")
@@ -45,6 +51,10 @@ def label(name: str) -> str:
 
     lowered = f"_{{{typeset(subscript)}}}" if subscript else ""
     return f"${typeset(base)}{lowered}${plain(bracket + index)}"
+
+
+def logged(title: str) -> str:
+    return f"log$_{{10}}$ {title}"
 
 
 def new_figure(width: float, height: float, **options: Any) -> Figure:

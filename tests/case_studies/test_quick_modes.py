@@ -2,6 +2,7 @@
 
 import importlib
 
+import numpy as np
 import pytest
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesbundle.UntrustworthyWarning")
@@ -57,3 +58,11 @@ def test_subjects(tmp_path):
     # Pinheiro and Bates's estimates for this model, from R's nlme.
     for name, published in {"lKe": -2.455, "mu_lKa": 0.466, "mu_lCl": -3.227}.items():
         assert abs(posterior[name].mean() - published) < 0.5 * posterior[name].std()
+
+
+def test_petab_problem(tmp_path):
+    posterior = quick("petab_problem", tmp_path, "fit")
+    assert posterior.verified
+    for name, truth in importlib.import_module("case_studies.petab_problem").TRUTH.items():
+        logs = np.log(posterior[name] / truth)
+        assert abs(logs.mean()) < 4 * logs.std() < 8, name

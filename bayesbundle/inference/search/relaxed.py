@@ -34,11 +34,8 @@ def _logged(series: Series) -> Series:
     # A power of ten, so that similar data sets share their compiled code.
     floor = _FLOOR * 10 ** np.ceil(np.log10(series.values.max()))
     noise = Distribution("Normal", (0.5 * log(centre * centre + floor**2), number(_LOG_SD)))
-    data = {key: values[keep] for key, values in series.data.items()}
-    data[VALUE] = np.log(data[VALUE])
-    return Series(
-        series.column, noise, series.row[keep], series.group[keep], series.time[keep], data
-    )
+    kept = series.take(keep)
+    return replace(kept, distribution=noise, data=kept.data | {VALUE: np.log(kept.values)})
 
 
 def on_log_scale(dataset: Dataset) -> list[Dataset]:
