@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import tomllib
 import warnings
 
@@ -20,6 +21,7 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "case_studies" / "receptor", "case_studies/receptor")
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if named := re.match(r"# (\w+\.(?:toml|csv))\n", code):

@@ -14,14 +14,14 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.network_kernel import View
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
-from bayesbundle.likelihood.density_kernel import Context, log_density
+from bayesbundle.likelihood.density_kernel import COORDINATE_COST, Context, log_density
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.routines import prior_routines, value_names
 from bayesbundle.ode import adjoint_kernel, solve_kernel
 from bayesbundle.ode.solver import WORKING, gradient_plan, make_work
 
-# The cost of a coordinate's transform and prior, and of a solve's start.
-COORDINATE_COST, _START_COST = 40, 300
+# The cost of a solve's start.
+_START_COST = 300
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,9 @@ from bayesbundle._native import (
 from bayesbundle.bundle.network_kernel import Evaluator
 from bayesbundle.ode.state_kernel import FORWARD, TAPED, VALUES, Course, Work, tape_is_full
 
+# The cost of a coordinate's transform and prior.
+COORDINATE_COST = 40
+
 
 class Block(Struct):
     """Cells that share one formula, ordered by group. Each has `n_data` numbers and looks at

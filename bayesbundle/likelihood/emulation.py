@@ -20,7 +20,8 @@ from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, name, names_in, replace, total, walk
 from bayesbundle.likelihood.coordinates import Coordinates, free, mappings
 from bayesbundle.likelihood.dataset import Dataset
-from bayesbundle.likelihood.density import COORDINATE_COST, Density
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.density_kernel import COORDINATE_COST
 from bayesbundle.likelihood.emulation_kernel import Emulation, log_density
 from bayesbundle.likelihood.layout import Cells, layout_of
 from bayesbundle.likelihood.routines import likelihood_routine

@@ -24,7 +24,9 @@ def make_information(density: Density) -> Information:
         slopes=scratch(colours * context.n_groups * context.n_values),
         matrix=scratch(d * d),
         rows=scratch(max(block.n_rows * (context.n_values + block.n_seen) for block in blocks)),
+        links=scratch(3 * colours * context.n_values, np.int64),
         row=scratch(colours),
+        used=scratch(colours, np.int64),
         moved=scratch(d),
         spare=scratch(d),
     )

@@ -6,8 +6,14 @@ priors and the coordinates' own curvature. It only steers, so slopes by differen
 
 import math
 
-from bayesbundle._native import Address, Doubles, Struct, at, call, clear, copy, entry, kernel
-from bayesbundle.likelihood.density_kernel import Block, Context, constrain, constrain_back
+from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, clear, copy, entry, kernel
+from bayesbundle.likelihood.density_kernel import (
+    COORDINATE_COST,
+    Block,
+    Context,
+    constrain,
+    constrain_back,
+)
 
 _STEP = 1e-6
 
@@ -22,7 +28,12 @@ class Information(Struct):
     # (dimension, dimension): the result.
     matrix: Doubles
     rows: Doubles
+    # For each of one group's slopes that is not zero: its colour, its value and its place.
+    links: Ints
+    n_links: int
+    # A row of J: the entries that are not zero, and their coordinates.
     row: Doubles
+    used: Ints
     moved: Doubles
     spare: Doubles
 
@@ -42,23 +53,36 @@ def _move(f: Information, q: Doubles, colour: int) -> None:
 
 
 @kernel
-def _add_row(f: Information, g: int, by_value: Doubles) -> None:
-    c, row, probe = f.context, f.row, 0.0
-    colours = c.n_shared + f.n_local
-    for j in range(colours):
-        slopes, total = at(f.slopes, (j * c.n_groups + g) * c.n_values), 0.0
+def _list_links(f: Information, g: int) -> None:
+    """Most values depend on one coordinate or none."""
+    c, f.n_links = f.context, 0
+    for j in range(c.n_shared + f.n_local):
+        first = (j * c.n_groups + g) * c.n_values
         for v in range(c.n_values):
-            if slopes[v] != 0:
-                total += slopes[v] * by_value[v]
-        row[j] = total
-        probe += total * total
-    if not math.isfinite(probe):
-        return
-    for j in range(colours):
-        if row[j] != 0:
-            line = at(f.matrix, _coordinate(f, j, g) * c.dimension)
-            for k in range(colours):
-                line[_coordinate(f, k, g)] += row[j] * row[k]
+            if f.slopes[first + v] != 0:
+                link = at(f.links, 3 * f.n_links)
+                link[0], link[1], link[2] = j, v, first + v
+                f.n_links += 1
+
+
+@kernel
+def _add_row(f: Information, g: int, by_value: Doubles) -> None:
+    """To the lower triangle."""
+    c, row, used, count, probe = f.context, f.row, f.used, 0, 0.0
+    for k in range(f.n_links):
+        link = at(f.links, 3 * k)
+        if by_value[link[1]] != 0:
+            i = _coordinate(f, link[0], g)
+            if not count or used[count - 1] != i:
+                used[count], row[count] = i, 0.0
+                count += 1
+            row[count - 1] += f.slopes[link[2]] * by_value[link[1]]
+            probe += row[count - 1] ** 2
+    c.work.cost += f.n_links + count * count / 2
+    for j in range(count if math.isfinite(probe) else 0):
+        line = at(f.matrix, used[j] * c.dimension)
+        for k in range(j + 1):
+            line[used[k]] += row[j] * row[k]
 
 
 @entry
@@ -66,6 +90,7 @@ def add_group(f: Information, c: Context, g: int) -> None:
     """While the group's sensitivities are in the context."""
     experiment, w = c.experiments[g], c.work
     x, values = at(c.x, experiment.first_entry), at(c.values, g * c.n_values)
+    _list_links(f, g)
     for b in range(c.n_blocks):
         block = f.blocks[b]
         for cell in range(block.first_cell[g], block.first_cell[g + 1]):
@@ -79,7 +104,8 @@ def add_group(f: Information, c: Context, g: int) -> None:
                 for s in range(block.n_seen):
                     where = experiment.output[entries[s]] * w.n * (1 + w.n_inputs)
                     where += experiment.state[entries[s]]
-                    for j in range(w.n_inputs):
+                    for lane in range(w.n_live):
+                        j = w.input_of[lane]
                         row[j] += row[c.n_values + s] * c.solution[where + (1 + j) * w.n]
                 _add_row(f, g, row)
 
@@ -102,6 +128,10 @@ def evaluate(f: Information, q: Doubles, out: Doubles, grad: Doubles) -> None:
     call(f.log_density, (c, q, 1.0, 1, out, grad))
     if not math.isfinite(out[0]):
         return
+    out[2] += colours * (2 * size + COORDINATE_COST * d)
+    for i in range(d):
+        for j in range(i):
+            f.matrix[j * d + i] = f.matrix[i * d + j]
     for j in range(colours):
         _move(f, q, j)
         constrain_back(c, f.moved, f.spare)

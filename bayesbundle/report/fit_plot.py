@@ -18,7 +18,16 @@ from bayesbundle.ode.schedule import just_after
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain, wrapped
+from bayesbundle.report.style import (
+    COLOURS,
+    INK,
+    label,
+    legend_above,
+    log_y,
+    panels,
+    plain,
+    wrapped,
+)
 
 _PAGE, _MOST_PANELS, _MOST_CHOICES = 24, 720, 24
 # The draws behind a band: usually, and for a system with more states or on further pages.
@@ -150,8 +159,7 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
     if is_logarithmic(times):
         ax.set_xscale("log")
     if series.distribution.family.exponentiated:
-        ax.set_yscale("log")
-        ax.set_ylim(bottom=max(ax.get_ylim()[0], series.values.min() / _LOG_ROOM))
+        log_y(ax, series.values.min() / _LOG_ROOM)
     ax.set_xlabel(time_label(dataset))
     ax.set_ylabel(plain(wrapped(series.column)))
     ax.set_title(plain(wrapped(title)), fontsize=10)

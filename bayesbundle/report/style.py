@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bayesbundle.expressions.names import GREEK, split_name
 
@@ -81,6 +81,16 @@ def panels(
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return figure, axes
+
+
+def log_y(ax: Any, lowest: float) -> None:
+    """With plain numbers, which are narrower than powers of ten and much quicker to set."""
+    ax.set_yscale("log")
+    low, high = ax.set_ylim(bottom=max(ax.get_ylim()[0], lowest))
+    steps = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=6)
+    ax.yaxis.set_major_locator(steps if high > 5 * low else MaxNLocator(4))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
 
 
 def legend_above(figure: Any) -> None:

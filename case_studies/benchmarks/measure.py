@@ -17,6 +17,7 @@ class Usage:
     megabytes: float
     status: int
     output: str
+    cpu_seconds: float
 
     def last_json(self) -> dict:
         return json.loads(self.output.strip().splitlines()[-1])
@@ -35,7 +36,8 @@ def python(*arguments: object, **environment: str) -> Usage:
     output = process.stdout.read() if process.stdout else ""
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
-    return Usage(time.perf_counter() - start, usage.ru_maxrss / 1024, process.returncode, output)
+    seconds, cpu_seconds = time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+    return Usage(seconds, usage.ru_maxrss / 1024, process.returncode, output, cpu_seconds)
 
 
 def show(what: str, value: float, unit: str, least: float = 0, most: float = 0) -> None:

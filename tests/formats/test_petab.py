@@ -361,4 +361,4 @@ def test_every_command_takes_a_problem(tmp_path):
     assert abs(k.mean() - 0.5) < k.std()
     simulated = pd.read_csv(tmp_path / "simulate" / "simulation.csv")
     np.testing.assert_allclose(simulated["a"], [level(1), level(1, 1, 2)])
-    assert bb.pyro_model(path)().keys() >= {"k"}
+    assert bb.pyro_model(path)(observe=False).keys() >= {"k"}
