@@ -166,7 +166,7 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
 
 
 def _by_choice(dataset: Dataset, series: Series, g: int) -> Iterator[_Panel]:
-    """A group's cells, apart where a column chooses another formula, such as another gel's scale."""
+    """A group's cells, apart where a column chooses another formula, as for another gel."""
     spec, own = dataset.spec, series.group == g
     centre = series.distribution.args[-2 if series.distribution.family.location_scale else 0]
     tested = names_in(node.args[0] for node in walk([centre]) if node.op == "where")

@@ -38,7 +38,8 @@ ONE = {
     "measurement": "observableId | simulationConditionId | time | measurement\na | c | 1 | 0.7",
 }
 TWO = {
-    "parameter": "parameterId | lowerBound | upperBound | nominalValue | estimate\nk | 0 | 9 | 0.5 | true",
+    "parameter": "parameterId | lowerBound | upperBound | nominalValue | estimate\n"
+    "k | 0 | 9 | 0.5 | true",
     "observable": ONE["observable"],
     "measurement": "observableId | experimentId | time | measurement\na | | 1 | 0.7",
 }
@@ -324,7 +325,8 @@ def test_map_is_the_optimum_on_the_parameters_scale_and_writes_their_table(tmp_p
 )
 def test_an_error_names_its_file_row_and_cause(file, old, new, message, tmp_path):
     path = problem(tmp_path, 1)
-    assert old in (text := (tmp_path / file).read_text())
+    text = (tmp_path / file).read_text()
+    assert old in text
     (tmp_path / file).write_text(text.replace(old, new))
     with pytest.raises(bb.InputError, match=f"{file}[,:] {message}"):
         bb.Model.from_file(path)

@@ -131,9 +131,14 @@ CASES = {
         {"a": -np.inf, "b": np.nan, "x": [np.nan] * 3 + [1, 1]},
     ),
     "a long and deep formula": (
-        [X, Y, assign("x", "+".join(f"{i}*y*time" for i in range(1200))), N]
-        + [assign("n", "sin(" * 150 + "y" + ")" * 150)],
-        {"x": 1199 * 1200 * T},
+        [
+            X,
+            Y,
+            assign("x", "+".join(f"{i}*y*time" for i in range(1200))),
+            N,
+            assign("n", "abs(1 + " * 150 + "y" + ")" * 150),
+        ],
+        {"x": 1199 * 1200 * T, "n": 152},
     ),
 }
 
@@ -201,7 +206,8 @@ def test_stoichiometry_math_of_level_2(tmp_path):
     parts = CASES["stoichiometry varies"][0]
     document = libsbml.readSBML(str(write_sbml(tmp_path, *parts)))
     assert document.setLevelAndVersion(2, 4, False)
-    assert "stoichiometryMath" in (text := libsbml.writeSBMLToString(document))
+    text = libsbml.writeSBMLToString(document)
+    assert "stoichiometryMath" in text
     (tmp_path / "model.xml").write_text(text, "utf-16")
     np.testing.assert_allclose(bb.simulate(tmp_path / "model.xml", T)["B"], 1 + T**2)
 

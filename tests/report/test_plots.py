@@ -3,6 +3,14 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayesbundle as bb
+from bayesbundle.report import fit_plot
+from bayesbundle.report.determined_plot import (
+    DETERMINED,
+    LOOSE,
+    ONE_SIDED,
+    kind_of,
+    places_in_priors,
+)
 from bayesbundle.report.style import label, png
 from tests.problems import decay_data, decay_model
 
@@ -47,3 +55,30 @@ def test_the_fit_plot_shows_the_data_and_the_closed_form(decay_fit):
 def test_a_wrong_name_is_refused(decay_fit):
     with pytest.raises(bb.InputError, match="Did you mean 'x0'"):
         bb.plot_corner(decay_fit, truths={"x00": 1})
+
+
+def test_what_the_data_determine_and_a_panel_for_each_gel(tmp_path, monkeypatch):
+    """`slow` is bounded from above only, and nothing depends on `idle`."""
+    t, gel = np.tile([0.5, 1, 2, 3], 2), np.repeat([1, 2], 4)
+    names = ("k", "slow", "idle", "second")
+    model = bb.Model(
+        equations={"x": "-k*x + slow*x^2*t^2"},
+        initial={"x": 1},
+        priors=dict.fromkeys(names, "LogUniform(1e-8, 100)"),
+        scales=dict.fromkeys(names, "log"),
+        observations={"y": "LogNormal(log(choose(gel, 1, second)*x), 0.05)"},
+    )
+    data = {"time": t, "gel": gel, "y": np.exp(-0.5 * t) * 3.0 ** (gel - 1)}
+    posterior = bb.fit(model, data, draws=500, engine="solver")
+    kinds = {k: kind_of(x) for k, x in places_in_priors(posterior._result).items()}
+    assert kinds == {"k": DETERMINED, "slow": ONE_SIDED, "idle": LOOSE, "second": DETERMINED}
+    for ax, scale in zip(bb.plot_fit(posterior).axes, (1, 3), strict=True):
+        assert ax.get_yscale() == "log"
+        assert ax.lines[0].get_ydata()[0] == pytest.approx(scale, rel=0.15)
+        assert len(ax.lines[1].get_ydata()) == 4
+    assert "log" in bb.plot_corner(posterior, names=["k"]).axes[0].get_xlabel()
+    monkeypatch.setattr(fit_plot, "_PAGE", 1)
+    bb.write_report(posterior, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "What the data determine" in page
+    assert "Fit, page 2" in page
