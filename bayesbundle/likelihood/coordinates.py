@@ -104,8 +104,8 @@ def _map(key: str, spec: ModelSpec, boxed: bool) -> Mapped:
     if boxed and _box(prior):
         return Mapped(exp(q), q, log(x)) if _is_logged(prior) else Mapped(q, ZERO, x)
     if low and high and _is_logged(prior):
-        u = _logit(q, log(x), log(low), log(high))
-        return Mapped(_held(exp(u.value), low, high), u.log_jacobian + u.value, u.inverse)
+        of = _logit(q, log(x), log(low), log(high))
+        return Mapped(_held(exp(of.value), low, high), of.log_jacobian + of.value, of.inverse)
     if low and high:
         return _logit(q, x, low, high)
     if low:
