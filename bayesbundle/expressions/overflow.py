@@ -22,6 +22,9 @@ from bayesbundle.expressions.graph import (
     rebuilt,
 )
 
+# A part with more terms is left as it is. Rewriting an iteration would multiply its size each time.
+_LARGEST = 10_000
+
 
 class _Scaled(NamedTuple):
     value: Expr
@@ -57,7 +60,7 @@ def _sum(value: Expr, op: str, a: _Scaled, b: _Scaled) -> _Scaled:
 
 def _visit(node: Expr, args: list[_Scaled]) -> _Scaled:
     value = rebuilt(node, [arg.value for arg in args])
-    if not args or value.op == "number":
+    if not args or value.op == "number" or node.size > _LARGEST:
         return _plain(value)
     op, a, b = node.op, args[0], args[-1]
     if op == "exp":

@@ -22,6 +22,7 @@ from bayesbundle.expressions.graph import (
     rebuilt,
     substitute,
     total,
+    walk,
     where,
 )
 from bayesbundle.expressions.intervals import Interval
@@ -35,8 +36,8 @@ from bayesbundle.ode.system import RESTING, System
 
 # Larger linear systems are stepped through, which keeps their matrix sparse.
 _MOST_EXACT = 32
-# A Jacobian with so few entries has its product with the lanes written out as code.
-_MOST_UNROLLED = 120
+# A Jacobian with so few entries and operations has its product with the lanes written out as code.
+_MOST_UNROLLED, _LONGEST_UNROLLED = 120, 1000
 
 
 def _firing(k: int) -> str:
@@ -87,7 +88,8 @@ class _Linearised:
     def map(self, slots: Sequence[str], often: bool) -> Map:
         """`often` says that it is called at every stage."""
         inputs, with_lanes = [slots, self.states], None
-        if often and not self.n_hubs and len(self.entries) <= _MOST_UNROLLED:
+        small = not self.n_hubs and len(self.entries) <= _MOST_UNROLLED
+        if often and small and len(walk([*self.exprs, *self.entries])) <= _LONGEST_UNROLLED:
             ends = list(itertools.pairwise(self.starts))
             terms = [
                 [

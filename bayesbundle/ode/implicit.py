@@ -7,7 +7,7 @@ from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, apply, names_in, substitute, total
 
 MOST_IMPLICIT = 12
-_ITERATIONS = 30
+_ITERATIONS, _BELOW_ANY_LOG = 30, 1000
 
 
 def _eliminate(matrix: list[list[Expr]], side: list[Expr]) -> list[Expr]:
@@ -43,5 +43,5 @@ def solve_for(residuals: Sequence[Expr], unknowns: Sequence[str]) -> list[Expr]:
     slack = (
         1e-14 + total(1e-9 * apply("abs", x) for x in roots) - total(apply("abs", m) for m in moves)
     )
-    # Zero once converged, and NaN if not.
-    return [root + apply("min", apply("sqrt", slack), 0) for root in roots]
+    # Zero once converged, and NaN if not. The solver would take a root or a test for a switch.
+    return [root + apply("min", apply("log", slack) + _BELOW_ANY_LOG, 0) for root in roots]

@@ -20,6 +20,7 @@ from bayesbundle.expressions.graph import (
     fold,
     maximum,
     name,
+    number,
     rebuilt,
     walk,
 )
@@ -30,6 +31,9 @@ from bayesbundle.ode.switches import slopes_in_time
 _STEEPEST = 3.0
 # A part that varies by this share of its size has levelled off, and needs no closer look.
 _LEVEL = 1e-9
+# Intervals widen with each repeated use of a name, so a part with more terms than this, such as the
+# root of an implicit equation, has no useful bounds. Its own parts are bounded instead.
+_LARGEST = 1000
 _TRANSPARENT = ("add", "sub", "neg", "mul", "chain", "where")
 _MONOTONE = (
     "add",
@@ -60,7 +64,8 @@ def _outermost(rates: Sequence[Expr], moving: set[Expr]) -> list[Expr]:
     while stack:
         if (node := stack.pop()) in moving and node.args and node not in seen:
             seen.add(node)
-            if node.op in _TRANSPARENT or (node.op == "div" and node.args[1] not in moving):
+            scales = node.op == "div" and node.args[1] not in moving
+            if node.op in _TRANSPARENT or scales or node.size > _LARGEST:
                 stack += node.args
             else:
                 found.append(node)
@@ -150,9 +155,11 @@ def resolution_tests(
     if not (parts := _brief_parts(rates, time, states)):
         return None
     length = box[time].high - box[time].low
-    rows, _ = sparse_jacobian(rates, parts)
+    # Nothing is excused in a rate that is too large to bound.
+    huge = [rate for rate in rates if rate.size > _LARGEST**2]
+    rows, _ = sparse_jacobian([ZERO if rate in huge else rate for rate in rates], parts)
     bounds = iter(enclose([slope for row in rows for slope in row.values()], box))
-    effects = dict.fromkeys(parts, ZERO)
+    effects = dict.fromkeys(parts, ZERO) | dict.fromkeys(walk(huge), number(math.inf))
     for state, row in zip(states, rows, strict=True):
         for part in row:
             effects[part] += next(bounds).size * name(weight(state))

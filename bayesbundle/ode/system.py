@@ -202,6 +202,7 @@ class System:
         rates = {key: self._read("equations", key, text) for key, text in texts.items()}
         residuals = [self._read("implicit", key, self.equations[key]) for key in self.implicit]
         residuals = substitute(residuals, {rate_of(key): rate for key, rate in rates.items()})
+        residuals = without_overflow(residuals)
         with place("[implicit]"):
             roots = solve_for(residuals, [rate_of(key) for key in self.implicit])
         return rates | dict(zip(self.implicit, roots, strict=True))

@@ -78,6 +78,9 @@ def test_every_prior_family(kind):
     c = td.constraints
     support = c.real if np.isinf(low) else c.positive if np.isinf(high) else c.interval(low, high)
     transform = td.biject_to(support)
+    if kind == "LogUniform":
+        logit = td.biject_to(c.interval(np.log(low), np.log(high)))
+        transform = td.ComposeTransform([logit, td.ExpTransform()])
 
     def log_density(q):
         a = transform(q)

@@ -6,6 +6,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
+import torch.distributions as td
 from pyro import poutine
 from pyro.infer import Predictive
 from pyro.infer.mcmc.util import initialize_model
@@ -23,9 +24,9 @@ from tests.problems import DECAY, LYNX_HARE, decay_data, decay_model
 
 
 def assert_agree(model, data, bundle=None, centre=0.0, spread=0.5, tolerance=1e-5):
-    """Pyro's own transforms are the same as ours for these priors, so potentials compare."""
+    """Pyro's potential, at our coordinates. They are Pyro's own but for a bounded log."""
     pyro.set_rng_seed(0)
-    _, potential, _, _ = initialize_model(bb.pyro_model(model, data, bundle))
+    _, potential, transforms, _ = initialize_model(bb.pyro_model(model, data, bundle))
     coordinates = Coordinates.of(bind(spec_of(model), data), 1.0)
     evaluator = Evaluator(Density(coordinates, bundle and bundle_core(bundle), TIGHT))
     for point in np.random.default_rng(0).normal(centre, spread, (3, coordinates.dimension)):
@@ -33,7 +34,15 @@ def assert_agree(model, data, bundle=None, centre=0.0, spread=0.5, tolerance=1e-
             key: torch.tensor(q if key in coordinates.spec.local else q[0], requires_grad=True)
             for key, q in coordinates.split(point).items()
         }
-        value = -potential(free)
+        theirs, value = dict(free), 0
+        for key, prior in coordinates.spec.priors.items():
+            if prior.kind.startswith("Log") and prior.support[1] is not None:
+                ends = [bound.value for bound in prior.support]
+                logit = td.biject_to(td.constraints.interval(*np.log(ends)))
+                change = td.ComposeTransform([logit, td.ExpTransform(), transforms[key]])
+                theirs[key] = change(free[key])
+                value += change.log_abs_det_jacobian(free[key], theirs[key]).sum()
+        value = value - potential(theirs)
         slopes = dict(zip(free, torch.autograd.grad(value, list(free.values())), strict=True))
         expected, gradient = evaluator.with_gradients(point)
         assert value.item() == pytest.approx(expected, rel=tolerance, abs=tolerance)

@@ -214,7 +214,11 @@ def test_a_loss_that_turns_nan_keeps_the_last_good_weights(monkeypatch):
         ({}, {"device": "abacus"}, "cannot use the device"),
         ({}, {"resume": True, "checkpoint": "nowhere"}, "no checkpoint"),
         ({"equations": {"x": "k*x^2"}}, {}, "solver fails in 100% of the region"),
-        ({"doses": {"x": {"amount": 1}}}, {"method": "residual"}, "doses and inputs need"),
+        (
+            {"doses": {"x": {"amount": 1}}},
+            {"method": "residual"},
+            "need the solver method",
+        ),
     ],
 )
 def test_bad_requests_are_refused(changes, options, message):
