@@ -5,6 +5,7 @@ grammar are used.
 """
 
 import csv
+import difflib
 import io
 import math
 import re
@@ -27,6 +28,14 @@ _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.I |
 # A scheme, but no drive letter; or a network share.
 _ADDRESS = re.compile(r"[A-Za-z][\w+.-]+:|//|\\\\")
 _KINDS = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
+# PEtab allows further columns, so a slip in one of these would silently change the problem. A
+# header that is so alike is taken for one.
+_OPTIONAL = (
+    *("preequilibrationConditionId", "experimentId", "observableTransformation", "nominalValue"),
+    *("noiseDistribution", "parameterScale", "objectivePriorType", "objectivePriorParameters"),
+    *("priorDistribution", "priorParameters"),
+)
+_MISSPELT = 0.9
 
 
 def as_number(text: str) -> float | None:
@@ -106,6 +115,13 @@ def _rows(path: Path, raw: bytes, required: Iterable[str]) -> list[Row]:
         if header.count(column) != 1:
             cause = "twice. Keep one" if column in header else "missing. Add it, after a tab"
             raise InputError(f"{path}, line {first}: the column {column!r} is {cause}.")
+    others = {key.casefold(): key for key in header if key not in _OPTIONAL}
+    for column in (key for key in _OPTIONAL if key not in header):
+        for near in difflib.get_close_matches(column.casefold(), others, 1, _MISSPELT):
+            raise InputError(
+                f"{path}, line {first}: the column {others[near]!r} would be ignored. Spell it "
+                f"{column!r}, or give it a name unlike that."
+            )
     for line, cells in lines[1:]:
         padded = zip(header, [*cells, *[""] * len(header)], strict=False)
         row = Row(f"{path}, line {line}", {key: cell for key, cell in padded if key})

@@ -306,6 +306,7 @@ def test_map_is_the_optimum_on_the_parameters_scale_and_writes_their_table(tmp_p
         ("observable.tsv", "\tA\t", "\t2 A\t", "line 2, column 'observableFormula': cannot read"),
         ("observable.tsv", "\tA\t", "\t__import__(A)\t", "line 2, .*unknown function"),
         ("observable.tsv", "\tA\t", f"\t{'(' * 2000}A{')' * 2000}\t", "line 2, .*too deeply"),
+        ("parameter.tsv", "rScale", "r_scale", "line 1: the column 'parameter_scale' would be ign"),
         ("parameter.tsv", "0.01", "1000", "line 2: the lower bound is above"),
         ("parameter.tsv", "log10", "ln", "line 2, column 'parameterScale': it cannot be 'ln'"),
         ("parameter.tsv", "k\t", "A\t", "line 2: 'A' is a species"),
