@@ -69,7 +69,7 @@ def find_map(
     check_count("seed", seed, 0)
     check_count("starts", 1 if starts is None else starts, 1)
     is_pyro = callable(model) and not isinstance(model, os.PathLike)
-    if data is not None or bundle is not None if is_pyro else args or kwargs:
+    if (data is not None or bundle is not None) if is_pyro else (args or kwargs):
         raise InputError("pass a Model with `data` and `bundle`, or a Pyro model with `args`.")
     if is_pyro and scheduler is not None:
         raise InputError("a Pyro model cannot be sent to a cluster. Leave out the scheduler.")

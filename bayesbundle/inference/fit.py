@@ -39,9 +39,9 @@ def fit(
 
     `data` is a file's path, a DataFrame or a dict of columns. A PEtab problem brings its own.
 
-    `sampler` is "nuts", "pyro" or
-    "emcee". `engine="solver"` trains no network, and `bundle` reuses a saved one. `draws` is per
-    chain; by default there are enough for an effective sample size of 2,000.
+    `sampler` is "nuts", "pyro" or "emcee". `engine="solver"` trains no network, and `bundle`
+    reuses a saved one. `draws` is per chain; by default there are enough for an effective sample
+    size of 2,000.
     `progress(stage, share done)` is called along the way; without it, a long fit reports to stderr.
 
     `evidence` adds `log_evidence` and `log_evidence_se` to the result's `run`. After `minutes`,

@@ -1,6 +1,6 @@
 """Running ladders of tempered chains as jobs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -43,9 +43,6 @@ class Tuning:
     @classmethod
     def unheated(cls, factor: Array, mixture: Mixture | None = None) -> "Tuning":
         return cls(np.ones(1), factor[None], np.full(1, 0.5), mixture=mixture)
-
-    def first_rung(self) -> "Tuning":
-        return replace(self, heats=self.heats[:1], factors=self.factors[:1], steps=self.steps[:1])
 
 
 def _chain(target: Target, dense: bool, rng: np.random.Generator) -> Chain:

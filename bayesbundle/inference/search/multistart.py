@@ -120,7 +120,8 @@ class Search:
             if self.hint is not None:
                 points[: count // 4] = self.starts.within(self.hint, count // 4)
             given = [size - 1] * bool(density.dataset.spec.nominal and not self.rounds)
-            points[given] = self.starts.nominal()
+            if given:
+                points[given] = self.starts.nominal()
             out = self.jobs.evaluate(density, points, self.solve_cost)
             heights = out[:, LOG_DENSITY]
             possible = np.flatnonzero(np.isfinite(heights))
