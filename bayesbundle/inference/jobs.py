@@ -34,6 +34,8 @@ _LEAST_JOB_COST = 0.015 * SECOND
 _SPREAD = 16
 # What a run may spend if it was given no time limit.
 MOST_COST = 1800 * SECOND
+# Draws that have converged when time runs out get this share more of it, for their checks.
+_OVERTIME = 0.1
 # A call with no `progress` reports to stderr after so many seconds.
 _QUIET = 20.0
 _JUDGING = ("verify", "evidence")
@@ -99,6 +101,16 @@ class Jobs:
         finally:
             self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start
         self._progress(Stage(name), 1.0)
+
+    @contextmanager
+    def overtime(self) -> Iterator[None]:
+        """Its jobs are not the ones that a resumed run would make, so none is saved."""
+        minutes, checkpoint = self.minutes, self.checkpoint
+        self.minutes, self.checkpoint = minutes and minutes * (1 + _OVERTIME), None
+        try:
+            yield
+        finally:
+            self.minutes, self.checkpoint = minutes, checkpoint
 
     def tell(self, detail: str, cost_left: float) -> None:
         """Say how the stage is going."""

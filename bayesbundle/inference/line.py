@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayesbundle._progress import duration
 from bayesbundle._threads import OutOfTime
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.attempt import Attempt
-from bayesbundle.inference.draw.interface import Chains, Sampler
+from bayesbundle.inference.draw.interface import Chains, DrawsCutShort, Sampler
 from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.learn.learner import Learner
 from bayesbundle.inference.search.locate import locate
@@ -24,14 +25,19 @@ from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Target
 from bayesbundle.posterior.core import (
+    LEAST_ESS,
     PosteriorCore,
     reordered,
 )
+from bayesbundle.posterior.diagnostics import MOST_R_HAT, mixing
 from bayesbundle.posterior.verify import Check, verify
 
 _PROBES = 200
 # Evidence with a larger standard error, in nats, gets a note.
 _ROUGH_EVIDENCE = 0.3
+# Of each chain, for their diagnostics to be worth a look.
+_FEWEST_DRAWS = 50
+_FEWER_DRAWS = "Time ran out after the chains had converged. More time may buy more draws."
 _MORE_TIME = {
     "locate": "It was still searching for modes, so the table holds only the best point so far. "
     "More time would buy the rest of the search, and then posterior draws.",
@@ -54,6 +60,8 @@ class Fit:
         self._latest: tuple[Coordinates, Chains] | None = None
         # The last draws that converged and passed their check, though better ones were sought.
         self._sound: Attempt | None = None
+        # Final draws that are still to be checked, with the target that they follow.
+        self._unchecked: tuple[Target, Chains] | None = None
 
     def run(self, given: BundleCore | None) -> PosteriorCore:
         jobs, effort = self.jobs, self.settings.effort
@@ -68,7 +76,8 @@ class Fit:
                 learner.learn(given)
             return self._draw_until_good(learner)
         except OutOfTime as reason:
-            return self._unfinished(search, str(reason))
+            unfinished = self._unfinished(search, str(reason))
+        return self._checked_in_overtime() or unfinished
 
     def _keep(self, coordinates: Coordinates, chains: Chains) -> None:
         self._latest = coordinates, chains
@@ -80,17 +89,41 @@ class Fit:
         while True:
             with jobs.stage("sample"):
                 target, request = learner.plan()
-                chains = sampler(target, request, self.rng, jobs)
+                try:
+                    chains = sampler(target, request, self.rng, jobs)
+                except DrawsCutShort as cut:
+                    self._unchecked = request.judge or target, cut.chains
+                    raise
                 self._keep(learner.coordinates, chains)
-            with jobs.stage("verify"):
-                check = self._check(learner, request.judge or target, chains)
-                attempt = Attempt(learner.coordinates, chains, check)
-            if check.passed and attempt.ess:
-                self._sound = attempt
-            if not (remedy := learner.remedy(chains, check, attempt.ess)):
-                return self._finished(learner, attempt)
+            attempt = self._attempt(learner, request.judge or target, chains)
+            if not (remedy := learner.remedy(chains, attempt.check, attempt.ess)):
+                return self._finished(learner, attempt, [])
             with jobs.stage("train"):
                 remedy()
+
+    def _attempt(self, learner: Learner, sampled: Target, chains: Chains) -> Attempt:
+        self._unchecked = sampled, chains
+        with self.jobs.stage("verify"):
+            attempt = Attempt(learner.coordinates, chains, self._check(learner, sampled, chains))
+        self._unchecked = None
+        if attempt.check.passed and attempt.ess:
+            self._sound = attempt
+        return attempt
+
+    def _checked_in_overtime(self) -> PosteriorCore | None:
+        """The draws so far, if they are fewer than were aimed for but pass every check."""
+        learner = self._learner
+        if not (learner and self.jobs.minutes) or self.settings.draws:
+            return None
+        with suppress(OutOfTime), self.jobs.overtime():
+            if self._unchecked and self._unchecked[1].points.shape[1] >= _FEWEST_DRAWS:
+                state = mixing(self._unchecked[1].points)
+                if state.ess >= LEAST_ESS and state.r_hat <= MOST_R_HAT:
+                    self._attempt(learner, *self._unchecked)
+            if self._sound and not self._sound.problems:
+                result = self._finished(learner, self._sound, [_FEWER_DRAWS])
+                return None if result.run["problems"] else result
+        return None
 
     def _check(self, learner: Learner, sampled: Target, chains: Chains) -> Check:
         """Against the solver at a hundredth of its working tolerance."""
@@ -110,7 +143,7 @@ class Fit:
         levels = chains.stats["lp"].ravel()
         return verify(points, levels, lambda x: solve(reference, points[x]), probe_errors, self.rng)
 
-    def _finished(self, learner: Learner, attempt: Attempt) -> PosteriorCore:
+    def _finished(self, learner: Learner, attempt: Attempt, notes: list[str]) -> PosteriorCore:
         """With all else that could make the draws wrong, and the evidence."""
         jobs, rounds, located, chains = self.jobs, learner.rounds, learner.located, attempt.chains
         exact, cost = rounds.exact, located.solve_cost
@@ -124,7 +157,6 @@ class Fit:
             luck, caveats = doubts_of_search(located, learner.coordinates, points, levels)
             shares, unweighed = mode_shares(located, rounds.found, chains.points, evidence)
         facts: dict[str, Any] = {"mode_shares": shares, "caveats": caveats + thin_cuts}
-        notes = []
         if self.settings.evidence:
             with jobs.stage("evidence"):
                 facts["log_evidence"], facts["log_evidence_se"] = evidence()

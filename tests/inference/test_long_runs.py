@@ -1,4 +1,4 @@
-"""Time limits, checkpoints and clusters. None of them may change a result."""
+"""Time limits, checkpoints and clusters. None of them may change a result of a set length."""
 
 import json
 import os
@@ -6,15 +6,17 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import bayesbundle as bb
 from bayesbundle import _progress
-from bayesbundle.inference import checkpoint, jobs
+from bayesbundle.inference import checkpoint, jobs, line
+from bayesbundle.inference.settings import FULL
 from tests.cli.running import run
-from tests.problems import DECAY, decay_data, decay_model, write_model
+from tests.problems import DECAY, assert_matches, decay_answer, decay_data, decay_model, write_model
 
 # Two modes, so that every stage of the line has work to do.
 TABLES = DECAY | {
@@ -45,14 +47,14 @@ def assert_same(posterior, other):
     assert posterior.run["log_evidence"] == other.run["log_evidence"]
 
 
-def running_out_in(stage, monkeypatch, calls=3):
-    """A `progress` that puts the clock forward by an hour, a little way into the stage."""
+def running_out_in(stage, monkeypatch, calls=3, minutes=60):
+    """A `progress` that puts the clock forward, a little way into the stage."""
     seen, clock = [], time.monotonic
 
     def progress(name, done):
         seen.append(name)
         if seen.count(stage) == calls:
-            monkeypatch.setattr(time, "monotonic", lambda: clock() + 3600)
+            monkeypatch.setattr(time, "monotonic", lambda: clock() + 60 * minutes)
 
     return progress
 
@@ -85,6 +87,36 @@ def test_a_fit_that_runs_out_of_time_says_so_and_resumes(
     assert_same(resumed, whole)
     assert resumed.trustworthy
     assert ("checkpoint" in " ".join(resumed.run["notes"])) == (calls > 1 or stage != "locate")
+
+
+@pytest.mark.parametrize(("minutes", "checked"), [(301, True), (340, False)])
+def test_chains_that_have_converged_when_time_runs_out_are_checked(monkeypatch, minutes, checked):
+    clock, tell, ticks = time.monotonic, jobs.Jobs.tell, []
+
+    def telling(self, detail, cost_left):
+        if self.current_stage == "sample" and detail.startswith("ESS"):
+            ticks.append(detail)
+            monkeypatch.setattr(time, "monotonic", lambda: clock() + 60 * minutes)
+        tell(self, detail, cost_left)
+
+    monkeypatch.setattr(jobs.Jobs, "tell", telling)
+    monkeypatch.setattr(sys.modules["bayesbundle.inference.fit"], "FULL", replace(FULL, ess=20_000))
+    cut = bb.fit(decay_model(), decay_data(), minutes=300)
+    assert len(ticks) == 1
+    assert cut.trustworthy == cut.verified == cut.run["finished"] == checked
+    assert ("Time ran out" in " ".join(cut.run["notes"])) == checked
+    if checked:
+        assert_matches(cut, decay_answer(decay_data()))
+
+
+def test_draws_that_fail_a_check_in_overtime_can_be_resumed(monkeypatch, tmp_path):
+    monkeypatch.setattr(line, "doubts_of_search", lambda *_: (["It was luck."], []))
+    with monkeypatch.context() as patch:
+        progress = running_out_in("verify", patch, 1, minutes=301)
+        cut = fit(draws=None, minutes=300, checkpoint=tmp_path, progress=progress)
+    assert not cut.run["finished"]
+    assert "300 minute(s) were spent" in cut.verdict
+    assert_same(fit(draws=None, checkpoint=tmp_path, resume=True), fit(draws=None))
 
 
 @pytest.mark.parametrize("sampler", ["pyro", "emcee"])

@@ -9,6 +9,10 @@ from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle.inference.search import multistart
+from bayesbundle.inference.search.starts import Starts
+from bayesbundle.likelihood.binding import bind
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.model.model import spec_of
 from tests import problems
 from tests.cli.running import run
 from tests.problems import FAULTS, assert_matches, decay_data, decay_model, quadrature
@@ -18,6 +22,23 @@ T, Y = decay_data().to_numpy().T
 
 def files_of(fault):
     return FAULTS / fault / "model.toml", FAULTS / fault / "data.csv"
+
+
+@pytest.mark.parametrize(
+    ("prior", "nominal", "start"),
+    [
+        ("Uniform(0, 1)", 1 - 4e-14, 0.9999),
+        ("Uniform(0, 1)", 2, 0.9999),
+        ("Uniform(0, 1)", 0, 1e-4),
+        ("Uniform(0, 1e5)", 1e-3, 1e-3),
+        ("LogUniform(0.01, 100)", 0.01 + 1e-15, 0.01 * 1e4**1e-4),
+    ],
+)
+def test_a_nominal_start_is_moved_off_a_bound_and_no_further(prior, nominal, start):
+    model = decay_model(priors={"k": prior, "x0": "Normal(5, 3)"}, nominal={"k": nominal})
+    coordinates = Coordinates.of(bind(spec_of(model), decay_data()))
+    point = Starts(coordinates, np.random.default_rng(0)).nominal()
+    assert coordinates.values(point)["k"] == pytest.approx(start, rel=1e-9)
 
 
 def test_a_narrow_peak_beside_a_plateau():

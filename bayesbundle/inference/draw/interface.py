@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesbundle._threads import OutOfTime
 from bayesbundle._types import Array, Arrays
 from bayesbundle.inference.jobs import JOB_COST, Jobs
 from bayesbundle.inference.shape import Shape
@@ -59,6 +60,14 @@ class Chains:
         if "diverging" in stats:
             stats["diverging"] = stats["diverging"] | self.diverging[:, 0:count:2]
         return replace(self, points=self.points[:, 1:count:2], stats=stats)
+
+
+class DrawsCutShort(OutOfTime):
+    """Time ran out after warm-up, so the `chains` so far are draws like any others."""
+
+    def __init__(self, reason: str, chains: Chains) -> None:
+        super().__init__(reason)
+        self.chains = chains
 
 
 @dataclass(frozen=True)
@@ -151,7 +160,12 @@ def run_until_enough(
         jobs.tell(status, (wanted - done) * thin * cost_each * request.chains)
         # Past the first look, no more than double, since early estimates are rough.
         count = min(wanted - done, max(int(JOB_COST / cost_each / thin), 1), max(done, first))
-        more = advance(count, thin)
+        try:
+            more = advance(count, thin)
+        except OutOfTime as reason:
+            if chains is None:
+                raise
+            raise DrawsCutShort(str(reason), chains) from None
         chains = more if chains is None else chains.followed_by(more)
         request.keep(chains)
         done, cost = done + count, jobs.cost - began + 1

@@ -13,8 +13,9 @@ DECADES = 12
 # Beyond this, a logit or log is at its bound for all purposes.
 FAR = 30.0
 _SCAN = 3 * DECADES
-# A nominal value on or past a bound moves to where the prior has this mass outside.
-_INSIDE, _BEYOND = 1e-4, (np.less_equal, np.greater_equal)
+# An optimiser leaves values on their bounds, or a rounding error away, and a climb stalls there.
+# So one that is past a bound, or within this share of it, moves to where this mass lies outside.
+_INSIDE = 1e-4
 
 
 def _finite(points: Array) -> Array:
@@ -58,9 +59,11 @@ class Starts:
         for key in (key for key in spec.prior_order if key in spec.nominal):
             prior, value = spec.priors[key], np.array([spec.nominal[key]])
             ends = (prior.quantile(np.array([u]), known) for u in (_INSIDE, 1 - _INSIDE))
-            for bound, end, beyond in zip(prior.support, ends, _BEYOND, strict=True):
+            for bound, end, inward in zip(prior.support, ends, (1, -1), strict=True):
                 if bound is not None:
-                    value = np.where(beyond(value, evaluate([bound], known)[0]), end, value)
+                    edge = evaluate([bound], known)[0]
+                    near = inward * (value - edge) <= _INSIDE * np.abs(edge)
+                    value = np.where(near & (inward * (end - value) > 0), end, value)
             known[key] = value
         return _finite(self.coordinates.points(known))
 
