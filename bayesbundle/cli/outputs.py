@@ -108,7 +108,7 @@ def write_fit(
     progress("write", 0.0)
     _remove(out, "corner.png", "fit.png", "report.html")
     try:
-        with time_limit(seconds_left + _GRACE):
+        with time_limit(max(seconds_left, 0) + _GRACE):
             posterior.save(out)
             saved = True
             if plots and result.shape[1] >= _FEWEST_PLOTTED:

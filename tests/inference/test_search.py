@@ -8,10 +8,15 @@ import pytest
 from scipy import stats
 
 import bayesbundle as bb
+from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.search import multistart
+from bayesbundle.inference.search.locate import locate
+from bayesbundle.inference.search.modes import distinct_modes
 from bayesbundle.inference.search.starts import Starts
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 from tests import problems
 from tests.cli.running import run
@@ -39,6 +44,48 @@ def test_a_nominal_start_is_moved_off_a_bound_and_no_further(prior, nominal, sta
     coordinates = Coordinates.of(bind(spec_of(model), decay_data()))
     point = Starts(coordinates, np.random.default_rng(0)).nominal()
     assert coordinates.values(point)["k"] == pytest.approx(start, rel=1e-9)
+
+
+def narrow_peak(edge):
+    """Where s > edge, each datum has an sd of 0.001 around its own parameter. Elsewhere it has one
+    of 1 around zero. So the peak fits 83 nats better, and holds under 8^-12 of the mass."""
+    names, inside = [f"a{i}" for i in range(12)], f"s > {edge}"
+    model = decay_model(
+        priors={"s": "Normal(0, 1)"} | dict.fromkeys(names, "Normal(0, 8)"),
+        constants={"k": 1, "x0": 1},
+        observations={
+            f"y{key}": f"Normal(where({inside}, {key}, 0), where({inside}, 0.001, 1))"
+            for key in names
+        },
+        nominal={"s": edge + 0.5} | dict.fromkeys(names, 0),
+    )
+    return model, {"time": [1.0]} | {f"y{key}": [0.0] for key in names}
+
+
+def test_a_broad_hill_outweighs_a_higher_peak_that_is_narrow_in_many_parameters():
+    posterior = bb.fit(*narrow_peak(edge=7))
+    assert_matches(posterior, {"a0": (0, 8, 3), "s": (0, 1, 3)})
+    assert "nats higher was left out" in posterior.verdict
+
+
+def test_a_broad_hill_is_weighed_though_no_dip_parts_it_from_the_peak():
+    model, data = narrow_peak(edge=0.5)
+    density = Density(Coordinates.of(bind(spec_of(model), data)))
+    (mode,) = locate(multistart.Search(density, Jobs(), np.random.default_rng(0), 42)).modes
+    np.testing.assert_allclose(mode.shape.widths[1:], 8, rtol=0.1)
+
+
+def test_a_broad_hill_is_found_under_a_crowd_of_higher_ones():
+    model = decay_model(
+        priors={"a": "Normal(0, 200)"},
+        constants={"k": 1, "x0": 1},
+        observations={"y": "Normal(where(a > 0, sin(a), 0), where(a > 0, 0.01, 1))"},
+    )
+    density = Density(Coordinates.of(bind(spec_of(model), {"time": [1.0], "y": [0.0]})))
+    ends = np.append(np.pi * np.arange(1, 61), np.full(20, -1e-3))[:, None]
+    given = (Evaluator(density).values(ends), np.array([200.0]), np.zeros(1, int), 40)
+    modes = distinct_modes(Jobs(), density, ends, *given)
+    assert sum(mode.shape.centre[0] < 0 for mode in modes) == 1
 
 
 def test_a_narrow_peak_beside_a_plateau():

@@ -19,8 +19,11 @@ from bayesbundle.inference.search.multistart import Search
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 
-# A top this many nats under the highest holds no mass, however wide it is.
-_DEPTH = 40
+# Tops down to so many nats under the highest are always weighed, and any lower one that could
+# come within so many of its mass.
+_DEPTH, _MASS_DEPTH = 40.0, 10.0
+# A peak may stand on a plateau that outweighs it. One that is so many nats lower is weighed apart.
+_SHOULDER = 16.0
 # The data have no hold on a parameter if, with the others fixed, it is this share as wide as
 # its prior. A flat prior alone gives 0.83, and the prior's width is known to a tenth.
 _NO_HOLD = 0.6
@@ -29,8 +32,8 @@ _NO_HOLD = 0.6
 @dataclass(frozen=True, eq=False)
 class Located:
     """`heights` are those of all climbs' ends, with nothing centred. `left_out` is the share of
-    the mass in modes beyond those kept,
-    and `plateau` names the equations' parameters that make no difference at the top.
+    the mass in modes beyond those kept, `narrow_peak` how far the highest top is above all that
+    hold mass, and `plateau` names the equations' parameters that make no difference at the top.
     `is_flat` says whether any parameter is held there less by the data than by its prior."""
 
     coordinates: Coordinates
@@ -38,27 +41,39 @@ class Located:
     modes: list[Mode]
     heights: Array
     left_out: float
+    narrow_peak: float
     plateau: list[str]
     is_flat: bool
     solve_cost: float
     gradient_cost: float
 
 
+def _depth(search: Search) -> float:
+    """A narrow peak can be outweighed by a far lower hill that is as wide as the priors."""
+    narrowness = np.log(search.starts.scale).sum() - search.top().shape.log_volume
+    return max(_DEPTH, float(narrowness) + _MASS_DEPTH)
+
+
 def locate(search: Search) -> Located:
     search.run()
     density, jobs, scale = search.density, search.jobs, search.starts.scale
     coordinates, spec, cost = density.coordinates, density.dataset.spec, search.solve_cost or 0.0
-    given = (scale, coordinates.colours, _DEPTH)
-    modes = distinct_modes(jobs, density, search.points, search.heights, *given)
+    points, heights = search.points, search.heights
     if coordinates.hierarchical.any():
+        # Its low ends are collapsed scales, whose mass Laplace's estimate cannot tell.
+        given = (scale, coordinates.colours, _DEPTH)
+        modes = distinct_modes(jobs, density, points, heights, *given)
         tops = np.array([mode.shape.centre for mode in plausible(modes)])
-        coordinates, ends = centre_by_curvature(jobs, coordinates, tops, scale)
+        coordinates, met = centre_by_curvature(jobs, coordinates, tops, scale)
         # Ends on one curved ridge meet once it is straightened.
         density = Density(coordinates)
         modes = distinct_modes(
-            jobs, density, ends.points, ends.heights, *given, shape_at=laplace_shape
+            jobs, density, met.points, met.heights, *given, shape_at=laplace_shape
         )
-    modes = weigh(jobs, density, modes, search.starts.rng, cost)
+    else:
+        given = (scale, coordinates.colours, _depth(search))
+        modes = distinct_modes(jobs, density, points, heights, *given, shoulder=_SHOULDER)
+    highest, modes = modes[0].height, weigh(jobs, density, modes, search.starts.rng, cost)
     shares = special.softmax(np.nan_to_num([mode.log_mass for mode in modes]))
     loose = zip(spec.shared, modes[0].shape.conditional_widths > _NO_HOLD * scale, strict=False)
     plateau = [key for key, flat in loose if flat and key in spec.system.inputs]
@@ -69,6 +84,7 @@ def locate(search: Search) -> Located:
         modes[:MOST_MODES],
         search.heights,
         left_out,
+        highest - max(mode.height for mode in modes),
         plateau,
         bool(search.flat.any()),
         cost,

@@ -16,6 +16,9 @@ from bayesbundle.likelihood.information import information_at
 from bayesbundle.likelihood.target import Evaluator, Target
 
 MOST_MODES = 16
+# Past so many hills, only so many of the lower ends are looked at. They are evenly spread in
+# rank, so a broad hill, which many climbs reach, is not hidden by a crowd of narrow ones.
+_MOST_HILLS = 2 * MOST_MODES
 # A flat top is taken to be this many typical distances wide.
 _WIDEST = 3.0
 # A mode is dropped if its mass is this many nats under the heaviest's: by Laplace's estimate,
@@ -89,15 +92,18 @@ def _tops(
     colours: Array,
     dip: float,
     shape_at: ShapeAt,
+    shoulder: float,
 ) -> Arrays:
     evaluator, shapes, rows = Evaluator(target), list[Shape](), list[int]()
+    stride = len(points) // _MOST_HILLS + 1
     for i, (point, height) in enumerate(zip(points, heights, strict=True)):
-        if len(rows) > 2 * MOST_MODES:
-            break
+        if len(rows) > _MOST_HILLS and i % stride:
+            continue
         # Within a tenth of an sd of a top, the density falls by less than any dip that counts.
         if any(np.linalg.norm(shape.standardise(point)) < 0.1 for shape in shapes):
             continue
-        if not any(_same_hill(evaluator, shape.centre, point, height - dip) for shape in shapes):
+        tops = [points[row] for row in rows if heights[row] < height + shoulder]
+        if not any(_same_hill(evaluator, top, point, height - dip) for top in tops):
             shapes.append(shape_at(evaluator, point, scale, colours))
             rows.append(i)
     factors = np.array([shape.factor for shape in shapes])
@@ -114,13 +120,13 @@ def distinct_modes(
     depth: float,
     dip: float = 0.5,
     shape_at: ShapeAt = rough_shape,
+    shoulder: float = np.inf,
 ) -> list[Mode]:
     """The hills, highest first, whose tops are within `depth` nats of the highest and are parted
-    by a `dip`."""
+    by a `dip`. An end that is a `shoulder` or more below a top is a hill even without one."""
     order = np.argsort(-heights, kind="stable")[: np.sum(heights > heights.max() - depth)]
-    found = jobs.one(
-        partial(_tops, target, points[order], heights[order], scale, colours, dip, shape_at)
-    )
+    given = (scale, colours, dip, shape_at, shoulder)
+    found = jobs.one(partial(_tops, target, points[order], heights[order], *given))
     pairs = zip(order[found["rows"]], found["factors"], strict=True)
     return [Mode(Shape(points[i], factor), float(heights[i])) for i, factor in pairs]
 

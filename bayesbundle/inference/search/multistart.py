@@ -10,7 +10,7 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.impossible import why_impossible, why_no_gradient
-from bayesbundle.inference.search.modes import distinct_modes
+from bayesbundle.inference.search.modes import Mode, distinct_modes
 from bayesbundle.inference.search.relaxed import early_parts, on_log_scale
 from bayesbundle.inference.search.starts import Starts
 from bayesbundle.likelihood.density import Density
@@ -177,13 +177,20 @@ class Search:
             self._quick = self.density
             run(climbs, self.density, route >= 0, steps, newton, _FINE)
 
+    def top(self) -> Mode:
+        """The highest so far, with its shape."""
+        given = (
+            self.heights.max(keepdims=True),
+            self.starts.scale,
+            self.density.coordinates.colours,
+        )
+        return distinct_modes(self.jobs, self.density, self.best()[None], *given, 1.0)[0]
+
     def _flat_coordinates(self) -> Array:
         """Those of the shared parameters along which the data do not hold the highest top."""
-        coordinates, scale, best = self.density.coordinates, self.starts.scale, self.best()[None]
-        given = (best, self.heights.max(keepdims=True), scale, coordinates.colours, 1.0)
-        (mode,) = distinct_modes(self.jobs, self.density, *given)
-        shared = np.arange(len(scale)) < len(coordinates.spec.shared)
-        return shared & (mode.shape.widths > _FLAT * scale)
+        scale = self.starts.scale
+        shared = np.arange(len(scale)) < len(self.density.coordinates.spec.shared)
+        return shared & (self.top().shape.widths > _FLAT * scale)
 
     def _scan(self, flat: Array) -> None:
         """A plateau is not a mode. Look along each flat coordinate through the whole prior and

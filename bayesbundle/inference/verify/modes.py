@@ -15,6 +15,8 @@ from bayesbundle.posterior.diagnostics import convergence
 
 # A mode matters if it holds this share of the mass. Its weight needs so many effective draws.
 _MATTERS, _LEAST_ESS = 0.01, 100
+# In nats: a user would ask why the draws miss a peak that is this much higher.
+_MUCH_HIGHER = 5
 
 
 def doubts_of_search(
@@ -39,7 +41,13 @@ def doubts_of_search(
             f"Only {witnesses} of {climbs} climbs reached these draws, so a better mode may exist: "
             "compare another seed."
         )
-    if located.plateau:
+    if located.narrow_peak > _MUCH_HIGHER:
+        caveats.append(
+            f"A peak that is {located.narrow_peak:.0f} nats higher was left out, since it seems "
+            "too narrow to hold any mass under these priors. `map` finds it. If it is the fit that "
+            "you expect, narrow the priors around it."
+        )
+    elif located.plateau:
         caveats.append(
             f"The best fit lies on a plateau, where {listed(located.plateau)} can change with "
             f"little effect. {climbs} climbs found no peak beside it, but a very narrow one could "
