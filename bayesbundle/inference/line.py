@@ -24,6 +24,7 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Target
+from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import (
     LEAST_ESS,
     PosteriorCore,
@@ -126,10 +127,10 @@ class Fit:
         return None
 
     def _check(self, learner: Learner, sampled: Target, chains: Chains) -> Check:
-        """Against the solver at a hundredth of its working tolerance."""
+        """Against the solver at a hundredth of its working tolerance, or of a tighter one."""
         exact, cost = learner.rounds.exact, 3 * learner.located.solve_cost
         solve = functools.partial(self.jobs.log_densities, cost_each=cost)
-        reference = Density(exact.coordinates, rtol=exact.rtol / 100)
+        reference = Density(exact.coordinates, rtol=min(exact.rtol, WORKING) / 100)
         points, rounds = chains.points.reshape(-1, exact.dimension), learner.rounds
         # The solver chose these, so they show where the network wrongly keeps the sampler out.
         probes = np.vstack(

@@ -1,5 +1,6 @@
 """Fits that learn an emulator while they sample, with modes, heat and evidence."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -60,6 +61,31 @@ def test_a_useless_network_costs_acceptance_and_not_correctness(monkeypatch, fau
     posterior = bb.fit(decay_model(), decay_data())
     assert (posterior.run["engine"], posterior.run["delayed_acceptance"]) == ("bundle", True)
     assert_matches(posterior, decay_answer(decay_data()))
+
+
+@pytest.mark.parametrize(("sd", "loosened"), [(0.3, True), (1e-6, False)])
+def test_dear_solves_get_a_looser_tolerance_only_if_it_is_harmless(monkeypatch, sd, loosened):
+    loosen, tolerances = rounds.Rounds.loosen, []
+
+    def watched(self):
+        loosen(self)
+        tolerances.append(self.exact.rtol)
+
+    monkeypatch.setattr(rounds.Rounds, "loosen", watched)
+    monkeypatch.setattr(learner, "_DEAR_SOLVE", 0)
+    monkeypatch.setattr(learner.Learner, "learn", lambda self, _: self._temper())
+    y = 5 * np.exp(-0.7 * T) + sd * np.random.default_rng(SEED).standard_normal(len(T))
+    # The solution is the decay plus sin(4 t), so that the tolerance sets the steps.
+    model = decay_model(
+        equations={"x": "-k*(x - sin(4*t)) + 4*cos(4*t)"},
+        observations={"y": f"Normal(x - sin(4*t), {sd})"},
+    )
+    with warnings.catch_warnings(action="ignore", category=bb.UntrustworthyWarning):
+        posterior = bb.fit(model, {"time": T, "y": y}, draws=None if loosened else 20)
+    assert (tolerances[0] > 1e-6) == loosened
+    if loosened:
+        assert_matches(posterior, decay_answer(decay_data().assign(y=y)))
+        assert posterior.run["verification"]["log_likelihood_error_sd"] < 0.02
 
 
 def test_the_solver_takes_over_from_a_network_that_does_not_pay(monkeypatch):

@@ -167,7 +167,6 @@ def adapt(
         "slopes": np.stack(slopes, 1) + pushes,
         "steps": ladder.steps,
         "swaps": ladder.swaps.reshape(-1, 2),
-        "likelihoods": ladder.likelihoods,
         "examples": examples[: ladder.n_examples],
         "cost": result["cost"] + evaluator.cost,
     }

@@ -22,7 +22,7 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.target import Target
-from bayesbundle.ode.solver import TIGHT
+from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
 from bayesbundle.posterior.core import LEAST_ESS, MOST_DIVERGENT
 from bayesbundle.posterior.verify import Check
@@ -49,6 +49,8 @@ _ACCEPTANCES, _MANY_DIVERGENCES = (0.8, 0.95, 0.99), 0.02
 _PILOT_WARMUP, _CENTRING_DRAWS = 80, 60
 # With gradients this cheap, a pilot on the solver takes a fraction of a second.
 _CHEAP_GRADIENT = 1.5e-4 * SECOND
+# Dearer solves are most of a heated round's work, and worth a looser tolerance.
+_DEAR_SOLVE = 1e-4 * SECOND
 # Solves around the modes, and sweeps under the solver, that try a given bundle.
 _TRIAL_SOLVES, _TRIAL_SWEEPS = 100, 20
 # An emulator whose draws fail their check gets one lesson on so many of the worst.
@@ -207,6 +209,8 @@ class Learner:
         rounds, ess = self.rounds, self.settings.effort.ess
         if not self._spells:
             self._acceptances = list(_ACCEPTANCES)
+            if rounds.solve_cost > _DEAR_SOLVE and rounds.exact.rtol == WORKING:
+                rounds.loosen()
         self._spells += 1
         self._sweeps_each = rounds.temper(ess, _SPELL_COST)
         if rounds.network and not (
