@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from bayesbundle.inference.find_map import find_map as find_map
     from bayesbundle.inference.fit import fit as fit
     from bayesbundle.inference.map_estimate import MapEstimate as MapEstimate
+    from bayesbundle.inference.population.subjects import leave_one_out as leave_one_out
+    from bayesbundle.inference.population.subjects import update as update
     from bayesbundle.likelihood.log_likelihood import log_likelihood as log_likelihood
     from bayesbundle.model.model import Model as Model
     from bayesbundle.posterior.posterior import Posterior as Posterior
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from bayesbundle.report.corner_plot import plot_corner as plot_corner
     from bayesbundle.report.fit_plot import plot_fit as plot_fit
     from bayesbundle.report.page import write_report as write_report
+    from bayesbundle.report.population_plots import plot_vpc as plot_vpc
     from bayesbundle.report.propagation_plots import plot_density as plot_density
     from bayesbundle.report.propagation_plots import plot_fan as plot_fan
     from bayesbundle.report.propagation_plots import plot_sobol as plot_sobol
@@ -54,6 +57,7 @@ __all__, __getattr__, __dir__ = exports(
         "find_map": "inference.find_map",
         "fit": "inference.fit",
         "fit_many": "batch.fit_many",
+        "leave_one_out": "inference.population.subjects",
         "log_likelihood": "likelihood.log_likelihood",
         "plot_corner": "report.corner_plot",
         "plot_density": "report.propagation_plots",
@@ -61,11 +65,13 @@ __all__, __getattr__, __dir__ = exports(
         "plot_fit": "report.fit_plot",
         "plot_ranks": "report.rank_plot",
         "plot_sobol": "report.propagation_plots",
+        "plot_vpc": "report.population_plots",
         "propagate": "propagation.propagate",
         "propagation": "",
         "pyro_model": "pyro.model",
         "simulate": "propagation.simulate",
         "train": "training.train",
+        "update": "inference.population.subjects",
         "verify": "pyro.verify",
         "write_report": "report.page",
     },

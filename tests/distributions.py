@@ -28,6 +28,11 @@ CONTINUOUS = {
     "Exponential": ((1.3,), lambda r: stats.expon(0, 1 / r), td.Exponential),
     "Gamma": ((2.5, 1.3), lambda a, r: stats.gamma(a, 0, 1 / r), td.Gamma),
     "Beta": ((2.5, 1.3), stats.beta, td.Beta),
+    "LKJ": (
+        (2.5,),
+        lambda a: stats.beta(a, a, -1, 2),
+        lambda a: td.TransformedDistribution(td.Beta(a, a), td.AffineTransform(-1, 2)),
+    ),
 }
 COUNTS = {
     "Poisson": ((3.5,), stats.poisson, td.Poisson),

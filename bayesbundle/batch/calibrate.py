@@ -101,8 +101,8 @@ def calibrate(
     It tests the computation for this model and design, and not whether the model suits the data.
     """
     check_count("fits", fits, 20)
-    settings, spec = Settings("nuts", engine, seed=seed), spec_of(model)
-    core, design = given_bundle(bundle, spec.system, engine), bind(spec, data)
+    settings, design = Settings("nuts", engine, seed=seed), bind(spec_of(model), data)
+    spec, core = design.spec, given_bundle(bundle, design.spec.system, engine)
     simulator, progress = _Simulator(design.columns, design.origin, int(seed)), progress or silent
     fitter, items = Fitter.of(spec, settings, simulator), [(i,) for i in range(fits)]
     began, notes, found = time.perf_counter(), list[str](), {}

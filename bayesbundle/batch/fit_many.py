@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesbundle._errors import InputError, UntrustworthyWarning
+from bayesbundle._errors import InputError, InputWarning, UntrustworthyWarning
 from bayesbundle._files import write_bytes
 from bayesbundle._types import PathLike, Progress, silent
 from bayesbundle.batch.fits import Fits
@@ -22,9 +22,9 @@ from bayesbundle.batch.workers import Failure, Workers, open_workers
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.data.table import Table
+from bayesbundle.data.table import Table, rows_by_label
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.binding import bind, check_model, open_table, rows_by_label, time_column
+from bayesbundle.likelihood.binding import bind, check_model, open_table, time_column
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
@@ -58,8 +58,10 @@ class _DataSets:
                 "by must name the column that tells the data sets apart, and [groups] cannot use "
                 "that column too. Remove [groups] to fit its groups one by one."
             )
-        self.spec, self.table = spec, open_table(spec, data, by)
-        check_model(spec, self.table)
+        self.spec, self.table = open_table(spec, data, by)
+        check_model(self.spec, self.table)
+        for doubt in self.table.doubts:
+            warnings.warn(doubt, InputWarning, stacklevel=3)
         labels = self.table.labels(by)
         self.rows = rows_by_label(self.table, by, labels, range(len(labels)), "label")
         self._check_some()
@@ -111,8 +113,11 @@ def fit_many(
     a Dask scheduler's address or a Client. Neither changes any result. The other options are
     `fit`'s, but the default is an effective sample size of at least 400.
     """
-    settings, spec = Settings("nuts", engine, draws, chains, seed), spec_of(model)
-    given, sets = given_bundle(bundle, spec.system, engine), _DataSets(spec, data, by)
+    settings, sets = (
+        Settings("nuts", engine, draws, chains, seed),
+        _DataSets(spec_of(model), data, by),
+    )
+    spec, given = sets.spec, given_bundle(bundle, sets.spec.system, engine)
     request = {"model": spec.tables, "by": by, "engine": engine, "seed": int(seed)}
     request |= {"draws": draws and int(draws), "chains": int(chains)}
     request["bundle"] = given and digest(file.to_bytes(given))

@@ -69,7 +69,7 @@ def to_bytes(bundle: BundleCore) -> bytes:
     region, form = bundle.region, bundle.form
     arrays = {f"layer.{i}": layer for i, layer in enumerate(bundle.network.layers)}
     arrays |= {f"region.{key}": getattr(region, key) for key in ("support", "centre", "axes")}
-    arrays |= {f"schedule.{key}": value for key, value in vars(bundle.schedule).items()}
+    arrays |= {f"schedule.{key}": getattr(bundle.schedule, key) for key in ("times", "values")}
     arrays |= {f"form.{k}": v for k, v in vars(form).items() if isinstance(v, np.ndarray)}
     notes = {
         "system": bundle.system.to_dict(),

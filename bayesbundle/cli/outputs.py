@@ -185,14 +185,16 @@ def show_result(result: Any, out: Path, with_table: bool = True) -> None:
 
 
 def show_fit(posterior: "bb.Posterior", out: Path) -> None:
-    from bayesbundle.posterior.core import evidence_line
+    from bayesbundle.posterior.core import evidence_line, shared_first
     from bayesbundle.posterior.posterior import posterior_core
 
     # Not summary(), which would import pandas for this alone.
     run, table = posterior.run, posterior_core(posterior).table
-    terminal.show_table(
-        {k: table[k].tolist() for k in table if k not in ("q50", "ess_tail")}, "summary.csv"
+    rows, shown = (
+        shared_first(table["parameter"]),
+        [k for k in table if k not in ("q50", "ess_tail")],
     )
+    terminal.show_table({key: table[key][rows].tolist() for key in shown}, "summary.csv")
     remarks = evidence_line(run) + run["notes"] + posterior.advice
     terminal.show_verdict(posterior.verdict, posterior.trustworthy, remarks)
     share = (

@@ -5,7 +5,7 @@ from pathlib import Path
 from bayesbundle._errors import InputError
 from bayesbundle._files import make_folder, write_bytes, write_rows, write_text
 
-EXAMPLES = ("decay", "sir", "lynx_hare", "dosing")
+EXAMPLES = ("decay", "sir", "lynx_hare", "dosing", "population")
 _TO_ADD = """
 # To fit it, move each unknown from [constants] to [priors], and say what was measured:
 #

@@ -5,9 +5,12 @@ import math
 import re
 from collections.abc import Iterable
 
-from bayesbundle._errors import InputError
+import numpy as np
 
-EXACT, BELOW, AT_MOST, ABOVE, AT_LEAST = range(5)
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array
+
+EXACT, BELOW, AT_MOST, ABOVE, AT_LEAST, BETWEEN = range(6)
 
 _LIMITS = {"<=": AT_MOST, "≤": AT_MOST, "<": BELOW, ">=": AT_LEAST, "≥": AT_LEAST, ">": ABOVE}
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "—", "."}
@@ -79,6 +82,13 @@ def read_number(text: str, mark: str | None) -> tuple[float, int]:
             "limit as <0.05, and begin a line of notes with #."
         )
     return readings.pop(), limit
+
+
+def written(values: Array, limits: Array) -> Array:
+    """A column that reads back as these numbers and limits."""
+    if not limits.any():
+        return values
+    return np.char.add(np.array(["", "<", "<=", ">", ">="])[limits], [f"{v:.17e}" for v in values])
 
 
 def looks_like_date(text: str) -> bool:

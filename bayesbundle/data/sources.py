@@ -60,6 +60,12 @@ def _is_comment(cells: Sequence[Any]) -> bool:
     return isinstance(cells[0], str) and bool(_COMMENT.match(cells[0]))
 
 
+def _is_remark(cells: list[str], width: int) -> bool:
+    """In an event table: a line without a number, or one that is marked and is no row."""
+    marked = bool(cells) and re.match(r"\s*(C\b|[@;])", cells[0]) and len(cells) != width
+    return bool(marked) or not any(re.match(r"\s*[-+.]?\d", cell) for cell in cells)
+
+
 def _as_header(cells: list[Any], delimiter: str | None) -> list[str]:
     """NumPy and gnuplot write the header as a comment."""
     if _is_comment(cells):
@@ -149,7 +155,7 @@ def _tolerantly(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def from_text(
-    raw: bytes, wanted: Collection[str], labels: str | None, encoding: str | None
+    raw: bytes, wanted: Collection[str], labels: str | None, encoding: str | None, events: bool
 ) -> Grid:
     text = decode(raw, encoding).rstrip("\x1a").replace("\ufeff", "")
     _refuse_length(text.count("\n") - _HEADER_SEARCH)
@@ -163,7 +169,8 @@ def from_text(
     if not headers:
         list(_split(top, delimiter))
         raise InputError("the file is empty. Give it a header and rows of data.")
-    grid = _grid(_split(text, delimiter), line, headers, labels, delimiter)
+    rows = (x for x in _split(text, delimiter) if not (events and _is_remark(x[1], len(headers))))
+    grid = _grid(rows, line, headers, labels, delimiter)
     return replace(grid, guessed=encoding is None and not is_unicode(raw))
 
 

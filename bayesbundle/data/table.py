@@ -7,7 +7,7 @@ import functools
 import numbers
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayesbundle._files import read_bytes
 from bayesbundle._types import Array
 from bayesbundle.data import cells, sources
 from bayesbundle.data.sources import Grid, tidy
+from bayesbundle.expressions.parse import label_test
 
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 # What other alphabets, or UTF-8, look like when they are read as Windows-1252.
@@ -33,17 +34,31 @@ class Options:
     sheet: str | None = None
     # The exact header for a name that the model uses.
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    format: str | None = None
+    # For event tables: the DVID of the one observation or of each, and whose value a column has
+    # between two rows.
+    dvid: Any = None
+    covariates: str | None = None
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> "Options":
         for key, value in table.items():
             check_choice("a key", key, [field.name for field in dataclasses.fields(cls)])
             texts = value.values() if isinstance(value, dict) else [value]
-            if isinstance(value, dict) != (key == "columns") or {*map(type, texts)} - {str}:
+            if key in ("dvid", "covariates") and table.get("format") != "events":
+                raise InputError(f'{key} is for event tables. Add format = "events".')
+            if key == "dvid":
+                if {*map(type, texts)} - {str, int}:
+                    raise InputError(
+                        f"dvid is {value!r}. Give one, or a table such as {{ y = 1 }}."
+                    )
+            elif isinstance(value, dict) != (key == "columns") or {*map(type, texts)} - {str}:
                 shape = 'a table such as { y = "Y (mg)" }' if key == "columns" else "text in quotes"
                 raise InputError(f"{key} is {value!r}. Give {shape}.")
         check_choice("decimal", table.get("decimal", "."), ".,")
         check_choice("dates", table.get("dates", "day-first"), ("day-first", "month-first"))
+        check_choice("format", table.get("format", "plain"), ("plain", "events"))
+        check_choice("covariates", table.get("covariates", "next"), ("next", "previous"))
         return cls(**table)
 
 
@@ -52,6 +67,8 @@ class Table:
 
     def __init__(self, grid: Grid, source: str, options: Options, wanted: Collection[str]) -> None:
         self.grid, self.source, self.options, self._wanted = grid, source, options, wanted
+        # Ways in which it may have been read otherwise than its author meant.
+        self.doubts: list[str] = []
 
     def __len__(self) -> int:
         return len(self.grid.lines)
@@ -89,7 +106,11 @@ class Table:
         ]
 
     def has(self, key: str) -> bool:
-        return bool(self._matches(key))
+        test = label_test(key)
+        return bool(self._matches(key) or (test and self._matches(test[0])))
+
+    def is_same(self, key: str, other: str) -> bool:
+        return self.has(key) and self._matches(key) == self._matches(other)
 
     def cells(self, key: str) -> Sequence[Any]:
         found, headers = self._matches(key), self.grid.headers
@@ -165,7 +186,18 @@ class Table:
                     return np.array([float(cell or "nan") for cell in column])
         return None
 
+    def _holds(self, column: str, label: str) -> Array:
+        found = self.labels(column)
+        missing = np.array([x != label and cells.is_missing(x or "") for x in found])
+        doubt = f"{self.source}: no row of {column!r} holds {label!r}. "
+        doubt += suggest(label, sorted(set(filter(None, found))))
+        if label not in found and doubt not in self.doubts:
+            self.doubts.append(doubt)
+        return np.where(missing, np.nan, [x == label for x in found])
+
     def numbers(self, key: str) -> Array:
+        if (test := label_test(key)) and not self._matches(key):
+            return self._holds(*test)
         values, limits = self.censored(key)
         for row in np.flatnonzero(limits).tolist():
             raise InputError(
@@ -203,6 +235,27 @@ class Table:
         ), origin
 
 
+def rows_by_label(
+    table: Table, column: str, labels: Sequence[str | None], rows: Iterable[int], noun: str
+) -> dict[str, Array]:
+    """Labels are sorted, numbers by value, so row order does not matter. `noun` is what the
+    error calls a label."""
+    found: dict[str, list[int]] = {}
+    for row in rows:
+        if (label := labels[row]) is None:
+            where = table.where(row, column)
+            raise InputError(f"{where}: the {noun} is missing. Fill it in on every row.")
+        found.setdefault(label, []).append(row)
+    return {label: np.array(found[label]) for label in sorted(found, key=_label_order)}
+
+
+def _label_order(label: str) -> tuple[bool, float, str]:
+    try:
+        return False, np.nan_to_num(float(label)), label
+    except ValueError:
+        return True, 0.0, label
+
+
 def _distinct_texts(column: Sequence[Any]) -> set[str]:
     return set() if isinstance(column, np.ndarray) else {c for c in column if isinstance(c, str)}
 
@@ -237,7 +290,9 @@ def read_table(
             if raw.startswith(b"PK\x03\x04"):
                 grid = sources.from_workbook(raw, headers, labels, options.sheet)
             else:
-                grid = sources.from_text(raw, headers, labels, options.encoding)
+                grid = sources.from_text(
+                    raw, headers, labels, options.encoding, options.format == "events"
+                )
     else:
         source = "data"
         with place(source):

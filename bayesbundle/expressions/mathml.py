@@ -67,6 +67,8 @@ class _Setter:
         return markup if own >= level else _row(_sign("("), markup, _sign(")"))
 
     def _set(self, node: ast.expr) -> tuple[str, int]:
+        if isinstance(node, ast.Name) and node.id in self.reader.labels:
+            return text(f"“{self.reader.labels[node.id]}”"), _ATOM
         if isinstance(node, ast.Name):
             word = self.reader.words[node.id]
             return (symbol(word), _ATOM) if isinstance(word, str) else _number(word)

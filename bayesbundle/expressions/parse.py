@@ -85,8 +85,22 @@ LOGIC: dict[str, Callable[[list[Expr]], Expr]] = {
 # These look at other times than a row's own.
 _OF_OBSERVATIONS = ("change", "accrued", "steady")
 _NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(!=|\S)")
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+_TOKEN = re.compile(
+    rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(!=|{_QUOTED}|\S)"
+)
 _SIGNS = {"!=": "!=", "^": "**", "−": "-", "–": "-", "×": "*", "·": "*"}
+
+
+def has_label(column: str, label: str) -> str:
+    """The name of what is one in the rows where a column holds this text, and zero in others."""
+    return f"{column} is {label}"
+
+
+def label_test(key: str) -> tuple[str, str] | None:
+    """The column and the text of such a name."""
+    column, found, label = key.partition(" is ")
+    return (column, label) if found and is_name(column) else None
 
 
 def is_name(text: object) -> bool:
@@ -106,6 +120,7 @@ class Reader:
         self.shown = repr(text if len(text) < 80 else text[:77] + "...")
         self.functions = {**_FUNCTIONS, **functions}
         self.words: dict[str, str | float] = {}
+        self.labels: dict[str, str] = {}
         self._after_operand, self._checked = False, check_finite
         source = " ".join(_TOKEN.sub(self._swap, text).split())
         try:
@@ -126,7 +141,12 @@ class Reader:
         if word in LOGIC and self._is_operator(word, match):
             self._after_operand = False
             return f" {word} "
-        self._after_operand = not sign or sign == ")"
+        quoted = bool(sign) and len(sign) > 1 and sign[0] in "'\""
+        self._after_operand = not sign or sign == ")" or quoted
+        if quoted:
+            key = f"q{len(self.labels)}"
+            self.labels[key] = " ".join(sign[1:-1].split())
+            return f" {key} "
         if digits or (word and is_name(word)):
             key = f"w{len(self.words)}"
             self.words[key] = word or float(digits)
@@ -151,7 +171,7 @@ class Reader:
         )
 
     def word(self, node: ast.expr) -> str:
-        word = self.words[node.id] if isinstance(node, ast.Name) else None
+        word = self.words.get(node.id) if isinstance(node, ast.Name) else None
         if not isinstance(word, str):
             raise InputError(f"cannot read {self.shown}. Write products with *, as in 2*(a + b).")
         return word
@@ -183,6 +203,11 @@ class Reader:
 
     def _build_operand(self, node: ast.expr, level: int) -> Expr:
         if isinstance(node, ast.Name):
+            if node.id in self.labels:
+                raise InputError(
+                    f"in {self.shown}, text in quotes is not allowed but to test a column, as in "
+                    "where(sex == 'F', x, y)."
+                )
             word = self.words[node.id]
             return name(word) if isinstance(word, str) else number(word)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
@@ -233,6 +258,11 @@ class Reader:
                 f"in {self.shown}, a condition, as where() must start with, is a test with <, <=, "
                 ">, >=, == or !=. Join several with and, or and not."
             )
+        left, (right, *more), (op, *_) = node.left, node.comparators, node.ops
+        label = self.labels.get(right.id) if isinstance(right, ast.Name) else None
+        if label is not None and not more and isinstance(op, ast.Eq | ast.NotEq):
+            holds = name(has_label(self.word(left), label)) > 0
+            return holds if isinstance(op, ast.Eq) else 1 - holds
         sides = [self._build(side, level) for side in (node.left, *node.comparators)]
         tests = zip(sides, node.ops, sides[1:], strict=False)
         return math.prod((_COMPARISONS[type(op)](a, b) for a, op, b in tests), start=ONE)

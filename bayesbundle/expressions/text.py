@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bayesbundle.expressions.graph import ONE, Expr, walk
+from bayesbundle.expressions.parse import label_test
 
 # How tightly a piece of text binds.
 _OR, _AND, _TEST, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(8)
@@ -128,6 +129,9 @@ class Writer:
         return _joined("not {}", _TEST, self._tests[inner].at_least(_ATOM))
 
     def _as_value(self, node: Expr) -> _Text:
+        if node.op == "name" and (test := label_test(node.value)):
+            quote = '"' if "'" in test[1] else "'"
+            return _Text(f"where({test[0]} == {quote}{test[1]}{quote}, 1, 0)", _ATOM)
         if node.op == "name":
             return _Text(node.value, _ATOM)
         if node.op == "number":

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.inference.draw.interface import Chains
-from bayesbundle.inference.learn.learner import Learner
+from bayesbundle.inference.engine import Engine
 from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
@@ -44,16 +44,16 @@ class Attempt:
     def result(
         self,
         settings: Settings,
-        learner: Learner | None,
+        engine: Engine | None,
         problems: list[str],
         notes: list[str],
         **facts: Any,
     ) -> PosteriorCore:
-        chains, check, network = self.chains, self.check, learner and learner.rounds.network
+        chains, check, network = self.chains, self.check, engine and engine.network
         bundle = network.bundle if isinstance(network, Density) else None
         by_bundle, by_solver, judged, failures = map(int, chains.counts)
         share = by_bundle / max(by_bundle + by_solver, 1)
-        notes = [*self.dataset.doubts, *(learner.notes if learner else ()), *notes]
+        notes = [*self.dataset.doubts, *(engine.notes if engine else ()), *notes]
         if bundle and share < 0.5 and facts["finished"] and len(facts["mode_shares"]) == 1:
             notes.append(
                 f"The bundle answered only {share:.0%} of evaluations: its region, time span or "
@@ -68,8 +68,7 @@ class Attempt:
             engine="bundle" if network else "solver",
             sampler=settings.sampler,
             bundle_share=share,
-            delayed_acceptance=bool(learner and learner.judged),
-            heats=learner.heats if learner else [1.0],
+            **{"delayed_acceptance": False, "heats": [1.0]} | (engine.facts if engine else {}),
             judging_solves=judged,
             failed_solves=failures,
             divergences=int(chains.diverging.sum()),

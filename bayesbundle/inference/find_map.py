@@ -76,8 +76,8 @@ def find_map(
     if callable(model):
         work = partial(_of_program, model, args, kwargs or {}, starts or 12, seed)
     else:
-        spec = spec_of(model)
-        given = (bind(spec, data), given_bundle(bundle, spec.system))
+        dataset = bind(spec_of(model), data)
+        given = (dataset, given_bundle(bundle, dataset.spec.system))
         work = partial(_of_dataset, *given, max(starts or FULL.starts, 4), seed)
     with open_jobs(progress, minutes, scheduler, began) as jobs:
         estimate = work(jobs)

@@ -59,8 +59,8 @@ def fit(
         raise InputError(
             "resume needs the checkpoint to go on from. Pass its folder as checkpoint."
         )
-    spec = spec_of(model)
-    dataset, given = bind(spec, data), given_bundle(bundle, spec.system, engine)
+    dataset = bind(spec_of(model), data)
+    given = given_bundle(bundle, dataset.spec.system, engine)
     with open_jobs(progress, minutes, scheduler, began) as jobs:
         if checkpoint is not None:
             jobs.checkpoint = Checkpoint(checkpoint, identity_of(dataset, settings, given), resume)

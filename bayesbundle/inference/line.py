@@ -1,7 +1,7 @@
 """The line that `fit` runs: search, learn while sampling, draw, and verify."""
 
 import functools
-import importlib
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -11,19 +11,19 @@ from bayesbundle._progress import duration
 from bayesbundle._threads import OutOfTime
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.attempt import Attempt
-from bayesbundle.inference.draw.interface import Chains, DrawsCutShort, Sampler
+from bayesbundle.inference.draw.interface import Chains, DrawsCutShort
+from bayesbundle.inference.engine import Engine
 from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.learn.learner import Learner
+from bayesbundle.inference.population.population import Population, is_population, suits_bundle
 from bayesbundle.inference.search.locate import locate
 from bayesbundle.inference.search.multistart import Search
-from bayesbundle.inference.settings import SAMPLERS, Settings
+from bayesbundle.inference.settings import Settings
 from bayesbundle.inference.verify.cut_off import cut_off
 from bayesbundle.inference.verify.evidence import log_evidence
-from bayesbundle.inference.verify.modes import doubts_of_search, mode_shares
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.target import Target
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import (
     LEAST_ESS,
@@ -33,7 +33,6 @@ from bayesbundle.posterior.core import (
 from bayesbundle.posterior.diagnostics import MOST_R_HAT, mixing
 from bayesbundle.posterior.verify import Check, verify
 
-_PROBES = 200
 # Evidence with a larger standard error, in nats, gets a note.
 _ROUGH_EVIDENCE = 0.3
 # Of each chain, for their diagnostics to be worth a look.
@@ -57,55 +56,80 @@ class Fit:
         self, dataset: Dataset, settings: Settings, rng: np.random.Generator, jobs: Jobs
     ) -> None:
         self.dataset, self.settings, self.rng, self.jobs = dataset, settings, rng, jobs
-        self._learner: Learner | None = None
+        self._engine: Engine | None = None
         self._latest: tuple[Coordinates, Chains] | None = None
         # The last draws that converged and passed their check, though better ones were sought.
         self._sound: Attempt | None = None
-        # Final draws that are still to be checked, with the target that they follow.
-        self._unchecked: tuple[Target, Chains] | None = None
+        # Final draws that are still to be checked.
+        self._unchecked: Chains | None = None
 
     def run(self, given: BundleCore | None) -> PosteriorCore:
-        jobs, effort = self.jobs, self.settings.effort
-        density = Density(Coordinates.of(self.dataset))
-        search = Search(density, jobs, self.rng, effort.starts, effort.patience, given)
+        effort, density = self.settings.effort, Density(Coordinates.of(self.dataset))
+        search = Search(density, self.jobs, self.rng, effort.starts, effort.patience, given)
         try:
-            with jobs.stage("locate"):
-                located = locate(search)
-                learner = Learner(located, self.settings, jobs, self.rng, self._keep)
-            self._learner = learner
-            with jobs.stage("train"):
-                learner.learn(given)
-            return self._draw_until_good(learner)
+            *earlier, last = self._routes(search, given)
+            for route in earlier:
+                if not (
+                    attempt := self._draw_until_good(engine := route(), patient=False)
+                ).problems:
+                    return self._finished(engine, attempt, [])
+            return self._finished(engine := last(), self._draw_until_good(engine), [])
         except OutOfTime as reason:
             unfinished = self._unfinished(search, str(reason))
         return self._checked_in_overtime() or unfinished
 
+    def _routes(self, search: Search, given: BundleCore | None) -> list[Callable[[], Engine]]:
+        """Each is tried if the chains of the one before do not converge."""
+        learned = functools.partial(self._learned, search, given)
+        if self.settings.sampler != "nuts" or not is_population(self.dataset):
+            return [learned]
+        by_groups = functools.partial(self._by_groups, search)
+        if not (given or suits_bundle(self.dataset)):
+            return [by_groups]
+        # A fixed number of draws may be too few by design.
+        return [learned] if self.settings.draws else [learned, by_groups]
+
+    def _learned(self, search: Search, given: BundleCore | None) -> Engine:
+        with self.jobs.stage("locate"):
+            learner = Learner(locate(search), self.settings, self.jobs, self.rng, self._keep)
+        self._engine = learner
+        with self.jobs.stage("train"):
+            learner.learn(given)
+        return learner
+
+    def _by_groups(self, search: Search) -> Engine:
+        self._sound = None
+        with self.jobs.stage("locate"):
+            population = Population(search, self.settings, self.rng, self._keep)
+        self._engine = population
+        with self.jobs.stage("train"):
+            population.warm_up()
+        return population
+
     def _keep(self, coordinates: Coordinates, chains: Chains) -> None:
         self._latest = coordinates, chains
 
-    def _draw_until_good(self, learner: Learner) -> PosteriorCore:
-        jobs, settings = self.jobs, self.settings
-        module = f"bayesbundle.inference.draw.{SAMPLERS[settings.sampler]}"
-        sampler: Sampler = importlib.import_module(module).sample
+    def _draw_until_good(self, engine: Engine, patient: bool = True) -> Attempt:
+        """Unless it is `patient`, it tries no remedy for chains that have problems."""
         while True:
-            with jobs.stage("sample"):
-                target, request = learner.plan()
+            with self.jobs.stage("sample"):
                 try:
-                    chains = sampler(target, request, self.rng, jobs)
+                    chains = engine.sample()
                 except DrawsCutShort as cut:
-                    self._unchecked = request.judge or target, cut.chains
+                    self._unchecked = cut.chains
                     raise
-                self._keep(learner.coordinates, chains)
-            attempt = self._attempt(learner, request.judge or target, chains)
-            if not (remedy := learner.remedy(chains, attempt.check, attempt.ess)):
-                return self._finished(learner, attempt, [])
-            with jobs.stage("train"):
+                self._keep(engine.coordinates, chains)
+            attempt = self._attempt(engine, chains)
+            remedy = engine.remedy(chains, attempt.check, attempt.ess)
+            if not remedy or (attempt.problems and not patient):
+                return attempt
+            with self.jobs.stage("train"):
                 remedy()
 
-    def _attempt(self, learner: Learner, sampled: Target, chains: Chains) -> Attempt:
-        self._unchecked = sampled, chains
+    def _attempt(self, engine: Engine, chains: Chains) -> Attempt:
+        self._unchecked = chains
         with self.jobs.stage("verify"):
-            attempt = Attempt(learner.coordinates, chains, self._check(learner, sampled, chains))
+            attempt = Attempt(engine.coordinates, chains, self._check(engine, chains))
         self._unchecked = None
         if attempt.check.passed and attempt.ess:
             self._sound = attempt
@@ -113,57 +137,52 @@ class Fit:
 
     def _checked_in_overtime(self) -> PosteriorCore | None:
         """The draws so far, if they are fewer than were aimed for but pass every check."""
-        learner = self._learner
-        if not (learner and self.jobs.minutes) or self.settings.draws:
+        engine = self._engine
+        if not (engine and self.jobs.minutes) or self.settings.draws:
             return None
         with suppress(OutOfTime), self.jobs.overtime():
-            if self._unchecked and self._unchecked[1].points.shape[1] >= _FEWEST_DRAWS:
-                state = mixing(self._unchecked[1].points)
+            if self._unchecked and self._unchecked.points.shape[1] >= _FEWEST_DRAWS:
+                state = mixing(self._unchecked.points)
                 if state.ess >= LEAST_ESS and state.r_hat <= MOST_R_HAT:
-                    self._attempt(learner, *self._unchecked)
+                    self._attempt(engine, self._unchecked)
             if self._sound and not self._sound.problems:
-                result = self._finished(learner, self._sound, [_FEWER_DRAWS])
+                result = self._finished(engine, self._sound, [_FEWER_DRAWS])
                 return None if result.run["problems"] else result
         return None
 
-    def _check(self, learner: Learner, sampled: Target, chains: Chains) -> Check:
+    def _check(self, engine: Engine, chains: Chains) -> Check:
         """Against the solver at a hundredth of its working tolerance, or of a tighter one."""
-        exact, cost = learner.rounds.exact, 3 * learner.located.solve_cost
+        exact, cost = engine.exact, 3 * engine.solve_cost
         solve = functools.partial(self.jobs.log_densities, cost_each=cost)
         reference = Density(exact.coordinates, rtol=min(exact.rtol, WORKING) / 100)
-        points, rounds = chains.points.reshape(-1, exact.dimension), learner.rounds
-        # The solver chose these, so they show where the network wrongly keeps the sampler out.
-        probes = np.vstack(
-            [rounds.probes[:_PROBES], rounds.anchors[: _PROBES * bool(rounds.history)]]
-        )
+        points, probes = chains.points.reshape(-1, exact.dimension), engine.probes
         self.jobs.tell("", cost * len(points) / 3)
         probe_errors = np.zeros(0)
-        if sampled is not exact:
+        # The probes show where a network wrongly keeps the sampler out.
+        if engine.sampled is not exact:
             with np.errstate(invalid="ignore"):
-                probe_errors = solve(reference, probes) - solve(sampled, probes)
+                probe_errors = solve(reference, probes) - solve(engine.sampled, probes)
         levels = chains.stats["lp"].ravel()
         return verify(points, levels, lambda x: solve(reference, points[x]), probe_errors, self.rng)
 
-    def _finished(self, learner: Learner, attempt: Attempt, notes: list[str]) -> PosteriorCore:
+    def _finished(self, engine: Engine, attempt: Attempt, notes: list[str]) -> PosteriorCore:
         """With all else that could make the draws wrong, and the evidence."""
-        jobs, rounds, located, chains = self.jobs, learner.rounds, learner.located, attempt.chains
-        exact, cost = rounds.exact, located.solve_cost
+        jobs, chains, exact, cost = self.jobs, attempt.chains, engine.exact, engine.solve_cost
         points, levels = chains.points.reshape(-1, exact.dimension), chains.stats["lp"].ravel()
         # With its own generator, so that asking for the evidence changes nothing else.
         corrected, (rng,) = reordered({"": chains.points}, attempt.check)[""], self.rng.spawn(1)
         evidence = functools.cache(lambda: log_evidence(jobs, exact, corrected, rng, cost))
         with jobs.stage("verify"):
-            with_gradient = not rounds.network and self.settings.sampler != "emcee"
-            cuts, thin_cuts = cut_off(jobs, exact, points, levels, with_gradient, self.rng, cost)
-            luck, caveats = doubts_of_search(located, learner.coordinates, points, levels)
-            shares, unweighed = mode_shares(located, rounds.found, chains.points, evidence)
+            given = (points, levels, engine.needs_gradient, self.rng, cost)
+            cuts, thin_cuts = cut_off(jobs, exact, *given)
+            doubts, caveats, shares = engine.doubts(chains, evidence)
         facts: dict[str, Any] = {"mode_shares": shares, "caveats": caveats + thin_cuts}
         if self.settings.evidence:
             with jobs.stage("evidence"):
                 facts["log_evidence"], facts["log_evidence_se"] = evidence()
             if not facts["log_evidence_se"] < _ROUGH_EVIDENCE:
                 notes.append("The log evidence is rough: ask for more draws to sharpen it.")
-        problems = [*luck, *unweighed, *cuts, *attempt.problems]
+        problems = [*doubts, *cuts, *attempt.problems]
         return self._result(attempt, problems, notes, finished=True, **facts)
 
     def _unfinished(self, search: Search, reason: str) -> PosteriorCore:
@@ -196,4 +215,4 @@ class Fit:
         if self.jobs.resumed:
             notes = [*notes, "The run went on from a checkpoint."]
         facts["seconds"] = self.jobs.seconds
-        return attempt.result(self.settings, self._learner, problems, notes, **facts)
+        return attempt.result(self.settings, self._engine, problems, notes, **facts)

@@ -3,7 +3,6 @@
 import datetime
 import functools
 import warnings
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,11 +10,22 @@ import numpy as np
 
 from bayesbundle._errors import InputError, InputWarning, place, suggest
 from bayesbundle._types import Array
-from bayesbundle.data import cells
-from bayesbundle.data.table import Options, Table, read_table
+from bayesbundle.data import cells, events
+from bayesbundle.data.candidates import UNUSED, candidates
+from bayesbundle.data.table import Options, Table, read_table, rows_by_label
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, name, names_in
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, Group, Series, index_in
+from bayesbundle.expressions.parse import label_test
+from bayesbundle.likelihood.dataset import (
+    LIMIT,
+    LOWER,
+    Dataset,
+    Group,
+    Series,
+    index_in,
+    lower_limit,
+)
+from bayesbundle.likelihood.event_table import as_plain
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.spec import BEFORE, FILLED, STEADY, ModelSpec
 from bayesbundle.ode.schedule import distinct, position, slack
@@ -24,20 +34,38 @@ from bayesbundle.ode.schedule import distinct, position, slack
 _CALENDARS = ((1600, 2200), (20_000, 80_000))
 
 
-def open_table(spec: ModelSpec, data: Any, labels: str | None = None) -> Table:
-    """`labels` names one more column to look for. Without `data`, it is the model's own."""
+def open_table(
+    spec: ModelSpec, data: Any, labels: str | None = None, observed: bool = True
+) -> tuple[ModelSpec, Table]:
+    """A plain table, and the model for it. `labels` names one more column to look for. Without
+    `data`, it is the model's own."""
     if data is None and spec.own_data is None:
         raise InputError(f"{spec.source}: this model brings no data. Pass a table of measurements.")
     with place(f"{spec.source}: [data]"):
         options = Options.from_table(spec.table("data"))
-    text = [key for key in (labels, spec.group_column) if key]
+        for key in options.dvid if isinstance(options.dvid, dict) else ():
+            if key not in spec.observations:
+                raise InputError(
+                    f"dvid: {key!r} is no observation. {suggest(key, spec.observations)}"
+                )
+    text, is_events = (
+        [key for key in (labels, spec.group_column) if key],
+        options.format == "events",
+    )
     wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns, *text]
     wanted += sorted(names_in(spec.regimen.formulas.values()))
+    wanted += [test[0] for test in map(label_test, spec.foreign) if test]
+    items = [key for own in events.ITEMS.values() for key in own] if is_events else ["EVID", "MDV"]
+    wanted += [key for key in items if key.casefold() not in map(str.casefold, wanted)]
     table = read_table(
         spec.own_data if data is None else data, wanted, options, text[0] if text else None
     )
     table.source = spec.source if data is None else table.source
-    return table
+    if not is_events:
+        return spec, table
+    if observed:
+        check_model(spec, table, to_fit=False)
+    return as_plain(spec, table, time_column(spec, table), labels, observed)
 
 
 def time_column(spec: ModelSpec, table: Table) -> str:
@@ -72,7 +100,7 @@ def check_model(spec: ModelSpec, table: Table, to_fit: bool = True) -> None:
 
 
 def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
-    dataset = _bound(spec, open_table(spec, data), to_fit)
+    dataset = _bound(*open_table(spec, data), to_fit)
     for doubt in dataset.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=3)
     return dataset
@@ -82,6 +110,7 @@ class Design(NamedTuple):
     """A table without its observations: groups, the rows of each, and for all rows their times and
     the other columns that the model names."""
 
+    spec: ModelSpec
     groups: list[Group]
     rows: list[Array]
     times: Array
@@ -89,14 +118,14 @@ class Design(NamedTuple):
 
 
 def design_of(spec: ModelSpec, data: Any) -> Design:
-    table = open_table(spec, data)
+    spec, table = open_table(spec, data, observed=False)
     binder = _Binder(spec, table, observed=False)
     groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
     if not groups:
         raise InputError(f"{table.source}: no row has a time. Add them.")
     used = names_in(spec.definitions.values())
     columns = {key: table.numbers(key) for key in spec.foreign if key in used and table.has(key)}
-    return Design(groups, list(binder.rows.values()), binder.times, columns)
+    return Design(spec, groups, list(binder.rows.values()), binder.times, columns)
 
 
 def _bound(spec: ModelSpec, table: Table, to_fit: bool = True) -> Dataset:
@@ -107,8 +136,16 @@ def _bound(spec: ModelSpec, table: Table, to_fit: bool = True) -> Dataset:
     if not any(len(s.row) for s in series):
         raise InputError(f"{table.source}: every observed cell is empty. Add the data.")
     series = [s for s in series if len(s.row)]
-    facts = (binder.understood(), (table.grid.unit, table.grid.lines), binder.origin)
-    return Dataset(spec, table.source, groups, series, *facts, tuple(binder.doubts))
+    columns, rows = binder.understood(), list(binder.rows.values())
+    unused = candidates(table, [*columns, binder.time_column], rows) if spec.local else {}
+    for key, values in unused.items():
+        columns[key + UNUSED] = np.full(len(table), values[0], values.dtype)
+        for own, value in zip(rows, values, strict=True):
+            columns[key + UNUSED][own] = value
+    facts = (columns, (table.grid.unit, table.grid.lines), binder.origin)
+    return Dataset(
+        spec, table.source, groups, series, *facts, (*table.doubts, *binder.doubts), unused
+    )
 
 
 def rebind(
@@ -127,8 +164,12 @@ class _Binder:
         self.times[np.abs(self.times - spec.start) <= slack(spec.start, spec.start)] = spec.start
         observations = spec.observations if observed else {}
         self.observed = {column: table.censored(column) for column in observations}
+        marked = events.unobserved(table, spec.observations)
+        for values, limits in self.observed.values():
+            values[marked], limits[marked] = np.nan, cells.EXACT
         used = frozenset(spec.covariates).union(*(o.names for o in observations.values()))
         keys = [*(key for key in spec.foreign if key in used), *spec.regimen.columns]
+        keys += filter(table.has, map(lower_limit, observations))
         self.numbers = {key: self._numbers(key) for key in keys}
         filled = [~np.isnan(values) for values, _ in self.observed.values()]
         self.seen = np.any(filled, axis=0) if observed else self.times >= spec.start
@@ -139,6 +180,8 @@ class _Binder:
                     "column, rename one of them."
                 )
         self._check_times()
+        self._check_occasions()
+        self._doubt_format()
         self.labels = table.labels(spec.group_column) if spec.group_column else [""] * len(table)
         self.rows = self._split()
 
@@ -152,6 +195,30 @@ class _Binder:
     def _refuse(self, bad: Array, column: str, cause: str) -> None:
         for row in np.flatnonzero(bad).tolist():
             raise InputError(f"{self.table.where(row, column)}: {cause}")
+
+    def _check_occasions(self) -> None:
+        if (own := self.spec.occasions) and own.column in self.numbers:
+            values = self.numbers[own.column]
+            cause = f"an occasion is a whole number from 1 to `count`, {own.highest}. Change one."
+            self._refuse(
+                ~np.isin(values, range(1, own.highest + 1)) & ~np.isnan(values), own.column, cause
+            )
+
+    def _doubt_format(self) -> None:
+        spec, table = self.spec, self.table
+        if spec.written is not spec.tables or not self.observed:
+            return
+        amounts = [x.amount for x in spec.regimen.doses if x.times is None]
+        dosed = np.any(
+            [0 * self.seen, *(np.nan_to_num(self.numbers[str(x)]) for x in amounts)], axis=0
+        )
+        used = [*spec.foreign, *spec.regimen.columns, *names_in(spec.regimen.formulas.values())]
+        seen = np.column_stack([values for values, _ in self.observed.values()])
+        if signs := events.signs_of_events(table, used, seen, dosed):
+            self.doubts.append(
+                f"{table.source} looks like a NONMEM or Monolix event table, but "
+                f'{", and ".join(signs)}. If it is one, add [data] format = "events" to the model.'
+            )
 
     def _check_times(self) -> None:
         dosed = [~np.isnan(self.numbers[key]) for key in self.spec.regimen.columns]
@@ -198,8 +265,8 @@ class _Binder:
                 raise InputError(
                     f"{self.table.where(row, key)}: this was {first:g} earlier in {within}, and a "
                     "column in equations, initial values or priors must be constant there. "
-                    "For one that changes with time use [inputs] or [doses]; for several "
-                    "experiments, [groups]."
+                    "For one that changes with time use [inputs], [doses] or an event table; for "
+                    "several experiments, [groups]."
                 )
         with place(f"{self.table.source}, {within}" if spec.group_column else self.table.source):
             schedule = spec.regimen.schedule(functools.partial(self._columns, rows))
@@ -261,6 +328,16 @@ class _Binder:
                 self._refuse(seen & np.isnan(data[key]), key, cause)
         data[VALUE], data[LIMIT] = _closed_limits(values, limits, distribution.discrete)
         self._check_cells(column, data)
+        if lower_limit(column) in self.numbers:
+            # Discrete limits hold their own value, and one outside the support bounds nothing.
+            lower = self.numbers[lower_limit(column)]
+            lower, low = (
+                np.ceil(lower) - 1 if distribution.discrete else lower,
+                distribution.support[0],
+            )
+            floor = low.value - distribution.discrete if low and not low.names else -np.inf
+            between = (data[LIMIT] == cells.AT_MOST) & (lower > floor)
+            data[LIMIT][between], data[LOWER] = cells.BETWEEN, np.where(between, lower, values - 1)
         kept = {key: values[seen] for key, values in data.items()}
         return Series(column, distribution, np.flatnonzero(seen), group[seen], time[seen], kept)
 
@@ -300,32 +377,8 @@ class _Binder:
         if self.spec.group_column:
             columns[self.spec.group_column] = np.array([label or "" for label in self.labels])
         for column, (values, limits) in self.observed.items():
-            columns[column] = values
-            if limits.any():
-                signs = np.array(["", "<", "<=", ">", ">="])[limits]
-                columns[column] = np.char.add(signs, [f"{v:.17e}" for v in values])
+            columns[column] = cells.written(values, limits)
         return columns
-
-
-def rows_by_label(
-    table: Table, column: str, labels: Sequence[str | None], rows: Iterable[int], noun: str
-) -> dict[str, Array]:
-    """Labels are sorted, numbers by value, so row order does not matter. `noun` is what the
-    error calls a label."""
-    found: dict[str, list[int]] = {}
-    for row in rows:
-        if (label := labels[row]) is None:
-            where = table.where(row, column)
-            raise InputError(f"{where}: the {noun} is missing. Fill it in on every row.")
-        found.setdefault(label, []).append(row)
-    return {label: np.array(found[label]) for label in sorted(found, key=_label_order)}
-
-
-def _label_order(label: str) -> tuple[bool, float, str]:
-    try:
-        return False, np.nan_to_num(float(label)), label
-    except ValueError:
-        return True, 0.0, label
 
 
 def _closed_limits(values: Array, limits: Array, discrete: bool) -> tuple[Array, Array]:

@@ -69,10 +69,10 @@ def _is_logged(prior: Distribution) -> bool:
 
 
 def _box(prior: Distribution) -> tuple[float, float] | None:
-    """The bounds of a boxed coordinate. A Beta density may be infinite at its bounds, and a range
-    over decades is better served by a logit, which is a log near the lower bound."""
+    """The bounds of a boxed coordinate. Some densities may be infinite at their bounds, and a
+    range over decades is better served by a logit, which is a log near the lower bound."""
     low, high = (x.value if x and x.op == "number" else None for x in prior.support)
-    if low is None or high is None or prior.kind == "Beta":
+    if low is None or high is None or prior.kind in ("Beta", "LKJ"):
         return None
     if _is_logged(prior):
         return math.log(low), math.log(high)
@@ -91,11 +91,11 @@ def _logit(q: Expr, x: Expr, low: Expr, high: Expr) -> Mapped:
     return Mapped(value, log_slope, log((x - low) / (high - x)))
 
 
-def _map(key: str, spec: ModelSpec, boxed: bool) -> Mapped:
+def _map(key: str, spec: ModelSpec, boxed: bool, centred: bool) -> Mapped:
     """In terms of this parameter's coordinate and the other parameters' values."""
     prior, q, x = spec.priors[key], name(free(key)), name(key)
     low, high = prior.support
-    if _is_hierarchical(prior, spec):
+    if _is_hierarchical(prior, spec) and not centred:
         (location, scale), c = prior.args[-2:], name(centring(key))
         log_stretch = (1 - c) * log(scale)
         u = location + exp(log_stretch) * (q - c * location)
@@ -114,11 +114,11 @@ def _map(key: str, spec: ModelSpec, boxed: bool) -> Mapped:
 
 
 @functools.lru_cache(maxsize=32)
-def mappings(spec: ModelSpec, boxed: bool) -> dict[str, Mapped]:
-    """Values and Jacobians in terms of coordinates alone."""
+def mappings(spec: ModelSpec, boxed: bool, centred: bool = False) -> dict[str, Mapped]:
+    """Values and Jacobians in terms of coordinates alone. `centred` fixes every centring at one."""
     done: dict[str, Mapped] = {}
     for key in spec.prior_order:
-        mapped = _map(key, spec, boxed)
+        mapped = _map(key, spec, boxed, centred)
         values = {other: done[other].value for other in done}
         value, log_jacobian = substitute([mapped.value, mapped.log_jacobian], values)
         done[key] = Mapped(value, log_jacobian, mapped.inverse)

@@ -2,7 +2,8 @@
 
 import datetime
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,14 @@ from bayesbundle.model.distribution import VALUE, Distribution
 from bayesbundle.model.spec import STEADY, ModelSpec
 from bayesbundle.ode.schedule import Schedule
 
-# The name of a cell's censoring: cells.EXACT, AT_MOST or ABOVE.
-LIMIT = "the limit"
+# The name of a cell's censoring: cells.EXACT, AT_MOST, ABOVE or BETWEEN; and of the last one's
+# lower end.
+LIMIT, LOWER = "the limit", "the lower limit"
+
+
+def lower_limit(column: str) -> str:
+    """The header of a column that bounds this one's cells such as <0.5 from below."""
+    return f"{column} lower limit"
 
 
 def index_in(view: str) -> str:
@@ -65,10 +72,11 @@ class Series:
         return self.data[index_in(view)].astype(np.int64) if view else self.time
 
     def log_likelihood_of(self, limit: int) -> Expr:
-        formulas = {
+        formulas: dict[int, Callable[[Expr], Expr]] = {
             cells.EXACT: self.distribution.log_density,
             cells.AT_MOST: self.distribution.log_at_most,
             cells.ABOVE: self.distribution.log_above,
+            cells.BETWEEN: functools.partial(self.distribution.log_between, name(LOWER)),
         }
         return formulas[limit](name(VALUE))
 
@@ -102,6 +110,8 @@ class Dataset:
     origin: datetime.datetime | None
     # Ways in which the table may have been read otherwise than its author meant.
     doubts: tuple[str, ...] = ()
+    # Columns that the model does not use, with a value for each group.
+    candidates: dict[str, Array] = field(default_factory=dict)
 
     @property
     def end(self) -> float:
@@ -121,6 +131,13 @@ class Dataset:
         """Each has a value per group."""
         keys = self.spec.covariates
         return {key: np.array([group.covariates[key] for group in self.groups]) for key in keys}
+
+    def of_group(self, g: int) -> "Dataset":
+        parts = (s.take(s.group == g) for s in self.series)
+        series = [replace(part, group=0 * part.group) for part in parts if len(part.row)]
+        return Dataset(
+            self.spec, self.source, [self.groups[g]], series, {}, self.lines, self.origin
+        )
 
     def until(self, time: float) -> "Dataset":
         """Without the observations after `time`."""

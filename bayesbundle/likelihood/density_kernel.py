@@ -120,7 +120,7 @@ def observe(
 
 
 @kernel
-def _observe(c: Context, g: int, x: Doubles, values: Doubles, values_bar: Doubles) -> float:
+def observe_group(c: Context, g: int, x: Doubles, values: Doubles, values_bar: Doubles) -> float:
     """Group g's log likelihood given x, with its gradient in x_bar and values_bar."""
     x_bar, seen, seen_bar, total = c.x_bar, c.seen, c.seen_bar, 0.0
     clear(x_bar, c.experiments[g].n_entries)
@@ -147,7 +147,7 @@ def _by_bundle(c: Context, g: int, with_gradient: int) -> float:
     values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
     view, x = c.views[g], at(c.x, c.experiments[g].first_entry)
     call(c.bundle_forward, (c.evaluator, view, values, x))
-    total = _observe(c, g, x, values, values_bar) if c.evaluator.inside else math.nan
+    total = observe_group(c, g, x, values, values_bar) if c.evaluator.inside else math.nan
     # A bundle's small error may push a state out of a distribution's domain: ask the solver.
     if not math.isfinite(total):
         return math.nan
@@ -175,7 +175,7 @@ def _by_solver(c: Context, g: int) -> float:
     x, block = at(c.x, experiment.first_entry), w.n * (1 + w.n_inputs * (w.mode == FORWARD))
     for i in range(experiment.n_entries):
         x[i] = c.solution[experiment.output[i] * block + experiment.state[i]]
-    total = _observe(c, g, x, values, values_bar)
+    total = observe_group(c, g, x, values, values_bar)
     for i in range(experiment.n_entries if w.mode != VALUES else 0):
         place = experiment.output[i] * block + experiment.state[i]
         if w.mode == TAPED:
@@ -190,7 +190,7 @@ def _by_solver(c: Context, g: int) -> float:
 
 
 @kernel
-def _condition(c: Context, condition: Condition, with_gradient: int) -> float:
+def of_condition(c: Context, condition: Condition, with_gradient: int) -> float:
     total, solved, w = 0.0, -1, c.work
     for k in range(condition.n_groups):
         g = condition.groups[k]
@@ -217,7 +217,7 @@ def _log_likelihood(c: Context, with_gradient: int) -> float:
     total = 0.0
     for k in range(c.n_conditions):
         if math.isfinite(total):
-            total += _condition(c, c.conditions[k], with_gradient)
+            total += of_condition(c, c.conditions[k], with_gradient)
     return total
 
 

@@ -56,7 +56,7 @@ def _conditions(dataset: Dataset) -> list[list[int]]:
     own = not dataset.spec.local.keys().isdisjoint(inputs)
     for g, group in enumerate(dataset.groups):
         columns = tuple(value for key, value in group.covariates.items() if key in inputs)
-        found[g if own else (columns, group.schedule.values.tobytes())].append(g)
+        found[g if own else (columns, group.schedule.content)].append(g)
     return list(found.values())
 
 

@@ -94,8 +94,14 @@ def log_likelihood(
         spec = _spec(source)
     given = Given(spec, values)
     problem = _problem(given.spec, _Source.of(data), rtol)
-    dataset, names, out = problem.dataset, value_names(given.spec), np.zeros(given.shape).ravel()
-    known = given.filled([group.label for group in dataset.groups], dataset.covariates)
+    dataset, names, out = (
+        problem.dataset,
+        value_names(problem.dataset.spec),
+        np.zeros(given.shape).ravel(),
+    )
+    known = given.filled(
+        dataset.spec, [group.label for group in dataset.groups], dataset.covariates
+    )
     widths = {key: known[key].shape[-1] for key in names}
     flat = [np.broadcast_to(known[k], (*given.shape, w)).reshape(-1, w) for k, w in widths.items()]
 
@@ -118,7 +124,7 @@ def log_likelihood(
     if len(failed := np.flatnonzero(np.isnan(out))):
         work = evaluate(slice(failed[0], failed[0] + 1)).work
         if work.status:
-            cause, remedy = describe(given.spec.system, work.status, work.culprit, work.t)
+            cause, remedy = describe(dataset.spec.system, work.status, work.culprit, work.t)
             message = f"The log likelihood is -inf where the solver fails: {cause}. {remedy}."
             warnings.warn(message, InputWarning, stacklevel=2)
         out[failed] = -np.inf

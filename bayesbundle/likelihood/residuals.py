@@ -9,7 +9,7 @@ from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
+from bayesbundle.likelihood.dataset import LIMIT, LOWER, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.ode.solver import WORKING
@@ -25,6 +25,9 @@ def _scores(series: Series, known: Mapping[str, Array], rng: np.random.Generator
     )
     bottom = np.where(series.values > 0, below, 0) if distribution.discrete else top
     bottom = np.select([limit == cells.AT_MOST, limit == cells.ABOVE], [0, top], bottom)
+    if LOWER in known:
+        lower = np.exp(evaluate([distribution.log_at_most(name(LOWER))], known)[0])
+        bottom = np.where(limit == cells.BETWEEN, lower, bottom)
     top = np.where(limit == cells.ABOVE, 1, top)
     level = bottom + rng.random(len(limit)) * (top - bottom)
     return np.atleast_2d(special.ndtri(level.clip(0, 1)).clip(-_LARGEST, _LARGEST))

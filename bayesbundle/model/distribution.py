@@ -120,6 +120,10 @@ class Distribution:
     def log_above(self, y: Expr) -> Expr:
         return self._normalised(self.log_mass(_clip(y, (self.low, self.high)), self.high))
 
+    def log_between(self, low: Expr, high: Expr) -> Expr:
+        bounds = (self.low, self.high)
+        return self._normalised(self.log_mass(_clip(low, bounds), _clip(high, bounds)))
+
     def quantile(self, u: Array, values: Mapping[str, Any]) -> Array:
         """For continuous families. NaN where the arguments make no sense."""
         inverse: Any = self.family.quantile

@@ -246,6 +246,16 @@ FAMILIES: dict[str, Family] = {
         lambda u, a, b: special.betaincinv(a, b, u),
         support=lambda a, b: (ZERO, ONE),
     ),
+    # Of one correlation.
+    "LKJ": Family(
+        ("shape",),
+        ("shape",),
+        lambda y, a: _times_log(a - 1, log1p(-y * y)) - apply("betaln", a, 0.5),
+        lambda y, a: log(apply("betainc", a, a, (1 + y) / 2)),
+        lambda y, a: log(apply("betainc", a, a, (1 - y) / 2)),
+        lambda u, a: 2 * special.betaincinv(a, a, u) - 1,
+        support=lambda a: (-ONE, ONE),
+    ),
     "Poisson": Family(
         ("mean",),
         (),

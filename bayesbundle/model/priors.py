@@ -21,6 +21,21 @@ def draw_priors(
     return {key: values[key] for key in spec.priors if key in values}
 
 
+def draw_own(
+    spec: ModelSpec,
+    known: Mapping[str, Array],
+    shape: tuple[int, int],
+    rng: np.random.Generator | None,
+) -> dict[str, Array]:
+    """The shared parameters as `known`, and new groups' own (draws, groups). Without a generator,
+    those of a typical group: each prior's median."""
+    values = dict(known)
+    for key in filter(spec.local.__contains__, spec.prior_order):
+        u = rng.random(shape) if rng else np.full(shape, 0.5)
+        values[key] = spec.priors[key].quantile(u, values)
+    return {key: values[key] for key in spec.priors}
+
+
 def central_ranges(spec: ModelSpec, outside: float = 0.01) -> dict[str, tuple[float, float]]:
     """Each prior's central mass, or all of a flat one."""
     rng, count = np.random.default_rng(0), 20_000

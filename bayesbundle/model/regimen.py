@@ -21,6 +21,7 @@ Columns = Callable[[str | None], Array]
 Part = str | Sequence[float]
 
 MAX_DOSES = 100_000
+_DOSE_KEYS = ("amount", "times", "every", "count", "duration", "lag", "factor", "steady", "cmt")
 
 
 @dataclass(frozen=True)
@@ -68,22 +69,23 @@ class Dose:
     lag: Part
     times: Sequence[float] | None
 
-    @property
-    def parts(self) -> tuple[Part, Part, Part]:
-        return self.amount, self.duration, self.lag
+    steady: Part = (0.0,)
 
-    def events(self, columns: Columns) -> tuple[Array, Array, Array]:
-        """Times, amounts and durations."""
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return self.amount, self.duration, self.lag, self.steady
+
+    def given(self, columns: Columns) -> Array:
+        """Rows of times, amounts, durations, lags and steady intervals."""
         times = columns(None) if self.times is None else np.array(self.times)
-        amounts, durations, lags = (
-            np.broadcast_to(self._read(part, columns), times.shape) for part in self.parts
-        )
-        if np.any(lags < 0):
+        rows = np.array(np.broadcast_arrays(times, *(self._read(x, columns) for x in self.parts)))
+        if np.any(rows[3] < 0):
             raise InputError("a lag is negative. Give the dose an earlier time instead.")
-        if np.any(durations < 0):
+        if np.any(rows[2] < 0):
             raise InputError("a duration is negative. Give 0 for a bolus, or a positive time.")
-        given = amounts != 0
-        return (times + lags)[given], amounts[given], durations[given]
+        if np.any(rows[4] < 0):
+            raise InputError("`steady` is negative. Give the interval between doses, or 0.")
+        return rows[:, rows[1] != 0]
 
     def _read(self, part: Part, columns: Columns) -> Array:
         if not isinstance(part, str):
@@ -116,9 +118,9 @@ def _read_forcing(key: str, entry: Mapping[str, Any], start: float) -> Forcing:
 def _read_dose(state: str, entry: Mapping[str, Any], start: float) -> Dose:
     if "amount" not in entry:
         raise InputError("`amount` is missing. Give a number, a list or a column's name.")
-    amount, duration, lag = (
+    amount, duration, lag, steady = (
         part if isinstance(part, str) else as_numbers(part)
-        for part in (entry["amount"], entry.get("duration", 0), entry.get("lag", 0))
+        for part in (entry.get(key, 0) for key in ("amount", "duration", "lag", "steady"))
     )
     times = None
     if not isinstance(amount, str) or entry.keys() & {"times", "every", "count"}:
@@ -130,12 +132,29 @@ def _read_dose(state: str, entry: Mapping[str, Any], start: float) -> Dose:
         if entry["count"] * len(times) > MAX_DOSES:
             raise InputError(f"that is more than {MAX_DOSES:,} doses. Lower `count`.")
         times = [time + i * entry["every"] for i in range(entry["count"]) for time in times]
-    for part in (amount, duration, lag):
+    for part in (amount, duration, lag, steady):
         if not isinstance(part, str) and len(part) not in (1, len(times or [0])):
             raise InputError(
                 "give one amount, duration and lag for all doses, or one for each time."
             )
-    return Dose(state, entry.get("factor", 1), amount, duration, lag, times)
+    return Dose(state, entry.get("factor", 1), amount, duration, lag, times, steady)
+
+
+def _earlier(given: Array, time: float, low: float, high: float) -> Array:
+    """The times, amounts and durations of what acts from `low` up to `high`, among the doses that
+    came before the steady ones at `time`."""
+    parts = [np.zeros((3, 0))]
+    for _, amount, duration, lag, interval in given[:, (given[0] == time) & (given[4] > 0)].T:
+        count = (lag + duration) // interval + 1
+        if count > MAX_DOSES:
+            raise InputError(f"more than {MAX_DOSES:,} steady doses overlap. Check `steady`.")
+        begins = time - interval * np.arange(1, count + 1) + lag
+        first, last = np.maximum(begins, low), np.minimum(begins + duration, high)
+        edge = slack(np.array([low, time]), time).max()
+        acts = last > first + edge if duration else (begins >= low - edge) & (begins < high - edge)
+        amounts = amount * ((last - first) / duration if duration else np.ones(len(first)))
+        parts.append(np.array([first, amounts, (last - first) * bool(duration)])[:, acts])
+    return np.hstack(parts)
 
 
 def no_columns(column: str | None) -> Array:
@@ -165,6 +184,7 @@ class Regimen:
         self.lags: dict[str, str] = {}
         self.durations: dict[str, str] = {}
         self.formulas: dict[str, Expr] = {}
+        self.names_compartments = False
         for key, entry in tables.get("inputs", {}).items():
             with place(f"[inputs] {key}"):
                 entry = {"column": entry} if isinstance(entry, str) else entry
@@ -188,8 +208,8 @@ class Regimen:
         return 0.0 if expr.names else expr.value
 
     def _with_timing(self, entry: Any) -> dict[str, Any]:
-        keys = ("amount", "times", "every", "count", "duration", "lag", "factor")
-        entry = dict(check_table(entry, keys))
+        entry = dict(check_table(entry, _DOSE_KEYS))
+        self.names_compartments |= "cmt" in entry
         for key, others in (("lag", self.lags), ("duration", self.durations)):
             if isinstance(text := entry.get(key), str):
                 expr = None
@@ -212,7 +232,7 @@ class Regimen:
         """Its columns follow `System.slots`."""
         if not self.forcings and not self.doses:
             return Schedule()
-        breaks, earlier, events = [np.array([self.start])], [np.zeros(0)], []
+        breaks, earlier, given = [np.array([self.start])], [np.zeros(0)], []
         first = self.start - slack(self.start, self.start)
         for key, forcing in self.forcings.items():
             with place(f"[inputs] {key}"):
@@ -222,23 +242,54 @@ class Regimen:
                 earlier += [np.array([LONG_AGO]), breaks[-1][breaks[-1] < first]]
         for dose in self.doses:
             with place(f"[doses] {dose.state}"):
-                events.append(dose.events(columns))
-                times, _, durations = events[-1]
-                if np.any(times < first):
+                given.append(dose.given(columns))
+                if np.any((times := given[-1][0] + given[-1][3]) < first):
                     raise InputError(
                         f"a dose at time {times.min():g} comes before the start. "
                         "Set [time] start to the first dose or earlier."
                     )
-            breaks += [times, times + durations]
-        at = distinct(np.maximum(np.concatenate(breaks), self.start), self.start)
+        steady = np.unique(
+            np.hstack([np.zeros((2, 0)), *(x[::4, x[4] > 0] for x in given)]), axis=1
+        )
+        events = [
+            np.hstack([[x[0] + x[3], x[1], x[2]], *(_earlier(x, t, t, np.inf) for t in steady[0])])
+            for x in given
+        ]
+        at = self._breaks(np.concatenate(breaks), events, self.start)
         at = np.concatenate([np.unique(np.concatenate(earlier)), at])
-        slots = [at]
-        for forcing in self.forcings.values():
-            slots += forcing.line(columns, at)
+        lines = [part for forcing in self.forcings.values() for part in forcing.line(columns, at)]
+        cycles = self._cycles(steady, given, columns)
+        return Schedule(at, self._slots(at, lines, events), cycles)
+
+    def _cycles(self, steady: Array, given: list[Array], columns: Columns) -> tuple[Any, ...]:
+        """Inputs keep the values that they have at a steady dose."""
+        for time in steady[0, 1:][np.diff(steady[0]) == 0]:
+            raise InputError(
+                f"the steady doses at time {time:g} differ in their interval. Use one."
+            )
+        for key in sorted(self.lags.keys() & self.forcings.keys()) if steady.size else ():
+            raise InputError(
+                f"the lag of {key!r} is no fixed number, as steady doses need. Fix it."
+            )
+        cycles = []
+        for time, interval in steady.T.tolist():
+            events = [_earlier(x, time, time - interval, time) for x in given]
+            at = self._breaks(np.array([time - interval]), events, time - interval)
+            levels = [x.line(columns, np.array([time]))[0] for x in self.forcings.values()]
+            lines = [np.full(len(at), part) for level in levels for part in (level[0], 0.0)]
+            cycles.append((time, interval, Schedule(at, self._slots(at, lines, events))))
+        return tuple(cycles)
+
+    def _breaks(self, others: Array, events: list[Array], first: float) -> Array:
+        times = np.concatenate([others, *(x[0] for x in events), *(x[0] + x[2] for x in events)])
+        return distinct(np.maximum(times, first), self.start)
+
+    def _slots(self, at: Array, lines: list[Array], events: list[Array]) -> Array:
+        slots = [at, *lines]
         for i, event in enumerate(events):
             bolus, rate = self._bolus_and_rate(at, *event)
             slots += [bolus, np.cumsum(bolus) if dose_name(i) in self.durations else rate]
-        return Schedule(at, np.stack(slots, axis=1))
+        return np.stack(slots, axis=1)
 
     def _bolus_and_rate(
         self, at: Array, times: Array, amounts: Array, durations: Array

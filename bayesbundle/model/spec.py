@@ -13,9 +13,17 @@ from bayesbundle._errors import InputError, check_choice, place, suggest
 from bayesbundle.expressions import mathml
 from bayesbundle.expressions.graph import ONE, Expr, name, number, substitute
 from bayesbundle.expressions.overflow import without_overflow
-from bayesbundle.expressions.parse import dependency_order, expand, is_name, parse, resolve
+from bayesbundle.expressions.parse import (
+    dependency_order,
+    expand,
+    is_name,
+    label_test,
+    parse,
+    resolve,
+)
 from bayesbundle.formats.translation import Translation
 from bayesbundle.model.distribution import Distribution, read_distribution
+from bayesbundle.model.effects import DEFAULT_LKJ, Occasions, correlate, read_occasions
 from bayesbundle.model.regimen import Regimen
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
 from bayesbundle.ode.system import System
@@ -34,13 +42,15 @@ def seen_as(key: str, view: str) -> str:
 
 class ModelSpec:
     """What `Model` wraps. `source` names the model in error messages. `translation` is where the
-    tables come from, if that is a file of another format."""
+    tables come from, if that is a file of another format, and `written` are the user's tables, if
+    these were rewritten for an event table."""
 
     def __init__(
         self,
         tables: Mapping[str, Any],
         source: str = "model",
         translation: Translation | None = None,
+        written: dict[str, dict[str, Any]] | None = None,
     ) -> None:
         self.source, self.translation = source, translation
         self.own_data = translation.data if translation else None
@@ -49,16 +59,20 @@ class ModelSpec:
             for key, table in tables.items():
                 with place(f"[{key}]"):
                     self.tables[key] = check_table(plain(table))
+            self.occasions: Occasions | None = None
+            self.written = written or self.tables
             self._read_time()
             self._read_groups()
             self._check_names()
             self.constants = self._read_constants()
             own = {*self.owners, *self.table("ranges")}
             self.regimen = Regimen(self.tables, self.start, own, self._written_out)
+            self._check_compartments()
             self.system = self._read_system()
             self._check_steady_start()
             self.shared = self._read_priors("priors", self.table("priors"))
             self.local = self._read_priors("groups.priors", self._local_table)
+            self._correlate()
             self.priors = {**self.shared, **self.local}
             self._check_priors()
             self.observations = self._read_observations()
@@ -67,9 +81,16 @@ class ModelSpec:
             self.log_scaled = self._read_scales()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ModelSpec, (self.tables, self.source)
+        written = None if self.written is self.tables else self.written
+        return ModelSpec, (self.tables, self.source, None, written)
+
+    @functools.cached_property
+    def as_written(self) -> "ModelSpec":
+        return self if self.written is self.tables else ModelSpec(self.written, self.source)
 
     def table(self, key: str) -> dict[str, Any]:
+        if key == "definitions" and self.occasions:
+            return self.tables.get(key, {}) | self.occasions.definitions
         return self.tables.get(key, {})
 
     def _read_time(self) -> None:
@@ -94,11 +115,38 @@ class ModelSpec:
 
     def _read_groups(self) -> None:
         with place("[groups]"):
-            groups = check_table(self.table("groups"), ("column", "priors"))
+            groups = check_table(
+                self.table("groups"), ("column", "priors", "correlations", "occasions")
+            )
             self._local_table = check_table(groups.get("priors", {}))
             if groups and "column" not in groups:
                 raise InputError('`column` is missing. Add one, such as column = "subject".')
             self.group_column = as_text(groups["column"]) if groups else None
+        if "occasions" in groups:
+            with place("[groups.occasions]"):
+                own = read_occasions(groups["occasions"])
+                taken = {*self._local_table, *self.table("definitions")}
+                for key in sorted(taken & {*own.priors, *own.definitions}):
+                    raise InputError(f"the model has the name {key} already. Rename one.")
+            self.occasions, self._local_table = own, self._local_table | own.priors
+
+    def _correlate(self) -> None:
+        """`marginal` keeps each group parameter's prior as it was written."""
+        self.marginal, self._correlations = dict(self.local), dict[str, Expr]()
+        with place("[groups.correlations]"):
+            entries = check_table(self.table("groups").get("correlations", {}))
+        for stem, entry in entries.items():
+            with place(f"[groups.correlations] {stem}"):
+                shared, local, derived = correlate(stem, entry, self.marginal)
+                for key in [x for x in local if self.local[x] is not self.marginal[x]]:
+                    raise InputError(f"{key} is in another set too. Join the two.")
+                for key in (*shared, *derived):
+                    if key in self.owners or not is_name(key):
+                        raise InputError(f"its correlation cannot be named {key!r}. Rename it.")
+                    self.owners[key] = "groups.correlations"
+            self.shared |= shared
+            self.local |= local
+            self._correlations |= derived
 
     def _check_names(self) -> None:
         tables = {
@@ -108,7 +156,7 @@ class ModelSpec:
         self.owners: dict[str, str] = {}
         for table, keys in {"time": [self.time], **tables, "inputs": self.table("inputs")}.items():
             for key in keys:
-                if not is_name(key):
+                if not (is_name(key) or (table == "inputs" and label_test(key))):
                     raise InputError(
                         f"[{table}] {key!r} is not a name. Use letters, digits and _, "
                         "beginning with a letter."
@@ -136,6 +184,10 @@ class ModelSpec:
     def _written_out(self, expr: Expr) -> Expr:
         given = {key: number(value) for key, value in self.constants.items()}
         return resolve(expr, expand(self.table("definitions"), given))
+
+    def _check_compartments(self) -> None:
+        if self.regimen.names_compartments and self.table("data").get("format") != "events":
+            raise InputError('[doses] `cmt` is for event tables. Add [data] format = "events".')
 
     def _read_events(self) -> dict[str, Any]:
         for key, entry in self.table("events").items():
@@ -280,7 +332,7 @@ class ModelSpec:
         """The definitions that depend on parameters alone."""
         return {
             k: e for k, e in self.definitions.items() if e.names and e.names <= self.priors.keys()
-        }
+        } | self._correlations
 
     @functools.cached_property
     def foreign(self) -> dict[str, str]:
@@ -321,6 +373,12 @@ class ModelSpec:
             ],
             "Priors": drawn(self.table("priors")),
             f"Priors for each {self.group_column}": drawn(self._local_table),
+            "Correlations": [
+                mathml.formula(
+                    mathml.text(f"{stem} of {', '.join(x['of'])}"), "∼", x.get("prior", DEFAULT_LKJ)
+                )
+                for stem, x in self.table("groups").get("correlations", {}).items()
+            ],
             "Observed columns": drawn(self.table("observations"), mathml.text),
         }
         return {heading: lines for heading, lines in parts.items() if lines}

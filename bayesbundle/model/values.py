@@ -52,7 +52,7 @@ class Given:
         if values is not None and not hasattr(values, "items"):
             raise InputError(f"values is a {type(values).__name__}. Pass a dict by name.")
         arrays = {str(k): _as_array(k, v) for k, v in ({} if values is None else values).items()}
-        timings = [x for dose in spec.regimen.doses for x in dose.parts[1:] if isinstance(x, str)]
+        timings = [x for dose in spec.regimen.doses for x in dose.parts[1:3] if isinstance(x, str)]
         tables = ("equations", "implicit", "constants", "definitions")
         others = [*(key for table in tables for key in spec.table(table)), *spec.foreign, *timings]
         for key in arrays.keys() - {*spec.priors, *others}:
@@ -70,10 +70,13 @@ class Given:
             for key, array in arrays.items()
         }
 
-    def filled(self, labels: Sequence[str], covariates: Mapping[str, Array]) -> Arrays:
+    def filled(
+        self, spec: ModelSpec, labels: Sequence[str], covariates: Mapping[str, Array]
+    ) -> Arrays:
         """Arrays (..., 1), or (..., groups) where they differ by group. What was not given takes
-        its nominal value, else its prior's median, else the middle of its range."""
-        spec, unused = self.spec, set(self._arrays)
+        its nominal value, else its prior's median, else the middle of its range. `spec` is this
+        one's, as the data have it."""
+        unused = set(self._arrays)
         values = {key: np.mean(ends, keepdims=True) for key, ends in self._ranges.items()}
         values |= covariates
         for key in spec.prior_order:

@@ -38,6 +38,10 @@ _CAUSES = {
         "the lag or duration of {track} is negative",
         "Give it a prior that is positive",
     ),
+    codes.LATE_DOSE: (
+        "the lag and duration of {track} outlast the interval of a steady dose",
+        "Give them priors that keep them shorter",
+    ),
 }
 
 
@@ -50,5 +54,5 @@ def describe(system: System, status: int, culprit: int, time: float) -> tuple[st
         "track": [x.label for x in system.tracks],
     }
     names = {key: repr(own[culprit]) for key, own in choices.items() if f"{{{key}}}" in cause}
-    timeless = status in (codes.NO_STEADY_STATE, codes.NEGATIVE_LAG)
+    timeless = status in (codes.NO_STEADY_STATE, codes.NEGATIVE_LAG, codes.LATE_DOSE)
     return cause.format(**names) + ("" if timeless else f" at time {time:.6g}"), remedy

@@ -23,6 +23,8 @@ _LAST_TERM = 1e-13
 _ROUNDING = 1e-15
 # Stepping would cost about as much as so many terms of a series.
 _USUAL_TERMS = 3000
+# Under this exponent, a series stands in for a difference that would cancel.
+_SERIES_REACH, _CLOSED_FORM_COST = 2e-3, 50
 
 
 @kernel
@@ -138,6 +140,9 @@ def _prepare(w: Work) -> None:
 def _plan(w: Work) -> None:
     """Choose between Taylor steps alone, levels, and stepping."""
     n, generator, size = w.n, _matrix(w, -1), 1e-300
+    if n == 1:
+        w.base_step, w.n_levels = w.span, 0
+        return
     for j in range(n):
         column = 0.0
         for i in range(n):
@@ -175,6 +180,26 @@ def _move(w: Work, t: float) -> None:
         whole, level = whole >> 1, level + 1
 
 
+@kernel
+def _move_one(w: Work, t: float) -> None:
+    """A single state has a closed form."""
+    generator, h, m, w.t = _matrix(w, -1), t - w.t, w.m, t
+    (a, b), x, lanes = (generator[0], generator[1]), w.y[0], at(w.y, w.first_lane)
+    z = a * h
+    growth = math.exp(z)
+    # What a unit of b adds, and its slope in a.
+    gain = bend = 0.0
+    if b != 0 or m:
+        gain = math.expm1(z) / a if z != 0 else h
+        series = h * h * (1 / 2 + z * (1 / 3 + z * (1 / 8 + z / 30)))
+        bend = series if abs(z) < _SERIES_REACH else (h * growth - gain) / a
+    for j in range(m):
+        of_a, of_b = generator[2 + j], generator[2 + m + j]
+        lanes[j] = growth * lanes[j] + (h * growth * x + b * bend) * of_a + gain * of_b
+    w.y[0] = growth * x + b * gain
+    w.cost += _CLOSED_FORM_COST
+
+
 @entry
 def advance_exactly(w: Work, course: Course, out: Doubles, stop: float) -> None:
     """To `stop`, with the outputs on the way; or not at all, if stepping is better."""
@@ -182,7 +207,11 @@ def advance_exactly(w: Work, course: Course, out: Doubles, stop: float) -> None:
         _prepare(w)
     while w.t < stop and w.base_step > 0:
         due = is_due(w, course, stop)
-        _move(w, max(course.times[w.next_time], w.t) if due else stop)
+        t = max(course.times[w.next_time], w.t) if due else stop
+        if w.n == 1:
+            _move_one(w, t)
+        else:
+            _move(w, t)
         w.fresh = 1
         if due:
             write(w, w.y, out)

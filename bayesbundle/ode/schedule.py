@@ -40,13 +40,25 @@ def position(among: Array, times: Any, start: float) -> Array:
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """At each of `times`, a system's `slots` take a row of `values`. The state at such a time is
-    the one before the change."""
+    the one before the change.
+
+    Each of `cycles` has a time, an interval, and the schedule of that interval before the time.
+    The states there are those that it leaves after repeating for ever.
+    """
 
     times: Array = field(default_factory=lambda: np.zeros(0))
     values: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    cycles: tuple[tuple[float, float, "Schedule"], ...] = ()
+
+    @property
+    def content(self) -> tuple[Any, ...]:
+        """Equal for equal schedules."""
+        return self.values.tobytes(), *((*cycle[:2], cycle[2].content) for cycle in self.cycles)
 
     def agrees_with(self, other: "Schedule", until: float) -> bool:
-        """Up to rounding."""
+        """Up to rounding. A bundle cannot hold a cycle, so none agrees with any."""
+        if self.cycles or other.cycles:
+            return False
         until = until - slack(until, 0.0) if np.isfinite(until) else until
         mine, theirs = (x.values[x.times < until] for x in (self, other))
         return mine.size == theirs.size and np.allclose(mine.ravel(), theirs.ravel(), SAME_SINCE, 0)

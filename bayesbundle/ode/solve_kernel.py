@@ -1,4 +1,5 @@
-"""A whole solve: its constants and lanes, the steady start, the schedule and the steady end."""
+"""A whole solve: its constants and lanes, the steady start, the schedule with its cycles, and the
+steady end."""
 
 import math
 
@@ -9,6 +10,7 @@ from bayesbundle.ode.output_kernel import is_due, write
 from bayesbundle.ode.search_kernel import first_wrong
 from bayesbundle.ode.state_kernel import (
     FORWARD,
+    LATE_DOSE,
     NEGATIVE_LAG,
     NO_STEADY_STATE,
     NOT_FINITE,
@@ -23,6 +25,8 @@ from bayesbundle.ode.state_kernel import (
     TOO_MANY_STEPS,
     VALUES,
     Course,
+    Cycle,
+    Track,
     Work,
     lanes_norm,
     record,
@@ -37,6 +41,10 @@ _FEWEST_WAITS, _MOST_WAITS = 3, 40
 # It is reached when changes and net rates are within so many tolerances, and no switch in time is
 # due within so many spans.
 _STEADY, _EVER = 10.0, 1e12
+# A cycle repeats at most so often. After the second number, rounding may be all that moves it.
+_MOST_REPEATS, _MANY_REPEATS = 2000, 60
+# Its changes are summed ahead when two ratios between them agree to this share of their gap to one.
+_SAME_RATIO, _HIGHEST_RATIO = 0.02, 1 - 1e-6
 
 
 @kernel
@@ -150,8 +158,8 @@ def _equilibrate(w: Work, course: Course, out: Doubles) -> None:
 
 
 @kernel
-def _reset_clock(w: Work) -> None:
-    w.t, w.h, w.fresh = w.start, 0.01 * w.span, 1
+def _set_clock(w: Work, t: float) -> None:
+    w.t, w.h, w.fresh = t, 0.01 * w.span, 1
     for k in range(w.timed.count + w.crossing.count):
         w.last_flip[k], w.last_speed[k] = -math.inf, 0.0
     for k in range(w.n_events):
@@ -170,7 +178,7 @@ def _start(w: Work, course: Course, out: Doubles) -> None:
         if not math.isfinite(w.y[i]) and w.status == SOLVED:
             w.status, w.culprit = NOT_FINITE, i
     copy(at(w.fixed_lanes, w.m), at(w.y, w.first_lane), w.n * w.m)
-    _reset_clock(w)
+    _set_clock(w, w.start)
     for k in range(w.n_tracks):
         track, offset, row = course.tracks[k], w.fixed[w.n + k], 0
         if math.isnan(offset):
@@ -190,7 +198,7 @@ def _start(w: Work, course: Course, out: Doubles) -> None:
         _equilibrate(w, course, out)
         w.slots[RESTING] = 0.0
         if w.status == SOLVED:
-            _reset_clock(w)
+            _set_clock(w, w.start)
     _settle(w, course)
 
 
@@ -201,14 +209,98 @@ def _settle(w: Work, course: Course) -> None:
 
 
 @kernel
-def _next_change(w: Work, course: Course) -> tuple[int, float]:
+def _next_change(w: Work, tracks: list[Track]) -> tuple[int, float]:
     """Its track and its time."""
     first, soonest = -1, math.inf
     for k in range(w.n_tracks):
-        track = course.tracks[k]
+        track = tracks[k]
         if w.cursors[k] < track.n_rows and track.times[w.cursors[k]] + w.fixed[w.n + k] < soonest:
             first, soonest = k, track.times[w.cursors[k]] + w.fixed[w.n + k]
     return first, soonest
+
+
+@kernel
+def _go_round(w: Work, course: Course, cycle: Cycle, out: Doubles) -> None:
+    """One interval of the cycle, which no lag or duration may outlast."""
+    _set_clock(w, cycle.time - cycle.interval)
+    last = cycle.tracks[w.n_tracks - 1]
+    clear(at(w.slots, SCHEDULED), last.first + last.width)
+    for k in range(w.n_tracks):
+        w.cursors[k] = 0
+    while w.status == SOLVED:
+        k, time = _next_change(w, cycle.tracks)
+        if time > w.t:
+            _run_until(w, course, out, min(time, cycle.time), cycle.interval / w.least_steps)
+        if time > cycle.time + slack(w, cycle.time) or w.status != SOLVED:
+            break
+        call(w.change, (w, cycle.tracks[k], k, w.cursors[k]))
+        w.cursors[k] += 1
+    for k in range(w.n_tracks if w.status == SOLVED else 0):
+        track = cycle.tracks[k]
+        for i in range(w.cursors[k] * track.width, track.n_rows * track.width):
+            if track.rows[i] != w.slots[SCHEDULED + track.first + i % track.width]:
+                w.status, w.culprit = LATE_DOSE, k
+
+
+@kernel
+def _drift_ratio(w: Work) -> float:
+    """Turn `earlier` into the last interval's change, and compare it with the one before."""
+    along = square = 0.0
+    weigh(w, w.y)
+    for i in range(w.size):
+        w.earlier[i] = w.y[i] - w.earlier[i]
+    for i in range(w.n):
+        along += w.earlier[i] * w.weight[i] * (w.drift[i] * w.weight[i])
+        square += (w.drift[i] * w.weight[i]) ** 2
+        w.drift[i] = w.earlier[i]
+    return along / square
+
+
+@kernel
+def _sum_ahead(w: Work, factor: float) -> None:
+    """Aitken's step, unless it would take a state across zero."""
+    for i in range(w.n):
+        if w.y[i] * (w.y[i] + factor * w.earlier[i]) < 0:
+            return
+    for i in range(w.size):
+        w.y[i] += factor * w.earlier[i]
+
+
+@kernel
+def _repeat(w: Work, course: Course, cycle: Cycle, out: Doubles) -> None:
+    """From the initial values, until an interval leaves the states as it found them."""
+    last = cycle.tracks[w.n_tracks - 1]
+    count, steps, before, slowest = last.first + last.width, w.steps, math.nan, 0.0
+    copy(at(w.slots, SCHEDULED), w.kept_slots, count)
+    copy(w.fixed, w.y, w.n)
+    copy(at(w.fixed_lanes, w.m), at(w.y, w.first_lane), w.n * w.m)
+    clear(w.drift, w.n)
+    w.cursors, w.kept_cursors, w.open_until = w.kept_cursors, w.cursors, -math.inf
+    # The adjoint knows no cycles, and a full tape has the solve carry sensitivities instead.
+    w.taped += w.tape_size
+    for repeats in range(_MOST_REPEATS):
+        copy(w.y, w.earlier, w.size)
+        w.steps = steps
+        _go_round(w, course, cycle, out)
+        if w.status != SOLVED:
+            break
+        ratio, w.culprit = _drift_ratio(w), -1
+        allowed = _STEADY * (1 - slowest if repeats < _MANY_REPEATS else 1)
+        for i in range(w.n):
+            w.culprit = i if abs(w.earlier[i]) * w.weight[i] > allowed else w.culprit
+        if w.m and not lanes_norm(w, at(w.earlier, w.first_lane), w.y) < allowed:
+            w.culprit = max(w.culprit, 0)
+        if w.culprit < 0 and repeats >= _FEWEST_WAITS:
+            break
+        if 0 < ratio < _HIGHEST_RATIO and abs(ratio - before) < _SAME_RATIO * (1 - ratio):
+            _sum_ahead(w, ratio / (1 - ratio))
+            slowest, ratio = max(slowest, ratio), math.nan
+        before = ratio
+    if w.status == SOLVED and w.culprit >= 0:
+        w.status = NO_STEADY_STATE
+    w.cursors, w.kept_cursors, w.open_until = w.kept_cursors, w.cursors, math.inf
+    copy(w.kept_slots, at(w.slots, SCHEDULED), count)
+    _settle(w, course)
 
 
 @kernel
@@ -216,13 +308,20 @@ def _integrate(w: Work, course: Course, out: Doubles) -> None:
     """An output at the time of a change sees the state before it."""
     _start(w, course, out)
     end = course.times[course.n_times - 1] if course.n_times else w.start
+    cycles = 0
     while w.status == SOLVED:
-        k, time = _next_change(w, course)
+        k, time = _next_change(w, course.tracks)
+        repeats = cycles < course.n_cycles and course.cycles[cycles].time <= time
+        k, time = (0, course.cycles[cycles].time) if repeats else (k, time)
         stop = time if course.settles and k >= 0 else min(time, end)
         _run_until(w, course, out, stop, w.span / w.least_steps)
         _write_due(w, course, out)
         if k < 0 or w.status != SOLVED or (w.next_time == course.n_times and not course.settles):
             break
+        if repeats:
+            _repeat(w, course, course.cycles[cycles], out)
+            cycles += 1
+            continue
         call(w.change, (w, course.tracks[k], k, w.cursors[k]))
         w.cursors[k] += 1
     if course.settles and w.status == SOLVED:

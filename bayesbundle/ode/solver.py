@@ -115,7 +115,7 @@ def make_work(
     tape_size = taped * _TAPED_STEPS * (HEAD + fields["n_moving"] + n)
     lengths = [
         (size, ("y", "y_new", "slope", "slope_new", "trial", "error", "earlier", "nothing")),
-        (n, ("floor", "least", "lowest", "weight", "gaps")),
+        (n, ("floor", "least", "lowest", "weight", "gaps", "drift")),
         (m, ("lane_floor", "delay")),
         (switches, ("readings", "margins", "speeds", "last_flip", "last_speed")),
         (events, ("last_fired", "held", "holds")),
@@ -138,7 +138,8 @@ def make_work(
         lane_of=scratch(len(flags), np.int64),
         input_of=scratch(len(flags), np.int64),
         lane_sizes=scratch(2 * WIDTH),
-        cursors=scratch(len(system.tracks), np.int64),
+        **{key: scratch(len(system.tracks), np.int64) for key in ("cursors", "kept_cursors")},
+        kept_slots=scratch(len(system.scheduled)),
         stages=scratch(5 * size),
         dense=scratch(MOST_ORDER * size),
         differences=scratch((MOST_ORDER + 2) * size),
@@ -154,9 +155,8 @@ def make_work(
     )
 
 
-def make_course(system: System, times: Array, schedule: Schedule) -> Course:
-    """`times` must ascend, and there must be at least one. Infinity stands for the steady state."""
-    finite, tracks, first = np.ascontiguousarray(times[np.isfinite(times)], float), [], 0
+def _tracks(system: System, schedule: Schedule) -> list[state_kernel.Track]:
+    tracks, first = [], 0
     for track in system.tracks:
         at, rows = track.rows(schedule, system.slots)
         tracks.append(
@@ -170,13 +170,29 @@ def make_course(system: System, times: Array, schedule: Schedule) -> Course:
             )
         )
         first += len(track.slots)
+    return tracks
+
+
+def make_course(system: System, times: Array, schedule: Schedule) -> Course:
+    """`times` must ascend, and there must be at least one. Infinity stands for the steady state."""
+    finite, tracks = (
+        np.ascontiguousarray(times[np.isfinite(times)], float),
+        _tracks(system, schedule),
+    )
+    cycles = [
+        state_kernel.Cycle(time=time, interval=interval, tracks=_tracks(system, own))
+        for time, interval, own in schedule.cycles
+    ]
     return Course(
         tracks=tracks,
+        n_cycles=len(cycles),
+        cycles=cycles,
         n_changes=sum(track.n_rows for track in tracks),
         n_times=len(finite),
         times=finite,
         settles=len(times) - len(finite),
-        span=finite.max(initial=system.start) - system.start or 1.0,
+        span=max([finite.max(initial=system.start) - system.start, *(x.interval for x in cycles)])
+        or 1.0,
     )
 
 

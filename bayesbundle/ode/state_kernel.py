@@ -27,7 +27,8 @@ from bayesbundle.ode.schedule import SAME_SINCE, SAME_TIME
     ENDLESS_EVENT,
     NO_STEADY_STATE,
     NEGATIVE_LAG,
-) = range(10)
+    LATE_DOSE,
+) = range(11)
 # What a solve yields besides the states: nothing, sensitivities, or a tape for the adjoint.
 VALUES, FORWARD, TAPED = range(3)
 # The first slots.
@@ -59,12 +60,22 @@ class Track(Struct):
     n_boluses: int
 
 
+class Cycle(Struct):
+    """Tracks that have repeated for ever, up to `time`."""
+
+    time: float
+    interval: float
+    tracks: list[Track]
+
+
 class Course(Struct):
-    """The tracks of a schedule, and the ascending times at which the solution is wanted. If
-    `settles`, the steady state after them is one more output."""
+    """The tracks and cycles of a schedule, and the ascending times at which the solution is
+    wanted. If `settles`, the steady state after them is one more output."""
 
     tracks: list[Track]
     n_changes: int
+    n_cycles: int
+    cycles: list[Cycle]
     n_times: int
     times: Doubles
     settles: int
@@ -195,6 +206,10 @@ class Work(Struct):
     jacobian: Doubles
     entries: Doubles
     cursors: Ints
+    # While a cycle repeats: the schedule's own cursors and slots, and the states' last change.
+    kept_cursors: Ints
+    kept_slots: Doubles
+    drift: Doubles
 
     y: Doubles
     y_new: Doubles

@@ -13,6 +13,7 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.likelihood.target import log_densities
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.training.local import ATTEMPTS, Scores, region_around, train_around
 from bayesbundle.training.task import Task, Unsolvable, common_schedule
@@ -62,16 +63,13 @@ def spread(errors: Array) -> float:
     return float(errors.std()) if np.isfinite(errors).all() else np.inf
 
 
-def _task_around(clouds: Sequence[Cloud], inputs: Array, end: float) -> Task:
+def _task_around(clouds: Sequence[Cloud], schedule: Schedule, inputs: Array, end: float) -> Task:
     spec, datasets = clouds[0][0].spec, [coordinates.dataset for coordinates, _ in clouds]
     end = max(end, spec.end or -np.inf, *(dataset.end for dataset in datasets))
-    schedule = common_schedule([(g.schedule, g.times[-1]) for d in datasets for g in d.groups])
     if not spec.system.inputs or end == spec.start:
         raise NoBundle("the solution depends on no parameter, or is never needed after the start")
     if any(dataset.settles for dataset in datasets):
         raise NoBundle("a bundle ends at a finite time, and a steady state is observed")
-    if schedule is None:
-        raise NoBundle("doses or inputs differ between groups, or change too often for a bundle")
     region = region_around(spec.system.inputs, input_support(spec), inputs)
     return Task(spec.system, schedule, region, end)
 
@@ -98,10 +96,15 @@ def train_on_draws(
     Returns it with its error in log likelihood."""
     if min(len(points) for _, points in clouds) < _FEWEST_DRAWS:
         raise NoBundle("there are too few draws to train around")
+    schedule = common_schedule(
+        [(g.schedule, g.times[-1]) for own, _ in clouds for g in own.dataset.groups]
+    )
+    if schedule is None:
+        raise NoBundle("doses or inputs differ between groups, or change too often for a bundle")
     parts = [(own, *_split(own, points, len(clouds))) for own, points in clouds]
     each = [own.inputs(own.values(shown)) for own, _, _, shown in parts]
     inputs = np.concatenate([x.reshape(len(x) * x.shape[1], -1) for x in each])
-    task = _task_around(clouds, inputs, end)
+    task = _task_around(clouds, schedule, inputs, end)
 
     def error_of(bundle: BundleCore) -> float:
         errors = [

@@ -3,7 +3,7 @@
 import functools
 import importlib.metadata
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -59,8 +59,9 @@ class PosteriorCore:
 
     @functools.cached_property
     def whole_bundle(self) -> BundleCore | None:
-        """The bundle that sampled. If an emulator did, one that is trained on the draws now."""
-        if self.bundle or self.run["engine"] != "bundle" or not self.dataset:
+        """The bundle that sampled. If an emulator or Gibbs sweeps did, one that is trained now."""
+        engine = self.run["asked"]["engine"] if self.run.get("gibbs") else self.run["engine"]
+        if self.bundle or engine != "bundle" or not self.dataset:
             return self.bundle
         coordinates, rng = (
             Coordinates.of(self.dataset),
@@ -124,6 +125,11 @@ def flatten(
         indices = labels.get(key) or [",".join(map(str, i)) for i in np.ndindex(array.shape[2:])]
         names += [f"{key}[{index}]" for index in indices] if array.ndim > 2 else [key]
     return names, np.concatenate([a.reshape(*a.shape[:2], -1) for a in draws.values()], 2)
+
+
+def shared_first(names: Iterable[str]) -> Array:
+    """The order in which a summary's rows are shown."""
+    return np.argsort([name.endswith("]") for name in names], kind="stable")
 
 
 def cell_text(column: str, cell: str | float) -> str:

@@ -129,6 +129,8 @@ def write(result: PosteriorCore, path: PathLike, with_solves: bool, has_bundle: 
         "model": dataset and dataset.spec.tables,
         "origin": dataset and dataset.origin and dataset.origin.isoformat(),
     }
+    if dataset and dataset.spec.written is not dataset.spec.tables:
+        description["written_model"] = dataset.spec.written
     attrs = {"bayesbundle_format": FORMAT, "bayesbundle": json.dumps(description)}
     netcdf.write(path, _groups(result, _MOST_STORED * with_solves), attrs)
 
@@ -161,7 +163,7 @@ def _result(tree: Any, description: dict[str, Any]) -> PosteriorCore:
 
     run, dataset, own = description["run"], None, {}
     if description["model"]:
-        spec = ModelSpec(description["model"], run["model"])
+        spec = ModelSpec(description["model"], run["model"], None, description.get("written_model"))
         columns = {v.attrs["header"]: v.values for v in tree["constant_data"].data_vars.values()}
         origin = description["origin"] and datetime.datetime.fromisoformat(description["origin"])
         dataset = rebind(spec, columns, run["data"], origin)

@@ -23,6 +23,7 @@ from bayesbundle.posterior.core import (
     flatten,
     verdict,
 )
+from bayesbundle.posterior.effects import shrinkage
 
 _BUNDLE = "bundle.safetensors"
 
@@ -91,7 +92,13 @@ class Posterior:
     @property
     def model(self) -> Model | None:
         """None for a Pyro model of your own."""
-        return model_of(self._result.dataset.spec) if self._result.dataset else None
+        return model_of(self._result.dataset.spec.as_written) if self._result.dataset else None
+
+    @property
+    def shrinkage(self) -> dict[str, float]:
+        """For each random effect: one minus the sd of the groups' posterior means, over the sd
+        that they are drawn with. Near one, a group's data say little about its own value."""
+        return shrinkage(self._result)
 
     def summary(self) -> Any:
         """A DataFrame by parameter: mean, sd, q05, q50, q95, ess_bulk, ess_tail, r_hat."""

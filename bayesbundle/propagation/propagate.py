@@ -79,12 +79,9 @@ def propagate(
         ("draws", 1 if draws is None else draws, 1),
     ):
         check_count(option, value, least)
-    times = checked_times(times, spec.start)
-    given = bundle_at_hand(spec, inputs, bundle, engine)
-    source, (own_rng, rng) = (
-        Source(spec, inputs, weights, data),
-        np.random.default_rng(seed).spawn(2),
-    )
+    source = Source(spec, inputs, weights, data)
+    spec, (own_rng, rng) = source.spec, np.random.default_rng(seed).spawn(2)
+    times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
     count = draws or source.count or (_KEPT if source.dimension else 1)
     count = min(count, source.count or 1) if not source.dimension else count
     points = Design(design, source.dimension, count, own_rng)

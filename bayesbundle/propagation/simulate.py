@@ -56,16 +56,18 @@ def simulate(
         raise InputError("values: simulate takes one number for each. For many, use propagate.")
     has_data = data is not None or spec.own_data is not None
     if not has_data:
-        design = Design([Group("", np.zeros(0), spec.regimen.schedule(), {})], [], np.zeros(0), {})
+        design = Design(
+            spec, [Group("", np.zeros(0), spec.regimen.schedule(), {})], [], np.zeros(0), {}
+        )
     else:
         design = design_of(spec, data)
     if times is None and not has_data:
         if spec.end is None:
             raise InputError("there are no times. Give some, or data, or set [time] end.")
         times = np.linspace(spec.start, spec.end, _POINTS)
-    groups, parts = design.groups, []
+    spec, groups, parts = design.spec, design.groups, []
     columns = {k: np.array([g.covariates[k] for g in groups]) for k in groups[0].covariates}
-    filled = given.filled([group.label for group in groups], columns)
+    filled = given.filled(spec, [group.label for group in groups], columns)
     for g, group in enumerate(groups):
         known = {key: x[g % len(x)] for key, x in filled.items()}
         if times is None:

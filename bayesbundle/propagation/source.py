@@ -12,10 +12,11 @@ from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import by_name, to_numpy
 from bayesbundle.expressions.graph import number
-from bayesbundle.likelihood.binding import bind
-from bayesbundle.likelihood.dataset import Dataset, Group
+from bayesbundle.likelihood.binding import design_of
+from bayesbundle.likelihood.dataset import Group
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.design import shuffled
 
@@ -75,12 +76,13 @@ class Source:
         self.spec, self.parts, self.notes = spec, list[_Part](), list[str]()
         self.points: dict[str, Array] = {}
         self.fixed: dict[str, Array] = {}
-        has_data = data is not None or spec.own_data is not None
-        self.trustworthy, dataset = True, bind(spec, data) if has_data else None
+        self.trustworthy, groups = True, None
+        if data is not None or spec.own_data is not None:
+            self.spec, groups, *_ = design_of(spec, data)
         if isinstance(inputs, Posterior):
-            dataset = self._take_posterior(inputs, dataset)
+            groups = self._take_posterior(inputs, groups)
         elif _is_distribution(inputs):
-            self._take({spec.system.inputs: inputs})
+            self._take({self.spec.system.inputs: inputs})
         elif isinstance(inputs, Mapping) or hasattr(inputs, "columns"):
             self._take(inputs)
         elif inputs is not None:
@@ -88,8 +90,8 @@ class Source:
                 f"inputs is a {type(inputs).__name__}. Pass a dict by name, a torch distribution "
                 "or a Posterior."
             )
-        self.groups = self._groups(dataset)
-        self._fill(dataset)
+        self.groups = self._groups(groups)
+        self._fill()
         lengths = {len(x) for x in self.points.values()}
         if len(lengths) > 1:
             raise InputError("the inputs' arrays differ in length. Give one value for each point.")
@@ -119,7 +121,9 @@ class Source:
                 )
             (self.points if array.ndim else self.fixed)[key] = array.reshape(-1, 1)
 
-    def _take_posterior(self, posterior: Posterior, dataset: Dataset | None) -> Dataset | None:
+    def _take_posterior(
+        self, posterior: Posterior, groups: list[Group] | None
+    ) -> list[Group] | None:
         result, spec = posterior_core(posterior), self.spec
         count = result.shape[0] * result.shape[1]
         for key in dict.fromkeys([*spec.priors, *spec.system.inputs]):
@@ -132,38 +136,61 @@ class Source:
         if not posterior.trustworthy:
             self.trustworthy = False
             self.notes.append("The posterior itself should not be trusted. Fit again first.")
-        fitted = result.dataset
-        if (
-            dataset
-            and fitted
-            and spec.local
-            and [g.label for g in dataset.groups] != [g.label for g in fitted.groups]
+        if not (fitted := result.dataset):
+            return groups
+        if groups:
+            self._match([g.label for g in groups], [g.label for g in fitted.groups])
+            return groups
+        written = fitted.spec.as_written
+        if spec.regimen.columns and any(
+            spec.table(k) != written.table(k) for k in ("inputs", "doses")
         ):
-            raise InputError(
-                "the data's groups are not those of the posterior. Pass the same ones."
-            )
-        changed = fitted and any(spec.table(k) != fitted.spec.table(k) for k in ("inputs", "doses"))
-        if dataset is None and changed and spec.regimen.columns:
             raise InputError("this model's doses or inputs are not the fit's. Pass the data too.")
-        return dataset or fitted
+        if written is not fitted.spec and spec.tables == written.tables:
+            self.spec = fitted.spec
+        elif written is not fitted.spec and (spec.regimen.columns or not spec.regimen.doses):
+            raise InputError(
+                "this model is not the fit's, whose doses are a table's. Pass that too."
+            )
+        return fitted.groups
 
-    def _groups(self, dataset: Dataset | None) -> list[Group]:
+    def _match(self, labels: list[str], fitted: list[str]) -> None:
+        """Fitted groups keep their own draws, and new ones get theirs from the priors."""
+        own, new = (
+            self.spec.local.keys() & self.points.keys(),
+            [x for x in labels if x not in fitted],
+        )
+        if own and new and len(new) < len(labels):
+            raise InputError(
+                f"the data's groups are not those of the posterior: {listed(new)} is new, and "
+                "others are not. Pass fitted ones and new ones apart."
+            )
+        if own and new:
+            self.notes.append(
+                f"The groups are new, so {listed(sorted(own))} come from their priors."
+            )
+        for key in own:
+            draws = self.points.pop(key)
+            if not new:
+                self.points[key] = draws[:, [fitted.index(label) for label in labels]]
+
+    def _groups(self, groups: list[Group] | None) -> list[Group]:
         regimen = self.spec.regimen
-        if dataset is None:
+        if groups is None:
             return [Group("", np.zeros(0), regimen.schedule(), {})]
         own = None if regimen.columns else regimen.schedule()
-        return [Group(g.label, g.times, own or g.schedule, g.covariates) for g in dataset.groups]
+        return [Group(g.label, g.times, own or g.schedule, g.covariates) for g in groups]
 
     @property
     def names(self) -> list[str]:
         return [*self.fixed, *self.points, *(name for part in self.parts for name in part.names)]
 
-    def _fill(self, dataset: Dataset | None) -> None:
+    def _fill(self) -> None:
         """What was not given comes from the data, its prior, or its range, in that order."""
         spec = self.spec
-        for key, values in (dataset.covariates if dataset else {}).items():
+        for key in self.groups[0].covariates:
             if key not in self.names and key in spec.foreign:
-                self.fixed[key] = values[None]
+                self.fixed[key] = np.array([[group.covariates[key] for group in self.groups]])
         for key, (low, high) in spec.ranges.items():
             if key not in self.names and key not in spec.priors:
                 self.parts.append(

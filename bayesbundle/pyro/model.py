@@ -31,9 +31,8 @@ def pyro_model(
     own can call it and add to it. `observe=False` simulates the data in place of conditioning on
     them, and `given={"k": value}` replaces a parameter's prior with a value of your own.
     """
-    spec = spec_of(model)
-    core = given_bundle(bundle, spec.system)
-    return _PyroModel(bind(spec, data), core)
+    dataset = bind(spec_of(model), data)
+    return _PyroModel(dataset, given_bundle(bundle, dataset.spec.system))
 
 
 class _PyroModel:

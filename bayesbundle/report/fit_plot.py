@@ -96,7 +96,7 @@ def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]
     )
 
 
-def _centre(series: Series, known: dict[str, Array]) -> Array:
+def centre_of(series: Series, known: dict[str, Array]) -> Array:
     """The noise's median, or a count's mean."""
     distribution = series.distribution
     if not distribution.discrete:
@@ -127,7 +127,7 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
     else:
         replicas = series.distribution.quantile(noise, known)
     wide = _band(np.broadcast_to(replicas, (4, count, len(t))).reshape(-1, len(t)))
-    narrow = _band(np.broadcast_to(_centre(series, known), (count, len(t))))
+    narrow = _band(np.broadcast_to(centre_of(series, known), (count, len(t))))
     if len(t) == 1:
         # A band at one time is drawn as a bar.
         ax.set_xticks(t, ["steady state"] if series.is_steady else None)
@@ -141,6 +141,7 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
     for limit, marker, text in (
         (cells.EXACT, "o", "data"),
         (cells.AT_MOST, "v", "below limit"),
+        (cells.BETWEEN, "v", "below limit"),
         (cells.ABOVE, "^", "above limit"),
     ):
         rows = series.data[LIMIT] == limit

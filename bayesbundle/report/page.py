@@ -1,7 +1,7 @@
 """report.html: one page with everything inside it, which needs no network and runs no script."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,12 @@ import tomli_w
 
 from bayesbundle._files import write_text
 from bayesbundle._types import PathLike
+from bayesbundle.model.model import spec_of
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.posterior.core import cell_text
+from bayesbundle.posterior.core import cell_text, shared_first
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.result import Propagation, propagation_core
-from bayesbundle.report import diagnostic_plots
+from bayesbundle.report import diagnostic_plots, population_plots
 from bayesbundle.report.corner_plot import MOST_BY_DEFAULT, plot_corner
 from bayesbundle.report.determined_plot import plot_determined
 from bayesbundle.report.fit_plot import further_fits, plot_fit
@@ -41,12 +42,20 @@ def main_pictures(result: Posterior | Propagation) -> dict[str, bytes]:
 
 def _diagnostics(posterior: Posterior) -> dict[str, bytes]:
     result, plots = posterior_core(posterior), diagnostic_plots
-    wanted = {"traces": plots.plot_traces, "check": plots.plot_check}
+    wanted: dict[str, Callable[[Any], Any]] = {
+        "traces": plots.plot_traces,
+        "check": plots.plot_check,
+    }
     if result.dataset:
         wanted |= {"residuals": plots.plot_residuals, "priors": plots.plot_priors}
         spec = result.dataset.spec
         if spec.log_scaled or len(spec.shared) > MOST_BY_DEFAULT:
             wanted["determined"] = plot_determined
+        if spec.local and len(result.dataset.groups) >= population_plots.FEWEST_GROUPS:
+            wanted["vpc"] = lambda _: population_plots.plot_vpc(posterior)
+            wanted["predictions"] = population_plots.plot_predictions
+            if posterior.shrinkage:
+                wanted["effects"] = population_plots.plot_effects
     pictures = {key: png(plot(result)) for key, plot in wanted.items()}
     further = further_fits(result) if result.dataset else ()
     return pictures | {f"fit {i + 2}": png(figure) for i, figure in enumerate(further)}
@@ -87,8 +96,9 @@ def write_page(
     if isinstance(result, Propagation):
         template, spec, advice = "propagation.html", propagation_core(result).propagator.spec, []
     else:
-        dataset, pictures = posterior_core(result).dataset, {**pictures, **_diagnostics(result)}
-        template, spec, advice = "fit.html", dataset.spec if dataset else None, result.advice
+        model, pictures = result.model, {**pictures, **_diagnostics(result)}
+        template, spec, advice = "fit.html", spec_of(model) if model else None, result.advice
+    summary, is_fit = result.summary(), isinstance(result, Posterior)
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -99,9 +109,9 @@ def write_page(
         run=result.run,
         verdict=result.verdict,
         advice=advice,
-        table=_table(result.summary()),
+        table=_table(summary.iloc[shared_first(summary.index)] if is_fit else summary),
         formulas=spec.formulas() if spec else {},
-        model_file=tomli_w.dumps(spec.tables) if spec else None,
+        model_file=tomli_w.dumps(spec.written) if spec else None,
         command=command or _call(result.run),
         pictures={key: base64.b64encode(content).decode() for key, content in pictures.items()},
     )

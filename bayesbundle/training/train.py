@@ -85,6 +85,8 @@ def train(
 
 def task_of(spec: ModelSpec, recipe: Recipe) -> Task:
     system, schedule = spec.system, spec.regimen.schedule()
+    if schedule.cycles:
+        raise InputError("a bundle cannot hold a `steady` dose. Write out the doses before it.")
     if spec.end is None:
         raise InputError("training needs a time span. Add [time] end.")
     if not system.inputs:

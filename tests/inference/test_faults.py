@@ -11,6 +11,7 @@ from tests.problems import ERRORS, FAULTS
 CASES = [
     *("trough_times", "short_window", "daily_lamp", "steep_switch", "log_of_zero"),
     *("draining_tank", "sliding_switch", "stiff_bounce", "lagged_dose", "weekly_deaths"),
+    "dose_rows",
 ]
 # None of these posteriors has a larger kurtosis.
 KURTOSIS = 9

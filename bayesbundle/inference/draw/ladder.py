@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -45,16 +46,15 @@ class Tuning:
         return cls(np.ones(1), factor[None], np.full(1, 0.5), mixture=mixture)
 
 
-def _chain(target: Target, dense: bool, rng: np.random.Generator) -> Chain:
-    d, bits, (low, high) = target.dimension, rng.bit_generator.ctypes, target.bounds
+def make_chain(bounds: Array, dense: bool, rng: np.random.Generator, **more: Any) -> Chain:
+    d, bits, (low, high) = bounds.shape[1], rng.bit_generator.ctypes, bounds
     return Chain(
-        function=target.function,
-        context=context_for(target),
+        **more,
         random=Foreign(bits.next_double, rng),
         random_state=Foreign(bits.state, rng),
         stop=stop_flag(),
         d=d,
-        bounded=np.isfinite(target.bounds).any(),
+        bounded=np.isfinite(bounds).any(),
         low=np.ascontiguousarray(low),
         high=np.ascontiguousarray(high),
         dense=dense,
@@ -66,7 +66,7 @@ def _chain(target: Target, dense: bool, rng: np.random.Generator) -> Chain:
     )
 
 
-def _jumps(mixture: Mixture) -> Jumps:
+def make_jumps(mixture: Mixture) -> Jumps:
     shapes, d = mixture.shapes, len(mixture.shapes[0].centre)
     return Jumps(
         n_parts=len(shapes),
@@ -86,9 +86,9 @@ def _ladder(
     target: Target, judge: Target | None, tuning: Tuning, points: Array, seed: int
 ) -> Ladder:
     rungs, factors = len(tuning.heats), np.ascontiguousarray(tuning.factors)
-    dense = factors.ndim == 3
+    dense, own = factors.ndim == 3, {"function": target.function, "context": context_for(target)}
     ladder = Ladder(
-        chain=_chain(target, dense, np.random.default_rng(seed)),
+        chain=make_chain(target.bounds, dense, np.random.default_rng(seed), **own),
         transition=nuts_kernel.transition,
         repeats=tuning.repeats,
         jitter=tuning.jitter,
@@ -110,7 +110,7 @@ def _ladder(
     if judge:
         ladder.judge, ladder.judge_context = judge.function, context_for(judge)
     if tuning.mixture:
-        ladder.jumps, ladder.propose_jump = _jumps(tuning.mixture), jump_kernel.propose
+        ladder.jumps, ladder.propose_jump = make_jumps(tuning.mixture), jump_kernel.propose
         ladder.lend_metric, ladder.metric_ratio = jump_kernel.lend_metric, jump_kernel.metric_ratio
         ladder.n_jumps = tuning.n_jumps
     return ladder

@@ -1,5 +1,6 @@
 """The choice of what the draws are taken on, and of what to do when they fall short."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,18 +12,20 @@ from bayesbundle._types import Array, Arrays
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.draw import nuts
-from bayesbundle.inference.draw.interface import Chains, Goal, Request
+from bayesbundle.inference.draw.interface import Chains, Goal, Request, Sampler
+from bayesbundle.inference.engine import Doubts, Engine, Evidence, is_worth_loosening
 from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.learn.rounds import NEGLIGIBLE_ERROR, Rounds
 from bayesbundle.inference.search.centring import centre_by_draws
 from bayesbundle.inference.search.locate import Located
-from bayesbundle.inference.settings import Settings
+from bayesbundle.inference.settings import SAMPLERS, Settings
 from bayesbundle.inference.shape import Shape, reshaped
+from bayesbundle.inference.verify.modes import doubts_of_search, mode_shares
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.target import Target
-from bayesbundle.ode.solver import TIGHT, WORKING
+from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
 from bayesbundle.posterior.core import LEAST_ESS, MOST_DIVERGENT
 from bayesbundle.posterior.verify import Check
@@ -49,12 +52,11 @@ _ACCEPTANCES, _MANY_DIVERGENCES = (0.8, 0.95, 0.99), 0.02
 _PILOT_WARMUP, _CENTRING_DRAWS = 80, 60
 # With gradients this cheap, a pilot on the solver takes a fraction of a second.
 _CHEAP_GRADIENT = 1.5e-4 * SECOND
-# Dearer solves are most of a heated round's work, and worth a looser tolerance.
-_DEAR_SOLVE = 1e-4 * SECOND
 # Solves around the modes, and sweeps under the solver, that try a given bundle.
 _TRIAL_SOLVES, _TRIAL_SWEEPS = 100, 20
 # An emulator whose draws fail their check gets one lesson on so many of the worst.
 _WORST_DRAWS = 1000
+_PROBES = 200
 
 
 def _bundle_around(coordinates: Coordinates, draws: Array, attempts: int, seed: int) -> Arrays:
@@ -73,7 +75,7 @@ def _bundle_around(coordinates: Coordinates, draws: Array, attempts: int, seed: 
     return found | {"error": np.array(error), "cost": np.array(SECOND)}
 
 
-class Learner:
+class Learner(Engine):
     """`keep` is handed the coordinates and the draws so far, in case time runs out."""
 
     rounds: Rounds
@@ -88,7 +90,7 @@ class Learner:
     ) -> None:
         self.located, self.settings, self.keep = located, settings, keep
         self.jobs, self.rng = jobs, rng
-        self.notes: list[str] = []
+        self.notes = []
         self._retrained = False
         self._spells, self._sweeps_each, self._acceptances = 0, 1.0, list(_ACCEPTANCES)
         coordinates, shapes = located.coordinates, [mode.shape for mode in located.modes]
@@ -106,8 +108,31 @@ class Learner:
         self.rounds = Rounds(Density(coordinates), shapes, *given, partial(self.keep, coordinates))
 
     @property
-    def coordinates(self) -> Coordinates:
-        return self.rounds.exact.coordinates
+    def exact(self) -> Density:
+        return self.rounds.exact
+
+    @property
+    def solve_cost(self) -> float:
+        return self.located.solve_cost
+
+    @property
+    def network(self) -> Target | None:
+        return self.rounds.network
+
+    @property
+    def sampled(self) -> Target:
+        return self.exact if self.judged else self.network or self.exact
+
+    @property
+    def probes(self) -> Array:
+        rounds = self.rounds
+        return np.vstack(
+            [rounds.probes[:_PROBES], rounds.anchors[: _PROBES * bool(rounds.history)]]
+        )
+
+    @property
+    def needs_gradient(self) -> bool:
+        return not self.network and self.settings.sampler != "emcee"
 
     @property
     def _scale(self) -> Array:
@@ -209,7 +234,7 @@ class Learner:
         rounds, ess = self.rounds, self.settings.effort.ess
         if not self._spells:
             self._acceptances = list(_ACCEPTANCES)
-            if rounds.solve_cost > _DEAR_SOLVE and rounds.exact.rtol == WORKING:
+            if is_worth_loosening(rounds.exact, rounds.solve_cost):
                 rounds.loosen()
         self._spells += 1
         self._sweeps_each = rounds.temper(ess, _SPELL_COST)
@@ -231,8 +256,7 @@ class Learner:
             return _USUAL_COST
         return min(max(_OVERRUN * foreseen, _AMPLE.most_cost), _USUAL_COST)
 
-    def plan(self) -> tuple[Target, Request]:
-        """What to sample, and how."""
+    def sample(self) -> Chains:
         rounds, settings, effort = self.rounds, self.settings, self.settings.effort
         request = Request(
             rounds.modes,
@@ -261,16 +285,22 @@ class Learner:
                 judge=rounds.network and rounds.exact,
                 ladders=(rounds.tuning, rounds.points[: settings.chains]),
             )
-        return rounds.network or rounds.exact, request
+        module = f"bayesbundle.inference.draw.{SAMPLERS[settings.sampler]}"
+        sampler: Sampler = importlib.import_module(module).sample
+        return sampler(self.network or self.exact, request, self.rng, self.jobs)
+
+    def doubts(self, chains: Chains, evidence: Evidence) -> Doubts:
+        points, levels = chains.points.reshape(-1, self.exact.dimension), chains.stats["lp"].ravel()
+        luck, caveats = doubts_of_search(self.located, self.coordinates, points, levels)
+        shares, unweighed = mode_shares(self.located, self.rounds.found, chains.points, evidence)
+        return Doubts([*luck, *unweighed], caveats, shares)
 
     @property
-    def heats(self) -> list[float]:
-        """Of the final draws' rungs."""
-        return self.rounds.tuning.heats.tolist() if self._may_heat else [1.0]
+    def facts(self) -> dict[str, object]:
+        heats = self.rounds.tuning.heats.tolist() if self._may_heat else [1.0]
+        return {"delayed_acceptance": self.judged, "heats": heats}
 
     def remedy(self, chains: Chains, check: Check, ess: float) -> Callable[[], object] | None:
-        """A way that costs more and assumes less, if the draws need one and one is left. `ess` is
-        zero for chains that have not converged."""
         can_temper = self._may_heat and self._spells < _MOST_SPELLS
         if not check.passed:
             if self.rounds.network and not self.judged:
@@ -307,8 +337,7 @@ class Learner:
             self._set_aside(f"A bundle failed verification and was set aside: {reason}.")
 
     def _tighten(self, reason: str) -> None:
-        self.notes.append(f"The solver's tolerance was tightened, because {reason}.")
-        self.rounds.exact = replace(self.rounds.exact, rtol=TIGHT)
+        self.rounds.exact = self.tightened(reason)
 
 
 def _moved(shape: Shape, old: Coordinates, new: Coordinates) -> Shape:

@@ -13,6 +13,7 @@ from bayesbundle.inference.draw.adaptation import pooled_factors, pooled_steps
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.draw.ladder import Tuning, adapting_jobs
 from bayesbundle.inference.draw.nuts import chains_of
+from bayesbundle.inference.engine import loosened
 from bayesbundle.inference.jobs import JOB_COST, Job, Jobs
 from bayesbundle.inference.learn import tempering
 from bayesbundle.inference.learn.examples import (
@@ -29,7 +30,7 @@ from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape, reshaped
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.emulation import Emulated
-from bayesbundle.likelihood.target import COST, LOG_DENSITY, Evaluator, Target
+from bayesbundle.likelihood.target import COST, Evaluator, Target
 from bayesbundle.posterior.diagnostics import Mixing, mixing
 from bayesbundle.training.emulator import step_cost
 
@@ -54,8 +55,8 @@ _FEWEST_STEPS, _MOST_STEPS = 500, 6000
 _FIRST_SWEEPS, _GROWTH, _MOST_SWEEPS = 80, 1.4, 2500
 _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 60
 _MOST_TESTED = 2000
-# The solver's tolerances that are tried, on so many points, and the most nats that one may cost.
-_LOOSER, _TOLERANCE_TRIALS, _HARMLESS_ERROR = (1e-4, 1e-5), 40, 0.02
+# The chains' points on which a looser tolerance is tried.
+_TOLERANCE_TRIALS = 40
 # The search's modes keep this share of the jumps, in case the chains have left one too soon.
 _MODES_SHARE = 0.1
 # The draws that a mixture is fitted to: the fewest for each dimension, the most, and the share
@@ -136,14 +137,7 @@ class Rounds:
         """Solve as roughly as leaves the density as it is, at the modes and the chains' points."""
         tops = [top.centre for top in self._tops]
         points = np.vstack([tops, self.rng.permutation(self.anchors)[:_TOLERANCE_TRIALS]])
-        usual = self.jobs.evaluate(self.exact, points, self.solve_cost)
-        for rtol in _LOOSER:
-            looser = replace(self.exact, rtol=rtol)
-            out = self.jobs.evaluate(looser, points, self.solve_cost)
-            if np.allclose(out[:, LOG_DENSITY], usual[:, LOG_DENSITY], 0, _HARMLESS_ERROR):
-                self.exact = looser
-                self.solve_cost *= out[:, COST].sum() / usual[:, COST].sum()
-                return
+        self.exact, self.solve_cost = loosened(self.jobs, self.exact, points, self.solve_cost)
 
     def _network_cost(self) -> float:
         assert self.network is not None

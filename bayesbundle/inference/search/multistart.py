@@ -111,6 +111,14 @@ class Search:
         if not np.isfinite(self.heights.max()):
             raise InputError(why_no_gradient(self.density, self.points[0]))
 
+    def first_ends(self) -> Array:
+        """Where the climbs of one more round end, for a sampler that searches on from there."""
+        for _ in range(_PATIENT[0]):
+            self._climb(self._candidates(), _ROUTES)
+            if np.isfinite((climbs := self.rounds[-1]).heights).any():
+                return climbs.points[np.isfinite(climbs.heights)]
+        raise InputError(why_no_gradient(self.density, self.points[0]))
+
     def _candidates(self) -> Climbs:
         """The best of many starts, and as many that are merely possible."""
         count = self.count

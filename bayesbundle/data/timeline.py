@@ -1,0 +1,111 @@
+"""An event table's rows on one clock for each subject, with the order of rows kept as time."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.data.events import Records
+
+# What an entry of the timeline is: a row of the table, or something that one implies.
+ROW, ADDITIONAL, COVARIATES, BEGINNING = range(4)
+
+
+@dataclass(eq=False)
+class Timeline:
+    """Each entry comes from one of the table's `rows`. It lies in a period, which a reset or a
+    steady dose ends: `periods` counts a subject's from one, and `ends` is infinite for the last.
+
+    Rows of one time whose order matters are a `tick` apart. `varying` has the columns that change
+    with time (rows, columns), and those marked `ahead` take a row's value from the row before on.
+    """
+
+    records: Records
+    tick: float
+    varying: Array
+    ahead: Array
+    rows: list[int] = field(default_factory=list)
+    kinds: list[int] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    periods: list[int] = field(default_factory=list)
+    ends: list[float] = field(default_factory=list)
+    resets: list[bool] = field(default_factory=list)
+    values: list[Array] = field(default_factory=list)
+    # Rows at which the time went back: with a reset, and without.
+    restarts: list[int] = field(default_factory=list)
+    unsorted: list[int] = field(default_factory=list)
+
+    def add_subject(self, rows: Array, times: Array, occasions: Array, start: float | None) -> None:
+        """With `start`, a subject whose first row comes later begins there with a reset."""
+        records, back = self.records, np.diff(times[rows], prepend=-np.inf) < 0
+        # To Monolix, occasions that overlap in time are parted by a washout.
+        resets = records.resets[rows] | (back & (occasions[rows] != np.roll(occasions[rows], 1)))
+        self.unsorted += rows[back & ~resets].tolist()
+        stretch = np.cumsum(resets)
+        order = np.lexsort((times[rows], stretch))
+        rows, stretch = rows[order], stretch[order]
+        resets, clock = np.diff(stretch, prepend=stretch[0]) > 0, times[rows]
+        self.restarts += rows[np.diff(clock, prepend=-np.inf) < 0].tolist()
+        clock = clock + np.cumsum(np.maximum(-np.diff(clock, prepend=clock[0]), 0))
+        values = _carried(self.varying[rows])
+        clock = self._ticked(rows, clock, resets, values)
+        parts = resets | (records.steady[rows] > 0)
+        periods = 1 + np.cumsum(parts)
+        ends = np.append(clock[parts], np.inf)[periods - 1]
+        nothing = np.full(values.shape[1], np.nan)
+        if start is not None and clock[0] - self.tick > start:
+            self._add(rows[0], BEGINNING, [clock[0] - self.tick], 0, np.inf, nothing, True)
+        for i, row in enumerate(rows.tolist()):
+            place = (periods[i], ends[i])
+            if i and clock[i] > clock[i - 1] + 1.5 * self.tick:
+                changed = np.where(self.ahead & (values[i] != values[i - 1]), values[i], np.nan)
+                if not np.isnan(changed).all():
+                    self._add(row, COVARIATES, [clock[i - 1] + self.tick], *place, changed)
+            self._add(
+                row, ROW, [clock[i]], *place, values[i], resets[i] and not records.steady[row]
+            )
+            later = clock[i] + records.intervals[row] * np.arange(1, records.additional[row] + 1)
+            self._add(row, ADDITIONAL, later[later < ends[i] - self.tick / 2], *place, nothing)
+        self.varying[rows] = values
+
+    def _ticked(self, rows: Array, clock: Array, resets: Array, values: Array) -> Array:
+        """At one time the solver observes first, and then does everything else at once."""
+        records, ticked, acted = self.records, clock.copy(), False
+        for i, row in enumerate(rows.tolist()):
+            if i and clock[i] - clock[i - 1] < self.tick / 2:
+                changes = not np.array_equal(values[i], values[i - 1])
+                later = changes or (
+                    acted and (records.observes[row] or resets[i] or records.steady[row])
+                )
+                ticked[i], acted = ticked[i - 1] + self.tick * bool(later), acted and not later
+            else:
+                acted = False
+            acted = acted or records.doses[row] or resets[i]
+        return ticked
+
+    def _add(
+        self,
+        row: int,
+        kind: int,
+        times: Iterable[float],
+        period: int,
+        end: float,
+        values: Array,
+        reset: bool = False,
+    ) -> None:
+        for time in times:
+            self.rows.append(row)
+            self.kinds.append(kind)
+            self.times.append(time)
+            self.periods.append(period)
+            self.ends.append(end)
+            self.resets.append(reset)
+            self.values.append(values)
+
+
+def _carried(values: Array) -> Array:
+    """Each empty cell takes the last value above it, or else the first below."""
+    filled = ~np.isnan(values)
+    source = np.where(filled, np.arange(len(values))[:, None], filled.argmax(0))
+    return np.take_along_axis(values, np.maximum.accumulate(source, 0), 0)

@@ -1,0 +1,103 @@
+"""What the line asks of a way to take draws, once its search has ended."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.inference.draw.interface import Chains
+from bayesbundle.inference.jobs import SECOND, Jobs
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import COST, LOG_DENSITY, Target
+from bayesbundle.ode.solver import TIGHT, WORKING
+from bayesbundle.posterior.verify import Check
+
+# Dearer solves are most of a sampler's work, and worth a looser tolerance.
+_DEAR_SOLVE = 1e-4 * SECOND
+# The solver's tolerances that are tried, and the most nats that one may cost.
+_LOOSER, _HARMLESS_ERROR = (1e-4, 1e-5), 0.02
+
+# It gives the log evidence and its standard error.
+Evidence = Callable[[], tuple[float, float]]
+
+
+class Doubts(NamedTuple):
+    problems: list[str]
+    caveats: list[str]
+    mode_shares: list[float]
+
+
+class Engine(ABC):
+    notes: list[str]
+
+    @property
+    @abstractmethod
+    def exact(self) -> Density:
+        """The solver's density."""
+
+    @property
+    @abstractmethod
+    def solve_cost(self) -> float: ...
+
+    @abstractmethod
+    def sample(self) -> Chains: ...
+
+    @abstractmethod
+    def remedy(self, chains: Chains, check: Check, ess: float) -> Callable[[], object] | None:
+        """A way that costs more and assumes less, if the draws need one and one is left. `ess` is
+        zero for chains that have not converged."""
+
+    @abstractmethod
+    def doubts(self, chains: Chains, evidence: Evidence) -> Doubts:
+        """Whether the search found the posterior, and the chains weighed its modes."""
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.exact.coordinates
+
+    @property
+    def network(self) -> Target | None:
+        return None
+
+    @property
+    def sampled(self) -> Target:
+        """What the draws follow."""
+        return self.exact
+
+    @property
+    def probes(self) -> Array:
+        """Likely points that the solver chose, if the draws follow a network."""
+        return np.zeros((0, self.exact.dimension))
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether a point is lost to the draws if the solver gives it no gradient."""
+        return False
+
+    @property
+    def facts(self) -> dict[str, object]:
+        """For run.json."""
+        return {}
+
+    def tightened(self, reason: str) -> Density:
+        self.notes.append(f"The solver's tolerance was tightened, because {reason}.")
+        return replace(self.exact, rtol=TIGHT)
+
+
+def loosened(jobs: Jobs, exact: Density, points: Array, cost: float) -> tuple[Density, float]:
+    """Solved as roughly as leaves the density at these points as it is; and a solve's cost then."""
+    if is_worth_loosening(exact, cost):
+        usual = jobs.evaluate(exact, points, cost)
+        for looser in (replace(exact, rtol=rtol) for rtol in _LOOSER):
+            out = jobs.evaluate(looser, points, cost)
+            if np.allclose(out[:, LOG_DENSITY], usual[:, LOG_DENSITY], 0, _HARMLESS_ERROR):
+                return looser, cost * (out[:, COST].sum() / usual[:, COST].sum())
+    return exact, cost
+
+
+def is_worth_loosening(exact: Density, cost: float) -> bool:
+    return cost > _DEAR_SOLVE and exact.rtol == WORKING

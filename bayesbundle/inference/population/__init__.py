@@ -1,0 +1,1 @@
+"""Populations: many groups that are independent given the shared parameters."""

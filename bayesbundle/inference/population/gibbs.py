@@ -1,0 +1,111 @@
+"""Running Gibbs chains as jobs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesbundle._native import scratch
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.draw import jump_kernel, nuts_kernel
+from bayesbundle.inference.draw.interface import counts_of
+from bayesbundle.inference.draw.ladder import make_chain, make_jumps
+from bayesbundle.inference.mixture import Mixture
+from bayesbundle.inference.population import gibbs_kernel
+from bayesbundle.inference.population.gibbs_kernel import Gibbs, State
+from bayesbundle.inference.population.sites import Sites
+from bayesbundle.inference.shape import Shape
+from bayesbundle.likelihood.conditionals import conditionals
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.layout import layout_of
+from bayesbundle.likelihood.target import context_for
+
+# What a call of a model's routine costs besides its arithmetic, and the start of a solve.
+_CALL_COST, _START_COST = 20, 300
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """`shape` is that of the shared parameters. The other fields are those of the kernel."""
+
+    sites: Sites
+    shape: Shape
+    steps: Array
+    efforts: Array
+    mirror_chances: Array
+    mixtures: Mapping[int, Mixture] = field(default_factory=dict)
+
+
+def _state(density: Density, point: Array) -> State:
+    dataset = density.dataset
+    groups, m = len(dataset.groups), len(dataset.spec.local)
+    return State(
+        point=point.copy(),
+        fixed=scratch(1 + conditionals(dataset.spec).n_fixed),
+        entries=scratch(layout_of(dataset).n_entries),
+        roots=scratch(groups * m * m),
+        **{key: scratch(groups) for key in ("priors", "likelihoods")},
+        **{key: scratch(groups * m) for key in ("means", "widths")},
+    )
+
+
+def sweeps(
+    density: Density, tuning: Tuning, point: Array, count: int, thin: int, adapts: bool, seed: int
+) -> Arrays:
+    """`count` draws from `point` on, with `thin` sweeps to each."""
+    dataset, context, sites = density.dataset, context_for(density), tuning.sites
+    code, groups = conditionals(dataset.spec), len(dataset.groups)
+    p, m = len(dataset.spec.shared), len(dataset.spec.local)
+    chain = make_chain(np.tile([[-np.inf], [np.inf]], m), True, np.random.default_rng(seed))
+    jumps = {g: make_jumps(mixture) for g, mixture in tuning.mixtures.items()}
+    arrays = {
+        "covariates": np.column_stack([np.zeros((groups, 0)), *dataset.covariates.values()]),
+        "directions": tuning.shape.factor.T,
+        "inverse": tuning.shape.inverse,
+        "mirror_chances": tuning.mirror_chances,
+        "efforts": tuning.efforts,
+        "steps": tuning.steps,
+        **vars(sites),
+    }
+    gibbs = Gibbs(
+        context=context,
+        chain=chain,
+        transition=nuts_kernel.transition,
+        **{key: getattr(code, key) for key in ("shared", "own", "back", "normal", "n_fixed")},
+        reach=code.reach.astype(np.int64),
+        prior_cost=code.cost + _CALL_COST,
+        cells_cost=layout_of(dataset).cost / groups + _START_COST,
+        p=p,
+        m=m,
+        n_covariates=len(dataset.covariates),
+        **{key: np.array(x, float, order="C") for key, x in arrays.items()},
+        mixed=np.array([g in jumps for g in range(groups)], np.int64),
+        jumps=[jumps.get(g) for g in range(groups)],
+        propose_jump=jump_kernel.propose,
+        lend_metric=jump_kernel.lend_metric,
+        metric_ratio=jump_kernel.metric_ratio,
+        identity=np.eye(m),
+        adapts=adapts,
+        adaptations=scratch(len(tuning.steps)),
+        moves=scratch(2 * (groups + p)),
+        now=_state(density, point),
+        trial=_state(density, point),
+        row=scratch(1 + context.n_values + m + m * m),
+        z=scratch(m + 1),
+        u=scratch(m),
+    )
+    draws, levels = np.zeros((count, len(point))), np.zeros(count)
+    scores = np.zeros((count * adapts, groups, m))
+    chain.function, chain.context, context.work.cost = gibbs_kernel.group_density, gibbs, 0.0
+    gibbs_kernel.run(gibbs, count, thin, draws, scores, levels)
+    # The two point to each other, and would wait for the garbage collector.
+    chain.context = None
+    return {
+        "draws": draws,
+        "scores": scores,
+        "levels": levels,
+        "steps": gibbs.steps,
+        "moves": gibbs.moves.reshape(-1, 2),
+        "counts": counts_of(context),
+        "cost": np.array(context.work.cost + chain.cost),
+    }

@@ -1,0 +1,149 @@
+"""`update` and `leave_one_out`: a posterior with a group more, or with one fewer."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle._threads import one_blas_thread
+from bayesbundle._types import Arrays
+from bayesbundle.inference.attempt import Attempt
+from bayesbundle.inference.draw.interface import Chains
+from bayesbundle.inference.population.marginal import Proposal
+from bayesbundle.inference.settings import Settings
+from bayesbundle.likelihood.binding import bind
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import log_densities
+from bayesbundle.model.model import spec_of
+from bayesbundle.ode.solver import WORKING
+from bayesbundle.posterior.advice import listed
+from bayesbundle.posterior.core import PosteriorCore
+from bayesbundle.posterior.importance import resample, smooth
+from bayesbundle.posterior.posterior import Posterior, posterior_core
+from bayesbundle.posterior.verify import LIMITS, verify
+
+# The posterior's draws that are used, and the group's own for each of them.
+_UPDATING, _LEAVING_OUT = (6000, 32), (1500, 48)
+_MOST_K = LIMITS[0]
+
+
+def _grouped(posterior: Posterior) -> tuple[PosteriorCore, Dataset]:
+    result = posterior_core(posterior)
+    if not (result.dataset and result.dataset.spec.group_column and result.dataset.spec.shared):
+        raise InputError("this needs a fit of a Model with [groups] and shared parameters.")
+    return result, result.dataset
+
+
+def _joined(
+    dataset: Dataset, shared: Arrays, rng: np.random.Generator
+) -> tuple[Arrays, float, float]:
+    """Draws with the new groups' own parameters, their weights' Pareto k, and their ESS."""
+    count, each = len(next(iter(shared.values()))), _UPDATING[1] if dataset.spec.local else 1
+    levels, own = np.zeros(count), []
+    for g, group in enumerate(dataset.groups):
+        values, weights = Proposal.learned(dataset.of_group(g), shared, rng).draw(shared, each, rng)
+        levels += special.logsumexp(weights, 1)
+        if not np.isfinite(levels).any():
+            raise InputError(
+                f"{dataset.source}: no draw of the posterior can explain the samples of "
+                f"{dataset.spec.group_column} {group.label}. Check their times, doses and units."
+            )
+        picks = np.arange(count) * each + (weights + rng.gumbel(size=weights.shape)).argmax(1)
+        own.append({key: values[key][picks] for key in dataset.spec.local})
+    weights, k = smooth(levels)
+    values, rows = (
+        shared | {key: np.hstack([x[key] for x in own]) for key in own[0]},
+        resample(weights, rng),
+    )
+    return {key: x[rows] for key, x in values.items()}, k, float(1 / (weights @ weights))
+
+
+def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
+    """The posterior of a new subject, or of a few, from their samples and the study's posterior.
+
+    `data` is a table like the study's. The result holds the shared parameters, given both, and the
+    new subjects' own. The study is not fitted again: its draws are reweighted.
+    """
+    check_count("seed", seed, 0)
+    result, study = _grouped(posterior)
+    assert posterior.model is not None
+    dataset, rng = bind(spec_of(posterior.model), data), np.random.default_rng(seed)
+    chains, draws = result.shape
+    draws = min(draws, max(_UPDATING[0] // chains, 1))
+    shared = {k: x for k, x in result.values(chains * draws).items() if k in study.spec.shared}
+    with one_blas_thread():
+        values, k, ess = _joined(dataset, shared, rng)
+    coordinates = Coordinates.of(dataset, 1.0)
+    points, reference = coordinates.points(values), Density(coordinates, rtol=WORKING / 100)
+    levels = log_densities(Density(coordinates), points)
+    check = verify(points, levels, lambda x: log_densities(reference, points[x]), np.zeros(0), rng)
+    stats = {"lp": levels.reshape(chains, draws)}
+    attempt = Attempt(
+        coordinates, Chains(points.reshape(chains, draws, -1), stats, most_ess=ess), check
+    )
+    problems = attempt.problems + ["The study's posterior is not trustworthy."] * (
+        not posterior.trustworthy
+    )
+    if k > _MOST_K or attempt.problems:
+        problems.append(
+            "Too few of the study's draws agree with these samples. Check the samples, or add them "
+            "to the study's table and fit again."
+        )
+    known = {group.label for group in study.groups}
+    notes = [
+        f"The study has a {study.spec.group_column} {group.label} too. This one counts as another."
+        for group in dataset.groups
+        if group.label in known
+    ]
+    facts = {"finished": True, "mode_shares": [1.0], "caveats": result.run.get("caveats", [])}
+    core = attempt.result(
+        Settings(chains=chains, seed=seed), None, problems, notes, seconds={}, **facts
+    )
+    del core.run["asked"]
+    core.run["sampler"] = "importance"
+    if not (updated := Posterior(core)).trustworthy:
+        warnings.warn(updated.verdict, UntrustworthyWarning, stacklevel=2)
+    return updated
+
+
+def _left_out(alone: Dataset, values: Arrays, rng: np.random.Generator) -> tuple[float, float]:
+    each = _LEAVING_OUT[1] if alone.spec.local else 1
+    _, weights = Proposal.around(alone, values, rng).draw(values, each, rng)
+    levels = special.logsumexp(weights, 1) - np.log(each)
+    if not np.isfinite(levels).all():
+        return np.nan, np.inf
+    # The reciprocal of a noisy estimate is too large, by about its relative variance.
+    variances = (each * (special.softmax(weights, 1) ** 2).sum(1) - 1) / max(each - 1, 1)
+    smoothed, k = smooth(-levels)
+    return float(special.logsumexp(levels, b=smoothed) + smoothed @ np.log1p(variances)), k
+
+
+def leave_one_out(posterior: Posterior, *, seed: int = 0) -> Any:
+    """A DataFrame by group. `elpd` is the log density of its data, as predicted from all other
+    groups' with its own parameters unknown. Of two models, that with the higher sum predicts a
+    new subject better. A row whose `pareto_k` is over 0.7 is unreliable, and gives a warning.
+    """
+    import pandas as pd
+
+    check_count("seed", seed, 0)
+    (result, dataset), rng, rows = _grouped(posterior), np.random.default_rng(seed), {}
+    values, spec = result.values(_LEAVING_OUT[0]), dataset.spec
+    with one_blas_thread():
+        for g, group in enumerate(dataset.groups):
+            own = {key: x[:, [g]] if key in spec.local else x for key, x in values.items()}
+            if (alone := dataset.of_group(g)).series:
+                rows[group.label] = _left_out(alone, own, rng)
+    if unreliable := [label for label, (_, k) in rows.items() if k > _MOST_K]:
+        message = (
+            f"The estimate is unreliable for {spec.group_column} {listed(unreliable)}, without "
+            "which the posterior would be very different. Look at those data first."
+        )
+        warnings.warn(message, UntrustworthyWarning, stacklevel=2)
+    if not posterior.trustworthy:
+        warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["elpd", "pareto_k"])
+    return table.rename_axis(spec.group_column)

@@ -1,0 +1,142 @@
+"""What the Gibbs chains learn from their warm-up."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayesbundle._types import Array, Arrays
+from bayesbundle.inference.jobs import Jobs
+from bayesbundle.inference.mixture import Mixture
+from bayesbundle.inference.population.gibbs import Tuning
+from bayesbundle.inference.population.sites import curvatures, prior_normals, sites_of
+from bayesbundle.inference.search.modes import diagonal_curvature
+from bayesbundle.inference.shape import Shape, reshaped
+from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.posterior.diagnostics import convergence
+
+# The draws at which curvatures are taken: for a chain on its own, and for all together.
+_PROBES_ALONE, _PROBES_TOGETHER = 2, 24
+# A group whose fresh draws are accepted so often needs few trajectories.
+_GOOD_ACCEPTANCE = 0.5
+# A group's trajectories in a sweep: the fewest, the fewest if it lags, and the most.
+_FEWEST, _FEWEST_LAGGING, _MOST = 0.02, 1.0, 6.0
+# A group lags if a sweep is worth less than this share of an independent draw.
+_FAIR_WORTH = 0.25
+# Mirrored moves that are accepted less often than the first are tried with the second chance.
+_POOR_MIRRORS, _RARELY = 0.25, 0.05
+# A mixture: the most scores that it is fitted to, the outermost share of them, the weight of their
+# parts, and that of one part for all.
+_MOST_FITTED, _OUTER_SHARE, _OUTER_WEIGHT, _WHOLE_WEIGHT = 1500, 0.2, 0.3, 0.05
+
+
+def _widths_at(density: Density, point: Array, scale: Array) -> Arrays:
+    evaluator, widths = Evaluator(density), scale
+    for _ in range(2):
+        curvature = diagonal_curvature(evaluator, point, widths, density.coordinates.colours)
+        widths = 1 / np.sqrt(np.abs(curvature) + scale**-2)
+    return {"widths": widths, "cost": np.array(evaluator.cost)}
+
+
+def _mixture_over(scores: Array, rng: np.random.Generator) -> Mixture:
+    """A chain lingers in far arms, so the outermost scores get parts of their own."""
+    whole, scores = Shape.of_points(scores), rng.permutation(scores)
+    radii = np.linalg.norm(whole.standardise(scores), axis=1)
+    outer = scores[radii >= np.quantile(radii, 1 - _OUTER_SHARE)]
+    inner, arms = (Mixture.fit(x[:_MOST_FITTED], rng) for x in (scores, outer))
+    return inner.beside(arms, _OUTER_WEIGHT).beside(Mixture.of([whole]), _WHOLE_WEIGHT)
+
+
+class Tuner:
+    """`results` are those of `sweeps`, one for each chain."""
+
+    def __init__(self, density: Density, jobs: Jobs, rng: np.random.Generator) -> None:
+        self.density, self.jobs, self.rng = density, jobs, rng
+        spec, self._groups = density.dataset.spec, len(density.dataset.groups)
+        self._p, self._m = len(spec.shared), len(spec.local)
+        self._scores = np.zeros((0, self._groups, self._m), np.float32)
+
+    def first(self, points: Array, scale: Array) -> list[Tuning]:
+        p, density, tunings = self._p, self.density, []
+        widths = [
+            x["widths"]
+            for x in self.jobs.run([partial(_widths_at, density, x, scale) for x in points])
+        ]
+        bends = self.jobs.run(
+            [partial(curvatures, density, w, x[None]) for x, w in zip(points, widths, strict=True)]
+        )
+        for point, own, bend in zip(points, widths, bends, strict=True):
+            half = np.full(self._groups, 0.5)
+            steps = np.concatenate([half, 2 * own[:p], np.full(p, 2.0)])
+            sites = sites_of(density, point, bend["sum"][0], None)
+            tunings.append(
+                Tuning(sites, Shape(point[:p], np.diag(own[:p])), steps, half, np.zeros(p))
+            )
+        return tunings
+
+    def precisions(self, tuning: Tuning) -> Array:
+        """Of each group's conditional, at the centre."""
+        prior = prior_normals(self.density, tuning.sites.centre)
+        return prior.precisions + tuning.sites.precisions
+
+    def _widths(self, tuning: Tuning) -> Array:
+        """Of each coordinate, with the others held."""
+        own = np.diagonal(self.precisions(tuning), axis1=1, axis2=2) ** -0.5
+        return np.concatenate([tuning.shape.conditional_widths, own.ravel()])
+
+    def alone(self, tunings: Sequence[Tuning], results: Sequence[Arrays]) -> list[Tuning]:
+        """Each from its own chain."""
+        pairs, density, tuned = list(zip(tunings, results, strict=True)), self.density, []
+        bends = self.jobs.run(
+            [
+                partial(curvatures, density, self._widths(t), r["draws"][-_PROBES_ALONE:])
+                for t, r in pairs
+            ]
+        )
+        for (tuning, result), bend in zip(pairs, bends, strict=True):
+            centre = result["draws"][len(result["draws"]) // 2 :].mean(0)
+            sites = sites_of(density, centre, bend["sum"][0] / _PROBES_ALONE, None)
+            tuned.append(replace(self.stepped(tuning, [result]), sites=sites))
+        return tuned
+
+    def stepped(self, tuning: Tuning, results: Sequence[Arrays]) -> Tuning:
+        """With the chains' steps, and with moves as often as their acceptance suggests."""
+        tries, successes = np.sum([result["moves"] for result in results], axis=0).T
+        fresh, mirrored = np.split(successes / np.maximum(tries, 1), [self._groups])
+        efforts = np.maximum(1 - fresh / _GOOD_ACCEPTANCE, _FEWEST)
+        lagging = list(tuning.mixtures)
+        efforts[lagging] = tuning.efforts[lagging]
+        chances = np.where(mirrored > _POOR_MIRRORS, 0.5, _RARELY) * (tuning.mirror_chances > 0)
+        steps = np.exp(np.log([result["steps"] for result in results]).mean(0))
+        return replace(tuning, steps=steps, efforts=efforts, mirror_chances=chances)
+
+    def reshaped(self, tuning: Tuning, draws: Array, gradient_cost: float) -> Tuning:
+        """With new sites and directions, under which the earlier scores mean nothing."""
+        p, m, self._scores = self._p, self._m, self._scores[:0]
+        probes = self.rng.permutation(draws)[:_PROBES_TOGETHER]
+        work = partial(partial, curvatures, self.density, self._widths(tuning))
+        bend = self.jobs.each(work, probes, 4 * (p + m) * gradient_cost)["sum"].sum(0)
+        own = (draws - draws.mean(0))[:, p:].reshape(len(draws), -1, m).swapaxes(0, 1)
+        # The last conditional counts as one more draw for each dimension.
+        spread = (own.mT @ own + m * np.linalg.inv(self.precisions(tuning))) / (len(draws) + m)
+        sites = sites_of(self.density, draws.mean(0), bend / len(probes), spread)
+        (shape,) = reshaped([tuning.shape], draws[:, :p])
+        steps = np.concatenate([tuning.steps[:-p], np.ones(p)])
+        return Tuning(sites, shape, steps, tuning.efforts, np.full(p, 0.5))
+
+    def attended(self, tuning: Tuning, results: Sequence[Arrays]) -> tuple[Tuning, bool]:
+        """With a mixture and more moves for each group that lags, and whether any does."""
+        scores, tuning = np.array([r["scores"] for r in results]), self.stepped(tuning, results)
+        chains, count = scores.shape[:2]
+        self._scores = np.concatenate([self._scores, *scores], dtype=np.float32)
+        table = convergence(scores.reshape(chains, count, -1))
+        ess = np.minimum(table["ess_bulk"], table["ess_tail"]).reshape(-1, self._m).min(1)
+        lag = _FAIR_WORTH * chains * count / ess
+        efforts = np.where(
+            lag > 1, np.clip(tuning.efforts * lag, _FEWEST_LAGGING, _MOST), tuning.efforts
+        )
+        lagging = sorted({*tuning.mixtures, *np.flatnonzero(lag > 1).tolist()})
+        mixtures = {g: _mixture_over(self._scores[:, g].astype(float), self.rng) for g in lagging}
+        return replace(tuning, efforts=efforts, mixtures=mixtures), bool(np.any(lag > 1))

@@ -1,0 +1,29 @@
+"""The groups' random effects: how far each lies from what the shared parameters expect of it."""
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.posterior.core import PosteriorCore
+
+_DRAWS = 1000
+
+
+def standard_effects(result: PosteriorCore) -> dict[str, Array]:
+    """Posterior means (groups), in units of the mean scale. For each parameter whose prior has a
+    location and a scale."""
+    if result.dataset is None:
+        return {}
+    known, effects = result.values(_DRAWS) | result.dataset.covariates, {}
+    for key, prior in result.dataset.spec.marginal.items():
+        if prior.family.location_scale and not prior.truncated:
+            x = np.log(known[key]) if prior.family.exponentiated else known[key]
+            location, scale = evaluate(prior.args[-2:], known)
+            effects[key] = (x - location).mean(0) / np.broadcast_to(scale, x.shape).mean(0)
+    return effects
+
+
+def shrinkage(result: PosteriorCore) -> dict[str, float]:
+    """Savic and Karlsson's (2009)."""
+    effects = standard_effects(result).items()
+    return {key: float(1 - x.std(ddof=1)) for key, x in effects if len(x) > 1}
