@@ -1,4 +1,4 @@
-"""A hierarchy's priors one group at a time, in centred coordinates, as machine code."""
+"""A hierarchy's priors one group at a time, in `effects` coordinates, as machine code."""
 
 import functools
 from dataclasses import dataclass
@@ -52,7 +52,8 @@ def _normal_row(spec: ModelSpec, key: str, known: dict[str, Expr], level: Expr) 
     prior, coordinates = spec.priors[key], [free(other) for other in spec.local]
     if prior.family.location_scale and not prior.truncated:
         location, scale = substitute(prior.args[-2:], known)
-        residual = (name(free(key)) - location) / scale
+        value = name(free(key)) if prior.family.exponentiated else known[key]
+        residual = (value - location) / scale
         return [residual, *gradient([residual], coordinates)]
     (slope,) = gradient([level], [free(key)])
     root = apply("sqrt", maximum(-gradient([slope], [free(key)])[0], _LEAST_CURVATURE * ONE))
@@ -61,7 +62,7 @@ def _normal_row(spec: ModelSpec, key: str, known: dict[str, Expr], level: Expr) 
 
 @functools.lru_cache(maxsize=32)
 def conditionals(spec: ModelSpec) -> Conditionals:
-    mapped = mappings(spec, boxed=False, centred=True)
+    mapped = mappings(spec, boxed=False, effects=True)
     known = {key: mapped[key].value for key in mapped}
     levels = {
         key: substitute([prior.log_density(name(key))], known)[0] + mapped[key].log_jacobian

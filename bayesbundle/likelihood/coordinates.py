@@ -7,6 +7,9 @@ partial non-centring): 1 suits strong data, and 0 weak data, which would make a 
 Coordinates are unconstrained unless they are `boxed`. Then a parameter between two numbers keeps
 its prior's own scale and bounds, since a logit would bend straight ridges and make long tails of
 flat directions.
+
+In `effects` coordinates every centring is one, and a group's parameter that the equations multiply
+by a shared scale, as in omega*eta, has that product as its coordinate.
 """
 
 import functools
@@ -19,6 +22,7 @@ import numpy as np
 from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import by_name, evaluate, evaluate_stacked
 from bayesbundle.expressions.graph import (
+    ONE,
     ZERO,
     Expr,
     apply,
@@ -29,6 +33,7 @@ from bayesbundle.expressions.graph import (
     minimum,
     name,
     substitute,
+    walk,
 )
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.distribution import Distribution
@@ -91,11 +96,24 @@ def _logit(q: Expr, x: Expr, low: Expr, high: Expr) -> Mapped:
     return Mapped(value, log_slope, log((x - low) / (high - x)))
 
 
-def _map(key: str, spec: ModelSpec, boxed: bool, centred: bool) -> Mapped:
+def _multiplier(key: str, spec: ModelSpec) -> Expr | None:
+    """The positive shared parameter that multiplies this one."""
+    for node in walk(spec.system.parts.values()):
+        if node.op == "mul" and name(key) in node.args:
+            for other in (x.value for x in node.args if x.op == "name" and x.value in spec.shared):
+                if (low := spec.shared[other].support[0]) and (low >= 0) is ONE:
+                    return name(other)
+    return None
+
+
+def _map(key: str, spec: ModelSpec, boxed: bool, effects: bool) -> Mapped:
     """In terms of this parameter's coordinate and the other parameters' values."""
     prior, q, x = spec.priors[key], name(free(key)), name(key)
     low, high = prior.support
-    if _is_hierarchical(prior, spec) and not centred:
+    standard = effects and key in spec.local and not (low or high or prior.names)
+    if standard and (scale := _multiplier(key, spec)):
+        return Mapped(q / scale, -log(scale), x * scale)
+    if _is_hierarchical(prior, spec) and not effects:
         (location, scale), c = prior.args[-2:], name(centring(key))
         log_stretch = (1 - c) * log(scale)
         u = location + exp(log_stretch) * (q - c * location)
@@ -114,11 +132,11 @@ def _map(key: str, spec: ModelSpec, boxed: bool, centred: bool) -> Mapped:
 
 
 @functools.lru_cache(maxsize=32)
-def mappings(spec: ModelSpec, boxed: bool, centred: bool = False) -> dict[str, Mapped]:
-    """Values and Jacobians in terms of coordinates alone. `centred` fixes every centring at one."""
+def mappings(spec: ModelSpec, boxed: bool, effects: bool) -> dict[str, Mapped]:
+    """Values and Jacobians in terms of coordinates alone."""
     done: dict[str, Mapped] = {}
-    for key in spec.prior_order:
-        mapped = _map(key, spec, boxed, centred)
+    for key in sorted(spec.prior_order, key=lambda key: effects and key in spec.local):
+        mapped = _map(key, spec, boxed, effects)
         values = {other: done[other].value for other in done}
         value, log_jacobian = substitute([mapped.value, mapped.log_jacobian], values)
         done[key] = Mapped(value, log_jacobian, mapped.inverse)
@@ -133,6 +151,7 @@ class Coordinates:
     dataset: Dataset
     centrings: Array
     boxed: bool = False
+    effects: bool = False
 
     @classmethod
     def of(cls, dataset: Dataset, centred: float = 0.0) -> "Coordinates":
@@ -193,7 +212,10 @@ class Coordinates:
         return centrings | self.dataset.covariates
 
     def _evaluate(self, part: str, known: Mapping[str, Array]) -> dict[str, Array]:
-        exprs = [getattr(mappings(self.spec, self.boxed)[key], part) for key in self.spec.priors]
+        exprs = [
+            getattr(mappings(self.spec, self.boxed, self.effects)[key], part)
+            for key in self.spec.priors
+        ]
         results = evaluate(exprs, {**self._fixed(), **known})
         return {k: np.atleast_1d(v) for k, v in zip(self.spec.priors, results, strict=True)}
 

@@ -77,7 +77,9 @@ class Density:
         spec, groups = self.dataset.spec, len(self.dataset.groups)
         centrings, n_shared = self.coordinates.centrings, len(spec.shared)
         own = centrings[n_shared:].reshape(groups, len(spec.local))
-        constrain, constrain_back = prior_routines(spec, self.coordinates.boxed)
+        constrain, constrain_back = prior_routines(
+            spec, self.coordinates.boxed, self.coordinates.effects
+        )
         return {
             "constrain": constrain,
             "constrain_back": constrain_back,

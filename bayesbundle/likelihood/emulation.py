@@ -77,7 +77,7 @@ class Readout:
         self.cost = sum(len(r.cells.group) * code.cost for r, code in pairs)
         self.size = sum(len(r.cells.group) * len(r.names) for r in self._readings)
         used = names_in(x for r in self._readings for x in r.quantities) | set(spec.system.inputs)
-        needed = names_in(x.value for key, x in mappings(spec, False).items() if key in used)
+        needed = names_in(x.value for key, x in mappings(spec, False, False).items() if key in used)
         # The coordinates on which the quantities depend.
         self.inputs = np.flatnonzero([free(key) in needed for key in spec.shared])
 

@@ -31,9 +31,9 @@ def value_names(spec: ModelSpec) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=32)
-def prior_routines(spec: ModelSpec, boxed: bool) -> tuple[Routine, Routine]:
+def prior_routines(spec: ModelSpec, boxed: bool, effects: bool) -> tuple[Routine, Routine]:
     """`Context.constrain` and `constrain_back`. Their rows are the groups."""
-    mapped = mappings(spec, boxed)
+    mapped = mappings(spec, boxed, effects)
     known = {key: mapped[key].value for key in mapped}
 
     def log_prior(keys: list[str]) -> Expr:

@@ -36,7 +36,8 @@ def smooth(log_weights: Array) -> tuple[Array, float]:
     if not np.isfinite(k):
         return weights / weights.sum(), np.inf
     levels = (np.arange(len(tail)) + 0.5) / len(tail)
-    weights[tail] = np.minimum(cutoff + scale * np.expm1(-k * np.log1p(-levels)) / k, 1)
+    with np.errstate(over="ignore"):
+        weights[tail] = np.minimum(cutoff + scale * np.expm1(-k * np.log1p(-levels)) / k, 1)
     return weights / weights.sum(), k
 
 

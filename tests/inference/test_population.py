@@ -135,10 +135,12 @@ def test_groups_with_priors_of_other_families():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The estimate is unreliable")
 def test_leaving_one_out(study):
     levels = steps_levels(steps_data(0.6))
     exact = [
-        special.logsumexp(x, b=weights_of(np.delete(levels, g, 0))) for g, x in enumerate(levels)
+        np.log(np.sum(np.exp(x) * weights_of(np.delete(levels, g, 0))))
+        for g, x in enumerate(levels)
     ]
     table = bb.leave_one_out(study)
     sound = table.pareto_k < 0.5

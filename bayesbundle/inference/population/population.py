@@ -87,7 +87,7 @@ class Population(Engine):
         keep: Callable[[Coordinates, Chains], None],
     ) -> None:
         self.search, self.settings, self.jobs, self.rng = search, settings, search.jobs, rng
-        self._density = Density(Coordinates.of(search.density.dataset, 1.0))
+        self._density = Density(replace(Coordinates.of(search.density.dataset, 1.0), effects=True))
         self._keep, self._tuner = partial(keep, self.coordinates), Tuner(self.exact, self.jobs, rng)
         self.notes, self._sweep_cost, self._relearned = [], JOB_COST / _ALONE[0], False
         scouts: list[_Scout] = []
@@ -156,12 +156,12 @@ class Population(Engine):
         self._attend(_ATTENDING, began + _WARM_UP_COST)
 
     def _reshape(self, results: list[Arrays]) -> None:
-        late = np.array([x["draws"][len(x["draws"]) // 5 :] for x in results])
-        tuning, draws = self._tuner.stepped(self._tuning, results), np.vstack(list(late))
-        self._tuning = self._tuner.reshaped(tuning, draws, self.search.gradient_cost)
+        late, scores = ([x[k][len(x[k]) // 5 :] for x in results] for k in ("draws", "scores"))
+        given = (np.concatenate(late), np.concatenate(scores), self.search.gradient_cost)
+        self._tuning = self._tuner.reshaped(self._tuner.stepped(self._tuning, results), *given)
         # Each chain that goes on is the farthest from those before, so that no mode is dropped.
         shape, chosen = self._tuning.shape, [0]
-        z = shape.standardise(late.mean(1)[:, : len(shape.centre)])
+        z = shape.standardise(np.mean(late, 1)[:, : len(shape.centre)])
         while len(chosen) < self.settings.chains:
             chosen.append(int(np.linalg.norm(z[:, None] - z[chosen], axis=2).min(1).argmax()))
         self._points = [self._points[i] for i in chosen]

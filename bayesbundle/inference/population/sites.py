@@ -77,7 +77,7 @@ def _compose(values: Array, vectors: Array) -> Array:
 
 
 def sites_of(density: Density, centre: Array, curvature: Array, spread: Array | None) -> Sites:
-    """`spread` has the covariance of each group's draws, if there are enough of them."""
+    """`spread` has the covariance of each group's draws given the shared parameters, if known."""
     p, prior = len(density.dataset.spec.shared), prior_normals(density, centre)
     root, own = np.linalg.cholesky(prior.precisions), curvature[..., p:]
     values, vectors = _in_basis(root, (own + own.mT) / 2)

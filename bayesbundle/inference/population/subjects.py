@@ -119,7 +119,9 @@ def _left_out(alone: Dataset, values: Arrays, rng: np.random.Generator) -> tuple
     # The reciprocal of a noisy estimate is too large, by about its relative variance.
     variances = (each * (special.softmax(weights, 1) ** 2).sum(1) - 1) / max(each - 1, 1)
     smoothed, k = smooth(-levels)
-    return float(special.logsumexp(levels, b=smoothed) + smoothed @ np.log1p(variances)), k
+    return float(
+        special.logsumexp(levels + np.log(smoothed + 1e-300)) + smoothed @ np.log1p(variances)
+    ), k
 
 
 def leave_one_out(posterior: Posterior, *, seed: int = 0) -> Any:

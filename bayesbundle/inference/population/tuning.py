@@ -112,16 +112,18 @@ class Tuner:
         steps = np.exp(np.log([result["steps"] for result in results]).mean(0))
         return replace(tuning, steps=steps, efforts=efforts, mirror_chances=chances)
 
-    def reshaped(self, tuning: Tuning, draws: Array, gradient_cost: float) -> Tuning:
+    def reshaped(self, tuning: Tuning, draws: Array, scores: Array, gradient_cost: float) -> Tuning:
         """With new sites and directions, under which the earlier scores mean nothing."""
-        p, m, self._scores = self._p, self._m, self._scores[:0]
+        p, m, centre, self._scores = self._p, self._m, draws.mean(0), self._scores[:0]
         probes = self.rng.permutation(draws)[:_PROBES_TOGETHER]
         work = partial(partial, curvatures, self.density, self._widths(tuning))
         bend = self.jobs.each(work, probes, 4 * (p + m) * gradient_cost)["sum"].sum(0)
-        own = (draws - draws.mean(0))[:, p:].reshape(len(draws), -1, m).swapaxes(0, 1)
+        z = (scores - scores.mean(0)).swapaxes(0, 1)
+        moved = replace(tuning, sites=replace(tuning.sites, centre=centre))
+        unwhiten = np.linalg.inv(np.linalg.cholesky(self.precisions(moved)))
         # The last conditional counts as one more draw for each dimension.
-        spread = (own.mT @ own + m * np.linalg.inv(self.precisions(tuning))) / (len(draws) + m)
-        sites = sites_of(self.density, draws.mean(0), bend / len(probes), spread)
+        spread = unwhiten.mT @ (z.mT @ z + m * np.eye(m)) @ unwhiten / (len(draws) + m)
+        sites = sites_of(self.density, centre, bend / len(probes), spread)
         (shape,) = reshaped([tuning.shape], draws[:, :p])
         steps = np.concatenate([tuning.steps[:-p], np.ones(p)])
         return Tuning(sites, shape, steps, tuning.efforts, np.full(p, 0.5))
