@@ -83,7 +83,7 @@ class Posterior:
     @property
     def bundle(self) -> Bundle | None:
         """A bundle around the draws, which may take some seconds to train when first asked for.
-        None if the solver did the sampling, or if the groups' doses or inputs differ."""
+        None if no network was wanted or could be trained, or the groups' schedules differ."""
         bundle = Bundle(core) if (core := self._result.whole_bundle) else None
         if bundle and bundle.problems:
             warnings.warn(bundle.problems[0], UntrustworthyWarning, stacklevel=2)

@@ -7,6 +7,7 @@ import numpy as np
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array, Arrays
 from bayesbundle.data import cells
+from bayesbundle.expressions.parse import is_name
 from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, simulate, solve_groups
 from bayesbundle.model.priors import draw_own
@@ -104,7 +105,7 @@ def plot_effects(result: PosteriorCore) -> Any:
     dataset, shrunk = dataset_of(result), shrinkage(result)
     effects = list(standard_effects(result).items())[:_MOST_EFFECTS]
     columns = (dataset.covariates | dataset.candidates).items()
-    named = dataset.spec.as_written.foreign.keys() | dataset.candidates.keys()
+    named = {*filter(is_name, dataset.spec.as_written.foreign), *dataset.candidates}
     covariates = [(k, x) for k, x in columns if k in named and len(np.unique(x)) > 1][
         :_MOST_COVARIATES
     ]

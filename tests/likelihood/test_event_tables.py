@@ -62,36 +62,84 @@ def infused(rate, t):
 
 STEADY = 1 / (1 - fade(12))
 CLOSED_FORMS = {
-    "additional": ("TIME,AMT,ADDL,II,DV; 0,10,2,12,.; 24,.,.,.,1; 40,.,.,.,1", {},
-        [10 * (fade(24) + fade(12)), 10 * (fade(40) + fade(28) + fade(16))]),
-    "rate": ("TIME,AMT,RATE,DV; 0,10,5,.; 1,.,.,1; 5,.,.,1", {},
-        [infused(5, 1), infused(5, 2) * fade(3)]),
+    "additional": (
+        "TIME,AMT,ADDL,II,DV; 0,10,2,12,.; 24,.,.,.,1; 40,.,.,.,1",
+        {},
+        [10 * (fade(24) + fade(12)), 10 * (fade(40) + fade(28) + fade(16))],
+    ),
+    "rate": (
+        "TIME,AMT,RATE,DV; 0,10,5,.; 1,.,.,1; 5,.,.,1",
+        {},
+        [infused(5, 1), infused(5, 2) * fade(3)],
+    ),
     "duration": ("TIME,AMT,TINF,DV; 0,10,2,.; 1,.,.,1", {}, [infused(5, 1)]),
-    "modelled duration": ("TIME,AMT,RATE,DV; 0,10,-2,.; 0.5,.,.,1; 1,3,0,.; 2,.,.,1", {"duration": "tau"},
-        [infused(10, 0.5), (infused(10, 1) + 3) * fade(1)]),
-    "order": ("TIME,AMT,DV; 0,.,1; 0,10,.; 0,.,1; 5,.,1; 5,10,.; 5,.,1", {},
-        [0, 10, 10 * fade(5), 10 * fade(5) + 10]),
-    "steady": ("TIME,AMT,SS,II,DV; 0,10,1,12,.; 0,.,.,.,1; 30,.,.,.,1", {},
-        [10 * STEADY, 10 * STEADY * fade(30)]),
-    "steady, later": ("TIME,AMT,SS,II,ADDL,DV; 0,99,.,.,.,.; 5,.,.,.,.,1; 5,10,1,12,1,.; 20,.,.,.,.,1", {},
-        [99 * fade(5), 10 * STEADY * fade(3)]),
-    "steady, lagged": ("TIME,AMT,SS,II,DV; 0,10,1,12,.; 0.5,.,.,.,1; 3,.,.,.,1", {"lag": "tau"},
-        [10 * STEADY * fade(11.5), 10 * STEADY * fade(2)]),
-    "steady, overlapping": ("TIME,AMT,RATE,SS,II,DV; 0,24,1,1,12,.; 12,.,.,.,.,1; 14,.,.,.,.,1", {},
-        [2 / K, 2 / K * fade(2) + infused(1, 2)]),
-    "reset": ("TIME,AMT,EVID,DV; 0,10,1,.; 2,.,0,1; 2,.,3,.; 3,.,0,1; 0,7,4,.; 4,.,0,1", {},
-        [10 * fade(2), 0, 7 * fade(4)]),
-    "reset ends doses": ("TIME,AMT,RATE,ADDL,II,EVID,DV; 0,10,1,5,3,1,.; 2,7,.,.,.,4,.; 9,.,.,.,.,0,1", {},
-        [7 * fade(7)]),
-    "reset ends a lag": ("TIME,AMT,EVID,DV; 0,10,1,.; 0.5,.,0,1; 0,7,4,.; 4,.,0,1", {"lag": "tau"},
-        [0, 7 * fade(3)]),
-    "factor of its row": ("TIME,AMT,FORM,DV; 0,10,tablet,.; 0.5,10,syrup,.; 4,.,tablet,1",
-        {"lag": "tau", "factor": "where(FORM == 'tablet', 0.5, 1)"}, [5 * fade(3) + 10 * fade(2.5)]),
-    "washout": ("TIME,AMT,OCC,DV; 0,10,1,.; 2,.,1,1; 0,7,2,.; 4,.,2,1", {}, [10 * fade(2), 7 * fade(4)]),
+    "modelled duration": (
+        "TIME,AMT,RATE,DV; 0,10,-2,.; 0.5,.,.,1; 1,3,0,.; 2,.,.,1",
+        {"duration": "tau"},
+        [infused(10, 0.5), (infused(10, 1) + 3) * fade(1)],
+    ),
+    "order": (
+        "TIME,AMT,DV; 0,.,1; 0,10,.; 0,.,1; 5,.,1; 5,10,.; 5,.,1",
+        {},
+        [0, 10, 10 * fade(5), 10 * fade(5) + 10],
+    ),
+    "steady": (
+        "TIME,AMT,SS,II,DV; 0,10,1,12,.; 0,.,.,.,1; 30,.,.,.,1",
+        {},
+        [10 * STEADY, 10 * STEADY * fade(30)],
+    ),
+    "steady, later": (
+        "TIME,AMT,SS,II,ADDL,DV; 0,99,.,.,.,.; 5,.,.,.,.,1; 5,10,1,12,1,.; 20,.,.,.,.,1",
+        {},
+        [99 * fade(5), 10 * STEADY * fade(3)],
+    ),
+    "steady, lagged": (
+        "TIME,AMT,SS,II,DV; 0,10,1,12,.; 0.5,.,.,.,1; 3,.,.,.,1",
+        {"lag": "tau"},
+        [10 * STEADY * fade(11.5), 10 * STEADY * fade(2)],
+    ),
+    "steady, overlapping": (
+        "TIME,AMT,RATE,SS,II,DV; 0,24,1,1,12,.; 12,.,.,.,.,1; 14,.,.,.,.,1",
+        {},
+        [2 / K, 2 / K * fade(2) + infused(1, 2)],
+    ),
+    "reset": (
+        "TIME,AMT,EVID,DV; 0,10,1,.; 2,.,0,1; 2,.,3,.; 3,.,0,1; 0,7,4,.; 4,.,0,1",
+        {},
+        [10 * fade(2), 0, 7 * fade(4)],
+    ),
+    "reset ends doses": (
+        "TIME,AMT,RATE,ADDL,II,EVID,DV; 0,10,1,5,3,1,.; 2,7,.,.,.,4,.; 9,.,.,.,.,0,1",
+        {},
+        [7 * fade(7)],
+    ),
+    "reset ends a lag": (
+        "TIME,AMT,EVID,DV; 0,10,1,.; 0.5,.,0,1; 0,7,4,.; 4,.,0,1",
+        {"lag": "tau"},
+        [0, 7 * fade(3)],
+    ),
+    "factor of its row": (
+        "TIME,AMT,FORM,DV; 0,10,tablet,.; 0.5,10,syrup,.; 4,.,tablet,1",
+        {"lag": "tau", "factor": "where(FORM == 'tablet', 0.5, 1)"},
+        [5 * fade(3) + 10 * fade(2.5)],
+    ),
+    "washout": (
+        "TIME,AMT,OCC,DV; 0,10,1,.; 2,.,1,1; 0,7,2,.; 4,.,2,1",
+        {},
+        [10 * fade(2), 7 * fade(4)],
+    ),
     "before zero": ("TIME,AMT,DV; -12,10,.; 1,.,1", {}, [10 * fade(13)]),
-    "missing": ("TIME,AMT,EVID,MDV,DV; 0,10,1,1,0; 1,0,0,1,0; 2,0,2,0,0; 3,0,0,0,1", {}, [10 * fade(3)]),
-    "comments": ("C,TIME,AMT,DV; .,h,mg,mg/L; .,0,10,.; C,1,99,.; C a note; .,3,.,1", {}, [10 * fade(3)]),
-}  # fmt: skip
+    "missing": (
+        "TIME,AMT,EVID,MDV,DV; 0,10,1,1,0; 1,0,0,1,0; 2,0,2,0,0; 3,0,0,0,1",
+        {},
+        [10 * fade(3)],
+    ),
+    "comments": (
+        "C,TIME,AMT,DV; .,h,mg,mg/L; .,0,10,.; C,1,99,.; C a note; .,3,.,1",
+        {},
+        [10 * fade(3)],
+    ),
+}
 
 
 @pytest.mark.parametrize("case", CLOSED_FORMS)
