@@ -250,10 +250,13 @@ class CompiledSystem:
             total(row.get(name(key), ZERO) * name(key) for key in states) + name(time) * own
             for row, own in zip(rates.rows, constant, strict=True)
         ]
+        moving = names_in([*columns, *constant]) - self._rows.keys()
+        read = [i for i, key in enumerate(self.slots) if key in moving]
         return {
             "generator": self._map(_Linearised([*columns, *constant], self._rows, states)),
             "affine": self._map(_Linearised(affine, self._rows, states), often=True),
-            "generator_moves": not names_in([*columns, *constant]) <= self._rows.keys(),
+            "n_read": len(read),
+            "read_slots": np.array(read, np.int64),
         }
 
     def _bounds(self, test: Expr | None) -> Bounds:

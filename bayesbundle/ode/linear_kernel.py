@@ -10,8 +10,9 @@ import math
 from bayesbundle._native import Doubles, at, call, clear, copy, entry, inlined, kernel
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import UNBOUNDED, push
+from bayesbundle.ode.modal_kernel import MOST_MODAL, find_modes, move_by_modes
 from bayesbundle.ode.output_kernel import is_due, write
-from bayesbundle.ode.state_kernel import Course, Work, combine, evaluate
+from bayesbundle.ode.state_kernel import SCHEDULED, TIME, Course, Work, combine, evaluate, slack
 
 # The generator and a spare copy come before the levels.
 MOST_LEVELS, BEFORE_LEVELS = 40, 2
@@ -23,8 +24,8 @@ _LAST_TERM = 1e-13
 _ROUNDING = 1e-15
 # Stepping would cost about as much as so many terms of a series.
 _USUAL_TERMS = 3000
-# Under this exponent, a series stands in for a difference that would cancel.
-_SERIES_REACH, _CLOSED_FORM_COST = 2e-3, 50
+# A tighter tolerance than this is one for checking.
+_TIGHTEST_MODAL = 1e-6
 
 
 @kernel
@@ -138,9 +139,10 @@ def _prepare(w: Work) -> None:
 
 @kernel
 def _plan(w: Work) -> None:
-    """Choose between Taylor steps alone, levels, and stepping."""
+    """Choose between modes, Taylor steps alone, levels, and stepping."""
     n, generator, size = w.n, _matrix(w, -1), 1e-300
-    if n == 1:
+    w.modal = n <= MOST_MODAL and not w.m and w.rtol >= _TIGHTEST_MODAL and find_modes(w, generator)
+    if w.modal:
         w.base_step, w.n_levels = w.span, 0
         return
     for j in range(n):
@@ -180,36 +182,48 @@ def _move(w: Work, t: float) -> None:
         whole, level = whole >> 1, level + 1
 
 
-@kernel
-def _move_one(w: Work, t: float) -> None:
-    """A single state has a closed form."""
-    generator, h, m, w.t = _matrix(w, -1), t - w.t, w.m, t
-    (a, b), x, lanes = (generator[0], generator[1]), w.y[0], at(w.y, w.first_lane)
-    z = a * h
-    growth = math.exp(z)
-    # What a unit of b adds, and its slope in a.
-    gain = bend = 0.0
-    if b != 0 or m:
-        gain = math.expm1(z) / a if z != 0 else h
-        series = h * h * (1 / 2 + z * (1 / 3 + z * (1 / 8 + z / 30)))
-        bend = series if abs(z) < _SERIES_REACH else (h * growth - gain) / a
-    for j in range(m):
-        of_a, of_b = generator[2 + j], generator[2 + m + j]
-        lanes[j] = growth * lanes[j] + (h * growth * x + b * bend) * of_a + gain * of_b
-    w.y[0] = growth * x + b * gain
-    w.cost += _CLOSED_FORM_COST
+@inlined
+def _keep_prepared(w: Work) -> None:
+    stale = w.base_step == 0
+    for i in range(w.n_read):
+        stale |= w.last_read[i] != w.slots[w.read_slots[i]]
+        w.last_read[i] = w.slots[w.read_slots[i]]
+    if stale:
+        _prepare(w)
+
+
+@entry
+def hurry(w: Work, course: Course, out: Doubles, stop: float) -> None:
+    """By modes through the first track's rows before `stop`, with none of the usual checks between
+    them. A state that is not finite stays so, and the usual way finds it afterwards."""
+    track, slots = course.tracks[0], at(w.slots, SCHEDULED)
+    while w.cursors[0] < track.n_rows and track.times[w.cursors[0]] < stop:
+        _keep_prepared(w)
+        if not (w.modal and w.base_step > 0):
+            return
+        time, b = track.times[w.cursors[0]], at(_matrix(w, -1), w.n * w.n)
+        while is_due(w, course, time + slack(w, time)):
+            move_by_modes(w, b, min(max(course.times[w.next_time], w.t), time))
+            write(w, w.y, out)
+        if time > w.t:
+            move_by_modes(w, b, time)
+        copy(at(track.rows, w.cursors[0] * track.width), slots, track.width)
+        w.slots[TIME] = w.t
+        call(w.jump.values, (w.slots, w.y, w.y_new))
+        w.y, w.y_new = w.y_new, w.y
+        clear(at(slots, track.width - track.n_boluses), track.n_boluses)
+        w.cursors[0] += 1
 
 
 @entry
 def advance_exactly(w: Work, course: Course, out: Doubles, stop: float) -> None:
     """To `stop`, with the outputs on the way; or not at all, if stepping is better."""
-    if w.generator_moves or w.base_step == 0:
-        _prepare(w)
+    _keep_prepared(w)
     while w.t < stop and w.base_step > 0:
         due = is_due(w, course, stop)
         t = max(course.times[w.next_time], w.t) if due else stop
-        if w.n == 1:
-            _move_one(w, t)
+        if w.modal:
+            move_by_modes(w, at(_matrix(w, -1), w.n * w.n), t)
         else:
             _move(w, t)
         w.fresh = 1

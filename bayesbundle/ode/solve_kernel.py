@@ -308,6 +308,9 @@ def _integrate(w: Work, course: Course, out: Doubles) -> None:
     """An output at the time of a change sees the state before it."""
     _start(w, course, out)
     end = course.times[course.n_times - 1] if course.n_times else w.start
+    if w.hurry and w.mode == VALUES and w.status == SOLVED:
+        first = course.cycles[0].time if course.n_cycles else end
+        call(w.hurry, (w, course, out, min(first, end) - slack(w, end)))
     cycles = 0
     while w.status == SOLVED:
         k, time = _next_change(w, course.tracks)

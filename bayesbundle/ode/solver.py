@@ -25,6 +25,7 @@ from bayesbundle.ode import (
 from bayesbundle.ode.compiled import CompiledSystem, compile_system
 from bayesbundle.ode.failures import describe
 from bayesbundle.ode.lanes_kernel import WIDTH, padded
+from bayesbundle.ode.modal_kernel import MOST_MODAL
 from bayesbundle.ode.schedule import Schedule, slack
 from bayesbundle.ode.state_kernel import FORWARD, HEAD, MOST_ORDER, VALUES, Course, Work
 from bayesbundle.ode.system import System
@@ -60,6 +61,14 @@ class Solution:
         return describe(self.system, *(part.flat[first] for part in parts))
 
 
+def _is_plain(compiled: CompiledSystem) -> bool:
+    """Whether it is small and linear, and nothing happens to it but doses and inputs."""
+    system = compiled.system
+    small = compiled.fields["generator"] and len(system.states) <= MOST_MODAL
+    eventful = compiled.switching.nodes or system.events or len(system.tracks) > 1
+    return bool(small and system.doses and not eventful)
+
+
 def _kernels(compiled: CompiledSystem) -> dict[str, Any]:
     fields, system = compiled.fields, compiled.system
     switched = bool(compiled.switching.nodes)
@@ -69,6 +78,7 @@ def _kernels(compiled: CompiledSystem) -> dict[str, Any]:
         "stiff_dense": stiff_kernel.stiff_dense,
         "stiff_accept": stiff_kernel.stiff_accept,
         "advance_exactly": fields["generator"] and linear_kernel.advance_exactly,
+        "hurry": linear_kernel.hurry if _is_plain(compiled) else None,
         "shorten": search_kernel.shorten if fields["resolved"].routine else None,
         "find_flip": search_kernel.find_flip if switched else None,
         "flip": jump_kernel.flip if switched else None,
@@ -150,6 +160,8 @@ def make_work(
         side_lanes=scratch(switches * m),
         box=scratch(2 + 4 * n),
         matrices=scratch(levels * n * (n + 1) * (1 + m)),
+        last_read=scratch(fields.get("n_read", 0)),
+        modes=scratch(MOST_MODAL + MOST_MODAL**3),
         tape=scratch(tape_size),
         tape_size=tape_size,
     )

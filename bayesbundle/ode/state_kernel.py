@@ -123,14 +123,17 @@ class Work(Struct):
     generator: Map
     # Its rates, with the constant term times the slot of the time, which they do not use.
     affine: Map
-    # Whether the generator may change with the schedule or a switch.
-    generator_moves: int
+    # The slots by which the generator changes with the schedule or a switch, and their last values.
+    n_read: int
+    read_slots: Ints
+    last_read: Doubles
     # Kernels. Those that this system has no use for are never compiled.
     advance: Address
     stiff_step: Address
     stiff_dense: Address
     stiff_accept: Address
     advance_exactly: Address
+    hurry: Address
     find_flip: Address
     shorten: Address
     change: Address
@@ -265,6 +268,8 @@ class Work(Struct):
     base_step: float
     matrix_norm: float
     squares: int
+    modal: int
+    modes: Doubles
     matrices: Doubles
     gaps: Doubles
 

@@ -24,8 +24,8 @@ _WIDE_SHARE, _WIDER = 0.1, 2.0
 # tuned one.
 _SHORTEST_WALK, _SHORTEST_STEP, _JITTERED = 0.02, 1 / 16, 0.25
 _DEPTH, _STEP_LIMITS = 5, (0.02, 1.5)
-# The jumps that go with each trajectory, where there is a mixture.
-_JUMPS = 10
+# Where there is a mixture, an effort is so many jumps, and a trajectory with this chance.
+_JUMPS, _TRAVELLING = 8, 0.15
 # Acceptance rates to tune to. A stride is one of two humps (Yang and Rodríguez 2013).
 _OF_TRAJECTORIES, _OF_STRIDES, _HUMP = 0.7, 0.33, 0.95
 # The spread of a mirrored move (Thawornwattana, Dalquen and Yang 2018).
@@ -75,7 +75,7 @@ class Gibbs(Struct):
     directions: Doubles
     inverse: Doubles
     mirror_chances: Doubles
-    # Each group's trajectories in a sweep.
+    # How often a sweep moves each group by a trajectory, and each shared parameter.
     efforts: Doubles
     # For a group whose `mixed` is set: a mixture over its scores, to jump by and to lend a metric.
     mixed: Ints
@@ -369,22 +369,30 @@ def _move_carrying(s: Gibbs, j: int) -> None:
 
 
 @kernel
+def _times(s: Gibbs, k: int) -> int:
+    return int(s.efforts[k] + uniform(s.chain))
+
+
+@kernel
 def _sweep(s: Gibbs) -> None:
+    groups = s.context.n_groups
     for g in range(s.context.n_groups):
         _draw_afresh(s, g)
         _walk(s, g)
-        for _ in range(int(s.efforts[g] + uniform(s.chain))):
-            _travel(s, g)
+        for _ in range(_times(s, g)):
+            if not s.mixed[g] or uniform(s.chain) < _TRAVELLING:
+                _travel(s, g)
             for _ in range(_JUMPS * s.mixed[g]):
                 _jump(s, g)
         _draw_afresh(s, g)
     for j in range(s.p):
-        for _ in range(0 if s.reach[j] == SOLVES else 2):
+        for _ in range(_times(s, groups + j) * (s.reach[j] != SOLVES)):
             _move_held(s, j)
     for g in range(s.context.n_groups):
         _condition(s, s.now, g)
     for j in range(s.p):
-        _move_carrying(s, j)
+        for _ in range(_times(s, groups + j)):
+            _move_carrying(s, j)
 
 
 @entry

@@ -37,7 +37,7 @@ _ALONE, _TOGETHER, _ATTENDING, _WARM_UP_COST = (8, 16, 32), (30, 80), (100, 200,
 _ASTRAY, _ASTRAY_SDS = 10.0, 3.0
 # So many chains should find the posterior, in at most so many rounds of climbs.
 _ENOUGH_CHAINS, _MOST_ROUNDS = 3, 3
-_FIRST_DRAWS, _SWEEPS_A_DRAW, _MOST_GROWTH = 2000, 2, 200
+_FIRST_DRAWS, _SWEEPS_A_DRAW, _MOST_GROWTH = 2000, 3, 200
 # Chains run to the effort's ESS if that costs less than this, and on to an ample one if it is
 # cheap. For the least ESS that can be trusted they pay a high price.
 _USUAL_COST, _AMPLE = 150 * SECOND, Goal(6000, 8 * SECOND, _MOST_GROWTH)

@@ -25,6 +25,8 @@ _GOOD_ACCEPTANCE = 0.5
 _FEWEST, _FEWEST_LAGGING, _MOST = 0.02, 1.0, 6.0
 # A group lags if a sweep is worth less than this share of an independent draw.
 _FAIR_WORTH = 0.25
+# A shared parameter's moves in a sweep.
+_SHARED_LIMITS = (0.35, 2.0)
 # Mirrored moves that are accepted less often than the first are tried with the second chance.
 _POOR_MIRRORS, _RARELY = 0.25, 0.05
 # A mixture: the most scores that it is fitted to, the outermost share of them, the weight of their
@@ -47,6 +49,11 @@ def _mixture_over(scores: Array, rng: np.random.Generator) -> Mixture:
     outer = scores[radii >= np.quantile(radii, 1 - _OUTER_SHARE)]
     inner, arms = (Mixture.fit(x[:_MOST_FITTED], rng) for x in (scores, outer))
     return inner.beside(arms, _OUTER_WEIGHT).beside(Mixture.of([whole]), _WHOLE_WEIGHT)
+
+
+def _least_ess(draws: Array) -> Array:
+    table = convergence(draws)
+    return np.minimum(table["ess_bulk"], table["ess_tail"])
 
 
 class Tuner:
@@ -72,7 +79,13 @@ class Tuner:
             steps = np.concatenate([half, 2 * own[:p], np.full(p, 2.0)])
             sites = sites_of(density, point, bend["sum"][0], None)
             tunings.append(
-                Tuning(sites, Shape(point[:p], np.diag(own[:p])), steps, half, np.zeros(p))
+                Tuning(
+                    sites,
+                    Shape(point[:p], np.diag(own[:p])),
+                    steps,
+                    np.append(half, np.ones(p)),
+                    np.zeros(p),
+                )
             )
         return tunings
 
@@ -105,7 +118,8 @@ class Tuner:
         """With the chains' steps, and with moves as often as their acceptance suggests."""
         tries, successes = np.sum([result["moves"] for result in results], axis=0).T
         fresh, mirrored = np.split(successes / np.maximum(tries, 1), [self._groups])
-        efforts = np.maximum(1 - fresh / _GOOD_ACCEPTANCE, _FEWEST)
+        efforts = tuning.efforts.copy()
+        efforts[: self._groups] = np.maximum(1 - fresh / _GOOD_ACCEPTANCE, _FEWEST)
         lagging = list(tuning.mixtures)
         efforts[lagging] = tuning.efforts[lagging]
         chances = np.where(mirrored > _POOR_MIRRORS, 0.5, _RARELY) * (tuning.mirror_chances > 0)
@@ -129,16 +143,23 @@ class Tuner:
         return Tuning(sites, shape, steps, tuning.efforts, np.full(p, 0.5))
 
     def attended(self, tuning: Tuning, results: Sequence[Arrays]) -> tuple[Tuning, bool]:
-        """With a mixture and more moves for each group that lags, and whether any does."""
+        """With a mixture for each group that lags, and more moves for whatever does; and whether
+        any group does."""
         scores, tuning = np.array([r["scores"] for r in results]), self.stepped(tuning, results)
         chains, count = scores.shape[:2]
         self._scores = np.concatenate([self._scores, *scores], dtype=np.float32)
-        table = convergence(scores.reshape(chains, count, -1))
-        ess = np.minimum(table["ess_bulk"], table["ess_tail"]).reshape(-1, self._m).min(1)
-        lag = _FAIR_WORTH * chains * count / ess
-        efforts = np.where(
-            lag > 1, np.clip(tuning.efforts * lag, _FEWEST_LAGGING, _MOST), tuning.efforts
+        ess = _least_ess(scores.reshape(chains, count, -1)).reshape(-1, self._m).min(1)
+        lag, (own, shared) = (
+            _FAIR_WORTH * chains * count / ess,
+            np.split(tuning.efforts, [self._groups]),
         )
-        lagging = sorted({*tuning.mixtures, *np.flatnonzero(lag > 1).tolist()})
+        own = np.where(lag > 1, np.clip(own * lag, _FEWEST_LAGGING, _MOST), own)
+        lagging = np.flatnonzero(lag > 1).tolist()
         mixtures = {g: _mixture_over(self._scores[:, g].astype(float), self.rng) for g in lagging}
-        return replace(tuning, efforts=efforts, mixtures=mixtures), bool(np.any(lag > 1))
+        draws = np.array([result["draws"][:, : self._p] for result in results])
+        ess = _least_ess(tuning.shape.standardise(draws))
+        shared = np.clip(shared * np.sqrt(np.quantile(ess, 0.2) / ess), *_SHARED_LIMITS)
+        tuned = replace(
+            tuning, efforts=np.append(own, shared), mixtures={**tuning.mixtures, **mixtures}
+        )
+        return tuned, bool(lagging)
