@@ -53,8 +53,10 @@ def _eigenvalues(a: Doubles, n: int, out: Doubles) -> None:
 @kernel
 def find_modes(w: Work, a: Doubles) -> bool:
     """Fill `modes` with the eigenvalues and their projectors (Sylvester), if that is accurate."""
-    n, rates, size = w.n, w.modes, 0.0
+    n, rates, size, fastest = w.n, w.modes, 0.0, 0.0
     _eigenvalues(a, n, rates)
+    for k in range(n):
+        fastest = max(fastest, abs(rates[k]))
     for k in range(n):
         projector = at(w.modes, n + k * n * n)
         clear(projector, n * n)
@@ -68,7 +70,12 @@ def find_modes(w: Work, a: Doubles) -> bool:
                         w.gaps[i] += a[source * n + i] * column[source]
                 for i in range(n * (other != k)):
                     column[i] = w.gaps[i] / (rates[k] - rates[other])
-            size += abs(column[j])
+            for i in range(n):
+                size += abs(column[i])
+        cancelling = 1.0
+        for other in range(n):
+            cancelling *= fastest / abs(rates[k] - rates[other]) if other != k else 1.0
+        size += cancelling
     w.cost += _MODE_COST * n * n
     return size < _MOST_CANCELLING
 

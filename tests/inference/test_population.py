@@ -10,6 +10,7 @@ from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.model.model import spec_of
 from bayesbundle.posterior.core import named_draws
+from tests import problems
 
 GROUPS, SIGMA = 14, 0.5
 MEANS, OMEGAS = np.meshgrid(np.linspace(-3, 3, 121), np.linspace(0.005, 2.995, 300), indexing="ij")
@@ -233,3 +234,16 @@ def test_bad_correlations(entry, message):
     tables["groups"]["correlations"] = {"rho": entry}
     with pytest.raises(bb.InputError, match=message):
         bb.Model(**tables)
+
+
+@problems.needs_reference
+@pytest.mark.parametrize(
+    ("case", "file", "more"),
+    [("phenobarbital", "original.dta", {}), ("warfarin", "original.csv", {"dvid": 1})],
+)
+def test_the_original_files_say_what_the_edited_ones_do(case, file, more):
+    folder = problems.REFERENCE / case
+    model = bb.Model.from_file(folder / "model.toml")
+    events = bb.Model(**model.to_dict(), data={"format": "events", **more})
+    edited = bb.log_likelihood(model, folder / "data.csv")
+    assert bb.log_likelihood(events, folder / file) == pytest.approx(edited, rel=1e-9)
