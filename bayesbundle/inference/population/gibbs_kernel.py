@@ -26,6 +26,8 @@ _SHORTEST_WALK, _SHORTEST_STEP, _JITTERED = 0.02, 1 / 16, 0.25
 _DEPTH, _STEP_LIMITS = 5, (0.02, 1.5)
 # Where there is a mixture, an effort is so many jumps, and a trajectory with this chance.
 _JUMPS, _TRAVELLING = 8, 0.15
+# A group is far out if its scores' square is some such number of sds high, and gets so many more.
+_FAR_OUT, _RESCUES = 4.0, 3
 # Acceptance rates to tune to. A stride is one of two humps (Yang and Rodríguez 2013).
 _OF_TRAJECTORIES, _OF_STRIDES, _HUMP = 0.7, 0.33, 0.95
 # The spread of a mirrored move (Thawornwattana, Dalquen and Yang 2018).
@@ -267,8 +269,8 @@ def _jump(s: Gibbs, g: int) -> None:
 
 
 @kernel
-def _travel(s: Gibbs, g: int) -> None:
-    """A NUTS transition of the group's scores."""
+def _travel(s: Gibbs, g: int, least: float) -> None:
+    """A NUTS transition of the group's scores, among those whose square is at `least`."""
     c, s.group = s.chain, g
     _scores(s, g)
     copy(s.z, c.current, s.m)
@@ -277,17 +279,29 @@ def _travel(s: Gibbs, g: int) -> None:
         call(s.lend_metric, (s.jumps[g], c, s.z))
     if not math.isfinite(evaluate(c, c.current, 1)):
         return
-    shrink = _SHORTEST_STEP ** uniform(c) if uniform(c) < _JITTERED else 1.0
+    shrink = _SHORTEST_STEP ** uniform(c) if least or uniform(c) < _JITTERED else 1.0
     call(s.transition, (c, s.steps[g] * shrink, _DEPTH))
     if shrink == 1:
         _tune(s, g, c.accepted / c.n_steps - _OF_TRAJECTORIES)
         s.steps[g] = min(max(s.steps[g], _STEP_LIMITS[0]), _STEP_LIMITS[1])
+    if dot(c.current, c.current, s.m) < least:
+        return
     if s.mixed[g]:
         call(s.metric_ratio, (s.jumps[g], c, c.current))
         if not math.log(uniform(c)) < s.jumps[g].log_ratio:
             return
     _place(s, s.now, g, c.current, s.u)
     _offer(s, g, math.inf)
+
+
+@kernel
+def _rescue(s: Gibbs, g: int) -> None:
+    """Far out in a thin arm, a group sticks. So it gets more trajectories there, with short steps.
+    Keeping them within that region keeps this exact."""
+    least = s.m + _FAR_OUT * math.sqrt(2 * s.m) + _FAR_OUT
+    _scores(s, g)
+    for _ in range(_RESCUES if dot(s.z, s.z, s.m) >= least else 0):
+        _travel(s, g, least)
 
 
 @kernel
@@ -381,9 +395,10 @@ def _sweep(s: Gibbs) -> None:
         _walk(s, g)
         for _ in range(_times(s, g)):
             if not s.mixed[g] or uniform(s.chain) < _TRAVELLING:
-                _travel(s, g)
+                _travel(s, g, 0.0)
             for _ in range(_JUMPS * s.mixed[g]):
                 _jump(s, g)
+        _rescue(s, g)
         _draw_afresh(s, g)
     for j in range(s.p):
         for _ in range(_times(s, groups + j) * (s.reach[j] != SOLVES)):

@@ -22,11 +22,12 @@ _PROBES_ALONE, _PROBES_TOGETHER = 2, 24
 # A group whose fresh draws are accepted so often needs few trajectories.
 _GOOD_ACCEPTANCE = 0.5
 # A group's trajectories in a sweep: the fewest, the fewest if it lags, and the most.
-_FEWEST, _FEWEST_LAGGING, _MOST = 0.02, 1.0, 6.0
+_FEWEST, _FEWEST_LAGGING, _MOST = 0.02, 0.6, 6.0
 # A group lags if a sweep is worth less than this share of an independent draw.
-_FAIR_WORTH = 0.25
-# A shared parameter's moves in a sweep.
-_SHARED_LIMITS = (0.35, 2.0)
+# It gets moves to reach that, or so many times the shared parameters' least ESS.
+_FAIR_WORTH, _AHEAD = 0.25, 1.5
+# A shared parameter's moves in a sweep. The slowest, up to this share of them, get more.
+_SHARED_LIMITS, _SLOW_SHARE = (0.35, 4.0), 0.35
 # Mirrored moves that are accepted less often than the first are tried with the second chance.
 _POOR_MIRRORS, _RARELY = 0.25, 0.05
 # A mixture: the most scores that it is fitted to, the outermost share of them, the weight of their
@@ -148,18 +149,16 @@ class Tuner:
         scores, tuning = np.array([r["scores"] for r in results]), self.stepped(tuning, results)
         chains, count = scores.shape[:2]
         self._scores = np.concatenate([self._scores, *scores], dtype=np.float32)
+        own, shared = np.split(tuning.efforts, [self._groups])
+        ess = _least_ess(
+            tuning.shape.standardise(np.array([r["draws"][:, : self._p] for r in results]))
+        )
+        shared = np.clip(shared * np.sqrt(np.quantile(ess, _SLOW_SHARE) / ess), *_SHARED_LIMITS)
+        # Moves of its own cannot take a group far past the shared parameters that it follows.
+        fair = min(_FAIR_WORTH * chains * count, _AHEAD * ess.min())
         ess = _least_ess(scores.reshape(chains, count, -1)).reshape(-1, self._m).min(1)
-        lag, (own, shared) = (
-            _FAIR_WORTH * chains * count / ess,
-            np.split(tuning.efforts, [self._groups]),
-        )
-        own = np.where(lag > 1, np.clip(own * lag, _FEWEST_LAGGING, _MOST), own)
-        lagging = np.flatnonzero(lag > 1).tolist()
+        lagging = np.flatnonzero(ess < _FAIR_WORTH * chains * count).tolist()
+        own[lagging] = np.clip(own * fair / ess, _FEWEST_LAGGING, _MOST)[lagging]
         mixtures = {g: _mixture_over(self._scores[:, g].astype(float), self.rng) for g in lagging}
-        draws = np.array([result["draws"][:, : self._p] for result in results])
-        ess = _least_ess(tuning.shape.standardise(draws))
-        shared = np.clip(shared * np.sqrt(np.quantile(ess, 0.2) / ess), *_SHARED_LIMITS)
-        tuned = replace(
-            tuning, efforts=np.append(own, shared), mixtures={**tuning.mixtures, **mixtures}
-        )
-        return tuned, bool(lagging)
+        efforts, mixtures = np.append(own, shared), {**tuning.mixtures, **mixtures}
+        return replace(tuning, efforts=efforts, mixtures=mixtures), bool(lagging)
