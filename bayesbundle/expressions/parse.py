@@ -144,6 +144,8 @@ class Reader:
         quoted = bool(sign) and len(sign) > 1 and sign[0] in "'\""
         self._after_operand = not sign or sign == ")" or quoted
         if quoted:
+            if not match.string[: match.start()].rstrip().endswith(("==", "!=")):
+                raise self._stray_text()
             key = f"q{len(self.labels)}"
             self.labels[key] = " ".join(sign[1:-1].split())
             return f" {key} "
@@ -163,6 +165,12 @@ class Reader:
         if word == "not":
             return bool(re.compile(r"\s*[\w(.]").match(match.string, match.end()))
         return self._after_operand
+
+    def _stray_text(self) -> InputError:
+        return InputError(
+            f"text in quotes is not allowed in {self.shown}, except to test a column, as in "
+            "where(sex == 'F', x, y)."
+        )
 
     def _too_deep(self) -> InputError:
         return InputError(
@@ -204,10 +212,7 @@ class Reader:
     def _build_operand(self, node: ast.expr, level: int) -> Expr:
         if isinstance(node, ast.Name):
             if node.id in self.labels:
-                raise InputError(
-                    f"in {self.shown}, text in quotes is not allowed but to test a column, as in "
-                    "where(sex == 'F', x, y)."
-                )
+                raise self._stray_text()
             word = self.words[node.id]
             return name(word) if isinstance(word, str) else number(word)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):

@@ -110,7 +110,7 @@ class Fit:
         self._latest = coordinates, chains
 
     def _draw_until_good(self, engine: Engine, patient: bool = True) -> Attempt:
-        """Unless it is `patient`, it tries no remedy for chains that have problems."""
+        """Unless it is `patient`, it tries no remedy for chains that have not converged."""
         while True:
             with self.jobs.stage("sample"):
                 try:
@@ -121,7 +121,7 @@ class Fit:
                 self._keep(engine.coordinates, chains)
             attempt = self._attempt(engine, chains)
             remedy = engine.remedy(chains, attempt.check, attempt.ess)
-            if not remedy or (attempt.problems and not patient):
+            if not remedy or not (attempt.ess or patient):
                 return attempt
             with self.jobs.stage("train"):
                 remedy()

@@ -65,6 +65,12 @@ class EventDoses:
         # NONMEM's default is the first compartment.
         places = np.where(np.isin(records.compartments, ["", "0"]), "1", records.compartments)
         found = sorted(set(places[records.doses].tolist()))
+        read = any(self.table.is_same(key, amount or "") for key in spec.foreign)
+        if found and not own and (self.doses or read):
+            raise InputError(
+                f"{spec.source}: the model gives doses in a way of its own, and {self.table.source} "
+                f'has dose rows. Let [doses] take those, with amount = "{amount}".'
+            )
         if not own:
             numbered = {str(i + 1): key for i, key in enumerate(spec.system.states)}
             states = {key: key for key in spec.system.states} | numbered

@@ -31,6 +31,9 @@ def assert_right(posterior, answers):
         assert abs(row["sd"] / answer["sd"] - 1) < error * ((KURTOSIS - 1) / 4) ** 0.5, name
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a NONMEM")
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_fit(case):
     files, answers = files_and_answers(case)

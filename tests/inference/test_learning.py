@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayesbundle as bb
+from bayesbundle.inference import engine
 from bayesbundle.inference.draw import ladder
 from bayesbundle.inference.learn import examples, learner, rounds
 from bayesbundle.inference.verify.evidence import bridge
@@ -72,7 +73,7 @@ def test_dear_solves_get_a_looser_tolerance_only_if_it_is_harmless(monkeypatch, 
         tolerances.append(self.exact.rtol)
 
     monkeypatch.setattr(rounds.Rounds, "loosen", watched)
-    monkeypatch.setattr(learner, "_DEAR_SOLVE", 0)
+    monkeypatch.setattr(engine, "_DEAR_SOLVE", 0)
     monkeypatch.setattr(learner.Learner, "learn", lambda self, _: self._temper())
     y = 5 * np.exp(-0.7 * T) + sd * np.random.default_rng(SEED).standard_normal(len(T))
     # The solution is the decay plus sin(4 t), so that the tolerance sets the steps.

@@ -13,7 +13,8 @@ import pytest
 
 import bayesbundle as bb
 from bayesbundle import _progress
-from bayesbundle.inference import checkpoint, jobs, line
+from bayesbundle.inference import checkpoint, jobs
+from bayesbundle.inference.learn import learner
 from bayesbundle.inference.settings import FULL
 from tests.cli.running import run
 from tests.problems import DECAY, assert_matches, decay_answer, decay_data, decay_model, write_model
@@ -110,7 +111,7 @@ def test_chains_that_have_converged_when_time_runs_out_are_checked(monkeypatch, 
 
 
 def test_draws_that_fail_a_check_in_overtime_can_be_resumed(monkeypatch, tmp_path):
-    monkeypatch.setattr(line, "doubts_of_search", lambda *_: (["It was luck."], []))
+    monkeypatch.setattr(learner, "doubts_of_search", lambda *_: (["It was luck."], []))
     with monkeypatch.context() as patch:
         progress = running_out_in("verify", patch, 1, minutes=301)
         cut = fit(draws=None, minutes=300, checkpoint=tmp_path, progress=progress)

@@ -1,11 +1,14 @@
 """Populations, against quadrature of hierarchies whose groups can be integrated out."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 import bayesbundle as bb
+from bayesbundle.inference.population.population import Population
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.model.model import spec_of
@@ -57,7 +60,7 @@ def weights_of(levels):
 
 @pytest.fixture(scope="module")
 def study():
-    return bb.fit(steps_model(), steps_data(0.6), seed=1)
+    return bb.fit(steps_model(), steps_data(0.6), seed=1, evidence=True)
 
 
 WAYS = {
@@ -76,6 +79,28 @@ def test_weak_and_strong_groups_however_written(way, omega):
     assert posterior.run["gibbs"]
     agrees(posterior, "mu", weights, MEANS)
     agrees(posterior, "omega", weights, OMEGAS)
+
+
+def test_the_evidence(study):
+    levels = steps_levels(steps_data(0.6)).sum(0) + stats.norm.logpdf(MEANS)
+    exact = special.logsumexp(levels + stats.halfnorm.logpdf(OMEGAS)) + np.log(0.05 * 0.01)
+    assert study.run["log_evidence"] == pytest.approx(exact, abs=0.15)
+
+
+def test_a_resumed_fit_gives_the_same_draws(tmp_path, monkeypatch):
+    given, calls, run = (steps_model(), steps_data(0.6)), itertools.count(), Population._run
+
+    def interrupted(self, *args):
+        if next(calls) == 4:
+            raise KeyboardInterrupt
+        return run(self, *args)
+
+    monkeypatch.setattr(Population, "_run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        bb.fit(*given, draws=500, checkpoint=tmp_path)
+    resumed = bb.fit(*given, draws=500, checkpoint=tmp_path, resume=True)
+    assert "went on from a checkpoint" in resumed.run["notes"][-1]
+    np.testing.assert_array_equal(resumed["own"], bb.fit(*given, draws=500)["own"])
 
 
 def test_a_lag_that_makes_the_likelihood_jump():

@@ -13,8 +13,10 @@ from bayesbundle._errors import InputWarning
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
+from bayesbundle.model.values import Given
 
 K = 0.2
 
@@ -41,9 +43,6 @@ def table(tmp_path):
 
 def predicted(model, data, **values):
     """The last state at each observed cell, in the table's order."""
-    from bayesbundle.likelihood.prediction import cell_values, solve_groups
-    from bayesbundle.model.values import Given
-
     dataset = bind(spec_of(model), data)
     labels = [group.label for group in dataset.groups]
     known = Given(dataset.spec, values).filled(dataset.spec, labels, dataset.covariates)
@@ -350,6 +349,12 @@ def test_marked_rows_are_no_observations_in_a_plain_table(table):
     data = table("TIME,AMT,EVID,MDV,DV; 0,10,1,0,0; 1,0,0,1,0; 2,0,0,0,1")
     with warnings.catch_warnings(action="error"):
         assert bb.log_likelihood(model, data) == pytest.approx(stats.norm.logpdf(1, 10 * fade(2)))
+
+
+def test_no_dose_is_given_twice(table):
+    for own in ({"initial": {"A": "AMT"}}, {"doses": {"A": {"amount": 10}}}):
+        with pytest.raises(bb.InputError, match="in a way of its own"):
+            bb.log_likelihood(decay(**own), table("TIME,AMT,DV; 0,10,.; 1,.,1"))
 
 
 def test_text_covariates(table):

@@ -15,6 +15,8 @@ _SPAN = 0.1
 # A conditional's variance is kept within these multiples of the draws'. Gradients miss a jump, and
 # one sharp corner would make a whole site narrow.
 _VARIANCE_LIMITS = (0.5, 2.0)
+# Past this multiple of the prior's curvature, rounding would leave a matrix with no root.
+_STEEPEST = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ def sites_of(density: Density, centre: Array, curvature: Array, spread: Array | 
     p, prior = len(density.dataset.spec.shared), prior_normals(density, centre)
     root, own = np.linalg.cholesky(prior.precisions), curvature[..., p:]
     values, vectors = _in_basis(root, (own + own.mT) / 2)
-    whole = measured = _compose(1 + np.abs(values), vectors)
+    whole = measured = _compose(1 + np.abs(values).clip(max=_STEEPEST), vectors)
     if spread is not None:
         values, vectors = _in_basis(np.linalg.cholesky(np.linalg.inv(spread)), whole)
         values, vectors = _in_basis(
