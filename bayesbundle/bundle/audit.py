@@ -24,6 +24,13 @@ def is_running() -> bool:
     return current.get() is not None
 
 
+def count(inside: Any) -> None:
+    """`inside` marks the points that a bundle answered."""
+    if record := current.get():
+        record.by_bundle += int(inside.sum())
+        record.by_solver += int((~inside).sum())
+
+
 @contextmanager
 def running(audit: Audit) -> Iterator[Audit]:
     token = current.set(audit)

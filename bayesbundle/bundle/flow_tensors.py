@@ -51,9 +51,7 @@ class _States(torch.autograd.Function):
             context.save_for_backward(inputs)
         else:
             states, inside = flow.states(to_numpy(inputs))
-        if record := audit.current.get():
-            record.by_bundle += int(inside.sum())
-            record.by_solver += int((~inside).sum())
+        audit.count(inside)
         return like(np.ascontiguousarray(states), inputs)
 
     @staticmethod
@@ -78,7 +76,9 @@ def run_flow(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
 
 def flow_jacobian(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
     """The states' slopes (..., times, inputs, states), themselves differentiable."""
-    return _Jacobian.apply(inputs, flow, like(flow.with_jacobian(to_numpy(inputs))[1], inputs))
+    _, jacobian, inside = flow.with_jacobian(to_numpy(inputs))
+    audit.count(inside)
+    return _Jacobian.apply(inputs, flow, like(jacobian, inputs))
 
 
 def system_states(

@@ -200,7 +200,7 @@ def _of_program(
                 climbs.run(jobs, target, tolerance=1e-4, steps=150)
             if not np.isfinite(climbs.heights.max()):
                 raise InputError(
-                    "no prior draw of the Pyro model has a finite log joint. Check it."
+                    f"the Pyro model fails at every prior draw: {program.refusal}. Check it."
                 )
             names, record.exact = named(climbs.points[climbs.heights.argmax()])[0], True
             objective = Objective(target, scale, np.arange(len(scale)), values)

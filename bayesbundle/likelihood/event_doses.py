@@ -68,8 +68,8 @@ class EventDoses:
         read = any(self.table.is_same(key, amount or "") for key in spec.foreign)
         if found and not own and (self.doses or read):
             raise InputError(
-                f"{spec.source}: the model gives doses in a way of its own, and {self.table.source} "
-                f'has dose rows. Let [doses] take those, with amount = "{amount}".'
+                f"{spec.source}: the model gives doses in a way of its own, and "
+                f'{self.table.source} has dose rows. Give [doses] amount = "{amount}".'
             )
         if not own:
             numbered = {str(i + 1): key for i, key in enumerate(spec.system.states)}

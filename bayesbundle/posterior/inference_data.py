@@ -1,12 +1,14 @@
 """ArviZ's layout for a result, and posterior.nc. No other module knows about ArviZ.
 
 Every observed cell lies along the one axis `cell` of the one variable `observed`, so that
-`az.loo` and `az.compare` need no arguments.
+`az.loo` and `az.compare` need no arguments. They are in the order of their columns' names.
 """
 
 import datetime
 import json
 import warnings
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,14 +35,27 @@ def _numbered(axes: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, Any]:
     return {axis: ((axis,), np.arange(size)) for axis, size in zip(axes, shape, strict=True)}
 
 
+def _storable(keys: Iterable[str]) -> dict[str, tuple[str, dict[str, str]]]:
+    """For each name, one that netCDF and ArviZ can hold, and attributes that give it back."""
+    found, taken = {}, {"chain", "draw", *(keys := list(keys))}
+    for key in keys:
+        new = key
+        while "/" in new or (new in taken and (new != key or key in ("chain", "draw"))):
+            new = new.replace("/", "_") if "/" in new else new + "_"
+        taken.add(new)
+        found[key] = new, {} if new == key else {"site": key}
+    return found
+
+
 def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> Group:
     chains, draws, *_ = next(iter(arrays.values())).shape
     group = "group" if "group" not in arrays else "group label"
     coords: dict[str, Any] = _numbered(("chain", "draw"), (chains, draws))
     variables = {}
-    for key, array in arrays.items():
-        extra = [group] if key in labels else [f"{key}_dim_{i}" for i in range(array.ndim - 2)]
-        variables[key] = (("chain", "draw", *extra), array)
+    for key, (new, attrs) in _storable(arrays).items():
+        array = arrays[key]
+        extra = [group] if key in labels else [f"{new}_dim_{i}" for i in range(array.ndim - 2)]
+        variables[new] = (("chain", "draw", *extra), array, attrs)
         if key in labels:
             coords[group] = ((group,), labels[key])
     return Group(variables, coords)
@@ -87,11 +102,17 @@ def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, Group]:
     if result.observed:
         groups["observed_data"] = Group(
             {
-                key: (tuple(f"{key}_dim_{i}" for i in range(array.ndim)), array)
-                for key, array in result.observed.items()
+                new: (
+                    tuple(f"{new}_dim_{i}" for i in range(result.observed[key].ndim)),
+                    result.observed[key],
+                    attrs,
+                )
+                for key, (new, attrs) in _storable(result.observed).items()
             }
         )
     if dataset := result.dataset:
+        # Two models of one table must pair their cells, however each lists its columns.
+        dataset = replace(dataset, series=sorted(dataset.series, key=lambda series: series.column))
         observed = np.concatenate([series.values for series in dataset.series])
         groups["observed_data"] = _cells(dataset, observed)
         # Headers may hold anything, so they are attributes and not variables' names.
@@ -159,7 +180,7 @@ def read(path: PathLike) -> tuple[PosteriorCore, bool]:
 def _result(tree: Any, description: dict[str, Any]) -> PosteriorCore:
     def arrays(group: str) -> dict[str, Array]:
         variables = tree[group].data_vars if group in tree.children else {}
-        return {str(key): array.values for key, array in variables.items()}
+        return {array.attrs.get("site", str(key)): array.values for key, array in variables.items()}
 
     run, dataset, own = description["run"], None, {}
     if description["model"]:

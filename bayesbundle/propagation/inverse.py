@@ -1,5 +1,8 @@
 """The map from initial to later states, on arrays, and its inverse."""
 
+import copy
+import functools
+
 import numpy as np
 
 from bayesbundle._errors import InputError
@@ -45,6 +48,12 @@ class StateMap:
                 f"reverse was made for another system or time, in which {difference}. "
                 "Train it on reversed_model."
             )
+
+    @functools.cached_property
+    def by_solver(self) -> "StateMap":
+        twin = copy.copy(self)
+        twin.flow, twin._reverse = self.exact, None
+        return twin
 
     def forward(
         self, x0: Array, parameters: Array, flow: Flow | None = None

@@ -11,6 +11,7 @@ from torch.distributions import Distribution, Transform, constraints
 
 from bayesbundle._errors import InputError, UntrustworthyWarning, check_choice
 from bayesbundle._types import Array
+from bayesbundle.bundle import audit
 from bayesbundle.bundle.bundle import Bundle, as_tensor, bundle_core
 from bayesbundle.bundle.flow_tensors import flow_jacobian, run_flow
 from bayesbundle.expressions.arrays import to_numpy
@@ -63,9 +64,16 @@ class FlowTransform(Transform):
         self._arguments = (source, time, parameters, reverse)
         system, _, bundle = parts_of(source)
         end = float(checked_times(time, system.start)[0])
-        self._map = StateMap(system, end, bundle, bundle_core(reverse) if reverse else None)
+        self._own_map = StateMap(system, end, bundle, bundle_core(reverse) if reverse else None)
         check_names("parameters", parameters or {}, self._map.names)
         self._parameters = [as_tensor((parameters or {})[key], key) for key in self._map.names]
+
+    @property
+    def _map(self) -> StateMap:
+        """An audit sees it, and may have the solver answer."""
+        if record := audit.current.get():
+            record.bundle = self._own_map.flow.bundle or record.bundle
+        return self._own_map.by_solver if record and record.exact else self._own_map
 
     def with_cache(self, cache_size: int = 1) -> "FlowTransform":
         source, time, parameters, reverse = self._arguments

@@ -53,10 +53,7 @@ class BundleLikelihood(TorchDistribution):
             raise InputError("noise must keep the leading axes of x. Index it as x[..., 0].")
         split = len(shape) - event_dims
         super().__init__(shape[:split], shape[split:], validate_args=False)
-
-    @property
-    def has_rsample(self) -> bool:
-        return bool(self._noise.has_rsample)
+        self.has_rsample = bool(self._noise.has_rsample)
 
     @td.constraints.dependent_property
     def support(self) -> Any:

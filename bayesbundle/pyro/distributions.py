@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -29,23 +29,35 @@ class FromGraph(dist.TorchDistribution):
         known: Mapping[str, torch.Tensor],
         shape: torch.Size,
         log_density: Expr | None = None,
+        moving: Collection[str] = (),
     ) -> None:
+        self._moving = moving
         self._distribution, self._known, self._log_density = distribution, dict(known), log_density
         super().__init__(shape, validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "FromGraph":
-        return FromGraph(
-            self._distribution, self._known, torch.Size(batch_shape), self._log_density
-        )
+        given = (self._known, torch.Size(batch_shape), self._log_density, self._moving)
+        return FromGraph(self._distribution, *given)
 
     @constraints.dependent_property
     def support(self) -> Any:
+        """Pyro's samplers fix a site's transform at their first trace. So a bound that moves with
+        another parameter is left out, and the density is zero beyond it."""
+        distribution = self._distribution
+        pairs = zip(
+            distribution.support, distribution.family.support(*distribution.args), strict=True
+        )
+        fixed = ([x for x in pair if x and x.names.isdisjoint(self._moving)] for pair in pairs)
+        return self._between(*(next(iter(own), None) for own in fixed))
+
+    @property
+    def moving_support(self) -> Any:
+        return self._between(*self._distribution.support)
+
+    def _between(self, *bounds: Expr | None) -> Any:
         if self._distribution.discrete:
             return constraints.nonnegative_integer
-        low, high = (
-            None if bound is None else _tensors([bound], self._known)[0]
-            for bound in self._distribution.support
-        )
+        low, high = (None if x is None else _tensors([x], self._known)[0] for x in bounds)
         if high is None:
             return constraints.real if low is None else constraints.greater_than(low)
         return constraints.less_than(high) if low is None else constraints.interval(low, high)
@@ -94,12 +106,15 @@ def as_pyro(
     known: Mapping[str, torch.Tensor],
     shape: tuple[int, ...] = (),
     censored: Expr | None = None,
+    parameters: Collection[str] = (),
 ) -> Any:
-    """Its batch shape is that of its arguments, broadcast with `shape`."""
+    """Its batch shape is that of its arguments, broadcast with `shape`. A prior needs to know the
+    model's `parameters`."""
     used = distribution.names | (censored or ZERO).names
     known = {key: known[key] for key in used - {VALUE}}
     shape = torch.Size(np.broadcast_shapes(shape, *(value.shape for value in known.values())))
-    if censored or distribution.truncated or distribution.kind not in _OWN:
-        return FromGraph(distribution, known, shape, censored)
+    moves = any(x and not x.names.isdisjoint(parameters) for x in distribution.support)
+    if censored or moves or distribution.truncated or distribution.kind not in _OWN:
+        return FromGraph(distribution, known, shape, censored, parameters)
     own = _OWN[distribution.kind](*_tensors(distribution.args, known), validate_args=False)
     return own if own.batch_shape == shape else own.expand(shape)

@@ -82,9 +82,10 @@ class _PyroModel:
                 continue
             if key in spec.local:
                 shape = (len(self._dataset.groups),)
-                prior = as_pyro(spec.priors[key], self._with_group_axis(sites), shape).to_event(1)
+                known = self._with_group_axis(sites)
+                prior = as_pyro(spec.priors[key], known, shape, parameters=spec.priors).to_event(1)
             else:
-                prior = as_pyro(spec.priors[key], sites)
+                prior = as_pyro(spec.priors[key], sites, parameters=spec.priors)
             sites[key] = pyro.sample(key, prior)
         return sites
 

@@ -3,18 +3,21 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from pyro import poutine
 from pyro.infer import MCMC
+from pyro.infer.autoguide import AutoGuide
 
 from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle._types import Array
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.audit import Audit
 from bayesbundle.posterior import verify as checks
+from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.core import (
     LEAST_ESS,
     PosteriorCore,
@@ -26,8 +29,8 @@ from bayesbundle.posterior.core import (
     summarise,
 )
 from bayesbundle.posterior.posterior import Posterior
-from bayesbundle.pyro.bundle_likelihood import BundleLikelihood
-from bayesbundle.pyro.program import Program, log_joint, sample_sites
+from bayesbundle.pyro.program import Program
+from bayesbundle.pyro.sites import cells_of, is_computed, sample_sites
 
 _PROBES = 100
 
@@ -51,7 +54,8 @@ def verify(
     check_count("guide_draws", guide_draws, 100)
     check_count("seed", seed, 0)
     start, rng, is_guide = time.perf_counter(), np.random.default_rng(seed), callable(draws)
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
+    # Under an audit, the solver answers outside a bundle's region.
+    with torch.random.fork_rng(devices=[]), torch.no_grad(), audit.running(Audit(exact=False)):
         torch.manual_seed(seed)
         program = Program(model, args, kwargs or {})
         if is_guide:
@@ -71,11 +75,19 @@ def verify(
         probes = np.zeros(0) if is_guide else replay.probe_errors(joint.min(), rng)
         limits = checks.GUIDE_LIMITS if is_guide else checks.LIMITS
         check = checks.verify(points, levels, replay.exactly, probes, rng, limits)
+        constant, moving = program.constant_entries(), program.moving_sites(replay.traces)
     stats["lp"] = joint.reshape(replay.shape)
     arrays |= replay.collected("deterministic")
     table = summarise(arrays, {}, check)
-    sampled = np.arange(len(table["parameter"])) < points.shape[1]
-    problems = mixing_problems(table, stats, sampled, LEAST_ESS)
+    judged = np.append(~constant, np.ones(len(table["parameter"]) - len(constant), bool))
+    sampled = np.flatnonzero(judged) < len(constant)
+    problems = mixing_problems({k: x[judged] for k, x in table.items()}, stats, sampled, LEAST_ESS)
+    if moving and (not is_guide or isinstance(draws, AutoGuide)):
+        problems.append(
+            f"The support of {listed(moving)} moves with another site, and Pyro's samplers and "
+            "most guides fix it at their first trace. Sample a share or an excess with a fixed "
+            "support, and compute the value from that."
+        )
     if is_guide and not check.passed:
         problems.append("The guide is too far from the posterior. Use a richer one, or NUTS.")
     record = replay.audit
@@ -115,7 +127,14 @@ def _from_guide(
         raise InputError(
             "the guide gives one point, not a distribution. Use an AutoNormal or richer."
         )
-    return samples, np.array([float(trace.log_prob_sum()) for trace in traces])
+    # Some guides run the model itself, and their traces hold its data and its scales.
+    of_model = sample_sites(program.prior_trace()).keys() - program.latent.keys()
+
+    def level(trace: Any) -> float:
+        own = (site for key, site in sample_sites(trace).items() if key not in of_model)
+        return sum(float(site["fn"].log_prob(site["value"]).sum()) for site in own)
+
+    return samples, np.array([level(trace) for trace in traces])
 
 
 def _from_chains(program: Program, draws: Any) -> tuple[dict[str, torch.Tensor], dict[str, Array]]:
@@ -156,10 +175,11 @@ class _Replay:
         self.shape, self.flat = (chains, draws), {k: x.flatten(0, 1) for k, x in samples.items()}
         self.records: dict[str, dict[str, list[Array]]] = {"deterministic": {}, "pointwise": {}}
         self.observed: dict[str, Array] = {}
-        self.points: list[Array] = []
+        self.traces: list[Any] = []
 
     def _at(self, row: int) -> tuple[torch.Tensor, Any]:
-        return log_joint(lambda: self.program.trace_of({k: x[row] for k, x in self.flat.items()}))
+        values = {key: x[row] for key, x in self.flat.items()}
+        return self.program.log_joint(lambda: self.program.trace_of(values))
 
     def through_bundles(self) -> Array:
         levels = np.empty(self.shape[0] * self.shape[1])
@@ -167,10 +187,13 @@ class _Replay:
             for row in range(len(levels)):
                 levels[row], trace = self._at(row)
                 if trace is None:
-                    raise InputError(f"draw {row} is impossible under this model. Check its args.")
+                    raise InputError(
+                        f"draw {row} is impossible under this model: {self.program.refusal}. "
+                        "Check its args."
+                    )
                 self._record(trace)
                 if row % (len(levels) // _PROBES + 1) == 0:
-                    self.points.append(self.program.point_of(trace))
+                    self.traces.append(trace)
         if not self.audit.by_bundle + self.audit.by_solver:
             raise InputError(
                 "the model calls no bundle, so there is nothing to verify. Use BundleLikelihood, "
@@ -182,20 +205,13 @@ class _Replay:
         for key, site in sample_sites(trace).items():
             if key in self.flat:
                 continue
-            noise, value = site["fn"], torch.as_tensor(site["value"])
-            if site["infer"].get("_deterministic"):
-                kind, array = "deterministic", value
-            elif value.numel():
-                kind, self.observed[key] = "pointwise", value.numpy()
-                if isinstance(noise, torch.distributions.Independent):
-                    noise = noise.base_dist
-                own = isinstance(noise, BundleLikelihood)
-                array = noise.pointwise_log_prob(value) if own else noise.log_prob(value)
-                if array.shape == value.shape and value.isnan().any():
-                    array, self.observed[key] = array[~value.isnan()], value[~value.isnan()].numpy()
+            if is_computed(site):
+                kind, array = "deterministic", torch.as_tensor(site["value"]).double().numpy()
             else:
-                continue
-            self.records[kind].setdefault(key, []).append(array.double().numpy())
+                kind, (array, values) = "pointwise", cells_of(site)
+                self.observed |= {} if values is None else {key: values}
+            if array.size:
+                self.records[kind].setdefault(key, []).append(array)
 
     def collected(self, kind: str) -> dict[str, Array]:
         stacks = {key: np.array(arrays) for key, arrays in self.records[kind].items()}
@@ -208,12 +224,14 @@ class _Replay:
     def probe_errors(self, floor: float, rng: np.random.Generator) -> Array:
         """At points pushed out from the draws, where the solver finds them no less likely than
         the least likely draw."""
-        points, errors = np.array(self.points), []
+        points, errors = np.array([self.program.point_of(x) for x in self.traces]), []
         for point in points + rng.random((len(points), 1)) * (points - points.mean(0)):
             levels = []
             for exact in (True, False):
                 with audit.running(Audit(exact)):
-                    value, _ = log_joint(lambda q=point: self.program.trace_at(torch.tensor(q)))  # type: ignore[misc]
+                    value, _ = self.program.log_joint(
+                        partial(self.program.trace_at, torch.tensor(point))
+                    )
                 levels.append(float(value))
             if levels[0] > floor:
                 errors.append(levels[0] - levels[1])
