@@ -100,7 +100,9 @@ def check_model(spec: ModelSpec, table: Table, to_fit: bool = True) -> None:
 
 
 def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
-    dataset = _bound(*open_table(spec, data), to_fit)
+    spec, table = open_table(spec, data)
+    check_model(spec, table, to_fit)
+    dataset = _bound(spec, table)
     for doubt in dataset.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=3)
     return dataset
@@ -128,8 +130,7 @@ def design_of(spec: ModelSpec, data: Any) -> Design:
     return Design(spec, groups, list(binder.rows.values()), binder.times, columns)
 
 
-def _bound(spec: ModelSpec, table: Table, to_fit: bool = True) -> Dataset:
-    check_model(spec, table, to_fit)
+def _bound(spec: ModelSpec, table: Table) -> Dataset:
     binder = _Binder(spec, table)
     groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
     series = [binder.series(column, groups) for column in spec.observations]
@@ -151,7 +152,8 @@ def _bound(spec: ModelSpec, table: Table, to_fit: bool = True) -> Dataset:
 def rebind(
     spec: ModelSpec, columns: dict[str, Array], source: str, origin: datetime.datetime | None
 ) -> Dataset:
-    """From a Dataset's `columns`, which need none of the model's [data] options."""
+    """From a Dataset's `columns`, which need none of the model's [data] options. They lack any that
+    only an unused definition reads."""
     table = read_table(columns, list(columns), Options(decimal="."))
     return replace(_bound(spec, table), source=source, origin=origin)
 

@@ -70,3 +70,17 @@ def test_a_bad_folder_or_name_is_refused(decay_fit, tmp_path):
         bb.Posterior.load(tmp_path)
     with pytest.raises(bb.InputError, match="Did you mean 'x0'"):
         decay_fit["x_0"]
+
+
+@pytest.mark.filterwarnings("ignore::bayesbundle.UntrustworthyWarning")
+def test_a_result_loads_though_only_an_unused_definition_reads_a_column(tmp_path):
+    model = bb.Model(
+        equations={"x": "-k*x"},
+        initial={"x": 1},
+        definitions={"amount": "x*volume"},
+        priors={"k": "LogNormal(0, 1)"},
+        observations={"y": "Normal(x, 0.1)"},
+    )
+    data = {"t": [1, 2], "y": [0.4, 0.1], "volume": [2, 2]}
+    (posterior := bb.fit(model, data, engine="solver", draws=10)).save(tmp_path)
+    np.testing.assert_array_equal(bb.Posterior.load(tmp_path)["k"], posterior["k"])
