@@ -24,6 +24,8 @@ class BundleLikelihood(TorchDistribution):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
+    # That of the noise, and no property because `has_rsample_` assigns to it.
+    has_rsample: bool = False
 
     def __init__(
         self,
