@@ -73,14 +73,14 @@ class Amici:
             _conditions.fill_in_parameters(own, values, True, self.mapping, self.model)
             self.experiments.append(own)
 
-    def runner(self, method, atol_share, rtol):
+    def runner(self, method, atol_share, rtol, give_up=GIVE_UP):
         solver = self.model.create_solver()
         solver.set_relative_tolerance(rtol)
         solver.set_absolute_tolerance(rtol * atol_share)
         solver.set_relative_tolerance_quadratures(rtol)
         solver.set_absolute_tolerance_quadratures(rtol * atol_share)
         solver.set_max_steps(100_000)
-        solver.set_max_time(GIVE_UP)
+        solver.set_max_time(give_up)
         solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
         if method:
             solver.set_sensitivity_order(sundials.SensitivityOrder.first)
@@ -146,7 +146,8 @@ def compare(case, models, collection, build):
         Ours(models / case, names, points),
         Amici(problem, build / folder.name, names, points),
     )
-    truth = peer.runner("forward", 1e-2, 1e-11)()
+    # The reference may take as long as it needs: 0 is AMICI's "no limit".
+    truth = peer.runner("forward", 1e-2, 1e-11, give_up=0)()
     show(
         f"{case}: the two differ, at tight tolerances, by",
         error_of(ours.runner(True, 1e-10)(), truth),
