@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from bayesbundle.inference.population.subjects import leave_one_out as leave_one_out
     from bayesbundle.inference.population.subjects import update as update
     from bayesbundle.likelihood.log_likelihood import log_likelihood as log_likelihood
+    from bayesbundle.likelihood.solution import solve as solve
     from bayesbundle.model.model import Model as Model
     from bayesbundle.posterior.posterior import Posterior as Posterior
     from bayesbundle.propagation.propagate import propagate as propagate
@@ -70,6 +71,7 @@ __all__, __getattr__, __dir__ = exports(
         "propagation": "",
         "pyro_model": "pyro.model",
         "simulate": "propagation.simulate",
+        "solve": "likelihood.solution",
         "train": "training.train",
         "update": "inference.population.subjects",
         "verify": "pyro.verify",

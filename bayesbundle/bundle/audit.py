@@ -6,15 +6,21 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+from bayesbundle.ode.solver import TIGHT
+
 
 @dataclass
 class Audit:
-    """With `exact`, the solver answers for every bundle. The rest is filled in by their calls."""
+    """With `exact`, the solver answers for every bundle, to `rtol`. The rest is filled in by their
+    calls. `failure` is the last that had no solution: its Flow, its inputs, and whether it carried
+    sensitivities."""
 
     exact: bool
+    rtol: float = TIGHT
     by_bundle: int = 0
     by_solver: int = 0
     bundle: Any = None
+    failure: Any = None
 
 
 current: ContextVar[Audit | None] = ContextVar("audit", default=None)

@@ -1,6 +1,7 @@
 """`Bundle`, the public face of a trained network."""
 
 import copy
+import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -95,13 +96,15 @@ class Bundle:
         return self._core.region.contains(to_numpy(stacked))
 
     def __call__(self, t: Any, /, **inputs: Any) -> Tensor:
+        from bayesbundle.expressions.tensors import look_at
+
         stacked = stack_inputs(self._core.system, inputs)
         times = as_times(t, self.time_span, stacked)
         if audit.is_running():
-            from bayesbundle.bundle.flow_tensors import flow_states
+            from bayesbundle.bundle.flow_tensors import system_states
 
-            return flow_states(self._core, times, stacked)
-        check_inside(self._core, to_numpy(stacked))
+            return system_states(self._core.system, self._core.schedule, times, self._core, stacked)
+        look_at(stacked, functools.partial(check_inside, self._core))
         return self._core.at(times)(stacked)
 
     def __repr__(self) -> str:
@@ -200,19 +203,25 @@ def as_tensor(value: Any, what: str) -> Tensor:
 
 def as_times(t: Any, span: tuple[float, float], model: Tensor = None) -> Tensor:
     """A flat float64 tensor of times within `span`."""
+    from bayesbundle.expressions.tensors import look_at
+
     times = as_tensor(t, "t")
     if times.ndim > 1 or not times.numel():
         raise InputError(f"t has shape {tuple(times.shape)}. Give a time or a flat list of times.")
-    times, values, (start, end) = times.reshape(-1), to_numpy(times).reshape(-1), span
+    times = times.reshape(-1)
+    look_at(times, functools.partial(_check_times, span))
+    times = times + (times.clamp(*span) - times).detach()
+    return times if model is None else times.to(model.device)
+
+
+def _check_times(span: tuple[float, float], values: Array) -> None:
     # A float32 time may round to just past an end.
-    early, late = (1e-7 * abs(edge) for edge in span)
+    (start, end), (early, late) = span, (1e-7 * abs(edge) for edge in span)
     for time in values[~((values >= start - early) & (values <= end + late) & np.isfinite(values))]:
         raise InputError(
             f"t = {time:g} is outside the time span, {start:g} to {end:g}. Ask within it, or "
             "train a bundle with another [time] start or end."
         )
-    times = times + (times.clamp(start, end) - times).detach()
-    return times if model is None else times.to(model.device)
 
 
 def check_inside(core: BundleCore, inputs: Array) -> None:

@@ -1,4 +1,4 @@
-"""A Flow as a differentiable torch function.
+"""A Flow as a differentiable torch function, also under the transforms of `torch.func`.
 
 One NumPy pass gives the states and their Jacobian, which is many times faster than letting
 autograd record the network's small operations.
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.overrides import handle_torch_function, has_torch_function
 
 from bayesbundle._errors import InputError
 from bayesbundle.bundle import audit
@@ -16,50 +17,127 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import like, to_numpy
 from bayesbundle.ode.schedule import Schedule
-from bayesbundle.ode.solver import TIGHT, WORKING
+from bayesbundle.ode.solver import WORKING
 from bayesbundle.ode.system import System
+
+# Of the solves whose Jacobians are differenced, and the steps relative to an input and at zero.
+_DIFFERENCE_RTOL, _RELATIVE_STEP, _STEP_AT_ZERO = 1e-11, 1e-4, 1e-6
+
+
+def _batch_first(count: int, dims: Any, args: Any) -> list[Any]:
+    """Under `vmap`, the mapped axis becomes one more batch axis of each tensor."""
+
+    def moved(x: torch.Tensor, dim: int | None) -> torch.Tensor:
+        return x.expand(count, *x.shape) if dim is None else x.movedim(dim, 0)
+
+    return [moved(x, dim) if torch.is_tensor(x) else x for x, dim in zip(args, dims, strict=True)]
+
+
+class _Hessian(torch.autograd.Function):
+    """(..., inputs, times, inputs, states), by central differences. Laplace's method needs it."""
+
+    @staticmethod
+    def forward(tensor: torch.Tensor, flow: Flow) -> torch.Tensor:
+        inputs = to_numpy(tensor)
+        exact = Flow(flow.system, flow.schedule, flow.times, rtol=_DIFFERENCE_RTOL)
+        steps = np.where(inputs == 0, _STEP_AT_ZERO, _RELATIVE_STEP * np.abs(inputs))
+        moves = steps[..., None] * np.eye(inputs.shape[-1])
+        up, down = (exact.with_jacobian(inputs[..., None, :] + x)[1] for x in (moves, -moves))
+        return like((up - down) / (2 * steps[..., None, None, None]), tensor)
+
+    @staticmethod
+    def setup_context(context: Any, given: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(context: Any, *_: Any) -> Any:
+        raise InputError("a solution has first and second derivatives here, and no third ones.")
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *args: Any) -> Any:
+        return _Hessian.apply(*_batch_first(info.batch_size, dims, args)), 0
 
 
 class _Jacobian(torch.autograd.Function):
-    """Second derivatives, which Laplace approximations need, by central differences."""
+    """(..., times, inputs, states), which may be `known` already."""
 
     @staticmethod
-    def forward(context: Any, inputs: torch.Tensor, flow: Flow, jacobian: torch.Tensor) -> Any:
-        context.flow, context.inputs = flow, to_numpy(inputs).copy()
-        return jacobian.clone()
+    def forward(inputs: torch.Tensor, flow: Flow, known: torch.Tensor | None) -> torch.Tensor:
+        if known is not None:
+            return known.clone()
+        _, jacobian, inside = flow.with_jacobian(to_numpy(inputs))
+        audit.count(inside)
+        return like(jacobian, inputs)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    def setup_context(context: Any, given: Any, output: Any) -> None:
+        inputs, context.flow, _ = given
+        context.save_for_backward(inputs)
+        context.save_for_forward(inputs)
+
+    @staticmethod
     def backward(context: Any, weights: torch.Tensor) -> Any:
-        inputs, flow = context.inputs, context.flow
-        exact = Flow(flow.system, flow.schedule, flow.times, rtol=1e-11)
-        steps, slopes = np.where(inputs == 0, 1e-6, 1e-4 * np.abs(inputs)), np.zeros_like(inputs)
-        for i, unit in enumerate(np.eye(inputs.shape[-1])):
-            up, down = (exact.with_jacobian(inputs + sign * steps * unit)[1] for sign in (1, -1))
-            slopes[..., i] = ((up - down) * to_numpy(weights)).sum((-1, -2, -3)) / (
-                2 * steps[..., i]
-            )
-        return like(slopes, weights), None, None
+        hessian = _Hessian.apply(context.saved_tensors[0], context.flow)
+        return (hessian * weights.unsqueeze(-4)).sum((-1, -2, -3)), None, None
+
+    @staticmethod
+    def jvp(context: Any, direction: torch.Tensor, *_: Any) -> torch.Tensor:
+        hessian = _Hessian.apply(context.saved_tensors[0], context.flow)
+        return (hessian * direction[..., None, None, None]).sum(-4)
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *args: Any) -> Any:
+        return _Jacobian.apply(*_batch_first(info.batch_size, dims, args)), 0
 
 
 class _States(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, inputs: torch.Tensor, flow: Flow, with_gradient: bool) -> Any:
-        if with_gradient:
-            states, jacobian, inside = flow.with_jacobian(to_numpy(inputs))
-            context.flow, context.jacobian = flow, like(np.nan_to_num(jacobian), inputs)
-            context.save_for_backward(inputs)
-        else:
-            states, inside = flow.states(to_numpy(inputs))
-        audit.count(inside)
-        return like(np.ascontiguousarray(states), inputs)
+    """The states and, if a gradient is expected, their Jacobian."""
 
     @staticmethod
-    def backward(context: Any, weights: torch.Tensor) -> Any:
-        jacobian = context.jacobian
-        if torch.is_grad_enabled():
-            jacobian = _Jacobian.apply(context.saved_tensors[0], context.flow, jacobian)
-        return (jacobian * weights.unsqueeze(-2)).sum((-1, -3)), None, None
+    def forward(inputs: torch.Tensor, flow: Flow, with_gradient: bool) -> Any:
+        values, known = to_numpy(inputs), None
+        if with_gradient:
+            states, jacobian, inside = flow.with_jacobian(values)
+            known = like(jacobian, inputs)
+        else:
+            states, inside = flow.states(values)
+        audit.count(inside)
+        if (record := audit.current.get()) and np.isnan(states).any():
+            record.failure = flow, values[np.isnan(states).any((-1, -2))][0], with_gradient
+        return like(np.ascontiguousarray(states), inputs), known
+
+    @staticmethod
+    def setup_context(context: Any, given: Any, output: Any) -> None:
+        context.flow, saved = given[1], (given[0], output[1])
+        context.mark_non_differentiable(*(x for x in output[1:] if x is not None))
+        context.save_for_backward(*saved)
+        context.save_for_forward(*saved)
+
+    @staticmethod
+    def _slopes(context: Any) -> torch.Tensor:
+        inputs, known = context.saved_tensors
+        # A failed solve that the caller masks must not spoil the gradient.
+        return _Jacobian.apply(inputs, context.flow, known).nan_to_num()
+
+    @staticmethod
+    def backward(context: Any, weights: torch.Tensor, _: Any) -> Any:
+        return (_States._slopes(context) * weights.unsqueeze(-2)).sum((-1, -3)), None, None
+
+    @staticmethod
+    def jvp(context: Any, direction: torch.Tensor, *_: Any) -> Any:
+        return (_States._slopes(context) * direction[..., None, :, None]).sum(-2), None
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *args: Any) -> Any:
+        inputs, flow, with_gradient = _batch_first(info.batch_size, dims, args)
+        states, known = _States.apply(inputs, flow, with_gradient or _wants_gradient(inputs))
+        return (states, known), (0, None if known is None else 0)
+
+
+def _wants_gradient(inputs: torch.Tensor) -> bool:
+    return bool(inputs.requires_grad and torch.is_grad_enabled())
 
 
 @functools.lru_cache(maxsize=2048)
@@ -70,37 +148,34 @@ def _flow(
 
 
 def run_flow(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
-    """States (..., times, states) for float64 inputs (..., inputs)."""
-    return _States.apply(inputs, flow, inputs.requires_grad and torch.is_grad_enabled())
+    """States (..., times, states) for float64 inputs (..., inputs). A tracer sees it as one
+    operation."""
+    if has_torch_function((inputs,)):
+        return handle_torch_function(run_flow, (inputs,), flow, inputs)
+    return _States.apply(inputs, flow, _wants_gradient(inputs))[0]
 
 
 def flow_jacobian(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
     """The states' slopes (..., times, inputs, states), themselves differentiable."""
-    _, jacobian, inside = flow.with_jacobian(to_numpy(inputs))
-    audit.count(inside)
-    return _Jacobian.apply(inputs, flow, like(jacobian, inputs))
+    return _Jacobian.apply(inputs, flow, None)
 
 
 def system_states(
     system: System,
     schedule: Schedule,
-    times: Any,
+    times: torch.Tensor,
     bundle: BundleCore | None,
     inputs: torch.Tensor,
 ) -> torch.Tensor:
     """As `run_flow`, but an audit sees it, and may have the solver answer."""
-    rtol = WORKING / 10
-    if record := audit.current.get():
-        record.bundle = bundle or record.bundle
-        if record.exact:
-            bundle, rtol = None, TIGHT
-    return run_flow(_flow(system, schedule, to_numpy(times).tobytes(), bundle, rtol), inputs)
-
-
-def flow_states(bundle: BundleCore, times: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
-    if times.requires_grad:
+    if getattr(times, "requires_grad", False):
         raise InputError(
             "t depends on a parameter here, and likelihoods need fixed times. Put the shift or "
             "scale of time into the equations."
         )
-    return system_states(bundle.system, bundle.schedule, times, bundle, inputs)
+    rtol = WORKING / 10
+    if record := audit.current.get():
+        record.bundle = bundle or record.bundle
+        if record.exact:
+            bundle, rtol = None, record.rtol
+    return run_flow(_flow(system, schedule, to_numpy(times).tobytes(), bundle, rtol), inputs)

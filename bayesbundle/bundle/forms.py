@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._types import Array, Tensor
-from bayesbundle.expressions.arrays import like, namespace, to_numpy
+from bayesbundle.expressions.arrays import like, namespace
 from bayesbundle.ode.schedule import just_after, slack
 
 # Each panel of time carries a Chebyshev polynomial with this many terms.
@@ -27,8 +27,13 @@ def panel_nodes(knots: Array) -> Array:
     return nodes
 
 
-def panel_of(knots: Array, t: Array) -> Array:
-    return np.clip(np.searchsorted(knots, t - slack(t, knots[0])) - 1, 0, len(knots) - 2)
+def panel_of(knots: Array, t: Tensor) -> Tensor:
+    """A time that only rounding puts past a knot counts as before it."""
+    edges = knots[1:-1] + slack(knots[1:-1], knots[0])
+    if namespace(t) is np:
+        return np.searchsorted(edges, t)
+    # Unlike `searchsorted`, this needs no copy under `torch.vmap`.
+    return (t.double()[..., None] > like(edges, t.double())).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,23 +50,20 @@ class Basis:
 
     def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (times, states) and the functions (times, coefficients, states)."""
-        xp, times = namespace(t), to_numpy(t)
-        panel = panel_of(self.knots, times)
-        left, width = like(self.knots[panel], t), like(np.diff(self.knots)[panel], t)
+        xp, panel = namespace(t), panel_of(self.knots, t)
+        left, width = like(self.knots, t)[panel], like(np.diff(self.knots), t)[panel]
         x = 2 * (t - left) / width - 1
         terms = [xp.ones_like(x), x]
         while len(terms) < TERMS:
             terms.append(2 * x * terms[-1] - terms[-2])
         weights = xp.stack(terms, -1)
-        if np.any(times == self.knots[0]):
-            # Zero in value at the start, with the slope in time kept.
-            frozen = weights if xp is np else weights.detach()
-            weights = weights - frozen * like(times == self.knots[0], t)[:, None]
-        mean = xp.einsum("tk,tks->ts", weights, like(self.mean[panel], t))
+        # Zero in value at the start, with the slope in time kept.
+        frozen = weights if xp is np else weights.detach()
+        weights = weights - frozen * (t == self.knots[0])[:, None]
+        mean = xp.einsum("tk,tks->ts", weights, like(self.mean, t)[panel])
         # Term by term, so that memory does not grow with TERMS.
-        parts = (
-            weights[:, k, None, None] * like(self.functions[panel, k], t) for k in range(TERMS)
-        )
+        functions = like(self.functions, t)
+        parts = (weights[:, k, None, None] * functions[:, k][panel] for k in range(TERMS))
         return mean, functools.reduce(xp.add, parts)
 
 

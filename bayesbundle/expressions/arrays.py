@@ -27,7 +27,13 @@ def like(array: Any, model: Tensor) -> Tensor:
 
 
 def to_numpy(array: Tensor) -> Any:
-    return np.asarray(array) if namespace(array) is np else array.detach().cpu().numpy()
+    if namespace(array) is np:
+        return np.asarray(array)
+    try:
+        return array.detach().cpu().numpy()
+    except RuntimeError:
+        # Under `torch.func.grad` even a constant has no storage.
+        return np.array(array.tolist()).reshape(array.shape)
 
 
 def evaluate(exprs: Sequence[Expr], values: Mapping[str, Any]) -> list[Tensor]:

@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+from torch.overrides import handle_torch_function, has_torch_function
 
-from bayesbundle.expressions.derivatives import gradient
+from bayesbundle._types import Array
+from bayesbundle.expressions.derivatives import gradient, tangents
 from bayesbundle.expressions.graph import Expr, name, names_in, walk
 from bayesbundle.expressions.operations import SPECIAL, numpy_operation
 
@@ -20,12 +22,37 @@ _TORCH: dict[str, Callable[..., Any]] = {
 }
 
 
-def _operation(op: str) -> Callable[..., Any]:
-    def through_scipy(*args: torch.Tensor) -> torch.Tensor:
-        result = numpy_operation(op)(*(arg.cpu().numpy() for arg in args))
-        return torch.as_tensor(result).to(args[0])
+class _Look(torch.autograd.Function):
+    @staticmethod
+    def forward(x: torch.Tensor, check: Callable[[Array], None]) -> None:
+        check(x.cpu().numpy())
 
-    return through_scipy if op in SPECIAL else _TORCH.get(op) or getattr(torch, op)
+    @staticmethod
+    def setup_context(context: Any, given: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, x: torch.Tensor, check: Callable[[Array], None]) -> Any:
+        return _Look.apply(x.movedim(dims[0], 0), check), None
+
+
+def look_at(x: torch.Tensor, check: Callable[[Array], None]) -> None:
+    """Show `check` the values. Under `torch.vmap` it sees all of them, along leading axes."""
+    _Look.apply(x.detach(), check)
+
+
+def through_scipy(op: str, *args: torch.Tensor) -> torch.Tensor:
+    """A tracer sees it as one operation."""
+    if has_torch_function(args):
+        return handle_torch_function(through_scipy, args, op, *args)
+    result = numpy_operation(op)(*(arg.cpu().numpy() for arg in args))
+    return torch.as_tensor(result).to(args[0])
+
+
+def _operation(op: str) -> Callable[..., Any]:
+    if op in SPECIAL:
+        return functools.partial(through_scipy, op)
+    return _TORCH.get(op) or getattr(torch, op)
 
 
 class _Program:
@@ -57,22 +84,45 @@ class _Program:
         seeds = [f"seed {len(self.names)} {i}" for i in range(len(self.exprs))]
         return seeds, tuple(gradient(self.exprs, self.names, [name(seed) for seed in seeds]))
 
+    @functools.cached_property
+    def forward(self) -> tuple[list[str], tuple[Expr, ...]]:
+        rates = {key: f"rate {len(self.names)} {key}" for key in self.names}
+        moved = tangents(self.exprs, {key: name(rate) for key, rate in rates.items()})
+        return list(rates.values()), tuple(moved)
+
 
 class _OwnGradient(torch.autograd.Function):
     """Its inputs all have one shape, and so have its outputs."""
 
     @staticmethod
-    def forward(context: Any, program: _Program, *inputs: torch.Tensor) -> Any:
-        context.program = program
-        context.save_for_backward(*inputs)
+    def forward(program: _Program, *inputs: torch.Tensor) -> Any:
         return tuple(out.expand_as(inputs[0]).clone() for out in program.run(inputs[0], inputs))
 
     @staticmethod
+    def setup_context(context: Any, given: Any, output: Any) -> None:
+        context.program, *inputs = given
+        context.save_for_backward(*inputs)
+        context.save_for_forward(*inputs)
+
+    @staticmethod
+    def _along(context: Any, keys: list[str], exprs: tuple[Expr, ...], seeds: Any) -> Any:
+        names, tensors = (*context.program.names, *keys), (*context.saved_tensors, *seeds)
+        results = evaluate_tensors(exprs, dict(zip(names, tensors, strict=True)))
+        return tuple(result.expand_as(tensors[0]) for result in results)
+
+    @staticmethod
     def backward(context: Any, *weights: torch.Tensor) -> Any:
-        seeds, slopes = context.program.backward
-        keys, tensors = (*context.program.names, *seeds), (*context.saved_tensors, *weights)
-        results = evaluate_tensors(slopes, dict(zip(keys, tensors, strict=True)))
-        return None, *(result.expand_as(weights[0]) for result in results)
+        return None, *_OwnGradient._along(context, *context.program.backward, weights)
+
+    @staticmethod
+    def jvp(context: Any, _: None, *rates: torch.Tensor) -> Any:
+        return _OwnGradient._along(context, *context.program.forward, rates)
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, program: _Program, *inputs: torch.Tensor) -> Any:
+        pairs = zip(inputs, dims[1:], strict=True)
+        moved = torch.broadcast_tensors(*(x if d is None else x.movedim(d, 0) for x, d in pairs))
+        return _OwnGradient.apply(program, *moved), 0
 
 
 _program = functools.lru_cache(maxsize=256)(_Program)
@@ -87,6 +137,8 @@ def evaluate_tensors(exprs: tuple[Expr, ...], values: Mapping[str, Any]) -> list
         torch.as_tensor(values[key], dtype=model.dtype, device=model.device)
         for key in program.names
     ]
-    if program.own_gradient and any(tensor.requires_grad for tensor in inputs):
+    # A tensor under `torch.vmap` does not say whether it requires a gradient.
+    transformed = torch._C._are_functorch_transforms_active()
+    if program.own_gradient and (transformed or any(x.requires_grad for x in inputs)):
         return list(_OwnGradient.apply(program, *torch.broadcast_tensors(*inputs)))
     return program.run(model, inputs)

@@ -7,22 +7,12 @@ import numpy as np
 
 from bayesbundle._errors import InputError, check_count, suggest
 from bayesbundle._types import Array
-from bayesbundle.bundle.bundle import Bundle, bundle_core
-from bayesbundle.bundle.core import BundleCore
+from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import to_numpy
-from bayesbundle.model.model import Model, spec_of
-from bayesbundle.ode.schedule import Schedule
-from bayesbundle.ode.system import System
+from bayesbundle.likelihood.solution import parts_of
+from bayesbundle.model.model import Model
 from bayesbundle.propagation.times import checked_times
-
-
-def parts_of(source: Bundle | Model) -> tuple[System, Schedule, BundleCore | None]:
-    if isinstance(source, Bundle):
-        bundle = bundle_core(source)
-        return bundle.system, bundle.schedule, bundle
-    spec = spec_of(source)
-    return spec.system, spec.regimen.schedule(), None
 
 
 def check_names(what: str, given: Any, known: tuple[str, ...], complete: bool = True) -> None:

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from bayesbundle._errors import InputError
 from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.likelihood.solution import parts_of
 from bayesbundle.model.model import Model
 from bayesbundle.ode.system import System
-from bayesbundle.propagation.local import parts_of
 
 
 def _unused(system: System, name: str) -> str:

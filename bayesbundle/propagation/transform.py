@@ -15,10 +15,11 @@ from bayesbundle.bundle import audit
 from bayesbundle.bundle.bundle import Bundle, as_tensor, bundle_core
 from bayesbundle.bundle.flow_tensors import flow_jacobian, run_flow
 from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.likelihood.solution import parts_of
 from bayesbundle.model.model import Model
 from bayesbundle.propagation import liouville
 from bayesbundle.propagation.inverse import StateMap
-from bayesbundle.propagation.local import check_names, parts_of
+from bayesbundle.propagation.local import check_names
 from bayesbundle.propagation.times import checked_times
 
 _MOST_ERROR, _SPOTS = 0.05, 64

@@ -10,12 +10,15 @@ import torch.distributions as td
 from pyro.distributions import TorchDistribution
 
 from bayesbundle._errors import InputError
-from bayesbundle.bundle.bundle import Bundle, as_times, bundle_core, stack_inputs
-from bayesbundle.bundle.flow_tensors import flow_states
+from bayesbundle.bundle.bundle import Bundle, bundle_core, stack_inputs
+from bayesbundle.bundle.core import initial_states
+from bayesbundle.likelihood.solution import parts_of, solve
+from bayesbundle.model.model import Model
 
 
 class BundleLikelihood(TorchDistribution):
     """The distribution `noise(x)`, where x = bundle(t, **inputs) has shape (..., times, states).
+    A Model may stand in the bundle's place, as in `solve`.
 
     The inputs' broadcast shape is the batch shape, and the rest is one event. So a parameter of
     the noise that may be batched needs an axis for time: `Normal(x[..., 0], sigma[..., None])`.
@@ -29,20 +32,18 @@ class BundleLikelihood(TorchDistribution):
 
     def __init__(
         self,
-        bundle: Bundle,
+        bundle: Bundle | Model,
         t: Any,
         inputs: Mapping[str, Any],
         noise: Callable[[torch.Tensor], td.Distribution],
     ) -> None:
-        core = bundle_core(bundle)
-        stacked = stack_inputs(core.system, inputs)
-        times = as_times(t, (core.system.start, math.inf))
-        self.states = x = flow_states(core, times, stacked)
+        source = bundle if isinstance(bundle, Model) else Bundle(bundle_core(bundle))
+        self.states = x = solve(source, t, **inputs)
         self._failed = x.isnan().flatten(-2).any(-1)
-        if self._failed.any():
-            # Any valid states will do for a point that is rejected anyway.
-            centre = core.region.decode(0 * core.region.centre)
-            x = torch.where(x.isnan(), flow_states(core, times, x.new_tensor(centre)), x)
+        # As torch's own checks are written, which a tracer and `torch.vmap` both follow.
+        self._all_solved = bool(torch._is_all_true(~self._failed))
+        if not self._all_solved:
+            x = torch.where(x.isnan(), _stand_in(source, t, inputs), x)
         self._noise = _without_independent(noise(x))
         shape = self._noise.batch_shape + self._noise.event_shape
         event_dims = len(shape) - (x.ndim - 2)
@@ -77,7 +78,7 @@ class BundleLikelihood(TorchDistribution):
 
     def _masked(self, values: torch.Tensor) -> torch.Tensor:
         failed = self._failed.reshape(self._failed.shape + (1,) * len(self.event_shape))
-        return torch.where(failed, math.nan, values) if failed.any() else values
+        return values if self._all_solved else torch.where(failed, math.nan, values)
 
     def sample(self, sample_shape: Any = ()) -> torch.Tensor:
         return self._masked(self._noise.sample(torch.Size(sample_shape)))
@@ -115,7 +116,16 @@ class BundleLikelihood(TorchDistribution):
     def log_prob(self, value: Any) -> torch.Tensor:
         terms = self.pointwise_log_prob(value)
         total = terms.sum(tuple(range(-self._summed, 0))) if self._summed else terms
-        return torch.where(self._failed, -math.inf, total) if self._failed.any() else total
+        return total if self._all_solved else torch.where(self._failed, -math.inf, total)
+
+
+def _stand_in(source: Bundle | Model, t: Any, inputs: Mapping[str, Any]) -> torch.Tensor:
+    """Any valid states will do for a point that is rejected anyway."""
+    system, _, core = parts_of(source)
+    if core is None:
+        return initial_states(system, stack_inputs(system, inputs)).detach()[..., None, :]
+    centre = core.region.decode(0 * core.region.centre)
+    return solve(source, t, **dict(zip(system.inputs, centre, strict=True)))
 
 
 def _without_independent(noise: Any) -> Any:

@@ -1,0 +1,40 @@
+"""`solve`: states as a torch tensor, from a bundle or from equations that have none yet."""
+
+import functools
+import math
+from typing import Any
+
+from bayesbundle._types import Tensor
+from bayesbundle.bundle.bundle import Bundle, as_times, bundle_core, stack_inputs
+from bayesbundle.bundle.core import BundleCore
+from bayesbundle.model.model import Model, spec_of
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.schedule import Schedule
+from bayesbundle.ode.system import System
+
+
+@functools.lru_cache(maxsize=64)
+def _schedule(spec: ModelSpec) -> Schedule:
+    return spec.regimen.schedule()
+
+
+def parts_of(source: Bundle | Model) -> tuple[System, Schedule, BundleCore | None]:
+    if isinstance(source, Bundle):
+        bundle = bundle_core(source)
+        return bundle.system, bundle.schedule, bundle
+    spec = spec_of(source)
+    return spec.system, _schedule(spec), None
+
+
+def solve(source: Model | Bundle, t: Any, /, **inputs: Any) -> Tensor:
+    """The states (..., times, states) at the fixed times `t`, as a torch tensor that is
+    differentiable in the broadcast `inputs`. They are NaN where the equations have no solution.
+
+    A Model needs only its equations and initial values. The solver answers for it, and so it does
+    outside a Bundle's region. In a program that `fit` runs, a network is learned in its place.
+    """
+    from bayesbundle.bundle.flow_tensors import system_states
+
+    system, schedule, bundle = parts_of(source)
+    stacked, times = stack_inputs(system, inputs), as_times(t, (system.start, math.inf))
+    return system_states(system, schedule, times, bundle, stacked)
