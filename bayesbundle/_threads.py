@@ -84,11 +84,52 @@ def check_stop() -> None:
         raise Stopped
 
 
+class _Lockstep:
+    """Threads that each wait with a request until all that still work have one."""
+
+    def __init__(self, count: int) -> None:
+        self._working, self._lock = count, threading.Lock()
+        self._waiting: dict[int, tuple[Any, threading.Lock]] = {}
+        self._answer: Callable[[list[Any]], None] = lambda requests: None
+
+    def ask(self, number: int, answer: Callable[[list[Any]], None], request: Any) -> None:
+        (gate := threading.Lock()).acquire()
+        with self._lock:
+            self._waiting[number], self._answer = (request, gate), answer
+            self._answer_if_due()
+        gate.acquire()
+
+    def leave(self) -> None:
+        with self._lock:
+            self._working -= 1
+            self._answer_if_due()
+
+    def _answer_if_due(self) -> None:
+        if self._waiting and len(self._waiting) == self._working:
+            # In a fixed order, since a number's place in a batch may change its rounding.
+            waiting, self._waiting = [x for _, x in sorted(self._waiting.items())], {}
+            self._answer([request for request, _ in waiting])
+            for _, gate in waiting:
+                gate.release()
+
+
+def in_lockstep(answer: Callable[[list[Item]], None], request: Item) -> None:
+    """Have `answer`, which must not raise, see this request with those of all the threads that run
+    together with this one."""
+    if place := getattr(_local, "place", None):
+        place[0].ask(place[1], answer, request)
+    else:
+        answer([request])
+
+
 def in_threads(
-    work: Callable[[Item], Result], items: Iterable[Item], watch: Callable[[], None] = lambda: None
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    watch: Callable[[], None] = lambda: None,
+    together: bool = False,
 ) -> list[Result]:
     """`work` on each item, in order. `watch` is called meanwhile. Any exception sets the
-    `stop_flag` of the work under way.
+    `stop_flag` of the work under way. `together`, each item has a thread, for `in_lockstep`.
 
     Python handles signals in the main thread only, and not during compiled code,
     so the main thread only waits.
@@ -101,15 +142,20 @@ def in_threads(
         return results
     items, flag = list(items), getattr(_local, "stop", np.zeros(1, np.int64))
 
-    def alone(item: Item) -> Result:
-        _local.stop = flag
-        # A single item may spread its own work over the cores.
-        with serial() if len(items) > 1 else nullcontext():
-            return work(item)
+    lockstep = _Lockstep(len(items))
 
-    with ThreadPoolExecutor(core_count()) as pool:
+    def alone(number: int, item: Item) -> Result:
+        _local.stop, _local.place = flag, together and (lockstep, number)
         try:
-            futures = [pool.submit(alone, item) for item in items]
+            # A single item may spread its own work over the cores.
+            with serial() if len(items) > 1 else nullcontext():
+                return work(item)
+        finally:
+            lockstep.leave()
+
+    with ThreadPoolExecutor(max(len(items), 1) if together else core_count()) as pool:
+        try:
+            futures = [pool.submit(alone, *pair) for pair in enumerate(items)]
             while True:
                 if time.monotonic() > getattr(_local, "deadline", np.inf):
                     raise OutOfTime("the time was spent")
@@ -121,7 +167,8 @@ def in_threads(
                 watch()
         except BaseException:
             flag[0] = 1
-            pool.shutdown(cancel_futures=True)
+            # Threads in lockstep would wait for ever for one that never began.
+            pool.shutdown(cancel_futures=not together)
             raise
 
 

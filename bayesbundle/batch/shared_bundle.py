@@ -15,9 +15,9 @@ from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.learn.learner import Learner
-from bayesbundle.inference.line import Fit
+from bayesbundle.inference.model_fit import ModelFit
 from bayesbundle.inference.search.locate import locate
-from bayesbundle.inference.search.multistart import Search
+from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.settings import FULL, LIGHT, SCOUT, Settings
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
@@ -71,17 +71,17 @@ class Fitter:
             Jobs(spread=1),
             self._rng(item, 0),
         )
-        located = locate(Search(density, jobs, rng, SCOUT.starts, SCOUT.patience))
+        located = locate(ModelSearch(density, jobs, rng, SCOUT.starts, SCOUT.patience))
         learner = Learner(located, replace(self.settings, effort=SCOUT), jobs, rng)
         draws, own = learner.pilot(SCOUT.pilot_chains, SCOUT.pilot_draws), learner.coordinates
-        return own.centrings, replace(own, boxed=False).points(own.values(draws))
+        return own.centrings, density.coordinates.recentred(own.centrings).points(own.values(draws))
 
     def fit(self, item: Any) -> PosteriorCore:
         """Chains that have not converged get a second try, with the effort of a single fit."""
         dataset, core = self.dataset(item), _unpack(self.tables, self.source, self.bundle)[1]
         for stage, effort in enumerate((LIGHT, replace(FULL, trains=False)), 1):
             settings = replace(self.settings, effort=effort)
-            result = Fit(dataset, settings, self._rng(item, stage), Jobs(spread=1)).run(core)
+            result = ModelFit(dataset, core, settings, self._rng(item, stage), Jobs(spread=1)).run()
             if result.run["converged"]:
                 break
         return result
@@ -104,7 +104,7 @@ def train_shared(
         progress("locate", len(found) / len(items))
     # In the items' order, not that in which they finished.
     clouds = [
-        (Coordinates(fitter.dataset(item), found[item[0]][0]), found[item[0]][1])
+        (Coordinates(found[item[0]][0], fitter.dataset(item)), found[item[0]][1])
         for item in items
         if not isinstance(found[item[0]], Failure)
     ]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from bayesbundle.ode.solver import TIGHT
@@ -19,8 +19,12 @@ class Audit:
     rtol: float = TIGHT
     by_bundle: int = 0
     by_solver: int = 0
-    bundle: Any = None
+    bundles: list[Any] = field(default_factory=list)
     failure: Any = None
+
+    def note(self, bundle: Any) -> None:
+        if bundle and bundle not in self.bundles:
+            self.bundles.append(bundle)
 
 
 current: ContextVar[Audit | None] = ContextVar("audit", default=None)

@@ -19,6 +19,8 @@ from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.ode import shipped
 from bayesbundle.ode.system import System
 
+ENGINES = ("bundle", "solver")
+
 
 class Bundle:
     """One network for all solutions of an ODE over a region of inputs. Get one from `train`,
@@ -165,7 +167,7 @@ def given_bundle(
     bundle: Bundle | PathLike | None, system: System, engine: str = "bundle"
 ) -> BundleCore | None:
     """For the `bundle` and `engine` options."""
-    check_choice("engine", engine, ("bundle", "solver"))
+    check_choice("engine", engine, ENGINES)
     if bundle is not None and engine == "solver":
         raise InputError("the solver engine uses no bundle. Leave out one of the two options.")
     return None if bundle is None else bundle_core(bundle, system)

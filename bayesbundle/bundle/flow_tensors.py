@@ -175,7 +175,7 @@ def system_states(
         )
     rtol = WORKING / 10
     if record := audit.current.get():
-        record.bundle = bundle or record.bundle
+        record.note(bundle)
         if record.exact:
             bundle, rtol = None, record.rtol
     return run_flow(_flow(system, schedule, to_numpy(times).tobytes(), bundle, rtol), inputs)

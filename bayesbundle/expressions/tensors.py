@@ -105,18 +105,19 @@ class _OwnGradient(torch.autograd.Function):
         context.save_for_forward(*inputs)
 
     @staticmethod
-    def _along(context: Any, keys: list[str], exprs: tuple[Expr, ...], seeds: Any) -> Any:
+    def _along(context: Any, rule: tuple[list[str], tuple[Expr, ...]], seeds: Any) -> Any:
+        keys, exprs = rule
         names, tensors = (*context.program.names, *keys), (*context.saved_tensors, *seeds)
         results = evaluate_tensors(exprs, dict(zip(names, tensors, strict=True)))
         return tuple(result.expand_as(tensors[0]) for result in results)
 
     @staticmethod
     def backward(context: Any, *weights: torch.Tensor) -> Any:
-        return None, *_OwnGradient._along(context, *context.program.backward, weights)
+        return None, *_OwnGradient._along(context, context.program.backward, weights)
 
     @staticmethod
     def jvp(context: Any, _: None, *rates: torch.Tensor) -> Any:
-        return _OwnGradient._along(context, *context.program.forward, rates)
+        return _OwnGradient._along(context, context.program.forward, rates)
 
     @staticmethod
     def vmap(info: Any, dims: Any, program: _Program, *inputs: torch.Tensor) -> Any:

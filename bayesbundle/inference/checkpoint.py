@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import json
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,6 @@ from bayesbundle._types import Arrays, PathLike
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.dataset import Dataset
 
 _KIND, _PARTS = "checkpoint of a fit", "part-*.safetensors"
 _SECONDS_APART = 10.0
@@ -29,13 +29,15 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def identity_of(dataset: Dataset, settings: Settings, given: BundleCore | None) -> dict[str, Any]:
-    """All that decides a fit's jobs, under the names that an error gives."""
-    columns = {key: column.tolist() for key, column in dataset.columns.items()}
+def identity_of(
+    model: Any, data: Any, given: Sequence[BundleCore], settings: Settings
+) -> dict[str, Any]:
+    """All that decides a fit's jobs, under the names that an error gives. `model` and `data` are
+    whatever JSON tells them from others."""
     return {
-        "model": _digest(json.dumps(dataset.spec.tables).encode()),
-        "table of data": _digest(json.dumps(columns).encode()),
-        "bundle": given and _digest(file.to_bytes(given)),
+        "model": _digest(json.dumps(model).encode()),
+        "table of data": _digest(json.dumps(data).encode()),
+        "bundle": _digest(b"".join(map(file.to_bytes, given))) if given else None,
         "sampler": settings.sampler,
         "engine": settings.engine,
         "number of draws": settings.draws and int(settings.draws),

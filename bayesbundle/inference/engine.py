@@ -3,15 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bayesbundle._types import Array
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.jobs import SECOND, Jobs
-from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.interface import LogDensity, Parameterisation
 from bayesbundle.likelihood.target import COST, LOG_DENSITY, Target
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.posterior.verify import Check
@@ -21,6 +20,7 @@ _DEAR_SOLVE = 1e-4 * SECOND
 # The solver's tolerances that are tried, and the most nats that one may cost.
 _LOOSER, _HARMLESS_ERROR = (1e-4, 1e-5), 0.02
 
+Exact = TypeVar("Exact", bound=LogDensity)
 # It gives the log evidence and its standard error.
 Evidence = Callable[[], tuple[float, float]]
 
@@ -36,7 +36,7 @@ class Engine(ABC):
 
     @property
     @abstractmethod
-    def exact(self) -> Density:
+    def exact(self) -> LogDensity:
         """The solver's density."""
 
     @property
@@ -56,7 +56,7 @@ class Engine(ABC):
         """Whether the search found the posterior, and the chains weighed its modes."""
 
     @property
-    def coordinates(self) -> Coordinates:
+    def coordinates(self) -> Parameterisation:
         return self.exact.coordinates
 
     @property
@@ -83,12 +83,12 @@ class Engine(ABC):
         """For run.json."""
         return {}
 
-    def tightened(self, reason: str) -> Density:
+    def tightened(self, exact: Exact, reason: str) -> Exact:
         self.notes.append(f"The solver's tolerance was tightened, because {reason}.")
-        return replace(self.exact, rtol=TIGHT)
+        return replace(exact, rtol=TIGHT)
 
 
-def loosened(jobs: Jobs, exact: Density, points: Array, cost: float) -> tuple[Density, float]:
+def loosened(jobs: Jobs, exact: Exact, points: Array, cost: float) -> tuple[Exact, float]:
     """Solved as roughly as leaves the density at these points as it is; and a solve's cost then."""
     if is_worth_loosening(exact, cost):
         usual = jobs.evaluate(exact, points, cost)
@@ -99,5 +99,5 @@ def loosened(jobs: Jobs, exact: Density, points: Array, cost: float) -> tuple[De
     return exact, cost
 
 
-def is_worth_loosening(exact: Density, cost: float) -> bool:
+def is_worth_loosening(exact: LogDensity, cost: float) -> bool:
     return cost > _DEAR_SOLVE and exact.rtol == WORKING

@@ -1,33 +1,34 @@
 """`find_map`: the most probable parameters."""
 
-import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
-from bayesbundle._threads import OutOfTime, serial
+from bayesbundle._errors import UntrustworthyWarning, check_count
+from bayesbundle._threads import OutOfTime
 from bayesbundle._types import Array, PathLike, Progress
-from bayesbundle.bundle import audit
 from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.inference.jobs import Jobs, open_jobs
 from bayesbundle.inference.map_estimate import MapEstimate, estimate_of, estimate_so_far
 from bayesbundle.inference.search.climb import Climbs, has_residuals
+from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.search.modes import MOST_MODES
 from bayesbundle.inference.search.multistart import ENOUGH_HITS, Search
 from bayesbundle.inference.search.optima import DEPTH, Objective, optima
 from bayesbundle.inference.search.starts import FAR
-from bayesbundle.inference.settings import FULL, check_minutes
+from bayesbundle.inference.settings import FULL, check_minutes, is_program
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.solver import TIGHT
@@ -68,13 +69,8 @@ def find_map(
     check_minutes(minutes)
     check_count("seed", seed, 0)
     check_count("starts", 1 if starts is None else starts, 1)
-    is_pyro = callable(model) and not isinstance(model, os.PathLike)
-    if (data is not None or bundle is not None) if is_pyro else (args or kwargs):
-        raise InputError("pass a Model with `data` and `bundle`, or a Pyro model with `args`.")
-    if is_pyro and scheduler is not None:
-        raise InputError("a Pyro model cannot be sent to a cluster. Leave out the scheduler.")
-    if callable(model):
-        work = partial(_of_program, model, args, kwargs or {}, starts or 12, seed)
+    if is_program(model, data, bundle, args, kwargs, scheduler):
+        work = partial(_of_program, model, args, kwargs or {}, max(starts or 12, 4), seed)
     else:
         dataset = bind(spec_of(model), data)
         given = (dataset, given_bundle(bundle, dataset.spec.system))
@@ -96,21 +92,32 @@ def _of_dataset(
     def values(point: Array) -> Array:
         return centred.join(centred.values(point))
 
-    # The Jacobian term keeps early steps off the bounds, and non-centring out of funnels.
-    search, climbs = Search(Density(loose, bundle), jobs, rng, count, hint=bundle), None
+    search = ModelSearch(Density(loose, bundle), jobs, rng, count, hint=bundle)
+    return _highest(search, names, values, partial(_collapse_test, centred, rng))
+
+
+def _highest(
+    search: Search,
+    names: list[str],
+    values: Callable[[Array], Array],
+    collapse_test: Callable[[], Callable[[Array], bool]],
+) -> MapEstimate:
+    """`values` are the parameters at a centred point. The search itself has the Jacobian term,
+    which keeps early steps off the bounds, and no centring, which keeps them out of funnels."""
+    jobs, loose, climbs = search.jobs, search.density.coordinates, None
+    free = replace(search.density.through([]).on(centred := loose.recentred(1)), jacobian=False)
     try:
         with jobs.stage("locate"):
             search.run()
         with jobs.stage("polish"):
             climbs = _distinct_ends(search, centred)
             jobs.tell("", 2 * len(climbs.points) * search.climb_cost)
-            free = Density(centred, jacobian=False)
             if has_residuals(free):
                 climbs.run(jobs, free, True, _TOLERANCE, _STEPS, search.climb_cost)
             steps = _STEPS // 10 if has_residuals(free) else _STEPS
             climbs.run(jobs, free, False, _TOLERANCE, steps, search.climb_cost)
-            target, cost = Density(centred, rtol=TIGHT / 10, jacobian=False), search.gradient_cost
-            degenerate = _collapse_test(centred, rng)
+            target, cost = replace(free, rtol=TIGHT / 10), search.gradient_cost
+            degenerate = collapse_test()
             objective = Objective(
                 target, search.starts.scale, centred.colours, values, degenerate, _TIGHT_COST * cost
             )
@@ -121,9 +128,11 @@ def _of_dataset(
             best, more = climbs.points[climbs.heights.argmax()], "the last digits and the errors"
             return estimate_so_far(names, values(best), climbs.heights.max(), reason, more)
         best = search.best()
-        (height,) = Evaluator(Density(loose, jacobian=False)).values(best[None])
+        (height,) = Evaluator(free.on(loose)).values(best[None])
         more = "the rest of the search, which may find a higher point"
-        return estimate_so_far(names, loose.join(loose.values(best)), height, reason, more)
+        return estimate_so_far(
+            names, values(centred.points(loose.values(best))), height, reason, more
+        )
     estimate = estimate_of(names, found)
     if search.hits < ENOUGH_HITS:
         estimate.notes.append(
@@ -133,7 +142,7 @@ def _of_dataset(
     return estimate
 
 
-def _distinct_ends(search: Search, centred: Coordinates) -> Climbs:
+def _distinct_ends(search: Search, centred: Parameterisation) -> Climbs:
     """One of the search's ends for each height and place, among those near the top."""
     loose, scale, heights = search.density.coordinates, search.starts.scale, search.heights
     order = np.argsort(-heights, kind="stable")[: np.sum(heights > heights.max() - 2 * DEPTH)]
@@ -167,51 +176,27 @@ def _of_program(
     seed: int,
     jobs: Jobs,
 ) -> MapEstimate:
-    import torch
+    from bayesbundle.inference.program import ProgramSearch, opened, running
+    from bayesbundle.pyro.program import LATENT
 
-    from bayesbundle.pyro.program import Program, ProgramTarget
-
-    # Pyro's handlers are global, so one thread only.
-    with torch.random.fork_rng(devices=[]), serial(), audit.running(audit.Audit(False)) as record:
-        torch.manual_seed(seed)
-        program = Program(model, args, kwargs)
-        target = ProgramTarget(program)
+    rng = np.random.default_rng(seed)
+    with opened(model, args, kwargs, rng) as loose:
+        centred, evaluated = loose.recentred(1), loose.evaluated
 
         def named(point: Array) -> tuple[list[str], Array]:
-            return flatten({k: x[None, None] for k, x in program.values_at(point).items()}, {})
+            return flatten(evaluated.at(LATENT, point[None, None], centred.centrings), {})
 
-        def values(point: Array) -> Array:
-            try:
-                return named(point)[1].ravel()
-            except ValueError:
-                return np.full(len(names), np.nan)
+        def collapse_test() -> Callable[[Array], bool]:
+            usual = np.nanmedian(loose.values(loose.draw_points(rng, 64))["log_scale"], axis=0)
+            floor = usual + np.log(_COLLAPSED)
+            return lambda point: bool(np.any(centred.values(point)["log_scale"] < floor))
 
-        try:
-            points = np.array([program.point_of(program.prior_trace()) for _ in range(10 * count)])
-            points = np.nan_to_num(points, posinf=FAR, neginf=-FAR)
-            scale = np.minimum(
-                np.diff(np.quantile(points, [0.16, 0.84], axis=0), axis=0)[0] / 2 + 1e-12,
-                np.maximum(3, np.abs(points).mean(0)),
-            )
-            heights = Evaluator(target).values(points)
-            order = np.argsort(-heights, kind="stable")[:count]
-            climbs = Climbs(points[order], scale, heights[order])
-            with jobs.stage("locate"):
-                climbs.run(jobs, target, tolerance=1e-4, steps=150)
-            if not np.isfinite(climbs.heights.max()):
-                raise InputError(
-                    f"the Pyro model fails at every prior draw: {program.refusal}. Check it."
+        while True:
+            with running(evaluated, jobs):
+                search, names = (
+                    ProgramSearch(loose, jobs, rng, count),
+                    named(evaluated.program.example)[0],
                 )
-            names, record.exact = named(climbs.points[climbs.heights.argmax()])[0], True
-            objective = Objective(target, scale, np.arange(len(scale)), values)
-            with jobs.stage("polish"):
-                heights = Evaluator(target).values(climbs.points)
-                return estimate_of(names, optima(jobs, objective, climbs.points, heights))
-        except OutOfTime as reason:
-            names, best = named(climbs.points[climbs.heights.argmax()])
-            return estimate_so_far(
-                names, best.ravel(), climbs.heights.max(), reason, "the rest of the climbs"
-            )
-        finally:
-            if target.error:
-                raise target.error
+                estimate = _highest(search, names, lambda x: named(x)[1].ravel(), collapse_test)
+            if evaluated.holds_at(loose, search.best()[None], rng):
+                return estimate

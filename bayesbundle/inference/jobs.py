@@ -31,7 +31,7 @@ JOB_COST = 4 * SECOND
 # Smaller jobs cost more to hand out than they gain.
 _LEAST_JOB_COST = 0.015 * SECOND
 # Work is cut into so many jobs if it can be, whatever the number of workers.
-_SPREAD = 16
+_SPREAD, MOST_TOGETHER = 16, 64
 # What a run may spend if it was given no time limit.
 MOST_COST = 1800 * SECOND
 # Draws that have converged when time runs out get this share more of it, for their checks.
@@ -66,7 +66,8 @@ def _label(job: Job, signed: str) -> str:
 
 class Jobs:
     """`cost` is that of all jobs so far, and `seconds` the time that each stage took. A fit
-    that has one core to itself needs no `spread`."""
+    that has one core to itself needs no `spread`. Jobs that run `together` each have a thread, so
+    that a density which Python computes can answer them all at once."""
 
     def __init__(
         self,
@@ -78,6 +79,7 @@ class Jobs:
     ) -> None:
         self.minutes, self._progress, self._spread = minutes, progress, spread
         self.checkpoint: Checkpoint | None = None
+        self.together = False
         self._executor = client and client.get_executor(pure=False)
         self._began = time.monotonic() if began is None else began
         self.cost, self.resumed, self.cut_short, self._count = 0.0, 0, False, 0
@@ -178,7 +180,7 @@ class Jobs:
                 if self._executor:
                     remote = {i: Remote(self._executor, calls[i]) for i in calls if i >= len(here)}
                 calls |= remote
-                in_threads(work, calls, self._watch)
+                in_threads(work, calls, self._watch, self.together)
             finally:
                 for call in remote.values():
                     call.future.cancel()
@@ -191,7 +193,8 @@ class Jobs:
     def shares(self, count: int, cost_each: float) -> list[slice]:
         """Cut range(count) into jobs."""
         total = count * cost_each
-        wanted = max(min(total / _LEAST_JOB_COST, self._spread), total / JOB_COST, 1)
+        spread = MOST_TOGETHER if self.together else min(total / _LEAST_JOB_COST, self._spread)
+        wanted = max(spread, total / JOB_COST, 1)
         edges = np.linspace(0, count, min(math.ceil(wanted), count) + 1).astype(int)
         return list(map(slice, edges[:-1], edges[1:]))
 

@@ -1,8 +1,10 @@
 """The line that `fit` runs: search, learn while sampling, draw, and verify."""
 
 import functools
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,13 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.attempt import Attempt
 from bayesbundle.inference.draw.interface import Chains, DrawsCutShort
 from bayesbundle.inference.engine import Engine
-from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.learn.learner import Learner
-from bayesbundle.inference.population.population import Population, is_population, suits_bundle
 from bayesbundle.inference.search.locate import locate
 from bayesbundle.inference.search.multistart import Search
 from bayesbundle.inference.settings import Settings
 from bayesbundle.inference.verify.cut_off import cut_off
 from bayesbundle.inference.verify.evidence import log_evidence
-from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
-from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import (
     LEAST_ESS,
@@ -49,25 +47,31 @@ _MORE_TIME = {
 }
 
 
-class Fit:
-    """One fit in progress."""
+class Fit(ABC):
+    """One fit in progress. It tries the `given` bundles before it learns any."""
 
     def __init__(
-        self, dataset: Dataset, settings: Settings, rng: np.random.Generator, jobs: Jobs
+        self,
+        search: Search,
+        given: Sequence[BundleCore],
+        settings: Settings,
+        rng: np.random.Generator,
     ) -> None:
-        self.dataset, self.settings, self.rng, self.jobs = dataset, settings, rng, jobs
+        self.search, self.given, self.settings, self.rng = search, given, settings, rng
+        self.jobs = search.jobs
         self._engine: Engine | None = None
-        self._latest: tuple[Coordinates, Chains] | None = None
+        self._latest: tuple[Parameterisation, Chains] | None = None
         # The last draws that converged and passed their check, though better ones were sought.
         self._sound: Attempt | None = None
         # Final draws that are still to be checked.
         self._unchecked: Chains | None = None
 
-    def run(self, given: BundleCore | None) -> PosteriorCore:
-        effort, density = self.settings.effort, Density(Coordinates.of(self.dataset))
-        search = Search(density, self.jobs, self.rng, effort.starts, effort.patience, given)
+    @abstractmethod
+    def _attempt_of(self, coordinates: Any, chains: Chains, check: Check) -> Attempt: ...
+
+    def run(self) -> PosteriorCore:
         try:
-            *earlier, last = self._routes(search, given)
+            *earlier, last = self._routes()
             for route in earlier:
                 if not (
                     attempt := self._draw_until_good(engine := route(), patient=False)
@@ -75,38 +79,22 @@ class Fit:
                     return self._finished(engine, attempt, [])
             return self._finished(engine := last(), self._draw_until_good(engine), [])
         except OutOfTime as reason:
-            unfinished = self._unfinished(search, str(reason))
+            unfinished = self._unfinished(str(reason))
         return self._checked_in_overtime() or unfinished
 
-    def _routes(self, search: Search, given: BundleCore | None) -> list[Callable[[], Engine]]:
+    def _routes(self) -> list[Callable[[], Engine]]:
         """Each is tried if the chains of the one before do not converge."""
-        learned = functools.partial(self._learned, search, given)
-        if self.settings.sampler != "nuts" or not is_population(self.dataset):
-            return [learned]
-        by_groups = functools.partial(self._by_groups, search)
-        if not (given or suits_bundle(self.dataset)):
-            return [by_groups]
-        # A fixed number of draws may be too few by design.
-        return [learned] if self.settings.draws else [learned, by_groups]
+        return [self._learned]
 
-    def _learned(self, search: Search, given: BundleCore | None) -> Engine:
+    def _learned(self) -> Engine:
         with self.jobs.stage("locate"):
-            learner = Learner(locate(search), self.settings, self.jobs, self.rng, self._keep)
+            learner = Learner(locate(self.search), self.settings, self.jobs, self.rng, self._keep)
         self._engine = learner
         with self.jobs.stage("train"):
-            learner.learn(given)
+            learner.learn(self.given)
         return learner
 
-    def _by_groups(self, search: Search) -> Engine:
-        self._sound = None
-        with self.jobs.stage("locate"):
-            population = Population(search, self.settings, self.rng, self._keep)
-        self._engine = population
-        with self.jobs.stage("train"):
-            population.warm_up()
-        return population
-
-    def _keep(self, coordinates: Coordinates, chains: Chains) -> None:
+    def _keep(self, coordinates: Parameterisation, chains: Chains) -> None:
         self._latest = coordinates, chains
 
     def _draw_until_good(self, engine: Engine, patient: bool = True) -> Attempt:
@@ -129,7 +117,7 @@ class Fit:
     def _attempt(self, engine: Engine, chains: Chains) -> Attempt:
         self._unchecked = chains
         with self.jobs.stage("verify"):
-            attempt = Attempt(engine.coordinates, chains, self._check(engine, chains))
+            attempt = self._attempt_of(engine.coordinates, chains, self._check(engine, chains))
         self._unchecked = None
         if attempt.check.passed and attempt.ess:
             self._sound = attempt
@@ -154,7 +142,7 @@ class Fit:
         """Against the solver at a hundredth of its working tolerance, or of a tighter one."""
         exact, cost = engine.exact, 3 * engine.solve_cost
         solve = functools.partial(self.jobs.log_densities, cost_each=cost)
-        reference = Density(exact.coordinates, rtol=min(exact.rtol, WORKING) / 100)
+        reference = replace(exact, rtol=min(exact.rtol, WORKING) / 100)
         points, probes = chains.points.reshape(-1, exact.dimension), engine.probes
         self.jobs.tell("", cost * len(points) / 3)
         probe_errors = np.zeros(0)
@@ -185,9 +173,10 @@ class Fit:
         problems = [*doubts, *cuts, *attempt.problems]
         return self._result(attempt, problems, notes, finished=True, **facts)
 
-    def _unfinished(self, search: Search, reason: str) -> PosteriorCore:
+    def _unfinished(self, reason: str) -> PosteriorCore:
         """What there is when time runs out."""
-        jobs, best = self.jobs, Chains(search.best()[None, None], {"lp": np.full((1, 1), np.nan)})
+        jobs, search = self.jobs, self.search
+        best = Chains(search.best()[None, None], {"lp": np.full((1, 1), np.nan)})
         coordinates, chains = self._latest or (search.density.coordinates, best)
         check = Check(np.full(chains.stats["lp"].size, np.nan), "failed")
         left, more = jobs.seconds_for(jobs.cost_left), _MORE_TIME[jobs.current_stage]
@@ -202,7 +191,7 @@ class Fit:
             facts |= {"log_evidence": np.nan, "log_evidence_se": np.nan}
         problems = [f"The run stopped because {reason}. {more}"]
         return self._result(
-            self._sound or Attempt(coordinates, chains, check),
+            self._sound or self._attempt_of(coordinates, chains, check),
             problems,
             [],
             finished=False,

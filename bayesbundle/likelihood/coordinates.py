@@ -1,8 +1,6 @@
-"""The coordinates that climbs and samplers move in, and the priors in them.
+"""A model file's coordinates, and the priors in them.
 
-A point holds the shared parameters, then each group's own. A parameter whose prior's location
-or scale is another parameter has a centring between 0 and 1 (Gorinova, Moore and Hoffman's
-partial non-centring): 1 suits strong data, and 0 weak data, which would make a funnel.
+A point holds the shared parameters, then each group's own.
 
 Coordinates are unconstrained unless they are `boxed`. Then a parameter between two numbers keeps
 its prior's own scale and bounds, since a logit would bend straight ridges and make long tails of
@@ -36,6 +34,7 @@ from bayesbundle.expressions.graph import (
     walk,
 )
 from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.priors import draw_priors
 from bayesbundle.model.spec import ModelSpec
@@ -144,39 +143,40 @@ def mappings(spec: ModelSpec, boxed: bool, effects: bool) -> dict[str, Mapped]:
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class Coordinates(Parameterisation):
     """Values come as arrays (..., 1) for shared parameters and (..., groups) for the others, so
-    that they broadcast. `centrings` is laid out as a point is."""
+    that they broadcast."""
 
     dataset: Dataset
-    centrings: Array
     boxed: bool = False
     effects: bool = False
 
     @classmethod
     def of(cls, dataset: Dataset, centred: float = 0.0) -> "Coordinates":
         spec = dataset.spec
-        return cls(
-            dataset, np.full(len(spec.shared) + len(spec.local) * len(dataset.groups), centred)
-        )
+        size = len(spec.shared) + len(spec.local) * len(dataset.groups)
+        return cls(np.full(size, centred), dataset)
 
     @property
     def spec(self) -> ModelSpec:
         return self.dataset.spec
 
-    @property
-    def dimension(self) -> int:
-        return len(self.centrings)
-
     @functools.cached_property
     def hierarchical(self) -> Array:
-        """Which coordinates have a centring that matters."""
         flags = {k: np.array([_is_hierarchical(p, self.spec)]) for k, p in self.spec.priors.items()}
+        return self.join(flags).astype(bool)
+
+    @property
+    def shared(self) -> Array:
+        return np.arange(self.dimension) < len(self.spec.shared)
+
+    @functools.cached_property
+    def linear(self) -> Array:
+        flags = {key: np.array([p.support == (None, None)]) for key, p in self.spec.priors.items()}
         return self.join(flags).astype(bool)
 
     @functools.cached_property
     def bounds(self) -> Array:
-        """The lowest and highest value of each coordinate (2, dimension)."""
         ends = {
             k: (self.boxed and _box(p)) or (-np.inf, np.inf) for k, p in self.spec.priors.items()
         }
@@ -229,7 +229,6 @@ class Coordinates:
         return self.join(self._evaluate("inverse", values))
 
     def log_jacobians(self, points: Array) -> Array:
-        """The log of each value's slope in its own coordinate."""
         return self.join(self._evaluate("log_jacobian", self._free(points))) + 0 * points
 
     def inputs(self, values: Mapping[str, Array]) -> Array:
@@ -241,14 +240,5 @@ class Coordinates:
         u = self.split(rng.random((count, self.dimension)))
         return draw_priors(self.spec, u, self.dataset.covariates)
 
-    def recentred(self, centrings: Array) -> "Coordinates":
-        return replace(self, centrings=centrings)
-
-    def best_centrings(self, points: Array) -> Array:
-        """Those under which these posterior draws are closest to independent and normal."""
-        values, choices, costs = self.values(points), np.linspace(0, 1, 11), []
-        for choice in choices:
-            other = self.recentred(np.full(self.dimension, choice))
-            moved = other.points(values)
-            costs.append(np.log(moved.std(0) + 1e-300) + other.log_jacobians(moved).mean(0))
-        return choices[np.argmin(costs, axis=0)]
+    def draw_points(self, rng: np.random.Generator, count: int) -> Array:
+        return self.points(self.draw_values(rng, count))

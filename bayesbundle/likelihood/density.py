@@ -1,13 +1,13 @@
 """The compiled log posterior of a data set, in the form that samplers take."""
 
 import functools
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from bayesbundle._native import scratch
-from bayesbundle._types import Array
 from bayesbundle.bundle import network_kernel
 from bayesbundle.bundle.compiled import compile_bundle, network_cost
 from bayesbundle.bundle.core import BundleCore
@@ -15,47 +15,70 @@ from bayesbundle.bundle.network_kernel import View
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density_kernel import COORDINATE_COST, Context, log_density
+from bayesbundle.likelihood.emulation import CellReadout, readout_of
+from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.routines import prior_routines, value_names
 from bayesbundle.ode import adjoint_kernel, solve_kernel
-from bayesbundle.ode.solver import WORKING, gradient_plan, make_work
+from bayesbundle.ode.failures import describe
+from bayesbundle.ode.solver import gradient_plan, make_work
 
 # The cost of a solve's start.
 _START_COST = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
-    """Without `jacobian` it is the density of the user's own parameters, which MAP maximises.
-    `most_steps` makes the solver give up sooner than it would."""
-
+class Density(LogDensity):
     coordinates: Coordinates
     bundle: BundleCore | None = None
-    rtol: float = WORKING
-    jacobian: bool = True
-    most_steps: int | None = None
-
-    function = log_density
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Density, (self.coordinates, self.bundle, self.rtol, self.jacobian, self.most_steps)
+        options = {key: getattr(self, key) for key in ("rtol", "jacobian", "most_steps")}
+        return functools.partial(Density, **options), (self.coordinates, self.bundle)
+
+    @property
+    def function(self) -> Any:
+        return log_density
 
     @property
     def dataset(self) -> Dataset:
         return self.coordinates.dataset
 
     @property
-    def dimension(self) -> int:
-        return self.coordinates.dimension
+    def bundles(self) -> tuple[BundleCore, ...]:
+        return (self.bundle,) if self.bundle else ()
 
-    @property
-    def bounds(self) -> Array:
-        return self.coordinates.bounds
+    def through(self, bundles: Sequence[BundleCore]) -> Self:
+        return replace(self, bundle=next(iter(bundles), None))
 
     @property
     def gradient_ratio(self) -> float:
-        """About how many solves one gradient by the solver costs."""
         return gradient_plan(self.dataset.spec.system, self.dataset.spec.priors).ratio
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.dataset.groups) if self.dataset.spec.local else 0
+
+    @property
+    def equation_parameters(self) -> dict[int, str]:
+        spec = self.dataset.spec
+        return {i: key for i, key in enumerate(spec.shared) if key in spec.system.inputs}
+
+    @property
+    def why_no_network(self) -> str:
+        dataset, spec = self.dataset, self.dataset.spec
+        if spec.priors.keys().isdisjoint(spec.system.inputs) or not dataset.needs_solver:
+            return "the solution depends on no parameter, or is never needed after the start"
+        seen = any(part.seen for part in layout_of(dataset).parts)
+        return "" if seen else "no observation depends on a state"
+
+    @property
+    def readout(self) -> CellReadout:
+        return readout_of(self.dataset)
+
+    def describe_failure(self, context: Context) -> tuple[str, str]:
+        work = context.work
+        return describe(self.dataset.spec.system, context.last_failure, work.culprit, work.t)
 
     @functools.cached_property
     def _views(self) -> list[View | None]:
@@ -96,7 +119,6 @@ class Density:
         return Context(**self._prior_fields, **_value_fields(self.dataset))
 
     def context(self) -> Context:
-        """This thread's work space. It also counts who answered."""
         layout, system = layout_of(self.dataset), self.dataset.spec.system
         context = solver_context(self.dataset, self.rtol, **self._prior_fields)
         each = network_cost(self.bundle.network) if self.bundle else _START_COST

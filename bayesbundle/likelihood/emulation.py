@@ -8,6 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,11 +21,14 @@ from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, name, names_in, replace, total, walk
 from bayesbundle.likelihood.coordinates import Coordinates, free, mappings
 from bayesbundle.likelihood.dataset import Dataset
-from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.density_kernel import COORDINATE_COST
 from bayesbundle.likelihood.emulation_kernel import Emulation, log_density
+from bayesbundle.likelihood.interface import Readout
 from bayesbundle.likelihood.layout import Cells, layout_of
 from bayesbundle.likelihood.routines import likelihood_routine
+
+if TYPE_CHECKING:
+    from bayesbundle.likelihood.density import Density
 
 _GUARDS = ("where", "min", "max")
 
@@ -65,7 +69,7 @@ class _Reading:
         return cls(cells, names, quantities, series.log_likelihood_of(cells.limit), precisions)
 
 
-class Readout:
+class CellReadout(Readout):
     """The quantities of all cells, end to end."""
 
     def __init__(self, dataset: Dataset) -> None:
@@ -78,7 +82,6 @@ class Readout:
         self.size = sum(len(r.cells.group) * len(r.names) for r in self._readings)
         used = names_in(x for r in self._readings for x in r.quantities) | set(spec.system.inputs)
         needed = names_in(x.value for key, x in mappings(spec, False, False).items() if key in used)
-        # The coordinates on which the quantities depend.
         self.inputs = np.flatnonzero([free(key) in needed for key in spec.shared])
 
     def _each(
@@ -87,35 +90,36 @@ class Readout:
         values = coordinates.values(points)
         return ((r, {**values, **r.cells.data}) for r in self._readings)
 
-    def quantities(self, coordinates: Coordinates, points: Array, entries: Array) -> Array:
-        """(points, size), from the solver's entries at the points."""
+    def quantities(self, density: "Density", points: Array, entries: Array) -> Array:
         parts = [
             evaluate_stacked(
                 r.quantities, known | by_name(r.cells.seen, entries[:, r.cells.entries])
             )
-            for r, known in self._each(coordinates, points)
+            for r, known in self._each(density.coordinates, points)
         ]
         return np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
 
-    def precisions(self, coordinates: Coordinates, points: Array, quantities: Array) -> Array:
-        """An error of one over the root of this, in a quantity, costs about a nat."""
+    def precisions(self, density: "Density", points: Array, quantities: Array) -> Array:
         parts, first = [], 0
-        for r, known in self._each(coordinates, points):
+        for r, known in self._each(density.coordinates, points):
             shape = (len(points), len(r.cells.group), len(r.names))
             own = quantities[:, first : (first := first + shape[1] * shape[2])].reshape(shape)
             stacked = evaluate_stacked(r.precisions, known | by_name(r.names, own))
             parts.append(stacked.reshape(len(points), shape[1] * shape[2]))
         return np.hstack(parts)
 
+    def target(self, density: "Density", emulator: Emulator) -> "Emulated":
+        return Emulated(density, emulator)
 
-readout_of = functools.lru_cache(maxsize=16)(Readout)
+
+readout_of = functools.lru_cache(maxsize=16)(CellReadout)
 
 
 @dataclass(frozen=True, eq=False)
 class Emulated:
     """A `Target`."""
 
-    density: Density
+    density: "Density"
     emulator: Emulator
 
     function = log_density

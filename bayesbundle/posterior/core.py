@@ -3,7 +3,7 @@
 import functools
 import importlib.metadata
 import platform
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -27,7 +27,7 @@ SUMMARY_COLUMNS = ("parameter", "mean", "sd", "q05", "q50", "q95", "ess_bulk", "
 SUMMARY_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 LEAST_ESS = 400
 MOST_DIVERGENT = 0.002
-_BUNDLE_DRAWS = 1500
+BUNDLE_DRAWS = 1500
 _LIBRARIES = ("bayesbundle", "numpy", "scipy", "numba", "torch", "pyro-ppl", "emcee", "arviz")
 
 
@@ -46,6 +46,8 @@ class PosteriorCore:
     # Only for a user's own Pyro model: by site, its log likelihoods and its observations.
     pointwise: dict[str, Array] = field(default_factory=dict)
     observed: dict[str, Array] = field(default_factory=dict)
+    # Only for one that `fit` has just run: it trains a bundle around the draws.
+    train: Callable[[np.random.Generator], tuple[BundleCore, float]] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,17 +63,12 @@ class PosteriorCore:
     def whole_bundle(self) -> BundleCore | None:
         """The bundle that sampled. If an emulator or Gibbs sweeps did, one that is trained now."""
         engine = self.run["asked"]["engine"] if self.run.get("gibbs") else self.run["engine"]
-        if self.bundle or engine != "bundle" or not self.dataset:
+        train = self._train_on_draws if self.dataset else self.train
+        if self.bundle or engine != "bundle" or not train:
             return self.bundle
-        coordinates, rng = (
-            Coordinates.of(self.dataset),
-            np.random.default_rng([self.run["seed"], 2]),
-        )
-        points = rng.permutation(coordinates.points(self.values(_BUNDLE_DRAWS)))
         try:
             with one_blas_thread():
-                clouds = [(coordinates, points[np.isfinite(points).all(1)])]
-                bundle, error = train_on_draws(clouds, rng, silent)
+                bundle, error = train(np.random.default_rng([self.run["seed"], 2]))
         except NoBundle:
             return None
         if error <= USABLE_ERROR:
@@ -81,6 +78,12 @@ class PosteriorCore:
             f"{error:.2g} nats. The draws do not depend on it. Use the solver to be accurate."
         )
         return replace(bundle, training=bundle.training | {"problems": [problem]})
+
+    def _train_on_draws(self, rng: np.random.Generator) -> tuple[BundleCore, float]:
+        assert self.dataset is not None
+        coordinates = Coordinates.of(self.dataset)
+        points = rng.permutation(coordinates.points(self.values(BUNDLE_DRAWS)))
+        return train_on_draws([(coordinates, points[np.isfinite(points).all(1)])], rng, silent)
 
     def values(self, count: int | None = None) -> dict[str, Array]:
         """The model's parameters as `Coordinates` has them, thinned to `count` draws."""
@@ -183,10 +186,12 @@ def summarise(
 
 
 def mixing_problems(
-    table: Mapping[str, Array], stats: Mapping[str, Array], sampled: Array, least_ess: float
+    table: Mapping[str, Array], stats: Mapping[str, Array], free: Array, least_ess: float
 ) -> list[str]:
-    """Reasons to doubt that the chains converged. `sampled` marks the table's rows that are
-    parameters: a definition may rightly be constant."""
+    """Reasons to doubt that the chains converged. The table's first rows are parameters, and
+    `free` marks those that their support does not fix. A definition may rightly be constant."""
+    judged = np.pad(free, (0, len(table["parameter"]) - len(free)), constant_values=True)
+    table, sampled = {k: x[judged] for k, x in table.items()}, np.flatnonzero(judged) < len(free)
     problems, names = [], table["parameter"]
     r_hat = np.nan_to_num(table["r_hat"], nan=0, posinf=np.inf)
     r_hat[sampled & ~(table["sd"] > 1e-14 * np.abs(table["mean"]))] = np.inf

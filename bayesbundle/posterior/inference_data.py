@@ -182,7 +182,7 @@ def _result(tree: Any, description: dict[str, Any]) -> PosteriorCore:
         variables = tree[group].data_vars if group in tree.children else {}
         return {array.attrs.get("site", str(key)): array.values for key, array in variables.items()}
 
-    run, dataset, own = description["run"], None, {}
+    run, dataset, own = description["run"], None, dict[str, Any]()
     if description["model"]:
         spec = ModelSpec(description["model"], run["model"], None, description.get("written_model"))
         columns = {v.attrs["header"]: v.values for v in tree["constant_data"].data_vars.values()}

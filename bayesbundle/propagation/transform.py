@@ -73,7 +73,7 @@ class FlowTransform(Transform):
     def _map(self) -> StateMap:
         """An audit sees it, and may have the solver answer."""
         if record := audit.current.get():
-            record.bundle = self._own_map.flow.bundle or record.bundle
+            record.note(self._own_map.flow.bundle)
         return self._own_map.by_solver if record and record.exact else self._own_map
 
     def with_cache(self, cache_size: int = 1) -> "FlowTransform":

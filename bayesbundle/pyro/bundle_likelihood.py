@@ -39,9 +39,9 @@ class BundleLikelihood(TorchDistribution):
     ) -> None:
         source = bundle if isinstance(bundle, Model) else Bundle(bundle_core(bundle))
         self.states = x = solve(source, t, **inputs)
-        self._failed = x.isnan().flatten(-2).any(-1)
-        # As torch's own checks are written, which a tracer and `torch.vmap` both follow.
-        self._all_solved = bool(torch._is_all_true(~self._failed))
+        # Written as torch's own checks are, which a tracer and `torch.vmap` both follow.
+        solved = (x == x).flatten(-2).all(-1)
+        self._failed, self._all_solved = ~solved, bool(torch._is_all_true(solved))
         if not self._all_solved:
             x = torch.where(x.isnan(), _stand_in(source, t, inputs), x)
         self._noise = _without_independent(noise(x))

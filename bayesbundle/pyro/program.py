@@ -1,109 +1,136 @@
-"""A user's Pyro model, seen as a density over one flat vector."""
+"""A user's Pyro model, seen as functions of one flat vector."""
 
-import ctypes
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from pyro import poutine
 from pyro.distributions import ImproperUniform
+from pyro.infer import config_enumerate
+from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from torch.distributions import biject_to
 
 from bayesbundle._errors import InputError, InputWarning
-from bayesbundle._native import Foreign
 from bayesbundle._types import Array
-from bayesbundle.pyro.sites import refuse_subsampling, sample_sites, support_of
-
-_DOUBLES = ctypes.POINTER(ctypes.c_double)
-_SIGNATURE = ctypes.CFUNCTYPE(
-    None, ctypes.c_void_p, _DOUBLES, ctypes.c_double, ctypes.c_int64, _DOUBLES, _DOUBLES
+from bayesbundle.posterior.core import flatten
+from bayesbundle.pyro.placing import Place, Placed, family_of, location_scale
+from bayesbundle.pyro.sites import (
+    cells_of,
+    is_computed,
+    refuse_subsampling,
+    sample_sites,
+    support_of,
 )
-# About what Pyro's interpreter takes for a small program.
-_COST = 2e6
+
+# What can be asked of a program: the log prior, Jacobian and likelihood; the fields of `Placed`;
+# the latent sites' values; the computed sites'; and the observed sites' terms, NaN if not kept.
+DENSITY, LAYOUT, LATENT, COMPUTED, CELLS = "density", "layout", "latent", "computed", "cells"
+PARTS = (DENSITY, LAYOUT, LATENT, COMPUTED, CELLS)
+# What a program raises at a point that it refuses.
+REFUSALS = (ValueError, torch.linalg.LinAlgError)
+Tensors = dict[str, torch.Tensor]
+_PRIOR_TRIES = 50
 
 
-class _Place(poutine.messenger.Messenger):
-    """Gives each latent site its value from unconstrained coordinates. The transform is made at
-    the site, because its support may depend on the sites before it."""
-
-    def __init__(self, free: Mapping[str, torch.Tensor]) -> None:
-        super().__init__()
-        self.free = free
-
-    def _pyro_sample(self, site: Any) -> None:
-        if site["name"] in self.free:
-            site["value"] = biject_to(support_of(site))(self.free[site["name"]])
+def draw_from(site: Any, shape: tuple[int, ...] = ()) -> torch.Tensor:
+    """An improper prior has no draws, so standard normal coordinates stand in."""
+    if not isinstance(family_of(site), ImproperUniform):
+        return site["fn"].sample(shape)
+    transform = biject_to(site["fn"].support)
+    return transform(torch.randn(shape + transform.inverse_shape(site["fn"].shape())))
 
 
 class _DrawImproper(poutine.messenger.Messenger):
-    """An improper prior has no draws, so standard normal coordinates stand in."""
-
     def _pyro_sample(self, site: Any) -> None:
-        noise = site["fn"]
-        while hasattr(noise, "base_dist"):
-            noise = noise.base_dist
-        if site["value"] is None and isinstance(noise, ImproperUniform):
-            transform = biject_to(site["fn"].support)
-            site["value"] = transform(torch.randn(transform.inverse_shape(site["fn"].shape())))
+        if site["value"] is None and isinstance(family_of(site), ImproperUniform):
+            site["value"] = draw_from(site)
 
 
 class Program:
-    """`refusal` is why the model last refused a point."""
+    """`latent` are the continuous sites. Discrete ones are summed out, as Pyro's NUTS does it.
+    `movable` have a centring, and `scales` marks the coordinates on which their scales depend.
+    `refusal` is why the model last refused a point."""
 
     def __init__(
         self, model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> None:
-        self.run, self.refusal = lambda: model(*args, **kwargs), "its log joint is not finite"
+        self._model, self.refusal = lambda: model(*args, **kwargs), "its log joint is not finite"
+        self.name = getattr(model, "__name__", type(model).__name__)
         refuse_subsampling(trace := self.prior_trace())
-        sites = sample_sites(trace)
-        self.latent = {key: site for key, site in sites.items() if not site["is_observed"]}
+        self.sites = sample_sites(trace)
+        drawn = {key: site for key, site in self.sites.items() if not site["is_observed"]}
+        self.discrete = [key for key, site in drawn.items() if _is_summed_out(key, site)]
+        self.latent = {key: site for key, site in drawn.items() if key not in self.discrete}
         if not self.latent:
-            raise InputError("the Pyro model samples no parameter. Add a pyro.sample site.")
-        for key, site in self.latent.items():
-            if getattr(site["fn"].support, "is_discrete", False):
-                raise InputError(
-                    f"the site {key!r} is discrete. Sum it out, as MixtureSameFamily does."
-                )
+            raise InputError("the Pyro model has no continuous parameter. Add a pyro.sample site.")
         if fixed := trace.param_nodes:
             message = (
                 f"The pyro.param {', '.join(map(repr, fixed))} is held at its present value. To "
                 "estimate it, make it a pyro.sample with a prior."
             )
             warnings.warn(message, InputWarning, stacklevel=4)
+        frames = [x for site in self.sites.values() for x in site["cond_indep_stack"]]
+        self._plates = max((-x.dim for x in frames if x.vectorized), default=0)
+        self._run = self._model
+        if self.discrete:
+            self._run = poutine.enum(config_enumerate(self._model), -1 - self._plates)
         free = {key: _free(site) for key, site in self.latent.items()}
         self._shapes = {key: x.shape for key, x in free.items()}
         self._kinds = dict.fromkeys(free, torch.float64)
         self.dimension = sum(shape.numel() for shape in self._shapes.values())
+        self.example = np.nan_to_num(self.point_of(trace), posinf=1, neginf=-1)
         try:
-            self.log_joint(lambda: self.trace_at(torch.tensor(self.point_of(trace))))
+            self.log_joint(lambda: self.trace_at(torch.tensor(self.example)))
         except RuntimeError:
             # Doubles are better where they work, but a matrix product mixes no types.
             self._kinds = {key: x.dtype for key, x in free.items()}
+        self.movable, self.scales = self._hierarchy()
 
     def prior_trace(self) -> Any:
         """A prior draw may put a noise distribution's arguments out of range, so try a few."""
-        for _ in range(50):
+        for _ in range(_PRIOR_TRIES):
             try:
                 with torch.no_grad():
-                    return poutine.trace(_DrawImproper()(self.run)).get_trace()
-            except ValueError as error:
+                    return poutine.trace(_DrawImproper()(self._model)).get_trace()
+            except REFUSALS as error:
                 last = error
         raise last.__cause__ if isinstance(last.__cause__, InputError) else last
+
+    def _total(self, trace: Any) -> torch.Tensor:
+        if self.discrete:
+            return TraceEinsumEvaluator(trace, True, self._plates).log_prob(trace).double()
+        return _sum_of(trace, sample_sites(trace))
 
     def log_joint(self, make_trace: Callable[[], Any]) -> tuple[torch.Tensor, Any]:
         """The log joint and the trace; -inf and None where the model refuses the values."""
         try:
             with warnings.catch_warnings(action="ignore"):
-                trace = make_trace()
-                value = torch.as_tensor(trace.log_prob_sum())
+                value = self._total(trace := make_trace())
             if value.isfinite():
                 return value, trace
-        except (ValueError, torch.linalg.LinAlgError) as error:
-            self.refusal = " ".join(str(error).split("Trace Shapes")[0].split()).rstrip(".")
+        except REFUSALS as error:
+            self.note_refusal(error)
         return torch.tensor(-math.inf), None
+
+    def note_refusal(self, error: Exception) -> None:
+        self.refusal = " ".join(str(error).split("Trace Shapes")[0].split()).rstrip(".")
+
+    def why_refused(self) -> str:
+        """At some prior draw."""
+        self.log_joint(lambda: self.trace_at(torch.tensor(self.example)))
+        return self.refusal
+
+    def is_free_of_sums(self, site: Any) -> bool:
+        """Whether it is the same for every value of the sites that are summed out."""
+        if not self.discrete:
+            return True
+        plain = self.sites[site["name"]]
+        return bool(site["fn"].shape() == plain["fn"].shape()) and (
+            np.shape(site["value"]) == np.shape(plain["value"])
+        )
 
     def moving_sites(self, traces: Sequence[Any]) -> list[str]:
         """Those whose support, as Pyro's samplers see it, differs between these traces."""
@@ -126,53 +153,95 @@ class Program:
     def point_of(self, trace: Any) -> Array:
         return torch.cat([_free(trace.nodes[k]).double().ravel() for k in self.latent]).numpy()
 
-    def trace_of(self, values: Mapping[str, torch.Tensor]) -> Any:
-        return poutine.trace(poutine.condition(self.run, dict(values))).get_trace()
-
-    def trace_at(self, point: torch.Tensor) -> Any:
+    def split(self, point: torch.Tensor) -> Tensors:
         parts = point.split([shape.numel() for shape in self._shapes.values()])
         pairs = zip(self._shapes, parts, strict=True)
-        free = {key: x.reshape(self._shapes[key]).to(self._kinds[key]) for key, x in pairs}
-        return poutine.trace(_Place(free)(self.run)).get_trace()
+        return {key: x.reshape(self._shapes[key]).to(self._kinds[key]) for key, x in pairs}
 
-    def values_at(self, point: Array) -> dict[str, Array]:
-        with torch.no_grad():
-            trace = self.trace_at(torch.tensor(point))
-        return {key: trace.nodes[key]["value"].double().numpy() for key in self.latent}
+    def by_coordinate(self, flags: Mapping[str, Any]) -> Array:
+        """From a value or array for each latent site."""
+        return np.concatenate(
+            [np.broadcast_to(flags[k], x).ravel() for k, x in self._shapes.items()]
+        )
+
+    @property
+    def coordinate_names(self) -> list[str]:
+        return flatten({key: np.zeros((1, 1, *x)) for key, x in self._shapes.items()}, {})[0]
+
+    def trace_of(self, values: Mapping[str, torch.Tensor]) -> Any:
+        return poutine.trace(poutine.condition(self._run, dict(values))).get_trace()
+
+    def trace_at(self, point: torch.Tensor) -> Any:
+        """With every site centred."""
+        return self._placed(point, {})[0]
+
+    def _placed(self, point: torch.Tensor, centrings: Tensors) -> tuple[Any, dict[str, Placed]]:
+        place = Place(self.split(point), centrings)
+        trace = poutine.trace(place(self._run)).get_trace()
+        for key in self.latent.keys() - place.placed.keys():
+            raise InputError(f"the site {key!r} is sampled in some runs only. Sample it in all.")
+        return trace, place.placed
+
+    def _hierarchy(self) -> tuple[list[str], Array]:
+        point = torch.tensor(self.example, requires_grad=True)
+        with torch.enable_grad():
+            trace = self.trace_at(point)
+            sites = {key: trace.nodes[key] for key in self.latent}
+            own = {k: location_scale(x) for k, x in sites.items() if self.is_free_of_sums(x)}
+            movable = [key for key, pair in own.items() if any(x.requires_grad for x in pair)]
+            scales = sum((own[key][1].sum() for key in movable), 0 * point.sum())
+            return movable, torch.autograd.grad(scales, point)[0].numpy() != 0
+
+    def parts(
+        self, point: torch.Tensor, centrings: torch.Tensor, wanted: Collection[str]
+    ) -> dict[str, Tensors]:
+        """At least those of the PARTS that are `wanted`, each by site or by name."""
+        own = {key: c for key, c in self.split(centrings).items() if key in self.movable}
+        trace, placed = self._placed(point, own)
+        sites = {k: x for k, x in sample_sites(trace).items() if k not in self.discrete}
+        free = {key: site for key, site in sites.items() if self.is_free_of_sums(site)}
+        computed = {key: torch.as_tensor(x["value"]) for key, x in free.items() if is_computed(x)}
+        found = {LATENT: {key: sites[key]["value"] for key in self.latent}, COMPUTED: computed}
+        if LAYOUT in wanted:
+            fields = zip(
+                Placed._fields, zip(*map(placed.get, self.latent), strict=True), strict=True
+            )
+            found[LAYOUT] = {key: flat(parts) for key, parts in fields}
+        if DENSITY in wanted:
+            prior = _sum_of(trace, [key for key in self.latent if key in free])
+            others = [key for key in sites if key not in self.latent]
+            found[DENSITY] = {
+                "prior": prior,
+                "jacobian": flat([x.log_slope for x in placed.values()]).sum(),
+                "likelihood": self._total(trace) - prior
+                if self.discrete
+                else _sum_of(trace, others),
+            }
+        if CELLS in wanted:
+            observed = (key for key in free if key not in self.latent and key not in computed)
+            found[CELLS] = {key: cells_of(free[key])[0] for key in observed}
+        return found
+
+
+def flat(tensors: Collection[torch.Tensor]) -> torch.Tensor:
+    return torch.cat([torch.zeros(0).double(), *(x.double().reshape(-1) for x in tensors)])
+
+
+def _sum_of(trace: Any, keys: Collection[str]) -> torch.Tensor:
+    """These sites' log probabilities, with their scales and masks."""
+    trace.compute_log_prob(lambda key, _: key in keys)
+    return flat([torch.as_tensor(trace.nodes[key]["log_prob"]) for key in keys]).sum()
+
+
+def _is_summed_out(key: str, site: Any) -> bool:
+    discrete = getattr(site["fn"].support, "is_discrete", False)
+    if discrete and not site["fn"].has_enumerate_support:
+        raise InputError(
+            f"the site {key!r} is discrete, and its values cannot be listed to sum it out. Use a "
+            "Categorical over those that matter."
+        )
+    return bool(discrete)
 
 
 def _free(site: Any) -> torch.Tensor:
     return biject_to(support_of(site)).inv(site["value"]).detach()
-
-
-class ProgramTarget:
-    """The log joint with no Jacobian term, as a `Target` for one thread that is never heated. An
-    exception cannot cross compiled code, so it waits in `error`, and later points are rejected."""
-
-    def __init__(self, program: Program) -> None:
-        self.program, self.dimension = program, program.dimension
-        self.bounds = np.tile([[-np.inf], [np.inf]], program.dimension)
-        self.error: BaseException | None = None
-        self.function = Foreign(_SIGNATURE(self._evaluate), self)
-
-    def context(self) -> None:
-        return None
-
-    def _evaluate(
-        self, _: Any, point: Any, heat: float, with_gradient: int, out: Any, gradient: Any
-    ) -> None:
-        out[0], out[2] = -math.inf, _COST
-        if self.error:
-            return
-        try:
-            with torch.set_grad_enabled(bool(with_gradient)):
-                q = torch.tensor(point[: self.dimension], dtype=torch.float64, requires_grad=True)
-                value, trace = self.program.log_joint(lambda: self.program.trace_at(q))
-                if trace and with_gradient:
-                    (slopes,) = torch.autograd.grad(value, q, materialize_grads=True)
-                    if not slopes.isfinite().all():
-                        return
-                    np.ctypeslib.as_array(gradient, (self.dimension,))[:] = slopes.numpy()
-                out[0] = value.item()
-        except BaseException as error:
-            self.error = error

@@ -1,14 +1,16 @@
 """What the sites of a trace stand for: parameters, data, or values computed from them."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.distributions import Unit
 from pyro.distributions.torch_distribution import MaskedDistribution
 from pyro.poutine.util import site_is_subsample
 
 from bayesbundle._errors import InputError
-from bayesbundle._types import Array
+from bayesbundle._types import Arrays
 from bayesbundle.pyro.bundle_likelihood import BundleLikelihood
 
 
@@ -40,9 +42,9 @@ def is_computed(site: Any) -> bool:
     return bool(site["infer"].get("_deterministic") or (site["is_observed"] and unweighed))
 
 
-def cells_of(site: Any) -> tuple[Array, Array | None]:
-    """An observed site's terms of the log likelihood, scaled, and its values. Missing and masked
-    cells are left out, and then both are flat. A `pyro.factor` has no values."""
+def cells_of(site: Any) -> tuple[torch.Tensor, torch.Tensor | None]:
+    """An observed site's scaled terms of the log likelihood, which are NaN for cells that are
+    missing or masked; and their values. A `pyro.factor` has no values."""
     noise, value = site["fn"], torch.as_tensor(site["value"])
     kept, scale = (torch.as_tensor(True if x is None else x) for x in (site["mask"], site["scale"]))
     events = len(noise.event_shape)
@@ -57,14 +59,24 @@ def cells_of(site: Any) -> tuple[Array, Array | None]:
         events -= noise._summed
     else:
         terms = noise.log_prob(value)
-    terms = terms.double() * scale
     if terms.shape == value.shape:
         kept = kept & ~value.isnan()
-    if not kept.all():
-        terms, kept = torch.broadcast_tensors(terms, kept)
-        value = value.expand(terms.shape + value.shape[value.ndim - events :])[kept]
-        terms = terms[kept]
-    return terms.numpy(), None if isinstance(noise, Unit) else value.numpy()
+    terms, kept = torch.broadcast_tensors(terms.double() * scale, kept)
+    value = value.expand(terms.shape + value.shape[value.ndim - events :])
+    return torch.where(kept, terms, torch.nan), None if isinstance(noise, Unit) else value
+
+
+def exported(sites: Mapping[str, Any], terms: Arrays) -> tuple[Arrays, Arrays]:
+    """Each site's terms (chains, draws, ...) and values. Cells that count at no draw are left out,
+    and then both are flat."""
+    pointwise, observed = Arrays(), Arrays()
+    for key, own in terms.items():
+        counts, values = ~np.isnan(own).all((0, 1)), cells_of(sites[key])[1]
+        chosen = ... if counts.all() else counts
+        if counts.any():
+            pointwise[key] = np.nan_to_num(own[:, :, chosen], neginf=-np.inf)
+            observed |= {} if values is None else {key: values.detach().numpy()[chosen]}
+    return pointwise, observed
 
 
 def _deeper(x: torch.Tensor, axes: int) -> torch.Tensor:

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -30,7 +31,7 @@ from bayesbundle.posterior.core import (
 )
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.pyro.program import Program
-from bayesbundle.pyro.sites import cells_of, is_computed, sample_sites
+from bayesbundle.pyro.sites import cells_of, exported, is_computed, sample_sites
 
 _PROBES = 100
 
@@ -79,9 +80,7 @@ def verify(
     stats["lp"] = joint.reshape(replay.shape)
     arrays |= replay.collected("deterministic")
     table = summarise(arrays, {}, check)
-    judged = np.append(~constant, np.ones(len(table["parameter"]) - len(constant), bool))
-    sampled = np.flatnonzero(judged) < len(constant)
-    problems = mixing_problems({k: x[judged] for k, x in table.items()}, stats, sampled, LEAST_ESS)
+    problems = mixing_problems(table, stats, ~constant, LEAST_ESS)
     if moving and (not is_guide or isinstance(draws, AutoGuide)):
         problems.append(
             f"The support of {listed(moving)} moves with another site, and Pyro's samplers and "
@@ -95,7 +94,7 @@ def verify(
         check,
         problems,
         ["No search for other modes was made: only the region of these draws was checked."],
-        engine="bundle" if record.bundle else "solver",
+        engine="bundle" if record.bundles else "solver",
         sampler="guide" if is_guide else "user",
         bundle_share=record.by_bundle / (record.by_bundle + record.by_solver),
         divergences=int(np.sum(stats.get("diverging", 0))),
@@ -104,10 +103,18 @@ def verify(
         seed=int(seed),
         seconds={"locate": 0.0, "train": 0.0, "sample": 0.0, "verify": time.perf_counter() - start},
     )
-    own = (reordered(replay.collected("pointwise"), check), replay.observed)
+    terms, observed = exported(program.sites, replay.collected("pointwise"))
+    own = (reordered(terms, check), observed)
     stats = checked_stats(stats, check)
     result = PosteriorCore(
-        reordered(arrays, check), {}, stats, table, run, None, record.bundle, *own
+        reordered(arrays, check),
+        {},
+        stats,
+        table,
+        run,
+        None,
+        next(reversed(record.bundles), None),
+        *own,
     )
     posterior = Posterior(result)
     if not posterior.trustworthy:
@@ -173,8 +180,7 @@ class _Replay:
         self.program, self.audit = program, Audit(exact=False)
         chains, draws, *_ = next(iter(samples.values())).shape
         self.shape, self.flat = (chains, draws), {k: x.flatten(0, 1) for k, x in samples.items()}
-        self.records: dict[str, dict[str, list[Array]]] = {"deterministic": {}, "pointwise": {}}
-        self.observed: dict[str, Array] = {}
+        self.records: dict[str, dict[str, list[Array]]] = defaultdict(dict)
         self.traces: list[Any] = []
 
     def _at(self, row: int) -> tuple[torch.Tensor, Any]:
@@ -203,15 +209,16 @@ class _Replay:
 
     def _record(self, trace: Any) -> None:
         for key, site in sample_sites(trace).items():
-            if key in self.flat:
+            if key in (*self.flat, *self.program.discrete) or not self.program.is_free_of_sums(
+                site
+            ):
                 continue
             if is_computed(site):
-                kind, array = "deterministic", torch.as_tensor(site["value"]).double().numpy()
+                kind, array = "deterministic", torch.as_tensor(site["value"]).double()
             else:
-                kind, (array, values) = "pointwise", cells_of(site)
-                self.observed |= {} if values is None else {key: values}
-            if array.size:
-                self.records[kind].setdefault(key, []).append(array)
+                kind, array = "pointwise", cells_of(site)[0]
+            if array.numel():
+                self.records[kind].setdefault(key, []).append(array.numpy())
 
     def collected(self, kind: str) -> dict[str, Array]:
         stacks = {key: np.array(arrays) for key, arrays in self.records[kind].items()}

@@ -11,8 +11,9 @@ import bayesbundle as bb
 from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.search import multistart
 from bayesbundle.inference.search.locate import locate
+from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.search.modes import distinct_modes
-from bayesbundle.inference.search.starts import Starts
+from bayesbundle.inference.search.starts import ModelStarts
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
@@ -42,7 +43,7 @@ def files_of(fault):
 def test_a_nominal_start_is_moved_off_a_bound_and_no_further(prior, nominal, start):
     model = decay_model(priors={"k": prior, "x0": "Normal(5, 3)"}, nominal={"k": nominal})
     coordinates = Coordinates.of(bind(spec_of(model), decay_data()))
-    point = Starts(coordinates, np.random.default_rng(0)).nominal()
+    point = ModelStarts(coordinates, np.random.default_rng(0)).nominal()
     assert coordinates.values(point)["k"] == pytest.approx(start, rel=1e-9)
 
 
@@ -71,7 +72,7 @@ def test_a_broad_hill_outweighs_a_higher_peak_that_is_narrow_in_many_parameters(
 def test_a_broad_hill_is_weighed_though_no_dip_parts_it_from_the_peak():
     model, data = narrow_peak(edge=0.5)
     density = Density(Coordinates.of(bind(spec_of(model), data)))
-    (mode,) = locate(multistart.Search(density, Jobs(), np.random.default_rng(0), 42)).modes
+    (mode,) = locate(ModelSearch(density, Jobs(), np.random.default_rng(0), 42)).modes
     np.testing.assert_allclose(mode.shape.widths[1:], 8, rtol=0.1)
 
 

@@ -52,12 +52,12 @@ def test_the_emulator_stands_for_the_least_that_cells_read(density):
     readout, point = readout_of(density.dataset), np.array([[1.2, np.log(0.7), 0.1]])
     evaluator = Evaluator(density)
     entries = evaluator.run(point, x=evaluator.context.x)[2]
-    quantities = readout.quantities(density.coordinates, point, entries)
+    quantities = readout.quantities(density, point, entries)
     left = np.exp(-0.7 * np.array([0, *T]))
     expected = [1.2 * left[1:], 1.2 * left[1:], -np.diff(left), -3 * np.diff(left)]
     np.testing.assert_allclose(quantities[0], np.concatenate(expected), 1e-7)
     assert readout.inputs.tolist() == [0, 1]
-    precisions = readout.precisions(density.coordinates, point, quantities)
+    precisions = readout.precisions(density, point, quantities)
     np.testing.assert_allclose(precisions[0, :8], 0.36**-2)
 
 

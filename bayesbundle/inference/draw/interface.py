@@ -53,6 +53,13 @@ class Chains:
         stats = {key: np.hstack([x, other.stats[key]]) for key, x in self.stats.items()}
         return Chains(np.hstack([self.points, other.points]), stats, self.counts + other.counts)
 
+    def end_to_end(self, count: int) -> "Chains":
+        """As so many longer chains."""
+        stats = {key: x.reshape(count, -1) for key, x in self.stats.items()}
+        return replace(
+            self, points=self.points.reshape(count, -1, self.points.shape[2]), stats=stats
+        )
+
     def halved(self) -> "Chains":
         """Every other draw. A divergence is not thinned away."""
         count = self.points.shape[1] // 2 * 2

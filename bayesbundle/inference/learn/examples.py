@@ -9,8 +9,7 @@ from bayesbundle._types import Array, Arrays
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.inference.jobs import Job, Jobs
 from bayesbundle.inference.shape import Shape
-from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.emulation import readout_of
+from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.training.emulator import Examples, step_cost, train_emulator
 
@@ -23,7 +22,7 @@ _TYPICAL = 400
 _LIKELY_SHARE, _TRIAL_DRAWS = 0.4, 32
 
 
-def solve_examples(density: Density, points: Array) -> Arrays:
+def solve_examples(density: LogDensity, points: Array) -> Arrays:
     evaluator = Evaluator(density)
     out, _, entries = evaluator.run(points, heat=0.0, x=evaluator.context.x)
     rows = np.column_stack([np.zeros(len(points)), out[:, :2], points, entries])
@@ -49,7 +48,12 @@ def _around(shape: Shape, z: Array, bounds: Array, rng: np.random.Generator) -> 
 
 
 def narrowed(
-    jobs: Jobs, density: Density, shape: Shape, scale: Array, rng: np.random.Generator, cost: float
+    jobs: Jobs,
+    density: LogDensity,
+    shape: Shape,
+    scale: Array,
+    rng: np.random.Generator,
+    cost: float,
 ) -> Shape:
     """A curved ridge soon leaves a Gaussian. Shorten the shape's long axes until it lies within
     the posterior, however thin that is."""
@@ -83,15 +87,15 @@ def _train(old: Emulator | None, examples: Examples, width: int, steps: int, see
 
 
 class ExampleStore:
-    def __init__(self, density: Density) -> None:
-        self.coordinates, self.readout = density.coordinates, readout_of(density.dataset)
+    def __init__(self, density: LogDensity) -> None:
+        self.density, self.readout = density, density.readout
         self.points, self.levels = np.zeros((0, density.dimension)), np.zeros(0)
         self.quantities = np.zeros((0, self.readout.size))
         self._room = int(np.clip(_MOST_NUMBERS / max(self.readout.size, 1), 500, _MOST_EXAMPLES))
 
     def add(self, examples: Array) -> None:
-        points, entries = np.split(examples[:, POINT:], [self.coordinates.dimension], axis=1)
-        quantities = self.readout.quantities(self.coordinates, points, entries)
+        points, entries = np.split(examples[:, POINT:], [self.density.dimension], axis=1)
+        quantities = self.readout.quantities(self.density, points, entries)
         usable = np.isfinite(quantities).all(1)
         self.points = np.vstack([self.points, points[usable]])[-self._room :]
         self.levels = np.hstack([self.levels, levels_of(examples)[usable]])[-self._room :]
@@ -102,7 +106,7 @@ class ExampleStore:
     ) -> Job:
         """Examples whose log density is under `floor` count for less: they need only look far."""
         floor = min(floor, np.sort(self.levels)[-min(_TYPICAL // 10, len(self.levels))])
-        depth = np.maximum(floor - self.levels, 0) / (3 + self.coordinates.dimension / 2)
+        depth = np.maximum(floor - self.levels, 0) / (3 + self.density.dimension / 2)
         likely = np.flatnonzero(depth == 0)
         rows = rng.choice(likely, min(len(likely), _TYPICAL), replace=False)
         typical = self.quantities[rows]
@@ -111,6 +115,6 @@ class ExampleStore:
             self.quantities,
             1 / np.sqrt(1 + depth),
             typical,
-            self.readout.precisions(self.coordinates, self.points[rows], typical),
+            self.readout.precisions(self.density, self.points[rows], typical),
         )
         return partial(_train, old, examples, width, steps, int(rng.integers(2**62)))

@@ -1,7 +1,7 @@
 """The choice of what the draws are taken on, and of what to do when they fall short."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -21,12 +21,10 @@ from bayesbundle.inference.search.locate import Located
 from bayesbundle.inference.settings import SAMPLERS, Settings
 from bayesbundle.inference.shape import Shape, reshaped
 from bayesbundle.inference.verify.modes import doubts_of_search, mode_shares
-from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.layout import layout_of
+from bayesbundle.likelihood.interface import LogDensity, Parameterisation
 from bayesbundle.likelihood.target import Target
 from bayesbundle.ode.solver import TIGHT
-from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
+from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_for
 from bayesbundle.posterior.core import LEAST_ESS, MOST_DIVERGENT
 from bayesbundle.posterior.verify import Check
 from bayesbundle.training.local import ATTEMPTS
@@ -59,19 +57,18 @@ _WORST_DRAWS = 1000
 _PROBES = 200
 
 
-def _bundle_around(coordinates: Coordinates, draws: Array, attempts: int, seed: int) -> Arrays:
+def _bundles_around(density: LogDensity, draws: Array, attempts: int, seed: int) -> Arrays:
     try:
-        bundle, error = train_on_draws(
-            [(coordinates, draws)],
-            np.random.default_rng(seed),
-            lambda *_: check_stop(),
-            attempts=attempts,
-        )
-        content, reason = file.to_bytes(bundle), ""
+        rng = np.random.default_rng(seed)
+        bundles, error = train_for(density, draws, rng, lambda *_: check_stop(), attempts)
+        reason = ""
     except NoBundle as cause:
-        content, error, reason = b"", np.inf, str(cause)
-    texts = {"bundle": content, "reason": reason.encode()}
-    found = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
+        bundles, error, reason = [], np.inf, str(cause)
+    # The first has no number, as in checkpoints from when there was only one.
+    texts = {f"bundle{i or ''}": file.to_bytes(bundle) for i, bundle in enumerate(bundles)}
+    found = {
+        k: np.frombuffer(x, np.uint8) for k, x in (texts | {"reason": reason.encode()}).items()
+    }
     return found | {"error": np.array(error), "cost": np.array(SECOND)}
 
 
@@ -86,14 +83,14 @@ class Learner(Engine):
         settings: Settings,
         jobs: Jobs,
         rng: np.random.Generator,
-        keep: Callable[[Coordinates, Chains], None] = lambda *_: None,
+        keep: Callable[[Parameterisation, Chains], None] = lambda *_: None,
     ) -> None:
         self.located, self.settings, self.keep = located, settings, keep
         self.jobs, self.rng = jobs, rng
         self.notes = []
         self._retrained = False
         self._spells, self._sweeps_each, self._acceptances = 0, 1.0, list(_ACCEPTANCES)
-        coordinates, shapes = located.coordinates, [mode.shape for mode in located.modes]
+        coordinates, shapes = located.density.coordinates, [mode.shape for mode in located.modes]
         # Pyro's NUTS cannot reflect at a bound.
         boxed = coordinates if settings.sampler == "pyro" else coordinates.in_box()
         self._start(boxed, [_moved(shape, coordinates, boxed) for shape in shapes])
@@ -103,12 +100,13 @@ class Learner(Engine):
             start = Shape(draws[0], np.diag(widths) if shapes[0].dense else widths)
             self._start(boxed, reshaped([start], draws))
 
-    def _start(self, coordinates: Coordinates, shapes: list[Shape]) -> None:
+    def _start(self, coordinates: Parameterisation, shapes: list[Shape]) -> None:
         given = (self.jobs, self.rng, self.located.solve_cost, self.settings.chains)
-        self.rounds = Rounds(Density(coordinates), shapes, *given, partial(self.keep, coordinates))
+        exact = self.located.density.on(coordinates)
+        self.rounds = Rounds(exact, shapes, *given, partial(self.keep, coordinates))
 
     @property
-    def exact(self) -> Density:
+    def exact(self) -> LogDensity:
         return self.rounds.exact
 
     @property
@@ -151,12 +149,12 @@ class Learner(Engine):
         rounds.tuning = replace(rounds.tuning, factors=rounds.modes[0].factor[None])
         return rounds.probes
 
-    def learn(self, given: BundleCore | None) -> None:
-        rounds, effort, dataset = self.rounds, self.settings.effort, self.coordinates.dataset
-        if dataset.spec.local:
+    def learn(self, given: Sequence[BundleCore]) -> None:
+        rounds, effort = self.rounds, self.settings.effort
+        if self.exact.n_groups:
             self.pilot(effort.pilot_chains, effort.pilot_draws)
         if given:
-            self._try_bundle(given)
+            self._try_bundles(given)
         if self.settings.engine == "bundle" and effort.trains and not rounds.network:
             self._train()
         rough = rounds.learns and rounds.error > 2 * NEGLIGIBLE_ERROR
@@ -164,9 +162,9 @@ class Learner(Engine):
         if rough or (self._may_heat and (diverging or len(rounds.modes) > 1)):
             self._temper()
 
-    def _try_bundle(self, bundle: BundleCore) -> None:
-        rounds, network = self.rounds, Density(self.coordinates, bundle)
-        if self.coordinates.spec.local:
+    def _try_bundles(self, bundles: Sequence[BundleCore]) -> None:
+        rounds, network = self.rounds, self.exact.through(bundles)
+        if self.exact.n_groups:
             rounds.try_network(network, rounds.solve(rounds.probes))
         else:
             rounds.try_network(network, rounds.survey(self._scale, _TRIAL_SOLVES))
@@ -185,15 +183,10 @@ class Learner(Engine):
         """Groups with parameters of their own get a whole bundle, which learns from all of them
         at once. Other models get an emulator, unless they are so easy that the whole bundle which
         the result needs anyway will do."""
-        dataset, located = self.coordinates.dataset, self.located
-        spec, reason = dataset.spec, ""
-        if spec.priors.keys().isdisjoint(spec.system.inputs) or not dataset.needs_solver:
-            reason = "the solution depends on no parameter, or is never needed after the start"
-        elif spec.local:
+        located, reason = self.located, self.exact.why_no_network
+        if not reason and self.exact.n_groups:
             reason = self._train_bundle(USABLE_ERROR, ATTEMPTS)
-        elif not any(part.seen for part in layout_of(dataset).parts):
-            reason = "no observation depends on a state"
-        else:
+        elif not reason:
             if (
                 len(located.modes) == 1
                 and not located.is_flat
@@ -211,14 +204,12 @@ class Learner(Engine):
     def _train_bundle(self, most_error: float, attempts: int) -> str:
         """Around the pilot's draws. Returns why it cannot be used, if it cannot."""
         rounds, seed = self.rounds, int(self.rng.integers(2**62))
-        trained = self.jobs.one(
-            partial(_bundle_around, self.coordinates, rounds.probes, attempts, seed)
-        )
+        trained = self.jobs.one(partial(_bundles_around, self.exact, rounds.probes, attempts, seed))
         reason, error = trained["reason"].tobytes().decode(), float(trained["error"])
         if error > most_error:
             return reason or f"training left an error of {error:.2g} nats in the log likelihood"
-        bundle = file.from_bytes(trained["bundle"].tobytes())
-        rounds.network, rounds.error = Density(self.coordinates, bundle), error
+        bundles = [file.from_bytes(x.tobytes()) for k, x in trained.items() if "bundle" in k]
+        rounds.network, rounds.error = self.exact.through(bundles), error
         return ""
 
     @property
@@ -312,7 +303,7 @@ class Learner(Engine):
                 self._acceptances[0] > _ACCEPTANCES[0]
                 or chains.diverging.mean() > _MANY_DIVERGENCES
             )
-            if stubborn and can_temper and not self._spells and not self.coordinates.spec.local:
+            if stubborn and can_temper and not self._spells and not self.exact.n_groups:
                 return self._temper
             if len(self._acceptances) > 1:
                 return partial(self._acceptances.pop, 0)
@@ -337,11 +328,11 @@ class Learner(Engine):
             self._set_aside(f"A bundle failed verification and was set aside: {reason}.")
 
     def _tighten(self, reason: str) -> None:
-        self.rounds.exact = self.tightened(reason)
+        self.rounds.exact = self.tightened(self.exact, reason)
 
 
-def _moved(shape: Shape, old: Coordinates, new: Coordinates) -> Shape:
-    if not new.boxed:
+def _moved(shape: Shape, old: Parameterisation, new: Parameterisation) -> Shape:
+    if np.isinf(new.bounds).all():
         return shape
     centre = new.points(old.values(shape.centre))
     return shape.stretched(

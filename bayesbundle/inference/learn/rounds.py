@@ -28,8 +28,7 @@ from bayesbundle.inference.learn.examples import (
 )
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape, reshaped
-from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.emulation import Emulated
+from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import COST, Evaluator, Target
 from bayesbundle.posterior.diagnostics import Mixing, mixing
 from bayesbundle.training.emulator import step_cost
@@ -71,7 +70,7 @@ class Rounds:
 
     def __init__(
         self,
-        exact: Density,
+        exact: LogDensity,
         modes: list[Shape],
         jobs: Jobs,
         rng: np.random.Generator,
@@ -92,6 +91,7 @@ class Rounds:
         self.points = self.probes[np.arange(max(chains, LADDERS)) % len(modes), None]
         self.sweep_cost = _USUAL_STEPS * self._gradient_cost
         self._store: ExampleStore | None = None
+        self._emulator: Emulator | None = None
         self._floor, self._steps_trained, self._heated_rounds = -np.inf, 0, 0
 
     def _jumps_between_modes(self) -> Mixture | None:
@@ -125,7 +125,7 @@ class Rounds:
         return self._store is not None
 
     def drop_network(self) -> None:
-        self.network = self._store = None
+        self.network = self._store = self._emulator = None
         self.tuning = replace(self.tuning, repeats=1, n_jumps=1)
         self.sweep_cost = _USUAL_STEPS * self._gradient_cost
 
@@ -188,13 +188,14 @@ class Rounds:
 
     def _training(self, width: int, steps: int) -> Job:
         assert self._store is not None
-        old = self.network.emulator if isinstance(self.network, Emulated) else None
+        old = self._emulator
         self._steps_trained += steps
         width = max(width, old.network.layers[0].shape[1] if old else 0)
         return self._store.training(old, self._floor, width, steps, self.rng)
 
     def _adopt(self, trained: Arrays) -> None:
-        self._use(Emulated(self.exact, Emulator.from_arrays(trained)))
+        self._emulator = Emulator.from_arrays(trained)
+        self._use(self.exact.readout.target(self.exact, self._emulator))
 
     def run(self, sweeps: int, training: Job | None = None) -> None:
         """One round. The network trains meanwhile on the rounds before, which uses both cores."""
@@ -238,7 +239,7 @@ class Rounds:
         if not self.tuning.jitter:
             self.tuning = replace(self.tuning, jitter=True)
             # In a hierarchy's many dimensions, the rungs are too close to reach anywhere.
-            if len(self.modes) > 1 or not self.exact.dataset.spec.local:
+            if len(self.modes) > 1 or not self.exact.n_groups:
                 tops = np.array([top.centre for top in self._tops])
                 self.tuning, self.points = tempering.heated(self.tuning, self.points, tops)
         for number in itertools.count(1):

@@ -17,7 +17,7 @@ from bayesbundle.inference.engine import Doubts, Engine, Evidence, loosened
 from bayesbundle.inference.jobs import JOB_COST, SECOND
 from bayesbundle.inference.population.gibbs import Tuning, sweeps
 from bayesbundle.inference.population.tuning import Tuner
-from bayesbundle.inference.search.multistart import Search
+from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.settings import Settings
 from bayesbundle.inference.shape import MOST_DENSE
 from bayesbundle.likelihood.coordinates import Coordinates
@@ -81,14 +81,17 @@ class Population(Engine):
 
     def __init__(
         self,
-        search: Search,
+        search: ModelSearch,
         settings: Settings,
         rng: np.random.Generator,
         keep: Callable[[Coordinates, Chains], None],
     ) -> None:
         self.search, self.settings, self.jobs, self.rng = search, settings, search.jobs, rng
         self._density = Density(replace(Coordinates.of(search.density.dataset, 1.0), effects=True))
-        self._keep, self._tuner = partial(keep, self.coordinates), Tuner(self.exact, self.jobs, rng)
+        self._keep, self._tuner = (
+            partial(keep, self._density.coordinates),
+            Tuner(self._density, self.jobs, rng),
+        )
         self.notes, self._sweep_cost, self._relearned = [], JOB_COST / _ALONE[0], False
         scouts: list[_Scout] = []
         for _ in range(_MOST_ROUNDS):
@@ -193,7 +196,7 @@ class Population(Engine):
         return None if ess or self._relearned or self.settings.draws else self._relearn
 
     def _tighten(self, reason: str) -> None:
-        self._density = self.tightened(reason)
+        self._density = self.tightened(self._density, reason)
 
     def _relearn(self) -> None:
         self._relearned = True

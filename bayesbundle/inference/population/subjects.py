@@ -9,7 +9,7 @@ from scipy import special
 from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle._threads import one_blas_thread
 from bayesbundle._types import Arrays
-from bayesbundle.inference.attempt import Attempt
+from bayesbundle.inference.attempt import ModelAttempt
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.population.marginal import Proposal
 from bayesbundle.inference.settings import Settings
@@ -82,7 +82,7 @@ def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
     levels = log_densities(Density(coordinates), points)
     check = verify(points, levels, lambda x: log_densities(reference, points[x]), np.zeros(0), rng)
     stats = {"lp": levels.reshape(chains, draws)}
-    attempt = Attempt(
+    attempt = ModelAttempt(
         coordinates, Chains(points.reshape(chains, draws, -1), stats, most_ess=ess), check
     )
     problems = attempt.problems + ["The study's posterior is not trustworthy."] * (

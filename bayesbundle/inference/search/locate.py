@@ -16,8 +16,7 @@ from bayesbundle.inference.search.modes import (
     weigh,
 )
 from bayesbundle.inference.search.multistart import Search
-from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.interface import LogDensity
 
 # Tops down to so many nats under the highest are always weighed, and any lower one that could
 # come within so many of its mass.
@@ -36,7 +35,7 @@ class Located:
     hold mass, and `plateau` names the equations' parameters that make no difference at the top.
     `is_flat` says whether any parameter is held there less by the data than by its prior."""
 
-    coordinates: Coordinates
+    density: LogDensity
     scale: Array
     modes: list[Mode]
     heights: Array
@@ -57,16 +56,16 @@ def _depth(search: Search) -> float:
 def locate(search: Search) -> Located:
     search.run()
     density, jobs, scale = search.density, search.jobs, search.starts.scale
-    coordinates, spec, cost = density.coordinates, density.dataset.spec, search.solve_cost or 0.0
+    coordinates, cost = density.coordinates, search.solve_cost or 0.0
     points, heights = search.points, search.heights
     if coordinates.hierarchical.any():
         # Its low ends are collapsed scales, whose mass Laplace's estimate cannot tell.
         given = (scale, coordinates.colours, _DEPTH)
         modes = distinct_modes(jobs, density, points, heights, *given)
         tops = np.array([mode.shape.centre for mode in plausible(modes)])
-        coordinates, met = centre_by_curvature(jobs, coordinates, tops, scale)
+        coordinates, met = centre_by_curvature(jobs, density, tops, scale)
         # Ends on one curved ridge meet once it is straightened.
-        density = Density(coordinates)
+        density = density.on(coordinates)
         modes = distinct_modes(
             jobs, density, met.points, met.heights, *given, shape_at=laplace_shape
         )
@@ -75,11 +74,11 @@ def locate(search: Search) -> Located:
         modes = distinct_modes(jobs, density, points, heights, *given, shoulder=_SHOULDER)
     highest, modes = modes[0].height, weigh(jobs, density, modes, search.starts.rng, cost)
     shares = special.softmax(np.nan_to_num([mode.log_mass for mode in modes]))
-    loose = zip(spec.shared, modes[0].shape.conditional_widths > _NO_HOLD * scale, strict=False)
-    plateau = [key for key, flat in loose if flat and key in spec.system.inputs]
+    loose = modes[0].shape.conditional_widths > _NO_HOLD * scale
+    plateau = [key for i, key in density.equation_parameters.items() if loose[i]]
     left_out = float(shares[MOST_MODES:].sum())
     return Located(
-        coordinates,
+        density,
         scale,
         modes[:MOST_MODES],
         search.heights,

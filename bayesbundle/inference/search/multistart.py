@@ -1,19 +1,17 @@
-"""The search over a model's priors: which climbs to make, and when to stop."""
+"""The search over the priors: which climbs to make, and when to stop."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array
-from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.search.climb import Climbs, has_residuals
-from bayesbundle.inference.search.impossible import why_impossible, why_no_gradient
 from bayesbundle.inference.search.modes import Mode, distinct_modes
-from bayesbundle.inference.search.relaxed import early_parts, on_log_scale
 from bayesbundle.inference.search.starts import Starts
-from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import COST, LOG_DENSITY
 
 # Climbs that end within so many nats of the highest agree with it, and so many are enough.
@@ -40,28 +38,41 @@ _ROUGH, _FINE = 1e-2, 1e-3
 _GRADIENTS_A_CLIMB = 60
 
 
-class Search:
-    """Climbs in rounds of `count`. With a bundle as `hint`, some start in its region."""
+class Search(ABC):
+    """Climbs in rounds of `count`."""
 
     def __init__(
-        self,
-        density: Density,
-        jobs: Jobs,
-        rng: np.random.Generator,
-        count: int,
-        patience: float = 1.0,
-        hint: BundleCore | None = None,
+        self, density: LogDensity, starts: Starts, jobs: Jobs, count: int, patience: float
     ) -> None:
-        self.density, self.jobs, self.patience, self.hint = density, jobs, patience, hint
-        self.starts, dataset = Starts(density.coordinates, rng), density.dataset
+        self.density, self.starts, self.jobs, self.patience = density, starts, jobs, patience
         # Each group's own data pin its parameters down, and each climb costs more.
-        groups = len(dataset.groups) if dataset.spec.local else 1
+        groups = max(density.n_groups, 1)
         self.count = max(count // int(np.sqrt(groups)), min(count, _FEWEST_STARTS))
         self.rounds: list[Climbs] = []
         self.solve_cost: float | None = None
         self.flat = np.zeros(density.dimension, bool)
         self._quick = replace(density, most_steps=_FEW_STEPS)
-        self._relaxed = {_LOGS: on_log_scale(dataset), _EARLY: early_parts(dataset)}
+
+    @abstractmethod
+    def _why_impossible(self) -> str: ...
+
+    @abstractmethod
+    def _why_no_gradient(self, point: Array) -> str: ...
+
+    def _on_log_scale(self, density: LogDensity) -> list[LogDensity]:
+        """An easier density for a climb to begin on, if there is one."""
+        return []
+
+    def _early_parts(self, density: LogDensity) -> list[LogDensity]:
+        """The same, with ever longer beginnings of the data."""
+        return []
+
+    def _hinted(self, count: int) -> Array:
+        """Up to so many starts where the posterior is expected."""
+        return np.zeros((0, self.density.dimension))
+
+    def _nominal(self) -> Array | None:
+        return None
 
     @property
     def points(self) -> Array:
@@ -109,7 +120,7 @@ class Search:
             if (clear and settled) or number >= rounds or self.jobs.cost - began > cost:
                 break
         if not np.isfinite(self.heights.max()):
-            raise InputError(why_no_gradient(self.density, self.points[0]))
+            raise InputError(self._why_no_gradient(self.points[0]))
 
     def first_ends(self) -> Array:
         """Where the climbs of one more round end, for a sampler that searches on from there."""
@@ -117,7 +128,7 @@ class Search:
             self._climb(self._candidates(), _ROUTES)
             if np.isfinite((climbs := self.rounds[-1]).heights).any():
                 return climbs.points[np.isfinite(climbs.heights)]
-        raise InputError(why_no_gradient(self.density, self.points[0]))
+        raise InputError(self._why_no_gradient(self.points[0]))
 
     def _candidates(self) -> Climbs:
         """The best of many starts, and as many that are merely possible."""
@@ -125,17 +136,19 @@ class Search:
         for density, size in ((self._quick, 4 * count), (self.density, 100 * count)):
             self.jobs.tell(self._status(), count * self.climb_cost or np.inf)
             points = self.starts.draw(size)
-            if self.hint is not None:
-                points[: count // 4] = self.starts.within(self.hint, count // 4)
-            given = [size - 1] * bool(density.dataset.spec.nominal and not self.rounds)
-            if given:
-                points[given] = self.starts.nominal()
+            hinted = self._hinted(count // 4)
+            points[: len(hinted)] = hinted
+            nominal = None if self.rounds else self._nominal()
+            given = [] if nominal is None else [size - 1]
+            points[given] = nominal
             out = self.jobs.evaluate(density, points, self.solve_cost)
             heights = out[:, LOG_DENSITY]
             possible = np.flatnonzero(np.isfinite(heights))
             if len(possible):
                 self.solve_cost = self.solve_cost or float(out[possible, COST].mean())
-                if density is self.density or (not self.rounds and self._gave_up(points, heights)):
+                if density is self.density or (
+                    not self.rounds and self._gave_up(points[: len(hinted) or size], heights)
+                ):
                     self._quick = self.density
                 best = possible[np.argsort(-heights[possible], kind="stable")[: count // 3]]
                 rows = [row for row in dict.fromkeys([*best, *possible]) if row not in given]
@@ -143,11 +156,11 @@ class Search:
                 rows[1:1] = [row for row in given if row in possible]
                 rows = rows[:count]
                 return Climbs(points[rows], self.starts.scales_at(points[rows]), heights[rows])
-        raise InputError(why_impossible(self.density.coordinates, self.starts.rng))
+        raise InputError(self._why_impossible())
 
     def _gave_up(self, points: Array, heights: Array) -> bool:
-        """Whether giving up early lost starts that are as good as the others."""
-        tried = np.isinf(heights[: self.count // 4] if self.hint else heights)
+        """Whether giving up early lost any of these first starts that are as good as the others."""
+        tried = np.isinf(heights[: len(points)])
         lost = points[np.flatnonzero(tried)[:_RETRIED]]
         found = self.jobs.log_densities(self.density, lost, self.solve_cost)
         return bool(np.any(found > np.median(heights[np.isfinite(heights)])))
@@ -163,16 +176,15 @@ class Search:
         route, newton = np.resize(routes, len(climbs.points)), has_residuals(self.density)
 
         def run(
-            on: Climbs, target: Density, rows: Array, steps: int, newton: bool, tolerance: float
+            on: Climbs, target: LogDensity, rows: Array, steps: int, newton: bool, tolerance: float
         ) -> None:
             cost = self.climb_cost * min(steps / _NEWTON_STEPS, 1)
             on.run(self.jobs, target, newton, tolerance, steps, cost, rows)
 
         # Heights on an easier data set are not the posterior's, so these are kept apart.
-        easier, coordinates = Climbs(climbs.points, climbs.scales), self.density.coordinates
-        for key, parts in self._relaxed.items():
-            for part in parts:
-                target = replace(self._quick, coordinates=replace(coordinates, dataset=part))
+        easier = Climbs(climbs.points, climbs.scales)
+        for key, relaxed in ((_LOGS, self._on_log_scale), (_EARLY, self._early_parts)):
+            for target in relaxed(self._quick):
                 run(easier, target, route == key, _OPENING_STEPS[key], newton, _ROUGH)
         climbs.points, steps = easier.points, _NEWTON_STEPS if newton else _LBFGS_STEPS
         run(climbs, self._quick, route == _LBFGS, _OPENING_STEPS[_LBFGS], False, _ROUGH)
@@ -196,9 +208,9 @@ class Search:
 
     def _flat_coordinates(self) -> Array:
         """Those of the shared parameters along which the data do not hold the highest top."""
-        scale = self.starts.scale
-        shared = np.arange(len(scale)) < len(self.density.coordinates.spec.shared)
-        return shared & (self.top().shape.widths > _FLAT * scale)
+        return self.density.coordinates.shared & (
+            self.top().shape.widths > _FLAT * self.starts.scale
+        )
 
     def _scan(self, flat: Array) -> None:
         """A plateau is not a mode. Look along each flat coordinate through the whole prior and

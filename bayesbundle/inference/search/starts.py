@@ -1,11 +1,14 @@
 """Where climbs start: at prior draws, and at points spread over orders of magnitude."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.interface import Parameterisation
 
 # A flat prior hides small values: it draws 1e-7 of its width once in ten million times. Starts
 # reach down by so many decades.
@@ -23,58 +26,26 @@ def _finite(points: Array) -> Array:
     return np.where(np.isinf(points), FAR * np.sign(points), points)
 
 
-class Starts:
+class Starts(ABC):
     """`scale` is a typical distance along each coordinate."""
 
-    def __init__(self, coordinates: Coordinates, rng: np.random.Generator) -> None:
-        self.coordinates, self.rng, spec = coordinates, rng, coordinates.spec
+    def __init__(self, coordinates: Parameterisation, rng: np.random.Generator) -> None:
+        self.coordinates, self.rng, self._linear = coordinates, rng, coordinates.linear
         points = self.from_prior(200)
         usable = points[~np.isnan(points).any(1)]
         low, self.middle, high = np.quantile(
             usable if len(usable) else np.zeros_like(points), [0.16, 0.5, 0.84], axis=0
         )
-        flags = {key: np.array([p.support == (None, None)]) for key, p in spec.priors.items()}
-        self._linear = coordinates.join(flags).astype(bool)
         # On a log scale, a few e-folds is far.
         self.scale = np.clip((high - low) / 2, 1e-300, np.where(self._linear, np.inf, 3.0))
-        hierarchical = coordinates.split(coordinates.hierarchical)
-        scales = {
-            n for k, p in spec.priors.items() if hierarchical[k].any() for n in p.args[-1].names
-        }
-        # The value nearest zero that each prior allows, for those that may hide magnitudes. A
-        # hierarchy's scale is left out: started near zero, it stays there.
-        self._anchors = {}
-        for key, prior in spec.priors.items():
-            ends = [x.value if x and x.op == "number" else None for x in prior.support]
-            if not (prior.kind.startswith("Log") or hierarchical[key].any() or key in scales):
-                self._anchors[key] = float(np.clip(0.0, *ends)) if any(ends) else 0.0
 
     def from_prior(self, count: int) -> Array:
-        return _finite(self.coordinates.points(self.coordinates.draw_values(self.rng, count)))
+        return _finite(self.coordinates.draw_points(self.rng, count))
 
-    def nominal(self) -> Array:
-        """The model's nominal values as a point, held a little inside their priors."""
-        spec, values = self.coordinates.spec, self.coordinates.values(self.middle)
-        known = self.coordinates.dataset.covariates | values
-        for key in (key for key in spec.prior_order if key in spec.nominal):
-            prior, value = spec.priors[key], np.array([spec.nominal[key]])
-            ends = (prior.quantile(np.array([u]), known) for u in (_INSIDE, 1 - _INSIDE))
-            for bound, end, inward in zip(prior.support, ends, (1, -1), strict=True):
-                if bound is not None:
-                    edge = evaluate([bound], known)[0]
-                    near = inward * (value - edge) <= _INSIDE * np.abs(edge)
-                    value = np.where(near & (inward * (end - value) > 0), end, value)
-            known[key] = value
-        return _finite(self.coordinates.points(known))
-
+    @abstractmethod
     def shrunk(self, points: Array, decades: Array) -> Array:
-        """Each value moved toward its anchor by so many decades, laid out as points are."""
-        values, factors = self.coordinates.values(points), self.coordinates.split(10.0**-decades)
-        for key, anchor in self._anchors.items():
-            factor = np.where(np.abs(anchor) < 0.1 * np.abs(values[key]), factors[key], 1)
-            values[key] = anchor + (values[key] - anchor) * factor
-        moved = _finite(self.coordinates.points(values))
-        return np.where((decades > 0) & ~self.coordinates.hierarchical, moved, points)
+        """Each value that may hide a magnitude moved toward zero, or its bound, by so many decades.
+        These are laid out as points are."""
 
     def scales_at(self, points: Array) -> Array:
         """On a linear coordinate, a value far smaller than its prior sets its own scale."""
@@ -95,9 +66,7 @@ class Starts:
         decades = rng.uniform(0, DECADES, shape) * (rng.random(shape) < chance)
         points[spread] = self.shrunk(points[spread], decades[:, coordinates.colours])
         # Groups that start alike pick the same roles for parameters that could swap them.
-        pooled = coordinates.hierarchical & (
-            np.arange(coordinates.dimension) >= len(coordinates.spec.shared)
-        )
+        pooled = coordinates.hierarchical & ~coordinates.shared
         points[:, pooled] *= np.where(kind == 0, 0.3, 0)[:, None]
         return points
 
@@ -111,6 +80,48 @@ class Starts:
         for line, axis in zip(lines, axes, strict=True):
             line[:, axis] = np.sort(grid[:, axis])
         return lines
+
+
+class ModelStarts(Starts):
+    coordinates: Coordinates
+
+    def __init__(self, coordinates: Coordinates, rng: np.random.Generator) -> None:
+        super().__init__(coordinates, rng)
+        spec = coordinates.spec
+        hierarchical = coordinates.split(coordinates.hierarchical)
+        scales = {
+            n for k, p in spec.priors.items() if hierarchical[k].any() for n in p.args[-1].names
+        }
+        # The value nearest zero that each prior allows, for those that may hide magnitudes. A
+        # hierarchy's scale is left out: started near zero, it stays there.
+        self._anchors = {}
+        for key, prior in spec.priors.items():
+            ends = [x.value if x and x.op == "number" else None for x in prior.support]
+            if not (prior.kind.startswith("Log") or hierarchical[key].any() or key in scales):
+                self._anchors[key] = float(np.clip(0.0, *ends)) if any(ends) else 0.0
+
+    def nominal(self) -> Array:
+        """The model's nominal values as a point, held a little inside their priors."""
+        spec, values = self.coordinates.spec, self.coordinates.values(self.middle)
+        known = self.coordinates.dataset.covariates | values
+        for key in (key for key in spec.prior_order if key in spec.nominal):
+            prior, value = spec.priors[key], np.array([spec.nominal[key]])
+            ends = (prior.quantile(np.array([u]), known) for u in (_INSIDE, 1 - _INSIDE))
+            for bound, end, inward in zip(prior.support, ends, (1, -1), strict=True):
+                if bound is not None:
+                    edge = evaluate([bound], known)[0]
+                    near = inward * (value - edge) <= _INSIDE * np.abs(edge)
+                    value = np.where(near & (inward * (end - value) > 0), end, value)
+            known[key] = value
+        return _finite(self.coordinates.points(known))
+
+    def shrunk(self, points: Array, decades: Array) -> Array:
+        values, factors = self.coordinates.values(points), self.coordinates.split(10.0**-decades)
+        for key, anchor in self._anchors.items():
+            factor = np.where(np.abs(anchor) < 0.1 * np.abs(values[key]), factors[key], 1)
+            values[key] = anchor + (values[key] - anchor) * factor
+        moved = _finite(self.coordinates.points(values))
+        return np.where((decades > 0) & ~self.coordinates.hierarchical, moved, points)
 
     def within(self, bundle: BundleCore, count: int) -> Array:
         """Prior draws whose inputs are moved well inside a bundle's region."""

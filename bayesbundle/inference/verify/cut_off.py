@@ -11,9 +11,8 @@ import numpy as np
 
 from bayesbundle._types import Array, Arrays
 from bayesbundle.inference.jobs import SECOND, Jobs
-from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import LOG_DENSITY, Evaluator
-from bayesbundle.ode.failures import describe
 
 # There is a probe for every so many draws, within these limits.
 _DRAWS_EACH, _FEWEST_PROBES, _MOST_PROBES, _PROBES_COST = 8, 200, 600, 2 * SECOND
@@ -39,13 +38,11 @@ def _try(evaluator: Evaluator, point: Array, with_gradient: bool) -> tuple[float
     return level, _NO_GRADIENT * bool(with_gradient and np.isfinite(evaluator.values(point)))
 
 
-def _probe(density: Density, with_gradient: bool, floor: float, pairs: Array) -> Arrays:
+def _probe(density: LogDensity, with_gradient: bool, floor: float, pairs: Array) -> Arrays:
     """For each (draw, probe), the cause of a failure that begins above `floor`, or zero."""
     evaluator, causes = Evaluator(density), np.zeros(len(pairs), int)
-    culprits, times = np.zeros(len(pairs), int), np.zeros(len(pairs))
     for i in np.flatnonzero(~np.isfinite(evaluator.run(pairs[:, 1], with_gradient)[0][:, 0])):
         (inside, outside), (_, cause) = pairs[i], _try(evaluator, pairs[i, 1], with_gradient)
-        culprits[i], times[i] = evaluator.context.work.culprit, evaluator.context.work.t
         for _ in range(_HALVINGS if cause else 0):
             middle = (inside + outside) / 2
             level, failure = _try(evaluator, middle, with_gradient)
@@ -57,17 +54,12 @@ def _probe(density: Density, with_gradient: bool, floor: float, pairs: Array) ->
         # Failed solves are slow, and so many edges settle the matter.
         if np.count_nonzero(causes) >= _MOST_EDGES:
             break
-    return {
-        "causes": causes,
-        "culprits": culprits,
-        "times": times,
-        "cost": np.array(evaluator.cost),
-    }
+    return {"causes": causes, "cost": np.array(evaluator.cost)}
 
 
 def cut_off(
     jobs: Jobs,
-    density: Density,
+    density: LogDensity,
     points: Array,
     levels: Array,
     with_gradient: bool,
@@ -85,13 +77,9 @@ def cut_off(
     found = jobs.each(work, np.stack([draws, probes], 1), cost_each)
     if not (causes := found["causes"]).any():
         return [], []
-    first = np.argmax(causes != 0)
-    failure = (found[key][first] for key in ("causes", "culprits", "times"))
-    cause, remedy = (
-        _WITHOUT_GRADIENT
-        if causes[first] == _NO_GRADIENT
-        else describe(density.dataset.spec.system, *failure)
-    )
+    evaluator = Evaluator(density)
+    failed = _try(evaluator, probes[np.argmax(causes != 0)], with_gradient)[1] > 0
+    cause, remedy = density.describe_failure(evaluator.context) if failed else _WITHOUT_GRADIENT
     if np.mean(causes != 0) <= _SERIOUS:
         return [], [f"A thin tail may be missing: next to a few of the draws, {cause}."]
     return [

@@ -9,7 +9,7 @@ from bayesbundle.inference.search.locate import Located
 from bayesbundle.inference.search.modes import MOST_MODES
 from bayesbundle.inference.search.multistart import ENOUGH_HITS
 from bayesbundle.inference.shape import Shape, nearest, reshaped
-from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.diagnostics import convergence
 
@@ -20,10 +20,10 @@ _MUCH_HIGHER = 5
 
 
 def doubts_of_search(
-    located: Located, coordinates: Coordinates, points: Array, levels: Array
+    located: Located, coordinates: Parameterisation, points: Array, levels: Array
 ) -> tuple[list[str], list[str]]:
     """Problems and caveats. A climb is a witness if it ended above the median draw."""
-    step, old = len(points) // 200 + 1, Coordinates.of(coordinates.dataset)
+    step, old = len(points) // 200 + 1, located.density.coordinates.recentred(0)
     points, levels = points[::step], levels[::step]
     change = old.log_jacobians(old.points(coordinates.values(points))) - coordinates.log_jacobians(
         points

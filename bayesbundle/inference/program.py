@@ -1,0 +1,218 @@
+"""The line for a user's Pyro program."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from bayesbundle._threads import serial
+from bayesbundle._types import Array, Arrays, silent
+from bayesbundle.bundle.core import BundleCore
+from bayesbundle.inference.attempt import Attempt
+from bayesbundle.inference.draw.interface import Chains
+from bayesbundle.inference.engine import Engine
+from bayesbundle.inference.jobs import MOST_TOGETHER, Jobs
+from bayesbundle.inference.line import Fit
+from bayesbundle.inference.search.multistart import Search
+from bayesbundle.inference.search.starts import Starts
+from bayesbundle.inference.settings import FEWEST_DRAWS, INTERPRETED, TOGETHER, Settings
+from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.tape.density import TapeDensity
+from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.posterior.bundle_training import train_for
+from bayesbundle.posterior.core import BUNDLE_DRAWS, PosteriorCore, reordered
+from bayesbundle.posterior.verify import Check
+from bayesbundle.pyro.coordinates import ProgramCoordinates
+from bayesbundle.pyro.evaluation import COMPILED, PLAIN, VMAP, Evaluated
+from bayesbundle.pyro.program import CELLS, COMPUTED, LATENT, Program
+from bayesbundle.pyro.sites import exported
+
+# The pointwise log likelihood is left out if it would hold more numbers.
+_MOST_TERMS = 30_000_000
+_HOW = {VMAP: "ran many chains at once under torch.vmap", PLAIN: "ran in plain Pyro"}
+# Prior draws at which a checkpoint knows its program, and the digits that count.
+_MARKS, _DIGITS = 16, ".6g"
+
+
+@contextmanager
+def opened(
+    model: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    rng: np.random.Generator,
+) -> Iterator[ProgramCoordinates]:
+    """The program's coordinates, with nothing centred. Torch's generator is left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(int(rng.integers(2**62)))
+        evaluated = Evaluated(Program(model, args, kwargs))
+        coordinates = ProgramCoordinates(np.zeros(evaluated.program.dimension), evaluated)
+        evaluated.choose_route(coordinates, rng)
+        yield coordinates
+
+
+@contextmanager
+def running(evaluated: Evaluated, jobs: Jobs, sampler: str = "nuts") -> Iterator[None]:
+    """Pyro's handlers are global, so it runs one program at a time. So does its NUTS, whose chains
+    could therefore never all be waiting together."""
+    jobs.together = evaluated.route == VMAP and sampler != "pyro"
+    alone = evaluated.route != COMPILED and not jobs.together
+    with evaluated.interpreter.raising(), serial() if alone else nullcontext():
+        yield
+
+
+class _Starts(Starts):
+    coordinates: ProgramCoordinates
+
+    def shrunk(self, points: Array, decades: Array) -> Array:
+        decades = decades * self.coordinates.magnitudes
+        return np.where(
+            self.coordinates.linear, points * 10.0**-decades, points - decades * np.log(10)
+        )
+
+
+class ProgramSearch(Search):
+    def __init__(
+        self,
+        coordinates: ProgramCoordinates,
+        jobs: Jobs,
+        rng: np.random.Generator,
+        count: int,
+        patience: float = 1.0,
+    ) -> None:
+        self._program, density = (
+            coordinates.evaluated.program,
+            coordinates.evaluated.density(coordinates),
+        )
+        super().__init__(density, _Starts(coordinates, rng), jobs, count, patience)
+
+    def _why_impossible(self) -> str:
+        evaluator = Evaluator(self.density)
+        if np.isinf(evaluator.values(self.starts.middle)) and evaluator.context.last_failure:
+            cause, remedy = self.density.describe_failure(evaluator.context)
+            return f"the Pyro model fails at every prior draw. In one, {cause}. {remedy}."
+        return f"the Pyro model fails at every prior draw: {self._program.why_refused()}. Check it."
+
+    def _why_no_gradient(self, point: Array) -> str:
+        return (
+            "the Pyro model has no finite gradient at any prior draw. Look for a root, power or "
+            "log of something that is zero, also in the branch of a torch.where that is not taken."
+        )
+
+
+class _Attempt(Attempt):
+    def __init__(self, coordinates: ProgramCoordinates, chains: Chains, check: Check) -> None:
+        self._coordinates, self._evaluated = coordinates, coordinates.evaluated
+        draws = self._at(LATENT, chains.points) | self._at(COMPUTED, chains.points)
+        super().__init__(draws, {}, ~self._evaluated.program.constant_entries(), chains, check)
+
+    def _at(self, part: str, points: Array) -> dict[str, Array]:
+        return self._evaluated.at(part, points, self._coordinates.centrings)
+
+    def _described(self, core: PosteriorCore, engine: Engine | None) -> PosteriorCore:
+        evaluated, (points,) = (
+            self._evaluated,
+            reordered({"": self.chains.points}, self.check).values(),
+        )
+        run = core.run | {"program": evaluated.program.name, "evaluation": evaluated.route}
+        if evaluated.untraceable:
+            cause, remedy = evaluated.untraceable.args
+            core.run["notes"].append(
+                f"The program {_HOW[evaluated.route]}, which is far slower than compiled code, "
+                f"because {cause}. {remedy}."
+            )
+        if not core.finished:
+            return replace(core, run=run)
+        pointwise, observed = Arrays(), Arrays()
+        if evaluated.size_of(CELLS) * points[..., 0].size <= _MOST_TERMS:
+            pointwise, observed = exported(evaluated.program.sites, self._at(CELLS, points))
+        else:
+            core.run["notes"].append(
+                "The pointwise log likelihood is too large to keep. Take fewer draws."
+            )
+        density = evaluated.density(self._coordinates)
+
+        def train(rng: np.random.Generator) -> tuple[BundleCore, float]:
+            draws = rng.permutation(points.reshape(-1, density.dimension))[:BUNDLE_DRAWS]
+            (bundle,), error = train_for(density, draws, rng, silent)
+            return bundle, error
+
+        one = isinstance(density, TapeDensity) and len(density.flows_by_system) == 1
+        return replace(
+            core, run=run, pointwise=pointwise, observed=observed, train=train if one else None
+        )
+
+
+class _Fit(Fit):
+    """Under `torch.vmap` each chain that was asked for is many short ones, laid end to end."""
+
+    def __init__(
+        self,
+        coordinates: ProgramCoordinates,
+        settings: Settings,
+        rng: np.random.Generator,
+        jobs: Jobs,
+    ) -> None:
+        evaluated, self._asked, self._folds = coordinates.evaluated, settings, 1
+        if evaluated.route != COMPILED:
+            settings = replace(settings, effort=TOGETHER if jobs.together else INTERPRETED)
+        if jobs.together:
+            draws, choices = settings.draws or 0, range(1, MOST_TOGETHER // settings.chains + 1)
+            folds = (
+                k for k in choices if not draws or (draws % k == 0 and draws >= k * FEWEST_DRAWS)
+            )
+            self._folds = k = max(folds, default=1)
+            settings = replace(settings, chains=k * settings.chains, draws=draws // k or None)
+        search = ProgramSearch(
+            coordinates, jobs, rng, settings.effort.starts, settings.effort.patience
+        )
+        super().__init__(search, _usable(evaluated, search.density, settings), settings, rng)
+        self.last: tuple[ProgramCoordinates, Array] | None = None
+
+    def _attempt_of(self, coordinates: ProgramCoordinates, chains: Chains, check: Check) -> Attempt:
+        self.last = coordinates, chains.points.reshape(-1, coordinates.dimension)
+        if len(chains.points) == self.settings.chains:
+            chains = chains.end_to_end(self._asked.chains)
+        return _Attempt(coordinates, chains, check)
+
+    def _result(
+        self, attempt: Attempt, problems: list[str], notes: list[str], **facts: Any
+    ) -> PosteriorCore:
+        result = super()._result(attempt, problems, notes, **facts)
+        result.run["asked"]["draws"] = self._asked.draws and int(self._asked.draws)
+        return result
+
+
+def _usable(evaluated: Evaluated, density: LogDensity, settings: Settings) -> Sequence[BundleCore]:
+    """The program's own bundles, unless a compiled one has equations that they leave unserved."""
+    if isinstance(density, TapeDensity):
+        serving = zip(density.tape.flows, density.through(evaluated.bundles).serving, strict=True)
+        if not density.moving_flows or any(flow.wanted and not own for flow, own in serving):
+            return ()
+    return evaluated.bundles if settings.engine == "bundle" else ()
+
+
+def fit_program(
+    model: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    settings: Settings,
+    rng: np.random.Generator,
+    jobs: Jobs,
+    prepare: Callable[[Jobs, Any, Any, Sequence[BundleCore]], None] | None,
+) -> PosteriorCore:
+    """`prepare` is told what marks this program and its data out from others."""
+    with opened(model, args, kwargs, rng) as coordinates:
+        evaluated = coordinates.evaluated
+        if prepare:
+            points = coordinates.draw_points(np.random.default_rng(0), _MARKS)
+            levels = Evaluator(evaluated.density(coordinates)).values(points)
+            marks = [format(level, _DIGITS) for level in levels]
+            prepare(jobs, [*evaluated.program.coordinate_names, *marks], None, evaluated.bundles)
+        while True:
+            with running(evaluated, jobs, settings.sampler):
+                result = (fit := _Fit(coordinates, settings, rng, jobs)).run()
+            if not result.finished or not fit.last or evaluated.holds_at(*fit.last, rng):
+                return result

@@ -1,0 +1,267 @@
+"""Recording array operations as steps between numbered slots.
+
+Every number that a program handles has a slot, and an array is an array of slot numbers. So
+indexing, reshaping and joining cost nothing when it runs. A step applies one operation to many
+rows of slots, so the code to compile does not grow with the data.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._types import Array
+from bayesbundle.bundle.flow import Flow
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import Expr, apply, as_expr, name, number
+from bayesbundle.likelihood.tape.dense_kernel import CHOLESKY, INVERSE, PRODUCT, TRIANGULAR_SOLVE
+
+# The slot of the constant zero. Operations that pad with zeros thus work on slot numbers too.
+ZERO_SLOT = 0
+# These simplify a formula, so they are written into it. Other constants are data, so that the
+# steps of a loop over observations share their code.
+_WRITTEN_IN = (0.0, 1.0, -1.0, 2.0, -2.0, 3.0, 4.0, 0.5, -0.5)
+# With fewer multiplications, a product of matrices is quicker as a sum than by BLAS.
+_SMALL_PRODUCT = 256
+
+
+@dataclass(frozen=True)
+class Dense:
+    """A job for LAPACK, whose first matrix is (n, k), and whose second, if any, is (k, m)."""
+
+    kind: int
+    n: int
+    k: int
+    m: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """Some of a flow's states: those at (flow.times[time], state)."""
+
+    flow: Flow
+    time: Array
+    state: Array
+
+
+class Untraceable(Exception):
+    """Why a program has no tape. Its arguments are the cause and a remedy. As a step's operation
+    it is raised only if the result is wanted."""
+
+
+Operation = Expr | Dense | Entries | Untraceable
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Each row applies the operation to its slots `args`, and adds the results to its slots
+    `out`. A formula knows its arguments as `column(0)` and so on, and has one result."""
+
+    operation: Operation
+    args: Array
+    out: Array
+
+
+def column(index: int) -> Expr:
+    return name(f"column {index}")
+
+
+def is_true(x: Expr) -> Expr:
+    return 1 - equal(x, number(0))
+
+
+def equal(a: Expr, b: Expr) -> Expr:
+    return (a >= b) * (b >= a) if a is not b else a >= a
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """And where each row is among them."""
+    if len(rows) < 2 or not rows.shape[1]:
+        return rows[:1], np.zeros(len(rows), int)
+    distinct, inverse = np.unique(rows, axis=0, return_inverse=True)
+    return distinct, inverse.ravel()
+
+
+class Recording:
+    """Its methods take and give arrays of slots. Work that is repeated is recorded once, and work
+    on constants is done at once."""
+
+    def __init__(self) -> None:
+        self.steps: list[Step] = []
+        self.size, self._values, self._fixed = 0, np.zeros(1024), np.zeros(1024, bool)
+        self._constants: dict[int, int] = {}
+        self._done: dict[tuple[Any, ...], Array] = {}
+        # Slots that are true just if all of their parts are, and slots that must be true.
+        self._conjunctions: list[tuple[Array, Array]] = []
+        self._required: list[Array] = []
+        self.constants(0.0)
+
+    @property
+    def values(self) -> Array:
+        """Of the slots that are `fixed`."""
+        return self._values[: self.size]
+
+    @property
+    def fixed(self) -> Array:
+        return self._fixed[: self.size]
+
+    def new_slots(self, count: int) -> Array:
+        first, self.size = self.size, self.size + count
+        if self.size > len(self._values):
+            self._values, self._fixed = (
+                np.pad(x, (0, self.size)) for x in (self._values, self._fixed)
+            )
+        return np.arange(first, self.size)
+
+    def constants(self, values: Any) -> Array:
+        values = np.asarray(values, float)
+        distinct, inverse = np.unique(values.ravel().view(np.int64), return_inverse=True)
+        slots = np.array([self._constants.get(bits, -1) for bits in distinct.tolist()], int)
+        new = slots < 0
+        slots[new] = self.new_slots(int(new.sum()))
+        self._values[slots], self._fixed[slots] = distinct.view(float), True
+        self._constants.update(zip(distinct[new].tolist(), slots[new].tolist(), strict=True))
+        return slots[inverse].reshape(values.shape)
+
+    def _record(self, operation: Operation, args: Array, width: int) -> Array:
+        """The results (rows, width)."""
+        distinct, inverse = distinct_rows(args)
+        key = (operation, distinct.tobytes())
+        if key not in self._done:
+            self._done[key] = self.new_slots(len(distinct) * width).reshape(len(distinct), width)
+            self.steps.append(Step(operation, distinct, self._done[key]))
+        return self._done[key][inverse]
+
+    def unknown(self, reason: Untraceable, count: int) -> Array:
+        return self._record(reason, np.zeros((1, 0), int), count)[0]
+
+    def map(self, formula: Callable[..., Any], *operands: Array) -> Array:
+        """Apply a function of expressions to each element."""
+        operands = tuple(np.broadcast_arrays(*operands))
+        shape, columns, given = operands[0].shape, list[Array](), []
+        if not operands[0].size:
+            return np.zeros(shape, int)
+        for x in map(np.ravel, operands):
+            same = [i for i, other in enumerate(columns) if np.array_equal(x, other)]
+            if self.fixed[x[0]] and self.values[x[0]] in _WRITTEN_IN and (x == x[0]).all():
+                given.append(number(self.values[x[0]]))
+            else:
+                given.append(column(same[0] if same else len(columns)))
+                columns += [] if same else [x]
+        expr = as_expr(formula(*given))
+        if expr.op == "number":
+            return np.full(shape, self.constants(expr.value))
+        if expr.op == "name":
+            return operands[given.index(expr)]
+        args = np.stack(columns, 1)
+        out, known = np.empty(len(args), int), self.fixed[args].all(1)
+        if known.any():
+            values = {column(i).value: self.values[x[known]] for i, x in enumerate(columns)}
+            out[known] = self.constants(evaluate([expr], values)[0])
+        if not known.all():
+            out[~known] = self._record(expr, args[~known], 1)[:, 0]
+        return out.reshape(shape)
+
+    def add(self, a: Array, b: Array) -> Array:
+        total = self.map(Expr.__add__, a, b)
+        return np.where(a == ZERO_SLOT, b, np.where(b == ZERO_SLOT, a, total))
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        zero = (a == ZERO_SLOT) | (b == ZERO_SLOT)
+        return np.where(zero, ZERO_SLOT, self.map(Expr.__mul__, a, b))
+
+    def choose(self, condition: Array, a: Array, b: Array) -> Array:
+        """A branch that a constant rules out is never computed."""
+        chosen = self.map(functools.partial(apply, "where"), condition, a, b)
+        return np.where(self.fixed[condition], np.where(self.values[condition], a, b), chosen)
+
+    def sum_by(self, terms: Array, owners: Array, count: int) -> Array:
+        """`count` sums, of the flat `terms` that each one owns."""
+        known = self.fixed[terms]
+        out = self.constants(np.bincount(owners[known], self.values[terms[known]], count))
+        start = np.intersect1d(owners[~known], np.flatnonzero(out != ZERO_SLOT))
+        terms, owners = np.append(terms[~known], out[start]), np.append(owners[~known], start)
+        several = np.bincount(owners, minlength=count) > 1
+        out[owners], summed = terms, several[owners]
+        if several.any():
+            out[several] = self.new_slots(int(several.sum()))
+            self.steps.append(Step(column(0), terms[summed, None], out[owners[summed], None]))
+        return out
+
+    def sum(self, x: Array) -> Array:
+        """Over the last axis."""
+        rows, inverse = distinct_rows(x.reshape(np.prod(x.shape[:-1], dtype=int), x.shape[-1]))
+        owners = np.repeat(np.arange(len(rows)), x.shape[-1])
+        return self.sum_by(rows.ravel(), owners, len(rows))[inverse].reshape(x.shape[:-1])
+
+    def reduce(self, combine: Callable[[Array, Array], Array], x: Array) -> Array:
+        """Over the last axis, which is not empty."""
+        while (half := x.shape[-1] // 2) > 0:
+            pairs = combine(x[..., :half], x[..., half : 2 * half])
+            x = np.concatenate([pairs, x[..., 2 * half :]], -1)
+        return x[..., 0]
+
+    def all(self, conditions: Array) -> Array:
+        """Over the last axis."""
+        out = self.map(lambda failed: failed <= 0, self.sum(self.map(lambda x: 1 - x, conditions)))
+        self._conjunctions.append((out, conditions))
+        return out
+
+    def require(self, conditions: Array) -> None:
+        """A point at which any is false has no density."""
+        self._required.append(conditions.ravel())
+
+    def required(self) -> Array:
+        """The slots that must be true. Checks for NaN are left out, since NaN rejects a point."""
+        wanted = np.zeros(self.size, bool)
+        wanted[np.concatenate([np.zeros(0, int), *self._required])] = True
+        for out, parts in reversed(self._conjunctions):
+            split = wanted[out] & ~self.fixed[out]
+            wanted[out[split]], wanted[parts[split]] = False, True
+        is_number = equal(column(0), column(0))
+        for step in self.steps:
+            if step.operation is is_number:
+                wanted[step.out] = False
+        return np.flatnonzero(wanted & ~(self.fixed & (self.values != 0)))
+
+    def _dense(self, job: Dense, width: int, *matrices: Array) -> Array:
+        """The results (..., width). LAPACK takes its matrices column by column."""
+        batch = np.broadcast_shapes(*(x.shape[:-2] for x in matrices))
+        flat = (np.broadcast_to(x, batch + x.shape[-2:]).swapaxes(-1, -2) for x in matrices)
+        args = np.hstack([x.reshape(-1, x.shape[-1] * x.shape[-2]) for x in flat])
+        return self._record(job, args, width).reshape(*batch, width)
+
+    def product(self, a: Array, b: Array) -> Array:
+        (n, k), m = a.shape[-2:], b.shape[-1]
+        if n * k * m < _SMALL_PRODUCT or n == m == 1 or k == 1:
+            return self.sum(self.multiply(a[..., None, :], b.swapaxes(-1, -2)[..., None, :, :]))
+        return _matrices(self._dense(Dense(PRODUCT, n, k, m), n * m, a, b), n)
+
+    def cholesky(self, a: Array) -> Array:
+        """Of the lower triangle. It is NaN unless the matrix is positive definite."""
+        n, symmetric = a.shape[-1], np.tril(a) + np.tril(a, -1).swapaxes(-1, -2)
+        return np.tril(_matrices(self._dense(Dense(CHOLESKY, n, n), n * n, symmetric), n))
+
+    def solve_lower(self, lower: Array, b: Array) -> Array:
+        n, m = b.shape[-2:]
+        job = Dense(TRIANGULAR_SOLVE, n, n, m)
+        return _matrices(self._dense(job, n * m, np.tril(lower), b), n)
+
+    def inverse(self, a: Array) -> tuple[Array, Array, Array]:
+        """With the determinant's sign and the log of its size."""
+        n = a.shape[-1]
+        out = self._dense(Dense(INVERSE, n, n), n * n + 2, a)
+        return _matrices(out[..., :-2], n), out[..., -2], out[..., -1]
+
+    def flow(self, flow: Flow, inputs: Array) -> Array:
+        """States (..., times, states) for inputs (..., inputs)."""
+        shape, batch = (len(flow.times), len(flow.system.states)), inputs.shape[:-1]
+        entries = Entries(flow, *np.indices(shape).reshape(2, -1))
+        rows = inputs.reshape(np.prod(batch, dtype=int), inputs.shape[-1])
+        return self._record(entries, rows, len(entries.time)).reshape(*batch, *shape)
+
+
+def _matrices(flat: Array, rows: int) -> Array:
+    return flat.reshape(*flat.shape[:-1], -1, rows).swapaxes(-1, -2)

@@ -1,0 +1,193 @@
+"""Running a tape's steps forward for its values, and backward for a gradient."""
+
+import math
+
+from bayesbundle._native import (
+    Address,
+    Doubles,
+    Ints,
+    Struct,
+    at,
+    call,
+    clear,
+    copy,
+    dot,
+    entry,
+    kernel,
+)
+
+# The results of a density's tape.
+LOG_PRIOR, LOG_JACOBIAN, LOG_LIKELIHOOD = range(3)
+
+
+class Step(Struct):
+    """A formula has a `routine`, which gives each row's value and its slopes in `args`, and
+    reads its constants from `data`. Any other step has `forward` and `backward`, for one row."""
+
+    routine: Address
+    data: Doubles
+    forward: Address
+    backward: Address
+    # Its place among the context's `works`.
+    work: int
+    is_flow: int
+    n_rows: int
+    n_args: int
+    n_out: int
+    args: Ints
+    out: Ints
+    # Where the buffer keeps its arguments and its results.
+    first_arg: int
+    first_result: int
+
+
+class Context(Struct):
+    n_steps: int
+    steps: list[Step]
+    works: list[Address]
+    # The slots are the constants, then from `first_input` the point and its settings, then the
+    # results of steps.
+    n_slots: int
+    first_input: int
+    dimension: int
+    n_inputs: int
+    n_required: int
+    required: Ints
+    n_results: int
+    results: Ints
+    with_jacobian: float
+    overhead: float
+    # If set, it gives `x` from these coordinates, in the place of every flow.
+    emulator: Address
+    emulator_forward: Address
+    emulator_backward: Address
+    n_emulated: int
+    emulated: Ints
+    # Whether `x` is filled in already, and whether the solver is to answer for every bundle.
+    given: int
+    by_solver_only: int
+
+    by_bundle: int
+    by_solver: int
+    failures: int
+    last_failure: int
+    # The place among the `works` of the flow that failed last.
+    failed_work: int
+    cost: float
+    slots: Doubles
+    bars: Doubles
+    # `x` holds the results of all flows, and is the buffer's beginning.
+    buffer: Doubles
+    x: Doubles
+    x_bar: Doubles
+    results_bar: Doubles
+    args_bar: Doubles
+
+
+@kernel
+def _step_forward(c: Context, s: Step, with_gradient: int) -> None:
+    slots, args, out = c.slots, s.args, s.out
+    gathered, results = at(c.buffer, s.first_arg), at(c.buffer, s.first_result)
+    for i in range(s.n_rows * s.n_args):
+        gathered[i] = slots[args[i]]
+    if s.routine:
+        call(s.routine, (s.n_rows, gathered, s.data, results))
+        width = 1 + s.n_args
+        for row in range(s.n_rows):
+            slots[out[row]] += results[row * width]
+        return
+    for row in range(0 if s.is_flow and c.given else s.n_rows):
+        own = (at(gathered, row * s.n_args), at(results, row * s.n_out))
+        call(s.forward, (c.works[s.work], row, *own, with_gradient))
+    for i in range(s.n_rows * s.n_out):
+        slots[out[i]] += results[i]
+
+
+@kernel
+def _step_backward(c: Context, s: Step) -> None:
+    bars, n_args, n_out = c.bars, s.n_args, s.n_out
+    gathered, results = at(c.buffer, s.first_arg), at(c.buffer, s.first_result)
+    for row in range(s.n_rows):
+        args, out = at(s.args, row * n_args), at(s.out, row * n_out)
+        if s.routine:
+            bar, slopes = bars[out[0]], at(results, row * (1 + n_args) + 1)
+            # Zero wins over a slope that is not finite, as in a branch not taken.
+            for j in range(n_args if bar != 0 else 0):
+                bars[args[j]] += bar * slopes[j]
+            continue
+        weights = at(c.x_bar, s.first_result + row * n_out) if s.is_flow else c.results_bar
+        matters = False
+        for i in range(n_out):
+            weights[i] = bars[out[i]]
+            matters |= weights[i] != 0
+        if matters and not (s.is_flow and c.given):
+            own = (at(gathered, row * n_args), at(results, row * n_out), weights, c.args_bar)
+            call(s.backward, (c.works[s.work], row, *own))
+            for j in range(n_args):
+                bars[args[j]] += c.args_bar[j]
+
+
+@kernel
+def _forward(c: Context, q: Doubles, with_gradient: int) -> bool:
+    """Whether the point meets all that is required of it."""
+    computed = c.first_input + c.n_inputs
+    copy(q, at(c.slots, c.first_input), c.dimension)
+    clear(at(c.slots, computed), c.n_slots - computed)
+    for k in range(c.n_steps):
+        _step_forward(c, c.steps[k], with_gradient)
+    met = True
+    for i in range(c.n_required):
+        met &= c.slots[c.required[i]] != 0
+    return met
+
+
+@entry
+def results_at(c: Context, count: int, points: Doubles, out: Doubles) -> None:
+    for k in range(count):
+        _forward(c, at(points, k * c.dimension), 0)
+        for i in range(c.n_results):
+            out[k * c.n_results + i] = c.slots[c.results[i]]
+
+
+@kernel
+def _backward(c: Context, heat: float, grad: Doubles) -> None:
+    clear(c.bars, c.n_slots)
+    c.bars[c.results[LOG_PRIOR]] += 1
+    c.bars[c.results[LOG_JACOBIAN]] += c.with_jacobian
+    c.bars[c.results[LOG_LIKELIHOOD]] += heat
+    for k in range(c.n_steps - 1, -1, -1):
+        _step_backward(c, c.steps[k])
+    copy(at(c.bars, c.first_input), grad, c.dimension)
+    if c.emulator:
+        call(c.emulator_backward, (c.emulator, c.x_bar, c.args_bar))
+        for i in range(c.n_emulated):
+            grad[c.emulated[i]] += c.args_bar[i]
+
+
+@entry
+def log_density(
+    c: Context, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+) -> None:
+    """The function of a `Target`."""
+    slots, results, before = c.slots, c.results, c.by_bundle
+    c.cost, out[0], out[1] = c.overhead, -math.inf, -math.inf
+    if c.emulator:
+        for i in range(c.n_emulated):
+            c.args_bar[i] = q[c.emulated[i]]
+        call(c.emulator_forward, (c.emulator, c.args_bar, c.x))
+        c.by_bundle += 1
+    # A bundle's small error may push a state out of a distribution's domain: ask the solver.
+    for by_solver_only in range(2):
+        c.by_solver_only, failures = by_solver_only, c.failures
+        met = _forward(c, q, with_gradient) and c.failures == failures
+        prior = slots[results[LOG_PRIOR]] + c.with_jacobian * slots[results[LOG_JACOBIAN]]
+        likelihood = slots[results[LOG_LIKELIHOOD]]
+        met &= math.isfinite(prior + likelihood)
+        if met or c.given or c.by_bundle == before:
+            break
+    out[2] = c.cost
+    if met and with_gradient:
+        _backward(c, heat, grad)
+        met = math.isfinite(dot(grad, grad, c.dimension))
+    if met:
+        out[0], out[1] = prior + heat * likelihood, likelihood

@@ -1,0 +1,179 @@
+"""The quickest way to evaluate a program that agrees with Pyro itself."""
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from bayesbundle._errors import InputError
+from bayesbundle._types import Array, Arrays
+from bayesbundle.bundle import audit
+from bayesbundle.bundle.core import BundleCore
+from bayesbundle.likelihood.interface import LogDensity, Parameterisation
+from bayesbundle.likelihood.tape.density import TapeDensity
+from bayesbundle.likelihood.tape.recording import Untraceable
+from bayesbundle.likelihood.tape.tape import Tape
+from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.ode.solver import TIGHT
+from bayesbundle.pyro.interpreter import InterpretedDensity, Interpreter
+from bayesbundle.pyro.program import DENSITY, PARTS, REFUSALS, Program, flat
+from bayesbundle.pyro.tracing import trace
+
+COMPILED, VMAP, PLAIN = "compiled", "vmap", "pyro"
+# Of so many prior draws, Pyro checks the likeliest few and as many others.
+_CANDIDATES, _CHECKED = 48, 4
+# Single precision, and two solves with different steps, agree to this share. One point may do
+# worse, since a prior draw can be ill-conditioned.
+_AGREEMENT, _MOST_DISAGREEING = 2e-3, 1
+# In the posterior: the draws that are checked, and the nats by which one may differ.
+_CHECKED_DRAWS, _MOST_DIFFERENCE = 12, 0.05
+_DISAGREEMENT = Untraceable(
+    "its machine code and Pyro disagree",
+    "Look for `detach`, or for single precision where a matrix is nearly singular",
+)
+
+
+class Evaluated:
+    """A program with its tapes, or with the reason `untraceable` that it has none."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, d = program, program.dimension
+        self.interpreter = Interpreter(program, False)
+        self.untraceable: Untraceable | None = None
+        self._tapes: dict[str, Tape | None] = {}
+        example = np.append(program.example, np.ones(d))
+        with warnings.catch_warnings(action="ignore"), audit.running(audit.Audit(False)) as record:
+            try:
+                self._traced = trace(self._everything, example)
+                self._tapes[DENSITY] = self._compile(DENSITY)
+            except Untraceable as reason:
+                self.untraceable = reason
+                self._everything(torch.tensor(example))
+            except REFUSALS as error:
+                # No check of a value raises while it is traced, so every point would fail.
+                program.note_refusal(error)
+                raise InputError(f"the Pyro model fails: {program.refusal}. Check it.") from error
+        self.bundles: tuple[BundleCore, ...] = tuple(record.bundles)
+
+    def _everything(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
+        point, centrings = x.chunk(2)
+        parts = self.program.parts(point, centrings, PARTS)
+        self._shapes = {part: {k: x.shape for k, x in own.items()} for part, own in parts.items()}
+        return {part: flat(own.values()) for part, own in parts.items()}
+
+    def _compile(self, part: str) -> Tape:
+        recording, inputs, results = self._traced
+        return Tape(recording, inputs, self.program.dimension, results[part], part == DENSITY)
+
+    def _tape(self, part: str) -> Tape | None:
+        """A deterministic site that has no tape does not cost the density its own."""
+        if part not in self._tapes:
+            self._tapes[part] = None
+            with suppress(Untraceable):
+                self._tapes[part] = None if self.untraceable else self._compile(part)
+        return self._tapes[part]
+
+    @property
+    def route(self) -> str:
+        return COMPILED if not self.untraceable else VMAP if self.interpreter.together else PLAIN
+
+    def size_of(self, part: str) -> int:
+        return sum(shape.numel() for shape in self._shapes[part].values())
+
+    def at(self, part: str, points: Array, centrings: Array) -> Arrays:
+        """One of the PARTS at points (..., dimension), by the solver."""
+        rows, tape, shapes = (
+            points.reshape(-1, len(centrings)),
+            self._tape(part),
+            self._shapes[part],
+        )
+        if not self.size_of(part):
+            return {}
+        if tape:
+            numbers = tape.results_at(rows, centrings)
+        else:
+            numbers = self.interpreter.results(part, rows, centrings, self.size_of(part))
+        pieces = np.split(numbers, np.cumsum([shape.numel() for shape in shapes.values()]), axis=1)
+        pairs = zip(shapes.items(), pieces, strict=False)
+        return {key: x.reshape(points.shape[:-1] + shape) for (key, shape), x in pairs if x.size}
+
+    def density(self, coordinates: Parameterisation) -> LogDensity:
+        if tape := self._tape(DENSITY):
+            return TapeDensity(coordinates, tape, self.program.coordinate_names)
+        return InterpretedDensity(coordinates, self.interpreter)
+
+    def _by_pyro(self, coordinates: Parameterisation) -> InterpretedDensity:
+        return InterpretedDensity(coordinates, Interpreter(self.program, False))
+
+    def choose_route(self, coordinates: Parameterisation, rng: np.random.Generator) -> None:
+        """Keep the tape, or else `torch.vmap`, only if it agrees with Pyro at random points."""
+        points = coordinates.draw_points(rng, _CANDIDATES)
+        points = points[np.isfinite(points).all(1)]
+        self._refuse_randomness(self._by_pyro(coordinates), points[:_CHECKED])
+        coordinates = coordinates.recentred(rng.uniform(0, 0.2, coordinates.dimension))
+        if not self.untraceable:
+            evaluator = Evaluator(self.density(coordinates))
+            likeliest = np.argsort(-evaluator.values(points), kind="stable")[:_CHECKED]
+            checked = points[np.union1d(likeliest, range(min(_CHECKED, len(points))))]
+            if self._agrees(coordinates, checked, *evaluator.with_gradients(checked)):
+                return
+            self.untraceable, self._tapes = _DISAGREEMENT, {}
+        checked, self.interpreter.together = points[: 2 * _CHECKED], True
+        try:
+            with warnings.catch_warnings(action="ignore"), audit.running(audit.Audit(False)):
+                self.interpreter.at_once(
+                    DENSITY, torch.tensor(self.program.example[None]), coordinates.centrings
+                )
+            found = InterpretedDensity(coordinates, self.interpreter).evaluate(checked, 1.0, True)
+            self.interpreter.together = self._agrees(
+                coordinates, checked, found.levels, found.gradients
+            )
+        except (RuntimeError, *REFUSALS):
+            self.interpreter.together = False
+
+    def _refuse_randomness(self, density: InterpretedDensity, points: Array) -> None:
+        before = torch.get_rng_state()
+        first = density.evaluate(points, 1.0, False).levels
+        if not before.equal(torch.get_rng_state()) and not np.array_equal(
+            first, density.evaluate(points, 1.0, False).levels
+        ):
+            raise InputError(
+                "the Pyro model draws random numbers of its own, so it has no one log density. "
+                "Draw them with pyro.sample, or once before the fit."
+            )
+
+    def _agrees(
+        self, coordinates: Parameterisation, points: Array, levels: Array, gradients: Array
+    ) -> bool:
+        truth = self._by_pyro(coordinates).evaluate(points, 1.0, True)
+        known = np.isfinite(truth.levels) & np.isfinite(truth.gradients).all(1)
+        ours, theirs = (np.column_stack(x)[known] for x in ((levels, gradients), truth[:3:2]))
+        sizes = np.abs(theirs)
+        sizes[:, 1:] = sizes[:, 1:].max(1, keepdims=True, initial=0)
+        close = (np.abs(ours - theirs) <= _AGREEMENT * (1 + sizes)).all(1)
+        return bool(np.sum(~close) <= min(_MOST_DISAGREEING, len(close) // 3))
+
+    def holds_at(
+        self, coordinates: Parameterisation, draws: Array, rng: np.random.Generator
+    ) -> bool:
+        """Whether Pyro agrees at some of the posterior's draws, and at the likely ones of as many
+        points beyond them. If not, the next route takes over."""
+        if self.route == PLAIN:
+            return True
+        a, b, c = draws[rng.integers(len(draws), size=(3, _CHECKED_DRAWS))]
+        points, rtol = np.vstack([a, a + (b - c) / 2]), TIGHT
+        density = replace(self.density(coordinates), rtol=rtol)
+        truth = replace(self._by_pyro(coordinates), rtol=rtol).evaluate(points, 1.0, False).levels
+        if isinstance(density, InterpretedDensity):
+            ours = density.evaluate(points, 1.0, False).levels
+        else:
+            ours = Evaluator(density).values(points)
+        likely = np.fmax(ours, truth) >= ours[:_CHECKED_DRAWS].min() - math.sqrt(len(draws[0]))
+        if np.allclose(ours[likely], truth[likely], 1e-6, _MOST_DIFFERENCE):
+            return True
+        self.untraceable, self._tapes = self.untraceable or _DISAGREEMENT, {}
+        self.interpreter.together = False
+        return False

@@ -1,0 +1,196 @@
+"""A program's log density by Pyro itself: for many chains at once under `torch.vmap`, or not."""
+
+import ctypes
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+
+from bayesbundle._errors import InputError
+from bayesbundle._native import Foreign
+from bayesbundle._threads import in_lockstep
+from bayesbundle._types import Array
+from bayesbundle.bundle import audit
+from bayesbundle.bundle.core import BundleCore
+from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.target import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.ode.solver import WORKING, solve
+from bayesbundle.pyro.checks import Checks
+from bayesbundle.pyro.program import DENSITY, REFUSALS, Program, flat
+
+# About what a point costs in a small program: alone, and as one of many.
+_COST_ALONE, _COST_TOGETHER = 2e6, 2e5
+_MOST_TOGETHER = 512
+# Fewer points are quicker one by one.
+_FEWEST_TOGETHER = 3
+
+
+class Interpreter:
+    """An exception cannot cross compiled code. So one from the program waits in `error`, and all
+    later points are rejected."""
+
+    def __init__(self, program: Program, together: bool) -> None:
+        self.program, self.together = program, together
+        self.error: BaseException | None = None
+
+    def at_once(self, part: str, points: torch.Tensor, centrings: Array) -> torch.Tensor:
+        """(points, numbers), and NaN where the density's checks fail."""
+        settings = torch.tensor(centrings)
+
+        def one(point: torch.Tensor) -> torch.Tensor:
+            with Checks() as checks:
+                numbers = flat(self.program.parts(point, settings, [part])[part].values())
+            met = flat(checks.conditions if part == DENSITY else []).all()
+            return torch.where(met, numbers, math.nan)
+
+        return torch.vmap(one)(points)
+
+    def _alone(self, part: str, point: torch.Tensor, centrings: Array) -> torch.Tensor:
+        """A single NaN if the program refuses the point."""
+        try:
+            return flat(self.program.parts(point, torch.tensor(centrings), [part])[part].values())
+        except REFUSALS as error:
+            if isinstance(error, InputError):
+                raise
+            self.program.note_refusal(error)
+            return math.nan * point[:1]
+
+    def run(self, part: str, points: torch.Tensor, centrings: Array, width: int) -> torch.Tensor:
+        """(points, width)."""
+        with warnings.catch_warnings(action="ignore"):
+            if self.together and len(points) >= _FEWEST_TOGETHER:
+                # A matrix without a Cholesky factor spoils a batch.
+                with suppress(*REFUSALS):
+                    parts = points.split(_MOST_TOGETHER)
+                    return torch.cat([self.at_once(part, x, centrings) for x in parts])
+            return torch.stack([self._alone(part, x, centrings).expand(width) for x in points])
+
+    def results(self, part: str, points: Array, centrings: Array, width: int) -> Array:
+        """By the solver."""
+        with torch.no_grad(), audit.running(audit.Audit(True, WORKING)):
+            return self.run(part, torch.tensor(points), centrings, width).numpy()
+
+    @contextmanager
+    def raising(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            if self.error:
+                raise self.error from self.error.__cause__
+
+
+class Evaluation(NamedTuple):
+    """The level of a rejected point is -inf."""
+
+    levels: Array
+    likelihoods: Array
+    gradients: Array
+    record: audit.Audit
+
+
+@dataclass(frozen=True, eq=False)
+class InterpretedDensity(LogDensity):
+    """With any bundles, it uses all that the program has."""
+
+    interpreter: Interpreter
+    given: tuple[BundleCore, ...] = ()
+
+    @property
+    def function(self) -> Foreign:
+        return _FUNCTION
+
+    def context(self) -> "_Context":
+        return _Context(self)
+
+    @property
+    def bundles(self) -> tuple[BundleCore, ...]:
+        return self.given
+
+    def through(self, bundles: Sequence[BundleCore]) -> Self:
+        return replace(self, given=tuple(bundles))
+
+    @property
+    def why_no_network(self) -> str:
+        return "no network is learned for a program that is not compiled"
+
+    def describe_failure(self, context: Any) -> tuple[str, str]:
+        flow, inputs, with_gradient = context.failure
+        return solve(
+            flow.system, flow.times, inputs, flow.schedule, flow.rtol, with_gradient
+        ).failure()
+
+    def evaluate(self, points: Array, heats: Array | float, with_gradient: bool) -> Evaluation:
+        q, record = torch.tensor(points, requires_grad=True), audit.Audit(not self.given, self.rtol)
+        with torch.set_grad_enabled(with_gradient), audit.running(record):
+            parts = self.interpreter.run(DENSITY, q, self.coordinates.centrings, 3)
+            prior, jacobian, likelihood = parts.unbind(-1)
+            levels = prior + jacobian * self.jacobian + torch.tensor(heats) * likelihood
+            slopes = torch.autograd.grad(levels.sum(), q)[0] if with_gradient else 0 * q
+        levels = levels.detach().where(levels.isfinite(), -math.inf)
+        return Evaluation(levels.numpy(), to_numpy(likelihood), to_numpy(slopes), record)
+
+    def answer(self, requests: Sequence["_Request"]) -> None:
+        """Fill in each one's `out` and `gradient`."""
+        points, heats = np.array([x.point for x in requests]), np.array([x.heat for x in requests])
+        found = self.evaluate(points, heats, any(x.gradient is not None for x in requests))
+        counts, record = requests[0].context, found.record
+        counts.by_bundle += record.by_bundle
+        counts.by_solver += record.by_solver
+        for request, level, likelihood, gradient in zip(requests, *found[:3], strict=True):
+            if request.gradient is not None:
+                request.gradient[:] = gradient
+                level = level if np.isfinite(gradient).all() else -math.inf
+            if np.isfinite(level):
+                request.out[LOG_DENSITY], request.out[LOG_LIKELIHOOD] = level, likelihood
+            elif record.failure and len(requests) > 1:
+                self.answer([request])
+            elif record.failure:
+                counts.failures, counts.last_failure = counts.failures + 1, 1
+                counts.failure = record.failure
+
+
+class _Context:
+    def __init__(self, density: InterpretedDensity) -> None:
+        self.density, self.address, self.x, self.failure = density, id(self), np.zeros(0), None
+        self.by_bundle = self.by_solver = self.failures = self.last_failure = 0
+
+
+class _Request(NamedTuple):
+    context: _Context
+    point: Array
+    heat: float
+    out: Any
+    gradient: Array | None
+
+
+def _answer_all(requests: Sequence[_Request]) -> None:
+    for density in dict.fromkeys(x.context.density for x in requests):
+        try:
+            if not density.interpreter.error:
+                density.answer([x for x in requests if x.context.density is density])
+        except BaseException as error:
+            density.interpreter.error = error
+
+
+def _log_density(
+    context: _Context, q: Any, heat: float, with_gradient: int, out: Any, grad: Any
+) -> None:
+    """The function of a `Target`."""
+    d, together = context.density.dimension, context.density.interpreter.together
+    out[LOG_DENSITY] = out[LOG_LIKELIHOOD] = -math.inf
+    out[COST] = _COST_TOGETHER if together else _COST_ALONE
+    gradient = np.ctypeslib.as_array(grad, (d,)) if with_gradient else None
+    in_lockstep(_answer_all, _Request(context, q[:d], heat, out, gradient))
+
+
+_DOUBLES = ctypes.POINTER(ctypes.c_double)
+_SIGNATURE = ctypes.CFUNCTYPE(
+    None, ctypes.py_object, _DOUBLES, ctypes.c_double, ctypes.c_int64, _DOUBLES, _DOUBLES
+)
+_FUNCTION = Foreign(_SIGNATURE(_log_density), _log_density)
