@@ -116,7 +116,9 @@ class _Attempt(Attempt):
             self._evaluated,
             reordered({"": self.chains.points}, self.check).values(),
         )
-        run = core.run | {"program": evaluated.program.name, "evaluation": evaluated.route}
+        scalars = [key for key in evaluated.program.latent if core.draws[key].ndim == 2]
+        own = {"program": evaluated.program.name, "evaluation": evaluated.route}
+        run = core.run | own | {"scalar_sites": scalars}
         if evaluated.untraceable:
             cause, remedy = evaluated.untraceable.args
             core.run["notes"].append(

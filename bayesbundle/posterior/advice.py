@@ -99,7 +99,7 @@ def _far_draws(draws: dict[str, Array]) -> Iterator[str]:
         )
 
 
-def _trade_offs(draws: dict[str, Array]) -> Iterator[str]:
+def _trade_offs(draws: dict[str, Array], where: str) -> Iterator[str]:
     """On normal scores, so that a curved ridge such as a fixed product shows too."""
     names, ranks = list(draws), np.argsort(np.argsort(list(draws.values())))
     if len(names) < 2:
@@ -112,7 +112,7 @@ def _trade_offs(draws: dict[str, Array]) -> Iterator[str]:
     for own in sorted(a for a in sets if not any(set(a) < set(b) for b in sets))[:3]:
         yield (
             f"{listed([names[i] for i in own])} trade off: the data fix a combination far better "
-            "than each one. Report that combination under [definitions], fix one of them, or "
+            f"than each one. Report that combination {where}, fix one of them, or "
             "measure another state."
         )
 
@@ -147,13 +147,15 @@ def advise(result: PosteriorCore) -> list[str]:
     if not result.finished:
         return []
     dataset, advice = result.dataset, list(_sampler(result))
+    shared = dataset.spec.shared if dataset else result.run.get("scalar_sites", ())
+    draws = {key: result.draws[key].ravel() for key in shared}
     if dataset:
-        draws = {key: result.draws[key].ravel() for key in dataset.spec.shared}
         advice += _against_priors(result, draws)
-        advice += _far_draws(draws)
-        # Separate modes correlate everything.
-        if sum(share > 0.01 for share in result.run["mode_shares"]) == 1:
-            advice += _trade_offs(draws)
+    advice += _far_draws(draws)
+    # Separate modes correlate everything.
+    if sum(share > 0.01 for share in result.run.get("mode_shares", ())) == 1:
+        advice += _trade_offs(draws, "under [definitions]" if dataset else "by pyro.deterministic")
+    if dataset:
         for series in dataset.series:
             times = series.data[dataset.spec.time]
             advice += _misfit(series, result.residuals[series.column], times)

@@ -102,7 +102,10 @@ class Evaluated:
 
     def density(self, coordinates: Parameterisation) -> LogDensity:
         if tape := self._tape(DENSITY):
-            return TapeDensity(coordinates, tape, self.program.coordinate_names)
+            names, scales = self.program.coordinate_names, self.program.scales
+            return TapeDensity(
+                coordinates, tape, {i: x for i, x in enumerate(names) if not scales[i]}
+            )
         return InterpretedDensity(coordinates, self.interpreter)
 
     def _by_pyro(self, coordinates: Parameterisation) -> InterpretedDensity:

@@ -72,7 +72,7 @@ def _table(frame: Any) -> dict[str, Any]:
 
 def _call(run: Mapping[str, Any]) -> str | None:
     """The Python that repeats a fit of a Model."""
-    if "asked" not in run:
+    if "asked" not in run or "data" not in run:
         return None
     options = {
         "sampler": run["sampler"],

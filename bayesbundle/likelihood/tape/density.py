@@ -1,7 +1,7 @@
 """The log density that a tape computes, by the solver, through bundles, or through an emulator."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -26,10 +26,11 @@ _DIFFERENCE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class TapeDensity(LogDensity):
-    """The tape's settings are the centrings. `names` are those of the coordinates."""
+    """The tape's settings are the centrings. `names` are those of the coordinates, but for a
+    hierarchy's scales, which reach a solution only through its members."""
 
     tape: Tape
-    names: Sequence[str]
+    names: Mapping[int, str]
     given: tuple[BundleCore, ...] = ()
 
     @property
@@ -95,7 +96,8 @@ class TapeDensity(LogDensity):
 
     @property
     def equation_parameters(self) -> dict[int, str]:
-        return {i: self.names[i] for i in self.readout.inputs if self.coordinates.shared[i]}
+        shared = self.readout.inputs[self.coordinates.shared[self.readout.inputs]]
+        return {i: self.names[i] for i in shared.tolist() if i in self.names}
 
     @property
     def why_no_network(self) -> str:
