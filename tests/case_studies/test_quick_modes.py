@@ -17,8 +17,10 @@ def quick(name, folder, *figures):
 
 def test_correlated_noise(tmp_path):
     results = quick("correlated_noise", tmp_path, "corner")
-    assert results["AR(1), NUTS"].run["verification"]["log_likelihood_error_sd"] < 0.5
-    assert not any(posterior.trustworthy for posterior in results.values())
+    assert results["AR(1)"].trustworthy and not results["AR(1), SVI"].trustworthy
+    # The residuals are correlated, so independent noise is too sure of the rates.
+    assert (results["AR(1)"]["rho"] > 0.2).mean() > 0.95
+    assert results["AR(1)"]["alpha"].std() > 1.2 * results["independent"]["alpha"].std()
 
 
 def test_model_choice(tmp_path):

@@ -294,7 +294,9 @@ def horseshoe():
 def supports_that_move_or_have_no_end():
     top = pyro.sample("top", dist.ImproperUniform(constraints.positive, (), ()))
     k = pyro.sample("k", dist.Uniform(0 * top, top))
-    shifted = dist.TransformedDistribution(dist.Weibull(double(1.0), 2), transforms.PowerTransform(2))
+    shifted = dist.TransformedDistribution(
+        dist.Weibull(double(1.0), 2), transforms.PowerTransform(2)
+    )
     observe(curve(k, pyro.sample("x0", shifted)), pyro.sample("sd", dist.InverseGamma(3.0, 1.0)))
 
 

@@ -16,6 +16,7 @@ from bayesbundle.inference.draw.ladder_kernel import BLIND_KEPT, KINDS, STATS, L
 from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH, NUMBERS, Chain
 from bayesbundle.inference.jobs import Job
 from bayesbundle.inference.mixture import Mixture
+from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import N_OUT, Evaluator, Target, context_for
 
 # The most draws of each rung at which a window keeps the gradient.
@@ -148,7 +149,7 @@ def adapt(
     judge's solves as `examples`."""
     ladder, d = _ladder(target, judge, tuning, points, seed), target.dimension
     ladder.acceptance = tuning.acceptance
-    entries = ladder.judge_context.x if judge else np.zeros(0)
+    entries = ladder.judge_context.x if isinstance(judge, LogDensity) else np.zeros(0)
     examples = np.zeros((2 * (1 + BLIND_KEPT) * count if judge else 0, 3 + d + len(entries)))
     ladder.examples, ladder.most_examples = examples, len(examples)
     ladder.entries, ladder.n_entries = entries, len(entries)
