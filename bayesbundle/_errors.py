@@ -27,13 +27,16 @@ def place(where: str) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    folded = {option.casefold(): option for option in known}
+    return next(map(folded.get, difflib.get_close_matches(str(name).casefold(), folded, 1)), None)
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence with the known name nearest to `name`, or else with the choices."""
     known = list(dict.fromkeys(known))
-    folded = {option.casefold(): option for option in known}
-    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    if near:
-        return f"Did you mean {folded[near[0]]!r}?"
+    if (near := nearest(name, known)) is not None:
+        return f"Did you mean {near!r}?"
     if not known:
         return "There are none to choose from."
     return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
@@ -45,6 +48,8 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"{option} cannot be {value!r}. {suggest(str(value), choices)}")
 
 
-def check_count(option: str, value: object, least: int) -> None:
+def check_count(option: str, value: object, least: int, most: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{option} is {value!r}. Give a whole number of at least {least}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{option} is {int(value):,} and the limit is {most:,}. Ask for less.")

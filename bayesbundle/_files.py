@@ -16,6 +16,7 @@ from typing import Any
 from bayesbundle._errors import InputError
 from bayesbundle._types import PathLike
 
+_SCRATCH = "bayesbundle"
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,11 +57,23 @@ def is_unicode(raw: bytes) -> bool:
     return b"\0" in raw[:200] or raw.decode("utf-8", "ignore").encode() == raw
 
 
+def _remove_abandoned(folder: Path) -> None:
+    """The scratch files of processes that were killed while they wrote."""
+    for path in folder.glob(f".{_SCRATCH}-*") if os.name == "posix" else ():
+        try:
+            os.kill(int(path.name.split("-")[1]), 0)
+        except ProcessLookupError:
+            path.unlink(missing_ok=True)
+        except (PermissionError, ValueError, OverflowError):
+            continue
+
+
 def make_folder(path: PathLike) -> Path:
     """Create an output folder and try it, so that a bad path fails before the work does."""
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
+        _remove_abandoned(Path(path))
     except OSError as error:
         raise InputError(
             f"{path}: cannot write into this folder ({error.strerror}). Choose another."
@@ -72,7 +85,7 @@ def make_folder(path: PathLike) -> Path:
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` once the block has succeeded."""
     path = Path(path)
-    scratch = path.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix}")
+    scratch = path.with_name(f".{_SCRATCH}-{os.getpid()}-{uuid.uuid4().hex[:8]}{path.suffix}")
     try:
         yield scratch
         os.replace(scratch, path)
@@ -81,7 +94,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
             f"{path}: cannot be written ({error.strerror}). Free some space or choose another path."
         ) from None
     finally:
-        if scratch.exists():
+        if os.path.exists(scratch):
             scratch.unlink()
 
 

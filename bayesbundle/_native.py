@@ -12,6 +12,7 @@ No address may outlive its owner. So a struct or a call takes owners and never b
 and a struct holds on to everything that it points to.
 """
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -210,20 +211,45 @@ def inlined(function: Function) -> Function:
     return numba.njit(**options, **_OPTIONS)(function)
 
 
-def _cached(function: Callable[..., None], signature: Any) -> Foreign | None:
+class _Cache:
     """Numba's own way to its cache first imports all that it could ever compile, which takes a
-    sixth of a small fit. This one is not public, so any surprise is taken for a miss."""
-    try:
-        from numba.core.caching import FunctionCache
-        from numba.core.compiler_lock import global_compiler_lock
-        from numba.core.registry import cpu_target
+    sixth of a small fit. This one is not public, so any surprise is taken for a miss.
 
-        with global_compiler_lock:
-            found = FunctionCache(function)._load_overload(signature, cpu_target.target_context)
-            symbol = found.fndesc.llvm_cfunc_wrapper_name
-            return Foreign(found.library.get_pointer_to_function(symbol), found)
-    except Exception:
+    Damaged machine code would crash the process, so the files have a checksum beside them.
+    """
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function, self._stem = function, Path()
+
+    def _files(self) -> list[Path]:
+        return sorted(self._stem.parent.glob(f"{self._stem.name}.*nb[ic]"))
+
+    def _checksum(self) -> bytes:
+        return hashlib.sha256(b"".join(map(Path.read_bytes, self._files()))).digest()
+
+    def load(self, signature: Any) -> Foreign | None:
+        with contextlib.suppress(Exception):
+            from numba.core.caching import FunctionCache
+            from numba.core.compiler_lock import global_compiler_lock
+            from numba.core.registry import cpu_target
+
+            cache = FunctionCache(self._function)
+            self._stem = Path(cache.cache_path, cache._impl.filename_base)
+            if (
+                not (seal := Path(f"{self._stem}.sum")).exists()
+                or seal.read_bytes() != self._checksum()
+            ):
+                for path in self._files():
+                    path.unlink()
+            with global_compiler_lock:
+                found = cache._load_overload(signature, cpu_target.target_context)
+                symbol = found.fndesc.llvm_cfunc_wrapper_name
+                return Foreign(found.library.get_pointer_to_function(symbol), found)
         return None
+
+    def seal(self) -> None:
+        if self._stem.name:
+            Path(f"{self._stem}.sum").write_bytes(self._checksum())
 
 
 class entry:
@@ -249,9 +275,12 @@ class entry:
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
         self._function.__qualname__ = f"{self._function.__name__}_{digest.hexdigest()[:10]}"
         signature = types.void(*map(_numba_type, self._kinds))
-        compiled: Any = _cached(self._function, signature)
+        cache = _Cache(self._function)
+        compiled: Any = cache.load(signature)
         try:
-            compiled = compiled or numba.cfunc(signature, cache=True, **_OPTIONS)(self._function)
+            if not compiled:
+                compiled = numba.cfunc(signature, cache=True, **_OPTIONS)(self._function)
+                cache.seal()
         except (RuntimeError, OSError):  # No folder is writable.
             compiled = numba.cfunc(signature, **_OPTIONS)(self._function)
         words = [ctypes.c_double if kind is float else ctypes.c_int64 for kind in self._kinds]

@@ -34,6 +34,8 @@ from bayesbundle.posterior.core import flatten, named_draws, versions
 # (Modrák et al. 2023).
 _LIKELIHOOD = "log likelihood"
 
+_MOST_FITS = 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class _Simulator:
@@ -100,7 +102,7 @@ def calibrate(
 
     It tests the computation for this model and design, and not whether the model suits the data.
     """
-    check_count("fits", fits, 20)
+    check_count("fits", fits, 20, _MOST_FITS)
     settings, design = Settings("nuts", engine, seed=seed), bind(spec_of(model), data)
     spec, core = design.spec, given_bundle(bundle, design.spec.system, engine)
     simulator, progress = _Simulator(design.columns, design.origin, int(seed)), progress or silent

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._files import make_folder, write_csv, write_json
+from bayesbundle._files import write_csv
+from bayesbundle._results import new_run
 from bayesbundle._types import Array, PathLike
 
 FORMAT = 1
@@ -116,10 +117,9 @@ class Calibration:
 
     def save(self, folder: PathLike) -> None:
         """Write summary.csv, ranks.csv and run.json."""
-        folder = make_folder(folder)
-        write_csv(folder / "summary.csv", self._summary.reset_index())
-        write_csv(folder / "ranks.csv", self._ranks.reset_index(allow_duplicates=True))
-        write_json(folder / "run.json", self._run)
+        with new_run(folder, "calibrate", self._run) as staging:
+            write_csv(staging / "summary.csv", self._summary.reset_index())
+            write_csv(staging / "ranks.csv", self._ranks.reset_index(allow_duplicates=True))
 
     def __repr__(self) -> str:
         table = self._summary.to_string(

@@ -14,6 +14,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError, InputWarning, UntrustworthyWarning
 from bayesbundle._files import write_bytes
+from bayesbundle._results import holding
 from bayesbundle._types import PathLike, Progress, silent
 from bayesbundle.batch.fits import Fits
 from bayesbundle.batch.shared_bundle import Fitter, train_shared
@@ -22,9 +23,11 @@ from bayesbundle.batch.workers import Failure, Workers, open_workers
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
+from bayesbundle.data.layouts import time_column
 from bayesbundle.data.table import Table, rows_by_label
+from bayesbundle.data.times import read_times
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.binding import bind, check_model, open_table, time_column
+from bayesbundle.likelihood.binding import bind, check_model, open_table
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
@@ -60,10 +63,11 @@ class _DataSets:
             )
         self.spec, self.table = open_table(spec, data, by)
         check_model(self.spec, self.table)
-        for doubt in self.table.doubts:
-            warnings.warn(doubt, InputWarning, stacklevel=3)
         labels = self.table.labels(by)
         self.rows = rows_by_label(self.table, by, labels, range(len(labels)), "label")
+        for doubt in self.table.doubts:
+            warnings.warn(doubt, InputWarning, stacklevel=3)
+        self.table.doubts.clear()
         self._check_some()
 
     def _check_some(self) -> None:
@@ -82,12 +86,11 @@ class _DataSets:
         return _Item(int(digest(label), 16), label, table, digest(table.content()))
 
     def end(self) -> float:
-        ends, column = [self.spec.start], time_column(self.spec, self.table)
+        ends, column = [self.spec.start], time_column(self.table, self.spec.time_columns)
         for rows in self.rows.values():
             with contextlib.suppress(InputError):
-                ends.append(
-                    np.fmax.reduce(self.table.take(rows).times(column, self.spec.origin)[0])
-                )
+                given = (column, self.spec.origin, self.spec.is_numbered)
+                ends.append(np.fmax.reduce(read_times(self.table.take(rows), *given)[0]))
         return float(np.nanmax(ends))
 
 
@@ -120,13 +123,16 @@ def fit_many(
     spec, given = sets.spec, given_bundle(bundle, sets.spec.system, engine)
     request = {"model": spec.tables, "by": by, "engine": engine, "seed": int(seed)}
     request |= {"draws": draws and int(draws), "chains": int(chains)}
-    request["bundle"] = given and digest(file.to_bytes(given))
+    request["bundle"] = given and digest(file.identity(given))
     with open_workers(workers, scheduler, len(sets.rows)) as pool:
         folder = tempfile.mkdtemp(prefix="bayesbundle-") if out is None else out
-        store = Store.begin(folder, request, spec.source)
-        if out is None:
-            weakref.finalize(store, shutil.rmtree, folder, ignore_errors=True)
-        _Run(sets, store, pool, progress or silent).go(Fitter.of(spec, settings, _dataset), given)
+        with holding(folder):
+            store = Store.begin(folder, request, spec.source, given)
+            if out is None:
+                weakref.finalize(store, shutil.rmtree, folder, ignore_errors=True)
+            _Run(sets, store, pool, progress or silent).go(
+                Fitter.of(spec, settings, _dataset), given
+            )
     fits = Fits(store)
     if not fits.trustworthy:
         warnings.warn(fits.verdict, UntrustworthyWarning, stacklevel=2)
@@ -140,7 +146,8 @@ class _Run:
 
     def go(self, fitter: Fitter, given: BundleCore | None) -> None:
         began = time.perf_counter()
-        if "engine" not in self.store.run:
+        # A bundle that is lost or damaged comes out the same from the same seed.
+        if self.store.run.get("engine", "bundle") == "bundle" and not self.store.bundle():
             self._choose_bundle(fitter, given)
         fitter, trained = fitter.using(self.store.bundle()), time.perf_counter()
         todo = list(self._unfinished())
@@ -168,7 +175,7 @@ class _Run:
             core, notes = train_shared(
                 fitter, list(sets.rows), sets.item, sets.end(), self.pool, self.progress
             )
-        if core:
+        if core and not self.store.holds(core):
             file.save(core, self.store.bundle_path)
         self.store.update(engine="bundle" if core else "solver", notes=notes)
 

@@ -1,5 +1,6 @@
 """The folder of `fit_many`: a file for each finished data set, and the tables made from them."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
@@ -10,6 +11,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError, place
 from bayesbundle._files import check_format, make_folder, read_bytes, write_json, write_rows
+from bayesbundle._results import BUNDLE, refuse_overwriting
 from bayesbundle._types import PathLike
 from bayesbundle.batch.workers import Failure
 from bayesbundle.bundle import file
@@ -42,6 +44,12 @@ def packed(result: PosteriorCore, data: str) -> bytes:
     return file.pack("fit", arrays, notes)
 
 
+def _is_at(bundle: BundleCore | None, path: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return bundle is not None and file.identity(file.load(path)) == file.identity(bundle)
+    return False
+
+
 class Store:
     """`run` is the content of run.json."""
 
@@ -59,10 +67,18 @@ class Store:
             check_format(version, FORMAT)
 
     @classmethod
-    def begin(cls, folder: PathLike, request: Mapping[str, Any], source: str) -> "Store":
+    def begin(
+        cls, folder: PathLike, request: Mapping[str, Any], source: str, given: BundleCore | None
+    ) -> "Store":
         """A new store, or that of an earlier run with the same request."""
         path = make_folder(folder) / "run.json"
         if not path.exists():
+            names = [
+                "summary.csv",
+                "fits.csv",
+                *[BUNDLE] * (not _is_at(given, path.with_name(BUNDLE))),
+            ]
+            refuse_overwriting(path.parent, "fit-many", names)
             write_json(path, {"format": FORMAT, "request": request, "model": source})
         store = cls(folder)
         for key, value in request.items():
@@ -80,10 +96,16 @@ class Store:
 
     @property
     def bundle_path(self) -> Path:
-        return self.folder / "bundle.safetensors"
+        return self.folder / BUNDLE
 
     def bundle(self) -> BundleCore | None:
-        return file.load(self.bundle_path) if self.run.get("engine") == "bundle" else None
+        """None also if its file is lost or damaged."""
+        with contextlib.suppress(InputError):
+            return file.load(self.bundle_path) if self.run.get("engine") == "bundle" else None
+        return None
+
+    def holds(self, bundle: BundleCore) -> bool:
+        return _is_at(bundle, self.bundle_path)
 
     def path(self, label: str) -> Path:
         """Labels are users' text, so they never name a file."""

@@ -19,6 +19,8 @@ from bayesbundle._threads import core_count, one_blas_thread, serial
 # Starting processes takes about as long as this many fits.
 _FEWEST_FOR_PROCESSES = 24
 _CHUNK = 8
+# Unless there are more cores. Each takes some hundred megabytes.
+_MOST_WORKERS = 32
 
 
 @dataclass(frozen=True)
@@ -145,5 +147,5 @@ def open_workers(
         return _cluster(scheduler)
     if workers is None:
         workers = core_count() if jobs >= _FEWEST_FOR_PROCESSES else 1
-    check_count("workers", workers, 1)
+    check_count("workers", workers, 1, max(_MOST_WORKERS, core_count()))
     return _processes(workers) if workers > 1 else contextlib.nullcontext(Workers())

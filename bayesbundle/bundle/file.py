@@ -18,17 +18,33 @@ from bayesbundle.bundle.region import Region
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.system import System
 
-FORMAT = 1
+# Format 2 adds a checksum of the description to that of the arrays.
+FORMAT = 2
+_SEAL = "description_checksum"
 
 
 def _checksum(arrays: dict[str, Array]) -> str:
     return hashlib.sha256(b"".join(arrays[key].tobytes() for key in sorted(arrays))).hexdigest()
 
 
-def pack(kind: str, arrays: dict[str, Array], notes: Any) -> bytes:
+def _seal(header: dict[str, Any]) -> str:
+    return hashlib.sha256(
+        json.dumps({k: x for k, x in header.items() if k != _SEAL}).encode()
+    ).hexdigest()
+
+
+def pack(kind: str, arrays: dict[str, Array], notes: Any, version: int = FORMAT) -> bytes:
     arrays = {key: np.ascontiguousarray(array) for key, array in arrays.items()}
-    header = {"format": FORMAT, "kind": kind, "checksum": _checksum(arrays), **notes}
+    header = {"format": version, "kind": kind, "checksum": _checksum(arrays), **notes}
+    if version > 1:
+        header["shapes"] = _shapes(arrays)
+        header[_SEAL] = _seal(header)
     return safetensors.numpy.save(arrays, {"bayesbundle": json.dumps(header)})
+
+
+def _shapes(arrays: dict[str, Array]) -> str:
+    layout = sorted((key, x.dtype.str, x.shape) for key, x in arrays.items())
+    return hashlib.sha256(repr(layout).encode()).hexdigest()
 
 
 def _unpack(raw: bytes, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -42,9 +58,12 @@ def _unpack(raw: bytes, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
         ) from None
     version = notes.get("format") if isinstance(notes, dict) else None
     check_format(version, FORMAT)
-    if version != FORMAT or notes.get("kind") != kind:
+    if version not in range(1, FORMAT + 1) or notes.get("kind") != kind:
         raise InputError(f"this is not a bayesbundle {kind}. Check the path.")
-    if notes.get("checksum") != _checksum(arrays):
+    sealed = (notes.get(_SEAL), notes.get("shapes")) == (_seal(notes), _shapes(arrays))
+    if notes.get("checksum") != _checksum(arrays) or not (
+        sealed or (version == 1 and _SEAL not in notes)
+    ):
         raise InputError("the file is damaged: its checksum is off. Copy or make it again.")
     return arrays, notes
 
@@ -65,7 +84,12 @@ def load(path: PathLike) -> BundleCore:
         return from_bytes(raw)
 
 
-def to_bytes(bundle: BundleCore) -> bytes:
+def identity(bundle: BundleCore) -> bytes:
+    """The same in every format, so that a stored run still knows the bundle that it was given."""
+    return to_bytes(bundle, 1)
+
+
+def to_bytes(bundle: BundleCore, version: int = FORMAT) -> bytes:
     region, form = bundle.region, bundle.form
     arrays = {f"layer.{i}": layer for i, layer in enumerate(bundle.network.layers)}
     arrays |= {f"region.{key}": getattr(region, key) for key in ("support", "centre", "axes")}
@@ -83,7 +107,7 @@ def to_bytes(bundle: BundleCore) -> bytes:
         "error": bundle.error,
         "training": bundle.training,
     }
-    return pack("bundle", arrays, notes)
+    return pack("bundle", arrays, notes, version)
 
 
 def section(arrays: dict[str, Array], prefix: str) -> dict[str, Any]:

@@ -33,7 +33,7 @@ def read_times(words: list[str]) -> list[float]:
             count = int((stop - start) / step) + 1 if step > 0 and stop >= start else 0
         except (ValueError, ArithmeticError):
             count = 0
-        if not 0 < count <= _MOST_TIMES:
+        if not 0 < count <= _MOST_TIMES - len(times):
             raise InputError(
                 f"--times: cannot use {word!r}. Give numbers, or START:STOP:STEP with a positive "
                 f"step and at most {_MOST_TIMES:,} times."

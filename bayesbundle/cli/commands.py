@@ -82,6 +82,17 @@ def import_(
 
 
 @app.command()
+def check(
+    model: ModelFile, data: DataFile = None, *, out: Folder, no_plots: NoPlots = False
+) -> None:
+    """Show how the model and the data are understood, without a fit."""
+    from bayesbundle.cli import outputs
+
+    with outputs.folder(out, "check", model, data):
+        outputs.write_check(model, data, out, not no_plots)
+
+
+@app.command()
 def fit(
     model: ModelFile,
     data: DataFile = None,
@@ -106,7 +117,7 @@ def fit(
     from bayesbundle.cli import outputs, terminal
 
     with (
-        outputs.folder(out, "fit"),
+        outputs.folder(out, "fit", model, data, bundle, plots=not no_plots),
         outputs.checkpoint_in(out) as checkpoint,
         terminal.progress_bars() as progress,
     ):
@@ -145,7 +156,7 @@ def map_(
     """Find the most probable parameters, with standard errors."""
     from bayesbundle.cli import outputs, terminal
 
-    with outputs.folder(out, "map"), terminal.progress_bars() as progress:
+    with outputs.folder(out, "map", model, data, bundle), terminal.progress_bars() as progress:
         read = bb.Model.from_file(model)
         outputs.check_parameter_table(read, out)
         estimate = bb.find_map(
@@ -186,7 +197,10 @@ def train(
     """Train a bundle over the model's ranges, and measure its error."""
     from bayesbundle.cli import outputs, terminal
 
-    with outputs.checkpoint_beside(out, resume) as checkpoint, terminal.progress_bars() as progress:
+    with (
+        outputs.checkpoint_beside(out, model, resume) as checkpoint,
+        terminal.progress_bars() as progress,
+    ):
         bundle = bb.train(
             model,
             method=method,
@@ -246,7 +260,10 @@ def propagate(
     at = read_times(times)
     if posterior and sobol:
         raise InputError("Sobol indices need independent inputs. Leave out --posterior or --sobol.")
-    with outputs.folder(out, "propagate"), terminal.progress_bars() as progress:
+    with (
+        outputs.folder(out, "propagate", model, data, bundle, plots=not no_plots),
+        terminal.progress_bars() as progress,
+    ):
         result = bb.propagate(
             model,
             at,
@@ -287,7 +304,7 @@ def simulate(
     from bayesbundle.cli import outputs
 
     at, given = read_times(times) if times else None, read_values(values or [])
-    with outputs.folder(out, "simulate"):
+    with outputs.folder(out, "simulate", model, data):
         outputs.write_simulation(bb.simulate(model, at, data=data, values=given), out)
 
 
@@ -309,7 +326,7 @@ def fit_many(
     """Fit many data sets through one bundle. Repeat the command to resume it."""
     from bayesbundle.cli import outputs, terminal
 
-    with outputs.folder(out, "fit-many"), terminal.progress_bars() as progress:
+    with outputs.folder(out, "fit-many", model, data, bundle), terminal.progress_bars() as progress:
         fits = bb.fit_many(
             model,
             data,
@@ -345,7 +362,10 @@ def calibrate(
     """Fit data simulated from the priors, and test the posteriors against the truth."""
     from bayesbundle.cli import outputs, terminal
 
-    with outputs.folder(out, "calibrate"), terminal.progress_bars() as progress:
+    with (
+        outputs.folder(out, "calibrate", model, data, bundle, plots=not no_plots),
+        terminal.progress_bars() as progress,
+    ):
         calibration = bb.calibrate(
             model,
             data,

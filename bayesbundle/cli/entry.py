@@ -2,8 +2,12 @@
 
 import atexit
 import gc
+import os
+import signal
 import sys
 import warnings
+from collections.abc import Callable
+from typing import Any, TextIO
 
 from bayesbundle._errors import InputError, UntrustworthyWarning
 from bayesbundle.cli.arguments import with_lists_repeated
@@ -16,6 +20,30 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     say(f"Warning: {message}", error=True)
 
 
+class _Forgiving:
+    """A stream whose reader may go away, as `head` does, without ending the work."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def _try(self, action: Callable[[], object]) -> None:
+        try:
+            action()
+        except OSError:
+            # Or Python would fail on what is left in the buffer, as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+
+    def write(self, text: str) -> int:
+        self._try(lambda: self._stream.write(text))
+        return len(text)
+
+    def flush(self) -> None:
+        self._try(self._stream.flush)
+
+
 def main() -> None:
     # The imports make a million long-lived objects, which the collector would scan many times.
     gc.set_threshold(200_000)
@@ -26,10 +54,13 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    sys.stdout, sys.stderr = (x and _Forgiving(x) for x in (sys.stdout, sys.stderr))  # type: ignore[assignment]
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(with_lists_repeated(sys.argv[1:]), prog_name="bayesbundle")
-    except InputError as error:
+    except (InputError, OSError, MemoryError) as error:
         from bayesbundle.cli.terminal import say
 
-        say(f"Error: {error}", error=True)
+        short = "there is not enough memory. Ask for fewer draws or times."
+        say(f"Error: {short if isinstance(error, MemoryError) else error}", error=True)
         sys.exit(BAD_INPUT)

@@ -3,14 +3,24 @@
 import contextlib
 import dataclasses
 import importlib
+import os
+import re
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import bayesbundle as bb
-from bayesbundle._files import make_folder, write_bytes, write_csv, write_json, write_text
+from bayesbundle._files import (
+    make_folder,
+    write_bytes,
+    write_csv,
+    write_json,
+    write_rows,
+    write_text,
+)
+from bayesbundle._results import FILES, RUN, addition, holding, refuse_overwriting
 from bayesbundle._types import Progress
 from bayesbundle.cli import terminal
 
@@ -18,22 +28,44 @@ from bayesbundle.cli import terminal
 _GRACE = 5.0
 _FEWEST_PLOTTED = 10
 _PARAMETER_TABLE = "map_parameters.tsv"
+# The commands that write no run.json: their files, each with a pattern for its first bytes.
+_SINGLE_FILES = {
+    "map": {"map.json": rb'^{\s*"format"'},
+    "simulate": {"simulation.csv": rb"^(\w+,)?time,"},
+    "check": {"cells.csv": rb"^group,time,column,value", "prior_predictive.png": rb"^.PNG"},
+}
+_BUNDLE_BEGINNING, _HEAD = rb'"bayesbundle":.*kind\W+bundle', 300
 _LATE_REPORT = 'bayesbundle.write_report(bayesbundle.Posterior.load(DIR), "report.html")'
 
 
+def _refuse_other_file(path: Path, beginning: bytes, inputs: Sequence[Path]) -> None:
+    """Unless its first bytes show that it is an earlier one of the kind to be written."""
+    if not path.exists():
+        return
+    if any(x.exists() and path.samefile(x) for x in inputs):
+        raise bb.InputError(f"{path}: this input would be overwritten. Choose another --out.")
+    with contextlib.suppress(OSError), open(path, "rb") as stream:
+        if not (head := stream.read(_HEAD)) or re.search(beginning, head):
+            return
+    raise bb.InputError(
+        f"{path}: this is another kind of file, and would be overwritten. Choose another --out."
+    )
+
+
 @contextlib.contextmanager
-def folder(path: Path, command: str) -> Iterator[None]:
-    """Try the folder before the work begins, and leave no empty one behind after an error."""
-    for marker, owner in (("posterior.nc", "fit"), ("fits.csv", "fit-many")):
-        # The other commands write a summary.csv and a run.json.
-        if command not in (owner, "map", "simulate") and (path / marker).exists():
-            raise bb.InputError(
-                f"{path}: the results of {owner} here would be overwritten. Choose another --out."
-            )
-    is_new = not path.exists()
+def folder(path: Path, command: str, *given: Path | None, plots: bool = True) -> Iterator[None]:
+    """Try the folder before the work begins, and leave no empty one behind after an error. `given`
+    are the files that the command reads."""
+    is_new, inputs = not os.path.exists(path), [x for x in given if x]
     make_folder(path)
     try:
-        yield
+        with holding(path, inputs) if command in FILES else contextlib.nullcontext():
+            if command in FILES:
+                own = [x for x in FILES[command] if plots or not x.endswith((".png", ".html"))]
+                refuse_overwriting(path, command, [RUN, "summary.csv", *own])
+            for name, beginning in _SINGLE_FILES.get(command, {}).items():
+                _refuse_other_file(path / name, beginning, inputs)
+            yield
     except BaseException:
         if is_new:
             with contextlib.suppress(OSError):
@@ -42,10 +74,11 @@ def folder(path: Path, command: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def checkpoint_beside(out: Path, resume: bool) -> Iterator[Path]:
-    if out.is_dir():
+def checkpoint_beside(out: Path, model: Path, resume: bool) -> Iterator[Path]:
+    if os.path.isdir(out):
         raise bb.InputError(f"{out}: this is a folder. Name a file, such as bundle.safetensors.")
     make_folder(out.parent)
+    _refuse_other_file(out, _BUNDLE_BEGINNING, [model])
     path = out.with_name(out.name + ".checkpoint")
     if path.exists() and not resume:
         raise bb.InputError(
@@ -71,19 +104,15 @@ def _import_corner() -> None:
             del sys.modules["arviz"]
 
 
-def _remove(out: Path, *names: str) -> None:
-    """An earlier run's pictures must not stand beside this one's numbers."""
-    for name in names:
-        (out / name).unlink(missing_ok=True)
-
-
 def _write_report(result: Any, out: Path, more: dict[str, bytes]) -> None:
     from bayesbundle.report.page import main_pictures, write_page
 
     pictures = main_pictures(result) | more
-    for name, content in pictures.items():
-        write_bytes(out / f"{name}.png", content)
-    write_page(result, out / "report.html", pictures, shlex.join(["bayesbundle", *sys.argv[1:]]))
+    with addition(out) as staging:
+        for name, content in pictures.items():
+            write_bytes(staging / f"{name}.png", content)
+        command = shlex.join(["bayesbundle", *sys.argv[1:]])
+        write_page(result, staging / "report.html", pictures, command)
 
 
 @contextlib.contextmanager
@@ -106,7 +135,6 @@ def write_fit(
 
     result, saved = posterior_core(posterior), False
     progress("write", 0.0)
-    _remove(out, "corner.png", "fit.png", "report.html")
     try:
         with time_limit(max(seconds_left, 0) + _GRACE):
             posterior.save(out)
@@ -138,6 +166,24 @@ def write_map(estimate: "bb.MapEstimate", model: "bb.Model", out: Path) -> None:
     terminal.say(f"Results are in {out / 'map.json'}")
 
 
+def write_check(model: Path, data: Path | None, out: Path, plots: bool) -> None:
+    from bayesbundle.likelihood.binding import bind
+    from bayesbundle.likelihood.reading import CELL_COLUMNS, cell_rows, long_form
+    from bayesbundle.model.model import spec_of
+
+    dataset = bind(spec_of(model), data)
+    (out / "prior_predictive.png").unlink(missing_ok=True)
+    write_rows(out / "cells.csv", CELL_COLUMNS, cell_rows(dataset))
+    terminal.say("\n".join(long_form(dataset)))
+    terminal.say(f"Every observation that a fit would use is in {out / 'cells.csv'}")
+    if plots:
+        from bayesbundle.report.fit_plot import plot_prior_predictive
+        from bayesbundle.report.style import png
+
+        write_bytes(out / "prior_predictive.png", png(plot_prior_predictive(dataset)))
+        terminal.say(f"What the priors expect of them is in {out / 'prior_predictive.png'}")
+
+
 def write_simulation(table: Any, out: Path) -> None:
     write_csv(out / "simulation.csv", table)
     terminal.say(
@@ -153,7 +199,6 @@ def write_propagation(
     plots: bool,
 ) -> None:
     result.save(out)
-    _remove(out, "fan.png", "density.png", "sobol.png", "sobol.csv", "report.html")
     if indices is not None:
         write_csv(out / "sobol.csv", indices.reset_index())
     if plots:
@@ -169,7 +214,6 @@ def write_propagation(
 
 def write_calibration(calibration: "bb.Calibration", out: Path, plots: bool) -> None:
     calibration.save(out)
-    _remove(out, "ranks.png")
     if plots and not calibration.ranks().empty:
         from bayesbundle.report.style import png
 
@@ -194,6 +238,7 @@ def show_fit(posterior: "bb.Posterior", out: Path) -> None:
         shared_first(table["parameter"]),
         [k for k in table if k not in ("q50", "ess_tail")],
     )
+    terminal.say("\n".join([*run["read"], ""]))
     terminal.show_table({key: table[key][rows].tolist() for key in shown}, "summary.csv")
     remarks = evidence_line(run) + run["notes"] + posterior.advice
     terminal.show_verdict(posterior.verdict, posterior.trustworthy, remarks)

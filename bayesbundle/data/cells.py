@@ -1,6 +1,5 @@
-"""The text of cells to numbers and dates. Where two readings are possible, neither is taken."""
+"""The text of cells to numbers. Where two readings are possible, neither is taken."""
 
-import datetime
 import math
 import re
 from collections.abc import Iterable
@@ -9,6 +8,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array
+from bayesbundle.data.grid import SPREADSHEET_ERROR
 
 EXACT, BELOW, AT_MOST, ABOVE, AT_LEAST, BETWEEN = range(6)
 
@@ -24,8 +24,6 @@ _NUMBER = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
-_SPLIT_DATE = re.compile(r"(\d{1,4})([-/.])\s?(\d{1,2})\2\s?(\d{1,4})(?:[ T,]+(.+))?")
-_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 
 
 def clean(text: str) -> str:
@@ -59,6 +57,9 @@ def read_number(text: str, mark: str | None) -> tuple[float, int]:
     """The number, NaN if missing, and how it is censored. `mark` is None where it is unknown."""
     if is_missing(text):
         return math.nan, EXACT
+    if SPREADSHEET_ERROR.match(text) or text.startswith("="):
+        what = "a formula with no stored value" if text[0] == "=" else "a spreadsheet's error"
+        raise InputError(f"{text!r} is {what}. Mend or recalculate it and save, or empty the cell.")
     limit, digits = _split_limit(text)
     readings = {
         float(re.sub(rf"[^-+0-9eE{m}]", "", digits).replace(",", "."))
@@ -89,54 +90,3 @@ def written(values: Array, limits: Array) -> Array:
     if not limits.any():
         return values
     return np.char.add(np.array(["", "<", "<=", ">", ">="])[limits], [f"{v:.17e}" for v in values])
-
-
-def looks_like_date(text: str) -> bool:
-    text = clean(text)
-    if _NUMBER[","].fullmatch(text):
-        return False
-    return bool(_SPLIT_DATE.fullmatch(text) or (_MONTH.search(text) and re.search(r"\d{4}", text)))
-
-
-def date_order(texts: Iterable[str]) -> str | None:
-    """Whether the day or the month comes first, if some date can only be read one way."""
-    for text in texts:
-        match = _SPLIT_DATE.fullmatch(clean(text))
-        if match and len(match[1]) < 4 and len(match[4]) == 4:
-            if int(match[1]) > 12:
-                return "day-first"
-            if int(match[3]) > 12:
-                return "month-first"
-    return None
-
-
-def read_date(text: str, order: str | None) -> datetime.datetime:
-    from dateutil import parser
-
-    text = clean(text)
-    match = _SPLIT_DATE.fullmatch(text)
-    try:
-        if not match:
-            # A part that is left out would be filled in from the default, so try two.
-            first, second = (parser.parse(text, default=datetime.datetime(y, y, y)) for y in (1, 3))
-            if first != second:
-                raise ValueError
-            return first
-        a, b, c = (int(match[i]) for i in (1, 3, 4))
-        if len(match[1]) == 4:
-            day = datetime.datetime(a, b, c)
-        elif order is None and (a != b or len(match[4]) < 4):
-            raise InputError(
-                f"{text!r} may have the day or the month first. Say which in the model file, "
-                'with [data] dates = "day-first" or "month-first".'
-            )
-        else:
-            year = c if len(match[4]) > 2 else c + (2000 if c < 69 else 1900)
-            day = datetime.datetime(year, *((a, b) if order == "month-first" else (b, a)))
-        if match[5] and ":" not in match[5]:
-            raise ValueError
-        return parser.parse(match[5], default=day) if match[5] else day
-    except InputError:
-        raise
-    except (ValueError, OverflowError):
-        raise InputError(f"{text!r} is not a date. Write dates as 2020-03-01.") from None

@@ -74,7 +74,8 @@ def without_comments(table: Table) -> Table:
     numeric = np.mean([bool(_NUMERIC.match(x)) for x in first]) > 0.5
     if not (numeric or table.grid.headers[0].casefold() == "c"):
         return table
-    return table.take(np.flatnonzero([not _IGNORED.match(x) for x in first]))
+    rows = [row for row, cell in enumerate(first) if _IGNORED.match(cell)]
+    return table.without(rows, "a comment") if rows else table
 
 
 @dataclass(frozen=True, eq=False)

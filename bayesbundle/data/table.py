@@ -1,4 +1,4 @@
-"""One reader for CSV, TSV, whitespace tables, xlsx and DataFrames."""
+"""One reader for CSV, TSV, whitespace tables, xlsx and data frames."""
 
 import contextlib
 import dataclasses
@@ -15,8 +15,8 @@ import numpy as np
 from bayesbundle._errors import InputError, check_choice, place, suggest
 from bayesbundle._files import read_bytes
 from bayesbundle._types import Array
-from bayesbundle.data import cells, sources
-from bayesbundle.data.sources import Grid, tidy
+from bayesbundle.data import cells, dates, sources
+from bayesbundle.data.grid import Grid, is_blank, tidy, without_unit
 from bayesbundle.expressions.parse import label_test
 
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
@@ -68,7 +68,25 @@ class Table:
     def __init__(self, grid: Grid, source: str, options: Options, wanted: Collection[str]) -> None:
         self.grid, self.source, self.options, self._wanted = grid, source, options, wanted
         # Ways in which it may have been read otherwise than its author meant.
-        self.doubts: list[str] = []
+        self.doubts = [f"{source}, {doubt}" for doubt in grid.doubts]
+        # What dates and spans of time are counted in.
+        self.unit = datetime.timedelta(days=1)
+        # Whether we wrote it ourselves, so that its times are numbers whatever they look like.
+        self.understood = False
+
+    def doubt(self, doubt: str) -> None:
+        if doubt not in self.doubts:
+            self.doubts.append(doubt)
+
+    def on(self, grid: Grid) -> "Table":
+        """The same table, rearranged."""
+        other = Table(grid, self.source, self.options, self._wanted)
+        other.doubts, other.unit, other.understood = list(self.doubts), self.unit, self.understood
+        return other
+
+    def without(self, rows: Iterable[int], why: str) -> "Table":
+        self.grid.skipped.setdefault(why, []).extend(self.grid.lines[row] for row in rows)
+        return self.on(self.take(np.setdiff1d(np.arange(len(self)), list(rows))).grid)
 
     def __len__(self) -> int:
         return len(self.grid.lines)
@@ -81,39 +99,60 @@ class Table:
         ]
         lines = [self.grid.lines[row] for row in rows]
         grid = dataclasses.replace(self.grid, columns=columns, lines=lines)
-        part = Table(grid, self.source, self.options, self._wanted)
-        part.__dict__.update(_marks=self._marks, _date_order=self._date_order)
+        part = self.on(grid)
+        part.__dict__.update(_marks=self._marks, date_order=self.date_order)
         return part
 
     def content(self) -> list[Any]:
         """The wanted columns' cells."""
-        columns = [self.grid.columns[i] for key in self._wanted for i in self._matches(key)]
+        columns = [self.grid.columns[i] for key in self._wanted for i in self.matches(key)]
         return [c.tolist() if isinstance(c, np.ndarray) else c for c in columns]
 
     def where(self, row: int, key: str) -> str:
         return f"{self.source}, {self.grid.unit} {self.grid.lines[row]}, column {key!r}"
 
-    def _matches(self, key: str) -> list[int]:
-        """Columns of exactly this name; failing that, in other letter case."""
-        header, headers = tidy(self.options.columns.get(key, key)), self.grid.headers
-        exact = [i for i, other in enumerate(headers) if other == header]
+    def header_for(self, key: str) -> str:
+        return tidy(self.options.columns.get(key, key))
+
+    def wants(self, header: str) -> bool:
+        return tidy(header).casefold() in (self.header_for(key).casefold() for key in self._wanted)
+
+    def matches(self, key: str) -> list[int]:
+        """Columns of exactly this name; failing that, with a unit; or in other letter case."""
+        header, headers = self.header_for(key), self.grid.headers
+        if found := [i for i, other in enumerate(headers) if other == header]:
+            return found
         # A column that is exactly another of the model's names is spoken for.
-        claimed = {tidy(self.options.columns.get(other, other)) for other in self._wanted}
-        return exact or [
-            i
-            for i, other in enumerate(headers)
-            if other.casefold() == header.casefold() and other not in claimed
-        ]
+        claimed = set(map(self.header_for, self._wanted)) - {header}
+        free = {i: x for i, x in enumerate(headers) if claimed.isdisjoint([x, without_unit(x)])}
+        folded = header.casefold()
+        return (
+            [i for i, other in free.items() if other.casefold() == folded]
+            or [i for i, other in free.items() if without_unit(other) == header]
+            or [i for i, other in free.items() if without_unit(other).casefold() == folded]
+        )
+
+    @property
+    def unused(self) -> list[int]:
+        """The columns that answer to none of the wanted names."""
+        used = {i for key in self._wanted for i in self.matches(key)}
+        return [i for i in range(len(self.grid.headers)) if i not in used]
+
+    @property
+    def unread(self) -> list[str]:
+        """The headers of those that hold anything."""
+        filled = (i for i in self.unused if not all(map(is_blank, self.grid.columns[i])))
+        return [*self.grid.dropped, *(self.grid.headers[i] for i in filled)]
 
     def has(self, key: str) -> bool:
         test = label_test(key)
-        return bool(self._matches(key) or (test and self._matches(test[0])))
+        return bool(self.matches(key) or (test and self.matches(test[0])))
 
     def is_same(self, key: str, other: str) -> bool:
-        return self.has(key) and self._matches(key) == self._matches(other)
+        return self.has(key) and self.matches(key) == self.matches(other)
 
     def cells(self, key: str) -> Sequence[Any]:
-        found, headers = self._matches(key), self.grid.headers
+        found, headers = self.matches(key), self.grid.headers
         if not found:
             header = self.options.columns.get(key, key)
             garbled = not "".join(headers).isascii() and not header.isascii()
@@ -132,7 +171,7 @@ class Table:
 
     def _texts(self) -> Iterator[str]:
         for key in self._wanted:
-            for i in self._matches(key):
+            for i in self.matches(key):
                 yield from _distinct_texts(self.grid.columns[i])
 
     @functools.cached_property
@@ -140,8 +179,8 @@ class Table:
         return cells.decimal_marks(self._texts())
 
     @functools.cached_property
-    def _date_order(self) -> str | None:
-        return self.options.dates or cells.date_order(self._texts())
+    def date_order(self) -> str | None:
+        return self.options.dates or dates.date_order(self._texts())
 
     def _mark(self, column: Sequence[Any]) -> str | None:
         """The option, else the evidence of this column, else that of the others."""
@@ -168,6 +207,9 @@ class Table:
                 if cell is None or isinstance(cell, numbers.Real):
                     values[row] = np.nan if cell is None else float(cell)
                     continue
+                if isinstance(cell, datetime.timedelta):
+                    values[row] = cell / self.unit
+                    continue
                 if (text := str(cell)) not in seen:
                     with place(self.where(row, key)):
                         seen[text] = cells.read_number(text, mark)
@@ -191,12 +233,12 @@ class Table:
         missing = np.array([x != label and cells.is_missing(x or "") for x in found])
         doubt = f"{self.source}: no row of {column!r} holds {label!r}. "
         doubt += suggest(label, sorted(set(filter(None, found))))
-        if label not in found and doubt not in self.doubts:
-            self.doubts.append(doubt)
+        if label not in found:
+            self.doubt(doubt)
         return np.where(missing, np.nan, [x == label for x in found])
 
     def numbers(self, key: str) -> Array:
-        if (test := label_test(key)) and not self._matches(key):
+        if (test := label_test(key)) and not self.matches(key):
             return self._holds(*test)
         values, limits = self.censored(key)
         for row in np.flatnonzero(limits).tolist():
@@ -213,26 +255,7 @@ class Table:
                     f"{self.where(row, key)}: {cell!r} seems to be in another code page. Save the "
                     'file as UTF-8, or name it in the model file, as in [data] encoding = "cp1251".'
                 )
-        return [_label(cell) for cell in self.cells(key)]
-
-    def times(
-        self, key: str, origin: datetime.datetime | None
-    ) -> tuple[Array, datetime.datetime | None]:
-        """Numbers, or days since `origin` or the first date; and the date of day zero."""
-        column = self.cells(key)
-        first = next((cell for cell in column if _label(cell) is not None), None)
-        if not (isinstance(first, datetime.date) or cells.looks_like_date(str(first))):
-            return self.numbers(key), origin
-        dates = {}
-        for row, cell in enumerate(column):
-            if _label(cell) is not None and cell not in dates:
-                with place(self.where(row, key)):
-                    dates[cell] = _as_datetime(cell, self._date_order)
-        origin = origin or min(dates.values())
-        day = datetime.timedelta(days=1)
-        return np.array(
-            [(dates[c] - origin) / day if c in dates else np.nan for c in column]
-        ), origin
+        return [label_of(cell) for cell in self.cells(key)]
 
 
 def rows_by_label(
@@ -246,6 +269,14 @@ def rows_by_label(
             where = table.where(row, column)
             raise InputError(f"{where}: the {noun} is missing. Fill it in on every row.")
         found.setdefault(label, []).append(row)
+    spelled: dict[str, str] = {}
+    for label, own in found.items():
+        if (other := spelled.setdefault(label.casefold(), label)) != label:
+            table.doubt(
+                f"{table.where(own[0], column)}: {other!r} and {label!r} differ only in letter "
+                f"case, and each is a {noun} of its own. If they are one, spell them alike."
+            )
+            break
     return {label: np.array(found[label]) for label in sorted(found, key=_label_order)}
 
 
@@ -260,18 +291,12 @@ def _distinct_texts(column: Sequence[Any]) -> set[str]:
     return set() if isinstance(column, np.ndarray) else {c for c in column if isinstance(c, str)}
 
 
-def _label(cell: Any) -> str | None:
+def label_of(cell: Any) -> str | None:
     if isinstance(cell, float):
         return None if np.isnan(cell) else str(int(cell)) if cell.is_integer() else str(cell)
     # "NA" and "None" are real names too: North America, no treatment.
     text = "" if cell is None else tidy(cell)
     return text or None
-
-
-def _as_datetime(cell: Any, order: str | None) -> datetime.datetime:
-    text = cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
-    moment = cells.read_date(text, order)
-    return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
 
 
 def read_table(
@@ -305,6 +330,11 @@ def read_table(
 def _as_frame(data: Any) -> Any:
     import pandas as pd
 
+    # Arrow's and polars' own ways to pandas need more libraries.
+    if hasattr(data, "to_pydict"):
+        data = data.to_pydict()
+    elif type(data).__module__.startswith("polars") and hasattr(data, "to_dict"):
+        data = data.to_dict(as_series=False)
     if not isinstance(data, pd.DataFrame | Mapping):
         raise InputError(f"this is a {type(data).__name__}. Pass a path or a DataFrame.")
     try:

@@ -5,11 +5,12 @@ import functools
 import math
 import operator
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
-from bayesbundle._errors import InputError, place, suggest
+from bayesbundle._errors import InputError, place
 from bayesbundle.expressions.graph import (
     ONE,
     Expr,
@@ -53,6 +54,10 @@ _FUNCTIONS: Functions = {
         for prefix in ("a", "arc")
         for op in _ANGLES
     },
+    "ln": (1, log),
+    **dict.fromkeys(("pow", "power"), (2, operator.pow)),
+    "logit": (1, lambda x: log(x / (1 - x))),
+    **dict.fromkeys(("expit", "inv_logit"), (1, lambda x: 1 / (1 + apply("exp", -x)))),
     "log10": (1, lambda x: log(x) / math.log(10)),
     "log2": (1, lambda x: log(x) / math.log(2)),
     "lgamma": (1, functools.partial(apply, "gammaln")),
@@ -65,6 +70,14 @@ _FUNCTIONS: Functions = {
     "relu": (1, lambda x: apply("max", x, 0)),
     "where": (3, where),
     "choose": (0, choose),
+}
+# Other languages' names. Nothing is guessed, since a near name is seldom the same function.
+_SPELLINGS = {
+    **dict.fromkeys(("sigmoid", "logistic", "invlogit", "plogis"), "expit"),
+    **dict.fromkeys(("if", "ifelse", "if_else", "iif", "piecewise"), "where"),
+    **{"qlogis": "logit", "sgn": "sign", "fabs": "abs", "heaviside": "step", "ceiling": "ceil"},
+    **{"fmin": "min", "pmin": "min", "minimum": "min", "fmax": "max", "pmax": "max"},
+    **{"maximum": "max", "gammaln": "lgamma", "lg": "log10"},
 }
 # These take no argument. Any other way to such a value is taken for a mistake.
 _NOT_FINITE = {"infinity": math.inf, "undefined": math.nan}
@@ -89,6 +102,9 @@ _QUOTED = r"""'[^']*'|"[^"]*\""""
 _TOKEN = re.compile(
     rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(!=|{_QUOTED}|\S)"
 )
+# Nobody begins an argument with a zero and more digits. Both skip labels, which may hold anything.
+_THOUSANDS = re.compile(rf"{_QUOTED}|(?<![\w.])(\d+,0\d+)")
+_SUPERSCRIPT = re.compile(rf"{_QUOTED}|([⁺⁻]?[⁰¹²³⁴-⁹]+)")
 _SIGNS = {"!=": "!=", "^": "**", "−": "-", "–": "-", "×": "*", "·": "*"}
 
 
@@ -122,6 +138,12 @@ class Reader:
         self.words: dict[str, str | float] = {}
         self.labels: dict[str, str] = {}
         self._after_operand, self._checked = False, check_finite
+        for grouped in filter(None, _THOUSANDS.findall(text)):
+            raise InputError(
+                f"{grouped} in {self.shown} is two numbers, since a comma parts arguments. Write "
+                "a number without commas, and decimals with a point."
+            )
+        text = _SUPERSCRIPT.sub(_as_power, text)
         source = " ".join(_TOKEN.sub(self._swap, text).split())
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -170,6 +192,14 @@ class Reader:
         return InputError(
             f"text in quotes is not allowed in {self.shown}, except to test a column, as in "
             "where(sex == 'F', x, y)."
+        )
+
+    def _unknown(self, word: str) -> InputError:
+        if (meant := _SPELLINGS.get(word.lower(), word.lower())) in self.functions:
+            return InputError(f"unknown function {word!r}. Write {meant}().")
+        known = ", ".join(key for key in self.functions if not key.startswith("arc"))
+        return InputError(
+            f"{word!r} is no function. For a product, write {word}*(...). Functions: {known}."
         )
 
     def _too_deep(self) -> InputError:
@@ -235,7 +265,7 @@ class Reader:
         if word in _OF_OBSERVATIONS and word not in self.functions:
             raise InputError(f"{word}() works only in [observations]. Move it there.")
         if word not in self.functions:
-            raise InputError(f"unknown function {word!r}. {suggest(word, self.functions)}")
+            raise self._unknown(word)
         count, build = self.functions[word]
         if len(node.args) != count if count else len(node.args) < 2:
             raise InputError(f"{word}() takes {count or '2 or more'} argument(s) in {self.shown}.")
@@ -271,6 +301,10 @@ class Reader:
         sides = [self._build(side, level) for side in (node.left, *node.comparators)]
         tests = zip(sides, node.ops, sides[1:], strict=False)
         return math.prod((_COMPARISONS[type(op)](a, b) for a, op, b in tests), start=ONE)
+
+
+def _as_power(match: re.Match[str]) -> str:
+    return f"^({unicodedata.normalize('NFKC', match[1])})" if match[1] else match[0]
 
 
 def _is_sum(node: ast.expr) -> bool:

@@ -12,6 +12,7 @@ from bayesbundle.inference.engine import Engine
 from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.reading import short_form
 from bayesbundle.posterior.core import (
     LEAST_ESS,
     PosteriorCore,
@@ -102,5 +103,10 @@ class ModelAttempt(Attempt):
 
     def _described(self, core: PosteriorCore, engine: Engine | None) -> PosteriorCore:
         dataset, notes = self._dataset, [*self._dataset.doubts, *core.run["notes"]]
-        run = core.run | {"notes": notes, "model": dataset.spec.source, "data": dataset.source}
+        run = core.run | {
+            "notes": notes,
+            "read": short_form(dataset),
+            "model": dataset.spec.source,
+            "data": dataset.source,
+        }
         return replace(core, run=run, dataset=dataset)

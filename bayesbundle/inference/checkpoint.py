@@ -5,7 +5,6 @@ result from here in place of computing it. So no stage needs code of its own for
 """
 
 import contextlib
-import hashlib
 import json
 import time
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError
 from bayesbundle._files import make_folder, write_bytes
+from bayesbundle._results import digest
 from bayesbundle._types import Arrays, PathLike
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
@@ -25,19 +25,15 @@ _KIND, _PARTS = "checkpoint of a fit", "part-*.safetensors"
 _SECONDS_APART = 10.0
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
 def identity_of(
     model: Any, data: Any, given: Sequence[BundleCore], settings: Settings
 ) -> dict[str, Any]:
     """All that decides a fit's jobs, under the names that an error gives. `model` and `data` are
     whatever JSON tells them from others."""
     return {
-        "model": _digest(json.dumps(model).encode()),
-        "table of data": _digest(json.dumps(data).encode()),
-        "bundle": _digest(b"".join(map(file.to_bytes, given))) if given else None,
+        "model": digest(json.dumps(model).encode()),
+        "table of data": digest(json.dumps(data).encode()),
+        "bundle": digest(b"".join(map(file.identity, given))) if given else None,
         "sampler": settings.sampler,
         "engine": settings.engine,
         "number of draws": settings.draws and int(settings.draws),
@@ -66,7 +62,7 @@ class Checkpoint:
             self._write({})
 
     def _load(self) -> None:
-        paths = sorted(self.folder.glob(_PARTS))
+        paths = sorted(make_folder(self.folder).glob(_PARTS)) if self.folder.is_dir() else []
         if not paths:
             raise InputError(
                 f"{self.folder}: there is no checkpoint to resume. Start without resuming."
@@ -119,8 +115,7 @@ class Checkpoint:
 
 def remove_checkpoint(folder: Path) -> None:
     """Only its own files: the folder may be the user's."""
-    # A kill may have left the scratch file of an atomic write.
-    for path in [*folder.glob(f".{'?' * 12}.safetensors"), *sorted(folder.glob(_PARTS))[::-1]]:
+    for path in sorted(folder.glob(_PARTS))[::-1]:
         path.unlink()
     with contextlib.suppress(OSError):
         folder.rmdir()

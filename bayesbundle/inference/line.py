@@ -59,6 +59,7 @@ class Fit(ABC):
     ) -> None:
         self.search, self.given, self.settings, self.rng = search, given, settings, rng
         self.jobs = search.jobs
+        settings.check_size(search.density.dimension)
         self._engine: Engine | None = None
         self._latest: tuple[Parameterisation, Chains] | None = None
         # The last draws that converged and passed their check, though better ones were sought.

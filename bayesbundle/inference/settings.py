@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 # Each sampler's module, since two of them are slow to import.
 SAMPLERS = {"nuts": "nuts", "pyro": "pyro_nuts", "emcee": "ensemble"}
-FEWEST_DRAWS = 10
+FEWEST_DRAWS, MOST_DRAWS, MOST_CHAINS = 10, 10_000_000, 256
+# Of the draws of all parameters. The summary needs some ten copies of them.
+_MOST_NUMBERS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,16 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, SAMPLERS)
-        check_count("draws", FEWEST_DRAWS if self.draws is None else self.draws, FEWEST_DRAWS)
-        check_count("chains", self.chains, 1)
+        check_count(
+            "draws", FEWEST_DRAWS if self.draws is None else self.draws, FEWEST_DRAWS, MOST_DRAWS
+        )
+        check_count("chains", self.chains, 1, MOST_CHAINS)
+        check_count("draws times chains", (self.draws or 1) * self.chains, 1, MOST_DRAWS)
         check_count("seed", self.seed, 0)
+
+    def check_size(self, dimension: int) -> None:
+        numbers = (self.draws or 1) * self.chains * dimension
+        check_count("draws times chains times parameters", numbers, 1, _MOST_NUMBERS)
 
 
 def check_minutes(minutes: object) -> None:

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesbundle._errors import InputError, InputWarning, place, suggest
+from bayesbundle._errors import InputError, InputWarning, nearest, place, suggest
 from bayesbundle._types import Array
 from bayesbundle.data import cells, events
 from bayesbundle.data.candidates import UNUSED, candidates
+from bayesbundle.data.grid import is_number
+from bayesbundle.data.layouts import plain_layout, time_column
 from bayesbundle.data.table import Options, Table, read_table, rows_by_label
+from bayesbundle.data.times import read_times
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, name, names_in
 from bayesbundle.expressions.parse import label_test
@@ -21,17 +24,16 @@ from bayesbundle.likelihood.dataset import (
     LOWER,
     Dataset,
     Group,
+    Omitted,
     Series,
     index_in,
     lower_limit,
 )
+from bayesbundle.likelihood.doubts import doubts_of, refuse_late_clock, unknown_name
 from bayesbundle.likelihood.event_table import as_plain
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.spec import BEFORE, FILLED, STEADY, ModelSpec
 from bayesbundle.ode.schedule import distinct, position, slack
-
-# Years, and the day numbers of spreadsheets.
-_CALENDARS = ((1600, 2200), (20_000, 80_000))
 
 
 def open_table(
@@ -61,24 +63,26 @@ def open_table(
         spec.own_data if data is None else data, wanted, options, text[0] if text else None
     )
     table.source = spec.source if data is None else table.source
+    table.unit = spec.unit
+    _check_renamed(table, [*wanted, *map(lower_limit, spec.observations)], spec.source)
     if not is_events:
-        return spec, table
+        columns = list(spec.observations) if observed else []
+        return spec, plain_layout(table, spec.time_columns, columns, next(iter(text), None))
     if observed:
         check_model(spec, table, to_fit=False)
-    return as_plain(spec, table, time_column(spec, table), labels, observed)
+    return as_plain(spec, table, time_column(table, spec.time_columns), labels, observed)
 
 
-def time_column(spec: ModelSpec, table: Table) -> str:
-    """An exact header first, so that a temperature `T` is not taken for the time `t`."""
-    exact = [key for key in spec.time_columns if key in table.grid.headers]
-    found = exact or [key for key in reversed(spec.time_columns) if table.has(key)]
-    if not found:
-        raise InputError(
-            f"{table.source}: there is no column {' or '.join(map(repr, spec.time_columns))}. "
-            f'Name the time column in the model file, with [time] column = "...". '
-            + suggest(spec.time_columns[-1], table.grid.headers)
+def _check_renamed(table: Table, wanted: list[str], source: str) -> None:
+    """A key of [data] columns that the model lacks is a slip, or is left from an earlier model."""
+    for key in (key for key in table.options.columns if key not in wanted):
+        free = [other for other in wanted if other not in (*table.options.columns, "EVID", "MDV")]
+        message = (
+            f"{source}: [data] columns: the model reads no column {key!r}. {suggest(key, free)}"
         )
-    return found[0]
+        if nearest(key, free):
+            raise InputError(message)
+        table.doubt(message)
 
 
 def check_model(spec: ModelSpec, table: Table, to_fit: bool = True) -> None:
@@ -91,18 +95,16 @@ def check_model(spec: ModelSpec, table: Table, to_fit: bool = True) -> None:
                 f"{spec.source}: [{needed}] is missing or empty. A fit needs it.{remedy}"
             )
     for key, used_in in spec.foreign.items():
-        if not table.has(key):
-            raise InputError(
-                f"{spec.source}: {used_in}: unknown name {key!r}. It has no prior, constant or "
-                f"definition, and {table.source} has no such column. "
-                + suggest(key, [*spec.owners, *table.grid.headers])
-            )
+        is_time = key in spec.covariates and any(table.is_same(key, x) for x in spec.time_columns)
+        if is_time or not table.has(key):
+            raise InputError(f"{spec.source}: {used_in}: {unknown_name(spec, table, key)}")
 
 
 def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
     spec, table = open_table(spec, data)
     check_model(spec, table, to_fit)
     dataset = _bound(spec, table)
+    dataset = replace(dataset, doubts=(*dataset.doubts, *doubts_of(dataset, table)))
     for doubt in dataset.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=3)
     return dataset
@@ -144,9 +146,8 @@ def _bound(spec: ModelSpec, table: Table) -> Dataset:
         for own, value in zip(rows, values, strict=True):
             columns[key + UNUSED][own] = value
     facts = (columns, (table.grid.unit, table.grid.lines), binder.origin)
-    return Dataset(
-        spec, table.source, groups, series, *facts, (*table.doubts, *binder.doubts), unused
-    )
+    doubts, omitted = (*table.doubts, *binder.doubts), binder.omitted()
+    return Dataset(spec, table.source, groups, series, *facts, doubts, unused, omitted)
 
 
 def rebind(
@@ -155,18 +156,19 @@ def rebind(
     """From a Dataset's `columns`, which need none of the model's [data] options. They lack any that
     only an unused definition reads."""
     table = read_table(columns, list(columns), Options(decimal="."))
+    table.understood = True
     return replace(_bound(spec, table), source=source, origin=origin)
 
 
 class _Binder:
     def __init__(self, spec: ModelSpec, table: Table, observed: bool = True) -> None:
         self.spec, self.table, self.doubts = spec, table, list[str]()
-        self.time_column = time_column(spec, table)
-        self.times, self.origin = table.times(self.time_column, spec.origin)
+        self.time_column = time_column(table, spec.time_columns)
+        self.times, self.origin = read_times(table, self.time_column, spec.origin, spec.is_numbered)
         self.times[np.abs(self.times - spec.start) <= slack(spec.start, spec.start)] = spec.start
         observations = spec.observations if observed else {}
         self.observed = {column: table.censored(column) for column in observations}
-        marked = events.unobserved(table, spec.observations)
+        self._marked = marked = events.unobserved(table, spec.observations)
         for values, limits in self.observed.values():
             values[marked], limits[marked] = np.nan, cells.EXACT
         used = frozenset(spec.covariates).union(*(o.names for o in observations.values()))
@@ -233,19 +235,33 @@ class _Binder:
                 "Set [time] start in the model file, or remove the row."
             )
             self._refuse(early, self.time_column, cause)
-        times = self.times[self.seen]
         if (
-            "start" not in self.spec.table("time")
-            and not self.spec.regimen.doses
-            and len(times) > 3
+            not self.table.understood
+            and self.seen.any()
+            and is_number(self.table.cells(self.time_column)[int(self.seen.argmax())])
         ):
-            first, span = times.min(), np.ptp(times)
-            if first > 10 * span > 0 and any(low < first < high for low, high in _CALENDARS):
-                raise InputError(
-                    f"{self.table.source}: the times begin at {first:g} and look like years or a "
-                    "spreadsheet's dates, but the initial values are for time 0. Say when they "
-                    f"hold in the model file, with [time] start = {first:g} or start = 0."
-                )
+            refuse_late_clock(self.spec, self.table.source, self.times[self.seen])
+
+    def omitted(self) -> Omitted:
+        table, grid = self.table, self.table.grid
+        used = np.any(
+            [self.seen, *(~np.isnan(self.numbers[x]) for x in self.spec.regimen.columns)], 0
+        )
+        marked = np.zeros(len(table), bool)
+        marked[self._marked] = True
+        idle = {
+            "marked by EVID or MDV": ~used & marked,
+            "no observation, dose or input": ~used & ~marked,
+        }
+        rows = {
+            why: [grid.lines[i] for i in np.flatnonzero(x).tolist()]
+            for why, x in idle.items()
+            if x.any()
+        }
+        columns = table.unread
+        # The rows and columns of a rewritten event table are not the user's.
+        own = self.spec.written is self.spec.tables
+        return Omitted(grid.skipped | (rows if own else {}), columns)
 
     def _split(self) -> dict[str, Array]:
         dated, column = np.flatnonzero(~np.isnan(self.times)), self.spec.group_column or ""

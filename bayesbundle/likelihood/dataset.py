@@ -97,6 +97,14 @@ class Series:
         return expr
 
 
+@dataclass(frozen=True)
+class Omitted:
+    """What a table holds and the fit does not use: lines by the reason, and columns."""
+
+    lines: dict[str, list[Any]] = field(default_factory=dict)
+    columns: list[str] = field(default_factory=list)
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """`columns` is the table as it was understood, from which `rebind` gives this Dataset again."""
@@ -112,6 +120,7 @@ class Dataset:
     doubts: tuple[str, ...] = ()
     # Columns that the model does not use, with a value for each group.
     candidates: dict[str, Array] = field(default_factory=dict)
+    omitted: Omitted = field(default_factory=Omitted)
 
     @property
     def end(self) -> float:

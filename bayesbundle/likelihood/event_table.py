@@ -12,9 +12,10 @@ from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.data.candidates import unused_headers
 from bayesbundle.data.events import Records, code, codes, header_of, refuse, without_comments
-from bayesbundle.data.sources import Grid
+from bayesbundle.data.grid import Grid
 from bayesbundle.data.table import Options, Table, rows_by_label
 from bayesbundle.data.timeline import ROW, Timeline
+from bayesbundle.data.times import read_times
 from bayesbundle.expressions.graph import ZERO, names_in, substitute
 from bayesbundle.likelihood.dataset import lower_limit
 from bayesbundle.likelihood.event_doses import EventDoses, entries_of, reads_rows
@@ -41,8 +42,16 @@ def as_plain(
     lines = [rewriter.table.grid.lines[row] for row in rewriter.line.rows]
     # To a grid, an array holds numbers.
     columns = [x if np.asarray(x[0]).dtype == float else list(x) for x in rewriter.columns.values()]
-    grid = Grid(list(rewriter.columns), columns, lines, table.grid.unit)
+    grid = Grid(
+        list(rewriter.columns),
+        columns,
+        lines,
+        table.grid.unit,
+        skipped=table.grid.skipped,
+        dropped=table.unread,
+    )
     plain = Table(grid, table.source, Options(decimal="."), list(rewriter.columns))
+    plain.understood = True
     plain.doubts = [*rewriter.table.doubts, *rewriter.doubts]
     return _plain_spec(json.dumps(rewriter.tables), spec), plain
 
@@ -103,7 +112,7 @@ class _Rewriter:
 
     def _timeline(self) -> Timeline:
         spec, table, clock = self.spec, self.table, self.tables.setdefault("time", {})
-        times, origin = table.times(self.time, spec.origin)
+        times, origin = read_times(table, self.time, spec.origin, spec.is_numbered)
         refuse(table, np.isnan(times), self.time, "the time is missing. Add it or remove the row.")
         start, free = spec.start, "start" not in clock
         if free and (origin or times.min() < start):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, suggest
+from bayesbundle._errors import InputError
 from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import (
@@ -25,9 +25,11 @@ from bayesbundle.expressions.graph import (
 from bayesbundle.expressions.overflow import without_overflow
 from bayesbundle.expressions.parse import Functions, parse_call, resolve
 from bayesbundle.model.families import FAMILIES, Bounds, Family
+from bayesbundle.model.spellings import spelling_of
 
 # The name of the value in a distribution's formulas.
 VALUE = "the value"
+_BOUNDS = {"lower": "low", "upper": "high"}
 
 
 def _log_difference(larger: Expr, smaller: Expr) -> Expr:
@@ -167,12 +169,13 @@ def read_distribution(
 ) -> Distribution:
     kind, positional, keywords = parse_call(source, functions or {})
     if kind not in FAMILIES:
-        raise InputError(f"unknown distribution {kind!r}. {suggest(kind, FAMILIES)}")
+        raise InputError(f"unknown distribution {kind!r}. {spelling_of(kind)}")
     wanted = FAMILIES[kind].arguments
     usage = f"Write {kind}({', '.join(wanted)})."
     given = dict(zip(wanted, positional, strict=False))
     bounds = ("low", "high") if FAMILIES[kind].draw is None else ()
     for key, value in keywords.items():
+        key = _BOUNDS.get(key, key)
         if key in given or key not in wanted + bounds:
             raise InputError(f"{kind} cannot take {key}= here. {usage}")
         given[key] = value

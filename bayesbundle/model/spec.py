@@ -30,6 +30,9 @@ from bayesbundle.ode.system import System
 
 # ArviZ uses these for the axes of every result.
 _RESERVED = ("chain", "draw")
+# In seconds. A year is a Julian one, and a month is a twelfth of it.
+_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_UNITS |= {"months": 2_629_800, "years": 31_557_600}
 # The other times that a cell may look at: the row before, its column's last filled cell before,
 # and the steady state.
 BEFORE, FILLED, STEADY = VIEWS = ("before", "when last filled", "when steady")
@@ -95,7 +98,10 @@ class ModelSpec:
 
     def _read_time(self) -> None:
         with place("[time]"):
-            time = check_table(self.table("time"), ("name", "column", "start", "end"))
+            time = check_table(self.table("time"), ("name", "column", "start", "end", "unit"))
+            self.unit_name = as_text(time.get("unit", "days"))
+            check_choice("unit", self.unit_name, _UNITS)
+            self.unit = datetime.timedelta(seconds=_UNITS[self.unit_name])
             self.time = as_text(time.get("name", "t"))
             # The headers to look for, best first.
             self.time_columns = (
@@ -105,10 +111,14 @@ class ModelSpec:
             start = time.get("start", 0)
             self.origin = _as_date(start) if isinstance(start, str) else None
             self.start = 0.0 if self.origin else as_number(start)
+            self.is_numbered = "start" in time and not self.origin
         with place("[time] end"):
             end = time.get("end")
             if self.origin and isinstance(end, str):
-                end = (_as_date(end) - self.origin) / datetime.timedelta(days=1)
+                last = _as_date(end)
+                if not (last.tzinfo and self.origin.tzinfo):
+                    last = last.replace(tzinfo=self.origin.tzinfo)
+                end = (last - self.origin) / self.unit
             self.end = None if end is None else as_number(end)
             if self.end is not None and self.end <= self.start:
                 raise InputError(f"{self.end:g} is not after the start. Make it later.")
@@ -170,19 +180,27 @@ class ModelSpec:
                 self.owners[key] = table
 
     def _read_constants(self) -> dict[str, float]:
-        constants = {}
-        for key, value in self.table("constants").items():
+        constants: dict[str, float] = {}
+        pi = {} if "pi" in self.owners else {"pi": number(math.pi)}
+        # The user's own pi comes first, so that the others see it.
+        for key, value in sorted(self.table("constants").items(), key=lambda x: x[0] != "pi"):
             with place(f"[constants] {key}"):
-                expr = resolve(parse(value), {"pi": parse(math.pi)})
+                own = (
+                    {"pi": number(constants.get("pi", math.pi))}
+                    if "pi" in (key, *constants)
+                    else pi
+                )
+                expr = resolve(parse(value), own)
                 if expr.names:
                     raise InputError("expected a number. Move expressions to [definitions].")
                 constants[key] = expr.value
         if self.owners.get("pi") in ("priors", "groups.priors", "inputs"):
             raise InputError(f"[{self.owners['pi']}] pi: this name means 3.14159. Choose another.")
-        return constants
+        return {key: constants[key] for key in self.table("constants")}
 
     def _written_out(self, expr: Expr) -> Expr:
-        given = {key: number(value) for key, value in self.constants.items()}
+        pi = {} if "pi" in self.owners else {"pi": math.pi}
+        given = {key: number(value) for key, value in (pi | self.constants).items()}
         return resolve(expr, expand(self.table("definitions"), given))
 
     def _check_compartments(self) -> None:
@@ -393,7 +411,7 @@ class ModelSpec:
 
 def _as_date(text: str) -> datetime.datetime:
     try:
-        return datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+        return datetime.datetime.fromisoformat(text)
     except ValueError:
         raise InputError(
             f"expected a number without quotes or a date such as 2020-03-01, not {text!r}."

@@ -3,6 +3,7 @@
 import datetime
 import math
 import numbers
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,6 +21,38 @@ TABLES = (
 )
 
 
+# For the line at which TOML gives up: the first pattern that fits it, and the remedy.
+_REMEDIES = {
+    r"\s*(d\w+\s*/\s*d\w+|\w+'|d\(\w+\))\s*=": 'Name the state alone, as in x = "-k*x" for dx/dt.',
+    r"\s*\w+\(0\)\s*=": "Name the state alone, under [initial], as in x = 1.",
+    r"[^=]*~": 'Write = for ~, as in k = "Normal(0, 1)".',
+    r"[^=]*(<-|:)": "Write = between a name and its value.",
+    r"\s*(%|//|;)": "Begin a comment with #.",
+    r"\s*\[": "Write a heading alone on its line, as in [equations].",
+    r".*[“”‘’„]": 'Use straight quotes, as in x = "-k*x".',
+    r"[^=\"]*[^\x00-\x7f][^=]*=": 'Put a name with letters beyond A to Z in quotes, as in "α" = 1.',
+    r"[^=\"]*\w\s+\w[^=]*=": 'Put a name with spaces in quotes, as in "body mass" = 1.',
+    r'[^"]*("[^"]*"[^"]*)*"[^"]*$': "Close the quote on this line.",
+    r'[^"]*[=,\[]\s*[-+]?(\.\d|\d+\.(?!\d))': "Put a digit on each side of a point, as in 0.5.",
+    r"[^=]*=\s*[-+]?\d+,\d": "Write decimals with a point, and no commas within a number.",
+    r"[^=]*=\s*[-+]?0\d+\s*$": "Write the number without a leading zero.",
+    r"[^=]*=\s*(True|False|TRUE|FALSE)\b": "Write true or false in small letters.",
+    r"[^=]*=\s*(#|$)": "Give it a value.",
+    r'[^=]*=\s*".*"\s*[^\s#]': "Put each entry on its own line, with nothing after it.",
+    r"[^=]*=\s*[\[{]": "Part the items with commas, put text in quotes, and close the bracket.",
+    r"[^=]*=": 'Put expressions in straight quotes, as in x = "-k*x".',
+    r"": "Write name = value, or begin a comment with #.",
+}
+
+
+def _remedy(text: str, error: str) -> str:
+    if re.search("overwrite|twice|Duplicate", error):
+        return "This name or heading is given twice. Keep one."
+    at = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(at[1]) - 1] if at else text.rstrip().rpartition("\n")[2]
+    return next(remedy for pattern, remedy in _REMEDIES.items() if re.match(pattern, line[:500]))
+
+
 def read_tables(path: PathLike) -> dict[str, Any]:
     raw = read_bytes(path)
     with place(str(path)):
@@ -28,10 +61,7 @@ def read_tables(path: PathLike) -> dict[str, Any]:
         try:
             tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise InputError(
-                f'not valid TOML: {error}. Put expressions in straight quotes, as in x = "-k*x", '
-                'and names with letters beyond A to Z too, as in "α" = "Normal(0, 1)".'
-            ) from None
+            raise InputError(f"not valid TOML: {error}. {_remedy(text, str(error))}") from None
         for key, table in tables.items():
             if key not in TABLES:
                 if not isinstance(table, dict):

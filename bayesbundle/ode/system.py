@@ -95,7 +95,8 @@ class System:
         for state in self.equations:
             if state not in self.initial:
                 raise InputError(f"[initial] has no value for {state!r}. Add one.")
-        _ = self.inputs
+        # The definitions first, or their errors would be blamed on whatever first reads them.
+        _ = self.known, self.inputs
 
     def to_dict(self) -> dict[str, Any]:
         content = {item.name: getattr(self, item.name) for item in fields(self)}

@@ -20,8 +20,8 @@ from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_
 from bayesbundle.posterior.diagnostics import MOST_R_HAT, convergence
 from bayesbundle.posterior.verify import Check
 
-# The version of posterior.nc and run.json.
-FORMAT = 1
+# The version of posterior.nc and run.json. Format 2 adds checksums.
+FORMAT = 2
 SUMMARY_COLUMNS = ("parameter", "mean", "sd", "q05", "q50", "q95", "ess_bulk", "ess_tail", "r_hat")
 # How the columns are shown, where it is not with four digits.
 SUMMARY_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}

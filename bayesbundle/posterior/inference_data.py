@@ -6,6 +6,7 @@ Every observed cell lies along the one axis `cell` of the one variable `observed
 
 import datetime
 import json
+import os
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -139,14 +140,14 @@ def to_arviz(result: PosteriorCore) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def write(result: PosteriorCore, path: PathLike, with_solves: bool, has_bundle: bool) -> None:
-    """The file holds the whole result but for the bundle."""
+def write(result: PosteriorCore, path: PathLike, with_solves: bool, bundle: str | None) -> None:
+    """The file holds the whole result but for the bundle, of which it has a digest."""
     dataset = result.dataset
     description = {
         "run": result.run,
         "summary": {key: column.tolist() for key, column in result.table.items()},
         "labels": result.labels,
-        "has_bundle": has_bundle,
+        "has_bundle": bundle or False,
         "model": dataset and dataset.spec.tables,
         "origin": dataset and dataset.origin and dataset.origin.isoformat(),
     }
@@ -156,12 +157,14 @@ def write(result: PosteriorCore, path: PathLike, with_solves: bool, has_bundle: 
     netcdf.write(path, _groups(result, _MOST_STORED * with_solves), attrs)
 
 
-def read(path: PathLike) -> tuple[PosteriorCore, bool]:
-    """The result, and whether a bundle was saved beside it."""
+def read(path: PathLike) -> tuple[PosteriorCore, bool | str]:
+    """The result, and its bundle's digest if one was saved. Format 1 says only whether one was."""
     import xarray as xr
 
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        if not os.path.isfile(path):
+            raise FileNotFoundError
+        with xr.open_datatree(netcdf.checked(path), engine="h5netcdf") as tree:
             tree.load()
         with place(str(path)):
             check_format(int(tree.attrs["bayesbundle_format"]), FORMAT)

@@ -3,14 +3,19 @@
 Importing xarray, and with it pandas and any Dask, takes as long as a whole fit.
 """
 
+import hashlib
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bayesbundle._files import atomic
+from bayesbundle._errors import InputError
+from bayesbundle._files import atomic, read_bytes
 from bayesbundle._types import PathLike
+
+_MARK, _SEALED = b"\nsha256 ", "bayesbundle_ends_with_checksum"
 
 
 @dataclass(frozen=True)
@@ -38,8 +43,9 @@ def _add(file: Any, key: str, axes: tuple[str, ...], values: Any, attrs: Any = (
 def write(path: PathLike, groups: Mapping[str, Group], attrs: Mapping[str, Any]) -> None:
     import h5netcdf
 
-    with atomic(path) as scratch, h5netcdf.File(scratch, "w") as root:
-        root.attrs.update(attrs)
+    # In memory, since HDF5 may crash on a full disk.
+    with h5netcdf.File(memory := io.BytesIO(), "w") as root:
+        root.attrs.update({**attrs, _SEALED: 1})
         for name, group in groups.items():
             file = root.create_group(name)
             for key, entry in (group.coords | group.variables).items():
@@ -47,3 +53,21 @@ def write(path: PathLike, groups: Mapping[str, Group], attrs: Mapping[str, Any])
             if beside := [key for key, (axes, _) in group.coords.items() if axes != (key,)]:
                 for key in group.variables:
                     file[key].attrs["coordinates"] = " ".join(beside)
+    with atomic(path) as scratch, open(scratch, "wb") as stream:
+        stream.write(content := memory.getbuffer())
+        stream.write(_seal(content))
+
+
+def _seal(content: Any) -> bytes:
+    """It follows the last byte that HDF5 reads."""
+    return _MARK + hashlib.sha256(content).hexdigest().encode()
+
+
+def checked(path: PathLike) -> io.BytesIO:
+    """The file's content. HDF5 may hang on damage, so the checksum comes first. The files of
+    format 1 have none."""
+    raw, size = read_bytes(path), len(_seal(b""))
+    sealed = raw[-size:].startswith(_MARK) or _SEALED.encode() in raw
+    if sealed and raw[-size:] != _seal(memoryview(raw)[:-size]):
+        raise InputError(f"{path}: the file is damaged: its checksum is off. Copy it or fit again.")
+    return io.BytesIO(raw)

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from bayesbundle import _notebook
-from bayesbundle._errors import InputError, UntrustworthyWarning, suggest
-from bayesbundle._files import make_folder, write_json, write_rows
+from bayesbundle._errors import InputError, InputWarning, UntrustworthyWarning, suggest
+from bayesbundle._files import write_rows
+from bayesbundle._results import BUNDLE, digest, new_run, settle
 from bayesbundle._types import Array, PathLike
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.model.model import Model, model_of
 from bayesbundle.posterior.advice import advise
 from bayesbundle.posterior.core import (
+    FORMAT,
     SUMMARY_COLUMNS,
     SUMMARY_FORMATS,
     PosteriorCore,
@@ -24,8 +26,6 @@ from bayesbundle.posterior.core import (
     verdict,
 )
 from bayesbundle.posterior.effects import shrinkage
-
-_BUNDLE = "bundle.safetensors"
 
 
 class Posterior:
@@ -121,10 +121,18 @@ class Posterior:
         """Read a folder that `save` or `bayesbundle fit` wrote."""
         from bayesbundle.posterior import inference_data
 
-        result, has_bundle = inference_data.read(Path(folder) / "posterior.nc")
+        settle(folder)
+        result, saved = inference_data.read(Path(folder) / "posterior.nc")
         # If it was saved without one, a bundle in the folder is from some earlier fit.
-        if has_bundle and (Path(folder) / _BUNDLE).exists():
-            result = replace(result, bundle=file.load(Path(folder) / _BUNDLE))
+        if saved and (path := Path(folder) / BUNDLE).exists():
+            bundle = file.load(path)
+            other = result.dataset and result.dataset.spec.system.difference(bundle.system)
+            if other or saved not in (True, digest(file.identity(bundle))):
+                why = f"another model, in which {other}" if other else "another run"
+                message = f"{path}: this bundle is from {why}. It is left aside."
+                warnings.warn(message, InputWarning, stacklevel=2)
+            else:
+                result = replace(result, bundle=bundle)
         return cls(result)
 
     def _table(self, method: str) -> str:
@@ -148,13 +156,14 @@ def write_folder(result: PosteriorCore, folder: PathLike, with_solves: bool) -> 
     made from the draws when a loaded posterior is asked for them."""
     from bayesbundle.posterior import inference_data
 
-    folder, bundle = make_folder(folder), result.whole_bundle if with_solves else result.bundle
-    inference_data.write(result, folder / "posterior.nc", with_solves, bundle is not None)
-    columns = (result.table[key].tolist() for key in SUMMARY_COLUMNS)
-    write_rows(folder / "summary.csv", SUMMARY_COLUMNS, zip(*columns, strict=True))
-    if bundle:
-        file.save(bundle, folder / _BUNDLE)
-    write_json(folder / "run.json", result.run)
+    bundle = result.whole_bundle if with_solves else result.bundle
+    with new_run(
+        folder, "fit", result.run | {"format": FORMAT}, file.to_bytes(bundle) if bundle else None
+    ) as staging:
+        mark = digest(file.identity(bundle)) if bundle else None
+        inference_data.write(result, staging / "posterior.nc", with_solves, mark)
+        columns = (result.table[key].tolist() for key in SUMMARY_COLUMNS)
+        write_rows(staging / "summary.csv", SUMMARY_COLUMNS, zip(*columns, strict=True))
 
 
 def posterior_core(posterior: Posterior) -> PosteriorCore:

@@ -30,6 +30,10 @@ from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
 
 FORMAT = 1
+# A Sobol sequence has no more points.
+_MOST_DRAWS = 2**30
+# Each time has histograms of its own.
+_MOST_TIMES, _MOST_BINS = 100_000, 10_000
 _KEPT, _CHUNK, _MOST_NUMBERS = 16_384, 4096, 5_000_000
 _MOST_UNSOLVED = 0.01
 
@@ -73,15 +77,13 @@ def propagate(
     to build from every draw and not only from the kept ones.
     """
     spec, began, progress = spec_of(model), time.perf_counter(), progress or silent
-    for option, value, least in (
-        ("seed", seed, 0),
-        ("bins", bins, 2),
-        ("draws", 1 if draws is None else draws, 1),
-    ):
-        check_count(option, value, least)
+    check_count("seed", seed, 0)
+    check_count("bins", bins, 2, _MOST_BINS)
+    check_count("draws", 1 if draws is None else draws, 1, _MOST_DRAWS)
     source = Source(spec, inputs, weights, data)
     spec, (own_rng, rng) = source.spec, np.random.default_rng(seed).spawn(2)
     times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
+    check_count("the number of times", len(times), 1, _MOST_TIMES)
     count = draws or source.count or (_KEPT if source.dimension else 1)
     count = min(count, source.count or 1) if not source.dimension else count
     points = Design(design, source.dimension, count, own_rng)

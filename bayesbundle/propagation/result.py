@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._errors import InputError, suggest
-from bayesbundle._files import atomic, make_folder, write_csv, write_json
+from bayesbundle._files import write_csv
+from bayesbundle._results import new_run
 from bayesbundle._types import Array, PathLike
-from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.bundle import file
+from bayesbundle.bundle.bundle import Bundle, bundle_core
 from bayesbundle.propagation.accumulator import (
     Accumulator,
     histogram,
@@ -143,15 +145,12 @@ class Propagation:
 
     def save(self, folder: PathLike) -> None:
         """Write summary.csv, draws.npz, run.json and, if there is one, the bundle."""
-        folder = make_folder(folder)
-        write_csv(folder / "summary.csv", self.summary().reset_index())
         arrays = {"times": self.times, "names": np.array(self.names), "weights": self.weights}
         arrays |= {"draws": self._core.draws} | {f"input.{k}": x for k, x in self.inputs.items()}
-        with atomic(folder / "draws.npz") as scratch:
-            np.savez(scratch, allow_pickle=False, **arrays)
-        if self.bundle:
-            self.bundle.save(folder / "bundle.safetensors")
-        write_json(folder / "run.json", self._core.run)
+        bundle = file.to_bytes(bundle_core(self.bundle)) if self.bundle else None
+        with new_run(folder, "propagate", self._core.run, bundle) as staging:
+            write_csv(staging / "summary.csv", self.summary().reset_index())
+            np.savez(staging / "draws.npz", allow_pickle=False, **arrays)
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=60)

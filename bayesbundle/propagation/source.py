@@ -138,6 +138,11 @@ class Source:
             self.notes.append("The posterior itself should not be trusted. Fit again first.")
         if not (fitted := result.dataset):
             return groups
+        if other := spec.as_written.system.difference(fitted.spec.as_written.system):
+            self.notes.append(
+                f"The posterior is from another model, in which {other}. That suits a scenario; "
+                "otherwise, fit this model."
+            )
         if groups:
             self._match([g.label for g in groups], [g.label for g in fitted.groups])
             return groups

@@ -5,6 +5,7 @@ in place need no rules of their own. `make_fx` would give a graph to lower in th
 takes longer to import than a small fit does.
 """
 
+import os
 import traceback
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -15,7 +16,6 @@ import pyro
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-import bayesbundle
 from bayesbundle._types import Array
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.flow_tensors import run_flow
@@ -26,7 +26,10 @@ from bayesbundle.pyro.checks import Checks
 from bayesbundle.pyro.formulas import OF_TRUTHS, truncated
 from bayesbundle.pyro.lowering import LOWERED, MOVES, elementwise
 
-_LIBRARIES = tuple(str(Path(x.__file__ or "").parent) for x in (torch, pyro, bayesbundle))
+_LIBRARIES = tuple(
+    f"{x.parent}{os.sep}"
+    for x in (Path(torch.__file__), Path(pyro.__file__), Path(__file__).parent)
+)
 _LEAVING_TORCH = (torch.Tensor.numpy, torch.Tensor.tolist, torch.Tensor.__array__)
 _FROM_LISTS = (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor)
 # What to do about each thing that cannot be traced.

@@ -12,6 +12,7 @@ from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import names_in, walk
+from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.ode.schedule import just_after
@@ -34,6 +35,8 @@ _PAGE, _MOST_PANELS, _MOST_CHOICES = 24, 720, 24
 _DRAWS, _FEWER_DRAWS, _FEW_STATES = 500, 100, 20
 # A log axis reaches this factor beyond the data, however far a curve falls.
 _LOG_ROOM = 10
+# The prior predictive's panels, and how many times the data's size they reach beyond the data.
+_PRIOR_PANELS, _PRIOR_ROOM = 12, 3
 
 
 class _Panel(NamedTuple):
@@ -50,7 +53,9 @@ def dataset_of(result: PosteriorCore) -> Dataset:
 
 def time_label(dataset: Dataset) -> str:
     if dataset.origin:
-        return f"days since {dataset.origin:%Y-%m-%d}"
+        return f"{dataset.spec.unit_name} since {dataset.origin:%Y-%m-%d %H:%M}".removesuffix(
+            " 00:00"
+        )
     return (
         plain(dataset.spec.time_columns[-1])
         if dataset.spec.time == "t"
@@ -193,8 +198,8 @@ def _panels(dataset: Dataset, groups: Sequence[object] | None) -> Iterator[_Pane
                 yield from _by_choice(dataset, series, g)
 
 
-def _figure(result: PosteriorCore, shown: Sequence[_Panel], draws: int) -> Any:
-    dataset, values, count = dataset_of(result), result.values(draws), len(shown)
+def _figure(dataset: Dataset, values: dict[str, Array], shown: Sequence[_Panel]) -> Any:
+    count = len(shown)
     figure, axes = panels(count, 3 if count < 10 else 4, (4.6, 3.2) if count < 5 else (3.2, 2.4))
     for ax, panel in zip(axes, shown, strict=True):
         _draw(ax, dataset, panel, values)
@@ -216,7 +221,7 @@ def plot_fit(posterior: Posterior, *, groups: Sequence[object] | None = None) ->
     shown = list(islice(_panels(dataset, groups), _PAGE if groups is None else None))
     if not shown:
         raise InputError("these groups have no observations. Choose others.")
-    return _figure(result, shown, _draws_for(dataset))
+    return _figure(dataset, result.values(_draws_for(dataset)), shown)
 
 
 def further_fits(result: PosteriorCore) -> Iterator[Any]:
@@ -225,4 +230,17 @@ def further_fits(result: PosteriorCore) -> Iterator[Any]:
     dataset = dataset_of(result)
     rest = [] if dataset.spec.local else list(islice(_panels(dataset, None), _PAGE, _MOST_PANELS))
     for first in range(0, len(rest), _PAGE):
-        yield _figure(result, rest[first : first + _PAGE], _FEWER_DRAWS)
+        yield _figure(dataset, result.values(_FEWER_DRAWS), rest[first : first + _PAGE])
+
+
+def plot_prior_predictive(dataset: Dataset) -> Any:
+    """The first panels of `plot_fit`, under the priors. Their tails may run off the scale."""
+    values = Coordinates.of(dataset).draw_values(np.random.default_rng(0), _FEWER_DRAWS)
+    shown = list(islice(_panels(dataset, None), _PRIOR_PANELS))
+    with np.errstate(all="ignore"):
+        figure = _figure(dataset, values, shown)
+    for ax, panel in zip(figure.axes, shown, strict=True):
+        data, (low, high) = panel.series.values, ax.get_ylim()
+        if ax.get_yscale() == "linear" and (room := _PRIOR_ROOM * np.abs(data).max()):
+            ax.set_ylim(max(low, data.min() - room), min(high, data.max() + room))
+    return figure

@@ -18,6 +18,7 @@ _CHOICES = {
     "loss": ("propagated", "plain"),
     "optimiser": ("soap", "adam"),
 }
+_MOST = {"width": 2048, "depth": 64, "terms": 2048, "batch": 1_000_000}
 _RESIDUAL_ONLY = ("loss", "decay", "curriculum", "lead")
 
 
@@ -105,7 +106,7 @@ def _check(key: str, value: Any) -> None:
     if key in _CHOICES or key == "preset":
         check_choice(key, value, _CHOICES.get(key, PRESETS))
     elif key in ("steps", "width", "depth", "terms", "batch"):
-        check_count(key, value, 1)
+        check_count(key, value, 1, _MOST.get(key))
     elif key in ("skip", "curriculum"):
         if not isinstance(value, bool):
             raise InputError(f"{key} is {value!r}. Give true or false.")

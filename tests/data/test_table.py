@@ -11,8 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayesbundle import InputError
-from bayesbundle.data import cells, sources
+from bayesbundle.data import cells
+from bayesbundle.data.grid import MAX_ROWS
 from bayesbundle.data.table import Options, read_table
+from bayesbundle.data.times import read_times
 from tests.problems import LYNX_HARE
 
 NAMES = ["time", "hare", "lynx"]
@@ -31,7 +33,9 @@ def read(tmp_path_factory):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
             content = path
         table = read_table(content, names, Options.from_table(options))
-        return np.column_stack([table.times(names[0], origin)[0], *map(table.numbers, names[1:])])
+        return np.column_stack(
+            [read_times(table, names[0], origin, False)[0], *map(table.numbers, names[1:])]
+        )
 
     return read
 
@@ -191,7 +195,7 @@ def test_a_broken_table_is_refused_with_its_place(read, content, message):
 
 def test_too_many_rows_are_refused_before_they_are_parsed(read):
     with pytest.raises(InputError, match="5,000,000 rows"):
-        read("t,y\n" + "1,2\n" * (sources.MAX_ROWS + 1000), ["t", "y"])
+        read("t,y\n" + "1,2\n" * (MAX_ROWS + 1000), ["t", "y"])
 
 
 @given(

@@ -33,6 +33,7 @@ def seeded():
     pyro.set_rng_seed(0)
 
 
+@pytest.mark.long
 def test_pyros_nuts_through_a_biased_bundle_is_corrected(decay_fit, tmp_path):
     good = bundle_core(decay_fit.bundle)
     bundle = bb.Bundle(replace(good, form=replace(good.form, mean=good.form.mean * 1.02)))

@@ -1,0 +1,246 @@
+"""From a file's rows to a header and columns: which row is the header, and which are no data."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from bayesbundle._errors import InputError
+
+MAX_ROWS = 5_000_000
+HEADER_SEARCH = 200
+SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)")
+COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR.pattern})(#|%|//)")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_NUMBER = re.compile(r"\s*[<>≤≥]?=?\s*[-+−]?[.,]?\d[-+\d.,eE]*\s*")
+UNIT = re.compile(r"(?<=\S)\s*[(\[]([^\[\]]*)[)\]]$")
+
+Row = tuple[int, list[Any]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells are text, numbers, dates, spans of time or None. `lines` numbers the rows as users see
+    them. `skipped` has the lines below the header that were left out, by the reason."""
+
+    headers: list[str]
+    columns: list[Sequence[Any]]
+    lines: Sequence[Any]
+    unit: str
+    delimiter: str | None = None
+    # Whether the file did not say what its encoding is, and is not UTF-8.
+    guessed: bool = False
+    skipped: dict[str, list[Any]] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+    # The headers of columns that were left behind when the table was rewritten.
+    dropped: list[str] = field(default_factory=list)
+
+
+class Header(NamedTuple):
+    """The `score` begins with how many of the wanted names it has."""
+
+    score: tuple[int, ...]
+    line: int
+    names: list[str]
+
+
+def tidy(header: object) -> str:
+    text = unicodedata.normalize("NFKC", str("" if header is None else header))
+    return " ".join(text.translate(_INVISIBLE).split())
+
+
+def without_unit(header: str) -> str:
+    return UNIT.sub("", header)
+
+
+def refuse_length(count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(
+            f"the table has over {MAX_ROWS:,} rows, which is the limit. Average or thin it."
+        )
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def is_number(cell: object) -> bool:
+    """In any spelling, and perhaps a limit."""
+    return (
+        bool(_NUMBER.fullmatch(cell))
+        if isinstance(cell, str)
+        else cell is not None and cell == cell
+    )
+
+
+def _is_marked(cells: Sequence[Any]) -> bool:
+    return isinstance(cells[0], str) and bool(COMMENT.match(cells[0]))
+
+
+def _as_header(cells: list[Any], delimiter: str | None) -> list[str]:
+    """NumPy and gnuplot write the header as a comment."""
+    if _is_marked(cells):
+        first = cells[0].lstrip("#%/ \t")
+        cells = [first, *cells[1:]] if first or delimiter != " " else cells[1:]
+    return [tidy(cell) for cell in cells]
+
+
+def _spellings(header: str) -> set[str]:
+    return {header.casefold(), without_unit(header).casefold()}
+
+
+def find_header(rows: Iterable[Row], wanted: Collection[str], delimiter: str | None) -> Header:
+    """A title or comment may mention the columns too, so among equals the last row wins that comes
+    before any data."""
+    folded, best = {tidy(key).casefold() for key in wanted}, Header((-1,), 0, [])
+    for line, cells in itertools.islice(rows, HEADER_SEARCH):
+        if all(map(is_blank, cells)):
+            continue
+        names = _as_header(cells, delimiter)
+        hits = len(folded & set().union(*map(_spellings, names)))
+        score = (hits, int(not _is_marked(cells)), 0 if hits else len(names))
+        # The cells of a long table hold the wanted names, beside numbers.
+        data = (
+            score[1] and 2 * sum(map(is_number, cells)) >= sum(not is_blank(x) for x in cells) - 2
+        )
+        if (
+            best.score[0] > 0
+            and score[:2] <= best.score[:2]
+            and data
+            and any(map(is_number, cells))
+        ):
+            break
+        if score > best.score or (hits and score == best.score):
+            best = Header(score, line, names)
+    return best
+
+
+class Builder:
+    """`labels` is the wanted column whose cells are text. In an event table, a marked row is always
+    one to ignore."""
+
+    def __init__(
+        self,
+        header: Header,
+        wanted: Collection[str],
+        labels: str | None,
+        delimiter: str | None,
+        events: bool = False,
+    ) -> None:
+        self._header, self._labels, self._events = header, labels, events
+        self._grid = Grid(header.names, [], [], "line" if delimiter else "row", delimiter)
+        folded = {tidy(key).casefold() for key in wanted}
+        self._used = [bool(_spellings(name) & folded) for name in header.names]
+        # A long table's values are under a header that nobody asked for.
+        self._complete = header.score[0] > 1 or len(header.names) < 3
+
+    def _skip(self, line: int, why: str) -> None:
+        self._grid.skipped.setdefault(why, []).append(line)
+
+    def _doubt(self, line: int, doubt: str) -> None:
+        """Once for each kind."""
+        if not any(known.endswith(doubt) for known in self._grid.doubts):
+            self._grid.doubts.append(f"{self._grid.unit} {line}: {doubt}")
+
+    def _is_comment(self, line: int, cells: list[Any]) -> bool:
+        """Of a marked row. A sample's name may begin with # or %, beside numbers."""
+        names = self._header.names
+        like_a_row = len(cells) == len(names) and re.match(r"\s*[^\w\s]+\w", cells[0])
+        if self._events or not like_a_row or not any(map(is_number, cells[1:])):
+            return True
+        if self._labels and tidy(self._labels).casefold() in _spellings(names[0]):
+            raise InputError(
+                f"{self._grid.unit} {line}: {cells[0]!r} may be a label or a comment. Rename the "
+                "group, or put a space after the comment sign."
+            )
+        if not self._used[0]:
+            self._doubt(
+                line,
+                "this begins with a comment sign and looks like data, so it is read. To leave such "
+                "a row out, put a space after the sign.",
+            )
+        return self._used[0]
+
+    def _data_rows(self, rows: Iterable[Row]) -> list[Row]:
+        kept, names = list[Row](), _trimmed(self._header.names)
+        for line, cells in rows:
+            if line <= self._header.line or all(map(is_blank, cells)):
+                continue
+            if (
+                not any(map(is_number, cells))
+                and _trimmed(_as_header(cells, self._grid.delimiter)) == names
+            ):
+                while kept and self._is_title(kept[-1][1]):
+                    self._skip(kept.pop()[0], "a title")
+                self._skip(line, "the header again")
+                if not self._labels:
+                    self._doubt(
+                        line,
+                        "the header comes again, and all blocks are read as one experiment. If "
+                        "each is another, give them a column and name it in [groups].",
+                    )
+            elif _is_marked(cells) and self._is_comment(line, cells):
+                self._skip(line, "a comment")
+            else:
+                kept.append((line, cells))
+        return kept
+
+    def _is_title(self, cells: list[Any]) -> bool:
+        """One such as "Rat 2" may have been split at its spaces."""
+        split = self._grid.delimiter == " " and len(cells) < len(self._used)
+        return sum(map(is_number, cells)) <= split
+
+    def _without_row_names(self, rows: list[Row], quoted: bool) -> list[Row]:
+        """R writes them without a header. One cell too many may also be a decimal comma."""
+        width, names = len(self._header.names), [cells[0] for _, cells in rows]
+        if not rows or any(len(x) != width + 1 or is_blank(x[-1]) for _, x in rows):
+            return rows
+        counted = names == [str(i + 1) for i in range(len(rows))] and self._grid.delimiter != ","
+        if len(set(names)) < len(rows) or not (quoted or counted or not any(map(is_number, names))):
+            return rows
+        if not quoted:
+            self._doubt(
+                rows[0][0],
+                "each row has one cell more than the header, so the first is taken for R's row "
+                "names. If it is not, complete the header.",
+            )
+        return [(line, cells[1:]) for line, cells in rows]
+
+    def _check_width(self, line: int, cells: list[Any], numeric: list[bool]) -> None:
+        """A last cell may be left off if nothing reads it."""
+        width, delimiter = len(self._used), self._grid.delimiter
+        lost = range(len(cells), len(_trimmed(self._header.names)) if delimiter else 0)
+        shifted = any(numeric[i] for i in lost)
+        needed = any(self._used[i] for i in lost) or (
+            shifted and (delimiter == " " or not self._complete)
+        )
+        if needed or not all(map(is_blank, cells[width:])):
+            raise InputError(
+                f"{self._grid.unit} {line} has {len(cells)} cells and the header has {width}. "
+                "Write NA for a missing value, quote cells that contain the separator, and begin "
+                "notes with #."
+            )
+        if shifted:
+            self._doubt(
+                line, "this row is short, and its last cells are taken to be empty. Check that."
+            )
+
+    def grid(self, rows: Iterable[Row], quoted: bool = False) -> Grid:
+        """`quoted` says whether the rows begin with a quote."""
+        kept, width = self._data_rows(rows), len(self._used)
+        refuse_length(len(kept))
+        kept = self._without_row_names(kept, quoted) if self._grid.delimiter else kept
+        first = [cells for _, cells in kept[:HEADER_SEARCH]]
+        numeric = [any(is_number(x[i]) for x in first if len(x) > i) for i in range(width)]
+        for line, cells in kept:
+            if len(cells) != width:
+                self._check_width(line, cells, numeric)
+                cells[:] = [*cells, *[None] * width][:width]
+        self._grid.columns.extend([cells[i] for _, cells in kept] for i in range(width))
+        return replace(self._grid, lines=[line for line, _ in kept])
+
+
+def _trimmed(names: list[str]) -> list[str]:
+    return names[: max((i + 1 for i, name in enumerate(names) if name), default=0)]

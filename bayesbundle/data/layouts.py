@@ -1,0 +1,201 @@
+"""Tables that are laid out otherwise than with one row a time and one column an observation."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle.data import cells, dates
+from bayesbundle.data.grid import UNIT, is_blank, is_number, tidy, without_unit
+from bayesbundle.data.table import Table, label_of
+
+_TIME_UNIT = (
+    r"s|secs?|seconds?|ms|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|mo|months?|y|yrs?|years?"
+)
+_UNIT_OF_TIME = re.compile(
+    rf"[(\[].*[)\]]|(in )?({_TIME_UNIT})\.?|(yy|dd|hh|mm)[-/:.ymdhs ]+", re.I
+)
+_LIKE_TIME = re.compile(
+    r"(hours?|hrs?|days?|min(ute)?s?|sec(ond)?s?|weeks?|months?|years?|date|time).*", re.I
+)
+_SUMMARY = re.compile(
+    r"((grand|sub|group|overall)[- ]?)?(totals?|sum|means?|averages?|avg|median|geomean"
+    r"|st(an)?d(ard)?\.? ?(dev(iation)?|err(or)?)|stdev|s\.?e\.?m)\.?:?( *[(±].*)?",
+    re.IGNORECASE,
+)
+# These may be names too, so they count only beside one of the others.
+_BESIDE_SUMMARY = re.compile(
+    r"(s\.?[de]\.?|std|n|count|min(imum)?|max(imum)?|%? ?cv ?%?|range)", re.I
+)
+_VALUES = ("value", "values", "measurement", "result", "dv", "observation", "y")
+_KINDS = ("name", "variable", "analyte", "observable", "observableid", "species", "measure")
+_OF_ERRORS = re.compile(r"\b(s\.?[de]m?|std|err(or)?|ci|log\d*|ln)\b", re.IGNORECASE)
+
+
+def plain_layout(
+    table: Table, times: Sequence[str], observed: Sequence[str], labels: str | None
+) -> Table:
+    """`times` are the names that the time column may have, and `labels` that of the groups'."""
+    _refuse_times_across(table, times, observed)
+    table = _pivoted(_without_summaries(_without_units(table, times), times, labels), observed)
+    if not len(table):
+        raise InputError(f"{table.source}: there are no rows below the header. Add the data.")
+    for key in observed:
+        _doubt_replicates(table, key)
+        for header in (table.grid.headers[i] for i in table.matches(key)):
+            if (
+                header != table.header_for(key)
+                and (unit := UNIT.search(header))
+                and _OF_ERRORS.search(unit[1])
+            ):
+                table.doubt(
+                    f"{table.source}: the column {header!r} is read as {key!r} itself. If it is "
+                    "not, name the right one in [data] columns."
+                )
+    return table
+
+
+def _refuse_times_across(table: Table, times: Sequence[str], observed: Sequence[str]) -> None:
+    def is_time(header: str) -> bool:
+        bare = re.sub(
+            rf"^(time|t|day|d|week|hour|min)[ _=]*|\s*({_TIME_UNIT})$", "", header, flags=re.I
+        )
+        return is_number(bare) or dates.looks_like_date(header) or bool(dates.read_clock(header))
+
+    found = list(filter(is_time, table.grid.headers))
+    if len(found) > 1 and not (any(map(table.has, times)) and all(map(table.has, observed))):
+        raise InputError(
+            f"{table.source}: the times seem to run across the page, as {found[0]!r} and "
+            f"{found[1]!r} do. Transpose the table, so that each time has a row."
+        )
+
+
+def _is_text(cell: Any) -> bool:
+    return isinstance(cell, str) and not (cells.is_missing(cell) or is_number(cell))
+
+
+def _without_units(table: Table, times: Sequence[str]) -> Table:
+    first = [column[0] for column in table.grid.columns]
+    own = [first[i] for key in times for i in table.matches(key)]
+    if not own or any(map(is_number, first)) or not any(map(_is_text, first)):
+        return table
+    if not (is_blank(own[0]) or _UNIT_OF_TIME.fullmatch(tidy(own[0]))):
+        return table
+    return table.without([0], "a row of units")
+
+
+def _without_summaries(table: Table, times: Sequence[str], labels: str | None) -> Table:
+    """Totals and means are left out at the foot, and doubted elsewhere."""
+    keys = [*times, *filter(None, [labels])]
+    for i in sorted({0, *(i for key in keys for i in table.matches(key))}):
+        column, header = table.grid.columns[i], table.grid.headers[i]
+        texts = set() if isinstance(column, np.ndarray) else set(filter(_is_text, set(column)))
+        named = {text for text in texts if _SUMMARY.fullmatch(tidy(text))}
+        words, end = named | {x for x in texts if _BESIDE_SUMMARY.fullmatch(tidy(x))}, len(table)
+        while named and end and column[end - 1] in words:
+            end -= 1
+        # In a long table they may be the names of what is observed.
+        if not named or not end or any(map(table.wants, named)):
+            continue
+        row = next(row for row, cell in enumerate(column) if cell in named)
+        where = f"{table.where(row, header)}: {column[row]!r} seems to mark a summary of other rows"
+        if row < end:
+            table.doubt(f"{where}, and is read as data. Remove such rows.")
+        else:
+            table.doubt(
+                f"{where}, so the rows from there on are left out. Rename it if it is data."
+            )
+            table = table.without(range(end, len(table)), "totals or means")
+    return table
+
+
+def _pivoted(table: Table, observed: Sequence[str]) -> Table:
+    """A long table names what each row measures in one column, and has the value in another."""
+    grid, missing = table.grid, [key for key in observed if not table.has(key)]
+    texts = [i for i in table.unused if not isinstance(grid.columns[i], np.ndarray)]
+    if not missing:
+        for i in (i for i in texts if grid.headers[i].casefold() in _KINDS and len(observed) == 1):
+            if len(kinds := sorted(filter(_is_text, set(grid.columns[i])))) > 1:
+                table.doubt(
+                    f"{table.source}: rows of {kinds[0]!r} and {kinds[1]!r} under "
+                    f"{grid.headers[i]!r} are all read as {observed[0]!r}. If they measure "
+                    "different things, name each observation after its rows."
+                )
+        return table
+    for i in texts:
+        spelled = {cell: without_unit(label_of(cell) or "") for cell in set(grid.columns[i])}
+        rows = {key: _spelling(spelled, table.header_for(key)) for key in missing}
+        if not all(rows.values()):
+            continue
+        numeric = [j for j in table.unused if j != i and any(map(is_number, grid.columns[j]))]
+        named = [j for j in numeric if without_unit(grid.headers[j]).casefold() in _VALUES]
+        if len(named or numeric) != 1:
+            raise InputError(
+                f"{table.source}: {grid.headers[i]!r} names what each row measures, and no one "
+                "column holds the values. Give that column the header 'value'."
+            )
+        (j,) = named or numeric
+        pairs = list(zip(grid.columns[i], grid.columns[j], strict=True))
+        wide = [[value if kind in rows[key] else None for kind, value in pairs] for key in missing]
+        kept = [k for k in range(len(grid.headers)) if k not in (i, j)]
+        headers = [*(grid.headers[k] for k in kept), *map(table.header_for, missing)]
+        columns = [*(grid.columns[k] for k in kept), *wide]
+        if others := {kind for kind in spelled if not any(kind in own for own in rows.values())}:
+            lines = [
+                line for line, (kind, _) in zip(grid.lines, pairs, strict=True) if kind in others
+            ]
+            grid.skipped[f"a {grid.headers[i]} that the model does not observe"] = lines
+        return table.on(replace(grid, headers=headers, columns=columns))
+    return table
+
+
+def _spelling(spelled: dict[Any, str], name: str) -> set[Any]:
+    """The cells that say this name; failing that, in other letter case."""
+    exact = {cell for cell, text in spelled.items() if name in (text, label_of(cell))}
+    return exact or {cell for cell, text in spelled.items() if text.casefold() == name.casefold()}
+
+
+def _doubt_replicates(table: Table, key: str) -> None:
+    headers, stem = table.grid.headers, re.escape(table.header_for(key))
+    numbered = re.compile(
+        rf"{stem}[-_. ]*(\(?(rep(licate)?|r|run|#)[-_. ]*)?\(?(\d+|(?<=[-_. ])[a-c])\)?", re.I
+    )
+    beside = [i + 1 for i in table.matches(key) if headers[i + 1 : i + 2] == [""]]
+    others = [
+        i for i in table.unused if i in beside or numbered.fullmatch(without_unit(headers[i]))
+    ]
+    others = [i for i in others if any(map(is_number, table.grid.columns[i]))]
+    if not others:
+        return
+    which = repr(headers[others[0]]) if headers[others[0]] else "the next, with no header,"
+    message = (
+        f"{table.source}: of the columns for {key!r}, {which} is not read. If they are replicates, "
+        "give each value a row of its own: times may repeat."
+    )
+    if not table.has(key):
+        raise InputError(f"{message} To read just one, name it in [data] columns.")
+    table.doubt(message)
+
+
+def time_column(table: Table, keys: Sequence[str]) -> str:
+    """Of these, an exact header first, so that a temperature `T` is not taken for the time `t`."""
+    headers = table.grid.headers
+    exact = [key for key in keys if key in map(without_unit, headers) or key in headers]
+    found = exact or [key for key in reversed(keys) if table.has(key)]
+    remedy = 'Name the time column in the model file, with [time] column = "...".'
+    if not found:
+        likely = [headers[i] for i in table.unused if _LIKE_TIME.fullmatch(headers[i])]
+        raise InputError(
+            f"{table.source}: there is no column {' or '.join(map(repr, keys))}. {remedy} "
+            + (f"Did you mean {likely[0]!r}?" if likely else suggest(keys[-1], headers))
+        )
+    header = headers[table.matches(found[0])[0]]
+    if len(keys) > 1 and not exact and len(found[0]) == 1 and found[0] not in table.options.columns:
+        for other in (headers[i] for i in table.unused if _LIKE_TIME.fullmatch(headers[i])):
+            raise InputError(f"{table.source}: the time may be {header!r} or {other!r}. {remedy}")
+        if table.unused:
+            table.doubt(f"{table.source}: {header!r} is read as the time {found[0]!r}. {remedy}")
+    return found[0]

@@ -1,0 +1,121 @@
+"""Signs that a model and its table do not mean what their author did."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bayesbundle._errors import InputError, suggest
+from bayesbundle._types import Array
+from bayesbundle.data.grid import without_unit
+from bayesbundle.data.table import Table
+from bayesbundle.expressions.graph import names_in
+from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.training.recipe import OPTIONS
+
+# Times that begin in these ranges, and far from zero for their span, are probably dates.
+_CALENDARS = {
+    (1600, 2200): "years",
+    (20_000, 80_000): "a spreadsheet's dates",
+    (190_001, 210_053): "dates written as a year and a week or month",
+    (1e8, 5e9): "seconds since 1970",
+    (1e11, 5e12): "milliseconds since 1970",
+}
+_FAR_FOR_SPAN = 10
+_HINTS = {"π": "Write pi.", "e": "For e^x, write exp(x)."}
+_EXTREME = re.compile(r"\b(?:min|max)\s*\((?:[^()]*,\s*|\s*)(-?\d+,\d+)\s*[,)]")
+
+
+def unknown_name(spec: ModelSpec, table: Table, key: str) -> str:
+    if key.casefold() in ("time", "t") or table.has(key):
+        return (
+            f"the time is called {spec.time!r} here, not {key!r}. Write that, or rename it with "
+            f'[time] name = "{key}".'
+        )
+    return (
+        f"unknown name {key!r}. It has no prior, constant or definition, and {table.source} has no "
+        f"such column. {_HINTS.get(key) or suggest(key, [*spec.owners, *table.grid.headers])}"
+    )
+
+
+def refuse_late_clock(spec: ModelSpec, source: str, times: Array) -> None:
+    """Of times that the table gives as numbers."""
+    first, span = times.min(), np.ptp(times)
+    for (low, high), kind in _CALENDARS.items():
+        # A year is also a likely time for a few samples, or for samples after a dose.
+        weak = high < 1e4 and (len(times) < 4 or spec.regimen.doses)
+        late = low < first < high and first > _FAR_FOR_SPAN * span > 0
+        if late and not (weak or spec.is_numbered):
+            raise InputError(
+                f"{source}: the times begin at {first:.13g} and look like {kind}, but the initial "
+                "values are for time 0. Write them as dates such as 2020-03-01, or say when the "
+                f"values hold in the model file, with [time] start = {first:.13g} or start = 0."
+            )
+
+
+def _texts(entry: Any, where: str) -> Iterator[tuple[str, str]]:
+    if isinstance(entry, str):
+        yield where, entry
+    for key, item in entry.items() if isinstance(entry, dict) else ():
+        yield from _texts(item, f"{where} {key}" if where else f"[{key}]")
+
+
+def _of_model(spec: ModelSpec) -> Iterator[str]:
+    for where, text in _texts(spec.tables, ""):
+        if found := _EXTREME.search(text):
+            yield (
+                f"{where}: {found[1]} is two numbers. If one is meant, write it without a comma, "
+                "and decimals with a point."
+            )
+    users = [*spec.priors.values(), *spec.observations.values()]
+    used = names_in(spec.definitions.values()).union(spec.system.inputs, *(x.names for x in users))
+    if unused := [key for key in spec.priors if key not in used]:
+        yield (
+            f"[priors] {', '.join(unused)}: nothing uses this, so the posterior will be the prior. "
+            "Check its spelling in the equations, or remove it."
+        )
+    for key in (key for key in spec.table("training") if key not in OPTIONS):
+        yield f"[training]: unknown option {key!r}. {suggest(key, OPTIONS)}"
+
+
+def _of_columns(spec: ModelSpec, table: Table) -> Iterator[str]:
+    for header in table.unread:
+        owner = spec.owners.get(key := without_unit(header))
+        if owner in ("constants", "priors", "groups.priors"):
+            yield (
+                f"[{owner}] {key} hides the column {header!r} of {table.source}, which is not "
+                "read. Remove the one that you do not mean."
+            )
+    for key in spec.covariates:
+        for header in (table.grid.headers[i] for i in table.matches(key)):
+            if table.header_for(key) not in (header, without_unit(header)):
+                yield (
+                    f"{key} has no prior, so it is read from the column {header!r}, which differs "
+                    "in letter case. Give it a prior, or spell the two alike."
+                )
+
+
+def _of_doses(dataset: Dataset) -> Iterator[str]:
+    spec = dataset.spec
+    for dose in (dose for dose in spec.regimen.doses if dose.times and not dataset.settles):
+        # Later doses of a course that has begun may be there for a forecast.
+        late = [time for time in dose.times or () if time > max(dataset.end, spec.end or -np.inf)]
+        if late and (
+            len(late) == len(dose.times or ())
+            or "every" not in str(spec.table("doses")[dose.state])
+        ):
+            yield (
+                f"[doses] {dose.state}: the dose at {min(late):g} comes after all the data, which "
+                f"end at {dataset.end:g}. Check the units of time."
+            )
+
+
+def doubts_of(dataset: Dataset, table: Table) -> list[str]:
+    """A translated model was not typed, and may well hold more than one fit uses."""
+    spec = dataset.spec
+    if spec.as_written.translation:
+        return []
+    found = [*_of_model(spec.as_written), *_of_columns(spec, table), *_of_doses(dataset)]
+    return [f"{spec.source}: {doubt}" for doubt in found]

@@ -1,0 +1,81 @@
+"""`python -m tests.fuzz tables|expressions SECONDS`: mangle good input, and show what breaks.
+
+A table in a random layout must give its cells or an InputError. Any mangled text must be read, or
+give an InputError, within a few seconds.
+"""
+
+import itertools
+import random
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import bayesbundle as bb
+from tests.data.test_layouts import GROUPED, cells, is_read_rightly, typed
+
+PIECES = (
+    *"#%,;|\t\n\r\"' <>=-+.:/()[]*^²⁻π_e0179\0\x1a\u00a0−٣",
+    *("NA", "1e999", "#REF!", "Mean", "time", "y", "2020-W60", "UTC+99", " EST", "Mar", "9" * 30),
+    *(" and ", "not ", "==", "'a'", "min(", "where(", "low=", "lambda", "change(", "pi", "**"),
+)
+FORMULAS = (
+    "-k*x² + where(t > 1 and x < 2, ln(x), pow(x, 0.5))",
+    "min(x, 1, k)/(1 + exp(-k*(t - 3e-2))) - mod(t, 24)",
+    "choose(k, logit(x), -x^-2, where(sex == 'F', 1, 2))",
+)
+SLOW = 3
+
+
+def mangled(text, rng):
+    for _ in range(rng.choice([1, 1, 2, 5, 20])):
+        i, j = rng.randrange(len(text) + 1), rng.randrange(len(text) + 1)
+        piece = rng.choice([rng.choice(PIECES), rng.choice(PIECES), "", text[j : j + 12]])
+        text = text[:i] + piece + text[i + rng.choice([0, 0, 1, 3]) :]
+    return text
+
+
+def tables(seed, path):
+    is_read_rightly(seed, path)
+    rng = random.Random(seed)
+    path.write_text(mangled(typed(rng)[0], rng), "utf-8")
+    with suppress(bb.InputError):
+        cells(GROUPED, path)
+
+
+def expressions(seed, path):
+    rng = random.Random(seed)
+    rate, prior = mangled(rng.choice(FORMULAS), rng), mangled("Normal(1, 2, low=0)", rng)
+    toml = f'[equations]\nx = "{FORMULAS[0]}"\n[initial]\nx = 1.5\n[constants]\nk = 2\n'
+    path.write_text(mangled(toml, rng), "utf-8")
+    with suppress(bb.InputError):
+        bb.Model.from_file(path)
+    for tables in ({"equations": {"x": rate}}, {"equations": {"x": 0}, "priors": {"k": prior}}):
+        with suppress(bb.InputError):
+            assert "<math" in bb.Model(**tables, initial={"x": 1})._repr_html_()
+
+
+def main(kind, seconds):
+    end, seen = time.monotonic() + float(seconds), set()
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count()):
+            began = time.monotonic()
+            try:
+                {"tables": tables, "expressions": expressions}[kind](seed, Path(folder, "input"))
+                assert time.monotonic() < began + SLOW, "slow"
+            except Exception as error:
+                if (place := traceback.extract_tb(error.__traceback__)[-1][:2]) not in seen:
+                    seen.add(place)
+                    print(
+                        f"seed {seed}: {''.join(traceback.format_exception(error)[-4:])}",
+                        flush=True,
+                    )
+    print(f"{seed + 1:,} seeds, {len(seen)} kind(s) of failure")
+    return bool(seen)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
