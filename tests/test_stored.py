@@ -1,4 +1,4 @@
-"""Files of format 1, which every release must open. They are never made again."""
+"""Files of each format, which every release must open. They are never made again."""
 
 import json
 import shutil
@@ -69,3 +69,13 @@ def test_a_folder_of_many_fits():
     summary = pd.read_csv(FORMAT_1 / "many" / "summary.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(fits.summary(), summary)
     assert fits["b"]["k"].mean() == pytest.approx(summary.loc[("b", "k"), "mean"])
+
+
+def test_format_2():
+    folder = FORMAT_1.with_name("format_2") / "fit"
+    posterior, summary = bb.Posterior.load(folder), pd.read_csv(folder / "summary.csv", index_col=0)
+    pd.testing.assert_frame_equal(posterior.summary(), summary)
+    assert posterior.run["format"] == json.loads((folder / "run.json").read_text())["format"] == 2
+    assert bb.plot_fit(posterior).axes[0].get_xlabel() == "hours since 2020-03-01"
+    k, bundle = posterior["k"].mean(), bb.Bundle.load(folder / "bundle.safetensors")
+    np.testing.assert_allclose(bundle(T, k=k)[:, 0], np.exp(-k * T), atol=0.005)

@@ -1,6 +1,8 @@
 """From a file's rows to a header and columns: which row is the header, and which are no data."""
 
+import datetime
 import itertools
+import numbers
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
@@ -13,8 +15,10 @@ MAX_ROWS = 5_000_000
 HEADER_SEARCH = 200
 SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)")
 COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR.pattern})(#|%|//)")
+_LIKE_A_NAME = re.compile(r"\s*[^\w\s]+\w")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _NUMBER = re.compile(r"\s*[<>≤≥]?=?\s*[-+−]?[.,]?\d[-+\d.,eE]*\s*")
+_MEASURES = (numbers.Number, datetime.date, datetime.time, datetime.timedelta)
 UNIT = re.compile(r"(?<=\S)\s*[(\[]([^\[\]]*)[)\]]$")
 
 Row = tuple[int, list[Any]]
@@ -68,11 +72,9 @@ def is_blank(cell: object) -> bool:
 
 def is_number(cell: object) -> bool:
     """In any spelling, and perhaps a limit."""
-    return (
-        bool(_NUMBER.fullmatch(cell))
-        if isinstance(cell, str)
-        else cell is not None and cell == cell
-    )
+    if isinstance(cell, str):
+        return bool(_NUMBER.fullmatch(cell))
+    return isinstance(cell, _MEASURES) and cell == cell
 
 
 def _is_marked(cells: Sequence[Any]) -> bool:
@@ -95,25 +97,20 @@ def find_header(rows: Iterable[Row], wanted: Collection[str], delimiter: str | N
     """A title or comment may mention the columns too, so among equals the last row wins that comes
     before any data."""
     folded, best = {tidy(key).casefold() for key in wanted}, Header((-1,), 0, [])
+    after_data = False
     for line, cells in itertools.islice(rows, HEADER_SEARCH):
         if all(map(is_blank, cells)):
             continue
         names = _as_header(cells, delimiter)
         hits = len(folded & set().union(*map(_spellings, names)))
-        score = (hits, int(not _is_marked(cells)), 0 if hits else len(names))
-        # The cells of a long table hold the wanted names, beside numbers.
-        data = (
-            score[1] and 2 * sum(map(is_number, cells)) >= sum(not is_blank(x) for x in cells) - 2
-        )
-        if (
-            best.score[0] > 0
-            and score[:2] <= best.score[:2]
-            and data
-            and any(map(is_number, cells))
-        ):
+        if best.score[0] > 0 and not hits and re.fullmatch(r"[-+\d.,]+", tidy(cells[0])):
             break
-        if score > best.score or (hits and score == best.score):
-            best = Header(score, line, names)
+        score = (hits, int(not _is_marked(cells)), 0 if hits else len(names))
+        # The rows of a long table hold the wanted names too, but beside numbers.
+        if best.score[0] > 0 and any(map(is_number, cells)) and score <= best.score:
+            after_data = after_data or bool(score[1] or _LIKE_A_NAME.match(cells[0]))
+        elif score > best.score or (hits and score == best.score and not after_data):
+            best, after_data = Header(score, line, names), False
     return best
 
 
@@ -147,7 +144,8 @@ class Builder:
     def _is_comment(self, line: int, cells: list[Any]) -> bool:
         """Of a marked row. A sample's name may begin with # or %, beside numbers."""
         names = self._header.names
-        like_a_row = len(cells) == len(names) and re.match(r"\s*[^\w\s]+\w", cells[0])
+        whole = len(cells) <= len(names) and not any(self._used[len(cells) :])
+        like_a_row = whole and _LIKE_A_NAME.match(cells[0])
         if self._events or not like_a_row or not any(map(is_number, cells[1:])):
             return True
         if self._labels and tidy(self._labels).casefold() in _spellings(names[0]):

@@ -10,7 +10,7 @@ import numpy as np
 from bayesbundle._errors import InputError, suggest
 from bayesbundle.data import cells, dates
 from bayesbundle.data.grid import UNIT, is_blank, is_number, tidy, without_unit
-from bayesbundle.data.table import Table, label_of
+from bayesbundle.data.table import Table, distinct_texts, label_of
 
 _TIME_UNIT = (
     r"s|secs?|seconds?|ms|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|mo|months?|y|yrs?|years?"
@@ -26,7 +26,7 @@ _SUMMARY = re.compile(
     r"|st(an)?d(ard)?\.? ?(dev(iation)?|err(or)?)|stdev|s\.?e\.?m)\.?:?( *[(±].*)?",
     re.IGNORECASE,
 )
-# These may be names too, so they count only beside one of the others.
+# These may be names too, so they count only below one of the others.
 _BESIDE_SUMMARY = re.compile(
     r"(s\.?[de]\.?|std|n|count|min(imum)?|max(imum)?|%? ?cv ?%?|range)", re.I
 )
@@ -92,15 +92,17 @@ def _without_summaries(table: Table, times: Sequence[str], labels: str | None) -
     keys = [*times, *filter(None, [labels])]
     for i in sorted({0, *(i for key in keys for i in table.matches(key))}):
         column, header = table.grid.columns[i], table.grid.headers[i]
-        texts = set() if isinstance(column, np.ndarray) else set(filter(_is_text, set(column)))
+        texts = set(filter(_is_text, distinct_texts(column)))
         named = {text for text in texts if _SUMMARY.fullmatch(tidy(text))}
         words, end = named | {x for x in texts if _BESIDE_SUMMARY.fullmatch(tidy(x))}, len(table)
-        while named and end and column[end - 1] in words:
+        while named and end and str(column[end - 1]) in words:
             end -= 1
+        while end < len(table) and column[end] not in named:
+            end += 1
         # In a long table they may be the names of what is observed.
         if not named or not end or any(map(table.wants, named)):
             continue
-        row = next(row for row, cell in enumerate(column) if cell in named)
+        row = next(row for row, cell in enumerate(column) if str(cell) in named)
         where = f"{table.where(row, header)}: {column[row]!r} seems to mark a summary of other rows"
         if row < end:
             table.doubt(f"{where}, and is read as data. Remove such rows.")
@@ -118,7 +120,7 @@ def _pivoted(table: Table, observed: Sequence[str]) -> Table:
     texts = [i for i in table.unused if not isinstance(grid.columns[i], np.ndarray)]
     if not missing:
         for i in (i for i in texts if grid.headers[i].casefold() in _KINDS and len(observed) == 1):
-            if len(kinds := sorted(filter(_is_text, set(grid.columns[i])))) > 1:
+            if len(kinds := sorted(filter(_is_text, distinct_texts(grid.columns[i])))) > 1:
                 table.doubt(
                     f"{table.source}: rows of {kinds[0]!r} and {kinds[1]!r} under "
                     f"{grid.headers[i]!r} are all read as {observed[0]!r}. If they measure "
@@ -126,7 +128,9 @@ def _pivoted(table: Table, observed: Sequence[str]) -> Table:
                 )
         return table
     for i in texts:
-        spelled = {cell: without_unit(label_of(cell) or "") for cell in set(grid.columns[i])}
+        spelled = {
+            cell: without_unit(label_of(cell) or "") for cell in distinct_texts(grid.columns[i])
+        }
         rows = {key: _spelling(spelled, table.header_for(key)) for key in missing}
         if not all(rows.values()):
             continue

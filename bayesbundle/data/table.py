@@ -149,7 +149,7 @@ class Table:
         return bool(self.matches(key) or (test and self.matches(test[0])))
 
     def is_same(self, key: str, other: str) -> bool:
-        return self.has(key) and self.matches(key) == self.matches(other)
+        return bool(found := self.matches(key)) and found == self.matches(other)
 
     def cells(self, key: str) -> Sequence[Any]:
         found, headers = self.matches(key), self.grid.headers
@@ -172,7 +172,7 @@ class Table:
     def _texts(self) -> Iterator[str]:
         for key in self._wanted:
             for i in self.matches(key):
-                yield from _distinct_texts(self.grid.columns[i])
+                yield from distinct_texts(self.grid.columns[i])
 
     @functools.cached_property
     def _marks(self) -> set[str]:
@@ -186,7 +186,7 @@ class Table:
         """The option, else the evidence of this column, else that of the others."""
         if self.options.decimal:
             return self.options.decimal
-        texts = _distinct_texts(column)
+        texts = distinct_texts(column)
         marks = cells.decimal_marks(texts)
         if marks:
             return max(marks)
@@ -287,7 +287,7 @@ def _label_order(label: str) -> tuple[bool, float, str]:
         return True, 0.0, label
 
 
-def _distinct_texts(column: Sequence[Any]) -> set[str]:
+def distinct_texts(column: Sequence[Any]) -> set[str]:
     return set() if isinstance(column, np.ndarray) else {c for c in column if isinstance(c, str)}
 
 

@@ -12,7 +12,7 @@ from bayesbundle._errors import InputError, InputWarning, nearest, place, sugges
 from bayesbundle._types import Array
 from bayesbundle.data import cells, events
 from bayesbundle.data.candidates import UNUSED, candidates
-from bayesbundle.data.grid import is_number
+from bayesbundle.data.dates import looks_like_date
 from bayesbundle.data.layouts import plain_layout, time_column
 from bayesbundle.data.table import Options, Table, read_table, rows_by_label
 from bayesbundle.data.times import read_times
@@ -34,6 +34,8 @@ from bayesbundle.likelihood.event_table import as_plain
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.spec import BEFORE, FILLED, STEADY, ModelSpec
 from bayesbundle.ode.schedule import distinct, position, slack
+
+_MARKED, _EMPTY = "marked by EVID or MDV", "no observation, dose or input"
 
 
 def open_table(
@@ -235,33 +237,19 @@ class _Binder:
                 "Set [time] start in the model file, or remove the row."
             )
             self._refuse(early, self.time_column, cause)
-        if (
-            not self.table.understood
-            and self.seen.any()
-            and is_number(self.table.cells(self.time_column)[int(self.seen.argmax())])
-        ):
+        first = self.table.cells(self.time_column)[int(self.seen.argmax())]
+        if self.seen.any() and not (self.table.understood or looks_like_date(first)):
             refuse_late_clock(self.spec, self.table.source, self.times[self.seen])
 
     def omitted(self) -> Omitted:
-        table, grid = self.table, self.table.grid
-        used = np.any(
-            [self.seen, *(~np.isnan(self.numbers[x]) for x in self.spec.regimen.columns)], 0
-        )
-        marked = np.zeros(len(table), bool)
-        marked[self._marked] = True
-        idle = {
-            "marked by EVID or MDV": ~used & marked,
-            "no observation, dose or input": ~used & ~marked,
-        }
-        rows = {
-            why: [grid.lines[i] for i in np.flatnonzero(x).tolist()]
-            for why, x in idle.items()
-            if x.any()
-        }
-        columns = table.unread
-        # The rows and columns of a rewritten event table are not the user's.
-        own = self.spec.written is self.spec.tables
-        return Omitted(grid.skipped | (rows if own else {}), columns)
+        grid, numbers = self.table.grid, [self.numbers[key] for key in self.spec.regimen.columns]
+        lines, known = dict(grid.skipped), {line for own in grid.skipped.values() for line in own}
+        # The rows of a rewritten event table are not the user's.
+        idle = ~self.seen & np.isnan(numbers).all(0) & (self.spec.written is self.spec.tables)
+        for why, rows in ((_MARKED, idle & self._marked), (_EMPTY, idle & ~self._marked)):
+            own = [grid.lines[i] for i in np.flatnonzero(rows).tolist()]
+            lines[why] = [line for line in own if line not in known]
+        return Omitted({why: own for why, own in lines.items() if own}, self.table.unread)
 
     def _split(self) -> dict[str, Array]:
         dated, column = np.flatnonzero(~np.isnan(self.times)), self.spec.group_column or ""

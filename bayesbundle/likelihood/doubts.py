@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
+from bayesbundle.data.dates import is_date_in_digits
 from bayesbundle.data.grid import without_unit
 from bayesbundle.data.table import Table
 from bayesbundle.expressions.graph import names_in
@@ -44,8 +45,11 @@ def refuse_late_clock(spec: ModelSpec, source: str, times: Array) -> None:
     """Of times that the table gives as numbers."""
     first, span = times.min(), np.ptp(times)
     for (low, high), kind in _CALENDARS.items():
-        # A year is also a likely time for a few samples, or for samples after a dose.
-        weak = high < 1e4 and (len(times) < 4 or spec.regimen.doses)
+        # The smaller ones are also likely times for a few samples, or for samples after a dose.
+        if spec.origin:
+            weak = kind == "years"
+        else:
+            weak = high < 1e6 and (len(times) < 4 or bool(spec.regimen.doses))
         late = low < first < high and first > _FAR_FOR_SPAN * span > 0
         if late and not (weak or spec.is_numbered):
             raise InputError(
@@ -69,6 +73,11 @@ def _of_model(spec: ModelSpec) -> Iterator[str]:
                 f"{where}: {found[1]} is two numbers. If one is meant, write it without a comma, "
                 "and decimals with a point."
             )
+    if is_date_in_digits(f"{spec.start:.9g}"):
+        yield (
+            f"[time] start: {spec.start:.0f} is read as a number, and so are the table's times. "
+            'For dates, write it as in start = "2020-03-01".'
+        )
     users = [*spec.priors.values(), *spec.observations.values()]
     used = names_in(spec.definitions.values()).union(spec.system.inputs, *(x.names for x in users))
     if unused := [key for key in spec.priors if key not in used]:

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 # Modules of torch and Pyro whose every branch is a check, and Pyro's functions that only warn.
 _CHECKING = (
     *(f"torch.distributions.{x}" for x in ("constraints", "geometric", "continuous_bernoulli")),
+    "torch.distributions.distribution",
     "pyro.distributions.constraints",
 )
 _WARNING = ("warn_if_nan", "warn_if_inf", "torch_isnan", "torch_isinf")

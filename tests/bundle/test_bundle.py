@@ -67,14 +67,14 @@ def test_bad_files_are_refused(decay_fit, tmp_path):
     path = tmp_path / "b.safetensors"
     decay_fit.bundle.save(path)
     whole, (arrays, notes) = path.read_bytes(), file.read_arrays(path, "bundle")
-    newer = {"bayesbundle": json.dumps({**notes, "format": 2})}
+    newer = {"bayesbundle": json.dumps({**notes, "format": 3})}
     cases = [
         (whole[:-40], "cut short"),
         (b"", "cut short"),
         (pickle.dumps(arrays), "not a bundle"),
         (whole[:-40] + bytes(range(40)), "checksum"),
         (safetensors.numpy.save(arrays), "not a bayesbundle bundle"),
-        (safetensors.numpy.save(arrays, newer), "format 2.*Upgrade"),
+        (safetensors.numpy.save(arrays, newer), "format 3.*Upgrade"),
     ]
     for content, message in cases:
         path.write_bytes(content)

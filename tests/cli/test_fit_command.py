@@ -33,7 +33,8 @@ def test_the_demo_writes_everything(tmp_path):
 
 
 def test_too_few_draws_exit_3_with_results_and_no_stale_pictures(files, tmp_path):
-    (tmp_path / "corner.png").write_text("from an earlier fit")
+    run("fit", *files, "--out", tmp_path, "--draws", 10, "--no-plots")
+    (tmp_path / "corner.png").write_text("from that fit")
     done = run("fit", *files, "--out", tmp_path, "--draws", 20, "--no-plots")
     assert done.status == 3
     assert "Do not trust" in done.out
@@ -76,7 +77,7 @@ def test_ctrl_c_stops_the_chains(files, tmp_path):
         "--out",
         tmp_path / "out",
         "--draws",
-        "20000000",
+        "10000000",
         "--chains",
         "1",
         "--engine",

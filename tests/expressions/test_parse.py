@@ -58,7 +58,7 @@ def test_text_means_what_a_scientist_expects(text, expected):
         ("where(x < 1 and y, 1, 2)", "test"),
         ("accrued(x)", "observations"),
         ("where(x, 1, 2)", "test"),
-        ("expp(x)", "Did you mean 'exp'"),
+        ("expp(x)", "Functions: exp,"),
         ("exp(x, y)", "takes 1"),
         ("change(x)", "observations"),
         ("9**9**9**9", "too large"),

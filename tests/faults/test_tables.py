@@ -147,6 +147,7 @@ CASES |= {
     "blocks without a group": Case(
         "Rat 1\ntime,y\n0,9\nRat 2\ntime,y\n0,8\n", words=("one experiment",), warning=True
     ),
+    "settings above the header": Case("Time,12:30\nTemp,37\n" + stamped(0, 1, 2, 4), PLAIN),
     "a first row that is mistyped": Case("time,y\nO,9.1\n1,6.3\n", words=("line 2",)),
     "mean and sd at the foot": Case(
         "subject,time,y\nA,0,9\nA,1,6\nB,0,8\nB,1,5\nmean,0,8.5\nSD,0,0.7\n", SUBJECTS, extra=GROUPS

@@ -345,7 +345,8 @@ def test_doubts(text, plain, message, table):
 
 
 def test_marked_rows_are_no_observations_in_a_plain_table(table):
-    model = decay(data={"format": "plain"}, doses={"A": {"amount": "AMT"}})
+    priors = {"k": f"LogNormal(log({K}), 1)"}
+    model = decay(data={"format": "plain"}, doses={"A": {"amount": "AMT"}}, priors=priors)
     data = table("TIME,AMT,EVID,MDV,DV; 0,10,1,0,0; 1,0,0,1,0; 2,0,0,0,1")
     with warnings.catch_warnings(action="error"):
         assert bb.log_likelihood(model, data) == pytest.approx(stats.norm.logpdf(1, 10 * fade(2)))

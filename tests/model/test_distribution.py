@@ -101,10 +101,10 @@ def test_a_negative_binomial_reaches_its_poisson_limit():
 @pytest.mark.parametrize(
     ("source", "cause"),
     [
-        ("normal(0, 1)", "Did you mean 'Normal'"),
+        ("normal(0, 1)", "Write Normal"),
         ("Normal(0)", r"Write Normal\(mean, sd\)"),
         ("Normal(0, -1)", "sd is -1"),
-        ("Normal(0, 1, lower=0)", "lower="),
+        ("Normal(0, 1, least=0)", "least="),
         ("Uniform(2, 1)", "low below high"),
         ("Gamma(1, 1, high=-1)", "no values"),
         ("Poisson(2, low=1)", "low="),

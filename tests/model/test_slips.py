@@ -84,6 +84,7 @@ def test_errors(tables, message):
         ({}, {"k": [2, 2]}, r"\[priors\] k hides the column"),
         ({"priors": {"k": "Gamma(2, 2)", "k2": "Gamma(2, 2)"}}, {}, "k2: nothing uses"),
         ({"doses": {"x": {"amount": 1, "times": [0, 24]}}}, {}, "dose at 24 comes after"),
+        ({"time": {"start": 20200228}}, {"time": [20200229, 20200301]}, "read as a number"),
         ({"training": {"minuts": 1}}, {}, "Did you mean 'minutes'"),
         ({"equations": {"x": "-k*m*x"}}, {"M": [2, 2]}, "m has no prior"),
     ],
@@ -95,7 +96,7 @@ def test_warnings(tables, more, message):
 
 def test_a_sound_model_gets_no_warning():
     with warnings.catch_warnings(action="error"):
-        read(DATA | {"note": ["a", "b"]}, doses={"x": {"amount": 1, "every": 1, "count": 9}})
+        read(DATA | {"note": [["a"], {}]}, doses={"x": {"amount": 1, "every": 1, "count": 9}})
 
 
 @pytest.mark.parametrize(
