@@ -160,6 +160,8 @@ def check_parameter_table(model: "bb.Model", out: Path) -> None:
 
 def write_map(estimate: "bb.MapEstimate", model: "bb.Model", out: Path) -> None:
     if (translation := model._spec.translation) and translation.parameter_rows:
+        # An earlier one must not stand beside this table.
+        (out / "map.json").unlink(missing_ok=True)
         write_text(out / _PARAMETER_TABLE, translation.parameter_table(estimate.parameters))
     write_json(out / "map.json", {"format": 1, **dataclasses.asdict(estimate)})
     terminal.say(str(estimate))

@@ -1,9 +1,12 @@
 """The models and tables that `new` and `import` write, for the user to edit."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from bayesbundle._errors import InputError
-from bayesbundle._files import make_folder, write_bytes, write_rows, write_text
+from bayesbundle._files import write_bytes, write_rows, write_text
+from bayesbundle._results import addition
 
 EXAMPLES = ("decay", "sir", "lynx_hare", "dosing", "population")
 _TO_ADD = """
@@ -18,12 +21,15 @@ _TO_ADD = """
 """
 
 
-def _new_paths(folder: Path, *names: str) -> list[Path]:
-    paths = [folder / name for name in names]
-    for path in filter(Path.exists, paths):
-        raise InputError(f"{path}: this file exists already. Choose another folder, or move it.")
-    make_folder(folder)
-    return paths
+@contextmanager
+def _new_files(folder: Path, names: list[str]) -> Iterator[Path]:
+    """Yield a folder to write them in. They then appear together."""
+    with addition(folder) as staging:
+        for path in (folder / name for name in names if (folder / name).exists()):
+            raise InputError(
+                f"{path}: this file exists already. Choose another folder, or move it."
+            )
+        yield staging
 
 
 def write_example(name: str, folder: Path) -> list[Path]:
@@ -31,10 +37,12 @@ def write_example(name: str, folder: Path) -> list[Path]:
     key = name.casefold().replace("-", "_")
     if key not in EXAMPLES:
         raise InputError(f"there is no example {name!r}. Choose from: {', '.join(EXAMPLES)}.")
-    paths = _new_paths(folder, "model.toml", "data.csv")
-    for path in paths:
-        write_bytes(path, (Path(__file__).parent / "examples" / key / path.name).read_bytes())
-    return paths
+    with _new_files(folder, names := ["model.toml", "data.csv"]) as staging:
+        for name in names:
+            write_bytes(
+                staging / name, (Path(__file__).parent / "examples" / key / name).read_bytes()
+            )
+    return [folder / name for name in names]
 
 
 def write_import(file: Path, folder: Path) -> list[Path]:
@@ -47,10 +55,11 @@ def write_import(file: Path, folder: Path) -> list[Path]:
     if spec.translation is None:
         raise InputError(f"{file}: this is a model file already. Give a .xml or .yaml file.")
     data, remarks = spec.own_data, [*spec.translation.doubts, *spec.translation.obstacles]
-    paths = _new_paths(folder, "model.toml", *["data.csv"] * bool(data))
     lines = [f"Translated from {file.name}.", *remarks]
     head = "".join(f"# {''.join(filter(str.isprintable, line))}\n" for line in lines)
-    if data:
-        write_rows(paths[1], data, zip(*data.values(), strict=True))
-    write_text(paths[0], f"{head}\n{tomli_w.dumps(spec.tables)}{'' if data else _TO_ADD}")
-    return paths
+    text = f"{head}\n{tomli_w.dumps(spec.tables)}{'' if data else _TO_ADD}"
+    with _new_files(folder, names := ["model.toml", *["data.csv"] * bool(data)]) as staging:
+        write_text(staging / "model.toml", text)
+        if data:
+            write_rows(staging / "data.csv", data, zip(*data.values(), strict=True))
+    return [folder / name for name in names]

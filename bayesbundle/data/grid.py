@@ -145,7 +145,9 @@ class Builder:
         """Of a marked row. A sample's name may begin with # or %, beside numbers."""
         names = self._header.names
         whole = len(cells) <= len(names) and not any(self._used[len(cells) :])
-        like_a_row = whole and _LIKE_A_NAME.match(cells[0])
+        like_a_row = whole and (
+            _LIKE_A_NAME.match(cells[0]) or (len(cells[0]) == 1 and self._grid.delimiter != " ")
+        )
         if self._events or not like_a_row or not any(map(is_number, cells[1:])):
             return True
         if self._labels and tidy(self._labels).casefold() in _spellings(names[0]):

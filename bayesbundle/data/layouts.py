@@ -30,6 +30,8 @@ _SUMMARY = re.compile(
 _BESIDE_SUMMARY = re.compile(
     r"(s\.?[de]\.?|std|n|count|min(imum)?|max(imum)?|%? ?cv ?%?|range)", re.I
 )
+# What follows a column whose header spans several, as spreadsheets, pandas and R then write it.
+_NEXT_REPLICATE = re.compile(r"|(rep(licate)?|unnamed:|\.\.\.)[-_. ]*\d+", re.IGNORECASE)
 _VALUES = ("value", "values", "measurement", "result", "dv", "observation", "y")
 _KINDS = ("name", "variable", "analyte", "observable", "observableid", "species", "measure")
 _OF_ERRORS = re.compile(r"\b(s\.?[de]m?|std|err(or)?|ci|log\d*|ln)\b", re.IGNORECASE)
@@ -88,9 +90,10 @@ def _without_units(table: Table, times: Sequence[str]) -> Table:
 
 
 def _without_summaries(table: Table, times: Sequence[str], labels: str | None) -> Table:
-    """Totals and means are left out at the foot, and doubted elsewhere."""
+    """Totals and means are left out at the foot, and doubted elsewhere or among the notes."""
     keys = [*times, *filter(None, [labels])]
-    for i in sorted({0, *(i for key in keys for i in table.matches(key))}):
+    leading = {0, *(i for key in keys for i in table.matches(key))}
+    for i in sorted({*leading, *table.unused}):
         column, header = table.grid.columns[i], table.grid.headers[i]
         texts = set(filter(_is_text, distinct_texts(column)))
         named = {text for text in texts if _SUMMARY.fullmatch(tidy(text))}
@@ -104,7 +107,7 @@ def _without_summaries(table: Table, times: Sequence[str], labels: str | None) -
             continue
         row = next(row for row, cell in enumerate(column) if str(cell) in named)
         where = f"{table.where(row, header)}: {column[row]!r} seems to mark a summary of other rows"
-        if row < end:
+        if row < end or i not in leading:
             table.doubt(f"{where}, and is read as data. Remove such rows.")
         else:
             table.doubt(
@@ -167,7 +170,11 @@ def _doubt_replicates(table: Table, key: str) -> None:
     numbered = re.compile(
         rf"{stem}[-_. ]*(\(?(rep(licate)?|r|run|#)[-_. ]*)?\(?(\d+|(?<=[-_. ])[a-c])\)?", re.I
     )
-    beside = [i + 1 for i in table.matches(key) if headers[i + 1 : i + 2] == [""]]
+    beside = [
+        i + 1
+        for i in table.matches(key)
+        if _NEXT_REPLICATE.fullmatch("".join(headers[i + 1 : i + 2]))
+    ]
     others = [
         i for i in table.unused if i in beside or numbered.fullmatch(without_unit(headers[i]))
     ]

@@ -269,15 +269,19 @@ def rows_by_label(
             where = table.where(row, column)
             raise InputError(f"{where}: the {noun} is missing. Fill it in on every row.")
         found.setdefault(label, []).append(row)
-    spelled: dict[str, str] = {}
+    spelled: dict[object, str] = {}
     for label, own in found.items():
-        if (other := spelled.setdefault(label.casefold(), label)) != label:
+        if (other := spelled.setdefault(_likeness(label), label)) != label:
             table.doubt(
                 f"{table.where(own[0], column)}: {other!r} and {label!r} differ only in letter "
-                f"case, and each is a {noun} of its own. If they are one, spell them alike."
+                f"case or zeros, and each is a {noun} of its own. If not, spell them alike."
             )
             break
     return {label: np.array(found[label]) for label in sorted(found, key=_label_order)}
+
+
+def _likeness(label: str) -> object:
+    return float(label) if re.fullmatch(r"\d{1,12}(\.0*)?", label) else label.casefold()
 
 
 def _label_order(label: str) -> tuple[bool, float, str]:

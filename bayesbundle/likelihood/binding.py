@@ -12,9 +12,9 @@ from bayesbundle._errors import InputError, InputWarning, nearest, place, sugges
 from bayesbundle._types import Array
 from bayesbundle.data import cells, events
 from bayesbundle.data.candidates import UNUSED, candidates
-from bayesbundle.data.dates import looks_like_date
+from bayesbundle.data.dates import is_date_in_digits, looks_like_date
 from bayesbundle.data.layouts import plain_layout, time_column
-from bayesbundle.data.table import Options, Table, read_table, rows_by_label
+from bayesbundle.data.table import Options, Table, label_of, read_table, rows_by_label
 from bayesbundle.data.times import read_times
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, name, names_in
@@ -29,7 +29,7 @@ from bayesbundle.likelihood.dataset import (
     index_in,
     lower_limit,
 )
-from bayesbundle.likelihood.doubts import doubts_of, refuse_late_clock, unknown_name
+from bayesbundle.likelihood.doubts import check_clock, doubts_of, unknown_name
 from bayesbundle.likelihood.event_table import as_plain
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.spec import BEFORE, FILLED, STEADY, ModelSpec
@@ -238,8 +238,9 @@ class _Binder:
             )
             self._refuse(early, self.time_column, cause)
         first = self.table.cells(self.time_column)[int(self.seen.argmax())]
-        if self.seen.any() and not (self.table.understood or looks_like_date(first)):
-            refuse_late_clock(self.spec, self.table.source, self.times[self.seen])
+        is_date = looks_like_date(first) or is_date_in_digits(label_of(first) or "")
+        if self.seen.any() and not (self.table.understood or is_date):
+            check_clock(self.spec, self.table, self.times[self.seen])
 
     def omitted(self) -> Omitted:
         grid, numbers = self.table.grid, [self.numbers[key] for key in self.spec.regimen.columns]

@@ -9,7 +9,7 @@ import numpy as np
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
 from bayesbundle.data.dates import is_date_in_digits
-from bayesbundle.data.grid import without_unit
+from bayesbundle.data.grid import UNIT, without_unit
 from bayesbundle.data.table import Table
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.likelihood.dataset import Dataset
@@ -22,10 +22,21 @@ _CALENDARS = {
     (20_000, 80_000): "a spreadsheet's dates",
     (190_001, 210_053): "dates written as a year and a week or month",
     (1e8, 5e9): "seconds since 1970",
-    (1e11, 5e12): "milliseconds since 1970",
+    (1e11, 5e18): "dates in digits, or fractions of a second since 1970",
 }
-_FAR_FOR_SPAN = 10
+_FAR_FOR_SPAN, _FEW_TIMES = 10, 4
+_YEAR_LAST = re.compile(r"[0-3]?\d[0-3]\d(19[5-9]\d|20(0[1-9]|[1-4]\d))")
+_UNITS = {
+    "sec": "seconds",
+    "min": "minutes",
+    "h": "hours",
+    "hr": "hours",
+    "d": "days",
+    "day": "days",
+}
 _HINTS = {"π": "Write pi.", "e": "For e^x, write exp(x)."}
+# Two numbers that may be one: in a function of any number of arguments, or beside spaced commas.
+_GROUPED = re.compile(r"(?<![\w.])(\d{1,3},\d{3})(?!\d)")
 _EXTREME = re.compile(r"\b(?:min|max)\s*\((?:[^()]*,\s*|\s*)(-?\d+,\d+)\s*[,)]")
 
 
@@ -41,22 +52,24 @@ def unknown_name(spec: ModelSpec, table: Table, key: str) -> str:
     )
 
 
-def refuse_late_clock(spec: ModelSpec, source: str, times: Array) -> None:
+def check_clock(spec: ModelSpec, table: Table, times: Array) -> None:
     """Of times that the table gives as numbers."""
     first, span = times.min(), np.ptp(times)
-    for (low, high), kind in _CALENDARS.items():
-        # The smaller ones are also likely times for a few samples, or for samples after a dose.
-        if spec.origin:
-            weak = kind == "years"
-        else:
-            weak = high < 1e6 and (len(times) < 4 or bool(spec.regimen.doses))
-        late = low < first < high and first > _FAR_FOR_SPAN * span > 0
-        if late and not (weak or spec.is_numbered):
-            raise InputError(
-                f"{source}: the times begin at {first:.13g} and look like {kind}, but the initial "
-                "values are for time 0. Write them as dates such as 2020-03-01, or say when the "
-                f"values hold in the model file, with [time] start = {first:.13g} or start = 0."
-            )
+    late = first > _FAR_FOR_SPAN * span > 0
+    kinds = [kind for (low, high), kind in _CALENDARS.items() if late and low < first < high]
+    if all(_YEAR_LAST.fullmatch(f"{x:.9g}") for x in times):
+        kinds = ["dates with the year last"]
+    if not kinds or spec.is_numbered or (spec.origin and kinds == ["years"]):
+        return
+    message = (
+        f"{table.source}: the times begin at {first:.15g} and look like {kinds[0]}, but the "
+        "initial values are for time 0. Write them as dates such as 2020-03-01, or say when the "
+        f"values hold in the model file, with [time] start = {first:.15g} or start = 0."
+    )
+    # They may be right for a few samples, or for samples long after a dose.
+    if spec.origin or first > 1e6 or not (len(times) < _FEW_TIMES or spec.regimen.doses):
+        raise InputError(message)
+    table.doubt(message)
 
 
 def _texts(entry: Any, where: str) -> Iterator[tuple[str, str]]:
@@ -68,7 +81,7 @@ def _texts(entry: Any, where: str) -> Iterator[tuple[str, str]]:
 
 def _of_model(spec: ModelSpec) -> Iterator[str]:
     for where, text in _texts(spec.tables, ""):
-        if found := _EXTREME.search(text):
+        if found := _EXTREME.search(text) or (", " in text and _GROUPED.search(text)):
             yield (
                 f"{where}: {found[1]} is two numbers. If one is meant, write it without a comma, "
                 "and decimals with a point."
@@ -97,6 +110,12 @@ def _of_columns(spec: ModelSpec, table: Table) -> Iterator[str]:
                 f"[{owner}] {key} hides the column {header!r} of {table.source}, which is not "
                 "read. Remove the one that you do not mean."
             )
+    for header in (table.grid.headers[i] for x in spec.time_columns for i in table.matches(x)):
+        unit = (found := UNIT.search(header)) and _UNITS.get(
+            found[1].casefold().rstrip("s") or "sec"
+        )
+        if unit and spec.table("time").get("unit", unit) != unit:
+            yield f"[time] unit is {spec.unit_name}, and {header!r} is not converted to it."
     for key in spec.covariates:
         for header in (table.grid.headers[i] for i in table.matches(key)):
             if table.header_for(key) not in (header, without_unit(header)):

@@ -10,6 +10,7 @@ from bayesbundle import _notebook
 from bayesbundle._errors import InputError, InputWarning
 from bayesbundle._types import PathLike
 from bayesbundle.formats.translate import translate
+from bayesbundle.model.display import formulas, regimen_lines
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.tables import TABLES, read_tables
 from bayesbundle.ode import shipped
@@ -78,7 +79,7 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self._spec
-        lines = spec.system.lines() + spec.regimen_lines()
+        lines = spec.system.lines() + regimen_lines(spec)
         lines += [f"{key} ~ {text}" for key, text in spec.table("priors").items()]
         local = spec.table("groups").get("priors", {})
         lines += [f"{key}[{spec.group_column}] ~ {text}" for key, text in local.items()]
@@ -87,7 +88,7 @@ class Model:
         return "\n  ".join(["Model", *lines])
 
     def _repr_html_(self) -> str:
-        parts = self._spec.formulas().items()
+        parts = formulas(self._spec).items()
         return _notebook.block(
             x for k, lines in parts for x in (*_notebook.paragraphs([k], "b"), *lines)
         )

@@ -3,14 +3,11 @@
 import datetime
 import functools
 import math
-import re
-import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from bayesbundle._errors import InputError, check_choice, place, suggest
-from bayesbundle.expressions import mathml
 from bayesbundle.expressions.graph import ONE, Expr, name, number, substitute
 from bayesbundle.expressions.overflow import without_overflow
 from bayesbundle.expressions.parse import (
@@ -23,7 +20,7 @@ from bayesbundle.expressions.parse import (
 )
 from bayesbundle.formats.translation import Translation
 from bayesbundle.model.distribution import Distribution, read_distribution
-from bayesbundle.model.effects import DEFAULT_LKJ, Occasions, correlate, read_occasions
+from bayesbundle.model.effects import Occasions, correlate, read_occasions
 from bayesbundle.model.regimen import Regimen
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
 from bayesbundle.ode.system import System
@@ -74,7 +71,7 @@ class ModelSpec:
             self.system = self._read_system()
             self._check_steady_start()
             self.shared = self._read_priors("priors", self.table("priors"))
-            self.local = self._read_priors("groups.priors", self._local_table)
+            self.local = self._read_priors("groups.priors", self.local_table)
             self._correlate()
             self.priors = {**self.shared, **self.local}
             self._check_priors()
@@ -128,17 +125,17 @@ class ModelSpec:
             groups = check_table(
                 self.table("groups"), ("column", "priors", "correlations", "occasions")
             )
-            self._local_table = check_table(groups.get("priors", {}))
+            self.local_table = check_table(groups.get("priors", {}))
             if groups and "column" not in groups:
                 raise InputError('`column` is missing. Add one, such as column = "subject".')
             self.group_column = as_text(groups["column"]) if groups else None
         if "occasions" in groups:
             with place("[groups.occasions]"):
                 own = read_occasions(groups["occasions"])
-                taken = {*self._local_table, *self.table("definitions")}
+                taken = {*self.local_table, *self.table("definitions")}
                 for key in sorted(taken & {*own.priors, *own.definitions}):
                     raise InputError(f"the model has the name {key} already. Rename one.")
-            self.occasions, self._local_table = own, self._local_table | own.priors
+            self.occasions, self.local_table = own, self.local_table | own.priors
 
     def _correlate(self) -> None:
         """`marginal` keeps each group parameter's prior as it was written."""
@@ -162,7 +159,7 @@ class ModelSpec:
         tables = {
             key: self.table(key) for key in ("equations", "implicit", "constants", "definitions")
         }
-        tables |= {"priors": self.table("priors"), "groups.priors": self._local_table}
+        tables |= {"priors": self.table("priors"), "groups.priors": self.local_table}
         self.owners: dict[str, str] = {}
         for table, keys in {"time": [self.time], **tables, "inputs": self.table("inputs")}.items():
             for key in keys:
@@ -376,37 +373,6 @@ class ModelSpec:
         """The data columns that must be constant within a group."""
         used = frozenset(self.system.inputs).union(*(p.names for p in self.local.values()))
         return tuple(key for key in self.foreign if key in used)
-
-    def formulas(self) -> dict[str, list[str]]:
-        """The model as MathML, by heading."""
-
-        def drawn(
-            table: Mapping[str, Any], left: Callable[[str], str] = mathml.symbol
-        ) -> list[str]:
-            return [mathml.formula(left(key), "∼", text) for key, text in table.items()]
-
-        parts = self.system.formulas() | {
-            "Doses and inputs": [
-                f"<math>{mathml.text(line)}</math>" for line in self.regimen_lines()
-            ],
-            "Priors": drawn(self.table("priors")),
-            f"Priors for each {self.group_column}": drawn(self._local_table),
-            "Correlations": [
-                mathml.formula(
-                    mathml.text(f"{stem} of {', '.join(x['of'])}"), "∼", x.get("prior", DEFAULT_LKJ)
-                )
-                for stem, x in self.table("groups").get("correlations", {}).items()
-            ],
-            "Observed columns": drawn(self.table("observations"), mathml.text),
-        }
-        return {heading: lines for heading, lines in parts.items() if lines}
-
-    def regimen_lines(self) -> list[str]:
-        return [
-            f"{word} {key}: " + re.sub(r"[{}']", "", textwrap.shorten(str(entry), 120))
-            for word, table in (("doses of", "doses"), ("input", "inputs"))
-            for key, entry in self.table(table).items()
-        ]
 
 
 def _as_date(text: str) -> datetime.datetime:

@@ -12,7 +12,7 @@ from scipy import special
 from bayesbundle._types import Array
 from bayesbundle.likelihood.dataset import Series
 from bayesbundle.model.distribution import Distribution
-from bayesbundle.posterior.core import PosteriorCore
+from bayesbundle.posterior.core import MATTERS, PosteriorCore
 
 _MOST_NAMED = 6
 # An sd is unsteady if this share of the draws makes it so many times larger.
@@ -27,7 +27,7 @@ def listed(names: Sequence[str]) -> str:
 
 
 def _sampler(result: PosteriorCore) -> Iterator[str]:
-    shares = [share for share in result.run.get("mode_shares", []) if share > 0.01]
+    shares = [share for share in result.run.get("mode_shares", []) if share > MATTERS]
     if len(shares) > 1:
         yield (
             f"The posterior has several modes, with {listed([f'{s:.0%}' for s in shares])} of "
@@ -153,7 +153,7 @@ def advise(result: PosteriorCore) -> list[str]:
         advice += _against_priors(result, draws)
     advice += _far_draws(draws)
     # Separate modes correlate everything.
-    if sum(share > 0.01 for share in result.run.get("mode_shares", ())) == 1:
+    if sum(share > MATTERS for share in result.run.get("mode_shares", ())) == 1:
         advice += _trade_offs(draws, "under [definitions]" if dataset else "by pyro.deterministic")
     if dataset:
         for series in dataset.series:

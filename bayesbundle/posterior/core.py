@@ -27,6 +27,8 @@ SUMMARY_COLUMNS = ("parameter", "mean", "sd", "q05", "q50", "q95", "ess_bulk", "
 SUMMARY_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 LEAST_ESS = 400
 MOST_DIVERGENT = 0.002
+# A mode matters if it holds this share of the mass.
+MATTERS = 0.01
 BUNDLE_DRAWS = 1500
 _LIBRARIES = ("bayesbundle", "numpy", "scipy", "numba", "torch", "pyro-ppl", "emcee", "arviz")
 

@@ -18,6 +18,7 @@ from bayesbundle.likelihood.tape.recording import Untraceable
 from bayesbundle.likelihood.tape.tape import Tape
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.ode.solver import TIGHT
+from bayesbundle.pyro.checks import Checks
 from bayesbundle.pyro.interpreter import InterpretedDensity, Interpreter
 from bayesbundle.pyro.program import DENSITY, PARTS, REFUSALS, Program, flat
 from bayesbundle.pyro.tracing import trace
@@ -42,21 +43,30 @@ class Evaluated:
     def __init__(self, program: Program) -> None:
         self.program, d = program, program.dimension
         self.interpreter = Interpreter(program, False)
-        self.untraceable: Untraceable | None = None
         self._tapes: dict[str, Tape | None] = {}
         example = np.append(program.example, np.ones(d))
         with warnings.catch_warnings(action="ignore"), audit.running(audit.Audit(False)) as record:
             try:
-                self._traced = trace(self._everything, example)
-                self._tapes[DENSITY] = self._compile(DENSITY)
-            except Untraceable as reason:
-                self.untraceable = reason
-                self._everything(torch.tensor(example))
+                self.untraceable = self._trace(example)
+                if self.untraceable:
+                    with Checks():
+                        self._everything(torch.tensor(example))
             except REFUSALS as error:
-                # No check of a value raises while it is traced, so every point would fail.
+                # No check of a value raises here, so every point would fail.
                 program.note_refusal(error)
                 raise InputError(f"the Pyro model fails: {program.refusal}. Check it.") from error
         self.bundles: tuple[BundleCore, ...] = tuple(record.bundles)
+
+    def _trace(self, example: Array) -> Untraceable | None:
+        try:
+            self._traced = trace(self._everything, example)
+            self._tapes[DENSITY] = self._compile(DENSITY)
+        except Untraceable as reason:
+            return reason
+        except RuntimeError as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
+            return Untraceable(f"torch cannot trace it ({cause})", "Use plain, dense tensors")
+        return None
 
     def _everything(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
         point, centrings = x.chunk(2)

@@ -168,6 +168,7 @@ LOWERED: dict[str, Callable[..., Any]] = {
     "masked_fill": lambda r, x, mask, value: r.choose(mask, slots_of(r, value), x),
     "binary_cross_entropy_with_logits": _cross_entropy,
     "sum": _reduction(Recording.sum),
+    "nansum": _reduction(lambda r, x: r.sum(r.map(lambda x: where(x >= x, x, 0), x))),
     "mean": _reduction(_mean),
     "prod": _reduction(lambda r, x: r.reduce(r.multiply, x)),
     "amax": _reduction(_largest),

@@ -244,4 +244,10 @@ def _is_summed_out(key: str, site: Any) -> bool:
 
 
 def _free(site: Any) -> torch.Tensor:
-    return biject_to(support_of(site)).inv(site["value"]).detach()
+    try:
+        return biject_to(support_of(site)).inv(site["value"]).detach()
+    except NotImplementedError:
+        raise InputError(
+            f"the site {site['name']!r} has a support that torch cannot map to free coordinates. "
+            "For a covariance, sample scales and an LKJCholesky."
+        ) from None

@@ -121,7 +121,11 @@ class _Tracer(TorchDispatchMode):
             return func(*args, **kwargs)
         # Before the operation, which may change its first argument.
         options = {key: x for key, x in kwargs.items() if key != "out"}
-        results = self._lowered(func, name.removesuffix("_"), args, options)
+        try:
+            results = self._lowered(func, name.removesuffix("_"), args, options)
+        except (TypeError, ValueError, IndexError):
+            # An overload that has no rule, or the user's own error, which torch will now word.
+            results = None
         real = func(*args, **kwargs)
         results = results if isinstance(results, tuple) else (results,)
         for x, slots in zip(

@@ -11,6 +11,7 @@ import tomli_w
 
 from bayesbundle._files import write_text
 from bayesbundle._types import PathLike
+from bayesbundle.model.display import formulas
 from bayesbundle.model.model import spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import cell_text, shared_first
@@ -110,7 +111,7 @@ def write_page(
         verdict=result.verdict,
         advice=advice,
         table=_table(summary.iloc[shared_first(summary.index)] if is_fit else summary),
-        formulas=spec.formulas() if spec else {},
+        formulas=formulas(spec) if spec else {},
         model_file=tomli_w.dumps(spec.written) if spec else None,
         command=command or _call(result.run),
         pictures={key: base64.b64encode(content).decode() for key, content in pictures.items()},

@@ -22,6 +22,7 @@ from tests.cli.running import run
 from tests.problems import ROOT
 
 QUICK = ("--no-plots", "--engine", "solver")
+RECEPTOR = ROOT / "case_studies" / "receptor" / "problem.yaml"
 COMMANDS = {
     "fit": ("model.toml", "data.csv", *QUICK, "--seed"),
     "propagate": ("model.toml", "--times", 1, *QUICK, "--draws", 64, "--seed"),
@@ -29,6 +30,9 @@ COMMANDS = {
     "fit-many": ("model.toml", "many.csv", "--by", "set", "--engine", "solver", "--seed"),
     "map": ("model.toml", "data.csv", "--seed"),
     "simulate": ("model.toml", "--times"),
+    "check": ("model.toml", "--no-plots"),
+    "train": ("model.toml", "--steps", 20, "--seed"),
+    "import": (),
 }
 
 
@@ -41,7 +45,10 @@ def here(tmp_path, monkeypatch):
 
 
 def command(name, number, out="out"):
-    return [name, "--out", out, *map(str, COMMANDS[name]), str(number)]
+    """Two runs differ by their number."""
+    last = {"check": ["", "data.csv", "many.csv"][number], "import": RECEPTOR}.get(name, number)
+    out += "/bundle.safetensors" * (name == "train")
+    return [name, "--out", out, *map(str, [*COMMANDS[name], last])]
 
 
 def content(folder):
@@ -136,9 +143,11 @@ for arguments, moment in others:
 
 def results(folder):
     """What tells one run from another, by file. Timings differ."""
-    found = {k: x for k, x in content(folder).items() if k.endswith(".csv") or k == "map.json"}
+    found = {k: x for k, x in content(folder).items() if k.endswith((".csv", ".toml", "map.json"))}
     if Path(folder, "posterior.nc").exists():
         found["posterior.nc"] = bb.Posterior.load(folder)["k"].tobytes()
+    elif Path(folder, "bundle.safetensors").exists():
+        found["bundle"] = bb.Bundle.load(Path(folder, "bundle.safetensors")).error
     if Path(folder, "run.json").exists():
         found["run.json"] = json.loads(Path(folder, "run.json").read_text()).get("seed")
     return found, [x.name for x in Path(folder).rglob(".*")]
@@ -149,8 +158,9 @@ def results(folder):
     [x if x in ("propagate", "map") else pytest.param(x, marks=pytest.mark.long) for x in COMMANDS],
 )
 def test_a_kill_leaves_one_whole_run(name):
-    resumes, moments = name == "fit-many", {"map": [1, 2], "simulate": [1, 2]}.get(name)
-    moments = moments or random.Random(0).sample(range(1, 31), 10)
+    resumes, changes = name in ("fit-many", "import"), {"import": 9, "train": 4}.get(name, 30)
+    moments = random.Random(0).sample(range(1, changes + 1), min(changes, 10))
+    moments = [1, 2, 3] if name in ("map", "simulate", "check") else moments
     run(*command(name, 1, "old"))
     for moment in [] if resumes else moments:
         shutil.copytree("old", str(moment))
@@ -159,7 +169,8 @@ def test_a_kill_leaves_one_whole_run(name):
     assert b"ended -9" in done.stdout, done.stderr
     for folder in map(str, moments):
         if resumes:
-            assert run(*command(name, 2, folder)).status == 0
+            again = run(*command(name, 2, folder))
+            assert again.status == 0 or "exists already" in again.err
         # Even before anyone tidies up, no files of two runs stand side by side.
         visible = {k: x for k, x in content(folder).items() if k in content("old")}
         assert len({x == content("old")[k] for k, x in visible.items()}) < 2 or resumes

@@ -148,6 +148,21 @@ CASES |= {
         "Rat 1\ntime,y\n0,9\nRat 2\ntime,y\n0,8\n", words=("one experiment",), warning=True
     ),
     "settings above the header": Case("Time,12:30\nTemp,37\n" + stamped(0, 1, 2, 4), PLAIN),
+    "a mean among the notes": Case(
+        "time,y,note\n0,9,\n0.5,7,Mean\n", words=("summary",), warning=True
+    ),
+    "a sample named %": Case("sample,time,y\n%,0,9.1\nx,1,6.3\n", PLAIN[:2]),
+    "one subject with and without zeros": Case(
+        "subject,time,y\n1,0,9\n01,1,6\n", words=("zeros",), extra=GROUPS, warning=True
+    ),
+    "replicates by number alone": Case(
+        "time,y,rep2\n0,9,9.2\n", words=("replicates",), warning=True
+    ),
+    "dates as 01032020": Case(stamped("01032020", "02032020"), words=("year last",)),
+    "two months in digits": Case(stamped(202012, 202101), words=("month",), warning=True),
+    "another unit in the header": Case(
+        "time (min),y\n0,9\n", words=("not converted",), extra=HOUR_UNIT, warning=True
+    ),
     "a first row that is mistyped": Case("time,y\nO,9.1\n1,6.3\n", words=("line 2",)),
     "mean and sd at the foot": Case(
         "subject,time,y\nA,0,9\nA,1,6\nB,0,8\nB,1,5\nmean,0,8.5\nSD,0,0.7\n", SUBJECTS, extra=GROUPS

@@ -80,6 +80,7 @@ def test_errors(tables, message):
     ("tables", "more", "message"),
     [
         ({"equations": {"x": "-k*min(x, 1,500)"}}, {}, "1,500 is two numbers"),
+        ({"equations": {"x": "-k*min(exp(x), 2,500)"}}, {}, "2,500 is two numbers"),
         ({"constants": {"dose": 1}}, {"dose": [2, 2]}, r"\[constants\] dose hides the column"),
         ({}, {"k": [2, 2]}, r"\[priors\] k hides the column"),
         ({"priors": {"k": "Gamma(2, 2)", "k2": "Gamma(2, 2)"}}, {}, "k2: nothing uses"),

@@ -1,3 +1,4 @@
+import arviz
 import arviz as az
 import numpy as np
 import pytest
@@ -63,3 +64,11 @@ def test_large_errors_unsolved_draws_and_hidden_mass_fail():
     assert check(lambda x: 3 * x)[1].outcome == "failed"
     assert "rejects" in check(lambda x: np.where(x > 2, -np.inf, 0))[1].reason
     assert "kept out" in check(lambda x: 0 * x, probes=[0, 30])[1].reason
+
+
+@pytest.mark.parametrize("spread", [0.3, 1, 3])
+def test_pareto_smoothing_is_arvizs(spread):
+    logs = np.random.default_rng(0).normal(0, spread, 4000)
+    (weights, k), (theirs, their_k) = smooth(logs), arviz.psislw(logs.copy())
+    assert k == pytest.approx(float(their_k), abs=1e-6)
+    np.testing.assert_allclose(weights, np.exp(theirs), 1e-6)

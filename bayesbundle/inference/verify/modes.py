@@ -11,10 +11,11 @@ from bayesbundle.inference.search.multistart import ENOUGH_HITS
 from bayesbundle.inference.shape import Shape, nearest, reshaped
 from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.posterior.advice import listed
+from bayesbundle.posterior.core import MATTERS
 from bayesbundle.posterior.diagnostics import convergence
 
-# A mode matters if it holds this share of the mass. Its weight needs so many effective draws.
-_MATTERS, _LEAST_ESS = 0.01, 100
+# The effective draws that a mode's weight needs.
+_LEAST_ESS = 100
 # In nats: a user would ask why the draws miss a peak that is this much higher.
 _MUCH_HIGHER = 5
 
@@ -53,7 +54,7 @@ def doubts_of_search(
             f"little effect. {climbs} climbs found no peak beside it, but a very narrow one could "
             "have been missed."
         )
-    if located.left_out > _MATTERS:
+    if located.left_out > MATTERS:
         problems.append(
             f"The posterior has more than {MOST_MODES} modes, and not all were sampled. "
             "Narrow the priors, or remove a symmetry such as a phase that may wrap around."
@@ -76,10 +77,10 @@ def mode_shares(
     inside = nearest(shapes, points)[..., None] == np.arange(len(shapes))
     shares = inside.mean((0, 1))
     missed = ~inside.any(1).all(0) | (convergence(inside * 1.0)["ess_bulk"] < _LEAST_ESS)
-    matters = shares > _MATTERS
+    matters = shares > MATTERS
     if (missed & ~matters).any():
         masses = np.array([mode.log_mass for mode in located.modes])
-        matters |= missed & (masses > log_evidence()[0] + np.log(_MATTERS))
+        matters |= missed & (masses > log_evidence()[0] + np.log(MATTERS))
     if matters.sum() > 1 and (matters & missed).any():
         return shares.tolist(), [
             f"The posterior has {matters.sum()} separate modes and the chains do not cross "
