@@ -152,3 +152,19 @@ def test_reference_posteriors(case, tmp_path):
     problems.assert_passes_reference(case, tmp_path)
     assert posterior.trustworthy
     assert posterior.run["bundle_share"] > 0.9
+
+
+def test_a_very_long_table_gets_a_whole_bundle():
+    t = np.linspace(0, 3, 10_500)
+    y = np.random.default_rng(0).normal(2 * np.exp(-t), 0.5)
+    model = bb.Model(
+        equations={"x": "-x"},
+        initial={"x": "x0"},
+        priors={"x0": "Normal(0, 10)"},
+        observations={"y": "Normal(x, 0.5)"},
+    )
+    posterior, shape = bb.fit(model, {"time": t, "y": y}, draws=500), np.exp(-t)
+    assert posterior._result.bundle is not None
+    sd = 0.5 / np.linalg.norm(shape)
+    assert posterior["x0"].mean() == pytest.approx(shape @ y / (shape @ shape), abs=0.25 * sd)
+    assert posterior["x0"].std() == pytest.approx(sd, rel=0.15)

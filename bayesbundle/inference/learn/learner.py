@@ -55,6 +55,8 @@ _TRIAL_SOLVES, _TRIAL_SWEEPS = 100, 20
 # An emulator whose draws fail their check gets one lesson on so many of the worst.
 _WORST_DRAWS = 1000
 _PROBES = 200
+# An emulator's examples each hold every quantity, and with more they would fill the memory.
+_MOST_EMULATED = 10_000
 
 
 def _bundles_around(density: LogDensity, draws: Array, attempts: int, seed: int) -> Arrays:
@@ -181,10 +183,13 @@ class Learner(Engine):
 
     def _train(self) -> None:
         """Groups with parameters of their own get a whole bundle, which learns from all of them
-        at once. Other models get an emulator, unless they are so easy that the whole bundle which
-        the result needs anyway will do."""
+        at once, and so do very long tables. Other models get an emulator, unless they are so easy
+        that the whole bundle which the result needs anyway will do."""
         located, reason = self.located, self.exact.why_no_network
         if not reason and self.exact.n_groups:
+            reason = self._train_bundle(USABLE_ERROR, ATTEMPTS)
+        elif not reason and self.exact.readout.size > _MOST_EMULATED:
+            self.pilot(self.settings.effort.pilot_chains, self.settings.effort.pilot_draws)
             reason = self._train_bundle(USABLE_ERROR, ATTEMPTS)
         elif not reason:
             if (
