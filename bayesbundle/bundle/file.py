@@ -1,6 +1,5 @@
 """The bundle file: safetensors arrays and one JSON description. It holds no code."""
 
-import hashlib
 import json
 from typing import Any
 
@@ -10,6 +9,7 @@ import safetensors.numpy
 
 from bayesbundle._errors import InputError, place
 from bayesbundle._files import check_format, read_bytes, write_bytes
+from bayesbundle._results import digest
 from bayesbundle._types import Array, PathLike
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS, Basis, Pointwise
@@ -24,13 +24,11 @@ _SEAL = "description_checksum"
 
 
 def _checksum(arrays: dict[str, Array]) -> str:
-    return hashlib.sha256(b"".join(arrays[key].tobytes() for key in sorted(arrays))).hexdigest()
+    return digest(b"".join(arrays[key].tobytes() for key in sorted(arrays)))
 
 
 def _seal(header: dict[str, Any]) -> str:
-    return hashlib.sha256(
-        json.dumps({k: x for k, x in header.items() if k != _SEAL}).encode()
-    ).hexdigest()
+    return digest(json.dumps({k: x for k, x in header.items() if k != _SEAL}).encode())
 
 
 def pack(kind: str, arrays: dict[str, Array], notes: Any, version: int = FORMAT) -> bytes:
@@ -44,7 +42,7 @@ def pack(kind: str, arrays: dict[str, Array], notes: Any, version: int = FORMAT)
 
 def _shapes(arrays: dict[str, Array]) -> str:
     layout = sorted((key, x.dtype.str, x.shape) for key, x in arrays.items())
-    return hashlib.sha256(repr(layout).encode()).hexdigest()
+    return digest(repr(layout).encode())
 
 
 def _unpack(raw: bytes, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:

@@ -23,7 +23,7 @@ from bayesbundle.likelihood.coordinates import Coordinates, free, mappings
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density_kernel import COORDINATE_COST
 from bayesbundle.likelihood.emulation_kernel import Emulation, log_density
-from bayesbundle.likelihood.interface import Readout
+from bayesbundle.likelihood.interface import EmulatedTarget, Readout
 from bayesbundle.likelihood.layout import Cells, layout_of
 from bayesbundle.likelihood.routines import likelihood_routine
 
@@ -116,21 +116,10 @@ readout_of = functools.lru_cache(maxsize=16)(CellReadout)
 
 
 @dataclass(frozen=True, eq=False)
-class Emulated:
-    """A `Target`."""
-
+class Emulated(EmulatedTarget):
     density: "Density"
-    emulator: Emulator
 
     function = log_density
-
-    @property
-    def dimension(self) -> int:
-        return self.density.dimension
-
-    @property
-    def bounds(self) -> Array:
-        return self.density.bounds
 
     def context(self) -> Emulation:
         readout, context = readout_of(self.density.dataset), self.density.prior_context()

@@ -172,3 +172,34 @@ class LogDensity(ABC):
     @property
     def readout(self) -> Readout:
         raise NotImplementedError(self.why_no_network)
+
+
+@dataclass(frozen=True, eq=False)
+class ProgramDensity(LogDensity):
+    """A program's, which may solve several systems, and so have several bundles."""
+
+    _: KW_ONLY
+    given: tuple[BundleCore, ...] = ()
+
+    @property
+    def bundles(self) -> tuple[BundleCore, ...]:
+        return self.given
+
+    def through(self, bundles: Sequence[BundleCore]) -> Self:
+        return replace(self, given=tuple(bundles))
+
+
+@dataclass(frozen=True, eq=False)
+class EmulatedTarget:
+    """What a `Target` with an emulator in the solver's place takes from its density."""
+
+    density: LogDensity
+    emulator: Emulator
+
+    @property
+    def dimension(self) -> int:
+        return self.density.dimension
+
+    @property
+    def bounds(self) -> Array:
+        return self.density.bounds

@@ -42,7 +42,7 @@ class Evaluated:
 
     def __init__(self, program: Program) -> None:
         self.program, d = program, program.dimension
-        self.interpreter = Interpreter(program, False)
+        self.interpreter = Interpreter(program)
         self._tapes: dict[str, Tape | None] = {}
         example = np.append(program.example, np.ones(d))
         with warnings.catch_warnings(action="ignore"), audit.running(audit.Audit(False)) as record:
@@ -119,7 +119,7 @@ class Evaluated:
         return InterpretedDensity(coordinates, self.interpreter)
 
     def _by_pyro(self, coordinates: Parameterisation) -> InterpretedDensity:
-        return InterpretedDensity(coordinates, Interpreter(self.program, False))
+        return InterpretedDensity(coordinates, Interpreter(self.program))
 
     def choose_route(self, coordinates: Parameterisation, rng: np.random.Generator) -> None:
         """Keep the tape, or else `torch.vmap`, only if it agrees with Pyro at random points."""

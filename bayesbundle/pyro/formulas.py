@@ -16,7 +16,8 @@ from bayesbundle.expressions.graph import (
     minimum,
     where,
 )
-from bayesbundle.likelihood.tape.recording import equal, is_true
+from bayesbundle.expressions.parse import equal
+from bayesbundle.likelihood.tape.recording import is_true
 
 _SAME_NAME = (
     *("exp", "expm1", "log", "log1p", "sqrt", "abs", "neg", "floor", "erf", "pow", "gt", "ge"),

@@ -5,8 +5,8 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +16,8 @@ from bayesbundle._native import Foreign
 from bayesbundle._threads import in_lockstep
 from bayesbundle._types import Array
 from bayesbundle.bundle import audit
-from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import to_numpy
-from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.interface import ProgramDensity
 from bayesbundle.likelihood.target import COST, LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.pyro.checks import Checks
@@ -35,8 +34,8 @@ class Interpreter:
     """An exception cannot cross compiled code. So one from the program waits in `error`, and all
     later points are rejected."""
 
-    def __init__(self, program: Program, together: bool) -> None:
-        self.program, self.together = program, together
+    def __init__(self, program: Program) -> None:
+        self.program, self.together = program, False
         self.error: BaseException | None = None
 
     def at_once(self, part: str, points: torch.Tensor, centrings: Array) -> torch.Tensor:
@@ -95,11 +94,10 @@ class Evaluation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class InterpretedDensity(LogDensity):
+class InterpretedDensity(ProgramDensity):
     """With any bundles, it uses all that the program has."""
 
     interpreter: Interpreter
-    given: tuple[BundleCore, ...] = ()
 
     @property
     def function(self) -> Foreign:
@@ -107,13 +105,6 @@ class InterpretedDensity(LogDensity):
 
     def context(self) -> "_Context":
         return _Context(self)
-
-    @property
-    def bundles(self) -> tuple[BundleCore, ...]:
-        return self.given
-
-    def through(self, bundles: Sequence[BundleCore]) -> Self:
-        return replace(self, given=tuple(bundles))
 
     @property
     def why_no_network(self) -> str:

@@ -1,9 +1,9 @@
 """The log density that a tape computes, by the solver, through bundles, or through an emulator."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bayesbundle._types import Array
 from bayesbundle.bundle import emulator_kernel
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.likelihood.interface import LogDensity, Readout
+from bayesbundle.likelihood.interface import EmulatedTarget, ProgramDensity, Readout
 from bayesbundle.likelihood.tape import tape_kernel
 from bayesbundle.likelihood.tape.recording import ZERO_SLOT
 from bayesbundle.likelihood.tape.tape import FlowStep, Tape
@@ -25,24 +25,16 @@ _DIFFERENCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class TapeDensity(LogDensity):
+class TapeDensity(ProgramDensity):
     """The tape's settings are the centrings. `names` are those of the coordinates, but for a
     hierarchy's scales, which reach a solution only through its members."""
 
     tape: Tape
     names: Mapping[int, str]
-    given: tuple[BundleCore, ...] = ()
 
     @property
     def function(self) -> Any:
         return tape_kernel.log_density
-
-    @property
-    def bundles(self) -> tuple[BundleCore, ...]:
-        return self.given
-
-    def through(self, bundles: Sequence[BundleCore]) -> Self:
-        return replace(self, given=tuple(bundles))
 
     @functools.cached_property
     def serving(self) -> list[BundleCore | None]:
@@ -135,6 +127,7 @@ _readout = functools.lru_cache(maxsize=8)(TapeReadout)
 
 def slopes_in_states(density: TapeDensity, points: Array, states: Array) -> Array:
     """The log density's, if these were the `x` at the points."""
+    # A copy gets a context of its own, which may be left with its states given.
     evaluator, slopes = Evaluator(replace(density)), np.zeros(states.shape)
     context = evaluator.context
     context.given = 1
@@ -145,21 +138,10 @@ def slopes_in_states(density: TapeDensity, points: Array, states: Array) -> Arra
 
 
 @dataclass(frozen=True, eq=False)
-class EmulatedTape:
-    """A `Target`."""
-
+class EmulatedTape(EmulatedTarget):
     density: TapeDensity
-    emulator: Emulator
 
     function = tape_kernel.log_density
-
-    @property
-    def dimension(self) -> int:
-        return self.density.dimension
-
-    @property
-    def bounds(self) -> Array:
-        return self.density.bounds
 
     def context(self) -> tape_kernel.Context:
         context, inputs = self.density.context(), self.density.readout.inputs

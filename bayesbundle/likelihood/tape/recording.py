@@ -16,6 +16,7 @@ from bayesbundle._types import Array
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, apply, as_expr, name, number
+from bayesbundle.expressions.parse import equal
 from bayesbundle.likelihood.tape.dense_kernel import CHOLESKY, INVERSE, PRODUCT, TRIANGULAR_SOLVE
 
 # The slot of the constant zero. Operations that pad with zeros thus work on slot numbers too.
@@ -70,10 +71,6 @@ def column(index: int) -> Expr:
 
 def is_true(x: Expr) -> Expr:
     return 1 - equal(x, number(0))
-
-
-def equal(a: Expr, b: Expr) -> Expr:
-    return (a >= b) * (b >= a) if a is not b else a >= a
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
