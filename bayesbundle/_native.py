@@ -3,7 +3,7 @@
 Numba's arrays cost an atomic reference count per call and its tuples are copied, which would
 outweigh a two-microsecond gradient. So a kernel gets one `Struct` of pointers into NumPy arrays
 and allocates nothing. Kernels reach each other, and a model's generated code, by address. That
-keeps each one generic, so it is compiled once and cached on disk.
+keeps each one generic, so it is compiled once, when the package is installed.
 
 Kernels live in files named `*kernel.py`. They do not check bounds: their Python callers size
 every array.
@@ -12,7 +12,6 @@ No address may outlive its owner. So a struct or a call takes owners and never b
 and a struct holds on to everything that it points to.
 """
 
-import contextlib
 import ctypes
 import functools
 import hashlib
@@ -21,7 +20,6 @@ import struct
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
 
 import numba
@@ -38,6 +36,9 @@ from numba.extending import (
     register_model,
 )
 
+from bayesbundle._archive import objects
+from bayesbundle._llvm import Code, optimised_object
+
 Doubles = Annotated[Any, "float64"]
 Floats = Annotated[Any, "float32"]
 Complexes = Annotated[Any, "complex128"]
@@ -48,7 +49,16 @@ Address = Annotated[Any, "address"]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-_compiling = threading.RLock()
+_loading = threading.Lock()
+# Numba's functions first take places for a result and an exception. Kernels give neither.
+_WRAPPER = """
+define void @routine({arguments}) {{
+  %result = alloca ptr
+  %exception = alloca ptr
+  call i32 @"{symbol}"(ptr %result, ptr %exception, {arguments})
+  ret void
+}}
+"""
 
 
 class _StructType(types.Type):
@@ -211,82 +221,39 @@ def inlined(function: Function) -> Function:
     return numba.njit(**options, **_OPTIONS)(function)
 
 
-class _Cache:
-    """Numba's own way to its cache first imports all that it could ever compile, which takes a
-    sixth of a small fit. This one is not public, so any surprise is taken for a miss.
-
-    Damaged machine code would crash the process, so the files have a checksum beside them.
-    """
-
-    def __init__(self, function: Callable[..., None]) -> None:
-        self._function, self._stem = function, Path()
-
-    def _files(self) -> list[Path]:
-        return sorted(self._stem.parent.glob(f"{self._stem.name}.*nb[ic]"))
-
-    def _checksum(self) -> bytes:
-        return hashlib.sha256(b"".join(map(Path.read_bytes, self._files()))).digest()
-
-    def load(self, signature: Any) -> Foreign | None:
-        with contextlib.suppress(Exception):
-            from numba.core.caching import FunctionCache
-            from numba.core.compiler_lock import global_compiler_lock
-            from numba.core.registry import cpu_target
-
-            cache = FunctionCache(self._function)
-            self._stem = Path(cache.cache_path, cache._impl.filename_base)
-            if (
-                not (seal := Path(f"{self._stem}.sum")).exists()
-                or seal.read_bytes() != self._checksum()
-            ):
-                for path in self._files():
-                    path.unlink()
-            with global_compiler_lock:
-                found = cache._load_overload(signature, cpu_target.target_context)
-                symbol = found.fndesc.llvm_cfunc_wrapper_name
-                return Foreign(found.library.get_pointer_to_function(symbol), found)
-        return None
-
-    def seal(self) -> None:
-        if self._stem.name:
-            Path(f"{self._stem}.sum").write_bytes(self._checksum())
-
-
 class entry:
     """A kernel with a C address. Python may call it too, and releases the GIL when it does."""
 
     def __init__(self, function: Callable[..., None]) -> None:
-        self._function = function
+        self._function, self.name = function, f"{function.__module__}.{function.__name__}"
         self._kinds = [v for k, v in inspect.get_annotations(function).items() if k != "return"]
         self._encoders = [_encoder(kind) for kind in self._kinds]
-        self._compiled: Any = None
+        self._code: Code | None = None
+
+    def compile(self) -> bytes:
+        """Its object file, which needs neither Python nor numba."""
+        kinds = tuple(map(_numba_type, self._kinds))
+        function: Any = kernel(self._function)
+        function.compile(types.void(*kinds))
+        words = {types.int64: "i64", types.float64: "double"}
+        wrapper = _WRAPPER.format(
+            symbol=function.overloads[kinds].fndesc.llvm_func_name,
+            arguments=", ".join(f"{words.get(x, 'ptr')} %a{i}" for i, x in enumerate(kinds)),
+        )
+        return optimised_object(function.inspect_llvm(kinds) + wrapper)
 
     @property
     def address(self) -> int:
-        if self._compiled is None:
-            with _compiling:
-                self._compiled = self._compiled or self._compile()
-        return self._address
+        return (self._code or self._load()).address
 
-    def _compile(self) -> Any:
-        # Numba's cache notices changes to one file only. The name tells it of the others.
-        folder = Path(inspect.getfile(self._function)).parent
-        sources = [Path(__file__), *sorted(folder.glob("*kernel.py"))]
-        digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
-        self._function.__qualname__ = f"{self._function.__name__}_{digest.hexdigest()[:10]}"
-        signature = types.void(*map(_numba_type, self._kinds))
-        cache = _Cache(self._function)
-        compiled: Any = cache.load(signature)
-        try:
-            if not compiled:
-                compiled = numba.cfunc(signature, cache=True, **_OPTIONS)(self._function)
-                cache.seal()
-        except (RuntimeError, OSError):  # No folder is writable.
-            compiled = numba.cfunc(signature, **_OPTIONS)(self._function)
-        words = [ctypes.c_double if kind is float else ctypes.c_int64 for kind in self._kinds]
-        self._address = int(compiled.address)
-        self._call = ctypes.CFUNCTYPE(None, *words)(self._address)
-        return compiled
+    def _load(self) -> Code:
+        with _loading:
+            if not self._code:
+                code = Code(objects().get(self.name) or self.compile())
+                words = [ctypes.c_double if x is float else ctypes.c_int64 for x in self._kinds]
+                self._call = ctypes.CFUNCTYPE(None, *words)(code.address)
+                self._code = code
+            return self._code
 
     def __call__(self, *args: Any) -> None:
         _ = self.address

@@ -17,6 +17,7 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.ode import shipped
+from bayesbundle.ode.display import system_formulas, system_lines
 from bayesbundle.ode.system import System
 
 ENGINES = ("bundle", "solver")
@@ -110,11 +111,11 @@ class Bundle:
         return self._core.at(times)(stacked)
 
     def __repr__(self) -> str:
-        equations = (f"  {line}" for line in self._core.system.lines())
+        equations = (f"  {line}" for line in system_lines(self._core.system))
         return "\n".join([self._title(), *equations, *self._facts()])
 
     def _repr_html_(self) -> str:
-        formulas = (x for lines in self._core.system.formulas().values() for x in lines)
+        formulas = (x for lines in system_formulas(self._core.system).values() for x in lines)
         facts = _notebook.paragraphs(["\n".join(self._facts())], "pre")
         return _notebook.block([*_notebook.paragraphs([self._title()], "b"), *formulas, *facts])
 

@@ -11,8 +11,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 
+from bayesbundle._llvm import Code
 from bayesbundle._types import Array
 from bayesbundle.expressions.graph import Expr, dependents, name, walk
 from bayesbundle.expressions.operations import SPECIAL
@@ -23,6 +24,8 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg"
 _INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64"}
 # LLVM's time grows faster than a function's length, so longer code is cut into such pieces.
 _PIECE = 400
+# LLVM's optimiser needs minutes for a loop of more characters than this.
+_LONGEST_OPTIMISED = 400_000
 _CHEAP = {*_ARITHMETIC, "abs", "floor", "chain", "where", "min", "max", "gt", "ge"}
 
 
@@ -45,8 +48,8 @@ def _small_exponent(power: Expr) -> float | None:
 
 class _Code:
     def __init__(self, code: str, optimised: bool) -> None:
-        self._engine = _engine(code, optimised)
-        self.address: int = self._engine.get_function_address("routine")
+        self._code = _compiled(code, level=2 if optimised else 0)
+        self.address = self._code.address
 
     def __reduce__(self) -> Any:
         raise TypeError("a routine cannot be copied: its code would stay with the original")
@@ -95,8 +98,7 @@ class Routine(_Code):
         each: Sequence[Expr] | None = None,
     ) -> None:
         code = str(_loop_module(fixed, rows, once, sums, each))
-        # LLVM's optimiser needs minutes for the longest loops.
-        super().__init__(code, optimised=len(code) < 400_000)
+        super().__init__(code, optimised=len(code) < _LONGEST_OPTIMISED)
 
     def run(self, count: int, *arrays: Array) -> None:
         """Call it from Python, with float64 arrays of the right sizes."""
@@ -106,23 +108,7 @@ class Routine(_Code):
         signature(self.address)(count, *(array.ctypes.data for array in arrays))
 
 
-@functools.lru_cache(maxsize=256)
-def _engine(code: str, optimised: bool) -> Any:
-    from numba.core.compiler_lock import global_compiler_lock
-
-    # LLVM's global context is shared with numba and is not thread-safe.
-    with global_compiler_lock:
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        machine = binding.Target.from_default_triple().create_target_machine(
-            cpu=binding.get_host_cpu_name(),
-            features=binding.get_host_cpu_features().flatten(),
-            opt=2 if optimised else 0,
-            jit=True,
-        )
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(code), machine)
-        engine.finalize_object()
-        return engine
+_compiled = functools.lru_cache(maxsize=256)(Code)
 
 
 @functools.cache

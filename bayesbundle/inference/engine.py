@@ -11,7 +11,8 @@ from bayesbundle._types import Array
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.likelihood.interface import LogDensity, Parameterisation
-from bayesbundle.likelihood.target import COST, LOG_DENSITY, Target
+from bayesbundle.likelihood.target import Target
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.posterior.verify import Check
 

@@ -21,7 +21,8 @@ from bayesbundle._threads import OutOfTime, check_stop, in_threads, one_blas_thr
 from bayesbundle._types import Array, Arrays, Progress, Stage, silent
 from bayesbundle.inference.checkpoint import Checkpoint, remove_checkpoint
 from bayesbundle.inference.remote import Remote
-from bayesbundle.likelihood.target import LOG_DENSITY, Evaluator, Target
+from bayesbundle.likelihood.target import Evaluator, Target
+from bayesbundle.likelihood.target_kernel import LOG_DENSITY
 from bayesbundle.posterior.core import versions
 
 # The cost of about a second on one core.

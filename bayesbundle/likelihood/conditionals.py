@@ -20,11 +20,10 @@ from bayesbundle.expressions.graph import (
 )
 from bayesbundle.expressions.machine_code import Routine, cost_of
 from bayesbundle.likelihood.coordinates import free, mappings
+from bayesbundle.likelihood.density_kernel import CELLS, PRIORS, SOLVES
 from bayesbundle.likelihood.routines import value_names
 from bayesbundle.model.spec import ModelSpec
 
-# The last thing that a shared parameter reaches while the groups' own stay where they are.
-PRIORS, CELLS, SOLVES = range(3)
 # A prior that is flatter than this in its coordinate is taken for one that is so curved.
 _LEAST_CURVATURE = 0.1
 

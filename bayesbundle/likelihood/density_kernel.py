@@ -16,10 +16,13 @@ from bayesbundle._native import (
     kernel,
 )
 from bayesbundle.bundle.network_kernel import Evaluator
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.ode.state_kernel import FORWARD, TAPED, VALUES, Course, Work, tape_is_full
 
 # The cost of a coordinate's transform and prior.
 COORDINATE_COST = 40
+# The last thing that a shared parameter reaches while the groups' own stay where they are.
+PRIORS, CELLS, SOLVES = range(3)
 
 
 class Block(Struct):
@@ -253,11 +256,11 @@ def log_density(
 ) -> None:
     """The function of a `Target`."""
     log_prior, log_likelihood = constrain(c, q, c.values), 0.0
-    out[0] = out[1] = -math.inf
+    out[LOG_DENSITY] = out[LOG_LIKELIHOOD] = -math.inf
     c.work.cost = c.overhead
     if math.isfinite(log_prior):
         log_likelihood = _log_likelihood(c, with_gradient)
-    out[2] = c.work.cost
+    out[COST] = c.work.cost
     if not math.isfinite(log_prior + log_likelihood):
         return
     if with_gradient:
@@ -266,4 +269,4 @@ def log_density(
         constrain_back(c, q, grad)
         if not math.isfinite(dot(grad, grad, c.dimension)):
             return
-    out[0], out[1] = log_prior + heat * log_likelihood, log_likelihood
+    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = log_prior + heat * log_likelihood, log_likelihood

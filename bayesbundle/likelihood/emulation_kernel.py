@@ -4,6 +4,7 @@ import math
 
 from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, clear, dot, entry
 from bayesbundle.likelihood.density_kernel import Block, Context, constrain, constrain_back, observe
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 
 
 class Emulation(Struct):
@@ -33,7 +34,7 @@ def log_density(
     """The function of a `Target`."""
     c = e.context
     log_prior, log_likelihood, first = constrain(c, q, c.values), 0.0, 0
-    out[0], out[1], out[2] = -math.inf, -math.inf, e.cost
+    out[LOG_DENSITY], out[LOG_LIKELIHOOD], out[COST] = -math.inf, -math.inf, e.cost
     if not math.isfinite(log_prior):
         return
     for i in range(e.n_inputs):
@@ -61,4 +62,4 @@ def log_density(
             grad[e.inputs[i]] += heat * e.x[i]
         if not math.isfinite(dot(grad, grad, c.dimension)):
             return
-    out[0], out[1] = log_prior + heat * log_likelihood, log_likelihood
+    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = log_prior + heat * log_likelihood, log_likelihood

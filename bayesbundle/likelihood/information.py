@@ -8,7 +8,7 @@ from bayesbundle.likelihood import information_kernel
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information_kernel import Information
 from bayesbundle.likelihood.layout import layout_of
-from bayesbundle.likelihood.target import COST, N_OUT
+from bayesbundle.likelihood.target_kernel import COST, N_OUT
 
 
 def make_information(density: Density) -> Information:

@@ -14,6 +14,7 @@ from bayesbundle.likelihood.density_kernel import (
     constrain,
     constrain_back,
 )
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
 
 _STEP = 1e-6
 
@@ -126,9 +127,9 @@ def evaluate(f: Information, q: Doubles, out: Doubles, grad: Doubles) -> None:
                 slopes[v] = (slopes[v] - c.values[v]) / (f.moved[i] - q[i])
     clear(f.matrix, d * d)
     call(f.log_density, (c, q, 1.0, 1, out, grad))
-    if not math.isfinite(out[0]):
+    if not math.isfinite(out[LOG_DENSITY]):
         return
-    out[2] += colours * (2 * size + COORDINATE_COST * d)
+    out[COST] += colours * (2 * size + COORDINATE_COST * d)
     for i in range(d):
         for j in range(i):
             f.matrix[j * d + i] = f.matrix[i * d + j]

@@ -6,12 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bayesbundle._native import Address, Doubles, at, call, copy, entry
 from bayesbundle._threads import core_count, in_chunks
 from bayesbundle._types import Array
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, N_OUT, evaluate_each
 
-# What a target's function puts in `out`.
-LOG_DENSITY, LOG_LIKELIHOOD, COST, N_OUT = range(4)
 _NOTHING = np.zeros(0)
 _COUNTS = ("by_bundle", "by_solver", "failures")
 _local, _MOST_KEPT = threading.local(), 4
@@ -54,27 +52,6 @@ def context_for(target: _HasContext) -> Any:
     return context
 
 
-@entry
-def _each(
-    function: Address,
-    context: Address,
-    count: int,
-    d: int,
-    points: Doubles,
-    heat: float,
-    with_gradient: int,
-    out: Doubles,
-    gradients: Doubles,
-    n_entries: int,
-    x: Doubles,
-    entries: Doubles,
-) -> None:
-    for k in range(count):
-        point, gradient = at(points, k * d), at(gradients, k * d * with_gradient)
-        call(function, (context, point, heat, with_gradient, at(out, N_OUT * k), gradient))
-        copy(x, at(entries, k * n_entries), n_entries)
-
-
 class Evaluator:
     """Evaluates a target from Python, in one thread. `cost` is that of all its evaluations."""
 
@@ -91,7 +68,7 @@ class Evaluator:
         out, entries = (np.zeros((*points.shape[:-1], size)) for size in (N_OUT, len(x)))
         gradients = np.zeros(points.shape if with_gradient else d)
         given = (points.size // d, d, points, heat, with_gradient, out, gradients)
-        _each(self.target.function, self.context, *given, len(x), x, entries)
+        evaluate_each(self.target.function, self.context, *given, len(x), x, entries)
         self.cost += float(out[..., COST].sum())
         return out, gradients, entries
 

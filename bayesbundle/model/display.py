@@ -8,6 +8,7 @@ from typing import Any
 from bayesbundle.expressions import mathml
 from bayesbundle.model.effects import DEFAULT_LKJ
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.display import system_formulas
 
 
 def formulas(spec: ModelSpec) -> dict[str, list[str]]:
@@ -16,7 +17,7 @@ def formulas(spec: ModelSpec) -> dict[str, list[str]]:
     def drawn(table: Mapping[str, Any], left: Callable[[str], str] = mathml.symbol) -> list[str]:
         return [mathml.formula(left(key), "∼", text) for key, text in table.items()]
 
-    parts = spec.system.formulas() | {
+    parts = system_formulas(spec.system) | {
         "Doses and inputs": [f"<math>{mathml.text(line)}</math>" for line in regimen_lines(spec)],
         "Priors": drawn(spec.table("priors")),
         f"Priors for each {spec.group_column}": drawn(spec.local_table),

@@ -14,6 +14,7 @@ from bayesbundle.model.display import formulas, regimen_lines
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.tables import TABLES, read_tables
 from bayesbundle.ode import shipped
+from bayesbundle.ode.display import system_lines
 
 Table = Mapping[str, Any] | None
 
@@ -79,7 +80,7 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self._spec
-        lines = spec.system.lines() + regimen_lines(spec)
+        lines = system_lines(spec.system) + regimen_lines(spec)
         lines += [f"{key} ~ {text}" for key, text in spec.table("priors").items()]
         local = spec.table("groups").get("priors", {})
         lines += [f"{key}[{spec.group_column}] ~ {text}" for key, text in local.items()]

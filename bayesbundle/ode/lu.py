@@ -14,7 +14,7 @@ def _members(bits: int) -> Iterator[int]:
         bits ^= lowest
 
 
-def _eliminate(size: int, pairs: Sequence[tuple[int, int]]) -> dict[int, tuple[int, int]]:
+def _pivot_order(size: int, pairs: Sequence[tuple[int, int]]) -> dict[int, tuple[int, int]]:
     """For each pivot in turn, the rows below it and the columns to its right, as sets of bits."""
     rows, columns = [0] * size, [0] * size
     for i, j in pairs:
@@ -46,7 +46,7 @@ def lu_pattern(
 ) -> tuple[Pattern, int]:
     """`entries` has the row and column of some of a Jacobian's entries, by their index. Returns
     the multiplications of one factorisation too."""
-    done = _eliminate(size, list(entries.values()))
+    done = _pivot_order(size, list(entries.values()))
     order, rank = np.array(list(done)), np.argsort(list(done))
     left: dict[int, list[int]] = {k: [] for k in done}
     starts, pivots, columns = [0], [], list[int]()

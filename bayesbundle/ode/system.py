@@ -8,7 +8,6 @@ from typing import Any
 
 from bayesbundle._errors import InputError, place, suggest
 from bayesbundle._types import Array
-from bayesbundle.expressions import mathml
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import (
     ZERO,
@@ -363,45 +362,6 @@ class System:
     def has_switches(self, of: Iterable[str]) -> bool:
         """Whether the rates may jump as these names move."""
         return any(node.op in JUMPS for node in dependents(self.rates, frozenset(of)))
-
-    def lines(self) -> list[str]:
-        """The system as plain text."""
-        lines = [
-            f"0 = {text}" if key in self.implicit else f"d{key}/d{self.time} = {text}"
-            for key, text in self.equations.items()
-        ]
-        lines += [f"{key}({self.start:g}) = {text}" for key, text in self.initial.items()]
-        lines += self.event_lines()
-        return lines + [f"{k} = {v}" for k, v in {**self.definitions, **self.constants}.items()]
-
-    def event_lines(self) -> list[str]:
-        def listed(table: Mapping[str, Any]) -> str:
-            return ", ".join(f"{key} = {text}" for key, text in table.items())
-
-        lines = [f"{key}: when {x['when']}, {listed(x['set'])}" for key, x in self.events.items()]
-        if self.steady_start is not None:
-            conditions = f" under {listed(self.resting_values)}" if self.resting_values else ""
-            conditions += f" when {self.steady_start['when']}" if self.rests.args else ""
-            lines.insert(0, f"starts from the steady state{conditions}")
-        return lines
-
-    def formulas(self) -> dict[str, list[str]]:
-        """The system as MathML, by heading."""
-        start = mathml.expression(self.start)
-        sides = {
-            key: mathml.expression(0) if key in self.implicit else mathml.derivative(key, self.time)
-            for key in self.equations
-        }
-        named = {**self.definitions, **self.constants}
-        return {
-            "Equations": [mathml.formula(sides[k], "=", v) for k, v in self.equations.items()],
-            "Initial values": [
-                mathml.formula(mathml.applied(mathml.symbol(key), start), "=", text)
-                for key, text in self.initial.items()
-            ],
-            "Events": [f"<math>{mathml.text(line)}</math>" for line in self.event_lines()],
-            "Definitions": [mathml.formula(mathml.symbol(k), "=", v) for k, v in named.items()],
-        }
 
     def difference(self, other: "System") -> str | None:
         """The first way in which `other` has different solutions, in words."""

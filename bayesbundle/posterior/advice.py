@@ -14,7 +14,24 @@ from bayesbundle.likelihood.dataset import Series
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.posterior.core import MATTERS, PosteriorCore
 
-_MOST_NAMED = 6
+_MOST_NAMED, _MOST_TRADE_OFFS = 6, 3
+# Draws pile up at a bound if their nearest twentieth is within this share of the median's
+# distance from it. A flat density gives 0.1, and one that rises linearly 0.3.
+_PILED = 0.14
+# A posterior is like its prior if its levels in the prior have this share of a uniform's sd, and a
+# mean this close to a half. A median is far out if the prior has less than this mass beyond it.
+_LIKE_PRIOR_SD, _LIKE_PRIOR_SHIFT, _FAR_TAIL = 0.85, 0.12, 0.001
+# Two parameters trade off above this correlation. So do more, where the correlation matrix has so
+# small an eigenvalue: those with this share of the largest loading.
+_TIED, _THIN, _LOADING = 0.98, 0.004, 0.3
+# Residuals' correlation with their neighbours, and their mean, are telling above a size that
+# matters and so many standard errors.
+_RUNS, _RUNS_ERRORS = 0.25, 2.8
+_BIAS, _BIAS_ERRORS = 0.3, 3.5
+# Residuals beyond so many sd are outliers, if no more than one in so many is.
+_OUTLIER_SD, _OUTLIER_RARITY = 4.5, 20
+# The noise is too small if the residuals have so many times its variance, at this level of a test.
+_EXCESS_VARIANCE, _EXCESS_LEVEL = 1.5, 2e-4
 # An sd is unsteady if this share of the draws makes it so many times larger.
 _FAR_SHARE, _WIDENED = 0.005, 1.1
 
@@ -42,7 +59,6 @@ def _sampler(result: PosteriorCore) -> Iterator[str]:
 
 
 def _piled(key: str, x: Array, prior: Distribution) -> Iterator[str]:
-    """Against a bound, the nearest twentieth of the draws is about a tenth as far as the median."""
     if prior.kind in ("LogNormal", "LogLaplace", "Gamma", "Weibull") and not prior.truncated:
         return
     scale = np.log if prior.kind == "LogUniform" else np.asarray
@@ -50,7 +66,7 @@ def _piled(key: str, x: Array, prior: Distribution) -> Iterator[str]:
         if bound is None or bound.op != "number":
             continue
         near, middle = np.quantile(np.abs(scale(x) - scale(bound.value)), [0.05, 0.5])
-        if near < 0.14 * middle:
+        if near < _PILED * middle:
             remedy = "The bound shapes the result: move it, unless it is physical."
             if bound.value == 0:
                 remedy = "The data give only a limit on its size: try the model without it."
@@ -63,8 +79,8 @@ def _against_priors(result: PosteriorCore, draws: dict[str, Array]) -> Iterator[
     for key, x in draws.items():
         ordered = np.sort(prior_draws[key].ravel())
         levels = np.searchsorted(ordered, x) / len(ordered)
-        # Under the prior itself, the levels would be uniform.
-        if levels.std() > 0.85 / np.sqrt(12) and abs(levels.mean() - 0.5) < 0.12:
+        wide = levels.std() > _LIKE_PRIOR_SD / np.sqrt(12)
+        if wide and abs(levels.mean() - 0.5) < _LIKE_PRIOR_SHIFT:
             loose.append(key)
         elif piled := list(_piled(key, x, result.dataset.spec.priors[key])):
             yield from piled
@@ -84,7 +100,7 @@ def _is_far_out(level: float, prior: Distribution) -> bool:
     """A wide prior has little mass near a bound, but no quarrel with a value there."""
     low, high = prior.support
     open_below = low is None or prior.family.exponentiated
-    return bool((level > 0.999 and high is None) or (level < 0.001 and open_below))
+    return bool((level > 1 - _FAR_TAIL and high is None) or (level < _FAR_TAIL and open_below))
 
 
 def _far_draws(draws: dict[str, Array]) -> Iterator[str]:
@@ -106,10 +122,11 @@ def _trade_offs(draws: dict[str, Array], where: str) -> Iterator[str]:
         return
     correlation = np.corrcoef(special.ndtri((ranks + 0.5) / ranks.shape[1]))
     values, vectors = np.linalg.eigh(correlation)
-    tied = [np.flatnonzero(np.abs(row) > 0.98) for row in correlation]
-    tied += [np.flatnonzero(np.abs(v) > 0.3 * np.abs(v).max()) for v in vectors.T[values < 0.004]]
+    tied = [np.flatnonzero(np.abs(row) > _TIED) for row in correlation]
+    loadings = np.abs(vectors.T[values < _THIN])
+    tied += [np.flatnonzero(row > _LOADING * row.max()) for row in loadings]
     sets = {tuple(own) for own in tied if len(own) > 1}
-    for own in sorted(a for a in sets if not any(set(a) < set(b) for b in sets))[:3]:
+    for own in sorted(a for a in sets if not any(set(a) < set(b) for b in sets))[:_MOST_TRADE_OFFS]:
         yield (
             f"{listed([names[i] for i in own])} trade off: the data fix a combination far better "
             f"than each one. Report that combination {where}, fix one of them, or "
@@ -119,23 +136,24 @@ def _trade_offs(draws: dict[str, Array], where: str) -> Iterator[str]:
 
 def _misfit(series: Series, z: Array, times: Array) -> Iterator[str]:
     column, n = repr(series.column), len(z)
-    worst, usual = int(np.abs(z).argmax()), np.abs(z) < 4.5
+    worst, usual = int(np.abs(z).argmax()), np.abs(z) < _OUTLIER_SD
     order = np.lexsort((times, series.group))
     neighbours = (np.diff(series.group[order]) == 0) & (np.diff(times[order]) > 0)
     centred = z[order] - z.mean()
     following = (centred[1:] * centred[:-1]) @ neighbours / (centred @ centred + 1e-300)
-    if following > max(0.25, 2.8 / np.sqrt(n)) or abs(z.mean()) > max(0.3, 3.5 / np.sqrt(n)):
+    has_runs = following > max(_RUNS, _RUNS_ERRORS / np.sqrt(n))
+    if has_runs or abs(z.mean()) > max(_BIAS, _BIAS_ERRORS / np.sqrt(n)):
         yield (
             f"The model misses {column} systematically: its residuals stay on one side for long "
             "stretches, so the intervals are too narrow. Look at the fit for a missing process, "
             "or model correlated noise in Pyro."
         )
-    elif 0 < np.sum(~usual) <= max(n // 20, 1):
+    elif 0 < np.sum(~usual) <= max(n // _OUTLIER_RARITY, 1):
         yield (
             f"{column} has {np.sum(~usual)} outlier(s), the worst at time {times[worst]:g}. "
             "Check those cells, or use StudentT noise."
         )
-    elif z @ z > max(1.5 * n, special.chdtri(n, 2e-4)):
+    elif z @ z > max(_EXCESS_VARIANCE * n, special.chdtri(n, _EXCESS_LEVEL)):
         yield (
             f"{column} scatters {np.sqrt(z @ z / n):.1f} times as much as its noise allows, so the "
             "intervals are too narrow. Make the noise's size a parameter; for counts, use "

@@ -15,8 +15,13 @@ from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import solve
 from bayesbundle.ode.system import System
 from bayesbundle.propagation.reverse import reversed_system, with_free_start
+from bayesbundle.propagation.roots import find_roots
 
 _GAVE_UP = (state_kernel.TOO_MANY_STEPS, state_kernel.ENDLESS_FLIPS)
+# A point whose steps fail has most likely no preimage in the region, and the solver takes it.
+_MOST_FAILURES = 2
+# Relative errors: of a root on the bundle, and of the solver's way back and forth.
+_LARGEST_MISS, _ROUND_TRIP = 1e-7, 1e-5
 
 
 class StateMap:
@@ -80,24 +85,20 @@ class StateMap:
 
     def _by_newton(self, x: Array, parameters: Array, bundle: BundleCore) -> Array:
         """Within the bundle's region only. NaN where that finds nothing."""
-        x0, found = self._guess(x, parameters, bundle), np.full(x.shape, np.nan)
-        widths, todo = (
-            np.ptp(list(bundle.region.ranges.values()), axis=1)[: self.n],
-            np.arange(len(x)),
-        )
-        for _ in range(20):
-            todo = todo[bundle.region.contains(np.hstack([x0[todo], parameters[todo]]))]
-            if not len(todo):
-                break
-            reached, jacobian, _ = self.forward(x0[todo], parameters[todo])
-            regular = np.abs(np.linalg.det(jacobian)) > 0
-            todo, reached, jacobian = todo[regular], reached[regular], jacobian[regular]
-            step = np.linalg.solve(jacobian.swapaxes(1, 2), (x[todo] - reached)[..., None])[..., 0]
-            size = np.abs(step / widths).max(1)
-            x0[todo] += step * np.minimum(1, 0.25 / (size + 1e-300))[:, None]
-            found[todo[size < 1e-9]] = x0[todo[size < 1e-9]]
-            todo = todo[size >= 1e-9]
-        return found
+        widths = np.ptp(list(bundle.region.ranges.values()), axis=1)[: self.n]
+
+        def mismatch(u: Array, rows: Array) -> tuple[Array, Array]:
+            inside = bundle.region.contains(np.hstack([u * widths, parameters[rows]]))
+            reached, slopes = np.full(u.shape, np.nan), np.full((*u.shape, self.n), np.nan)
+            if inside.any():
+                found = self.forward(u[inside] * widths, parameters[rows[inside]])
+                reached[inside], slopes[inside] = found[0], found[1].swapaxes(1, 2)
+            return (reached - x[rows]) / widths, slopes * widths / widths[:, None]
+
+        starts = self._guess(x, parameters, bundle) / widths
+        roots = find_roots(mismatch, starts, most_failures=_MOST_FAILURES)
+        reached = roots.settled & (roots.misses < _LARGEST_MISS)
+        return np.where(reached[:, None], roots.points * widths, np.nan)
 
     def invert(self, x: Array, parameters: Array) -> tuple[Array, Array]:
         """The preimages, NaN where there is none; and where it is not known whether there is one.
@@ -117,7 +118,7 @@ class StateMap:
         rest = rest[back.status == state_kernel.SOLVED]
         # Running backward magnifies errors that running forward damps, so check the round trip.
         again = self.exact.states(np.hstack([x0[rest], parameters[rest]]))[0][:, 0]
-        slack = 1e-5 * (np.abs(x[rest]) + np.abs(x[finite]).mean(0)) + 1e-12 if len(rest) else 0
-        failed[rest] = ~np.all(np.abs(again - x[rest]) <= slack, axis=1)
+        sizes = np.abs(x[rest]) + np.abs(x[finite]).mean(0) if len(rest) else 0
+        failed[rest] = ~np.all(np.abs(again - x[rest]) <= _ROUND_TRIP * sizes + 1e-12, axis=1)
         x0[failed] = np.nan
         return x0, failed

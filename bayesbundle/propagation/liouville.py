@@ -16,6 +16,8 @@ from bayesbundle.ode.system import System
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _LARGEST_TO_SIMPLIFY = 1500
+# The panels of the quadrature double, up to so many, until it changes by less than this.
+_MOST_PANELS, _SETTLED = 2048, 1e-7
 
 
 def _cancels(expr: Expr) -> bool:
@@ -55,7 +57,7 @@ def log_jacobian(flow: Flow, inputs: Array) -> Array:
     system, expr = flow.system, divergence(flow.system)
     span, result = flow.times[0] - system.start, np.zeros(len(inputs))
     todo, panels = np.arange(len(inputs) if expr is not ZERO else 0), 4
-    while len(todo) and panels <= 2048:
+    while len(todo) and panels <= _MOST_PANELS:
         times = (
             system.start + span * (np.arange(panels)[:, None] + (_NODES + 1) / 2).ravel() / panels
         )
@@ -66,7 +68,7 @@ def log_jacobian(flow: Flow, inputs: Array) -> Array:
             weights = np.tile(_WEIGHTS, panels) * span / (2 * panels)
             result[rows] = np.broadcast_to(values, (len(rows), len(times))) @ weights
         todo = (
-            todo[np.abs(result[todo] - before) > 1e-7 * (1 + np.abs(before))]
+            todo[np.abs(result[todo] - before) > _SETTLED * (1 + np.abs(before))]
             if panels > 4
             else todo
         )

@@ -12,7 +12,13 @@ from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.likelihood.solution import parts_of
 from bayesbundle.model.model import Model
+from bayesbundle.propagation.roots import Roots, find_roots
 from bayesbundle.propagation.times import checked_times
+
+# Misses, as shares of the targets' spread: one that is worth the solver's polish, and a solution.
+_PROMISING, _SOLVED = 0.05, 1e-6
+# Solutions that are closer than this share of each range are one.
+_SAME = 1e-4
 
 
 def check_names(what: str, given: Any, known: tuple[str, ...], complete: bool = True) -> None:
@@ -53,8 +59,6 @@ def shoot(
     points go through the bundle and are polished by the solver. The result lists each distinct
     solution found, and is empty if there is none.
     """
-    from scipy.optimize import least_squares
-
     system, schedule, bundle = parts_of(source)
     check_names("inputs", inputs, system.inputs)
     check_names("target", target, system.states, complete=False)
@@ -82,28 +86,20 @@ def shoot(
         np.subtract(*np.quantile(ends[solved], [0.9, 0.1], axis=0)) + 1e-9 * np.abs(goal) + 1e-100
     )
 
-    def descend(flow: Flow, u: Array) -> tuple[Array, float]:
-        found = least_squares(
-            lambda u: np.nan_to_num((flow.states(point(u))[0][0, aimed] - goal) / spread, nan=1e6),
-            u,
-            lambda u: (
-                np.nan_to_num(flow.with_jacobian(point(u))[1][0][free][:, aimed].T)
-                * width
-                / spread[:, None]
-            ),
-            (0, 1),
-            gtol=1e-14,
-            xtol=1e-13,
-            max_nfev=60,
-        )
-        return found.x, float(np.abs(found.fun).max())
+    def descend(flow: Flow, starts: Array) -> Roots:
+        def mismatch(u: Array, rows: Array) -> tuple[Array, Array]:
+            states, slopes, _ = flow.with_jacobian(point(u))
+            slopes = slopes[:, 0, free][..., aimed].swapaxes(1, 2)
+            return (states[:, 0, aimed] - goal) / spread, slopes * width / spread[:, None]
 
-    solutions: list[Array] = []
-    for guess in guesses[solved][:starts]:
-        u, miss = descend(quick, guess)
-        if miss < 0.05:
-            u, miss = descend(exact, u)
-            if miss < 1e-6 and all(np.abs(u - other).max() > 1e-4 for other in solutions):
-                solutions.append(u)
+        return find_roots(mismatch, starts, (0, 1))
+
+    rough = descend(quick, guesses[solved][:starts])
+    if not np.any(rough.misses < _PROMISING):
+        return []
+    polished, solutions = descend(exact, rough.points[rough.misses < _PROMISING]), list[Array]()
+    for u in polished.points[polished.misses < _SOLVED]:
+        if all(np.abs(u - other).max() > _SAME for other in solutions):
+            solutions.append(u)
     points = sorted(point(u).tolist() for u in solutions)
     return [dict(zip(system.inputs, values, strict=True)) for values in points]

@@ -18,6 +18,11 @@ from bayesbundle.training.task import Task, Unsolvable, common_schedule
 
 # A bundle's rms error, as a share of each state's spread at each time: to aim for, and to accept.
 _AIM, MOST_ERROR = 0.005, 0.02
+# A bundle is chosen with room to spare, since other draws will check it, and a given one only if
+# it covers this share of them.
+_CHOSEN_ERROR, _LEAST_COVERED = MOST_ERROR / 1.5, 0.9
+# Points fill a box if their sd is this share of its width. Uniform ones have 0.29.
+_FILLS_BOX = 0.27
 
 
 class Propagator:
@@ -106,7 +111,7 @@ class Check:
 def _region(names: tuple[str, ...], inputs: Array) -> Region:
     """A box if the points fill one, else an ellipsoid, in logs for positive inputs."""
     low, high = inputs.min(0), inputs.max(0)
-    if np.all(inputs.std(0) > 0.27 * (high - low)):
+    if np.all(inputs.std(0) > _FILLS_BOX * (high - low)):
         pad = np.minimum(0.05 * (high - low), np.where(low > 0, low / 2, np.inf))
         return Region.box(dict(zip(names, zip(low - pad, high + pad, strict=True), strict=True)))
     return region_around(
@@ -140,7 +145,7 @@ def _train(
         bundle, error = train_around(task, inputs, scores, error_of, rng, progress)
     except Unsolvable:
         return None
-    return bundle if error * _AIM / TARGET < MOST_ERROR / 1.5 else None
+    return bundle if error * _AIM / TARGET < _CHOSEN_ERROR else None
 
 
 def resampled(
@@ -169,11 +174,11 @@ def choose_propagator(
     if given:
         propagator = solver.using(given)
         share, error = check.weights @ propagator(check.values)[1], check.error(propagator)
-        if share >= 0.9 and error <= MOST_ERROR / 1.5:
+        if share >= _LEAST_COVERED and error <= _CHOSEN_ERROR:
             return propagator, notes
         fault = (
             f"covers {share:.0%} of these inputs and times"
-            if share < 0.9
+            if share < _LEAST_COVERED
             else f"is off by {error:.1%} of the spread"
         )
         if times.max() > given.end:

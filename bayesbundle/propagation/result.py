@@ -47,8 +47,8 @@ class Propagation:
     `weights` and `inputs`.
     """
 
-    def __init__(self, outcome: PropagationCore) -> None:
-        self._core = outcome
+    def __init__(self, core: PropagationCore) -> None:
+        self._core = core
 
     def __getitem__(self, name: str) -> Array:
         return self._core.draws[..., index_of(name, self.names)].copy()
@@ -99,12 +99,12 @@ class Propagation:
 
     def quantiles(self, levels: Sequence[float]) -> Array:
         """(levels, times, names)"""
-        outcome, wanted = self._core, np.atleast_1d(np.asarray(levels, float))
+        core, wanted = self._core, np.atleast_1d(np.asarray(levels, float))
         if not np.all((wanted >= 0) & (wanted <= 1)):
             raise InputError("a quantile's level must be between 0 and 1. Write 5% as 0.05.")
-        if len(outcome.draws) == outcome.run["draws"]:
-            return weighted_quantiles(outcome.draws, outcome.weights, wanted)
-        return outcome.accumulator.quantiles(wanted)
+        if len(core.draws) == core.run["draws"]:
+            return weighted_quantiles(core.draws, core.weights, wanted)
+        return core.accumulator.quantiles(wanted)
 
     def summary(self) -> Any:
         """A DataFrame by time and state: mean, sd, q05, q50, q95."""
@@ -119,7 +119,7 @@ class Propagation:
     def histogram(self, *names: str, time: float) -> tuple[Array, Array]:
         """The density over one or two names, and the edges (names, bins + 1). It uses every draw
         if `propagate` was asked for this histogram, and the kept draws otherwise."""
-        outcome, accumulator, own = (
+        core, accumulator, own = (
             self._core,
             self._core.accumulator,
             [index_of(n, self.names) for n in names],
@@ -135,11 +135,11 @@ class Propagation:
             )
             total = accumulator.weights()[at[0], own].min()
         else:
-            x = outcome.draws[:, at[0], own]
-            edges = histogram_edges(x, outcome.weights, outcome.run["bins"])
+            x = core.draws[:, at[0], own]
+            edges = histogram_edges(x, core.weights, core.run["bins"])
             counts, total = (
-                histogram(x, outcome.weights, edges),
-                outcome.weights @ np.isfinite(x).all(1),
+                histogram(x, core.weights, edges),
+                core.weights @ np.isfinite(x).all(1),
             )
         return counts / (total * np.prod(edges[:, 1] - edges[:, 0])), edges.copy()
 

@@ -18,23 +18,23 @@ _MOST_PANELS = 12
 
 def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Array, Array]:
     """Close times, the solver's paths (draws, times, names) for some draws, and their weights."""
-    outcome = propagation_core(propagation)
-    values, weights = resampled(outcome.values, outcome.weights, count, np.random.default_rng(0))
-    times = np.linspace(outcome.propagator.spec.start, end, 300)
-    breaks = outcome.propagator.groups[0].schedule.times[:300]
+    core = propagation_core(propagation)
+    values, weights = resampled(core.values, core.weights, count, np.random.default_rng(0))
+    times = np.linspace(core.propagator.spec.start, end, 300)
+    breaks = core.propagator.groups[0].schedule.times[:300]
     breaks = breaks[(breaks >= times[0]) & (breaks < end)]
     times = np.unique([*times, *breaks, *just_after(breaks, times[0])])
-    return times, outcome.propagator.using(None, times)(values)[0], weights
+    return times, core.propagator.using(None, times)(values)[0], weights
 
 
 def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) -> Any:
     """A matplotlib Figure of the median and the 50% and 90% bands, from the start to the last
     time. Without `names`, it shows the first 12."""
-    outcome = propagation_core(propagation)
+    core = propagation_core(propagation)
     names = [names] if isinstance(names, str) else names or propagation.names[:_MOST_PANELS]
     columns = [index_of(name, propagation.names) for name in names]
     times, paths, weights = _paths(
-        propagation, max(2000 // len(outcome.propagator.groups), 200), propagation.times[-1]
+        propagation, max(2000 // len(core.propagator.groups), 200), propagation.times[-1]
     )
     bands = weighted_quantiles(
         paths[..., columns], weights, np.array([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -44,7 +44,7 @@ def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) ->
         for edges, alpha, text in ((band[::4], 0.18, "90%"), (band[1::2], 0.4, "50%")):
             ax.fill_between(times, *edges, color=COLOURS[0], alpha=alpha, linewidth=0, label=text)
         ax.plot(times, band[2], color=COLOURS[0], linewidth=1.3, label="median")
-        ax.set(xlabel=label(outcome.propagator.spec.time), ylabel=label(name))
+        ax.set(xlabel=label(core.propagator.spec.time), ylabel=label(name))
     legend_above(figure)
     return figure
 

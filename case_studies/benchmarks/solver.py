@@ -25,7 +25,8 @@ from measure import show
 from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.target import LOG_LIKELIHOOD, Evaluator
+from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.likelihood.target_kernel import LOG_LIKELIHOOD
 from bayesbundle.model.model import spec_of
 
 CASES = ("boehm", "sneyd", "salazar", "bachmann")

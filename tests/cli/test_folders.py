@@ -241,18 +241,6 @@ def test_results_of_other_equations_are_named(decay_fit):
     assert "another model, in which the equation of x differs" in " ".join(notes)
 
 
-def test_a_damaged_compile_cache_is_rebuilt():
-    Path("small_kernel.py").write_text(
-        "import numpy\nfrom bayesbundle._native import Doubles, entry\n"
-        "@entry\ndef double(x: Doubles) -> None:\n    x[0] *= 2\n"
-        "double(x := numpy.ones(1))\nprint(x)"
-    )
-    for _ in range(2):
-        assert subprocess.check_output([sys.executable, "small_kernel.py"]) == b"[2.]\n"
-        (path,) = Path("__pycache__").glob("*.nbc")
-        path.write_bytes((raw := path.read_bytes())[:200] + bytes(600) + raw[800:])
-
-
 @pytest.mark.long
 def test_many_fits_resume_without_their_bundle():
     folder = shutil.copytree(ROOT / "tests/stored/format_1/many", "many")

@@ -36,7 +36,10 @@ def assert_agree(model, data, bundle=None, centre=0.0, spread=0.5, tolerance=1e-
         }
         theirs, value = dict(free), 0
         for key, prior in coordinates.spec.priors.items():
-            if prior.kind.startswith("Log") and prior.support[1] is not None:
+            if (
+                prior.kind in ("LogNormal", "LogLaplace", "LogUniform")
+                and prior.support[1] is not None
+            ):
                 ends = [bound.value for bound in prior.support]
                 logit = td.biject_to(td.constraints.interval(*np.log(ends)))
                 change = td.ComposeTransform([logit, td.ExpTransform(), transforms[key]])

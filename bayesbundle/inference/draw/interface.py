@@ -22,6 +22,9 @@ COUNTS = ("by_bundle", "by_solver", "judged", "failures")
 _MOST_KEPT, _DILUTE = 20_000, 0.25
 # Chains that need so many times their length are far apart, and will not meet by going on.
 _HOPELESS = 80
+# They grow by a margin over what they seem to need, by this much at least, and not at all if the
+# budget allows less than the margin.
+_MARGIN, _LEAST_GROWTH = 1.1, 1.3
 # Draws of each chain: for diagnostics to mean anything, and for a progress line to be cheap.
 _FEWEST_TO_JUDGE, _MOST_JUDGED = 10, 50_000
 
@@ -146,9 +149,9 @@ def _growth(goal: Goal, state: Mixing, cost: float, growth: float) -> float:
         state.shortfall(goal.ess),
         min(goal.most_cost / cost, goal.most_growth / growth),
     )
-    if not 1 < needed < _HOPELESS or allowed < 1.1:
+    if not 1 < needed < _HOPELESS or allowed < _MARGIN:
         return 1.0
-    return min(max(1.1 * needed, 1.3), allowed)
+    return min(max(_MARGIN * needed, _LEAST_GROWTH), allowed)
 
 
 def run_until_enough(

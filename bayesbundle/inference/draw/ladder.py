@@ -17,7 +17,8 @@ from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH, NUMBERS, Chain
 from bayesbundle.inference.jobs import Job
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.likelihood.interface import LogDensity
-from bayesbundle.likelihood.target import N_OUT, Evaluator, Target, context_for
+from bayesbundle.likelihood.target import Evaluator, Target, context_for
+from bayesbundle.likelihood.target_kernel import N_OUT
 
 # The most draws of each rung at which a window keeps the gradient.
 _MOST_SLOPES = 200

@@ -22,6 +22,7 @@ from bayesbundle.inference.draw.nuts_kernel import (
     transform,
     uniform,
 )
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 
 STATS = ("lp", "energy", "tree_depth", "n_steps", "diverging", "acceptance_rate", "step_size")
 _N_STATS = len(STATS)
@@ -162,10 +163,10 @@ def _solve(s: Ladder, k: int, point: Doubles, kept: bool) -> None:
     """Leave the judge's log prior and log likelihood in the chain's `out`."""
     c, d, out = s.chain, s.chain.d, s.chain.out
     call(s.judge, (s.judge_context, point, 0.0, 0, out, c.gradient))
-    s.judge_cost += out[2]
-    if kept and s.n_examples < s.most_examples and math.isfinite(out[0]):
+    s.judge_cost += out[COST]
+    if kept and s.n_examples < s.most_examples and math.isfinite(out[LOG_DENSITY]):
         row = at(s.examples, s.n_examples * (3 + d + s.n_entries))
-        row[0], row[1], row[2] = k, out[0], out[1]
+        row[0], row[1], row[2] = k, out[LOG_DENSITY], out[LOG_LIKELIHOOD]
         copy(point, at(row, 3), d)
         copy(s.entries, at(row, 3 + d), s.n_entries)
         s.n_examples += 1
@@ -177,11 +178,12 @@ def _decide(s: Ladder, k: int, kind: int, log_ratio: float, kept: bool) -> None:
     c, chance = s.chain, 0.0
     if math.isfinite(log_ratio):
         _solve(s, k, s.trial, kept)
-        gain = c.out[0] - s.priors[k] + c.heat * (c.out[1] - s.likelihoods[k])
-        chance = math.exp(min(gain + log_ratio, 0.0)) if math.isfinite(c.out[0]) else 0.0
+        prior, likelihood = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
+        gain = prior - s.priors[k] + c.heat * (likelihood - s.likelihoods[k])
+        chance = math.exp(min(gain + log_ratio, 0.0)) if math.isfinite(prior) else 0.0
     if uniform(c) < chance:
         copy(s.trial, at(s.points, k * c.d), c.d)
-        s.priors[k], s.likelihoods[k] = c.out[0], c.out[1]
+        s.priors[k], s.likelihoods[k] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     if k == 0:
         s.moves[2 * kind] += 1
         s.moves[2 * kind + 1] += chance
@@ -224,7 +226,7 @@ def _rescue(s: Ladder, k: int) -> None:
         call(s.transition, (c, s.steps[k] * _SHORTEST ** uniform(c), RESCUE_DEPTH))
     c.function, c.context = function, context
     _solve(s, k, c.current, True)
-    prior, likelihood = c.out[0], c.out[1]
+    prior, likelihood = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     evaluate(c, c.current, 1)
     if math.isfinite(prior) and _is_underrated(c, likelihood):
         copy(c.current, point, d)
@@ -289,7 +291,7 @@ def run(s: Ladder, count: int, thin: int, rungs: int, draws: Doubles, stats: Dou
             _solve(s, k, at(s.points, k * d), False)
         else:
             call(c.function, (c.context, at(s.points, k * d), 0.0, 0, c.out, c.gradient))
-        s.priors[k], s.likelihoods[k] = c.out[0], c.out[1]
+        s.priors[k], s.likelihoods[k] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     s.loaded, s.n_examples, sweep = -1, 0, int(2 * heated * uniform(c))
     for row in range(count):
         s.stats = at(stats, row * _N_STATS)

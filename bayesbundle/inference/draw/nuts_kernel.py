@@ -22,6 +22,7 @@ from bayesbundle._native import (
     entry,
     kernel,
 )
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 
 MAX_DEPTH = 10
 # A state is a position, its whitened gradient, these numbers, and a momentum.
@@ -85,11 +86,11 @@ def evaluate(c: Chain, state: Doubles, with_gradient: int) -> float:
     """At the state's position. Returns the log density."""
     d = c.d
     call(c.function, (c.context, state, c.heat, with_gradient, c.out, c.gradient))
-    state[2 * d + LEVEL], state[2 * d + LIKELIHOOD] = c.out[0], c.out[1]
-    c.cost += c.out[2] + 60 + (d * d if c.dense else 4 * d)
+    state[2 * d + LEVEL], state[2 * d + LIKELIHOOD] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
+    c.cost += c.out[COST] + 60 + (d * d if c.dense else 4 * d)
     if with_gradient:
         transform(c.factor_transposed, c.gradient, at(state, d), d, c.dense)
-    return c.out[0]
+    return c.out[LOG_DENSITY]
 
 
 @kernel

@@ -47,6 +47,8 @@ _FIRST_HEATED, _WORTH = 2000, 0.1
 _MOST_THIN = 20
 # Divergences are met with ever shorter steps. This share of them shows a hard problem.
 _ACCEPTANCES, _MANY_DIVERGENCES = (0.8, 0.95, 0.99), 0.02
+# Unheated draws are repeated from this share of them.
+_SOME_DIVERGENCES = MOST_DIVERGENT / 4
 _PILOT_WARMUP, _CENTRING_DRAWS = 80, 60
 # With gradients this cheap, a pilot on the solver takes a fraction of a second.
 _CHEAP_GRADIENT = 1.5e-4 * SECOND
@@ -303,7 +305,7 @@ class Learner(Engine):
                 return partial(self._distrust_network, chains, check)
             return None if self.rounds.exact.rtol == TIGHT else partial(self._tighten, check.reason)
         # Heated draws are too dear to repeat for divergences that the verdict allows.
-        if chains.diverging.mean() > MOST_DIVERGENT * (1 if self._spells else 0.25):
+        if chains.diverging.mean() > (MOST_DIVERGENT if self._spells else _SOME_DIVERGENCES):
             stubborn = (
                 self._acceptances[0] > _ACCEPTANCES[0]
                 or chains.diverging.mean() > _MANY_DIVERGENCES

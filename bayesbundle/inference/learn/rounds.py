@@ -29,7 +29,8 @@ from bayesbundle.inference.learn.examples import (
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape, reshaped
 from bayesbundle.likelihood.interface import LogDensity
-from bayesbundle.likelihood.target import COST, Evaluator, Target
+from bayesbundle.likelihood.target import Evaluator, Target
+from bayesbundle.likelihood.target_kernel import COST
 from bayesbundle.posterior.diagnostics import Mixing, mixing
 from bayesbundle.training.emulator import step_cost
 

@@ -13,10 +13,17 @@ likelihood rejects one group's move, and stops no other's.
 import math
 
 from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, dot, entry, kernel
+from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
 from bayesbundle.inference.draw.jump_kernel import Jumps
 from bayesbundle.inference.draw.nuts_kernel import Chain, evaluate, normals, uniform
-from bayesbundle.likelihood.conditionals import CELLS, SOLVES
-from bayesbundle.likelihood.density_kernel import Context, observe_group, of_condition
+from bayesbundle.likelihood.density_kernel import (
+    CELLS,
+    SOLVES,
+    Context,
+    observe_group,
+    of_condition,
+)
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 
 # This share of a conditional's fresh draws is so many times wider, to leave no tail behind.
 _WIDE_SHARE, _WIDER = 0.1, 2.0
@@ -143,15 +150,15 @@ def group_density(
     """A target's function for the scores of `group`, given the shared parameters."""
     c, g, u, root = s.context, s.group, s.u, at(s.now.roots, s.group * s.m * s.m)
     _place(s, s.now, g, z, u)
-    prior, out[0], out[1], out[2] = _prior(s, s.now.fixed, g, u), -math.inf, -math.inf, 0.0
+    out[LOG_DENSITY], out[LOG_LIKELIHOOD], out[COST] = -math.inf, -math.inf, 0.0
+    prior = _prior(s, s.now.fixed, g, u)
     likelihood = _solve(s, g, 1) if math.isfinite(prior) else math.nan
     if math.isfinite(likelihood):
         given = (1, at(s.now.fixed, 1), u, at(s.covariates, g * s.n_covariates))
         call(s.back, (*given, at(c.values_bar, g * c.n_values), slopes))
-        for i in range(s.m):
-            slopes[i] = (slopes[i] - dot(at(root, i * s.m), slopes, i)) / root[i * s.m + i]
+        solve_lower(root, slopes, s.m)
         if math.isfinite(dot(slopes, slopes, s.m)):
-            out[0], out[1] = prior + likelihood, likelihood
+            out[LOG_DENSITY], out[LOG_LIKELIHOOD] = prior + likelihood, likelihood
 
 
 @kernel
@@ -172,24 +179,12 @@ def _condition(s: Gibbs, state: State, g: int) -> None:
                 mean[i] -= jacobian[k * m + i] * s.row[k]
                 for j in range(i + 1):
                     root[i * m + j] += jacobian[k * m + i] * jacobian[k * m + j]
-    for i in range(m):
-        for j in range(i + 1):
-            left = root[i * m + j] - dot(at(root, i * m), at(root, j * m), j)
-            root[i * m + j] = math.sqrt(left) if i == j else left / root[j * m + j]
-        mean[i] = (mean[i] - dot(at(root, i * m), mean, i)) / root[i * m + i]
-    _unwhiten(root, mean, m)
+    factorise(root, m)
+    solve_lower(root, mean, m)
+    solve_transposed(root, mean, m)
     for i in range(m):
         mean[i] += centre[i]
     s.context.work.cost += s.prior_cost + m * (p + 3 * m + m * m / 4)
-
-
-@kernel
-def _unwhiten(root: Doubles, z: Doubles, m: int) -> None:
-    """From standard scores to offsets, in place."""
-    for i in range(m - 1, -1, -1):
-        for j in range(i + 1, m):
-            z[i] -= root[j * m + i] * z[j]
-        z[i] /= root[i * m + i]
 
 
 @kernel
@@ -207,7 +202,7 @@ def _scores(s: Gibbs, g: int) -> None:
 def _place(s: Gibbs, state: State, g: int, z: Doubles, u: Doubles) -> None:
     """Where the scores `z` lie in the state's conditional."""
     copy(z, u, s.m)
-    _unwhiten(at(state.roots, g * s.m * s.m), u, s.m)
+    solve_transposed(at(state.roots, g * s.m * s.m), u, s.m)
     for i in range(s.m):
         u[i] += state.means[g * s.m + i]
 

@@ -14,7 +14,8 @@ from bayesbundle.likelihood.conditionals import conditionals
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.target import LOG_DENSITY, LOG_LIKELIHOOD, N_OUT, Evaluator
+from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.likelihood.target_kernel import LOG_DENSITY, LOG_LIKELIHOOD, N_OUT
 from bayesbundle.model.priors import draw_own
 from bayesbundle.posterior.importance import resample
 

@@ -22,7 +22,8 @@ from bayesbundle.inference.shape import MOST_DENSE
 from bayesbundle.likelihood import information_kernel
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import make_information
-from bayesbundle.likelihood.target import N_OUT, Target, context_for
+from bayesbundle.likelihood.target import Target, context_for
+from bayesbundle.likelihood.target_kernel import N_OUT
 
 _MOST_AT_ONCE = 64
 

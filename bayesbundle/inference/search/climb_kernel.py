@@ -8,6 +8,8 @@ kinks. A climb pauses when it has spent its share, and all that it needs to go o
 import math
 
 from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, dot, entry, kernel
+from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
 
 MEMORY = 24
 # A state is these numbers, the point, and for L-BFGS the last MEMORY moves and falls in gradient.
@@ -15,6 +17,11 @@ HEIGHT, STEPS_LEFT, STALLS, COUNT, DAMPING, HEAD = range(6)
 # In typical distances. Longer leaps land on plateaus, or where solving is slow.
 _LONGEST = 2.0
 _MOST_STALLS = 3
+# Wolfe's conditions: the share of the first slope that a step must gain, and may keep. After so
+# many of a line's tries, the first alone will do.
+_ENOUGH_GAIN, _STILL_STEEP, _FUSSY_TRIES, _MOST_TRIES = 1e-4, 0.9, 12, 25
+# Damping grows no further than this, nor once a step could gain only this share of the tolerance.
+_MOST_DAMPING, _NO_HOPE = 1e100, 0.1
 
 
 class Climber(Struct):
@@ -43,8 +50,8 @@ class Climber(Struct):
 @kernel
 def _evaluate(c: Climber, point: Doubles, with_gradient: int, gradient: Doubles) -> float:
     call(c.function, (c.context, point, 1.0, with_gradient, c.out, gradient))
-    c.cost += c.out[2]
-    return c.out[0]
+    c.cost += c.out[COST]
+    return c.out[LOG_DENSITY]
 
 
 @kernel
@@ -101,12 +108,13 @@ def _search_line(c: Climber, slope: float) -> bool:
     """Leave a higher point in `trial`, if one is found."""
     d, longest = c.d, _LONGEST / _reach(c)
     low, high, step = 0.0, math.inf, min(1.0, longest)
-    for attempt in range(25):
+    for attempt in range(_MOST_TRIES):
         for i in range(d):
             c.trial[i] = c.state[HEAD + i] + step * c.direction[i]
-        if not _evaluate(c, c.trial, 1, c.trial_gradient) > c.state[HEIGHT] + 1e-4 * step * slope:
+        needed, fussy = _ENOUGH_GAIN * step * slope, step != longest and attempt <= _FUSSY_TRIES
+        if not _evaluate(c, c.trial, 1, c.trial_gradient) > c.state[HEIGHT] + needed:
             high = step
-        elif dot(c.trial_gradient, c.direction, d) < 0.9 * slope or step == longest or attempt > 12:
+        elif dot(c.trial_gradient, c.direction, d) < _STILL_STEEP * slope or not fussy:
             return True
         else:
             low = step
@@ -139,7 +147,7 @@ def lbfgs(c: Climber, most_cost: float) -> None:
                 moves[count % MEMORY * d + i] = c.trial[i] - point[i]
                 falls[count % MEMORY * d + i] = c.gradient[i] - c.trial_gradient[i]
             state[COUNT] += 1
-        _arrive(c, c.out[0])
+        _arrive(c, c.out[LOG_DENSITY])
         copy(c.trial_gradient, c.gradient, d)
 
 
@@ -147,24 +155,21 @@ def lbfgs(c: Climber, most_cost: float) -> None:
 def _damped_direction(c: Climber, damping: float) -> bool:
     """Solve (matrix + damping / scale^2) direction = gradient. Returns whether that is short."""
     d, lower, x = c.d, c.cholesky, c.direction
+    copy(c.matrix, lower, d * d)
+    copy(c.gradient, x, d)
     for i in range(d):
-        row = at(lower, i * d)
-        for j in range(i):
-            row[j] = (c.matrix[i * d + j] - dot(row, at(lower, j * d), j)) / lower[j * d + j]
-        row[i] = math.sqrt(c.matrix[i * d + i] + damping / c.scale[i] ** 2 - dot(row, row, i))
-        x[i] = (c.gradient[i] - dot(row, x, i)) / row[i]
-    for i in range(d - 1, -1, -1):
-        x[i] /= lower[i * d + i]
-        for j in range(i):
-            x[j] -= lower[i * d + j] * x[i]
+        lower[i * d + i] += damping / c.scale[i] ** 2
+    factorise(lower, d)
+    solve_lower(lower, x, d)
+    solve_transposed(lower, x, d)
     return math.isfinite(dot(x, x, d)) and _reach(c) <= _LONGEST
 
 
 @kernel
 def _linearise(c: Climber, point: Doubles) -> float:
     call(c.with_matrix, (c.information, point, c.out, c.gradient))
-    c.cost += c.out[2] + c.d * c.d * c.d / 4
-    return c.out[0]
+    c.cost += c.out[COST] + c.d * c.d * c.d / 4
+    return c.out[LOG_DENSITY]
 
 
 @entry
@@ -178,7 +183,7 @@ def gauss_newton(c: Climber, most_cost: float) -> None:
     while _goes_on(c, most_cost):
         state[STEPS_LEFT] -= 1
         damping, growth, gain, hoped = state[DAMPING], 2.0, 0.0, 1.0
-        while not _damped_direction(c, damping) and damping < 1e100:
+        while not _damped_direction(c, damping) and damping < _MOST_DAMPING:
             damping *= 4
         for _ in range(10):
             hoped = 0.5 * dot(c.gradient, c.direction, d)
@@ -186,7 +191,7 @@ def gauss_newton(c: Climber, most_cost: float) -> None:
                 c.trial[i] = point[i] + c.direction[i]
                 hoped += 0.5 * damping * (c.direction[i] / c.scale[i]) ** 2
             gain = _evaluate(c, c.trial, 0, c.trial_gradient) - state[HEIGHT]
-            if gain > 0 or hoped < 0.1 * c.tolerance:
+            if gain > 0 or hoped < _NO_HOPE * c.tolerance:
                 break
             damping, growth = damping * growth, 2 * growth
             _damped_direction(c, damping)

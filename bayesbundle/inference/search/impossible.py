@@ -10,7 +10,7 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import make_information
 from bayesbundle.likelihood.prediction import cell_values, pointwise, solve_groups
-from bayesbundle.likelihood.target import N_OUT
+from bayesbundle.likelihood.target_kernel import N_OUT
 from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import WORKING, solve
 

@@ -25,6 +25,10 @@ _WIDEST = 3.0
 # which is rough, and then by importance sampling.
 _LAPLACE_DEPTH, _SAMPLED_DEPTH = 16.0, 10.0
 _WEIGHING_DRAWS = 400
+# Steps for differences of the gradient: as a share of a typical distance, and of a known sd.
+_ROUGH_STEP, _STEP = 1e-3, 0.05
+# A dip of so many nats parts two hills. Within so many sd of a top, the density falls by less.
+_DIP, _AT_TOP = 0.5, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +43,10 @@ class Mode:
 def diagonal_curvature(evaluator: Evaluator, point: Array, scale: Array, colours: Array) -> Array:
     """Minus the Hessian's diagonal. Coordinates of one colour do not interact, and are moved
     together."""
-    moves = (colours == np.arange(colours.max() + 1)[:, None]) * scale * 1e-3
+    moves = (colours == np.arange(colours.max() + 1)[:, None]) * scale * _ROUGH_STEP
     _, gradients = evaluator.with_gradients(point + np.stack([-moves, moves]))
-    return (gradients[0] - gradients[1])[colours, np.arange(len(point))] / (2e-3 * scale)
+    changes = (gradients[0] - gradients[1])[colours, np.arange(len(point))]
+    return changes / (2 * _ROUGH_STEP * scale)
 
 
 def rough_shape(evaluator: Evaluator, point: Array, scale: Array, colours: Array) -> Shape:
@@ -63,7 +68,7 @@ def laplace_shape(evaluator: Evaluator, point: Array, scale: Array, colours: Arr
     """From the Hessian, by differences of the gradient."""
     factor = rough_shape(evaluator, point, scale, colours).factor
     # Each pass takes its differences along the axes that the one before found.
-    for step in (0.05, 0.05) if factor.ndim == 2 else ():
+    for step in (_STEP, _STEP) if factor.ndim == 2 else ():
         _, gradients = evaluator.with_gradients(point + step * np.stack([-factor.T, factor.T]))
         hessian = (gradients[0] - gradients[1]) @ factor / (2 * step)
         values, vectors = np.linalg.eigh(hessian + hessian.T)
@@ -99,8 +104,7 @@ def _tops(
     for i, (point, height) in enumerate(zip(points, heights, strict=True)):
         if len(rows) > _MOST_HILLS and i % stride:
             continue
-        # Within a tenth of an sd of a top, the density falls by less than any dip that counts.
-        if any(np.linalg.norm(shape.standardise(point)) < 0.1 for shape in shapes):
+        if any(np.linalg.norm(shape.standardise(point)) < _AT_TOP for shape in shapes):
             continue
         tops = [points[row] for row in rows if heights[row] < height + shoulder]
         if not any(_same_hill(evaluator, top, point, height - dip) for top in tops):
@@ -118,7 +122,7 @@ def distinct_modes(
     scale: Array,
     colours: Array,
     depth: float,
-    dip: float = 0.5,
+    dip: float = _DIP,
     shape_at: ShapeAt = rough_shape,
     shoulder: float = np.inf,
 ) -> list[Mode]:

@@ -12,7 +12,7 @@ from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.modes import Mode, distinct_modes
 from bayesbundle.inference.search.starts import Starts
 from bayesbundle.likelihood.interface import LogDensity
-from bayesbundle.likelihood.target import COST, LOG_DENSITY
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
 
 # Climbs that end within so many nats of the highest agree with it, and so many are enough.
 _AGREEMENT, ENOUGH_HITS = 1.0, 4
@@ -36,6 +36,8 @@ _NEWTON_STEPS, _LBFGS_STEPS, _CLOSING_STEPS = 150, 400, 20
 # The gain of a step, in nats, at which an opening ends, and a climb.
 _ROUGH, _FINE = 1e-2, 1e-3
 _GRADIENTS_A_CLIMB = 60
+# Climbs within so many nats of the highest are closed by the other method.
+_LEADING = 3 * _AGREEMENT
 
 
 class Search(ABC):
@@ -190,7 +192,7 @@ class Search(ABC):
         run(climbs, self._quick, route == _LBFGS, _OPENING_STEPS[_LBFGS], False, _ROUGH)
         run(climbs, self._quick, route >= 0, steps, newton, _FINE)
         # The other method gets past what stalls the first: a kink, or a poor Gauss-Newton matrix.
-        leading = climbs.heights >= self.heights.max() - 3 * _AGREEMENT
+        leading = climbs.heights >= self.heights.max() - _LEADING
         run(climbs, self.density, leading | np.isinf(climbs.heights), _CLOSING_STEPS, False, _FINE)
         best = self.best()[None]
         if np.isinf(self.jobs.log_densities(self._quick, best, self.solve_cost)[0]):

@@ -11,16 +11,23 @@ from bayesbundle._types import Array, Arrays
 from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.modes import MOST_MODES, Mode, distinct_modes, laplace_shape
+from bayesbundle.inference.search.starts import FAR
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.target import Evaluator, Target
 
 # A coordinate this far out puts its parameter on the bound, to the last digit or so.
-_FAR = 60.0
+_ON_BOUND = 2 * FAR
 # Modes that are lower than the best by more than the first are not reported. A dip of the second
 # parts two of them.
 DEPTH, _DIP = 25.0, 1e-3
 # What the last digits of one optimum may cost, and the standard errors of all.
 _POLISH_COST, _ERRORS_COST = 2 * SECOND, 40 * SECOND
+# A coordinate may be on its way to a bound if it is so far out, or its width is this share of the
+# prior's. With the last share, the top is flat along it.
+_OUTLYING, _WIDE, _FLAT = 12.0, 0.5, 2.5
+# The density has no limit if it still rises by so many nats toward a bound, or a climb has gone so
+# far. Heights that differ by less than the last are level.
+_STILL_RISING, _RUNAWAY, _LEVEL = 0.1, 300.0, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,15 +99,16 @@ def _describe(objective: Objective, mode: Mode) -> Arrays:
     values, unbounded = objective.values(point), objective.degenerate(point)
     pinned, height = np.zeros(len(point), bool), mode.height
     # Toward a bound the density levels off in these coordinates, so the width there is large.
-    for i in np.flatnonzero((shape.widths > 0.5 * objective.scale) | (np.abs(point) > 12)).tolist():
+    suspects = (shape.widths > _WIDE * objective.scale) | (np.abs(point) > _OUTLYING)
+    for i in np.flatnonzero(suspects).tolist():
         unit = np.eye(1, len(point), i)[0] * np.sign(point[i])
-        far, farther = (objective.values(point + reach * unit) for reach in (_FAR, 2 * _FAR))
+        far, farther = (objective.values(point + k * _ON_BOUND * unit) for k in (1, 2))
         if np.abs(farther - far).max() > 1e-6 * np.abs(far - objective.values(point - unit)).max():
             continue
         inward, outward = evaluator.values(np.array([point * (1 - np.abs(unit)), point + 2 * unit]))
-        unbounded |= outward > mode.height + 0.1 or abs(point[i]) > 300
-        overshoots = not np.isfinite(outward) and abs(point[i]) > 30
-        if (outward > mode.height - 1e-6 or overshoots) and inward < mode.height - 1e-6:
+        unbounded |= outward > mode.height + _STILL_RISING or abs(point[i]) > _RUNAWAY
+        overshoots = not np.isfinite(outward) and abs(point[i]) > FAR
+        if (outward > mode.height - _LEVEL or overshoots) and inward < mode.height - _LEVEL:
             pinned[i] = True
             height = max(height, float(outward))
             values = np.where(
@@ -108,7 +116,7 @@ def _describe(objective: Objective, mode: Mode) -> Arrays:
                 np.where(np.abs(farther) < 1e-12 * np.abs(far), 0, farther),
                 values,
             )
-    flat = (shape.widths > 2.5 * objective.scale) & ~pinned
+    flat = (shape.widths > _FLAT * objective.scale) & ~pinned
     errors = _standard_errors(objective, shape, pinned)
     if len(values) != len(point):
         pinned, flat = np.zeros((2, len(values)), bool)

@@ -19,6 +19,15 @@ _SCAN = 3 * DECADES
 # An optimiser leaves values on their bounds, or a rounding error away, and a climb stalls there.
 # So one that is past a bound, or within this share of it, moves to where this mass lies outside.
 _INSIDE = 1e-4
+# On a log scale, so many e-folds are far, however wide the prior.
+_LARGEST_LOG_SCALE = 3.0
+# A value under this share of its prior's width has a scale of its own: so many times itself.
+_SMALL, _OWN_SCALE = 1e-2, 10.0
+# The share of their distance from the middle that some starts keep: in all coordinates, and in
+# the groups' own.
+_PULL, _GROUPS_PULL = 0.4, 0.3
+# A value can be shrunk toward a bound that is under this share of it.
+_NEAR_ZERO = 0.1
 
 
 def _finite(points: Array) -> Array:
@@ -36,8 +45,8 @@ class Starts(ABC):
         low, self.middle, high = np.quantile(
             usable if len(usable) else np.zeros_like(points), [0.16, 0.5, 0.84], axis=0
         )
-        # On a log scale, a few e-folds is far.
-        self.scale = np.clip((high - low) / 2, 1e-300, np.where(self._linear, np.inf, 3.0))
+        largest = np.where(self._linear, np.inf, _LARGEST_LOG_SCALE)
+        self.scale = np.clip((high - low) / 2, 1e-300, largest)
 
     def from_prior(self, count: int) -> Array:
         return _finite(self.coordinates.draw_points(self.rng, count))
@@ -49,8 +58,9 @@ class Starts(ABC):
 
     def scales_at(self, points: Array) -> Array:
         """On a linear coordinate, a value far smaller than its prior sets its own scale."""
-        small = self._linear & ~self.coordinates.hierarchical & (np.abs(points) < 1e-2 * self.scale)
-        return np.where(small & (points != 0), 10 * np.abs(points), self.scale)
+        plain, sizes = self._linear & ~self.coordinates.hierarchical, np.abs(points)
+        small = plain & (sizes > 0) & (sizes < _SMALL * self.scale)
+        return np.where(small, _OWN_SCALE * sizes, self.scale)
 
     def draw(self, count: int) -> Array:
         """The kinds of start take turns."""
@@ -58,7 +68,7 @@ class Starts(ABC):
         kind = np.arange(count) % 10
         # A vague prior hardly ever draws a sensible value: pull some to the middle, some to one.
         pulled, near_one, spread = (kind == 1) | (kind == 5), kind == 9, np.isin(kind, (2, 4, 7))
-        points[pulled] = self.middle + 0.4 * (points[pulled] - self.middle)
+        points[pulled] = self.middle + _PULL * (points[pulled] - self.middle)
         points[near_one] = rng.uniform(-2, 2, points[near_one].shape)
         # Some starts shrink one or two parameters and some nearly all, alike in every group.
         shape = (spread.sum(), coordinates.colours.max() + 1)
@@ -67,7 +77,7 @@ class Starts(ABC):
         points[spread] = self.shrunk(points[spread], decades[:, coordinates.colours])
         # Groups that start alike pick the same roles for parameters that could swap them.
         pooled = coordinates.hierarchical & ~coordinates.shared
-        points[:, pooled] *= np.where(kind == 0, 0.3, 0)[:, None]
+        points[:, pooled] *= np.where(kind == 0, _GROUPS_PULL, 0)[:, None]
         return points
 
     def lines_through(self, point: Array, axes: Array) -> Array:
@@ -97,7 +107,8 @@ class ModelStarts(Starts):
         self._anchors = {}
         for key, prior in spec.priors.items():
             ends = [x.value if x and x.op == "number" else None for x in prior.support]
-            if not (prior.kind.startswith("Log") or hierarchical[key].any() or key in scales):
+            on_log_scale = prior.family.exponentiated or prior.kind == "LogUniform"
+            if not (on_log_scale or hierarchical[key].any() or key in scales):
                 self._anchors[key] = float(np.clip(0.0, *ends)) if any(ends) else 0.0
 
     def nominal(self) -> Array:
@@ -118,7 +129,7 @@ class ModelStarts(Starts):
     def shrunk(self, points: Array, decades: Array) -> Array:
         values, factors = self.coordinates.values(points), self.coordinates.split(10.0**-decades)
         for key, anchor in self._anchors.items():
-            factor = np.where(np.abs(anchor) < 0.1 * np.abs(values[key]), factors[key], 1)
+            factor = np.where(np.abs(anchor) < _NEAR_ZERO * np.abs(values[key]), factors[key], 1)
             values[key] = anchor + (values[key] - anchor) * factor
         moved = _finite(self.coordinates.points(values))
         return np.where((decades > 0) & ~self.coordinates.hierarchical, moved, points)

@@ -15,9 +15,10 @@ from bayesbundle._native import (
     entry,
     kernel,
 )
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 
 # The results of a density's tape.
-LOG_PRIOR, LOG_JACOBIAN, LOG_LIKELIHOOD = range(3)
+_PRIOR, _JACOBIAN, _LIKELIHOOD = range(3)
 
 
 class Step(Struct):
@@ -152,9 +153,9 @@ def results_at(c: Context, count: int, points: Doubles, out: Doubles) -> None:
 @kernel
 def _backward(c: Context, heat: float, grad: Doubles) -> None:
     clear(c.bars, c.n_slots)
-    c.bars[c.results[LOG_PRIOR]] += 1
-    c.bars[c.results[LOG_JACOBIAN]] += c.with_jacobian
-    c.bars[c.results[LOG_LIKELIHOOD]] += heat
+    c.bars[c.results[_PRIOR]] += 1
+    c.bars[c.results[_JACOBIAN]] += c.with_jacobian
+    c.bars[c.results[_LIKELIHOOD]] += heat
     for k in range(c.n_steps - 1, -1, -1):
         _step_backward(c, c.steps[k])
     copy(at(c.bars, c.first_input), grad, c.dimension)
@@ -170,7 +171,7 @@ def log_density(
 ) -> None:
     """The function of a `Target`."""
     slots, results, before = c.slots, c.results, c.by_bundle
-    c.cost, out[0], out[1] = c.overhead, -math.inf, -math.inf
+    c.cost, out[LOG_DENSITY], out[LOG_LIKELIHOOD] = c.overhead, -math.inf, -math.inf
     if c.emulator:
         for i in range(c.n_emulated):
             c.args_bar[i] = q[c.emulated[i]]
@@ -180,14 +181,14 @@ def log_density(
     for by_solver_only in range(2):
         c.by_solver_only, failures = by_solver_only, c.failures
         met = _forward(c, q, with_gradient) and c.failures == failures
-        prior = slots[results[LOG_PRIOR]] + c.with_jacobian * slots[results[LOG_JACOBIAN]]
-        likelihood = slots[results[LOG_LIKELIHOOD]]
+        prior = slots[results[_PRIOR]] + c.with_jacobian * slots[results[_JACOBIAN]]
+        likelihood = slots[results[_LIKELIHOOD]]
         met &= math.isfinite(prior + likelihood)
         if met or c.given or c.by_bundle == before:
             break
-    out[2] = c.cost
+    out[COST] = c.cost
     if met and with_gradient:
         _backward(c, heat, grad)
         met = math.isfinite(dot(grad, grad, c.dimension))
     if met:
-        out[0], out[1] = prior + heat * likelihood, likelihood
+        out[LOG_DENSITY], out[LOG_LIKELIHOOD] = prior + heat * likelihood, likelihood

@@ -1,0 +1,29 @@
+"""Cholesky's method, in place. On a group's few effects, a call to LAPACK would cost more."""
+
+import math
+
+from bayesbundle._native import Doubles, at, dot, kernel
+
+
+@kernel
+def factorise(matrix: Doubles, n: int) -> None:
+    """Replace the lower triangle by L, where L L' is the matrix. NaN unless it is positive."""
+    for i in range(n):
+        row = at(matrix, i * n)
+        for j in range(i):
+            row[j] = (row[j] - dot(row, at(matrix, j * n), j)) / matrix[j * n + j]
+        row[i] = math.sqrt(row[i] - dot(row, row, i))
+
+
+@kernel
+def solve_lower(lower: Doubles, x: Doubles, n: int) -> None:
+    for i in range(n):
+        x[i] = (x[i] - dot(at(lower, i * n), x, i)) / lower[i * n + i]
+
+
+@kernel
+def solve_transposed(lower: Doubles, x: Doubles, n: int) -> None:
+    for i in range(n - 1, -1, -1):
+        x[i] /= lower[i * n + i]
+        for j in range(i):
+            x[j] -= lower[i * n + j] * x[i]
