@@ -97,10 +97,24 @@ def calibrate(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Calibration:
-    """Simulate `fits` data sets from the priors at the times of `data`, fit each as `fit_many`
-    does, and test whether the true values fall where the posteriors say they should.
+    """Fit data simulated from the priors, and test whether the true values fall where the
+    posteriors say they should.
 
     It tests the computation for this model and design, and not whether the model suits the data.
+
+    Args:
+        model: A `Model` or its file's path.
+        data: The table whose times and design are simulated.
+        fits: How many data sets to simulate. Each is fitted as by `fit_many`.
+        engine: As for `fit`.
+        bundle: As for `fit`.
+        workers: As for `fit_many`.
+        scheduler: As for `fit_many`.
+        seed: Seeds the simulations and the fits.
+        progress: Called as `progress(stage, share done)`.
+
+    Returns:
+        The ranks of the true values, with a verdict.
     """
     check_count("fits", fits, 20, _MOST_FITS)
     settings, design = Settings("nuts", engine, seed=seed), bind(spec_of(model), data)

@@ -107,6 +107,7 @@ class Calibration:
 
     @property
     def verdict(self) -> str:
+        """In plain words."""
         failed = f"{len(self._run['failed'])} of {self._run['fits']} fits failed"
         if not self.trustworthy:
             return " ".join([f"Calibration failed ({failed}).", *self._run["problems"]])
@@ -116,7 +117,11 @@ class Calibration:
         )
 
     def save(self, folder: PathLike) -> None:
-        """Write summary.csv, ranks.csv and run.json."""
+        """Write summary.csv, ranks.csv and run.json.
+
+        Args:
+            folder: Where to write them.
+        """
         with new_run(folder, "calibrate", self._run) as staging:
             write_csv(staging / "summary.csv", self._summary.reset_index())
             write_csv(staging / "ranks.csv", self._ranks.reset_index(allow_duplicates=True))

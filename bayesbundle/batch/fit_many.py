@@ -109,12 +109,25 @@ def fit_many(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Fits:
-    """Split the table by the column `by`, and fit each part on its own through one bundle.
+    """Split a table by a column, and fit each part on its own through one bundle.
 
-    Each result goes into the folder `out` as it finishes, and the same call resumes a run that
-    was stopped. `workers` is the number of local processes, by default one a core. `scheduler` is
-    a Dask scheduler's address or a Client. Neither changes any result. The other options are
-    `fit`'s, but the default is an effective sample size of at least 400.
+    Args:
+        model: A `Model` or its file's path.
+        data: As for `fit`.
+        by: The column that tells the data sets apart.
+        out: The folder into which each result goes as it finishes. The same call resumes a run that
+            was stopped.
+        engine: As for `fit`.
+        bundle: As for `fit`.
+        draws: Per chain. By default, enough for an effective sample size of at least 400.
+        chains: For each data set.
+        workers: How many local processes, by default one a core. It changes no result.
+        scheduler: A Dask scheduler's address or a Client. It changes no result.
+        seed: With a data set's label, it seeds that fit.
+        progress: Called as `progress(stage, share done)`.
+
+    Returns:
+        A posterior or a reason for each data set.
     """
     settings, sets = (
         Settings("nuts", engine, draws, chains, seed),

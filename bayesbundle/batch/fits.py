@@ -23,17 +23,18 @@ _MOST_NAMED = 5
 
 
 class Fits:
-    """A posterior for each data set, kept on disk: `fits["a"]` reads one.
-
-    Iterating gives the labels of the data sets, also of those that failed.
-    """
+    """A posterior for each data set, kept on disk: `fits["a"]` reads one."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
 
     @classmethod
     def load(cls, folder: PathLike) -> "Fits":
-        """Read a folder that `fit_many` wrote."""
+        """Read earlier results.
+
+        Args:
+            folder: One that `fit_many` wrote.
+        """
         store = Store(folder)
         if "finished" not in store.run:
             raise InputError(
@@ -42,9 +43,11 @@ class Fits:
         return cls(store)
 
     def __iter__(self) -> Iterator[str]:
+        """The labels of the data sets, also of those that failed."""
         return iter(self._store.run["finished"])
 
     def __len__(self) -> int:
+        """The number of those labels."""
         return len(self._store.run["finished"])
 
     @functools.cached_property
@@ -56,6 +59,11 @@ class Fits:
         return self._store.bundle()
 
     def __getitem__(self, label: object) -> Posterior:
+        """Read one data set's posterior.
+
+        Args:
+            label: Its value in the column `by`.
+        """
         label, failed = str(label), self._store.run["failed"]
         if label not in self._store.run["finished"]:
             raise InputError(f"there is no data set {label!r}. {suggest(label, self)}")
@@ -92,7 +100,7 @@ class Fits:
 
     @property
     def bundle(self) -> Bundle | None:
-        """None if the solver did the sampling."""
+        """The shared bundle. None if the solver did the sampling."""
         return Bundle(self._core) if self._core else None
 
     @property
@@ -107,6 +115,7 @@ class Fits:
 
     @property
     def verdict(self) -> str:
+        """In plain words."""
         run = self._store.run
         if self.trustworthy:
             return f"All {len(self):,} posteriors can be trusted: converged, and verified."

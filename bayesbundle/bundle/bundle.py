@@ -23,24 +23,28 @@ ENGINES = ("bundle", "solver")
 
 
 class Bundle:
-    """One network for all solutions of an ODE over a region of inputs. Get one from `train`,
-    `fit` or `Bundle.load`.
-
-    `bundle(t, k=..., x0=...)` broadcasts its inputs and returns a torch tensor of shape
-    (..., times, states), differentiable in the inputs and in `t`. It raises outside the region.
-    """
+    """One network for all solutions of an ODE over a region of inputs. Get one from `train`, `fit`
+    or `Bundle.load`, and call it as in `bundle(t, k=..., x0=...)`."""
 
     def __init__(self, core: BundleCore) -> None:
         self._core = core
 
     @classmethod
     def load(cls, path: PathLike) -> "Bundle":
-        """Read a bundle file, or one of the shipped bundles by name: "oscillator",
-        "rebound_pendulum", "fitzhugh_nagumo" or "three_body"."""
+        """Read a bundle.
+
+        Args:
+            path: Its file, or a shipped bundle's name: "oscillator", "rebound_pendulum",
+                "fitzhugh_nagumo" or "three_body".
+        """
         return cls(file.load(shipped.find(path, Path(__file__).parent / "trained", ".safetensors")))
 
     def save(self, path: PathLike) -> None:
-        """Write a safetensors file with the equations, region and measured error."""
+        """Write the weights, with the equations, region and measured error.
+
+        Args:
+            path: The safetensors file to write.
+        """
         file.save(self._core, path)
 
     @property
@@ -50,6 +54,7 @@ class Bundle:
 
     @property
     def inputs(self) -> tuple[str, ...]:
+        """The names that a call must give."""
         return self._core.system.inputs
 
     @property
@@ -59,6 +64,7 @@ class Bundle:
 
     @property
     def time_span(self) -> tuple[float, float]:
+        """The first and last time that it covers."""
         return self._core.system.start, self._core.end
 
     @property
@@ -78,10 +84,13 @@ class Bundle:
         return list(self._core.training.get("problems", []))
 
     def error_bound(self, t: Any) -> Array:
-        """The paper's bound on the Euclidean error at times t: (ε / L) (exp(L (t - start)) - 1).
+        """The paper's bound on the Euclidean error: (ε / L) (exp(L (t - start)) - 1).
 
-        The residual ε and the Lipschitz constant L are the largest seen on a sample, so this is
-        an estimate, and usually far above `error`. It is infinite where the rates may jump.
+        The residual ε and the Lipschitz constant L are the largest seen on a sample, so this is an
+        estimate, and usually far above `error`. It is infinite where the rates may jump.
+
+        Args:
+            t: Times within the time span.
         """
         record, since = self._core.training, np.asarray(t, float) - self.time_span[0]
         if not np.all((since >= 0) & (np.asarray(t) <= self.time_span[1])):
@@ -93,11 +102,24 @@ class Bundle:
             return record["residual"] * np.expm1(lipschitz * since) / lipschitz
 
     def contains(self, /, **inputs: Any) -> Array:
-        """Whether each of the broadcast inputs lies in the region."""
+        """Whether each point lies in the region.
+
+        Args:
+            **inputs: A value for each input. They broadcast.
+        """
         stacked = stack_inputs(self._core.system, inputs)
         return self._core.region.contains(to_numpy(stacked))
 
     def __call__(self, t: Any, /, **inputs: Any) -> Tensor:
+        """The states as a torch tensor (..., times, states), differentiable in all arguments.
+
+        Args:
+            t: Times within the time span.
+            **inputs: A value for each input. They broadcast.
+
+        Raises:
+            InputError: Outside the region or the time span.
+        """
         from bayesbundle.expressions.tensors import look_at
 
         stacked = stack_inputs(self._core.system, inputs)

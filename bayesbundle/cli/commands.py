@@ -30,7 +30,7 @@ Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder f
 BundleFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A saved bundle to reuse.")]
 Seed = Annotated[int, typer.Option(metavar="N", help="One seed gives one result.")]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots and the report.")]
-Engine = Annotated[str, typer.Option(metavar="bundle|solver", help="What answers the sampler.")]
+Engine = Annotated[str, typer.Option(metavar="bundle|solver", help="solver uses no network.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Per chain. Default: as needed.")]
 Minutes = Annotated[float | None, typer.Option(metavar="M", help="Stop then, with what there is.")]
 Chains = Annotated[int, typer.Option(metavar="N", help="Independent chains.")]
@@ -98,7 +98,9 @@ def fit(
     data: DataFile = None,
     *,
     out: Folder,
-    sampler: Annotated[str, typer.Option(metavar="nuts|pyro|emcee")] = "nuts",
+    sampler: Annotated[
+        str, typer.Option(metavar="nuts|pyro|emcee", help="Compiled NUTS is by far the fastest.")
+    ] = "nuts",
     engine: Engine = "bundle",
     bundle: BundleFile = None,
     draws: Draws = None,
@@ -176,10 +178,16 @@ def map_(
 def train(
     model: ModelFile,
     out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The bundle file to write.")],
-    method: Annotated[str | None, typer.Option(metavar="solver|residual")] = None,
-    form: Annotated[str | None, typer.Option(metavar="basis|pointwise")] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(metavar="solver|residual", help="What it learns from. Default: solver."),
+    ] = None,
+    form: Annotated[
+        str | None, typer.Option(metavar="basis|pointwise", help="How time enters. Default: basis.")
+    ] = None,
     preset: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One of the paper's recipes.")
+        str | None,
+        typer.Option(metavar="NAME", help="A published recipe, such as paper-three-body."),
     ] = None,
     minutes: Annotated[
         float | None, typer.Option(metavar="M", help="The budget. Default: 1.")
@@ -242,9 +250,11 @@ def propagate(
     bundle: BundleFile = None,
     engine: Engine = "bundle",
     draws: Annotated[
-        int | None, typer.Option(metavar="N", help="Default: the posterior's, or 16384.")
+        int | None, typer.Option(metavar="N", help="How many. Default: the posterior's, or 16384.")
     ] = None,
-    design: Annotated[str, typer.Option(metavar="sobol|random|grid")] = "sobol",
+    design: Annotated[
+        str, typer.Option(metavar="sobol|random|grid", help="How the draws are spread.")
+    ] = "sobol",
     density: Annotated[
         tuple[str, str] | None, typer.Option(metavar="X Y", help="Draw these two's heat map.")
     ] = None,
@@ -297,7 +307,11 @@ def simulate(
     times: Annotated[list[str] | None, _TIMES] = None,
     values: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="NAME=VALUE...", help="Default: nominal, or prior medians."),
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE...",
+            help="Values to use. Default: nominal, or prior medians.",
+        ),
     ] = None,
 ) -> None:
     """Solve the equations once."""

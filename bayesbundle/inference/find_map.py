@@ -57,13 +57,23 @@ def find_map(
     minutes: float | None = None,
     scheduler: Any = None,
 ) -> MapEstimate:
-    """Climb from many starts, some within the bundle's region if there is one, and polish each
-    distinct optimum with the solver.
+    """Climb from many starts, and polish each distinct optimum with the solver.
 
-    `model` is a Model with its `data`, or a Pyro model with its `args` and `kwargs`.
-    `starts` defaults to 42 for a Model, with more if they disagree, and to 12 for a Pyro model.
-    After `minutes` it returns the best point so far, as untrustworthy. `progress` and `scheduler`
-    are as for `fit`, and the latter serves a Model only.
+    Args:
+        model: As for `fit`.
+        data: As for `fit`.
+        bundle: A bundle or its path. Some starts then lie in its region.
+        args: A Pyro program's positional arguments.
+        kwargs: Its keyword arguments.
+        starts: How many climbs. By default 42 for a Model, with more if they disagree, and 12 for a
+            Pyro program.
+        seed: Chooses the starts.
+        progress: As for `fit`.
+        minutes: Stop then, and return the best point so far, as untrustworthy.
+        scheduler: As for `fit`.
+
+    Returns:
+        The highest point, and the other modes.
     """
     began = time.monotonic()
     check_minutes(minutes)

@@ -41,21 +41,32 @@ def fit(
 ) -> Posterior:
     """Search for modes, learn a network while sampling, draw, and verify the draws with a solver.
 
-    `data` is a file's path, a DataFrame or a dict of columns. A PEtab problem brings its own.
-    `model` may also be a Pyro program, which is called with `args` and `kwargs`.
+    Args:
+        model: A `Model`, the path of a model, SBML or PEtab file, or a Pyro program.
+        data: A table's path, a DataFrame or a dict of columns. A PEtab problem brings its own.
+        sampler: "nuts" is compiled, by far the fastest, and the only one that is tempered or takes
+            a population group by group. "pyro" is Pyro's NUTS, and "emcee" is emcee's ensembles.
+        engine: "bundle", or "solver" to train no network.
+        bundle: A bundle to reuse, or its path. It must be for the same equations and constants;
+            data and priors may differ.
+        draws: Per chain. By default, enough for an effective sample size of 2,000.
+        chains: How many independent chains.
+        seed: One seed gives one result on one machine.
+        progress: Called as `progress(stage, share done)`. Without it, a fit reports to stderr after
+            20 s.
+        evidence: Add `log_evidence` and `log_evidence_se` to the result's `run`.
+        minutes: Stop then, and return what there is.
+        checkpoint: A folder in which work is saved. The same fit goes on from there.
+        resume: Refuse a checkpoint that is missing or from another fit, in place of replacing it.
+        scheduler: A Dask scheduler's address or a Client. It changes no result. Not for a program.
+        args: A Pyro program's positional arguments.
+        kwargs: Its keyword arguments.
 
-    `sampler` is "nuts", "pyro" or "emcee". `engine="solver"` trains no network, and `bundle`
-    reuses a saved one. `draws` is per chain; by default there are enough for an effective sample
-    size of 2,000.
-    `progress(stage, share done)` is called along the way; without it, a long fit reports to stderr.
+    Returns:
+        The draws with their verdict. If they should not be trusted, there is also a warning.
 
-    `evidence` adds `log_evidence` and `log_evidence_se` to the result's `run`. After `minutes`,
-    the fit stops and returns what there is. It saves its work in the folder `checkpoint`, and the
-    same fit goes on from there. With `resume`, a checkpoint that is missing or from another fit is
-    refused; without, it is replaced. `scheduler` is a Dask scheduler's address or a Client, and
-    changes no result; it serves a Model only.
-
-    Bad input raises InputError. A result that should not be trusted gives a warning.
+    Raises:
+        InputError: For bad input.
     """
     began, effort = time.monotonic(), FULL if bundle is None else WITH_BUNDLE
     settings = Settings(sampler, engine, draws, chains, seed, effort, bool(evidence))

@@ -13,10 +13,17 @@ from bayesbundle.inference.search.optima import Optimum
 @dataclass(frozen=True)
 class MapEstimate:
     """The posterior's highest point in the model's own parameters, or in the logs of those that
-    [scales] names.
+    `[scales]` names.
 
-    `standard_errors` are the Laplace approximation's, and NaN where it does not apply. `modes`
-    are the other optima, each a dict with `parameters`, `standard_errors` and `log_posterior`.
+    Attributes:
+        parameters: The values there, by name.
+        standard_errors: The Laplace approximation's, and NaN where it does not apply.
+        log_posterior: The log density there, without the evidence's constant.
+        on_bound: The parameters that lie on a bound of their prior.
+        modes: The other optima, each a dict with `parameters`, `standard_errors` and
+            `log_posterior`.
+        trustworthy: False if time ran out, or the density has no highest point.
+        notes: Remarks and doubts, in plain words.
     """
 
     parameters: dict[str, float]

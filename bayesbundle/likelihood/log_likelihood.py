@@ -80,11 +80,18 @@ def _problem(spec: ModelSpec, data: _Source, rtol: float) -> _Problem:
 def log_likelihood(
     model: Model | PathLike, data: Any = None, *, values: Any = None, rtol: float = 1e-8
 ) -> float | Array:
-    """The normalised log likelihood: a float, or an array if some of `values` are arrays.
+    """The normalised log likelihood, from the solver.
 
-    `values` are by name. Those left out take the model's nominal value, else the prior's median.
-    Where the equations cannot be solved it is -inf, with a warning that says why. `rtol` is the
-    solver's relative tolerance.
+    Args:
+        model: A `Model` or its file's path.
+        data: As for `fit`.
+        values: Numbers or arrays, by name. Those left out take the model's nominal value, else the
+            prior's median.
+        rtol: The solver's relative tolerance.
+
+    Returns:
+        A float, or an array if some of `values` are arrays. Where the equations cannot be solved it
+        is -inf, with a warning that says why.
     """
     if not (isinstance(rtol, float) and _TIGHTEST <= rtol <= _LOOSEST):
         raise InputError(f"rtol is {rtol!r}. Give a number from {_TIGHTEST:g} to {_LOOSEST:g}.")

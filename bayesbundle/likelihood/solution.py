@@ -27,11 +27,18 @@ def parts_of(source: Bundle | Model) -> tuple[System, Schedule, BundleCore | Non
 
 
 def solve(source: Model | Bundle, t: Any, /, **inputs: Any) -> Tensor:
-    """The states (..., times, states) at the fixed times `t`, as a torch tensor that is
-    differentiable in the broadcast `inputs`. They are NaN where the equations have no solution.
+    """Solve the equations as a step of a Pyro program, or of any torch code.
 
-    A Model needs only its equations and initial values. The solver answers for it, and so it does
-    outside a Bundle's region. In a program that `fit` runs, a network is learned in its place.
+    Args:
+        source: A Model, which needs only its equations and initial values, or a Bundle. The solver
+            answers for a Model and outside a Bundle's region. In a program that `fit` runs, a
+            network is learned in its place.
+        t: The times, which cannot depend on a parameter.
+        **inputs: A value for each name that the equations leave open. They broadcast.
+
+    Returns:
+        A torch tensor (..., times, states), differentiable in the inputs. It is NaN where the
+        equations have no solution.
     """
     from bayesbundle.bundle.flow_tensors import system_states
 

@@ -19,10 +19,31 @@ Table = Mapping[str, Any] | None
 
 
 class Model:
-    """Equations, priors and observations. Each argument is one table of the model file.
+    """Equations, priors and observations. Each argument is one table of the model file, as a dict.
 
-    >>> Model(equations={"x": "-k*x"}, initial={"x": 1}, priors={"k": "LogNormal(0, 1)"},
-    ...       observations={"y": "Normal(x, 0.1)"})
+    Args:
+        equations: Each state's derivative in time.
+        initial: Each state's value at the start.
+        priors: Each parameter's distribution.
+        observations: Each measured column's distribution.
+        constants: Known numbers.
+        definitions: Names for expressions.
+        time: The time's name, column, start, end and unit.
+        groups: The column of subjects or experiments, and the priors of their own parameters.
+        inputs: Measured functions of time.
+        doses: Amounts added to states.
+        data: How to read the table.
+        implicit: Equations that are not solved for their derivatives.
+        ranges: The box of inputs for `train`.
+        training: Options for `train`.
+        events: Conditions, and the states that they set.
+        steady_start: The values that hold while the system first settles.
+        nominal: Good guesses of parameters.
+        scales: The parameters to show and maximise on a log scale.
+
+    Examples:
+        >>> Model(equations={"x": "-k*x"}, initial={"x": 1}, priors={"k": "LogNormal(0, 1)"},
+        ...       observations={"y": "Normal(x, 0.1)"})
     """
 
     def __init__(
@@ -52,9 +73,12 @@ class Model:
 
     @classmethod
     def from_file(cls, path: PathLike) -> "Model":
-        """Read a TOML model file, an SBML file, a PEtab YAML file with its data, or one of the
-        shipped systems by name: "oscillator", "rebound_pendulum", "fitzhugh_nagumo" or
-        "three_body"."""
+        """Read a model.
+
+        Args:
+            path: A TOML model file, an SBML file, a PEtab YAML file with its data, or a shipped
+                system's name: "oscillator", "rebound_pendulum", "fitzhugh_nagumo" or "three_body".
+        """
         if translation := translate(path):
             for doubt in translation.doubts:
                 warnings.warn(doubt, InputWarning, stacklevel=2)
@@ -65,7 +89,7 @@ class Model:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """In the order of [equations], which is the order of a bundle's last axis."""
+        """In the order of `[equations]`, which is the order of a bundle's last axis."""
         return self._spec.system.states
 
     @property

@@ -29,15 +29,17 @@ from bayesbundle.posterior.effects import shrinkage
 
 
 class Posterior:
-    """Draws, and the evidence for or against trusting them.
-
-    `posterior["k"]` is an array (chains, draws), with a last axis of groups if k has one.
-    """
+    """Draws, and the evidence for or against trusting them. Get one from `fit` or `load`."""
 
     def __init__(self, result: PosteriorCore) -> None:
         self._result = result
 
     def __getitem__(self, name: str) -> Array:
+        """The draws (chains, draws), with a last axis of groups if the parameter has one.
+
+        Args:
+            name: One of `names`, or one group's, as in "ke[A]".
+        """
         draws = self._result.draws
         if name in draws:
             return draws[name].copy()
@@ -113,12 +115,20 @@ class Posterior:
         return inference_data.to_arviz(self._result)
 
     def save(self, folder: PathLike) -> None:
-        """Write summary.csv, posterior.nc, run.json and, if there is one, the bundle."""
+        """Write summary.csv, posterior.nc, run.json and, if there is one, the bundle.
+
+        Args:
+            folder: Where to write them.
+        """
         write_folder(self._result, folder, self._result.finished)
 
     @classmethod
     def load(cls, folder: PathLike) -> "Posterior":
-        """Read a folder that `save` or `bayesbundle fit` wrote."""
+        """Read an earlier fit.
+
+        Args:
+            folder: One that `save` or `bayesbundle fit` wrote.
+        """
         from bayesbundle.posterior import inference_data
 
         settle(folder)

@@ -27,8 +27,16 @@ def check_names(what: str, given: Any, known: tuple[str, ...], complete: bool = 
 def sensitivities(
     source: Bundle | Model, times: Any, inputs: Mapping[str, Any]
 ) -> dict[str, Array]:
-    """For each input, the slopes (..., times, states) of the states in it. A Model is solved, and
-    so is a Bundle's system outside its region."""
+    """How the states change with each input.
+
+    Args:
+        source: A Model is solved, and so is a Bundle's system outside its region.
+        times: None before the start.
+        inputs: A value for each input. They broadcast.
+
+    Returns:
+        For each input, the slopes (..., times, states) of the states in it.
+    """
     system, schedule, bundle = parts_of(source)
     check_names("inputs", inputs, system.inputs)
     distinct = checked_times(times, system.start)
@@ -47,11 +55,18 @@ def shoot(
     starts: int = 32,
     seed: int = 0,
 ) -> list[dict[str, float]]:
-    """The inputs with which the states in `target` have those values at `time`.
+    """Find the inputs with which some states have given values at a later time.
 
-    Each of `inputs` is a fixed number, or a (low, high) range to search. Searches from `starts`
-    points go through the bundle and are polished by the solver. The result lists each distinct
-    solution found, and is empty if there is none.
+    Args:
+        source: Searches go through a Bundle, and are polished by the solver.
+        time: When the target is to be met.
+        target: The values, by state.
+        inputs: For each, a fixed number or a (low, high) range to search.
+        starts: How many searches.
+        seed: Chooses their starts.
+
+    Returns:
+        Each distinct solution found. The list is empty if there is none.
     """
     from scipy.optimize import least_squares
 

@@ -69,12 +69,26 @@ def propagate(
 ) -> Propagation:
     """Carry the inputs' distribution to `times`, and spot-check the result with the solver.
 
-    `inputs` is a Posterior, a torch distribution over the system's inputs, or a dict from a name
-    (or a tuple of names) to a number, an array of points or a torch distribution. What it leaves
-    out comes from `data`, the priors or [ranges]. `weights` is an array for given points, or a
-    function from a dict of arrays to one. `design` is "sobol", "random" or "grid". `draws`
-    defaults to all given points, or 16,384. `histograms` names those, such as `[("x", "y")]`,
-    to build from every draw and not only from the kept ones.
+    Args:
+        model: A `Model` or its file's path. It needs no observations.
+        times: Those to report, none before the start.
+        inputs: A Posterior, a torch distribution over the system's inputs, or a dict from a name
+            (or a tuple of names) to a number, an array of points or a torch distribution. What it
+            leaves out comes from `data`, the priors or `[ranges]`.
+        weights: An array for given points, or a function from a dict of arrays to one.
+        data: A table with doses, inputs, columns or groups.
+        bundle: A bundle to reuse, or its path.
+        engine: "bundle", or "solver" to use no network.
+        draws: By default all given points, or 16,384. Memory does not grow with them.
+        design: "sobol", "random" or "grid".
+        histograms: Names or pairs, such as `[("x", "y")]`, to bin over every draw and not only over
+            the kept ones.
+        bins: Along each axis of a histogram.
+        seed: Seeds the draws and any training.
+        progress: Called as `progress(stage, share done)`.
+
+    Returns:
+        The distribution at those times, with a verdict.
     """
     spec, began, progress = spec_of(model), time.perf_counter(), progress or silent
     check_count("seed", seed, 0)

@@ -42,39 +42,44 @@ class PropagationCore:
 
 class Propagation:
     """The distribution of states, and of definitions that change with time, at the asked times.
-
-    Statistics use every draw. `propagation["x"]` is the kept draws (draws, times), which go with
-    `weights` and `inputs`.
-    """
+    Statistics use every draw, and only the first draws are kept."""
 
     def __init__(self, outcome: PropagationCore) -> None:
         self._core = outcome
 
     def __getitem__(self, name: str) -> Array:
+        """The kept draws (draws, times), which go with `weights` and `inputs`.
+
+        Args:
+            name: One of `names`.
+        """
         return self._core.draws[..., index_of(name, self.names)].copy()
 
     @property
     def times(self) -> Array:
+        """Those that were propagated to."""
         return self._core.propagator.times.copy()
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The states and the definitions that change with time. With groups, as in "C[A]"."""
         return tuple(self._core.propagator.names)
 
     @property
     def weights(self) -> Array:
-        """They sum to one."""
+        """Those of the kept draws. They sum to one."""
         return self._core.weights / self._core.weights.sum()
 
     @property
     def inputs(self) -> dict[str, Array]:
+        """Each input's value in the kept draws."""
         return {
             k: np.array(x[:, 0] if x.shape[1] == 1 else x) for k, x in self._core.values.items()
         }
 
     @property
     def bundle(self) -> Bundle | None:
-        """None if the solver answered throughout."""
+        """The bundle that answered. None if the solver did throughout."""
         bundle = self._core.propagator.bundle
         return Bundle(bundle) if bundle else None
 
@@ -85,10 +90,13 @@ class Propagation:
 
     @property
     def trustworthy(self) -> bool:
+        """Whether the spot check passed, nearly all draws had a solution, and their source was
+        sound."""
         return bool(self._core.run["trustworthy"])
 
     @property
     def verdict(self) -> str:
+        """In plain words."""
         run = self._core.run
         if not self.trustworthy:
             return " ".join(["Do not trust these results.", *run["problems"]])
@@ -98,7 +106,11 @@ class Propagation:
         )
 
     def quantiles(self, levels: Sequence[float]) -> Array:
-        """(levels, times, names)"""
+        """An array (levels, times, names).
+
+        Args:
+            levels: Each from 0 to 1.
+        """
         outcome, wanted = self._core, np.atleast_1d(np.asarray(levels, float))
         if not np.all((wanted >= 0) & (wanted <= 1)):
             raise InputError("a quantile's level must be between 0 and 1. Write 5% as 0.05.")
@@ -117,8 +129,16 @@ class Propagation:
         )
 
     def histogram(self, *names: str, time: float) -> tuple[Array, Array]:
-        """The density over one or two names, and the edges (names, bins + 1). It uses every draw
-        if `propagate` was asked for this histogram, and the kept draws otherwise."""
+        """The density over one or two names. It uses every draw if `propagate` was asked for this
+        histogram, and the kept draws otherwise.
+
+        Args:
+            *names: One or two of `names`.
+            time: One of `times`.
+
+        Returns:
+            The density, and the edges (names, bins + 1).
+        """
         outcome, accumulator, own = (
             self._core,
             self._core.accumulator,
@@ -144,7 +164,11 @@ class Propagation:
         return counts / (total * np.prod(edges[:, 1] - edges[:, 0])), edges.copy()
 
     def save(self, folder: PathLike) -> None:
-        """Write summary.csv, draws.npz, run.json and, if there is one, the bundle."""
+        """Write summary.csv, draws.npz, run.json and, if there is one, the bundle.
+
+        Args:
+            folder: Where to write them.
+        """
         arrays = {"times": self.times, "names": np.array(self.names), "weights": self.weights}
         arrays |= {"draws": self._core.draws} | {f"input.{k}": x for k, x in self.inputs.items()}
         bundle = file.to_bytes(bundle_core(self.bundle)) if self.bundle else None

@@ -46,9 +46,15 @@ def reversed_system(system: System, time: float) -> System:
 def reversed_model(
     source: Bundle | Model, time: float, ranges: Mapping[str, tuple[float, float]]
 ) -> Model:
-    """The model that runs from `time` back to the start, to train a `reverse` bundle on.
+    """The model that runs back to the start, to train a `reverse` bundle on.
 
-    `ranges` has a (low, high) for each state at `time`, and for each parameter of the equations.
+    Args:
+        source: The forward equations.
+        time: Where the backward run begins.
+        ranges: A (low, high) for each state at `time`, and for each parameter of the equations.
+
+    Returns:
+        A model for `train`, whose time counts back from `time`.
     """
     forward = parts_of(source)[0]
     system = reversed_system(forward, time)

@@ -40,12 +40,19 @@ def _solution(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Arr
 def simulate(
     model: Model | PathLike, times: Any = None, *, data: Any = None, values: Any = None
 ) -> Any:
-    """A DataFrame: `time`, then a column for every state, definition and constant.
+    """Solve the equations once.
 
-    Rows are in the order of `times`, among which infinity is the steady state. Without `times`
-    they are the rows of `data`, or else run to [time] end. `data` also gives doses, inputs and
-    columns; with groups, each gets its rows, and the last column names it. `values` are by name.
-    Those left out take the model's nominal value, else the prior's median.
+    Args:
+        model: A `Model` or its file's path.
+        times: In any order; infinity is the steady state. By default they are the rows of `data`,
+            or else run to `[time] end`.
+        data: A table with doses, inputs and columns. With groups, each gets its rows, and the last
+            column names it.
+        values: Numbers by name. Those left out take the model's nominal value, else the prior's
+            median.
+
+    Returns:
+        A DataFrame: `time`, then a column for every state, definition and constant.
     """
     import pandas as pd
 

@@ -28,11 +28,20 @@ def sobol_indices(
     draws: int = 4096,
     seed: int = 0,
 ) -> Any:
-    """A DataFrame by time, state and input. `first` is the share of the variance that the input
-    causes alone, and `total` the share that it has any part in; NaN where nothing varies.
+    """Share out each state's variance among the inputs.
 
-    The options are `propagate`'s, but the inputs must be independent. `draws` is rounded up to a
-    power of two, and the model is run draws * (inputs + 2) times.
+    Args:
+        model: A `Model` or its file's path.
+        times: As for `propagate`.
+        inputs: As for `propagate`, but they must be independent, so not a Posterior.
+        bundle: As for `propagate`.
+        engine: As for `propagate`.
+        draws: Rounded up to a power of two. The model is run draws * (inputs + 2) times.
+        seed: As for `propagate`.
+
+    Returns:
+        A DataFrame by time, state and input. `first` is the share of the variance that the input
+        causes alone, and `total` the share that it has any part in; NaN where nothing varies.
     """
     import pandas as pd
     from scipy import stats

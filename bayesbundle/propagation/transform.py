@@ -27,11 +27,15 @@ _MOST_ERROR, _SPOTS = 0.05, 64
 
 @dataclass(frozen=True, eq=False)
 class Densities:
-    """Matching `initial` and `later` states (..., states), and the `log_density` (...) asked for.
+    """Matching states at the start and later, and the density asked for.
 
-    Where no initial state leads to a point, its log density is -inf. Where the inversion or the
-    solve `failed`, it is NaN. `error` is the rms error of the log density on a spot check with
-    the solver, weighted by density.
+    Attributes:
+        initial: The states at the start (..., states).
+        later: The states that they lead to (..., states).
+        log_density: Of shape (...). It is -inf where no initial state leads to a point.
+        failed: Where the inversion or the solve failed. The log density is NaN there.
+        error: The rms error of the log density on a spot check with the solver, weighted by
+            density.
     """
 
     initial: Array
@@ -42,11 +46,19 @@ class Densities:
 
 
 class FlowTransform(Transform):
-    """The map from the states at the start to those at `time`, both (..., states).
+    """A torch transform from the states at the start to those at `time`, both (..., states).
 
-    `source` is a Bundle, outside whose region the solver answers, or a Model, for the solver
-    alone. `parameters` fixes the other inputs; tensors among them get gradients. `reverse` is a
-    bundle trained on `reversed_model`, to start inversions from.
+    Args:
+        source: A Bundle, outside whose region the solver answers, or a Model, for the solver alone.
+        time: The later time.
+        parameters: The values of the other inputs. Tensors among them get gradients.
+        reverse: A bundle trained on `reversed_model`, to start inversions from.
+        cache_size: As in torch: 1 remembers the last pair of states.
+
+    Attributes:
+        domain: Real vectors.
+        codomain: Real vectors.
+        bijective: True.
     """
 
     domain = codomain = constraints.real_vector
@@ -77,6 +89,11 @@ class FlowTransform(Transform):
         return self._own_map.by_solver if record and record.exact else self._own_map
 
     def with_cache(self, cache_size: int = 1) -> "FlowTransform":
+        """The same map with another cache.
+
+        Args:
+            cache_size: 0 or 1.
+        """
         source, time, parameters, reverse = self._arguments
         return FlowTransform(source, time, parameters, reverse=reverse, cache_size=cache_size)
 
@@ -109,6 +126,12 @@ class FlowTransform(Transform):
         return start + torch.linalg.solve(slopes.mT, (miss - miss.detach())[..., None])[..., 0]
 
     def log_abs_det_jacobian(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        """log |det dy/dx|, as a differentiable tensor.
+
+        Args:
+            x: The states at the start.
+            y: The later ones. torch passes them, and they are not needed.
+        """
         jacobian = flow_jacobian(self._map.flow, self._inputs(x))[..., 0, : self._map.n, :]
         return torch.linalg.slogdet(jacobian)[1]
 
@@ -129,22 +152,43 @@ class FlowTransform(Transform):
         return later, np.where(np.isnan(later[:, 0]), np.nan, logs)
 
     def log_jacobian(self, initial: Any, method: str = "jacobian") -> Array:
-        """log |det dx/dx0|: from the network's derivatives, or with "liouville" as the integral
-        of the equations' divergence, which is exactly 0 for a volume-preserving flow."""
+        """log |det dx/dx0|, as an array.
+
+        Args:
+            initial: The states at the start.
+            method: "jacobian" takes it from the network's derivatives. "liouville" integrates the
+                equations' divergence, which is exactly 0 for a volume-preserving flow.
+        """
         x0, parameters, shape = self._flat(initial)
         return self._log_jacobian(x0, parameters, method)[1].reshape(shape)
 
     def liouville_gap(self, initial: Any) -> Array:
-        """The first of those minus the second: how far off the network's derivatives are."""
+        """The first method's result minus the second's: how far off the network's derivatives are.
+
+        Args:
+            initial: The states at the start.
+        """
         return self.log_jacobian(initial) - self.log_jacobian(initial, "liouville")
 
     def along(self, start: Distribution, initial: Any, method: str = "jacobian") -> Densities:
-        """The later density at the ends of the trajectories from `initial`: p0(x0) / |J|."""
+        """The later density at the ends of trajectories: p0(x0) / |J|.
+
+        Args:
+            start: The distribution of the states at the start.
+            initial: Where the trajectories begin.
+            method: As for `log_jacobian`.
+        """
         x0, parameters, shape = self._flat(initial)
         return self._densities(start, x0, parameters, shape, method, forward=True)
 
     def at(self, start: Distribution, later: Any, method: str = "jacobian") -> Densities:
-        """The later density at any points, by inverting the flow."""
+        """The later density at any points, by inverting the flow.
+
+        Args:
+            start: The distribution of the states at the start.
+            later: The points.
+            method: As for `log_jacobian`.
+        """
         x, parameters, shape = self._flat(later)
         x0, failed = self._map.invert(x, parameters)
         found = self._densities(start, x0, parameters, shape, method, forward=True)
@@ -153,7 +197,13 @@ class FlowTransform(Transform):
         return Densities(found.initial, x.reshape(*shape, -1), logs, np.isnan(logs), found.error)
 
     def back(self, end: Distribution, initial: Any, method: str = "jacobian") -> Densities:
-        """The initial density that would turn into the later one `end`: p_t(x_t) |J|."""
+        """The initial density that would turn into a given later one: p_t(x_t) |J|.
+
+        Args:
+            end: The distribution of the later states.
+            initial: The points at which the initial density is wanted.
+            method: As for `log_jacobian`.
+        """
         x0, parameters, shape = self._flat(initial)
         return self._densities(end, x0, parameters, shape, method, forward=False)
 

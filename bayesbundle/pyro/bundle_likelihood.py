@@ -18,12 +18,21 @@ from bayesbundle.model.model import Model
 
 class BundleLikelihood(TorchDistribution):
     """The distribution `noise(x)`, where x = bundle(t, **inputs) has shape (..., times, states).
-    A Model may stand in the bundle's place, as in `solve`.
 
-    The inputs' broadcast shape is the batch shape, and the rest is one event. So a parameter of
-    the noise that may be batched needs an axis for time: `Normal(x[..., 0], sigma[..., None])`.
-    NaN in an observation is a missing value. Outside the bundle's region or time span the solver
-    supplies x and its gradient, and where that fails the log probability is -inf.
+    The inputs' broadcast shape is the batch shape, and the rest is one event. So a parameter of the
+    noise that may be batched needs an axis for time: `Normal(x[..., 0], sigma[..., None])`. Outside
+    the bundle's region or time span the solver supplies x and its gradient, and where that fails
+    the log probability is -inf.
+
+    Args:
+        bundle: A Bundle, or a Model in its place, as in `solve`.
+        t: The times.
+        inputs: A value for each input, by name.
+        noise: A function from x to the observations' distribution.
+
+    Attributes:
+        arg_constraints: Empty, since the noise checks its own arguments.
+        has_rsample: Whether the noise has it.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -60,6 +69,7 @@ class BundleLikelihood(TorchDistribution):
 
     @td.constraints.dependent_property
     def support(self) -> Any:
+        """That of the noise, over a whole event."""
         return td.constraints.independent(self._noise.support, self._summed)
 
     @property
@@ -68,9 +78,15 @@ class BundleLikelihood(TorchDistribution):
 
     @property
     def mean(self) -> torch.Tensor:
+        """That of the noise, and NaN where there is no solution."""
         return self._masked(self._noise.mean)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "BundleLikelihood":
+        """A copy that shares this one's solutions.
+
+        Args:
+            batch_shape: The copy's.
+        """
         new = copy.copy(self)
         new._batch_shape = torch.Size(batch_shape)
         new._noise = self._noise.expand(new._batch_shape + self.event_shape[: self._summed])
@@ -81,13 +97,27 @@ class BundleLikelihood(TorchDistribution):
         return values if self._all_solved else torch.where(failed, math.nan, values)
 
     def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        """Simulated observations, NaN where there is no solution.
+
+        Args:
+            sample_shape: Leading axes of independent draws.
+        """
         return self._masked(self._noise.sample(torch.Size(sample_shape)))
 
     def rsample(self, sample_shape: Any = ()) -> torch.Tensor:
+        """As `sample`, and differentiable.
+
+        Args:
+            sample_shape: Leading axes of independent draws.
+        """
         return self._masked(self._noise.rsample(torch.Size(sample_shape)))
 
     def pointwise_log_prob(self, value: Any) -> torch.Tensor:
-        """One term per independent observation, and zero for a missing one."""
+        """One term per independent observation, and zero for a missing one.
+
+        Args:
+            value: The observations. NaN is a missing one.
+        """
         value = torch.as_tensor(value).to(self.states)
         if value.shape[value.ndim - len(self.event_shape) :] != self.event_shape:
             raise InputError(
@@ -114,6 +144,11 @@ class BundleLikelihood(TorchDistribution):
         return torch.where(gone, 0.0, noise.log_prob(filled))
 
     def log_prob(self, value: Any) -> torch.Tensor:
+        """The sum of those terms over an event.
+
+        Args:
+            value: The observations. NaN is a missing one.
+        """
         terms = self.pointwise_log_prob(value)
         total = terms.sum(tuple(range(-self._summed, 0))) if self._summed else terms
         return total if self._all_solved else torch.where(self._failed, -math.inf, total)

@@ -22,14 +22,20 @@ from bayesbundle.pyro.distributions import as_pyro
 def pyro_model(
     model: Model | PathLike, data: Any = None, bundle: Bundle | PathLike | None = None
 ) -> Any:
-    """A Pyro model with a float64 site for each parameter and each observed column.
+    """A model file as a Pyro program, with a float64 site for each parameter and observed column.
 
-    A per-group parameter is one site with a last axis of groups. A column that shares its name
-    with a parameter gets the site `<name>_observed`. Without a bundle, the solver answers.
+    A per-group parameter is one site with a last axis of groups. A column that shares its name with
+    a parameter gets the site `<name>_observed`.
 
-    Calling the result returns the parameters and definitions by name, so that a model of your
-    own can call it and add to it. `observe=False` simulates the data in place of conditioning on
-    them, and `given={"k": value}` replaces a parameter's prior with a value of your own.
+    Args:
+        model: A `Model` or its file's path.
+        data: As for `fit`.
+        bundle: A bundle or its path. Without one, the solver answers.
+
+    Returns:
+        A program that returns the parameters and definitions by name, so that one of your own can
+        call it and add to it. Its `observe=False` simulates the data in place of conditioning on
+        them, and `given={"k": value}` replaces a parameter's prior with a value of your own.
     """
     dataset = bind(spec_of(model), data)
     return _PyroModel(dataset, given_bundle(bundle, dataset.spec.system))

@@ -45,12 +45,20 @@ def verify(
     guide_draws: int = 2000,
     seed: int = 0,
 ) -> Posterior:
-    """Check draws from `model(*args, **kwargs)` by running it with the solver in each bundle's
-    place, correct them if they need it, and give the verdict that `fit` would.
+    """Check draws from a Pyro program by running it with the solver in each bundle's place.
 
-    `draws` is a Pyro `MCMC` that has run, a dict of its samples (best with `group_by_chain`), or
-    a trained guide. A guide is weighed against the whole posterior, so its own error is corrected
-    or caught too; its samples in a dict would be taken on trust.
+    Args:
+        model: The program.
+        draws: A Pyro `MCMC` that has run, a dict of its samples (best with `group_by_chain`), or a
+            trained guide. A guide is weighed against the whole posterior, so its own error is
+            corrected or caught too; its samples in a dict would be taken on trust.
+        args: The program's positional arguments.
+        kwargs: Its keyword arguments.
+        guide_draws: How many to take from a guide.
+        seed: Seeds those, and any resampling.
+
+    Returns:
+        The draws, corrected if they need it, with the verdict that `fit` would give.
     """
     check_count("guide_draws", guide_draws, 100)
     check_count("seed", seed, 0)

@@ -60,10 +60,15 @@ def plot_corner(
     names: Sequence[str] | None = None,
     truths: Mapping[str, float] | None = None,
 ) -> Any:
-    """A matplotlib Figure of each parameter and each pair, with 50% and 90% contours.
+    """Each parameter and each pair, with 50% and 90% contours.
 
-    A dict of posteriors is overlaid, with its keys as the legend. `names` defaults to the first
-    12 shared parameters, and `truths` marks known values.
+    Args:
+        posterior: One, or a dict of them to overlay, with its keys as the legend.
+        names: By default, the first 12 shared parameters.
+        truths: Known values to mark, by name.
+
+    Returns:
+        A matplotlib Figure.
     """
     several = posterior if isinstance(posterior, Mapping) else {"": posterior}
     results = [posterior_core(item) for item in several.values()]

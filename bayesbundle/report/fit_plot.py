@@ -213,9 +213,17 @@ def _draws_for(dataset: Dataset) -> int:
 
 
 def plot_fit(posterior: Posterior, *, groups: Sequence[object] | None = None) -> Any:
-    """A matplotlib Figure of the data, the solver's curve with its credible band, and the band
-    that should hold 90% of new data. It has a panel for each column and group; without `groups`,
-    only the first 24."""
+    """The data, the solver's curve with its credible band, and the band that should hold 90% of new
+    data. Columns with `LogNormal` or `LogLaplace` noise get a log axis.
+
+    Args:
+        posterior: The fit of a Model.
+        groups: The labels of those to show. There is a panel for each column and group, and by
+            default only the first 24.
+
+    Returns:
+        A matplotlib Figure.
+    """
     result = posterior_core(posterior)
     dataset = dataset_of(result)
     shown = list(islice(_panels(dataset, groups), _PAGE if groups is None else None))

@@ -27,7 +27,12 @@ _MOST_ROWS = 200
 
 
 def write_report(result: Posterior | Propagation, path: PathLike) -> None:
-    """Write the page that the `fit` and `propagate` commands do."""
+    """Write the page that the `fit` and `propagate` commands do.
+
+    Args:
+        result: What `fit` or `propagate` returned.
+        path: The HTML file to write.
+    """
     write_page(result, path, main_pictures(result))
 
 

@@ -45,9 +45,16 @@ def _with_new_groups(dataset: Dataset, values: Arrays, rng: np.random.Generator 
 
 
 def plot_vpc(posterior: Posterior) -> Any:
-    """A visual predictive check, as a matplotlib Figure. Lines are the data's 10th, 50th and 90th
-    percentiles in bins of time. Bands hold 90% of those of simulated studies, whose subjects have
-    the same doses, times and covariates and new effects."""
+    """A visual predictive check. Lines are the data's 10th, 50th and 90th percentiles in bins of
+    time. Bands hold 90% of those of simulated studies, whose subjects have the same doses, times
+    and covariates and new effects.
+
+    Args:
+        posterior: A fit with groups.
+
+    Returns:
+        A matplotlib Figure.
+    """
     result, rng = posterior_core(posterior), np.random.default_rng(0)
     if not (dataset := dataset_of(result)).spec.group_column:
         raise InputError("this plot needs a model with [groups]. Use plot_fit.")

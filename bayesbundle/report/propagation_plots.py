@@ -28,8 +28,15 @@ def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Arr
 
 
 def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) -> Any:
-    """A matplotlib Figure of the median and the 50% and 90% bands, from the start to the last
-    time. Without `names`, it shows the first 12."""
+    """The median and the 50% and 90% bands, from the start to the last time.
+
+    Args:
+        propagation: What `propagate` returned.
+        names: States and definitions. By default, the first 12.
+
+    Returns:
+        A matplotlib Figure.
+    """
     outcome = propagation_core(propagation)
     names = [names] if isinstance(names, str) else names or propagation.names[:_MOST_PANELS]
     columns = [index_of(name, propagation.names) for name in names]
@@ -52,8 +59,17 @@ def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) ->
 def plot_density(
     propagation: Propagation, x: str, y: str, *, times: Sequence[float] | None = None
 ) -> Any:
-    """A matplotlib Figure with a heat map of two names' density at each time, and a few
-    trajectories in white. Without `times`, it shows up to 6."""
+    """A heat map of two names' density at each time, with a few trajectories in white.
+
+    Args:
+        propagation: What `propagate` returned.
+        x: The name along the horizontal axis.
+        y: The name along the vertical axis.
+        times: Some of those propagated to. By default, up to 6.
+
+    Returns:
+        A matplotlib Figure.
+    """
     propagation_core(propagation)
     if times is None:
         times = propagation.times[:: -(len(propagation.times) // 7 + 1)][::-1].tolist()
@@ -74,8 +90,14 @@ def plot_density(
 
 
 def plot_sobol(indices: Any) -> Any:
-    """A matplotlib Figure of what `sobol_indices` returned: first-order indices as solid lines,
-    and total ones dashed."""
+    """First-order indices as solid lines, and total ones dashed.
+
+    Args:
+        indices: What `sobol_indices` returned.
+
+    Returns:
+        A matplotlib Figure.
+    """
     if list(getattr(getattr(indices, "index", None), "names", ())) != ["time", "state", "input"]:
         raise InputError("indices must be the DataFrame that sobol_indices returns. Pass that.")
     states = indices.index.unique("state")[:_MOST_PANELS]

@@ -13,9 +13,16 @@ _MOST_PANELS = 16
 
 
 def plot_ranks(calibration: Calibration, *, names: Sequence[str] | None = None) -> Any:
-    """A matplotlib Figure of each true value's ranks, which should be flat. A U means posteriors
-    that are too narrow, a hump too wide, and a slope biased. Without `names`, it shows the 16
-    least uniform."""
+    """Each true value's ranks, which should be flat. A U means posteriors that are too narrow, a
+    hump too wide, and a slope biased.
+
+    Args:
+        calibration: What `calibrate` returned.
+        names: By default, the 16 least uniform.
+
+    Returns:
+        A matplotlib Figure.
+    """
     from scipy import stats
 
     if not isinstance(calibration, Calibration) or calibration.ranks().empty:

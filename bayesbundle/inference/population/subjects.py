@@ -65,8 +65,13 @@ def _joined(
 def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
     """The posterior of a new subject, or of a few, from their samples and the study's posterior.
 
-    `data` is a table like the study's. The result holds the shared parameters, given both, and the
-    new subjects' own. The study is not fitted again: its draws are reweighted.
+    Args:
+        posterior: The study's. It is not fitted again: its draws are reweighted.
+        data: A table like the study's.
+        seed: Seeds the importance sampling.
+
+    Returns:
+        The shared parameters, given both, and the new subjects' own.
     """
     check_count("seed", seed, 0)
     result, study = _grouped(posterior)
@@ -125,9 +130,16 @@ def _left_out(alone: Dataset, values: Arrays, rng: np.random.Generator) -> tuple
 
 
 def leave_one_out(posterior: Posterior, *, seed: int = 0) -> Any:
-    """A DataFrame by group. `elpd` is the log density of its data, as predicted from all other
-    groups' with its own parameters unknown. Of two models, that with the higher sum predicts a
-    new subject better. A row whose `pareto_k` is over 0.7 is unreliable, and gives a warning.
+    """Predict each group's data from all other groups', with its own parameters unknown.
+
+    Args:
+        posterior: A fit with groups.
+        seed: Seeds the importance sampling.
+
+    Returns:
+        A DataFrame by group. `elpd` is the log density of its data: of two models, that with the
+        higher sum predicts a new subject better. A row whose `pareto_k` is over 0.7 is unreliable,
+        and gives a warning.
     """
     import pandas as pd
 
