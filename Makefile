@@ -14,6 +14,20 @@ $(VENV)/installed: pyproject.toml constraints.txt
 demo: install
 	$(BIN)/bayesbundle fit case_studies/lynx_hare/model.toml case_studies/lynx_hare/data.csv --out results/lynx_hare
 
+$(VENV)/docs-installed: $(VENV)/installed
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[docs]'
+	touch $@
+
+.PHONY: docs pictures
+
+# Open build/site/index.html.
+docs: $(VENV)/docs-installed
+	$(BIN)/mkdocs build --config-file .mkdocs.yml
+
+# The tutorial's, from its own examples. It also prints the output that the tutorial quotes.
+pictures: install
+	$(BIN)/python -m tests.pages
+
 test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

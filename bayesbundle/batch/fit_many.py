@@ -119,7 +119,7 @@ def fit_many(
             was stopped.
         engine: As for `fit`.
         bundle: As for `fit`.
-        draws: Per chain. By default, enough for an effective sample size of at least 400.
+        draws: Per chain. By default, it aims for an effective sample size of 600.
         chains: For each data set.
         workers: How many local processes, by default one a core. It changes no result.
         scheduler: A Dask scheduler's address or a Client. It changes no result.

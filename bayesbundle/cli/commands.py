@@ -30,7 +30,9 @@ Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder f
 BundleFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A saved bundle to reuse.")]
 Seed = Annotated[int, typer.Option(metavar="N", help="One seed gives one result.")]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots and the report.")]
-Engine = Annotated[str, typer.Option(metavar="bundle|solver", help="solver uses no network.")]
+Engine = Annotated[
+    str, typer.Option(metavar="bundle|solver", help="With solver, no network is used.")
+]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Per chain. Default: as needed.")]
 Minutes = Annotated[float | None, typer.Option(metavar="M", help="Stop then, with what there is.")]
 Chains = Annotated[int, typer.Option(metavar="N", help="Independent chains.")]

@@ -31,7 +31,7 @@ def sensitivities(
 
     Args:
         source: A Model is solved, and so is a Bundle's system outside its region.
-        times: None before the start.
+        times: At or after the start.
         inputs: A value for each input. They broadcast.
 
     Returns:

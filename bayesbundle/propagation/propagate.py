@@ -71,7 +71,7 @@ def propagate(
 
     Args:
         model: A `Model` or its file's path. It needs no observations.
-        times: Those to report, none before the start.
+        times: Those to report, at or after the start.
         inputs: A Posterior, a torch distribution over the system's inputs, or a dict from a name
             (or a tuple of names) to a number, an array of points or a torch distribution. What it
             leaves out comes from `data`, the priors or `[ranges]`.
