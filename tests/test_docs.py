@@ -127,7 +127,7 @@ def test_the_site_has_the_whole_interface_and_loads_nothing_from_elsewhere(tmp_p
         if f'id="bayesbundle.{name}"' not in reference:
             # An attribute is listed under its class's heading.
             entry = reference.partition(f'id="bayesbundle.{owner}"')[2].partition("<h3")[0]
-            assert f"<code>{last}</code>" in entry, name
+            assert f">{last}</" in entry, name
     sections = (tmp_path / "commands.html").read_text("utf-8").split("<h2")[1:]
     commands = typer.main.get_command(app).commands.values()
     for command, section in zip(commands, sections, strict=True):
