@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-all test-seeds
+.PHONY: install demo docs pictures test test-all test-lowest test-seeds
 
 install: $(VENV)/installed
 
@@ -17,8 +17,6 @@ demo: install
 $(VENV)/docs-installed: $(VENV)/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[docs]'
 	touch $@
-
-.PHONY: docs pictures
 
 # Open build/site/index.html.
 docs: $(VENV)/docs-installed
@@ -37,6 +35,14 @@ test: install
 
 test-all: test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m long
+
+# With each dependency at the lowest version that pyproject.toml allows.
+LOWEST := .venv-lowest
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) tests/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[petab,test]'
+	$(LOWEST)/bin/pytest --numprocesses 2 --dist worksteal -m 'not long'
 
 # Another processor rounds differently, which is as good as another seed.
 SEEDS ?= 1 2 3 4 5

@@ -42,7 +42,7 @@ def file_name() -> str:
     return PATTERN.replace("*", digest.hexdigest()[:16])
 
 
-def _read(path: Path) -> dict[str, bytes]:
+def read(path: Path) -> dict[str, bytes]:
     """Nothing, unless all is whole: damaged machine code would crash the process."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -104,12 +104,12 @@ def _compile(folder: Path) -> None:
 def objects() -> dict[str, bytes]:
     """Each entry's object file, by its module and name."""
     name = file_name()
-    if installed := _read(PACKAGE / name):
+    if installed := read(PACKAGE / name):
         return installed
     with _cache() as folder:
-        if cached := _read(folder / name):
+        if cached := read(folder / name):
             return cached
         _compile(folder)
         for old in sorted(folder.glob(PATTERN), key=os.path.getmtime)[:-_MOST_CACHED]:
             old.unlink(missing_ok=True)
-        return _read(folder / name)
+        return read(folder / name)

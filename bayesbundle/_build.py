@@ -11,8 +11,10 @@ class BuildWithKernels(build_py):
     def run(self) -> None:
         super().run()
         root = Path("." if self.editable_mode else self.build_lib).resolve()
-        for stale in root.glob("bayesbundle/kernels-*.zip"):
-            stale.unlink()
         command = [sys.executable, "-B", "-m", "bayesbundle._compile", "bayesbundle"]
-        if subprocess.run(command, cwd=root).returncode:
+        done = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, text=True)
+        if done.returncode:
             self.warn("the kernels did not compile. The first fit will try again.")
+        for path in root.glob("bayesbundle/kernels-*.zip"):
+            if path.name not in done.stdout:
+                path.unlink()

@@ -1,4 +1,5 @@
-"""`python -m bayesbundle._compile FOLDER` compiles every kernel, on all cores, into an archive.
+"""`python -m bayesbundle._compile FOLDER` compiles every kernel, on all cores, into an archive,
+unless that is there already, and prints its name.
 
 It runs while the package is built, so it and the kernels may import only numba and NumPy.
 """
@@ -14,7 +15,7 @@ from pathlib import Path
 # Numba would optimise each function anew inside every caller. `optimised_object` does it once.
 os.environ["NUMBA_OPT"] = "0"
 
-from bayesbundle._archive import PACKAGE, file_name, kernel_files
+from bayesbundle._archive import PACKAGE, file_name, kernel_files, read
 from bayesbundle._files import atomic
 from bayesbundle._native import entry
 from bayesbundle._threads import core_count
@@ -29,8 +30,7 @@ def _objects_of(path: Path) -> dict[str, bytes]:
     return {x.name: x.compile() for x in entries if x.name.startswith(f"{name}.")}
 
 
-def main(folder: Path) -> None:
-    path = folder / file_name()
+def _write(path: Path) -> None:
     with multiprocessing.Pool(min(core_count(), _MOST_WORKERS)) as pool:
         # So that the workers end too.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -42,4 +42,6 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    if not read(path := Path(sys.argv[1], file_name())):
+        _write(path)
+    print(path.name)

@@ -1,4 +1,5 @@
-"""The whole `fit` command on lynx-hare, with the kernels compiling and then cached."""
+"""The whole `fit` command on lynx-hare: the first after installing, later ones, and the first on a
+processor other than the one that built the package. Building needs a package index."""
 
 import csv
 import json
@@ -9,34 +10,35 @@ from pathlib import Path
 from measure import CASES, Usage, python, show
 
 
-def fit(case: str, folder: Path, *options: object) -> tuple[Usage, float]:
-    """The command's usage, and its smallest bulk ESS per second of sampling."""
-    files = (CASES / case / "model.toml", CASES / case / "data.csv")
-    command = ("-m", "bayesbundle", "fit", *files, "--out", folder / "out", *options)
-    usage = python(*command, NUMBA_CACHE_DIR=str(folder / "cache"))
+def fit(folder: Path, *options: object) -> tuple[Usage, float]:
+    """The command's usage, and its smallest bulk ESS per second of sampling and verification."""
+    files = (CASES / "lynx_hare" / "model.toml", CASES / "lynx_hare" / "data.csv")
+    command = ("-P", "-m", "bayesbundle", "fit", *files, "--out", folder / "out", *options)
+    usage = python(*command, PYTHONPATH=str(folder / "site"), XDG_CACHE_HOME=str(folder / "cache"))
     if usage.status:
         raise SystemExit(f"fit exited with {usage.status}:\n{usage.output}")
     with open(folder / "out" / "summary.csv", encoding="utf-8") as file:
         ess = min(float(row["ess_bulk"]) for row in csv.DictReader(file))
-    return usage, ess / json.loads((folder / "out" / "run.json").read_text())["seconds"]["sample"]
+    seconds = json.loads((folder / "out" / "run.json").read_text())["seconds"]
+    return usage, ess / (seconds["sample"] + seconds["verify"])
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        cold, _ = fit("lynx_hare", folder)
-        show("lynx-hare, first command ever", cold.seconds, "s", most=60)
-        usages, speeds = zip(
-            *(fit("lynx_hare", folder, "--seed", s) for s in (1, 2, 3)), strict=True
-        )
-        show(
-            "lynx-hare, command, median of 3",
-            statistics.median(u.seconds for u in usages),
-            "s",
-            most=15,
-        )
-        show("lynx-hare, peak memory", max(u.megabytes for u in (cold, *usages)), "MB", most=1024)
-        show("lynx-hare, sampling, median of 3", statistics.median(speeds), "ESS/s", least=25_000)
+        install = python("-m", "pip", "install", "--no-deps", "-t", folder / "site", CASES.parent)
+        if install.status:
+            raise SystemExit(f"pip exited with {install.status}:\n{install.output}")
+        show("pip install, without dependencies", install.seconds, "s")
+        first, _ = fit(folder)
+        show("lynx-hare, first command, with empty caches", first.seconds, "s", most=12)
+        usages, speeds = zip(*(fit(folder, "--seed", seed) for seed in (1, 2, 3)), strict=True)
+        show("  later, median of 3", statistics.median(usage.seconds for usage in usages), "s")
+        show("  peak memory", max(usage.megabytes for usage in (first, *usages)), "MB", most=1024)
+        show("  sampling and verification, median of 3", statistics.median(speeds), "ESS/s")
+        for archive in folder.glob("site/bayesbundle/kernels-*.zip"):
+            archive.unlink()
+        show("  first command where the kernels do not fit", fit(folder)[0].seconds, "s")
 
 
 if __name__ == "__main__":
