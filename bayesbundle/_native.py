@@ -41,7 +41,6 @@ from bayesbundle._llvm import Code, optimised_object
 
 Doubles = Annotated[Any, "float64"]
 Floats = Annotated[Any, "float32"]
-Complexes = Annotated[Any, "complex128"]
 Ints = Annotated[Any, "int64"]
 # Any object that owns its `address`: a function to `call`, or a struct of unknown type.
 Address = Annotated[Any, "address"]

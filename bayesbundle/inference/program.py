@@ -157,7 +157,7 @@ class _Fit(Fit):
         rng: np.random.Generator,
         jobs: Jobs,
     ) -> None:
-        evaluated, self._asked, self._folds = coordinates.evaluated, settings, 1
+        evaluated, self._asked = coordinates.evaluated, settings
         if evaluated.route != COMPILED:
             settings = replace(settings, effort=TOGETHER if jobs.together else INTERPRETED)
         if jobs.together:
@@ -165,7 +165,7 @@ class _Fit(Fit):
             folds = (
                 k for k in choices if not draws or (draws % k == 0 and draws >= k * FEWEST_DRAWS)
             )
-            self._folds = k = max(folds, default=1)
+            k = max(folds, default=1)
             settings = replace(settings, chains=k * settings.chains, draws=draws // k or None)
         search = ProgramSearch(
             coordinates, jobs, rng, settings.effort.starts, settings.effort.patience
