@@ -1,134 +1,261 @@
-"""bayesbundle beside its peers, each in a process of its own. It prints a Markdown table.
+"""bayesbundle beside its peers, each in a process of its own until the same rule holds.
 
-    python case_studies/benchmarks/peers.py [PROBLEM ...] [--seconds S] [--without PEER ...]
-
-docs/performance.md explains the columns.
+It prints Markdown, which docs/performance.md explains. cmdstanpy finds CmdStan by the variable
+CMDSTAN, and numbalsoda needs a Fortran compiler to install.
 """
 
 import argparse
+import contextlib
+import importlib.metadata
 import json
 import math
+import multiprocessing
+import os
+import select
+import signal
+import subprocess
+import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import convergence
 import numpy as np
-from measure import python, show
-from peer_samplers import PEERS
+from convergence import Mixing
+from measure import python
+from peer_samplers import BLOCK, PEERS, stan_model
 from problems import HERE, PROBLEMS
 
-# A first posterior has this many effective draws of every parameter.
-ESS = 2000
+OURS = ("bundle", "solver")
+# A round adds at least and at most this share of the steps so far, so a peer overshoots by little.
+_LEAST_GROWTH, _MOST_GROWTH = 0.05, 0.5
+_FIRST_STEPS = 4 * BLOCK
+# `fit` goes on to this ESS by itself, so no larger one can be asked of all.
+_MOST_ESS = 2000
 
 
 @dataclass
 class Row:
-    megabytes: float
-    first: float = math.nan
-    speed: float = math.nan
-    verified_speed: float = math.nan
-    ess: float = math.nan
-    means: np.ndarray | None = None
-    sds: np.ndarray | None = None
-    seconds: dict | None = None
-    gradient: float = math.nan
+    """`seconds` is all but compilation, and `sampling` is the part of it for the final draws."""
+
+    compilation: float = math.nan
+    seconds: float = math.nan
+    sampling: float = math.nan
+    megabytes: float = math.nan
+    mixing: Mixing = field(default_factory=Mixing)
+    gap: float = math.nan
+    remarks: list[str] = field(default_factory=list)
+    # Those remarks that keep it out of the ratios.
+    faults: list[str] = field(default_factory=list)
+
+    @property
+    def speed(self):
+        return self.mixing.ess / self.sampling
 
 
-def ours(problem, engine, folder):
-    """The median of three whole commands, or one if it is slow."""
-    data, out, rows = folder / "data.csv", folder / "out", []
-    columns = np.column_stack(list(problem.data.values()))
-    np.savetxt(data, columns, "%.17g", ",", header=",".join(problem.data), comments="")
-    for seed in (1, 2, 3):
-        options = ("--out", out, "--engine", engine, "--no-plots", "--seed", seed)
-        usage = python("-m", "bayesbundle", "fit", problem.model, data, *options)
+class PeerProcess:
+    """A peer, and a clock that runs only while it works."""
+
+    def __init__(self, log, *arguments):
+        self.seconds, self._began = 0.0, time.perf_counter()
+        command = [sys.executable, HERE / "peer_samplers.py", *map(str, arguments)]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log}
+        self._process = subprocess.Popen(command, bufsize=0, process_group=0, **pipes)
+
+    def reply(self, cap=None):
+        """None if the clock reaches `cap` first."""
+        patience = cap and max(cap - self.seconds, 0)
+        if not select.select([self._process.stdout], [], [], patience)[0]:
+            return None
+        if not (text := self._process.stdout.readline()):
+            raise BrokenPipeError
+        self.seconds += time.perf_counter() - self._began
+        return json.loads(text)
+
+    def advance(self, steps, cap):
+        self._began = time.perf_counter()
+        self._process.stdin.write(b"%d\n" % steps)
+        return self.reply(cap)
+
+    def end(self):
+        """The peak memory of its largest process, in MB."""
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        _, self._process.returncode, usage = os.wait4(self._process.pid, 0)
+        return usage.ru_maxrss / 1024
+
+
+class Contest:
+    """The engines on one problem. `aside(function, ...)` runs what is no engine's work in another
+    process, since a child's peak memory counts that of its parent."""
+
+    def __init__(self, name, folder, options, aside):
+        self.name, self.folder, self.options, self.aside = name, folder, options, aside
+        self.problem = PROBLEMS[name]()
+        aside(prepare, self.problem, folder)
+
+    def run(self, engine):
+        path, reference = (self.folder / f"{key}.npy" for key in (engine, OURS[0]))
+        row = (self._ours if engine in OURS else self._theirs)(engine, path)
+        if not row.mixing.shortfall(self.options.ess) <= 1:
+            row.faults.append("not converged")
+        if path != reference and path.exists() and reference.exists():
+            row.gap, allowed = self.aside(convergence.disagreement, path, reference)
+            if not row.gap <= allowed:
+                row.faults.append("disagrees")
+        return row
+
+    def _ours(self, engine, path):
+        """The whole command twice, with one seed: with an empty cache of kernels, and then with
+        what it left there. The difference is compilation."""
+        out, cache = self.folder / engine, str(self.folder / f"{engine}-kernels")
+        command = ("-m", "bayesbundle", "fit", self.problem.model, self.folder / "data.csv")
+        command += ("--engine", engine, "--no-plots", "--seed", self.options.seed)
+        cold = python(*command, "--out", f"{out}-cold", NUMBA_CACHE_DIR=cache)
+        minutes = self.options.cap / 60
+        warm = python(*command, "--out", out, "--minutes", minutes, NUMBA_CACHE_DIR=cache)
+        if not (out / "run.json").exists():
+            return Row(faults=[f"failed with status {warm.status}"])
         run = json.loads((out / "run.json").read_text())
-        if usage.status or run["engine"] != engine:
-            raise SystemExit(f"fit exited with {usage.status}:\n{usage.output}")
-        table = np.genfromtxt(out / "summary.csv", None, delimiter=",", names=True, encoding="utf8")
-        table = table[[list(table["parameter"]).index(name) for name in problem.names]]
-        ess, seconds = table["ess_bulk"].min(), run["seconds"]
-        speeds = (ess / seconds["sample"], ess / (seconds["sample"] + seconds["verify"]))
-        rows.append(
-            Row(usage.megabytes, usage.seconds, *speeds, ess, table["mean"], table["sd"], seconds)
-        )
-        if usage.seconds > 15:
-            break
-    row = sorted(rows, key=lambda row: row.speed)[len(rows) // 2]
-    row.first = np.median([row.first for row in rows])
-    return row
+        row = Row(seconds=warm.seconds, megabytes=max(cold.megabytes, warm.megabytes))
+        if run["finished"]:
+            self.aside(convergence.read_posterior, self.problem, out / "posterior.nc", path)
+            row.mixing = self.aside(convergence.mixing, path, False)
+            row.compilation = cold.seconds - warm.seconds
+            row.sampling = run["seconds"]["sample"] + run["seconds"]["verify"]
+        row.faults += ["not trusted"] * (not run["trustworthy"])
+        row.remarks += ["the solver took over"] * (run["engine"] != engine)
+        row.remarks += [f"{run['divergences']} divergent"] * bool(run["divergences"])
+        return row
+
+    def _theirs(self, engine, path):
+        row, log = Row(), self.folder / f"{engine}.log"
+        with log.open("w") as errors:
+            peer = PeerProcess(errors, engine, self.name, self.folder, self.options.seed)
+            try:
+                self._sample(peer, PEERS[engine].ensemble, row, path)
+            except BrokenPipeError:
+                row = Row(faults=["failed"])
+                print(log.read_text()[-2000:], file=sys.stderr)
+            finally:
+                row.megabytes = peer.end()
+        return row
+
+    def _sample(self, peer, ensemble, row, path):
+        """In rounds, until the rule holds or the time is up. The judge's time is not counted."""
+        row.compilation = peer.reply()["seconds"]
+        cap, row.seconds = row.compilation + self.options.cap, self.options.cap
+        steps, parts, sampling, divergences = _FIRST_STEPS, [], 0.0, 0
+        while steps and (reply := peer.advance(steps, cap)):
+            parts.append((self.folder / "more.npy").rename(path.with_suffix(f".{len(parts)}.npy")))
+            sampling, divergences = sampling + reply["seconds"], divergences + reply["divergences"]
+            taken = self.aside(join, parts, path)
+            row.mixing = self.aside(convergence.mixing, path, ensemble)
+            row.seconds, row.sampling = peer.seconds - row.compilation, sampling
+            if (shortfall := row.mixing.shortfall(self.options.ess)) <= 1:
+                break
+            wanted = taken * np.clip(shortfall - 1, _LEAST_GROWTH, _MOST_GROWTH)
+            # Half of what the time left allows, since a round that is cut off is lost.
+            affordable = (cap - peer.seconds) * taken / sampling / 2
+            steps = BLOCK * min(math.ceil(wanted / BLOCK), math.floor(max(affordable, 0) / BLOCK))
+        row.remarks += [f"{divergences} divergent"] * bool(divergences)
 
 
-def theirs(problem, name, peer, seconds, folder):
-    launched, path = time.time(), folder / "draws.npy"
-    # An empty cache, so that Stan compiles its model as it would for a new problem.
-    with tempfile.TemporaryDirectory() as cache:
-        usage = python(HERE / "peer_samplers.py", peer, name, seconds, path, XDG_CACHE_HOME=cache)
-    if usage.status:
-        return Row(usage.megabytes)
-    facts, draws = usage.last_json(), np.load(path)
-    if "gradient" in facts:
-        return Row(usage.megabytes, gradient=facts["gradient"])
-    ess = facts.get("ess") or python("-c", _ESS, path).last_json()
-    draws[..., : problem.positive] = np.exp(draws[..., : problem.positive])
-    speed, moments = ess / facts["seconds"], (draws.mean((0, 1)), draws.std((0, 1)))
-    return Row(
-        usage.megabytes, facts["began"] - launched + ESS / speed, speed, speed, ess, *moments
-    )
+def prepare(problem, folder):
+    columns, header = np.column_stack(list(problem.data.values())), ",".join(problem.data)
+    np.savetxt(folder / "data.csv", columns, "%.17g", ",", header=header, comments="")
+    np.savez(folder / "data.npz", **problem.data)
+    np.savez(folder / "laplace.npz", *problem.laplace())
 
 
-# In a process of its own: a child's peak memory counts that of its parent.
-_ESS = """import sys, arviz, numpy
-print(min(float(arviz.ess(x)) for x in numpy.load(sys.argv[1]).transpose(2, 0, 1)))"""
+def join(parts, path):
+    draws = np.concatenate([np.load(part) for part in parts], 1)
+    np.save(path, draws)
+    return draws.shape[1]
 
 
-def line(name, engine, row, bundle):
-    if row.means is None:
-        speed = f"{1e3 * row.gradient:,.0f} ms a gradient" if row.gradient > 0 else "failed"
-        return f"| {name} | {engine} | | {speed} | | {row.megabytes:,.0f} | | |"
-    gap = np.max(np.abs(row.means - bundle.means) / bundle.sds)
-    saved = ESS / row.verified_speed - ESS / bundle.verified_speed
-    payoff = math.ceil(bundle.seconds["train"] / saved) if saved > 0 else "never"
-    compared = "|" if row is bundle else f"{gap:.2f} | {payoff}"
-    speeds = " | ".join(f"{x:,.{int(x < 10)}f}" for x in (row.speed, row.verified_speed))
-    return (
-        f"| {name} | {engine} | {row.first:,.1f} | {speeds} | {row.megabytes:,.0f} | {compared} |"
-    )
+def set_up(engines, folder):
+    """Finish installing CmdStan, and give the versions."""
+    import cmdstanpy
+
+    packages = ("bayesbundle", "numpyro", "diffrax", "jax", "emcee", "numbalsoda", "arviz")
+    versions = [f"{name} {importlib.metadata.version(name)}" for name in packages]
+    if "stan" in engines:
+        stan_model("parameters { real x; } model { x ~ std_normal(); }", folder)
+        versions.append("CmdStan " + ".".join(map(str, cmdstanpy.cmdstan_version())))
+    return ", ".join(versions)
 
 
-def ratios(name, rows):
-    bundle, outside = rows["bundle"], [rows[p] for p in PEERS if p in rows and rows[p].speed > 0]
-    own = 10 * (name in ("fitzhugh-nagumo", "hires"))
-    show(f"{name}: sampling, over our solver's", bundle.speed / rows["solver"].speed, "times", own)
-    if outside:
-        main, fastest = name == "lynx-hare", max(row.speed for row in outside)
-        show("  over the fastest peer's", bundle.speed / fastest, "times", 50 if main else 20)
-        share = bundle.first / min(row.first for row in outside)
-        show("  first posterior, over the fastest peer's", share, "times", most=0.5 * main)
+def figure(x):
+    return "" if math.isnan(x) else f"{x:,.{0 if x >= 100 else 1 if x >= 1 else 2}f}"
+
+
+def show_row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def show_header(left, right, last=()):
+    show_row(*left, *right, *last)
+    print("|" + "---|" * len(left) + "--:|" * len(right) + "---|" * len(last))
+
+
+def show_result(name, engine, row):
+    r_hat, taus = row.mixing.r_hat, row.mixing.taus
+    mixed = f"{taus:.0f} τ" if taus else f"{r_hat:.3f}" if r_hat else ""
+    before = map(figure, (row.compilation, row.seconds, row.mixing.ess))
+    after = map(figure, (row.speed, row.megabytes, row.gap))
+    remarks = ", ".join([*(f"**{fault}**" for fault in row.faults), *row.remarks])
+    show_row(name, engine, *before, mixed, *after, remarks)
+
+
+def show_ratios(results):
+    """Over 1, the bundle is ahead. Only rows without a fault are compared."""
+    show_header(("problem", "bundle against"), ("time", "time with compilation", "ESS/s"))
+    for name, rows in results.items():
+        (_, ours), *others = rows.items()
+        for engine, row in others:
+            if not (ours.faults or row.faults):
+                whole = (row.seconds + row.compilation) / (ours.seconds + ours.compilation)
+                ratios = (row.seconds / ours.seconds, whole, ours.speed / row.speed)
+                show_row(name, engine, *map(figure, ratios))
+
+
+def parse_options():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS), help=", ".join(PROBLEMS))
+    parser.add_argument("--ess", type=int, default=1000, help="the least bulk ESS to reach")
+    parser.add_argument("--cap", type=float, default=240, help="seconds, besides compilation")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--without", nargs="*", default=[], choices=[*OURS[1:], *PEERS])
+    options = parser.parse_args()
+    if unknown := set(options.problems) - set(PROBLEMS):
+        parser.error(f"there is no problem {unknown.pop()!r}")
+    if not 0 < options.ess <= _MOST_ESS:
+        parser.error(f"--ess must be from 1 to {_MOST_ESS}")
+    return options
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--seconds", type=float, default=10, help="of each peer's sampling")
-    parser.add_argument("--without", nargs="*", default=[], choices=list(PEERS))
-    options, results = parser.parse_args(), {}
-    print("| problem | engine | first posterior, s | ESS/s | verified | MB | gap, sd | payoff |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
-    with tempfile.TemporaryDirectory() as temporary:
+    options, results = parse_options(), {}
+    engines = [engine for engine in (*OURS, *PEERS) if engine not in options.without]
+    judge = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+    def aside(*call):
+        return judge.submit(*call).result()
+
+    with judge, tempfile.TemporaryDirectory() as temporary:
+        print(aside(set_up, engines, Path(temporary)), end="\n\n")
+        columns = ("compile, s", "the rest, s", "ESS", "R-hat", "ESS/s", "MB", "gap")
+        show_header(("problem", "engine"), columns, ("remarks",))
         for name in options.problems:
-            problem, folder, rows = PROBLEMS[name](), Path(temporary), results.setdefault(name, {})
-            for engine in ("bundle", "solver", *(p for p in PEERS if p not in options.without)):
-                if problem.stiff and "torchdiffeq" in engine:
-                    continue  # It has no differentiable stiff solver.
-                if engine in PEERS:
-                    rows[engine] = theirs(problem, name, engine, options.seconds, folder)
-                else:
-                    rows[engine] = ours(problem, engine, folder)
-                print(line(name, engine, rows[engine], rows["bundle"]), flush=True)
-    for name, rows in results.items():
-        ratios(name, rows)
+            contest = Contest(name, Path(tempfile.mkdtemp(dir=temporary)), options, aside)
+            for engine in engines:
+                row = results.setdefault(name, {})[engine] = contest.run(engine)
+                show_result(name, engine, row)
+    print()
+    show_ratios(results)
 
 
 if __name__ == "__main__":
