@@ -233,8 +233,9 @@ def compiled_solver(rates, times, stiff=False):
             out[i] = value
 
     grid, count = np.unique([0.0, *times]), len(times)
+    rows = numba.types.Array(numba.f8, 2, "A", readonly=True)
 
-    @numba.njit("f8[:, :, ::1](intp, f8[:, :], f8[:, :], f8, f8)", nogil=True)
+    @numba.njit((numba.intp, rows, rows, numba.f8, numba.f8), nogil=True)
     def solve(address, starts, thetas, rtol, atol):
         out = np.full((len(starts), count, starts.shape[1]), np.nan)
         for i in range(len(starts)):
