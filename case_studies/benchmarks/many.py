@@ -4,7 +4,8 @@
 
 Each data set has its own true values. In `near` they are spread by 10% around the real table's,
 and in `wide` by 50%. In `prior` they are drawn from the model's priors, so 90% of them should lie
-in their 90% intervals. Kernels are compiled beforehand.
+in their 90% intervals. One of those fits can take very long, so the default is `near wide`.
+Kernels are compiled beforehand.
 """
 
 import functools
@@ -36,8 +37,8 @@ def from_priors(count, rng):
 # How the truths are drawn, and how many by default.
 SETS = {
     "near": (functools.partial(around, 0.1), 1000),
-    "wide": (functools.partial(around, 0.5), 200),
-    "prior": (from_priors, 100),
+    "wide": (functools.partial(around, 0.5), 100),
+    "prior": (from_priors, 24),
 }
 
 
@@ -116,4 +117,4 @@ def main(requests):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or SETS)
+    main(sys.argv[1:] or ("near", "wide"))
