@@ -132,7 +132,7 @@ class FitzHughNagumo(Problem):
     stan_model = """
         p[1:5] ~ lognormal(log([0.7, 0.7, 12, 0.7, 0.1]), [0.3, 0.3, 0.3, 0.3, 1]);
         p[6:7] ~ normal(0, 0.5);
-        to_vector(y) ~ normal(to_vector(solve(p[6:7], p[1:4], times[1])), p[5]);"""
+        to_vector(y) ~ normal(to_vector(solve(p[6:7], p[1:4], times)), p[5]);"""
 
     @staticmethod
     def rates(x, k):
