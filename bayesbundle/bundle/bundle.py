@@ -157,6 +157,7 @@ class Bundle:
         if "residual" in record:
             lines += [
                 f"Error bound at {system.time} = {end:g}: {self.error_bound(end):.2g}. "
+                "It is a worst case, and often far above the errors measured. "
                 f"Its constants are estimates from a sample: residual {record['residual']:.2g}, "
                 f"Lipschitz constant {record['lipschitz']:.2g}."
             ]

@@ -122,6 +122,15 @@ class Design(NamedTuple):
     times: Array
     columns: dict[str, Array]
 
+    def group_columns(self) -> dict[str, Array]:
+        """Each column's value in each group, or NaN where it has none or several."""
+
+        def only(cells: Array) -> float:
+            values = np.unique(cells[~np.isnan(cells)])
+            return values[0] if len(values) == 1 else np.nan
+
+        return {k: np.array([only(x[rows]) for rows in self.rows]) for k, x in self.columns.items()}
+
 
 def design_of(spec: ModelSpec, data: Any) -> Design:
     spec, table = open_table(spec, data, observed=False)

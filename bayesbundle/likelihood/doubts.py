@@ -8,11 +8,12 @@ import numpy as np
 
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
+from bayesbundle.data import cells
 from bayesbundle.data.dates import is_date_in_digits
 from bayesbundle.data.grid import UNIT, without_unit
 from bayesbundle.data.table import Table
 from bayesbundle.expressions.graph import names_in
-from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.dataset import LIMIT, Dataset
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.training.recipe import OPTIONS
 
@@ -34,6 +35,7 @@ _UNITS = {
     "d": "days",
     "day": "days",
 }
+_LIMIT_FLAGS = ("blq", "bql", "bloq", "bqlflag", "blqflag", "censored")
 _HINTS = {"π": "Write pi.", "e": "For e^x, write exp(x)."}
 # Two numbers that may be one: in a function of any number of arguments, or beside spaced commas.
 _GROUPED = re.compile(r"(?<![\w.])(\d{1,3},\d{3})(?!\d)")
@@ -125,6 +127,16 @@ def _of_columns(spec: ModelSpec, table: Table) -> Iterator[str]:
                 )
 
 
+def _of_flags(dataset: Dataset) -> Iterator[str]:
+    if not any(np.any(series.data[LIMIT] != cells.EXACT) for series in dataset.series):
+        for header in (x for x in dataset.omitted.columns if x.casefold() in _LIMIT_FLAGS):
+            yield (
+                f"the column {header!r} is not read, so any values that it marks as limits count "
+                "as exact. Write them as in <0.5, or in an event table say [data] columns = "
+                f'{{ CENS = "{header}" }}.'
+            )
+
+
 def _of_doses(dataset: Dataset) -> Iterator[str]:
     spec = dataset.spec
     for dose in (dose for dose in spec.regimen.doses if dose.times and not dataset.settles):
@@ -146,4 +158,5 @@ def doubts_of(dataset: Dataset, table: Table) -> list[str]:
     if spec.as_written.translation:
         return []
     found = [*_of_model(spec.as_written), *_of_columns(spec, table), *_of_doses(dataset)]
+    found += _of_flags(dataset)
     return [f"{spec.source}: {doubt}" for doubt in found]

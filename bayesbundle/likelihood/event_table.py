@@ -77,8 +77,8 @@ class _Rewriter:
         group = self.spec.group_column or header_of(self.table, "ID")
         if group and by and not self.spec.group_column and self.table.is_same(group, by):
             group = None
-        if group and not self.spec.group_column:
-            self.tables["groups"] = {"column": group}
+        if group:
+            self.tables.setdefault("groups", {}).setdefault("column", group)
         return {key: self.table.labels(key) for key in (by, group) if key}
 
     def _subjects(self) -> list[Array]:

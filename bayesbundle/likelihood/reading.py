@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.data import cells
+from bayesbundle.expressions.arrays import by_name
+from bayesbundle.expressions.parse import is_name
 from bayesbundle.likelihood.dataset import LIMIT, Dataset
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.schedule import LONG_AGO, Schedule
 from bayesbundle.ode.system import dose_name
 
 CELL_COLUMNS = ("group", "time", "column", "value", "limit", "line")
@@ -14,8 +18,9 @@ _MOST_LISTED, _MOST_GROUPS = 8, 30
 
 
 def _some(items: Sequence[Any]) -> str:
-    more = f" and {len(items) - _MOST_LISTED:,} more" * (len(items) > _MOST_LISTED)
-    return ", ".join(map(str, items[:_MOST_LISTED])) + more
+    shown = len(items) if len(items) <= _MOST_LISTED + 1 else _MOST_LISTED
+    more = f" and {len(items) - shown:,} more" * (len(items) > shown)
+    return ", ".join(map(str, items[:shown])) + more
 
 
 def _counted(count: int, noun: str) -> str:
@@ -54,8 +59,28 @@ def _columns(dataset: Dataset) -> Iterator[str]:
         yield f"  {column} ~ {text}: {count}{limits}, {_span(series.values)}"
 
 
+def _regimen(spec: ModelSpec, schedule: Schedule) -> Iterator[str]:
+    system, times = spec.system, schedule.times
+    slots = by_name(system.slots, schedule.values.reshape(len(times), len(system.slots)))
+    for i, dose in enumerate(spec.regimen.doses):
+        boluses, rates, given = slots[f"{dose_name(i)} bolus"], slots[f"{dose_name(i)} rate"], []
+        changes = np.flatnonzero(np.diff(rates, prepend=0))
+        ends = dict(zip(changes, [*times[changes[1:]], np.inf], strict=False))
+        for k, (time, bolus, rate) in enumerate(zip(times, boluses, rates, strict=True)):
+            given += [f"{bolus:.6g} at {time:.6g}"] * bool(bolus)
+            # Where the model decides the duration, the schedule has the amount as a bolus.
+            if rate and k in ends and dose_name(i) not in system.durations:
+                given.append(f"{rate * (ends[k] - time):.6g} from {time:.6g} to {ends[k]:.6g}")
+        yield f"doses of {dose.state}: {_some(given) or 'none'}"
+    for key in filter(is_name, system.forcings):
+        levels = slots[f"{key} level"][times > LONG_AGO]
+        changes = np.flatnonzero(np.diff(levels, prepend=np.nan))
+        pairs = zip(levels[changes], times[times > LONG_AGO][changes], strict=True)
+        yield f"input {key}: {_some([f'{level:.6g} at {time:.6g}' for level, time in pairs])}"
+
+
 def _groups(dataset: Dataset) -> Iterator[str]:
-    spec, slots = dataset.spec, dataset.spec.system.slots
+    spec = dataset.spec
     group = np.concatenate([s.group for s in dataset.series])
     times = np.concatenate([s.data[spec.time] for s in dataset.series])
     for g, own in enumerate(dataset.groups[:_MOST_GROUPS]):
@@ -64,16 +89,7 @@ def _groups(dataset: Dataset) -> Iterator[str]:
         facts += [_some([f"{k} = {x:.6g}" for k, x in own.covariates.items()])] * bool(
             own.covariates
         )
-        values = own.schedule.values.reshape(len(own.schedule.times), len(slots))
-        for i, dose in enumerate(spec.regimen.doses):
-            bolus, rate = (values[:, slots.index(f"{dose_name(i)} {x}")] for x in ("bolus", "rate"))
-            pairs = zip(own.schedule.times, bolus, np.diff(rate, prepend=0), strict=True)
-            given = [
-                f"{amount:.6g} at {time:.6g}" if amount else f"an infusion from {time:.6g}"
-                for time, amount, rise in pairs
-                if amount or rise > 0
-            ]
-            facts.append(f"doses of {dose.state}: {_some(given) or 'none'}")
+        facts += _regimen(spec, own.schedule)
         yield f"  {own.label or 'all rows'}: {'; '.join(facts)}"
     if len(dataset.groups) > _MOST_GROUPS:
         yield f"  ... and {len(dataset.groups) - _MOST_GROUPS:,} more"

@@ -126,6 +126,8 @@ class ModelSpec:
                 self.table("groups"), ("column", "priors", "correlations", "occasions")
             )
             self.local_table = check_table(groups.get("priors", {}))
+            if groups and self.table("data").get("format") == "events":
+                groups = {"column": "ID"} | groups
             if groups and "column" not in groups:
                 raise InputError('`column` is missing. Add one, such as column = "subject".')
             self.group_column = as_text(groups["column"]) if groups else None

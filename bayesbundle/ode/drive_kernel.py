@@ -60,7 +60,6 @@ def _track_peaks(w: Work) -> None:
     for i in range(w.n):
         peak[i] = max(peak[i], abs(y[i]))
         least[i] = max(least[i], w.rtol * peak[i])
-    for i in range(w.n if w.crossing.count else 0):
         w.lowest[i] = min(w.lowest[i], y[i])
 
 

@@ -5,6 +5,8 @@ from bayesbundle.ode.state_kernel import FORWARD, Course, Work
 
 # A state that stops at zero may end this many tolerances of its peak below it.
 _UNDERSHOOT = 1e-3
+# One that fades is lost in the solver's error, under so many of its absolute tolerances.
+_FADED = 10.0
 
 
 @kernel
@@ -19,7 +21,9 @@ def write(w: Work, y: Doubles, out: Doubles) -> None:
     out = at(out, w.next_time * block)
     w.next_time += 1
     for i in range(n):
-        out[i] = y[i]
+        # Noise of the wrong sign would make a log, or a count's mean, impossible.
+        faded = -_FADED * w.rtol * w.rtol * w.peak[i] < min(y[i], w.lowest[i])
+        out[i] = abs(y[i]) if faded else y[i]
     for i in range(n if w.crossing.count else 0):
         if -_UNDERSHOOT * w.rtol * w.peak[i] < min(y[i], w.lowest[i]):
             out[i] = max(y[i], 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 from bayesbundle._errors import InputError
 from bayesbundle._types import Array, Arrays, PathLike
 from bayesbundle.expressions.arrays import by_name, evaluate
+from bayesbundle.expressions.graph import Expr, fold, name, rebuilt, total
 from bayesbundle.likelihood.binding import Design, design_of
 from bayesbundle.likelihood.dataset import Group
 from bayesbundle.model.model import Model, spec_of
@@ -18,9 +19,19 @@ from bayesbundle.propagation.times import times_as_asked
 _POINTS, _TOLERANCE = 101, 1e-10
 
 
+def _definitions(spec: ModelSpec, known: Arrays) -> list[Array]:
+    """NaN where they need a column that has no value. A test on NaN would otherwise be false."""
+    gaps = {f"gap in {k}": np.where(np.isnan(known[k]), np.nan, 0.0) for k in spec.foreign}
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        unknown = sorted(node.args[0].names & spec.foreign.keys()) if node.op == "where" else []
+        return rebuilt(node, args) + total(name(f"gap in {key}") for key in unknown)
+
+    return evaluate(fold(list(spec.definitions.values()), visit), known | gaps)
+
+
 def _solution(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Array:
-    """(times, states and definitions). A definition that needs a value that is not `known`, such
-    as a column's, is NaN."""
+    """(times, states and definitions)"""
     system = spec.system
     inputs = np.array([known[key].item() for key in system.inputs])
     solution = solve(system, times, inputs, group.schedule, _TOLERANCE)
@@ -33,7 +44,7 @@ def _solution(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Arr
     known = dict.fromkeys(spec.foreign, np.array(np.nan)) | known | {system.time: times}
     known |= system.forcings_at(group.schedule, times, known)
     known |= by_name(system.states, solution.states)
-    extras = evaluate(list(spec.definitions.values()), known)
+    extras = _definitions(spec, known)
     return np.column_stack([solution.states, *(np.broadcast_to(x, times.shape) for x in extras)])
 
 
@@ -52,7 +63,9 @@ def simulate(
             median.
 
     Returns:
-        A DataFrame: `time`, then a column for every state, definition and constant.
+        A DataFrame: `time`, then a column for every state, definition and constant. A definition
+        is NaN where it reads a column that has no value. At `times`, a column has a value only if
+        it is the same throughout the group.
     """
     import pandas as pd
 
@@ -75,6 +88,7 @@ def simulate(
     spec, groups, parts = design.spec, design.groups, []
     columns = {k: np.array([g.covariates[k] for g in groups]) for k in groups[0].covariates}
     filled = given.filled(spec, [group.label for group in groups], columns)
+    group_columns = design.group_columns()
     for g, group in enumerate(groups):
         known = {key: x[g % len(x)] for key, x in filled.items()}
         if times is None:
@@ -83,6 +97,7 @@ def simulate(
         else:
             at = times_as_asked(times, spec.start, steady=True)
             rows = g * len(at) + np.arange(len(at))
+            known = {key: x[g] for key, x in group_columns.items()} | known
         if len(at):
             solved = by_name(
                 [*spec.system.states, *spec.definitions], _solution(spec, group, at, known)

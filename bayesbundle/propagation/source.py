@@ -76,9 +76,10 @@ class Source:
         self.spec, self.parts, self.notes = spec, list[_Part](), list[str]()
         self.points: dict[str, Array] = {}
         self.fixed: dict[str, Array] = {}
-        self.trustworthy, groups = True, None
+        self.trustworthy, groups, columns = True, None, {}
         if data is not None or spec.own_data is not None:
-            self.spec, groups, *_ = design_of(spec, data)
+            design = design_of(spec, data)
+            self.spec, groups, columns = design.spec, design.groups, design.group_columns()
         if isinstance(inputs, Posterior):
             groups = self._take_posterior(inputs, groups)
         elif _is_distribution(inputs):
@@ -91,7 +92,7 @@ class Source:
                 "or a Posterior."
             )
         self.groups = self._groups(groups)
-        self._fill()
+        self._fill(columns)
         lengths = {len(x) for x in self.points.values()}
         if len(lengths) > 1:
             raise InputError("the inputs' arrays differ in length. Give one value for each point.")
@@ -129,6 +130,12 @@ class Source:
         for key in dict.fromkeys([*spec.priors, *spec.system.inputs]):
             if key in result.draws and (result.draws[key].ndim == 2 or key in result.labels):
                 self.points[key] = result.draws[key].reshape(count, -1)
+        for key in () if groups else spec.system.inputs:
+            if key in result.draws and key not in {*self.points, *spec.priors, *spec.ranges}:
+                raise InputError(
+                    f"the posterior has several values of {key!r} in each draw. Choose one: pass a "
+                    f"dict such as {{{key!r}: posterior[{key!r}][..., 0].ravel()}} as the inputs."
+                )
         if not self.points:
             raise InputError("the posterior has none of this model's parameters. Check the two.")
         if missing := [key for key in spec.priors if key not in self.points]:
@@ -190,12 +197,15 @@ class Source:
     def names(self) -> list[str]:
         return [*self.fixed, *self.points, *(name for part in self.parts for name in part.names)]
 
-    def _fill(self) -> None:
+    def _fill(self, columns: dict[str, Array]) -> None:
         """What was not given comes from the data, its prior, or its range, in that order."""
         spec = self.spec
         for key in self.groups[0].covariates:
             if key not in self.names and key in spec.foreign:
                 self.fixed[key] = np.array([[group.covariates[key] for group in self.groups]])
+        for key, values in columns.items():
+            if key not in self.names and np.isfinite(values).all():
+                self.fixed[key] = values[None]
         for key, (low, high) in spec.ranges.items():
             if key not in self.names and key not in spec.priors:
                 self.parts.append(
@@ -211,6 +221,14 @@ class Source:
                 raise InputError(
                     f"{spec.source}: nothing gives a value for {key!r}. Give it a prior, a "
                     "constant or a range, or pass it in inputs or data."
+                )
+        moving = set(spec.moving)
+        for key, expr in spec.definitions.items():
+            unknown = sorted(expr.names - {*moving, *self.names})
+            if unknown and expr.names & moving and key in spec.as_written.definitions:
+                self.notes.append(
+                    f"{key} is left out, since there is no one value of {listed(unknown)} for each "
+                    "group. Pass that in inputs or data."
                 )
 
     @property

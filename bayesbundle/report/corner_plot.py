@@ -58,14 +58,14 @@ def plot_corner(
     posterior: Posterior | Mapping[str, Posterior],
     *,
     names: Sequence[str] | None = None,
-    truths: Mapping[str, float] | None = None,
+    truths: Mapping[str, Any] | None = None,
 ) -> Any:
     """Each parameter and each pair, with 50% and 90% contours.
 
     Args:
         posterior: One, or a dict of them to overlay, with its keys as the legend.
         names: By default, the first 12 shared parameters.
-        truths: Known values to mark, by name.
+        truths: Known values to mark, by name. A name with several entries takes an array.
 
     Returns:
         A matplotlib Figure.
@@ -80,9 +80,13 @@ def plot_corner(
         ]
     shown = columns_for(results[0], names)[0]
     clouds = [columns_for(result, shown)[1].reshape(-1, len(shown)) for result in results]
-    for name in truths or {}:
-        columns_for(results[0], [name])
-    marks = np.array([(truths or {}).get(name, np.nan) for name in shown], float)
+    known = {}
+    for name, value in (truths or {}).items():
+        entries, values = columns_for(results[0], [name])[0], np.ravel(value)
+        if len(values) not in (1, len(entries)):
+            raise InputError(f"truths: {name!r} has {len(values)} values. Give {len(entries)}.")
+        known |= dict(zip(entries, np.resize(values, len(entries)), strict=True))
+    marks = np.array([known.get(name, np.nan) for name in shown], float)
     titles = [label(name) for name in shown]
     for i in range(len(shown)):
         pooled = np.concatenate([cloud[:, i] for cloud in clouds])

@@ -38,6 +38,8 @@ _LOG_ROOM = 10
 # The prior predictive's panels, and how many times the data's size they reach beyond the data.
 _PRIOR_PANELS, _PRIOR_ROOM = 12, 3
 
+_MOST_ACROSS = 4
+
 
 class _Panel(NamedTuple):
     series: Series
@@ -198,12 +200,20 @@ def _panels(dataset: Dataset, groups: Sequence[object] | None) -> Iterator[_Pane
                 yield from _by_choice(dataset, series, g)
 
 
-def _figure(dataset: Dataset, values: dict[str, Array], shown: Sequence[_Panel]) -> Any:
+def _figure(
+    dataset: Dataset, values: dict[str, Array], shown: Sequence[_Panel], title: str = ""
+) -> Any:
     count = len(shown)
-    figure, axes = panels(count, 3 if count < 10 else 4, (4.6, 3.2) if count < 5 else (3.2, 2.4))
+    columns, usual = len(dataset.series), 3 if count < 10 else 4
+    # So that each observed column keeps its place across the page.
+    across = columns * max(usual // columns, 1) if columns <= _MOST_ACROSS else usual
+    figure, axes = panels(count, across, (4.6, 3.2) if count < 5 else (3.2, 2.4))
     for ax, panel in zip(axes, shown, strict=True):
         _draw(ax, dataset, panel, values)
-    legend_above(figure)
+    legend_above(figure, title)
+    seen, observed = {x[1] for x in shown}, {g for s in dataset.series for g in s.group.tolist()}
+    if len(seen) < len(observed):
+        figure.supxlabel(f"{len(seen)} of {len(observed):,} groups", fontsize=10)
     return figure
 
 
@@ -246,7 +256,7 @@ def plot_prior_predictive(dataset: Dataset) -> Any:
     values = Coordinates.of(dataset).draw_values(np.random.default_rng(0), _FEWER_DRAWS)
     shown = list(islice(_panels(dataset, None), _PRIOR_PANELS))
     with np.errstate(all="ignore"):
-        figure = _figure(dataset, values, shown)
+        figure = _figure(dataset, values, shown, "Under the priors")
     for ax, panel in zip(figure.axes, shown, strict=True):
         data, (low, high) = panel.series.values, ax.get_ylim()
         if ax.get_yscale() == "linear" and (room := _PRIOR_ROOM * np.abs(data).max()):

@@ -1,5 +1,6 @@
 """The figures of a population: a visual predictive check, predictions, and the effects."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,49 @@ from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.effects import shrinkage, standard_effects
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.report.fit_plot import centre_of, dataset_of, time_label
-from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, panels, plain, wrapped
+from bayesbundle.report.style import (
+    COLOURS,
+    GREY,
+    INK,
+    label,
+    legend_above,
+    log_y,
+    panels,
+    plain,
+    wrapped,
+)
 
 # With fewer groups, each one's own panel says it all.
 FEWEST_GROUPS = 5
 _STUDIES, _PREDICTIONS, _PERCENTILES = 200, 40, (10, 50, 90)
 _MOST_BINS, _FEWEST_IN_BIN = 10, 12
 _MOST_COLUMNS, _MOST_EFFECTS, _MOST_COVARIATES = 6, 8, 5
+_MOST_LIMITS, _LOG_ROOM = 3, 3.0
 
 
 def _bins(times: Array) -> Array:
-    """About equally full, and with no time in two."""
+    """The fullest is split at its widest gap, again and again. Samples that were due at one time
+    stay together."""
     count = int(np.clip(len(times) // _FEWEST_IN_BIN, 1, _MOST_BINS))
-    edges = np.unique(np.quantile(times, np.arange(1, count) / count, method="lower"))
-    return np.unique(np.searchsorted(edges, times), return_inverse=True)[1]
+    ordered, fewest = np.sort(times), max(len(times) // (2 * count), 1)
+    gaps, cuts = np.diff(ordered, prepend=-np.inf, append=np.inf), [0, len(times)]
+
+    def best_cut(first: int, last: int) -> int:
+        inner, apart = np.arange(first + fewest, last - fewest + 1), min(gaps[first], gaps[last])
+        # One visit lies well apart from the others, and no gap in it is wider than its two sides.
+        has_gap = np.any(2 * gaps[inner] > ordered[inner + fewest - 1] - ordered[inner - fewest])
+        is_apart = ordered[last - 1] - ordered[first] < apart < np.inf
+        if not gaps[inner].any() or (is_apart and not has_gap):
+            return 0
+        # Among gaps of much the same width, one near the middle.
+        return inner[np.argmax(gaps[inner] * (1.0 * (inner - first) * (last - inner)) ** 4)]
+
+    while len(cuts) <= count:
+        fullest = sorted(itertools.pairwise(cuts), key=lambda ends: ends[0] - ends[1])
+        if not (cut := next(filter(None, itertools.starmap(best_cut, fullest)), 0)):
+            break
+        cuts = sorted([*cuts, cut])
+    return np.searchsorted(ordered[cuts[1:-1]], times, side="right")
 
 
 def _censored_alike(series: Series, replicas: Array) -> Array:
@@ -81,6 +111,10 @@ def plot_vpc(posterior: Posterior) -> Any:
                 )
             observed = [np.percentile(series.values[x], level) for x in members]
             ax.plot(middles, observed, ".-", color=colour, linewidth=1.3, label=f"observed {text}")
+        for limit in np.unique(series.values[series.data[LIMIT] != cells.EXACT])[:_MOST_LIMITS]:
+            ax.axhline(limit, color=GREY, linestyle="--", linewidth=0.8, label="limit")
+        if series.distribution.family.exponentiated:
+            log_y(ax, series.values.min() / _LOG_ROOM)
         ax.set(xlabel=time_label(dataset), ylabel=plain(wrapped(series.column)))
     legend_above(figure)
     return figure

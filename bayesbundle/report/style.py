@@ -93,7 +93,7 @@ def log_y(ax: Any, lowest: float) -> None:
     ax.yaxis.set_minor_locator(NullLocator())
 
 
-def legend_above(figure: Any) -> None:
+def legend_above(figure: Any, title: str = "") -> None:
     entries = {}
     for ax in figure.axes:
         entries.update({text: handle for handle, text in zip(*ax.get_legend_handles_labels())})  # noqa: B905
@@ -103,6 +103,7 @@ def legend_above(figure: Any) -> None:
         entries,
         loc="outside " * figure.get_constrained_layout() + "upper center",
         ncols=columns,
+        title=title,
         frameon=False,
     )
 

@@ -14,6 +14,7 @@ from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
+from bayesbundle.likelihood.reading import long_form
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 from bayesbundle.model.values import Given
@@ -364,3 +365,11 @@ def test_text_covariates(table):
     np.testing.assert_allclose(found, [fade(1), fade(2)])
     with pytest.warns(InputWarning, match="no row of 'SEX' holds 'F'"):
         predicted(model, table(rows.replace("F", "female")))
+
+
+def test_the_subject_is_id_and_check_tells_of_infusions_and_an_unread_flag(table):
+    model = decay("k*e", groups={"priors": {"e": "LogNormal(0, 0.2)"}})
+    rows = "ID,TIME,AMT,RATE,DV,BLQ\n1,0,250,125,.,0\n1,3,.,.,0.5,1\n2,0,500,125,.,0\n2,5,.,.,2,0"
+    with pytest.warns(InputWarning, match='CENS = "BLQ"'):
+        said = "\n".join(long_form(bind(spec_of(model), table(rows))))
+    assert "250 from 0 to 2" in said and "500 from 0 to 4" in said

@@ -155,3 +155,18 @@ def test_the_adjoint_serves_many_parameters_unless_its_tape_is_too_short(monkeyp
     )
     expected = (up - down) / 2e-4 - point
     np.testing.assert_allclose(gradient, expected, atol=1e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("noise", "cell"), [("LogNormal(log(S), 0.1)", "<0.05"), ("Poisson(S)", 0)]
+)
+def test_nothing_is_surely_seen_of_what_has_run_out(noise, cell):
+    model = bb.Model(
+        equations={"X": "X*S/(K + S)", "S": "-X*S/(K + S)"},
+        initial={"X": 0.01, "S": 10},
+        priors={"K": "LogNormal(-2, 1)"},
+        observations={"y": noise},
+    )
+    data = {"time": np.arange(20, 40), "y": [cell] * 20}
+    found = bb.log_likelihood(model, data, values={"K": np.geomspace(0.01, 1, 50)})
+    np.testing.assert_allclose(found, 0, atol=1e-9)

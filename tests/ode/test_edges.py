@@ -159,3 +159,17 @@ def test_an_edge_above_the_state():
 
     equations = {"x": "k*sqrt(1 - x^2)"}
     assert_solves(truth, TIMES, {"k": 0.3}, equations=equations, initial={"x": 0})
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8, 1e-10])
+def test_a_state_that_fades_is_never_negative_but_one_that_swings_is(rtol):
+    """A culture eats all its food, and a spring is damped almost critically."""
+    equations = {"X": "X*S/(K + S)", "S": "-X*S/(K + S)", "x": "v", "v": "-x - 1.8*v"}
+    initial = {"X": 0.01, "S": 10, "x": 1, "v": 0}
+    system, _, schedule = parts_of({"K": 0.1}, equations=equations, initial=initial)
+    t, half_saturations = np.linspace(1, 40, 40), np.geomspace(0.01, 3, 40)[:, None]
+    states = solve(system, t, half_saturations, schedule, rtol).states
+    assert states[..., 1].min() >= 0 and states[:, -1, 1].max() < 100 * rtol**2
+    turn = np.sqrt(1 - 0.9**2)
+    swing = np.exp(-0.9 * t) * (np.cos(turn * t) + 0.9 / turn * np.sin(turn * t))
+    assert np.all(np.sign(states[:, :12, 2]) == np.sign(swing[:12])) and swing[:12].min() < 0

@@ -96,3 +96,25 @@ def test_the_command(tmp_path):
     for bad in (("--times", "0:1:0"), ("--times", "1", "--set", "k")):
         done = run("simulate", model, *bad, "--out", tmp_path)
         assert (done.status, bad[-2] in done.err) == (2, True)
+
+
+def test_a_column_that_only_definitions_read_holds_at_other_times_if_it_has_one_value():
+    model = bb.Model(
+        equations={"x": "-k*x"},
+        initial={"x": 1},
+        priors={"k": "LogNormal(0, 1)"},
+        groups={"column": "gel"},
+        definitions={
+            "y": "choose(i, 10, 20, 30)*x",
+            "z": "choose(j, 1, 2)*x",
+            "w": "where(i > 1.5, where(j > 1, x, 0), 7)",
+        },
+    )
+    data = {"gel": [*"aabb"], "time": [1, 2] * 2, "i": [1, 1, 2, None], "j": [1, 2, 2, 2]}
+    x, nan = np.exp(-3), np.nan
+    found = bb.simulate(model, [3], data=data)[["y", "z", "w"]]
+    np.testing.assert_allclose(found, [[10 * x, nan, 7], [20 * x, 2 * x, x]], rtol=1e-7)
+    assert bb.simulate(model, data=data)["y"].isna().tolist() == [False, False, False, True]
+    forecast = bb.propagate(model, [3], inputs={"k": np.ones(8)}, data=data, engine="solver")
+    np.testing.assert_allclose([forecast[f"y[{g}]"].mean() for g in "ab"], [10 * x, 20 * x], 1e-5)
+    assert any(note.startswith("z is left out") for note in forecast.run["notes"])

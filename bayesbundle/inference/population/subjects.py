@@ -104,6 +104,10 @@ def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
         for group in dataset.groups
         if group.label in known
     ]
+    notes.append(
+        f"The shared parameters rest on the study's {len(study.groups):,} groups too, whose "
+        "posterior was reweighted."
+    )
     facts = {"finished": True, "mode_shares": [1.0], "caveats": result.run.get("caveats", [])}
     core = attempt.result(
         Settings(chains=chains, seed=seed), None, problems, notes, seconds={}, **facts
