@@ -47,9 +47,9 @@ def activate_with_slope(activation: str, x: Tensor) -> tuple[Tensor, Tensor]:
 def affine(layer: Tensor, hidden: Tensor | None, z: Tensor) -> Tensor:
     """A layer's rows belong to the layer before, then the bias, then (if it sees them) the
     network's inputs."""
-    width = 0 if hidden is None else hidden.shape[-1]
     if hidden is None:
         return z @ layer[1:] + layer[0]
+    width = hidden.shape[-1]
     out = hidden @ layer[:width]
     out += layer[width]
     if len(layer) > width + 1:

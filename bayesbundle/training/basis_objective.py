@@ -7,13 +7,24 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.arrays import like, namespace
-from bayesbundle.training.objective import array_model, frozen, roomy
+from bayesbundle.training.backpropagation import ShardedPass
+from bayesbundle.training.objective import Objective, array_model, frozen, roomy
+from bayesbundle.training.optimisers import BRISK, PATIENT
 from bayesbundle.training.recipe import Recipe
-from bayesbundle.training.regression import Pass, with_best_last_layer
+from bayesbundle.training.regression import with_best_last_layer
 from bayesbundle.training.task import Task
 from bayesbundle.training.time_basis import choose_sampling, compress, logarithmic_states
+from bayesbundle.training.workers import Workers
 
+# Trajectories are solved in chunks of about this many numbers.
 _MOST_NUMBERS = 4e6
+# As shares of the trajectories' spread: the error of the panels' polynomials, and of the basis.
+_PANEL_ERROR, _BASIS_ERROR = 2e-5, 2e-6
+_RTOL = 1e-8
+# How many trajectories to solve: for each minute or step of the budget, and at most.
+_PER_MINUTE, _PER_STEP, _MOST_TRAJECTORIES = 12_000, 4, 60_000
+# The last layer is solved for on at most so many, if there are so many for each of its rows.
+_MOST_POLISHED, _LEAST_PER_ROW = 30_000, 10
 # A basis of at most this many numbers keeps the file under a megabyte.
 _BASIS_NUMBERS = 150_000
 
@@ -26,15 +37,18 @@ def _hidden_widths(recipe: Recipe, terms: int) -> list[int]:
     return hidden if recipe.width else [*hidden[:-1], max(width, terms)]
 
 
-class BasisObjective:
+class BasisObjective(Objective):
     cooling = 1.8
 
-    def __init__(self, task: Task, recipe: Recipe, rng: np.random.Generator) -> None:
+    def __init__(
+        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers
+    ) -> None:
+        self._workers, self.averaging = workers, PATIENT if roomy(recipe) else BRISK
         self.task, self.batch, self.state = task, recipe.batch or 256, {"typical": np.ones(1)}
         n, probes = len(task.system.states), task.region.draw(rng, 96)
         most_panels = 46 if roomy(recipe) else 40
         logs = logarithmic_states(task, probes)
-        self.sampling = choose_sampling(task, probes, logs, 2e-5, 1e-8, most_panels)
+        self.sampling = choose_sampling(task, probes, logs, _PANEL_ERROR, _RTOL, most_panels)
         widths = np.diff(self.sampling.knots)
         size = len(widths) * TERMS * n
         chunk = int(np.clip(_MOST_NUMBERS / size, 300, 4000))
@@ -49,10 +63,10 @@ class BasisObjective:
         terms = recipe.terms or int(
             np.clip(_BASIS_NUMBERS / size, 48, 192 if roomy(recipe) else 96)
         )
-        self.compression = compress(self.sampling, changes, weights, 2e-6, terms, rng)
+        self.compression = compress(self.sampling, changes, weights, _BASIS_ERROR, terms, rng)
         parts = [(z, self.compression.coefficients(changes))]
-        wanted = min(12_000 * recipe.minutes if recipe.minutes else 4 * (recipe.steps or 0), 60_000)
-        while len(parts) * chunk < wanted and task.has_time():
+        wanted = _PER_MINUTE * recipe.minutes if recipe.minutes else _PER_STEP * (recipe.steps or 0)
+        while len(parts) * chunk < min(wanted, _MOST_TRAJECTORIES) and task.has_time():
             z, changes = self.sampling.changes(task.region.draw(rng, chunk))
             parts.append((z, self.compression.coefficients(changes)))
         self.z, self.targets = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -65,7 +79,7 @@ class BasisObjective:
 
     def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
         rows = rng.integers(len(self.z), size=self.batch)
-        forward = Pass(self.network, self._z[rows])
+        forward = ShardedPass(self.network, self._z[rows], self._workers)
         error = forward.outputs - self._targets[rows]
         sizes = namespace(error).sqrt((error * error).sum(1)[:, None])
         loss, typical = float(sizes.mean()), self.state["typical"]
@@ -74,10 +88,10 @@ class BasisObjective:
         return loss, forward.gradients(error / ((sizes + float(typical[0])) * self.batch))
 
     def bundle(self) -> BundleCore:
-        network, rows = frozen(self.network), slice(0, 30_000)
+        network, rows = frozen(self.network), slice(0, _MOST_POLISHED)
         z, targets = self.z[rows], self.targets[rows]
         sizes: Array = np.linalg.norm(network(z) - targets, axis=1, keepdims=True)
-        if np.isfinite(sizes).all() and len(z) > 10 * len(network.layers[-1]):
+        if np.isfinite(sizes).all() and len(z) > _LEAST_PER_ROW * len(network.layers[-1]):
             polished = with_best_last_layer(network, z, targets, 1 / (sizes + sizes.mean() + 1e-30))
             if np.linalg.norm(polished(z) - targets, axis=1).mean() < sizes.mean():
                 network = polished

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._threads import check_stop
 from bayesbundle._types import Array
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.bundle.network import Network
-from bayesbundle.training.optimisers import Soap, learning_rate
-from bayesbundle.training.regression import Pass, ridge
+from bayesbundle.training.regression import Regression, ridge
 
 DEPTH, BATCH = 4, 256
 # The peak learning rate times the width: for a new network, and for one that is trained on.
@@ -124,28 +122,9 @@ def train_emulator(
     if old:
         last[:] = _last_layer(_features(network, z), rest, weights, 1e-5) / size
     rest, rate = rest / np.float32(size), _LATER_RATE if old else _FIRST_RATE
-    _descend(network, z, rest, weights, _SMALL_ERROR / size, steps, rng, rate)
+    Regression(network, z, rest, weights, BATCH, rate / width, _SMALL_ERROR / size).train(
+        steps, rng
+    )
     last[:] = _last_layer(_features(network, z), targets, weights, 1e-9)
     floor = np.where((examples.quantities >= 0).all(0), 0, -np.inf)
     return Emulator(centre, whitening, network, axes.T / gain, offset, unit, floor)
-
-
-def _descend(
-    network: Network,
-    z: Array,
-    targets: Array,
-    weights: Array,
-    small: float,
-    steps: int,
-    rng: np.random.Generator,
-    rate: float,
-) -> None:
-    optimiser, peak = Soap(network.layers), rate / network.layers[0].shape[1]
-    shares, small_square = (weights[:, None] / BATCH).astype(np.float32), np.float32(small**2)
-    for step, rows in enumerate(rng.integers(len(z), size=(steps, BATCH))):
-        check_stop()
-        forward = Pass(network, z[rows])
-        errors = forward.outputs - targets[rows]
-        sizes = np.sqrt(np.einsum("ij,ij->i", errors, errors) + small_square)
-        errors *= shares[rows] / sizes[:, None]
-        optimiser.step(forward.gradients(errors), learning_rate(peak, step / steps))

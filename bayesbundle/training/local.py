@@ -10,8 +10,7 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS, panel_of
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region, unconstrain
-from bayesbundle.training.optimisers import Soap, learning_rate
-from bayesbundle.training.regression import Pass, ridge, with_best_last_layer
+from bayesbundle.training.regression import Regression, ridge, with_best_last_layer
 from bayesbundle.training.task import Task, ValidationSet
 from bayesbundle.training.time_basis import (
     Sampling,
@@ -32,7 +31,12 @@ ATTEMPTS = len(_SIZES)
 # No later attempt cuts the error by more than this.
 _MOST_GAIN = 17
 _BATCH = 192
+# The peak learning rate times the width.
+_RATE = 1.5
 _MOST_NUMBERS = 2e7
+# The panels' error as a share of the trajectories' spread, and the solver's tolerance.
+_PANEL_ERROR, _RTOL = 3e-4, 1e-7
+_MOST_PANELS, _MOST_TERMS = 64, 64
 # A state is wild when it changes this many times as much as it usually does.
 _WILD = 1000
 
@@ -106,7 +110,7 @@ def _regress(
     widths: tuple[int, ...],
     steps: int,
     rng: np.random.Generator,
-    report: Callable[[float], None],
+    progress: Progress,
 ) -> Network:
     # The few far points have the largest errors and the least posterior mass.
     sizes = (targets**2).sum(1, keepdims=True)
@@ -117,15 +121,7 @@ def _regress(
     rest /= np.sqrt(np.mean(weights * rest**2) * rest.shape[1]) + 1e-300
     network = Network.random(rng, z.shape[1], widths, targets.shape[1], skip=True)
     network.layers[0][1:] *= 0.5
-    inputs, rest, shares = (array.astype(np.float32) for array in (z, rest, weights))
-    optimiser = Soap(network.layers)
-    for step in range(steps):
-        rows = rng.integers(len(z), size=_BATCH)
-        forward = Pass(network, inputs[rows])
-        gradients = forward.gradients((forward.outputs - rest[rows]) * (shares[rows] / _BATCH))
-        optimiser.step(gradients, learning_rate(1.5 / widths[0], step / steps))
-        if step % 50 == 0:
-            report(step / steps)
+    Regression(network, z, rest, weights, _BATCH, _RATE / widths[0]).train(steps, rng, progress)
     return with_best_last_layer(network, z, targets, weights)
 
 
@@ -142,7 +138,8 @@ def train_around(
     gives one result."""
     cloud = task.region.encode(inputs[task.region.contains(inputs)])
     probes = _draw(task.region, cloud, rng, 48)
-    sampling = choose_sampling(task, probes, logarithmic_states(task, probes), 3e-4, 1e-7, 64)
+    logs = logarithmic_states(task, probes)
+    sampling = choose_sampling(task, probes, logs, _PANEL_ERROR, _RTOL, _MOST_PANELS)
     size = (len(sampling.knots) - 1) * TERMS * len(task.system.states)
     best, best_error, steps_taken = None, np.inf, 0
     for number, (widths, count, steps) in enumerate(_SIZES[:attempts]):
@@ -150,10 +147,10 @@ def train_around(
         z, changes = sampling.changes(_draw(task.region, cloud, rng, count))
         z, changes = _tame(z, changes)
         weights = _weights(sampling, changes, scores)
-        compression = compress(sampling, changes, weights, TARGET / 4, 64, rng)
+        compression = compress(sampling, changes, weights, TARGET / 4, _MOST_TERMS, rng)
 
-        def report(done: float, number: int = number) -> None:
-            progress("train", (number + done) / attempts)
+        def report(stage: str, done: float, number: int = number) -> None:
+            progress(stage, (number + done) / attempts)
 
         network = _regress(z, compression.coefficients(changes), widths, steps, rng, report)
         bundle = task.bundle(network, compression.basis, sampling.logarithmic)

@@ -1,6 +1,7 @@
 """The training loop: the budget, the learning rate, checkpoints, and recovery from NaN."""
 
 import copy
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -9,38 +10,51 @@ from typing import Any
 import numpy as np
 
 from bayesbundle._errors import InputError
+from bayesbundle._threads import check_stop
 from bayesbundle._types import PathLike, Progress, Tensor
-from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import like, to_numpy
 from bayesbundle.training.checkpoint import Checkpoint
-from bayesbundle.training.objective import Objective, roomy
-from bayesbundle.training.optimisers import BRISK, PATIENT, Adam, Plateau, Soap, learning_rate
+from bayesbundle.training.objective import Objective
+from bayesbundle.training.optimisers import Adam, Plateau, Soap, learning_rate
 from bayesbundle.training.recipe import Phase, Recipe
+from bayesbundle.training.workers import Workers
 
 _SNAPSHOT_STEPS, _SAVE_SECONDS, _MOST_RECOVERIES = 50, 10.0, 5
 # With a target error, the rate falls to zero at each of these shares of the budget, for a test.
 _ROUNDS = (0.0, 1 / 64, 1 / 16, 1 / 4, 1.0)
+# Adam's schedule, unless a preset has its own.
+_ADAM = Phase(until=1.0, rate=1e-3, patience=0.1, least=1e-7)
+# The newest batch's share in the running loss.
+_SMOOTHING = 0.02
+# Optimisers add up squared gradients in float32, which ends at 3e38.
+_MOST_SQUARED_GRADIENT = 1e35
 
 
 class Loop:
+    """`identity` goes into checkpoints. Afterwards, `diverged` says that the loss stayed NaN, and
+    `reached` that the target error was met."""
+
     def __init__(
         self,
         objective: Objective,
         recipe: Recipe,
         rng: np.random.Generator,
-        identity: dict[str, Any],
+        identity: dict[str, Any] | None = None,
+        workers: Workers | None = None,
     ) -> None:
-        self.objective, self.recipe, self.rng, self.identity = objective, recipe, rng, identity
-        layers = objective.network.layers
-        pace = PATIENT if recipe.form == "basis" and roomy(recipe) else BRISK
-        self.optimiser = Soap(layers, pace) if recipe.optimiser == "soap" else Adam(layers)
+        self.objective, self.recipe, self.rng = objective, recipe, rng
+        self.identity, layers = identity or {}, objective.network.layers
+        soap = recipe.optimiser == "soap"
+        self.optimiser = Soap(layers, objective.averaging, workers) if soap else Adam(layers)
         self.plateau = Plateau()
         self.seconds, self.round, self.recoveries, self.loss = 0.0, 1, 0, math.nan
-        self.stopped = "the budget was used up"
+        self.diverged = self.reached = False
 
     def _live(self) -> dict[str, Tensor]:
         arrays = {f"layer.{i}": layer for i, layer in enumerate(self.objective.network.layers)}
-        arrays |= {f"objective.{key}": array for key, array in self.objective.state.items()}
+        arrays |= {
+            f"objective.{key}": array for key, array in self.objective.settled_state().items()
+        }
         for i, state in enumerate(self.optimiser.state):
             arrays |= {f"optimiser.{i}.{key}": array for key, array in state.items()}
         return arrays
@@ -53,6 +67,8 @@ class Loop:
 
     def _restore_weights(self, checkpoint: Checkpoint) -> None:
         for key, array in self._live().items():
+            if key.startswith("objective.") and key not in checkpoint.arrays:
+                continue  # An earlier release wrote it. Such state builds up again by itself.
             if key not in checkpoint.arrays or checkpoint.arrays[key].shape != tuple(array.shape):
                 raise InputError("the checkpoint holds another network. Delete it and start anew.")
             array[...] = like(checkpoint.arrays[key], array)
@@ -76,7 +92,8 @@ class Loop:
     def _rate(self, begins: float, ends: float) -> float:
         recipe, caution = self.recipe, 0.5**self.recoveries
         if recipe.optimiser == "adam":
-            phases = recipe.phases or [Phase(1.0, recipe.learning_rate or 1e-3, 0.1, 1e-7)]
+            rate = recipe.learning_rate or _ADAM.rate
+            phases = recipe.phases or [dataclasses.replace(_ADAM, rate=rate)]
             return caution * self.plateau.rate(phases, self.done, self.loss)
         peak = recipe.learning_rate or self.objective.rate
         return caution * learning_rate(
@@ -87,47 +104,44 @@ class Loop:
         """Returns whether all was finite."""
         with np.errstate(all="ignore"):
             loss, gradients = self.objective.gradients(self.rng, self.done)
-            # Optimisers square the gradient in float32.
-            if not math.isfinite(loss + sum(float((g * g).sum()) for g in gradients) * 1e3):
+            squared = sum(float(g.ravel() @ g.ravel()) for g in gradients)
+            if not (math.isfinite(loss) and squared < _MOST_SQUARED_GRADIENT):
                 return False
-            self.loss = loss if math.isnan(self.loss) else 0.98 * self.loss + 0.02 * loss
+            before = loss if math.isnan(self.loss) else self.loss
+            self.loss = before + _SMOOTHING * (loss - before)
             self.optimiser.step(gradients, self._rate(begins, ends))
         return True
 
     def run(
-        self, error_of: Callable[[BundleCore], float], path: PathLike | None, progress: Progress
-    ) -> BundleCore:
-        """`seconds` counts on from what it holds, which is the time already spent."""
+        self,
+        progress: Progress,
+        error: Callable[[], float] = lambda: math.inf,
+        path: PathLike | None = None,
+    ) -> None:
+        """`error` is held against the recipe's target. `seconds` counts on from what it holds,
+        which is the time already spent."""
         origin, target = time.perf_counter() - self.seconds, self.recipe.target_error
         rounds = _ROUNDS if target else (self.done if not self.optimiser.steps else 0.0, 1.0)
         # A snapshot counts as good once the steps after it have been finite too.
-        good = latest = self.snapshot()
-        saved = self.seconds
+        good = latest = saved = self.snapshot()
         try:
-            while self.round < len(rounds):
+            while self.round < len(rounds) and not (self.reached or self.diverged):
+                check_stop()
                 if self.done >= rounds[self.round]:
                     self.round += 1
-                    if target and error_of(self.objective.bundle()) <= target:
-                        self.stopped = "the target error was reached"
-                        break
+                    self.reached = target is not None and error() <= target
                 elif not self._step(*rounds[self.round - 1 : self.round + 1]):
                     self._restore_weights(good)
                     latest, self.recoveries = good, self.recoveries + 1
-                    if self.recoveries > _MOST_RECOVERIES:
-                        self.stopped = "NaN"
-                        break
+                    self.diverged = self.recoveries > _MOST_RECOVERIES
                 self.seconds = time.perf_counter() - origin
                 progress("train", min(self.done, 1.0))
-                if (
-                    self.optimiser.steps % _SNAPSHOT_STEPS == 0
-                    or self.seconds > saved + _SAVE_SECONDS
-                ):
+                if self.optimiser.steps % _SNAPSHOT_STEPS == 0:
                     good, latest = latest, self.snapshot()
-                if path and self.seconds > saved + _SAVE_SECONDS:
-                    latest.save(path)
-                    saved = self.seconds
+                if path and self.seconds > saved.counters["seconds"] + _SAVE_SECONDS:
+                    saved = self.snapshot()
+                    saved.save(path)
         except KeyboardInterrupt:
             if path:
-                latest.save(path)
+                max(latest, saved, key=lambda snapshot: snapshot.counters["seconds"]).save(path)
             raise
-        return self.objective.bundle()

@@ -1,7 +1,7 @@
 """Optimisers and learning rates, for NumPy arrays and torch tensors alike.
 
 They are written here because the libraries' versions need torch, whose import takes longer than
-a fit's whole training.
+a fit's whole training. case_studies/benchmarks/library_training.py measures both.
 """
 
 import math
@@ -13,10 +13,17 @@ import numpy as np
 from bayesbundle._types import Tensor
 from bayesbundle.expressions.arrays import like, namespace
 from bayesbundle.training.recipe import Phase
+from bayesbundle.training.workers import Workers
 
 # SOAP's momentum, its memory of second moments, and the steps between rotations. Long runs of
 # regression are limited by noise, and gain from averaging over more steps.
 BRISK, PATIENT = (0.95, 0.99, 20), (0.98, 0.995, 60)
+# The first covariances change quickly, so the basis is also renewed at these steps.
+_EARLY_ROTATIONS = (1, 2, 4, 8)
+# With fewer weights, handing layers to other threads takes longer than updating them.
+_LEAST_SHARED_WEIGHTS = 10_000
+# The share of a run over which the learning rate rises.
+_WARM_UP = 0.02
 
 
 def _eigenvectors(matrix: Tensor) -> Tensor:
@@ -31,8 +38,16 @@ class Soap:
     It updates `layers` in place. `state` and `steps` are what a checkpoint must keep.
     """
 
-    def __init__(self, layers: Sequence[Tensor], pace: tuple[float, float, int] = BRISK) -> None:
-        self.layers, self.steps, self.pace = layers, 0, pace
+    def __init__(
+        self,
+        layers: Sequence[Tensor],
+        averaging: tuple[float, float, int] = BRISK,
+        workers: Workers | None = None,
+    ) -> None:
+        self.layers, self.steps, self._averaging = layers, 0, averaging
+        weights = sum(math.prod(layer.shape) for layer in layers)
+        self._map = workers.map if workers and weights >= _LEAST_SHARED_WEIGHTS else map
+        self._sqrt = namespace(*layers).sqrt
         self.state = [
             {
                 "mean": 0 * layer,
@@ -47,20 +62,26 @@ class Soap:
 
     def step(self, gradients: Sequence[Tensor], rate: float) -> None:
         self.steps += 1
-        momentum, memory, refresh = self.pace
+        momentum, memory, refresh = self._averaging
         correction = (1 - memory**self.steps) ** 0.5 / (1 - momentum**self.steps)
-        for layer, gradient, s in zip(self.layers, gradients, self.state, strict=True):
-            s["left"] = memory * s["left"] + gradient @ gradient.T
-            s["right"] = memory * s["right"] + gradient.T @ gradient
-            if self.steps % refresh == 0 or self.steps in (1, 2, 4, 8):
+
+        def update(k: int) -> None:
+            layer, gradient, s = self.layers[k], gradients[k], self.state[k]
+            s["left"] *= memory
+            s["left"] += gradient @ gradient.T
+            s["right"] *= memory
+            s["right"] += gradient.T @ gradient
+            if self.steps % refresh == 0 or self.steps in _EARLY_ROTATIONS:
                 self._rotate(s)
             left, right = s["left_basis"], s["right_basis"]
             rotated = left.T @ gradient @ right
             s["mean"] += (1 - momentum) * (rotated - s["mean"])
             s["square"] += (1 - memory) * (rotated * rotated - s["square"])
-            update = s["mean"] * correction / (namespace(layer).sqrt(s["square"]) + 1e-15)
-            # Just after a rotation the second moments are stale, and an update can be huge.
-            layer -= rate * (left @ update.clip(-1, 1) @ right.T)
+            change = s["mean"] * correction / (self._sqrt(s["square"]) + 1e-15)
+            # Just after a rotation the second moments are stale, and a change can be huge.
+            layer -= rate * (left @ change.clip(-1, 1) @ right.T)
+
+        list(self._map(update, range(len(self.layers))))
 
     @staticmethod
     def _rotate(s: dict[str, Tensor]) -> None:
@@ -109,4 +130,4 @@ class Plateau:
 
 def learning_rate(peak: float, done: float, cooling: float = 1.0) -> float:
     """A short rise, then a fall to nothing: straight, or with more `cooling` steepest at first."""
-    return peak * min(done / 0.02 + 0.01, 1.0) * max(1.0 - done, 1e-4) ** cooling
+    return peak * min(done / _WARM_UP + 0.01, 1.0) * max(1.0 - done, 1e-4) ** cooling

@@ -35,7 +35,7 @@ class Phase:
 
 @dataclass(frozen=True)
 class Recipe:
-    """docs/training.md describes each option. None leaves the choice to the trainer."""
+    """`train` describes each option. None leaves the choice to the trainer."""
 
     method: str = "solver"
     form: str = "basis"

@@ -1,42 +1,50 @@
-"""Least squares for a network, differentiated by hand so that it needs no torch."""
+"""Fitting a network to a fixed table of examples, as `fit` does."""
 
 import numpy as np
 
-from bayesbundle._types import Array, Tensor
-from bayesbundle.bundle.network import Network, activate_with_slope, affine
-from bayesbundle.expressions.arrays import namespace
+from bayesbundle._types import Array, Progress, Tensor, silent
+from bayesbundle.bundle.network import Network
+from bayesbundle.training.backpropagation import Pass
+from bayesbundle.training.loop import Loop
+from bayesbundle.training.objective import Objective
+from bayesbundle.training.recipe import Recipe
+
+# It keeps a last layer's weights small enough for float32.
+_LAST_LAYER_PENALTY = 1e-10
 
 
-class Pass:
-    """A forward pass over inputs z (rows, inputs) that keeps what the backward one needs."""
+class Regression(Objective):
+    """Weighted least squares in float32. With `small`, errors larger than that count by their
+    size and not its square."""
 
-    def __init__(self, network: Network, z: Tensor) -> None:
-        self._layers, self._z = network.layers, z
-        self._hidden: list[Tensor] = [None]
-        self._slopes: list[Tensor] = [None]
-        for layer in network.layers[:-1]:
-            value, slope = activate_with_slope(
-                network.activation, affine(layer, self._hidden[-1], z)
-            )
-            self._hidden.append(value)
-            self._slopes.append(slope)
-        self.outputs = affine(network.layers[-1], self._hidden[-1], z)
+    def __init__(
+        self,
+        network: Network,
+        z: Array,
+        targets: Array,
+        weights: Array,
+        batch: int,
+        rate: float,
+        small: float | None = None,
+    ) -> None:
+        self.network, self.rate, self.state, self._batch = network, rate, {}, batch
+        self._z, self._targets = np.asarray(z, np.float32), np.asarray(targets, np.float32)
+        self._shares = weights.reshape(-1, 1).astype(np.float32) / batch
+        self._small_square = None if small is None else np.float32(small**2)
 
-    def gradients(self, bar: Tensor) -> list[Tensor]:
-        """Of sum(bar * outputs), in each layer."""
-        gradients = []
-        for layer, below, slope in reversed(
-            list(zip(self._layers, self._hidden, self._slopes, strict=True))
-        ):
-            parts = [] if below is None else [below.T @ bar]
-            parts.append(bar.sum(0)[None])
-            if sum(map(len, parts)) < len(layer):
-                parts.append(self._z.T @ bar)
-            gradients.append(namespace(bar).concatenate(parts, 0))
-            if below is not None:
-                bar = bar @ layer[: below.shape[1]].T
-                bar *= slope
-        return gradients[::-1]
+    def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
+        rows = rng.integers(len(self._z), size=self._batch)
+        forward, shares = Pass(self.network, self._z[rows]), self._shares[rows]
+        errors = forward.outputs - self._targets[rows]
+        if self._small_square is not None:
+            shares /= np.sqrt(np.einsum("ij,ij->i", errors, errors) + self._small_square)[:, None]
+        bar = errors * shares
+        return float(np.vdot(bar, errors)), forward.gradients(bar)
+
+    def train(self, steps: int, rng: np.random.Generator, progress: Progress = silent) -> None:
+        """On this thread alone: such small networks gain nothing from more."""
+        if steps:
+            Loop(self, Recipe(steps=steps), rng).run(progress)
 
 
 def ridge(features: Array, targets: Array, weights: Array, penalty: float) -> Array:
@@ -49,8 +57,7 @@ def ridge(features: Array, targets: Array, weights: Array, penalty: float) -> Ar
 
 
 def with_best_last_layer(network: Network, z: Array, targets: Array, weights: Array) -> Network:
-    """The last layer is linear, so its optimum is known. It gets the inputs as features too.
-    The penalty keeps its weights small enough for float32."""
+    """The last layer is linear, so its optimum is known. It gets the inputs as features too."""
     features = np.column_stack([network.hidden(z), np.ones(len(z)), z])
-    last = ridge(features, targets, weights, 1e-10).astype(np.float32)
+    last = ridge(features, targets, weights, _LAST_LAYER_PENALTY).astype(np.float32)
     return Network([*(layer.copy() for layer in network.layers[:-1]), last], network.activation)

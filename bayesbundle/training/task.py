@@ -20,7 +20,10 @@ from bayesbundle.ode.solver import TIGHT, solve
 from bayesbundle.ode.system import System
 from bayesbundle.training.residual import jacobians
 
+# Every scheduled change costs a panel of the time basis.
 _MOST_CHANGES = 200
+# The least share of a region in which the solver must succeed.
+_LEAST_SOLVED = 0.75
 # The constants of the error bound need dense Jacobians.
 _MOST_STATES_BOUNDED = 200
 
@@ -52,7 +55,7 @@ class Task:
         return time.perf_counter() < self.deadline
 
     def solve(
-        self, z: Array, times: Array, rtol: float = TIGHT, least_solved: float = 0.75
+        self, z: Array, times: Array, rtol: float = TIGHT, least_solved: float = _LEAST_SOLVED
     ) -> tuple[Array, Array]:
         """The points that could be solved, and their states (points, times, states)."""
         inputs = self.region.decode(z)

@@ -10,6 +10,13 @@ from bayesbundle.bundle.forms import TO_CHEBYSHEV, Basis, panel_nodes
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.training.task import Task, Unsolvable
 
+# A state is learned in logs if it stays above the first share of its peak, and usually varies by
+# more than the second factor. At least the last share of trajectories must then have a log.
+_LOWEST_SHARE, _LARGE_FACTOR, _LEAST_USABLE = 1e-8, 20, 0.5
+# A panel is not halved below this share of its time, or while another is so many times as rough.
+_NARROWEST, _FAR_ROUGHER = 1e-9, 100
+_MOST_HALVINGS = 60
+
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
@@ -29,7 +36,7 @@ class Sampling:
         with np.errstate(all="ignore"):
             changes[..., logs] = np.log(states[..., logs] / x0[..., logs])
         usable = np.isfinite(changes).all((1, 2))
-        if usable.mean() < 0.5:
+        if usable.mean() < _LEAST_USABLE:
             raise Unsolvable(
                 "states that are mostly positive are not so everywhere. Narrow [ranges]."
             )
@@ -43,13 +50,13 @@ def _positive(task: Task, z: Array, times: Array, rtol: float = TIGHT) -> tuple[
     low, high = states.min(1), states.max(1)
     x0 = initial_states(task.system, task.region.decode(z))
     with np.errstate(all="ignore"):
-        return ((low > 1e-8 * high) & (x0 > 0)).all(0), np.median(high / low, axis=0)
+        return ((low > _LOWEST_SHARE * high) & (x0 > 0)).all(0), np.median(high / low, axis=0)
 
 
 def logarithmic_states(task: Task, z: Array) -> Array:
     """States that seem to stay positive, and vary by a large factor."""
     positive, factors = _positive(task, z, np.linspace(task.system.start, task.end, 200))
-    return positive & (factors > 20)
+    return positive & (factors > _LARGE_FACTOR)
 
 
 def choose_sampling(
@@ -63,7 +70,7 @@ def choose_sampling(
         # A panel of its own, so that the change at the start need not be zero.
         knots = np.insert(knots, 0, start - 1e-6 * (task.end - start))
     given, most = (tolerance, rtol, most_panels), most_panels + len(knots)
-    for _ in range(60):
+    for _ in range(_MOST_HALVINGS):
         if logarithmic.any():
             # A log is rough where its state dips, so the knots seek out even a brief zero.
             positive = _positive(task, z, panel_nodes(knots).ravel(), rtol)[0]
@@ -74,10 +81,10 @@ def choose_sampling(
         roughness = np.sqrt(np.mean((TO_CHEBYSHEV[-2:] @ samples) ** 2, axis=(0, 2)))
         noise = 3 * rtol * (np.abs(samples).max((0, 1, 2)) + logarithmic) + 1e-300
         excess = (roughness / (tolerance * samples.std(0).max(1) + noise)).max(1)
-        excess[np.diff(knots) < 1e-9 * np.abs(knots[1:])] = 0
+        excess[np.diff(knots) < _NARROWEST * np.abs(knots[1:])] = 0
         # The worst first, so that a kink cannot use up the panels that the rest needs.
         worst = np.argsort(-excess)[: most - len(excess)]
-        split = worst[excess[worst] > max(1, excess.max() / 100)]
+        split = worst[excess[worst] > max(1, excess.max() / _FAR_ROUGHER)]
         if not len(split):
             break
         knots = np.sort([*knots, *(knots[split] + knots[split + 1]) / 2])

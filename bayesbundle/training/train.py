@@ -22,14 +22,27 @@ from bayesbundle.model.spec import ModelSpec
 from bayesbundle.training.basis_objective import BasisObjective
 from bayesbundle.training.checkpoint import Checkpoint
 from bayesbundle.training.loop import Loop
-from bayesbundle.training.objective import Objective
-from bayesbundle.training.pointwise_objective import SolverObjective
-from bayesbundle.training.recipe import OPTIONS, Recipe, checked, make_recipe
-from bayesbundle.training.residual_objectives import PlainResidual, PropagatedResidual
+from bayesbundle.training.objective import one_torch_thread
+from bayesbundle.training.plain_residual import PlainResidual
+from bayesbundle.training.pointwise_objective import PointwiseObjective
+from bayesbundle.training.propagated_residual import PropagatedResidual
+from bayesbundle.training.recipe import Recipe, checked, make_recipe
+from bayesbundle.training.replay import SolverObjective
 from bayesbundle.training.task import Task, ValidationSet
+from bayesbundle.training.workers import Workers
 
 # The residual method reaches the basis form through a pointwise teacher, with this share of time.
 _TEACHING = 0.75
+# Shares of a budget in minutes. Gathering examples stops at the first. Preparation counts up to the
+# second, so that some steps are always taken.
+_GATHERING, _MOST_PREPARATION = 0.25, 0.5
+# The validation set has so many trajectories times states, within these counts of trajectories.
+_VALIDATION_SIZE, _VALIDATION_COUNTS = 20_000, (200, 2000)
+# A mean error over this share of a state's spread gets a warning.
+_POOR = 0.1
+# For a state that hardly varies, the spread is at least this share of its size, and an error
+# under the second number is rounding.
+_LEAST_SPREAD, _ROUNDING = 1e-9, 1e-12
 
 
 def train(
@@ -60,30 +73,93 @@ def train(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Bundle:
-    """Train a bundle over the model's [ranges] and time span, and measure it against the solver.
+    """Train a bundle over the model's ranges and time span, and measure it against the solver.
 
-    `method` is "solver" or "residual", and `form` is "basis" or "pointwise". The budget is
-    `minutes` (default 1) or `steps`; only `steps` gives one result for one seed. Options left
-    out come from the model's [training] table, then from `preset`; docs/training.md lists them.
-    A `checkpoint` file is written as training goes, for `resume`, and removed at the end.
+    An option that is left out comes from the model's `[training]` table, then from `preset`, and
+    then has the default given here.
+
+    Args:
+        model: A `Model`, the path of a model file, or the name of one of the paper's systems.
+        method: What to learn from: `"solver"` (the default) or `"residual"`.
+        form: How the network gives a function of time: `"basis"` or `"pointwise"`. The default is
+            basis for the solver method, and pointwise for the residual method.
+        preset: One of the paper's recipes: `"paper-three-body"`, `"paper-rebound-pendulum"`,
+            `"paper-fitzhugh-nagumo"`, `"paper-fitzhugh-nagumo-plain"`, or `"paper-oscillator-4"`
+            with 4, 8, 16 or 32.
+        minutes: The budget in wall time. The default is 1, or 10 with `target_error`.
+        steps: The budget in the optimiser's steps. With `minutes` too, the first to run out ends
+            training.
+        target_error: Stop once the mean absolute error is this small.
+        width: The units in each hidden layer. By default it depends on the form and the budget.
+        depth: The number of hidden layers. By default it depends on the form and the budget.
+        activation: `"silu"` (the default) or `"tanh"`.
+        skip: Whether every layer sees the inputs. By default they do in a pointwise network.
+        terms: The most basis functions, for the basis form.
+        ramp: The pointwise form's a(t): `"exponential"` (the default) or `"linear"`.
+        loss: The residual method's loss: `"propagated"` (the default) or `"plain"`.
+        decay: The residual method weighs time by exp(-decay t). A number (default 0), or one of
+            the paper's schedules, `"annealed"` and `"horizon"`.
+        curriculum: Whether the residual method's end time grows as in the paper. Default false.
+        lead: How far before the start the plain loss samples. The default is 1/500 of the span.
+        optimiser: `"soap"` (the default), or `"adam"` with reduce-on-plateau.
+        learning_rate: SOAP's peak rate, which by default falls with the width, or Adam's first
+            rate, by default 0.001.
+        batch: The points in a step: trajectories for the basis form, and pairs of inputs and a
+            time for the pointwise form. The propagated loss spreads them over three steps.
+        device: A torch device. The default is `"cpu"`.
+        checkpoint: A file that is written as training goes, and removed at the end.
+        resume: Go on from `checkpoint`, with the model, options and seed that it began with.
+        seed: Seeds the weights, the batches and the points at which the error is measured.
+        progress: Called with the stage's name and the share of the budget that is used.
+
+    Returns:
+        The bundle, with its measured `error`.
+
+    Raises:
+        InputError: The model cannot be trained as it is, or an option is wrong.
+
+    Warns:
+        UntrustworthyWarning: The loss stayed NaN, the target was missed, or the error is large.
     """
-    given, spec = locals(), spec_of(model)
+    given = {
+        "method": method,
+        "form": form,
+        "preset": preset,
+        "minutes": minutes,
+        "steps": steps,
+        "target_error": target_error,
+        "width": width,
+        "depth": depth,
+        "activation": activation,
+        "skip": skip,
+        "terms": terms,
+        "ramp": ramp,
+        "loss": loss,
+        "decay": decay,
+        "curriculum": curriculum,
+        "lead": lead,
+        "optimiser": optimiser,
+        "learning_rate": learning_rate,
+        "batch": batch,
+        "device": device,
+    }
+    spec = spec_of(model)
     check_count("seed", seed, 0)
     with place(f"{spec.source}: [training]"):
         from_file = checked(spec.table("training"))
-    recipe = make_recipe(from_file, checked({key: given[key] for key in OPTIONS}))
+    recipe = make_recipe(from_file, checked(given))
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint's path. Pass checkpoint= too.")
     with place(spec.source):
-        task = task_of(spec, recipe)
-    with one_blas_thread():
-        bundle = train_task(task, recipe, int(seed), progress or silent, checkpoint, resume)
+        task = _task(spec, recipe)
+    with one_blas_thread(), one_torch_thread(recipe), Workers() as workers:
+        bundle = _train(task, recipe, int(seed), workers, progress or silent, checkpoint, resume)
     for problem in bundle.training["problems"]:
         warnings.warn(problem, UntrustworthyWarning, stacklevel=2)
     return Bundle(bundle)
 
 
-def task_of(spec: ModelSpec, recipe: Recipe) -> Task:
+def _task(spec: ModelSpec, recipe: Recipe) -> Task:
     system, schedule = spec.system, spec.regimen.schedule()
     if schedule.cycles:
         raise InputError("a bundle cannot hold a `steady` dose. Write out the doses before it.")
@@ -107,12 +183,16 @@ def task_of(spec: ModelSpec, recipe: Recipe) -> Task:
     return Task(system, schedule, Region.box({key: ranges[key] for key in system.inputs}), spec.end)
 
 
-def _objective(task: Task, recipe: Recipe, rng: np.random.Generator) -> Objective:
+def _objective(
+    task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers
+) -> BasisObjective | PointwiseObjective:
     if recipe.form == "basis":
-        return BasisObjective(task, recipe, rng)
+        return BasisObjective(task, recipe, rng, workers)
     if recipe.method == "solver":
-        return SolverObjective(task, recipe, rng)
-    return (PlainResidual if recipe.loss == "plain" else PropagatedResidual)(task, recipe, rng)
+        return SolverObjective(task, recipe, rng, workers)
+    return (PlainResidual if recipe.loss == "plain" else PropagatedResidual)(
+        task, recipe, rng, workers
+    )
 
 
 def _share(recipe: Recipe, share: float) -> dict[str, Any]:
@@ -126,34 +206,36 @@ def _identity(task: Task, recipe: Recipe, seed: int) -> dict[str, Any]:
     return json.loads(json.dumps({**model, **options, "seed": seed}))
 
 
-def train_task(
+def _train(
     task: Task,
     recipe: Recipe,
     seed: int,
+    workers: Workers,
     progress: Progress,
-    path: PathLike | None = None,
-    resume: bool = False,
+    path: PathLike | None,
+    resume: bool,
 ) -> BundleCore:
     began, identity = time.perf_counter(), _identity(task, recipe, seed)
     earlier = Checkpoint.load(path, identity) if resume and path else None
     setup, batches, held_out, stopping = np.random.default_rng(seed).spawn(4)
     progress("train", 0.0)
-    size = max(min(2000, 20_000 // len(task.system.states)), 200)
+    size = int(np.clip(_VALIDATION_SIZE // len(task.system.states), *_VALIDATION_COUNTS))
     validation = ValidationSet(task, held_out, size)
     # Stopping looks at other points than those that the reported error comes from.
     judge = ValidationSet(task, stopping, size // 4) if recipe.target_error else validation
 
     def run(task: Task, recipe: Recipe, began: float, checkpoints: bool) -> tuple[Loop, BundleCore]:
-        deadline = began + 0.25 * 60 * (recipe.minutes or np.inf)
-        loop = Loop(
-            _objective(replace(task, deadline=deadline), recipe, setup), recipe, batches, identity
-        )
-        loop.seconds = min(time.perf_counter() - began, 0.5 * 60 * (recipe.minutes or np.inf))
+        seconds = 60 * (recipe.minutes or np.inf)
+        task = replace(task, deadline=began + _GATHERING * seconds)
+        objective = _objective(task, recipe, setup, workers)
+        loop = Loop(objective, recipe, batches, identity, workers)
+        loop.seconds = min(time.perf_counter() - began, _MOST_PREPARATION * seconds)
         if earlier and checkpoints:
             loop.resume(earlier)
-        return loop, loop.run(
-            lambda s: judge.errors(s).mean(), path if checkpoints else None, progress
+        loop.run(
+            progress, lambda: judge.errors(objective.bundle()).mean(), path if checkpoints else None
         )
+        return loop, objective.bundle()
 
     if (recipe.method, recipe.form) == ("residual", "basis"):
         first = replace(recipe, form="pointwise", **_share(recipe, _TEACHING))
@@ -177,22 +259,22 @@ def train_task(
 def _problems(loop: Loop, validation: ValidationSet, bundle: BundleCore) -> list[str]:
     problems, target = [], loop.recipe.target_error
     errors = validation.errors(bundle).mean((0, 1))
-    if loop.stopped == "NaN":
+    if loop.diverged:
         problems.append(
             f"The loss turned NaN at step {loop.optimiser.steps}, and again at lower learning "
             "rates, so the last good weights were kept. The network's states probably left the "
             "domain of a log, root or division. Use the solver method, or narrow [ranges]."
         )
-    if target and loop.stopped != "the target error was reached":
+    if target and not loop.reached:
         problems.append(
             f"The mean error is {errors.mean():.2g} and the target was {target:g}. Allow more "
             "minutes, or narrow [ranges]."
         )
-    spreads = validation.truth.std((0, 1)) + 1e-9 * np.abs(validation.truth).mean((0, 1))
+    spreads = validation.truth.std((0, 1)) + _LEAST_SPREAD * np.abs(validation.truth).mean((0, 1))
     for state, error, spread in zip(validation.states, errors, spreads, strict=True):
-        if not error <= 0.1 * spread + 1e-12 and not problems:
+        if not error <= _POOR * spread + _ROUNDING and not problems:
             problems.append(
-                f"The mean error in {state}, {error:.2g}, is over a tenth of that state's spread. "
-                "Allow more minutes, narrow [ranges], or shorten the time span."
+                f"The mean error in {state}, {error:.2g}, is over {_POOR:.0%} of that state's "
+                "spread. Allow more minutes, narrow [ranges], or shorten the time span."
             )
     return problems

@@ -1,4 +1,4 @@
-"""neurodiffeq's BundleSolver1D on the oscillator, on one core, for the given minutes.
+"""neurodiffeq's BundleSolver1D on the oscillator, on all cores, for the given minutes.
 
 It gets fresh random batches in place of its default mesh, float32, one network for both states,
 no validation passes, and a learning rate that decays over the budget.
@@ -22,7 +22,6 @@ LOW, HIGH = (0, -1, -1, 0.5), (2 * np.pi, 1, 1, 2)
 
 def main(minutes):
     set_tensor_type("cpu", 32)
-    torch.set_num_threads(1)
     torch.manual_seed(0)
     t, x0, v0, k = (
         Generator1D(256, a, b, method="uniform") for a, b in zip(LOW, HIGH, strict=True)

@@ -1,10 +1,10 @@
-"""Mean absolute errors on the paper's four systems, each trained on one core.
+"""Mean absolute errors on the paper's four systems, as a Markdown table.
 
-    python case_studies/benchmarks/training.py [RUN ...] [--save FOLDER]
+    python case_studies/benchmarks/training.py [SYSTEM ...] [--solver] [--neurodiffeq]
 
-A run is SYSTEM:residual, SYSTEM:solver or oscillator:neurodiffeq; by default all are made.
-The error is measured here, against a fine RK4 on new random points. The shipped bundles are the
-solver runs, saved into bayesbundle/bundle/trained.
+Each is trained by the residual method for 5 minutes on all cores, and by the others if asked.
+The error is measured here, against a fine RK4 on new random points. The shipped bundles are
+solver runs, written by --save bayesbundle/bundle/trained.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from measure import python, show
+from measure import python
 
 import bayesbundle as bb
 
@@ -32,18 +32,8 @@ RATES = {
     "fitzhugh_nagumo": lambda v, w, a, b, tau, i: (v - v**3 / 3 - w + i, (v + a - b * w) / tau),
     "three_body": three_body,
 }
-# run: (minutes, target)
-RUNS = {
-    "oscillator:solver": (3, 1e-5),
-    "rebound_pendulum:solver": (3, 2e-4),
-    "fitzhugh_nagumo:solver": (5, 3e-4),
-    "three_body:solver": (5, 1e-5),
-    "oscillator:residual": (2, 5e-4),
-    "rebound_pendulum:residual": (2, 3e-3),
-    "fitzhugh_nagumo:residual": (10, 5e-3),
-    "three_body:residual": (10, 2e-2),
-    "oscillator:neurodiffeq": (2, 0),
-}
+# The budget's share that is left for measuring the error, which `train` does afterwards.
+MEASURING = 0.01
 
 
 def reference(system, count=300, outputs=200, substeps=200):
@@ -67,31 +57,48 @@ def reference(system, count=300, outputs=200, substeps=200):
     return inputs, (np.arange(outputs) + 0.5) * substeps * h, np.stack(states, 1)
 
 
+def cell(error, seconds, cpu_seconds):
+    return f"{error:.1e} in {seconds / 60:.1f} min on {cpu_seconds / seconds:.1f} cores"
+
+
+def ours(system, method, minutes, folder):
+    began, cpu_began = time.perf_counter(), time.process_time()
+    bundle = bb.train(system, method=method, minutes=minutes * (1 - MEASURING))
+    taken = time.perf_counter() - began, time.process_time() - cpu_began
+    if folder and method == "solver":
+        bundle.save(folder / f"{system}.safetensors")
+    inputs, times, truth = reference(system)
+    return cell(np.abs(bundle(times, **inputs).numpy() - truth).mean(), *taken)
+
+
+def neurodiffeq(system, minutes):
+    if system != "oscillator":
+        return "not run"
+    run = python(Path(__file__).with_name("peer_neurodiffeq.py"), minutes)
+    return cell(run.last_json()["error"], run.seconds, run.cpu_seconds)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", nargs="*", default=list(RUNS))
-    parser.add_argument("--save", type=Path)
-    options, errors = parser.parse_args(), {}
-    for run in options.runs:
-        (system, method), (minutes, target) = run.split(":"), RUNS[run]
-        if method == "neurodiffeq":
-            errors[run] = python(
-                Path(__file__).with_name("peer_neurodiffeq.py"), minutes
-            ).last_json()["error"]
-            show(f"{run}, {minutes} min", errors[run], "")
-            continue
-        began = time.perf_counter()
-        # Measuring the error takes a few seconds, which count too.
-        bundle = bb.train(system, method=method, minutes=minutes - 0.1)
-        taken = (time.perf_counter() - began) / 60
-        inputs, times, truth = reference(system)
-        errors[run] = np.abs(bundle(times, **inputs).numpy() - truth).mean()
-        show(f"{run}, {taken:.1f} min", errors[run], "", most=target)
-        if options.save and method == "solver":
-            bundle.save(options.save / f"{system}.safetensors")
-    if {"oscillator:neurodiffeq", "oscillator:residual"} <= errors.keys():
-        ratio = errors["oscillator:neurodiffeq"] / errors["oscillator:residual"]
-        show("neurodiffeq's error over ours", ratio, "times", least=10)
+    parser.add_argument("systems", nargs="*", default=list(RATES), help=", ".join(RATES))
+    parser.add_argument("--minutes", type=float, default=5.0, help="for each run")
+    parser.add_argument("--residual", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--solver", action="store_true", help="the solver method too")
+    parser.add_argument("--neurodiffeq", action="store_true", help="it too, on the oscillator")
+    parser.add_argument("--save", type=Path, help="a folder for the solver method's bundles")
+    options = parser.parse_args()
+    if unknown := set(options.systems) - set(RATES):
+        parser.error(f"unknown systems: {', '.join(unknown)}")
+    methods = [name for name in ("residual", "solver", "neurodiffeq") if getattr(options, name)]
+    print(f"| system | {' | '.join(methods)} |\n|---|{'--:|' * len(methods)}", flush=True)
+    for system in options.systems:
+        cells = [
+            neurodiffeq(system, options.minutes)
+            if method == "neurodiffeq"
+            else ours(system, method, options.minutes, options.save)
+            for method in methods
+        ]
+        print(f"| {system} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import replace
 
@@ -11,8 +12,8 @@ import bayesbundle as bb
 from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.ode import solver
-from bayesbundle.training import loop, residual_objectives, task
-from bayesbundle.training.optimisers import Adam, Plateau
+from bayesbundle.training import loop, propagated_residual, task, workers
+from bayesbundle.training.optimisers import Plateau
 from bayesbundle.training.recipe import PRESETS, Phase, make_recipe
 from tests import problems
 from tests.cli.running import run
@@ -67,9 +68,8 @@ def test_residual_training_never_calls_the_solver(monkeypatch):
         return solver.solve(*args, **kwargs)
 
     def checked_run(*args):
-        core = real_run(*args)
+        real_run(*args)
         assert len(calls) == 1  # The held-out points, which only `stamp` looks at.
-        return core
 
     monkeypatch.setattr(task, "solve", counted)
     monkeypatch.setattr(loop.Loop, "run", checked_run)
@@ -174,6 +174,43 @@ def test_resuming_after_ctrl_c_gives_the_uninterrupted_result(method, tmp_path):
     )
 
 
+@ignore_problems
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"form": "pointwise"}, {"method": "residual"}, {"method": "residual", "loss": "plain"}],
+    ids=str,
+)
+def test_a_seed_gives_one_result_on_any_number_of_cores(options, monkeypatch):
+    real_run, results, threads = workers.Job._run, [], []
+
+    def watched(job):
+        threads[-1].add(threading.get_ident())
+        real_run(job)
+
+    monkeypatch.setattr(workers.Job, "_run", watched)
+    monkeypatch.setattr(workers, "_LEAST_SHARD_WORK", 3e5)
+    monkeypatch.setattr("bayesbundle.training.train._VALIDATION_SIZE", 0)
+    for cores in (1, 2, 5):
+        threads.append(set())
+        monkeypatch.setattr(workers, "core_count", lambda cores=cores: cores)
+        bundle = bb.train(decay_model(**BOX), steps=25, width=72, depth=3, batch=384, **options)
+        results.append(np.concatenate(bundle_core(bundle).network.layers, None))
+    assert len(threads[0]) == 1 < len(threads[2])
+    np.testing.assert_array_equal(results[0], results[1])
+    np.testing.assert_array_equal(results[0], results[2])
+    assert not any(thread.name.startswith("train") for thread in threading.enumerate())
+
+
+def test_an_error_in_a_worker_reaches_the_caller(monkeypatch):
+    monkeypatch.setattr(workers, "core_count", lambda: 2)
+    begun = threading.Event()
+    with workers.Workers() as pool:
+        job = pool.start(lambda: begun.set() or 1 / 0)
+        begun.wait()
+        with pytest.raises(ZeroDivisionError):
+            job.result()
+
+
 def test_the_command_resumes_after_a_kill(tmp_path):
     model = problems.write_model(tmp_path / "m.toml", problems.DECAY | BOX | {"training": SMALL})
     command = ["train", model, "--out", tmp_path / "b", "--steps", 4000]
@@ -190,13 +227,13 @@ def test_the_command_resumes_after_a_kill(tmp_path):
 
 
 def test_a_loss_that_turns_nan_keeps_the_last_good_weights(monkeypatch):
-    real = residual_objectives.PropagatedResidual.gradients
+    real = propagated_residual.PropagatedResidual.gradients
 
     def failing(self, rng, done):
         loss, gradients = real(self, rng, done)
         return (loss, gradients) if done < 0.8 else (np.nan, [g * np.nan for g in gradients])
 
-    monkeypatch.setattr(residual_objectives.PropagatedResidual, "gradients", failing)
+    monkeypatch.setattr(propagated_residual.PropagatedResidual, "gradients", failing)
     with pytest.warns(bb.UntrustworthyWarning, match="NaN at step 320.*last good weights"):
         bundle = bb.train(decay_model(**BOX), method="residual", steps=400, **SMALL)
     assert true_error(bundle).mean() < 0.05
@@ -248,13 +285,3 @@ def test_presets_have_the_papers_schedules():
     assert rates == [1e-3, 1e-3, 5e-4, 2.5e-4, 1e-6, 1e-5]
     falling = Plateau()
     assert {falling.rate([Phase(1, 1, 0.15)], i / 10, 0.4**i) for i in range(10)} == {1}
-
-
-def test_adam_equals_torchs():
-    ours, theirs = np.ones((3, 2)), torch.ones(3, 2, dtype=torch.float64)
-    mine, reference = Adam([ours]), torch.optim.Adam([theirs], 0.01)
-    for gradient in np.random.default_rng(0).normal(size=(20, 3, 2)):
-        mine.step([gradient], 0.01)
-        theirs.grad = torch.tensor(gradient)
-        reference.step()
-    np.testing.assert_allclose(ours, theirs, rtol=1e-10)

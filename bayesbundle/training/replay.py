@@ -1,0 +1,177 @@
+"""Training the pointwise form on examples that other threads make meanwhile.
+
+Points of one trajectory say much the same, yet a trajectory's are made together. So examples go
+into a replay buffer, and a batch is drawn from many trajectories.
+"""
+
+import math
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesbundle._types import Array, Tensor
+from bayesbundle.bundle.core import initial_states
+from bayesbundle.expressions.arrays import like, to_numpy
+from bayesbundle.ode.solver import WORKING
+from bayesbundle.training.backpropagation import ShardedPass
+from bayesbundle.training.pointwise_objective import BINS, PointwiseObjective
+from bayesbundle.training.recipe import Recipe
+from bayesbundle.training.task import Task
+from bayesbundle.training.workers import Job, Workers
+
+# A lot of examples is first used once this many more have been started.
+_LAG = 2
+# The buffer holds at most so many lots, and so many numbers.
+_MOST_LOTS, _MOST_NUMBERS = 64, 2e6
+# Only this newest share of all the lots so far is used, since early ones are soon outdated.
+_FRESH = 0.05
+# The newest batch's share in a running mean.
+_SMOOTHING = 0.05
+# However small the errors at a time, `thrift` takes them for this share of the loss at least.
+_LEAST_USUAL = 0.03
+# An error of more units than this is no guide.
+_MOST_ERROR = 10
+# A state is rescaled when its outputs' size leaves this range, unless it hardly moves at all...
+_USUAL_OUTPUTS, _AT_REST = (0.2, 1.5), 1e-4
+# ...and only in this part of the run: outputs start at zero, and late changes upset SOAP.
+_SHRINK_FROM, _RESCALE_UNTIL = 0.1, 0.6
+# The solver's examples: times on each trajectory, and the least share that must be solvable.
+_TIMES, _LEAST_SOLVED = 12, 0.1
+
+# Arrays by name. Each example has its network's "features", a time "t", the "change" that the
+# states should have there, a "weight", and an "emphasis" on each state's error.
+Lot = dict[str, Array]
+
+
+def follow(means: Array, counts: Array, totals: Array, rate: float) -> None:
+    """Move each bin's running mean toward that of its new values."""
+    means += rate * np.minimum(counts, 1) * (totals / (counts + 1e-30) - means)
+
+
+class ReplayObjective(PointwiseObjective):
+    """Regression on the lots that `_maker` gives. Which lots a step sees depends on its number
+    alone, and not on which threads have finished."""
+
+    steps_per_lot = 1
+
+    def __init__(
+        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers, rows: int
+    ) -> None:
+        super().__init__(task, recipe, rng, workers)
+        n, d = len(task.system.states), len(task.region.names)
+        self.rows, self._jobs = rows, deque[Job[None]]()
+        self._lots = int(np.clip(_MOST_NUMBERS / (rows * (2 * n + d + 3)), _LAG + 1, _MOST_LOTS))
+        self.state |= {"sizes": np.ones(n), "typical": np.ones(BINS), "calls": np.zeros(1)}
+        self.state["thrift"] = np.zeros(1)
+        self._keep(
+            features=(rows, d + 1), t=(rows,), change=(rows, n), emphasis=(rows, n), weight=(rows,)
+        )
+
+    def _keep(self, **shapes: tuple[int, ...]) -> None:
+        """Make room in the buffer for these parts of a lot."""
+        for key, shape in shapes.items():
+            self.state[f"lots.{key}"] = np.zeros((self._lots, *shape))
+
+    @abstractmethod
+    def _maker(self, rng: np.random.Generator, done: float) -> Callable[[], Lot]:
+        """It will run beside later steps, so it must read nothing that they change."""
+
+    def _adapt(self, slot: int, done: float) -> None:
+        """Learn from a new lot how to make the next."""
+
+    def settled_state(self) -> dict[str, Array]:
+        for job in reversed(self._jobs):
+            job.result()
+        return self.state
+
+    def _start(self, number: int, rng: np.random.Generator, done: float) -> None:
+        make = self._maker(np.random.default_rng(rng.integers(2**63)), done)
+
+        def fill() -> None:
+            for key, array in make().items():
+                self.state[f"lots.{key}"][number % self._lots] = array
+
+        self._jobs.append(self.workers.start(fill))
+
+    def _draw(self, rng: np.random.Generator, done: float) -> list[Array]:
+        """A batch's features, times, changes, emphases and weights."""
+        # The very first step starts every lot up to the lag.
+        newest, phase = divmod(int(self.state["calls"][0]), self.steps_per_lot)
+        self.state["calls"] += 1
+        if not phase:
+            for number in range(newest + _LAG if newest else 0, newest + _LAG + 1):
+                self._start(number, rng, done)
+            while len(self._jobs) > _LAG:
+                self._jobs.popleft().result()
+            self._adapt(newest % self._lots, done)
+        used = min(int(_FRESH * newest) + 1, self._lots - _LAG)
+        size = self.rows // self.steps_per_lot
+        slots = (newest - rng.integers(used, size=size)) % self._lots
+        rows = rng.integers(self.rows, size=size)
+        keys = ("features", "t", "change", "emphasis", "weight")
+        return [self.state[f"lots.{key}"][slots, rows] for key in keys]
+
+    def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
+        features, t, changes, emphasis, weights = self._draw(rng, done)
+        forward = ShardedPass(self.network, like(features, self._model), self.workers)
+        slope = self._form.ramp(t)[:, None] * (self.state["scale"] / self.units)
+        outputs = to_numpy(forward.outputs) * slope
+        errors = (outputs - changes / self.units).clip(-_MOST_ERROR, _MOST_ERROR) * emphasis
+        sizes, bins = np.sqrt(np.einsum("ij,ij->i", errors, errors)), self._bins(t)
+        loss = float(weights @ sizes / weights.sum()) if weights.any() else math.nan
+        counts, totals = (np.bincount(bins, w, BINS) for w in (weights, weights * sizes))
+        follow(self.state["typical"], counts, totals, _SMOOTHING)
+        usual = self.state["typical"][bins]
+        # With `thrift`, times at which the error is usually large count for less.
+        weights = weights * (loss / (usual + _LEAST_USUAL * loss)) ** self.state["thrift"]
+        # Squared for small errors and absolute for large ones, so that the mean error falls.
+        shares = weights / ((sizes + usual + 1e-30) * len(t))
+        gradients = forward.gradients(
+            like(errors * emphasis * slope * shares[:, None], self._model)
+        )
+        if self.recipe.scaled and done < _RESCALE_UNTIL:
+            self._rescale(np.sqrt(weights @ outputs**2 / (weights.sum() + 1e-30)), done)
+        return loss, gradients
+
+    def _rescale(self, newest: Array, done: float) -> None:
+        """Keep the outputs near one without changing the function. Equations at the start say
+        little of how far a state will go."""
+        sizes, (least, most) = self.state["sizes"], _USUAL_OUTPUTS
+        sizes += _SMOOTHING * (newest - sizes)
+        small = (sizes < least) & (sizes > _AT_REST) & (done > _SHRINK_FROM)
+        factor = np.where(sizes > most, sizes, np.where(small, 0.5, 1))
+        if (factor != 1).any() and (self.state["scale"] > 1e-100).all():
+            self.network.layers[-1][...] /= like(factor, self._model)
+            self.state["scale"] *= factor
+            sizes /= factor
+
+
+class SolverObjective(ReplayObjective):
+    """Its examples are solved trajectories."""
+
+    def __init__(
+        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers
+    ) -> None:
+        super().__init__(
+            task, recipe, rng, workers, _TIMES * max((recipe.batch or 768) // _TIMES, 8)
+        )
+
+    def _maker(self, rng: np.random.Generator, done: float) -> Callable[[], Lot]:
+        return lambda: self._solved(rng)
+
+    def _solved(self, rng: np.random.Generator) -> Lot:
+        task, count = self.task, self.rows // _TIMES
+        times = task.system.start + self.span * (np.arange(_TIMES) + rng.random(_TIMES)) / _TIMES
+        z, states = task.solve(task.region.draw(rng, count), times, WORKING / 10, _LEAST_SOLVED)
+        changes = states - initial_states(task.system, task.region.decode(z))[:, None]
+        # Those that were solved fill the places of any that were not.
+        paths, t = np.arange(count) % len(z), np.tile(times, (count, 1))
+        return {
+            "features": self._features(z[paths, None], t),
+            "t": t.ravel(),
+            "change": changes[paths].reshape(t.size, -1),
+            "emphasis": np.ones(1),
+            "weight": np.ones(t.size),
+        }

@@ -1,0 +1,81 @@
+"""Threads that last for a whole training run, since a step is too short to start any."""
+
+import contextvars
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from bayesbundle._threads import core_count, serial
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Handing over a shard costs about as much as a million multiply-adds, so each must have several.
+_LEAST_SHARD_WORK = 8e6
+_MOST_SHARDS = 16
+
+
+class Job(Generic[Result]):
+    """Work that a free thread begins, or else the thread that wants its result."""
+
+    def __init__(self, work: Callable[[], Result], pool: ThreadPoolExecutor | None) -> None:
+        # NumPy's error state lives in the context.
+        self._work, self._results = partial(contextvars.copy_context().run, work), list[Result]()
+        self._future = pool.submit(self._run) if pool else None
+
+    def _run(self) -> None:
+        with serial():
+            self._results.append(self._work())
+
+    def take_over(self) -> None:
+        """Do it in this thread, unless another has begun."""
+        if not self._results and (self._future is None or self._future.cancel()):
+            self._run()
+
+    def result(self) -> Result:
+        self.take_over()
+        if self._future and not self._results:
+            self._future.result()
+        return self._results[0]
+
+
+class Workers:
+    """The calling thread, and one more for each other core. How work is cut up depends on its
+    size alone, so the number of cores changes no result."""
+
+    def __init__(self) -> None:
+        others = core_count() - 1
+        self._pool = ThreadPoolExecutor(others, "train") if others else None
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+    def start(self, work: Callable[[], Result]) -> Job[Result]:
+        return Job(work, self._pool)
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        *others, last = items
+        jobs = [self.start(partial(work, item)) for item in others]
+        own = work(last)
+        # The other threads begin at the front.
+        for job in reversed(jobs):
+            job.take_over()
+        return [*(job.result() for job in jobs), own]
+
+
+def shards(rows: int, work_per_row: int) -> list[slice]:
+    """Equal parts of a batch. Their number is a power of two, as that of cores mostly is."""
+    count = 1
+    while 2 * count <= min(rows * work_per_row / _LEAST_SHARD_WORK, _MOST_SHARDS, rows):
+        count *= 2
+    return [slice(i * rows // count, (i + 1) * rows // count) for i in range(count)]
+
+
+def summed(parts: Sequence[Sequence[Any]]) -> list[Any]:
+    """Each layer's gradients, added in the shards' order."""
+    return [sum(others, first) for first, *others in zip(*parts, strict=True)]
