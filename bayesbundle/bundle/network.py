@@ -1,6 +1,7 @@
 """A dense network as plain matrices, so that NumPy, torch and the kernel share one layout."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,14 @@ def _is_kernel_array(x: Tensor) -> bool:
     return isinstance(x, np.ndarray) and x.dtype == np.float32 and x.flags.c_contiguous
 
 
+@functools.cache
+def _activation_kernel() -> Callable[..., None]:
+    """Imported late, since a bundle that only torch calls needs no numba."""
+    from bayesbundle.bundle.network_kernel import activate_all
+
+    return activate_all
+
+
 def _sigmoid(x: Tensor) -> Tensor:
     return special.expit(x) if namespace(x) is np else x.sigmoid()
 
@@ -31,10 +40,8 @@ def activate_with_slope(activation: str, x: Tensor) -> tuple[Tensor, Tensor]:
     """It may overwrite x."""
     if _is_kernel_array(x):
         # NumPy's exp would take as long as the matrix products.
-        from bayesbundle.bundle import network_kernel
-
         slope = np.empty_like(x)
-        network_kernel.activate_all(1 + ACTIVATIONS.index(activation), x, slope, x.size)
+        _activation_kernel()(1 + ACTIVATIONS.index(activation), x, slope, x.size)
         return x, slope
     if activation == "tanh":
         value = namespace(x).tanh(x)

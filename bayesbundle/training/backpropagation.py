@@ -23,7 +23,7 @@ class Pass:
 
     def gradients(self, bar: Tensor) -> list[Tensor]:
         """Of sum(bar * outputs), in each layer."""
-        gradients = []
+        gradients, concatenate = [], namespace(bar).concatenate
         for layer, below, slope in reversed(
             list(zip(self._layers, self._hidden, self._slopes, strict=True))
         ):
@@ -31,7 +31,7 @@ class Pass:
             parts.append(bar.sum(0)[None])
             if sum(map(len, parts)) < len(layer):
                 parts.append(self._z.T @ bar)
-            gradients.append(namespace(bar).concatenate(parts, 0))
+            gradients.append(concatenate(parts, 0))
             if below is not None:
                 bar = bar @ layer[: below.shape[1]].T
                 bar *= slope

@@ -47,7 +47,7 @@ class Soap:
         self.layers, self.steps, self._averaging = layers, 0, averaging
         weights = sum(math.prod(layer.shape) for layer in layers)
         self._map = workers.map if workers and weights >= _LEAST_SHARED_WEIGHTS else map
-        self._sqrt = namespace(*layers).sqrt
+        self._xp = namespace(*layers)
         self.state = [
             {
                 "mean": 0 * layer,
@@ -75,11 +75,22 @@ class Soap:
                 self._rotate(s)
             left, right = s["left_basis"], s["right_basis"]
             rotated = left.T @ gradient @ right
-            s["mean"] += (1 - momentum) * (rotated - s["mean"])
-            s["square"] += (1 - memory) * (rotated * rotated - s["square"])
-            change = s["mean"] * correction / (self._sqrt(s["square"]) + 1e-15)
+            # In place where it can be: a fit's layers are so small that allocating shows.
+            change = rotated - s["mean"]
+            change *= 1 - momentum
+            s["mean"] += change
+            rotated *= rotated
+            rotated -= s["square"]
+            rotated *= 1 - memory
+            s["square"] += rotated
+            size = self._xp.sqrt(s["square"])
+            size += 1e-15
+            self._xp.multiply(s["mean"], correction, out=change)
+            change /= size
             # Just after a rotation the second moments are stale, and a change can be huge.
-            layer -= rate * (left @ change.clip(-1, 1) @ right.T)
+            change = left @ change.clip(-1, 1) @ right.T
+            change *= rate
+            layer -= change
 
         list(self._map(update, range(len(self.layers))))
 

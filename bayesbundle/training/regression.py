@@ -28,14 +28,15 @@ class Regression(Objective):
         small: float | None = None,
     ) -> None:
         self.network, self.rate, self.state, self._batch = network, rate, {}, batch
-        self._z, self._targets = np.asarray(z, np.float32), np.asarray(targets, np.float32)
+        self._z, self._targets = (np.ascontiguousarray(a, np.float32) for a in (z, targets))
         self._shares = weights.reshape(-1, 1).astype(np.float32) / batch
         self._small_square = None if small is None else np.float32(small**2)
 
     def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
         rows = rng.integers(len(self._z), size=self._batch)
-        forward, shares = Pass(self.network, self._z[rows]), self._shares[rows]
-        errors = forward.outputs - self._targets[rows]
+        # `take` is several times quicker than indexing.
+        forward, shares = Pass(self.network, self._z.take(rows, 0)), self._shares.take(rows, 0)
+        errors = forward.outputs - self._targets.take(rows, 0)
         if self._small_square is not None:
             shares /= np.sqrt(np.einsum("ij,ij->i", errors, errors) + self._small_square)[:, None]
         bar = errors * shares

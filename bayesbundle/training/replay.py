@@ -104,7 +104,10 @@ class ReplayObjective(PointwiseObjective):
             for number in range(newest + _LAG if newest else 0, newest + _LAG + 1):
                 self._start(number, rng, done)
             while len(self._jobs) > _LAG:
-                self._jobs.popleft().result()
+                due = self._jobs.popleft()
+                if due.running:  # The other threads are behind, so help and do not only wait.
+                    self._jobs[-1].take_over()
+                due.result()
             self._adapt(newest % self._lots, done)
         used = min(int(_FRESH * newest) + 1, self._lots - _LAG)
         size = self.rows // self.steps_per_lot

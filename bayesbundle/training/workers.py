@@ -21,12 +21,17 @@ class Job(Generic[Result]):
 
     def __init__(self, work: Callable[[], Result], pool: ThreadPoolExecutor | None) -> None:
         # NumPy's error state lives in the context.
-        self._work, self._results = partial(contextvars.copy_context().run, work), list[Result]()
+        self._work, self._context, self._results = work, contextvars.copy_context(), list[Result]()
         self._future = pool.submit(self._run) if pool else None
 
     def _run(self) -> None:
         with serial():
-            self._results.append(self._work())
+            self._results.append(self._context.run(self._work))
+
+    @property
+    def running(self) -> bool:
+        """Whether another thread is at it now."""
+        return self._future is not None and self._future.running()
 
     def take_over(self) -> None:
         """Do it in this thread, unless another has begun."""
