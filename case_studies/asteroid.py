@@ -26,11 +26,14 @@ def main(out, quick):
 
     options = {"bundle": bundle, "histograms": [("x", "y")]}
     side = 12 if quick else 40
-    grid = bb.propagate(model(), TIMES, weights=likelihood, design="grid", draws=side**4, **options)
+    # Bins narrower than the grid's spacing would show its rows as stripes.
+    lattice = {"design": "grid", "draws": side**4, "bins": 24}
+    grid = bb.propagate(model(), TIMES, weights=likelihood, **lattice, **options)
     posterior = bb.fit(model(), SEEN, bundle=bundle, draws=1000 if quick else 50_000, seed=1)
     results = {"grid": grid, "mcmc": bb.propagate(model(), TIMES, inputs=posterior, **options)}
+    effective = {"grid": grid.run["effective_draws"], "mcmc": posterior.summary()["ess_bulk"].min()}
     for name, result in results.items():
-        print(f"\n{name}: {result.run['effective_draws']:,.0f} effective draws. {result.verdict}")
+        print(f"\n{name}: {effective[name]:,.0f} effective draws. {result.verdict}")
         print(result.summary().query("state in ['x', 'y']").round(4))
         bb.plot_density(result, "x", "y").savefig(out / f"{name}.png", dpi=110)
     return results

@@ -1,5 +1,5 @@
 """Lynx and hare with AR(1) noise, which a model file cannot express: a Pyro program of our own,
-fitted in one call. A guide from SVI is then verified beside it."""
+fitted in one call. A normal guide from SVI comes out too narrow, and `verify` refuses it."""
 
 import numpy as np
 import pandas as pd
@@ -50,31 +50,47 @@ def model(source, t, log_pelts):
     pyro.sample("log_pelts", bb.BundleLikelihood(source, t, inputs, noise), obs=log_pelts)
 
 
-def main(out, quick):
-    correlated = bb.fit(model, args=(bb.Model.from_file(FILES[0]), *pelts()), seed=1)
+def unconstrained(posterior):
+    """The draws (draws, numbers) as a guide sees them: the sites in order, on the real line."""
+    draws = {key: torch.tensor(posterior[key]).flatten(0, 1) for key in posterior.names}
+    return torch.column_stack([x.logit() if k == "rho" else x.log() for k, x in draws.items()])
 
+
+def trained_guide(args, posterior, steps):
+    """It starts with the posterior's own mean and covariance, so what it loses is SVI's doing."""
     pyro.set_rng_seed(1)
     pyro.clear_param_store()
-    args, steps = (correlated.bundle, *pelts()), 50 if quick else 2000
-    medians = {k: torch.tensor(np.median(correlated[k], axis=(0, 1))) for k in correlated.names}
-    start = init_to_value(values={key: x.float() for key, x in medians.items()})
-    guide = AutoMultivariateNormal(model, start, init_scale=0.05)
-    optimiser = pyro.optim.ClippedAdam({"lr": 0.02, "lrd": 0.05 ** (1 / steps)})
-    svi = SVI(
-        model, guide, optimiser, Trace_ELBO(16, max_plate_nesting=0, vectorize_particles=True)
-    )
+    draws = unconstrained(posterior)
+    start = {key: torch.tensor(posterior[key][0, 0]).float() for key in posterior.names}
+    guide = AutoMultivariateNormal(model, init_to_value(values=start))
+    guide(*args)
+    factor = torch.linalg.cholesky(draws.T.cov()).float()
+    guide.loc.data, guide.scale = draws.mean(0).float(), factor.diag()
+    guide.scale_tril = factor / factor.diag()[:, None]
+    optimiser = pyro.optim.ClippedAdam({"lr": 0.02, "lrd": 0.1 ** (1 / steps)})
+    elbo = Trace_ELBO(32, max_plate_nesting=0, vectorize_particles=True)
+    svi = SVI(model, guide, optimiser, elbo)
     for _ in range(steps):
         svi.step(*args)
+    return guide
 
+
+def main(out, quick):
+    options = {"draws": 1000 if quick else None, "seed": 1}
+    correlated = bb.fit(model, args=(bb.Model.from_file(FILES[0]), *pelts()), **options)
+    args = (correlated.bundle, *pelts())
+    guide = trained_guide(args, correlated, 60 if quick else 600)
     results = {
-        "independent": bb.fit(*FILES, seed=1),
+        "independent": bb.fit(*FILES, **options),
         "AR(1)": correlated,
-        "AR(1), SVI": bb.verify(model, guide, args=args, guide_draws=100 if quick else 5000),
+        "AR(1), SVI": bb.verify(model, guide, args=args, guide_draws=100 if quick else 4000),
     }
     for title, posterior in results.items():
         print(f"\n{title}\n{posterior}")
-    bb.plot_corner(results, names=list(RATES)).savefig(out / "corner.png")
-    return results
+    widths = (guide.get_posterior().stddev / unconstrained(correlated).std(0)).detach().numpy()
+    print(f"\nThe guide's sds are {widths.min():.0%} to {widths.max():.0%} of the posterior's.")
+    bb.plot_corner(results, names=list(RATES)).savefig(out / "corner.png", dpi=150)
+    return results, widths
 
 
 if __name__ == "__main__":

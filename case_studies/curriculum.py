@@ -1,4 +1,4 @@
-"""FitzHugh-Nagumo trained on its residual in equal time: the paper's loss without and with its
+"""FitzHugh-Nagumo trained on its residual for equal steps: the paper's loss without and with its
 curriculum, and the default loss. Each is drawn over the nullclines."""
 
 import numpy as np
@@ -14,32 +14,51 @@ RECIPES = {
     "default loss": {},
 }
 A, B, TAU, CURRENTS = 0.7, 0.6, 12.5, (0.72, 0.8, 0.88)
+SOLVED, LEARNT = {"color": "C3", "linewidth": 2.5, "alpha": 0.5}, {"color": "C0", "linewidth": 1}
+TIMES = np.linspace(0, 100, 1500)
+# The quick budget is only enough for the first spike, which peaks before time 5.
+FULL, QUICK, FIRST_SPIKE = {"steps": 4000}, {"steps": 400, "batch": 768}, TIMES <= 5
 
 
-def draw(ax, bundle):
-    t, v = np.linspace(0, 100, 1500), np.linspace(-2.4, 2.4, 200)
-    ax.plot(v, (v + A) / B, "k", linewidth=0.6)
-    for current in CURRENTS:
+def runge_kutta(current):
+    def rates(_, x):
+        return [x[0] - x[0] ** 3 / 3 - x[1] + current, (x[0] + A - B * x[1]) / TAU]
 
-        def rates(_, x, current=current):
-            return [x[0] - x[0] ** 3 / 3 - x[1] + current, (x[0] + A - B * x[1]) / TAU]
+    return solve_ivp(rates, (0, 100), [0, 0], t_eval=TIMES, rtol=1e-8, atol=1e-8).y
 
-        ax.plot(v, v - v**3 / 3 + current, "k", linewidth=0.6)
-        ax.plot(*solve_ivp(rates, (0, 100), [0, 0], t_eval=t, rtol=1e-8).y, "C3", linewidth=1.5)
-        ax.plot(*bundle(t, v0=0, w0=0, a=A, b=B, tau=TAU, I=current).T, "C0", linewidth=0.9)
-    ax.set(xlim=(-2.4, 2.4), ylim=(-0.4, 2.1), xlabel="v", ylabel="w")
+
+def draw(plane, series, paths, exact):
+    v = np.linspace(-2.4, 2.4, 200)
+    plane.plot(v, (v + A) / B, "k", linewidth=0.6, label="nullclines")
+    for current, solved, learnt in zip(CURRENTS, exact, paths, strict=True):
+        plane.plot(v, v - v**3 / 3 + current, "k", linewidth=0.6)
+        for path, label, style in ((solved, "Runge-Kutta", SOLVED), (learnt, "bundle", LEARNT)):
+            plane.plot(*path, **style, label=label)
+            if current == CURRENTS[1]:
+                series.plot(TIMES, path[0], **style)
+    plane.set(xlim=(-2.4, 2.4), ylim=(-0.4, 2.1), xlabel="v", ylabel="w")
+    series.set(ylim=(-2.4, 2.4), xlabel="time", ylabel=f"v at I = {CURRENTS[1]}")
 
 
 def main(out, quick):
-    figure, errors = Figure(figsize=(12, 4), layout="constrained"), {}
-    for ax, (title, options) in zip(figure.subplots(1, 3), RECIPES.items(), strict=True):
-        budget = {"steps": 20} if quick else {"minutes": 2}
-        bundle = bb.train("fitzhugh_nagumo", method="residual", **budget, **options)
-        errors[title] = np.mean([error["mean"] for error in bundle.error.values()])
-        print(f"{title}: mean absolute error {errors[title]:.2g}", flush=True)
-        draw(ax, bundle)
-        ax.set_title(f"{title}: error {errors[title]:.2g}")
-    figure.suptitle("Runge-Kutta in red, bundle in blue, nullclines in black")
+    figure, errors = Figure(figsize=(12, 6), layout="constrained"), {}
+    recipes = list(RECIPES.items())[1 if quick else 0 :]
+    columns = figure.subplots(2, len(recipes), height_ratios=(2, 1)).T
+    exact = np.array([runge_kutta(current) for current in CURRENTS])
+    for (plane, series), (title, options) in zip(columns, recipes, strict=True):
+        bundle = bb.train(
+            "fitzhugh_nagumo", method="residual", **(QUICK if quick else FULL), **options
+        )
+        paths = bundle(TIMES, v0=0, w0=0, a=A, b=B, tau=TAU, I=list(CURRENTS)).mT.numpy()
+        whole = np.mean([error["mean"] for error in bundle.error.values()])
+        first = np.abs(paths - exact)[..., FIRST_SPIKE].mean()
+        errors[title] = {"whole": whole, "first spike": first}
+        print(f"{title}: mean absolute error {whole:.2g}, and {first:.2g} in the first spike")
+        draw(plane, series, paths, exact)
+        plane.set_title(f"{title}: error {whole:.2g}")
+    figure.legend(
+        handles=plane.get_legend_handles_labels()[0][:3], loc="outside upper center", ncols=3
+    )
     figure.savefig(out / "nullclines.png", dpi=110)
     return errors
 

@@ -14,7 +14,8 @@ def main(out, quick):
     data = pd.read_csv(HERE / "outbreak" / "data.csv", comment="#")
     early, late = data[:KNOWN_DAYS], data[KNOWN_DAYS:]
     posterior = bb.fit(model, early, draws=1000 if quick else None, seed=1)
-    forecast = bb.propagate(model, late["time"], inputs=posterior)
+    # The fit's bundle ends with the data, and a few thousand solves cost less than a new one.
+    forecast = bb.propagate(model, late["time"], inputs=posterior, engine="solver")
     print(f"{posterior}\n\n{forecast.verdict}", *forecast.run["notes"], sep="\n")
 
     # The forecast is of the expected number ill. Counts scatter around that.
@@ -25,10 +26,10 @@ def main(out, quick):
 
     figure = bb.plot_fan(forecast, names=["I"])
     (ax,) = figure.axes
-    ax.vlines(late["time"], low, high, color="0.7", zorder=0, label="90% of counts")
+    ax.vlines(late["time"], low, high, color="0.7", zorder=0, label="90% of forecast counts")
     ax.plot(early["time"], early["ill"], "ko", label="fitted")
     ax.plot(late["time"], late["ill"], "o", color="C3", label="what then happened")
-    ax.set(xlabel="day", ylabel="people ill")
+    ax.set(xlabel="day", ylabel="people ill", xticks=range(0, 22, 3))
     ax.legend(*(part[3:] for part in ax.get_legend_handles_labels()), frameon=False)
     figure.savefig(out / "forecast.png", dpi=130)
     return covered

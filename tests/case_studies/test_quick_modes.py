@@ -16,17 +16,30 @@ def quick(name, folder, *figures):
 
 
 def test_correlated_noise(tmp_path):
-    results = quick("correlated_noise", tmp_path, "corner")
-    assert results["AR(1)"].trustworthy and not results["AR(1), SVI"].trustworthy
+    results, widths = quick("correlated_noise", tmp_path, "corner")
+    correlated = results["AR(1)"]
+    assert correlated.trustworthy
     # The residuals are correlated, so independent noise is too sure of the rates.
-    assert (results["AR(1)"]["rho"] > 0.2).mean() > 0.95
-    assert results["AR(1)"]["alpha"].std() > 1.2 * results["independent"]["alpha"].std()
+    assert (correlated["rho"] > 0.2).mean() > 0.95
+    for rate in ("beta", "delta"):
+        assert correlated[rate].std() > 1.4 * results["independent"][rate].std()
+    # The guide began as wide as the posterior. SVI keeps its centre, and narrows the noise's sites.
+    assert widths[-3:].mean() < 0.9
+    for name in ("alpha", "beta", "gamma", "delta", "rho"):
+        shift = results["AR(1), SVI"][name].mean() - correlated[name].mean()
+        assert abs(shift) < correlated[name].std(), name
 
 
 def test_model_choice(tmp_path):
-    table = quick("model_choice", tmp_path, "sir", "staged", "corner")
-    assert sorted(table.index) == ["sir", "staged"]
-    assert table["weight"].sum() == pytest.approx(1, abs=0.01)
+    fits, table = quick("model_choice", tmp_path, "one", "two")
+    one, two = table.loc["one"], table.loc["two"]
+    # Both measures choose two compartments, far beyond their own errors.
+    assert two["loo_behind"] == 0
+    assert one["loo_behind"] > 5 * one["loo_behind_se"] > 0
+    assert two["log_evidence"] - one["log_evidence"] > 40
+    assert table["log_evidence_se"].max() < 1
+    misfits = [n for n, fit in fits.items() if any("systematically" in x for x in fit.advice)]
+    assert misfits == ["one"]
 
 
 def test_rebound_pendulum(tmp_path):
@@ -37,12 +50,22 @@ def test_rebound_pendulum(tmp_path):
 
 
 def test_curriculum(tmp_path):
-    assert len(set(quick("curriculum", tmp_path, "nullclines").values())) == 3
+    errors = quick("curriculum", tmp_path, "nullclines")
+    # The default loss follows the first spike. The paper's makes for the fixed point, at v = -0.5.
+    assert errors["default loss"]["first spike"] < 0.3
+    assert errors["paper's loss, curriculum"]["first spike"] > 0.7
 
 
 def test_efficiency(tmp_path):
-    errors = quick("efficiency", tmp_path, "efficiency")
-    assert errors[-1] < errors[0]
+    found = quick("efficiency", tmp_path, "efficiency")
+    # Twice the steps divide each method's error by 2 to the power of its order.
+    for method, order in {"Euler": 1, "RK4": 4}.items():
+        *_, coarse, fine = found[method, "operations"].values()
+        assert np.log2(coarse / fine) == pytest.approx(order, abs=0.1)
+    # A network beats a larger table, and loses to RK4 with fewer operations.
+    assert found["default loss", "bytes"][1544] < found["lookup table", "bytes"][2048]
+    for loss in ("paper's loss", "default loss"):
+        assert found["RK4", "operations"][480] < found[loss, "operations"][804]
 
 
 def test_asteroid(tmp_path):
