@@ -27,6 +27,7 @@ nav:
       - propagation.md
       - Many data sets: many-data-sets.md
       - training.md
+      - case-studies.md
   - Reference:
       - commands.md
       - reference.md

@@ -38,19 +38,25 @@ def test_a_pointwise_bundle():
 
 
 def test_a_checkpoint(tmp_path):
-    path = shutil.copy(FORMAT_1 / "pointwise.checkpoint", tmp_path)
+    assert_resumes_training(shutil.copy(FORMAT_1 / "pointwise.checkpoint", tmp_path))
+
+
+def assert_resumes_training(path, **more):
     assert 0 < Checkpoint.load(path, {}).counters["steps"] < 600
     model = bb.Model(
         equations={"x": "-k*x"}, initial={"x": 1}, time={"end": 4}, ranges={"k": [0.5, 1]}
     )
     options = {"method": "residual", "steps": 600, "width": 12, "depth": 2}
-    bundle = bb.train(model, checkpoint=path, resume=True, **options)
+    bundle = bb.train(model, checkpoint=path, resume=True, **options, **more)
     np.testing.assert_allclose(bundle(T, k=0.7)[:, 0], np.exp(-0.7 * T), atol=0.005)
 
 
 def test_a_checkpoint_of_a_fit(tmp_path):
+    assert_resumes_a_fit(shutil.copytree(FORMAT_1.with_name("fit_checkpoint_1"), tmp_path / "copy"))
+
+
+def assert_resumes_a_fit(folder):
     """It was stopped while it learned. The mirrored modes hold equal mass."""
-    folder = shutil.copytree(FORMAT_1.with_name("fit_checkpoint_1"), tmp_path / "checkpoint")
     model = bb.Model(
         equations={"x": "-r^2*x"},
         initial={"x": 1},
@@ -65,8 +71,12 @@ def test_a_checkpoint_of_a_fit(tmp_path):
 
 
 def test_a_folder_of_many_fits():
-    fits = bb.Fits.load(FORMAT_1 / "many")
-    summary = pd.read_csv(FORMAT_1 / "many" / "summary.csv", index_col=[0, 1])
+    assert_opens_many_fits(FORMAT_1 / "many")
+
+
+def assert_opens_many_fits(folder):
+    fits = bb.Fits.load(folder)
+    summary = pd.read_csv(folder / "summary.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(fits.summary(), summary)
     assert fits["b"]["k"].mean() == pytest.approx(summary.loc[("b", "k"), "mean"])
 
@@ -79,3 +89,10 @@ def test_format_2():
     assert bb.plot_fit(posterior).axes[0].get_xlabel() == "hours since 2020-03-01"
     k, bundle = posterior["k"].mean(), bb.Bundle.load(folder / "bundle.safetensors")
     np.testing.assert_allclose(bundle(T, k=k)[:, 0], np.exp(-k * T), atol=0.005)
+
+
+def test_checkpoints_and_many_fits_of_format_2(tmp_path):
+    folder = shutil.copytree(FORMAT_1.with_name("format_2"), tmp_path / "copy")
+    assert_resumes_training(folder / "pointwise.checkpoint", batch=96)
+    assert_resumes_a_fit(folder / "fit_checkpoint")
+    assert_opens_many_fits(folder / "many")

@@ -91,7 +91,8 @@ class Contest:
     """The engines on one problem. `aside(function, ...)` runs what is no engine's work in another
     process, since a child's peak memory counts that of its parent."""
 
-    def __init__(self, name, folder, options, aside):
+    def __init__(self, name, folder, options, aside, our_compilation):
+        self.our_compilation = our_compilation
         self.name, self.folder, self.options, self.aside = name, folder, options, aside
         self.problem = PROBLEMS[name]()
         aside(prepare, self.problem, folder)
@@ -108,22 +109,17 @@ class Contest:
         return row
 
     def _ours(self, engine, path):
-        """The whole command twice, with one seed: with an empty cache of kernels, and then with
-        what it left there. The difference is compilation."""
-        out, cache = self.folder / engine, str(self.folder / f"{engine}-kernels")
+        out = self.folder / engine
         command = ("-m", "bayesbundle", "fit", self.problem.model, self.folder / "data.csv")
         command += ("--engine", engine, "--no-plots", "--seed", self.options.seed)
-        cold = python(*command, "--out", f"{out}-cold", NUMBA_CACHE_DIR=cache)
-        minutes = self.options.cap / 60
-        warm = python(*command, "--out", out, "--minutes", minutes, NUMBA_CACHE_DIR=cache)
+        usage = python(*command, "--out", out, "--minutes", self.options.cap / 60)
         if not (out / "run.json").exists():
-            return Row(faults=[f"failed with status {warm.status}"])
+            return Row(faults=[f"failed with status {usage.status}"])
         run = json.loads((out / "run.json").read_text())
-        row = Row(seconds=warm.seconds, megabytes=max(cold.megabytes, warm.megabytes))
+        row = Row(self.our_compilation, usage.seconds, megabytes=usage.megabytes)
         if run["finished"]:
             self.aside(convergence.read_posterior, self.problem, out / "posterior.nc", path)
             row.mixing = self.aside(convergence.mixing, path, False)
-            row.compilation = cold.seconds - warm.seconds
             row.sampling = run["seconds"]["sample"] + run["seconds"]["verify"]
         row.faults += ["not trusted"] * (not run["trustworthy"])
         row.remarks += ["the solver took over"] * (run["engine"] != engine)
@@ -247,10 +243,12 @@ def main():
 
     with judge, tempfile.TemporaryDirectory() as temporary:
         print(aside(set_up, engines, Path(temporary)), end="\n\n")
+        # What installing does, once for all models.
+        ours = python("-m", "bayesbundle._compile", temporary).seconds
         columns = ("compile, s", "the rest, s", "ESS", "R-hat", "ESS/s", "MB", "gap")
         show_header(("problem", "engine"), columns, ("remarks",))
         for name in options.problems:
-            contest = Contest(name, Path(tempfile.mkdtemp(dir=temporary)), options, aside)
+            contest = Contest(name, Path(tempfile.mkdtemp(dir=temporary)), options, aside, ours)
             for engine in engines:
                 row = results.setdefault(name, {})[engine] = contest.run(engine)
                 show_result(name, engine, row)
