@@ -1,4 +1,3 @@
-import arviz
 import arviz as az
 import numpy as np
 import pytest
@@ -69,6 +68,12 @@ def test_large_errors_unsolved_draws_and_hidden_mass_fail():
 @pytest.mark.parametrize("spread", [0.3, 1, 3])
 def test_pareto_smoothing_is_arvizs(spread):
     logs = np.random.default_rng(0).normal(0, spread, 4000)
-    (weights, k), (theirs, their_k) = smooth(logs), arviz.psislw(logs.copy())
+    if hasattr(az, "psislw"):
+        theirs, their_k = az.psislw(logs.copy())
+    else:
+        from arviz_stats.base import array_stats
+
+        theirs, their_k = array_stats.psislw(-logs)
+    weights, k = smooth(logs)
     assert k == pytest.approx(float(their_k), abs=1e-6)
     np.testing.assert_allclose(weights, np.exp(theirs), 1e-6)
