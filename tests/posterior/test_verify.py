@@ -67,7 +67,8 @@ def test_large_errors_unsolved_draws_and_hidden_mass_fail():
 
 @pytest.mark.parametrize("spread", [0.3, 1, 3])
 def test_pareto_smoothing_is_arvizs(spread):
-    logs = np.random.default_rng(0).normal(0, spread, 4000)
+    """The tail has 3 sqrt(n) draws. That is whole here, since ArviZ has rounded it both ways."""
+    logs = np.random.default_rng(0).normal(0, spread, 3600)
     if hasattr(az, "psislw"):
         theirs, their_k = az.psislw(logs.copy())
     else:
