@@ -48,7 +48,7 @@ def test_gradients_equal_torchs(kind):
         gradient([density], [*keys, "y"][:wanted]), dict(zip(keys, args, strict=True), y=y)
     )
     for mine, theirs in zip(ours, expected, strict=True):
-        np.testing.assert_allclose(mine + 0 * y, theirs, rtol=1e-9, atol=1e-10)
+        np.testing.assert_allclose(mine + 0 * y, theirs.detach(), rtol=1e-9, atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", ALL)
