@@ -80,7 +80,7 @@ def plot_corner(
         ]
     shown = columns_for(results[0], names)[0]
     clouds = [columns_for(result, shown)[1].reshape(-1, len(shown)) for result in results]
-    known = {}
+    known: dict[str, float] = {}
     for name, value in (truths or {}).items():
         entries, values = columns_for(results[0], [name])[0], np.ravel(value)
         if len(values) not in (1, len(entries)):

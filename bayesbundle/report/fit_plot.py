@@ -34,7 +34,7 @@ _PAGE, _MOST_PANELS, _MOST_CHOICES = 24, 720, 24
 # The draws behind a band: usually, and for a system with more states or on further pages.
 _DRAWS, _FEWER_DRAWS, _FEW_STATES = 500, 100, 20
 # A log axis reaches this factor beyond the data, however far a curve falls.
-_LOG_ROOM = 10
+LOG_ROOM = 10
 # The prior predictive's panels, and how many times the data's size they reach beyond the data.
 _PRIOR_PANELS, _PRIOR_ROOM = 12, 3
 
@@ -167,7 +167,7 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
     if is_logarithmic(times):
         ax.set_xscale("log")
     if series.distribution.family.exponentiated:
-        log_y(ax, series.values.min() / _LOG_ROOM)
+        log_y(ax, series.values.min() / LOG_ROOM)
     ax.set_xlabel(time_label(dataset))
     ax.set_ylabel(plain(wrapped(series.column)))
     ax.set_title(plain(wrapped(title)), fontsize=10)

@@ -16,7 +16,7 @@ from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.effects import shrinkage, standard_effects
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.report.fit_plot import centre_of, dataset_of, time_label
+from bayesbundle.report.fit_plot import LOG_ROOM, centre_of, dataset_of, time_label
 from bayesbundle.report.style import (
     COLOURS,
     GREY,
@@ -34,7 +34,7 @@ FEWEST_GROUPS = 5
 _STUDIES, _PREDICTIONS, _PERCENTILES = 200, 40, (10, 50, 90)
 _MOST_BINS, _FEWEST_IN_BIN = 10, 12
 _MOST_COLUMNS, _MOST_EFFECTS, _MOST_COVARIATES = 6, 8, 5
-_MOST_LIMITS, _LOG_ROOM = 3, 3.0
+_MOST_LIMITS = 3
 
 
 def _bins(times: Array) -> Array:
@@ -114,7 +114,7 @@ def plot_vpc(posterior: Posterior) -> Any:
         for limit in np.unique(series.values[series.data[LIMIT] != cells.EXACT])[:_MOST_LIMITS]:
             ax.axhline(limit, color=GREY, linestyle="--", linewidth=0.8, label="limit")
         if series.distribution.family.exponentiated:
-            log_y(ax, series.values.min() / _LOG_ROOM)
+            log_y(ax, series.values.min() / LOG_ROOM)
         ax.set(xlabel=time_label(dataset), ylabel=plain(wrapped(series.column)))
     legend_above(figure)
     return figure
