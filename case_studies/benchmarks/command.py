@@ -10,9 +10,9 @@ from pathlib import Path
 from measure import CASES, Usage, python, show
 
 
-def fit(folder: Path, *options: object) -> tuple[Usage, float]:
+def fit(case: str, folder: Path, *options: object) -> tuple[Usage, float]:
     """The command's usage, and its smallest bulk ESS per second of sampling and verification."""
-    files = (CASES / "lynx_hare" / "model.toml", CASES / "lynx_hare" / "data.csv")
+    files = (CASES / case / "model.toml", CASES / case / "data.csv")
     command = ("-P", "-m", "bayesbundle", "fit", *files, "--out", folder / "out", *options)
     usage = python(*command, PYTHONPATH=str(folder / "site"), XDG_CACHE_HOME=str(folder / "cache"))
     if usage.status:
@@ -30,15 +30,19 @@ def main() -> None:
         if install.status:
             raise SystemExit(f"pip exited with {install.status}:\n{install.output}")
         show("pip install, without dependencies", install.seconds, "s")
-        first, _ = fit(folder)
+        first, _ = fit("lynx_hare", folder)
         show("lynx-hare, first command, with empty caches", first.seconds, "s", most=12)
-        usages, speeds = zip(*(fit(folder, "--seed", seed) for seed in (1, 2, 3)), strict=True)
+        usages, speeds = zip(
+            *(fit("lynx_hare", folder, "--seed", seed) for seed in (1, 2, 3)), strict=True
+        )
         show("  later, median of 3", statistics.median(usage.seconds for usage in usages), "s")
         show("  peak memory", max(usage.megabytes for usage in (first, *usages)), "MB", most=1024)
         show("  sampling and verification, median of 3", statistics.median(speeds), "ESS/s")
         for archive in folder.glob("site/bayesbundle/kernels-*.zip"):
             archive.unlink()
-        show("  first command where the kernels do not fit", fit(folder)[0].seconds, "s")
+        show(
+            "  first command where the kernels do not fit", fit("lynx_hare", folder)[0].seconds, "s"
+        )
 
 
 if __name__ == "__main__":
