@@ -1,6 +1,6 @@
 """Rank-normalised R-hat and effective sample sizes (Vehtari et al. 2021).
 
-ArviZ has these, and the tests hold them to it. Importing it takes longer than a whole fit.
+ArviZ has these, and the tests hold them to it. Importing it takes as long as a small fit.
 Draws are (chains, draws, quantities), and each function returns a value per quantity.
 """
 

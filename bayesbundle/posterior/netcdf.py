@@ -1,6 +1,6 @@
 """Groups of labelled arrays, written as xarray would write them.
 
-Importing xarray, and with it pandas and any Dask, takes as long as a whole fit.
+Importing xarray, and with it pandas and any Dask, would add a tenth to a small fit.
 """
 
 import hashlib

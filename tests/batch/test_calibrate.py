@@ -121,13 +121,12 @@ def test_quadrature_shows_a_slight_bias(monkeypatch, bias):
     assert not agree(departures(calibration.ranks(), 0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("bias", "fault"),
     [
         (lambda noise, y: noise.log_density(1.15 * y), "gamma are too low"),
-        pytest.param(
-            lambda noise, y: 5 * noise.log_density(y), "too narrow", marks=pytest.mark.long
-        ),
+        (lambda noise, y: 5 * noise.log_density(y), "too narrow"),
     ],
     ids=["shifted", "overconfident"],
 )

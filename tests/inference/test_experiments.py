@@ -137,7 +137,7 @@ class Trial:
         return terms.sum(-1) + log_prior(k, f)
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "pyro", "emcee"])
+@pytest.mark.parametrize("sampler", ["nuts", pytest.param("pyro", marks=pytest.mark.long), "emcee"])
 def test_every_sampler_takes_groups_doses_forcing_and_limits(sampler):
     draws = 700 if sampler == "pyro" else None
     posterior = bb.fit(Trial.model, Trial.data, sampler=sampler, draws=draws, seed=1)
