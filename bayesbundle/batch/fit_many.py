@@ -27,8 +27,9 @@ from bayesbundle.data.layouts import time_column
 from bayesbundle.data.table import Table, rows_by_label
 from bayesbundle.data.times import read_times
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.binding import bind, check_model, open_table
+from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.likelihood.opening import check_model, open_table
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import versions

@@ -3,7 +3,7 @@
 import datetime
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -245,6 +245,12 @@ class ModelSpec:
     def moving(self) -> tuple[str, ...]:
         """The names whose values change with time."""
         return (self.time, *self.system.states, *self.system.forcings)
+
+    def moving_definitions(self, known: Iterable[str]) -> dict[str, frozenset[str]]:
+        """Those that change with time, each with the names that it needs beyond the `known`."""
+        moving = frozenset(self.moving)
+        given = moving.union(known)
+        return {key: x.names - given for key, x in self.definitions.items() if x.names & moving}
 
     def _read_priors(self, table: str, entries: Mapping[str, Any]) -> dict[str, Distribution]:
         priors = {}

@@ -38,13 +38,10 @@ class Propagator:
         rtol: float = WORKING / 10,
     ) -> None:
         self.spec, self.groups, self.times, self.bundle = spec, groups, times, bundle
-        self.known, system, moving = known, spec.system, set(spec.moving)
+        self.known, system = known, spec.system
         self.flows = [Flow(system, g.schedule, times, bundle, rtol, fast=True) for g in groups]
-        self.definitions = {
-            k: e
-            for k, e in spec.definitions.items()
-            if e.names & moving and e.names <= {*moving, *known}
-        }
+        lacking = spec.moving_definitions(known)
+        self.definitions = {key: spec.definitions[key] for key in lacking if not lacking[key]}
         suffixes = [f"[{group.label}]" if group.label else "" for group in groups]
         self.names = [key + end for end in suffixes for key in (*system.states, *self.definitions)]
         self.is_state = np.tile(

@@ -222,13 +222,11 @@ class Source:
                     f"{spec.source}: nothing gives a value for {key!r}. Give it a prior, a "
                     "constant or a range, or pass it in inputs or data."
                 )
-        moving = set(spec.moving)
-        for key, expr in spec.definitions.items():
-            unknown = sorted(expr.names - {*moving, *self.names})
-            if unknown and expr.names & moving and key in spec.as_written.definitions:
+        for key, lacking in spec.moving_definitions(self.names).items():
+            if lacking and key in spec.as_written.definitions:
                 self.notes.append(
-                    f"{key} is left out, since there is no one value of {listed(unknown)} for each "
-                    "group. Pass that in inputs or data."
+                    f"{key} is left out, since there is no one value of {listed(sorted(lacking))} "
+                    "for each group. Pass that in inputs or data."
                 )
 
     @property
