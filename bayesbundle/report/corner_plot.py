@@ -1,7 +1,8 @@
 """The corner plot."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.lines import Line2D
@@ -9,12 +10,26 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesbundle._errors import InputError, suggest
 from bayesbundle._types import Array
+from bayesbundle.expressions.names import GREEK, split_name
 from bayesbundle.posterior.core import PosteriorCore, flatten
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.report.style import COLOURS, INK, label, logged, new_figure, plain
 
 MOST_BY_DEFAULT = 12
-_PANEL, _MARGIN = 1.35, 0.95
+# Inches: a panel, all panels at least, a character of a tick, a line of a title, and a gap.
+_PANEL, _LEAST_SIDE, _CHARACTER, _LINE, _GAP = 1.35, 3.2, 0.07, 0.17, 0.2
+# Characters: of a typeset title, of a line of a smaller one, and of a tick without an exponent.
+_SHORT, _LONG, _LONGEST_TICK = 12, 17, 6
+
+
+class _Scale(NamedTuple):
+    """A parameter's axis. `mark` is its true value, or NaN."""
+
+    title: str
+    font_size: float
+    span: tuple[float, float]
+    ticks: dict[float, str]
+    mark: float
 
 
 def main_names(result: PosteriorCore, most: int = MOST_BY_DEFAULT) -> list[str]:
@@ -87,15 +102,15 @@ def plot_corner(
             raise InputError(f"truths: {name!r} has {len(values)} values. Give {len(entries)}.")
         known |= dict(zip(entries, np.resize(values, len(entries)), strict=True))
     marks = np.array([known.get(name, np.nan) for name in shown], float)
-    titles = [label(name) for name in shown]
-    for i in range(len(shown)):
+    scales = []
+    for i, name in enumerate(shown):
         pooled = np.concatenate([cloud[:, i] for cloud in clouds])
-        scaled = is_log_scaled(results[0], shown[i]) and pooled.min() > 0
-        if (scaled or wants_log(pooled)) and not marks[i] <= 0:
-            titles[i] = logged(titles[i])
+        scaled = is_log_scaled(results[0], name) and pooled.min() > 0
+        if in_logs := (scaled or wants_log(pooled)) and not marks[i] <= 0:
             for array in (*clouds, marks):
                 array[..., i] = np.log10(array[..., i])
-    figure = _draw(clouds, titles, marks)
+        scales.append(_scale(name, in_logs, np.log10(pooled) if in_logs else pooled, marks[i]))
+    figure = _draw(clouds, scales)
     if isinstance(posterior, Mapping):
         lines = [Line2D([], [], color=COLOURS[i % len(COLOURS)]) for i in range(len(results))]
         figure.legend(
@@ -104,19 +119,47 @@ def plot_corner(
     return figure
 
 
-def _draw(clouds: list[Array], titles: list[str], marks: Array) -> Any:
+def _scale(name: str, in_logs: bool, draws: Array, mark: float) -> _Scale:
+    low, high = extent(draws[np.isfinite(draws)])
+    room = (high - low) / 20
+    low, high = np.fmin(low, mark - room), np.fmax(high, mark + room)
+    places = np.array(MaxNLocator(4, prune="both").tick_values(low, high))
+    places = places[(places >= low) & (places <= high)]
+    ticks = {x: _tick_text(x, high - low) for x in places.tolist()}
+    return _Scale(*_title(name, in_logs), (low, high), ticks, mark)
+
+
+def _tick_text(x: float, width: float) -> str:
+    """With the digits that an axis of this `width` needs, and an exponent if that is shorter."""
+    x = round(x, 3 - int(np.floor(np.log10(width)))) + 0.0
+    text = np.format_float_positional(x, trim="-")
+    if len(text) > _LONGEST_TICK:
+        power = np.format_float_scientific(x, trim="-", exp_digits=1).replace("+", "")
+        text = min(text, power, key=len)
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def _title(name: str, in_logs: bool) -> tuple[str, float]:
+    """And its font size. A long name is broken after its underscores."""
+    prefix, base = "log10 " * in_logs, split_name(name.partition("[")[0])[0]
+    if len(prefix + name) - len(base) * (base in GREEK) <= _SHORT:
+        return logged(label(name)) if in_logs else label(name), 12
+    lines = textwrap.wrap(prefix + name.replace("_", "_ "), _LONG)
+    text = plain("\n".join(lines).replace("_ ", "_"))
+    return logged("").rstrip() + text[len(prefix) - 1 :] if in_logs else text, 9
+
+
+def _draw(clouds: list[Array], scales: list[_Scale]) -> Any:
     """corner draws each pair. Its own driver would also build the empty upper triangle, which
     doubles the time."""
     import corner
 
-    n, pooled = len(titles), np.concatenate(clouds)
-    spans = [extent(x[np.isfinite(x)]) for x in pooled.T]
-    spans = [
-        (np.fmin(a, m - (b - a) / 20), np.fmax(b, m + (b - a) / 20))
-        for (a, b), m in zip(spans, marks, strict=True)
-    ]
-    side = max(n * _PANEL, 3.2) + _MARGIN + 0.2
-    figure, low, high = new_figure(side, side), _MARGIN / side, 1 - 0.2 / side
+    n, spans = len(scales), [scale.span for scale in scales]
+    widest = max((len(text) for scale in scales for text in scale.ticks.values()), default=0)
+    inner, away = max(n * _PANEL, _LEAST_SIDE), _GAP + widest * _CHARACTER
+    margin = away + _GAP + _LINE * max(scale.title.count("\n") + 1 for scale in scales)
+    side = margin + inner + _GAP
+    figure, low, high = new_figure(side, side), margin / side, 1 - _GAP / side
     grid = figure.add_gridspec(
         n, n, left=low, bottom=low, right=high, top=high, wspace=0.07, hspace=0.07
     )
@@ -153,37 +196,30 @@ def _draw(clouds: list[Array], titles: list[str], marks: Array) -> Any:
                     contour_kwargs={"linewidths": 0.9},
                     contourf_kwargs={"colors": [colour + "00", colour + "38", colour + "88"]},
                 )
-            _dress(ax, row, column, titles, spans, marks)
+            _dress(ax, row, column, scales, away * n / inner)
     return figure
 
 
-def _dress(
-    ax: Any,
-    row: int,
-    column: int,
-    titles: list[str],
-    spans: list[tuple[float, float]],
-    marks: Array,
-) -> None:
-    ax.set_xlim(spans[column])
+def _dress(ax: Any, row: int, column: int, scales: list[_Scale], away: float) -> None:
+    """Titles stand `away` from the axes, as a share of a panel."""
+    across, up = scales[column], scales[row]
+    ax.set_xlim(across.span)
     if row != column:
-        ax.set_ylim(spans[row])
-    for axis, index, outer in (
-        (ax.xaxis, column, row == len(titles) - 1),
-        (ax.yaxis, row, column == 0 < row),
+        ax.set_ylim(up.span)
+    for axis, scale, outer in (
+        (ax.xaxis, across, row == len(scales) - 1),
+        (ax.yaxis, up, column == 0 < row),
     ):
         if outer:
-            axis.set_major_locator(MaxNLocator(4, prune="both"))
-            axis.get_major_formatter().set_useOffset(False)
-            axis.set_label_text(titles[index], fontsize=12)
+            axis.set_ticks(list(scale.ticks), list(scale.ticks.values()))
+            axis.set_label_text(scale.title, fontsize=scale.font_size)
             # Fixed places line the labels up, and spare matplotlib measuring every tick.
-            away = -0.62 / max(_PANEL, 3.2 / len(titles))
-            axis.set_label_coords(*((0.5, away) if axis is ax.xaxis else (away, 0.5)))
+            axis.set_label_coords(*((0.5, -away) if axis is ax.xaxis else (-away, 0.5)))
         else:
             axis.set_visible(False)
     ax.tick_params(labelsize=8)
     ax.tick_params(axis="x", rotation=45)
-    if np.isfinite(marks[column]):
-        ax.axvline(marks[column], color=INK, linewidth=0.8)
-    if np.isfinite(marks[row]) and row != column:
-        ax.axhline(marks[row], color=INK, linewidth=0.8)
+    if np.isfinite(across.mark):
+        ax.axvline(across.mark, color=INK, linewidth=0.8)
+    if np.isfinite(up.mark) and row != column:
+        ax.axhline(up.mark, color=INK, linewidth=0.8)

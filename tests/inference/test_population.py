@@ -185,6 +185,7 @@ def test_updating_with_a_new_subject(study, tmp_path):
     agrees(updated, "own[new]", weights / 2, means + np.sqrt(variances) * np.array([[[-1]], [[1]]]))
     updated.save(tmp_path)
     bb.write_report(bb.Posterior.load(tmp_path), tmp_path / "report.html")
+    assert "Update of" in (tmp_path / "report.html").read_text("utf-8")
     with pytest.warns(bb.UntrustworthyWarning, match="Too few of the study's draws"):
         bb.update(study, new.assign(DV=[np.nan, 60]))
 

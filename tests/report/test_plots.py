@@ -1,9 +1,13 @@
+import itertools
+
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import bayesbundle as bb
 from bayesbundle.report import fit_plot
+from bayesbundle.report.corner_plot import _draw, _scale
 from bayesbundle.report.determined_plot import (
     DETERMINED,
     LOOSE,
@@ -35,6 +39,44 @@ def test_a_corner_of_one_parameter_has_its_truth(decay_fit):
     (ax,) = figure.axes
     assert isinstance(figure, Figure)
     assert ax.lines[0].get_xdata()[0] == 2.0 < ax.get_xlim()[1]
+
+
+def test_a_name_with_several_entries_takes_an_array_of_truths():
+    groups = {"column": "g", "priors": {"x0": "Normal(5, 1)"}}
+    model = decay_model(priors={"k": "LogNormal(0, 1)"}, groups=groups)
+    data = pd.concat([decay_data(i).assign(g=g) for i, g in enumerate("ab")])
+    posterior = bb.fit(model, data, engine="solver")
+    first, pair, second = bb.plot_corner(posterior, names=["x0"], truths={"x0": [4, 6]}).axes
+    assert [ax.lines[0].get_xdata()[0] for ax in (first, pair, second)] == [4, 4, 6]
+    assert pair.lines[1].get_ydata()[0] == 6
+    with pytest.raises(bb.InputError, match="has 3 values"):
+        bb.plot_corner(posterior, truths={"x0": [4, 5, 6]})
+
+
+def test_long_names_and_awkward_numbers_stay_apart_in_a_corner():
+    cases = {
+        "Epo_degradation_BaF3_at_night": (3e-7, 4e-8, False),
+        "phosphorylationrateofthereceptor": (123456.78, 0.02, False),
+        "scaling_pSTAT5_rel[second gel]": (-3, 0.5, True),
+        "sigma_hare": (-2e9, 3e8, False),
+        "k": (0, 1, True),
+    }
+    rng = np.random.default_rng(0)
+    draws = {name: rng.normal(mean, sd, 500) for name, (mean, sd, _) in cases.items()}
+    scales = [_scale(name, cases[name][2], x, np.nan) for name, x in draws.items()]
+    for name, scale in zip(cases, scales, strict=True):
+        read = [float(text.replace("\N{MINUS SIGN}", "-")) for text in scale.ticks.values()]
+        assert len(read) >= 2
+        np.testing.assert_allclose(read, list(scale.ticks), rtol=0, atol=1e-3 * cases[name][1])
+    figure = _draw([np.stack(list(draws.values()), 1)], scales)
+    figure.canvas.draw()
+    axes = [axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis) if axis.get_visible()]
+    titles = [axis.label.get_window_extent() for axis in axes]
+    ticks = [text.get_window_extent() for axis in axes for text in axis.get_ticklabels()]
+    assert len(titles) == 9
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(titles, 2))
+    assert not any(a.overlaps(b) for a, b in itertools.product(titles, ticks))
+    assert all(figure.bbox.contains(*box.p0) and figure.bbox.contains(*box.p1) for box in titles)
 
 
 def test_overlaid_posteriors_share_axes_and_get_a_legend(decay_fit):
