@@ -23,18 +23,18 @@ def status_of(stage: str) -> str:
 
 
 class Lines:
-    """A `Progress` that writes to stderr: each new stage, and now and then how it is going. It
-    says nothing for the first `quiet` seconds."""
+    """A `Progress` that writes to stderr: each new stage, and now and then how it is going, if
+    that has changed. It says nothing for the first `quiet` seconds."""
 
     def __init__(self, quiet: float = 0.0) -> None:
         self._seen: set[str] = set()
-        self._written = time.monotonic()
+        self._line, self._written = "", time.monotonic()
         self._quiet_until = self._written + quiet
 
     def __call__(self, stage: str, done: float) -> None:
-        now, status = time.monotonic(), status_of(stage)
-        due = now > self._written + _SECONDS_APART and done < 1
+        now, line = time.monotonic(), f"{stage} ... {status_of(stage)}".rstrip()
+        due = now > self._written + _SECONDS_APART and done < 1 and line != self._line
         if now >= self._quiet_until and (due or stage not in self._seen):
-            print(f"{stage} ... {status}".rstrip(), file=sys.stderr, flush=True)
+            print(line, file=sys.stderr, flush=True)
             self._seen.add(stage)
-            self._written = now
+            self._line, self._written = line, now

@@ -19,7 +19,7 @@ from measure import python
 
 import bayesbundle as bb
 
-MINUTES, MAP_MINUTES = 10, float(os.environ.get("MAP_MINUTES", 10))
+MINUTES, MAP_MINUTES = 10, float(os.environ.get("MAP_MINUTES", 1))
 HEADER = (
     *("problem", "parameters", "seconds", "MB", "least ESS", "trusted"),
     *("log likelihood: nominal", "best draw", "`map` without nominal"),

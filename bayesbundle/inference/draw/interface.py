@@ -27,6 +27,8 @@ _HOPELESS = 80
 _MARGIN, _LEAST_GROWTH = 1.1, 1.3
 # Draws of each chain: for diagnostics to mean anything, and for a progress line to be cheap.
 _FEWEST_TO_JUDGE, _MOST_JUDGED = 10, 50_000
+# Past this R-hat the chains have not mixed, and their ESS says nothing of the time that they need.
+_UNMIXED = 1.1
 
 
 def counts_of(context: Any, judge: Any = None) -> Array:
@@ -165,9 +167,10 @@ def run_until_enough(
     cost of one sweep of one chain."""
     chains, thin, began, status = None, request.thin, jobs.cost, "first draws"
     wanted = first = request.draws or first
-    first_sweeps, done = first * thin, 0
+    first_sweeps, done, foreseeable = first * thin, 0, True
     while True:
-        jobs.tell(status, (wanted - done) * thin * cost_each * request.chains)
+        left = (wanted - done) * thin * cost_each * request.chains
+        jobs.tell(status, left if foreseeable else np.inf)
         # Past the first look, no more than double, since early estimates are rough.
         count = min(wanted - done, max(int(JOB_COST / cost_each / thin), 1), max(done, first))
         try:
@@ -186,6 +189,7 @@ def run_until_enough(
             continue
         state = mixing(chains.points[:, -_MOST_JUDGED:] if request.draws else chains.points)
         status = f"ESS {state.ess:,.0f}, R-hat {state.r_hat:.3f}"
+        foreseeable = bool(request.draws) or state.r_hat <= _UNMIXED
         if request.draws or done * thin < first_sweeps:
             continue
         growth = max(_growth(g, state, cost, done * thin / first_sweeps) for g in request.goals)
