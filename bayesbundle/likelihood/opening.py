@@ -8,9 +8,7 @@ from bayesbundle.data.layouts import plain_layout, time_column
 from bayesbundle.data.table import Options, Table, read_table
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.expressions.parse import label_test
-from bayesbundle.likelihood.dataset import (
-    lower_limit,
-)
+from bayesbundle.likelihood.dataset import lower_limit
 from bayesbundle.likelihood.doubts import unknown_name
 from bayesbundle.likelihood.event_table import as_plain
 from bayesbundle.model.spec import ModelSpec
