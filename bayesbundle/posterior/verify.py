@@ -78,6 +78,18 @@ def verify(
     return _judge(points, errors, probe_errors, rng, limits)
 
 
+def with_spreads_checked(check: Check, points: Array) -> Check:
+    """A correction can serve the bulk and yet rest each variance on a few far draws. So it must
+    pass for each squared deviation too, by its own Pareto k (Vehtari et al. 2024)."""
+    if check.outcome != "corrected":
+        return check
+    squares = ((points - points.mean(0)) / (points.std(0) + 1e-300)) ** 2
+    if max(smooth(check.errors + np.log(np.hypot(1, x)))[1] for x in squares.T) < LIMITS[0]:
+        return check
+    reason = "their tails are too thin to correct"
+    return replace(check, outcome="failed", reason=reason, chosen=None)
+
+
 def _judge(
     points: Array,
     errors: Array,

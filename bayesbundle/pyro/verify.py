@@ -84,6 +84,7 @@ def verify(
         probes = np.zeros(0) if is_guide else replay.probe_errors(joint.min(), rng)
         limits = checks.GUIDE_LIMITS if is_guide else checks.LIMITS
         check = checks.verify(points, levels, replay.exactly, probes, rng, limits)
+        check = checks.with_spreads_checked(check, points) if is_guide else check
         constant, moving = program.constant_entries(), program.moving_sites(replay.traces)
     stats["lp"] = joint.reshape(replay.shape)
     arrays |= replay.collected("deterministic")

@@ -5,7 +5,7 @@ from scipy import signal, stats
 
 from bayesbundle.posterior.diagnostics import convergence
 from bayesbundle.posterior.importance import smooth
-from bayesbundle.posterior.verify import verify
+from bayesbundle.posterior.verify import GUIDE_LIMITS, verify, with_spreads_checked
 
 
 @pytest.mark.parametrize("memory", [-0.4, 0.0, 0.9])
@@ -78,3 +78,17 @@ def test_pareto_smoothing_is_arvizs(spread):
     weights, k = smooth(logs)
     assert k == pytest.approx(float(their_k), abs=1e-6)
     np.testing.assert_allclose(weights, np.exp(theirs), 1e-6)
+
+
+@pytest.mark.parametrize(("power", "passes"), [(-1, True), (0.35, False)])
+def test_a_guide_whose_weights_cannot_restore_a_variance_is_refused(power, passes):
+    """The weights have a Pareto k of 0.3. Bounded points leave it so, and the others' squares
+    raise it to 0.3 + 2 power, where the variance is infinite."""
+    levels = (np.arange(4000) + 0.5) / 4000
+    points, errors = levels[:, None] ** -power, -0.3 * np.log(levels)
+    rng = np.random.default_rng(0)
+    check = verify(
+        points, np.zeros(4000), lambda rows: errors[rows], np.zeros(0), rng, GUIDE_LIMITS
+    )
+    assert check.outcome == "corrected"
+    assert with_spreads_checked(check, points).passed == passes
