@@ -5,12 +5,10 @@ The public interface is `__all__` here and in `bayesbundle.propagation`.
 
 from typing import TYPE_CHECKING
 
-from bayesbundle._lazy import exports
+from bayesbundle.runtime.lazy import exports
 
 if TYPE_CHECKING:
     from bayesbundle import propagation as propagation
-    from bayesbundle._errors import InputError as InputError
-    from bayesbundle._errors import UntrustworthyWarning as UntrustworthyWarning
     from bayesbundle.batch.calibrate import calibrate as calibrate
     from bayesbundle.batch.calibration import Calibration as Calibration
     from bayesbundle.batch.fit_many import fit_many as fit_many
@@ -38,6 +36,8 @@ if TYPE_CHECKING:
     from bayesbundle.report.propagation_plots import plot_fan as plot_fan
     from bayesbundle.report.propagation_plots import plot_sobol as plot_sobol
     from bayesbundle.report.rank_plot import plot_ranks as plot_ranks
+    from bayesbundle.runtime.errors import InputError as InputError
+    from bayesbundle.runtime.errors import UntrustworthyWarning as UntrustworthyWarning
     from bayesbundle.training.train import train as train
 
 __version__ = "0.1.0"
@@ -49,11 +49,11 @@ __all__, __getattr__, __dir__ = exports(
         "BundleLikelihood": "pyro.bundle_likelihood",
         "Calibration": "batch.calibration",
         "Fits": "batch.fits",
-        "InputError": "_errors",
+        "InputError": "runtime.errors",
         "MapEstimate": "inference.map_estimate",
         "Model": "model.model",
         "Posterior": "posterior.posterior",
-        "UntrustworthyWarning": "_errors",
+        "UntrustworthyWarning": "runtime.errors",
         "calibrate": "batch.calibrate",
         "find_map": "inference.find_map",
         "fit": "inference.fit",

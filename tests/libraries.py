@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import optimize, sparse
 
-from bayesbundle._native import Doubles, copy, entry
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
+from bayesbundle.native.kernels import Doubles, copy, entry
 from bayesbundle.ode.lu import lu_pattern
 from bayesbundle.ode.lu_kernel import Pattern, factorise, substitute, substitute_transposed
 from tests.problems import LYNX_HARE

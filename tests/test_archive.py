@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from bayesbundle import _archive
+from bayesbundle.native import archive
 
-KERNEL = """from bayesbundle._native import Doubles, entry
+KERNEL = """from bayesbundle.native.kernels import Doubles, entry
 from bayesbundle.factor import FACTOR
 
 @entry
@@ -25,8 +25,9 @@ USE = (
 def use(tmp_path, monkeypatch):
     """Runs the one kernel of a small package. It gives the result, and whether it compiled."""
     (package := tmp_path / "bayesbundle").mkdir()
-    for path in _archive.PACKAGE.glob("_*.py"):
-        shutil.copy(path, package)
+    (package / "__init__.py").touch()
+    for name in ("native", "runtime"):
+        shutil.copytree(archive.PACKAGE / name, package / name)
     (package / "small_kernel.py").write_text(KERNEL)
     (package / "factor.py").write_text("FACTOR = 2.0")
     monkeypatch.chdir(tmp_path)
@@ -43,7 +44,7 @@ def use(tmp_path, monkeypatch):
 def test_one_of_two_processes_compiles_and_a_damaged_or_stale_archive_is_not_used(use, tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert sorted(pool.map(use, range(2))) == [("[2.]", False), ("[2.]", True)]
-    (path,) = tmp_path.glob(f"cache/bayesbundle/{_archive.PATTERN}")
+    (path,) = tmp_path.glob(f"cache/bayesbundle/{archive.PATTERN}")
     path.write_bytes((raw := path.read_bytes())[:150] + bytes(20) + raw[170:])
     assert use() == ("[2.]", True)
     shutil.move(path, tmp_path / "bayesbundle")
@@ -59,8 +60,8 @@ def test_without_a_folder_to_write_in(use, tmp_path):
 
 def test_kernels_need_only_what_the_build_has():
     modules = [
-        ".".join(p.relative_to(_archive.PACKAGE.parent).parts)[:-3] for p in _archive.kernel_files()
+        ".".join(p.relative_to(archive.PACKAGE.parent).parts)[:-3] for p in archive.kernel_files()
     ]
     absent = ["scipy", "pandas", "torch", "sympy", "rich", "platformdirs", "threadpoolctl"]
-    code = f"import sys; sys.modules |= dict.fromkeys({absent}); import bayesbundle._compile"
+    code = f"import sys; sys.modules |= dict.fromkeys({absent}); import bayesbundle.native.compile"
     subprocess.run([sys.executable, "-c", ", ".join([code, *modules])], check=True)

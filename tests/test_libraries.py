@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import splu
 
-from bayesbundle._native import Doubles, entry
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name, total
 from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
-from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.search.climb import Climbs
+from bayesbundle.native.kernels import Doubles, entry
 from bayesbundle.ode.implicit import solve_for
+from bayesbundle.runtime.jobs import Jobs
 from tests.libraries import NewtonSystem, lynx_hare_density, scipy_climb
 
 

@@ -7,14 +7,14 @@ import weakref
 import numpy as np
 import pytest
 
-from bayesbundle._native import Address, Doubles, Foreign, Struct
 from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.bundle.compiled import compile_bundle
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
+from bayesbundle.native.kernels import Address, Doubles, Foreign, Struct
 from tests.problems import decay_data, decay_model
 
 

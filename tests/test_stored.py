@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayesbundle as bb
-from bayesbundle.training.checkpoint import Checkpoint
+from bayesbundle.training.checkpoint import TrainingCheckpoint
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format_1"
 T = np.linspace(0, 4, 9)
@@ -42,7 +42,7 @@ def test_a_checkpoint(tmp_path):
 
 
 def assert_resumes_training(path, **more):
-    assert 0 < Checkpoint.load(path, {}).counters["steps"] < 600
+    assert 0 < TrainingCheckpoint.load(path, {}).counters["steps"] < 600
     model = bb.Model(
         equations={"x": "-k*x"}, initial={"x": 1}, time={"end": 4}, ranges={"k": [0.5, 1]}
     )

@@ -13,22 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
-from bayesbundle._types import Array, PathLike, Progress, silent
 from bayesbundle.batch.calibration import DRAWS, Calibration, Ranks
 from bayesbundle.batch.shared_bundle import Fitter, train_shared
 from bayesbundle.batch.workers import Failure, open_workers
 from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.data import cells
+from bayesbundle.dataset.binding import bind, rebind
+from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.binding import bind, rebind
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.posterior.core import flatten, named_draws, versions
+from bayesbundle.posterior.core import flatten, named_draws
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.types import Array, PathLike, Progress, silent
+from bayesbundle.runtime.versions import versions
 
 # Ranked beside the parameters, whose ranks alone would pass a fit that ignored the data
 # (Modrák et al. 2023).

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._files import write_csv
-from bayesbundle._results import new_run
-from bayesbundle._types import Array, PathLike
+from bayesbundle.runtime.files import write_csv
+from bayesbundle.runtime.folders import new_run
+from bayesbundle.runtime.types import Array, PathLike
 
 FORMAT = 1
 # A rank is among this many evenly spaced draws, so it is one of 100 values.

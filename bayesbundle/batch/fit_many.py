@@ -12,10 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesbundle._errors import InputError, InputWarning, UntrustworthyWarning
-from bayesbundle._files import write_bytes
-from bayesbundle._results import holding
-from bayesbundle._types import PathLike, Progress, silent
 from bayesbundle.batch.fits import Fits
 from bayesbundle.batch.shared_bundle import Fitter, train_shared
 from bayesbundle.batch.store import Store, digest, packed
@@ -26,13 +22,17 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.data.layouts import time_column
 from bayesbundle.data.table import Table, rows_by_label
 from bayesbundle.data.times import read_times
+from bayesbundle.dataset.binding import bind
+from bayesbundle.dataset.dataset import Dataset
+from bayesbundle.dataset.opening import check_model, open_table
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.binding import bind
-from bayesbundle.likelihood.dataset import Dataset
-from bayesbundle.likelihood.opening import check_model, open_table
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.posterior.core import versions
+from bayesbundle.runtime.errors import InputError, InputWarning, UntrustworthyWarning
+from bayesbundle.runtime.files import write_bytes
+from bayesbundle.runtime.folders import holding
+from bayesbundle.runtime.types import PathLike, Progress, silent
+from bayesbundle.runtime.versions import versions
 
 
 class _Item(NamedTuple):

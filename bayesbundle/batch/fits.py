@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, suggest
-from bayesbundle._types import PathLike
 from bayesbundle.batch.store import FIT_COLUMNS, Store
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.bundle.file import section
-from bayesbundle.likelihood.binding import rebind
+from bayesbundle.dataset.binding import rebind
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import SUMMARY_COLUMNS, PosteriorCore
 from bayesbundle.posterior.posterior import Posterior
+from bayesbundle.runtime.array_files import section
+from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.types import PathLike
 
 _MOST_NAMED = 5
 

@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._threads import one_blas_thread
-from bayesbundle._types import Array, Progress
 from bayesbundle.batch.workers import Failure, Workers
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.inference.jobs import Jobs
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.inference.learn.learner import Learner
 from bayesbundle.inference.model_fit import ModelFit
 from bayesbundle.inference.search.locate import locate
 from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.settings import FULL, LIGHT, SCOUT, Settings
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
 from bayesbundle.posterior.core import PosteriorCore
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.threads import one_blas_thread
+from bayesbundle.runtime.types import Array, Progress
 
 # How many of the data sets are located first, to see where the bundle is needed.
 _SCOUTS = 64

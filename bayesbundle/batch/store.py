@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, place
-from bayesbundle._files import check_format, make_folder, read_bytes, write_json, write_rows
-from bayesbundle._results import BUNDLE, refuse_overwriting
-from bayesbundle._types import PathLike
 from bayesbundle.batch.workers import Failure
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.posterior.core import SUMMARY_COLUMNS, PosteriorCore
+from bayesbundle.runtime.array_files import pack, read_arrays
+from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.files import check_format, make_folder, read_bytes, write_json, write_rows
+from bayesbundle.runtime.folders import BUNDLE, refuse_overwriting
+from bayesbundle.runtime.types import PathLike
 
 FORMAT = 1
 FIT_COLUMNS = ("status", "verified", "engine", "bundle_share", "ess", "r_hat", "remarks")
@@ -41,7 +42,7 @@ def packed(result: PosteriorCore, data: str) -> bytes:
         "columns": {key: column.tolist() for key, column in columns.items()},
         "origin": origin and origin.isoformat(),
     }
-    return file.pack("fit", arrays, notes)
+    return pack("fit", arrays, notes)
 
 
 def _is_at(bundle: BundleCore | None, path: Path) -> bool:
@@ -112,7 +113,7 @@ class Store:
         return self.folder / "fits" / f"{digest(label)}.safetensors"
 
     def read(self, label: str) -> tuple[dict[str, Any], dict[str, Any]]:
-        return file.read_arrays(self.path(label), "fit")
+        return read_arrays(self.path(label), "fit")
 
     def fitted_to(self, label: str, data: str) -> dict[str, Any] | None:
         """The file's notes, if it is whole and was fitted to these very rows."""

@@ -12,9 +12,9 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
 from typing import Any
 
-from bayesbundle._cluster import connect
-from bayesbundle._errors import InputError, check_count
-from bayesbundle._threads import core_count, one_blas_thread, serial
+from bayesbundle.runtime.cluster import connect
+from bayesbundle.runtime.errors import InputError, check_count
+from bayesbundle.runtime.threads import core_count, one_blas_thread, serial
 
 # Starting processes takes about as long as this many fits.
 _FEWEST_FOR_PROCESSES = 24

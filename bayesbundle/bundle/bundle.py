@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle import _notebook
-from bayesbundle._errors import InputError, check_choice, suggest
-from bayesbundle._types import Array, PathLike, Tensor
 from bayesbundle.bundle import audit, file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis
@@ -19,6 +16,9 @@ from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.ode import shipped
 from bayesbundle.ode.display import system_formulas, system_lines
 from bayesbundle.ode.system import System
+from bayesbundle.runtime import notebook
+from bayesbundle.runtime.errors import InputError, check_choice, suggest
+from bayesbundle.runtime.types import Array, PathLike, Tensor
 
 ENGINES = ("bundle", "solver")
 
@@ -138,8 +138,8 @@ class Bundle:
 
     def _repr_html_(self) -> str:
         formulas = (x for lines in system_formulas(self._core.system).values() for x in lines)
-        facts = _notebook.paragraphs(["\n".join(self._facts())], "pre")
-        return _notebook.block([*_notebook.paragraphs([self._title()], "b"), *formulas, *facts])
+        facts = notebook.paragraphs(["\n".join(self._facts())], "pre")
+        return notebook.block([*notebook.paragraphs([self._title()], "b"), *formulas, *facts])
 
     def _title(self) -> str:
         return f"Bundle: {self.form} form, {self._core.network.size:,} weights"

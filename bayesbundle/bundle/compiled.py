@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._native import scratch
-from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.bundle.network import Network
-from bayesbundle.bundle.network_kernel import LANES, LINEAR, SILU, TANH, Evaluator, Layer, View
+from bayesbundle.bundle.network_kernel import LANES, LINEAR, SILU, TANH, Layer, NetworkContext, View
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import name
 from bayesbundle.expressions.machine_code import Routine
+from bayesbundle.native.kernels import scratch
+from bayesbundle.runtime.types import Array
 
 
 def _padded(matrix: Array) -> Array:
@@ -35,7 +35,7 @@ def compile_layer(matrix: Array, activation: int = LINEAR) -> Layer:
 
 
 def pass_space(rows: int, widest: int, d: int) -> dict[str, Any]:
-    """The fields of an Evaluator that a pass through `rows` - 1 layers with d inputs works in."""
+    """Return a NetworkContext's work space for a pass through `rows` - 1 layers, d inputs."""
     stride = (widest + d + 2 + 2 * LANES) // LANES * LANES
     sizes = {"values": rows * stride, "slopes": rows * stride, "bar": stride, "bar_below": stride}
     return {"stride": stride, **{key: scratch(size, np.float32) for key, size in sizes.items()}}
@@ -95,12 +95,12 @@ class CompiledBundle:
             gain=gain,
         )
 
-    def evaluator(self, most_entries: int) -> Evaluator:
+    def evaluator(self, most_entries: int) -> NetworkContext:
         """One thread's work space, for views of up to so many entries."""
         bundle = self.bundle
         d, n = len(bundle.region.names), len(bundle.system.states)
         widest = max(most_entries, *(layer.shape[1] for layer in bundle.network.layers))
-        return Evaluator(
+        return NetworkContext(
             encode=self._encode,
             encode_back=self._encode_back,
             d=d,

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array, Tensor
 from bayesbundle.bundle.forms import Basis, Pointwise
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked, like, namespace
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.types import Array, Tensor
 
 
 def initial_states(system: System, inputs: Tensor) -> Tensor:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._native import scratch
-from bayesbundle._types import Array, Arrays
 from bayesbundle.bundle.compiled import compile_layer, network_cost, pass_space
-from bayesbundle.bundle.emulator_kernel import Emulator as CompiledEmulator
-from bayesbundle.bundle.file import section
+from bayesbundle.bundle.emulator_kernel import CompiledEmulator
 from bayesbundle.bundle.network import Network
-from bayesbundle.bundle.network_kernel import SILU, Evaluator, View
+from bayesbundle.bundle.network_kernel import SILU, NetworkContext, View
+from bayesbundle.native.kernels import scratch
+from bayesbundle.runtime.array_files import section
+from bayesbundle.runtime.types import Array, Arrays
 
 _VECTORS = ("centre", "whitening", "basis", "offset", "unit", "floor")
 
@@ -59,7 +59,7 @@ class Emulator:
         widest = max(count, *(layer.shape[1] for layer in self.network.layers))
         space = pass_space(view.n_layers + 1, widest, d)
         return CompiledEmulator(
-            evaluator=Evaluator(d=d, encoded=scratch(d), encoded_bar=scratch(d), **space),
+            evaluator=NetworkContext(d=d, encoded=scratch(d), encoded_bar=scratch(d), **space),
             network=view,
             n_outputs=count,
             **{k: np.ascontiguousarray(getattr(self, k)) for k in _VECTORS if k != "basis"},

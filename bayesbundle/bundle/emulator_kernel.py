@@ -2,12 +2,12 @@
 
 import math
 
-from bayesbundle._native import Doubles, Struct, at, clear, dot, entry
-from bayesbundle.bundle.network_kernel import Evaluator, View, pass_backward, pass_forward
+from bayesbundle.bundle.network_kernel import NetworkContext, View, pass_backward, pass_forward
+from bayesbundle.native.kernels import Doubles, Struct, at, clear, dot, entry
 
 
-class Emulator(Struct):
-    evaluator: Evaluator
+class CompiledEmulator(Struct):
+    evaluator: NetworkContext
     network: View
     n_outputs: int
     centre: Doubles
@@ -20,7 +20,7 @@ class Emulator(Struct):
 
 
 @entry
-def forward(m: Emulator, x: Doubles, quantities: Doubles) -> None:
+def forward(m: CompiledEmulator, x: Doubles, quantities: Doubles) -> None:
     e, d = m.evaluator, m.evaluator.d
     for i in range(d):
         m.spare[i] = x[i] - m.centre[i]
@@ -37,7 +37,7 @@ def forward(m: Emulator, x: Doubles, quantities: Doubles) -> None:
 
 
 @entry
-def backward(m: Emulator, bar: Doubles, x_bar: Doubles) -> None:
+def backward(m: CompiledEmulator, bar: Doubles, x_bar: Doubles) -> None:
     """After `forward`, set x_bar to the gradient of sum(bar * quantities)."""
     e, d = m.evaluator, m.evaluator.d
     for i in range(m.n_outputs):

@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore, with_clock
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.expressions.derivatives import tangents
@@ -13,6 +12,7 @@ from bayesbundle.expressions.machine_code import Routine
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import TIGHT, solve
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.types import Array
 
 
 @functools.lru_cache(maxsize=16)

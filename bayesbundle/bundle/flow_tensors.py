@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch.overrides import handle_torch_function, has_torch_function
 
-from bayesbundle._errors import InputError
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
@@ -19,6 +18,7 @@ from bayesbundle.expressions.arrays import like, to_numpy
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.errors import InputError
 
 # Of the solves whose Jacobians are differenced, and the steps relative to an input and at zero.
 _DIFFERENCE_RTOL, _RELATIVE_STEP, _STEP_AT_ZERO = 1e-11, 1e-4, 1e-6

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array, Tensor
 from bayesbundle.expressions.arrays import like, namespace
 from bayesbundle.ode.schedule import just_after, slack
+from bayesbundle.runtime.types import Array, Tensor
 
 # Each panel of time carries a Chebyshev polynomial with this many terms.
 TERMS = 9

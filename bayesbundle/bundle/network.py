@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array, Tensor
 from bayesbundle.expressions.arrays import like, namespace
+from bayesbundle.runtime.types import Array, Tensor
 
 ACTIVATIONS = ("silu", "tanh")
 

@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayesbundle._native import (
+from bayesbundle.native.kernels import (
     Address,
     Doubles,
     Floats,
@@ -53,7 +53,7 @@ class View(Struct):
     gain: Doubles
 
 
-class Evaluator(Struct):
+class NetworkContext(Struct):
     # Routines from the inputs to (z, initial states), and from their gradient to the inputs'.
     encode: Address
     encode_back: Address
@@ -179,7 +179,7 @@ def _multiply(x: Floats, matrix: Floats, count: int, width: int, out: Floats) ->
 
 
 @kernel
-def pass_forward(e: Evaluator, view: View, clock: float) -> None:
+def pass_forward(e: NetworkContext, view: View, clock: float) -> None:
     width, d, z = 0, e.d, e.encoded
     for k in range(view.n_layers):
         layer, x = view.layers[k], at(e.values, k * e.stride)
@@ -194,7 +194,7 @@ def pass_forward(e: Evaluator, view: View, clock: float) -> None:
 
 
 @kernel
-def pass_backward(e: Evaluator, view: View) -> None:
+def pass_backward(e: NetworkContext, view: View) -> None:
     """From the outputs' gradient in `bar`, add to that of z."""
     bar, below = e.bar, e.bar_below
     for k in range(view.n_layers - 1, -1, -1):
@@ -211,7 +211,7 @@ def pass_backward(e: Evaluator, view: View) -> None:
 
 
 @entry
-def forward(e: Evaluator, view: View, inputs: Doubles, x: Doubles) -> None:
+def forward(e: NetworkContext, view: View, inputs: Doubles, x: Doubles) -> None:
     """Set `inside`, and if so fill x with the view's entries."""
     z, x0 = e.encoded, at(e.encoded, e.d)
     call(e.encode, (0, inputs, z))
@@ -231,7 +231,7 @@ def forward(e: Evaluator, view: View, inputs: Doubles, x: Doubles) -> None:
 
 @entry
 def backward(
-    e: Evaluator, view: View, inputs: Doubles, x: Doubles, x_bar: Doubles, inputs_bar: Doubles
+    e: NetworkContext, view: View, inputs: Doubles, x: Doubles, x_bar: Doubles, inputs_bar: Doubles
 ) -> None:
     """After `forward`, add the gradient of sum(x_bar * x) to `inputs_bar`."""
     x0, x0_bar = at(e.encoded, e.d), at(e.encoded_bar, e.d)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array, Tensor
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.graph import Expr, log, name, total
+from bayesbundle.runtime.types import Array, Tensor
 
 # Lets a value on the edge in, also after rounding to float32.
 _EDGE = 1 + 1e-5

@@ -3,7 +3,7 @@
 import decimal
 import re
 
-from bayesbundle._errors import InputError
+from bayesbundle.runtime.errors import InputError
 
 _MOST_TIMES = 1_000_000
 # What a further value of each list looks like.

@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 
 import bayesbundle as bb
-from bayesbundle._errors import InputError
 from bayesbundle.cli.arguments import read_times, read_values
 from bayesbundle.cli.starter import EXAMPLES, write_example, write_import
+from bayesbundle.runtime.errors import InputError
 
 BAD_INPUT, UNTRUSTWORTHY = 2, 3
 

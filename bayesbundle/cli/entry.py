@@ -9,9 +9,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TextIO
 
-from bayesbundle._errors import InputError, UntrustworthyWarning
 from bayesbundle.cli.arguments import with_lists_repeated
 from bayesbundle.cli.commands import BAD_INPUT, app
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import bayesbundle as bb
-from bayesbundle._files import (
+from bayesbundle.cli import terminal
+from bayesbundle.runtime.files import (
     make_folder,
     write_bytes,
     write_csv,
@@ -20,9 +21,8 @@ from bayesbundle._files import (
     write_rows,
     write_text,
 )
-from bayesbundle._results import FILES, RUN, addition, holding, refuse_overwriting
-from bayesbundle._types import Progress
-from bayesbundle.cli import terminal
+from bayesbundle.runtime.folders import FILES, RUN, addition, holding, refuse_overwriting
+from bayesbundle.runtime.types import Progress
 
 # The seconds that writing a fit may take beyond its minutes.
 _GRACE = 5.0
@@ -129,9 +129,9 @@ def write_fit(
     posterior: "bb.Posterior", out: Path, plots: bool, progress: Progress, seconds_left: float
 ) -> None:
     """When time is up, whatever needs more solves is left out."""
-    from bayesbundle._threads import OutOfTime, time_limit
-    from bayesbundle.inference.checkpoint import remove_checkpoint
     from bayesbundle.posterior.posterior import posterior_core, write_folder
+    from bayesbundle.runtime.checkpoint import remove_checkpoint
+    from bayesbundle.runtime.threads import OutOfTime, time_limit
 
     result, saved = posterior_core(posterior), False
     progress("write", 0.0)
@@ -169,8 +169,8 @@ def write_map(estimate: "bb.MapEstimate", model: "bb.Model", out: Path) -> None:
 
 
 def write_check(model: Path, data: Path | None, out: Path, plots: bool) -> None:
-    from bayesbundle.likelihood.binding import bind
-    from bayesbundle.likelihood.reading import CELL_COLUMNS, cell_rows, long_form
+    from bayesbundle.dataset.binding import bind
+    from bayesbundle.dataset.reading import CELL_COLUMNS, cell_rows, long_form
     from bayesbundle.model.model import spec_of
 
     dataset = bind(spec_of(model), data)

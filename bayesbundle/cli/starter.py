@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bayesbundle._errors import InputError
-from bayesbundle._files import write_bytes, write_rows, write_text
-from bayesbundle._results import addition
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.files import write_bytes, write_rows, write_text
+from bayesbundle.runtime.folders import addition
 
 EXAMPLES = ("decay", "sir", "lynx_hare", "dosing", "population")
 _TO_ADD = """

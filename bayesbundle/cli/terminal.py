@@ -9,7 +9,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from bayesbundle._progress import Lines, status_of
+from bayesbundle.runtime.progress import Lines, status_of
 
 _MOST_ROWS = 30
 

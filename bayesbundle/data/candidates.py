@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.data.events import ITEMS
 from bayesbundle.data.table import Table
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 
 # A stored result has them under headers that no model can mean.
 UNUSED = " (not used)"

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.data.grid import SPREADSHEET_ERROR
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 
 EXACT, BELOW, AT_MOST, ABOVE, AT_LEAST, BETWEEN = range(6)
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from bayesbundle._errors import InputError
 from bayesbundle.data.cells import clean, decimal_marks
+from bayesbundle.runtime.errors import InputError
 
 _SPLIT_DATE = re.compile(r"(\d{1,4})([-/.])\s?(\d{1,2})\2\s?(\d{1,4})(?:[ T,]+(.+))?")
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)

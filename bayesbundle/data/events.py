@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.data import cells
 from bayesbundle.data.table import Table
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 
 # Each item's headers: NONMEM's first.
 ITEMS = {

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from bayesbundle._errors import InputError
+from bayesbundle.runtime.errors import InputError
 
 MAX_ROWS = 5_000_000
 HEADER_SEARCH = 200

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, suggest
 from bayesbundle.data import cells, dates
 from bayesbundle.data.grid import UNIT, is_blank, is_number, tidy, without_unit
 from bayesbundle.data.table import Table, distinct_texts, label_of
+from bayesbundle.runtime.errors import InputError, suggest
 
 _TIME_UNIT = (
     r"s|secs?|seconds?|ms|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|mo|months?|y|yrs?|years?"

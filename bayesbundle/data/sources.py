@@ -14,8 +14,6 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from bayesbundle._errors import InputError, suggest
-from bayesbundle._files import decode, is_unicode
 from bayesbundle.data.grid import (
     COMMENT,
     HEADER_SEARCH,
@@ -26,6 +24,8 @@ from bayesbundle.data.grid import (
     refuse_length,
     tidy,
 )
+from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.files import decode, is_unicode
 
 _DELIMITERS = (",", "\t", ";", "|", " ")
 # What openpyxl raises on a damaged file.

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, check_choice, place, suggest
-from bayesbundle._files import read_bytes
-from bayesbundle._types import Array
 from bayesbundle.data import cells, dates, sources
 from bayesbundle.data.grid import Grid, is_blank, tidy, without_unit
 from bayesbundle.expressions.parse import label_test
+from bayesbundle.runtime.errors import InputError, check_choice, place, suggest
+from bayesbundle.runtime.files import read_bytes
+from bayesbundle.runtime.types import Array
 
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 # What other alphabets, or UTF-8, look like when they are read as Windows-1252.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.data.events import Records
+from bayesbundle.runtime.types import Array
 
 # What an entry of the timeline is: a row of the table, or something that one implies.
 ROW, ADDITIONAL, COVARIATES, BEGINNING = range(4)

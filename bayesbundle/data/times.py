@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, place
-from bayesbundle._types import Array
 from bayesbundle.data import cells, dates
 from bayesbundle.data.table import Table, label_of
+from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.types import Array
 
 Origin = datetime.datetime | None
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Tensor
 from bayesbundle.expressions.graph import Expr, fold
 from bayesbundle.expressions.operations import numpy_operation
+from bayesbundle.runtime.types import Tensor
 
 
 def namespace(*arrays: Any) -> Any:

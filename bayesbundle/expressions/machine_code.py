@@ -13,10 +13,10 @@ from typing import Any
 
 from llvmlite import ir
 
-from bayesbundle._llvm import Code
-from bayesbundle._types import Array
 from bayesbundle.expressions.graph import Expr, dependents, name, walk
 from bayesbundle.expressions.operations import SPECIAL
+from bayesbundle.native.llvm import Code
+from bayesbundle.runtime.types import Array
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _POINTER = _DOUBLE.as_pointer()

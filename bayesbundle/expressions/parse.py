@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
-from bayesbundle._errors import InputError, place
 from bayesbundle.expressions.graph import (
     ONE,
     Expr,
@@ -22,6 +21,7 @@ from bayesbundle.expressions.graph import (
     walk,
     where,
 )
+from bayesbundle.runtime.errors import InputError, place
 
 MAX_CHARACTERS = 10_000
 MAX_LEVELS = 100

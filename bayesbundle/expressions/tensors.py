@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch.overrides import handle_torch_function, has_torch_function
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.derivatives import gradient, tangents
 from bayesbundle.expressions.graph import Expr, name, names_in, walk
 from bayesbundle.expressions.operations import SPECIAL, numpy_operation
+from bayesbundle.runtime.types import Array
 
 _TORCH: dict[str, Callable[..., Any]] = {
     "min": torch.minimum,

@@ -7,13 +7,13 @@ from typing import Any
 
 from bayesbundle.expressions.graph import Expr, name
 from bayesbundle.expressions.parse import choose
-from bayesbundle.formats.network import Network
+from bayesbundle.formats.reaction_network import ReactionNetwork
 
 
 class Columns:
     """A column's cells go by owner: an experiment's label, or one measurement."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: ReactionNetwork) -> None:
         self._network = network
         self._cells: dict[str, dict[Hashable, float]] = {}
 

@@ -6,7 +6,6 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 
-from bayesbundle._errors import InputError, suggest
 from bayesbundle.expressions.graph import (
     ONE,
     ZERO,
@@ -22,6 +21,7 @@ from bayesbundle.expressions.graph import (
 )
 from bayesbundle.expressions.parse import LOGIC, equal
 from bayesbundle.expressions.text import is_condition
+from bayesbundle.runtime.errors import InputError, suggest
 
 Build = Callable[..., Expr]
 

@@ -1,15 +1,15 @@
-"""From a Network to the model file's tables: the choice of states, and events on those."""
+"""From a ReactionNetwork to the model file's tables: the choice of states, and events on those."""
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bayesbundle._errors import InputError
 from bayesbundle.expressions.graph import ONE, ZERO, Expr, name, names_in, substitute, where
 from bayesbundle.expressions.parse import dependency_order
 from bayesbundle.expressions.text import Writer
-from bayesbundle.formats.network import TIME, Event, Network
+from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork
+from bayesbundle.runtime.errors import InputError
 
 
 def _moment(trigger: Expr) -> float | None:
@@ -26,14 +26,14 @@ class Setting:
 
     start: float = 0.0
     offset: Expr = ZERO
-    steps: dict[str, Event] = field(default_factory=dict)
+    steps: dict[str, NetworkEvent] = field(default_factory=dict)
     rests: Expr = ZERO
     resting: dict[str, Expr] = field(default_factory=dict)
     lasting: bool = False
 
 
 class Lowering:
-    def __init__(self, network: Network, setting: Setting) -> None:
+    def __init__(self, network: ReactionNetwork, setting: Setting) -> None:
         self.network, self._setting, self._steps = network, setting, setting.steps
         self._time = network.new_name("t")
         self._clock = {TIME.value: name(self._time) + setting.offset}
@@ -132,7 +132,7 @@ class Lowering:
                 after[state] = assignments.get(key, name(key)) * new_size
         return after
 
-    def _is_disturbed(self, event: Event) -> bool:
+    def _is_disturbed(self, event: NetworkEvent) -> bool:
         """Whether another event of the same moment could change what this one must remember."""
         remembered = [
             *[event.trigger] * event.persistent,
@@ -151,7 +151,7 @@ class Lowering:
         self._equations[key] = self._initial[key] = ZERO
         return name(key)
 
-    def _events(self) -> dict[str, Event]:
+    def _events(self) -> dict[str, NetworkEvent]:
         """On states. The solver fires one at a time, the first that is due. So an event that others
         could disturb is cut in two: one half, ahead of them all, only notes that it is due."""
         notes, acts = {}, {}
@@ -168,7 +168,7 @@ class Lowering:
                 if not event.persistent:
                     values[target] = where(event.trigger, values[target], name(target))
             notes[self.network.new_name(f"{key}_triggered")] = replace(event, assignments=noted)
-            acts[key] = Event(due > 0.5, values | {due.value: ZERO})
+            acts[key] = NetworkEvent(due > 0.5, values | {due.value: ZERO})
         return {
             key: replace(event, assignments=lower(event.assignments))
             for own, lower in (

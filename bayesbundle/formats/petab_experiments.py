@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from bayesbundle._errors import InputError
 from bayesbundle.expressions.graph import ONE, ZERO, Expr, name, number, substitute
 from bayesbundle.formats.columns import Columns
 from bayesbundle.formats.lowering import Setting
-from bayesbundle.formats.network import TIME, Event, Network
 from bayesbundle.formats.petab_files import Files, Row, by_identifier
 from bayesbundle.formats.petab_math import read_formula
+from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork
+from bayesbundle.runtime.errors import InputError
 
 # New values by their targets' names.
 Changes = dict[str, Expr]
@@ -47,7 +47,11 @@ class Conditions:
     only observables know."""
 
     def __init__(
-        self, files: Files, network: Network, symbols: dict[str, Expr], fixed: Collection[str]
+        self,
+        files: Files,
+        network: ReactionNetwork,
+        symbols: dict[str, Expr],
+        fixed: Collection[str],
     ) -> None:
         self._network, self._symbols, self._fixed = network, symbols, fixed
         # Where each target that the model lacks is first set.
@@ -135,7 +139,7 @@ class Protocol:
 
     def __init__(
         self,
-        network: Network,
+        network: ReactionNetwork,
         experiments: Collection[Experiment],
         columns: Columns,
         parameters: Collection[str],
@@ -222,6 +226,6 @@ class Protocol:
             usual = min(time for time, _ in periods.values())
             times = {e: number(periods[e][0] if e in periods else usual) for e in self._experiments}
             trigger = self._select(f"start_of_period_{i + 2}", times) <= TIME
-            self.setting.steps[self._network.new_name(f"period_{i + 2}")] = Event(
+            self.setting.steps[self._network.new_name(f"period_{i + 2}")] = NetworkEvent(
                 trigger, assignments
             )

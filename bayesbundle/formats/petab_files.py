@@ -19,9 +19,9 @@ import jsonschema
 import yaml
 from petab.v1.yaml import validate_yaml_syntax
 
-from bayesbundle._errors import InputError, check_choice, place, suggest
-from bayesbundle._files import decode
 from bayesbundle.formats.translation import Translation
+from bayesbundle.runtime.errors import InputError, check_choice, place, suggest
+from bayesbundle.runtime.files import decode
 
 _IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.I | re.A)

@@ -10,10 +10,10 @@ from typing import Any
 from antlr4 import CommonTokenStream, InputStream
 from petab.v1.math.sympify import MathErrorListener, PetabMathExprLexer, PetabMathExprParser
 
-from bayesbundle._errors import InputError, suggest
 from bayesbundle.expressions.graph import ONE, ZERO, Expr, number
 from bayesbundle.formats.functions import call
 from bayesbundle.formats.petab_files import as_number
+from bayesbundle.runtime.errors import InputError, suggest
 
 _LITERALS = {"true": ONE, "false": ZERO}
 _INFIX = {"+": "plus", "-": "minus", "*": "times", "/": "divide", "^": "power"}

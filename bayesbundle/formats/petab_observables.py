@@ -5,12 +5,12 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from bayesbundle._errors import InputError
 from bayesbundle.expressions.graph import ONE, Expr, log, name, number, substitute
 from bayesbundle.formats.columns import Columns
-from bayesbundle.formats.network import Network
 from bayesbundle.formats.petab_files import Row
 from bayesbundle.formats.petab_math import read_formula
+from bayesbundle.formats.reaction_network import ReactionNetwork
+from bayesbundle.runtime.errors import InputError
 
 _FAMILIES = {"normal": "Normal", "laplace": "Laplace"}
 _FAMILIES |= {f"log-{key}": f"Log{family}" for key, family in _FAMILIES.items()}
@@ -80,7 +80,11 @@ class Observable:
             )
 
     def observations(
-        self, rows: Collection[Row], symbols: Mapping[str, Expr], network: Network, columns: Columns
+        self,
+        rows: Collection[Row],
+        symbols: Mapping[str, Expr],
+        network: ReactionNetwork,
+        columns: Columns,
     ) -> dict[str, Observation]:
         """By their columns: one for time courses, and one for steady states. It defines `key`."""
         overrides = {row: self._overrides(row, symbols) for row in rows}

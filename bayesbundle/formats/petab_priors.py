@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bayesbundle._errors import InputError
 from bayesbundle.expressions.text import number_text
 from bayesbundle.formats.petab_files import Row, as_number
+from bayesbundle.runtime.errors import InputError
 
 # PEtab's name: the number of its parameters, and the model file's family with its arguments.
 _FAMILIES: dict[str, tuple[int, Callable[..., tuple[str, list[float]]]]] = {

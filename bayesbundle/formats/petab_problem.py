@@ -6,17 +6,17 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from bayesbundle._errors import InputError, place
 from bayesbundle.expressions.graph import Expr, name, names_in, number
 from bayesbundle.formats.columns import Columns
 from bayesbundle.formats.lowering import Lowering
-from bayesbundle.formats.network import TIME, Network, own_name
 from bayesbundle.formats.petab_experiments import Conditions, Protocol, experiments_of
 from bayesbundle.formats.petab_files import Files, Row, by_identifier
 from bayesbundle.formats.petab_observables import Observable, Observation
 from bayesbundle.formats.petab_priors import bounds_of, prior_of
+from bayesbundle.formats.reaction_network import TIME, ReactionNetwork, own_name
 from bayesbundle.formats.sbml import read_sbml
 from bayesbundle.formats.translation import Translation
+from bayesbundle.runtime.errors import InputError, place
 
 _ESTIMATE = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 
@@ -48,7 +48,7 @@ class _Problem:
                 network, experiments, self._columns, self._parameters, files.version
             )
 
-    def _read_model(self, parameters: Collection[str]) -> tuple[Network, dict[str, Expr]]:
+    def _read_model(self, parameters: Collection[str]) -> tuple[ReactionNetwork, dict[str, Expr]]:
         """A parameter that the model changes gives its name up to its first value."""
         rows, path = self._files.rows("mapping", "petabEntityId"), self._files.model
         pairs = ((row.text("modelEntityId"), row.identifier("petabEntityId")) for row in rows)

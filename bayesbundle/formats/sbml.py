@@ -1,4 +1,4 @@
-"""An SBML model, of any level, to a Network."""
+"""An SBML model, of any level, to a ReactionNetwork."""
 
 import contextlib
 from collections import defaultdict
@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from bayesbundle._errors import InputError, place, suggest
 from bayesbundle.expressions.graph import (
     ONE,
     ZERO,
@@ -19,10 +18,11 @@ from bayesbundle.expressions.graph import (
     substitute,
 )
 from bayesbundle.formats.functions import truth
-from bayesbundle.formats.network import Event, Network, own_name
+from bayesbundle.formats.reaction_network import NetworkEvent, ReactionNetwork, own_name
 from bayesbundle.formats.sbml_document import open_document
 from bayesbundle.formats.sbml_math import MathReader, rate_target
 from bayesbundle.formats.translation import Translation
+from bayesbundle.runtime.errors import InputError, place, suggest
 
 # In a trigger, two sides are equal within this share of their size, and at least this much.
 _EQUAL_SHARE, _EQUAL_LEAST = 1e-10, 1e-14
@@ -30,7 +30,7 @@ _EQUAL_SHARE, _EQUAL_LEAST = 1e-10, 1e-14
 
 def read_sbml(
     path: Path, translation: Translation, aliases: Mapping[str, str] | None = None
-) -> Network:
+) -> ReactionNetwork:
     """`aliases` rename identifiers. That of a local parameter is `reaction.parameter`."""
     document = open_document(path, translation.read(path))
     reader = _Reader(path, document.getModel(), aliases or {})
@@ -55,7 +55,7 @@ def _widened(trigger: Expr) -> Expr:
 class _Reader:
     def __init__(self, path: Path, model: Any, aliases: Mapping[str, str]) -> None:
         self._path, self._model, self._aliases = path, model, aliases
-        self.network, self.doubts = Network(), list[str]()
+        self.network, self.doubts = ReactionNetwork(), list[str]()
         self._symbols: dict[str, str] = {}
         self._rates_of: dict[str, str] = {}
         self._name_symbols()
@@ -252,7 +252,7 @@ class _Reader:
             if assignment.isSetMath():
                 assignments[key] = self._read(assignment.getMath())
         if trigger is not None and trigger.isSetMath() and assignments:
-            self.network.events[self.network.new_name(event.getId() or "event")] = Event(
+            self.network.events[self.network.new_name(event.getId() or "event")] = NetworkEvent(
                 _widened(truth(self._read(trigger.getMath()))),
                 assignments,
                 at_start=not trigger.getInitialValue(),

@@ -7,8 +7,8 @@ from xml.parsers import expat
 
 import libsbml
 
-from bayesbundle._errors import InputError, place
-from bayesbundle._files import decode
+from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.files import decode
 
 # libSBML recurses, and would overflow the stack on far deeper XML.
 _DEEPEST = 2000

@@ -6,11 +6,11 @@ from typing import Any
 
 import libsbml
 
-from bayesbundle._errors import InputError, place, suggest
 from bayesbundle.expressions.graph import Expr, name, number, substitute
 from bayesbundle.expressions.parse import MAX_EXPANDED_SIZE
 from bayesbundle.formats.functions import call
-from bayesbundle.formats.network import TIME
+from bayesbundle.formats.reaction_network import TIME
+from bayesbundle.runtime.errors import InputError, place, suggest
 
 _CONSTANTS = {
     libsbml.AST_CONSTANT_E: math.e,

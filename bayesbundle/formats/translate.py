@@ -3,9 +3,9 @@
 import importlib.util
 from pathlib import Path
 
-from bayesbundle._errors import InputError, place
-from bayesbundle._types import PathLike
 from bayesbundle.formats.translation import Translation
+from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.types import PathLike
 
 _SBML, _PETAB = (".xml", ".sbml"), (".yaml", ".yml")
 

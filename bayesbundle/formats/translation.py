@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bayesbundle._files import inert, read_bytes
+from bayesbundle.runtime.files import inert, read_bytes
 
 _NUMBERS = re.compile(r"([-+\d.e; ]|inf)*", re.I)
 

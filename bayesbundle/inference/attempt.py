@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
+from bayesbundle.dataset.reading import short_form
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.engine import Engine
 from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.interface import LogDensity
-from bayesbundle.likelihood.reading import short_form
 from bayesbundle.posterior.core import (
     LEAST_ESS,
     PosteriorCore,
@@ -23,14 +22,20 @@ from bayesbundle.posterior.core import (
     run_record,
     summarise,
 )
-from bayesbundle.posterior.verify import Check
+from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.verification import Verification
 
 
 class Attempt(ABC):
     """`draws` begin with the parameters. `free` marks their entries that no support fixes."""
 
     def __init__(
-        self, draws: Arrays, labels: dict[str, list[str]], free: Array, chains: Chains, check: Check
+        self,
+        draws: Arrays,
+        labels: dict[str, list[str]],
+        free: Array,
+        chains: Chains,
+        check: Verification,
     ) -> None:
         self.chains, self.check = chains, check
         self._draws, self._labels, self._free = draws, labels, free
@@ -96,7 +101,7 @@ class Attempt(ABC):
 
 
 class ModelAttempt(Attempt):
-    def __init__(self, coordinates: Coordinates, chains: Chains, check: Check) -> None:
+    def __init__(self, coordinates: Coordinates, chains: Chains, check: Verification) -> None:
         self._dataset, free = coordinates.dataset, np.ones(coordinates.dimension, bool)
         draws, labels = named_draws(self._dataset, coordinates.values(chains.points))
         super().__init__(draws, labels, free, chains, check)

@@ -2,7 +2,7 @@
 
 import math
 
-from bayesbundle._native import Doubles, at, dot, kernel
+from bayesbundle.native.kernels import Doubles, at, dot, kernel
 
 
 @kernel

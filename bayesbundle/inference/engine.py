@@ -7,14 +7,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.inference.draw.interface import Chains
-from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.likelihood.interface import LogDensity, Parameterisation
-from bayesbundle.likelihood.target import Target
+from bayesbundle.likelihood.target import Target, outputs_by_jobs
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
 from bayesbundle.ode.solver import TIGHT, WORKING
-from bayesbundle.posterior.verify import Check
+from bayesbundle.runtime.jobs import SECOND, Jobs
+from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.verification import Verification
 
 # Dearer solves are most of a sampler's work, and worth a looser tolerance.
 _DEAR_SOLVE = 1e-4 * SECOND
@@ -48,7 +48,9 @@ class Engine(ABC):
     def sample(self) -> Chains: ...
 
     @abstractmethod
-    def remedy(self, chains: Chains, check: Check, ess: float) -> Callable[[], object] | None:
+    def remedy(
+        self, chains: Chains, check: Verification, ess: float
+    ) -> Callable[[], object] | None:
         """A way that costs more and assumes less, if the draws need one and one is left. `ess` is
         zero for chains that have not converged."""
 
@@ -92,9 +94,9 @@ class Engine(ABC):
 def loosened(jobs: Jobs, exact: Exact, points: Array, cost: float) -> tuple[Exact, float]:
     """Solved as roughly as leaves the density at these points as it is; and a solve's cost then."""
     if is_worth_loosening(exact, cost):
-        usual = jobs.evaluate(exact, points, cost)
+        usual = outputs_by_jobs(jobs, exact, points, cost)
         for looser in (replace(exact, rtol=rtol) for rtol in _LOOSER):
-            out = jobs.evaluate(looser, points, cost)
+            out = outputs_by_jobs(jobs, looser, points, cost)
             if np.allclose(out[:, LOG_DENSITY], usual[:, LOG_DENSITY], 0, _HARMLESS_ERROR):
                 return looser, cost * (out[:, COST].sum() / usual[:, COST].sum())
     return exact, cost

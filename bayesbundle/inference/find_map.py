@@ -9,30 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import UntrustworthyWarning, check_count
-from bayesbundle._threads import OutOfTime
-from bayesbundle._types import Array, PathLike, Progress
 from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
+from bayesbundle.dataset.binding import bind
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.inference.jobs import Jobs, open_jobs
 from bayesbundle.inference.map_estimate import MapEstimate, estimate_of, estimate_so_far
 from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.search.modes import MOST_MODES
 from bayesbundle.inference.search.multistart import ENOUGH_HITS, Search
-from bayesbundle.inference.search.optima import DEPTH, Objective, optima
+from bayesbundle.inference.search.optima import DEPTH, MapObjective, optima
 from bayesbundle.inference.search.starts import FAR
 from bayesbundle.inference.settings import FULL, check_minutes, is_program
-from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.interface import Parameterisation
-from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.likelihood.target import Evaluator, densities_by_jobs
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.core import flatten
+from bayesbundle.runtime.errors import UntrustworthyWarning, check_count
+from bayesbundle.runtime.jobs import Jobs, open_jobs
+from bayesbundle.runtime.threads import OutOfTime
+from bayesbundle.runtime.types import Array, PathLike, Progress
 
 # Two ends of climbs are one if they differ by less: in nats, and in typical distances.
 _SAME_HEIGHT, _SAME_PLACE = 0.02, 0.1
@@ -128,10 +128,10 @@ def _highest(
             climbs.run(jobs, free, False, _TOLERANCE, steps, search.climb_cost)
             target, cost = replace(free, rtol=TIGHT / 10), search.gradient_cost
             degenerate = collapse_test()
-            objective = Objective(
+            objective = MapObjective(
                 target, search.starts.scale, centred.colours, values, degenerate, _TIGHT_COST * cost
             )
-            heights = jobs.log_densities(target, climbs.points, cost)
+            heights = densities_by_jobs(jobs, target, climbs.points, cost)
             found = optima(jobs, objective, climbs.points, heights)
     except OutOfTime as reason:
         if climbs and np.isfinite(climbs.heights.max()):

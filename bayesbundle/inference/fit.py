@@ -1,5 +1,6 @@
 """`fit`: a model and a table in, a verified posterior out."""
 
+import json
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -7,17 +8,36 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_choice
-from bayesbundle._types import PathLike, Progress
+from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import ENGINES, Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.inference.checkpoint import Checkpoint, identity_of
-from bayesbundle.inference.jobs import Jobs, open_jobs
+from bayesbundle.dataset.binding import bind
 from bayesbundle.inference.model_fit import ModelFit
 from bayesbundle.inference.settings import FULL, WITH_BUNDLE, Settings, check_minutes, is_program
-from bayesbundle.likelihood.binding import bind
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.posterior.posterior import Posterior
+from bayesbundle.runtime.checkpoint import FitCheckpoint
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_choice
+from bayesbundle.runtime.folders import digest
+from bayesbundle.runtime.jobs import Jobs, open_jobs
+from bayesbundle.runtime.types import PathLike, Progress
+
+
+def _identity_of(
+    model: Any, data: Any, given: Sequence[BundleCore], settings: Settings
+) -> dict[str, Any]:
+    """All that decides a fit's jobs, under the names that an error gives. `model` and `data` are
+    whatever JSON tells them from others."""
+    return {
+        "model": digest(json.dumps(model).encode()),
+        "table of data": digest(json.dumps(data).encode()),
+        "bundle": digest(b"".join(map(file.identity, given))) if given else None,
+        "sampler": settings.sampler,
+        "engine": settings.engine,
+        "number of draws": settings.draws and int(settings.draws),
+        "number of chains": int(settings.chains),
+        "seed": int(settings.seed),
+    }
 
 
 def fit(
@@ -78,7 +98,9 @@ def fit(
 
     def prepare(jobs: Jobs, model: Any, data: Any, given: Sequence[BundleCore]) -> None:
         assert checkpoint is not None
-        jobs.checkpoint = Checkpoint(checkpoint, identity_of(model, data, given, settings), resume)
+        jobs.checkpoint = FitCheckpoint(
+            checkpoint, _identity_of(model, data, given, settings), resume
+        )
 
     rng = np.random.default_rng(seed)
     if is_program(model, data, bundle, args, kwargs, scheduler):

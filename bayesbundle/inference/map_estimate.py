@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._threads import OutOfTime
-from bayesbundle._types import Array
 from bayesbundle.inference.search.optima import Optimum
+from bayesbundle.runtime.threads import OutOfTime
+from bayesbundle.runtime.types import Array
 
 
 @dataclass(frozen=True)

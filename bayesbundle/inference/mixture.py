@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array
 from bayesbundle.inference.shape import MOST_DENSE, Shape
+from bayesbundle.runtime.types import Array
 
 _ITERATIONS, _MOST_PARTS = 12, 12
 # A part needs so many points for each dimension.

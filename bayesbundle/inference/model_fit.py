@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.inference.attempt import Attempt, ModelAttempt
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.engine import Engine
-from bayesbundle.inference.jobs import Jobs
-from bayesbundle.inference.line import Fit
+from bayesbundle.inference.pipeline import Fit
 from bayesbundle.inference.population.population import Population, is_population, suits_bundle
 from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
-from bayesbundle.posterior.verify import Check
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.verdict.verification import Verification
 
 
 class ModelFit(Fit):
@@ -34,7 +34,7 @@ class ModelFit(Fit):
         search = ModelSearch(density, jobs, rng, effort.starts, effort.patience, given)
         super().__init__(search, [given] if given else [], settings, rng)
 
-    def _attempt_of(self, coordinates: Coordinates, chains: Chains, check: Check) -> Attempt:
+    def _attempt_of(self, coordinates: Coordinates, chains: Chains, check: Verification) -> Attempt:
         return ModelAttempt(coordinates, chains, check)
 
     def _routes(self) -> list[Callable[[], Engine]]:

@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from bayesbundle._threads import serial
-from bayesbundle._types import Array, Arrays, silent
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.attempt import Attempt
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.engine import Engine
-from bayesbundle.inference.jobs import MOST_TOGETHER, Jobs
-from bayesbundle.inference.line import Fit
+from bayesbundle.inference.pipeline import Fit
 from bayesbundle.inference.search.multistart import Search
 from bayesbundle.inference.search.starts import Starts
 from bayesbundle.inference.settings import FEWEST_DRAWS, INTERPRETED, TOGETHER, Settings
@@ -24,11 +21,14 @@ from bayesbundle.likelihood.tape.density import TapeDensity
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.posterior.bundle_training import train_for
 from bayesbundle.posterior.core import BUNDLE_DRAWS, PosteriorCore, reordered
-from bayesbundle.posterior.verify import Check
 from bayesbundle.pyro.coordinates import ProgramCoordinates
 from bayesbundle.pyro.evaluation import COMPILED, PLAIN, VMAP, Evaluated
 from bayesbundle.pyro.program import CELLS, COMPUTED, LATENT, Program
 from bayesbundle.pyro.sites import exported
+from bayesbundle.runtime.jobs import MOST_TOGETHER, Jobs
+from bayesbundle.runtime.threads import serial
+from bayesbundle.runtime.types import Array, Arrays, silent
+from bayesbundle.verdict.verification import Verification
 
 # The pointwise log likelihood is left out if it would hold more numbers.
 _MOST_TERMS = 30_000_000
@@ -103,7 +103,9 @@ class ProgramSearch(Search):
 
 
 class _Attempt(Attempt):
-    def __init__(self, coordinates: ProgramCoordinates, chains: Chains, check: Check) -> None:
+    def __init__(
+        self, coordinates: ProgramCoordinates, chains: Chains, check: Verification
+    ) -> None:
         self._coordinates, self._evaluated = coordinates, coordinates.evaluated
         draws = self._at(LATENT, chains.points) | self._at(COMPUTED, chains.points)
         super().__init__(draws, {}, ~self._evaluated.program.constant_entries(), chains, check)
@@ -173,7 +175,9 @@ class _Fit(Fit):
         super().__init__(search, _usable(evaluated, search.density, settings), settings, rng)
         self.last: tuple[ProgramCoordinates, Array] | None = None
 
-    def _attempt_of(self, coordinates: ProgramCoordinates, chains: Chains, check: Check) -> Attempt:
+    def _attempt_of(
+        self, coordinates: ProgramCoordinates, chains: Chains, check: Verification
+    ) -> Attempt:
         self.last = coordinates, chains.points.reshape(-1, coordinates.dimension)
         if len(chains.points) == self.settings.chains:
             chains = chains.end_to_end(self._asked.chains)

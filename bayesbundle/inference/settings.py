@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from bayesbundle._errors import InputError, check_choice, check_count
+from bayesbundle.runtime.errors import InputError, check_choice, check_count
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
@@ -35,7 +35,7 @@ class Effort:
     first_draws: int = 8000
     # Whether this one fit may train a network, and whether it may heat its chains.
     trains: bool = True
-    heats: bool = True
+    betas: bool = True
 
 
 FULL = Effort()
@@ -44,8 +44,8 @@ WITH_BUNDLE = replace(FULL, starts=28, pilot_chains=2, pilot_draws=100)
 TOGETHER = Effort(64, 0.3, warmup=100, ess=1000, first_draws=4000, trains=False)
 INTERPRETED = Effort(12, 0.3, 2, 60, warmup=120, ess=600, first_draws=1200, trains=False)
 # One of many data sets: one that a shared bundle is trained around, and any other.
-SCOUT = Effort(21, 0.3, pilot_chains=2, pilot_draws=60, trains=False, heats=False)
-LIGHT = Effort(12, 0.1, 1, 60, warmup=60, ess=600, first_draws=1400, trains=False, heats=False)
+SCOUT = Effort(21, 0.3, pilot_chains=2, pilot_draws=60, trains=False, betas=False)
+LIGHT = Effort(12, 0.1, 1, 60, warmup=60, ess=600, first_draws=1400, trains=False, betas=False)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._types import Array
+from bayesbundle.runtime.types import Array
 
 # With more coordinates, a dense matrix costs more than it saves.
 MOST_DENSE = 150

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import (
     ONE,
@@ -23,6 +22,7 @@ from bayesbundle.likelihood.coordinates import free, mappings
 from bayesbundle.likelihood.density_kernel import CELLS, PRIORS, SOLVES
 from bayesbundle.likelihood.routines import value_names
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.runtime.types import Array
 
 # A prior that is flatter than this in its coordinate is taken for one that is so curved.
 _LEAST_CURVATURE = 0.1

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesbundle._types import Array
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import by_name, evaluate, evaluate_stacked
 from bayesbundle.expressions.graph import (
     ONE,
@@ -33,11 +33,11 @@ from bayesbundle.expressions.graph import (
     substitute,
     walk,
 )
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.priors import draw_priors
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.runtime.types import Array
 
 # A positive range is taken for a magnitude when its ends differ by this factor.
 _DECADES = 100

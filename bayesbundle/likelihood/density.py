@@ -7,18 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesbundle._native import scratch
 from bayesbundle.bundle import network_kernel
 from bayesbundle.bundle.compiled import compile_bundle, network_cost
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.network_kernel import View
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
-from bayesbundle.likelihood.density_kernel import COORDINATE_COST, Context, log_density
+from bayesbundle.likelihood.density_kernel import COORDINATE_COST, DensityContext, log_density
 from bayesbundle.likelihood.emulation import CellReadout, readout_of
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.routines import prior_routines, value_names
+from bayesbundle.native.kernels import scratch
 from bayesbundle.ode import adjoint_kernel, solve_kernel
 from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import gradient_plan, make_work
@@ -76,7 +76,7 @@ class Density(LogDensity):
     def readout(self) -> CellReadout:
         return readout_of(self.dataset)
 
-    def describe_failure(self, context: Context) -> tuple[str, str]:
+    def describe_failure(self, context: DensityContext) -> tuple[str, str]:
         work = context.work
         return describe(self.dataset.spec.system, context.last_failure, work.culprit, work.t)
 
@@ -114,11 +114,11 @@ class Density(LogDensity):
             ),
         }
 
-    def prior_context(self) -> Context:
+    def prior_context(self) -> DensityContext:
         """A work space for the priors alone."""
-        return Context(**self._prior_fields, **_value_fields(self.dataset))
+        return DensityContext(**self._prior_fields, **_value_fields(self.dataset))
 
-    def context(self) -> Context:
+    def context(self) -> DensityContext:
         layout, system = layout_of(self.dataset), self.dataset.spec.system
         context = solver_context(self.dataset, self.rtol, **self._prior_fields)
         each = network_cost(self.bundle.network) if self.bundle else _START_COST
@@ -145,13 +145,13 @@ def _value_fields(dataset: Dataset) -> dict[str, Any]:
     }
 
 
-def solver_context(dataset: Dataset, rtol: float, **more: Any) -> Context:
+def solver_context(dataset: Dataset, rtol: float, **more: Any) -> DensityContext:
     """This thread's work space for the likelihood by the solver."""
     layout, system, estimated = layout_of(dataset), dataset.spec.system, dataset.spec.priors
     seen = max(part.entries.size for part in layout.parts)
     outputs = len(system.states) * max(x.course.n_times + 1 for x in layout.conditions)
     backward = gradient_plan(system, estimated).backward
-    return Context(
+    return DensityContext(
         **more,
         **_value_fields(dataset),
         experiments=layout.experiments,

@@ -2,7 +2,9 @@
 
 import math
 
-from bayesbundle._native import (
+from bayesbundle.bundle.network_kernel import NetworkContext
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.native.kernels import (
     Address,
     Doubles,
     Ints,
@@ -15,8 +17,6 @@ from bayesbundle._native import (
     entry,
     kernel,
 )
-from bayesbundle.bundle.network_kernel import Evaluator
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.ode.state_kernel import FORWARD, TAPED, VALUES, Course, Work, tape_is_full
 
 # The cost of a coordinate's transform and prior.
@@ -39,7 +39,7 @@ class Block(Struct):
     entries: Ints
 
 
-class Experiment(Struct):
+class CompiledGroup(Struct):
     """One group. Its entries are the (time, state) pairs that its cells look at."""
 
     first_entry: int
@@ -58,7 +58,7 @@ class Condition(Struct):
     groups: Ints
 
 
-class Context(Struct):
+class DensityContext(Struct):
     # Routines from a point to each group's values and the log prior, and back to the gradient.
     constrain: Address
     constrain_back: Address
@@ -69,7 +69,7 @@ class Context(Struct):
     settings: Doubles
     group_settings: Doubles
     n_groups: int
-    experiments: list[Experiment]
+    experiments: list[CompiledGroup]
     n_conditions: int
     conditions: list[Condition]
     n_blocks: int
@@ -81,7 +81,7 @@ class Context(Struct):
     work: Work
     bundle_forward: Address
     bundle_backward: Address
-    evaluator: Evaluator
+    evaluator: NetworkContext
     # Each group's View of the bundle, or zero.
     views: list[Address]
     # What an evaluation costs besides its solves.
@@ -123,7 +123,9 @@ def observe(
 
 
 @kernel
-def observe_group(c: Context, g: int, x: Doubles, values: Doubles, values_bar: Doubles) -> float:
+def observe_group(
+    c: DensityContext, g: int, x: Doubles, values: Doubles, values_bar: Doubles
+) -> float:
     """Group g's log likelihood given x, with its gradient in x_bar and values_bar."""
     x_bar, seen, seen_bar, total = c.x_bar, c.seen, c.seen_bar, 0.0
     clear(x_bar, c.experiments[g].n_entries)
@@ -145,7 +147,7 @@ def observe_group(c: Context, g: int, x: Doubles, values: Doubles, values_bar: D
 
 
 @kernel
-def _by_bundle(c: Context, g: int, with_gradient: int) -> float:
+def _by_bundle(c: DensityContext, g: int, with_gradient: int) -> float:
     """NaN where the bundle does not apply."""
     values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
     view, x = c.views[g], at(c.x, c.experiments[g].first_entry)
@@ -161,7 +163,7 @@ def _by_bundle(c: Context, g: int, with_gradient: int) -> float:
 
 
 @kernel
-def _solve(c: Context, course: Course, values: Doubles, with_gradient: int) -> None:
+def _solve(c: DensityContext, course: Course, values: Doubles, with_gradient: int) -> None:
     w, taped = c.work, with_gradient and c.run_backward and not c.information
     if taped:
         call(c.solve, (w, course, values, TAPED, c.solution))
@@ -171,7 +173,7 @@ def _solve(c: Context, course: Course, values: Doubles, with_gradient: int) -> N
 
 
 @kernel
-def _by_solver(c: Context, g: int) -> float:
+def _by_solver(c: DensityContext, g: int) -> float:
     """From the solution at hand."""
     values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
     experiment, w = c.experiments[g], c.work
@@ -193,7 +195,7 @@ def _by_solver(c: Context, g: int) -> float:
 
 
 @kernel
-def of_condition(c: Context, condition: Condition, with_gradient: int) -> float:
+def of_condition(c: DensityContext, condition: Condition, with_gradient: int) -> float:
     total, solved, w = 0.0, -1, c.work
     for k in range(condition.n_groups):
         g = condition.groups[k]
@@ -216,7 +218,7 @@ def of_condition(c: Context, condition: Condition, with_gradient: int) -> float:
 
 
 @kernel
-def _log_likelihood(c: Context, with_gradient: int) -> float:
+def _log_likelihood(c: DensityContext, with_gradient: int) -> float:
     total = 0.0
     for k in range(c.n_conditions):
         if math.isfinite(total):
@@ -225,7 +227,7 @@ def _log_likelihood(c: Context, with_gradient: int) -> float:
 
 
 @entry
-def log_likelihoods(c: Context, count: int, values: Doubles, out: Doubles) -> None:
+def log_likelihoods(c: DensityContext, count: int, values: Doubles, out: Doubles) -> None:
     """For values (count, groups, values). NaN where a solve fails."""
     for k in range(count):
         copy(at(values, k * c.n_groups * c.n_values), c.values, c.n_groups * c.n_values)
@@ -234,7 +236,7 @@ def log_likelihoods(c: Context, count: int, values: Doubles, out: Doubles) -> No
 
 
 @kernel
-def constrain(c: Context, q: Doubles, values: Doubles) -> float:
+def constrain(c: DensityContext, q: Doubles, values: Doubles) -> float:
     """Fill in each group's values. Returns the log prior."""
     given = (c.n_groups, q, c.settings, at(q, c.n_shared), c.group_settings)
     call(c.constrain, (*given, c.sums, at(c.sums, 1), values))
@@ -242,7 +244,7 @@ def constrain(c: Context, q: Doubles, values: Doubles) -> float:
 
 
 @kernel
-def constrain_back(c: Context, q: Doubles, grad: Doubles) -> None:
+def constrain_back(c: DensityContext, q: Doubles, grad: Doubles) -> None:
     """The log prior's gradient, plus that which `values_bar` stands for."""
     given = (c.n_groups, q, c.settings, at(q, c.n_shared), c.group_settings)
     call(c.constrain_back, (*given, c.values_bar, grad, c.sums, at(grad, c.n_shared)))
@@ -252,7 +254,7 @@ def constrain_back(c: Context, q: Doubles, grad: Doubles) -> None:
 
 @entry
 def log_density(
-    c: Context, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+    c: DensityContext, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
     """The function of a `Target`."""
     log_prior, log_likelihood = constrain(c, q, c.values), 0.0
@@ -265,8 +267,8 @@ def log_density(
         return
     if with_gradient:
         for i in range(c.n_groups * c.n_values):
-            c.values_bar[i] *= heat
+            c.values_bar[i] *= beta
         constrain_back(c, q, grad)
         if not math.isfinite(dot(grad, grad, c.dimension)):
             return
-    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = log_prior + heat * log_likelihood, log_likelihood
+    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = log_prior + beta * log_likelihood, log_likelihood

@@ -12,20 +12,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesbundle._native import scratch
-from bayesbundle._types import Array
 from bayesbundle.bundle import emulator_kernel
 from bayesbundle.bundle.emulator import Emulator
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, name, names_in, replace, total, walk
 from bayesbundle.likelihood.coordinates import Coordinates, free, mappings
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density_kernel import COORDINATE_COST
 from bayesbundle.likelihood.emulation_kernel import Emulation, log_density
 from bayesbundle.likelihood.interface import EmulatedTarget, Readout
 from bayesbundle.likelihood.layout import Cells, layout_of
 from bayesbundle.likelihood.routines import likelihood_routine
+from bayesbundle.native.kernels import scratch
+from bayesbundle.runtime.types import Array
 
 if TYPE_CHECKING:
     from bayesbundle.likelihood.density import Density

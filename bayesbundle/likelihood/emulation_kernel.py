@@ -2,14 +2,20 @@
 
 import math
 
-from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, clear, dot, entry
-from bayesbundle.likelihood.density_kernel import Block, Context, constrain, constrain_back, observe
+from bayesbundle.likelihood.density_kernel import (
+    Block,
+    DensityContext,
+    constrain,
+    constrain_back,
+    observe,
+)
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.native.kernels import Address, Doubles, Ints, Struct, at, call, clear, dot, entry
 
 
 class Emulation(Struct):
     # For the priors. It has one group, since all share their parameters.
-    context: Context
+    context: DensityContext
     forward: Address
     backward: Address
     emulator: Address
@@ -29,7 +35,7 @@ class Emulation(Struct):
 
 @entry
 def log_density(
-    e: Emulation, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+    e: Emulation, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
     """The function of a `Target`."""
     c = e.context
@@ -51,7 +57,7 @@ def log_density(
         )
         log_likelihood += observe(block, 0, count, c.values, seen, c.sums, seen_bar)
         for i in range(c.n_values):
-            c.values_bar[i] += heat * c.sums[1 + i]
+            c.values_bar[i] += beta * c.sums[1 + i]
         first += count * block.n_seen
     if not math.isfinite(log_likelihood):
         return
@@ -59,7 +65,7 @@ def log_density(
         constrain_back(c, q, grad)
         call(e.backward, (e.emulator, e.quantities_bar, e.x))
         for i in range(e.n_inputs):
-            grad[e.inputs[i]] += heat * e.x[i]
+            grad[e.inputs[i]] += beta * e.x[i]
         if not math.isfinite(dot(grad, grad, c.dimension)):
             return
-    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = log_prior + heat * log_likelihood, log_likelihood
+    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = log_prior + beta * log_likelihood, log_likelihood

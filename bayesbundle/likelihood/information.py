@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayesbundle._native import scratch
-from bayesbundle._types import Array
 from bayesbundle.likelihood import information_kernel
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information_kernel import Information
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.target_kernel import COST, N_OUT
+from bayesbundle.native.kernels import scratch
+from bayesbundle.runtime.types import Array
 
 
 def make_information(density: Density) -> Information:

@@ -6,22 +6,33 @@ priors and the coordinates' own curvature. It only steers, so slopes by differen
 
 import math
 
-from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, clear, copy, entry, kernel
 from bayesbundle.likelihood.density_kernel import (
     COORDINATE_COST,
     Block,
-    Context,
+    DensityContext,
     constrain,
     constrain_back,
 )
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
+from bayesbundle.native.kernels import (
+    Address,
+    Doubles,
+    Ints,
+    Struct,
+    at,
+    call,
+    clear,
+    copy,
+    entry,
+    kernel,
+)
 
 _STEP = 1e-6
 
 
 class Information(Struct):
     log_density: Address
-    context: Context
+    context: DensityContext
     blocks: list[Block]
     n_local: int
     # (colours, groups, values): the slope of each value in the coordinate of each colour.
@@ -87,7 +98,7 @@ def _add_row(f: Information, g: int, by_value: Doubles) -> None:
 
 
 @entry
-def add_group(f: Information, c: Context, g: int) -> None:
+def add_group(f: Information, c: DensityContext, g: int) -> None:
     """While the group's sensitivities are in the context."""
     experiment, w = c.experiments[g], c.work
     x, values = at(c.x, experiment.first_entry), at(c.values, g * c.n_values)

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.likelihood.target import Target
 from bayesbundle.ode.solver import WORKING
+from bayesbundle.runtime.types import Array, Arrays
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._types import Array
+from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
 from bayesbundle.expressions.arrays import evaluate_stacked
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
-from bayesbundle.likelihood.density_kernel import Block, Condition, Experiment
+from bayesbundle.likelihood.density_kernel import Block, CompiledGroup, Condition
 from bayesbundle.likelihood.routines import CellRoutine, information_routine, likelihood_routine
 from bayesbundle.ode.solver import make_course
+from bayesbundle.runtime.types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,9 @@ class Layout:
         for g, group in enumerate(dataset.groups):
             time, state = np.divmod(keys[self._first[g] : self._first[g + 1]] % span, n)
             self.experiments.append(
-                Experiment(first_entry=self._first[g], n_entries=len(time), time=time, state=state)
+                CompiledGroup(
+                    first_entry=self._first[g], n_entries=len(time), time=time, state=state
+                )
             )
             seen_at.append(group.times[time])
         self.conditions = []

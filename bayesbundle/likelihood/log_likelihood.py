@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, InputWarning
-from bayesbundle._files import read_bytes
-from bayesbundle._threads import core_count, in_chunks
-from bayesbundle._types import Array, PathLike
-from bayesbundle.likelihood.binding import bind
-from bayesbundle.likelihood.dataset import Dataset
+from bayesbundle.dataset.binding import bind
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.likelihood.density import solver_context
-from bayesbundle.likelihood.density_kernel import Context, log_likelihoods
+from bayesbundle.likelihood.density_kernel import DensityContext, log_likelihoods
 from bayesbundle.likelihood.routines import value_names
 from bayesbundle.likelihood.target import context_for
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.values import Given
 from bayesbundle.ode.failures import describe
+from bayesbundle.runtime.errors import InputError, InputWarning
+from bayesbundle.runtime.files import read_bytes
+from bayesbundle.runtime.threads import core_count, in_chunks
+from bayesbundle.runtime.types import Array, PathLike
 
 # The range of tolerances that the solver can hold.
 _TIGHTEST, _LOOSEST = 1e-12, 1e-2
@@ -62,7 +62,7 @@ class _Problem:
     dataset: Dataset
     rtol: float
 
-    def context(self) -> Context:
+    def context(self) -> DensityContext:
         return solver_context(self.dataset, self.rtol)
 
 
@@ -112,7 +112,7 @@ def log_likelihood(
     widths = {key: known[key].shape[-1] for key in names}
     flat = [np.broadcast_to(known[k], (*given.shape, w)).reshape(-1, w) for k, w in widths.items()]
 
-    def evaluate(part: slice) -> Context:
+    def evaluate(part: slice) -> DensityContext:
         context, rows = (
             context_for(problem),
             np.empty((len(out[part]), len(dataset.groups), len(names))),

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bayesbundle._types import Array, Tensor
+from bayesbundle.dataset.dataset import Dataset, Series
 from bayesbundle.expressions.arrays import evaluate, like, namespace
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset, Series
 from bayesbundle.ode.solver import TIGHT, solve
+from bayesbundle.runtime.types import Array, Tensor
 
 
 def solve_groups(dataset: Dataset, values: Mapping[str, Array], rtol: float = TIGHT) -> list[Array]:

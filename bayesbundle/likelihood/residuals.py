@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array
 from bayesbundle.data import cells
+from bayesbundle.dataset.dataset import LIMIT, LOWER, Dataset, Series
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name
-from bayesbundle.likelihood.dataset import LIMIT, LOWER, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.ode.solver import WORKING
+from bayesbundle.runtime.types import Array
 
 _LARGEST = 8.0
 

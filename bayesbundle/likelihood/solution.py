@@ -4,13 +4,13 @@ import functools
 import math
 from typing import Any
 
-from bayesbundle._types import Tensor
 from bayesbundle.bundle.bundle import Bundle, as_times, bundle_core, stack_inputs
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.types import Tensor
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,13 +2,15 @@
 
 import threading
 from collections import deque
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from bayesbundle._threads import core_count, in_chunks
-from bayesbundle._types import Array
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, N_OUT, evaluate_each
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.threads import core_count, in_chunks
+from bayesbundle.runtime.types import Array, Arrays
 
 _NOTHING = np.zeros(0)
 _COUNTS = ("by_bundle", "by_solver", "failures")
@@ -25,7 +27,7 @@ class Target(_HasContext, Protocol):
         void f(void *context, double *point, double heat, int64 with_gradient,
                double out[N_OUT], double *gradient)
 
-    The log density is the log prior plus `heat` times the log likelihood, or -inf to reject the
+    The log density is the log prior plus `beta` times the log likelihood, or -inf to reject the
     point. It is -inf outside `bounds` (2, dimension). Each thread makes a `context()` of its own.
     """
 
@@ -59,7 +61,7 @@ class Evaluator:
         self.target, self.context, self.cost = target, context_for(target), 0.0
 
     def run(
-        self, points: Array, with_gradient: bool = False, heat: float = 1.0, x: Array = _NOTHING
+        self, points: Array, with_gradient: bool = False, beta: float = 1.0, x: Array = _NOTHING
     ) -> tuple[Array, Array, Array]:
         """`out` for each point, its gradient, and the context's array `x` as it left it."""
         points, d = np.ascontiguousarray(points, float), self.target.dimension
@@ -67,7 +69,7 @@ class Evaluator:
             raise ValueError(f"points have {points.shape[-1]} coordinates, not {d}")
         out, entries = (np.zeros((*points.shape[:-1], size)) for size in (N_OUT, len(x)))
         gradients = np.zeros(points.shape if with_gradient else d)
-        given = (points.size // d, d, points, heat, with_gradient, out, gradients)
+        given = (points.size // d, d, points, beta, with_gradient, out, gradients)
         evaluate_each(self.target.function, self.context, *given, len(x), x, entries)
         self.cost += float(out[..., COST].sum())
         return out, gradients, entries
@@ -75,9 +77,9 @@ class Evaluator:
     def values(self, points: Array) -> Array:
         return self.run(points)[0][..., LOG_DENSITY]
 
-    def with_gradients(self, points: Array, heat: float = 1.0) -> tuple[Array, Array]:
+    def with_gradients(self, points: Array, beta: float = 1.0) -> tuple[Array, Array]:
         """A rejected point has a gradient of zero."""
-        out, gradients, _ = self.run(points, True, heat)
+        out, gradients, _ = self.run(points, True, beta)
         gradients[~np.isfinite(out[..., LOG_DENSITY])] = 0
         return out[..., LOG_DENSITY], gradients
 
@@ -92,3 +94,18 @@ def log_densities(target: Target, points: Array) -> Array:
 
     in_chunks(work, len(flat), 500 if core_count() > 1 else 4000)
     return out.reshape(points.shape[:-1])
+
+
+def _evaluate(target: Target, points: Array) -> Arrays:
+    evaluator = Evaluator(target)
+    return {"out": evaluator.run(points)[0], "cost": np.array(evaluator.cost)}
+
+
+def outputs_by_jobs(jobs: Jobs, target: Target, points: Array, cost_each: float | None) -> Array:
+    """Return the target's `out` (points, N_OUT), computed as part of a fit's jobs."""
+    return jobs.each(lambda part: partial(_evaluate, target, part), points, cost_each)["out"]
+
+
+def densities_by_jobs(jobs: Jobs, target: Target, points: Array, cost_each: float | None) -> Array:
+    """Return the log density at each point, computed as part of a fit's jobs."""
+    return outputs_by_jobs(jobs, target, points, cost_each)[:, LOG_DENSITY]

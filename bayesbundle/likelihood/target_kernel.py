@@ -1,6 +1,6 @@
 """A log density at many points."""
 
-from bayesbundle._native import Address, Doubles, at, call, copy, entry
+from bayesbundle.native.kernels import Address, Doubles, at, call, copy, entry
 
 # What a target's function puts in `out`.
 LOG_DENSITY, LOG_LIKELIHOOD, COST, N_OUT = range(4)
@@ -13,7 +13,7 @@ def evaluate_each(
     count: int,
     d: int,
     points: Doubles,
-    heat: float,
+    beta: float,
     with_gradient: int,
     out: Doubles,
     gradients: Doubles,
@@ -23,5 +23,5 @@ def evaluate_each(
 ) -> None:
     for k in range(count):
         point, gradient = at(points, k * d), at(gradients, k * d * with_gradient)
-        call(function, (context, point, heat, with_gradient, at(out, N_OUT * k), gradient))
+        call(function, (context, point, beta, with_gradient, at(out, N_OUT * k), gradient))
         copy(x, at(entries, k * n_entries), n_entries)

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import (
     ONE,
@@ -26,6 +24,8 @@ from bayesbundle.expressions.overflow import without_overflow
 from bayesbundle.expressions.parse import Functions, parse_call, resolve
 from bayesbundle.model.families import FAMILIES, Bounds, Family
 from bayesbundle.model.spellings import spelling_of
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 
 # The name of the value in a distribution's formulas.
 VALUE = "the value"

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from bayesbundle._errors import InputError, check_count, place, suggest
 from bayesbundle.expressions.graph import ONE, Expr, apply, log, name, total
 from bayesbundle.expressions.parse import is_name
 from bayesbundle.model.distribution import Distribution, read_distribution
 from bayesbundle.model.tables import as_text, check_table
+from bayesbundle.runtime.errors import InputError, check_count, place, suggest
 
 DEFAULT_LKJ = "LKJ(2)"
 _MOST_OCCASIONS, _MOST_CORRELATED = 50, 12

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, exp, log, log1p, where
+from bayesbundle.runtime.types import Array
 
 Formula = Callable[..., Expr]
 Bounds = tuple[Expr | None, Expr | None]

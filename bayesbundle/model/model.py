@@ -6,15 +6,15 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from bayesbundle import _notebook
-from bayesbundle._errors import InputError, InputWarning
-from bayesbundle._types import PathLike
 from bayesbundle.formats.translate import translate
 from bayesbundle.model.display import formulas, regimen_lines
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.tables import TABLES, read_tables
 from bayesbundle.ode import shipped
 from bayesbundle.ode.display import system_lines
+from bayesbundle.runtime import notebook
+from bayesbundle.runtime.errors import InputError, InputWarning
+from bayesbundle.runtime.types import PathLike
 
 Table = Mapping[str, Any] | None
 
@@ -114,8 +114,8 @@ class Model:
 
     def _repr_html_(self) -> str:
         parts = formulas(self._spec).items()
-        return _notebook.block(
-            x for k, lines in parts for x in (*_notebook.paragraphs([k], "b"), *lines)
+        return notebook.block(
+            x for k, lines in parts for x in (*notebook.paragraphs([k], "b"), *lines)
         )
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.runtime.types import Array
 
 
 def draw_priors(

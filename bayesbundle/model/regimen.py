@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, check_choice, check_count, place, suggest
-from bayesbundle._types import Array
 from bayesbundle.expressions.graph import Expr
 from bayesbundle.expressions.parse import parse
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table
 from bayesbundle.ode.schedule import LONG_AGO, Schedule, distinct, position, slack
 from bayesbundle.ode.system import dose_name
+from bayesbundle.runtime.errors import InputError, check_choice, check_count, place, suggest
+from bayesbundle.runtime.types import Array
 
 # A data column's values in one group's rows, NaN where empty. `None` asks for the rows' times.
 Columns = Callable[[str | None], Array]

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from bayesbundle._errors import InputError, check_choice, place, suggest
 from bayesbundle.expressions.graph import ONE, Expr, name, number, substitute
 from bayesbundle.expressions.overflow import without_overflow
 from bayesbundle.expressions.parse import (
@@ -24,6 +23,7 @@ from bayesbundle.model.effects import Occasions, correlate, read_occasions
 from bayesbundle.model.regimen import Regimen
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.errors import InputError, check_choice, place, suggest
 
 # ArviZ uses these for the axes of every result.
 _RESERVED = ("chain", "draw")

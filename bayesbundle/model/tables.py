@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, place, suggest
-from bayesbundle._files import decode, read_bytes
-from bayesbundle._types import PathLike
+from bayesbundle.runtime.errors import InputError, place, suggest
+from bayesbundle.runtime.files import decode, read_bytes
+from bayesbundle.runtime.types import PathLike
 
 TABLES = (
     *("time", "equations", "initial", "constants", "definitions", "priors", "observations"),

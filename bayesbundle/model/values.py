@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, suggest
-from bayesbundle._types import Array, Arrays
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.types import Array, Arrays
 
 
 def _initial(state: str, spec: ModelSpec) -> str:

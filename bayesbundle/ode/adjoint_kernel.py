@@ -6,7 +6,7 @@ with the number of inputs. It has no error control of its own.
 
 import math
 
-from bayesbundle._native import Doubles, at, call, clear, copy, dot, entry, kernel
+from bayesbundle.native.kernels import Doubles, at, call, clear, copy, dot, entry, kernel
 from bayesbundle.ode.lu_kernel import factorise, substitute_transposed
 from bayesbundle.ode.map_kernel import Map, pull
 from bayesbundle.ode.state_kernel import (

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.derivatives import sparse_jacobian
 from bayesbundle.expressions.graph import (
     ONE,
@@ -33,6 +32,7 @@ from bayesbundle.ode.lu import lu_pattern
 from bayesbundle.ode.map_kernel import HUGE, Map
 from bayesbundle.ode.state_kernel import Bounds, Switches
 from bayesbundle.ode.system import RESTING, System
+from bayesbundle.runtime.types import Array
 
 # Larger linear systems are stepped through, which keeps their matrix sparse.
 _MOST_EXACT = 32

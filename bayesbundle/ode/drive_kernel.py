@@ -3,7 +3,7 @@ flips, and the cause of a failure."""
 
 import math
 
-from bayesbundle._native import Doubles, at, call, entry, kernel
+from bayesbundle.native.kernels import Doubles, at, call, entry, kernel
 from bayesbundle.ode.explicit_kernel import explicit_dense, explicit_step, fastest_rate
 from bayesbundle.ode.map_kernel import UNBOUNDED
 from bayesbundle.ode.output_kernel import is_due, write

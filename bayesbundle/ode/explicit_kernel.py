@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayesbundle._native import Doubles, at, call, kernel
+from bayesbundle.native.kernels import Doubles, at, call, kernel
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import push_one
 from bayesbundle.ode.state_kernel import TIME, Work, combine, evaluate, norm, weigh

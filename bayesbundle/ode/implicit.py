@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from bayesbundle._errors import InputError
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, apply, names_in, substitute, total
+from bayesbundle.runtime.errors import InputError
 
 MOST_IMPLICIT = 12
 _ITERATIONS, _BELOW_ANY_LOG = 30, 1000

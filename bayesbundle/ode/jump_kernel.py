@@ -9,7 +9,7 @@ layer as thin as the tolerance, in which the stiff method finds the mixture that
 
 import math
 
-from bayesbundle._native import Doubles, at, call, clear, copy, entry, kernel
+from bayesbundle.native.kernels import Doubles, at, call, clear, copy, entry, kernel
 from bayesbundle.ode.map_kernel import push, push_one
 from bayesbundle.ode.search_kernel import first_wrong
 from bayesbundle.ode.state_kernel import (
@@ -21,8 +21,8 @@ from bayesbundle.ode.state_kernel import (
     SCHEDULED,
     SOLVED,
     VALUES,
+    CompiledTrack,
     Switches,
-    Track,
     Work,
     evaluate,
     rates_at,
@@ -93,7 +93,7 @@ def _shift(w: Work, sign: float) -> None:
 
 
 @entry
-def change(w: Work, track: Track, k: int, row: int) -> None:
+def change(w: Work, track: CompiledTrack, k: int, row: int) -> None:
     """Apply a row of the k-th track. With no row, only settle."""
     w.fresh = 1
     moves = row >= 0 and k > 0 and w.mode != VALUES

@@ -7,7 +7,7 @@ for b, and then the lanes of each of its entries.
 
 import math
 
-from bayesbundle._native import Doubles, at, call, clear, copy, entry, inlined, kernel
+from bayesbundle.native.kernels import Doubles, at, call, clear, copy, entry, inlined, kernel
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import UNBOUNDED, push
 from bayesbundle.ode.modal_kernel import MOST_MODAL, find_modes, move_by_modes

@@ -3,7 +3,7 @@
 Sensitivities, Newton's matrix and adjoints all come from that one Jacobian.
 """
 
-from bayesbundle._native import Address, Doubles, Ints, Struct, at, kernel
+from bayesbundle.native.kernels import Address, Doubles, Ints, Struct, at, kernel
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, store, zeros
 
 # It stands for a slope that is infinite or undefined, so that zero times it is still zero.

@@ -6,7 +6,7 @@ column by column, with b after it.
 
 import math
 
-from bayesbundle._native import Doubles, at, clear, inlined, kernel
+from bayesbundle.native.kernels import Doubles, at, clear, inlined, kernel
 from bayesbundle.ode.state_kernel import Work
 
 MOST_MODAL = 3

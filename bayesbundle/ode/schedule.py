@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.graph import Expr
+from bayesbundle.runtime.types import Array
 
 # Times this close are one: a share of the time since the start, and of the time itself.
 SAME_SINCE, SAME_TIME = 1e-12, 2e-15

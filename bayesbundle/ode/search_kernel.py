@@ -3,7 +3,7 @@ and for a pulse that the step is too long to see."""
 
 import math
 
-from bayesbundle._native import Doubles, at, call, copy, entry, kernel
+from bayesbundle.native.kernels import Doubles, at, call, copy, entry, kernel
 from bayesbundle.ode.state_kernel import (
     TIME,
     Bounds,

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from bayesbundle._types import PathLike
+from bayesbundle.runtime.types import PathLike
 
 SYSTEMS = ("oscillator", "rebound_pendulum", "fitzhugh_nagumo", "three_body")
 MODELS = Path(__file__).parent / "systems"

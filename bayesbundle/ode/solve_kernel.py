@@ -3,7 +3,7 @@ steady end."""
 
 import math
 
-from bayesbundle._native import Address, Doubles, Ints, at, call, clear, copy, entry, kernel
+from bayesbundle.native.kernels import Address, Doubles, Ints, at, call, clear, copy, entry, kernel
 from bayesbundle.ode.jump_kernel import CLOSED, FLOOR
 from bayesbundle.ode.lanes_kernel import WIDTH
 from bayesbundle.ode.output_kernel import is_due, write
@@ -24,9 +24,9 @@ from bayesbundle.ode.state_kernel import (
     TOLERANCE,
     TOO_MANY_STEPS,
     VALUES,
+    CompiledTrack,
     Course,
     Cycle,
-    Track,
     Work,
     lanes_norm,
     record,
@@ -209,7 +209,7 @@ def _settle(w: Work, course: Course) -> None:
 
 
 @kernel
-def _next_change(w: Work, tracks: list[Track]) -> tuple[int, float]:
+def _next_change(w: Work, tracks: list[CompiledTrack]) -> tuple[int, float]:
     """Its track and its time."""
     first, soonest = -1, math.inf
     for k in range(w.n_tracks):

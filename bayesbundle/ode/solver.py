@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesbundle._native import scratch
-from bayesbundle._threads import in_chunks, stop_flag
-from bayesbundle._types import Array
+from bayesbundle.native.kernels import scratch
 from bayesbundle.ode import (
     drive_kernel,
     jump_kernel,
@@ -29,6 +27,8 @@ from bayesbundle.ode.modal_kernel import MOST_MODAL
 from bayesbundle.ode.schedule import Schedule, slack
 from bayesbundle.ode.state_kernel import FORWARD, HEAD, MOST_ORDER, VALUES, Course, Work
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.threads import in_chunks, stop_flag
+from bayesbundle.runtime.types import Array
 
 # Relative tolerances: for sampling and optimising, and for checking.
 WORKING, TIGHT = 1e-6, 1e-9
@@ -167,12 +167,12 @@ def make_work(
     )
 
 
-def _tracks(system: System, schedule: Schedule) -> list[state_kernel.Track]:
+def _tracks(system: System, schedule: Schedule) -> list[state_kernel.CompiledTrack]:
     tracks, first = [], 0
     for track in system.tracks:
         at, rows = track.rows(schedule, system.slots)
         tracks.append(
-            state_kernel.Track(
+            state_kernel.CompiledTrack(
                 n_rows=len(at),
                 times=at,
                 rows=rows,

@@ -10,7 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, inlined, kernel
+from bayesbundle.native.kernels import (
+    Address,
+    Doubles,
+    Ints,
+    Struct,
+    at,
+    call,
+    copy,
+    inlined,
+    kernel,
+)
 from bayesbundle.ode.lanes_kernel import WIDTH, larger, load, plus, store, zeros
 from bayesbundle.ode.lu_kernel import Pattern
 from bayesbundle.ode.map_kernel import Map, push
@@ -48,7 +58,7 @@ _FEW = 7
 _BITS_OF_ONE = (1023 - 0.045) * 2.0**52
 
 
-class Track(Struct):
+class CompiledTrack(Struct):
     """Rows that take effect at their times plus an offset. Each fills `width` scheduled slots
     from `first`, of which the last `n_boluses` hold for that moment only."""
 
@@ -65,14 +75,14 @@ class Cycle(Struct):
 
     time: float
     interval: float
-    tracks: list[Track]
+    tracks: list[CompiledTrack]
 
 
 class Course(Struct):
     """The tracks and cycles of a schedule, and the ascending times at which the solution is
     wanted. If `settles`, the steady state after them is one more output."""
 
-    tracks: list[Track]
+    tracks: list[CompiledTrack]
     n_changes: int
     n_cycles: int
     cycles: list[Cycle]

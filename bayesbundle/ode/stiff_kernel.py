@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayesbundle._native import Doubles, at, call, clear, copy, entry, kernel
+from bayesbundle.native.kernels import Doubles, at, call, clear, copy, entry, kernel
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.lu_kernel import factorise, substitute, substitute_lanes
 from bayesbundle.ode.map_kernel import push

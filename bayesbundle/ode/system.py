@@ -6,8 +6,6 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from bayesbundle._errors import InputError, place, suggest
-from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import (
     ZERO,
@@ -25,6 +23,8 @@ from bayesbundle.expressions.parse import expand, parse, parse_condition, resolv
 from bayesbundle.ode.implicit import solve_for
 from bayesbundle.ode.schedule import LAST_CHANGE, Schedule, Track, position
 from bayesbundle.ode.switches import JUMPS
+from bayesbundle.runtime.errors import InputError, place, suggest
+from bayesbundle.runtime.types import Array
 
 MAX_STATES = 2000
 # The name of what is one on the way to a steady start, and zero from then on.

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array
-from bayesbundle.likelihood.dataset import Series
+from bayesbundle.dataset.dataset import Series
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.posterior.core import MATTERS, PosteriorCore
+from bayesbundle.runtime.types import Array
 
 _MOST_NAMED, _MOST_TRADE_OFFS = 6, 3
 # Draws pile up at a bound if their nearest twentieth is within this share of the median's

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle._types import Array, Progress
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.derivatives import gradient
@@ -20,6 +19,7 @@ from bayesbundle.likelihood.target import Evaluator, log_densities
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import TIGHT, WORKING
+from bayesbundle.runtime.types import Array, Progress
 from bayesbundle.training.local import ATTEMPTS, Scores, region_around, train_around
 from bayesbundle.training.task import Task, Unsolvable, common_schedule
 

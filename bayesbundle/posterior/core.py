@@ -1,24 +1,23 @@
 """What a `Posterior` wraps: draws, their summary, and the record of how they were made."""
 
 import functools
-import importlib.metadata
-import platform
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from bayesbundle._threads import one_blas_thread
-from bayesbundle._types import Array, silent
 from bayesbundle.bundle.core import BundleCore
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.residuals import residuals
 from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
-from bayesbundle.posterior.diagnostics import MOST_R_HAT, convergence
-from bayesbundle.posterior.verify import Check
+from bayesbundle.runtime.threads import one_blas_thread
+from bayesbundle.runtime.types import Array, silent
+from bayesbundle.runtime.versions import versions
+from bayesbundle.verdict.diagnostics import MOST_R_HAT, convergence
+from bayesbundle.verdict.verification import Verification
 
 # The version of posterior.nc and run.json. Format 2 adds checksums.
 FORMAT = 2
@@ -30,7 +29,6 @@ MOST_DIVERGENT = 0.002
 # A mode matters if it holds this share of the mass.
 MATTERS = 0.01
 BUNDLE_DRAWS = 1500
-_LIBRARIES = ("bayesbundle", "numpy", "scipy", "numba", "torch", "pyro-ppl", "emcee", "arviz")
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +151,7 @@ def location_columns(flat: Array) -> dict[str, Array]:
     return columns | dict(zip(("q05", "q50", "q95"), quantiles, strict=True))
 
 
-def reordered(arrays: Mapping[str, Array], check: Check) -> dict[str, Array]:
+def reordered(arrays: Mapping[str, Array], check: Verification) -> dict[str, Array]:
     """Arrays (chains, draws, ...) after the check's correction."""
     if check.chosen is None:
         return dict(arrays)
@@ -162,7 +160,7 @@ def reordered(arrays: Mapping[str, Array], check: Check) -> dict[str, Array]:
     }
 
 
-def checked_stats(stats: Mapping[str, Array], check: Check) -> dict[str, Array]:
+def checked_stats(stats: Mapping[str, Array], check: Verification) -> dict[str, Array]:
     """Statistics of the draws follow them through resampling. Those of the transitions, such as
     divergences, stay as they happened."""
     errors = check.errors.reshape(stats["lp"].shape)
@@ -172,7 +170,7 @@ def checked_stats(stats: Mapping[str, Array], check: Check) -> dict[str, Array]:
 def summarise(
     draws: Mapping[str, Array],
     labels: Mapping[str, Sequence[str]],
-    check: Check,
+    check: Verification,
     most_ess: float = np.inf,
 ) -> dict[str, Array]:
     """Of draws before correction: resampling would hide how the chains mixed."""
@@ -218,18 +216,9 @@ def mixing_problems(
     return problems
 
 
-@functools.cache
-def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for library in _LIBRARIES:
-        try:
-            found[library] = importlib.metadata.version(library)
-        except importlib.metadata.PackageNotFoundError:
-            continue
-    return found
-
-
-def run_record(check: Check, problems: list[str], notes: list[str], **facts: Any) -> dict[str, Any]:
+def run_record(
+    check: Verification, problems: list[str], notes: list[str], **facts: Any
+) -> dict[str, Any]:
     """The content of run.json. `problems` are those of convergence."""
     unverified = [] if not check.reason else [f"The draws could not be verified: {check.reason}."]
     return {

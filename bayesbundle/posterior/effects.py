@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.posterior.core import PosteriorCore
+from bayesbundle.runtime.types import Array
 
 _DRAWS = 1000
 

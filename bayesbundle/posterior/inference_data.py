@@ -14,18 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, place
-from bayesbundle._files import check_format
-from bayesbundle._types import Array, PathLike
-from bayesbundle.likelihood.binding import rebind
+from bayesbundle.dataset.binding import rebind
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior import netcdf
 from bayesbundle.posterior.core import FORMAT, PosteriorCore, named_draws
-from bayesbundle.posterior.netcdf import Group
+from bayesbundle.posterior.netcdf import NetcdfGroup
+from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.files import check_format
+from bayesbundle.runtime.types import Array, PathLike
 
 _PRIOR_DRAWS = 1000
 # A file leaves out the arrays over draws and cells when each would hold more numbers.
@@ -48,7 +48,7 @@ def _storable(keys: Iterable[str]) -> dict[str, tuple[str, dict[str, str]]]:
     return found
 
 
-def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> Group:
+def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> NetcdfGroup:
     chains, draws, *_ = next(iter(arrays.values())).shape
     group = "group" if "group" not in arrays else "group label"
     coords: dict[str, Any] = _numbered(("chain", "draw"), (chains, draws))
@@ -59,10 +59,10 @@ def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> Group:
         variables[new] = (("chain", "draw", *extra), array, attrs)
         if key in labels:
             coords[group] = ((group,), labels[key])
-    return Group(variables, coords)
+    return NetcdfGroup(variables, coords)
 
 
-def _cells(dataset: Dataset, array: Array) -> Group:
+def _cells(dataset: Dataset, array: Array) -> NetcdfGroup:
     """`array` is (cells) or (chains, draws, cells)."""
     series, labels = dataset.series, np.array([group.label for group in dataset.groups])
     coords: dict[str, Any] = {
@@ -72,10 +72,10 @@ def _cells(dataset: Dataset, array: Array) -> Group:
     if dataset.spec.group_column:
         coords["group"] = (("cell",), labels[np.concatenate([s.group for s in series])])
     dims = ("chain", "draw", "cell")[-array.ndim :]
-    return Group({"observed": (dims, array)}, coords | _numbered(dims, array.shape))
+    return NetcdfGroup({"observed": (dims, array)}, coords | _numbered(dims, array.shape))
 
 
-def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, Group]:
+def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, NetcdfGroup]:
     rng, values = np.random.default_rng([result.run["seed"], 1]), result.values()
     terms, replicas = [], []
     step = max(2_000_000 // sum(len(group.times) for group in dataset.groups), 1)
@@ -95,13 +95,13 @@ def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, Group]:
     }
 
 
-def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, Group]:
+def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, NetcdfGroup]:
     groups = {"posterior": _draws(result.draws, result.labels)}
     groups["sample_stats"] = _draws(result.stats, {})
     if result.pointwise:
         groups["log_likelihood"] = _draws(result.pointwise, {})
     if result.observed:
-        groups["observed_data"] = Group(
+        groups["observed_data"] = NetcdfGroup(
             {
                 new: (
                     tuple(f"{new}_dim_{i}" for i in range(result.observed[key].ndim)),
@@ -117,7 +117,7 @@ def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, Group]:
         observed = np.concatenate([series.values for series in dataset.series])
         groups["observed_data"] = _cells(dataset, observed)
         # Headers may hold anything, so they are attributes and not variables' names.
-        groups["constant_data"] = Group(
+        groups["constant_data"] = NetcdfGroup(
             {
                 f"column_{i}": (("row",), values, {"header": header})
                 for i, (header, values) in enumerate(dataset.columns.items())

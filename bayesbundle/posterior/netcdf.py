@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._files import atomic, read_bytes
-from bayesbundle._types import PathLike
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.files import atomic, read_bytes
+from bayesbundle.runtime.types import PathLike
 
 _MARK, _SEALED = b"\nsha256 ", "bayesbundle_ends_with_checksum"
 
 
 @dataclass(frozen=True)
-class Group:
+class NetcdfGroup:
     """The arguments of an xarray Dataset: each entry is (axes, array) or (axes, array, attrs)."""
 
     variables: dict[str, tuple[Any, ...]]
@@ -40,7 +40,7 @@ def _add(file: Any, key: str, axes: tuple[str, ...], values: Any, attrs: Any = (
     file.create_variable(key, axes, kind or array.dtype, data=array).attrs.update(attrs)
 
 
-def write(path: PathLike, groups: Mapping[str, Group], attrs: Mapping[str, Any]) -> None:
+def write(path: PathLike, groups: Mapping[str, NetcdfGroup], attrs: Mapping[str, Any]) -> None:
     import h5netcdf
 
     # In memory, since HDF5 may crash on a full disk.

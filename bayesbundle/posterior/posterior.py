@@ -7,11 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayesbundle import _notebook
-from bayesbundle._errors import InputError, InputWarning, UntrustworthyWarning, suggest
-from bayesbundle._files import write_rows
-from bayesbundle._results import BUNDLE, digest, new_run, settle
-from bayesbundle._types import Array, PathLike
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.model.model import Model, model_of
@@ -26,6 +21,11 @@ from bayesbundle.posterior.core import (
     verdict,
 )
 from bayesbundle.posterior.effects import shrinkage
+from bayesbundle.runtime import notebook
+from bayesbundle.runtime.errors import InputError, InputWarning, UntrustworthyWarning, suggest
+from bayesbundle.runtime.files import write_rows
+from bayesbundle.runtime.folders import BUNDLE, digest, new_run, settle
+from bayesbundle.runtime.types import Array, PathLike
 
 
 class Posterior:
@@ -158,7 +158,7 @@ class Posterior:
         return self._table("to_string") + "\n\n" + "\n- ".join(self._remarks())
 
     def _repr_html_(self) -> str:
-        return _notebook.block([self._table("to_html"), *_notebook.paragraphs(self._remarks())])
+        return notebook.block([self._table("to_html"), *notebook.paragraphs(self._remarks())])
 
 
 def write_folder(result: PosteriorCore, folder: PathLike, with_solves: bool) -> None:

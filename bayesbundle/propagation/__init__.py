@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from bayesbundle._lazy import exports
+from bayesbundle.runtime.lazy import exports
 
 if TYPE_CHECKING:
     from bayesbundle.propagation.local import sensitivities as sensitivities

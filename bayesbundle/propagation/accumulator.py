@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.propagation import accumulator_kernel
 from bayesbundle.propagation.accumulator_kernel import (
     BINS,
@@ -16,6 +15,7 @@ from bayesbundle.propagation.accumulator_kernel import (
     SUMS,
     WEIGHT,
 )
+from bayesbundle.runtime.types import Array
 
 
 def weighted_quantiles(x: Array, weights: Array, levels: Array) -> Array:

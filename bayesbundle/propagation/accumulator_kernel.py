@@ -2,7 +2,7 @@
 
 import math
 
-from bayesbundle._native import Doubles, at, entry
+from bayesbundle.native.kernels import Doubles, at, entry
 
 # A power of two, for a binary search without branches.
 BINS = 1024

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, check_choice
-from bayesbundle._types import Array
+from bayesbundle.runtime.errors import InputError, check_choice
+from bayesbundle.runtime.types import Array
 
 DESIGNS = ("sobol", "random", "grid")
 

@@ -5,8 +5,6 @@ import functools
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.graph import names_in
@@ -16,6 +14,8 @@ from bayesbundle.ode.solver import solve
 from bayesbundle.ode.system import System
 from bayesbundle.propagation.reverse import reversed_system, with_free_start
 from bayesbundle.propagation.roots import find_roots
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 
 _GAVE_UP = (state_kernel.TOO_MANY_STEPS, state_kernel.ENDLESS_FLIPS)
 # A point whose steps fail has most likely no preimage in the region, and the solver takes it.

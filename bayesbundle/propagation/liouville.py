@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import by_name, evaluate
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, fold, total
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _LARGEST_TO_SIMPLIFY = 1500

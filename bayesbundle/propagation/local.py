@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, check_count, suggest
-from bayesbundle._types import Array
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import to_numpy
@@ -14,6 +12,8 @@ from bayesbundle.likelihood.solution import parts_of
 from bayesbundle.model.model import Model
 from bayesbundle.propagation.roots import Roots, find_roots
 from bayesbundle.propagation.times import checked_times
+from bayesbundle.runtime.errors import InputError, check_count, suggest
+from bayesbundle.runtime.types import Array
 
 # Misses, as shares of the targets' spread: one that is worth the solver's polish, and a solution.
 _PROMISING, _SOLVED = 0.05, 1e-6

@@ -7,27 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
-from bayesbundle._threads import in_threads, one_blas_thread
-from bayesbundle._types import Array, PathLike, Progress, silent
 from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.posterior.core import LEAST_ESS, versions
+from bayesbundle.posterior.core import LEAST_ESS
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.accumulator import Accumulator, Part
 from bayesbundle.propagation.design import Design
 from bayesbundle.propagation.propagator import (
     MOST_ERROR,
-    Check,
     Propagator,
+    SpotCheck,
     choose_propagator,
     resampled,
 )
 from bayesbundle.propagation.result import Propagation, PropagationCore, index_of
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.threads import in_threads, one_blas_thread
+from bayesbundle.runtime.types import Array, PathLike, Progress, silent
+from bayesbundle.runtime.versions import versions
 
 FORMAT = 1
 # A Sobol sequence has no more points.
@@ -119,7 +120,7 @@ def propagate(
             )
             notes += more
         # Fresh draws, since the bundle was chosen for doing well on the earlier ones.
-        check = Check(propagator, *resampled(values, first_weights, 400, rng))
+        check = SpotCheck(propagator, *resampled(values, first_weights, 400, rng))
         if (error := check.error(propagator)) > MOST_ERROR and propagator.bundle:
             notes.append("The bundle failed its spot check, so the solver answered.")
             propagator = propagator.using(None)

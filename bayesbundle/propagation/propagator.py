@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bayesbundle._types import Array, Progress
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.region import Region
+from bayesbundle.dataset.dataset import Group
 from bayesbundle.expressions.arrays import by_name, evaluate
-from bayesbundle.likelihood.dataset import Group
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.propagation.source import Source
+from bayesbundle.runtime.types import Array, Progress
 from bayesbundle.training.local import TARGET, Scores, region_around, train_around
 from bayesbundle.training.task import Task, Unsolvable, common_schedule
 
@@ -82,7 +82,7 @@ class Propagator:
         return np.concatenate(parts, -1), np.mean(shares, 0)
 
 
-class Check:
+class SpotCheck:
     """The solver's states for some draws, to hold others against."""
 
     def __init__(self, propagator: Propagator, values: Mapping[str, Array], weights: Array) -> None:
@@ -117,7 +117,7 @@ def _region(names: tuple[str, ...], inputs: Array) -> Region:
 
 
 def _train(
-    check: Check, inputs: Array, rng: np.random.Generator, progress: Progress
+    check: SpotCheck, inputs: Array, rng: np.random.Generator, progress: Progress
 ) -> BundleCore | None:
     propagator, system = check.propagator, check.propagator.spec.system
     end, n = float(propagator.times.max()), len(system.states)
@@ -167,7 +167,7 @@ def choose_propagator(
     """The given bundle if it covers these draws and is accurate on them; else a new one; else the
     solver. With notes on what was decided."""
     solver, notes = Propagator(source.spec, source.groups, source.names, times), list[str]()
-    check = Check(solver, *resampled(values, weights, 300, rng))
+    check = SpotCheck(solver, *resampled(values, weights, 300, rng))
     if given:
         propagator = solver.using(given)
         share, error = check.weights @ propagator(check.values)[1], check.error(propagator)

@@ -7,10 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, suggest
-from bayesbundle._files import write_csv
-from bayesbundle._results import new_run
-from bayesbundle._types import Array, PathLike
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle, bundle_core
 from bayesbundle.propagation.accumulator import (
@@ -20,6 +16,10 @@ from bayesbundle.propagation.accumulator import (
     weighted_quantiles,
 )
 from bayesbundle.propagation.propagator import Propagator
+from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.files import write_csv
+from bayesbundle.runtime.folders import new_run
+from bayesbundle.runtime.types import Array, PathLike
 
 
 def index_of(name: str, names: Sequence[str]) -> int:

@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bayesbundle._errors import InputError
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.likelihood.solution import parts_of
 from bayesbundle.model.model import Model
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.errors import InputError
 
 
 def _unused(system: System, name: str) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesbundle._types import Array
+from bayesbundle.runtime.types import Array
 
 # From points (starts, unknowns) and their rows among all starts, to residuals (starts, equations)
 # and their Jacobians (starts, equations, unknowns). NaN rejects a point.

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array, Arrays, PathLike
+from bayesbundle.dataset.binding import StudyDesign, design_of
+from bayesbundle.dataset.dataset import Group
 from bayesbundle.expressions.arrays import by_name, evaluate
 from bayesbundle.expressions.graph import Expr, fold, name, rebuilt, total
-from bayesbundle.likelihood.binding import Design, design_of
-from bayesbundle.likelihood.dataset import Group
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.values import Given
 from bayesbundle.ode.solver import solve
 from bayesbundle.propagation.times import times_as_asked
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array, Arrays, PathLike
 
 _POINTS, _TOLERANCE = 101, 1e-10
 
@@ -76,7 +76,7 @@ def simulate(
         raise InputError("values: simulate takes one number for each. For many, use propagate.")
     has_data = data is not None or spec.own_data is not None
     if not has_data:
-        design = Design(
+        design = StudyDesign(
             spec, [Group("", np.zeros(0), spec.regimen.schedule(), {})], [], np.zeros(0), {}
         )
     else:

@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, check_count
-from bayesbundle._threads import one_blas_thread
-from bayesbundle._types import PathLike, silent
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.propagation.design import Design
@@ -16,6 +13,9 @@ from bayesbundle.propagation.propagate import bundle_at_hand
 from bayesbundle.propagation.propagator import Propagator, choose_propagator
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
+from bayesbundle.runtime.errors import InputError, check_count
+from bayesbundle.runtime.threads import one_blas_thread
+from bayesbundle.runtime.types import PathLike, silent
 
 
 def sobol_indices(

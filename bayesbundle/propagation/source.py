@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesbundle._errors import InputError, suggest
-from bayesbundle._types import Array
+from bayesbundle.dataset.binding import design_of
+from bayesbundle.dataset.dataset import Group
 from bayesbundle.expressions.arrays import by_name, to_numpy
 from bayesbundle.expressions.graph import number
-from bayesbundle.likelihood.binding import design_of
-from bayesbundle.likelihood.dataset import Group
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.design import shuffled
+from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.types import Array
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.ode.schedule import slack
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 
 
 def times_as_asked(times: Any, start: float, steady: bool = False) -> Array:

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch.distributions import Distribution, Transform, constraints
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_choice
-from bayesbundle._types import Array
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.bundle import Bundle, as_tensor, bundle_core
 from bayesbundle.bundle.flow_tensors import flow_jacobian, run_flow
@@ -21,6 +19,8 @@ from bayesbundle.propagation import liouville
 from bayesbundle.propagation.inverse import StateMap
 from bayesbundle.propagation.local import check_names
 from bayesbundle.propagation.times import checked_times
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_choice
+from bayesbundle.runtime.types import Array
 
 _MOST_ERROR, _SPOTS = 0.05, 64
 

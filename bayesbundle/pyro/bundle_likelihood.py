@@ -9,11 +9,11 @@ import torch
 import torch.distributions as td
 from pyro.distributions import TorchDistribution
 
-from bayesbundle._errors import InputError
 from bayesbundle.bundle.bundle import Bundle, bundle_core, stack_inputs
 from bayesbundle.bundle.core import initial_states
 from bayesbundle.likelihood.solution import parts_of, solve
 from bayesbundle.model.model import Model
+from bayesbundle.runtime.errors import InputError
 
 
 class BundleLikelihood(TorchDistribution):

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch.distributions import LogNormal, biject_to
 
-from bayesbundle._types import Array, Arrays
 from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.pyro.evaluation import Evaluated
 from bayesbundle.pyro.placing import family_of
 from bayesbundle.pyro.program import LAYOUT, draw_from
 from bayesbundle.pyro.sites import support_of
+from bayesbundle.runtime.types import Array, Arrays
 
 # So many runs of the program give the priors that depend on other sites.
 _PRIOR_RUNS = 8

@@ -8,8 +8,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array, Arrays
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.likelihood.interface import LogDensity, Parameterisation
@@ -22,6 +20,8 @@ from bayesbundle.pyro.checks import Checks
 from bayesbundle.pyro.interpreter import InterpretedDensity, Interpreter
 from bayesbundle.pyro.program import DENSITY, PARTS, REFUSALS, Program, flat
 from bayesbundle.pyro.tracing import trace
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array, Arrays
 
 COMPILED, VMAP, PLAIN = "compiled", "vmap", "pyro"
 # Of so many prior draws, Pyro checks the likeliest few and as many others.

@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from bayesbundle._errors import InputError
-from bayesbundle._native import Foreign
-from bayesbundle._threads import in_lockstep
-from bayesbundle._types import Array
 from bayesbundle.bundle import audit
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.likelihood.interface import ProgramDensity
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.native.kernels import Foreign
 from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.pyro.checks import Checks
 from bayesbundle.pyro.program import DENSITY, REFUSALS, Program, flat
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.threads import in_lockstep
+from bayesbundle.runtime.types import Array
 
 # About what a point costs in a small program: alone, and as one of many.
 _COST_ALONE, _COST_TOGETHER = 2e6, 2e5
@@ -116,20 +116,20 @@ class InterpretedDensity(ProgramDensity):
             flow.system, flow.times, inputs, flow.schedule, flow.rtol, with_gradient
         ).failure()
 
-    def evaluate(self, points: Array, heats: Array | float, with_gradient: bool) -> Evaluation:
+    def evaluate(self, points: Array, betas: Array | float, with_gradient: bool) -> Evaluation:
         q, record = torch.tensor(points, requires_grad=True), audit.Audit(not self.given, self.rtol)
         with torch.set_grad_enabled(with_gradient), audit.running(record):
             parts = self.interpreter.run(DENSITY, q, self.coordinates.centrings, 3)
             prior, jacobian, likelihood = parts.unbind(-1)
-            levels = prior + jacobian * self.jacobian + torch.tensor(heats) * likelihood
+            levels = prior + jacobian * self.jacobian + torch.tensor(betas) * likelihood
             slopes = torch.autograd.grad(levels.sum(), q)[0] if with_gradient else 0 * q
         levels = levels.detach().where(levels.isfinite(), -math.inf)
         return Evaluation(levels.numpy(), to_numpy(likelihood), to_numpy(slopes), record)
 
     def answer(self, requests: Sequence["_Request"]) -> None:
         """Fill in each one's `out` and `gradient`."""
-        points, heats = np.array([x.point for x in requests]), np.array([x.heat for x in requests])
-        found = self.evaluate(points, heats, any(x.gradient is not None for x in requests))
+        points, betas = np.array([x.point for x in requests]), np.array([x.beta for x in requests])
+        found = self.evaluate(points, betas, any(x.gradient is not None for x in requests))
         counts, record = requests[0].context, found.record
         counts.by_bundle += record.by_bundle
         counts.by_solver += record.by_solver
@@ -155,7 +155,7 @@ class _Context:
 class _Request(NamedTuple):
     context: _Context
     point: Array
-    heat: float
+    beta: float
     out: Any
     gradient: Array | None
 
@@ -170,14 +170,14 @@ def _answer_all(requests: Sequence[_Request]) -> None:
 
 
 def _log_density(
-    context: _Context, q: Any, heat: float, with_gradient: int, out: Any, grad: Any
+    context: _Context, q: Any, beta: float, with_gradient: int, out: Any, grad: Any
 ) -> None:
     """The function of a `Target`."""
     d, together = context.density.dimension, context.density.interpreter.together
     out[LOG_DENSITY] = out[LOG_LIKELIHOOD] = -math.inf
     out[COST] = _COST_TOGETHER if together else _COST_ALONE
     gradient = np.ctypeslib.as_array(grad, (d,)) if with_gradient else None
-    in_lockstep(_answer_all, _Request(context, q[:d], heat, out, gradient))
+    in_lockstep(_answer_all, _Request(context, q[:d], beta, out, gradient))
 
 
 _DOUBLES = ctypes.POINTER(ctypes.c_double)

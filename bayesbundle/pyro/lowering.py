@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.graph import apply, exp, log, maximum, minimum, where
 from bayesbundle.likelihood.tape.recording import Recording, is_true
 from bayesbundle.pyro.formulas import FORMULAS
+from bayesbundle.runtime.types import Array
 
 Axes = int | list[int] | None
 

@@ -6,17 +6,17 @@ from typing import Any
 import pyro
 import torch
 
-from bayesbundle._errors import InputError, suggest
-from bayesbundle._types import PathLike
 from bayesbundle.bundle.bundle import Bundle, as_tensor, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow_tensors import system_states
+from bayesbundle.dataset.binding import bind
+from bayesbundle.dataset.dataset import LIMIT, Dataset
 from bayesbundle.expressions.arrays import evaluate
-from bayesbundle.likelihood.binding import bind
-from bayesbundle.likelihood.dataset import LIMIT, Dataset
 from bayesbundle.likelihood.prediction import cell_values
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.pyro.distributions import as_pyro
+from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.types import PathLike
 
 
 def pyro_model(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from pyro.infer import NUTS
 
-from bayesbundle._types import Array
+from bayesbundle.runtime.types import Array
 
 # From a point to the log density and its gradient.
 LogDensity = Callable[[Array], tuple[Array, Array]]

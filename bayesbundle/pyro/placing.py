@@ -12,8 +12,8 @@ from pyro import poutine
 from pyro.distributions.torch_distribution import ExpandedDistribution, MaskedDistribution
 from pyro.poutine.util import site_is_subsample
 
-from bayesbundle._errors import InputError
 from bayesbundle.pyro.sites import support_of
+from bayesbundle.runtime.errors import InputError
 
 _WRAPPERS = (td.Independent, ExpandedDistribution, MaskedDistribution)
 # For a LogNormal, the location and scale are those of its coordinate.

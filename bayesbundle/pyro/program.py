@@ -13,8 +13,6 @@ from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from torch.distributions import biject_to
 
-from bayesbundle._errors import InputError, InputWarning
-from bayesbundle._types import Array
 from bayesbundle.posterior.core import flatten
 from bayesbundle.pyro.placing import Place, Placed, family_of, location_scale
 from bayesbundle.pyro.sites import (
@@ -24,6 +22,8 @@ from bayesbundle.pyro.sites import (
     sample_sites,
     support_of,
 )
+from bayesbundle.runtime.errors import InputError, InputWarning
+from bayesbundle.runtime.types import Array
 
 # What can be asked of a program: the log prior, Jacobian and likelihood; the fields of `Placed`;
 # the latent sites' values; the computed sites'; and the observed sites' terms, NaN if not kept.

@@ -9,9 +9,9 @@ from pyro.distributions import Unit
 from pyro.distributions.torch_distribution import MaskedDistribution
 from pyro.poutine.util import site_is_subsample
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Arrays
 from bayesbundle.pyro.bundle_likelihood import BundleLikelihood
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Arrays
 
 
 def sample_sites(trace: Any) -> dict[str, Any]:

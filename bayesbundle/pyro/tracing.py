@@ -16,7 +16,6 @@ import pyro
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from bayesbundle._types import Array
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.flow_tensors import run_flow
 from bayesbundle.expressions.graph import apply
@@ -25,6 +24,7 @@ from bayesbundle.likelihood.tape.recording import Recording, Untraceable, is_tru
 from bayesbundle.pyro.checks import Checks
 from bayesbundle.pyro.formulas import OF_TRUTHS, truncated
 from bayesbundle.pyro.lowering import LOWERED, MOVES, elementwise
+from bayesbundle.runtime.types import Array
 
 _LIBRARIES = tuple(
     f"{x.parent}{os.sep}"

@@ -13,11 +13,8 @@ from pyro import poutine
 from pyro.infer import MCMC
 from pyro.infer.autoguide import AutoGuide
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
-from bayesbundle._types import Array
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.audit import Audit
-from bayesbundle.posterior import verify as checks
 from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.core import (
     LEAST_ESS,
@@ -32,6 +29,9 @@ from bayesbundle.posterior.core import (
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.pyro.program import Program
 from bayesbundle.pyro.sites import cells_of, exported, is_computed, sample_sites
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.types import Array
+from bayesbundle.verdict import verification as checks
 
 _PROBES = 100
 

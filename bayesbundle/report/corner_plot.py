@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from bayesbundle._errors import InputError, suggest
-from bayesbundle._types import Array
 from bayesbundle.expressions.names import GREEK, split_name
 from bayesbundle.posterior.core import PosteriorCore, flatten
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.report.style import COLOURS, INK, label, logged, new_figure, plain
+from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.types import Array
 
 MOST_BY_DEFAULT = 12
 # Inches: a panel, all panels at least, a character of a tick, a line of a title, and a gap.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.report.fit_plot import dataset_of
 from bayesbundle.report.style import COLOURS, GREY, new_figure, plain
+from bayesbundle.runtime.types import Array
 
 DETERMINED, ONE_SIDED, LOOSE = KINDS = ("determined", "bounded on one side", "not determined")
 _COLOURS = dict(zip(KINDS, (COLOURS[0], COLOURS[4], GREY), strict=True))

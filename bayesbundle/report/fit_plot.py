@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesbundle._errors import InputError, suggest
-from bayesbundle._types import Array
 from bayesbundle.data import cells
+from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import names_in, walk
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.ode.schedule import just_after
 from bayesbundle.ode.solver import WORKING
@@ -29,6 +27,8 @@ from bayesbundle.report.style import (
     plain,
     wrapped,
 )
+from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.types import Array
 
 _PAGE, _MOST_PANELS, _MOST_CHOICES = 24, 720, 24
 # The draws behind a band: usually, and for a system with more states or on further pages.

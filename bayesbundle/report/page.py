@@ -9,8 +9,6 @@ import jinja2
 import numpy as np
 import tomli_w
 
-from bayesbundle._files import write_text
-from bayesbundle._types import PathLike
 from bayesbundle.model.display import formulas
 from bayesbundle.model.model import spec_of
 from bayesbundle.model.spec import ModelSpec
@@ -22,6 +20,8 @@ from bayesbundle.report.corner_plot import MOST_BY_DEFAULT, plot_corner
 from bayesbundle.report.determined_plot import plot_determined
 from bayesbundle.report.fit_plot import further_fits, plot_fit
 from bayesbundle.report.style import png
+from bayesbundle.runtime.files import write_text
+from bayesbundle.runtime.types import PathLike
 
 _MOST_ROWS = 200
 

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array, Arrays
 from bayesbundle.data import cells
+from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
 from bayesbundle.expressions.parse import is_name
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.likelihood.prediction import cell_values, simulate, solve_groups
 from bayesbundle.model.priors import draw_own
 from bayesbundle.ode.solver import WORKING
@@ -28,6 +26,8 @@ from bayesbundle.report.style import (
     plain,
     wrapped,
 )
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array, Arrays
 
 # With fewer groups, each one's own panel says it all.
 FEWEST_GROUPS = 5

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.ode.schedule import just_after
 from bayesbundle.propagation.accumulator import weighted_quantiles
 from bayesbundle.propagation.propagator import resampled
 from bayesbundle.propagation.result import Propagation, index_of, propagation_core
 from bayesbundle.report.style import COLOURS, label, legend_above, panels
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 
 _MOST_PANELS = 12
 

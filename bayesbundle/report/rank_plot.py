@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, suggest
 from bayesbundle.batch.calibration import DRAWS, Calibration
 from bayesbundle.report.style import COLOURS, GREY, label, legend_above, panels
+from bayesbundle.runtime.errors import InputError, suggest
 
 _MOST_PANELS = 16
 

@@ -1,9 +1,9 @@
 """A network's gradient, written out so that `fit` needs no torch."""
 
-from bayesbundle._types import Tensor
 from bayesbundle.bundle.network import Network, activate_with_slope, affine
 from bayesbundle.expressions.arrays import namespace
-from bayesbundle.training.workers import Workers, shards, summed
+from bayesbundle.runtime.types import Tensor
+from bayesbundle.training.workers import TrainingThreads, shards, summed
 
 
 class Pass:
@@ -41,7 +41,7 @@ class Pass:
 class ShardedPass:
     """A `Pass` whose rows are shared among the workers."""
 
-    def __init__(self, network: Network, z: Tensor, workers: Workers) -> None:
+    def __init__(self, network: Network, z: Tensor, workers: TrainingThreads) -> None:
         self._workers = workers
         self._parts = workers.map(
             lambda rows: (Pass(network, z[rows]), rows), shards(len(z), network.size)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayesbundle._types import Array, Tensor
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.arrays import like, namespace
+from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training.backpropagation import ShardedPass
 from bayesbundle.training.objective import Objective, array_model, frozen, roomy
 from bayesbundle.training.optimisers import BRISK, PATIENT
@@ -14,7 +14,7 @@ from bayesbundle.training.recipe import Recipe
 from bayesbundle.training.regression import with_best_last_layer
 from bayesbundle.training.task import Task
 from bayesbundle.training.time_basis import choose_sampling, compress, logarithmic_states
-from bayesbundle.training.workers import Workers
+from bayesbundle.training.workers import TrainingThreads
 
 # Trajectories are solved in chunks of about this many numbers.
 _MOST_NUMBERS = 4e6
@@ -41,7 +41,7 @@ class BasisObjective(Objective):
     cooling = 1.8
 
     def __init__(
-        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers
+        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
     ) -> None:
         self._workers, self.averaging = workers, PATIENT if roomy(recipe) else BRISK
         self.task, self.batch, self.state = task, recipe.batch or 256, {"typical": np.ones(1)}

@@ -4,14 +4,14 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from bayesbundle._errors import InputError
-from bayesbundle._files import write_bytes
-from bayesbundle._types import Array, PathLike
-from bayesbundle.bundle.file import pack, read_arrays
+from bayesbundle.runtime.array_files import pack, read_arrays
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.files import write_bytes
+from bayesbundle.runtime.types import Array, PathLike
 
 
 @dataclass(frozen=True, eq=False)
-class Checkpoint:
+class TrainingCheckpoint:
     """`identity` says which model and recipe it belongs to."""
 
     identity: dict[str, Any]
@@ -23,7 +23,7 @@ class Checkpoint:
         write_bytes(path, pack("checkpoint", self.arrays, notes))
 
     @classmethod
-    def load(cls, path: PathLike, identity: dict[str, Any]) -> "Checkpoint":
+    def load(cls, path: PathLike, identity: dict[str, Any]) -> "TrainingCheckpoint":
         if not os.path.exists(path):
             raise InputError(f"{path}: there is no checkpoint to resume. Start without resuming.")
         arrays, notes = read_arrays(path, "checkpoint")

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.bundle.network import Network
+from bayesbundle.runtime.types import Array
 from bayesbundle.training.regression import Regression, ridge
 
 DEPTH, BATCH = 4, 256

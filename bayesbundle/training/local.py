@@ -5,11 +5,11 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from bayesbundle._types import Array, Progress
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import TERMS, panel_of
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.region import Region, unconstrain
+from bayesbundle.runtime.types import Array, Progress
 from bayesbundle.training.regression import Regression, ridge, with_best_last_layer
 from bayesbundle.training.task import Task, ValidationSet
 from bayesbundle.training.time_basis import (

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._threads import check_stop
-from bayesbundle._types import PathLike, Progress, Tensor
 from bayesbundle.expressions.arrays import like, to_numpy
-from bayesbundle.training.checkpoint import Checkpoint
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.threads import check_stop
+from bayesbundle.runtime.types import PathLike, Progress, Tensor
+from bayesbundle.training.checkpoint import TrainingCheckpoint
 from bayesbundle.training.objective import Objective
 from bayesbundle.training.optimisers import Adam, Plateau, Soap, learning_rate
 from bayesbundle.training.recipe import Phase, Recipe
-from bayesbundle.training.workers import Workers
+from bayesbundle.training.workers import TrainingThreads
 
 _SNAPSHOT_STEPS, _SAVE_SECONDS, _MOST_RECOVERIES = 50, 10.0, 5
 # With a target error, the rate falls to zero at each of these shares of the budget, for a test.
@@ -40,7 +40,7 @@ class Loop:
         recipe: Recipe,
         rng: np.random.Generator,
         identity: dict[str, Any] | None = None,
-        workers: Workers | None = None,
+        workers: TrainingThreads | None = None,
     ) -> None:
         self.objective, self.recipe, self.rng = objective, recipe, rng
         self.identity, layers = identity or {}, objective.network.layers
@@ -59,13 +59,15 @@ class Loop:
             arrays |= {f"optimiser.{i}.{key}": array for key, array in state.items()}
         return arrays
 
-    def snapshot(self) -> Checkpoint:
+    def snapshot(self) -> TrainingCheckpoint:
         counters = {key: getattr(self, key) for key in ("seconds", "round", "recoveries", "loss")}
         counters |= {"steps": self.optimiser.steps, "rng": self.rng.bit_generator.state}
         arrays = {key: to_numpy(array).copy() for key, array in self._live().items()}
-        return Checkpoint(self.identity, arrays, counters | {"plateau": dict(vars(self.plateau))})
+        return TrainingCheckpoint(
+            self.identity, arrays, counters | {"plateau": dict(vars(self.plateau))}
+        )
 
-    def _restore_weights(self, checkpoint: Checkpoint) -> None:
+    def _restore_weights(self, checkpoint: TrainingCheckpoint) -> None:
         for key, array in self._live().items():
             if key.startswith("objective.") and key not in checkpoint.arrays:
                 continue  # An earlier release wrote it. Such state builds up again by itself.
@@ -73,7 +75,7 @@ class Loop:
                 raise InputError("the checkpoint holds another network. Delete it and start anew.")
             array[...] = like(checkpoint.arrays[key], array)
 
-    def resume(self, checkpoint: Checkpoint) -> None:
+    def resume(self, checkpoint: TrainingCheckpoint) -> None:
         self._restore_weights(checkpoint)
         counters = copy.deepcopy(checkpoint.counters)
         self.optimiser.steps, self.rng.bit_generator.state = (

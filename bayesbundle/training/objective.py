@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array, Tensor
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training.optimisers import BRISK
 from bayesbundle.training.recipe import Recipe
 

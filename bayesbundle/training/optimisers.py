@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._types import Tensor
 from bayesbundle.expressions.arrays import like, namespace
+from bayesbundle.runtime.types import Tensor
 from bayesbundle.training.recipe import Phase
-from bayesbundle.training.workers import Workers
+from bayesbundle.training.workers import TrainingThreads
 
 # SOAP's momentum, its memory of second moments, and the steps between rotations. Long runs of
 # regression are limited by noise, and gain from averaging over more steps.
@@ -42,7 +42,7 @@ class Soap:
         self,
         layers: Sequence[Tensor],
         averaging: tuple[float, float, int] = BRISK,
-        workers: Workers | None = None,
+        workers: TrainingThreads | None = None,
     ) -> None:
         self.layers, self.steps, self._averaging = layers, 0, averaging
         weights = sum(math.prod(layer.shape) for layer in layers)

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle._types import Array, Tensor
 from bayesbundle.bundle.core import BundleCore, initial_states
 from bayesbundle.bundle.forms import Pointwise
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked, like, namespace, to_numpy
+from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training import residual
 from bayesbundle.training.objective import Objective, array_model, frozen, roomy
 from bayesbundle.training.recipe import Recipe
 from bayesbundle.training.task import Task
-from bayesbundle.training.workers import Workers
+from bayesbundle.training.workers import TrainingThreads
 
 # Running statistics are kept for this many stretches of time.
 BINS = 128
@@ -53,7 +53,7 @@ class PointwiseObjective(Objective):
     cooling = 1.5
 
     def __init__(
-        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers
+        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
     ) -> None:
         self.workers = workers
         self.task, self.recipe, self._model = task, recipe, array_model(recipe)

@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.bundle.core import initial_states
 from bayesbundle.bundle.forms import Pointwise
 from bayesbundle.bundle.network import Network
+from bayesbundle.runtime.types import Array
 from bayesbundle.training import residual
 from bayesbundle.training.objective import roomy
 from bayesbundle.training.pointwise_objective import BINS, change_and_rate
 from bayesbundle.training.recipe import Recipe
 from bayesbundle.training.replay import Lot, ReplayObjective, follow
 from bayesbundle.training.task import Task
-from bayesbundle.training.workers import Workers
+from bayesbundle.training.workers import TrainingThreads
 
 # Beyond this error, in units of each state's scale, the linearised equations are no guide at all.
 _TRUSTED = 2.0
@@ -49,7 +49,7 @@ class PropagatedResidual(ReplayObjective):
     steps_per_lot = 3
 
     def __init__(
-        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers
+        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
     ) -> None:
         points = recipe.batch or (2048 if roomy(recipe) else 1536)
         super().__init__(task, recipe, rng, workers, max(points, _LEAST_POINTS))

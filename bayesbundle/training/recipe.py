@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bayesbundle._errors import InputError, check_choice, check_count, suggest
 from bayesbundle.bundle.network import ACTIVATIONS
+from bayesbundle.runtime.errors import InputError, check_choice, check_count, suggest
 
 _CHOICES = {
     "method": ("solver", "residual"),

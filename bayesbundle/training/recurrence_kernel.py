@@ -3,7 +3,7 @@
 `growth` is (paths, cells, n, n). `sources` and `out` are (paths, cells, n).
 """
 
-from bayesbundle._native import Doubles, entry
+from bayesbundle.native.kernels import Doubles, entry
 
 
 @entry

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayesbundle._types import Array, Progress, Tensor, silent
 from bayesbundle.bundle.network import Network
+from bayesbundle.runtime.types import Array, Progress, Tensor, silent
 from bayesbundle.training.backpropagation import Pass
 from bayesbundle.training.loop import Loop
 from bayesbundle.training.objective import Objective

@@ -11,15 +11,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesbundle._types import Array, Tensor
 from bayesbundle.bundle.core import initial_states
 from bayesbundle.expressions.arrays import like, to_numpy
 from bayesbundle.ode.solver import WORKING
+from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training.backpropagation import ShardedPass
 from bayesbundle.training.pointwise_objective import BINS, PointwiseObjective
 from bayesbundle.training.recipe import Recipe
 from bayesbundle.training.task import Task
-from bayesbundle.training.workers import Job, Workers
+from bayesbundle.training.workers import Job, TrainingThreads
 
 # A lot of examples is first used once this many more have been started.
 _LAG = 2
@@ -57,7 +57,12 @@ class ReplayObjective(PointwiseObjective):
     steps_per_lot = 1
 
     def __init__(
-        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers, rows: int
+        self,
+        task: Task,
+        recipe: Recipe,
+        rng: np.random.Generator,
+        workers: TrainingThreads,
+        rows: int,
     ) -> None:
         super().__init__(task, recipe, rng, workers)
         n, d = len(task.system.states), len(task.region.names)
@@ -155,7 +160,7 @@ class SolverObjective(ReplayObjective):
     """Its examples are solved trajectories."""
 
     def __init__(
-        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers
+        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
     ) -> None:
         super().__init__(
             task, recipe, rng, workers, _TIMES * max((recipe.batch or 768) // _TIMES, 8)

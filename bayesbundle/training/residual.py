@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.machine_code import Routine
 from bayesbundle.ode.system import System, rate_of
+from bayesbundle.runtime.types import Array
 from bayesbundle.training.recurrence_kernel import recur, recur_back
 
 # The two-stage Gauss-Legendre method, of order four: its nodes, and its matrix above its weights.

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.forms import Basis, Pointwise
@@ -18,6 +16,8 @@ from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import TIGHT, solve
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
 from bayesbundle.training.residual import jacobians
 
 # Every scheduled change costs a panel of the time basis.

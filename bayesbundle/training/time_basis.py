@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.bundle.core import initial_states
 from bayesbundle.bundle.forms import TO_CHEBYSHEV, Basis, panel_nodes
 from bayesbundle.ode.solver import TIGHT
+from bayesbundle.runtime.types import Array
 from bayesbundle.training.task import Task, Unsolvable
 
 # A state is learned in logs if it stays above the first share of its peak, and usually varies by

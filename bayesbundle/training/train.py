@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_count, place, suggest
-from bayesbundle._threads import one_blas_thread
-from bayesbundle._types import PathLike, Progress, silent
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.region import Region
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.priors import central_ranges
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, place, suggest
+from bayesbundle.runtime.threads import one_blas_thread
+from bayesbundle.runtime.types import PathLike, Progress, silent
 from bayesbundle.training.basis_objective import BasisObjective
-from bayesbundle.training.checkpoint import Checkpoint
+from bayesbundle.training.checkpoint import TrainingCheckpoint
 from bayesbundle.training.loop import Loop
 from bayesbundle.training.objective import one_torch_thread
 from bayesbundle.training.plain_residual import PlainResidual
@@ -29,7 +29,7 @@ from bayesbundle.training.propagated_residual import PropagatedResidual
 from bayesbundle.training.recipe import Recipe, checked, make_recipe
 from bayesbundle.training.replay import SolverObjective
 from bayesbundle.training.task import Task, ValidationSet
-from bayesbundle.training.workers import Workers
+from bayesbundle.training.workers import TrainingThreads
 
 # The residual method reaches the basis form through a pointwise teacher, with this share of time.
 _TEACHING = 0.75
@@ -152,7 +152,7 @@ def train(
         raise InputError("resume needs the checkpoint's path. Pass checkpoint= too.")
     with place(spec.source):
         task = _task(spec, recipe)
-    with one_blas_thread(), one_torch_thread(recipe), Workers() as workers:
+    with one_blas_thread(), one_torch_thread(recipe), TrainingThreads() as workers:
         bundle = _train(task, recipe, int(seed), workers, progress or silent, checkpoint, resume)
     for problem in bundle.training["problems"]:
         warnings.warn(problem, UntrustworthyWarning, stacklevel=2)
@@ -184,7 +184,7 @@ def _task(spec: ModelSpec, recipe: Recipe) -> Task:
 
 
 def _objective(
-    task: Task, recipe: Recipe, rng: np.random.Generator, workers: Workers
+    task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
 ) -> BasisObjective | PointwiseObjective:
     if recipe.form == "basis":
         return BasisObjective(task, recipe, rng, workers)
@@ -210,13 +210,13 @@ def _train(
     task: Task,
     recipe: Recipe,
     seed: int,
-    workers: Workers,
+    workers: TrainingThreads,
     progress: Progress,
     path: PathLike | None,
     resume: bool,
 ) -> BundleCore:
     began, identity = time.perf_counter(), _identity(task, recipe, seed)
-    earlier = Checkpoint.load(path, identity) if resume and path else None
+    earlier = TrainingCheckpoint.load(path, identity) if resume and path else None
     setup, batches, held_out, stopping = np.random.default_rng(seed).spawn(4)
     progress("train", 0.0)
     size = int(np.clip(_VALIDATION_SIZE // len(task.system.states), *_VALIDATION_COUNTS))

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from bayesbundle._threads import core_count, serial
+from bayesbundle.runtime.threads import core_count, serial
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -45,7 +45,7 @@ class Job(Generic[Result]):
         return self._results[0]
 
 
-class Workers:
+class TrainingThreads:
     """The calling thread, and one more for each other core. How work is cut up depends on its
     size alone, so the number of cores changes no result."""
 
@@ -53,7 +53,7 @@ class Workers:
         others = core_count() - 1
         self._pool = ThreadPoolExecutor(others, "train") if others else None
 
-    def __enter__(self) -> "Workers":
+    def __enter__(self) -> "TrainingThreads":
         return self
 
     def __exit__(self, *_: Any) -> None:

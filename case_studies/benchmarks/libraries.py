@@ -40,8 +40,8 @@ def diagnostics():
     import xarray
 
     from bayesbundle.posterior import netcdf
-    from bayesbundle.posterior.diagnostics import convergence
-    from bayesbundle.posterior.importance import smooth
+    from bayesbundle.verdict.diagnostics import convergence
+    from bayesbundle.verdict.importance import smooth
 
     draws = np.random.default_rng(0).standard_normal((4, 2500, 8))
     data, logs = arviz.convert_to_dataset(draws), draws[..., 0].ravel()
@@ -56,7 +56,7 @@ def diagnostics():
         path = Path(folder, "posterior.nc")
         beside(
             "writing them as netCDF",
-            lambda: netcdf.write(path, {"posterior": netcdf.Group(variables)}, {}),
+            lambda: netcdf.write(path, {"posterior": netcdf.NetcdfGroup(variables)}, {}),
             lambda: xarray.Dataset(variables).to_netcdf(path, group="posterior", engine="h5netcdf"),
         )
 
@@ -77,10 +77,10 @@ def elimination():
 
 
 def climbs():
-    from bayesbundle._threads import in_threads, one_blas_thread
-    from bayesbundle.inference.jobs import Jobs
     from bayesbundle.inference.search.climb import Climbs
     from bayesbundle.inference.search.starts import ModelStarts
+    from bayesbundle.runtime.jobs import Jobs
+    from bayesbundle.runtime.threads import in_threads, one_blas_thread
     from tests.libraries import lynx_hare_density, scipy_climb
 
     density = lynx_hare_density()

@@ -14,8 +14,8 @@ import torch
 from measure import python
 from pytorch_optimizer import SOAP
 
-from bayesbundle._threads import one_blas_thread
 from bayesbundle.bundle.network import Network
+from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.training.backpropagation import Pass
 from bayesbundle.training.optimisers import BRISK, Adam, Soap
 

@@ -244,7 +244,7 @@ def main():
     with judge, tempfile.TemporaryDirectory() as temporary:
         print(aside(set_up, engines, Path(temporary)), end="\n\n")
         # What installing does, once for all models.
-        ours = python("-m", "bayesbundle._compile", temporary).seconds
+        ours = python("-m", "bayesbundle.native.compile", temporary).seconds
         columns = ("compile, s", "the rest, s", "ESS", "R-hat", "ESS/s", "MB", "gap")
         show_header(("problem", "engine"), columns, ("remarks",))
         for name in options.problems:

@@ -23,12 +23,12 @@ import pandas as pd
 from measure import python, show
 from scipy.integrate import solve_ivp
 
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
-from bayesbundle.posterior.diagnostics import convergence
+from bayesbundle.verdict.diagnostics import convergence
 
 HERE = Path(__file__).parent
 MODEL = HERE / "models" / "drug_effect.toml"

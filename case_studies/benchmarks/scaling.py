@@ -10,7 +10,7 @@ from measure import CASES, show
 
 import bayesbundle as bb
 from bayesbundle.bundle.bundle import bundle_core
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator

@@ -22,7 +22,7 @@ from amici.sim import sundials
 from amici.sim.sundials.petab.v1 import _conditions, _parameter_mapping
 from measure import show
 
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
@@ -48,7 +48,7 @@ class Ours:
 
     def runner(self, with_gradient, rtol):
         evaluator = Evaluator(Density(self.coordinates, rtol=rtol))
-        of_priors = evaluator.with_gradients(self.points, heat=0.0)[1]
+        of_priors = evaluator.with_gradients(self.points, beta=0.0)[1]
 
         def run():
             out, gradients, _ = evaluator.run(self.points, with_gradient)

@@ -10,7 +10,7 @@ import numpy as np
 from measure import python, show
 
 import bayesbundle as bb
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator

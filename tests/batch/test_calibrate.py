@@ -11,9 +11,9 @@ from scipy.stats import norm
 import bayesbundle as bb
 from bayesbundle.batch.calibrate import _Simulator
 from bayesbundle.batch.calibration import DRAWS, Calibration, Ranks
+from bayesbundle.dataset.binding import bind
+from bayesbundle.dataset.dataset import Series
 from bayesbundle.expressions.graph import name
-from bayesbundle.likelihood.binding import bind
-from bayesbundle.likelihood.dataset import Series
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.model import spec_of
 from tests.cli.running import run

@@ -7,7 +7,7 @@ import safetensors.numpy
 import torch
 
 import bayesbundle as bb
-from bayesbundle.bundle import file
+from bayesbundle.runtime.array_files import pack, read_arrays
 
 
 def test_a_bundle_broadcasts_is_exact_at_the_start_and_is_as_good_as_it_says(decay_fit):
@@ -66,7 +66,7 @@ def test_a_bundle_survives_its_file_and_pickling(decay_fit, tmp_path):
 def test_bad_files_are_refused(decay_fit, tmp_path):
     path = tmp_path / "b.safetensors"
     decay_fit.bundle.save(path)
-    whole, (arrays, notes) = path.read_bytes(), file.read_arrays(path, "bundle")
+    whole, (arrays, notes) = path.read_bytes(), read_arrays(path, "bundle")
     newer = {"bayesbundle": json.dumps({**notes, "format": 3})}
     cases = [
         (whole[:-40], "cut short"),
@@ -81,6 +81,6 @@ def test_bad_files_are_refused(decay_fit, tmp_path):
         with pytest.raises(bb.InputError, match=f"b.safetensors: .*{message}"):
             bb.Bundle.load(path)
     del notes["checksum"]
-    path.write_bytes(file.pack("bundle", arrays | {"layer.1": arrays["layer.1"][:5]}, notes))
+    path.write_bytes(pack("bundle", arrays | {"layer.1": arrays["layer.1"][:5]}, notes))
     with pytest.raises(bb.InputError, match="do not fit together"):
         bb.Bundle.load(path)

@@ -16,8 +16,8 @@ import pandas as pd
 import pytest
 
 import bayesbundle as bb
-from bayesbundle._errors import InputWarning
-from bayesbundle._results import holding
+from bayesbundle.runtime.errors import InputWarning
+from bayesbundle.runtime.folders import holding
 from tests.cli.running import run
 from tests.problems import ROOT
 

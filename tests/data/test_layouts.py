@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import bayesbundle as bb
-from bayesbundle.likelihood.binding import bind
-from bayesbundle.likelihood.reading import cell_rows
+from bayesbundle.dataset.binding import bind
+from bayesbundle.dataset.reading import cell_rows
 from bayesbundle.model.model import spec_of
 
 

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import bayesbundle as bb
-from bayesbundle._threads import serial
 from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.inference.learn import learner
+from bayesbundle.runtime.threads import serial
 from tests import problems
 from tests.problems import assert_matches, decay_answer, decay_data, decay_model, quadrature
 

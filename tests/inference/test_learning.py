@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import bayesbundle as bb
 from bayesbundle.inference import engine
-from bayesbundle.inference.draw import ladder
+from bayesbundle.inference.draw import tempering
 from bayesbundle.inference.learn import examples, learner, rounds
 from bayesbundle.inference.verify.evidence import bridge
 from bayesbundle.posterior import core
@@ -149,12 +149,12 @@ def test_unequal_modes_get_their_true_weights_and_evidence(mean, squeeze, engine
 
 @pytest.mark.parametrize("chains", [1, 4])
 def test_chains_that_cannot_cross_between_modes_are_not_trusted(monkeypatch, chains):
-    tuning = ladder._ladder
+    tuning = tempering._replicas
 
-    def unaided(target, judge, given, *rest):
-        return tuning(target, judge, replace(given, mixture=None), *rest)
+    def unaided(target, exact, given, *rest):
+        return tuning(target, exact, replace(given, mixture=None), *rest)
 
-    monkeypatch.setattr(ladder, "_ladder", unaided)
+    monkeypatch.setattr(tempering, "_replicas", unaided)
     monkeypatch.setattr(learner.Learner, "_may_heat", False)
     with pytest.warns(bb.UntrustworthyWarning, match="separate modes"):
         bb.fit(two_modes(), decay_data(), chains=chains, draws=1000, engine="solver")

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import bayesbundle as bb
-from bayesbundle import _progress
-from bayesbundle.inference import checkpoint, jobs
 from bayesbundle.inference.learn import learner
 from bayesbundle.inference.settings import FULL
+from bayesbundle.runtime import checkpoint, jobs
+from bayesbundle.runtime import progress as progress_lines
 from tests.cli.running import run
 from tests.problems import DECAY, assert_matches, decay_answer, decay_data, decay_model, write_model
 
@@ -200,7 +200,7 @@ def test_map_returns_its_best_point_so_far(monkeypatch):
 
 def test_a_long_fit_is_not_silent(monkeypatch, capsys):
     monkeypatch.setattr(jobs, "_QUIET", 0)
-    monkeypatch.setattr(_progress, "_SECONDS_APART", 0)
+    monkeypatch.setattr(progress_lines, "_SECONDS_APART", 0)
     fit(draws=None)
     lines = capsys.readouterr().err.splitlines()
     assert any(all(part in line for part in ("sample", "ESS", "R-hat", "left")) for line in lines)

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import bayesbundle as bb
+from bayesbundle.dataset.binding import bind
 from bayesbundle.inference.population.population import Population
-from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.model.model import spec_of
 from bayesbundle.posterior.core import named_draws

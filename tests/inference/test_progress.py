@@ -3,15 +3,15 @@ import itertools
 import numpy as np
 import pytest
 
-from bayesbundle import _progress
-from bayesbundle._types import Stage
 from bayesbundle.inference.draw.interface import Chains, Goal, Request, run_until_enough
-from bayesbundle.inference.jobs import Jobs
+from bayesbundle.runtime import progress as progress_lines
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.types import Stage
 
 
 def test_a_log_gets_no_line_twice_in_a_row(monkeypatch, capsys):
-    monkeypatch.setattr(_progress.time, "monotonic", itertools.count(0, 60).__next__)
-    lines = _progress.Lines()
+    monkeypatch.setattr(progress_lines.time, "monotonic", itertools.count(0, 60).__next__)
+    lines = progress_lines.Lines()
     for detail in ("warming up", "warming up", "ESS 80", "ESS 80"):
         lines(Stage("sample", detail, None), 0.5)
     assert capsys.readouterr().err == "sample ... warming up\nsample ... ESS 80\n"

@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesbundle._native import Address, Doubles, Struct, call, entry
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import exp, log, name, total, where
 from bayesbundle.expressions.machine_code import Routine
 from bayesbundle.inference.draw import nuts
 from bayesbundle.inference.draw.interface import Request
-from bayesbundle.inference.draw.ladder import Tuning
-from bayesbundle.inference.jobs import Jobs
+from bayesbundle.inference.draw.tempering import ChainTuning
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape
+from bayesbundle.native.kernels import Address, Doubles, Struct, call, entry
+from bayesbundle.runtime.jobs import Jobs
 from tests.problems import ERRORS, SEED
 
 SAMPLERS = ["nuts", "pyro_nuts", "ensemble"]
@@ -29,15 +29,15 @@ LONG = [
 
 class Formula(Struct):
     routine: Address
-    heat: Doubles
+    beta: Doubles
 
 
 @entry
 def _formula(
-    c: Formula, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+    c: Formula, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
-    c.heat[0] = heat
-    call(c.routine, (1, q, c.heat, out, grad))
+    c.beta[0] = beta
+    call(c.routine, (1, q, c.beta, out, grad))
 
 
 @dataclass
@@ -64,7 +64,7 @@ class Known:
         likelihood = self.log_density(q)
         value = where(outside, -np.inf, name("heat") * likelihood)
         routine = Routine([keys, ["heat"]], once=[value, likelihood], each=gradient([value], keys))
-        return Formula(routine=routine, heat=np.zeros(1))
+        return Formula(routine=routine, beta=np.zeros(1))
 
 
 def gaussian(factor, power=1.0):
@@ -174,16 +174,18 @@ def test_nuts_reports_divergences_in_a_funnel():
     assert neck[diverging].mean() < neck.mean() - 1
 
 
-def judged(proposer, judge, tuning, starts, draws):
+def judged(proposer, exact, tuning, starts, draws):
     """Four ladders, with all rungs at `starts` (4, dimension)."""
-    points = np.repeat(np.array(starts, float)[:, None], len(tuning.heats), 1)
-    request = request_for(judge, draws=draws, judge=judge, ladders=(tuning, points))
+    points = np.repeat(np.array(starts, float)[:, None], len(tuning.betas), 1)
+    request = request_for(exact, draws=draws, exact=exact, tuned=(tuning, points))
     return nuts.sample(proposer, request, np.random.default_rng([3, SEED]), Jobs())
 
 
-def ladder_of(heats, d, **options):
-    factors = np.array([np.eye(d) / np.sqrt(heat) for heat in heats])
-    return Tuning(np.array(heats, float), factors, np.full(len(heats), 0.5), jitter=True, **options)
+def tuning_of(betas, d, **options):
+    factors = np.array([np.eye(d) / np.sqrt(beta) for beta in betas])
+    return ChainTuning(
+        np.array(betas, float), factors, np.full(len(betas), 0.5), mixed_steps=True, **options
+    )
 
 
 @pytest.mark.parametrize("dense", [True, False])
@@ -201,7 +203,7 @@ def test_nuts_reflects_at_bounds(dense):
     # A fixed metric that is askew makes every reflection turn all three momenta.
     factor = np.linalg.cholesky(0.4 + 0.6 * np.eye(3)) if dense else np.ones(3)
     request = request_for(
-        target, draws=30_000, ladders=(Tuning.unheated(factor), np.full((4, 1, 3), 0.5))
+        target, draws=30_000, tuned=(ChainTuning.untempered(factor), np.full((4, 1, 3), 0.5))
     )
     chains = nuts.sample(target, request, np.random.default_rng([4, SEED]), Jobs())
     assert worst_miss(target, chains.points) < ERRORS
@@ -222,7 +224,7 @@ def test_delayed_acceptance_is_exact_whatever_proposes(fault):
     parts = Mixture(
         [Shape(np.full(3, x), np.eye(3) * (1 + x)) for x in (0.0, 1.0)], np.array([0.7, 0.3])
     )
-    tuning = ladder_of([1, 0.5], 3, mixture=parts, n_jumps=2, repeats=2, rescue_chance=0.3)
+    tuning = tuning_of([1, 0.5], 3, mixture=parts, n_independence=2, repeats=2, rescue_chance=0.3)
     chains = judged(proposer, target, tuning, np.zeros((4, 3)), 40_000)
     assert worst_miss(target, chains.points) < ERRORS
     assert min(float(az.ess(x)) for x in np.moveaxis(chains.points, -1, 0)) > 2000
@@ -231,7 +233,7 @@ def test_delayed_acceptance_is_exact_whatever_proposes(fault):
 def test_a_chain_is_rescued_from_where_the_network_is_far_too_low():
     target = gaussian(np.eye(2))
     proposer = Known(lambda q: target.log_density(q) - where(q[0] > 1, 8 * (q[0] - 1), 0), 2)
-    tuning, starts = ladder_of([1], 2, n_blind=0, rescue_chance=1.0), np.full((4, 2), 3)
+    tuning, starts = tuning_of([1], 2, n_metropolis=0, rescue_chance=1.0), np.full((4, 2), 3)
     chains = judged(proposer, target, tuning, starts, 30_000)
     assert worst_miss(target, chains.points) < ERRORS
     assert float(az.ess(chains.points[..., 0])) > 2000
@@ -239,7 +241,7 @@ def test_a_chain_is_rescued_from_where_the_network_is_far_too_low():
 
 @entry
 def _no_gradient_above_one(
-    c: Formula, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+    c: Formula, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
     out[0] = out[1] = -np.inf if with_gradient and q[0] > 1 else -0.5 * q[0] * q[0]
     grad[0] = -q[0]
@@ -249,8 +251,10 @@ def test_a_jump_never_lands_where_no_trajectory_could_leave():
     cut = stats.truncnorm(-np.inf, 1)
     target = Known(lambda q: q[0], 1, mean=cut.mean(), square=cut.moment(2))
     target.function = _no_gradient_above_one
-    tuning = ladder_of([1], 1, mixture=Mixture.of([Shape(np.zeros(1), np.eye(1))]), n_jumps=3)
-    request = request_for(target, draws=20_000, ladders=(tuning, np.zeros((4, 1, 1))))
+    tuning = tuning_of(
+        [1], 1, mixture=Mixture.of([Shape(np.zeros(1), np.eye(1))]), n_independence=3
+    )
+    request = request_for(target, draws=20_000, tuned=(tuning, np.zeros((4, 1, 1))))
     chains = nuts.sample(target, request, np.random.default_rng([5, SEED]), Jobs())
     assert worst_miss(target, chains.points) < ERRORS
 
@@ -269,9 +273,9 @@ def test_unequal_modes_get_their_weights(carried_by):
 
     parts = Mixture.of([Shape(np.full(2, -3.0), np.eye(2)), Shape(np.full(2, 3.0), np.eye(2) / 2)])
     tuning = (
-        ladder_of([1, 0.3, 0.1, 0.03], 2)
+        tuning_of([1, 0.3, 0.1, 0.03], 2)
         if carried_by == "heat"
-        else ladder_of([1], 2, mixture=parts)
+        else tuning_of([1], 2, mixture=parts)
     )
     in_narrow = 1.0 * (
         judged(two(0.6), two(0.2), tuning, np.full((4, 2), 3), 80_000).points.sum(-1) > 3

@@ -8,17 +8,17 @@ import pytest
 from scipy import stats
 
 import bayesbundle as bb
-from bayesbundle.inference.jobs import Jobs
+from bayesbundle.dataset.binding import bind
 from bayesbundle.inference.search import multistart
 from bayesbundle.inference.search.locate import locate
 from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.search.modes import distinct_modes
 from bayesbundle.inference.search.starts import ModelStarts
-from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
+from bayesbundle.runtime.jobs import Jobs
 from tests import problems
 from tests.cli.running import run
 from tests.problems import FAULTS, assert_matches, decay_data, decay_model, quadrature

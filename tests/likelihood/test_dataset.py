@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bayesbundle import InputError
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.model.model import spec_of
 from tests.problems import decay_model
 

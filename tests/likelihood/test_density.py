@@ -11,7 +11,7 @@ from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle.bundle.bundle import bundle_core
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import pointwise, solve_groups

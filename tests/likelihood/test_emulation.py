@@ -10,7 +10,7 @@ from scipy import stats
 import bayesbundle as bb
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.bundle.network import Network
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.emulation import Emulated, readout_of
@@ -76,19 +76,19 @@ def random_emulator(rng, width=20):
     )
 
 
-@pytest.mark.parametrize("heat", [1.0, 0.3])
-def test_the_compiled_density_equals_the_plain_one(density, heat):
+@pytest.mark.parametrize("beta", [1.0, 0.3])
+def test_the_compiled_density_equals_the_plain_one(density, beta):
     emulator = random_emulator(np.random.default_rng(0))
 
     def plain(q):
         u = emulator(q[:2])
         prior = stats.norm(1, 1).logpdf(q[0]) - np.log(np.log(100)) - np.log(2)
         cells = stats.norm(u[:8] + q[2], 0.3 * q[0]).logpdf(DATA["y"]).sum()
-        return prior + heat * (cells + stats.poisson(9 * u[8:]).logpmf(DATA["n"]).sum())
+        return prior + beta * (cells + stats.poisson(9 * u[8:]).logpmf(DATA["n"]).sum())
 
     evaluator = Evaluator(Emulated(density, emulator))
     for point in np.random.default_rng(1).uniform([0.8, -1, -0.5], [1.5, 1, 0.5], (5, 3)):
-        value, gradient = evaluator.with_gradients(point, heat)
+        value, gradient = evaluator.with_gradients(point, beta)
         assert value == pytest.approx(plain(point), rel=1e-5)
         np.testing.assert_allclose(gradient, slopes(plain, point, 1e-5), rtol=1e-3, atol=1e-3)
     assert evaluator.values(np.array([1, 0, 1.01])) == -np.inf

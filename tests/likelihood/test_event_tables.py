@@ -9,15 +9,15 @@ import pytest
 from scipy import linalg, stats
 
 import bayesbundle as bb
-from bayesbundle._errors import InputWarning
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
+from bayesbundle.dataset.reading import long_form
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
-from bayesbundle.likelihood.reading import long_form
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 from bayesbundle.model.values import Given
+from bayesbundle.runtime.errors import InputWarning
 
 K = 0.2
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesbundle as bb
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import pointwise, solve_groups

@@ -6,8 +6,8 @@ import warnings
 import pytest
 
 import bayesbundle as bb
-from bayesbundle._errors import InputWarning
 from bayesbundle.expressions.parse import parse
+from bayesbundle.runtime.errors import InputWarning
 
 DATA = {"time": [1, 2], "y": [0.6, 0.4]}
 BASE = {

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayesbundle as bb
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.residuals import residuals
 from bayesbundle.model.model import spec_of
 from tests.problems import DECAY, decay_data, decay_model

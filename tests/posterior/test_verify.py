@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from bayesbundle.posterior.diagnostics import convergence
-from bayesbundle.posterior.importance import smooth
-from bayesbundle.posterior.verify import GUIDE_LIMITS, verify, with_spreads_checked
+from bayesbundle.verdict.diagnostics import convergence
+from bayesbundle.verdict.importance import smooth
+from bayesbundle.verdict.verification import GUIDE_LIMITS, verify, with_spreads_checked
 
 
 @pytest.mark.parametrize("memory", [-0.4, 0.0, 0.9])

@@ -10,9 +10,9 @@ import torch.distributions as td
 from scipy import stats
 
 import bayesbundle as bb
-from bayesbundle._threads import serial
 from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.propagation import sensitivities, shoot, sobol_indices
+from bayesbundle.runtime.threads import serial
 from tests import problems
 from tests.cli.running import run
 from tests.problems import decay_model

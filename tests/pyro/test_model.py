@@ -13,7 +13,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 import bayesbundle as bb
 from bayesbundle.bundle.bundle import bundle_core
-from bayesbundle.likelihood.binding import bind
+from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator

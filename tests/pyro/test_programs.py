@@ -12,9 +12,9 @@ from pyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import bayesbundle as bb
-from bayesbundle._errors import InputWarning
 from bayesbundle.bundle import audit
 from bayesbundle.propagation import FlowTransform
+from bayesbundle.runtime.errors import InputWarning
 
 BUNDLE = bb.Bundle.load("oscillator")
 T = torch.tensor([0.5, 1.0, 2.0], dtype=torch.float64)

@@ -8,7 +8,7 @@ from pytorch_optimizer import SOAP
 from bayesbundle.bundle.network import Network
 from bayesbundle.training.backpropagation import Pass, ShardedPass
 from bayesbundle.training.optimisers import Adam, Soap, learning_rate
-from bayesbundle.training.workers import Workers, shards
+from bayesbundle.training.workers import TrainingThreads, shards
 
 
 @pytest.mark.parametrize("activation", ["silu", "tanh"])
@@ -33,7 +33,7 @@ def test_the_sharded_float32_gradient_equals_that_of_torchs_layers():
     network.layers[-1][:] = rng.normal(size=network.layers[-1].shape)
     z, bar = rng.standard_normal((rows, 3), np.float32), rng.standard_normal((rows, 2), np.float32)
     assert len(shards(rows, network.size)) > 2
-    with Workers() as workers:
+    with TrainingThreads() as workers:
         gradients = ShardedPass(network, z, workers).gradients(bar)
     first, middle, last = tensors = [
         torch.tensor(layer, dtype=torch.float64, requires_grad=True) for layer in network.layers

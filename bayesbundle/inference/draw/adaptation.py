@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.draw.ladder import Tuning
+from bayesbundle.inference.draw.tempering import ChainTuning
 from bayesbundle.inference.shape import Shape, matrix_power, nearest
+from bayesbundle.runtime.types import Array, Arrays
 
 
 def windows(warmup: int) -> list[int]:
@@ -45,12 +45,14 @@ def better_factor(factor: Array, offsets: Array, gradients: Array) -> Array:
     return (factor * scale) @ inverse_root @ matrix_power(root @ draws @ root, 0.25)
 
 
-def pooled_steps(tuning: Tuning, results: Sequence[Arrays]) -> Tuning:
+def pooled_steps(tuning: ChainTuning, results: Sequence[Arrays]) -> ChainTuning:
     """After a window of each ladder."""
     return replace(tuning, steps=np.exp(np.log([result["steps"] for result in results]).mean(0)))
 
 
-def pooled_factors(tuning: Tuning, results: Sequence[Arrays], modes: Sequence[Shape]) -> Tuning:
+def pooled_factors(
+    tuning: ChainTuning, results: Sequence[Arrays], modes: Sequence[Shape]
+) -> ChainTuning:
     kept, slopes = (np.vstack([result[key] for result in results]) for key in ("kept", "slopes"))
     if len(modes) > 1:
         kept = kept - np.array([mode.centre for mode in modes])[nearest(modes, kept)]

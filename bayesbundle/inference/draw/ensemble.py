@@ -10,11 +10,11 @@ from functools import partial
 import emcee
 import numpy as np
 
-from bayesbundle._threads import check_stop
-from bayesbundle._types import Array, Arrays
 from bayesbundle.inference.draw.interface import Chains, Request, counts_of
-from bayesbundle.inference.jobs import JOB_COST, Jobs
 from bayesbundle.likelihood.target import Evaluator, Target
+from bayesbundle.runtime.jobs import JOB_COST, Jobs
+from bayesbundle.runtime.threads import check_stop
+from bayesbundle.runtime.types import Array, Arrays
 
 # emcee's estimate of the autocorrelation time needs a run this many times as long.
 _LENGTHS = 50
@@ -32,17 +32,17 @@ def _advance(
     if hops:
         # A whole difference between two walkers carries a third from one mode to another.
         moves.append((emcee.moves.DEMove(gamma0=1.0), 0.3))
-    evaluator, points, levels = Evaluator(target), [], []
+    evaluator, points, lps = Evaluator(target), [], []
     sampler = emcee.EnsembleSampler(*walkers.shape, evaluator.values, moves=moves, vectorize=True)
     start = emcee.State(walkers.copy(), random_state=np.random.RandomState(seed).get_state())
     options = {"thin_by": stride, "store": False, "skip_initial_state_check": True}
     for state in sampler.sample(start, iterations=frames, **options):
         check_stop()
         points.append(state.coords.copy())
-        levels.append(state.log_prob.copy())
+        lps.append(state.log_prob.copy())
     return {
         "points": np.array(points),
-        "lp": np.array(levels),
+        "lp": np.array(lps),
         "counts": counts_of(evaluator.context),
         "cost": np.array(evaluator.cost + _STEP_COST * frames * stride),
     }
@@ -68,7 +68,7 @@ class _Ensembles:
 
     def run(self, frames: int, stride: int, status: str) -> tuple[Array, Array]:
         """Paths (chains, frames, walkers, dimension) and their log densities."""
-        paths, levels, hops = [], [], len(self.request.modes) > 1
+        paths, lps, hops = [], [], len(self.request.modes) > 1
         while frames:
             count = min(frames, max(int(JOB_COST / self.step_cost / stride), 1))
             pairs = zip(
@@ -78,13 +78,13 @@ class _Ensembles:
                 [partial(_advance, self.target, x, hops, count, stride, seed) for x, seed in pairs]
             )
             paths.append(np.array([result["points"] for result in results]))
-            levels.append(np.array([result["lp"] for result in results]))
+            lps.append(np.array([result["lp"] for result in results]))
             self.walkers, frames = list(paths[-1][:, -1]), frames - count
             self.counts += np.sum([result["counts"] for result in results], axis=0)
             self.step_cost = float(results[0]["cost"].sum()) / (count * stride)
-            self.request.keep(Chains(paths[-1][:, -1], {"lp": levels[-1][:, -1]}, self.counts))
+            self.request.keep(Chains(paths[-1][:, -1], {"lp": lps[-1][:, -1]}, self.counts))
             self.jobs.tell(status, frames * stride * self.step_cost * len(results))
-        return np.hstack(paths), np.hstack(levels)
+        return np.hstack(paths), np.hstack(lps)
 
 
 def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Jobs) -> Chains:
@@ -98,7 +98,7 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
     while True:
         stride = max(steps // max(_FRAMES, wanted), 1)
         frames = max(math.ceil(steps / stride), wanted)
-        paths, levels = ensembles.run(frames, stride, status)
+        paths, lps = ensembles.run(frames, stride, status)
         tau = _autocorrelation_time(paths) * stride
         needed = tau * max(_LENGTHS, 1.2 * request.goals[0].ess / walkers)
         ess = walkers * frames * stride / tau
@@ -114,8 +114,8 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
         steps = min(int(max(1.3 * needed, steps)), 8 * steps, _MOST_STEPS)
     count = wanted or min(int(frames * stride / tau) + 1, frames)
     kept = np.linspace(0, frames - 1, count).astype(int)
-    points, levels = (
+    points, lps = (
         x[:, kept].swapaxes(1, 2).reshape(request.chains, -1, *x.shape[3:])[:, : request.draws]
-        for x in (paths, levels)
+        for x in (paths, lps)
     )
-    return Chains(points, {"lp": levels}, ensembles.counts, problems, ess)
+    return Chains(points, {"lp": lps}, ensembles.counts, problems, ess)

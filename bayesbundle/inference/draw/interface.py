@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesbundle._threads import OutOfTime
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.jobs import JOB_COST, Jobs
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.target import Evaluator, Target
-from bayesbundle.posterior.diagnostics import Mixing, mixing
+from bayesbundle.runtime.jobs import JOB_COST, Jobs
+from bayesbundle.runtime.threads import OutOfTime
+from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.diagnostics import Mixing, mixing
 
 if TYPE_CHECKING:
-    from bayesbundle.inference.draw.ladder import Tuning
+    from bayesbundle.inference.draw.tempering import ChainTuning
 
 COUNTS = ("by_bundle", "by_solver", "judged", "failures")
 # A run keeps about so many draws. Past that, it thins those that are worth less than this each.
@@ -31,10 +31,10 @@ _FEWEST_TO_JUDGE, _MOST_JUDGED = 10, 50_000
 _UNMIXED = 1.1
 
 
-def counts_of(context: Any, judge: Any = None) -> Array:
+def counts_of(context: Any, exact: Any = None) -> Array:
     """Who answered the sampler's evaluations, the judge's solves, and the failures of both."""
     own = [getattr(context, key, 0) for key in COUNTS]
-    return np.add(own, [0, 0, getattr(judge, "by_solver", 0), getattr(judge, "failures", 0)])
+    return np.add(own, [0, 0, getattr(exact, "by_solver", 0), getattr(exact, "failures", 0)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +110,8 @@ class Request:
     # tuned already, with their points (chains, rungs, dimension).
     first_draws: int = 8000
     thin: int = 1
-    judge: Target | None = None
-    ladders: "tuple[Tuning, Array] | None" = None
+    exact: Target | None = None
+    tuned: "tuple[ChainTuning, Array] | None" = None
 
     @property
     def homes(self) -> Array:
@@ -132,8 +132,8 @@ def scattered(target: Target, shapes: Sequence[Shape], anchors: Array, seed: int
     """A point in each shape, scattered wider than the posterior. One that is far less likely than
     the anchors is pulled in, so that no chain is lost on a plateau."""
     evaluator, d, rng = Evaluator(target), target.dimension, np.random.default_rng(seed)
-    levels = evaluator.values(anchors)
-    floor, points = np.median(levels) - 10 - 3 * d, np.empty((len(shapes), d))
+    lps = evaluator.values(anchors)
+    floor, points = np.median(lps) - 10 - 3 * d, np.empty((len(shapes), d))
     todo, spread = np.arange(len(shapes)), 1.5
     for _ in range(30):
         for i in todo.tolist():
@@ -141,7 +141,7 @@ def scattered(target: Target, shapes: Sequence[Shape], anchors: Array, seed: int
         todo, spread = todo[~(evaluator.with_gradients(points[todo])[0] > floor)], spread * 0.7
         if not len(todo):
             break
-    points[todo] = anchors[np.argmax(levels)]
+    points[todo] = anchors[np.argmax(lps)]
     return {"points": points, "cost": np.array(evaluator.cost)}
 
 

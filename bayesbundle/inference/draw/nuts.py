@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.draw import ladder
+from bayesbundle.inference.draw import tempering
 from bayesbundle.inference.draw.adaptation import pooled_factors, pooled_steps, windows
 from bayesbundle.inference.draw.interface import Chains, Request, run_until_enough
-from bayesbundle.inference.draw.ladder import Tuning
-from bayesbundle.inference.draw.ladder_kernel import STATS
-from bayesbundle.inference.jobs import JOB_COST, Jobs
+from bayesbundle.inference.draw.tempering import ChainTuning
+from bayesbundle.inference.draw.tempering_kernel import STATS
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.likelihood.target import Target
+from bayesbundle.runtime.jobs import JOB_COST, Jobs
+from bayesbundle.runtime.types import Array, Arrays
 
 _KINDS = {"tree_depth": int, "n_steps": int, "diverging": bool}
 # The sweeps that show what one costs.
@@ -31,20 +31,25 @@ def chains_of(results: list[Arrays]) -> Chains:
 
 def warm_up(
     target: Target, request: Request, rng: np.random.Generator, jobs: Jobs
-) -> tuple[Tuning, Array, float]:
+) -> tuple[ChainTuning, Array, float]:
     """The tuning, the ladders' points, and what a sweep of one costs."""
-    if request.ladders:
-        (tuning, points), sizes = request.ladders, [request.warmup // 2]
+    if request.tuned:
+        (tuning, points), sizes = request.tuned, [request.warmup // 2]
     else:
         mixture = Mixture.of(request.modes) if len(request.modes) > 1 else None
-        tuning, sizes = Tuning.unheated(request.modes[0].factor, mixture), windows(request.warmup)
+        tuning, sizes = (
+            ChainTuning.untempered(request.modes[0].factor, mixture),
+            windows(request.warmup),
+        )
         points = request.starts(jobs, target, rng, request.homes)[:, None]
     tuning, cost_each = replace(tuning, acceptance=request.acceptance), JOB_COST / _FIRST_SWEEPS
     for number, size in enumerate(sizes):
         results: list[Arrays] = []
         while size:
             count, before = min(size, max(int(JOB_COST / cost_each), 1)), jobs.cost
-            last = jobs.run(ladder.adapting_jobs(target, request.judge, tuning, points, count, rng))
+            last = jobs.run(
+                tempering.adapting_jobs(target, request.exact, tuning, points, count, rng)
+            )
             tuning, points = pooled_steps(tuning, last), np.array([r["points"] for r in last])
             cost_each = (jobs.cost - before + 1) / count / len(points)
             results, size = results + last, size - count
@@ -62,7 +67,7 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
 
     def advance(count: int, thin: int) -> Chains:
         nonlocal points
-        draw = partial(ladder.draw, target, request.judge, tuning)
+        draw = partial(tempering.draw, target, request.exact, tuning)
         pairs = zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True)
         results = jobs.run([partial(draw, own, count, thin, seed) for own, seed in pairs])
         points = np.array([result["points"] for result in results])

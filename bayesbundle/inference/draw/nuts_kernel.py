@@ -9,7 +9,8 @@ A transition is reversible, which delayed acceptance relies on.
 
 import math
 
-from bayesbundle._native import (
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.native.kernels import (
     Address,
     Doubles,
     Ints,
@@ -22,11 +23,10 @@ from bayesbundle._native import (
     entry,
     kernel,
 )
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 
 MAX_DEPTH = 10
 # A state is a position, its whitened gradient, these numbers, and a momentum.
-LEVEL, LIKELIHOOD, ENERGY, NUMBERS = range(4)
+LP, LIKELIHOOD, ENERGY, NUMBERS = range(4)
 _DIVERGENCE = 1000.0
 _MOST_BOUNCES = 100
 
@@ -45,7 +45,7 @@ class Chain(Struct):
     dense: int
     factor: Doubles
     factor_transposed: Doubles
-    heat: float
+    beta: float
 
     cost: float
     depth: int
@@ -85,8 +85,8 @@ def transform(matrix: Doubles, x: Doubles, out: Doubles, d: int, dense: int) -> 
 def evaluate(c: Chain, state: Doubles, with_gradient: int) -> float:
     """At the state's position. Returns the log density."""
     d = c.d
-    call(c.function, (c.context, state, c.heat, with_gradient, c.out, c.gradient))
-    state[2 * d + LEVEL], state[2 * d + LIKELIHOOD] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
+    call(c.function, (c.context, state, c.beta, with_gradient, c.out, c.gradient))
+    state[2 * d + LP], state[2 * d + LIKELIHOOD] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     c.cost += c.out[COST] + 60 + (d * d if c.dense else 4 * d)
     if with_gradient:
         transform(c.factor_transposed, c.gradient, at(state, d), d, c.dense)
@@ -129,10 +129,10 @@ def _leapfrog(c: Chain, state: Doubles, step: float) -> float:
         p[i] += 0.5 * step * gradient[i]
     if not _drift(c, state, p, step):
         return math.inf
-    level = evaluate(c, state, 1)
+    lp = evaluate(c, state, 1)
     for i in range(d):
         p[i] += 0.5 * step * gradient[i]
-    state[2 * d + ENERGY] = 0.5 * dot(p, p, d) - level
+    state[2 * d + ENERGY] = 0.5 * dot(p, p, d) - lp
     return state[2 * d + ENERGY]
 
 
@@ -194,7 +194,7 @@ def transition(c: Chain, step: float, most_depth: int) -> None:
     d, tree, first = c.d, c.trees, 2 * c.d + NUMBERS
     p = at(c.current, first)
     normals(c, p)
-    energy = c.current[2 * d + ENERGY] = 0.5 * dot(p, p, d) - c.current[2 * d + LEVEL]
+    energy = c.current[2 * d + ENERGY] = 0.5 * dot(p, p, d) - c.current[2 * d + LP]
     copy(c.current, c.left, first + d)
     copy(c.current, c.right, first + d)
     _leaf(tree, c.current, 1.0, d)

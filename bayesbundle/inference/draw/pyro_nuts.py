@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._threads import check_stop
-from bayesbundle._types import Array, Arrays
 from bayesbundle.inference.draw.adaptation import better_factor, windows
 from bayesbundle.inference.draw.interface import Chains, Request, counts_of, run_until_enough
-from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.shape import Shape, nearest
 from bayesbundle.likelihood.target import Evaluator, Target
 from bayesbundle.pyro.nuts import run_chain
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.threads import check_stop
+from bayesbundle.runtime.types import Array, Arrays
 
 # What Pyro's interpreter adds to the cost of a gradient.
 _STEP_COST = 5e5
@@ -40,11 +40,11 @@ def _advance(
         log_density, target.dimension, step, acceptance, count * thin, seed
     )
     points = shape.place(z[thin - 1 :: thin])
-    levels, gradients = evaluator.with_gradients(points)
+    lps, gradients = evaluator.with_gradients(points)
     return {
         "points": points,
         "gradients": gradients,
-        "lp": levels,
+        "lp": lps,
         "diverging": diverging.reshape(count, thin).max(1),
         "step_size": np.full(count, step),
         "counts": counts_of(evaluator.context),

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.inference.jobs import Job, Jobs
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.interface import LogDensity
-from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.likelihood.target import Evaluator, densities_by_jobs
+from bayesbundle.runtime.jobs import Job, Jobs
+from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.training.emulator import Examples, step_cost, train_emulator
 
 # An example is a row: [the rung that asked for it, log prior, log likelihood, point, entries].
-RUNG, PRIOR, LIKELIHOOD, POINT = range(4)
+REPLICA, PRIOR, LIKELIHOOD, POINT = range(4)
 # The newest examples are kept, up to so many and so many numbers in all.
 _MOST_EXAMPLES, _MOST_NUMBERS = 60_000, 1.2e7
 _TYPICAL = 400
@@ -24,12 +24,12 @@ _LIKELY_SHARE, _TRIAL_DRAWS = 0.4, 32
 
 def solve_examples(density: LogDensity, points: Array) -> Arrays:
     evaluator = Evaluator(density)
-    out, _, entries = evaluator.run(points, heat=0.0, x=evaluator.context.x)
+    out, _, entries = evaluator.run(points, beta=0.0, x=evaluator.context.x)
     rows = np.column_stack([np.zeros(len(points)), out[:, :2], points, entries])
     return {"examples": rows[np.isfinite(out[:, 0])], "cost": np.array(evaluator.cost)}
 
 
-def levels_of(examples: Array) -> Array:
+def log_densities_of(examples: Array) -> Array:
     return examples[:, PRIOR] + examples[:, LIKELIHOOD]
 
 
@@ -61,8 +61,8 @@ def narrowed(
     for damping in 10.0 ** np.arange(1, 12):
         z = rng.standard_normal((_TRIAL_DRAWS, d))
         points = np.vstack([shape.centre, _around(trial, z, density.bounds, rng)])
-        top, *levels = jobs.log_densities(density, points, cost)
-        if np.mean(np.array(levels) > likely_floor(top, d)) >= _LIKELY_SHARE:
+        top, *lps = densities_by_jobs(jobs, density, points, cost)
+        if np.mean(np.array(lps) > likely_floor(top, d)) >= _LIKELY_SHARE:
             break
         trial = shape.damped(scale / np.sqrt(damping))
     return trial
@@ -89,7 +89,7 @@ def _train(old: Emulator | None, examples: Examples, width: int, steps: int, see
 class ExampleStore:
     def __init__(self, density: LogDensity) -> None:
         self.density, self.readout = density, density.readout
-        self.points, self.levels = np.zeros((0, density.dimension)), np.zeros(0)
+        self.points, self.lps = np.zeros((0, density.dimension)), np.zeros(0)
         self.quantities = np.zeros((0, self.readout.size))
         self._room = int(np.clip(_MOST_NUMBERS / max(self.readout.size, 1), 500, _MOST_EXAMPLES))
 
@@ -98,15 +98,15 @@ class ExampleStore:
         quantities = self.readout.quantities(self.density, points, entries)
         usable = np.isfinite(quantities).all(1)
         self.points = np.vstack([self.points, points[usable]])[-self._room :]
-        self.levels = np.hstack([self.levels, levels_of(examples)[usable]])[-self._room :]
+        self.lps = np.hstack([self.lps, log_densities_of(examples)[usable]])[-self._room :]
         self.quantities = np.vstack([self.quantities, quantities[usable]])[-self._room :]
 
     def training(
         self, old: Emulator | None, floor: float, width: int, steps: int, rng: np.random.Generator
     ) -> Job:
         """Examples whose log density is under `floor` count for less: they need only look far."""
-        floor = min(floor, np.sort(self.levels)[-min(_TYPICAL // 10, len(self.levels))])
-        depth = np.maximum(floor - self.levels, 0) / (3 + self.density.dimension / 2)
+        floor = min(floor, np.sort(self.lps)[-min(_TYPICAL // 10, len(self.lps))])
+        depth = np.maximum(floor - self.lps, 0) / (3 + self.density.dimension / 2)
         likely = np.flatnonzero(depth == 0)
         rows = rng.choice(likely, min(len(likely), _TYPICAL), replace=False)
         typical = self.quantities[rows]

@@ -7,14 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._threads import check_stop
-from bayesbundle._types import Array, Arrays
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.draw import nuts
 from bayesbundle.inference.draw.interface import Chains, Goal, Request, Sampler
 from bayesbundle.inference.engine import Doubts, Engine, Evidence, is_worth_loosening
-from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.learn.rounds import NEGLIGIBLE_ERROR, Rounds
 from bayesbundle.inference.search.centring import centre_by_draws
 from bayesbundle.inference.search.locate import Located
@@ -26,8 +23,11 @@ from bayesbundle.likelihood.target import Target
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_for
 from bayesbundle.posterior.core import LEAST_ESS, MOST_DIVERGENT
-from bayesbundle.posterior.verify import Check
+from bayesbundle.runtime.jobs import SECOND, Jobs
+from bayesbundle.runtime.threads import check_stop
+from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.training.local import ATTEMPTS
+from bayesbundle.verdict.verification import Verification
 
 # Heated rounds: what one spell of them may cost, and how many spells a fit may take.
 _SPELL_COST, _MOST_SPELLS = 200 * SECOND, 2
@@ -221,7 +221,7 @@ class Learner(Engine):
 
     @property
     def _may_heat(self) -> bool:
-        return self.settings.effort.heats and self.settings.sampler == "nuts"
+        return self.settings.effort.betas and self.settings.sampler == "nuts"
 
     @property
     def judged(self) -> bool:
@@ -280,25 +280,27 @@ class Learner(Engine):
                 ],
                 first_draws=_FIRST_HEATED,
                 thin=int(np.clip(thin, 1, _MOST_THIN)),
-                judge=rounds.network and rounds.exact,
-                ladders=(rounds.tuning, rounds.points[: settings.chains]),
+                exact=rounds.network and rounds.exact,
+                tuned=(rounds.tuning, rounds.points[: settings.chains]),
             )
         module = f"bayesbundle.inference.draw.{SAMPLERS[settings.sampler]}"
         sampler: Sampler = importlib.import_module(module).sample
         return sampler(self.network or self.exact, request, self.rng, self.jobs)
 
     def doubts(self, chains: Chains, evidence: Evidence) -> Doubts:
-        points, levels = chains.points.reshape(-1, self.exact.dimension), chains.stats["lp"].ravel()
-        luck, caveats = doubts_of_search(self.located, self.coordinates, points, levels)
+        points, lps = chains.points.reshape(-1, self.exact.dimension), chains.stats["lp"].ravel()
+        luck, caveats = doubts_of_search(self.located, self.coordinates, points, lps)
         shares, unweighed = mode_shares(self.located, self.rounds.found, chains.points, evidence)
         return Doubts([*luck, *unweighed], caveats, shares)
 
     @property
     def facts(self) -> dict[str, object]:
-        heats = self.rounds.tuning.heats.tolist() if self._may_heat else [1.0]
-        return {"delayed_acceptance": self.judged, "heats": heats}
+        betas = self.rounds.tuning.betas.tolist() if self._may_heat else [1.0]
+        return {"delayed_acceptance": self.judged, "heats": betas}
 
-    def remedy(self, chains: Chains, check: Check, ess: float) -> Callable[[], object] | None:
+    def remedy(
+        self, chains: Chains, check: Verification, ess: float
+    ) -> Callable[[], object] | None:
         can_temper = self._may_heat and self._spells < _MOST_SPELLS
         if not check.passed:
             if self.rounds.network and not self.judged:
@@ -322,7 +324,7 @@ class Learner(Engine):
             short = not ess or (cheap and ess < _NEARLY * settings.effort.ess)
         return self._temper if can_temper and short else None
 
-    def _distrust_network(self, chains: Chains, check: Check) -> None:
+    def _distrust_network(self, chains: Chains, check: Verification) -> None:
         reason, points = check.reason, chains.points.reshape(len(check.errors), -1)
         if self.rounds.learns and not self._retrained:
             self._retrained = True

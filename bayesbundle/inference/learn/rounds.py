@@ -7,22 +7,20 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.inference.draw.adaptation import pooled_factors, pooled_steps
 from bayesbundle.inference.draw.interface import Chains
-from bayesbundle.inference.draw.ladder import Tuning, adapting_jobs
 from bayesbundle.inference.draw.nuts import chains_of
+from bayesbundle.inference.draw.tempering import ChainTuning, adapting_jobs
 from bayesbundle.inference.engine import loosened
-from bayesbundle.inference.jobs import JOB_COST, Job, Jobs
-from bayesbundle.inference.learn import tempering
+from bayesbundle.inference.learn import temperatures
 from bayesbundle.inference.learn.examples import (
     POINT,
-    RUNG,
+    REPLICA,
     ExampleStore,
     cloud_around,
-    levels_of,
     likely_floor,
+    log_densities_of,
     narrowed,
     solve_examples,
 )
@@ -31,8 +29,10 @@ from bayesbundle.inference.shape import Shape, reshaped
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator, Target
 from bayesbundle.likelihood.target_kernel import COST
-from bayesbundle.posterior.diagnostics import Mixing, mixing
+from bayesbundle.runtime.jobs import JOB_COST, Job, Jobs
+from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.training.emulator import step_cost
+from bayesbundle.verdict.diagnostics import Mixing, mixing
 
 # Errors are sds of the log likelihood, in nats. Under this one, draws need no solve of their own.
 NEGLIGIBLE_ERROR = 0.05
@@ -41,7 +41,7 @@ _FAIR_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.5, 0.9
 _SHORT_WAIT = 1.2
 # The gradients in a sweep, before any have been counted.
 _USUAL_STEPS = 30
-LADDERS = 4
+FEWEST_CHAINS = 4
 # Solves around the modes before any chain has run, for each of the network's inputs.
 _FIRST_EXAMPLES = 200
 # With fewer that are finite, there is nothing to learn from.
@@ -88,8 +88,8 @@ class Rounds:
         # Likely points that no network chose, and the last rounds' draws.
         self.probes = np.array([mode.centre for mode in modes])
         self.history: list[Chains] = []
-        self.tuning = Tuning.unheated(modes[0].factor, self._jumps_between_modes())
-        self.points = self.probes[np.arange(max(chains, LADDERS)) % len(modes), None]
+        self.tuning = ChainTuning.untempered(modes[0].factor, self._jumps_between_modes())
+        self.points = self.probes[np.arange(max(chains, FEWEST_CHAINS)) % len(modes), None]
         self.sweep_cost = _USUAL_STEPS * self._gradient_cost
         self._store: ExampleStore | None = None
         self._emulator: Emulator | None = None
@@ -112,9 +112,9 @@ class Rounds:
         self._tops = [narrowed(self.jobs, self.exact, mode, scale, *given) for mode in self.found]
         self.tuning = replace(self.tuning, factors=self._tops[0].factor[None])
         examples = self.solve(cloud_around(self._tops, count, self.exact.bounds, self.rng))
-        levels, d = levels_of(examples), self.exact.dimension
-        self._floor = likely_floor(levels.max(), d)
-        self.probes = self.rng.permutation(examples[levels > self._floor, POINT : POINT + d])
+        lps, d = log_densities_of(examples), self.exact.dimension
+        self._floor = likely_floor(lps.max(), d)
+        self.probes = self.rng.permutation(examples[lps > self._floor, POINT : POINT + d])
         return examples
 
     def solve(self, points: Array) -> Array:
@@ -127,7 +127,7 @@ class Rounds:
 
     def drop_network(self) -> None:
         self.network = self._store = self._emulator = None
-        self.tuning = replace(self.tuning, repeats=1, n_jumps=1)
+        self.tuning = replace(self.tuning, repeats=1, n_independence=1)
         self.sweep_cost = _USUAL_STEPS * self._gradient_cost
 
     @property
@@ -159,8 +159,8 @@ class Rounds:
 
     def _error_of(self, network: Target, examples: Array) -> float:
         """At points that either the solver or the network finds likely."""
-        examples, d = examples[examples[:, RUNG] == 0][-_MOST_TESTED:], self.exact.dimension
-        exact = levels_of(examples)
+        examples, d = examples[examples[:, REPLICA] == 0][-_MOST_TESTED:], self.exact.dimension
+        exact = log_densities_of(examples)
         guess = Evaluator(network).values(examples[:, POINT : POINT + d])
         errors = (exact - guess)[np.maximum(exact, guess) > self._floor] if len(exact) else exact
         return float(np.clip(errors, -100, 100).std()) if len(errors) > 1 else np.inf
@@ -171,7 +171,7 @@ class Rounds:
         count = _FIRST_EXAMPLES * min(len(self._store.readout.inputs) + 1, 12)
         self._store.add(self.survey(scale, count))
         self.network = None
-        if len(self._store.levels) < _FEWEST_EXAMPLES:
+        if len(self._store.lps) < _FEWEST_EXAMPLES:
             self.drop_network()
             return
         for number, (sweeps, steps) in enumerate(_EASY_ROUNDS):
@@ -201,8 +201,8 @@ class Rounds:
     def run(self, sweeps: int, training: Job | None = None) -> None:
         """One round. The network trains meanwhile on the rounds before, which uses both cores."""
         sweeps = int(np.clip(2 * JOB_COST / self.sweep_cost, 4, sweeps))
-        target, judge = self.network or self.exact, self.network and self.exact
-        chains = adapting_jobs(target, judge, self.tuning, self.points, sweeps, self.rng)
+        target, exact = self.network or self.exact, self.network and self.exact
+        chains = adapting_jobs(target, exact, self.tuning, self.points, sweeps, self.rng)
         results = self.jobs.run(chains, here=[training] if training else [])
         if training:
             self._adopt(results.pop(0))
@@ -210,18 +210,18 @@ class Rounds:
         self.history.append(chains_of(results))
         self.keep(self.history[-1])
         # A chain may start where the solver succeeds only with sensitivities.
-        levels = self.history[-1].stats["lp"]
-        if np.isfinite(levels).any():
-            self._floor = float(np.quantile(levels[np.isfinite(levels)], 0.02))
+        lps = self.history[-1].stats["lp"]
+        if np.isfinite(lps).any():
+            self._floor = float(np.quantile(lps[np.isfinite(lps)], 0.02))
         self.modes = reshaped(self.found, self.anchors)
         tuning = pooled_factors(pooled_steps(self.tuning, results), results, self.modes)
-        self.tuning, self.points = tempering.respaced(tuning, results)
+        self.tuning, self.points = temperatures.respaced(tuning, results)
         if self.network:
             examples = np.vstack([result["examples"] for result in results])
             self.try_network(self.network, examples)
-            self.acceptance = tempering.acceptance_of(results)
+            self.acceptance = temperatures.acceptance_of(results)
             costs = (self.solve_cost, self._network_cost(), self._gradient_cost)
-            self.tuning = tempering.rebalanced(self.tuning, results, *costs)
+            self.tuning = temperatures.rebalanced(self.tuning, results, *costs)
             if self._store:
                 self._store.add(examples)
 
@@ -237,12 +237,12 @@ class Rounds:
         """Run heated rounds until drawing `ess` effective draws would cost less than going on
         learning is likely to save. Returns the sweeps for each effective draw."""
         began = self.jobs.cost
-        if not self.tuning.jitter:
-            self.tuning = replace(self.tuning, jitter=True)
+        if not self.tuning.mixed_steps:
+            self.tuning = replace(self.tuning, mixed_steps=True)
             # In a hierarchy's many dimensions, the rungs are too close to reach anywhere.
             if len(self.modes) > 1 or not self.exact.n_groups:
                 tops = np.array([top.centre for top in self._tops])
-                self.tuning, self.points = tempering.heated(self.tuning, self.points, tops)
+                self.tuning, self.points = temperatures.tempered(self.tuning, self.points, tops)
         for number in itertools.count(1):
             sweeps = int(min(_FIRST_SWEEPS * _GROWTH**self._heated_rounds, _MOST_SWEEPS))
             self.run(sweeps, self._next_training(sweeps))
@@ -285,13 +285,13 @@ class Rounds:
     def _refit_jumps(self, recent: Chains) -> None:
         """A chain lingers where the mixture is thin beside the posterior, so those draws get parts
         of their own."""
-        draws, levels = recent.points.reshape(-1, self.exact.dimension), recent.stats["lp"].ravel()
+        draws, lps = recent.points.reshape(-1, self.exact.dimension), recent.stats["lp"].ravel()
         if len(draws) < _FEWEST_FITTED * draws.shape[1]:
             return
         rows = self.rng.permutation(len(draws))
         mixture = Mixture.fit(draws[rows[:_MOST_FITTED]], self.rng)
         rows = rows[: int(_MOST_FITTED / _THIN_SHARE)]
-        excess = levels[rows] - mixture.log_density(draws[rows])
+        excess = lps[rows] - mixture.log_density(draws[rows])
         thin = draws[rows[excess >= np.quantile(excess, 1 - _THIN_SHARE)]]
         if len(thin) >= _FEWEST_FITTED * draws.shape[1]:
             mixture = mixture.beside(Mixture.fit(thin, self.rng), 2 * _THIN_SHARE)

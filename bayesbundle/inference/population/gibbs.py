@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesbundle._native import scratch
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.draw import jump_kernel, nuts_kernel
+from bayesbundle.inference.draw import mixture_kernel, nuts_kernel
 from bayesbundle.inference.draw.interface import counts_of
-from bayesbundle.inference.draw.ladder import make_chain, make_jumps
+from bayesbundle.inference.draw.tempering import compile_mixture, make_chain
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.population import gibbs_kernel
 from bayesbundle.inference.population.gibbs_kernel import Gibbs, State
@@ -19,13 +17,15 @@ from bayesbundle.likelihood.conditionals import conditionals
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.target import context_for
+from bayesbundle.native.kernels import scratch
+from bayesbundle.runtime.types import Array, Arrays
 
 # What a call of a model's routine costs besides its arithmetic, and the start of a solve.
 _CALL_COST, _START_COST = 20, 300
 
 
 @dataclass(frozen=True, eq=False)
-class Tuning:
+class GibbsTuning:
     """`shape` is that of the shared parameters. The other fields are those of the kernel."""
 
     sites: Sites
@@ -50,14 +50,20 @@ def _state(density: Density, point: Array) -> State:
 
 
 def sweeps(
-    density: Density, tuning: Tuning, point: Array, count: int, thin: int, adapts: bool, seed: int
+    density: Density,
+    tuning: GibbsTuning,
+    point: Array,
+    count: int,
+    thin: int,
+    adapts: bool,
+    seed: int,
 ) -> Arrays:
     """`count` draws from `point` on, with `thin` sweeps to each."""
     dataset, context, sites = density.dataset, context_for(density), tuning.sites
     code, groups = conditionals(dataset.spec), len(dataset.groups)
     p, m = len(dataset.spec.shared), len(dataset.spec.local)
     chain = make_chain(np.tile([[-np.inf], [np.inf]], m), True, np.random.default_rng(seed))
-    jumps = {g: make_jumps(mixture) for g, mixture in tuning.mixtures.items()}
+    jumps = {g: compile_mixture(mixture) for g, mixture in tuning.mixtures.items()}
     arrays = {
         "covariates": np.column_stack([np.zeros((groups, 0)), *dataset.covariates.values()]),
         "directions": tuning.shape.factor.T,
@@ -81,9 +87,9 @@ def sweeps(
         **{key: np.array(x, float, order="C") for key, x in arrays.items()},
         mixed=np.array([g in jumps for g in range(groups)], np.int64),
         jumps=[jumps.get(g) for g in range(groups)],
-        propose_jump=jump_kernel.propose,
-        lend_metric=jump_kernel.lend_metric,
-        metric_ratio=jump_kernel.metric_ratio,
+        propose_jump=mixture_kernel.propose,
+        lend_metric=mixture_kernel.lend_metric,
+        metric_ratio=mixture_kernel.metric_ratio,
         identity=np.eye(m),
         adapts=adapts,
         adaptations=scratch(len(tuning.steps)),

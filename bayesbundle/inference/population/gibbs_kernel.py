@@ -12,18 +12,29 @@ likelihood rejects one group's move, and stops no other's.
 
 import math
 
-from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, dot, entry, kernel
 from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
-from bayesbundle.inference.draw.jump_kernel import Jumps
+from bayesbundle.inference.draw.mixture_kernel import CompiledMixture
 from bayesbundle.inference.draw.nuts_kernel import Chain, evaluate, normals, uniform
 from bayesbundle.likelihood.density_kernel import (
     CELLS,
     SOLVES,
-    Context,
+    DensityContext,
     observe_group,
     of_condition,
 )
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.native.kernels import (
+    Address,
+    Doubles,
+    Ints,
+    Struct,
+    at,
+    call,
+    copy,
+    dot,
+    entry,
+    kernel,
+)
 
 # This share of a conditional's fresh draws is so many times wider, to leave no tail behind.
 _WIDE_SHARE, _WIDER = 0.1, 2.0
@@ -56,7 +67,7 @@ class State(Struct):
 
 
 class Gibbs(Struct):
-    context: Context
+    context: DensityContext
     # For one group's trajectories, and for random numbers.
     chain: Chain
     transition: Address
@@ -88,7 +99,7 @@ class Gibbs(Struct):
     efforts: Doubles
     # For a group whose `mixed` is set: a mixture over its scores, to jump by and to lend a metric.
     mixed: Ints
-    jumps: list[Jumps]
+    jumps: list[CompiledMixture]
     propose_jump: Address
     lend_metric: Address
     metric_ratio: Address
@@ -145,7 +156,7 @@ def _solve(s: Gibbs, g: int, with_gradient: int) -> float:
 
 @entry
 def group_density(
-    s: Gibbs, z: Doubles, heat: float, with_gradient: int, out: Doubles, slopes: Doubles
+    s: Gibbs, z: Doubles, beta: float, with_gradient: int, out: Doubles, slopes: Doubles
 ) -> None:
     """A target's function for the scores of `group`, given the shared parameters."""
     c, g, u, root = s.context, s.group, s.u, at(s.now.roots, s.group * s.m * s.m)

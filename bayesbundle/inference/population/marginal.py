@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayesbundle._threads import in_chunks
-from bayesbundle._types import Array, Arrays
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.conditionals import conditionals
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.likelihood.target_kernel import LOG_DENSITY, LOG_LIKELIHOOD, N_OUT
 from bayesbundle.model.priors import draw_own
-from bayesbundle.posterior.importance import resample
+from bayesbundle.runtime.threads import in_chunks
+from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.importance import resample
 
 # A proposal's parts are so much wider than the draws. Its defences against a missed tail are one
 # part that is wider still and the prior, each with this share.

@@ -11,22 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.inference.draw.interface import Chains, Goal, Request, run_until_enough
 from bayesbundle.inference.engine import Doubts, Engine, Evidence, loosened
-from bayesbundle.inference.jobs import JOB_COST, SECOND
-from bayesbundle.inference.population.gibbs import Tuning, sweeps
+from bayesbundle.inference.population.gibbs import GibbsTuning, sweeps
 from bayesbundle.inference.population.tuning import Tuner
 from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.settings import Settings
 from bayesbundle.inference.shape import MOST_DENSE
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.core import LEAST_ESS
-from bayesbundle.posterior.verify import Check
+from bayesbundle.runtime.jobs import JOB_COST, SECOND
+from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.training.task import common_schedule
+from bayesbundle.verdict.verification import Verification
 
 # With fewer groups, the shared parameters are much of the problem, and trajectories suit it.
 _FEWEST_GROUPS = 8
@@ -61,7 +61,7 @@ def suits_bundle(dataset: Dataset) -> bool:
 
 class _Scout(NamedTuple):
     log_mass: float
-    tuning: Tuning
+    tuning: GibbsTuning
     point: Array
 
 
@@ -127,7 +127,7 @@ class Population(Engine):
             scouts.append(_Scout(float(np.nan_to_num(mass, nan=-np.inf)), tuning, point))
         return scouts
 
-    def _run(self, tunings: Sequence[Tuning], count: int, thin: int = 0) -> list[Arrays]:
+    def _run(self, tunings: Sequence[GibbsTuning], count: int, thin: int = 0) -> list[Arrays]:
         """Move each chain on, in as many jobs as it takes. Without `thin`, steps adapt."""
         parts, adapts, thin = list[list[Arrays]](), not thin, thin or 1
         while count:
@@ -190,7 +190,9 @@ class Population(Engine):
             self.jobs,
         )
 
-    def remedy(self, chains: Chains, check: Check, ess: float) -> Callable[[], object] | None:
+    def remedy(
+        self, chains: Chains, check: Verification, ess: float
+    ) -> Callable[[], object] | None:
         if not check.passed:
             return None if self.exact.rtol == TIGHT else partial(self._tighten, check.reason)
         return None if ess or self._relearned or self.settings.draws else self._relearn

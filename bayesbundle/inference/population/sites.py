@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
 from bayesbundle.likelihood.conditionals import PRIORS, conditionals
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.runtime.types import Array, Arrays
 
 # Differences span this share of a coordinate's width, so that they see across a kink.
 _SPAN = 0.1
@@ -59,7 +59,7 @@ def curvatures(density: Density, widths: Array, points: Array) -> Arrays:
     total = np.zeros((len(spans), m, p + m))
     for point in points:
         both = point + np.stack([-moves, moves])
-        (levels, whole), (_, prior) = (evaluator.with_gradients(both, heat) for heat in (1.0, 0.0))
+        (levels, whole), (_, prior) = (evaluator.with_gradients(both, beta) for beta in (1.0, 0.0))
         change = -np.diff(whole - prior, axis=0)[0]
         change[~np.isfinite(levels.sum(0))] = 0
         total[..., used] += change[:, p:].reshape(len(used), -1, m).transpose(1, 2, 0)

@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesbundle._errors import InputError, UntrustworthyWarning, check_count
-from bayesbundle._threads import one_blas_thread
-from bayesbundle._types import Arrays
+from bayesbundle.dataset.binding import bind
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.inference.attempt import ModelAttempt
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.population.marginal import Proposal
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.dataset import Dataset
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import log_densities
 from bayesbundle.model.model import spec_of
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.core import PosteriorCore
-from bayesbundle.posterior.importance import resample, smooth
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.posterior.verify import LIMITS, verify
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.threads import one_blas_thread
+from bayesbundle.runtime.types import Arrays
+from bayesbundle.verdict.importance import resample, smooth
+from bayesbundle.verdict.verification import LIMITS, verify
 
 # The posterior's draws that are used, and the group's own for each of them.
 _UPDATING, _LEAVING_OUT = (6000, 32), (1500, 48)

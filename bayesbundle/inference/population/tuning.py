@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.mixture import Mixture
-from bayesbundle.inference.population.gibbs import Tuning
+from bayesbundle.inference.population.gibbs import GibbsTuning
 from bayesbundle.inference.population.sites import curvatures, prior_normals, sites_of
 from bayesbundle.inference.search.modes import diagonal_curvature
 from bayesbundle.inference.shape import Shape, reshaped
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
-from bayesbundle.posterior.diagnostics import convergence
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.diagnostics import convergence
 
 # The draws at which curvatures are taken: for a chain on its own, and for all together.
 _PROBES_ALONE, _PROBES_TOGETHER = 2, 24
@@ -66,7 +66,7 @@ class Tuner:
         self._p, self._m = len(spec.shared), len(spec.local)
         self._scores = np.zeros((0, self._groups, self._m), np.float32)
 
-    def first(self, points: Array, scale: Array) -> list[Tuning]:
+    def first(self, points: Array, scale: Array) -> list[GibbsTuning]:
         p, density, tunings = self._p, self.density, []
         widths = [
             x["widths"]
@@ -80,7 +80,7 @@ class Tuner:
             steps = np.concatenate([half, 2 * own[:p], np.full(p, 2.0)])
             sites = sites_of(density, point, bend["sum"][0], None)
             tunings.append(
-                Tuning(
+                GibbsTuning(
                     sites,
                     Shape(point[:p], np.diag(own[:p])),
                     steps,
@@ -90,17 +90,17 @@ class Tuner:
             )
         return tunings
 
-    def precisions(self, tuning: Tuning) -> Array:
+    def precisions(self, tuning: GibbsTuning) -> Array:
         """Of each group's conditional, at the centre."""
         prior = prior_normals(self.density, tuning.sites.centre)
         return prior.precisions + tuning.sites.precisions
 
-    def _widths(self, tuning: Tuning) -> Array:
+    def _widths(self, tuning: GibbsTuning) -> Array:
         """Of each coordinate, with the others held."""
         own = np.diagonal(self.precisions(tuning), axis1=1, axis2=2) ** -0.5
         return np.concatenate([tuning.shape.conditional_widths, own.ravel()])
 
-    def alone(self, tunings: Sequence[Tuning], results: Sequence[Arrays]) -> list[Tuning]:
+    def alone(self, tunings: Sequence[GibbsTuning], results: Sequence[Arrays]) -> list[GibbsTuning]:
         """Each from its own chain."""
         pairs, density, tuned = list(zip(tunings, results, strict=True)), self.density, []
         bends = self.jobs.run(
@@ -115,7 +115,7 @@ class Tuner:
             tuned.append(replace(self.stepped(tuning, [result]), sites=sites))
         return tuned
 
-    def stepped(self, tuning: Tuning, results: Sequence[Arrays]) -> Tuning:
+    def stepped(self, tuning: GibbsTuning, results: Sequence[Arrays]) -> GibbsTuning:
         """With the chains' steps, and with moves as often as their acceptance suggests."""
         tries, successes = np.sum([result["moves"] for result in results], axis=0).T
         fresh, mirrored = np.split(successes / np.maximum(tries, 1), [self._groups])
@@ -127,7 +127,9 @@ class Tuner:
         steps = np.exp(np.log([result["steps"] for result in results]).mean(0))
         return replace(tuning, steps=steps, efforts=efforts, mirror_chances=chances)
 
-    def reshaped(self, tuning: Tuning, draws: Array, scores: Array, gradient_cost: float) -> Tuning:
+    def reshaped(
+        self, tuning: GibbsTuning, draws: Array, scores: Array, gradient_cost: float
+    ) -> GibbsTuning:
         """With new sites and directions, under which the earlier scores mean nothing."""
         p, m, centre, self._scores = self._p, self._m, draws.mean(0), self._scores[:0]
         probes = self.rng.permutation(draws)[:_PROBES_TOGETHER]
@@ -141,9 +143,9 @@ class Tuner:
         sites = sites_of(self.density, centre, bend / len(probes), spread)
         (shape,) = reshaped([tuning.shape], draws[:, :p])
         steps = np.concatenate([tuning.steps[:-p], np.ones(p)])
-        return Tuning(sites, shape, steps, tuning.efforts, np.full(p, 0.5))
+        return GibbsTuning(sites, shape, steps, tuning.efforts, np.full(p, 0.5))
 
-    def attended(self, tuning: Tuning, results: Sequence[Arrays]) -> tuple[Tuning, bool]:
+    def attended(self, tuning: GibbsTuning, results: Sequence[Arrays]) -> tuple[GibbsTuning, bool]:
         """With a mixture for each group that lags, and more moves for whatever does; and whether
         any group does."""
         scores, tuning = np.array([r["scores"] for r in results]), self.stepped(tuning, results)

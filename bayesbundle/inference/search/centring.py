@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.search.climb import Climbs
 from bayesbundle.inference.search.modes import diagonal_curvature
 from bayesbundle.likelihood.interface import LogDensity, Parameterisation
 from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.types import Array, Arrays
 
 # A scale that falls by so many e-folds in one climb has gone down the funnel.
 _COLLAPSE = 5.0

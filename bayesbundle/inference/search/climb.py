@@ -5,10 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._native import scratch
-from bayesbundle._threads import stop_flag
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.jobs import JOB_COST, Jobs, joined
 from bayesbundle.inference.search import climb_kernel
 from bayesbundle.inference.search.climb_kernel import (
     DAMPING,
@@ -24,6 +20,10 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import make_information
 from bayesbundle.likelihood.target import Target, context_for
 from bayesbundle.likelihood.target_kernel import N_OUT
+from bayesbundle.native.kernels import scratch
+from bayesbundle.runtime.jobs import JOB_COST, Jobs, joined
+from bayesbundle.runtime.threads import stop_flag
+from bayesbundle.runtime.types import Array, Arrays
 
 _MOST_AT_ONCE = 64
 

@@ -7,9 +7,20 @@ kinks. A climb pauses when it has spent its share, and all that it needs to go o
 
 import math
 
-from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, copy, dot, entry, kernel
 from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
+from bayesbundle.native.kernels import (
+    Address,
+    Doubles,
+    Ints,
+    Struct,
+    at,
+    call,
+    copy,
+    dot,
+    entry,
+    kernel,
+)
 
 MEMORY = 24
 # A state is these numbers, the point, and for L-BFGS the last MEMORY moves and falls in gradient.

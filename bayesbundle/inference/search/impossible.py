@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.likelihood import information_kernel
@@ -13,6 +12,7 @@ from bayesbundle.likelihood.prediction import cell_values, pointwise, solve_grou
 from bayesbundle.likelihood.target_kernel import N_OUT
 from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import WORKING, solve
+from bayesbundle.runtime.types import Array
 
 
 def why_impossible(coordinates: Coordinates, rng: np.random.Generator) -> str:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array
 from bayesbundle.inference.search.centring import centre_by_curvature
 from bayesbundle.inference.search.modes import (
     MOST_MODES,
@@ -17,6 +16,7 @@ from bayesbundle.inference.search.modes import (
 )
 from bayesbundle.inference.search.multistart import Search
 from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.runtime.types import Array
 
 # Tops down to so many nats under the highest are always weighed, and any lower one that could
 # come within so many of its mass.

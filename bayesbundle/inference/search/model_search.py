@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.search.impossible import why_impossible, why_no_gradient
 from bayesbundle.inference.search.multistart import Search
 from bayesbundle.inference.search.relaxed import early_parts, on_log_scale
 from bayesbundle.inference.search.starts import ModelStarts
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.types import Array
 
 
 class ModelSearch(Search):

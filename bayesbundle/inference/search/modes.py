@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.jobs import Jobs
 from bayesbundle.inference.search.climb import has_residuals
 from bayesbundle.inference.shape import MOST_DENSE, Shape, nearest
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import information_at
-from bayesbundle.likelihood.target import Evaluator, Target
+from bayesbundle.likelihood.target import Evaluator, Target, densities_by_jobs
+from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.types import Array, Arrays
 
 MOST_MODES = 16
 # Past so many hills, only so many of the lower ends are looked at. They are evenly spread in
@@ -156,7 +156,7 @@ def weigh(
     constant = special.gammaln((df + d) / 2) - special.gammaln(df / 2) - d / 2 * np.log(df * np.pi)
     log_proposal = constant - (df + d) / 2 * np.log1p((z * z).sum(1) / df)
     points = np.array([shape.place(z) for shape in shapes])
-    levels = jobs.log_densities(target, points.reshape(-1, d), cost_each).reshape(-1, count)
+    levels = densities_by_jobs(jobs, target, points.reshape(-1, d), cost_each).reshape(-1, count)
     own = nearest(shapes, points) == np.arange(len(modes))[:, None]
     ratios = np.where(own, levels - log_proposal, -np.inf)
     masses = special.logsumexp(ratios, axis=1) - np.log(count) + [s.log_volume for s in shapes]

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle._errors import InputError
-from bayesbundle._types import Array
-from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.modes import Mode, distinct_modes
 from bayesbundle.inference.search.starts import Starts
 from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.target import densities_by_jobs, outputs_by_jobs
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.jobs import SECOND, Jobs
+from bayesbundle.runtime.types import Array
 
 # Climbs that end within so many nats of the highest agree with it, and so many are enough.
 _AGREEMENT, ENOUGH_HITS = 1.0, 4
@@ -143,7 +144,7 @@ class Search(ABC):
             nominal = None if self.rounds else self._nominal()
             given = [] if nominal is None else [size - 1]
             points[given] = nominal
-            out = self.jobs.evaluate(density, points, self.solve_cost)
+            out = outputs_by_jobs(self.jobs, density, points, self.solve_cost)
             heights = out[:, LOG_DENSITY]
             possible = np.flatnonzero(np.isfinite(heights))
             if len(possible):
@@ -164,7 +165,7 @@ class Search(ABC):
         """Whether giving up early lost any of these first starts that are as good as the others."""
         tried = np.isinf(heights[: len(points)])
         lost = points[np.flatnonzero(tried)[:_RETRIED]]
-        found = self.jobs.log_densities(self.density, lost, self.solve_cost)
+        found = densities_by_jobs(self.jobs, self.density, lost, self.solve_cost)
         return bool(np.any(found > np.median(heights[np.isfinite(heights)])))
 
     def _status(self) -> str:
@@ -195,7 +196,7 @@ class Search(ABC):
         leading = climbs.heights >= self.heights.max() - _LEADING
         run(climbs, self.density, leading | np.isinf(climbs.heights), _CLOSING_STEPS, False, _FINE)
         best = self.best()[None]
-        if np.isinf(self.jobs.log_densities(self._quick, best, self.solve_cost)[0]):
+        if np.isinf(densities_by_jobs(self.jobs, self._quick, best, self.solve_cost)[0]):
             self._quick = self.density
             run(climbs, self.density, route >= 0, steps, newton, _FINE)
 
@@ -219,7 +220,7 @@ class Search(ABC):
         down through the decades, and climb from any other rise."""
         lines = self.starts.lines_through(self.best(), np.flatnonzero(flat))
         points = lines.reshape(-1, len(flat))
-        heights = self.jobs.log_densities(self._quick, points, self.solve_cost)
+        heights = densities_by_jobs(self.jobs, self._quick, points, self.solve_cost)
         levels = heights.reshape(lines.shape[:2])
         sides = np.pad(levels, [(0, 0), (1, 1)], constant_values=-np.inf)
         rises = (levels >= sides[:, :-2]) & (levels > sides[:, 2:])

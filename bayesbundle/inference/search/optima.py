@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.modes import MOST_MODES, Mode, distinct_modes, laplace_shape
 from bayesbundle.inference.search.starts import FAR
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.target import Evaluator, Target
+from bayesbundle.runtime.jobs import SECOND, Jobs
+from bayesbundle.runtime.types import Array, Arrays
 
 # A coordinate this far out puts its parameter on the bound, to the last digit or so.
 _ON_BOUND = 2 * FAR
@@ -31,7 +31,7 @@ _STILL_RISING, _RUNAWAY, _LEVEL = 0.1, 300.0, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Objective:
+class MapObjective:
     """`values` maps a point to the flat parameters. `degenerate` says whether a point lies where
     the density is known to grow without limit. `cost` is that of a gradient."""
 
@@ -55,7 +55,7 @@ class Optimum:
     unbounded: bool
 
 
-def optima(jobs: Jobs, objective: Objective, points: Array, heights: Array) -> list[Optimum]:
+def optima(jobs: Jobs, objective: MapObjective, points: Array, heights: Array) -> list[Optimum]:
     """Proper optima first, highest first."""
     proper = np.array([not objective.degenerate(point) for point in points]) & np.isfinite(heights)
     if proper.any():
@@ -84,7 +84,7 @@ def _same(a: Optimum, b: Optimum) -> bool:
     return abs(a.height - b.height) < _DIP and bool(np.all(near | a.flat | b.flat))
 
 
-def _polish(jobs: Jobs, objective: Objective, modes: list[Mode]) -> Climbs:
+def _polish(jobs: Jobs, objective: MapObjective, modes: list[Mode]) -> Climbs:
     target, steps = objective.target, int(np.clip(_POLISH_COST / objective.cost, 10, 1000))
     climbs = Climbs(np.array([mode.shape.centre for mode in modes]), objective.scale)
     if has_residuals(target):
@@ -93,7 +93,7 @@ def _polish(jobs: Jobs, objective: Objective, modes: list[Mode]) -> Climbs:
     return climbs.run(jobs, target, tolerance=1e-11, steps=steps)
 
 
-def _describe(objective: Objective, mode: Mode) -> Arrays:
+def _describe(objective: MapObjective, mode: Mode) -> Arrays:
     evaluator, point = Evaluator(objective.target), mode.shape.centre
     shape = laplace_shape(evaluator, point, objective.scale, objective.colours)
     values, unbounded = objective.values(point), objective.degenerate(point)
@@ -126,7 +126,7 @@ def _describe(objective: Objective, mode: Mode) -> Arrays:
     return {key: np.array(x) for key, x in (vars(optimum) | {"cost": evaluator.cost}).items()}
 
 
-def _standard_errors(objective: Objective, shape: Shape, pinned: Array) -> Array:
+def _standard_errors(objective: MapObjective, shape: Shape, pinned: Array) -> Array:
     """The gradient is zero at the top, so the covariance maps by the first derivative alone."""
     if not shape.dense:
         return np.full(len(objective.values(shape.centre)), np.nan)

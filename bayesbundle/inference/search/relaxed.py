@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayesbundle.data import cells
+from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
 from bayesbundle.expressions.graph import log, number
-from bayesbundle.likelihood.dataset import LIMIT, Dataset, Series
 from bayesbundle.model.distribution import VALUE, Distribution
 
 _FEWEST_TIMES = 4

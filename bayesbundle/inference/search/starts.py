@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.interface import Parameterisation
+from bayesbundle.runtime.types import Array
 
 # A flat prior hides small values: it draws 1e-7 of its width once in ten million times. Starts
 # reach down by so many decades.

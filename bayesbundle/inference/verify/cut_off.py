@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle._types import Array, Arrays
-from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.likelihood.target_kernel import LOG_DENSITY
+from bayesbundle.runtime.jobs import SECOND, Jobs
+from bayesbundle.runtime.types import Array, Arrays
 
 # There is a probe for every so many draws, within these limits.
 _DRAWS_EACH, _FEWEST_PROBES, _MOST_PROBES, _PROBES_COST = 8, 200, 600, 2 * SECOND

@@ -7,11 +7,11 @@ half of each chain and the bridge uses the second, since using one half for both
 import numpy as np
 from scipy import special
 
-from bayesbundle._types import Array
-from bayesbundle.inference.jobs import SECOND, Jobs
 from bayesbundle.inference.mixture import Mixture
-from bayesbundle.likelihood.target import Target
-from bayesbundle.posterior.diagnostics import mean_ess
+from bayesbundle.likelihood.target import Target, densities_by_jobs
+from bayesbundle.runtime.jobs import SECOND, Jobs
+from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.diagnostics import mean_ess
 
 # The solves at each end of the bridge, and what they may cost.
 _FEWEST, _MOST, _COST = 500, 40_000, 8 * SECOND
@@ -55,6 +55,6 @@ def log_evidence(
     mixture = Mixture.fit(shown, rng)
     draws = points[:, half :: chains * half // count + 1].reshape(-1, d)
     both = np.vstack([draws, mixture.draw(rng, min(count, 4 * len(draws)))])
-    ratios = jobs.log_densities(target, both, cost_each) - mixture.log_density(both)
+    ratios = densities_by_jobs(jobs, target, both, cost_each) - mixture.log_density(both)
     at_draws = np.maximum(ratios[: len(draws)], -1e100).reshape(chains, -1)
     return bridge(at_draws, ratios[len(draws) :])

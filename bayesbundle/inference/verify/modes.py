@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.inference.search.locate import Located
 from bayesbundle.inference.search.modes import MOST_MODES
 from bayesbundle.inference.search.multistart import ENOUGH_HITS
@@ -12,7 +11,8 @@ from bayesbundle.inference.shape import Shape, nearest, reshaped
 from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.core import MATTERS
-from bayesbundle.posterior.diagnostics import convergence
+from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.diagnostics import convergence
 
 # The effective draws that a mode's weight needs.
 _LEAST_ESS = 100

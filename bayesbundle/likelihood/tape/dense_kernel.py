@@ -6,7 +6,17 @@ The gradients are from Giles (2008), and from Murray (2016) for Cholesky's facto
 import math
 from typing import Annotated, Any
 
-from bayesbundle._native import Address, Doubles, Struct, at, call, clear, copy, entry, kernel
+from bayesbundle.native.kernels import (
+    Address,
+    Doubles,
+    Struct,
+    at,
+    call,
+    clear,
+    copy,
+    entry,
+    kernel,
+)
 
 Ints32 = Annotated[Any, "int32"]
 PRODUCT, CHOLESKY, TRIANGULAR_SOLVE, INVERSE = range(4)

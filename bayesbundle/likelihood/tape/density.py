@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.bundle import emulator_kernel
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
@@ -19,6 +18,7 @@ from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import gradient_plan
 from bayesbundle.ode.system import System
+from bayesbundle.runtime.types import Array
 
 # Of the differences that show the likelihood's curvature in the states, relative to each state.
 _DIFFERENCE = 1e-5
@@ -44,7 +44,7 @@ class TapeDensity(ProgramDensity):
             for flow in self.tape.flows
         ]
 
-    def context(self) -> tape_kernel.Context:
+    def context(self) -> tape_kernel.TapeContext:
         given = (self.rtol, self.serving, self.most_steps)
         context = self.tape.context(self.coordinates.centrings, *given)
         context.with_jacobian = self.jacobian
@@ -143,7 +143,7 @@ class EmulatedTape(EmulatedTarget):
 
     function = tape_kernel.log_density
 
-    def context(self) -> tape_kernel.Context:
+    def context(self) -> tape_kernel.TapeContext:
         context, inputs = self.density.context(), self.density.readout.inputs
         context.emulator, context.given = self.emulator.compiled(), 1
         context.emulator_forward = emulator_kernel.forward

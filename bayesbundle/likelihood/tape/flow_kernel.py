@@ -2,14 +2,14 @@
 
 import math
 
-from bayesbundle._native import Address, Doubles, Ints, Struct, at, call, clear, entry
-from bayesbundle.bundle.network_kernel import Evaluator
-from bayesbundle.likelihood.tape.tape_kernel import Context
+from bayesbundle.bundle.network_kernel import NetworkContext
+from bayesbundle.likelihood.tape.tape_kernel import TapeContext
+from bayesbundle.native.kernels import Address, Doubles, Ints, Struct, at, call, clear, entry
 from bayesbundle.ode.state_kernel import FORWARD, VALUES, Course, Work
 
 
 class FlowWork(Struct):
-    context: Context
+    context: TapeContext
     place: int
     n_entries: int
     time: Ints
@@ -18,11 +18,11 @@ class FlowWork(Struct):
     work: Work
     course: Course
     solution: Doubles
-    # A View of the bundle, or zero; and an Evaluator for each row.
+    # A View of the bundle, or zero; and a NetworkContext for each row.
     bundle: Address
     bundle_forward: Address
     bundle_backward: Address
-    evaluators: list[Evaluator]
+    evaluators: list[NetworkContext]
     bundle_cost: float
     # For each row: whether the solver answered, and then its slopes (inputs, entries).
     solved: Ints

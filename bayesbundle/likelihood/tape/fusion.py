@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.expressions import graph
 from bayesbundle.expressions.graph import Expr, name, walk
 from bayesbundle.likelihood.tape.recording import Entries, Step, Untraceable, column
+from bayesbundle.runtime.types import Array
 
 # A formula of more operations takes in no others, so that a long loop repeats the same code.
 _LONGEST = 120

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle._types import Array
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, apply, as_expr, name, number
 from bayesbundle.expressions.parse import equal
 from bayesbundle.likelihood.tape.dense_kernel import CHOLESKY, INVERSE, PRODUCT, TRIANGULAR_SOLVE
+from bayesbundle.runtime.types import Array
 
 # The slot of the constant zero. Operations that pad with zeros thus work on slot numbers too.
 ZERO_SLOT = 0

@@ -10,9 +10,6 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from scipy.linalg import cython_blas, cython_lapack
 
-from bayesbundle._native import Foreign, scratch
-from bayesbundle._threads import in_chunks
-from bayesbundle._types import Array
 from bayesbundle.bundle import network_kernel
 from bayesbundle.bundle.compiled import compile_bundle, network_cost
 from bayesbundle.bundle.core import BundleCore
@@ -22,9 +19,12 @@ from bayesbundle.expressions.machine_code import Routine, cost_of
 from bayesbundle.likelihood.tape import dense_kernel, flow_kernel, tape_kernel
 from bayesbundle.likelihood.tape.fusion import fused
 from bayesbundle.likelihood.tape.recording import Dense, Entries, Recording, Step, column
-from bayesbundle.likelihood.tape.tape_kernel import Context
+from bayesbundle.likelihood.tape.tape_kernel import TapeContext
+from bayesbundle.native.kernels import Foreign, scratch
 from bayesbundle.ode import solve_kernel
 from bayesbundle.ode.solver import WORKING, make_course, make_work
+from bayesbundle.runtime.threads import in_chunks
+from bayesbundle.runtime.types import Array
 
 # The cost of starting a step, of a call to BLAS or the solver, of fetching and storing one number
 # both ways, and of one multiplication in a matrix product both ways.
@@ -120,7 +120,7 @@ class FlowStep:
         return bundle is not self.entries.flow.bundle
 
     def work(
-        self, context: Context, rtol: float, bundle: BundleCore | None, most_steps: int | None
+        self, context: TapeContext, rtol: float, bundle: BundleCore | None, most_steps: int | None
     ) -> flow_kernel.FlowWork:
         system, (times, time), rows = self.entries.flow.system, self._times, len(self.inputs)
         work = flow_kernel.FlowWork(
@@ -196,7 +196,7 @@ class Tape:
         self._buffer += size
         return self._buffer - size
 
-    def _compile(self, step: Step) -> tape_kernel.Step:
+    def _compile(self, step: Step) -> tape_kernel.CompiledStep:
         operation, args, out = step.operation, self._slot[step.args], self._slot[step.out]
         rows, own, place = len(out), dict[str, Any](), len(self._others)
         if isinstance(operation, Expr):
@@ -221,7 +221,7 @@ class Tape:
             cost = _CALL_COST
         self.cost += _STEP_COST + rows * cost + _SLOT_COST * (args.size + out.size)
         self._widest = max(self._widest, args.shape[1], out.shape[1])
-        return tape_kernel.Step(
+        return tape_kernel.CompiledStep(
             **own,
             work=place,
             n_rows=rows,
@@ -246,12 +246,12 @@ class Tape:
         rtol: float = WORKING,
         bundles: Sequence[BundleCore | None] = (),
         most_steps: int | None = None,
-    ) -> Context:
+    ) -> TapeContext:
         """This thread's work space. There is a bundle or None for each of the `flows`, or none."""
         slots, buffer = scratch(len(self._start)), scratch(self._buffer)
         slots[:] = self._start
         slots[self.first_input + self.dimension : self.first_input + self._n_inputs] = settings
-        context = Context(
+        context = TapeContext(
             n_steps=len(self._steps),
             steps=self._steps,
             n_slots=len(slots),

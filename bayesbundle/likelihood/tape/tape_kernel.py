@@ -2,7 +2,8 @@
 
 import math
 
-from bayesbundle._native import (
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.native.kernels import (
     Address,
     Doubles,
     Ints,
@@ -15,13 +16,12 @@ from bayesbundle._native import (
     entry,
     kernel,
 )
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 
 # The results of a density's tape.
 _PRIOR, _JACOBIAN, _LIKELIHOOD = range(3)
 
 
-class Step(Struct):
+class CompiledStep(Struct):
     """A formula has a `routine`, which gives each row's value and its slopes in `args`, and
     reads its constants from `data`. Any other step has `forward` and `backward`, for one row."""
 
@@ -42,9 +42,9 @@ class Step(Struct):
     first_result: int
 
 
-class Context(Struct):
+class TapeContext(Struct):
     n_steps: int
-    steps: list[Step]
+    steps: list[CompiledStep]
     works: list[Address]
     # The slots are the constants, then from `first_input` the point and its settings, then the
     # results of steps.
@@ -86,7 +86,7 @@ class Context(Struct):
 
 
 @kernel
-def _step_forward(c: Context, s: Step, with_gradient: int) -> None:
+def _step_forward(c: TapeContext, s: CompiledStep, with_gradient: int) -> None:
     slots, args, out = c.slots, s.args, s.out
     gathered, results = at(c.buffer, s.first_arg), at(c.buffer, s.first_result)
     for i in range(s.n_rows * s.n_args):
@@ -105,7 +105,7 @@ def _step_forward(c: Context, s: Step, with_gradient: int) -> None:
 
 
 @kernel
-def _step_backward(c: Context, s: Step) -> None:
+def _step_backward(c: TapeContext, s: CompiledStep) -> None:
     bars, n_args, n_out = c.bars, s.n_args, s.n_out
     gathered, results = at(c.buffer, s.first_arg), at(c.buffer, s.first_result)
     for row in range(s.n_rows):
@@ -129,7 +129,7 @@ def _step_backward(c: Context, s: Step) -> None:
 
 
 @kernel
-def _forward(c: Context, q: Doubles, with_gradient: int) -> bool:
+def _forward(c: TapeContext, q: Doubles, with_gradient: int) -> bool:
     """Whether the point meets all that is required of it."""
     computed = c.first_input + c.n_inputs
     copy(q, at(c.slots, c.first_input), c.dimension)
@@ -143,7 +143,7 @@ def _forward(c: Context, q: Doubles, with_gradient: int) -> bool:
 
 
 @entry
-def results_at(c: Context, count: int, points: Doubles, out: Doubles) -> None:
+def results_at(c: TapeContext, count: int, points: Doubles, out: Doubles) -> None:
     for k in range(count):
         _forward(c, at(points, k * c.dimension), 0)
         for i in range(c.n_results):
@@ -151,11 +151,11 @@ def results_at(c: Context, count: int, points: Doubles, out: Doubles) -> None:
 
 
 @kernel
-def _backward(c: Context, heat: float, grad: Doubles) -> None:
+def _backward(c: TapeContext, beta: float, grad: Doubles) -> None:
     clear(c.bars, c.n_slots)
     c.bars[c.results[_PRIOR]] += 1
     c.bars[c.results[_JACOBIAN]] += c.with_jacobian
-    c.bars[c.results[_LIKELIHOOD]] += heat
+    c.bars[c.results[_LIKELIHOOD]] += beta
     for k in range(c.n_steps - 1, -1, -1):
         _step_backward(c, c.steps[k])
     copy(at(c.bars, c.first_input), grad, c.dimension)
@@ -167,7 +167,7 @@ def _backward(c: Context, heat: float, grad: Doubles) -> None:
 
 @entry
 def log_density(
-    c: Context, q: Doubles, heat: float, with_gradient: int, out: Doubles, grad: Doubles
+    c: TapeContext, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
     """The function of a `Target`."""
     slots, results, before = c.slots, c.results, c.by_bundle
@@ -188,7 +188,7 @@ def log_density(
             break
     out[COST] = c.cost
     if met and with_gradient:
-        _backward(c, heat, grad)
+        _backward(c, beta, grad)
         met = math.isfinite(dot(grad, grad, c.dimension))
     if met:
-        out[LOG_DENSITY], out[LOG_LIKELIHOOD] = prior + heat * likelihood, likelihood
+        out[LOG_DENSITY], out[LOG_LIKELIHOOD] = prior + beta * likelihood, likelihood

@@ -1,0 +1,1 @@
+"""A table of measurements matched to a model, event tables included."""

@@ -1,0 +1,345 @@
+"""Matching a table to a model, and refusing what no parameters could explain."""
+
+import datetime
+import functools
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesbundle.data import cells, events
+from bayesbundle.data.candidates import UNUSED, candidates
+from bayesbundle.data.dates import is_date_in_digits, looks_like_date
+from bayesbundle.data.layouts import time_column
+from bayesbundle.data.table import Options, Table, label_of, read_table, rows_by_label
+from bayesbundle.data.times import read_times
+from bayesbundle.dataset.dataset import (
+    LIMIT,
+    LOWER,
+    Dataset,
+    Group,
+    Omitted,
+    Series,
+    index_in,
+    lower_limit,
+)
+from bayesbundle.dataset.doubts import check_clock, doubts_of
+from bayesbundle.dataset.opening import check_model, open_table
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import Expr, name, names_in
+from bayesbundle.model.distribution import VALUE
+from bayesbundle.model.spec import BEFORE, FILLED, STEADY, ModelSpec
+from bayesbundle.ode.schedule import distinct, position, slack
+from bayesbundle.runtime.errors import InputError, InputWarning, place
+from bayesbundle.runtime.types import Array
+
+_MARKED, _EMPTY = "marked by EVID or MDV", "no observation, dose or input"
+
+
+def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
+    spec, table = open_table(spec, data)
+    check_model(spec, table, to_fit)
+    dataset = _bound(spec, table)
+    dataset = replace(dataset, doubts=(*dataset.doubts, *doubts_of(dataset, table)))
+    for doubt in dataset.doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=3)
+    return dataset
+
+
+class StudyDesign(NamedTuple):
+    """A table without its observations: groups, the rows of each, and for all rows their times and
+    the other columns that the model names."""
+
+    spec: ModelSpec
+    groups: list[Group]
+    rows: list[Array]
+    times: Array
+    columns: dict[str, Array]
+
+    def group_columns(self) -> dict[str, Array]:
+        """Each column's value in each group, or NaN where it has none or several."""
+
+        def only(cells: Array) -> float:
+            values = np.unique(cells[~np.isnan(cells)])
+            return values[0] if len(values) == 1 else np.nan
+
+        return {k: np.array([only(x[rows]) for rows in self.rows]) for k, x in self.columns.items()}
+
+
+def design_of(spec: ModelSpec, data: Any) -> StudyDesign:
+    spec, table = open_table(spec, data, observed=False)
+    binder = _Binder(spec, table, observed=False)
+    groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
+    if not groups:
+        raise InputError(f"{table.source}: no row has a time. Add them.")
+    used = names_in(spec.definitions.values())
+    columns = {key: table.numbers(key) for key in spec.foreign if key in used and table.has(key)}
+    return StudyDesign(spec, groups, list(binder.rows.values()), binder.times, columns)
+
+
+def _bound(spec: ModelSpec, table: Table) -> Dataset:
+    binder = _Binder(spec, table)
+    groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
+    series = [binder.series(column, groups) for column in spec.observations]
+    if not any(len(s.row) for s in series):
+        raise InputError(f"{table.source}: every observed cell is empty. Add the data.")
+    series = [s for s in series if len(s.row)]
+    columns, rows = binder.understood(), list(binder.rows.values())
+    unused = candidates(table, [*columns, binder.time_column], rows) if spec.local else {}
+    for key, values in unused.items():
+        columns[key + UNUSED] = np.full(len(table), values[0], values.dtype)
+        for own, value in zip(rows, values, strict=True):
+            columns[key + UNUSED][own] = value
+    facts = (columns, (table.grid.unit, table.grid.lines), binder.origin)
+    doubts, omitted = (*table.doubts, *binder.doubts), binder.omitted()
+    return Dataset(spec, table.source, groups, series, *facts, doubts, unused, omitted)
+
+
+def rebind(
+    spec: ModelSpec, columns: dict[str, Array], source: str, origin: datetime.datetime | None
+) -> Dataset:
+    """From a Dataset's `columns`, which need none of the model's [data] options. They lack any that
+    only an unused definition reads."""
+    table = read_table(columns, list(columns), Options(decimal="."))
+    table.understood = True
+    return replace(_bound(spec, table), source=source, origin=origin)
+
+
+class _Binder:
+    def __init__(self, spec: ModelSpec, table: Table, observed: bool = True) -> None:
+        self.spec, self.table, self.doubts = spec, table, list[str]()
+        self.time_column = time_column(table, spec.time_columns)
+        self.times, self.origin = read_times(table, self.time_column, spec.origin, spec.is_numbered)
+        self.times[np.abs(self.times - spec.start) <= slack(spec.start, spec.start)] = spec.start
+        observations = spec.observations if observed else {}
+        self.observed = {column: table.censored(column) for column in observations}
+        self._marked = marked = events.unobserved(table, spec.observations)
+        for values, limits in self.observed.values():
+            values[marked], limits[marked] = np.nan, cells.EXACT
+        used = frozenset(spec.covariates).union(*(o.names for o in observations.values()))
+        keys = [*(key for key in spec.foreign if key in used), *spec.regimen.columns]
+        keys += filter(table.has, map(lower_limit, observations))
+        self.numbers = {key: self._numbers(key) for key in keys}
+        filled = [~np.isnan(values) for values, _ in self.observed.values()]
+        self.seen = np.any(filled, axis=0) if observed else self.times >= spec.start
+        for text in spec.regimen.durations.values():
+            if text in table.grid.headers and text in spec.owners:
+                self.doubts.append(
+                    f"The duration {text!r} is the model's own, not the column. If you mean the "
+                    "column, rename one of them."
+                )
+        self._check_times()
+        self._check_occasions()
+        self._doubt_format()
+        self.labels = table.labels(spec.group_column) if spec.group_column else [""] * len(table)
+        self.rows = self._split()
+
+    def _numbers(self, key: str) -> Array:
+        formula = self.spec.regimen.formulas.get(key)
+        if formula is None or self.table.has(key):
+            return self.table.numbers(key)
+        (values,) = evaluate([formula], {part: self.table.numbers(part) for part in formula.names})
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _refuse(self, bad: Array, column: str, cause: str) -> None:
+        for row in np.flatnonzero(bad).tolist():
+            raise InputError(f"{self.table.where(row, column)}: {cause}")
+
+    def _check_occasions(self) -> None:
+        if (own := self.spec.occasions) and own.column in self.numbers:
+            values = self.numbers[own.column]
+            cause = f"an occasion is a whole number from 1 to `count`, {own.highest}. Change one."
+            self._refuse(
+                ~np.isin(values, range(1, own.highest + 1)) & ~np.isnan(values), own.column, cause
+            )
+
+    def _doubt_format(self) -> None:
+        spec, table = self.spec, self.table
+        if spec.written is not spec.tables or not self.observed:
+            return
+        amounts = [x.amount for x in spec.regimen.doses if x.times is None]
+        dosed = np.any(
+            [0 * self.seen, *(np.nan_to_num(self.numbers[str(x)]) for x in amounts)], axis=0
+        )
+        used = [*spec.foreign, *spec.regimen.columns, *names_in(spec.regimen.formulas.values())]
+        seen = np.column_stack([values for values, _ in self.observed.values()])
+        if signs := events.signs_of_events(table, used, seen, dosed):
+            self.doubts.append(
+                f"{table.source} looks like a NONMEM or Monolix event table, but "
+                f'{", and ".join(signs)}. If it is one, add [data] format = "events" to the model.'
+            )
+
+    def _check_times(self) -> None:
+        dosed = [~np.isnan(self.numbers[key]) for key in self.spec.regimen.columns]
+        undated = np.isnan(self.times) & np.any([self.seen, *dosed], axis=0)
+        self._refuse(undated, self.time_column, "the time is missing. Add it or remove the row.")
+        early = self.seen & (self.times < self.spec.start)
+        if early.any():
+            cause = (
+                f"time {self.times[early][0]:g} is before the start, {self.spec.start:g}. "
+                "Set [time] start in the model file, or remove the row."
+            )
+            self._refuse(early, self.time_column, cause)
+        first = self.table.cells(self.time_column)[int(self.seen.argmax())]
+        is_date = looks_like_date(first) or is_date_in_digits(label_of(first) or "")
+        if self.seen.any() and not (self.table.understood or is_date):
+            check_clock(self.spec, self.table, self.times[self.seen])
+
+    def omitted(self) -> Omitted:
+        grid, numbers = self.table.grid, [self.numbers[key] for key in self.spec.regimen.columns]
+        lines, known = dict(grid.skipped), {line for own in grid.skipped.values() for line in own}
+        # The rows of a rewritten event table are not the user's.
+        idle = ~self.seen & np.isnan(numbers).all(0) & (self.spec.written is self.spec.tables)
+        for why, rows in ((_MARKED, idle & self._marked), (_EMPTY, idle & ~self._marked)):
+            own = [grid.lines[i] for i in np.flatnonzero(rows).tolist()]
+            lines[why] = [line for line in own if line not in known]
+        return Omitted({why: own for why, own in lines.items() if own}, self.table.unread)
+
+    def _split(self) -> dict[str, Array]:
+        dated, column = np.flatnonzero(~np.isnan(self.times)), self.spec.group_column or ""
+        return rows_by_label(self.table, column, self.labels, dated.tolist(), "group")
+
+    def _columns(self, rows: Array, key: str | None) -> Array:
+        return (self.times if key is None else self.numbers[key])[rows]
+
+    def group(self, label: str, rows: Array) -> Group:
+        spec, times = self.spec, self.times[rows]
+        within = f"{spec.group_column} {label}" if spec.group_column else "the table"
+        covariates = {}
+        for key in spec.covariates:
+            given = rows[~np.isnan(self.numbers[key][rows])]
+            if not len(given):
+                raise InputError(f"{self.table.where(rows[0], key)}: no value in {within}. Add it.")
+            covariates[key] = first = float(self.numbers[key][given[0]])
+            for row in given[self.numbers[key][given] != first]:
+                raise InputError(
+                    f"{self.table.where(row, key)}: this was {first:g} earlier in {within}, and a "
+                    "column in equations, initial values or priors must be constant there. "
+                    "For one that changes with time use [inputs], [doses] or an event table; for "
+                    "several experiments, [groups]."
+                )
+        with place(f"{self.table.source}, {within}" if spec.group_column else self.table.source):
+            schedule = spec.regimen.schedule(functools.partial(self._columns, rows))
+        last = times[self.seen[rows]].max(initial=spec.start)
+        times = distinct([spec.start, *times[(times >= spec.start) & (times <= last)]], spec.start)
+        settles = any(not np.isnan(self.observed[key][0][rows]).all() for key in self._steady)
+        return Group(label, np.append(times, [np.inf] * settles), schedule, covariates)
+
+    @functools.cached_property
+    def _steady(self) -> list[str]:
+        looks = {key: self.spec.looks(self.spec.observations[key]) for key in self.observed}
+        return [key for key, own in looks.items() if any(x[1] == STEADY for x in own.values())]
+
+    def _doubt_change(self, column: str, rows: Array) -> None:
+        """`rows` are filled, and follow a time at which the column is empty."""
+        if len(rows) and not any(repr(column) in doubt for doubt in self.doubts):
+            self.doubts.append(
+                f"{self.table.where(rows[0], column)}: change() counts from the row before, where "
+                "this column is empty. If each cell counts since the last filled one, write "
+                "accrued() instead."
+            )
+
+    def series(self, column: str, groups: list[Group]) -> Series:
+        spec, distribution = self.spec, self.spec.observations[column]
+        values, limits = self.observed[column]
+        count = len(values)
+        group, time = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        looks = spec.looks(distribution) | {spec.time: (spec.time, "")}
+        views = sorted({view for _, view in looks.values()} - {""})
+        known = {own: look for own, look in looks.items() if look[0] not in spec.system.equations}
+        data = {key: np.zeros(count) for key in (*known, *map(index_in, views))}
+        for g, rows in enumerate(self.rows.values()):
+            columns, times = functools.partial(self._columns, rows), groups[g].times
+            rows = rows[~np.isnan(values[rows])]
+            group[rows], time[rows] = g, position(times, self.times[rows], spec.start)
+            filled = np.unique([0, *time[rows]])
+            at = {
+                "": time[rows],
+                BEFORE: np.maximum(time[rows] - 1, 0),
+                FILLED: filled[np.maximum(np.searchsorted(filled, time[rows]) - 1, 0)],
+                STEADY: np.full(len(rows), len(times) - 1),
+            }
+            for view in views:
+                data[index_in(view)][rows] = at[view]
+            if BEFORE in views:
+                # A column that merely begins late has no gap.
+                gaps = (at[BEFORE] != at[FILLED]) & ((at[FILLED] > 0) | (len(filled) == 2))
+                self._doubt_change(column, rows[gaps])
+            for own, (key, view) in known.items():
+                forcing, then = spec.regimen.forcings.get(key), times[at[view]]
+                data[own][rows] = forcing.line(columns, then)[0] if forcing else then
+        seen = ~np.isnan(values)
+        for key in sorted(distribution.names & spec.foreign.keys()):
+            if key in spec.covariates:
+                data[key] = np.array([g.covariates[key] for g in groups])[group]
+            else:
+                data[key] = self.numbers[key]
+                cause = f"this is empty, and {column!r} needs it. Fill it in or empty both."
+                self._refuse(seen & np.isnan(data[key]), key, cause)
+        data[VALUE], data[LIMIT] = _closed_limits(values, limits, distribution.discrete)
+        self._check_cells(column, data)
+        if lower_limit(column) in self.numbers:
+            # Discrete limits hold their own value, and one outside the support bounds nothing.
+            lower = self.numbers[lower_limit(column)]
+            lower, low = (
+                np.ceil(lower) - 1 if distribution.discrete else lower,
+                distribution.support[0],
+            )
+            floor = low.value - distribution.discrete if low and not low.names else -np.inf
+            between = (data[LIMIT] == cells.AT_MOST) & (lower > floor)
+            data[LIMIT][between], data[LOWER] = cells.BETWEEN, np.where(between, lower, values - 1)
+        kept = {key: values[seen] for key, values in data.items()}
+        return Series(column, distribution, np.flatnonzero(seen), group[seen], time[seen], kept)
+
+    def _check_cells(self, column: str, data: dict[str, Array]) -> None:
+        """Refuse what no values of the parameters could explain."""
+        distribution, values, limits = self.spec.observations[column], data[VALUE], data[LIMIT]
+        seen, kind, y = ~np.isnan(values), distribution.kind, name(VALUE)
+
+        def fails(test: Expr) -> Array:
+            return seen & (evaluate([test], data)[0] == 0 if test.names <= data.keys() else False)
+
+        given = zip(distribution.family.arguments, distribution.args, strict=True)
+        for key, arg in given:
+            if key in distribution.family.positive:
+                cause = f"{kind}'s {key} is not positive in this row. Correct what it comes from."
+                self._refuse(fails(arg > 0), column, cause)
+        low, high = distribution.support
+        strict = distribution.family.exponentiated
+        bad = seen & (values != np.floor(values)) & distribution.discrete
+        if low is not None:
+            bad |= fails((y >= low) * (y > 0 if strict else 1)) & (limits != cells.ABOVE)
+            bad |= fails(y > low) & (limits == cells.AT_MOST) & (not distribution.discrete)
+        if high is not None:
+            bad |= fails(y <= high) & (limits == cells.EXACT)
+            bad |= fails(y < high) & (limits == cells.ABOVE)
+        if bad.any():
+            needs = "whole numbers, not negative," if distribution.discrete else "values"
+            needs = "positive values" if strict else f"{needs} within its bounds"
+            cause = (
+                f"{self.table.cells(column)[int(np.argmax(bad))]} is impossible for {kind}, which "
+                f"needs {needs}. Correct or empty the cell, or choose another distribution."
+            )
+            self._refuse(bad, column, cause)
+
+    def understood(self) -> dict[str, Array]:
+        columns = {self.spec.time_columns[0]: self.times, **self.numbers}
+        if self.spec.group_column:
+            columns[self.spec.group_column] = np.array([label or "" for label in self.labels])
+        for column, (values, limits) in self.observed.items():
+            columns[column] = cells.written(values, limits)
+        return columns
+
+
+def _closed_limits(values: Array, limits: Array, discrete: bool) -> tuple[Array, Array]:
+    """Turn < and >= into <= and >, which for counts moves the limit."""
+    below, at_least = limits == cells.BELOW, limits == cells.AT_LEAST
+    if discrete:
+        rounded = np.where(below | at_least, np.ceil(values) - 1, np.floor(values))
+        values = np.where(limits == cells.EXACT, values, rounded)
+    limits = np.where(below, cells.AT_MOST, np.where(at_least, cells.ABOVE, limits))
+    if discrete:
+        # Every count is above a negative limit: such a cell says nothing.
+        values = np.where((limits == cells.ABOVE) & (values < 0), np.nan, values)
+    return values, limits.astype(float)

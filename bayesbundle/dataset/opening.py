@@ -1,0 +1,78 @@
+"""Opening a table for a model: the columns that it needs, in the plain layout."""
+
+from typing import Any
+
+from bayesbundle.data import events
+from bayesbundle.data.layouts import plain_layout, time_column
+from bayesbundle.data.table import Options, Table, read_table
+from bayesbundle.dataset.dataset import lower_limit
+from bayesbundle.dataset.doubts import unknown_name
+from bayesbundle.dataset.event_table import as_plain
+from bayesbundle.expressions.graph import names_in
+from bayesbundle.expressions.parse import label_test
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.runtime.errors import InputError, nearest, place, suggest
+
+
+def open_table(
+    spec: ModelSpec, data: Any, labels: str | None = None, observed: bool = True
+) -> tuple[ModelSpec, Table]:
+    """A plain table, and the model for it. `labels` names one more column to look for. Without
+    `data`, it is the model's own."""
+    if data is None and spec.own_data is None:
+        raise InputError(f"{spec.source}: this model brings no data. Pass a table of measurements.")
+    with place(f"{spec.source}: [data]"):
+        options = Options.from_table(spec.table("data"))
+        for key in options.dvid if isinstance(options.dvid, dict) else ():
+            if key not in spec.observations:
+                raise InputError(
+                    f"dvid: {key!r} is no observation. {suggest(key, spec.observations)}"
+                )
+    text, is_events = (
+        [key for key in (labels, spec.group_column) if key],
+        options.format == "events",
+    )
+    wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns, *text]
+    wanted += sorted(names_in(spec.regimen.formulas.values()))
+    wanted += [test[0] for test in map(label_test, spec.foreign) if test]
+    items = [key for own in events.ITEMS.values() for key in own] if is_events else ["EVID", "MDV"]
+    wanted += [key for key in items if key.casefold() not in map(str.casefold, wanted)]
+    table = read_table(
+        spec.own_data if data is None else data, wanted, options, text[0] if text else None
+    )
+    table.source = spec.source if data is None else table.source
+    table.unit = spec.unit
+    _check_renamed(table, [*wanted, *map(lower_limit, spec.observations)], spec.source)
+    if not is_events:
+        columns = list(spec.observations) if observed else []
+        return spec, plain_layout(table, spec.time_columns, columns, next(iter(text), None))
+    if observed:
+        check_model(spec, table, to_fit=False)
+    return as_plain(spec, table, time_column(table, spec.time_columns), labels, observed)
+
+
+def _check_renamed(table: Table, wanted: list[str], source: str) -> None:
+    """A key of [data] columns that the model lacks is a slip, or is left from an earlier model."""
+    for key in (key for key in table.options.columns if key not in wanted):
+        free = [other for other in wanted if other not in (*table.options.columns, "EVID", "MDV")]
+        message = (
+            f"{source}: [data] columns: the model reads no column {key!r}. {suggest(key, free)}"
+        )
+        if nearest(key, free):
+            raise InputError(message)
+        table.doubt(message)
+
+
+def check_model(spec: ModelSpec, table: Table, to_fit: bool = True) -> None:
+    for obstacle in spec.translation.obstacles if spec.translation and to_fit else ():
+        raise InputError(obstacle)
+    for needed in ("observations", "priors")[: 1 + to_fit]:
+        if not getattr(spec, needed):
+            remedy = " Add it to the model file that `import` writes." * bool(spec.translation)
+            raise InputError(
+                f"{spec.source}: [{needed}] is missing or empty. A fit needs it.{remedy}"
+            )
+    for key, used_in in spec.foreign.items():
+        is_time = key in spec.covariates and any(table.is_same(key, x) for x in spec.time_columns)
+        if is_time or not table.has(key):
+            raise InputError(f"{spec.source}: {used_in}: {unknown_name(spec, table, key)}")

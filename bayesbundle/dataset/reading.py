@@ -1,0 +1,119 @@
+"""In words, how a model and its table were understood."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesbundle.data import cells
+from bayesbundle.dataset.dataset import LIMIT, Dataset
+from bayesbundle.expressions.arrays import by_name
+from bayesbundle.expressions.parse import is_name
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.schedule import LONG_AGO, Schedule
+from bayesbundle.ode.system import dose_name
+
+CELL_COLUMNS = ("group", "time", "column", "value", "limit", "line")
+_MOST_LISTED, _MOST_GROUPS = 8, 30
+
+
+def _some(items: Sequence[Any]) -> str:
+    shown = len(items) if len(items) <= _MOST_LISTED + 1 else _MOST_LISTED
+    more = f" and {len(items) - shown:,} more" * (len(items) > shown)
+    return ", ".join(map(str, items[:shown])) + more
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _span(times: Any) -> str:
+    return f"{times.min():.6g} to {times.max():.6g}" if np.ptp(times) else f"{times.min():.6g}"
+
+
+def short_form(dataset: Dataset) -> list[str]:
+    spec, omitted, series = dataset.spec, dataset.omitted, dataset.series
+    times = np.concatenate([s.data[spec.time] for s in series])
+    groups = f" in {_counted(len(dataset.groups), 'group')}" * bool(spec.group_column)
+    since = f" {spec.unit_name} since {dataset.origin}" if dataset.origin else ""
+    lines = [
+        f"Read {_counted(len(times), 'observation')} of {_some([s.column for s in series])}"
+        f"{groups}, at times {_span(times)}{since}."
+    ]
+    for why, own in omitted.lines.items():
+        lines.append(f"Left out {dataset.lines[0]}{'s' * (len(own) > 1)} {_some(own)}: {why}.")
+    if omitted.columns:
+        lines.append(f"Columns not used: {_some([x or '(no header)' for x in omitted.columns])}.")
+    return lines
+
+
+def _columns(dataset: Dataset) -> Iterator[str]:
+    spec, read = dataset.spec, {s.column: s for s in dataset.series}
+    for column, text in spec.table("observations").items():
+        if (series := read.get(column)) is None:
+            yield f"  {column} ~ {text}: no values"
+            continue
+        censored = int(np.sum(series.data[LIMIT] != cells.EXACT))
+        limits = f", {censored:,} of them limits" * bool(censored)
+        count = _counted(len(series.row), "value")
+        yield f"  {column} ~ {text}: {count}{limits}, {_span(series.values)}"
+
+
+def _regimen(spec: ModelSpec, schedule: Schedule) -> Iterator[str]:
+    system, times = spec.system, schedule.times
+    slots = by_name(system.slots, schedule.values.reshape(len(times), len(system.slots)))
+    for i, dose in enumerate(spec.regimen.doses):
+        boluses, rates, given = slots[f"{dose_name(i)} bolus"], slots[f"{dose_name(i)} rate"], []
+        changes = np.flatnonzero(np.diff(rates, prepend=0))
+        ends = dict(zip(changes, [*times[changes[1:]], np.inf], strict=False))
+        for k, (time, bolus, rate) in enumerate(zip(times, boluses, rates, strict=True)):
+            given += [f"{bolus:.6g} at {time:.6g}"] * bool(bolus)
+            # Where the model decides the duration, the schedule has the amount as a bolus.
+            if rate and k in ends and dose_name(i) not in system.durations:
+                given.append(f"{rate * (ends[k] - time):.6g} from {time:.6g} to {ends[k]:.6g}")
+        yield f"doses of {dose.state}: {_some(given) or 'none'}"
+    for key in filter(is_name, system.forcings):
+        levels = slots[f"{key} level"][times > LONG_AGO]
+        changes = np.flatnonzero(np.diff(levels, prepend=np.nan))
+        pairs = zip(levels[changes], times[times > LONG_AGO][changes], strict=True)
+        yield f"input {key}: {_some([f'{level:.6g} at {time:.6g}' for level, time in pairs])}"
+
+
+def _groups(dataset: Dataset) -> Iterator[str]:
+    spec = dataset.spec
+    group = np.concatenate([s.group for s in dataset.series])
+    times = np.concatenate([s.data[spec.time] for s in dataset.series])
+    for g, own in enumerate(dataset.groups[:_MOST_GROUPS]):
+        facts = [_counted(int(np.sum(group == g)), "observation")]
+        facts[0] += f" at times {_span(times[group == g])}" if np.any(group == g) else ""
+        facts += [_some([f"{k} = {x:.6g}" for k, x in own.covariates.items()])] * bool(
+            own.covariates
+        )
+        facts += _regimen(spec, own.schedule)
+        yield f"  {own.label or 'all rows'}: {'; '.join(facts)}"
+    if len(dataset.groups) > _MOST_GROUPS:
+        yield f"  ... and {len(dataset.groups) - _MOST_GROUPS:,} more"
+
+
+def long_form(dataset: Dataset) -> list[str]:
+    spec = dataset.spec
+    own = [f"For each {spec.group_column}: {_some(list(spec.local))}"] * bool(spec.local)
+    return [
+        *short_form(dataset),
+        f"States, from time {spec.start:g}: {_some(spec.system.states)}",
+        f"Parameters: {_some(list(spec.shared)) or 'none'}",
+        *own,
+        "Observed columns",
+        *_columns(dataset),
+        f"Groups, by {spec.group_column}" if spec.group_column else "One experiment",
+        *_groups(dataset),
+    ]
+
+
+def cell_rows(dataset: Dataset) -> Iterator[tuple[Any, ...]]:
+    """The rows of cells.csv, under CELL_COLUMNS."""
+    signs, lines = {cells.EXACT: "", cells.ABOVE: ">"}, dataset.lines[1]
+    for s in dataset.series:
+        parts = (s.group, s.data[dataset.spec.time], s.values, s.data[LIMIT], s.row)
+        for g, time, value, limit, row in zip(*(x.tolist() for x in parts), strict=True):
+            yield dataset.groups[g].label, time, s.column, value, signs.get(limit, "<="), lines[row]

@@ -1,0 +1,1 @@
+"""Compiling kernels to machine code, and calling them."""

@@ -1,0 +1,20 @@
+"""The step of setuptools that compiles the kernels, so that the first fit need not."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from setuptools.command.build_py import build_py
+
+
+class BuildWithKernels(build_py):
+    def run(self) -> None:
+        super().run()
+        root = Path("." if self.editable_mode else self.build_lib).resolve()
+        command = [sys.executable, "-B", "-m", "bayesbundle.native.compile", "bayesbundle"]
+        done = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, text=True)
+        if done.returncode:
+            self.warn("the kernels did not compile. The first fit will try again.")
+        for path in root.glob("bayesbundle/kernels-*.zip"):
+            if path.name not in done.stdout:
+                path.unlink()

@@ -1,0 +1,310 @@
+"""The conventions of the compiled kernels: C structs, raw pointers and calls by address.
+
+Numba's arrays cost an atomic reference count per call and its tuples are copied, which would
+outweigh a two-microsecond gradient. So a kernel gets one `Struct` of pointers into NumPy arrays
+and allocates nothing. Kernels reach each other, and a model's generated code, by address. That
+keeps each one generic, so it is compiled once, when the package is installed.
+
+Kernels live in files named `*kernel.py`. They do not check bounds: their Python callers size
+every array.
+
+No address may outlive its owner. So a struct or a call takes owners and never bare addresses,
+and a struct holds on to everything that it points to.
+"""
+
+import ctypes
+import functools
+import hashlib
+import inspect
+import struct
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
+
+from bayesbundle.native.archive import objects
+from bayesbundle.native.llvm import Code, optimised_object
+
+Doubles = Annotated[Any, "float64"]
+Floats = Annotated[Any, "float32"]
+Ints = Annotated[Any, "int64"]
+# Any object that owns its `address`: a function to `call`, or a struct of unknown type.
+Address = Annotated[Any, "address"]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+_loading = threading.Lock()
+# Numba's functions first take places for a result and an exception. Kernels give neither.
+_WRAPPER = """
+define void @routine({arguments}) {{
+  %result = alloca ptr
+  %exception = alloca ptr
+  call i32 @"{symbol}"(ptr %result, ptr %exception, {arguments})
+  ret void
+}}
+"""
+
+
+class _StructType(types.Type):
+    def __init__(self, name: str, fields: dict[str, types.Type]) -> None:
+        self.fields = fields
+        super().__init__(f"{name}_{hashlib.sha256(repr(fields).encode()).hexdigest()[:8]}")
+
+
+register_model(_StructType)(models.OpaqueModel)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, owner: _StructType, name: str) -> types.Type | None:
+        return owner.fields.get(name)
+
+
+def _field(context: Any, builder: Any, owner: _StructType, base: Any, name: str) -> Any:
+    words = builder.bitcast(base, ir.IntType(64).as_pointer())
+    word = builder.gep(words, [ir.IntType(64)(list(owner.fields).index(name))])
+    return builder.bitcast(word, context.get_value_type(owner.fields[name]).as_pointer())
+
+
+@lower_getattr_generic(_StructType)
+def _load(context: Any, builder: Any, owner: _StructType, base: Any, name: str) -> Any:
+    return builder.load(_field(context, builder, owner, base, name))
+
+
+@lower_setattr_generic(_StructType)
+def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    owner, given = signature.args
+    value = context.cast(builder, args[1], given, owner.fields[name])
+    builder.store(value, _field(context, builder, owner, args[0], name))
+
+
+def _numba_type(annotation: Any) -> types.Type:
+    if annotation in (int, Address):
+        return types.int64
+    if annotation is float:
+        return types.float64
+    if get_origin(annotation) is list:
+        return types.CPointer(_numba_type(get_args(annotation)[0]))
+    if get_origin(annotation) is Annotated:
+        return types.CPointer(getattr(types, get_args(annotation)[1]))
+    return annotation._type
+
+
+@dataclass(frozen=True)
+class Foreign:
+    """A pointer from another library, with the object that keeps it valid."""
+
+    pointer: Any
+    owner: object
+
+    @property
+    def address(self) -> int:
+        return ctypes.cast(self.pointer, ctypes.c_void_p).value or 0
+
+
+def _owned(value: Any) -> int:
+    """None is the null pointer."""
+    if isinstance(value, int | np.integer):
+        raise TypeError("a kernel needs the owner of an address, not the bare address")
+    return 0 if value is None else value.address
+
+
+class _Pointers(tuple[Any, ...]):
+    """An array of pointers with their owners. It is a copy, so that the caller cannot drop one
+    from under the kernel."""
+
+    @functools.cached_property
+    def words(self) -> Any:
+        return (ctypes.c_int64 * len(self))(*map(_owned, self))
+
+
+def _encoder(annotation: Any) -> Callable[[Any], Any]:
+    """From a value to the number that a kernel gets."""
+    if annotation in (int, float):
+        return annotation
+    if get_origin(annotation) is list:
+        return lambda pointers: ctypes.addressof(pointers.words)
+    if annotation is Address or get_origin(annotation) is not Annotated:
+        return _owned
+    dtype = np.dtype(get_args(annotation)[1])
+
+    def pointer(array: Any) -> int:
+        if not isinstance(array, np.ndarray):
+            return _owned(array)
+        if array.dtype != dtype or not array.flags.c_contiguous:
+            raise TypeError(f"a kernel needs a contiguous {dtype} array")
+        return array.ctypes.data
+
+    return pointer
+
+
+class Struct:
+    """A C struct whose annotated fields read the same in Python and in kernels.
+
+    A field is an int, a float, a pointer (set from an array), an `Address`, a Struct or a list
+    of those two. Fields that are not given are zero. It keeps alive whatever it points to.
+    """
+
+    _type: ClassVar[_StructType]
+    # Each field's offset, format and encoder.
+    _layout: ClassVar[dict[str, tuple[int, struct.Struct, Callable[[Any], Any]]]]
+    address: int
+
+    def __init_subclass__(cls) -> None:
+        fields = inspect.get_annotations(cls)
+        cls._layout = {
+            name: (8 * i, struct.Struct("d" if kind is float else "q"), _encoder(kind))
+            for i, (name, kind) in enumerate(fields.items())
+        }
+        cls._type = _StructType(cls.__name__, {k: _numba_type(v) for k, v in fields.items()})
+
+    def __init__(self, **fields: Any) -> None:
+        # The spare cache line keeps two threads' structs from sharing one.
+        memory = (ctypes.c_int64 * (len(self._layout) + 8))()
+        self.__dict__.update(_memory=memory, address=ctypes.addressof(memory))
+        self._set(fields)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._set({name: value})
+
+    def _set(self, fields: dict[str, Any]) -> None:
+        layout, owners = self._layout, self.__dict__
+        for name, value in fields.items():
+            offset, word, encode = layout[name]
+            if isinstance(value, list | tuple):
+                value = _Pointers(value)
+            word.pack_into(owners["_memory"], offset, encode(value))
+            if encode is not int and encode is not float:
+                owners[name] = value
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._layout:
+            raise AttributeError(name)
+        offset, word, _ = self._layout[name]
+        return word.unpack_from(self._memory, offset)[0]
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a struct cannot be copied: the copy would point into the original")
+
+
+def scratch(size: int, dtype: Any = np.float64) -> Any:
+    """Zeroed work space that shares no cache line with another thread's."""
+    return np.zeros(size + 32, dtype)[16 : 16 + size]
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel that is always compiled into its callers, for a call that costs as much as it."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
+class entry:
+    """A kernel with a C address. Python may call it too, and releases the GIL when it does."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function, self.name = function, f"{function.__module__}.{function.__name__}"
+        self._kinds = [v for k, v in inspect.get_annotations(function).items() if k != "return"]
+        self._encoders = [_encoder(kind) for kind in self._kinds]
+        self._code: Code | None = None
+
+    def compile(self) -> bytes:
+        """Its object file, which needs neither Python nor numba."""
+        kinds = tuple(map(_numba_type, self._kinds))
+        function: Any = kernel(self._function)
+        function.compile(types.void(*kinds))
+        words = {types.int64: "i64", types.float64: "double"}
+        wrapper = _WRAPPER.format(
+            symbol=function.overloads[kinds].fndesc.llvm_func_name,
+            arguments=", ".join(f"{words.get(x, 'ptr')} %a{i}" for i, x in enumerate(kinds)),
+        )
+        return optimised_object(function.inspect_llvm(kinds) + wrapper)
+
+    @property
+    def address(self) -> int:
+        return (self._code or self._load()).address
+
+    def _load(self) -> Code:
+        with _loading:
+            if not self._code:
+                code = Code(objects().get(self.name) or self.compile())
+                words = [ctypes.c_double if x is float else ctypes.c_int64 for x in self._kinds]
+                self._call = ctypes.CFUNCTYPE(None, *words)(code.address)
+                self._code = code
+            return self._code
+
+    def __call__(self, *args: Any) -> None:
+        _ = self.address
+        self._call(*(encode(arg) for encode, arg in zip(self._encoders, args, strict=True)))
+
+
+def _caller(returns: types.Type) -> Any:
+    def typer(typing: Any, address: Any, args: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            items = [builder.extract_value(values[1], i) for i in range(len(args))]
+            result = ir.VoidType() if returns is types.void else ir.DoubleType()
+            shape = ir.FunctionType(result, [item.type for item in items])
+            value = builder.call(builder.inttoptr(values[0], shape.as_pointer()), items)
+            return context.get_dummy_value() if returns is types.void else value
+
+        return returns(types.int64, args), build
+
+    return intrinsic(typer)
+
+
+# call(address, (argument, ...)) runs the C function at an address.
+call = _caller(types.void)
+call_for_float = _caller(types.float64)
+
+
+@intrinsic
+def _at(typing: Any, pointer: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return pointer(pointer, types.int64), build
+
+
+# at(pointer, offset) is the pointer moved on by so many items.
+at: Any = _at
+
+
+@kernel
+def copy(source: Doubles, target: Doubles, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@kernel
+def clear(target: Doubles, count: int) -> None:
+    for i in range(count):
+        target[i] = 0
+
+
+@kernel
+def dot(a: Doubles, b: Doubles, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total

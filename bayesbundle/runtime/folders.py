@@ -1,0 +1,194 @@
+"""A folder of results holds one run, whole.
+
+A run's files are written into a hidden folder, which one rename marks as ready. Only then do the
+old run's files go and the new ones come. Whoever next opens the folder completes that exchange if
+it was cut short, and removes what never became ready.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import shutil
+import threading
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from bayesbundle.runtime.errors import InputError, InputWarning
+from bayesbundle.runtime.files import make_folder, read_bytes, write_json
+from bayesbundle.runtime.types import PathLike
+
+BUNDLE, RUN = "bundle.safetensors", "run.json"
+# What each kind of result may write besides a summary, its run.json and a bundle. The first file
+# marks a folder as that kind's.
+FILES = {
+    "fit": ("posterior.nc", "corner.png", "fit.png", "report.html"),
+    "fit-many": ("fits.csv",),
+    "propagate": ("draws.npz", "sobol.csv", "fan.png", "density.png", "sobol.png", "report.html"),
+    "calibrate": ("ranks.csv", "ranks.png"),
+}
+# These take long to make again, so no other kind replaces them.
+_DEAR = ("fit", "fit-many")
+_UNFINISHED, _READY, _OUTDATED = ".unfinished", ".ready", ".outdated"
+_local = threading.local()
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _held() -> dict[Path, Collection[Path]]:
+    """This thread's folders, each with the inputs of its run."""
+    return vars(_local).setdefault("held", {})
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system lifts the lock when the process ends, however it does."""
+    with contextlib.ExitStack() as stack:
+        try:
+            import fcntl
+
+            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"{folder}: another run is writing here. Wait for it, or choose another folder."
+            ) from None
+        except (ImportError, OSError):
+            # Windows and some network drives have no such locks.
+            pass
+        yield
+
+
+@contextlib.contextmanager
+def holding(path: PathLike, inputs: Collection[Path] = ()) -> Iterator[Path]:
+    """Keep other runs out of the folder, and tidy up after any that was killed."""
+    folder = make_folder(path)
+    if (key := folder.resolve()) in _held():
+        yield folder
+        return
+    with _locked(folder):
+        _held()[key] = inputs
+        try:
+            shutil.rmtree(folder / _UNFINISHED, ignore_errors=True)
+            _exchange(folder)
+            yield folder
+        finally:
+            del _held()[key]
+
+
+def settle(folder: PathLike) -> None:
+    """Before reading it."""
+    if os.path.isdir(Path(folder) / _READY):
+        with holding(folder):
+            pass
+
+
+def _exchange(folder: Path) -> None:
+    ready = folder / _READY
+    if not ready.exists():
+        return
+    if (ready / _OUTDATED).exists():
+        for name in json.loads(read_bytes(ready / _OUTDATED)):
+            (folder / Path(name).name).unlink(missing_ok=True)
+        (ready / _OUTDATED).unlink()
+    for path in sorted(ready.iterdir(), key=lambda path: path.name == RUN):
+        path.replace(folder / path.name)
+    ready.rmdir()
+
+
+def _earlier_run(folder: Path) -> dict[str, Any] | None:
+    with contextlib.suppress(OSError, ValueError):
+        run = json.loads((folder / RUN).read_bytes())
+        if isinstance(run, dict) and "format" in run and run.keys() & {"versions", "request"}:
+            return run
+    # Its run.json may be lost or damaged.
+    return {} if any((folder / FILES[kind][0]).is_file() for kind in _DEAR) else None
+
+
+def _is_input(path: Path) -> bool:
+    inputs = _held().get(path.parent.resolve(), ())
+    return path.exists() and any(x.exists() and path.samefile(x) for x in inputs)
+
+
+def refuse_overwriting(folder: Path, kind: str, names: Iterable[str]) -> None:
+    """Unless those of the files `names` that exist are an earlier run's, and no input."""
+    for other in _DEAR:
+        if other != kind and (folder / FILES[other][0]).exists():
+            raise InputError(
+                f"{folder}: the results of {other} here would be overwritten. Choose another."
+            )
+    earlier = _earlier_run(folder)
+    for path in (folder / name for name in names):
+        if path.exists() and (earlier is None or _is_input(path) or not path.is_file()):
+            what = "this input" if _is_input(path) else "this is no earlier result, and it"
+            raise InputError(
+                f"{path}: {what} would be overwritten. Move it, or choose another folder."
+            )
+
+
+def is_users_bundle(folder: Path) -> bool:
+    """Whether a bundle is there that no earlier run made."""
+    path, run = folder / BUNDLE, _earlier_run(folder) or {}
+    if not path.is_file():
+        return path.exists()
+    if "own_bundle" in run:
+        return run["own_bundle"] != digest(read_bytes(path))
+    return run.get("engine") != "bundle" and not run.get("gibbs")
+
+
+@contextlib.contextmanager
+def _staged(folder: Path, outdated: list[str]) -> Iterator[Path]:
+    staging = make_folder(folder / _UNFINISHED)
+    try:
+        yield staging
+        write_json(staging / _OUTDATED, outdated)
+        staging.rename(folder / _READY)
+        _exchange(folder)
+    except InputError as error:
+        raise InputError(str(error).replace(str(staging), str(folder))) from None
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be written ({error.strerror}). Free some space or choose another."
+        ) from None
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            _exchange(folder)
+
+
+@contextlib.contextmanager
+def new_run(
+    path: PathLike, kind: str, run: dict[str, Any], bundle: bytes | None = None
+) -> Iterator[Path]:
+    """Yield a folder for the files beside these two. Together they then replace an earlier run's.
+    A command's run also outdates the earlier pictures, which in Python are the caller's own."""
+    by_command = Path(path).resolve() in _held()
+    with holding(path) as folder:
+        refuse_overwriting(folder, kind, (RUN, "summary.csv", FILES[kind][0]))
+        every = [name for names in FILES.values() for name in names[: None if by_command else 1]]
+        outdated = [] if _earlier_run(folder) is None else [RUN, "summary.csv", *every]
+        outdated = [x for x in outdated if (folder / x).is_file() and not _is_input(folder / x)]
+        users = is_users_bundle(folder)
+        kept = users or _is_input(folder / BUNDLE)
+        there = read_bytes(folder / BUNDLE) if kept else bundle
+        if bundle and there != bundle and not _is_input(folder / BUNDLE):
+            message = f"{folder / BUNDLE} is not from an earlier run, so it stays, and this run's "
+            warnings.warn(message + "bundle is not saved. Move it to save one.", InputWarning, 3)
+        with _staged(folder, outdated + [BUNDLE] * (not kept)) as staging:
+            yield staging
+            if bundle and not kept:
+                (staging / BUNDLE).write_bytes(bundle)
+            write_json(
+                staging / RUN, run | {"own_bundle": digest(there) if there and not users else None}
+            )
+
+
+@contextlib.contextmanager
+def addition(path: PathLike) -> Iterator[Path]:
+    """Yield a folder for files that join the run, all or none."""
+    with holding(path) as folder, _staged(folder, []) as staging:
+        yield staging
