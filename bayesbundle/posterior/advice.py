@@ -4,7 +4,7 @@ A posterior can be computed rightly and still answer a poor question, so none of
 verdict. The thresholds are set so that a sound fit gets no advice.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
@@ -12,9 +12,10 @@ from scipy import special
 from bayesbundle.dataset.dataset import Series
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.posterior.core import MATTERS, PosteriorCore
+from bayesbundle.runtime.errors import listed
 from bayesbundle.runtime.types import Array
 
-_MOST_NAMED, _MOST_TRADE_OFFS = 6, 3
+_MOST_TRADE_OFFS = 3
 # Draws pile up at a bound if their nearest twentieth is within this share of the median's
 # distance from it. A flat density gives 0.1, and one that rises linearly 0.3.
 _PILED = 0.14
@@ -34,13 +35,6 @@ _OUTLIER_SD, _OUTLIER_RARITY = 4.5, 20
 _EXCESS_VARIANCE, _EXCESS_LEVEL = 1.5, 2e-4
 # An sd is unsteady if this share of the draws makes it so many times larger.
 _FAR_SHARE, _WIDENED = 0.005, 1.1
-
-
-def listed(names: Sequence[str]) -> str:
-    names = list(names)
-    if len(names) > _MOST_NAMED:
-        names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _sampler(result: PosteriorCore) -> Iterator[str]:

@@ -14,10 +14,9 @@ from bayesbundle.expressions.arrays import by_name, to_numpy
 from bayesbundle.expressions.graph import number
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.design import shuffled
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, listed, suggest
 from bayesbundle.runtime.types import Array
 
 

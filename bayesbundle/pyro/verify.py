@@ -15,7 +15,6 @@ from pyro.infer.autoguide import AutoGuide
 
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.audit import Audit
-from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.core import (
     LEAST_ESS,
     PosteriorCore,
@@ -29,7 +28,7 @@ from bayesbundle.posterior.core import (
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.pyro.program import Program
 from bayesbundle.pyro.sites import cells_of, exported, is_computed, sample_sites
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, listed
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict import verification as checks
 

@@ -2,8 +2,11 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+
+# A longer list of names would bury the sentence that it stands in.
+_MOST_NAMED = 6
 
 
 class InputError(ValueError):
@@ -25,6 +28,14 @@ def place(where: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
+
+
+def listed(names: Sequence[str]) -> str:
+    """Join names as a sentence would, "a, b and c". A long list ends in a count of the rest."""
+    names = list(names)
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:

@@ -17,10 +17,9 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import log_densities
 from bayesbundle.model.model import spec_of
 from bayesbundle.ode.solver import WORKING
-from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, listed
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Arrays
 from bayesbundle.verdict.importance import resample, smooth

@@ -9,8 +9,8 @@ from bayesbundle.inference.search.modes import MOST_MODES
 from bayesbundle.inference.search.multistart import ENOUGH_HITS
 from bayesbundle.inference.shape import Shape, nearest, reshaped
 from bayesbundle.likelihood.interface import Parameterisation
-from bayesbundle.posterior.advice import listed
 from bayesbundle.posterior.core import MATTERS
+from bayesbundle.runtime.errors import listed
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.diagnostics import convergence
 
