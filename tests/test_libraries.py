@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name, total
 from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
-from bayesbundle.inference.search.climb import Climbs
+from bayesbundle.inference.search.optimiser import LocalRuns
 from bayesbundle.native.kernels import Doubles, entry
 from bayesbundle.ode.implicit import solve_for
 from bayesbundle.runtime.jobs import Jobs
@@ -60,5 +60,5 @@ def test_climbs_reach_the_top_that_scipy_does(newton):
     density = lynx_hare_density()
     centre = np.log([0.55, 0.028, 0.8, 0.024, 34, 6, 0.25, 0.25])
     starts = centre + np.random.default_rng(0).uniform(-0.1, 0.1, (3, 8))
-    ours = Climbs(starts, np.ones(8)).run(Jobs(), density, newton, tolerance=1e-7).heights
+    ours = LocalRuns(starts, np.ones(8)).run(Jobs(), density, newton, tolerance=1e-7).log_densities
     np.testing.assert_allclose(ours, [scipy_climb(density, x) for x in starts], atol=1e-3)

@@ -15,11 +15,11 @@ from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.inference.map_estimate import MapEstimate, estimate_of, estimate_so_far
-from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.search.modes import MOST_MODES
-from bayesbundle.inference.search.multistart import ENOUGH_HITS, Search
+from bayesbundle.inference.search.multistart import ENOUGH_RUNS, Search
 from bayesbundle.inference.search.optima import DEPTH, MapObjective, optima
+from bayesbundle.inference.search.optimiser import LocalRuns, has_residuals
 from bayesbundle.inference.search.starts import FAR
 from bayesbundle.inference.settings import FULL, check_minutes, is_program
 from bayesbundle.likelihood.coordinates import Coordinates
@@ -131,38 +131,47 @@ def _highest(
             objective = MapObjective(
                 target, search.starts.scale, centred.colours, values, degenerate, _TIGHT_COST * cost
             )
-            heights = densities_by_jobs(jobs, target, climbs.points, cost)
-            found = optima(jobs, objective, climbs.points, heights)
+            log_densities = densities_by_jobs(jobs, target, climbs.points, cost)
+            found = optima(jobs, objective, climbs.points, log_densities)
     except OutOfTime as reason:
-        if climbs and np.isfinite(climbs.heights.max()):
-            best, more = climbs.points[climbs.heights.argmax()], "the last digits and the errors"
-            return estimate_so_far(names, values(best), climbs.heights.max(), reason, more)
+        if climbs and np.isfinite(climbs.log_densities.max()):
+            best, more = (
+                climbs.points[climbs.log_densities.argmax()],
+                "the last digits and the errors",
+            )
+            return estimate_so_far(names, values(best), climbs.log_densities.max(), reason, more)
         best = search.best()
-        (height,) = Evaluator(free.on(loose)).values(best[None])
+        (log_density,) = Evaluator(free.on(loose)).values(best[None])
         more = "the rest of the search, which may find a higher point"
         return estimate_so_far(
-            names, values(centred.points(loose.values(best))), height, reason, more
+            names, values(centred.points(loose.values(best))), log_density, reason, more
         )
     estimate = estimate_of(names, found)
-    if search.hits < ENOUGH_HITS:
+    if search.n_at_best < ENOUGH_RUNS:
         estimate.notes.append(
-            f"Only {search.hits} of {len(search.heights)} climbs reached the best top, so a better "
-            "one may exist. Compare another seed, or narrow the priors."
+            f"Only {search.n_at_best} of {len(search.log_densities)} climbs reached the best top, "
+            "so a better one may exist. Compare another seed, or narrow the priors."
         )
     return estimate
 
 
-def _distinct_ends(search: Search, centred: Parameterisation) -> Climbs:
+def _distinct_ends(search: Search, centred: Parameterisation) -> LocalRuns:
     """One of the search's ends for each height and place, among those near the top."""
-    loose, scale, heights = search.density.coordinates, search.starts.scale, search.heights
-    order = np.argsort(-heights, kind="stable")[: np.sum(heights > heights.max() - 2 * DEPTH)]
+    loose, scale, log_densities = (
+        search.density.coordinates,
+        search.starts.scale,
+        search.log_densities,
+    )
+    order = np.argsort(-log_densities, kind="stable")[
+        : np.sum(log_densities > log_densities.max() - 2 * DEPTH)
+    ]
     points, rows = search.points[order], list[int]()
     for i, point in enumerate(points):
-        alike = np.abs(heights[order[rows]] - heights[order[i]]) < _SAME_HEIGHT
+        alike = np.abs(log_densities[order[rows]] - log_densities[order[i]]) < _SAME_HEIGHT
         if not np.any(alike & (np.abs(points[rows] - point) < _SAME_PLACE * scale).all(1)):
             rows.append(i)
     points = centred.points(loose.values(points[rows[: 2 * MOST_MODES]]))
-    return Climbs(np.nan_to_num(points, posinf=FAR, neginf=-FAR), scale)
+    return LocalRuns(np.nan_to_num(points, posinf=FAR, neginf=-FAR), scale)
 
 
 def _collapse_test(centred: Coordinates, rng: np.random.Generator) -> Callable[[Array], bool]:

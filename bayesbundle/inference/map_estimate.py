@@ -46,7 +46,7 @@ class MapEstimate:
 
 
 def estimate_so_far(
-    names: list[str], values: Array, height: float, reason: OutOfTime, more: str
+    names: list[str], values: Array, log_density: float, reason: OutOfTime, more: str
 ) -> MapEstimate:
     note = (
         f"The run stopped because {reason}, and this is only the best point so far. More time "
@@ -56,7 +56,7 @@ def estimate_so_far(
         dict(zip(names, values.tolist(), strict=True)),
         dict.fromkeys(names, np.nan),
     )
-    return MapEstimate(parameters, errors, float(height), [], [], False, [note])
+    return MapEstimate(parameters, errors, float(log_density), [], [], False, [note])
 
 
 def estimate_of(names: list[str], found: list[Optimum]) -> MapEstimate:
@@ -64,7 +64,7 @@ def estimate_of(names: list[str], found: list[Optimum]) -> MapEstimate:
         return {
             "parameters": dict(zip(names, optimum.values.tolist(), strict=True)),
             "standard_errors": dict(zip(names, optimum.standard_errors.tolist(), strict=True)),
-            "log_posterior": float(optimum.height),
+            "log_posterior": float(optimum.log_density),
         }
 
     best, notes = found[0], []
@@ -78,7 +78,7 @@ def estimate_of(names: list[str], found: list[Optimum]) -> MapEstimate:
         loose = ", ".join(name for name, flat in zip(names, best.flat, strict=True) if flat)
         notes.append(f"The top is flat along {loose}: other values are as probable. Use fit.")
     if others:
-        gap = best.height - others[0].height
+        gap = best.log_density - others[0].log_density
         notes.append(f"There are {len(others)} other mode(s); the next is lower by {gap:.3g} nats.")
     on_bound = [name for name, pinned in zip(names, best.on_bound, strict=True) if pinned]
     estimate = MapEstimate(

@@ -36,7 +36,7 @@ class Mixture:
             points[homes == k] = shape.place(points[homes == k])
         return points
 
-    def beside(self, other: "Mixture", share: float) -> "Mixture":
+    def mixed_with(self, other: "Mixture", share: float) -> "Mixture":
         weights = np.concatenate([(1 - share) * self.weights, share * other.weights])
         return Mixture([*self.shapes, *other.shapes], weights)
 

@@ -76,7 +76,7 @@ class Shape:
         """In other coordinates, which change at these rates."""
         return Shape(centre, self.factor * (slopes[:, None] if self.dense else slopes))
 
-    def slopes(self, gradients: Array) -> Array:
+    def standardise_gradients(self, gradients: Array) -> Array:
         """Gradients in the points, as gradients in z."""
         return gradients @ self.factor if self.dense else gradients * self.factor
 

@@ -143,7 +143,9 @@ def test_one_lucky_climb_is_not_trusted(monkeypatch, sampler):
     def unlucky(self):
         search(self)
         for climbs in self.rounds:
-            climbs.heights[np.arange(len(climbs.heights)) != climbs.heights.argmax()] -= 100
+            climbs.log_densities[
+                np.arange(len(climbs.log_densities)) != climbs.log_densities.argmax()
+            ] -= 100
 
     monkeypatch.setattr(multistart.Search, "run", unlucky)
     with pytest.warns(bb.UntrustworthyWarning, match=r"Only one of \d+ climbs"):

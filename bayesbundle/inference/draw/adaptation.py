@@ -27,7 +27,7 @@ def better_factor(factor: Array, offsets: Array, gradients: Array) -> Array:
     (Seyboldt, Carlson and Carpenter), which is exact for a Gaussian from very few draws.
     """
     shape = Shape(np.zeros(len(factor)), factor)
-    z, slopes = shape.standardise(offsets), shape.slopes(gradients)
+    z, slopes = shape.standardise(offsets), shape.standardise_gradients(gradients)
     spread, steepness = z.std(0), slopes.std(0)
     usable = (spread > 0) & (steepness > 0)
     scale = np.sqrt(np.where(usable, spread, 1) / np.where(usable, steepness, 1))

@@ -34,7 +34,7 @@ def _advance(
         check_stop()
         value, gradient = evaluator.with_gradients(shape.place(z))
         evaluator.cost += _STEP_COST
-        return value, shape.slopes(gradient)
+        return value, shape.standardise_gradients(gradient)
 
     z, diverging, step = run_chain(
         log_density, target.dimension, step, acceptance, count * thin, seed

@@ -294,6 +294,6 @@ class Rounds:
         excess = lps[rows] - mixture.log_density(draws[rows])
         thin = draws[rows[excess >= np.quantile(excess, 1 - _THIN_SHARE)]]
         if len(thin) >= _FEWEST_FITTED * draws.shape[1]:
-            mixture = mixture.beside(Mixture.fit(thin, self.rng), 2 * _THIN_SHARE)
-        mixture = mixture.beside(Mixture.of(self._tops), _MODES_SHARE)
+            mixture = mixture.mixed_with(Mixture.fit(thin, self.rng), 2 * _THIN_SHARE)
+        mixture = mixture.mixed_with(Mixture.of(self._tops), _MODES_SHARE)
         self.tuning = replace(self.tuning, mixture=mixture)

@@ -108,8 +108,8 @@ def sweeps(
     chain.context = None
     return {
         "draws": draws,
-        "scores": scores,
-        "levels": levels,
+        "z_scores": scores,
+        "log_densities": levels,
         "steps": gibbs.steps,
         "moves": gibbs.moves.reshape(-1, 2),
         "counts": counts_of(context),

@@ -45,7 +45,7 @@ class Proposal:
         fitted, whole = Mixture.fit(own, rng), Shape.of_points(own)
         parts = Mixture([Shape(x.centre, _WIDER * x.factor) for x in fitted.shapes], fitted.weights)
         widest = Mixture.of([Shape(whole.centre, _WIDEST * whole.factor)])
-        return cls(coordinates, parts.beside(widest, _DEFENCE))
+        return cls(coordinates, parts.mixed_with(widest, _DEFENCE))
 
     @classmethod
     def learned(cls, alone: Dataset, shared: Arrays, rng: np.random.Generator) -> "Proposal":

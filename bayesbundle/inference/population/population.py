@@ -66,12 +66,17 @@ class _Scout(NamedTuple):
 
 
 def _chains_of(results: Sequence[Arrays]) -> Chains:
-    draws, levels = (np.array([result[key] for result in results]) for key in ("draws", "levels"))
+    draws, levels = (
+        np.array([result[key] for result in results]) for key in ("draws", "log_densities")
+    )
     return Chains(draws, {"lp": levels}, np.sum([result["counts"] for result in results], axis=0))
 
 
 def _end_to_end(parts: Sequence[Arrays]) -> Arrays:
-    joined = {key: np.concatenate([x[key] for x in parts]) for key in ("draws", "scores", "levels")}
+    joined = {
+        key: np.concatenate([x[key] for x in parts])
+        for key in ("draws", "z_scores", "log_densities")
+    }
     summed = {key: np.sum([x[key] for x in parts], axis=0) for key in ("moves", "counts")}
     return joined | summed | {"steps": parts[-1]["steps"]}
 
@@ -116,14 +121,14 @@ class Population(Engine):
 
     def _scouts(self) -> list[_Scout]:
         """The log of a chain's mass is its mean level plus its entropy."""
-        ends = self.search.density.coordinates.values(self.search.first_ends())
+        ends = self.search.density.coordinates.values(self.search.run_one_round())
         self._points = list(points := self.coordinates.points(ends))
-        tunings, scouts = self._tuner.first(points, self.search.starts.scale), []
+        tunings, scouts = self._tuner.initial(points, self.search.starts.scale), []
         for count in _ALONE:
-            tunings = self._tuner.alone(tunings, results := self._run(tunings, count))
+            tunings = self._tuner.adapt_each_chain(tunings, results := self._run(tunings, count))
         for tuning, result, point in zip(tunings, results, self._points, strict=True):
-            entropy = -np.linalg.slogdet(self._tuner.precisions(tuning))[1].sum() / 2
-            mass = result["levels"][_ALONE[-1] // 2 :].mean() + entropy
+            entropy = -np.linalg.slogdet(self._tuner.conditional_precisions(tuning))[1].sum() / 2
+            mass = result["log_densities"][_ALONE[-1] // 2 :].mean() + entropy
             scouts.append(_Scout(float(np.nan_to_num(mass, nan=-np.inf)), tuning, point))
         return scouts
 
@@ -159,9 +164,11 @@ class Population(Engine):
         self._attend(_ATTENDING, began + _WARM_UP_COST)
 
     def _reshape(self, results: list[Arrays]) -> None:
-        late, scores = ([x[k][len(x[k]) // 5 :] for x in results] for k in ("draws", "scores"))
+        late, scores = ([x[k][len(x[k]) // 5 :] for x in results] for k in ("draws", "z_scores"))
         given = (np.concatenate(late), np.concatenate(scores), self.search.gradient_cost)
-        self._tuning = self._tuner.reshaped(self._tuner.stepped(self._tuning, results), *given)
+        self._tuning = self._tuner.adapt_shapes(
+            self._tuner.adapt_steps(self._tuning, results), *given
+        )
         # Each chain that goes on is the farthest from those before, so that no mode is dropped.
         shape, chosen = self._tuning.shape, [0]
         z = shape.standardise(np.mean(late, 1)[:, : len(shape.centre)])
@@ -171,7 +178,9 @@ class Population(Engine):
 
     def _attend(self, counts: Sequence[int], until: float) -> None:
         for count in counts:
-            self._tuning, lagging = self._tuner.attended(self._tuning, self._window(count))
+            self._tuning, lagging = self._tuner.adapt_to_slow_mixing(
+                self._tuning, self._window(count)
+            )
             if not lagging or self.jobs.cost > until:
                 break
 

@@ -49,7 +49,7 @@ def _mixture_over(scores: Array, rng: np.random.Generator) -> Mixture:
     radii = np.linalg.norm(whole.standardise(scores), axis=1)
     outer = scores[radii >= np.quantile(radii, 1 - _OUTER_SHARE)]
     inner, arms = (Mixture.fit(x[:_MOST_FITTED], rng) for x in (scores, outer))
-    return inner.beside(arms, _OUTER_WEIGHT).beside(Mixture.of([whole]), _WHOLE_WEIGHT)
+    return inner.mixed_with(arms, _OUTER_WEIGHT).mixed_with(Mixture.of([whole]), _WHOLE_WEIGHT)
 
 
 def _least_ess(draws: Array) -> Array:
@@ -66,7 +66,7 @@ class Tuner:
         self._p, self._m = len(spec.shared), len(spec.local)
         self._scores = np.zeros((0, self._groups, self._m), np.float32)
 
-    def first(self, points: Array, scale: Array) -> list[GibbsTuning]:
+    def initial(self, points: Array, scale: Array) -> list[GibbsTuning]:
         p, density, tunings = self._p, self.density, []
         widths = [
             x["widths"]
@@ -90,17 +90,19 @@ class Tuner:
             )
         return tunings
 
-    def precisions(self, tuning: GibbsTuning) -> Array:
+    def conditional_precisions(self, tuning: GibbsTuning) -> Array:
         """Of each group's conditional, at the centre."""
         prior = prior_normals(self.density, tuning.sites.centre)
         return prior.precisions + tuning.sites.precisions
 
     def _widths(self, tuning: GibbsTuning) -> Array:
         """Of each coordinate, with the others held."""
-        own = np.diagonal(self.precisions(tuning), axis1=1, axis2=2) ** -0.5
+        own = np.diagonal(self.conditional_precisions(tuning), axis1=1, axis2=2) ** -0.5
         return np.concatenate([tuning.shape.conditional_widths, own.ravel()])
 
-    def alone(self, tunings: Sequence[GibbsTuning], results: Sequence[Arrays]) -> list[GibbsTuning]:
+    def adapt_each_chain(
+        self, tunings: Sequence[GibbsTuning], results: Sequence[Arrays]
+    ) -> list[GibbsTuning]:
         """Each from its own chain."""
         pairs, density, tuned = list(zip(tunings, results, strict=True)), self.density, []
         bends = self.jobs.run(
@@ -112,10 +114,10 @@ class Tuner:
         for (tuning, result), bend in zip(pairs, bends, strict=True):
             centre = result["draws"][len(result["draws"]) // 2 :].mean(0)
             sites = sites_of(density, centre, bend["sum"][0] / _PROBES_ALONE, None)
-            tuned.append(replace(self.stepped(tuning, [result]), sites=sites))
+            tuned.append(replace(self.adapt_steps(tuning, [result]), sites=sites))
         return tuned
 
-    def stepped(self, tuning: GibbsTuning, results: Sequence[Arrays]) -> GibbsTuning:
+    def adapt_steps(self, tuning: GibbsTuning, results: Sequence[Arrays]) -> GibbsTuning:
         """With the chains' steps, and with moves as often as their acceptance suggests."""
         tries, successes = np.sum([result["moves"] for result in results], axis=0).T
         fresh, mirrored = np.split(successes / np.maximum(tries, 1), [self._groups])
@@ -127,7 +129,7 @@ class Tuner:
         steps = np.exp(np.log([result["steps"] for result in results]).mean(0))
         return replace(tuning, steps=steps, efforts=efforts, mirror_chances=chances)
 
-    def reshaped(
+    def adapt_shapes(
         self, tuning: GibbsTuning, draws: Array, scores: Array, gradient_cost: float
     ) -> GibbsTuning:
         """With new sites and directions, under which the earlier scores mean nothing."""
@@ -137,7 +139,7 @@ class Tuner:
         bend = self.jobs.each(work, probes, 4 * (p + m) * gradient_cost)["sum"].sum(0)
         z = (scores - scores.mean(0)).swapaxes(0, 1)
         moved = replace(tuning, sites=replace(tuning.sites, centre=centre))
-        unwhiten = np.linalg.inv(np.linalg.cholesky(self.precisions(moved)))
+        unwhiten = np.linalg.inv(np.linalg.cholesky(self.conditional_precisions(moved)))
         # The last conditional counts as one more draw for each dimension.
         spread = unwhiten.mT @ (z.mT @ z + m * np.eye(m)) @ unwhiten / (len(draws) + m)
         sites = sites_of(self.density, centre, bend / len(probes), spread)
@@ -145,10 +147,15 @@ class Tuner:
         steps = np.concatenate([tuning.steps[:-p], np.ones(p)])
         return GibbsTuning(sites, shape, steps, tuning.efforts, np.full(p, 0.5))
 
-    def attended(self, tuning: GibbsTuning, results: Sequence[Arrays]) -> tuple[GibbsTuning, bool]:
+    def adapt_to_slow_mixing(
+        self, tuning: GibbsTuning, results: Sequence[Arrays]
+    ) -> tuple[GibbsTuning, bool]:
         """With a mixture for each group that lags, and more moves for whatever does; and whether
         any group does."""
-        scores, tuning = np.array([r["scores"] for r in results]), self.stepped(tuning, results)
+        scores, tuning = (
+            np.array([r["z_scores"] for r in results]),
+            self.adapt_steps(tuning, results),
+        )
         chains, count = scores.shape[:2]
         self._scores = np.concatenate([self._scores, *scores], dtype=np.float32)
         own, shared = np.split(tuning.efforts, [self._groups])

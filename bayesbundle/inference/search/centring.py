@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle.inference.search.climb import Climbs
 from bayesbundle.inference.search.modes import diagonal_curvature
+from bayesbundle.inference.search.optimiser import LocalRuns
 from bayesbundle.likelihood.interface import LogDensity, Parameterisation
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.runtime.jobs import Jobs
@@ -24,7 +24,7 @@ def _curvature(density: LogDensity, point: Array, scale: Array) -> Arrays:
 
 def centre_by_curvature(
     jobs: Jobs, density: LogDensity, tops: Array, scale: Array
-) -> tuple[Parameterisation, Climbs]:
+) -> tuple[Parameterisation, LocalRuns]:
     """Centre each hierarchical parameter by the data's share of its precision, and find the modes
     `tops` again there.
 
@@ -41,7 +41,7 @@ def centre_by_curvature(
             starts = coordinates.points(loose.values(tops))
             widths = jobs.one(partial(_curvature, moved, starts[0], scale))["curvature"]
             widths = 1 / np.sqrt(np.abs(widths) + scale**-2)
-            climbs = Climbs(starts, widths).run(jobs, moved, tolerance=1e-3)
+            climbs = LocalRuns(starts, widths).run(jobs, moved, tolerance=1e-3)
             ends = climbs.points
             before, after = (coordinates.log_jacobians(x[0])[~hierarchical] for x in (starts, ends))
             if np.all(after > before - _COLLAPSE):

@@ -30,7 +30,7 @@ _NO_HOLD = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Located:
-    """`heights` are those of all climbs' ends, with nothing centred. `left_out` is the share of
+    """`log_densities` are those of all runs, with nothing centred. `left_out` is the share of
     the mass in modes beyond those kept, `narrow_peak` how far the highest top is above all that
     hold mass, and `plateau` names the equations' parameters that make no difference at the top.
     `is_flat` says whether any parameter is held there less by the data than by its prior."""
@@ -38,7 +38,7 @@ class Located:
     density: LogDensity
     scale: Array
     modes: list[Mode]
-    heights: Array
+    log_densities: Array
     left_out: float
     narrow_peak: float
     plateau: list[str]
@@ -49,7 +49,7 @@ class Located:
 
 def _depth(search: Search) -> float:
     """A narrow peak can be outweighed by a far lower hill that is as wide as the priors."""
-    narrowness = np.log(search.starts.scale).sum() - search.top().shape.log_volume
+    narrowness = np.log(search.starts.scale).sum() - search.best_mode().shape.log_volume
     return max(_DEPTH, float(narrowness) + _MASS_DEPTH)
 
 
@@ -57,22 +57,22 @@ def locate(search: Search) -> Located:
     search.run()
     density, jobs, scale = search.density, search.jobs, search.starts.scale
     coordinates, cost = density.coordinates, search.solve_cost or 0.0
-    points, heights = search.points, search.heights
+    points, log_densities = search.points, search.log_densities
     if coordinates.hierarchical.any():
         # Its low ends are collapsed scales, whose mass Laplace's estimate cannot tell.
         given = (scale, coordinates.colours, _DEPTH)
-        modes = distinct_modes(jobs, density, points, heights, *given)
+        modes = distinct_modes(jobs, density, points, log_densities, *given)
         tops = np.array([mode.shape.centre for mode in plausible(modes)])
         coordinates, met = centre_by_curvature(jobs, density, tops, scale)
         # Ends on one curved ridge meet once it is straightened.
         density = density.on(coordinates)
         modes = distinct_modes(
-            jobs, density, met.points, met.heights, *given, shape_at=laplace_shape
+            jobs, density, met.points, met.log_densities, *given, shape_at=laplace_shape
         )
     else:
         given = (scale, coordinates.colours, _depth(search))
-        modes = distinct_modes(jobs, density, points, heights, *given, shoulder=_SHOULDER)
-    highest, modes = modes[0].height, weigh(jobs, density, modes, search.starts.rng, cost)
+        modes = distinct_modes(jobs, density, points, log_densities, *given, shoulder=_SHOULDER)
+    highest, modes = modes[0].log_density, weigh(jobs, density, modes, search.starts.rng, cost)
     shares = special.softmax(np.nan_to_num([mode.log_mass for mode in modes]))
     loose = modes[0].shape.conditional_widths > _NO_HOLD * scale
     plateau = [key for i, key in density.equation_parameters.items() if loose[i]]
@@ -81,9 +81,9 @@ def locate(search: Search) -> Located:
         density,
         scale,
         modes[:MOST_MODES],
-        search.heights,
+        search.log_densities,
         left_out,
-        highest - max(mode.height for mode in modes),
+        highest - max(mode.log_density for mode in modes),
         plateau,
         bool(search.flat.any()),
         cost,

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from bayesbundle.inference.search.climb import has_residuals
+from bayesbundle.inference.search.optimiser import has_residuals
 from bayesbundle.inference.shape import MOST_DENSE, Shape, nearest
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import information_at
@@ -36,7 +36,7 @@ class Mode:
     """`log_mass` estimates the evidence that the mode holds."""
 
     shape: Shape
-    height: float
+    log_density: float
     log_mass: float = 0.0
 
 
@@ -92,7 +92,7 @@ def _same_hill(evaluator: Evaluator, a: Array, b: Array, floor: float) -> bool:
 def _tops(
     target: Target,
     points: Array,
-    heights: Array,
+    log_densities: Array,
     scale: Array,
     colours: Array,
     dip: float,
@@ -101,13 +101,13 @@ def _tops(
 ) -> Arrays:
     evaluator, shapes, rows = Evaluator(target), list[Shape](), list[int]()
     stride = len(points) // _MOST_HILLS + 1
-    for i, (point, height) in enumerate(zip(points, heights, strict=True)):
+    for i, (point, log_density) in enumerate(zip(points, log_densities, strict=True)):
         if len(rows) > _MOST_HILLS and i % stride:
             continue
         if any(np.linalg.norm(shape.standardise(point)) < _AT_TOP for shape in shapes):
             continue
-        tops = [points[row] for row in rows if heights[row] < height + shoulder]
-        if not any(_same_hill(evaluator, top, point, height - dip) for top in tops):
+        tops = [points[row] for row in rows if log_densities[row] < log_density + shoulder]
+        if not any(_same_hill(evaluator, top, point, log_density - dip) for top in tops):
             shapes.append(shape_at(evaluator, point, scale, colours))
             rows.append(i)
     factors = np.array([shape.factor for shape in shapes])
@@ -118,7 +118,7 @@ def distinct_modes(
     jobs: Jobs,
     target: Target,
     points: Array,
-    heights: Array,
+    log_densities: Array,
     scale: Array,
     colours: Array,
     depth: float,
@@ -128,17 +128,19 @@ def distinct_modes(
 ) -> list[Mode]:
     """The hills, highest first, whose tops are within `depth` nats of the highest and are parted
     by a `dip`. An end that is a `shoulder` or more below a top is a hill even without one."""
-    order = np.argsort(-heights, kind="stable")[: np.sum(heights > heights.max() - depth)]
+    order = np.argsort(-log_densities, kind="stable")[
+        : np.sum(log_densities > log_densities.max() - depth)
+    ]
     given = (scale, colours, dip, shape_at, shoulder)
-    found = jobs.one(partial(_tops, target, points[order], heights[order], *given))
+    found = jobs.one(partial(_tops, target, points[order], log_densities[order], *given))
     pairs = zip(order[found["rows"]], found["factors"], strict=True)
-    return [Mode(Shape(points[i], factor), float(heights[i])) for i, factor in pairs]
+    return [Mode(Shape(points[i], factor), float(log_densities[i])) for i, factor in pairs]
 
 
 def plausible(modes: list[Mode]) -> list[Mode]:
     """Those that may hold mass, with Laplace's estimate of it."""
     d = len(modes[0].shape.centre)
-    laplace = [m.height + m.shape.log_volume + d / 2 * np.log(2 * np.pi) for m in modes]
+    laplace = [m.log_density + m.shape.log_volume + d / 2 * np.log(2 * np.pi) for m in modes]
     weighed = [replace(m, log_mass=x) for m, x in zip(modes, laplace, strict=True)]
     return [mode for mode in weighed if mode.log_mass > max(laplace) - _LAPLACE_DEPTH]
 

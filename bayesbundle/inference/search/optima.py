@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.inference.search.climb import Climbs, has_residuals
 from bayesbundle.inference.search.modes import MOST_MODES, Mode, distinct_modes, laplace_shape
+from bayesbundle.inference.search.optimiser import LocalRuns, has_residuals
 from bayesbundle.inference.search.starts import FAR
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.target import Evaluator, Target
@@ -48,24 +48,28 @@ class Optimum:
     """A standard error is NaN on a bound, and where the top is flat."""
 
     values: Array
-    height: float
+    log_density: float
     standard_errors: Array
     on_bound: Array
     flat: Array
     unbounded: bool
 
 
-def optima(jobs: Jobs, objective: MapObjective, points: Array, heights: Array) -> list[Optimum]:
+def optima(
+    jobs: Jobs, objective: MapObjective, points: Array, log_densities: Array
+) -> list[Optimum]:
     """Proper optima first, highest first."""
-    proper = np.array([not objective.degenerate(point) for point in points]) & np.isfinite(heights)
+    proper = np.array([not objective.degenerate(point) for point in points]) & np.isfinite(
+        log_densities
+    )
     if proper.any():
-        points, heights = points[proper], heights[proper]
+        points, log_densities = points[proper], log_densities[proper]
     given = (objective.scale, objective.colours, DEPTH, _DIP)
     each = (4 * objective.target.dimension * objective.cost) + _POLISH_COST
     count = int(np.clip(_ERRORS_COST / each, 2, MOST_MODES))
-    rough = distinct_modes(jobs, objective.target, points, heights, *given)[:count]
+    rough = distinct_modes(jobs, objective.target, points, log_densities, *given)[:count]
     tops = _polish(jobs, objective, rough)
-    modes = distinct_modes(jobs, objective.target, tops.points, tops.heights, *given)
+    modes = distinct_modes(jobs, objective.target, tops.points, tops.log_densities, *given)
     found: list[Optimum] = []
     for result in jobs.run([], [partial(_describe, objective, mode) for mode in modes]):
         parts: list[Any] = [result[field.name][()] for field in fields(Optimum)]
@@ -81,12 +85,12 @@ def _same(a: Optimum, b: Optimum) -> bool:
     near = gaps <= np.nan_to_num(np.fmax(a.standard_errors, b.standard_errors)) + 1e-9 * np.abs(
         a.values
     )
-    return abs(a.height - b.height) < _DIP and bool(np.all(near | a.flat | b.flat))
+    return abs(a.log_density - b.log_density) < _DIP and bool(np.all(near | a.flat | b.flat))
 
 
-def _polish(jobs: Jobs, objective: MapObjective, modes: list[Mode]) -> Climbs:
+def _polish(jobs: Jobs, objective: MapObjective, modes: list[Mode]) -> LocalRuns:
     target, steps = objective.target, int(np.clip(_POLISH_COST / objective.cost, 10, 1000))
-    climbs = Climbs(np.array([mode.shape.centre for mode in modes]), objective.scale)
+    climbs = LocalRuns(np.array([mode.shape.centre for mode in modes]), objective.scale)
     if has_residuals(target):
         climbs.run(jobs, target, newton=True, tolerance=1e-7, steps=min(steps, 100))
     climbs.scales = np.array([mode.shape.conditional_widths for mode in modes])
@@ -97,7 +101,7 @@ def _describe(objective: MapObjective, mode: Mode) -> Arrays:
     evaluator, point = Evaluator(objective.target), mode.shape.centre
     shape = laplace_shape(evaluator, point, objective.scale, objective.colours)
     values, unbounded = objective.values(point), objective.degenerate(point)
-    pinned, height = np.zeros(len(point), bool), mode.height
+    pinned, log_density = np.zeros(len(point), bool), mode.log_density
     # Toward a bound the density levels off in these coordinates, so the width there is large.
     suspects = (shape.widths > _WIDE * objective.scale) | (np.abs(point) > _OUTLYING)
     for i in np.flatnonzero(suspects).tolist():
@@ -106,11 +110,13 @@ def _describe(objective: MapObjective, mode: Mode) -> Arrays:
         if np.abs(farther - far).max() > 1e-6 * np.abs(far - objective.values(point - unit)).max():
             continue
         inward, outward = evaluator.values(np.array([point * (1 - np.abs(unit)), point + 2 * unit]))
-        unbounded |= outward > mode.height + _STILL_RISING or abs(point[i]) > _RUNAWAY
+        unbounded |= outward > mode.log_density + _STILL_RISING or abs(point[i]) > _RUNAWAY
         overshoots = not np.isfinite(outward) and abs(point[i]) > FAR
-        if (outward > mode.height - _LEVEL or overshoots) and inward < mode.height - _LEVEL:
+        if (
+            outward > mode.log_density - _LEVEL or overshoots
+        ) and inward < mode.log_density - _LEVEL:
             pinned[i] = True
-            height = max(height, float(outward))
+            log_density = max(log_density, float(outward))
             values = np.where(
                 far != objective.values(point),
                 np.where(np.abs(farther) < 1e-12 * np.abs(far), 0, farther),
@@ -121,7 +127,7 @@ def _describe(objective: MapObjective, mode: Mode) -> Arrays:
     if len(values) != len(point):
         pinned, flat = np.zeros((2, len(values)), bool)
     optimum = Optimum(
-        values, height, np.where(pinned | flat, np.nan, errors), pinned, flat, unbounded
+        values, log_density, np.where(pinned | flat, np.nan, errors), pinned, flat, unbounded
     )
     return {key: np.array(x) for key, x in (vars(optimum) | {"cost": evaluator.cost}).items()}
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesbundle.inference.search.locate import Located
 from bayesbundle.inference.search.modes import MOST_MODES
-from bayesbundle.inference.search.multistart import ENOUGH_HITS
+from bayesbundle.inference.search.multistart import ENOUGH_RUNS
 from bayesbundle.inference.shape import Shape, nearest, reshaped
 from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.posterior.core import MATTERS
@@ -29,15 +29,15 @@ def doubts_of_search(
     change = old.log_jacobians(old.points(coordinates.values(points))) - coordinates.log_jacobians(
         points
     )
-    witnesses = int(np.sum(located.heights >= np.nanmedian(levels + change.sum(1))))
-    climbs, problems, caveats = len(located.heights), [], []
+    witnesses = int(np.sum(located.log_densities >= np.nanmedian(levels + change.sum(1))))
+    climbs, problems, caveats = len(located.log_densities), [], []
     if witnesses < 2:
         problems.append(
             f"{'Only one' if witnesses else 'None'} of {climbs} climbs reached these draws, so "
             "luck found them, and a better mode may well have been missed. Narrow the priors to "
             "the plausible orders of magnitude, or compare other seeds."
         )
-    elif witnesses < ENOUGH_HITS:
+    elif witnesses < ENOUGH_RUNS:
         caveats.append(
             f"Only {witnesses} of {climbs} climbs reached these draws, so a better mode may exist: "
             "compare another seed."

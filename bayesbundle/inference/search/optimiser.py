@@ -73,12 +73,17 @@ def _advance(
     return {"head": head, "memory": memory[going], "cost": np.array(costs)}
 
 
-class Climbs:
-    """`points` and `heights` are where the climbs have got to, also if time runs out. A height is
+class LocalRuns:
+    """`points` and `log_densities` are where the runs have got to. A log density is
     -inf for a rejected start. `scales` are typical distances, for all climbs or for each."""
 
-    def __init__(self, starts: Array, scales: Array, heights: Array | float = -np.inf) -> None:
-        self.points, self.heights = np.array(starts, float), np.full(len(starts), heights)
+    def __init__(
+        self, starts: Array, scales: Array, log_densities: Array | float = -np.inf
+    ) -> None:
+        self.points, self.log_densities = (
+            np.array(starts, float),
+            np.full(len(starts), log_densities),
+        )
         self.scales = np.array(np.broadcast_to(scales, self.points.shape), float)
 
     def run(
@@ -90,7 +95,7 @@ class Climbs:
         steps: int = 400,
         cost_each: float = JOB_COST,
         rows: Array | slice = slice(None),
-    ) -> "Climbs":
+    ) -> "LocalRuns":
         """Take the climbs `rows` uphill until steps gain less than `tolerance`."""
         going, d = np.arange(len(self.points))[rows], target.dimension
         newton = newton and has_residuals(target)
@@ -107,7 +112,7 @@ class Climbs:
                 jobs.run([partial(_advance, target, states[p], scales[p], *options) for p in parts])
             )
             head, unfinished = found["head"], found["head"][:, STEPS_LEFT] > 0
-            self.points[going[:count]], self.heights[going[:count]] = (
+            self.points[going[:count]], self.log_densities[going[:count]] = (
                 head[:, HEAD:],
                 head[:, HEIGHT],
             )
