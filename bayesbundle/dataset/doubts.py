@@ -13,9 +13,9 @@ from bayesbundle.data.table import Table
 from bayesbundle.dataset.dataset import LIMIT, Dataset
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.tables import TRAINING_OPTIONS
 from bayesbundle.runtime.errors import InputError, suggest
 from bayesbundle.runtime.types import Array
-from bayesbundle.training.recipe import OPTIONS
 
 # Times that begin in these ranges, and far from zero for their span, are probably dates.
 _CALENDARS = {
@@ -100,8 +100,8 @@ def _of_model(spec: ModelSpec) -> Iterator[str]:
             f"[priors] {', '.join(unused)}: nothing uses this, so the posterior will be the prior. "
             "Check its spelling in the equations, or remove it."
         )
-    for key in (key for key in spec.table("training") if key not in OPTIONS):
-        yield f"[training]: unknown option {key!r}. {suggest(key, OPTIONS)}"
+    for key in (key for key in spec.table("training") if key not in TRAINING_OPTIONS):
+        yield f"[training]: unknown option {key!r}. {suggest(key, TRAINING_OPTIONS)}"
 
 
 def _of_columns(spec: ModelSpec, table: Table) -> Iterator[str]:

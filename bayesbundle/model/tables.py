@@ -19,6 +19,12 @@ TABLES = (
     *("groups", "inputs", "doses", "data", "implicit", "ranges", "training"),
     *("events", "steady_start", "nominal", "scales"),
 )
+# The keys of [training], which are also the options of `train`.
+TRAINING_OPTIONS = (
+    *("preset", "method", "form", "minutes", "steps", "target_error", "width", "depth"),
+    *("activation", "skip", "terms", "ramp", "loss", "decay", "curriculum", "lead", "optimiser"),
+    *("learning_rate", "batch", "device"),
+)
 
 
 # For the line at which TOML gives up: the first pattern that fits it, and the remedy.

@@ -1,6 +1,5 @@
 """How to train: the options, their defaults, and the paper's recipes."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesbundle.bundle.network import ACTIVATIONS
+from bayesbundle.model.tables import TRAINING_OPTIONS
 from bayesbundle.runtime.errors import InputError, check_choice, check_count, suggest
 
 _CHOICES = {
@@ -61,9 +61,6 @@ class Recipe:
     scaled: bool = True
 
 
-OPTIONS = ("preset", *(field.name for field in dataclasses.fields(Recipe)[:-2]))
-
-
 def _paper(
     width: int, depth: int, schedule: list[tuple[float, ...]], batch: int = 10_000, **rest: Any
 ) -> dict[str, Any]:
@@ -101,8 +98,8 @@ PRESETS = {
 
 
 def _check(key: str, value: Any) -> None:
-    if key not in OPTIONS:
-        raise InputError(f"unknown option {key!r}. {suggest(key, OPTIONS)}")
+    if key not in TRAINING_OPTIONS:
+        raise InputError(f"unknown option {key!r}. {suggest(key, TRAINING_OPTIONS)}")
     if key in _CHOICES or key == "preset":
         check_choice(key, value, _CHOICES.get(key, PRESETS))
     elif key in ("steps", "width", "depth", "terms", "batch"):

@@ -16,6 +16,7 @@ from bayesbundle.bundle.region import Region
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.priors import central_ranges
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.tables import TRAINING_OPTIONS
 from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, place, suggest
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import PathLike, Progress, silent
@@ -121,28 +122,8 @@ def train(
     Warns:
         UntrustworthyWarning: The loss stayed NaN, the target was missed, or the error is large.
     """
-    given = {
-        "method": method,
-        "form": form,
-        "preset": preset,
-        "minutes": minutes,
-        "steps": steps,
-        "target_error": target_error,
-        "width": width,
-        "depth": depth,
-        "activation": activation,
-        "skip": skip,
-        "terms": terms,
-        "ramp": ramp,
-        "loss": loss,
-        "decay": decay,
-        "curriculum": curriculum,
-        "lead": lead,
-        "optimiser": optimiser,
-        "learning_rate": learning_rate,
-        "batch": batch,
-        "device": device,
-    }
+    arguments = locals()
+    given = {key: arguments[key] for key in TRAINING_OPTIONS}
     spec = spec_of(model)
     check_count("seed", seed, 0)
     with place(f"{spec.source}: [training]"):

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 import threading
@@ -11,6 +12,7 @@ import torch
 import bayesbundle as bb
 from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.bundle.flow import Flow
+from bayesbundle.model.tables import TRAINING_OPTIONS
 from bayesbundle.ode import solver
 from bayesbundle.training import loop, propagated_residual, task, workers
 from bayesbundle.training.optimisers import Plateau
@@ -285,3 +287,8 @@ def test_presets_have_the_papers_schedules():
     assert rates == [1e-3, 1e-3, 5e-4, 2.5e-4, 1e-6, 1e-5]
     falling = Plateau()
     assert {falling.rate([Phase(1, 1, 0.15)], i / 10, 0.4**i) for i in range(10)} == {1}
+
+
+def test_the_training_table_has_the_options_of_train():
+    of_the_call = {"model", "checkpoint", "resume", "seed", "progress"}
+    assert inspect.signature(bb.train).parameters.keys() - of_the_call == set(TRAINING_OPTIONS)
