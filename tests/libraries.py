@@ -8,7 +8,8 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
-from bayesbundle.native.kernels import Doubles, copy, entry
+from bayesbundle.native.kernels import copy, entry
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.lu import lu_pattern
 from bayesbundle.ode.lu_kernel import Pattern, factorise, substitute, substitute_transposed
 from tests.problems import LYNX_HARE

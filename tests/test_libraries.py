@@ -8,7 +8,8 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name, total
 from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
 from bayesbundle.inference.search.optimiser import LocalRuns
-from bayesbundle.native.kernels import Doubles, entry
+from bayesbundle.native.kernels import entry
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.implicit import solve_for
 from bayesbundle.runtime.jobs import Jobs
 from tests.libraries import NewtonSystem, lynx_hare_density, scipy_climb

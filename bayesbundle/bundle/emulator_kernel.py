@@ -3,7 +3,8 @@
 import math
 
 from bayesbundle.bundle.network_kernel import NetworkContext, View, pass_backward, pass_forward
-from bayesbundle.native.kernels import Doubles, Struct, at, clear, dot, entry
+from bayesbundle.native.kernels import Struct, at, clear, dot, entry
+from bayesbundle.native.signatures import Doubles, Function
 
 
 class CompiledEmulator(Struct):
@@ -17,6 +18,10 @@ class CompiledEmulator(Struct):
     floor: Doubles
     slopes: Doubles
     spare: Doubles
+
+
+# The signature of `forward` and of `backward`.
+EmulatorPass = Function[[CompiledEmulator, Doubles, Doubles], None]
 
 
 @entry

@@ -10,19 +10,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Floats,
-    Ints,
-    Struct,
-    at,
-    call,
-    clear,
-    dot,
-    entry,
-    kernel,
-)
+from bayesbundle.native.kernels import Struct, at, clear, dot, entry, kernel
+from bayesbundle.native.signatures import Doubles, Floats, Function, Ints
 
 LANES = 16
 LINEAR, SILU, TANH = range(3)
@@ -55,8 +44,8 @@ class View(Struct):
 
 class NetworkContext(Struct):
     # Routines from the inputs to (z, initial states), and from their gradient to the inputs'.
-    encode: Address
-    encode_back: Address
+    encode: Function[[int, Doubles, Doubles], None]
+    encode_back: Function[[int, Doubles, Doubles, Doubles], None]
     d: int
     n: int
     n_inputs: int
@@ -73,6 +62,11 @@ class NetworkContext(Struct):
     slopes: Floats
     bar: Floats
     bar_below: Floats
+
+
+# The signatures of `forward` and `backward`.
+BundleForward = Function[[NetworkContext, View, Doubles, Doubles], None]
+BundleBackward = Function[[NetworkContext, View, Doubles, Doubles, Doubles, Doubles], None]
 
 
 def _block(lanes: int) -> Any:
@@ -214,7 +208,7 @@ def pass_backward(e: NetworkContext, view: View) -> None:
 def forward(e: NetworkContext, view: View, inputs: Doubles, x: Doubles) -> None:
     """Set `inside`, and if so fill x with the view's entries."""
     z, x0 = e.encoded, at(e.encoded, e.d)
-    call(e.encode, (0, inputs, z))
+    e.encode(0, inputs, z)
     e.inside = e.is_box or dot(z, z, e.d) <= e.limit**2
     for i in range(e.d):
         if not abs(z[i]) <= e.limit:
@@ -248,6 +242,6 @@ def backward(
     for s in range(e.n):
         if e.logarithmic[s]:
             x0_bar[s] /= x0[s]
-    call(e.encode_back, (0, inputs, e.encoded_bar, e.inputs_bar))
+    e.encode_back(0, inputs, e.encoded_bar, e.inputs_bar)
     for i in range(e.n_inputs):
         inputs_bar[i] += e.inputs_bar[i]

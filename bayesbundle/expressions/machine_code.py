@@ -6,6 +6,7 @@ front end takes seconds, and no source text is ever generated.
 
 import ctypes
 import functools
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from llvmlite import ir
 from bayesbundle.expressions.graph import Expr, dependents, name, walk
 from bayesbundle.expressions.operations import SPECIAL
 from bayesbundle.native.llvm import Code
+from bayesbundle.native.signatures import Doubles, Signature
 from bayesbundle.runtime.types import Array
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -47,9 +49,11 @@ def _small_exponent(power: Expr) -> float | None:
 
 
 class _Code:
-    def __init__(self, code: str, optimised: bool) -> None:
-        self._code = _compiled(code, level=2 if optimised else 0)
+    def __init__(self, module: Any, longest_optimised: float = math.inf) -> None:
+        code, args = str(module), module.globals["routine"].args
+        self._code = _compiled(code, level=2 if len(code) < longest_optimised else 0)
         self.address = self._code.address
+        self.signature = Signature.of(int if arg.type is _INT else Doubles for arg in args)
 
     def __reduce__(self) -> Any:
         raise TypeError("a routine cannot be copied: its code would stay with the original")
@@ -61,7 +65,7 @@ class Formulas(_Code):
     size. Outputs may overlap nothing else."""
 
     def __init__(self, inputs: Sequence[Sequence[str]], outputs: Sequence[Sequence[Expr]]) -> None:
-        super().__init__(str(_straight_module(inputs, outputs)), optimised=True)
+        super().__init__(_straight_module(inputs, outputs))
 
 
 class Tangents(_Code):
@@ -76,7 +80,7 @@ class Tangents(_Code):
         terms: Sequence[Sequence[tuple[int, int, Expr]]],
         width: int,
     ) -> None:
-        super().__init__(str(_tangent_module(inputs, outputs, terms, width)), optimised=True)
+        super().__init__(_tangent_module(inputs, outputs, terms, width))
 
 
 class Routine(_Code):
@@ -97,8 +101,7 @@ class Routine(_Code):
         sums: Sequence[Expr] | None = None,
         each: Sequence[Expr] | None = None,
     ) -> None:
-        code = str(_loop_module(fixed, rows, once, sums, each))
-        super().__init__(code, optimised=len(code) < _LONGEST_OPTIMISED)
+        super().__init__(_loop_module(fixed, rows, once, sums, each), _LONGEST_OPTIMISED)
 
     def run(self, count: int, *arrays: Array) -> None:
         """Call it from Python, with float64 arrays of the right sizes."""

@@ -2,7 +2,8 @@
 
 import math
 
-from bayesbundle.native.kernels import Doubles, at, dot, kernel
+from bayesbundle.native.kernels import at, dot, kernel
+from bayesbundle.native.signatures import Doubles
 
 
 @kernel

@@ -126,7 +126,7 @@ class Density(LogDensity):
         if self.most_steps:
             context.work.max_steps = min(self.most_steps, context.work.max_steps)
         if self.bundle is not None:
-            context.views = self._views
+            context.views = self._views  # type: ignore[assignment]
             context.evaluator = compile_bundle(self.bundle, system.inputs).evaluator(
                 len(context.x_bar)
             )

@@ -2,22 +2,11 @@
 
 import math
 
-from bayesbundle.bundle.network_kernel import NetworkContext
+from bayesbundle.bundle.network_kernel import BundleBackward, BundleForward, NetworkContext, View
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Ints,
-    Struct,
-    at,
-    call,
-    clear,
-    copy,
-    dot,
-    entry,
-    kernel,
-)
-from bayesbundle.ode.state_kernel import FORWARD, TAPED, VALUES, Course, Work, tape_is_full
+from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
+from bayesbundle.native.signatures import Address, Doubles, Function, Ints
+from bayesbundle.ode.state_kernel import FORWARD, TAPED, VALUES, Course, Solve, Work, tape_is_full
 
 # The cost of a coordinate's transform and prior.
 COORDINATE_COST = 40
@@ -29,7 +18,7 @@ class Block(Struct):
     """Cells that share one formula, ordered by group. Each has `n_data` numbers and looks at
     `n_seen` of its group's entries."""
 
-    routine: Address
+    routine: Function[[int, Doubles, Doubles, Doubles, Doubles, Doubles], None]
     n_data: int
     n_seen: int
     # For a block of information: the rows that each cell adds to the Gauss-Newton Jacobian.
@@ -60,8 +49,10 @@ class Condition(Struct):
 
 class DensityContext(Struct):
     # Routines from a point to each group's values and the log prior, and back to the gradient.
-    constrain: Address
-    constrain_back: Address
+    constrain: Function[[int, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles], None]
+    constrain_back: Function[
+        [int, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles], None
+    ]
     dimension: int
     n_shared: int
     # A group's values are the system's inputs, then the other parameters that cells need.
@@ -75,19 +66,19 @@ class DensityContext(Struct):
     n_blocks: int
     blocks: list[Block]
 
-    solve: Address
+    solve: Solve
     # If set, gradients are by the adjoint.
-    run_backward: Address
+    run_backward: Function[[Work, Course, Doubles, Doubles, Doubles], None]
     work: Work
-    bundle_forward: Address
-    bundle_backward: Address
+    bundle_forward: BundleForward
+    bundle_backward: BundleBackward
     evaluator: NetworkContext
     # Each group's View of the bundle, or zero.
-    views: list[Address]
+    views: list[View]
     # What an evaluation costs besides its solves.
     overhead: float
     # If set, it is told of each group that was solved with sensitivities.
-    add_information: Address
+    add_information: Function[[Address, "DensityContext", int], None]
     information: Address
 
     by_bundle: int
@@ -118,7 +109,7 @@ def observe(
 ) -> float:
     """The log likelihood of `count` cells, with its gradient in sums[1:] and seen_bar."""
     data = at(block.data, first * block.n_data)
-    call(block.routine, (count, values, data, seen, sums, seen_bar))
+    block.routine(count, values, data, seen, sums, seen_bar)
     return sums[0]
 
 
@@ -151,25 +142,25 @@ def _by_bundle(c: DensityContext, g: int, with_gradient: int) -> float:
     """NaN where the bundle does not apply."""
     values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
     view, x = c.views[g], at(c.x, c.experiments[g].first_entry)
-    call(c.bundle_forward, (c.evaluator, view, values, x))
+    c.bundle_forward(c.evaluator, view, values, x)
     total = observe_group(c, g, x, values, values_bar) if c.evaluator.inside else math.nan
     # A bundle's small error may push a state out of a distribution's domain: ask the solver.
     if not math.isfinite(total):
         return math.nan
     if with_gradient:
-        call(c.bundle_backward, (c.evaluator, view, values, x, c.x_bar, values_bar))
+        c.bundle_backward(c.evaluator, view, values, x, c.x_bar, values_bar)
     c.by_bundle += 1
     return total
 
 
 @kernel
 def _solve(c: DensityContext, course: Course, values: Doubles, with_gradient: int) -> None:
-    w, taped = c.work, with_gradient and c.run_backward and not c.information
+    w, taped = c.work, with_gradient and bool(c.run_backward) and not c.information
     if taped:
-        call(c.solve, (w, course, values, TAPED, c.solution))
+        c.solve(w, course, values, TAPED, c.solution)
         clear(c.solution_bar, (course.n_times + course.settles) * w.n)
     if not taped or tape_is_full(w):
-        call(c.solve, (w, course, values, FORWARD if with_gradient else VALUES, c.solution))
+        c.solve(w, course, values, FORWARD if with_gradient else VALUES, c.solution)
 
 
 @kernel
@@ -190,7 +181,7 @@ def _by_solver(c: DensityContext, g: int) -> float:
             # A state that cannot move may be where the likelihood is infinitely steep.
             values_bar[w.input_of[lane]] += c.x_bar[i] * slope if slope != 0 else 0.0
     if w.mode == FORWARD and c.information:
-        call(c.add_information, (c.information, c, g))
+        c.add_information(c.information, c, g)
     return total
 
 
@@ -213,7 +204,7 @@ def of_condition(c: DensityContext, condition: Condition, with_gradient: int) ->
         total += own
     if solved >= 0 and w.mode == TAPED and math.isfinite(total):
         values, bars = at(c.values, solved * c.n_values), at(c.values_bar, solved * c.n_values)
-        call(c.run_backward, (w, condition.course, values, c.solution_bar, bars))
+        c.run_backward(w, condition.course, values, c.solution_bar, bars)
     return total
 
 
@@ -239,7 +230,7 @@ def log_likelihoods(c: DensityContext, count: int, values: Doubles, out: Doubles
 def constrain(c: DensityContext, q: Doubles, values: Doubles) -> float:
     """Fill in each group's values. Returns the log prior."""
     given = (c.n_groups, q, c.settings, at(q, c.n_shared), c.group_settings)
-    call(c.constrain, (*given, c.sums, at(c.sums, 1), values))
+    c.constrain(*given, c.sums, at(c.sums, 1), values)
     return c.sums[0] + c.sums[1]
 
 
@@ -247,7 +238,7 @@ def constrain(c: DensityContext, q: Doubles, values: Doubles) -> float:
 def constrain_back(c: DensityContext, q: Doubles, grad: Doubles) -> None:
     """The log prior's gradient, plus that which `values_bar` stands for."""
     given = (c.n_groups, q, c.settings, at(q, c.n_shared), c.group_settings)
-    call(c.constrain_back, (*given, c.values_bar, grad, c.sums, at(grad, c.n_shared)))
+    c.constrain_back(*given, c.values_bar, grad, c.sums, at(grad, c.n_shared))
     for i in range(c.n_shared):
         grad[i] += c.sums[i]
 

@@ -2,6 +2,7 @@
 
 import math
 
+from bayesbundle.bundle.emulator_kernel import CompiledEmulator, EmulatorPass
 from bayesbundle.likelihood.density_kernel import (
     Block,
     DensityContext,
@@ -10,15 +11,16 @@ from bayesbundle.likelihood.density_kernel import (
     observe,
 )
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import Address, Doubles, Ints, Struct, at, call, clear, dot, entry
+from bayesbundle.native.kernels import Struct, at, clear, dot, entry
+from bayesbundle.native.signatures import Doubles, Ints
 
 
 class Emulation(Struct):
     # For the priors. It has one group, since all share their parameters.
     context: DensityContext
-    forward: Address
-    backward: Address
-    emulator: Address
+    forward: EmulatorPass
+    backward: EmulatorPass
+    emulator: CompiledEmulator
     # The coordinates that the emulator takes.
     n_inputs: int
     inputs: Ints
@@ -45,7 +47,7 @@ def log_density(
         return
     for i in range(e.n_inputs):
         e.x[i] = q[e.inputs[i]]
-    call(e.forward, (e.emulator, e.x, e.quantities))
+    e.forward(e.emulator, e.x, e.quantities)
     e.by_bundle += e.n_groups
     clear(c.values_bar, c.n_values)
     for b in range(e.n_blocks):
@@ -63,7 +65,7 @@ def log_density(
         return
     if with_gradient:
         constrain_back(c, q, grad)
-        call(e.backward, (e.emulator, e.quantities_bar, e.x))
+        e.backward(e.emulator, e.quantities_bar, e.x)
         for i in range(e.n_inputs):
             grad[e.inputs[i]] += beta * e.x[i]
         if not math.isfinite(dot(grad, grad, c.dimension)):

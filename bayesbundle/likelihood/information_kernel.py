@@ -13,25 +13,15 @@ from bayesbundle.likelihood.density_kernel import (
     constrain,
     constrain_back,
 )
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Ints,
-    Struct,
-    at,
-    call,
-    clear,
-    copy,
-    entry,
-    kernel,
-)
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, TargetFunction
+from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles, Ints
 
 _STEP = 1e-6
 
 
 class Information(Struct):
-    log_density: Address
+    log_density: TargetFunction
     context: DensityContext
     blocks: list[Block]
     n_local: int
@@ -110,7 +100,7 @@ def add_group(f: Information, c: DensityContext, g: int) -> None:
             for s in range(block.n_seen):
                 c.seen[s] = x[entries[s]]
             data = at(block.data, cell * block.n_data)
-            call(block.routine, (1, values, data, c.seen, c.sums, f.rows))
+            block.routine(1, values, data, c.seen, c.sums, f.rows)
             for r in range(block.n_rows):
                 row = at(f.rows, r * (c.n_values + block.n_seen))
                 for s in range(block.n_seen):
@@ -137,7 +127,7 @@ def evaluate(f: Information, q: Doubles, out: Doubles, grad: Doubles) -> None:
             for v in range(g * c.n_values, (g + 1) * c.n_values):
                 slopes[v] = (slopes[v] - c.values[v]) / (f.moved[i] - q[i])
     clear(f.matrix, d * d)
-    call(f.log_density, (c, q, 1.0, 1, out, grad))
+    f.log_density(c, q, 1.0, 1, out, grad)
     if not math.isfinite(out[LOG_DENSITY]):
         return
     out[COST] += colours * (2 * size + COORDINATE_COST * d)

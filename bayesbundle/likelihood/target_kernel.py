@@ -1,14 +1,17 @@
 """A log density at many points."""
 
-from bayesbundle.native.kernels import Address, Doubles, at, call, copy, entry
+from bayesbundle.native.kernels import at, copy, entry
+from bayesbundle.native.signatures import Address, Doubles, Function
 
 # What a target's function puts in `out`.
 LOG_DENSITY, LOG_LIKELIHOOD, COST, N_OUT = range(4)
+# A target's function: (context, point, beta, with_gradient, out, gradient).
+TargetFunction = Function[[Address, Doubles, float, int, Doubles, Doubles], None]
 
 
 @entry
 def evaluate_each(
-    function: Address,
+    function: TargetFunction,
     context: Address,
     count: int,
     d: int,
@@ -23,5 +26,5 @@ def evaluate_each(
 ) -> None:
     for k in range(count):
         point, gradient = at(points, k * d), at(gradients, k * d * with_gradient)
-        call(function, (context, point, beta, with_gradient, at(out, N_OUT * k), gradient))
+        function(context, point, beta, with_gradient, at(out, N_OUT * k), gradient)
         copy(x, at(entries, k * n_entries), n_entries)

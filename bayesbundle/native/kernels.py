@@ -16,38 +16,45 @@ import ctypes
 import functools
 import hashlib
 import inspect
+import operator
 import struct
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.errors import TypingError
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
     intrinsic,
+    lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
     register_model,
+    type_callable,
 )
 
 from bayesbundle.native.archive import objects
 from bayesbundle.native.llvm import Code, optimised_object
+from bayesbundle.native.signatures import (
+    Address,
+    Doubles,
+    Function,
+    Signature,
+    check_signature,
+    fits,
+    type_name,
+)
 
-Doubles = Annotated[Any, "float64"]
-Floats = Annotated[Any, "float32"]
-Ints = Annotated[Any, "int64"]
-# Any object that owns its `address`: a function to `call`, or a struct of unknown type.
-Address = Annotated[Any, "address"]
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+_NUMBERS = {"int": types.int64, "float": types.float64}
 _loading = threading.Lock()
 # Numba's functions first take places for a result and an exception. Kernels give neither.
 _WRAPPER = """
@@ -60,13 +67,87 @@ define void @routine({arguments}) {{
 """
 
 
-class _StructType(types.Type):
+class _OpaqueType(types.Type):
+    """Numba's type for an `Address`, a struct or a function. It is false if it is null."""
+
+    def __init__(self, declared: str, details: object = None) -> None:
+        self.declared = declared
+        super().__init__(f"{declared}_{hashlib.sha256(repr(details).encode()).hexdigest()[:8]}")
+
+
+class _StructType(_OpaqueType):
     def __init__(self, name: str, fields: dict[str, types.Type]) -> None:
         self.fields = fields
-        super().__init__(f"{name}_{hashlib.sha256(repr(fields).encode()).hexdigest()[:8]}")
+        super().__init__(name, fields)
 
 
-register_model(_StructType)(models.OpaqueModel)
+class _FunctionType(_OpaqueType, types.Callable):
+    def __init__(self, signature: Signature) -> None:
+        self.signature = signature
+        super().__init__(str(signature))
+
+    def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
+        declared, result = self.signature
+        given = tuple(map(_declared_name, args))
+        # Numba converts an integer to the float that is declared, as C would.
+        passed = [
+            types.float64 if (name, wanted) == ("int", "float") else _NUMBERS.get(name, arg)
+            for arg, name, wanted in zip(args, given, declared, strict=False)
+        ]
+        if (
+            kws
+            or len(given) != len(declared)
+            or not all(map(fits, map(_declared_name, passed), declared))
+        ):
+            raise TypingError(f"a function {self.signature} is called with ({', '.join(given)})")
+        return _NUMBERS.get(result, types.void)(*passed).replace(recvr=self)
+
+    def get_call_signatures(self) -> tuple[list[Any], bool]:
+        return [], True
+
+    def get_impl_key(self, signature: Any) -> Any:
+        return Function
+
+
+for _type in (_OpaqueType, _StructType, _FunctionType):
+    register_model(_type)(models.OpaqueModel)
+
+
+def _declared_name(kind: types.Type) -> str:
+    """Return what `type_name` calls one of numba's types."""
+    if isinstance(kind, types.CPointer):
+        return f"{getattr(kind.dtype, 'declared', kind.dtype)}*"
+    if isinstance(kind, types.Integer | types.Boolean):
+        return "int"
+    return "float" if isinstance(kind, types.Float) else getattr(kind, "declared", f"<{kind}>")
+
+
+@lower_builtin(Function, _FunctionType, types.VarArg(types.Any))
+def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    function, *args = values
+    is_void = signature.return_type is types.void
+    result = ir.VoidType() if is_void else context.get_value_type(signature.return_type)
+    shape = ir.FunctionType(result, [arg.type for arg in args])
+    value = builder.call(builder.bitcast(function, shape.as_pointer()), args)
+    return context.get_dummy_value() if is_void else value
+
+
+def _truth_type(context: Any) -> Any:
+    return lambda pointer: types.boolean if isinstance(pointer, _OpaqueType) else None
+
+
+type_callable(bool)(_truth_type)
+type_callable(operator.not_)(_truth_type)
+
+
+@lower_builtin(bool, _OpaqueType)
+def _is_set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.icmp_unsigned("!=", values[0], values[0].type(None))
+
+
+@lower_builtin(operator.not_, _OpaqueType)
+def _is_null(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.not_(_is_set(context, builder, signature, values))
 
 
 @infer_getattr
@@ -96,27 +177,17 @@ def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> 
 
 
 def _numba_type(annotation: Any) -> types.Type:
-    if annotation in (int, Address):
-        return types.int64
-    if annotation is float:
-        return types.float64
+    if annotation in (int, float):
+        return _NUMBERS[annotation.__name__]
+    if annotation is Address:
+        return _OpaqueType(type_name(Address))
+    if get_origin(annotation) is Function:
+        return _FunctionType(Signature.of(*get_args(annotation)))
     if get_origin(annotation) is list:
         return types.CPointer(_numba_type(get_args(annotation)[0]))
     if get_origin(annotation) is Annotated:
         return types.CPointer(getattr(types, get_args(annotation)[1]))
     return annotation._type
-
-
-@dataclass(frozen=True)
-class Foreign:
-    """A pointer from another library, with the object that keeps it valid."""
-
-    pointer: Any
-    owner: object
-
-    @property
-    def address(self) -> int:
-        return ctypes.cast(self.pointer, ctypes.c_void_p).value or 0
 
 
 def _owned(value: Any) -> int:
@@ -141,6 +212,15 @@ def _encoder(annotation: Any) -> Callable[[Any], Any]:
         return annotation
     if get_origin(annotation) is list:
         return lambda pointers: ctypes.addressof(pointers.words)
+    if get_origin(annotation) is Function:
+        declared = Signature.of(*get_args(annotation))
+
+        def function(value: Any) -> int:
+            if value is not None:
+                check_signature(getattr(value, "signature", None), declared)
+            return _owned(value)
+
+        return function
     if annotation is Address or get_origin(annotation) is not Annotated:
         return _owned
     dtype = np.dtype(get_args(annotation)[1])
@@ -158,8 +238,9 @@ def _encoder(annotation: Any) -> Callable[[Any], Any]:
 class Struct:
     """A C struct whose annotated fields read the same in Python and in kernels.
 
-    A field is an int, a float, a pointer (set from an array), an `Address`, a Struct or a list
-    of those two. Fields that are not given are zero. It keeps alive whatever it points to.
+    A field is an int, a float, a pointer (set from an array), a `Function`, an `Address`, a Struct
+    or a list of the last two. Fields that are not given are zero. The struct keeps alive whatever
+    it points to.
     """
 
     _type: ClassVar[_StructType]
@@ -209,12 +290,12 @@ def scratch(size: int, dtype: Any = np.float64) -> Any:
     return np.zeros(size + 32, dtype)[16 : 16 + size]
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Decorated) -> Decorated:
     """Compile a function that only other kernels call."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Decorated) -> Decorated:
     """A kernel that is always compiled into its callers, for a call that costs as much as it."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return numba.njit(**options, **_OPTIONS)(function)
@@ -226,6 +307,7 @@ class entry:
     def __init__(self, function: Callable[..., None]) -> None:
         self._function, self.name = function, f"{function.__module__}.{function.__name__}"
         self._kinds = [v for k, v in inspect.get_annotations(function).items() if k != "return"]
+        self.signature = Signature.of(self._kinds)
         self._encoders = [_encoder(kind) for kind in self._kinds]
         self._code: Code | None = None
 
@@ -257,25 +339,6 @@ class entry:
     def __call__(self, *args: Any) -> None:
         _ = self.address
         self._call(*(encode(arg) for encode, arg in zip(self._encoders, args, strict=True)))
-
-
-def _caller(returns: types.Type) -> Any:
-    def typer(typing: Any, address: Any, args: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            items = [builder.extract_value(values[1], i) for i in range(len(args))]
-            result = ir.VoidType() if returns is types.void else ir.DoubleType()
-            shape = ir.FunctionType(result, [item.type for item in items])
-            value = builder.call(builder.inttoptr(values[0], shape.as_pointer()), items)
-            return context.get_dummy_value() if returns is types.void else value
-
-        return returns(types.int64, args), build
-
-    return intrinsic(typer)
-
-
-# call(address, (argument, ...)) runs the C function at an address.
-call = _caller(types.void)
-call_for_float = _caller(types.float64)
 
 
 @intrinsic

@@ -6,7 +6,8 @@ with the number of inputs. It has no error control of its own.
 
 import math
 
-from bayesbundle.native.kernels import Doubles, at, call, clear, copy, dot, entry, kernel
+from bayesbundle.native.kernels import at, clear, copy, dot, entry, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.lu_kernel import factorise, substitute_transposed
 from bayesbundle.ode.map_kernel import Map, pull
 from bayesbundle.ode.state_kernel import (
@@ -39,7 +40,7 @@ def _add(target: Doubles, factor: float, source: Doubles, count: int) -> None:
 
 @kernel
 def _pull(w: Work, f: Map, y: Doubles, weights: Doubles, states: Doubles) -> None:
-    call(f.slopes, (w.slots, y, w.error, w.entries))
+    f.slopes(w.slots, y, w.error, w.entries)
     pull(f, w.entries, weights, w.fixed_lanes, states)
 
 
@@ -66,7 +67,7 @@ def _step(w: Work, order: int, h: float, y: Doubles) -> None:
         _add(at(bars, j * n), 1.0, at(bars, (j - 1) * n), n)
     _add(side, 1.0, at(bars, (order + 1) * n), n)
     clear(at(bars, (order + 1) * n), n)
-    call(w.rates.slopes, (w.slots, y, w.slope, w.jacobian))
+    w.rates.slopes(w.slots, y, w.slope, w.jacobian)
     factorise(w.pattern, w.jacobian, gamma, w.lu, w.row)
     substitute_transposed(w.pattern, w.lu, side)
     for i in range(n):
@@ -101,7 +102,7 @@ def _jump(w: Work, kind: int, index: int, speed: float, y: Doubles) -> None:
         clear(bar, n)
         _pull(w, w.jump, y, w.trial, bar)
         return
-    call(w.rates.values, (w.slots, y, w.slope))
+    w.rates.values(w.slots, y, w.slope)
     flow = dot(w.slope, bar, n)
     if kind == AFTER:
         fixed[TIME] = -flow
@@ -155,5 +156,5 @@ def run_backward(
         else:
             _jump(w, kind, index, h, y)
     _add(at(w.fixed_lanes, 1), 1.0, bars, n)
-    call(w.constants.slopes, (w.slots, inputs, w.fixed, w.entries))
+    w.constants.slopes(w.slots, inputs, w.fixed, w.entries)
     pull(w.constants, w.entries, at(w.fixed_lanes, 1), w.along_time, gradient)

@@ -3,7 +3,8 @@ flips, and the cause of a failure."""
 
 import math
 
-from bayesbundle.native.kernels import Doubles, at, call, entry, kernel
+from bayesbundle.native.kernels import at, entry, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.explicit_kernel import explicit_dense, explicit_step, fastest_rate
 from bayesbundle.ode.map_kernel import UNBOUNDED
 from bayesbundle.ode.output_kernel import is_due, write
@@ -118,7 +119,7 @@ def _count_step(w: Work, course: Course) -> None:
 @kernel
 def _dense(w: Work, count: int) -> None:
     if w.stiff:
-        call(w.stiff_dense, (w, count))
+        w.stiff_dense(w, count)
     else:
         explicit_dense(w, w.dense_h, count)
 
@@ -141,7 +142,7 @@ def _attempt(w: Work, h: float, t_new: float) -> bool:
     """Whether the step holds. If not, `growth` is the share of it to try next."""
     with_lanes, w.dense_h = h > _SHORTEST_FOR_LANES * abs(w.t) + 1e-25 * w.span, h
     if w.stiff:
-        call(w.stiff_step, (w, h, t_new, int(with_lanes)))
+        w.stiff_step(w, h, t_new, int(with_lanes))
         w.fresh = 0
     else:
         w.ratio, w.fresh = explicit_step(w, h, t_new), 0
@@ -158,7 +159,7 @@ def _attempt(w: Work, h: float, t_new: float) -> bool:
     if w.resolved.routine and not _is_resolved(w, t_new):
         _dense(w, w.n)
         growth = w.growth
-        call(w.shorten, (w, t_new))
+        w.shorten(w, t_new)
         if w.growth < 1:
             return False
         w.growth = growth
@@ -170,7 +171,7 @@ def _accept(w: Work, course: Course, out: Doubles, t_new: float) -> None:
     """Move to the end of the step, or to a flip within it, and write the outputs passed."""
     end, w.flipped = t_new, -1
     if w.crossing.count:
-        call(w.find_flip, (w, w.crossing, t_new))
+        w.find_flip(w, w.crossing, t_new)
         end = w.past_flip if w.flipped >= 0 else t_new
     if w.flipped >= 0 or is_due(w, course, end):
         _dense(w, w.size if w.m else w.n)
@@ -178,7 +179,7 @@ def _accept(w: Work, course: Course, out: Doubles, t_new: float) -> None:
         interpolate(w, course.times[w.next_time], w.trial, w.size)
         write(w, w.trial, out)
     if w.stiff:
-        call(w.stiff_accept, (w, t_new))
+        w.stiff_accept(w, t_new)
     if w.flipped >= 0:
         interpolate(w, end, w.y_new, w.size)
         record(w, CUT, 0, 0.0, end, w.y_new)
@@ -206,7 +207,7 @@ def advance(w: Work, course: Course, out: Doubles, stop: float, longest: float) 
         _track_peaks(w)
         w.resolved_until, w.look_ahead = w.t, 0.0
     if w.advance_exactly and longest < math.inf and w.mode != TAPED and w.status == SOLVED:
-        call(w.advance_exactly, (w, course, out, stop))
+        w.advance_exactly(w, course, out, stop)
         _check(w, w.y)
     while w.t < stop and w.status == SOLVED and w.flipped < 0:
         if w.fresh:

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from bayesbundle.native.kernels import Doubles, at, call, kernel
+from bayesbundle.native.kernels import at, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import push_one
 from bayesbundle.ode.state_kernel import TIME, Work, combine, evaluate, norm, weigh
@@ -65,7 +66,7 @@ def fastest_rate(w: Work) -> float:
     vector: Doubles = w.error
     image, log_growth = w.trial, 0.0
     w.slots[TIME] = w.t
-    call(w.rates.slopes, (w.slots, w.y, image, w.entries))
+    w.rates.slopes(w.slots, w.y, image, w.entries)
     for i in range(w.n):
         vector[i] = (1.0 + (i * i * 7 + i) % 11) * (1 - 2 * (i % 2)) / w.weight[i]
     for iteration in range(8):

@@ -9,7 +9,8 @@ layer as thin as the tolerance, in which the stiff method finds the mixture that
 
 import math
 
-from bayesbundle.native.kernels import Doubles, at, call, clear, copy, entry, kernel
+from bayesbundle.native.kernels import at, clear, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.map_kernel import push, push_one
 from bayesbundle.ode.search_kernel import first_wrong
 from bayesbundle.ode.state_kernel import (
@@ -65,7 +66,7 @@ def _settle(w: Work) -> None:
         _set_levels(w, w.timed)
         _set_levels(w, w.crossing)
         if w.n_events:
-            call(w.triggers, (w.slots, w.y, w.holds))
+            w.triggers(w.slots, w.y, w.holds)
         k = -1
         for event in range(w.n_events - 1, -1, -1):
             if w.holds[event] != 1:
@@ -176,7 +177,7 @@ def flip(w: Work, k: int) -> None:
     moves = w.mode != VALUES or k >= w.timed.count
     if moves:
         rates_at(w, w.t, w.y, w.slope)
-        call(f.slopes, (w.slots, w.y, sides, w.entries))
+        f.slopes(w.slots, w.y, sides, w.entries)
         push_one(f, w.entries, w.along_time, w.slope, at(w.speeds, switches.first))
         if w.gains[k] != 0 and _stays_in_layer(w, k, sides):
             return
@@ -193,5 +194,5 @@ def flip(w: Work, k: int) -> None:
         record(w, AFTER, 0, 0.0, w.t, w.y)
         _shift(w, -1.0)
         if k >= w.timed.count:
-            call(f.slopes, (w.slots, w.y, sides, w.entries))
+            f.slopes(w.slots, w.y, sides, w.entries)
             _slide(w, k, sides)

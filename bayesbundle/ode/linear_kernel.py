@@ -7,7 +7,8 @@ for b, and then the lanes of each of its entries.
 
 import math
 
-from bayesbundle.native.kernels import Doubles, at, call, clear, copy, entry, inlined, kernel
+from bayesbundle.native.kernels import at, clear, copy, entry, inlined, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import UNBOUNDED, push
 from bayesbundle.ode.modal_kernel import MOST_MODAL, find_modes, move_by_modes
@@ -119,10 +120,10 @@ def _prepare(w: Work) -> None:
     n, m, f, new, old = w.n, w.m, w.generator, _matrix(w, -2), _matrix(w, -1)
     lanes = n * (n + 1)
     if m:
-        call(f.slopes, (w.slots, w.y, new, w.entries))
+        f.slopes(w.slots, w.y, new, w.entries)
         push(f, w.entries, m, w.fixed_lanes, w.y, at(new, lanes))
     else:
-        call(f.values, (w.slots, w.y, new))
+        f.values(w.slots, w.y, new)
     same = w.base_step > 0 and not _differs(new, old, 0, n * n)
     same = same and not _differs(new, old, lanes, lanes + n * n * m)
     driven = _differs(new, old, n * n, lanes)
@@ -209,7 +210,7 @@ def hurry(w: Work, course: Course, out: Doubles, stop: float) -> None:
             move_by_modes(w, b, time)
         copy(at(track.rows, w.cursors[0] * track.width), slots, track.width)
         w.slots[TIME] = w.t
-        call(w.jump.values, (w.slots, w.y, w.y_new))
+        w.jump.values(w.slots, w.y, w.y_new)
         w.y, w.y_new = w.y_new, w.y
         clear(at(slots, track.width - track.n_boluses), track.n_boluses)
         w.cursors[0] += 1

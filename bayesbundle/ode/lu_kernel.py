@@ -4,7 +4,8 @@ Pivots are on the diagonal. If that is ever inaccurate, Newton's iteration fails
 shrinks, and the matrix nears the identity.
 """
 
-from bayesbundle.native.kernels import Doubles, Ints, Struct, at, clear, kernel
+from bayesbundle.native.kernels import Struct, at, clear, kernel
+from bayesbundle.native.signatures import Doubles, Ints
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store
 from bayesbundle.ode.map_kernel import HUGE
 

@@ -3,7 +3,8 @@
 Sensitivities, Newton's matrix and adjoints all come from that one Jacobian.
 """
 
-from bayesbundle.native.kernels import Address, Doubles, Ints, Struct, at, kernel
+from bayesbundle.native.kernels import Struct, at, kernel
+from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, store, zeros
 
 # It stands for a slope that is infinite or undefined, so that zero times it is still zero.
@@ -18,10 +19,10 @@ class Map(Struct):
     starts[2 r + 1]."""
 
     # (slots, states, outputs), and (slots, states, outputs, entries).
-    values: Address
-    slopes: Address
+    values: Function[[Doubles, Doubles, Doubles], None]
+    slopes: Function[[Doubles, Doubles, Doubles, Doubles], None]
     # For a small map, if set: `slopes` and `push` in one.
-    with_lanes: Address
+    with_lanes: Function[[Doubles, Doubles, Doubles, int, Doubles, Doubles, Doubles], None]
     n_outputs: int
     n_hubs: int
     first_hub: int

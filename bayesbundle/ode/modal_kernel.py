@@ -6,7 +6,8 @@ column by column, with b after it.
 
 import math
 
-from bayesbundle.native.kernels import Doubles, at, clear, inlined, kernel
+from bayesbundle.native.kernels import at, clear, inlined, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.state_kernel import Work
 
 MOST_MODAL = 3

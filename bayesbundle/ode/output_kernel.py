@@ -1,6 +1,7 @@
 """Writing the solution at the times that are asked for."""
 
-from bayesbundle.native.kernels import Doubles, at, clear, kernel
+from bayesbundle.native.kernels import at, clear, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.state_kernel import FORWARD, Course, Work
 
 # A state that stops at zero may end this many tolerances of its peak below it.

@@ -3,7 +3,8 @@ and for a pulse that the step is too long to see."""
 
 import math
 
-from bayesbundle.native.kernels import Doubles, at, call, copy, entry, kernel
+from bayesbundle.native.kernels import at, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.state_kernel import (
     TIME,
     Bounds,
@@ -40,7 +41,7 @@ def is_well(w: Work, bounds: Bounds, begin: float, end: float) -> bool:
         reach, own = (reach + abs(terms[1])) * radius, at(box, 2 + 4 * i)
         own[0], own[1] = terms[0] - reach, terms[0] + reach
         own[2], own[3] = (terms[1] - bend) / w.dense_h, (terms[1] + bend) / w.dense_h
-    call(bounds.routine, (w.slots, box, w.weight, terms))
+    bounds.routine(w.slots, box, w.weight, terms)
     w.cost += 20 + 3 * w.rates_cost
     return terms[0] == 1
 
@@ -66,7 +67,7 @@ def shorten(w: Work, t_new: float) -> None:
 def first_wrong(w: Work, switches: Switches, t: float, y: Doubles) -> int:
     """The first of them that is not at its level, or -1. It fills `readings` and `margins`."""
     w.slots[TIME], first = t, switches.first
-    call(switches.read, (w.slots, y, at(w.readings, first), at(w.margins, first)))
+    switches.read(w.slots, y, at(w.readings, first), at(w.margins, first))
     for k in range(first, first + switches.count):
         if w.readings[k] != w.levels[k] and not math.isnan(w.readings[k]):
             return k

@@ -3,7 +3,8 @@ steady end."""
 
 import math
 
-from bayesbundle.native.kernels import Address, Doubles, Ints, at, call, clear, copy, entry, kernel
+from bayesbundle.native.kernels import at, clear, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles, Ints
 from bayesbundle.ode.jump_kernel import CLOSED, FLOOR
 from bayesbundle.ode.lanes_kernel import WIDTH
 from bayesbundle.ode.output_kernel import is_due, write
@@ -27,6 +28,7 @@ from bayesbundle.ode.state_kernel import (
     CompiledTrack,
     Course,
     Cycle,
+    Solve,
     Work,
     lanes_norm,
     record,
@@ -52,9 +54,9 @@ def _begin(w: Work, inputs: Doubles) -> None:
     """The constants, and a lane for each wanted input that moves any of them."""
     f, n_live = w.constants, 0
     if w.mode == VALUES:
-        call(f.values, (w.slots, inputs, w.fixed))
+        f.values(w.slots, inputs, w.fixed)
     else:
-        call(f.slopes, (w.slots, inputs, w.fixed, w.entries))
+        f.slopes(w.slots, inputs, w.fixed, w.entries)
     if w.mode == FORWARD:
         for j in range(w.n_inputs):
             w.lane_of[j] = -1
@@ -101,20 +103,20 @@ def _run_until(w: Work, course: Course, out: Doubles, stop: float, longest: floa
         if not searched:
             until, timed, w.open_until = stop, -1, limit
             if w.timed.count:
-                call(w.find_flip, (w, w.timed, stop + slack(w, stop)))
+                w.find_flip(w, w.timed, stop + slack(w, stop))
                 timed, past = w.flipped, w.past_flip
                 until = w.before_flip if timed >= 0 else min(w.before_flip, stop)
             if timed >= 0 and _holds_at_flip(w, timed, past):
                 w.open_until = min(limit, until - slack(w, until))
-        call(w.advance, (w, course, out, until, longest))
+        w.advance(w, course, out, until, longest)
         searched = w.flipped >= 0
         if searched:
             w.last_flipped = w.flipped
-            call(w.flip, (w, w.flipped))
+            w.flip(w, w.flipped)
         elif timed >= 0 and w.status == SOLVED:
             _write_due(w, course, out)
             w.t, w.last_flipped = past, timed
-            call(w.flip, (w, timed))
+            w.flip(w, timed)
         elif w.t >= stop:
             break
     w.open_until = limit
@@ -125,7 +127,7 @@ def _unsteady_state(w: Work) -> int:
     """The first whose net rate is not lost among its flows, or that has moved since `earlier`."""
     f = w.rates
     w.slots[TIME] = w.t
-    call(f.slopes, (w.slots, w.y, w.trial, w.entries))
+    f.slopes(w.slots, w.y, w.trial, w.entries)
     weigh(w, w.y)
     for i in range(w.size):
         w.earlier[i] -= w.y[i]
@@ -148,7 +150,7 @@ def _equilibrate(w: Work, course: Course, out: Doubles) -> None:
         if w.status == SOLVED:
             w.culprit, wait = _unsteady_state(w), 4 * wait
         if w.status == SOLVED and w.culprit < 0 and w.timed.count:
-            call(w.find_flip, (w, w.timed, began + _EVER * w.span))
+            w.find_flip(w, w.timed, began + _EVER * w.span)
             w.culprit = w.owners[w.flipped] if w.flipped >= 0 else -1
         if w.status != SOLVED or (w.culprit < 0 and count >= _FEWEST_WAITS):
             break
@@ -205,7 +207,7 @@ def _start(w: Work, course: Course, out: Doubles) -> None:
 @kernel
 def _settle(w: Work, course: Course) -> None:
     if w.change:
-        call(w.change, (w, course.tracks[0], 0, -1))
+        w.change(w, course.tracks[0], 0, -1)
 
 
 @kernel
@@ -233,7 +235,7 @@ def _go_round(w: Work, course: Course, cycle: Cycle, out: Doubles) -> None:
             _run_until(w, course, out, min(time, cycle.time), cycle.interval / w.least_steps)
         if time > cycle.time + slack(w, cycle.time) or w.status != SOLVED:
             break
-        call(w.change, (w, cycle.tracks[k], k, w.cursors[k]))
+        w.change(w, cycle.tracks[k], k, w.cursors[k])
         w.cursors[k] += 1
     for k in range(w.n_tracks if w.status == SOLVED else 0):
         track = cycle.tracks[k]
@@ -310,7 +312,7 @@ def _integrate(w: Work, course: Course, out: Doubles) -> None:
     end = course.times[course.n_times - 1] if course.n_times else w.start
     if w.hurry and w.mode == VALUES and w.status == SOLVED:
         first = course.cycles[0].time if course.n_cycles else end
-        call(w.hurry, (w, course, out, min(first, end) - slack(w, end)))
+        w.hurry(w, course, out, min(first, end) - slack(w, end))
     cycles = 0
     while w.status == SOLVED:
         k, time = _next_change(w, course.tracks)
@@ -325,7 +327,7 @@ def _integrate(w: Work, course: Course, out: Doubles) -> None:
             _repeat(w, course, course.cycles[cycles], out)
             cycles += 1
             continue
-        call(w.change, (w, course.tracks[k], k, w.cursors[k]))
+        w.change(w, course.tracks[k], k, w.cursors[k])
         w.cursors[k] += 1
     if course.settles and w.status == SOLVED:
         _equilibrate(w, course, out)
@@ -356,7 +358,7 @@ def solve(w: Work, course: Course, inputs: Doubles, mode: int, out: Doubles) -> 
 
 @entry
 def solve_many(
-    solver: Address,
+    solver: Solve,
     w: Work,
     course: Course,
     count: int,
@@ -369,5 +371,5 @@ def solve_many(
     """`outcomes` gets each solve's status and culprit, and `ends` the time that it reached."""
     block = (course.n_times + course.settles) * w.n * (1 + w.n_inputs * (mode == FORWARD))
     for k in range(count):
-        call(solver, (w, course, at(inputs, k * w.n_inputs), mode, at(out, k * block)))
+        solver(w, course, at(inputs, k * w.n_inputs), mode, at(out, k * block))
         outcomes[2 * k], outcomes[2 * k + 1], ends[k] = w.status, w.culprit, w.t

@@ -10,17 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Ints,
-    Struct,
-    at,
-    call,
-    copy,
-    inlined,
-    kernel,
-)
+from bayesbundle.native.kernels import Struct, at, copy, inlined, kernel
+from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.lanes_kernel import WIDTH, larger, load, plus, store, zeros
 from bayesbundle.ode.lu_kernel import Pattern
 from bayesbundle.ode.map_kernel import Map, push
@@ -96,7 +87,7 @@ class Bounds(Struct):
     """A routine of (slots, box, weights, out) that gives one if all is well over the box. That
     holds two times, then for each state the ends of its range and of its rate's."""
 
-    routine: Address
+    routine: Function[[Doubles, Doubles, Doubles, Doubles], None]
     n_states: int
     states: Ints
 
@@ -108,7 +99,7 @@ class Switches(Struct):
     count: int
     # From (slots, states) to the level that each should have, and how far it is from leaving its
     # present one.
-    read: Address
+    read: Function[[Doubles, Doubles, Doubles, Doubles], None]
     sides: Map
     # Whether each keeps its level or has a monotone side.
     plain: Bounds
@@ -124,7 +115,7 @@ class Work(Struct):
     timed: Switches
     crossing: Switches
     # From (slots, states) to whether each event's condition holds.
-    triggers: Address
+    triggers: Function[[Doubles, Doubles, Doubles], None]
     # Whether a step resolves every function that could be brief, and every one that matters.
     resolved: Bounds
     harmless: Bounds
@@ -138,16 +129,16 @@ class Work(Struct):
     read_slots: Ints
     last_read: Doubles
     # Kernels. Those that this system has no use for are never compiled.
-    advance: Address
-    stiff_step: Address
-    stiff_dense: Address
-    stiff_accept: Address
-    advance_exactly: Address
-    hurry: Address
-    find_flip: Address
-    shorten: Address
-    change: Address
-    flip: Address
+    advance: Function[["Work", Course, Doubles, float, float], None]
+    stiff_step: Function[["Work", float, float, int], None]
+    stiff_dense: Function[["Work", int], None]
+    stiff_accept: Function[["Work", float], None]
+    advance_exactly: Function[["Work", Course, Doubles, float], None]
+    hurry: Function[["Work", Course, Doubles, float], None]
+    find_flip: Function[["Work", Switches, float], None]
+    shorten: Function[["Work", float], None]
+    change: Function[["Work", CompiledTrack, int, int], None]
+    flip: Function[["Work", int], None]
     n: int
     n_inputs: int
     n_tracks: int
@@ -288,6 +279,10 @@ class Work(Struct):
     taped: int
 
 
+# The signature of `solve_kernel.solve`.
+Solve = Function[[Work, Course, Doubles, int, Doubles], None]
+
+
 @kernel
 def slack(w: Work, t: float) -> float:
     """As `schedule.slack`."""
@@ -306,7 +301,7 @@ def rough_power(x: float, power: float) -> float:
 def rates_at(w: Work, t: float, y: Doubles, out: Doubles) -> None:
     """Of the states alone."""
     w.slots[TIME] = t
-    call(w.rates.values, (w.slots, y, out))
+    w.rates.values(w.slots, y, out)
 
 
 @inlined
@@ -315,11 +310,11 @@ def evaluate(w: Work, f: Map, t: float, y: Doubles, out: Doubles) -> None:
     w.slots[TIME] = t
     lanes = (w.m, w.fixed_lanes, at(y, w.first_lane), at(out, w.first_lane))
     if not w.m:
-        call(f.values, (w.slots, y, out))
+        f.values(w.slots, y, out)
     elif f.with_lanes:
-        call(f.with_lanes, (w.slots, y, out, *lanes))
+        f.with_lanes(w.slots, y, out, *lanes)
     else:
-        call(f.slopes, (w.slots, y, out, w.entries))
+        f.slopes(w.slots, y, out, w.entries)
         push(f, w.entries, *lanes)
 
 

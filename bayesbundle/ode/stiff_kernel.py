@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from bayesbundle.native.kernels import Doubles, at, call, clear, copy, entry, kernel
+from bayesbundle.native.kernels import at, clear, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.lu_kernel import factorise, substitute, substitute_lanes
 from bayesbundle.ode.map_kernel import push
@@ -135,7 +136,7 @@ def _solve_states(w: Work, gamma: float, t: float, renew: bool) -> bool:
         y = w.y_new if iteration else w.trial
         if renew and not iteration:
             w.slots[TIME] = t
-            call(w.rates.slopes, (w.slots, y, w.slope, w.jacobian))
+            w.rates.slopes(w.slots, y, w.slope, w.jacobian)
             _factorise(w, gamma)
             w.cost += w.slopes_cost
         else:
@@ -159,7 +160,7 @@ def _solve_lanes(w: Work, gamma: float, t: float) -> None:
     """Their equations are linear, so one iteration with a new matrix is exact."""
     first, m, side, before = w.first_lane, w.m, w.side, 0.0
     w.slots[TIME] = t
-    call(w.rates.slopes, (w.slots, w.y_new, w.slope, w.jacobian))
+    w.rates.slopes(w.slots, w.y_new, w.slope, w.jacobian)
     each = m // WIDTH * (w.push_cost + w.solve_cost)
     w.cost += w.slopes_cost
     clear(at(w.error, first), w.size - first)

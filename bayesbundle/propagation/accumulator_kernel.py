@@ -2,7 +2,8 @@
 
 import math
 
-from bayesbundle.native.kernels import Doubles, at, entry
+from bayesbundle.native.kernels import at, entry
+from bayesbundle.native.signatures import Doubles
 
 # A power of two, for a binary search without branches.
 BINS = 1024

@@ -15,7 +15,7 @@ from bayesbundle.bundle import audit
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.likelihood.interface import ProgramDensity
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import Foreign
+from bayesbundle.native.signatures import Foreign
 from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.pyro.checks import Checks
 from bayesbundle.pyro.program import DENSITY, REFUSALS, Program, flat

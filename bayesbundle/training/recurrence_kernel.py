@@ -3,7 +3,8 @@
 `growth` is (paths, cells, n, n). `sources` and `out` are (paths, cells, n).
 """
 
-from bayesbundle.native.kernels import Doubles, entry
+from bayesbundle.native.kernels import entry
+from bayesbundle.native.signatures import Doubles
 
 
 @entry

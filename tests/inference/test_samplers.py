@@ -16,7 +16,8 @@ from bayesbundle.inference.draw.interface import Request
 from bayesbundle.inference.draw.tempering import ChainTuning
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape
-from bayesbundle.native.kernels import Address, Doubles, Struct, call, entry
+from bayesbundle.native.kernels import Struct, entry
+from bayesbundle.native.signatures import Doubles, Function
 from bayesbundle.runtime.jobs import Jobs
 from tests.problems import ERRORS, SEED
 
@@ -28,7 +29,7 @@ LONG = [
 
 
 class Formula(Struct):
-    routine: Address
+    routine: Function[[int, Doubles, Doubles, Doubles, Doubles], None]
     beta: Doubles
 
 
@@ -37,7 +38,7 @@ def _formula(
     c: Formula, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
     c.beta[0] = beta
-    call(c.routine, (1, q, c.beta, out, grad))
+    c.routine(1, q, c.beta, out, grad)
 
 
 @dataclass

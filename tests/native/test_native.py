@@ -1,20 +1,25 @@
-"""No address outlives its owner."""
+"""No address outlives its owner, and no function is called with the wrong arguments."""
 
 import copy
+import ctypes
 import gc
 import weakref
 
 import numpy as np
 import pytest
+from numba.core.errors import NumbaError, TypingError
 
 from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.bundle.compiled import compile_bundle
 from bayesbundle.dataset.binding import bind
+from bayesbundle.expressions.graph import name
+from bayesbundle.expressions.machine_code import Routine
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
-from bayesbundle.native.kernels import Address, Doubles, Foreign, Struct
+from bayesbundle.native.kernels import Struct, entry
+from bayesbundle.native.signatures import Address, Doubles, Foreign, Function, Ints
 from tests.problems import decay_data, decay_model
 
 
@@ -58,3 +63,74 @@ def test_a_context_outlives_every_cache_that_built_it(decay_fit):
     assert view() is not None
     np.testing.assert_array_equal(evaluator.values(points), before)
     assert evaluator.context.by_bundle > 30
+
+
+class Other(Struct):
+    number: float
+
+
+Setter = Function[[Doubles, float, int], None]
+
+
+class Caller(Struct):
+    set_item: Setter
+    with_struct: Function[[Other], None]
+    integers: Ints
+
+
+@entry
+def _set_item(x: Doubles, value: float, index: int) -> None:
+    x[index] = value
+
+
+def test_an_integer_is_converted_to_the_declared_float():
+    @entry
+    def call(c: Caller, x: Doubles) -> None:
+        c.set_item(x, 3, True)
+
+    call(Caller(set_item=_set_item), x := np.zeros(2))
+    assert x.tolist() == [0, 3]
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        lambda c, x: c.set_item(x, 1.0),
+        lambda c, x: c.set_item(x, 1.0, 0, 0),
+        lambda c, x: c.set_item(x, 1.0, 0.0),
+        lambda c, x: c.set_item(0, 1.0, 0),
+        lambda c, x: c.set_item(c.integers, 1.0, 0),
+        lambda c, x: c.with_struct(c),
+    ],
+    ids=["too few", "too many", "float for int", "int for pointer", "dtype", "struct"],
+)
+def test_a_call_that_does_not_match_the_signature_does_not_compile(wrong):
+    wrong.__annotations__ = {"c": Caller, "x": Doubles}
+    with pytest.raises(TypingError, match=r"a function \(.*\) -> None is called with"):
+        entry(wrong).compile()
+
+
+def test_a_kernel_cannot_store_a_function_of_another_signature():
+    @entry
+    def store(c: Caller) -> None:
+        c.set_item = c.with_struct
+
+    with pytest.raises(NumbaError, match="Cannot cast"):
+        store.compile()
+
+
+def test_python_cannot_store_or_pass_a_function_of_another_signature():
+    @entry
+    def swapped(x: Doubles, index: int, value: float) -> None: ...
+
+    @entry
+    def takes(function: Setter) -> None: ...
+
+    returns_float = ctypes.CFUNCTYPE(
+        ctypes.c_double, ctypes.POINTER(ctypes.c_double), ctypes.c_double, ctypes.c_int64
+    )
+    generated = Routine([["a"]], once=[name("a")])
+    for wrong in (swapped, generated, Foreign(returns_float(max), None), Other(), np.zeros(1)):
+        for use in (takes, lambda function: Caller(set_item=function)):
+            with pytest.raises(TypeError, match=r"needs a function \(float64\*, float, int\)"):
+                use(wrong)

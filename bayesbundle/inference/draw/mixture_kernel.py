@@ -10,7 +10,8 @@ A part also lends its shape as a local metric. The Hastings ratio is then that o
 import math
 
 from bayesbundle.inference.draw.nuts_kernel import Chain, normals, transform, uniform
-from bayesbundle.native.kernels import Doubles, Struct, at, dot, entry, kernel
+from bayesbundle.native.kernels import Struct, at, dot, entry, kernel
+from bayesbundle.native.signatures import Doubles
 
 
 class CompiledMixture(Struct):

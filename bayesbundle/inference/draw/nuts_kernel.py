@@ -9,20 +9,9 @@ A transition is reversible, which delayed acceptance relies on.
 
 import math
 
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Ints,
-    Struct,
-    at,
-    call,
-    call_for_float,
-    copy,
-    dot,
-    entry,
-    kernel,
-)
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD, TargetFunction
+from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
+from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
 MAX_DEPTH = 10
 # A state is a position, its whitened gradient, these numbers, and a momentum.
@@ -32,10 +21,10 @@ _MOST_BOUNCES = 100
 
 
 class Chain(Struct):
-    function: Address
+    function: TargetFunction
     context: Address
-    # NumPy's generator: double random(void *state).
-    random: Address
+    # NumPy's generator of uniform numbers.
+    random: Function[[Address], float]
     random_state: Address
     stop: Ints
     d: int
@@ -64,7 +53,7 @@ class Chain(Struct):
 
 @kernel
 def uniform(c: Chain) -> float:
-    return call_for_float(c.random, (c.random_state,))
+    return c.random(c.random_state)
 
 
 @kernel
@@ -85,7 +74,7 @@ def transform(matrix: Doubles, x: Doubles, out: Doubles, d: int, dense: int) -> 
 def evaluate(c: Chain, state: Doubles, with_gradient: int) -> float:
     """At the state's position. Returns the log density."""
     d = c.d
-    call(c.function, (c.context, state, c.beta, with_gradient, c.out, c.gradient))
+    c.function(c.context, state, c.beta, with_gradient, c.out, c.gradient)
     state[2 * d + LP], state[2 * d + LIKELIHOOD] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     c.cost += c.out[COST] + 60 + (d * d if c.dense else 4 * d)
     if with_gradient:

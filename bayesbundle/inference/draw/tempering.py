@@ -15,7 +15,8 @@ from bayesbundle.inference.mixture import Mixture
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator, Target, context_for
 from bayesbundle.likelihood.target_kernel import N_OUT
-from bayesbundle.native.kernels import Foreign, scratch
+from bayesbundle.native.kernels import scratch
+from bayesbundle.native.signatures import Foreign
 from bayesbundle.runtime.jobs import Job
 from bayesbundle.runtime.threads import stop_flag
 from bayesbundle.runtime.types import Array, Arrays

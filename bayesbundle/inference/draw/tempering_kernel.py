@@ -21,18 +21,9 @@ from bayesbundle.inference.draw.nuts_kernel import (
     transform,
     uniform,
 )
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Struct,
-    at,
-    call,
-    clear,
-    copy,
-    entry,
-    kernel,
-)
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD, TargetFunction
+from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.signatures import Address, Doubles, Function
 
 STATS = ("lp", "energy", "tree_depth", "n_steps", "diverging", "acceptance_rate", "step_size")
 _N_STATS = len(STATS)
@@ -52,13 +43,13 @@ _LONGEST_STEP, _LOCAL_STEP = 2.0, 0.6
 
 class Replicas(Struct):
     chain: Chain
-    transition: Address
-    exact: Address
+    transition: Function[[Chain, float, int], None]
+    exact: TargetFunction
     exact_context: Address
     mixture: CompiledMixture
-    propose: Address
-    lend_metric: Address
-    metric_ratio: Address
+    propose: Function[[CompiledMixture, Chain, Doubles, Doubles], None]
+    lend_metric: Function[[CompiledMixture, Chain, Doubles], None]
+    metric_ratio: Function[[CompiledMixture, Chain, Doubles], None]
     n_independence: int
     repeats: int
     mixed_steps: int
@@ -104,7 +95,7 @@ def _independence_moves(s: Replicas) -> None:
     moved = False
     copy(c.current, c.right, 2 * d + NUMBERS)
     for _ in range(s.n_independence):
-        call(s.propose, (s.mixture, c, c.current, c.left))
+        s.propose(s.mixture, c, c.current, c.left)
         gain = evaluate(c, c.left, 0) - c.current[2 * d + LP] + s.mixture.log_ratio
         if math.log(uniform(c)) < gain:
             copy(c.left, c.current, 2 * d + NUMBERS)
@@ -125,7 +116,7 @@ def _own_metric(s: Replicas, k: int) -> None:
 def _transition(s: Replicas, k: int, step: float, depth: int) -> float:
     """Returns the acceptance rate."""
     c, stats = s.chain, s.stats
-    call(s.transition, (c, step, depth))
+    s.transition(c, step, depth)
     rate = c.accepted / c.n_steps
     if k == 0:
         stats[1], stats[2], stats[5], stats[6] = c.current[2 * c.d + ENERGY], c.depth, rate, step
@@ -161,10 +152,10 @@ def _travel_near(s: Replicas, k: int, point: Doubles) -> float:
     if not s.n_independence:
         _transition(s, k, s.steps[k], depth)
         return 0.0
-    call(s.lend_metric, (s.mixture, c, point))
+    s.lend_metric(s.mixture, c, point)
     evaluate(c, c.current, 1)
     _transition(s, k, _LOCAL_STEP * _SHORTEST ** uniform(c), max(depth, int(s.usual_depth) - 2))
-    call(s.metric_ratio, (s.mixture, c, c.current))
+    s.metric_ratio(s.mixture, c, c.current)
     return s.mixture.log_ratio
 
 
@@ -172,7 +163,7 @@ def _travel_near(s: Replicas, k: int, point: Doubles) -> float:
 def _solve(s: Replicas, k: int, point: Doubles, kept: bool) -> None:
     """Leave the judge's log prior and log likelihood in the chain's `out`."""
     c, d, out = s.chain, s.chain.d, s.chain.out
-    call(s.exact, (s.exact_context, point, 0.0, 0, out, c.gradient))
+    s.exact(s.exact_context, point, 0.0, 0, out, c.gradient)
     s.exact_cost += out[COST]
     if kept and s.n_examples < s.most_examples and math.isfinite(out[LOG_DENSITY]):
         row = at(s.examples, s.n_examples * (3 + d + s.n_entries))
@@ -204,18 +195,18 @@ def _metropolis_move(s: Replicas, k: int, kept: bool) -> None:
     """A jump, or a random walk of any length."""
     c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
     if s.n_independence and uniform(c) < _INDEPENDENCE_SHARE:
-        call(s.propose, (s.mixture, c, point, s.trial))
+        s.propose(s.mixture, c, point, s.trial)
         _decide(s, k, INDEPENDENCE, s.mixture.log_ratio, kept)
         return
     if s.n_independence:
-        call(s.lend_metric, (s.mixture, c, point))
+        s.lend_metric(s.mixture, c, point)
     length = 3 / math.sqrt(d) * 0.03 ** (uniform(c) ** 2)
     normals(c, c.spare)
     transform(c.factor, c.spare, s.trial, d, c.dense)
     for i in range(d):
         s.trial[i] = point[i] + length * s.trial[i]
     if s.n_independence:
-        call(s.metric_ratio, (s.mixture, c, s.trial))
+        s.metric_ratio(s.mixture, c, s.trial)
     _decide(s, k, RANDOM_WALK, s.mixture.log_ratio if s.n_independence else 0.0, kept)
 
 
@@ -233,7 +224,7 @@ def _rescue(s: Replicas, k: int) -> None:
     function, context = c.function, c.context
     c.function, c.context = s.exact, s.exact_context
     if math.isfinite(evaluate(c, c.current, 1)):
-        call(s.transition, (c, s.steps[k] * _SHORTEST ** uniform(c), RESCUE_DEPTH))
+        s.transition(c, s.steps[k] * _SHORTEST ** uniform(c), RESCUE_DEPTH)
     c.function, c.context = function, context
     _solve(s, k, c.current, True)
     prior, likelihood = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
@@ -302,7 +293,7 @@ def run(
         if s.exact:
             _solve(s, k, at(s.points, k * d), False)
         else:
-            call(c.function, (c.context, at(s.points, k * d), 0.0, 0, c.out, c.gradient))
+            c.function(c.context, at(s.points, k * d), 0.0, 0, c.out, c.gradient)
         s.priors[k], s.likelihoods[k] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     s.loaded, s.n_examples, sweep = -1, 0, int(2 * tempered * uniform(c))
     for row in range(count):

@@ -23,18 +23,8 @@ from bayesbundle.likelihood.density_kernel import (
     of_condition,
 )
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Ints,
-    Struct,
-    at,
-    call,
-    copy,
-    dot,
-    entry,
-    kernel,
-)
+from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
+from bayesbundle.native.signatures import Doubles, Function, Ints
 
 # This share of a conditional's fresh draws is so many times wider, to leave no tail behind.
 _WIDE_SHARE, _WIDER = 0.1, 2.0
@@ -70,12 +60,12 @@ class Gibbs(Struct):
     context: DensityContext
     # For one group's trajectories, and for random numbers.
     chain: Chain
-    transition: Address
+    transition: Function[[Chain, float, int], None]
     # As in `Conditionals`.
-    shared: Address
-    own: Address
-    back: Address
-    normal: Address
+    shared: Function[[int, Doubles, Doubles], None]
+    own: Function[[int, Doubles, Doubles, Doubles, Doubles], None]
+    back: Function[[int, Doubles, Doubles, Doubles, Doubles, Doubles], None]
+    normal: Function[[int, Doubles, Doubles, Doubles, Doubles], None]
     reach: Ints
     n_fixed: int
     prior_cost: float
@@ -100,9 +90,9 @@ class Gibbs(Struct):
     # For a group whose `mixed` is set: a mixture over its scores, to jump by and to lend a metric.
     mixed: Ints
     jumps: list[CompiledMixture]
-    propose_jump: Address
-    lend_metric: Address
-    metric_ratio: Address
+    propose_jump: Function[[CompiledMixture, Chain, Doubles, Doubles], None]
+    lend_metric: Function[[CompiledMixture, Chain, Doubles], None]
+    metric_ratio: Function[[CompiledMixture, Chain, Doubles], None]
     identity: Doubles
     adapts: int
     # For each group's trajectories, each held move and each carried one.
@@ -142,7 +132,7 @@ def _tune(s: Gibbs, k: int, surplus: float) -> None:
 def _prior(s: Gibbs, fixed: Doubles, g: int, u: Doubles) -> float:
     """It also sets the group's values."""
     c = s.context
-    call(s.own, (1, at(fixed, 1), u, at(s.covariates, g * s.n_covariates), s.row))
+    s.own(1, at(fixed, 1), u, at(s.covariates, g * s.n_covariates), s.row)
     copy(at(s.row, 1), at(c.values, g * c.n_values), c.n_values)
     c.work.cost += s.prior_cost
     return s.row[0]
@@ -166,7 +156,7 @@ def group_density(
     likelihood = _solve(s, g, 1) if math.isfinite(prior) else math.nan
     if math.isfinite(likelihood):
         given = (1, at(s.now.fixed, 1), u, at(s.covariates, g * s.n_covariates))
-        call(s.back, (*given, at(c.values_bar, g * c.n_values), slopes))
+        s.back(*given, at(c.values_bar, g * c.n_values), slopes)
         solve_lower(root, slopes, s.m)
         if math.isfinite(dot(slopes, slopes, s.m)):
             out[LOG_DENSITY], out[LOG_LIKELIHOOD] = prior + likelihood, likelihood
@@ -177,7 +167,7 @@ def _condition(s: Gibbs, state: State, g: int) -> None:
     """Set the group's conditional. The root is lower triangular."""
     m, p = s.m, s.p
     centre, jacobian = at(s.centre, p + g * m), at(s.row, m)
-    call(s.normal, (1, at(state.fixed, 1), centre, at(s.covariates, g * s.n_covariates), s.row))
+    s.normal(1, at(state.fixed, 1), centre, at(s.covariates, g * s.n_covariates), s.row)
     root, mean = at(state.roots, g * m * m), at(state.means, g * m)
     copy(at(s.precisions, g * m * m), root, m * m)
     for i in range(m):
@@ -269,7 +259,7 @@ def _walk(s: Gibbs, g: int) -> None:
 @kernel
 def _jump(s: Gibbs, g: int) -> None:
     _scores(s, g)
-    call(s.propose_jump, (s.jumps[g], s.chain, s.z, s.row))
+    s.propose_jump(s.jumps[g], s.chain, s.z, s.row)
     _place(s, s.now, g, s.row, s.u)
     _offer(s, g, s.jumps[g].log_ratio)
 
@@ -282,18 +272,18 @@ def _travel(s: Gibbs, g: int, least: float) -> None:
     copy(s.z, c.current, s.m)
     c.factor = c.factor_transposed = s.identity
     if s.mixed[g]:
-        call(s.lend_metric, (s.jumps[g], c, s.z))
+        s.lend_metric(s.jumps[g], c, s.z)
     if not math.isfinite(evaluate(c, c.current, 1)):
         return
     shrink = _SHORTEST_STEP ** uniform(c) if least or uniform(c) < _JITTERED else 1.0
-    call(s.transition, (c, s.steps[g] * shrink, _DEPTH))
+    s.transition(c, s.steps[g] * shrink, _DEPTH)
     if shrink == 1:
         _tune(s, g, c.accepted / c.n_steps - _OF_TRAJECTORIES)
         s.steps[g] = min(max(s.steps[g], _STEP_LIMITS[0]), _STEP_LIMITS[1])
     if dot(c.current, c.current, s.m) < least:
         return
     if s.mixed[g]:
-        call(s.metric_ratio, (s.jumps[g], c, c.current))
+        s.metric_ratio(s.jumps[g], c, c.current)
         if not math.log(uniform(c)) < s.jumps[g].log_ratio:
             return
     _place(s, s.now, g, c.current, s.u)
@@ -329,7 +319,7 @@ def _move_held(s: Gibbs, j: int) -> None:
     c, now, trial, k = s.context, s.now, s.trial, s.context.n_groups + j
     copy(now.point, trial.point, s.p)
     trial.point[j] += _stride(s, k)
-    call(s.shared, (0, trial.point, trial.fixed))
+    s.shared(0, trial.point, trial.fixed)
     for g in range(c.n_groups):
         trial.priors[g] = _prior(s, trial.fixed, g, at(now.point, s.p + g * s.m))
         trial.likelihoods[g] = now.likelihoods[g]
@@ -350,7 +340,7 @@ def _move_held(s: Gibbs, j: int) -> None:
 def _carry(s: Gibbs) -> float:
     """Fill in the trial state from its shared parameters. Returns the log Jacobian."""
     now, trial, m, total = s.now, s.trial, s.m, 0.0
-    call(s.shared, (0, trial.point, trial.fixed))
+    s.shared(0, trial.point, trial.fixed)
     for g in range(s.context.n_groups):
         u, stretch = at(trial.point, s.p + g * m), 1.0
         _condition(s, trial, g)
@@ -420,7 +410,7 @@ def _sweep(s: Gibbs) -> None:
 def run(s: Gibbs, count: int, thin: int, draws: Doubles, scores: Doubles, levels: Doubles) -> None:
     """`scores` are written if it adapts."""
     d = s.p + s.m * s.context.n_groups
-    call(s.shared, (0, s.now.point, s.now.fixed))
+    s.shared(0, s.now.point, s.now.fixed)
     for g in range(s.context.n_groups):
         prior = _prior(s, s.now.fixed, g, at(s.now.point, s.p + g * s.m))
         _keep(s, s.now, g, prior, _solve(s, g, 0))

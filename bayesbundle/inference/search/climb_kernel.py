@@ -8,19 +8,9 @@ kinks. A climb pauses when it has spent its share, and all that it needs to go o
 import math
 
 from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Ints,
-    Struct,
-    at,
-    call,
-    copy,
-    dot,
-    entry,
-    kernel,
-)
+from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, TargetFunction
+from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
+from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
 MEMORY = 24
 # A state is these numbers, the point, and for L-BFGS the last MEMORY moves and falls in gradient.
@@ -36,10 +26,10 @@ _MOST_DAMPING, _NO_HOPE = 1e100, 0.1
 
 
 class Climber(Struct):
-    function: Address
+    function: TargetFunction
     context: Address
     # For Gauss-Newton steps: a function that also fills `matrix`, and its context.
-    with_matrix: Address
+    with_matrix: Function[[Address, Doubles, Doubles, Doubles], None]
     information: Address
     matrix: Doubles
     cholesky: Doubles
@@ -60,7 +50,7 @@ class Climber(Struct):
 
 @kernel
 def _evaluate(c: Climber, point: Doubles, with_gradient: int, gradient: Doubles) -> float:
-    call(c.function, (c.context, point, 1.0, with_gradient, c.out, gradient))
+    c.function(c.context, point, 1.0, with_gradient, c.out, gradient)
     c.cost += c.out[COST]
     return c.out[LOG_DENSITY]
 
@@ -178,7 +168,7 @@ def _damped_direction(c: Climber, damping: float) -> bool:
 
 @kernel
 def _linearise(c: Climber, point: Doubles) -> float:
-    call(c.with_matrix, (c.information, point, c.out, c.gradient))
+    c.with_matrix(c.information, point, c.out, c.gradient)
     c.cost += c.out[COST] + c.d * c.d * c.d / 4
     return c.out[LOG_DENSITY]
 

@@ -4,35 +4,29 @@ The gradients are from Giles (2008), and from Murray (2016) for Cholesky's facto
 """
 
 import math
-from typing import Annotated, Any
 
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Struct,
-    at,
-    call,
-    clear,
-    copy,
-    entry,
-    kernel,
-)
+from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles, Function, Ints32
 
-Ints32 = Annotated[Any, "int32"]
 PRODUCT, CHOLESKY, TRIANGULAR_SOLVE, INVERSE = range(4)
 # Fortran takes every argument by address. These are the places of those in `words`, where a
 # letter is the first byte of its word.
 N, K, M, INFO, PLAIN, TRANSPOSED, LOWER, LEFT, RIGHT = range(9)
 LETTERS = "NTLLR"
 ONE, ZERO, MINUS_ONE = range(3)
+# These are Fortran's INTEGER (or CHARACTER) and DOUBLE PRECISION arguments.
+_Int = Ints32
+_Real = Doubles
 
 
 class DenseWork(Struct):
     kind: int
-    gemm: Address
-    trsm: Address
-    potrf: Address
-    gesv: Address
+    gemm: Function[
+        [_Int, _Int, _Int, _Int, _Int, _Real, _Real, _Int, _Real, _Int, _Real, _Real, _Int], None
+    ]
+    trsm: Function[[_Int, _Int, _Int, _Int, _Int, _Int, _Real, _Real, _Int, _Real, _Int], None]
+    potrf: Function[[_Int, _Int, _Real, _Int, _Int], None]
+    gesv: Function[[_Int, _Int, _Real, _Int, _Int, _Real, _Int, _Int], None]
     words: Ints32
     numbers: Doubles
     pivots: Ints32
@@ -53,7 +47,7 @@ def _multiply(
     shape = (at(s, a[1]), at(s, b[1]), at(s, rows), at(s, columns), at(s, inner))
     first = (at(w.numbers, factor), a[0], at(s, rows if a[1] == PLAIN else inner))
     second = (b[0], at(s, inner if b[1] == PLAIN else columns))
-    call(w.gemm, (*shape, *first, *second, at(w.numbers, ZERO), out, at(s, rows)))
+    w.gemm(*shape, *first, *second, at(w.numbers, ZERO), out, at(s, rows))
 
 
 @kernel
@@ -61,7 +55,7 @@ def _divide(w: DenseWork, side: int, lower: Doubles, how: int, x: Doubles, colum
     """In place, by a lower triangle that is PLAIN or TRANSPOSED."""
     s, n = w.words, at(w.words, N)
     options = (at(s, side), at(s, LOWER), at(s, how), at(s, PLAIN))
-    call(w.trsm, (*options, n, at(s, columns), at(w.numbers, ONE), lower, n, x, n))
+    w.trsm(*options, n, at(s, columns), at(w.numbers, ONE), lower, n, x, n)
 
 
 @kernel
@@ -71,7 +65,7 @@ def _invert(w: DenseWork, a: Doubles, out: Doubles) -> None:
     clear(out, n * n)
     for i in range(n):
         out[i * n + i] = 1
-    call(w.gesv, (size, size, w.spare, size, w.pivots, out, size, at(w.words, INFO)))
+    w.gesv(size, size, w.spare, size, w.pivots, out, size, at(w.words, INFO))
     sign, log_size = 1.0, 0.0
     for i in range(n):
         pivot = w.spare[i * n + i]
@@ -95,7 +89,7 @@ def forward(w: DenseWork, row: int, a: Doubles, out: Doubles, with_gradient: int
         for j in range(n):
             for i in range(n):
                 out[j * n + i] = a[j * n + i] if i >= j else 0.0
-        call(w.potrf, (at(s, LOWER), at(s, N), out, at(s, N), at(s, INFO)))
+        w.potrf(at(s, LOWER), at(s, N), out, at(s, N), at(s, INFO))
     for i in range(n * n if s[INFO] else 0):
         out[i] = math.nan
 

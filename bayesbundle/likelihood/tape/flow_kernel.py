@@ -2,10 +2,11 @@
 
 import math
 
-from bayesbundle.bundle.network_kernel import NetworkContext
+from bayesbundle.bundle.network_kernel import BundleBackward, BundleForward, NetworkContext, View
 from bayesbundle.likelihood.tape.tape_kernel import TapeContext
-from bayesbundle.native.kernels import Address, Doubles, Ints, Struct, at, call, clear, entry
-from bayesbundle.ode.state_kernel import FORWARD, VALUES, Course, Work
+from bayesbundle.native.kernels import Struct, at, clear, entry
+from bayesbundle.native.signatures import Doubles, Ints
+from bayesbundle.ode.state_kernel import FORWARD, VALUES, Course, Solve, Work
 
 
 class FlowWork(Struct):
@@ -14,14 +15,14 @@ class FlowWork(Struct):
     n_entries: int
     time: Ints
     state: Ints
-    solve: Address
+    solve: Solve
     work: Work
     course: Course
     solution: Doubles
     # A View of the bundle, or zero; and a NetworkContext for each row.
-    bundle: Address
-    bundle_forward: Address
-    bundle_backward: Address
+    bundle: View
+    bundle_forward: BundleForward
+    bundle_backward: BundleBackward
     evaluators: list[NetworkContext]
     bundle_cost: float
     # For each row: whether the solver answered, and then its slopes (inputs, entries).
@@ -33,7 +34,7 @@ class FlowWork(Struct):
 def forward(f: FlowWork, row: int, inputs: Doubles, x: Doubles, with_gradient: int) -> None:
     c, w, count = f.context, f.work, f.n_entries
     if f.bundle and not c.by_solver_only:
-        call(f.bundle_forward, (f.evaluators[row], f.bundle, inputs, x))
+        f.bundle_forward(f.evaluators[row], f.bundle, inputs, x)
         c.cost += f.bundle_cost
         if f.evaluators[row].inside:
             f.solved[row], c.by_bundle = 0, c.by_bundle + 1
@@ -43,7 +44,7 @@ def forward(f: FlowWork, row: int, inputs: Doubles, x: Doubles, with_gradient: i
         possible &= math.isfinite(inputs[j])
     if possible:
         w.cost = 0.0
-        call(f.solve, (w, f.course, inputs, FORWARD if with_gradient else VALUES, f.solution))
+        f.solve(w, f.course, inputs, FORWARD if with_gradient else VALUES, f.solution)
         f.solved[row], c.by_solver, c.cost = 1, c.by_solver + 1, c.cost + w.cost
     if possible and w.status:
         c.failures, c.last_failure, c.failed_work = c.failures + 1, w.status, f.place
@@ -68,7 +69,7 @@ def backward(
     n_inputs, count = f.work.n_inputs, f.n_entries
     clear(inputs_bar, n_inputs)
     if not f.solved[row]:
-        call(f.bundle_backward, (f.evaluators[row], f.bundle, inputs, x, x_bar, inputs_bar))
+        f.bundle_backward(f.evaluators[row], f.bundle, inputs, x, x_bar, inputs_bar)
         return
     for j in range(n_inputs):
         slopes = at(f.slopes, (row * n_inputs + j) * count)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +21,8 @@ from bayesbundle.likelihood.tape import dense_kernel, flow_kernel, tape_kernel
 from bayesbundle.likelihood.tape.fusion import fused
 from bayesbundle.likelihood.tape.recording import Dense, Entries, Recording, Step, column
 from bayesbundle.likelihood.tape.tape_kernel import TapeContext
-from bayesbundle.native.kernels import Foreign, scratch
+from bayesbundle.native.kernels import scratch
+from bayesbundle.native.signatures import Foreign
 from bayesbundle.ode import solve_kernel
 from bayesbundle.ode.solver import WORKING, make_course, make_work
 from bayesbundle.runtime.threads import in_chunks
@@ -50,10 +52,16 @@ def _libraries() -> dict[str, Foreign]:
         "potrf": cython_lapack,
         "gesv": cython_lapack,
     }
-    return {
-        key: Foreign(ctypes.c_void_p(get_cython_function_address(home.__name__, f"d{key}")), home)
-        for key, home in homes.items()
-    }
+    return {key: _fortran(home, f"d{key}") for key, home in homes.items()}
+
+
+def _fortran(home: Any, name: str) -> Foreign:
+    """Return a routine of SciPy's BLAS or LAPACK, with the signature that its capsule states.
+    Every argument is a pointer: to doubles (`d`), or else to an integer or a letter."""
+    kinds = re.findall(r"(\w) \*", repr(home.__pyx_capi__[name]))
+    pointers = [ctypes.POINTER(ctypes.c_double if x == "d" else ctypes.c_int32) for x in kinds]
+    address = get_cython_function_address(home.__name__, name)
+    return Foreign(ctypes.CFUNCTYPE(None, *pointers)(address), home)
 
 
 def _dense_work(job: Dense) -> dense_kernel.DenseWork:

@@ -2,20 +2,10 @@
 
 import math
 
+from bayesbundle.bundle.emulator_kernel import CompiledEmulator, EmulatorPass
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import (
-    Address,
-    Doubles,
-    Ints,
-    Struct,
-    at,
-    call,
-    clear,
-    copy,
-    dot,
-    entry,
-    kernel,
-)
+from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
+from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
 # The results of a density's tape.
 _PRIOR, _JACOBIAN, _LIKELIHOOD = range(3)
@@ -25,10 +15,10 @@ class CompiledStep(Struct):
     """A formula has a `routine`, which gives each row's value and its slopes in `args`, and
     reads its constants from `data`. Any other step has `forward` and `backward`, for one row."""
 
-    routine: Address
+    routine: Function[[int, Doubles, Doubles, Doubles], None]
     data: Doubles
-    forward: Address
-    backward: Address
+    forward: Function[[Address, int, Doubles, Doubles, int], None]
+    backward: Function[[Address, int, Doubles, Doubles, Doubles, Doubles], None]
     # Its place among the context's `works`.
     work: int
     is_flow: int
@@ -59,9 +49,9 @@ class TapeContext(Struct):
     with_jacobian: float
     overhead: float
     # If set, it gives `x` from these coordinates, in the place of every flow.
-    emulator: Address
-    emulator_forward: Address
-    emulator_backward: Address
+    emulator: CompiledEmulator
+    emulator_forward: EmulatorPass
+    emulator_backward: EmulatorPass
     n_emulated: int
     emulated: Ints
     # Whether `x` is filled in already, and whether the solver is to answer for every bundle.
@@ -92,14 +82,14 @@ def _step_forward(c: TapeContext, s: CompiledStep, with_gradient: int) -> None:
     for i in range(s.n_rows * s.n_args):
         gathered[i] = slots[args[i]]
     if s.routine:
-        call(s.routine, (s.n_rows, gathered, s.data, results))
+        s.routine(s.n_rows, gathered, s.data, results)
         width = 1 + s.n_args
         for row in range(s.n_rows):
             slots[out[row]] += results[row * width]
         return
     for row in range(0 if s.is_flow and c.given else s.n_rows):
         own = (at(gathered, row * s.n_args), at(results, row * s.n_out))
-        call(s.forward, (c.works[s.work], row, *own, with_gradient))
+        s.forward(c.works[s.work], row, *own, with_gradient)
     for i in range(s.n_rows * s.n_out):
         slots[out[i]] += results[i]
 
@@ -123,7 +113,7 @@ def _step_backward(c: TapeContext, s: CompiledStep) -> None:
             matters |= weights[i] != 0
         if matters and not (s.is_flow and c.given):
             own = (at(gathered, row * n_args), at(results, row * n_out), weights, c.args_bar)
-            call(s.backward, (c.works[s.work], row, *own))
+            s.backward(c.works[s.work], row, *own)
             for j in range(n_args):
                 bars[args[j]] += c.args_bar[j]
 
@@ -160,7 +150,7 @@ def _backward(c: TapeContext, beta: float, grad: Doubles) -> None:
         _step_backward(c, c.steps[k])
     copy(at(c.bars, c.first_input), grad, c.dimension)
     if c.emulator:
-        call(c.emulator_backward, (c.emulator, c.x_bar, c.args_bar))
+        c.emulator_backward(c.emulator, c.x_bar, c.args_bar)
         for i in range(c.n_emulated):
             grad[c.emulated[i]] += c.args_bar[i]
 
@@ -175,7 +165,7 @@ def log_density(
     if c.emulator:
         for i in range(c.n_emulated):
             c.args_bar[i] = q[c.emulated[i]]
-        call(c.emulator_forward, (c.emulator, c.args_bar, c.x))
+        c.emulator_forward(c.emulator, c.args_bar, c.x)
         c.by_bundle += 1
     # A bundle's small error may push a state out of a distribution's domain: ask the solver.
     for by_solver_only in range(2):
