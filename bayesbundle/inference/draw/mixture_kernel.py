@@ -1,10 +1,12 @@
-"""Jumps between the parts of a Gaussian mixture q, which carry a chain between modes.
+"""Independence proposals and local metrics from a Gaussian mixture q, which connect the modes.
 
-A point is given to a part by that part's share of q there. It moves to the matching point of
-another part, or to a fresh draw from it. Either way the Hastings ratio is q(old) / q(new)
-(Wang, Jones and Meng's warp-U transformation). At a heat below one, every part is wider.
+A point is assigned to a component at random, by the components' responsibilities for it. The
+proposal is the matching point of another component (the warp-U transformation of Wang, Jones and
+Meng), or a fresh draw from one. Either way the Hastings ratio is q(old) / q(new). At an inverse
+temperature beta, each component's covariance is divided by beta.
 
-A part also lends its shape as a local metric. The Hastings ratio is then that of its shares.
+A component's covariance can also serve as a local metric. The Hastings ratio for that choice is
+the ratio of the component's responsibilities for the new point and the old one.
 """
 
 import math
@@ -15,85 +17,91 @@ from bayesbundle.native.signatures import Doubles
 
 
 class CompiledMixture(Struct):
-    n_parts: int
+    n_components: int
     weights: Doubles
-    # The log of each weight over its part's volume.
+    # This is the log of each component's weight divided by its volume.
     log_peaks: Doubles
     centres: Doubles
     factors: Doubles
     factors_transposed: Doubles
     inverses: Doubles
-    shares: Doubles
+    responsibilities: Doubles
     offset: Doubles
     z: Doubles
-    # The part that the chain's metric was taken from, and its share of q where that was done.
-    part: int
-    share: float
+    # The chain's metric is from this component, which had this responsibility for the start.
+    component: int
+    responsibility: float
     log_ratio: float
 
 
 @kernel
-def _standardise(j: CompiledMixture, c: Chain, part: int, point: Doubles) -> None:
+def _standardise(q: CompiledMixture, c: Chain, component: int, point: Doubles) -> None:
+    """Set `z` to the point's whitened offset from the component's centre."""
     d = c.d
     for i in range(d):
-        j.offset[i] = point[i] - j.centres[part * d + i]
-    transform(at(j.inverses, part * (d * d if c.dense else d)), j.offset, j.z, d, c.dense)
+        q.offset[i] = point[i] - q.centres[component * d + i]
+    transform(at(q.inverses, component * (d * d if c.dense else d)), q.offset, q.z, d, c.dense)
 
 
 @kernel
-def _log_mixture(j: CompiledMixture, c: Chain, point: Doubles) -> float:
-    """Up to a constant. It also sets `shares`."""
-    most, total = -math.inf, 0.0
-    for k in range(j.n_parts):
-        _standardise(j, c, k, point)
-        j.shares[k] = j.log_peaks[k] - 0.5 * c.beta * dot(j.z, j.z, c.d)
-        most = max(most, j.shares[k])
-    for k in range(j.n_parts):
-        j.shares[k] = math.exp(j.shares[k] - most)
-        total += j.shares[k]
-    for k in range(j.n_parts):
-        j.shares[k] /= total
-    c.cost += j.n_parts * (20 + c.d * (c.d if c.dense else 2))
-    return most + math.log(total)
+def _log_mixture(q: CompiledMixture, c: Chain, point: Doubles) -> float:
+    """Return log q at the point, up to a constant, and set `responsibilities`."""
+    largest, total = -math.inf, 0.0
+    for k in range(q.n_components):
+        _standardise(q, c, k, point)
+        q.responsibilities[k] = q.log_peaks[k] - 0.5 * c.beta * dot(q.z, q.z, c.d)
+        largest = max(largest, q.responsibilities[k])
+    for k in range(q.n_components):
+        q.responsibilities[k] = math.exp(q.responsibilities[k] - largest)
+        total += q.responsibilities[k]
+    for k in range(q.n_components):
+        q.responsibilities[k] /= total
+    c.cost += q.n_components * (20 + c.d * (c.d if c.dense else 2))
+    return largest + math.log(total)
 
 
 @kernel
-def _choose(c: Chain, chances: Doubles, count: int) -> int:
+def _choose(c: Chain, probabilities: Doubles, count: int) -> int:
     left = uniform(c)
     for k in range(count - 1):
-        left -= chances[k]
+        left -= probabilities[k]
         if left < 0:
             return k
     return count - 1
 
 
 @entry
-def propose(j: CompiledMixture, c: Chain, point: Doubles, trial: Doubles) -> None:
-    """Fill `trial`, and set `log_ratio`."""
-    d, before = c.d, _log_mixture(j, c, point)
-    here, there = _choose(c, j.shares, j.n_parts), _choose(c, j.weights, j.n_parts)
-    if here == there or uniform(c) < 0.5:
-        normals(c, j.z)
+def propose(q: CompiledMixture, c: Chain, point: Doubles, trial: Doubles) -> None:
+    """Write a proposal to `trial`, and its log Hastings ratio to `log_ratio`."""
+    d, before = c.d, _log_mixture(q, c, point)
+    source, target = (
+        _choose(c, q.responsibilities, q.n_components),
+        _choose(c, q.weights, q.n_components),
+    )
+    if source == target or uniform(c) < 0.5:
+        normals(c, q.z)
         for i in range(d):
-            j.z[i] /= math.sqrt(c.beta)
+            q.z[i] /= math.sqrt(c.beta)
     else:
-        _standardise(j, c, here, point)
-    transform(at(j.factors, there * (d * d if c.dense else d)), j.z, trial, d, c.dense)
+        _standardise(q, c, source, point)
+    transform(at(q.factors, target * (d * d if c.dense else d)), q.z, trial, d, c.dense)
     for i in range(d):
-        trial[i] += j.centres[there * d + i]
-    j.log_ratio = before - _log_mixture(j, c, trial)
+        trial[i] += q.centres[target * d + i]
+    q.log_ratio = before - _log_mixture(q, c, trial)
 
 
 @entry
-def lend_metric(j: CompiledMixture, c: Chain, point: Doubles) -> None:
-    _log_mixture(j, c, point)
-    j.part = _choose(c, j.shares, j.n_parts)
-    j.share, first = j.shares[j.part], j.part * (c.d * c.d if c.dense else c.d)
-    c.factor, c.factor_transposed = at(j.factors, first), at(j.factors_transposed, first)
+def lend_metric(q: CompiledMixture, c: Chain, point: Doubles) -> None:
+    """Set the chain's metric to that of a component, drawn by its responsibility for the point."""
+    _log_mixture(q, c, point)
+    q.component = _choose(c, q.responsibilities, q.n_components)
+    q.responsibility = q.responsibilities[q.component]
+    first = q.component * (c.d * c.d if c.dense else c.d)
+    c.factor, c.factor_transposed = at(q.factors, first), at(q.factors_transposed, first)
 
 
 @entry
-def metric_ratio(j: CompiledMixture, c: Chain, point: Doubles) -> None:
-    """Set `log_ratio` for a move to `point` that was made with the lent metric."""
-    _log_mixture(j, c, point)
-    j.log_ratio = math.log(j.shares[j.part] / j.share)
+def metric_ratio(q: CompiledMixture, c: Chain, point: Doubles) -> None:
+    """Set `log_ratio` for a move to `point` in the metric that `lend_metric` chose."""
+    _log_mixture(q, c, point)
+    q.log_ratio = math.log(q.responsibilities[q.component] / q.responsibility)

@@ -1,10 +1,10 @@
-"""Multinomial NUTS (Betancourt 2017) in compiled code, reflecting at bounds.
+"""Multinomial NUTS (Betancourt 2017) in compiled code, with reflection at bounds.
 
-Libraries return to Python for each gradient or draw, which costs more than the gradient itself;
-the compiled ones are private or report no divergences.
+Libraries return to Python for each gradient or draw, which costs more than the gradient itself.
+Those that are compiled are private or report no divergences.
 
-Momenta are standard normal, and the metric enters as `factor`, with covariance factor factor'.
-A transition is reversible, which delayed acceptance relies on.
+Momenta are standard normal. The metric enters as `factor`, where the covariance is
+`factor @ factor.T`. A transition is reversible, which delayed acceptance relies on.
 """
 
 import math
@@ -13,17 +13,24 @@ from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHO
 from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
+# A trajectory doubles at most this many times, as in Stan.
 MAX_DEPTH = 10
-# A state is a position, its whitened gradient, these numbers, and a momentum.
+# A state holds a position, its whitened gradient, these scalars and a momentum, in that order.
 LP, LIKELIHOOD, ENERGY, NUMBERS = range(4)
+# A step whose energy error reaches this is a divergence, as in Stan.
 _DIVERGENCE = 1000.0
-_MOST_BOUNCES = 100
+# A step that needs this many reflections counts as a divergence, so that it cannot run forever.
+_MAX_REFLECTIONS = 100
+# A state's log weight is capped here, so that a trajectory's total weight cannot overflow.
+_MAX_LOG_WEIGHT = 600.0
 
 
 class Chain(Struct):
+    """The target, metric and work space of one chain, and statistics of its last transition."""
+
     function: TargetFunction
     context: Address
-    # NumPy's generator of uniform numbers.
+    # This is NumPy's generator of uniform numbers.
     random: Function[[Address], float]
     random_state: Address
     stop: Ints
@@ -44,7 +51,8 @@ class Chain(Struct):
     current: Doubles
     left: Doubles
     right: Doubles
-    # A subtree is [its chosen state without momentum, first momentum, last, their sum, weight].
+    # This is a stack of subtrees. Each holds its sampled state without the momentum, its first
+    # and last momenta, the sum of its momenta, and its weight.
     trees: Doubles
     gradient: Doubles
     spare: Doubles
@@ -58,7 +66,7 @@ def uniform(c: Chain) -> float:
 
 @kernel
 def normals(c: Chain, out: Doubles) -> None:
-    """Fill out[:d], and perhaps one more."""
+    """Write d standard normals to `out` by the Box–Muller method, or d + 1 if d is odd."""
     for i in range(0, c.d, 2):
         length, angle = math.sqrt(-2 * math.log(1 - uniform(c))), 2 * math.pi * uniform(c)
         out[i], out[i + 1] = length * math.cos(angle), length * math.sin(angle)
@@ -66,13 +74,14 @@ def normals(c: Chain, out: Doubles) -> None:
 
 @kernel
 def transform(matrix: Doubles, x: Doubles, out: Doubles, d: int, dense: int) -> None:
+    """Multiply x by a d × d matrix, of which only the diagonal is given unless it is dense."""
     for i in range(d):
         out[i] = dot(at(matrix, i * d), x, d) if dense else matrix[i] * x[i]
 
 
 @kernel
 def evaluate(c: Chain, state: Doubles, with_gradient: int) -> float:
-    """At the state's position. Returns the log density."""
+    """Evaluate the target at the state's position, update the state and return the log density."""
     d = c.d
     c.function(c.context, state, c.beta, with_gradient, c.out, c.gradient)
     state[2 * d + LP], state[2 * d + LIKELIHOOD] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
@@ -84,34 +93,35 @@ def evaluate(c: Chain, state: Doubles, with_gradient: int) -> float:
 
 @kernel
 def _drift(c: Chain, x: Doubles, p: Doubles, step: float) -> bool:
-    """Move x for the time `step`, bouncing off the bounds (Neal 2011, section 5.1)."""
+    """Move x for the time `step`, reflecting at the bounds (Neal 2011, section 5.1). Return
+    whether the step was completed."""
     d, velocity = c.d, c.spare
-    for _ in range(_MOST_BOUNCES):
+    for _ in range(_MAX_REFLECTIONS):
         transform(c.factor, p, velocity, d, c.dense)
-        share, wall = 1.0, -1
+        fraction, bound = 1.0, -1
         for i in range(d if c.bounded else 0):
             move = step * velocity[i]
             room = (c.high[i] if move > 0 else c.low[i]) - x[i]
-            if abs(room) < share * abs(move):
-                share, wall = abs(room / move), i
+            if abs(room) < fraction * abs(move):
+                fraction, bound = abs(room / move), i
         for i in range(d):
-            x[i] = min(max(x[i] + share * step * velocity[i], c.low[i]), c.high[i])
-        if wall < 0:
+            x[i] = min(max(x[i] + fraction * step * velocity[i], c.low[i]), c.high[i])
+        if bound < 0:
             return True
-        step *= 1 - share
+        step *= 1 - fraction
         if c.dense:
-            normal = at(c.factor, wall * d)
-            along = 2 * velocity[wall] / dot(normal, normal, d)
+            normal = at(c.factor, bound * d)
+            along = 2 * velocity[bound] / dot(normal, normal, d)
             for i in range(d):
                 p[i] -= along * normal[i]
         else:
-            p[wall] = -p[wall]
+            p[bound] = -p[bound]
     return False
 
 
 @kernel
 def _leapfrog(c: Chain, state: Doubles, step: float) -> float:
-    """Returns the new energy."""
+    """Advance the state by one leapfrog step, and return its energy."""
     d = c.d
     gradient, p = at(state, d), at(state, 2 * d + NUMBERS)
     for i in range(d):
@@ -127,6 +137,7 @@ def _leapfrog(c: Chain, state: Doubles, step: float) -> float:
 
 @kernel
 def _leaf(tree: Doubles, state: Doubles, weight: float, d: int) -> None:
+    """Make `tree` the subtree that holds only this state."""
     first = 2 * d + NUMBERS
     copy(state, tree, first + d)
     for i in range(first, first + d):
@@ -136,13 +147,13 @@ def _leaf(tree: Doubles, state: Doubles, weight: float, d: int) -> None:
 
 @kernel
 def _merge(c: Chain, old: Doubles, new: Doubles, favour_new: bool) -> bool:
-    """Append `new` to `old`. Returns whether the whole has yet to turn back."""
+    """Append the subtree `new` to `old`, and return whether the result has made no U-turn."""
     d, first = c.d, 2 * c.d + NUMBERS
     last, total, weight = first + d, first + 2 * d, first + 3 * d
     if uniform(c) * (old[weight] + (0.0 if favour_new else new[weight])) < new[weight]:
         copy(new, old, first)
     old[weight] += new[weight]
-    # Each half is also tested with the other's nearest point, or a turn at the seam is missed.
+    # Each half is also tested with the other's nearest point, to catch a U-turn between them.
     a = b = e = f = g = h = 0.0
     for i in range(d):
         whole = old[total + i] + new[total + i]
@@ -156,7 +167,8 @@ def _merge(c: Chain, old: Doubles, new: Doubles, favour_new: bool) -> bool:
 
 @kernel
 def _grow(c: Chain, end: Doubles, step: float, energy: float) -> bool:
-    """Build 2^depth more states into the second subtree. Returns whether it may be used."""
+    """Build a subtree of 2^depth states beyond `end`, in the second place of `trees`. Return
+    whether it is free of divergences and U-turns."""
     size, top = 5 * c.d + NUMBERS + 1, 0
     for leaf in range(1 << c.depth):
         error = _leapfrog(c, end, step) - energy
@@ -164,7 +176,7 @@ def _grow(c: Chain, end: Doubles, step: float, energy: float) -> bool:
         if not error < _DIVERGENCE or c.stop[0]:
             c.diverged = 1
             return False
-        weight = math.exp(min(-error, 600.0))
+        weight = math.exp(min(-error, _MAX_LOG_WEIGHT))
         c.accepted += min(weight, 1.0)
         top += 1
         _leaf(at(c.trees, top * size), end, weight, c.d)
@@ -178,8 +190,8 @@ def _grow(c: Chain, end: Doubles, step: float, energy: float) -> bool:
 
 
 @entry
-def transition(c: Chain, step: float, most_depth: int) -> None:
-    """Move `current`, which must have been evaluated with its gradient."""
+def transition(c: Chain, step: float, max_depth: int) -> None:
+    """Make one NUTS transition from `current`, which must have been evaluated with its gradient."""
     d, tree, first = c.d, c.trees, 2 * c.d + NUMBERS
     p = at(c.current, first)
     normals(c, p)
@@ -189,7 +201,7 @@ def transition(c: Chain, step: float, most_depth: int) -> None:
     _leaf(tree, c.current, 1.0, d)
     c.depth, c.n_steps, c.diverged, c.accepted = 0, 0, 0, 0.0
     heading = True
-    while c.depth < most_depth:
+    while c.depth < max_depth:
         forward = uniform(c) < 0.5
         if forward != heading:
             heading = forward

@@ -71,14 +71,14 @@ def make_chain(bounds: Array, dense: bool, rng: np.random.Generator, **more: Any
 def compile_mixture(mixture: Mixture) -> CompiledMixture:
     shapes, d = mixture.shapes, len(mixture.shapes[0].centre)
     return CompiledMixture(
-        n_parts=len(shapes),
+        n_components=len(shapes),
         weights=mixture.weights,
         log_peaks=np.log(mixture.weights) - [shape.log_volume for shape in shapes],
         centres=np.array([shape.centre for shape in shapes]),
         factors=np.array([shape.factor for shape in shapes]),
         factors_transposed=np.array([shape.factor.T for shape in shapes]),
         inverses=np.array([shape.inverse for shape in shapes]),
-        shares=scratch(len(shapes)),
+        responsibilities=scratch(len(shapes)),
         offset=scratch(d),
         z=scratch(d + 1),
     )

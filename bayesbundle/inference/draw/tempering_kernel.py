@@ -1,9 +1,10 @@
-"""One ladder of tempered chains, with delayed acceptance: the network proposes, the solver decides.
+"""Parallel tempering with delayed acceptance: a surrogate proposes, and the exact density decides.
 
-A move runs a reversible sequence of NUTS transitions and jumps on the chain's own density. If
-there is a judge, one evaluation of it accepts or rejects the end point (Christen and Fox 2005;
-Liu's surrogate transitions), so the chain has the judge's distribution whatever the network.
-Neighbouring rungs swap their points, evens and odds in turn (Syed et al. 2022).
+A move is a reversible sequence of NUTS transitions and independence proposals on the chain's own
+density. If an exact density is given, one evaluation of it accepts or rejects the end point
+(Christen and Fox 2005; Liu's surrogate transitions). The chain then has the exact distribution,
+however poor the surrogate is. Neighbouring replicas swap their points, with even and odd pairs
+in turn (Syed et al. 2022).
 """
 
 import math
@@ -25,44 +26,62 @@ from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHO
 from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function
 
+# These statistics are recorded for each draw. The second line names their columns.
 STATS = ("lp", "energy", "tree_depth", "n_steps", "diverging", "acceptance_rate", "step_size")
-_N_STATS = len(STATS)
-# Kinds of move under a judge. Short trajectories get on where the network or the metric is poor.
-# Jumps and walks are blind: they use no network, and so free a chain from where it is wrong.
+_LP, _ENERGY, _TREE_DEPTH, _N_STEPS, _DIVERGING, _ACCEPTANCE_RATE, _STEP_SIZE, _N_STATS = range(8)
+# These are the kinds of move under delayed acceptance. Short trajectories make progress where the
+# surrogate or the metric is poor. The last two, the Metropolis moves, do not use the surrogate,
+# so they can free a chain from a region where it is wrong.
 LONG, SHORT, INDEPENDENCE, RANDOM_WALK, KINDS = range(5)
-# The share of blind moves that are jumps, and how many after each trajectory are kept as examples.
-_INDEPENDENCE_SHARE, METROPOLIS_KEPT = 0.6, 1
-# With `mixed_steps`, this share of moves takes steps shorter by up to this factor, and so passes
-# narrow necks. Only a divergence in spite of much shorter steps then shows an unreached one.
-_SHORTENED_SHARE, _SHORTEST, _MUCH_SHORTER = 0.25, 1 / 16, 1 / 4
-# A network that is too low by so many nats traps a chain, and trajectories this deep free it.
-_UNDERRATED, RESCUE_DEPTH = 2.5, 5
-# The longest step: of any, and in a local metric, where it is not tuned but drawn.
-_LONGEST_STEP, _LOCAL_STEP = 2.0, 0.6
+# Given a mixture, this share of Metropolis moves are independence proposals, not random walks.
+_INDEPENDENCE_SHARE = 0.6
+# Of the Metropolis moves after each trajectory, this many are kept as training examples.
+METROPOLIS_KEPT = 1
+# With `mixed_steps`, this share of moves takes shorter steps, to pass through narrow regions.
+_SHORTENED_SHARE = 0.25
+# A shortened step is multiplied by a factor that is log-uniform between this and one.
+_SHORTEST = 1 / 16
+# With `mixed_steps`, a divergence counts only at a factor below this, since the region where
+# longer steps diverge may still be reached by shorter ones.
+_MUCH_SHORTER = 1 / 4
+# A chain is trapped where the surrogate's tempered log likelihood is too low by this many nats.
+_UNDERESTIMATE = 2.5
+# Trajectories that free a trapped chain are at most this deep, as each step costs a solve.
+RESCUE_DEPTH = 5
+# Adaptation stops at this step size, beyond which leapfrog is unstable on a standard normal.
+_LONGEST_STEP = 2.0
+# In a local metric the step size is not adapted, but is this size shortened at random.
+_LOCAL_STEP = 0.6
 
 
 class Replicas(Struct):
+    """The state of one parallel-tempering run. Its replicas take turns to use one `chain`."""
+
     chain: Chain
     transition: Function[[Chain, float, int], None]
+    # If this is set, moves are corrected by delayed acceptance.
     exact: TargetFunction
     exact_context: Address
     mixture: CompiledMixture
     propose: Function[[CompiledMixture, Chain, Doubles, Doubles], None]
     lend_metric: Function[[CompiledMixture, Chain, Doubles], None]
     metric_ratio: Function[[CompiledMixture, Chain, Doubles], None]
+    # A long move has `repeats` transitions, with this many independence proposals around each.
     n_independence: int
     repeats: int
     mixed_steps: int
-    # Under a judge: the chance of a short trajectory, a long one's usual depth, the blind
-    # moves that follow each, and the chance that a trapped chain is rescued before it.
+    # With delayed acceptance or `mixed_steps`, a move is short with this probability. Its depth
+    # is drawn up to the usual depth of a long move.
     short_chance: float
     usual_depth: float
+    # With delayed acceptance, each move is followed by this many Metropolis moves, and a trapped
+    # chain is first rescued with this probability.
     n_metropolis: int
     rescue_chance: float
-    # The acceptance rate that steps are tuned to, or zero to keep them.
+    # Step sizes adapt toward this acceptance rate. If it is zero, they stay fixed.
     acceptance: float
 
-    # For each rung. The first has a heat of one.
+    # These arrays have an entry for each replica. The first replica has a beta of one.
     n_replicas: int
     betas: Doubles
     factors: Doubles
@@ -72,17 +91,19 @@ class Replicas(Struct):
     points: Doubles
     priors: Doubles
     likelihoods: Doubles
-    # Tries and expected successes: of each kind of move on the first rung, and of each swap.
+    # These hold pairs of proposals made and expected acceptances: for each kind of move of the
+    # first replica, and for each pair of neighbours.
     moves: Doubles
     swaps: Doubles
 
-    # If there is room, each solve is kept: [rung, log prior, log likelihood, point, entries].
+    # While there is room, exact evaluations are kept as training examples. A row holds the
+    # replica, the log prior, the log likelihood, the point and a copy of `entries`.
     examples: Doubles
     n_examples: int
     most_examples: int
     entries: Doubles
     n_entries: int
-    # The rung whose point is the chain's `current`, with its gradient, or -1.
+    # The chain's `current` holds this replica's point and gradient, or no replica's if it is -1.
     loaded: int
     exact_cost: float
     stats: Doubles
@@ -96,8 +117,8 @@ def _independence_moves(s: Replicas) -> None:
     copy(c.current, c.right, 2 * d + NUMBERS)
     for _ in range(s.n_independence):
         s.propose(s.mixture, c, c.current, c.left)
-        gain = evaluate(c, c.left, 0) - c.current[2 * d + LP] + s.mixture.log_ratio
-        if math.log(uniform(c)) < gain:
+        log_accept = evaluate(c, c.left, 0) - c.current[2 * d + LP] + s.mixture.log_ratio
+        if math.log(uniform(c)) < log_accept:
             copy(c.left, c.current, 2 * d + NUMBERS)
             moved = True
     # A point may have a value and no gradient, and no trajectory could leave it.
@@ -106,7 +127,7 @@ def _independence_moves(s: Replicas) -> None:
 
 
 @kernel
-def _own_metric(s: Replicas, k: int) -> None:
+def _use_replica_metric(s: Replicas, k: int) -> None:
     c = s.chain
     first = k * (c.d * c.d if c.dense else c.d)
     c.factor, c.factor_transposed = at(s.factors, first), at(s.factors_transposed, first)
@@ -114,19 +135,21 @@ def _own_metric(s: Replicas, k: int) -> None:
 
 @kernel
 def _transition(s: Replicas, k: int, step: float, depth: int) -> float:
-    """Returns the acceptance rate."""
+    """Make a NUTS transition for replica k, and return its acceptance rate."""
     c, stats = s.chain, s.stats
     s.transition(c, step, depth)
     rate = c.accepted / c.n_steps
     if k == 0:
-        stats[1], stats[2], stats[5], stats[6] = c.current[2 * c.d + ENERGY], c.depth, rate, step
-        stats[3] += c.n_steps
+        stats[_ENERGY], stats[_TREE_DEPTH] = c.current[2 * c.d + ENERGY], c.depth
+        stats[_ACCEPTANCE_RATE], stats[_STEP_SIZE] = rate, step
+        stats[_N_STEPS] += c.n_steps
     return rate
 
 
 @kernel
-def _travel_far(s: Replicas, k: int) -> None:
-    """Move the chain's `current`. The sequence reads the same backward, so it is reversible."""
+def _long_move(s: Replicas, k: int) -> None:
+    """Move the chain's `current` by full NUTS transitions between independence proposals. The
+    sequence is a palindrome, so it is reversible."""
     c, shrink = s.chain, 1.0
     if s.mixed_steps and uniform(c) < _SHORTENED_SHARE:
         shrink = _SHORTEST ** uniform(c)
@@ -135,9 +158,9 @@ def _travel_far(s: Replicas, k: int) -> None:
     for _ in range(s.repeats):
         rate = _transition(s, k, step, MAX_DEPTH)
         if k == 0 and c.diverged and (shrink < _MUCH_SHORTER or not s.mixed_steps):
-            s.stats[4] = 1
+            s.stats[_DIVERGING] = 1
         if s.acceptance and shrink == 1:
-            # Robbins and Monro's rule, on the log of the step.
+            # The log step size follows Robbins and Monro's stochastic approximation.
             s.adaptations[k] += 1
             change = 2 * (rate - s.acceptance) * (s.adaptations[k] + 2) ** -0.65
             s.steps[k] = min(s.steps[k] * math.exp(change), _LONGEST_STEP)
@@ -145,9 +168,9 @@ def _travel_far(s: Replicas, k: int) -> None:
 
 
 @kernel
-def _travel_near(s: Replicas, k: int, point: Doubles) -> float:
-    """A short trajectory from `point`, in a local metric if there are any. Returns the log
-    Hastings ratio for that choice."""
+def _short_move(s: Replicas, k: int, point: Doubles) -> float:
+    """Make a short NUTS transition from `point`, in a local metric if there is a mixture. Return
+    the log Hastings ratio for the choice of metric."""
     c, depth = s.chain, 1 + int(uniform(s.chain) * s.usual_depth)
     if not s.n_independence:
         _transition(s, k, s.steps[k], depth)
@@ -160,8 +183,9 @@ def _travel_near(s: Replicas, k: int, point: Doubles) -> float:
 
 
 @kernel
-def _solve(s: Replicas, k: int, point: Doubles, kept: bool) -> None:
-    """Leave the judge's log prior and log likelihood in the chain's `out`."""
+def _evaluate_exact(s: Replicas, k: int, point: Doubles, kept: bool) -> None:
+    """Write the exact log prior and log likelihood to the chain's `out`. If `kept`, also store
+    them as a training example."""
     c, d, out = s.chain, s.chain.d, s.chain.out
     s.exact(s.exact_context, point, 0.0, 0, out, c.gradient)
     s.exact_cost += out[COST]
@@ -174,32 +198,33 @@ def _solve(s: Replicas, k: int, point: Doubles, kept: bool) -> None:
 
 
 @kernel
-def _decide(s: Replicas, k: int, kind: int, log_ratio: float, kept: bool) -> None:
-    """Accept or reject `trial`, whose log Hastings ratio is given."""
-    c, chance = s.chain, 0.0
+def _accept_or_reject(s: Replicas, k: int, kind: int, log_ratio: float, kept: bool) -> None:
+    """Accept or reject `trial` by the exact density, given the proposal's log Hastings ratio."""
+    c, probability = s.chain, 0.0
     if math.isfinite(log_ratio):
-        _solve(s, k, s.trial, kept)
+        _evaluate_exact(s, k, s.trial, kept)
         prior, likelihood = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
-        gain = prior - s.priors[k] + c.beta * (likelihood - s.likelihoods[k])
-        chance = math.exp(min(gain + log_ratio, 0.0)) if math.isfinite(prior) else 0.0
-    if uniform(c) < chance:
+        log_accept = prior - s.priors[k] + c.beta * (likelihood - s.likelihoods[k])
+        probability = math.exp(min(log_accept + log_ratio, 0.0)) if math.isfinite(prior) else 0.0
+    if uniform(c) < probability:
         copy(s.trial, at(s.points, k * c.d), c.d)
         s.priors[k], s.likelihoods[k] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     if k == 0:
         s.moves[2 * kind] += 1
-        s.moves[2 * kind + 1] += chance
+        s.moves[2 * kind + 1] += probability
 
 
 @kernel
 def _metropolis_move(s: Replicas, k: int, kept: bool) -> None:
-    """A jump, or a random walk of any length."""
+    """Make an independence proposal or a random-walk proposal, on the exact density alone."""
     c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
     if s.n_independence and uniform(c) < _INDEPENDENCE_SHARE:
         s.propose(s.mixture, c, point, s.trial)
-        _decide(s, k, INDEPENDENCE, s.mixture.log_ratio, kept)
+        _accept_or_reject(s, k, INDEPENDENCE, s.mixture.log_ratio, kept)
         return
     if s.n_independence:
         s.lend_metric(s.mixture, c, point)
+    # The scale is random, so that some proposals suit a region far narrower than the metric.
     length = 3 / math.sqrt(d) * 0.03 ** (uniform(c) ** 2)
     normals(c, c.spare)
     transform(c.factor, c.spare, s.trial, d, c.dense)
@@ -207,29 +232,33 @@ def _metropolis_move(s: Replicas, k: int, kept: bool) -> None:
         s.trial[i] = point[i] + length * s.trial[i]
     if s.n_independence:
         s.metric_ratio(s.mixture, c, s.trial)
-    _decide(s, k, RANDOM_WALK, s.mixture.log_ratio if s.n_independence else 0.0, kept)
+    _accept_or_reject(s, k, RANDOM_WALK, s.mixture.log_ratio if s.n_independence else 0.0, kept)
 
 
 @kernel
-def _is_underrated(c: Chain, likelihood: float) -> bool:
-    """Whether the network, just evaluated at `current`, is far too low there."""
-    return not c.beta * (likelihood - c.current[2 * c.d + LIKELIHOOD]) < _UNDERRATED
+def _is_underestimated(c: Chain, likelihood: float) -> bool:
+    """Return whether the surrogate's log likelihood at `current` is far below this exact one."""
+    return not c.beta * (likelihood - c.current[2 * c.d + LIKELIHOOD]) < _UNDERESTIMATE
 
 
 @kernel
 def _rescue(s: Replicas, k: int) -> None:
-    """Where the network is far too low, the solver rejects nearly every way out. So move on the
-    solver's own gradients, toward the edge of that region. Staying within it keeps this exact."""
+    """Move a trapped chain by NUTS on the exact density.
+
+    Where the surrogate is far too low, delayed acceptance rejects nearly every way out. This move
+    lets the chain reach the edge of that region. It is made only from within the region, so it
+    must also end there to leave the distribution invariant.
+    """
     c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
     function, context = c.function, c.context
     c.function, c.context = s.exact, s.exact_context
     if math.isfinite(evaluate(c, c.current, 1)):
         s.transition(c, s.steps[k] * _SHORTEST ** uniform(c), RESCUE_DEPTH)
     c.function, c.context = function, context
-    _solve(s, k, c.current, True)
+    _evaluate_exact(s, k, c.current, True)
     prior, likelihood = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     evaluate(c, c.current, 1)
-    if math.isfinite(prior) and _is_underrated(c, likelihood):
+    if math.isfinite(prior) and _is_underestimated(c, likelihood):
         copy(c.current, point, d)
         s.priors[k], s.likelihoods[k] = prior, likelihood
     else:
@@ -239,25 +268,26 @@ def _rescue(s: Replicas, k: int) -> None:
 
 @kernel
 def _move(s: Replicas, k: int) -> None:
+    """Update replica k by a long or a short move, and then by any Metropolis moves."""
     c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
     c.beta = s.betas[k]
-    _own_metric(s, k)
+    _use_replica_metric(s, k)
     if s.loaded != k:
         copy(point, c.current, d)
         evaluate(c, c.current, 1)
-    if s.exact and uniform(c) < s.rescue_chance and _is_underrated(c, s.likelihoods[k]):
+    if s.exact and uniform(c) < s.rescue_chance and _is_underestimated(c, s.likelihoods[k]):
         _rescue(s, k)
     before, log_ratio = c.current[2 * d + LP], -math.inf
     kind = SHORT if (s.exact or s.mixed_steps) and uniform(c) < s.short_chance else LONG
     if math.isfinite(before) and kind == SHORT:
-        log_ratio = _travel_near(s, k, point)
+        log_ratio = _short_move(s, k, point)
     elif math.isfinite(before):
-        _travel_far(s, k)
+        _long_move(s, k)
         log_ratio = 0.0
     s.loaded = -1
     if s.exact:
         copy(c.current, s.trial, d)
-        _decide(s, k, kind, log_ratio + before - c.current[2 * d + LP], True)
+        _accept_or_reject(s, k, kind, log_ratio + before - c.current[2 * d + LP], True)
         for number in range(s.n_metropolis):
             _metropolis_move(s, k, number < METROPOLIS_KEPT)
     elif math.log(uniform(c)) < log_ratio:
@@ -268,13 +298,14 @@ def _move(s: Replicas, k: int) -> None:
 
 @kernel
 def _swap(s: Replicas, first: int) -> None:
+    """Propose a swap in every other pair of neighbouring replicas, starting at `first`."""
     d = s.chain.d
     for k in range(first, s.n_replicas - 1, 2):
-        gain = (s.betas[k] - s.betas[k + 1]) * (s.likelihoods[k + 1] - s.likelihoods[k])
-        chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
+        log_accept = (s.betas[k] - s.betas[k + 1]) * (s.likelihoods[k + 1] - s.likelihoods[k])
+        probability = 0.0 if math.isnan(log_accept) else math.exp(min(log_accept, 0.0))
         s.swaps[2 * k] += 1
-        s.swaps[2 * k + 1] += chance
-        if uniform(s.chain) < chance:
+        s.swaps[2 * k + 1] += probability
+        if uniform(s.chain) < probability:
             for i in range(k * d, (k + 1) * d):
                 s.points[i], s.points[i + d] = s.points[i + d], s.points[i]
             s.priors[k], s.priors[k + 1] = s.priors[k + 1], s.priors[k]
@@ -286,12 +317,12 @@ def _swap(s: Replicas, first: int) -> None:
 def run(
     s: Replicas, count: int, thin: int, n_replicas: int, draws: Doubles, stats: Doubles
 ) -> None:
-    """`count` draws of the first `n_replicas`, with `thin` sweeps to each. A sweep moves the first
-    rung and one of the others, so that half of the work goes to the draws themselves."""
+    """Record `count` draws of the first `n_replicas`, with `thin` sweeps for each. A sweep moves
+    the first replica and one other, so that half of the work goes to the untempered draws."""
     c, d, tempered = s.chain, s.chain.d, s.n_replicas - 1
     for k in range(s.n_replicas):
         if s.exact:
-            _solve(s, k, at(s.points, k * d), False)
+            _evaluate_exact(s, k, at(s.points, k * d), False)
         else:
             c.function(c.context, at(s.points, k * d), 0.0, 0, c.out, c.gradient)
         s.priors[k], s.likelihoods[k] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
@@ -307,5 +338,5 @@ def run(
                 _swap(s, sweep % 2)
             _move(s, 0)
             sweep += 1
-        s.stats[0] = s.priors[0] + s.likelihoods[0]
+        s.stats[_LP] = s.priors[0] + s.likelihoods[0]
         copy(s.points, at(draws, row * n_replicas * d), n_replicas * d)
