@@ -56,8 +56,8 @@ def lynx_hare_density():
     return Density(Coordinates.of(bind(spec_of(LYNX_HARE / "model.toml"), LYNX_HARE / "data.csv")))
 
 
-def scipy_climb(density, start):
-    """The height that L-BFGS-B reaches. It needs a finite value everywhere."""
+def scipy_optimum(density, start):
+    """Return the log density that L-BFGS-B reaches. It needs a finite value everywhere."""
     evaluator = Evaluator(density)
 
     def descent(point):

@@ -1,4 +1,4 @@
-"""Linear algebra and climbs against SciPy and NumPy."""
+"""Linear algebra and local optimisation against SciPy and NumPy."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from bayesbundle.native.kernels import entry
 from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.implicit import solve_for
 from bayesbundle.runtime.jobs import Jobs
-from tests.libraries import NewtonSystem, lynx_hare_density, scipy_climb
+from tests.libraries import NewtonSystem, lynx_hare_density, scipy_optimum
 
 
 @pytest.mark.parametrize("size", [2, 7, 40, 300])
@@ -57,9 +57,9 @@ def test_elimination_on_a_graph_equals_lapack(n):
 
 
 @pytest.mark.parametrize("newton", [False, True])
-def test_climbs_reach_the_top_that_scipy_does(newton):
+def test_local_runs_reach_the_optimum_that_scipy_does(newton):
     density = lynx_hare_density()
     centre = np.log([0.55, 0.028, 0.8, 0.024, 34, 6, 0.25, 0.25])
     starts = centre + np.random.default_rng(0).uniform(-0.1, 0.1, (3, 8))
     ours = LocalRuns(starts, np.ones(8)).run(Jobs(), density, newton, tolerance=1e-7).log_densities
-    np.testing.assert_allclose(ours, [scipy_climb(density, x) for x in starts], atol=1e-3)
+    np.testing.assert_allclose(ours, [scipy_optimum(density, x) for x in starts], atol=1e-3)

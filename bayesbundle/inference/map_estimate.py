@@ -1,13 +1,15 @@
 """`MapEstimate`: what `find_map` found."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from bayesbundle.inference.search.optima import Optimum
-from bayesbundle.runtime.threads import OutOfTime
-from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.findings import Finding, record
+from bayesbundle.verdict.optimum import check_optimum
 
 
 @dataclass(frozen=True)
@@ -38,28 +40,15 @@ class MapEstimate:
         width, lines = max(map(len, self.parameters)), []
         for key, value in self.parameters.items():
             error = self.standard_errors[key]
+            margin = "" if np.isnan(error) else f" ± {error:.2g}"
             remark = " (on its bound)" if key in self.on_bound else ""
-            lines.append(
-                f"{key:<{width}}  {value:.6g}{'' if np.isnan(error) else f' ± {error:.2g}'}{remark}"
-            )
+            lines.append(f"{key:<{width}}  {value:.6g}{margin}{remark}")
         return "\n".join([*lines, f"log posterior {self.log_posterior:.4f}", *self.notes])
 
 
-def estimate_so_far(
-    names: list[str], values: Array, log_density: float, reason: OutOfTime, more: str
-) -> MapEstimate:
-    note = (
-        f"The run stopped because {reason}, and this is only the best point so far. More time "
-        f"would buy {more}."
-    )
-    parameters, errors = (
-        dict(zip(names, values.tolist(), strict=True)),
-        dict.fromkeys(names, np.nan),
-    )
-    return MapEstimate(parameters, errors, float(log_density), [], [], False, [note])
+def estimate_of(names: list[str], found: list[Optimum], more: Iterable[Finding]) -> MapEstimate:
+    """Return the first of the optima as the estimate, with its own findings and any `more`."""
 
-
-def estimate_of(names: list[str], found: list[Optimum]) -> MapEstimate:
     def described(optimum: Optimum) -> dict[str, Any]:
         return {
             "parameters": dict(zip(names, optimum.values.tolist(), strict=True)),
@@ -67,21 +56,14 @@ def estimate_of(names: list[str], found: list[Optimum]) -> MapEstimate:
             "log_posterior": float(optimum.log_density),
         }
 
-    best, notes = found[0], []
-    others = [optimum for optimum in found[1:] if not optimum.unbounded]
-    if best.unbounded:
-        notes.append(
-            "The posterior density grows without limit toward a bound, so it has no highest "
-            "point. Use fit, or a prior that falls to zero there."
-        )
-    if best.flat.any():
-        loose = ", ".join(name for name, flat in zip(names, best.flat, strict=True) if flat)
-        notes.append(f"The top is flat along {loose}: other values are as probable. Use fit.")
-    if others:
-        gap = best.log_density - others[0].log_density
-        notes.append(f"There are {len(others)} other mode(s); the next is lower by {gap:.3g} nats.")
-    on_bound = [name for name, pinned in zip(names, best.on_bound, strict=True) if pinned]
-    estimate = MapEstimate(
-        **described(best), on_bound=on_bound, modes=[], trustworthy=not best.unbounded, notes=notes
+    best, others = found[0], [optimum for optimum in found[1:] if not optimum.unbounded]
+    gaps = [best.log_density - optimum.log_density for optimum in others]
+    findings = [*check_optimum(best.unbounded, list(compress(names, best.flat)), gaps), *more]
+    verdict = record(findings)
+    return MapEstimate(
+        **described(best),
+        on_bound=list(compress(names, best.on_bound)),
+        modes=[described(optimum) for optimum in others],
+        trustworthy=verdict["trustworthy"],
+        notes=[finding.text for finding in findings],
     )
-    return replace(estimate, modes=[described(optimum) for optimum in others])

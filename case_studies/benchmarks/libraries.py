@@ -76,32 +76,32 @@ def elimination():
         )
 
 
-def climbs():
+def local_optimisation():
     from bayesbundle.inference.search.optimiser import LocalRuns
     from bayesbundle.inference.search.starts import ModelStarts
     from bayesbundle.runtime.jobs import Jobs
     from bayesbundle.runtime.threads import in_threads, one_blas_thread
-    from tests.libraries import lynx_hare_density, scipy_climb
+    from tests.libraries import lynx_hare_density, scipy_optimum
 
     density = lynx_hare_density()
     starts = ModelStarts(density.coordinates, np.random.default_rng(0))
     points, found = starts.from_prior(200), {}
     for who, run in {
         "ours": lambda x: LocalRuns(x, starts.scale).run(Jobs(), density).log_densities,
-        "theirs": lambda x: np.array(in_threads(lambda one: scipy_climb(density, one), x)),
+        "theirs": lambda x: np.array(in_threads(lambda one: scipy_optimum(density, one), x)),
     }.items():
         with one_blas_thread():
             run(points[:2])
             began = time.perf_counter()
             found[who] = run(points)
         show(f"L-BFGS from 200 prior draws of lynx-hare: {who}", time.perf_counter() - began, "s")
-    top = max(heights.max() for heights in found.values())
-    for who, heights in found.items():
-        show(f"  that reach the top: {who}", np.sum(heights > top - 0.1), "climbs")
+    best = max(lp.max() for lp in found.values())
+    for who, lp in found.items():
+        show(f"  that reach the optimum: {who}", np.sum(lp > best - 0.1), "runs")
 
 
 if __name__ == "__main__":
     imports()
     diagnostics()
     elimination()
-    climbs()
+    local_optimisation()

@@ -63,20 +63,20 @@ def narrow_peak(edge):
     return model, {"time": [1.0]} | {f"y{key}": [0.0] for key in names}
 
 
-def test_a_broad_hill_outweighs_a_higher_peak_that_is_narrow_in_many_parameters():
+def test_a_broad_mode_outweighs_a_higher_peak_that_is_narrow_in_many_parameters():
     posterior = bb.fit(*narrow_peak(edge=7))
     assert_matches(posterior, {"a0": (0, 8, 3), "s": (0, 1, 3)})
     assert "nats higher was left out" in posterior.verdict
 
 
-def test_a_broad_hill_is_weighed_though_no_dip_parts_it_from_the_peak():
+def test_a_broad_mode_is_weighed_though_no_dip_separates_it_from_the_peak():
     model, data = narrow_peak(edge=0.5)
     density = Density(Coordinates.of(bind(spec_of(model), data)))
     (mode,) = locate(ModelSearch(density, Jobs(), np.random.default_rng(0), 42)).modes
     np.testing.assert_allclose(mode.shape.widths[1:], 8, rtol=0.1)
 
 
-def test_a_broad_hill_is_found_under_a_crowd_of_higher_ones():
+def test_a_broad_mode_is_found_under_a_crowd_of_higher_ones():
     model = decay_model(
         priors={"a": "Normal(0, 200)"},
         constants={"k": 1, "x0": 1},
@@ -84,8 +84,8 @@ def test_a_broad_hill_is_found_under_a_crowd_of_higher_ones():
     )
     density = Density(Coordinates.of(bind(spec_of(model), {"time": [1.0], "y": [0.0]})))
     ends = np.append(np.pi * np.arange(1, 61), np.full(20, -1e-3))[:, None]
-    given = (Evaluator(density).values(ends), np.array([200.0]), np.zeros(1, int), 40)
-    modes = distinct_modes(Jobs(), density, ends, *given)
+    lp = Evaluator(density).values(ends)
+    modes = distinct_modes(Jobs(), density, ends, lp, scale=np.array([200.0]), depth=40)
     assert sum(mode.shape.centre[0] < 0 for mode in modes) == 1
 
 
@@ -137,15 +137,13 @@ def test_a_plateau_is_named_in_the_verdict():
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "pyro", "emcee"])
-def test_one_lucky_climb_is_not_trusted(monkeypatch, sampler):
+def test_one_lucky_run_is_not_trusted(monkeypatch, sampler):
     search = multistart.Search.run
 
     def unlucky(self):
         search(self)
-        for climbs in self.rounds:
-            climbs.log_densities[
-                np.arange(len(climbs.log_densities)) != climbs.log_densities.argmax()
-            ] -= 100
+        for lp in (runs.log_densities for runs in self.rounds):
+            lp[np.arange(len(lp)) != lp.argmax()] -= 100
 
     monkeypatch.setattr(multistart.Search, "run", unlucky)
     with pytest.warns(bb.UntrustworthyWarning, match=r"Only one of \d+ climbs"):
@@ -190,7 +188,7 @@ def test_groups_keep_their_spread_and_agree_on_which_phase_is_absorption():
 
 @pytest.mark.long
 @problems.needs_reference
-def test_map_reaches_a_published_optimum_that_few_climbs_find(tmp_path):
+def test_map_reaches_a_published_optimum_that_few_runs_find(tmp_path):
     folder = problems.REFERENCE / "crauste"
     assert run("map", folder / "model.toml", folder / "data.csv", "--out", tmp_path).status == 0
     problems.assert_passes_reference("crauste", tmp_path)

@@ -1,4 +1,4 @@
-"""Running Gibbs chains as jobs."""
+"""The job that advances one Gibbs chain. `gibbs_kernel` describes the moves."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,23 +20,36 @@ from bayesbundle.likelihood.target import context_for
 from bayesbundle.native.kernels import scratch
 from bayesbundle.runtime.types import Array, Arrays
 
-# What a call of a model's routine costs besides its arithmetic, and the start of a solve.
-_CALL_COST, _START_COST = 20, 300
+# What a call of a model's routine costs, besides its arithmetic.
+_CALL_COST = 20
+# What it costs to set up a solve, besides its steps.
+_START_COST = 300
 
 
 @dataclass(frozen=True, eq=False)
 class GibbsTuning:
-    """`shape` is that of the shared parameters. The other fields are those of the kernel."""
+    """What warm-up adapts. It decides how fast a chain mixes, and never what it converges to.
+
+    Attributes:
+        sites: The Gaussian approximations of the groups' likelihoods.
+        shape: The shared parameters' Gaussian. Non-centred moves follow its factor's columns.
+        steps: The step sizes of each group's NUTS, each centred move and each non-centred move.
+        repeats: The mean number of times that a sweep makes each group's costly moves, and then
+            each shared parameter's moves.
+        mirror_chances: For each non-centred move, the chance that its proposal is a mirror image.
+        mixtures: For each group that mixes slowly, a Gaussian mixture over its z-scores.
+    """
 
     sites: Sites
     shape: Shape
     steps: Array
-    efforts: Array
+    repeats: Array
     mirror_chances: Array
     mixtures: Mapping[int, Mixture] = field(default_factory=dict)
 
 
 def _state(density: Density, point: Array) -> State:
+    """Return a state at the point. The kernel fills in the rest."""
     dataset = density.dataset
     groups, m = len(dataset.groups), len(dataset.spec.local)
     return State(
@@ -58,7 +71,8 @@ def sweeps(
     adapts: bool,
     seed: int,
 ) -> Arrays:
-    """`count` draws from `point` on, with `thin` sweeps to each."""
+    """A job that makes `count` draws from `point` on, with `thin` sweeps for each. If it `adapts`,
+    it tunes the `steps` as it goes, and records the groups' `z_scores` at each draw."""
     dataset, context, sites = density.dataset, context_for(density), tuning.sites
     code, groups = conditionals(dataset.spec), len(dataset.groups)
     p, m = len(dataset.spec.shared), len(dataset.spec.local)
@@ -69,7 +83,7 @@ def sweeps(
         "directions": tuning.shape.factor.T,
         "inverse": tuning.shape.inverse,
         "mirror_chances": tuning.mirror_chances,
-        "efforts": tuning.efforts,
+        "efforts": tuning.repeats,
         "steps": tuning.steps,
         **vars(sites),
     }
@@ -100,16 +114,16 @@ def sweeps(
         z=scratch(m + 1),
         u=scratch(m),
     )
-    draws, levels = np.zeros((count, len(point))), np.zeros(count)
+    draws, lp = np.zeros((count, len(point))), np.zeros(count)
     scores = np.zeros((count * adapts, groups, m))
     chain.function, chain.context, context.work.cost = gibbs_kernel.group_density, gibbs, 0.0
-    gibbs_kernel.run(gibbs, count, thin, draws, scores, levels)
+    gibbs_kernel.run(gibbs, count, thin, draws, scores, lp)
     # The two point to each other, and would wait for the garbage collector.
     chain.context = None
     return {
         "draws": draws,
         "z_scores": scores,
-        "log_densities": levels,
+        "log_densities": lp,
         "steps": gibbs.steps,
         "moves": gibbs.moves.reshape(-1, 2),
         "counts": counts_of(context),

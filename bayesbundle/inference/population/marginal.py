@@ -1,4 +1,5 @@
-"""One group's likelihood given the shared parameters alone, by importance sampling of its own."""
+"""One group's marginal likelihood given the shared parameters. The group's own parameters are
+integrated out by importance sampling."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,23 +20,31 @@ from bayesbundle.runtime.threads import in_chunks
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.importance import resample
 
-# A proposal's parts are so much wider than the draws. Its defences against a missed tail are one
-# part that is wider still and the prior, each with this share.
-_WIDER, _WIDEST, _DEFENCE = 1.15, 2.0, 0.125
+# A proposal's components are this many times wider than the draws, to keep the weights bounded.
+_WIDER = 1.15
+# Against a missed tail it has a defensive component (Hesterberg 1995), this many times wider.
+_WIDEST = 2.0
+# That component has this share of the mixture, and the prior has this share of all draws.
+_DEFENSIVE_SHARE = 0.125
+# Fitting the mixture to more draws than this would cost time and gain little.
 _MOST_FITTED = 1500
-# A proposal is learned in at most so many rounds, each of which leaves this many effective draws.
-_MOST_ROUNDS, _KEPT_ESS = 40, 400
+# Learning a proposal gives up after this many rounds, even if the weights are still tempered.
+_MOST_ROUNDS = 40
+# Each round tempers its weights until they have this ESS, which is enough to fit a mixture to.
+_KEPT_ESS = 400
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """For the one group of the coordinates' data set. Without a mixture it is the prior."""
+    """An importance proposal for the own parameters of the one group in the coordinates' data set.
+    Without a mixture it is their prior. Below, `alone` is such a data set of one group."""
 
     coordinates: Coordinates
     mixture: Mixture | None = None
 
     @classmethod
     def around(cls, alone: Dataset, values: Arrays, rng: np.random.Generator) -> "Proposal":
+        """Return a proposal that is fitted to draws of the group's parameters."""
         centred, p = Coordinates.of(alone, 1.0), len(alone.spec.shared)
         if not alone.spec.local:
             return cls(centred)
@@ -43,37 +52,39 @@ class Proposal:
         coordinates = centred.recentred(np.concatenate([np.ones(p), centrings[p:]]))
         own = rng.permutation(coordinates.points(values)[:, p:])[:_MOST_FITTED]
         fitted, whole = Mixture.fit(own, rng), Shape.of_points(own)
-        parts = Mixture([Shape(x.centre, _WIDER * x.factor) for x in fitted.shapes], fitted.weights)
+        wider = Mixture([Shape(x.centre, _WIDER * x.factor) for x in fitted.shapes], fitted.weights)
         widest = Mixture.of([Shape(whole.centre, _WIDEST * whole.factor)])
-        return cls(coordinates, parts.mixed_with(widest, _DEFENCE))
+        return cls(coordinates, wider.mixed_with(widest, _DEFENSIVE_SHARE))
 
     @classmethod
     def learned(cls, alone: Dataset, shared: Arrays, rng: np.random.Generator) -> "Proposal":
-        """From the prior on, with the weights tempered until enough of them count."""
+        """Return a proposal for a group that has no draws yet, by adaptive importance sampling. It
+        begins as the prior, and is fitted again to its own draws until they need no tempering."""
         proposal, each = cls(Coordinates.of(alone, 1.0)), 16 * _KEPT_ESS // _count(shared) + 1
         for _ in range(_MOST_ROUNDS if alone.series and alone.spec.local else 0):
             values, weights = proposal.draw(shared, each, rng)
-            weights, power = weights.ravel(), 1.0
+            weights, beta = weights.ravel(), 1.0
             if np.isfinite(weights).sum() <= 2 * _KEPT_ESS:
                 break
-            while (special.softmax(power * weights) ** 2).sum() > 1 / _KEPT_ESS:
-                power *= 0.7
-            rows = resample(special.softmax(power * weights), rng)
+            while (special.softmax(beta * weights) ** 2).sum() > 1 / _KEPT_ESS:
+                beta *= 0.7
+            rows = resample(special.softmax(beta * weights), rng)
             proposal = cls.around(alone, {key: x[rows] for key, x in values.items()}, rng)
-            if power == 1:
+            if beta == 1:
                 break
         return proposal
 
     def draw(self, shared: Arrays, each: int, rng: np.random.Generator) -> tuple[Arrays, Array]:
-        """So many values (draws * each, 1) for each draw of the shared parameters, and their log
-        weights (draws, each). The mean of a row's weights estimates its likelihood."""
+        """Draw `each` values for every draw of the shared parameters. Return them (draws * each, 1)
+        and their log weights (draws, each). The mean of a row's weights estimates the marginal
+        likelihood at that draw."""
         coordinates, alone = self.coordinates, self.coordinates.dataset
         known = {key: shared[key].repeat(each, 0) for key in alone.spec.shared}
         values = draw_own(alone.spec, known | alone.covariates, (_count(known), 1), rng)
         p = len(known)
         if not alone.series:
             return values, np.zeros((_count(shared), each))
-        points, n_prior = coordinates.points(values), max(round(_DEFENCE * each), 1)
+        points, n_prior = coordinates.points(values), max(round(_DEFENSIVE_SHARE * each), 1)
         if self.mixture:
             rows = np.arange(len(points)) % each >= n_prior
             points[rows, p:] = self.mixture.draw(rng, int(rows.sum()))
@@ -84,6 +95,7 @@ class Proposal:
 
         in_chunks(work, len(points), 4000)
         weights, solved = out[:, LOG_LIKELIHOOD], np.isfinite(out[:, LOG_DENSITY])
+        # The weight is likelihood times prior over proposal, and the proposal includes the prior.
         if self.mixture:
             prior = out[solved, LOG_DENSITY] - weights[solved]
             prior -= _shared_priors(alone, points[::each, :p]).repeat(each)[solved]
@@ -94,10 +106,12 @@ class Proposal:
 
 
 def _count(values: Mapping[str, Array]) -> int:
+    """Return the number of draws."""
     return len(next(iter(values.values())))
 
 
 def _shared_priors(dataset: Dataset, points: Array) -> Array:
+    """Return the log prior of the shared coordinates at each point."""
     code = conditionals(dataset.spec)
     out = np.zeros((len(points), 1 + code.n_fixed))
     for point, row in zip(np.ascontiguousarray(points), out, strict=True):

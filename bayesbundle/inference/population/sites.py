@@ -1,7 +1,7 @@
-"""A Gaussian stand-in for each group's likelihood, from its mean curvature over some draws."""
+"""A Gaussian approximation of each group's likelihood, called its site, as in expectation
+propagation. It is made from the likelihood's mean curvature over some draws."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,19 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.runtime.types import Array, Arrays
 
-# Differences span this share of a coordinate's width, so that they see across a kink.
+# Finite differences span this share of a coordinate's sd, so that they see across a kink.
 _SPAN = 0.1
-# A conditional's variance is kept within these multiples of the draws'. Gradients miss a jump, and
-# one sharp corner would make a whole site narrow.
+# A conditional's variance is kept within these multiples of the draws'. Gradients miss a
+# discontinuity, and one sharp corner would make a whole site narrow.
 _VARIANCE_LIMITS = (0.5, 2.0)
-# Past this multiple of the prior's curvature, rounding would leave a matrix with no root.
+# Past this multiple of the prior's curvature, rounding would defeat the Cholesky factorisation.
 _STEEPEST = 1e12
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """As the kernel has them."""
+    """The log of a group's site is h'u - u'Pu/2 - u'Cs, where u and s are the offsets of its own
+    coordinates and the shared ones from `centre`. The other fields hold each group's h, P and C."""
 
     centre: Array
     slopes: Array
@@ -29,14 +30,9 @@ class Sites:
     couplings: Array
 
 
-class Normals(NamedTuple):
-    """Each group's prior near a point: minus its log's slopes, and its precision."""
-
-    pulls: Array
-    precisions: Array
-
-
-def prior_normals(density: Density, point: Array) -> Normals:
+def prior_normals(density: Density, point: Array) -> tuple[Array, Array]:
+    """Return a Gaussian approximation of each group's prior near a point, as minus the gradient of
+    its log (groups, own) and its precision (groups, own, own)."""
     dataset = density.dataset
     code, groups, m = conditionals(dataset.spec), len(dataset.groups), len(dataset.spec.local)
     shared, own = np.split(point, [len(dataset.spec.shared)])
@@ -45,12 +41,13 @@ def prior_normals(density: Density, point: Array) -> Normals:
     code.shared.run(0, shared, fixed)
     code.normal.run(groups, fixed[1:], own, covariates, out)
     jacobians = out[:, 1:]
-    return Normals(np.einsum("gki,gk->gi", jacobians, out[:, 0]), jacobians.mT @ jacobians)
+    return np.einsum("gki,gk->gi", jacobians, out[:, 0]), jacobians.mT @ jacobians
 
 
 def curvatures(density: Density, widths: Array, points: Array) -> Arrays:
-    """Minus the slopes of each group's score in the shared coordinates and its own, summed over
-    the points (groups, own, shared + own). Groups do not interact, so they are moved together."""
+    """A job that returns minus the Hessian of each group's log likelihood, summed over the points.
+    Rows are the group's own coordinates, and columns the shared ones and then its own, so `sum` has
+    the shape (1, groups, own, shared + own). Groups do not interact, and are moved together."""
     evaluator, colours, spec = Evaluator(density), density.coordinates.colours, density.dataset.spec
     p, m = len(spec.shared), len(spec.local)
     used = np.flatnonzero(np.append(conditionals(spec).reach != PRIORS, [True] * m))
@@ -59,36 +56,41 @@ def curvatures(density: Density, widths: Array, points: Array) -> Arrays:
     total = np.zeros((len(spans), m, p + m))
     for point in points:
         both = point + np.stack([-moves, moves])
-        (levels, whole), (_, prior) = (evaluator.with_gradients(both, beta) for beta in (1.0, 0.0))
+        lp, whole = evaluator.with_gradients(both)
+        _, prior = evaluator.with_gradients(both, beta=0.0)
         change = -np.diff(whole - prior, axis=0)[0]
-        change[~np.isfinite(levels.sum(0))] = 0
+        change[~np.isfinite(lp.sum(0))] = 0
         total[..., used] += change[:, p:].reshape(len(used), -1, m).transpose(1, 2, 0)
     return {"sum": total[None] / (_SPAN * spans[:, None]), "cost": np.array(evaluator.cost)}
 
 
 def _in_basis(root: Array, matrices: Array) -> tuple[Array, Array]:
-    """Values and vectors such that matrices = vectors diag(values) vectors', and root root' has
-    the same vectors with values of one."""
+    """Solve the generalised eigenproblem: return values and vectors such that `matrices` is
+    vectors diag(values) vectors', while root root' is vectors vectors'."""
     inverse = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(inverse @ matrices @ inverse.mT)
     return values, root @ vectors
 
 
 def _compose(values: Array, vectors: Array) -> Array:
+    """Return the matrices vectors diag(values) vectors'."""
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
-def sites_of(density: Density, centre: Array, curvature: Array, spread: Array | None) -> Sites:
-    """`spread` has the covariance of each group's draws given the shared parameters, if known."""
-    p, prior = len(density.dataset.spec.shared), prior_normals(density, centre)
-    root, own = np.linalg.cholesky(prior.precisions), curvature[..., p:]
+def sites_of(density: Density, centre: Array, mean: Array, spread: Array | None = None) -> Sites:
+    """Return the sites for the `mean` of the likelihoods' curvature, as `curvatures` lays it out.
+    `spread` is the covariance of each group's draws given the shared parameters, if it is known."""
+    p = len(density.dataset.spec.shared)
+    slopes, prior = prior_normals(density, centre)
+    root, own = np.linalg.cholesky(prior), mean[..., p:]
     values, vectors = _in_basis(root, (own + own.mT) / 2)
+    # `whole` is the precision of prior times site. It is never less than the prior's.
     whole = measured = _compose(1 + np.abs(values).clip(max=_STEEPEST), vectors)
     if spread is not None:
         values, vectors = _in_basis(np.linalg.cholesky(np.linalg.inv(spread)), whole)
-        values, vectors = _in_basis(
-            root, _compose(1 / (1 / values).clip(*_VARIANCE_LIMITS), vectors)
-        )
+        limited = _compose(1 / (1 / values).clip(*_VARIANCE_LIMITS), vectors)
+        values, vectors = _in_basis(root, limited)
         whole = _compose(np.maximum(values, 1), vectors)
-    couplings = whole @ np.linalg.solve(measured, curvature[..., :p])
-    return Sites(centre, prior.pulls, whole - prior.precisions, couplings)
+    couplings = whole @ np.linalg.solve(measured, mean[..., :p])
+    # These slopes cancel the prior's, which puts each conditional's mean at the centre.
+    return Sites(centre, slopes, whole - prior, couplings)

@@ -1,1 +1,9 @@
-"""The first stage: finding the modes of a log density, and their shapes."""
+"""The first stage of a fit: multistart optimisation to find the modes of a log density.
+
+`multistart` decides which local optimisations ("runs") to make, `starts` where they begin, and
+`optimiser` makes them. `modes` groups their end points into distinct modes. From there `locate`
+prepares a fit's sampling, and `optima` polishes the modes for `find_map`.
+
+Throughout, `scale` is a typical distance along each coordinate, about the prior's sd, and `lp`
+is a log density.
+"""

@@ -1,4 +1,7 @@
-"""Choosing how far each parameter of a hierarchy is centred."""
+"""Choosing how far each parameter of a hierarchy is centred.
+
+A centring runs from 0 (non-centred, which suits weak data) to 1 (centred, for strong data).
+"""
 
 from functools import partial
 
@@ -11,9 +14,12 @@ from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.types import Array, Arrays
 
-# A scale that falls by so many e-folds in one climb has gone down the funnel.
+# A hierarchy's scale whose log falls by this much in one optimisation has gone down the funnel.
 _COLLAPSE = 5.0
-_MOST_PASSES, _SETTLED = 6, 0.05
+# Each pass optimises every mode again, and the draws refine the centrings later, so few will do.
+_MOST_PASSES = 6
+# The passes end once no centring changes by this much.
+_SETTLED = 0.05
 
 
 def _curvature(density: LogDensity, point: Array, scale: Array) -> Arrays:
@@ -23,37 +29,43 @@ def _curvature(density: LogDensity, point: Array, scale: Array) -> Arrays:
 
 
 def centre_by_curvature(
-    jobs: Jobs, density: LogDensity, tops: Array, scale: Array
+    jobs: Jobs, density: LogDensity, optima: Array, scale: Array
 ) -> tuple[Parameterisation, LocalRuns]:
-    """Centre each hierarchical parameter by the data's share of its precision, and find the modes
-    `tops` again there.
+    """Centre each hierarchical parameter by the data's share of its precision.
+
+    `density` and `optima` are non-centred, with the best optimum first. Return the new
+    coordinates, and runs that have found each optimum again in them.
 
     The non-centred mode overstates the hierarchy's scales, and the centred one lies at scale
-    zero. Repeating this converges to the mode of the scales' marginal, between the two.
+    zero. Alternating between centring and optimising converges to the mode of the scales'
+    marginal, between the two.
     """
-    loose = density.coordinates
-    hierarchical, centrings = loose.hierarchical, np.zeros(loose.dimension)
+    non_centred = density.coordinates
+    hierarchical = non_centred.hierarchical
+    centrings = np.zeros(density.dimension)
     for _ in range(_MOST_PASSES):
-        curvature = jobs.one(partial(_curvature, density, tops[0], scale))["curvature"]
+        # A non-centred prior has a curvature of one, and the rest is the data's.
+        curvature = jobs.one(partial(_curvature, density, optima[0], scale))["curvature"]
         wanted = np.where(hierarchical, 1 - 1 / np.maximum(curvature, 1), 0)
+        # Retreat toward no centring for as long as a scale collapses.
         for trial in (wanted, (wanted + centrings) / 2, wanted / 2, 0 * wanted):
-            moved = density.on(coordinates := loose.recentred(trial))
-            starts = coordinates.points(loose.values(tops))
-            widths = jobs.one(partial(_curvature, moved, starts[0], scale))["curvature"]
-            widths = 1 / np.sqrt(np.abs(widths) + scale**-2)
-            climbs = LocalRuns(starts, widths).run(jobs, moved, tolerance=1e-3)
-            ends = climbs.points
-            before, after = (coordinates.log_jacobians(x[0])[~hierarchical] for x in (starts, ends))
-            if np.all(after > before - _COLLAPSE):
+            recentred = density.on(coordinates := non_centred.recentred(trial))
+            starts = coordinates.points(non_centred.values(optima))
+            curvature = jobs.one(partial(_curvature, recentred, starts[0], scale))["curvature"]
+            widths = 1 / np.sqrt(np.abs(curvature) + scale**-2)
+            runs = LocalRuns(starts, widths).run(jobs, recentred, tolerance=1e-3)
+            # The log Jacobian of a positive parameter is its log.
+            before, after = (coordinates.log_jacobians(x[0]) for x in (starts, runs.points))
+            if np.all((after > before - _COLLAPSE)[~hierarchical]):
                 break
-        settled, centrings = np.abs(trial - centrings).max() < _SETTLED, trial
-        tops = loose.points(coordinates.values(ends))
-        if settled:
+        if np.abs(trial - centrings).max() < _SETTLED:
             break
-    return coordinates, climbs
+        centrings = trial
+        optima = non_centred.points(coordinates.values(runs.points))
+    return coordinates, runs
 
 
 def centre_by_draws(old: Parameterisation, draws: Array) -> tuple[Parameterisation, Array]:
-    """The best coordinates for these draws, and the draws in them."""
+    """Return the coordinates whose centrings best suit these draws, and the draws in them."""
     coordinates = old.recentred(old.best_centrings(draws))
     return coordinates, coordinates.points(old.values(draws))

@@ -1,4 +1,4 @@
-"""The search's answer for a fit: the modes that hold mass, and how sure of them it is."""
+"""The search's answer for a fit: the modes that hold mass, and the facts that the verdict needs."""
 
 from dataclasses import dataclass
 
@@ -6,34 +6,40 @@ import numpy as np
 from scipy import special
 
 from bayesbundle.inference.search.centring import centre_by_curvature
-from bayesbundle.inference.search.modes import (
-    MOST_MODES,
-    Mode,
-    distinct_modes,
-    laplace_shape,
-    plausible,
-    weigh,
-)
+from bayesbundle.inference.search.modes import MOST_MODES, Mode, distinct_modes, plausible, weigh
 from bayesbundle.inference.search.multistart import Search
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.runtime.types import Array
 
-# Tops down to so many nats under the highest are always weighed, and any lower one that could
-# come within so many of its mass.
-_DEPTH, _MASS_DEPTH = 40.0, 10.0
-# A peak may stand on a plateau that outweighs it. One that is so many nats lower is weighed apart.
+# Optima within this many nats of the highest are always weighed, since width can make up for that.
+_DEPTH = 40.0
+# A lower optimum is weighed too if, at the priors' width, it would come within this many nats of
+# the highest one's mass.
+_MASS_DEPTH = 10.0
+# A peak may stand on a plateau that outweighs it. So a run that ends this many nats below a peak
+# counts as a mode of its own, even if no dip separates them.
 _SHOULDER = 16.0
-# The data have no hold on a parameter if, with the others fixed, it is this share as wide as
-# its prior. A flat prior alone gives 0.83, and the prior's width is known to a tenth.
-_NO_HOLD = 0.6
+# The data say nothing of a parameter whose conditional sd is this share of its prior's width.
+# A flat prior alone gives 0.83, and the prior's width is known to a tenth.
+_UNINFORMED = 0.6
 
 
 @dataclass(frozen=True, eq=False)
 class Located:
-    """`log_densities` are those of all runs, with nothing centred. `left_out` is the share of
-    the mass in modes beyond those kept, `narrow_peak` how far the highest top is above all that
-    hold mass, and `plateau` names the equations' parameters that make no difference at the top.
-    `is_flat` says whether any parameter is held there less by the data than by its prior."""
+    """What the search found.
+
+    Attributes:
+        density: The density, with any hierarchy centred as suits its modes.
+        scale: A typical distance along each coordinate.
+        modes: The modes that hold mass, heaviest first.
+        log_densities: The log density at the end of every run, with nothing centred.
+        left_out: The share of the mass in modes beyond the `MOST_MODES` that were kept.
+        narrow_peak: By how many nats the highest optimum exceeds all those that hold mass.
+        plateau: The equations' parameters that make no difference at the heaviest mode.
+        is_flat: Whether the data leave any shared parameter loose at the highest optimum.
+        solve_cost: The cost of one log density by the solver.
+        gradient_cost: The cost of one gradient by the solver.
+    """
 
     density: LogDensity
     scale: Array
@@ -47,45 +53,36 @@ class Located:
     gradient_cost: float
 
 
-def _depth(search: Search) -> float:
-    """A narrow peak can be outweighed by a far lower hill that is as wide as the priors."""
-    narrowness = np.log(search.starts.scale).sum() - search.best_mode().shape.log_volume
-    return max(_DEPTH, float(narrowness) + _MASS_DEPTH)
-
-
 def locate(search: Search) -> Located:
+    """Run the search, and return its distinct modes with their shapes and masses."""
     search.run()
     density, jobs, scale = search.density, search.jobs, search.starts.scale
-    coordinates, cost = density.coordinates, search.solve_cost or 0.0
-    points, log_densities = search.points, search.log_densities
-    if coordinates.hierarchical.any():
-        # Its low ends are collapsed scales, whose mass Laplace's estimate cannot tell.
-        given = (scale, coordinates.colours, _DEPTH)
-        modes = distinct_modes(jobs, density, points, log_densities, *given)
-        tops = np.array([mode.shape.centre for mode in plausible(modes)])
-        coordinates, met = centre_by_curvature(jobs, density, tops, scale)
-        # Ends on one curved ridge meet once it is straightened.
-        density = density.on(coordinates)
-        modes = distinct_modes(
-            jobs, density, met.points, met.log_densities, *given, shape_at=laplace_shape
-        )
+    points, lp = search.points, search.log_densities
+    if density.coordinates.hierarchical.any():
+        # Lower optima are collapsed scales here, whose mass Laplace's estimate cannot tell.
+        modes = distinct_modes(jobs, density, points, lp, scale, _DEPTH)
+        optima = np.array([mode.shape.centre for mode in plausible(modes)])
+        coordinates, runs = centre_by_curvature(jobs, density, optima, scale)
+        # Runs that ended apart on one curved ridge meet once centring has straightened it.
+        density, points, lp = density.on(coordinates), runs.points, runs.log_densities
+        modes = distinct_modes(jobs, density, points, lp, scale, _DEPTH, by_hessian=True)
     else:
-        given = (scale, coordinates.colours, _depth(search))
-        modes = distinct_modes(jobs, density, points, log_densities, *given, shoulder=_SHOULDER)
-    highest, modes = modes[0].log_density, weigh(jobs, density, modes, search.starts.rng, cost)
-    shares = special.softmax(np.nan_to_num([mode.log_mass for mode in modes]))
-    loose = modes[0].shape.conditional_widths > _NO_HOLD * scale
-    plateau = [key for i, key in density.equation_parameters.items() if loose[i]]
-    left_out = float(shares[MOST_MODES:].sum())
+        # A narrow peak can be outweighed by a far lower mode that is as wide as the priors.
+        narrowness = float(np.log(scale).sum() - search.best_mode().shape.log_volume)
+        depth = max(_DEPTH, narrowness + _MASS_DEPTH)
+        modes = distinct_modes(jobs, density, points, lp, scale, depth, shoulder=_SHOULDER)
+    heavy = weigh(jobs, density, modes, search.starts.rng, search.solve_cost or 0.0)
+    shares = special.softmax(np.nan_to_num([mode.log_mass for mode in heavy]))
+    uninformed = heavy[0].shape.conditional_widths > _UNINFORMED * scale
     return Located(
-        density,
-        scale,
-        modes[:MOST_MODES],
-        search.log_densities,
-        left_out,
-        highest - max(mode.log_density for mode in modes),
-        plateau,
-        bool(search.flat.any()),
-        cost,
-        search.gradient_cost,
+        density=density,
+        scale=scale,
+        modes=heavy[:MOST_MODES],
+        log_densities=search.log_densities,
+        left_out=float(shares[MOST_MODES:].sum()),
+        narrow_peak=modes[0].log_density - max(mode.log_density for mode in heavy),
+        plateau=[key for i, key in density.equation_parameters.items() if uninformed[i]],
+        is_flat=search.is_flat,
+        solve_cost=search.solve_cost or 0.0,
+        gradient_cost=search.gradient_cost,
     )

@@ -1,25 +1,30 @@
-"""The search for a model file, which knows its data and so can make them easier."""
+"""The search for a model file, whose data it can make easier and whose failures it can explain."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.inference.search.impossible import why_impossible, why_no_gradient
-from bayesbundle.inference.search.multistart import Search
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.derivatives import gradient
+from bayesbundle.inference.search.multistart import EARLY_DATA, LOG_SCALE, Search
 from bayesbundle.inference.search.relaxed import early_parts, on_log_scale
 from bayesbundle.inference.search.starts import ModelStarts
+from bayesbundle.likelihood import information_kernel
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.information import make_information
+from bayesbundle.likelihood.prediction import cell_values, pointwise, solve_groups
+from bayesbundle.likelihood.target_kernel import N_OUT
+from bayesbundle.ode.failures import describe
+from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.types import Array
 
 
 class ModelSearch(Search):
-    """With a bundle as `hint`, some climbs start in its region."""
+    """A `Search` on a data set. Given a bundle as `hint`, some runs start in its region."""
 
     density: Density
-    starts: ModelStarts
 
     def __init__(
         self,
@@ -30,27 +35,60 @@ class ModelSearch(Search):
         patience: float = 1.0,
         hint: BundleCore | None = None,
     ) -> None:
-        super().__init__(density, ModelStarts(density.coordinates, rng), jobs, count, patience)
-        self._hint = hint
-        self._logged, self._early = (
-            [replace(density.coordinates, dataset=part) for part in relaxed(density.dataset)]
-            for relaxed in (on_log_scale, early_parts)
-        )
+        coordinates = density.coordinates
+        super().__init__(density, ModelStarts(coordinates, rng, hint), jobs, count, patience)
+        for strategy, relax in ((LOG_SCALE, on_log_scale), (EARLY_DATA, early_parts)):
+            self.easier[strategy] = [
+                replace(coordinates, dataset=x) for x in relax(density.dataset)
+            ]
 
     def _why_impossible(self) -> str:
-        return why_impossible(self.density.coordinates, self.starts.rng)
+        """Blame a prior, or else the equations, or else the observation that fails most often."""
+        coordinates, dataset = self.density.coordinates, self.density.dataset
+        spec = dataset.spec
+        values = coordinates.draw_values(self.starts.rng, 50)
+        for key in spec.prior_order:
+            if np.isnan(values[key]).all():
+                return (
+                    f"{spec.source}: the prior of {key} has arguments out of range. Correct them."
+                )
+        states = solve_groups(dataset, values, WORKING)
+        for g, group in enumerate(dataset.groups):
+            if np.isnan(states[g]).all():
+                inputs = coordinates.inputs(values)[0, g]
+                solution = solve(spec.system, group.times, inputs, group.schedule, WORKING)
+                cause, remedy = solution.failure()
+                return (
+                    f"{spec.source}: the equations could not be solved for any prior draw. In one, "
+                    f"{cause}. {remedy}, or narrow the priors."
+                )
+        terms = pointwise(dataset, values, states)
+        series = min(dataset.series, key=lambda s: np.isfinite(terms[s.column]).sum(0).min())
+        cell = int(np.isfinite(terms[series.column]).sum(0).argmin())
+        unit, lines = dataset.lines
+        return (
+            f"{dataset.source}, {unit} {lines[series.row[cell]]}, column {series.column!r}: no "
+            f"prior draw makes the data possible, least of all {series.values[cell]:g} here, under "
+            f"{spec.table('observations')[series.column]}. Check its arguments at time "
+            f"{series.data[spec.time][cell]:g}, such as a log of zero or a mean of zero."
+        )
 
     def _why_no_gradient(self, point: Array) -> str:
-        return why_no_gradient(self.density, point)
-
-    def _on_log_scale(self, density: LogDensity) -> list[LogDensity]:
-        return list(map(density.on, self._logged))
-
-    def _early_parts(self, density: LogDensity) -> list[LogDensity]:
-        return list(map(density.on, self._early))
-
-    def _hinted(self, count: int) -> Array:
-        return self.starts.within(self._hint, count) if self._hint else super()._hinted(count)
-
-    def _nominal(self) -> Array | None:
-        return self.starts.nominal() if self.density.dataset.spec.nominal else None
+        """Blame the solve of the sensitivities, or else the first observation with no gradient."""
+        dataset, spec = self.density.dataset, self.density.dataset.spec
+        opening = f"{spec.source}: the likelihood has no finite gradient at any prior draw"
+        information = make_information(self.density)
+        information_kernel.evaluate(information, point, np.zeros(N_OUT), np.zeros(len(point)))
+        if (work := information.context.work).status:
+            cause, remedy = describe(spec.system, work.status, work.culprit, work.t)
+            return f"{opening}: {cause}. {remedy}."
+        values = self.density.coordinates.values(point)
+        states = solve_groups(dataset, values, WORKING)
+        for series in dataset.series:
+            known = cell_values(dataset, series, values, states)
+            keys = sorted(known.keys() - series.data.keys())
+            slopes = evaluate(gradient([series.log_likelihood], keys), known)
+            if not all(np.isfinite(slope).all() for slope in slopes):
+                opening += f", under [observations] {series.column}"
+                break
+        return f"{opening}. Look for a root, power or log of something that is zero."

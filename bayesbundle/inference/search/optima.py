@@ -1,51 +1,68 @@
-"""From rough climbs to exact optima in the user's own parameters, with standard errors."""
+"""From the search's rough end points to exact optima in the user's own parameters, with standard
+errors. Only `find_map` needs them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesbundle.inference.search.modes import MOST_MODES, Mode, distinct_modes, laplace_shape
-from bayesbundle.inference.search.optimiser import LocalRuns, has_residuals
+from bayesbundle.inference.search.optimiser import LocalRuns, has_gauss_newton
 from bayesbundle.inference.search.starts import FAR
 from bayesbundle.inference.shape import Shape
-from bayesbundle.likelihood.target import Evaluator, Target
+from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.runtime.jobs import SECOND, Jobs
 from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.optimum import grows_without_limit, is_flat
 
 # A coordinate this far out puts its parameter on the bound, to the last digit or so.
 _ON_BOUND = 2 * FAR
-# Modes that are lower than the best by more than the first are not reported. A dip of the second
-# parts two of them.
-DEPTH, _DIP = 25.0, 1e-3
-# What the last digits of one optimum may cost, and the standard errors of all.
-_POLISH_COST, _ERRORS_COST = 2 * SECOND, 40 * SECOND
-# A coordinate may be on its way to a bound if it is so far out, or its width is this share of the
-# prior's. With the last share, the top is flat along it.
-_OUTLYING, _WIDE, _FLAT = 12.0, 0.5, 2.5
-# The density has no limit if it still rises by so many nats toward a bound, or a climb has gone so
-# far. Heights that differ by less than the last are level.
-_STILL_RISING, _RUNAWAY, _LEVEL = 0.1, 300.0, 1e-6
+# Optima that are this many nats below the best are too improbable to report.
+DEPTH = 25.0
+# Polished optima are exact, so even a dip of this many nats separates two of them.
+_DIP = 1e-3
+# What polishing one optimum to its last digits may cost.
+_POLISH_COST = 2 * SECOND
+# What polishing all optima and finding their standard errors may cost. It limits their number.
+_TOTAL_COST = 40 * SECOND
+# A log or logit of this size may be on its way to a bound, and is tested for that.
+_OUTLYING = 12.0
+# So is a coordinate whose sd is this share of the prior's, since the density flattens at a bound.
+_WIDE = 0.5
+# Log densities that differ by less than this are equal but for the solver's error.
+_EQUAL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class MapObjective:
-    """`values` maps a point to the flat parameters. `degenerate` says whether a point lies where
-    the density is known to grow without limit. `cost` is that of a gradient."""
+    """What `find_map` maximises.
 
-    target: Target
+    Attributes:
+        density: The log density, without a Jacobian term.
+        scale: A typical distance along each coordinate.
+        values: Maps a point to the user's parameters, as one vector.
+        collapsed: Says whether a hierarchy's scale has collapsed at a point. The density is known
+            to grow without limit there.
+        gradient_cost: The cost of one gradient.
+    """
+
+    density: LogDensity
     scale: Array
-    colours: Array
     values: Callable[[Array], Array]
-    degenerate: Callable[[Array], bool] = lambda point: False
-    cost: float = 1.0
+    collapsed: Callable[[Array], bool]
+    gradient_cost: float
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """A standard error is NaN on a bound, and where the top is flat."""
+    """A local maximum. Each array has an entry for each of the user's parameters.
+
+    A standard error is NaN for a parameter that is `on_bound`, or along which the optimum is
+    `flat`. If it is `unbounded`, the density grows without limit, and this is no true maximum.
+    """
 
     values: Array
     log_density: float
@@ -55,88 +72,85 @@ class Optimum:
     unbounded: bool
 
 
-def optima(
-    jobs: Jobs, objective: MapObjective, points: Array, log_densities: Array
-) -> list[Optimum]:
-    """Proper optima first, highest first."""
-    proper = np.array([not objective.degenerate(point) for point in points]) & np.isfinite(
-        log_densities
-    )
+def optima(jobs: Jobs, objective: MapObjective, points: Array, lp: Array) -> list[Optimum]:
+    """Polish the points, whose log densities are `lp`, and return the distinct optima. They come
+    highest first, except that unbounded ones come last."""
+    density, scale = objective.density, objective.scale
+    proper = np.array([not objective.collapsed(point) for point in points]) & np.isfinite(lp)
     if proper.any():
-        points, log_densities = points[proper], log_densities[proper]
-    given = (objective.scale, objective.colours, DEPTH, _DIP)
-    each = (4 * objective.target.dimension * objective.cost) + _POLISH_COST
-    count = int(np.clip(_ERRORS_COST / each, 2, MOST_MODES))
-    rough = distinct_modes(jobs, objective.target, points, log_densities, *given)[:count]
-    tops = _polish(jobs, objective, rough)
-    modes = distinct_modes(jobs, objective.target, tops.points, tops.log_densities, *given)
+        points, lp = points[proper], lp[proper]
+    cost_each = 4 * density.dimension * objective.gradient_cost + _POLISH_COST
+    count = int(np.clip(_TOTAL_COST / cost_each, 2, MOST_MODES))
+    rough = distinct_modes(jobs, density, points, lp, scale, DEPTH, _DIP)[:count]
+
+    steps = int(np.clip(_POLISH_COST / objective.gradient_cost, 10, 1000))
+    runs = LocalRuns(np.array([mode.shape.centre for mode in rough]), scale)
+    if has_gauss_newton(density):
+        runs.run(jobs, density, newton=True, tolerance=1e-7, steps=min(steps, 100))
+    runs.scales = np.array([mode.shape.conditional_widths for mode in rough])
+    runs.run(jobs, density, tolerance=1e-11, steps=steps)
+    modes = distinct_modes(jobs, density, runs.points, runs.log_densities, scale, DEPTH, _DIP)
+
     found: list[Optimum] = []
-    for result in jobs.run([], [partial(_describe, objective, mode) for mode in modes]):
-        parts: list[Any] = [result[field.name][()] for field in fields(Optimum)]
-        optimum = Optimum(*parts)
-        # Ends at different depths of one bound, or of one flat ridge, are one optimum.
+    for result in jobs.run([], here=[partial(_describe, objective, mode) for mode in modes]):
+        fields: dict[str, Any] = {key: x[()] for key, x in result.items() if key != "cost"}
+        optimum = Optimum(**fields)
         if not any(_same(optimum, other) for other in found):
             found.append(optimum)
     return sorted(found, key=lambda optimum: optimum.unbounded)
 
 
 def _same(a: Optimum, b: Optimum) -> bool:
-    gaps = np.abs(a.values - b.values)
-    near = gaps <= np.nan_to_num(np.fmax(a.standard_errors, b.standard_errors)) + 1e-9 * np.abs(
-        a.values
-    )
+    """Return whether two optima are one, as are those of runs that stopped at different distances
+    from one bound, or at different places on one flat ridge."""
+    errors = np.nan_to_num(np.fmax(a.standard_errors, b.standard_errors))
+    near = np.abs(a.values - b.values) <= errors + 1e-9 * np.abs(a.values)
     return abs(a.log_density - b.log_density) < _DIP and bool(np.all(near | a.flat | b.flat))
 
 
-def _polish(jobs: Jobs, objective: MapObjective, modes: list[Mode]) -> LocalRuns:
-    target, steps = objective.target, int(np.clip(_POLISH_COST / objective.cost, 10, 1000))
-    climbs = LocalRuns(np.array([mode.shape.centre for mode in modes]), objective.scale)
-    if has_residuals(target):
-        climbs.run(jobs, target, newton=True, tolerance=1e-7, steps=min(steps, 100))
-    climbs.scales = np.array([mode.shape.conditional_widths for mode in modes])
-    return climbs.run(jobs, target, tolerance=1e-11, steps=steps)
-
-
 def _describe(objective: MapObjective, mode: Mode) -> Arrays:
-    evaluator, point = Evaluator(objective.target), mode.shape.centre
-    shape = laplace_shape(evaluator, point, objective.scale, objective.colours)
-    values, unbounded = objective.values(point), objective.degenerate(point)
-    pinned, log_density = np.zeros(len(point), bool), mode.log_density
-    # Toward a bound the density levels off in these coordinates, so the width there is large.
-    suspects = (shape.widths > _WIDE * objective.scale) | (np.abs(point) > _OUTLYING)
-    for i in np.flatnonzero(suspects).tolist():
+    """A job that returns the fields of a mode's `Optimum`.
+
+    A bound lies at infinity in the coordinates, so no run arrives at one. A parameter is put on
+    its bound if the log density does not fall toward the bound, and does fall away from it.
+    """
+    density, scale, values_at = objective.density, objective.scale, objective.values
+    point, lp = mode.shape.centre, mode.log_density
+    evaluator = Evaluator(density)
+    shape = laplace_shape(evaluator, point, scale, density.coordinates.colours)
+    values, highest = values_at(point), lp
+    unbounded = objective.collapsed(point)
+    on_bound = np.zeros(len(point), bool)
+    for i in np.flatnonzero((shape.widths > _WIDE * scale) | (np.abs(point) > _OUTLYING)).tolist():
         unit = np.eye(1, len(point), i)[0] * np.sign(point[i])
-        far, farther = (objective.values(point + k * _ON_BOUND * unit) for k in (1, 2))
-        if np.abs(farther - far).max() > 1e-6 * np.abs(far - objective.values(point - unit)).max():
+        far, farther = (values_at(point + k * _ON_BOUND * unit) for k in (1, 2))
+        # If the values go on changing that far out, there is no bound on this side.
+        if np.abs(farther - far).max() > 1e-6 * np.abs(far - values_at(point - unit)).max():
             continue
         inward, outward = evaluator.values(np.array([point * (1 - np.abs(unit)), point + 2 * unit]))
-        unbounded |= outward > mode.log_density + _STILL_RISING or abs(point[i]) > _RUNAWAY
+        unbounded |= grows_without_limit(outward - lp, point[i])
         overshoots = not np.isfinite(outward) and abs(point[i]) > FAR
-        if (
-            outward > mode.log_density - _LEVEL or overshoots
-        ) and inward < mode.log_density - _LEVEL:
-            pinned[i] = True
-            log_density = max(log_density, float(outward))
-            values = np.where(
-                far != objective.values(point),
-                np.where(np.abs(farther) < 1e-12 * np.abs(far), 0, farther),
-                values,
-            )
-    flat = (shape.widths > _FLAT * objective.scale) & ~pinned
-    errors = _standard_errors(objective, shape, pinned)
+        if (outward > lp - _EQUAL or overshoots) and inward < lp - _EQUAL:
+            on_bound[i] = True
+            highest = max(highest, float(outward))
+            # A value that still shrinks by orders of magnitude has a bound of exactly zero.
+            bounds = np.where(np.abs(farther) < 1e-12 * np.abs(far), 0, farther)
+            values = np.where(far != values_at(point), bounds, values)
+    flat = is_flat(shape.widths / scale) & ~on_bound
+    errors = _standard_errors(values_at, shape, on_bound)
+    # Coordinates do not match parameters one to one if, say, a Pyro program has a simplex.
     if len(values) != len(point):
-        pinned, flat = np.zeros((2, len(values)), bool)
-    optimum = Optimum(
-        values, log_density, np.where(pinned | flat, np.nan, errors), pinned, flat, unbounded
-    )
+        on_bound, flat = np.zeros((2, len(values)), bool)
+    errors = np.where(on_bound | flat, np.nan, errors)
+    optimum = Optimum(values, highest, errors, on_bound, flat, unbounded)
     return {key: np.array(x) for key, x in (vars(optimum) | {"cost": evaluator.cost}).items()}
 
 
-def _standard_errors(objective: MapObjective, shape: Shape, pinned: Array) -> Array:
-    """The gradient is zero at the top, so the covariance maps by the first derivative alone."""
+def _standard_errors(values_at: Callable[[Array], Array], shape: Shape, on_bound: Array) -> Array:
+    """Return the parameters' sds by the delta method, or NaN if only the Hessian's diagonal is
+    known. The gradient is zero at an optimum, so the map's second derivative plays no part."""
     if not shape.dense:
-        return np.full(len(objective.values(shape.centre)), np.nan)
-    steps, at = 1e-4 * shape.factor.T * ~pinned, objective.values
-    return (
-        np.linalg.norm([at(shape.centre + s) - at(shape.centre - s) for s in steps], axis=0) / 2e-4
-    )
+        return np.full(len(values_at(shape.centre)), np.nan)
+    steps = 1e-4 * shape.factor.T * ~on_bound
+    changes = [values_at(shape.centre + step) - values_at(shape.centre - step) for step in steps]
+    return np.linalg.norm(changes, axis=0) / 2e-4

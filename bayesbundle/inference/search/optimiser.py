@@ -1,7 +1,8 @@
-"""Climbing from many starts at once."""
+"""Local optimisation from many starts at once, as jobs that can pause and go on."""
 
 from dataclasses import replace
 from functools import partial
+from typing import TypeGuard
 
 import numpy as np
 
@@ -25,19 +26,20 @@ from bayesbundle.runtime.jobs import JOB_COST, Jobs, joined
 from bayesbundle.runtime.threads import stop_flag
 from bayesbundle.runtime.types import Array, Arrays
 
+# Finishing a few jobs' runs at a time shows a result sooner than advancing all of them a little.
 _MOST_AT_ONCE = 64
 
 
-def has_residuals(target: Target) -> bool:
-    """Whether Gauss-Newton steps can be taken on it."""
+def has_gauss_newton(target: Target) -> TypeGuard[Density]:
+    """Return whether the target has a Gauss-Newton matrix that is small enough to factorise."""
     return isinstance(target, Density) and target.dimension <= MOST_DENSE
 
 
 def _climber(target: Target, newton: bool, tolerance: float) -> Climber:
+    """Return the kernel's work space, which one job uses for each of its runs in turn."""
     d, own = target.dimension, {}
-    if newton:
-        assert isinstance(target, Density)
-        # Only the solver gives every cell's slopes.
+    if newton and has_gauss_newton(target):
+        # Only the solver gives the gradient of each observation, which the matrix is made of.
         target = replace(target, bundle=None) if target.bundle else target
         information = make_information(target)
         own = {
@@ -62,28 +64,31 @@ def _climber(target: Target, newton: bool, tolerance: float) -> Climber:
 def _advance(
     target: Target, states: Array, scales: Array, newton: bool, tolerance: float, most_cost: float
 ) -> Arrays:
+    """A job that advances each run until it ends or has cost about `most_cost`. It returns each
+    state's `head`, up to the end of its point, and the L-BFGS `memory` of the unfinished ones."""
     climber, states, costs = _climber(target, newton, tolerance), states.copy(), []
     for state, scale in zip(states, scales, strict=True):
         climber.state, climber.scale, climber.cost = state, scale, 0.0
         (climb_kernel.gauss_newton if newton else climb_kernel.lbfgs)(climber, most_cost)
         costs.append(climber.cost)
-    # A finished climb's memory would only fill the checkpoint.
+    # A finished run's memory would only fill the checkpoint.
     going = states[:, STEPS_LEFT] > 0
     head, memory = np.split(states, [HEAD + target.dimension], axis=1)
     return {"head": head, "memory": memory[going], "cost": np.array(costs)}
 
 
 class LocalRuns:
-    """`points` and `log_densities` are where the runs have got to. A log density is
-    -inf for a rejected start. `scales` are typical distances, for all climbs or for each."""
+    """Local optimisations ("runs") from several starts.
 
-    def __init__(
-        self, starts: Array, scales: Array, log_densities: Array | float = -np.inf
-    ) -> None:
-        self.points, self.log_densities = (
-            np.array(starts, float),
-            np.full(len(starts), log_densities),
-        )
+    Attributes:
+        points: Where each run has got to.
+        log_densities: The log density there, or -inf if the start was rejected.
+        scales: Each run's typical distance along each coordinate. One row may be given for all.
+    """
+
+    def __init__(self, starts: Array, scales: Array, lp: Array | float = -np.inf) -> None:
+        self.points = np.array(starts, float)
+        self.log_densities = np.full(len(starts), lp)
         self.scales = np.array(np.broadcast_to(scales, self.points.shape), float)
 
     def run(
@@ -96,26 +101,26 @@ class LocalRuns:
         cost_each: float = JOB_COST,
         rows: Array | slice = slice(None),
     ) -> "LocalRuns":
-        """Take the climbs `rows` uphill until steps gain less than `tolerance`."""
+        """Advance the runs `rows` until their steps gain less than `tolerance` nats, or for `steps`
+        steps. They use Gauss-Newton if `newton` is set and the target allows it, and else L-BFGS.
+        `cost_each` is the expected cost of a run, which sizes the jobs."""
         going, d = np.arange(len(self.points))[rows], target.dimension
-        newton = newton and has_residuals(target)
+        newton = newton and has_gauss_newton(target)
         states = np.zeros((len(going), HEAD + d + (0 if newton else 2 * MEMORY * d)))
         states[:, STEPS_LEFT], states[:, DAMPING] = steps, 1.0
         states[:, HEAD : HEAD + d] = self.points[going]
-        # A few at a time show a result sooner than all of them a little.
         while len(going):
             parts = jobs.shares(len(going), min(cost_each, JOB_COST))[:_MOST_AT_ONCE]
             count, scales = parts[-1].stop, self.scales[going]
             most_cost = JOB_COST * len(parts) / count
-            options = (newton, tolerance, most_cost)
-            found = joined(
-                jobs.run([partial(_advance, target, states[p], scales[p], *options) for p in parts])
-            )
+            work = [
+                partial(_advance, target, states[part], scales[part], newton, tolerance, most_cost)
+                for part in parts
+            ]
+            found = joined(jobs.run(work))
             head, unfinished = found["head"], found["head"][:, STEPS_LEFT] > 0
-            self.points[going[:count]], self.log_densities[going[:count]] = (
-                head[:, HEAD:],
-                head[:, HEIGHT],
-            )
+            self.points[going[:count]] = head[:, HEAD:]
+            self.log_densities[going[:count]] = head[:, HEIGHT]
             states = np.vstack([np.hstack([head[unfinished], found["memory"]]), states[count:]])
             going = np.concatenate([going[:count][unfinished], going[count:]])
         return self

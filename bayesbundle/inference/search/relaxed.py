@@ -1,4 +1,4 @@
-"""Easier versions of a data set. A climb that begins on one avoids some false modes."""
+"""Easier versions of a data set. A run that opens on one avoids some false modes."""
 
 from dataclasses import replace
 
@@ -9,14 +9,17 @@ from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
 from bayesbundle.expressions.graph import log, number
 from bayesbundle.model.distribution import VALUE, Distribution
 
+# A beginning with fewer observation times says too little to steer a run.
 _FEWEST_TIMES = 4
-# On the log scale: the noise, and how far below the largest value a prediction still has a slope.
-_LOG_SD, _FLOOR = 0.3, 1e-12
+# The noise that is assumed on the log scale. It need only make the data outweigh the priors.
+_LOG_SD = 0.3
+# Predictions are kept above this share of the largest value, so that their logs are finite.
+_FLOOR = 1e-12
 
 
 def early_parts(dataset: Dataset) -> list[Dataset]:
-    """Ever longer beginnings. They steer clear of the false modes of oscillating systems, in
-    which whole cycles are out of step."""
+    """Return ever longer beginnings of the data. Fitting them in turn avoids the false modes of
+    oscillating systems, in which whole cycles are out of step."""
     times = np.unique(np.concatenate([s.data[dataset.spec.time] for s in dataset.series]))
     counts = (len(times) // share for share in (16, 8, 4, 2))
     parts = [dataset.until(times[count]) for count in counts if count >= _FEWEST_TIMES]
@@ -24,9 +27,10 @@ def early_parts(dataset: Dataset) -> list[Dataset]:
 
 
 def _logged(series: Series) -> Series:
-    arguments = dict(
-        zip(series.distribution.family.arguments, series.distribution.args, strict=True)
-    )
+    """Return the series' exact, positive values with normal noise on their logs. If they are not
+    the majority, or the distribution has no mean or location, return the series itself."""
+    distribution = series.distribution
+    arguments = dict(zip(distribution.family.arguments, distribution.args, strict=True))
     centre = arguments.get("mean", arguments.get("loc"))
     keep = (series.values > 0) & (series.data[LIMIT] == cells.EXACT)
     if centre is None or 2 * keep.sum() <= len(keep):
@@ -39,7 +43,8 @@ def _logged(series: Series) -> Series:
 
 
 def on_log_scale(dataset: Dataset) -> list[Dataset]:
-    """With positive columns compared by ratio, if there are any. A prediction that is too small
-    by decades has no slope on the linear scale, and makes a plateau."""
+    """Return the data with positive columns compared by ratio, or nothing if there are none.
+    On the linear scale, a prediction that is decades too small has no slope, and makes a plateau.
+    """
     series = [_logged(series) for series in dataset.series]
     return [replace(dataset, series=series)] if series != dataset.series else []

@@ -1,4 +1,4 @@
-"""Where climbs start: at prior draws, and at points spread over orders of magnitude."""
+"""Where local optimisations start: at prior draws, and spread over orders of magnitude."""
 
 from abc import ABC, abstractmethod
 
@@ -6,46 +6,57 @@ import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import Expr, names_in
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.runtime.types import Array
 
-# A flat prior hides small values: it draws 1e-7 of its width once in ten million times. Starts
-# reach down by so many decades.
-DECADES = 12
+# A flat prior hides small values: it draws 1e-7 of its width once in ten million times. So starts
+# reach down by this many decades.
+_DECADES = 12
 # Beyond this, a logit or log is at its bound for all purposes.
 FAR = 30.0
-_SCAN = 3 * DECADES
-# An optimiser leaves values on their bounds, or a rounding error away, and a climb stalls there.
-# So one that is past a bound, or within this share of it, moves to where this mass lies outside.
+# A scan down through the decades takes three steps for each.
+_SCAN = 3 * _DECADES
+# Nominal values often come from an optimiser that left them on their bounds, where a run stalls.
+# One that is past a bound, or within this share of it, moves to the quantile this far inside.
 _INSIDE = 1e-4
-# On a log scale, so many e-folds are far, however wide the prior.
+# The largest typical distance of a log or logit. It is a factor of 20, however wide the prior.
 _LARGEST_LOG_SCALE = 3.0
-# A value under this share of its prior's width has a scale of its own: so many times itself.
-_SMALL, _OWN_SCALE = 1e-2, 10.0
-# The share of their distance from the middle that some starts keep: in all coordinates, and in
-# the groups' own.
-_PULL, _GROUPS_PULL = 0.4, 0.3
-# A value can be shrunk toward a bound that is under this share of it.
+# A value under this share of its prior's width would be lost in steps of that width.
+_SMALL = 1e-2
+# Its typical distance is this many times its own size instead.
+_OWN_SCALE = 10.0
+# A start that is pulled toward the priors' median keeps this share of its distance from it.
+_PULL = 0.4
+# The few starts in which groups differ keep this share of the groups' prior spread.
+_GROUPS_PULL = 0.3
+# A value is shrunk toward a bound only if that is under this share of it, and so nearly zero.
 _NEAR_ZERO = 0.1
 
 
 def _finite(points: Array) -> Array:
-    """A vague Gamma or Beta prior's draws can round to its bound."""
+    """Replace infinite coordinates, which arise when a vague prior's draw rounds to its bound."""
     return np.where(np.isinf(points), FAR * np.sign(points), points)
 
 
+def hierarchy_scales(coordinates: Coordinates) -> list[Expr]:
+    """Return the scale of each hierarchical prior, as an expression of the other parameters."""
+    flags = coordinates.split(coordinates.hierarchical)
+    return [prior.args[-1] for key, prior in coordinates.spec.priors.items() if flags[key].any()]
+
+
 class Starts(ABC):
-    """`scale` is a typical distance along each coordinate."""
+    """A source of starting points. `middle` is the priors' median, and `scale` is a typical
+    distance along each coordinate: about the prior's sd."""
 
     def __init__(self, coordinates: Parameterisation, rng: np.random.Generator) -> None:
-        self.coordinates, self.rng, self._linear = coordinates, rng, coordinates.linear
+        self.coordinates, self.rng = coordinates, rng
         points = self.from_prior(200)
         usable = points[~np.isnan(points).any(1)]
-        low, self.middle, high = np.quantile(
-            usable if len(usable) else np.zeros_like(points), [0.16, 0.5, 0.84], axis=0
-        )
-        largest = np.where(self._linear, np.inf, _LARGEST_LOG_SCALE)
+        points = usable if len(usable) else np.zeros_like(points)
+        low, self.middle, high = np.quantile(points, [0.16, 0.5, 0.84], axis=0)
+        largest = np.where(coordinates.linear, np.inf, _LARGEST_LOG_SCALE)
         self.scale = np.clip((high - low) / 2, 1e-300, largest)
 
     def from_prior(self, count: int) -> Array:
@@ -53,27 +64,38 @@ class Starts(ABC):
 
     @abstractmethod
     def shrunk(self, points: Array, decades: Array) -> Array:
-        """Each value that may hide a magnitude moved toward zero, or its bound, by so many decades.
-        These are laid out as points are."""
+        """Return the points with their values moved toward zero, or their bound, by `decades`
+        (one for each coordinate). Values whose priors already span magnitudes stay."""
+
+    def hinted(self, count: int) -> Array:
+        """Return up to `count` starts where the posterior is expected, if that is known."""
+        return np.zeros((0, self.coordinates.dimension))
+
+    def nominal(self) -> Array | None:
+        """Return the user's own guess, if there is one."""
+        return None
 
     def scales_at(self, points: Array) -> Array:
-        """On a linear coordinate, a value far smaller than its prior sets its own scale."""
-        plain, sizes = self._linear & ~self.coordinates.hierarchical, np.abs(points)
-        small = plain & (sizes > 0) & (sizes < _SMALL * self.scale)
-        return np.where(small, _OWN_SCALE * sizes, self.scale)
+        """Return the typical distances for runs that start at the points. On an unbounded
+        coordinate, a value far smaller than its prior's width sets its own."""
+        plain = self.coordinates.linear & ~self.coordinates.hierarchical
+        small = plain & (points != 0) & (np.abs(points) < _SMALL * self.scale)
+        return np.where(small, _OWN_SCALE * np.abs(points), self.scale)
 
     def draw(self, count: int) -> Array:
-        """The kinds of start take turns."""
-        coordinates, rng, points = self.coordinates, self.rng, self.from_prior(count)
+        """Return starts. Of every ten, four are plain prior draws, two are pulled toward the
+        median, one has coordinates near zero, and three are shrunk by some decades."""
+        coordinates, rng = self.coordinates, self.rng
+        points = self.from_prior(count)
         kind = np.arange(count) % 10
-        # A vague prior hardly ever draws a sensible value: pull some to the middle, some to one.
+        # A vague prior hardly ever draws a sensible value. Its median, or one, is often better.
         pulled, near_one, spread = (kind == 1) | (kind == 5), kind == 9, np.isin(kind, (2, 4, 7))
         points[pulled] = self.middle + _PULL * (points[pulled] - self.middle)
         points[near_one] = rng.uniform(-2, 2, points[near_one].shape)
         # Some starts shrink one or two parameters and some nearly all, alike in every group.
         shape = (spread.sum(), coordinates.colours.max() + 1)
         chance = shape[1] ** -rng.random((shape[0], 1))
-        decades = rng.uniform(0, DECADES, shape) * (rng.random(shape) < chance)
+        decades = rng.uniform(0, _DECADES, shape) * (rng.random(shape) < chance)
         points[spread] = self.shrunk(points[spread], decades[:, coordinates.colours])
         # Groups that start alike pick the same roles for parameters that could swap them.
         pooled = coordinates.hierarchical & ~coordinates.shared
@@ -81,10 +103,10 @@ class Starts(ABC):
         return points
 
     def lines_through(self, point: Array, axes: Array) -> Array:
-        """(axes, points, dimension): the point, with one coordinate running through its prior and
-        down through the decades."""
+        """Return a line through the point along each of the `axes` (axes, points, dimension).
+        On each, that coordinate runs in order through its prior and down through the decades."""
         draws = self.from_prior(2 * _SCAN)
-        decades = np.repeat(np.linspace(0, DECADES, _SCAN), 2)[:, None]
+        decades = np.repeat(np.linspace(0, _DECADES, _SCAN), 2)[:, None]
         grid = np.vstack([draws[: _SCAN // 2], self.shrunk(draws, decades + 0 * draws)])
         lines = np.tile(point, (len(axes), len(grid), 1))
         for line, axis in zip(lines, axes, strict=True):
@@ -93,15 +115,18 @@ class Starts(ABC):
 
 
 class ModelStarts(Starts):
+    """The starts for a model file. A bundle, given as `hint`, says where to look first."""
+
     coordinates: Coordinates
 
-    def __init__(self, coordinates: Coordinates, rng: np.random.Generator) -> None:
+    def __init__(
+        self, coordinates: Coordinates, rng: np.random.Generator, hint: BundleCore | None = None
+    ) -> None:
         super().__init__(coordinates, rng)
+        self._hint = hint
         spec = coordinates.spec
         hierarchical = coordinates.split(coordinates.hierarchical)
-        scales = {
-            n for k, p in spec.priors.items() if hierarchical[k].any() for n in p.args[-1].names
-        }
+        scales = names_in(hierarchy_scales(coordinates))
         # The value nearest zero that each prior allows, for those that may hide magnitudes. A
         # hierarchy's scale is left out: started near zero, it stays there.
         self._anchors = {}
@@ -111,10 +136,12 @@ class ModelStarts(Starts):
             if not (on_log_scale or hierarchical[key].any() or key in scales):
                 self._anchors[key] = float(np.clip(0.0, *ends)) if any(ends) else 0.0
 
-    def nominal(self) -> Array:
-        """The model's nominal values as a point, held a little inside their priors."""
-        spec, values = self.coordinates.spec, self.coordinates.values(self.middle)
-        known = self.coordinates.dataset.covariates | values
+    def nominal(self) -> Array | None:
+        """Return the model's nominal values as a point, a little inside their priors' bounds.
+        A parameter that has none is at its median."""
+        if not (spec := self.coordinates.spec).nominal:
+            return None
+        known = self.coordinates.dataset.covariates | self.coordinates.values(self.middle)
         for key in (key for key in spec.prior_order if key in spec.nominal):
             prior, value = spec.priors[key], np.array([spec.nominal[key]])
             ends = (prior.quantile(np.array([u]), known) for u in (_INSIDE, 1 - _INSIDE))
@@ -134,9 +161,12 @@ class ModelStarts(Starts):
         moved = _finite(self.coordinates.points(values))
         return np.where((decades > 0) & ~self.coordinates.hierarchical, moved, points)
 
-    def within(self, bundle: BundleCore, count: int) -> Array:
-        """Prior draws whose inputs are moved well inside a bundle's region."""
-        values, region = self.coordinates.draw_values(self.rng, count), bundle.region
+    def hinted(self, count: int) -> Array:
+        """Return prior draws whose inputs to the equations lie well inside the bundle's region."""
+        if not self._hint:
+            return super().hinted(count)
+        values = self.coordinates.draw_values(self.rng, count)
+        region = self._hint.region
         inputs = region.decode(region.draw(self.rng, count) * (1 if region.is_box else 0.3))
         moved = {key: inputs[:, [i]] for i, key in enumerate(region.names) if key in values}
         return self.coordinates.points(values | moved)
