@@ -26,6 +26,7 @@ class MapEstimate:
             `log_posterior`.
         trustworthy: False if time ran out, or the density has no highest point.
         notes: Remarks and doubts, in plain words.
+        findings: The same for programs, each a dict with a `code`, a `severity` and the `text`.
     """
 
     parameters: dict[str, float]
@@ -35,6 +36,7 @@ class MapEstimate:
     modes: list[dict[str, Any]]
     trustworthy: bool
     notes: list[str]
+    findings: list[dict[str, str]]
 
     def __str__(self) -> str:
         width, lines = max(map(len, self.parameters)), []
@@ -66,4 +68,5 @@ def estimate_of(names: list[str], found: list[Optimum], more: Iterable[Finding])
         modes=[described(optimum) for optimum in others],
         trustworthy=verdict["trustworthy"],
         notes=[finding.text for finding in findings],
+        findings=verdict["findings"],
     )

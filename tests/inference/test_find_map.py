@@ -8,6 +8,7 @@ import torch
 from scipy import optimize, stats
 
 import bayesbundle as bb
+from bayesbundle.inference.search.multistart import Search
 from tests import problems
 from tests.cli.running import run
 from tests.problems import decay_data, decay_model
@@ -21,6 +22,12 @@ def log_posterior(p):
 
 
 BEST = optimize.minimize(lambda p: -log_posterior(p), [0.7, 5], method="Nelder-Mead", tol=1e-12)
+
+
+def codes(estimate):
+    """Return each finding's severity by its code, having checked that the notes say the same."""
+    assert [finding["text"] for finding in estimate.findings] == estimate.notes
+    return {finding["code"]: finding["severity"] for finding in estimate.findings}
 
 
 def assert_is_the_optimum(estimate):
@@ -37,6 +44,7 @@ def assert_is_the_optimum(estimate):
     np.testing.assert_allclose(list(estimate.standard_errors.values()), errors, rtol=2e-3)
     assert estimate.trustworthy
     assert not estimate.modes
+    assert not estimate.findings
 
 
 @pytest.mark.parametrize("through_bundle", [False, True])
@@ -97,9 +105,36 @@ def test_an_optimum_on_a_bound(prior, slope, bound):
     assert estimate.trustworthy
 
 
-def test_a_density_with_no_top_is_not_trusted():
+def test_a_density_with_no_maximum_is_not_trusted():
     with pytest.warns(bb.UntrustworthyWarning, match="without limit"):
-        line("Gamma(0.5, 1)", -1, 0.5)
+        estimate = line("Gamma(0.5, 1)", -1, 0.5)
+    assert codes(estimate)["unbounded_density"] == "problem"
+    assert not estimate.trustworthy
+
+
+def test_a_flat_optimum_is_trusted_with_a_caveat():
+    priors = {"k": "LogNormal(0, 1)", "x0": "Normal(5, 3, low=0)", "idle": "Uniform(0, 1)"}
+    model = decay_model(priors=priors, observations={"y": "Normal(x + 1e-12*idle, 0.3)"})
+    estimate = bb.find_map(model, decay_data())
+    assert codes(estimate) == {"flat_optimum": "caveat"}
+    assert "flat along idle:" in estimate.notes[0]
+    assert np.isnan(estimate.standard_errors["idle"])
+    assert estimate.trustworthy
+
+
+def test_an_optimum_that_few_runs_reach_has_a_caveat(monkeypatch):
+    search = Search.run
+
+    def unlucky(self):
+        search(self)
+        for lp in (runs.log_densities for runs in self.rounds):
+            lp[np.arange(len(lp)) != lp.argmax()] -= 100
+
+    monkeypatch.setattr(Search, "run", unlucky)
+    estimate = bb.find_map(decay_model(), decay_data())
+    assert codes(estimate) == {"seldom_found": "caveat"}
+    assert estimate.notes[0].startswith("Only 1 of 42 local optimisations")
+    assert estimate.trustworthy
 
 
 def test_every_mode_is_reported():
@@ -109,6 +144,20 @@ def test_every_mode_is_reported():
     r = estimate.parameters["r"]
     assert other["parameters"]["r"] == pytest.approx(-r, rel=1e-3)
     assert estimate.log_posterior - other["log_posterior"] == pytest.approx(0.4 * r, rel=1e-2)
+    assert codes(estimate) == {"other_modes": "note"}
+
+
+def test_the_command_records_its_findings(tmp_path):
+    model, data = tmp_path / "model.toml", tmp_path / "data.csv"
+    model.write_text(
+        '[equations]\nx = "a"\n[initial]\nx = 0\n[priors]\na = "Gamma(0.5, 1)"\n'
+        '[observations]\ny = "Normal(x, 0.5)"\n'
+    )
+    data.write_text("time,y\n1,-1\n")
+    assert run("map", model, data, "--out", tmp_path / "out").status == 3
+    record = json.loads((tmp_path / "out" / "map.json").read_text())
+    first = {"code": "unbounded_density", "severity": "problem", "text": record["notes"][0]}
+    assert (record["format"], record["trustworthy"], record["findings"][0]) == (1, False, first)
 
 
 @problems.needs_reference
@@ -116,4 +165,5 @@ def test_the_command_on_alpha_pinene(tmp_path):
     folder = problems.REFERENCE / "alpha_pinene"
     assert run("map", folder / "model.toml", folder / "data.csv", "--out", tmp_path).status == 0
     problems.assert_passes_reference("alpha_pinene", tmp_path)
-    assert json.loads((tmp_path / "map.json").read_text())["modes"] == []
+    record = json.loads((tmp_path / "map.json").read_text())
+    assert (record["modes"], record["notes"], record["findings"]) == ([], [], [])

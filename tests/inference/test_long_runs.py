@@ -195,6 +195,7 @@ def test_map_returns_its_best_point_so_far(monkeypatch):
         decay_model(), decay_data(), minutes=30, progress=running_out_in("polish", monkeypatch, 1)
     )
     assert not cut.trustworthy
+    assert [finding["code"] for finding in cut.findings] == ["out_of_time"]
     assert cut.log_posterior == pytest.approx(best.log_posterior, abs=0.05)
 
 
