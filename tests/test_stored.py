@@ -78,6 +78,8 @@ def assert_opens_many_fits(folder):
     fits = bb.Fits.load(folder)
     summary = pd.read_csv(folder / "summary.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(fits.summary(), summary)
+    assert "findings" not in fits.run
+    assert fits.verdict.startswith(f"All {len(fits)} posteriors can be trusted")
     assert fits["b"]["k"].mean() == pytest.approx(summary.loc[("b", "k"), "mean"])
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.batch.calibration import DRAWS, Calibration, Ranks
+from bayesbundle.batch.calibration import Calibration
 from bayesbundle.batch.shared_bundle import Fitter, train_shared
 from bayesbundle.batch.workers import Failure, open_workers
 from bayesbundle.bundle.bundle import Bundle, given_bundle
@@ -30,6 +30,7 @@ from bayesbundle.posterior.core import flatten, named_draws
 from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
 from bayesbundle.runtime.versions import versions
+from bayesbundle.verdict.calibration import DRAWS
 
 # Ranked beside the parameters, whose ranks alone would pass a fit that ignored the data
 # (Modrák et al. 2023).
@@ -130,22 +131,15 @@ def calibrate(
         for (index,), outcome in pool.map(work, items, fits):
             found[index] = outcome
             progress("fit", len(found) / fits)
-    outcomes = dict(sorted(found.items()))
-    facts = {
-        "engine": "bundle" if core else "solver",
-        "notes": notes,
-        "seed": int(seed),
-        "seconds": time.perf_counter() - began,
-        "model": spec.source,
-        "data": design.source,
-        "versions": versions(),
-    }
     calibration = Calibration(
-        Ranks(
-            {i: x for i, x in outcomes.items() if not isinstance(x, Failure)},
-            {i: x.reason for i, x in outcomes.items() if isinstance(x, Failure)},
-            facts,
-        )
+        dict(sorted(found.items())),
+        engine="bundle" if core else "solver",
+        notes=notes,
+        seed=int(seed),
+        seconds=time.perf_counter() - began,
+        model=spec.source,
+        data=design.source,
+        versions=versions(),
     )
     if not calibration.trustworthy:
         warnings.warn(calibration.verdict, UntrustworthyWarning, stacklevel=2)

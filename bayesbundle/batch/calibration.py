@@ -1,90 +1,38 @@
-"""`Calibration`: the ranks that `calibrate` found, and the judgement of them."""
+"""`Calibration`: the ranks that `calibrate` found, with their summary and verdict."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
+from bayesbundle.batch.workers import Failure
 from bayesbundle.runtime.files import write_csv
 from bayesbundle.runtime.folders import new_run
-from bayesbundle.runtime.types import Array, PathLike
+from bayesbundle.runtime.types import PathLike
+from bayesbundle.verdict.calibration import DRAWS, calibration_verdict, check_calibration, p_value
+from bayesbundle.verdict.findings import record
 
 FORMAT = 1
-# A rank is among this many evenly spaced draws, so it is one of 100 values.
-DRAWS = 99
-# The chance that right posteriors fail, over all quantities and tests together.
-_FALSE_ALARM = 0.01
-_MOST_FAILED = 0.05
-
-
-@dataclass(frozen=True)
-class Ranks:
-    """By the number of the fit: each quantity's rank, or why there are none."""
-
-    ranks: dict[int, dict[str, int]]
-    failures: dict[int, str]
-    facts: dict[str, Any]
-
-
-def _p_value(ranks: Array) -> float:
-    """Kolmogorov and Smirnov's test sees a shift; on folded ranks, a wrong width. It is blunt in
-    the tails, so the outermost 2% are counted too."""
-    from scipy import stats
-
-    u = (ranks + np.random.default_rng(0).random(len(ranks))) / (DRAWS + 1)
-    tests = [stats.kstest(x, "uniform") for x in (u, np.abs(2 * u - 1))]
-    tests.append(stats.binomtest(int(np.isin(ranks, (0, DRAWS)).sum()), len(u), 2 / (DRAWS + 1)))
-    return float(min(len(tests) * min(test.pvalue for test in tests), 1))
 
 
 class Calibration:
     """How often the posteriors of simulated data held the true values."""
 
-    def __init__(self, found: Ranks) -> None:
+    def __init__(self, outcomes: Mapping[int, dict[str, int] | Failure], **facts: Any) -> None:
         import pandas as pd
 
-        self._ranks = pd.DataFrame.from_dict(found.ranks, orient="index").rename_axis("fit")
-        ranks, middle = self._ranks, DRAWS / 2
-        self._summary = pd.DataFrame(
-            {
-                "coverage_50": ((ranks - middle).abs() < 0.25 * (DRAWS + 1)).mean(),
-                "coverage_90": ((ranks - middle).abs() < 0.45 * (DRAWS + 1)).mean(),
-                "mean_rank": ranks.mean() / DRAWS,
-                "p_value": {name: _p_value(ranks[name].to_numpy()) for name in ranks},
-            }
-        ).rename_axis("parameter")
-        fits, problems = len(found.ranks) + len(found.failures), self._miscalibrated()
-        if len(found.failures) > _MOST_FAILED * fits:
-            problems.append(
-                f"{len(found.failures)} of {fits} fits failed or could not be trusted, so much of "
-                f"the prior went untested. The first: {next(iter(found.failures.values()))}"
-            )
-        self._run = {
-            "format": FORMAT,
-            "trustworthy": not problems,
-            "problems": problems,
-            "fits": fits,
-            "failed": {str(index): reason for index, reason in found.failures.items()},
-            **found.facts,
+        ranked = {i: x for i, x in outcomes.items() if not isinstance(x, Failure)}
+        failed = {str(i): x.reason for i, x in outcomes.items() if isinstance(x, Failure)}
+        self._ranks = ranks = pd.DataFrame.from_dict(ranked, orient="index").rename_axis("fit")
+        columns = {
+            "coverage_50": ((ranks - DRAWS / 2).abs() < 0.25 * (DRAWS + 1)).mean(),
+            "coverage_90": ((ranks - DRAWS / 2).abs() < 0.45 * (DRAWS + 1)).mean(),
+            "mean_rank": ranks.mean() / DRAWS,
+            "p_value": {name: p_value(ranks[name].to_numpy()) for name in ranks},
         }
-
-    def _miscalibrated(self) -> list[str]:
-        table, problems = self._summary.sort_values("p_value"), []
-        for name, row in table[table["p_value"] * len(table) < _FALSE_ALARM][:5].iterrows():
-            shift, width = row["mean_rank"] - 0.5, row["coverage_50"] - 0.5
-            # In standard errors: those of a uniform's mean, and of a fair coin's.
-            shifted, stretched = np.abs([shift * 12**0.5, width * 2]) * len(self._ranks) ** 0.5
-            fault = "too wide" if width > 0 else "too narrow"
-            if max(shifted, stretched) < 2:
-                fault = "off in their tails"
-            elif shifted > stretched:
-                fault = "too low" if shift > 0 else "too high"
-            problems.append(
-                f"The posteriors of {name} are {fault}: their 90% intervals hold the truth "
-                f"{row['coverage_90']:.0%} of the time (p = {row['p_value']:.1g})."
-            )
-        return problems
+        self._summary = pd.DataFrame(columns).rename_axis("parameter")
+        fits = len(outcomes)
+        findings = check_calibration(self._summary.to_dict("index"), fits, list(failed.values()))
+        self._run = {"format": FORMAT, **record(findings), "fits": fits, "failed": failed, **facts}
 
     def ranks(self) -> Any:
         """A DataFrame by fit: how many of 99 posterior draws lay below each true value."""
@@ -108,13 +56,7 @@ class Calibration:
     @property
     def verdict(self) -> str:
         """In plain words."""
-        failed = f"{len(self._run['failed'])} of {self._run['fits']} fits failed"
-        if not self.trustworthy:
-            return " ".join([f"Calibration failed ({failed}).", *self._run["problems"]])
-        return (
-            "Calibration passed: the true values fall in their posteriors as often as they "
-            f"should. {failed}."
-        )
+        return calibration_verdict(self._run)
 
     def save(self, folder: PathLike) -> None:
         """Write summary.csv, ranks.csv and run.json.

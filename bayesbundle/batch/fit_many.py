@@ -33,6 +33,8 @@ from bayesbundle.runtime.files import write_bytes
 from bayesbundle.runtime.folders import holding
 from bayesbundle.runtime.types import PathLike, Progress, silent
 from bayesbundle.runtime.versions import versions
+from bayesbundle.verdict.calibration import check_many
+from bayesbundle.verdict.findings import record
 
 
 class _Item(NamedTuple):
@@ -202,13 +204,11 @@ class _Run:
 
     def _record(self, **facts: Any) -> None:
         done = {label: self.outcomes[label] for label in self.sets.rows if label in self.outcomes}
-        self.store.update(
-            trustworthy=sum(x is True for x in done.values()) == len(self.sets.rows),
-            data_sets=len(self.sets.rows),
-            failed={label: x.reason for label, x in done.items() if isinstance(x, Failure)},
-            untrustworthy=[label for label, x in done.items() if x is False],
-            finished=list(done),
-            versions=versions(),
-            **facts,
-        )
+        status = {
+            "data_sets": len(self.sets.rows),
+            "failed": {label: x.reason for label, x in done.items() if isinstance(x, Failure)},
+            "untrustworthy": [label for label, x in done.items() if x is False],
+            "finished": list(done),
+        }
+        self.store.update(**record(check_many(status)), **status, versions=versions(), **facts)
         self.store.write_tables()

@@ -18,8 +18,7 @@ from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.runtime.array_files import section
 from bayesbundle.runtime.errors import InputError, suggest
 from bayesbundle.runtime.types import PathLike
-
-_MOST_NAMED = 5
+from bayesbundle.verdict.calibration import many_verdict
 
 
 class Fits:
@@ -116,20 +115,7 @@ class Fits:
     @property
     def verdict(self) -> str:
         """In plain words."""
-        run = self._store.run
-        if self.trustworthy:
-            return f"All {len(self):,} posteriors can be trusted: converged, and verified."
-        good = len(self) - len(run["failed"]) - len(run["untrustworthy"])
-        parts = [
-            f"{good:,} of {run['data_sets']:,} data sets have a posterior that can be trusted."
-        ]
-        for key, heading in (("untrustworthy", "Do not trust"), ("failed", "Failed")):
-            if labels := list(run[key]):
-                more = f" and {len(labels) - _MOST_NAMED} more" * (len(labels) > _MOST_NAMED)
-                parts.append(f"{heading}: {', '.join(labels[:_MOST_NAMED])}{more}.")
-        if len(self) < run["data_sets"]:
-            parts.append("The run was cut short. Repeat it to resume.")
-        return " ".join([*parts, "fits.csv, or status(), gives the reasons."])
+        return many_verdict(self._store.run)
 
     def __repr__(self) -> str:
         return "\n".join([self.verdict, *self._store.run["notes"]])

@@ -11,17 +11,10 @@ from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.posterior.core import LEAST_ESS
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.accumulator import Accumulator, Part
 from bayesbundle.propagation.design import Design
-from bayesbundle.propagation.propagator import (
-    MOST_ERROR,
-    Propagator,
-    SpotCheck,
-    choose_propagator,
-    resampled,
-)
+from bayesbundle.propagation.propagator import Propagator, SpotCheck, choose_propagator, resampled
 from bayesbundle.propagation.result import Propagation, PropagationCore, index_of
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
@@ -29,6 +22,8 @@ from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_c
 from bayesbundle.runtime.threads import in_threads, one_blas_thread
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
 from bayesbundle.runtime.versions import versions
+from bayesbundle.verdict.findings import record
+from bayesbundle.verdict.propagation import MOST_ERROR, check_propagation
 
 FORMAT = 1
 # A Sobol sequence has no more points.
@@ -36,7 +31,6 @@ _MOST_DRAWS = 2**30
 # Each time has histograms of its own.
 _MOST_TIMES, _MOST_BINS = 100_000, 10_000
 _KEPT, _CHUNK, _MOST_NUMBERS = 16_384, 4096, 5_000_000
-_MOST_UNSOLVED = 0.01
 
 
 def bundle_at_hand(
@@ -128,19 +122,29 @@ def propagate(
         prepared = time.perf_counter()
         stream = _Stream(propagator, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
         stream.run(source, points, progress)
-    run = stream.record(error, points.count, source.trustworthy, weights is not None)
-    run |= {
+    weight, squares, by_bundle, _ = stream.totals.tolist()
+    lost = 1 - stream.accumulator.weights().min(0) / weight
+    run: dict[str, Any] = {
+        "format": FORMAT,
+        "verified": error <= MOST_ERROR,
+        "error": error,
+        "engine": "bundle" if propagator.bundle else "solver",
+        "bundle_share": by_bundle / points.count,
+        "draws": int(points.count),
+        "effective_draws": weight**2 / squares,
+        "unsolved_share": max(float(lost[propagator.is_state].max()), 0.0),
         "notes": notes,
         "design": design,
         "bins": int(bins),
         "seed": int(seed),
         "model": spec.source,
+        "seconds": {"train": prepared - began, "propagate": time.perf_counter() - prepared},
+        "versions": versions(),
     }
-    run |= {"seconds": {"train": prepared - began, "propagate": time.perf_counter() - prepared}}
-    run["versions"] = versions()
-    result = Propagation(
-        PropagationCore(propagator, values, stream.kept, first_weights, stream.accumulator, run)
-    )
+    unsolved = dict(zip(propagator.names, lost, strict=True))
+    run |= record(check_propagation(run, unsolved, weights is not None, source.trustworthy))
+    core = PropagationCore(propagator, values, stream.kept, first_weights, stream.accumulator, run)
+    result = Propagation(core)
     if not result.trustworthy:
         warnings.warn(result.verdict, UntrustworthyWarning, stacklevel=2)
     return result
@@ -191,38 +195,3 @@ class _Stream:
                 self.accumulator.add(part)
                 self.totals += totals
         progress("propagate", 1.0)
-
-    def record(
-        self, error: float, count: int, sound_source: bool, weighted: bool
-    ) -> dict[str, Any]:
-        weight, squares, by_bundle, _ = self.totals.tolist()
-        effective, lost = weight**2 / squares, 1 - self.accumulator.weights().min(0) / weight
-        problems = [] if sound_source else ["They come from a posterior that is not trustworthy."]
-        if error > MOST_ERROR:
-            problems.append(
-                f"Two solver tolerances disagree by {error:.0%} of the spread, as in a chaotic "
-                "system. Ask for earlier times."
-            )
-        if weighted and effective < min(LEAST_ESS, count / 4):
-            problems.append(
-                f"The weights leave only {effective:.0f} effective points of {count:,}. Use more "
-                "points or narrower ranges, or fit first and pass the posterior."
-            )
-        unsolved = float(lost[self.propagator.is_state].max())
-        if lost.max() > _MOST_UNSOLVED:
-            problems.append(
-                f"{self.propagator.names[lost.argmax()]} has no finite value for {lost.max():.1%} "
-                "of the draws, which are left out. Narrow the inputs, or ask for earlier times."
-            )
-        return {
-            "format": FORMAT,
-            "trustworthy": not problems,
-            "verified": error <= MOST_ERROR,
-            "problems": problems,
-            "error": error,
-            "engine": "bundle" if self.propagator.bundle else "solver",
-            "bundle_share": by_bundle / count,
-            "draws": int(count),
-            "effective_draws": effective,
-            "unsolved_share": max(unsolved, 0.0),
-        }

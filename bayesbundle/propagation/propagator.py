@@ -15,12 +15,14 @@ from bayesbundle.propagation.source import Source
 from bayesbundle.runtime.types import Array, Progress
 from bayesbundle.training.local import TARGET, Scores, region_around, train_around
 from bayesbundle.training.task import Task, Unsolvable, common_schedule
+from bayesbundle.verdict.propagation import MOST_ERROR
 
-# A bundle's rms error, as a share of each state's spread at each time: to aim for, and to accept.
-_AIM, MOST_ERROR = 0.005, 0.02
-# A bundle is chosen with room to spare, since other draws will check it, and a given one only if
-# it covers this share of them.
-_CHOSEN_ERROR, _LEAST_COVERED = MOST_ERROR / 1.5, 0.9
+# The rms error that training aims for, as a share of each state's spread at each time.
+_AIM = 0.005
+# A bundle is chosen with room to spare, since other draws will check it.
+_CHOSEN_ERROR = MOST_ERROR / 1.5
+# A given bundle is set aside if it covers less of the draws, since the solver answers the rest.
+_LEAST_COVERED = 0.9
 # Points fill a box if their sd is this share of its width. Uniform ones have 0.29.
 _FILLS_BOX = 0.27
 

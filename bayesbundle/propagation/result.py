@@ -20,6 +20,7 @@ from bayesbundle.runtime.errors import InputError, suggest
 from bayesbundle.runtime.files import write_csv
 from bayesbundle.runtime.folders import new_run
 from bayesbundle.runtime.types import Array, PathLike
+from bayesbundle.verdict.propagation import propagation_verdict
 
 
 def index_of(name: str, names: Sequence[str]) -> int:
@@ -97,13 +98,7 @@ class Propagation:
     @property
     def verdict(self) -> str:
         """In plain words."""
-        run = self._core.run
-        if not self.trustworthy:
-            return " ".join(["Do not trust these results.", *run["problems"]])
-        return (
-            "These results can be trusted. On a spot check, the states differ from a tight "
-            f"solver's by at most {100 * run['error']:.2g}% of their spread."
-        )
+        return propagation_verdict(self._core.run)
 
     def quantiles(self, levels: Sequence[float]) -> Array:
         """An array (levels, times, names).

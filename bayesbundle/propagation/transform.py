@@ -21,8 +21,10 @@ from bayesbundle.propagation.local import check_names
 from bayesbundle.propagation.times import checked_times
 from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_choice
 from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.propagation import check_densities
 
-_MOST_ERROR, _SPOTS = 0.05, 64
+# The points at which the solver checks a bundle's densities. Each costs a solve with derivatives.
+_SPOTS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,13 +239,8 @@ class FlowTransform(Transform):
             error = float(
                 np.sqrt(np.mean(np.nan_to_num(truth - result[rows], nan=1, neginf=1) ** 2))
             )
-        if error > _MOST_ERROR:
-            warnings.warn(
-                f"The bundle's log densities are off by {error:.2g}. Train it for longer, or pass "
-                "the Model to use the solver.",
-                UntrustworthyWarning,
-                stacklevel=3,
-            )
+        for finding in check_densities(error):
+            warnings.warn(finding.text, UntrustworthyWarning, stacklevel=3)
         x0, later, result = x0.reshape(*shape, -1), later.reshape(*shape, -1), result.reshape(shape)
         return Densities(x0, later, result, np.isnan(result), error)
 

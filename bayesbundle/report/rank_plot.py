@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.batch.calibration import DRAWS, Calibration
+from bayesbundle.batch.calibration import Calibration
 from bayesbundle.report.style import COLOURS, GREY, label, legend_above, panels
 from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.verdict.calibration import DRAWS
 
 _MOST_PANELS = 16
 

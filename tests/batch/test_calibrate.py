@@ -10,12 +10,13 @@ from scipy.stats import norm
 
 import bayesbundle as bb
 from bayesbundle.batch.calibrate import _Simulator
-from bayesbundle.batch.calibration import DRAWS, Calibration, Ranks
+from bayesbundle.batch.calibration import Calibration
 from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Series
 from bayesbundle.expressions.graph import name
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.model import spec_of
+from bayesbundle.verdict.calibration import DRAWS
 from tests.cli.running import run
 from tests.problems import decay_model, write_model
 
@@ -143,12 +144,13 @@ def test_failed_fits_are_counted_and_limits_are_simulated():
     with pytest.warns(bb.UntrustworthyWarning, match=r"\d+ of 20 fits failed.*no data could be"):
         calibration = bb.calibrate(model, data, fits=20, engine="solver")
     assert len(calibration.ranks()) + len(calibration.run["failed"]) == 20
+    assert calibration.run["findings"][-1]["code"] == "failed_fits"
 
 
 def test_uniform_ranks_seldom_fail():
     def passes(ranks):
         rows = {i: dict(zip("abc", row, strict=True)) for i, row in enumerate(ranks)}
-        return Calibration(Ranks(rows, {}, {})).trustworthy
+        return Calibration(rows).trustworthy
 
     trials = np.random.default_rng(0).integers(DRAWS + 1, size=(100, 200, 3))
     assert sum(map(passes, trials)) >= 96
@@ -158,5 +160,6 @@ def test_uniform_ranks_seldom_fail():
 
 def test_a_fault_of_the_tails_alone_is_not_called_a_shift():
     ranks = np.tile(np.arange(DRAWS + 1), 10).clip(1, DRAWS - 1)
-    found = Ranks({i: {"a": rank} for i, rank in enumerate(ranks)}, {}, {})
-    assert "a are off in their tails" in Calibration(found).verdict
+    calibration = Calibration({i: {"a": rank} for i, rank in enumerate(ranks)})
+    assert "a are off in their tails" in calibration.verdict
+    assert [finding["code"] for finding in calibration.run["findings"]] == ["miscalibrated"]

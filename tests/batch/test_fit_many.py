@@ -27,6 +27,7 @@ def fits(tmp_path_factory):
 
 def test_each_data_set_gets_its_own_right_posterior(fits):
     assert fits.trustworthy
+    assert fits.run["findings"] == []
     assert list(fits) == list(SETS)
     assert fits.status()["ess"].min() >= 400
     assert fits.status()["bundle_share"].min() > 0.9
@@ -76,6 +77,9 @@ def test_a_failure_stops_no_other_and_only_what_changed_is_fitted_again(
         )
         first = bb.fit_many(decay_model(), bad, **options)
     assert list(first.status()["status"]) == ["trustworthy", "failed", "failed", "trustworthy"]
+    assert first.run["findings"] == [
+        {"code": "failed_fits", "severity": "problem", "text": "Failed: 1, 2."}
+    ]
     assert "'oops' is not a finite number" in first.status().loc["1", "remarks"]
     with pytest.raises(bb.InputError, match="ZeroDivisionError"):
         first["2"]

@@ -91,7 +91,10 @@ def test_weighted_points_and_a_weight_function(bundle):
 
 def test_few_effective_points_give_a_warning(bundle):
     with pytest.warns(bb.UntrustworthyWarning, match="effective points"):
-        bb.propagate(MODEL, 1, bundle=bundle, weights=lambda x: np.exp(-1e8 * (x["k"] - 0.5) ** 2))
+        result = bb.propagate(
+            MODEL, 1, bundle=bundle, weights=lambda x: np.exp(-1e8 * (x["k"] - 0.5) ** 2)
+        )
+    assert [finding["code"] for finding in result.run["findings"]] == ["few_effective_points"]
 
 
 def test_a_forecast_past_the_data_gets_a_new_bundle(decay_fit):
@@ -115,7 +118,9 @@ def test_solutions_that_blow_up_are_counted():
         equations={"x": "k*x^2"}, initial={"x": 1}, priors={"k": "Uniform(0, 1.25)"}
     )
     with pytest.warns(bb.UntrustworthyWarning, match="no finite value for 20.0%"):
-        assert bb.propagate(model, 1, draws=1024).run["engine"] == "solver"
+        run = bb.propagate(model, 1, draws=1024).run
+    assert run["engine"] == "solver"
+    assert [finding["code"] for finding in run["findings"]] == ["unsolved_draws"]
 
 
 def test_memory_is_flat_and_cores_do_not_matter(bundle):
