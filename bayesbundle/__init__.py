@@ -42,39 +42,4 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-__all__, __getattr__, __dir__ = exports(
-    __name__,
-    {
-        "Bundle": "bundle.bundle",
-        "BundleLikelihood": "pyro.bundle_likelihood",
-        "Calibration": "batch.calibration",
-        "Fits": "batch.fits",
-        "InputError": "runtime.errors",
-        "MapEstimate": "inference.map_estimate",
-        "Model": "model.model",
-        "Posterior": "posterior.posterior",
-        "UntrustworthyWarning": "runtime.errors",
-        "calibrate": "batch.calibrate",
-        "find_map": "inference.find_map",
-        "fit": "inference.fit",
-        "fit_many": "batch.fit_many",
-        "leave_one_out": "inference.population.subjects",
-        "log_likelihood": "likelihood.log_likelihood",
-        "plot_corner": "report.corner_plot",
-        "plot_density": "report.propagation_plots",
-        "plot_fan": "report.propagation_plots",
-        "plot_fit": "report.fit_plot",
-        "plot_ranks": "report.rank_plot",
-        "plot_sobol": "report.propagation_plots",
-        "plot_vpc": "report.population_plots",
-        "propagate": "propagation.propagate",
-        "propagation": "",
-        "pyro_model": "pyro.model",
-        "simulate": "propagation.simulate",
-        "solve": "likelihood.solution",
-        "train": "training.train",
-        "update": "inference.population.subjects",
-        "verify": "pyro.verify",
-        "write_report": "report.page",
-    },
-)
+__all__, __getattr__, __dir__ = exports(__name__, __file__)

@@ -13,15 +13,4 @@ if TYPE_CHECKING:
     from bayesbundle.propagation.transform import Densities as Densities
     from bayesbundle.propagation.transform import FlowTransform as FlowTransform
 
-__all__, __getattr__, __dir__ = exports(
-    __name__,
-    {
-        "Densities": "transform",
-        "FlowTransform": "transform",
-        "Propagation": "result",
-        "reversed_model": "reverse",
-        "sensitivities": "local",
-        "shoot": "local",
-        "sobol_indices": "sobol",
-    },
-)
+__all__, __getattr__, __dir__ = exports(__name__, __file__)
