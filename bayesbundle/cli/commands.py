@@ -4,7 +4,7 @@ import math
 import shlex
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -57,6 +57,12 @@ def _options(
 
     Exit status: 0 done and trustworthy, 2 bad input, 3 written but not trustworthy.
     """
+
+
+def _for_library(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a command's `locals()` that go, under the same names, to the function that it
+    wraps. They are all but the options about its output."""
+    return {key: value for key, value in arguments.items() if key not in ("out", "no_plots")}
 
 
 def _finish(good: bool) -> None:
@@ -117,30 +123,15 @@ def fit(
     scheduler: Scheduler = None,
 ) -> None:
     """Sample the posterior, and verify it against a solver."""
-    deadline = time.monotonic() + 60 * (minutes or math.inf)
+    arguments, deadline = _for_library(locals()), time.monotonic() + 60 * (minutes or math.inf)
     from bayesbundle.cli import outputs, terminal
 
     with (
         outputs.folder(out, "fit", model, data, bundle, plots=not no_plots),
-        outputs.checkpoint_in(out) as checkpoint,
+        outputs.resumable(out / "checkpoint") as checkpoint,
         terminal.progress_bars() as progress,
     ):
-        posterior = bb.fit(
-            model,
-            data,
-            sampler=sampler,
-            engine=engine,
-            bundle=bundle,
-            draws=draws,
-            chains=chains,
-            seed=seed,
-            progress=progress,
-            evidence=evidence,
-            minutes=minutes,
-            checkpoint=checkpoint,
-            resume=resume,
-            scheduler=scheduler,
-        )
+        posterior = bb.fit(**arguments, progress=progress, checkpoint=checkpoint)
         outputs.write_fit(posterior, out, not no_plots, progress, deadline - time.monotonic())
     outputs.show_fit(posterior, out)
     _finish(posterior.trustworthy)
@@ -158,20 +149,13 @@ def map_(
     scheduler: Scheduler = None,
 ) -> None:
     """Find the most probable parameters, with standard errors."""
+    arguments = _for_library(locals())
     from bayesbundle.cli import outputs, terminal
 
     with outputs.folder(out, "map", model, data, bundle), terminal.progress_bars() as progress:
-        read = bb.Model.from_file(model)
+        read = arguments["model"] = bb.Model.from_file(model)
         outputs.check_parameter_table(read, out)
-        estimate = bb.find_map(
-            read,
-            data,
-            bundle=bundle,
-            seed=seed,
-            progress=progress,
-            minutes=minutes,
-            scheduler=scheduler,
-        )
+        estimate = bb.find_map(**arguments, progress=progress)
     outputs.write_map(estimate, read, out)
     _finish(estimate.trustworthy)
 
@@ -205,26 +189,12 @@ def train(
     resume: Annotated[bool, typer.Option("--resume", help="Go on from FILE.checkpoint.")] = False,
 ) -> None:
     """Train a bundle over the model's ranges, and measure its error."""
+    arguments = _for_library(locals())
     from bayesbundle.cli import outputs, terminal
 
-    with (
-        outputs.checkpoint_beside(out, model, resume) as checkpoint,
-        terminal.progress_bars() as progress,
-    ):
-        bundle = bb.train(
-            model,
-            method=method,
-            form=form,
-            preset=preset,
-            minutes=minutes,
-            steps=steps,
-            target_error=target_error,
-            device=device,
-            checkpoint=checkpoint,
-            resume=resume,
-            seed=seed,
-            progress=progress,
-        )
+    checkpoint = outputs.checkpoint_beside(out, model, resume)
+    with outputs.resumable(checkpoint), terminal.progress_bars() as progress:
+        bundle = bb.train(**arguments, checkpoint=checkpoint, progress=progress)
         bundle.save(out)
     terminal.say(f"{bundle}\nThe bundle is in {out}")
     _finish(not bundle.problems)
@@ -340,23 +310,11 @@ def fit_many(
     seed: Seed = 0,
 ) -> None:
     """Fit many data sets through one bundle. Repeat the command to resume it."""
+    arguments = _for_library(locals())
     from bayesbundle.cli import outputs, terminal
 
     with outputs.folder(out, "fit-many", model, data, bundle), terminal.progress_bars() as progress:
-        fits = bb.fit_many(
-            model,
-            data,
-            by=by,
-            out=out,
-            engine=engine,
-            bundle=bundle,
-            draws=draws,
-            chains=chains,
-            workers=workers,
-            scheduler=scheduler,
-            seed=seed,
-            progress=progress,
-        )
+        fits = bb.fit_many(**arguments, out=out, progress=progress)
     outputs.show_result(fits, out, with_table=False)
     _finish(fits.trustworthy)
 
@@ -376,23 +334,14 @@ def calibrate(
     no_plots: NoPlots = False,
 ) -> None:
     """Fit data simulated from the priors, and test the posteriors against the truth."""
+    arguments = _for_library(locals())
     from bayesbundle.cli import outputs, terminal
 
     with (
         outputs.folder(out, "calibrate", model, data, bundle, plots=not no_plots),
         terminal.progress_bars() as progress,
     ):
-        calibration = bb.calibrate(
-            model,
-            data,
-            fits=fits,
-            engine=engine,
-            bundle=bundle,
-            workers=workers,
-            scheduler=scheduler,
-            seed=seed,
-            progress=progress,
-        )
+        calibration = bb.calibrate(**arguments, progress=progress)
         outputs.write_calibration(calibration, out, not no_plots)
     outputs.show_result(calibration, out)
     _finish(calibration.trustworthy)

@@ -7,7 +7,7 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +38,16 @@ _BUNDLE_BEGINNING, _HEAD = rb'"bayesbundle":.*kind\W+bundle', 300
 _LATE_REPORT = 'bayesbundle.write_report(bayesbundle.Posterior.load(DIR), "report.html")'
 
 
+def _refuse_input(path: Path, inputs: Iterable[Path]) -> None:
+    if path.exists() and any(x.exists() and path.samefile(x) for x in inputs):
+        raise bb.InputError(f"{path}: this input would be overwritten. Choose another --out.")
+
+
 def _refuse_other_file(path: Path, beginning: bytes, inputs: Sequence[Path]) -> None:
-    """Unless its first bytes show that it is an earlier one of the kind to be written."""
+    """Raise if a file is there, unless its first bytes show that it is of the kind to write."""
     if not path.exists():
         return
-    if any(x.exists() and path.samefile(x) for x in inputs):
-        raise bb.InputError(f"{path}: this input would be overwritten. Choose another --out.")
+    _refuse_input(path, inputs)
     with contextlib.suppress(OSError), open(path, "rb") as stream:
         if not (head := stream.read(_HEAD)) or re.search(beginning, head):
             return
@@ -73,8 +77,8 @@ def folder(path: Path, command: str, *given: Path | None, plots: bool = True) ->
         raise
 
 
-@contextlib.contextmanager
-def checkpoint_beside(out: Path, model: Path, resume: bool) -> Iterator[Path]:
+def checkpoint_beside(out: Path, model: Path, resume: bool) -> Path:
+    """Check that a bundle can be written to `out`, and return the path of its checkpoint."""
     if os.path.isdir(out):
         raise bb.InputError(f"{out}: this is a folder. Name a file, such as bundle.safetensors.")
     make_folder(out.parent)
@@ -84,10 +88,16 @@ def checkpoint_beside(out: Path, model: Path, resume: bool) -> Iterator[Path]:
         raise bb.InputError(
             f"{path}: an unfinished run is here. Add --resume, or delete this file."
         )
+    return path
+
+
+@contextlib.contextmanager
+def resumable(checkpoint: Path) -> Iterator[Path]:
+    """On Ctrl-C, say how to resume, if the checkpoint has been written."""
     try:
-        yield path
+        yield checkpoint
     except KeyboardInterrupt:
-        if path.exists():
+        if checkpoint.exists():
             terminal.say("Stopped. Repeat the command with --resume to go on.", error=True)
         raise
 
@@ -113,16 +123,6 @@ def _write_report(result: Any, out: Path, more: dict[str, bytes]) -> None:
             write_bytes(staging / f"{name}.png", content)
         command = shlex.join(["bayesbundle", *sys.argv[1:]])
         write_page(result, staging / "report.html", pictures, command)
-
-
-@contextlib.contextmanager
-def checkpoint_in(out: Path) -> Iterator[Path]:
-    try:
-        yield out / "checkpoint"
-    except KeyboardInterrupt:
-        if (out / "checkpoint").exists():
-            terminal.say("Stopped. Repeat the command with --resume to go on.", error=True)
-        raise
 
 
 def write_fit(
@@ -153,9 +153,8 @@ def write_fit(
 
 
 def check_parameter_table(model: "bb.Model", out: Path) -> None:
-    path, translation = out / _PARAMETER_TABLE, model._spec.translation
-    if translation and path.exists() and any(map(path.samefile, translation.files)):
-        raise bb.InputError(f"{path}: this input would be overwritten. Choose another --out.")
+    if translation := model._spec.translation:
+        _refuse_input(out / _PARAMETER_TABLE, translation.files)
 
 
 def write_map(estimate: "bb.MapEstimate", model: "bb.Model", out: Path) -> None:
@@ -187,10 +186,8 @@ def write_check(model: Path, data: Path | None, out: Path, plots: bool) -> None:
 
 
 def write_simulation(table: Any, out: Path) -> None:
-    write_csv(out / "simulation.csv", table)
-    terminal.say(
-        f"{len(table):,} rows of {table.shape[1]:,} columns are in {out / 'simulation.csv'}"
-    )
+    write_csv(path := out / "simulation.csv", table)
+    terminal.say(f"{len(table):,} rows of {table.shape[1]:,} columns are in {path}")
 
 
 def write_propagation(
@@ -236,19 +233,14 @@ def show_fit(posterior: "bb.Posterior", out: Path) -> None:
 
     # Not summary(), which would import pandas for this alone.
     run, table = posterior.run, posterior_core(posterior).table
-    rows, shown = (
-        shared_first(table["parameter"]),
-        [k for k in table if k not in ("q50", "ess_tail")],
-    )
+    rows = shared_first(table["parameter"])
+    shown = [key for key in table if key not in ("q50", "ess_tail")]
     terminal.say("\n".join([*run["read"], ""]))
     terminal.show_table({key: table[key][rows].tolist() for key in shown}, "summary.csv")
     remarks = evidence_line(run) + run["notes"] + posterior.advice
     terminal.show_verdict(posterior.verdict, posterior.trustworthy, remarks)
-    share = (
-        f" answered {run['bundle_share']:.1%} of evaluations"
-        if run["engine"] == "bundle"
-        else " sampled"
-    )
+    what = f"The {run['engine']} sampled" if run["finished"] else "It stopped early"
+    if run["finished"] and run["engine"] == "bundle":
+        what = f"The bundle answered {run['bundle_share']:.1%} of evaluations"
     seconds = ", ".join(f"{stage} {time:.2f} s" for stage, time in run["seconds"].items())
-    what = f"The {run['engine']}{share}" if run["finished"] else "It stopped early"
     terminal.say(f"{what} ({seconds}). Results are in {out}")

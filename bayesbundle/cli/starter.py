@@ -37,11 +37,10 @@ def write_example(name: str, folder: Path) -> list[Path]:
     key = name.casefold().replace("-", "_")
     if key not in EXAMPLES:
         raise InputError(f"there is no example {name!r}. Choose from: {', '.join(EXAMPLES)}.")
+    example = Path(__file__).parent / "examples" / key
     with _new_files(folder, names := ["model.toml", "data.csv"]) as staging:
         for name in names:
-            write_bytes(
-                staging / name, (Path(__file__).parent / "examples" / key / name).read_bytes()
-            )
+            write_bytes(staging / name, (example / name).read_bytes())
     return [folder / name for name in names]
 
 
