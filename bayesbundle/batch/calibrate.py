@@ -79,9 +79,8 @@ def _ranks(fitter: Fitter, simulator: _Simulator, item: tuple[int]) -> dict[str,
     values = {key: np.vstack([truth[key], draws[key]]) for key in draws}
     terms = pointwise(dataset, values, solve_groups(dataset, values))
     named, labels = named_draws(dataset, {key: x[None] for key, x in values.items()})
-    names, (flat,) = flatten(
-        named | {_LIKELIHOOD: np.hstack([*terms.values()]).sum(1)[None]}, labels
-    )
+    named[_LIKELIHOOD] = np.hstack([*terms.values()]).sum(1)[None]
+    names, (flat,) = flatten(named, labels)
     # Ties are broken at random, or a quantity that is sometimes constant would fail.
     ranks = (flat[1:] < flat[0]).sum(0) + rng.integers((flat == flat[0]).sum(0))
     return dict(zip(names, ranks.tolist(), strict=True))

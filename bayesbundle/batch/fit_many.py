@@ -89,11 +89,12 @@ class _DataSets:
         return _Item(int(digest(label), 16), label, table, digest(table.content()))
 
     def end(self) -> float:
-        ends, column = [self.spec.start], time_column(self.table, self.spec.time_columns)
+        spec = self.spec
+        ends, column = [spec.start], time_column(self.table, spec.time_columns)
         for rows in self.rows.values():
             with contextlib.suppress(InputError):
-                given = (column, self.spec.origin, self.spec.is_numbered)
-                ends.append(np.fmax.reduce(read_times(self.table.take(rows), *given)[0]))
+                times, _ = read_times(self.table.take(rows), column, spec.origin, spec.is_numbered)
+                ends.append(np.fmax.reduce(times))
         return float(np.nanmax(ends))
 
 
@@ -132,10 +133,8 @@ def fit_many(
     Returns:
         A posterior or a reason for each data set.
     """
-    settings, sets = (
-        Settings("nuts", engine, draws, chains, seed),
-        _DataSets(spec_of(model), data, by),
-    )
+    settings = Settings("nuts", engine, draws, chains, seed)
+    sets = _DataSets(spec_of(model), data, by)
     spec, given = sets.spec, given_bundle(bundle, sets.spec.system, engine)
     request = {"model": spec.tables, "by": by, "engine": engine, "seed": int(seed)}
     request |= {"draws": draws and int(draws), "chains": int(chains)}
@@ -146,9 +145,8 @@ def fit_many(
             store = Store.begin(folder, request, spec.source, given)
             if out is None:
                 weakref.finalize(store, shutil.rmtree, folder, ignore_errors=True)
-            _Run(sets, store, pool, progress or silent).go(
-                Fitter.of(spec, settings, _dataset), given
-            )
+            fitter = Fitter.of(spec, settings, _dataset)
+            _Run(sets, store, pool, progress or silent).go(fitter, given)
     fits = Fits(store)
     if not fits.trustworthy:
         warnings.warn(fits.verdict, UntrustworthyWarning, stacklevel=2)

@@ -56,7 +56,7 @@ class Store:
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
-        path = self.folder / "run.json"
+        self.bundle_path, path = self.folder / BUNDLE, self.folder / "run.json"
         try:
             self.run: dict[str, Any] = json.loads(read_bytes(path))
             version, _ = self.run["format"], self.run["request"]["by"]
@@ -74,12 +74,8 @@ class Store:
         """A new store, or that of an earlier run with the same request."""
         path = make_folder(folder) / "run.json"
         if not path.exists():
-            names = [
-                "summary.csv",
-                "fits.csv",
-                *[BUNDLE] * (not _is_at(given, path.with_name(BUNDLE))),
-            ]
-            refuse_overwriting(path.parent, "fit-many", names)
+            bundle = [] if _is_at(given, path.with_name(BUNDLE)) else [BUNDLE]
+            refuse_overwriting(path.parent, "fit-many", ["summary.csv", "fits.csv", *bundle])
             write_json(path, {"format": FORMAT, "request": request, "model": source})
         store = cls(folder)
         for key, value in request.items():
@@ -94,10 +90,6 @@ class Store:
     def update(self, **facts: Any) -> None:
         self.run |= facts
         write_json(self.folder / "run.json", self.run)
-
-    @property
-    def bundle_path(self) -> Path:
-        return self.folder / BUNDLE
 
     def bundle(self) -> BundleCore | None:
         """None also if its file is lost or damaged."""

@@ -25,13 +25,8 @@ class Design:
 
     def __init__(self, kind: str, dimension: int, count: int, rng: np.random.Generator) -> None:
         check_choice("design", kind, DESIGNS)
-        self.kind, self.dimension, self.count, self.rng = (
-            kind if dimension else "random",
-            dimension,
-            count,
-            rng,
-        )
-        self._done = 0
+        self.kind = kind if dimension else "random"
+        self.dimension, self.count, self.rng, self._done = dimension, count, rng, 0
         if self.kind == "grid":
             self._side = int(count ** (1 / dimension) + 1e-9)
             self.count = self._side**dimension

@@ -16,12 +16,13 @@ from bayesbundle.propagation.reverse import reversed_system, with_free_start
 from bayesbundle.propagation.roots import find_roots
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.propagation import MOST_ROUND_TRIP_ERROR
 
 _GAVE_UP = (state_kernel.TOO_MANY_STEPS, state_kernel.ENDLESS_FLIPS)
 # A point whose steps fail has most likely no preimage in the region, and the solver takes it.
 _MOST_FAILURES = 2
-# Relative errors: of a root on the bundle, and of the solver's way back and forth.
-_LARGEST_MISS, _ROUND_TRIP = 1e-7, 1e-5
+# A root on the bundle counts if its residuals are under this share of the region's widths.
+_LARGEST_MISS = 1e-7
 
 
 class StateMap:
@@ -119,6 +120,7 @@ class StateMap:
         # Running backward magnifies errors that running forward damps, so check the round trip.
         again = self.exact.states(np.hstack([x0[rest], parameters[rest]]))[0][:, 0]
         sizes = np.abs(x[rest]) + np.abs(x[finite]).mean(0) if len(rest) else 0
-        failed[rest] = ~np.all(np.abs(again - x[rest]) <= _ROUND_TRIP * sizes + 1e-12, axis=1)
+        allowed = MOST_ROUND_TRIP_ERROR * sizes + 1e-12
+        failed[rest] = ~np.all(np.abs(again - x[rest]) <= allowed, axis=1)
         x0[failed] = np.nan
         return x0, failed

@@ -15,9 +15,14 @@ from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+# SymPy would take too long over a divergence with more terms than this.
 _LARGEST_TO_SIMPLIFY = 1500
-# The panels of the quadrature double, up to so many, until it changes by less than this.
-_MOST_PANELS, _SETTLED = 2048, 1e-7
+# The quadrature begins with this many panels, and doubles them until it has converged.
+_FIRST_PANELS = 4
+# It has converged when a doubling changes the integral by less than this, relatively.
+_SETTLED = 1e-7
+# This bounds the work on a trajectory whose integral does not converge.
+_MOST_PANELS = 2048
 
 
 def _cancels(expr: Expr) -> bool:
@@ -56,21 +61,17 @@ def log_jacobian(flow: Flow, inputs: Array) -> Array:
     """At the flow's one time, for inputs (points, inputs), along the flow's own trajectories."""
     system, expr = flow.system, divergence(flow.system)
     span, result = flow.times[0] - system.start, np.zeros(len(inputs))
-    todo, panels = np.arange(len(inputs) if expr is not ZERO else 0), 4
+    todo, panels = np.arange(len(inputs) if expr is not ZERO else 0), _FIRST_PANELS
     while len(todo) and panels <= _MOST_PANELS:
-        times = (
-            system.start + span * (np.arange(panels)[:, None] + (_NODES + 1) / 2).ravel() / panels
-        )
+        nodes = (np.arange(panels)[:, None] + (_NODES + 1) / 2).ravel()
+        times = system.start + span * nodes / panels
         along, before = Flow(system, flow.schedule, times, flow.bundle, flow.rtol), result[todo]
         for rows in np.array_split(todo, len(todo) * len(times) // 200_000 + 1):
             known = by_name(system.states, along.states(inputs[rows])[0]) | {system.time: times}
             (values,) = evaluate([expr], known | by_name(system.inputs, inputs[rows, None]))
             weights = np.tile(_WEIGHTS, panels) * span / (2 * panels)
             result[rows] = np.broadcast_to(values, (len(rows), len(times))) @ weights
-        todo = (
-            todo[np.abs(result[todo] - before) > _SETTLED * (1 + np.abs(before))]
-            if panels > 4
-            else todo
-        )
+        if panels > _FIRST_PANELS:
+            todo = todo[np.abs(result[todo] - before) > _SETTLED * (1 + np.abs(before))]
         panels *= 2
     return result

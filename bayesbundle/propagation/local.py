@@ -83,10 +83,8 @@ def shoot(
     free, aimed = high > low, [system.states.index(key) for key in target]
     if not target or not free.any() or np.any(high < low):
         raise InputError("give at least one target state, and one input as a (low, high) range.")
-    quick, exact = (
-        Flow(system, schedule, times, bundle),
-        Flow(system, schedule, times, rtol=1e-11),
-    )
+    quick = Flow(system, schedule, times, bundle)
+    exact = Flow(system, schedule, times, rtol=1e-11)
     goal, width = np.array(list(target.values()), float), (high - low)[free]
 
     def point(u: Array) -> Array:
@@ -97,9 +95,8 @@ def shoot(
     solved = np.isfinite(ends).all(1)
     if not solved.any():
         return []
-    spread = (
-        np.subtract(*np.quantile(ends[solved], [0.9, 0.1], axis=0)) + 1e-9 * np.abs(goal) + 1e-100
-    )
+    lower, upper = np.quantile(ends[solved], [0.1, 0.9], axis=0)
+    spread = upper - lower + 1e-9 * np.abs(goal) + 1e-100
 
     def descend(flow: Flow, starts: Array) -> Roots:
         def mismatch(u: Array, rows: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,13 +37,11 @@ _KEPT, _CHUNK, _MOST_NUMBERS = 16_384, 4096, 5_000_000
 def bundle_at_hand(
     spec: ModelSpec, inputs: Any, bundle: Bundle | PathLike | None, engine: str
 ) -> BundleCore | None:
-    if given := given_bundle(bundle, spec.system, engine):
+    """Return the given bundle, or else the posterior's own if it was made for these equations."""
+    given = given_bundle(bundle, spec.system, engine)
+    if given or engine != "bundle" or not isinstance(inputs, Posterior):
         return given
-    fitted = (
-        posterior_core(inputs).whole_bundle
-        if engine == "bundle" and isinstance(inputs, Posterior)
-        else None
-    )
+    fitted = posterior_core(inputs).whole_bundle
     return fitted if fitted and not spec.system.difference(fitted.system) else None
 
 
@@ -96,7 +95,7 @@ def propagate(
     count = draws or source.count or (_KEPT if source.dimension else 1)
     count = min(count, source.count or 1) if not source.dimension else count
     points = Design(design, source.dimension, count, own_rng)
-    propagator, notes = Propagator(spec, source.groups, source.names, times), list(source.notes)
+    propagator, notes = Propagator.of(source, times), list(source.notes)
     wanted = [
         [index_of(n, propagator.names) for n in ([h] if isinstance(h, str) else h)]
         for h in histograms
@@ -110,14 +109,14 @@ def propagate(
     with one_blas_thread():
         if engine == "bundle":
             propagator, more = choose_propagator(
-                source, times, given, values, first_weights, rng, progress
+                propagator, given, values, first_weights, rng, progress
             )
             notes += more
         # Fresh draws, since the bundle was chosen for doing well on the earlier ones.
         check = SpotCheck(propagator, *resampled(values, first_weights, 400, rng))
         if (error := check.error(propagator)) > MOST_ERROR and propagator.bundle:
             notes.append("The bundle failed its spot check, so the solver answered.")
-            propagator = propagator.using(None)
+            propagator = replace(propagator, bundle=None)
             error = check.error(propagator)
         prepared = time.perf_counter()
         stream = _Stream(propagator, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
@@ -181,9 +180,8 @@ class _Stream:
 
     def _count(self, quantities: Array, shares: Array, weights: Array) -> tuple[Part, Array]:
         w = weights / self.unit
-        return self.accumulator.count(quantities, w), np.array(
-            [w.sum(), w @ w, shares.sum(), len(w)]
-        )
+        totals = np.array([w.sum(), w @ w, shares.sum(), len(w)])
+        return self.accumulator.count(quantities, w), totals
 
     def run(self, source: Source, points: Design, progress: Progress) -> None:
         while self.totals[3] < points.count:

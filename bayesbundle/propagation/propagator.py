@@ -1,6 +1,7 @@
 """Carrying input values to states and definitions, by a bundle that has earned it or the solver."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,40 +28,32 @@ _LEAST_COVERED = 0.9
 _FILLS_BOX = 0.27
 
 
+@dataclass(eq=False)
 class Propagator:
-    """`names` are the states and then the definitions that change with time, group by group."""
+    """A function from the values of the `known` names to the quantities in `names`: group by group,
+    the states and then the definitions that change with time."""
 
-    def __init__(
-        self,
-        spec: ModelSpec,
-        groups: Sequence[Group],
-        known: Sequence[str],
-        times: Array,
-        bundle: BundleCore | None = None,
-        rtol: float = WORKING / 10,
-    ) -> None:
-        self.spec, self.groups, self.times, self.bundle = spec, groups, times, bundle
-        self.known, system = known, spec.system
-        self.flows = [Flow(system, g.schedule, times, bundle, rtol, fast=True) for g in groups]
-        lacking = spec.moving_definitions(known)
+    spec: ModelSpec
+    groups: Sequence[Group]
+    known: Sequence[str]
+    times: Array
+    bundle: BundleCore | None = None
+    rtol: float = WORKING / 10
+
+    @classmethod
+    def of(cls, source: Source, times: Array) -> "Propagator":
+        return cls(source.spec, source.groups, source.names, times)
+
+    def __post_init__(self) -> None:
+        spec, system, groups = self.spec, self.spec.system, self.groups
+        self.flows = [
+            Flow(system, g.schedule, self.times, self.bundle, self.rtol, fast=True) for g in groups
+        ]
+        lacking = spec.moving_definitions(self.known)
         self.definitions = {key: spec.definitions[key] for key in lacking if not lacking[key]}
-        suffixes = [f"[{group.label}]" if group.label else "" for group in groups]
-        self.names = [key + end for end in suffixes for key in (*system.states, *self.definitions)]
-        self.is_state = np.tile(
-            np.arange(len(self.names) // len(groups)) < len(system.states), len(groups)
-        )
-
-    def using(
-        self, bundle: BundleCore | None, times: Array | None = None, rtol: float = WORKING / 10
-    ) -> "Propagator":
-        return Propagator(
-            self.spec,
-            self.groups,
-            self.known,
-            self.times if times is None else times,
-            bundle,
-            rtol,
-        )
+        keys = (*system.states, *self.definitions)
+        self.names = [f"{key}[{g.label}]" if g.label else key for g in groups for key in keys]
+        self.is_state = np.tile(np.arange(len(keys)) < len(system.states), len(groups))
 
     def inputs(self, values: Mapping[str, Array]) -> Array:
         """(draws, groups, inputs)"""
@@ -89,7 +82,9 @@ class SpotCheck:
 
     def __init__(self, propagator: Propagator, values: Mapping[str, Array], weights: Array) -> None:
         self.propagator, self.values = propagator, values
-        self.truth = propagator.using(None, rtol=TIGHT)(values)[0][..., propagator.is_state]
+        self.truth = replace(propagator, bundle=None, rtol=TIGHT)(values)[0][
+            ..., propagator.is_state
+        ]
         self.solved: Array = np.asarray(np.isfinite(self.truth).all((1, 2)))
         self.weights = weights * self.solved / ((weights * self.solved).sum() + 1e-300)
         self.truth[~self.solved] = 0
@@ -113,9 +108,8 @@ def _region(names: tuple[str, ...], inputs: Array) -> Region:
     if np.all(inputs.std(0) > _FILLS_BOX * (high - low)):
         pad = np.minimum(0.05 * (high - low), np.where(low > 0, low / 2, np.inf))
         return Region.box(dict(zip(names, zip(low - pad, high + pad, strict=True), strict=True)))
-    return region_around(
-        names, np.stack([np.where(low > 0, 0, -np.inf), np.inf + 0 * low], 1), inputs
-    )
+    supports = np.stack([np.where(low > 0, 0, -np.inf), np.inf + 0 * low], 1)
+    return region_around(names, supports, inputs)
 
 
 def _train(
@@ -138,7 +132,7 @@ def _train(
     )
 
     def error_of(bundle: BundleCore) -> float:
-        return check.error(propagator.using(bundle)) * TARGET / _AIM
+        return check.error(replace(propagator, bundle=bundle)) * TARGET / _AIM
 
     try:
         bundle, error = train_around(task, inputs, scores, error_of, rng, progress)
@@ -158,36 +152,32 @@ def resampled(
 
 
 def choose_propagator(
-    source: Source,
-    times: Array,
+    solver: Propagator,
     given: BundleCore | None,
     values: Mapping[str, Array],
     weights: Array,
     rng: np.random.Generator,
     progress: Progress,
 ) -> tuple[Propagator, list[str]]:
-    """The given bundle if it covers these draws and is accurate on them; else a new one; else the
-    solver. With notes on what was decided."""
-    solver, notes = Propagator(source.spec, source.groups, source.names, times), list[str]()
-    check = SpotCheck(solver, *resampled(values, weights, 300, rng))
+    """Use the given bundle if it covers these draws and is accurate on them, else a new one, and
+    else the solver. Return the propagator, and notes on what was decided."""
+    check, notes = SpotCheck(solver, *resampled(values, weights, 300, rng)), list[str]()
     if given:
-        propagator = solver.using(given)
+        propagator = replace(solver, bundle=given)
         share, error = check.weights @ propagator(check.values)[1], check.error(propagator)
         if share >= _LEAST_COVERED and error <= _CHOSEN_ERROR:
             return propagator, notes
-        fault = (
-            f"covers {share:.0%} of these inputs and times"
-            if share < _LEAST_COVERED
-            else f"is off by {error:.1%} of the spread"
-        )
-        if times.max() > given.end:
+        if solver.times.max() > given.end:
             fault = f"ends at time {given.end:g}"
+        elif share < _LEAST_COVERED:
+            fault = f"covers {share:.0%} of these inputs and times"
+        else:
+            fault = f"is off by {error:.1%} of the spread"
         notes.append(f"The bundle at hand {fault}, so it was set aside.")
-    inputs = solver.inputs(values).reshape(len(weights) * len(source.groups), -1)
-    varies = np.isfinite(inputs).all() and np.ptp(inputs, axis=0).any()
-    bundle = _train(check, inputs, rng, progress) if varies else None
-    if bundle is None and varies:
-        notes.append(
-            "No accurate bundle could be trained for these inputs, so the solver answered."
-        )
-    return solver.using(bundle), notes
+    inputs = solver.inputs(values).reshape(len(weights) * len(solver.groups), -1)
+    if not (np.isfinite(inputs).all() and np.ptp(inputs, axis=0).any()):
+        return solver, notes
+    if bundle := _train(check, inputs, rng, progress):
+        return replace(solver, bundle=bundle), notes
+    notes.append("No accurate bundle could be trained for these inputs, so the solver answered.")
+    return solver, notes

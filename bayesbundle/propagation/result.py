@@ -134,28 +134,21 @@ class Propagation:
         Returns:
             The density, and the edges (names, bins + 1).
         """
-        core, accumulator, own = (
-            self._core,
-            self._core.accumulator,
-            [index_of(n, self.names) for n in names],
-        )
+        core, accumulator = self._core, self._core.accumulator
+        own = [index_of(name, self.names) for name in names]
         at = np.flatnonzero(np.isclose(self.times, time, rtol=1e-12, atol=0))
         if not len(at) or len(own) not in (1, 2):
             raise InputError("give one or two names, and one of the times that were propagated to.")
         if own in accumulator.wanted:
             k = accumulator.wanted.index(own)
-            counts, edges = (
-                accumulator.total.histograms[k][at[0]],
-                accumulator.histogram_edges[k][at[0]],
-            )
+            counts = accumulator.total.histograms[k][at[0]]
+            edges = accumulator.histogram_edges[k][at[0]]
             total = accumulator.weights()[at[0], own].min()
         else:
             x = core.draws[:, at[0], own]
             edges = histogram_edges(x, core.weights, core.run["bins"])
-            counts, total = (
-                histogram(x, core.weights, edges),
-                core.weights @ np.isfinite(x).all(1),
-            )
+            counts = histogram(x, core.weights, edges)
+            total = core.weights @ np.isfinite(x).all(1)
         return counts / (total * np.prod(edges[:, 1] - edges[:, 0])), edges.copy()
 
     def save(self, folder: PathLike) -> None:

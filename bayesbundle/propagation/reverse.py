@@ -24,9 +24,8 @@ def with_free_start(system: System, suffix: str) -> System:
             "exact densities need equations without [doses], [inputs], [events] or "
             "[steady_start]. Use propagate."
         )
-    return replace(
-        system, initial={state: _unused(system, state + suffix) for state in system.states}
-    )
+    initial = {state: _unused(system, state + suffix) for state in system.states}
+    return replace(system, initial=initial)
 
 
 def reversed_system(system: System, time: float) -> System:

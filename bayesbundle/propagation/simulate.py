@@ -75,12 +75,11 @@ def simulate(
     if given.shape:
         raise InputError("values: simulate takes one number for each. For many, use propagate.")
     has_data = data is not None or spec.own_data is not None
-    if not has_data:
-        design = StudyDesign(
-            spec, [Group("", np.zeros(0), spec.regimen.schedule(), {})], [], np.zeros(0), {}
-        )
-    else:
+    if has_data:
         design = design_of(spec, data)
+    else:
+        only = Group("", np.zeros(0), spec.regimen.schedule(), {})
+        design = StudyDesign(spec, [only], [], np.zeros(0), {})
     if times is None and not has_data:
         if spec.end is None:
             raise InputError("there are no times. Give some, or data, or set [time] end.")
@@ -99,10 +98,8 @@ def simulate(
             rows = g * len(at) + np.arange(len(at))
             known = {key: x[g] for key, x in group_columns.items()} | known
         if len(at):
-            solved = by_name(
-                [*spec.system.states, *spec.definitions], _solution(spec, group, at, known)
-            )
-            known |= spec.constants | solved
+            solution = _solution(spec, group, at, known)
+            known |= spec.constants | by_name([*spec.system.states, *spec.definitions], solution)
             names = [*spec.system.states, *original.definitions, *original.constants]
             table = np.column_stack([at, *(np.broadcast_to(known[key], at.shape) for key in names)])
             parts.append(pd.DataFrame(table, rows, ["time", *names]))

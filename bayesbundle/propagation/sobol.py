@@ -51,10 +51,7 @@ def sobol_indices(
     spec, rng = spec_of(model), np.random.default_rng(seed)
     times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
     source = Source(spec, inputs, None, None)
-    propagator, names = (
-        Propagator(spec, source.groups, source.names, times),
-        _independent(source, inputs),
-    )
+    propagator, names = Propagator.of(source, times), _independent(source, inputs)
     used = set(spec.system.inputs).union(*(expr.names for expr in propagator.definitions.values()))
     varied, d = [i for i, name in enumerate(names) if name in used], len(names)
     count = 1 << (int(draws) - 1).bit_length()
@@ -62,9 +59,8 @@ def sobol_indices(
     a, b = u[:, :d], u[:, d:]
     with one_blas_thread():
         if engine == "bundle":
-            propagator, _ = choose_propagator(
-                source, times, given, *source.draw(indices, a), rng, silent
-            )
+            values, weights = source.draw(indices, a)
+            propagator, _ = choose_propagator(propagator, given, values, weights, rng, silent)
         mixed = (np.where(np.arange(d) == i, b, a) for i in varied)
         f = np.array(
             [propagator(source.draw(indices, x)[0])[0].reshape(count, -1).T for x in (a, b, *mixed)]
@@ -79,9 +75,8 @@ def sobol_indices(
         for key, array in (("first", found.first_order), ("total", found.total_order))
     }
     levels = [times, propagator.names, [names[i] for i in varied]]
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_product(levels, names=["time", "state", "input"])
-    )
+    index = pd.MultiIndex.from_product(levels, names=["time", "state", "input"])
+    return pd.DataFrame(columns, index)
 
 
 def _independent(source: Source, inputs: Any) -> list[str]:

@@ -96,9 +96,8 @@ class Source:
         if len(lengths) > 1:
             raise InputError("the inputs' arrays differ in length. Give one value for each point.")
         self.count = lengths.pop() if lengths else None
-        self._weights = (
-            weights if weights is None or callable(weights) else self._checked(weights, self.count)
-        )
+        is_array = weights is not None and not callable(weights)
+        self._weights = self._checked(weights, self.count) if is_array else weights
 
     def _take(self, inputs: Any) -> None:
         known = [*self.spec.system.inputs, *self.spec.priors, *self.spec.foreign]
@@ -167,10 +166,8 @@ class Source:
 
     def _match(self, labels: list[str], fitted: list[str]) -> None:
         """Fitted groups keep their own draws, and new ones get theirs from the priors."""
-        own, new = (
-            self.spec.local.keys() & self.points.keys(),
-            [x for x in labels if x not in fitted],
-        )
+        own = self.spec.local.keys() & self.points.keys()
+        new = [label for label in labels if label not in fitted]
         if own and new and len(new) < len(labels):
             raise InputError(
                 f"the data's groups are not those of the posterior: {listed(new)} is new, and "
@@ -207,9 +204,8 @@ class Source:
                 self.fixed[key] = values[None]
         for key, (low, high) in spec.ranges.items():
             if key not in self.names and key not in spec.priors:
-                self.parts.append(
-                    _own_part(key, 1, Distribution("Uniform", (number(low), number(high))))
-                )
+                uniform = Distribution("Uniform", (number(low), number(high)))
+                self.parts.append(_own_part(key, 1, uniform))
         for key in spec.prior_order:
             prior = spec.priors[key]
             if key not in self.names and prior.names <= set(self.names):

@@ -145,9 +145,8 @@ class FlowTransform(Transform):
         for rows in np.array_split(known, len(known) // 4096 + 1):
             later[rows], jacobian, _ = self._map.forward(x0[rows], parameters[rows])
             if method == "liouville":
-                logs[rows] = liouville.log_jacobian(
-                    self._map.flow, np.hstack([x0[rows], parameters[rows]])
-                )
+                inputs = np.hstack([x0[rows], parameters[rows]])
+                logs[rows] = liouville.log_jacobian(self._map.flow, inputs)
             else:
                 with np.errstate(invalid="ignore"):
                     logs[rows] = np.linalg.slogdet(jacobian)[1]
@@ -227,18 +226,15 @@ class FlowTransform(Transform):
             true_later, jacobian, _ = self._map.forward(x0[rows], parameters[rows], self._map.exact)
             true_logs = np.linalg.slogdet(jacobian)[1]
             if forward:
-                # The initial state that truly leads to the bundle's later one, to first order.
-                shift = (
-                    np.linalg.pinv(np.nan_to_num(jacobian)).swapaxes(1, 2)
-                    @ (later[rows] - true_later)[..., None]
-                )
+                # To first order, this is the initial state that truly leads to the bundle's.
+                inverse = np.linalg.pinv(np.nan_to_num(jacobian)).swapaxes(1, 2)
+                shift = inverse @ (later[rows] - true_later)[..., None]
                 truth = _log_prob(known, x0[rows] + shift[..., 0]) - true_logs
             else:
                 truth = _log_prob(known, true_later) + true_logs
             # A point may slip over the edge of a bounded support: count that as one nat.
-            error = float(
-                np.sqrt(np.mean(np.nan_to_num(truth - result[rows], nan=1, neginf=1) ** 2))
-            )
+            misses = np.nan_to_num(truth - result[rows], nan=1, neginf=1)
+            error = float(np.sqrt(np.mean(misses**2)))
         for finding in check_densities(error):
             warnings.warn(finding.text, UntrustworthyWarning, stacklevel=3)
         x0, later, result = x0.reshape(*shape, -1), later.reshape(*shape, -1), result.reshape(shape)
@@ -252,11 +248,9 @@ def _log_prob(distribution: Distribution, x: Array) -> Array:
     if (distribution.batch_shape + distribution.event_shape).numel() != x.shape[1]:
         raise InputError(f"the distribution must be over {x.shape[1]} state(s). Check its shape.")
     points, out = torch.tensor(x), np.where(np.isnan(x).any(1), np.nan, -np.inf)
-    inside = distribution.support.check(points).reshape(len(x), -1).all(1) & points.isfinite().all(
-        1
-    )
+    inside = distribution.support.check(points).reshape(len(x), -1).all(1)
+    inside = inside & points.isfinite().all(1)
     if inside.any():
-        out[inside.numpy()] = to_numpy(
-            distribution.log_prob(points[inside]).reshape(int(inside.sum()), -1).sum(1)
-        )
+        terms = distribution.log_prob(points[inside]).reshape(int(inside.sum()), -1)
+        out[inside.numpy()] = to_numpy(terms.sum(1))
     return out

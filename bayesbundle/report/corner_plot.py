@@ -90,9 +90,8 @@ def plot_corner(
     if not results:
         raise InputError("there is no posterior to plot. Give at least one.")
     if names is None:
-        names = [
-            n for n in main_names(results[0]) if all(n in r.table["parameter"] for r in results)
-        ]
+        names = main_names(results[0])
+        names = [name for name in names if all(name in r.table["parameter"] for r in results)]
     shown = columns_for(results[0], names)[0]
     clouds = [columns_for(result, shown)[1].reshape(-1, len(shown)) for result in results]
     known: dict[str, float] = {}
@@ -169,15 +168,8 @@ def _draw(clouds: list[Array], scales: list[_Scale]) -> Any:
             for i, cloud in enumerate(clouds):
                 colour, x, y = COLOURS[i % len(COLOURS)], cloud[:, column], cloud[:, row]
                 if row == column:
-                    heights, edges = np.histogram(x, 36, spans[row], density=True)
-                    ax.stairs(
-                        heights,
-                        edges,
-                        fill=True,
-                        facecolor=colour + "30",
-                        edgecolor=colour,
-                        linewidth=1.2,
-                    )
+                    density, edges = np.histogram(x, 36, spans[row], density=True)
+                    ax.stairs(density, edges, fill=True, fc=colour + "30", ec=colour, linewidth=1.2)
                     continue
                 corner.hist2d(
                     x,

@@ -59,11 +59,10 @@ def plot_traces(result: PosteriorCore) -> Any:
 
 def plot_priors(result: PosteriorCore) -> Any:
     """Each curve is scaled to its own peak, since a vague prior would be a flat line at zero."""
-    prior = result.prior_values
-    names, (flat,) = flatten(
-        {key: (x if key in result.labels else x[:, 0])[None] for key, x in prior.items()},
-        result.labels,
-    )
+    prior = {
+        k: (x if k in result.labels else x[:, 0])[None] for k, x in result.prior_values.items()
+    }
+    names, (flat,) = flatten(prior, result.labels)
     figure, parts = _small_panels(result)
     for ax, name, after in parts:
         before, after, title = flat[:, names.index(name)], after.ravel(), label(name)
@@ -78,17 +77,11 @@ def plot_priors(result: PosteriorCore) -> Any:
             (before, 24, GREY, "prior"),
             (after, 70, COLOURS[0], "posterior"),
         ):
-            heights, edges = np.histogram(x, bins, span)
+            counts, edges = np.histogram(x, bins, span)
             # A handful of prior draws in view would make a ragged curve of no meaning.
-            heights = heights if heights.sum() > 10 * bins or x is after else np.full(bins, 0.04)
-            ax.stairs(
-                heights / max(heights.max(), 1),
-                edges,
-                fill=True,
-                color=colour,
-                alpha=0.55,
-                label=text,
-            )
+            counts = counts if counts.sum() > 10 * bins or x is after else np.full(bins, 0.04)
+            scaled = counts / max(counts.max(), 1)
+            ax.stairs(scaled, edges, fill=True, color=colour, alpha=0.55, label=text)
         ax.set(xlabel=title, yticks=[])
         ax.spines["left"].set_visible(False)
     legend_above(figure)
@@ -96,11 +89,11 @@ def plot_priors(result: PosteriorCore) -> Any:
 
 
 def plot_check(result: PosteriorCore) -> Any:
-    errors, levels = (result.stats[key].ravel() for key in ("solver_error", "lp"))
+    errors, log_densities = (result.stats[key].ravel() for key in ("solver_error", "lp"))
     rows = np.flatnonzero(np.isfinite(errors))
     rows = rows[:: len(rows) // _MOST_POINTS + 1]
     figure, (ax,) = panels(1, alone=(6.4, 2.8))
     ax.axhspan(-0.1, 0.1, color=COLOURS[2], alpha=0.15, linewidth=0)
-    ax.plot(levels[rows], errors[rows], ".", color=COLOURS[0], markersize=2, alpha=0.5)
+    ax.plot(log_densities[rows], errors[rows], ".", color=COLOURS[0], markersize=2, alpha=0.5)
     ax.set(xlabel="log posterior density of the draw", ylabel="solver minus sampler, nats")
     return figure

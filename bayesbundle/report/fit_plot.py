@@ -13,7 +13,7 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import names_in, walk
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
-from bayesbundle.ode.schedule import just_after
+from bayesbundle.ode.schedule import Schedule, just_after
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
@@ -54,26 +54,24 @@ def dataset_of(result: PosteriorCore) -> Dataset:
 
 
 def time_label(dataset: Dataset) -> str:
+    spec = dataset.spec
     if dataset.origin:
-        return f"{dataset.spec.unit_name} since {dataset.origin:%Y-%m-%d %H:%M}".removesuffix(
-            " 00:00"
-        )
-    return (
-        plain(dataset.spec.time_columns[-1])
-        if dataset.spec.time == "t"
-        else label(dataset.spec.time)
-    )
+        return f"{spec.unit_name} since {dataset.origin:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+    return plain(spec.time_columns[-1]) if spec.time == "t" else label(spec.time)
 
 
 def is_logarithmic(times: Array) -> bool:
     """Whether the times are spread over decades."""
     times = np.unique(times)
-    return (
-        len(times) > 3
-        and times[0] > 0
-        and times[-1] > 1e3 * times[0]
-        and times[-1] > 30 * np.median(times)
-    )
+    if len(times) <= 3 or times[0] <= 0:
+        return False
+    return times[-1] > max(1e3 * times[0], 30 * np.median(times))
+
+
+def around_breaks(schedule: Schedule, start: float, end: float) -> list[float]:
+    """Return the times at and just after doses and inputs' corners, so that a curve shows them."""
+    breaks = schedule.times[(schedule.times >= start) & (schedule.times < end)][:500]
+    return [*breaks, *just_after(breaks, start)]
 
 
 def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]:
@@ -84,23 +82,16 @@ def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]
         # A change belongs to its interval, so it exists at the observed times only.
         times, at = group.times, seen
     else:
-        end, breaks = max(seen[-1], spec.end or seen[-1]), group.schedule.times
-        grid = (
-            np.geomspace(seen[0], end, 200)
-            if is_logarithmic(seen)
-            else np.linspace(spec.start, end, 200)
-        )
-        breaks = breaks[(breaks >= spec.start) & (breaks < end)][:500]
-        times = at = np.unique(
-            [*grid, *seen[:: len(seen) // 200 + 1], *breaks, *just_after(breaks, spec.start)]
-        )
+        end = max(seen[-1], spec.end or seen[-1])
+        in_logs = is_logarithmic(seen)
+        grid = np.geomspace(seen[0], end, 200) if in_logs else np.linspace(spec.start, end, 200)
+        breaks = around_breaks(group.schedule, spec.start, end)
+        times = at = np.unique([*grid, *seen[:: len(seen) // 200 + 1], *breaks])
     data = {key: np.interp(at, seen, values[first]) for key, values in series.data.items()}
     data[spec.time] = at
     alone = replace(dataset, groups=[replace(group, times=times)])
-    zeros = np.zeros(len(at), int)
-    return alone, replace(
-        series, row=zeros, group=zeros, time=np.searchsorted(times, at), data=data
-    )
+    zeros, places = np.zeros(len(at), int), np.searchsorted(times, at)
+    return alone, replace(series, row=zeros, group=zeros, time=places, data=data)
 
 
 def centre_of(series: Series, known: dict[str, Array]) -> Array:
@@ -126,9 +117,8 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
     known = cell_values(alone, curve, values, solve_groups(alone, values, WORKING))
     t, count = curve.data[spec.time], len(next(iter(values.values())))
     # The same noise at every time keeps the band's edge smooth.
-    noise = (np.random.default_rng(0).permutation(4 * count).reshape(4, count, 1) + 0.5) / (
-        4 * count
-    )
+    strata = np.random.default_rng(0).permutation(4 * count).reshape(4, count, 1)
+    noise = (strata + 0.5) / (4 * count)
     if series.distribution.discrete:
         replicas = series.distribution.draw(np.random.default_rng(0), known, (4, count, len(t)))
     else:
@@ -139,10 +129,8 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
         # A band at one time is drawn as a bar.
         ax.set_xticks(t, ["steady state"] if series.is_steady else None)
         t, wide, narrow = t + np.array([-0.4, 0.4]), wide.repeat(2, 1), narrow.repeat(2, 1)
-    ax.fill_between(
-        t, *wide[::2], color=COLOURS[0], alpha=0.15, linewidth=0, label="90% predictive"
-    )
-    ax.fill_between(t, *narrow[::2], color=COLOURS[0], alpha=0.4, linewidth=0, label="90% credible")
+    for band, alpha, text in ((wide, 0.15, "90% predictive"), (narrow, 0.4, "90% credible")):
+        ax.fill_between(t, *band[::2], color=COLOURS[0], alpha=alpha, linewidth=0, label=text)
     ax.plot(t, narrow[1], color=COLOURS[0], linewidth=1.3, label="median")
     times = series.data[spec.time]
     for limit, marker, text in (
@@ -155,21 +143,13 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
         if rows.any():
             face = INK if limit == cells.EXACT else "white"
             size = 3.5 if len(times) < 150 else 1.2
-            ax.plot(
-                times[rows],
-                series.values[rows],
-                marker,
-                color=INK,
-                mfc=face,
-                markersize=size,
-                label=text,
-            )
+            x, y = times[rows], series.values[rows]
+            ax.plot(x, y, marker, color=INK, mfc=face, markersize=size, label=text)
     if is_logarithmic(times):
         ax.set_xscale("log")
     if series.distribution.family.exponentiated:
         log_y(ax, series.values.min() / LOG_ROOM)
-    ax.set_xlabel(time_label(dataset))
-    ax.set_ylabel(plain(wrapped(series.column)))
+    ax.set(xlabel=time_label(dataset), ylabel=plain(wrapped(series.column)))
     ax.set_title(plain(wrapped(title)), fontsize=10)
 
 
@@ -217,11 +197,6 @@ def _figure(
     return figure
 
 
-def _draws_for(dataset: Dataset) -> int:
-    """Each panel solves every one."""
-    return _DRAWS if len(dataset.spec.system.states) <= _FEW_STATES else _FEWER_DRAWS
-
-
 def plot_fit(posterior: Posterior, *, groups: Sequence[object] | None = None) -> Any:
     """The data, the solver's curve with its credible band, and the band that should hold 90% of new
     data. Columns with `LogNormal` or `LogLaplace` noise get a log axis.
@@ -239,7 +214,8 @@ def plot_fit(posterior: Posterior, *, groups: Sequence[object] | None = None) ->
     shown = list(islice(_panels(dataset, groups), _PAGE if groups is None else None))
     if not shown:
         raise InputError("these groups have no observations. Choose others.")
-    return _figure(dataset, result.values(_draws_for(dataset)), shown)
+    count = _DRAWS if len(dataset.spec.system.states) <= _FEW_STATES else _FEWER_DRAWS
+    return _figure(dataset, result.values(count), shown)
 
 
 def further_fits(result: PosteriorCore) -> Iterator[Any]:

@@ -93,10 +93,8 @@ def plot_vpc(posterior: Posterior) -> Any:
     shown = dataset.series[:_MOST_COLUMNS]
     figure, axes = panels(len(shown), 2, (5.2, 3.6))
     for ax, series in zip(axes, shown, strict=True):
-        times, replicas = (
-            series.data[dataset.spec.time],
-            _censored_alike(series, studies[series.column]),
-        )
+        times = series.data[dataset.spec.time]
+        replicas = _censored_alike(series, studies[series.column])
         replicas, bins = replicas[np.isfinite(replicas).all(1)], _bins(times)
         members = [bins == k for k in range(bins.max() + 1)]
         middles = [np.median(times[x]) for x in members]
@@ -129,13 +127,10 @@ def plot_predictions(result: PosteriorCore) -> Any:
         states = solve_groups(dataset, values, WORKING)
         for ax, series in zip(axes[k::2], shown, strict=True):
             centres = centre_of(series, cell_values(dataset, series, values, states))
-            predicted = np.ma.median(
-                np.ma.masked_invalid(np.atleast_2d(centres + 0 * series.values)), 0
-            )
+            centres = np.ma.masked_invalid(np.atleast_2d(centres + 0 * series.values))
             exact = series.data[LIMIT] == cells.EXACT
-            ax.plot(
-                predicted[exact], series.values[exact], "o", color=INK, markersize=2.5, alpha=0.6
-            )
+            predicted, observed = np.ma.median(centres, 0)[exact], series.values[exact]
+            ax.plot(predicted, observed, "o", color=INK, markersize=2.5, alpha=0.6)
             ax.axline((series.values[0],) * 2, slope=1, color=COLOURS[1], linewidth=1)
             ax.set(xlabel=f"{kind} prediction", ylabel=plain(wrapped(series.column)))
     return figure
@@ -147,9 +142,8 @@ def plot_effects(result: PosteriorCore) -> Any:
     effects = list(standard_effects(result).items())[:_MOST_EFFECTS]
     columns = (dataset.covariates | dataset.candidates).items()
     named = {*filter(is_name, dataset.spec.as_written.foreign), *dataset.candidates}
-    covariates = [(k, x) for k, x in columns if k in named and len(np.unique(x)) > 1][
-        :_MOST_COVARIATES
-    ]
+    covariates = [(k, x) for k, x in columns if k in named and len(np.unique(x)) > 1]
+    covariates = covariates[:_MOST_COVARIATES]
     width = 1 + len(covariates)
     figure, axes = panels(len(effects) * width, width, (2.5, 1.9))
     for row, (key, effect) in enumerate(effects):
@@ -163,8 +157,7 @@ def plot_effects(result: PosteriorCore) -> Any:
                 levels, x = np.unique(x, return_inverse=True)
                 ax.set_xticks(range(len(levels)), [plain(level[:10]) for level in levels])
             ax.plot(x, effect, "o", color=INK, markersize=2.5)
-            ax.plot(
-                np.unique(x), np.polyval(np.polyfit(x, effect, 1), np.unique(x)), color=COLOURS[1]
-            )
+            trend = np.polyval(np.polyfit(x, effect, 1), np.unique(x))
+            ax.plot(np.unique(x), trend, color=COLOURS[1])
             ax.set_xlabel(plain(wrapped(column)))
     return figure

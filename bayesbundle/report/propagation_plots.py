@@ -1,14 +1,15 @@
 """Fan charts, density heat maps and Sobol indices over time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bayesbundle.ode.schedule import just_after
 from bayesbundle.propagation.accumulator import weighted_quantiles
 from bayesbundle.propagation.propagator import resampled
 from bayesbundle.propagation.result import Propagation, index_of, propagation_core
+from bayesbundle.report.fit_plot import around_breaks
 from bayesbundle.report.style import COLOURS, label, legend_above, panels
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
@@ -20,11 +21,9 @@ def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Arr
     """Close times, the solver's paths (draws, times, names) for some draws, and their weights."""
     core = propagation_core(propagation)
     values, weights = resampled(core.values, core.weights, count, np.random.default_rng(0))
-    times = np.linspace(core.propagator.spec.start, end, 300)
-    breaks = core.propagator.groups[0].schedule.times[:300]
-    breaks = breaks[(breaks >= times[0]) & (breaks < end)]
-    times = np.unique([*times, *breaks, *just_after(breaks, times[0])])
-    return times, core.propagator.using(None, times)(values)[0], weights
+    start, schedule = core.propagator.spec.start, core.propagator.groups[0].schedule
+    times = np.unique([*np.linspace(start, end, 300), *around_breaks(schedule, start, end)])
+    return times, replace(core.propagator, times=times, bundle=None)(values)[0], weights
 
 
 def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) -> Any:
@@ -40,12 +39,10 @@ def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) ->
     core = propagation_core(propagation)
     names = [names] if isinstance(names, str) else names or propagation.names[:_MOST_PANELS]
     columns = [index_of(name, propagation.names) for name in names]
-    times, paths, weights = _paths(
-        propagation, max(2000 // len(core.propagator.groups), 200), propagation.times[-1]
-    )
-    bands = weighted_quantiles(
-        paths[..., columns], weights, np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-    )
+    count = max(2000 // len(core.propagator.groups), 200)
+    times, paths, weights = _paths(propagation, count, propagation.times[-1])
+    levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    bands = weighted_quantiles(paths[..., columns], weights, levels)
     figure, axes = panels(len(names))
     for ax, name, band in zip(axes, names, np.moveaxis(bands, -1, 0), strict=True):
         for edges, alpha, text in ((band[::4], 0.18, "90%"), (band[1::2], 0.4, "50%")):
@@ -70,14 +67,11 @@ def plot_density(
     Returns:
         A matplotlib Figure.
     """
-    propagation_core(propagation)
+    start = propagation_core(propagation).propagator.spec.start
     if times is None:
         times = propagation.times[:: -(len(propagation.times) // 7 + 1)][::-1].tolist()
     pair = [index_of(name, propagation.names) for name in (x, y)]
-    start, (figure, axes) = (
-        propagation_core(propagation).propagator.spec.start,
-        panels(len(times), size=(4.0, 3.5)),
-    )
+    figure, axes = panels(len(times), size=(4.0, 3.5))
     for ax, time in zip(axes, times, strict=True):
         density, edges = propagation.histogram(x, y, time=time)
         ax.pcolormesh(*edges, density.T, cmap="magma", rasterized=True)

@@ -98,21 +98,13 @@ def legend_above(figure: Any, title: str = "") -> None:
     for ax in figure.axes:
         entries.update({text: handle for handle, text in zip(*ax.get_legend_handles_labels())})  # noqa: B905
     columns = 2 if figure.get_figwidth() < 7 and len(entries) > 3 else len(entries)
-    figure.legend(
-        entries.values(),
-        entries,
-        loc="outside " * figure.get_constrained_layout() + "upper center",
-        ncols=columns,
-        title=title,
-        frameon=False,
-    )
+    where = "outside upper center" if figure.get_constrained_layout() else "upper center"
+    figure.legend(entries.values(), entries, loc=where, ncols=columns, title=title, frameon=False)
 
 
 def png(figure: Any) -> bytes:
-    buffer, longest = io.BytesIO(), max(figure.get_size_inches())
+    buffer, dpi = io.BytesIO(), min(130, 4000 / max(figure.get_size_inches()))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(
-            buffer, format="png", dpi=min(130, 4000 / longest), pil_kwargs={"compress_level": 3}
-        )
+        figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()

@@ -13,6 +13,8 @@ _MOST_UNSOLVED = 0.01
 _LEAST_EFFECTIVE = 400
 # The largest rms error of a log density, in nats. The density is then right to about 5%.
 _MOST_DENSITY_ERROR = 0.05
+# An inversion by the solver has failed if the way forward again misses by more than this share.
+MOST_ROUND_TRIP_ERROR = 1e-5
 
 
 def check_propagation(
