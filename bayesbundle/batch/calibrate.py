@@ -32,16 +32,17 @@ from bayesbundle.runtime.types import Array, PathLike, Progress, silent
 from bayesbundle.runtime.versions import versions
 from bayesbundle.verdict.calibration import DRAWS
 
-# Ranked beside the parameters, whose ranks alone would pass a fit that ignored the data
-# (Modrák et al. 2023).
+# The log likelihood is ranked beside the parameters, whose ranks alone would pass a fit that
+# ignored the data (Modrák et al. 2023).
 _LIKELIHOOD = "log likelihood"
 
+# This stops a slip of the finger. The ranks of so many fits already show any bias that matters.
 _MOST_FITS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class _Simulator:
-    """Makes data sets with the user's times, groups and other columns."""
+    """A maker of simulated data sets that have the user's times, groups and other columns."""
 
     columns: dict[str, Array]
     origin: datetime.datetime | None
@@ -61,7 +62,7 @@ class _Simulator:
 
 
 def _observed(series: Series, y: Array) -> Series:
-    """The column's outermost detection limits, if it has any, apply to every new value."""
+    """Return the series with the values `y`, censored at its outermost detection limits."""
     low, high = (series.values[series.data[LIMIT] == k] for k in (cells.AT_MOST, cells.ABOVE))
     low, high = low.min() if len(low) else -np.inf, high.max() if len(high) else np.inf
     limits = np.select([y <= low, y > high], [cells.AT_MOST, cells.ABOVE], cells.EXACT)

@@ -55,7 +55,7 @@ class Calibration:
 
     @property
     def verdict(self) -> str:
-        """In plain words."""
+        """A few sentences on whether the calibration passed, and why."""
         return calibration_verdict(self._run)
 
     def save(self, folder: PathLike) -> None:

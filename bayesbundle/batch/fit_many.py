@@ -38,7 +38,8 @@ from bayesbundle.verdict.findings import record
 
 
 class _Item(NamedTuple):
-    """The seed comes from the label, so that no other data set has a part in it."""
+    """One data set's job. Its seed comes from its label alone, so other data sets cannot change its
+    result. `data` is the digest of its rows."""
 
     seed: int
     label: str
@@ -74,7 +75,7 @@ class _DataSets:
         self._check_some()
 
     def _check_some(self) -> None:
-        """An error that every data set has is the model's or the table's, and stops the run."""
+        """Raise if no data set can be read. The fault is then the model's or the whole table's."""
         errors = []
         for label in self.rows:
             try:
@@ -176,7 +177,7 @@ class _Run:
                     write_bytes(self.store.path(item.label), content)
                 self.outcomes[item.label] = outcome
                 self.progress("fit", len(self.outcomes) / total)
-                # The tables are rewritten whole, so ever more rarely.
+                # The tables are rewritten whole, so the intervals between rewrites grow.
                 if total > len(self.outcomes) > 1.5 * recorded:
                     recorded = len(self.outcomes)
                     self._record()

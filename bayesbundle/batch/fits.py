@@ -42,11 +42,11 @@ class Fits:
         return cls(store)
 
     def __iter__(self) -> Iterator[str]:
-        """The labels of the data sets, also of those that failed."""
+        """Iterate over the labels of the finished data sets, including those that failed."""
         return iter(self._store.run["finished"])
 
     def __len__(self) -> int:
-        """The number of those labels."""
+        """The number of finished data sets, including those that failed."""
         return len(self._store.run["finished"])
 
     @functools.cached_property
@@ -114,7 +114,7 @@ class Fits:
 
     @property
     def verdict(self) -> str:
-        """In plain words."""
+        """A few sentences on how many posteriors can be trusted, and which cannot."""
         return many_verdict(self._store.run)
 
     def __repr__(self) -> str:

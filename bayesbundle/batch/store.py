@@ -28,7 +28,7 @@ def digest(content: object) -> str:
 
 
 def packed(result: PosteriorCore, data: str) -> bytes:
-    """A result's file. `data` is the digest of the rows that it was fitted to."""
+    """Return the content of a result's file. `data` is the digest of the rows that were fitted."""
     assert result.dataset is not None
     columns, origin = result.dataset.columns, result.dataset.origin
     arrays = {f"draws.{key}": array for key, array in result.draws.items()}
@@ -52,7 +52,7 @@ def _is_at(bundle: BundleCore | None, path: Path) -> bool:
 
 
 class Store:
-    """`run` is the content of run.json."""
+    """The folder of one `fit_many` run. `run` is the content of its run.json."""
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
@@ -71,7 +71,7 @@ class Store:
     def begin(
         cls, folder: PathLike, request: Mapping[str, Any], source: str, given: BundleCore | None
     ) -> "Store":
-        """A new store, or that of an earlier run with the same request."""
+        """Open a new store, or that of an earlier run with the same request."""
         path = make_folder(folder) / "run.json"
         if not path.exists():
             bundle = [] if _is_at(given, path.with_name(BUNDLE)) else [BUNDLE]
@@ -92,7 +92,7 @@ class Store:
         write_json(self.folder / "run.json", self.run)
 
     def bundle(self) -> BundleCore | None:
-        """None also if its file is lost or damaged."""
+        """Load the shared bundle. Return None if there is none, or its file is lost or damaged."""
         with contextlib.suppress(InputError):
             return file.load(self.bundle_path) if self.run.get("engine") == "bundle" else None
         return None
@@ -101,14 +101,15 @@ class Store:
         return _is_at(bundle, self.bundle_path)
 
     def path(self, label: str) -> Path:
-        """Labels are users' text, so they never name a file."""
+        """Return a data set's file. It is named by a digest, since a label may be any text."""
         return self.folder / "fits" / f"{digest(label)}.safetensors"
 
     def read(self, label: str) -> tuple[dict[str, Any], dict[str, Any]]:
         return read_arrays(self.path(label), "fit")
 
     def fitted_to(self, label: str, data: str) -> dict[str, Any] | None:
-        """The file's notes, if it is whole and was fitted to these very rows."""
+        """Return the description in a data set's file, if that is whole and fits these very
+        rows."""
         try:
             notes = self.read(label)[1]
         except InputError:

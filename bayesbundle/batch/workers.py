@@ -18,8 +18,9 @@ from bayesbundle.runtime.threads import core_count, one_blas_thread, serial
 
 # Starting processes takes about as long as this many fits.
 _FEWEST_FOR_PROCESSES = 24
+# A worker gets at most this many jobs at a time, which spreads the cost of sending them.
 _CHUNK = 8
-# Unless there are more cores. Each takes some hundred megabytes.
+# The limit on workers, unless there are more cores. Each takes some hundred megabytes.
 _MOST_WORKERS = 32
 
 
@@ -49,8 +50,8 @@ def _run_on_one_core(work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
 
 
 class Workers:
-    """With no `executor`, jobs run in this process. `executor(broken)` returns one, and a new one
-    in place of the broken one. `deaths` are its errors for a worker that died."""
+    """A pool for jobs. With no `executor`, they run in this process. `executor(broken)` returns the
+    executor, or with `broken` a new one. `deaths` are its errors for a worker that died."""
 
     def __init__(
         self,
@@ -63,8 +64,8 @@ class Workers:
     def map(
         self, work: Callable[[Any], Any], items: Iterable[Any], count: int
     ) -> Iterator[tuple[Any, Any]]:
-        """Each of the `count` items with its result or Failure, as they finish. Only a few are
-        under way at a time, so memory stays flat."""
+        """Yield each of the `count` items with its result or Failure, as they finish. Only a few
+        are under way at a time, so memory stays flat."""
         if self._executor is None:
             return ((item, *_run_chunk(work, [item])) for item in items)
         size, items = min(count // (8 * self._count) + 1, _CHUNK), iter(items)
@@ -99,7 +100,7 @@ class Workers:
         finally:
             for future in running:
                 future.cancel()
-        # A death takes the jobs around it along. Alone, only its cause fails again.
+        # A worker's death fails the jobs around it too. Run alone, only its cause fails again.
         for item in suspects:
             future = submit([item])
             if isinstance(future.exception(), self._deaths):

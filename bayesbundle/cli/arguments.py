@@ -5,13 +5,14 @@ import re
 
 from bayesbundle.runtime.errors import InputError
 
+# This keeps a slip in STEP from filling the memory.
 _MOST_TIMES = 1_000_000
 # What a further value of each list looks like.
 _LISTS = {"--times": r"[-+]?([\d.]+(e[-+]?\d+)?|inf)(:.*)?", "--set": r"[^-/\\=][^/\\=]*=.*"}
 
 
 def with_lists_repeated(arguments: list[str]) -> list[str]:
-    """`--times 1 2` as `--times 1 --times 2`, the only list that Click's options know."""
+    """Rewrite `--times 1 2` as `--times 1 --times 2`, the only list that Click's options know."""
     result: list[str] = []
     for argument in arguments:
         option = result[-2] if len(result) > 1 else ""
@@ -22,7 +23,7 @@ def with_lists_repeated(arguments: list[str]) -> list[str]:
 
 
 def read_times(words: list[str]) -> list[float]:
-    """Numbers, and START:STOP:STEP, which includes STOP if a step lands on it."""
+    """Read numbers and ranges START:STOP:STEP. A range includes STOP if a step lands on it."""
     times: list[float] = []
     for word in words:
         try:

@@ -13,7 +13,10 @@ from bayesbundle.cli.arguments import read_times, read_values
 from bayesbundle.cli.starter import EXAMPLES, write_example, write_import
 from bayesbundle.runtime.errors import InputError
 
-BAD_INPUT, UNTRUSTWORTHY = 2, 3
+# The exit status when nothing could be done with the input.
+BAD_INPUT = 2
+# The exit status when results were written that must not be trusted.
+UNTRUSTWORTHY = 3
 
 app = typer.Typer(
     add_completion=False,

@@ -33,7 +33,7 @@ class _Forgiving:
         try:
             action()
         except OSError:
-            # Or Python would fail on what is left in the buffer, as it exits.
+            # Otherwise Python would fail on what is left in the buffer, as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
 
     def write(self, text: str) -> int:

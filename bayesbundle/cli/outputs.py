@@ -26,6 +26,7 @@ from bayesbundle.runtime.types import Progress
 
 # The seconds that writing a fit may take beyond its minutes.
 _GRACE = 5.0
+# A fit that stopped with fewer draws per chain than this has nothing to plot.
 _FEWEST_PLOTTED = 10
 _PARAMETER_TABLE = "map_parameters.tsv"
 # The commands that write no run.json: their files, each with a pattern for its first bytes.
@@ -34,7 +35,10 @@ _SINGLE_FILES = {
     "simulate": {"simulation.csv": rb"^(\w+,)?time,"},
     "check": {"cells.csv": rb"^group,time,column,value", "prior_predictive.png": rb"^.PNG"},
 }
-_BUNDLE_BEGINNING, _HEAD = rb'"bayesbundle":.*kind\W+bundle', 300
+# This pattern finds a bundle's description in its first bytes.
+_BUNDLE_BEGINNING = rb'"bayesbundle":.*kind\W+bundle'
+# So many bytes of a file are enough for each of these patterns.
+_HEAD = 300
 _LATE_REPORT = 'bayesbundle.write_report(bayesbundle.Posterior.load(DIR), "report.html")'
 
 
@@ -103,7 +107,7 @@ def resumable(checkpoint: Path) -> Iterator[Path]:
 
 
 def _import_corner() -> None:
-    """corner imports ArviZ if it can, which takes seconds and is not needed for arrays."""
+    """Import corner without ArviZ, which takes seconds to import and is not needed for arrays."""
     hidden = "arviz" not in sys.modules
     if hidden:
         sys.modules["arviz"] = None  # type: ignore[assignment]
@@ -128,7 +132,7 @@ def _write_report(result: Any, out: Path, more: dict[str, bytes]) -> None:
 def write_fit(
     posterior: "bb.Posterior", out: Path, plots: bool, progress: Progress, seconds_left: float
 ) -> None:
-    """When time is up, whatever needs more solves is left out."""
+    """Write a fit's folder. When time is up, whatever needs more solves is left out."""
     from bayesbundle.posterior.posterior import posterior_core, write_folder
     from bayesbundle.runtime.checkpoint import remove_checkpoint
     from bayesbundle.runtime.threads import OutOfTime, time_limit
@@ -159,7 +163,7 @@ def check_parameter_table(model: "bb.Model", out: Path) -> None:
 
 def write_map(estimate: "bb.MapEstimate", model: "bb.Model", out: Path) -> None:
     if (translation := model._spec.translation) and translation.parameter_rows:
-        # An earlier one must not stand beside this table.
+        # An earlier map.json must not stand beside this table.
         (out / "map.json").unlink(missing_ok=True)
         write_text(out / _PARAMETER_TABLE, translation.parameter_table(estimate.parameters))
     write_json(out / "map.json", {"format": 1, **dataclasses.asdict(estimate)})
@@ -220,7 +224,7 @@ def write_calibration(calibration: "bb.Calibration", out: Path, plots: bool) -> 
 
 
 def show_result(result: Any, out: Path, with_table: bool = True) -> None:
-    """For anything with a summary, a verdict and a run."""
+    """Print any result that has a summary, a verdict and a run."""
     if with_table and len(summary := result.summary()):
         terminal.show_table(summary.reset_index().to_dict("list"), "summary.csv")
     terminal.show_verdict(result.verdict, result.trustworthy, result.run["notes"])
@@ -231,7 +235,7 @@ def show_fit(posterior: "bb.Posterior", out: Path) -> None:
     from bayesbundle.posterior.core import evidence_line, shared_first
     from bayesbundle.posterior.posterior import posterior_core
 
-    # Not summary(), which would import pandas for this alone.
+    # summary() would import pandas for this alone.
     run, table = posterior.run, posterior_core(posterior).table
     rows = shared_first(table["parameter"])
     shown = [key for key in table if key not in ("q50", "ess_tail")]

@@ -23,7 +23,7 @@ _TO_ADD = """
 
 @contextmanager
 def _new_files(folder: Path, names: list[str]) -> Iterator[Path]:
-    """Yield a folder to write them in. They then appear together."""
+    """Yield a folder to write these files in, so that they appear together. Replace no file."""
     with addition(folder) as staging:
         for path in (folder / name for name in names if (folder / name).exists()):
             raise InputError(
@@ -33,7 +33,7 @@ def _new_files(folder: Path, names: list[str]) -> Iterator[Path]:
 
 
 def write_example(name: str, folder: Path) -> list[Path]:
-    """The paths of the model and the data."""
+    """Copy an example into the folder, and return the paths of its model and its data."""
     key = name.casefold().replace("-", "_")
     if key not in EXAMPLES:
         raise InputError(f"there is no example {name!r}. Choose from: {', '.join(EXAMPLES)}.")
@@ -45,7 +45,7 @@ def write_example(name: str, folder: Path) -> list[Path]:
 
 
 def write_import(file: Path, folder: Path) -> list[Path]:
-    """The paths of the model and, for PEtab, the data."""
+    """Translate a file into the folder. Return the paths of the model and, for PEtab, the data."""
     import tomli_w
 
     from bayesbundle.model.model import spec_of

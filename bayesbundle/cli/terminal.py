@@ -11,6 +11,7 @@ from rich.text import Text
 
 from bayesbundle.runtime.progress import Lines, status_of
 
+# A longer table would scroll its own header away. The rest is in the CSV file.
 _MOST_ROWS = 30
 
 

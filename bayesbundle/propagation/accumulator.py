@@ -19,7 +19,7 @@ from bayesbundle.runtime.types import Array
 
 
 def weighted_quantiles(x: Array, weights: Array, levels: Array) -> Array:
-    """(levels, ...) of x (draws, ...), leaving out what is not finite."""
+    """Return the quantiles (levels, ...) of x (draws, ...), leaving out what is not finite."""
     flat, out = x.reshape(len(x), -1), np.full((len(levels), x[0].size), np.nan)
     for j, column in enumerate(flat.T):
         usable = np.isfinite(column) & (weights > 0)
@@ -31,14 +31,15 @@ def weighted_quantiles(x: Array, weights: Array, levels: Array) -> Array:
 
 
 def histogram_edges(x: Array, weights: Array, bins: int) -> Array:
-    """(..., bins + 1): nearly all of x (draws, ...), with a margin."""
+    """Return bin edges (..., bins + 1) that cover nearly all of x (draws, ...), with a margin."""
     low, high = np.nan_to_num(weighted_quantiles(x, weights, np.array([0.0005, 0.9995])))
     pad = 0.15 * (high - low) + 1e-9 * np.abs(low) + 1e-100
     return np.linspace(low - pad, high + pad, bins + 1, axis=-1)
 
 
 def histogram(x: Array, weights: Array, edges: Array) -> Array:
-    """Of x (draws, axes) on the evenly spaced `edges` (axes, bins + 1)."""
+    """Bin x (draws, axes) on the evenly spaced `edges` (axes, bins + 1). Even spacing spares the
+    search that `np.histogramdd` makes for each value."""
     bins = edges.shape[1] - 1
     cells = (x - edges[:, 0]) * (bins / (edges[:, -1] - edges[:, 0]))
     inside = ((cells >= 0) & (cells < bins)).all(1)
@@ -49,21 +50,24 @@ def histogram(x: Array, weights: Array, edges: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """The sums, quantile bins and histograms of some draws. Those of two chunks add up."""
+
     sums: Array
     bins: Array
     histograms: list[Array]
 
 
 class Accumulator:
-    """A first sample (draws, times, names) sets the bins. A quantile is read from 1,024 bins of
-    about equal weight, so its rank is right to about a thousandth."""
+    """Running moments, quantiles and histograms, whose bins a first sample (draws, times, names)
+    sets. A quantile is read from 1,024 bins of about equal weight, so its rank is right to about a
+    thousandth."""
 
     def __init__(
         self, sample: Array, weights: Array, histograms: Sequence[Sequence[int]], bins: int
     ) -> None:
         self.shape, self.wanted, levels = sample.shape[1:], histograms, np.linspace(0, 1, BINS // 2)
         flat = sample.reshape(len(sample), -1)
-        # Half by weight and half by number, in case the sample holds few heavy draws.
+        # Half the edges go by weight and half by number, in case the sample has few heavy draws.
         both = [weighted_quantiles(flat, w, levels) for w in (weights, 1 + 0 * weights)]
         self.edges = np.ascontiguousarray(np.sort(np.nan_to_num(np.vstack(both)), axis=0).T)
         self.centres = np.nan_to_num(both[0][BINS // 4])
@@ -73,7 +77,7 @@ class Accumulator:
         self.total = self.count(sample[:0], weights[:0])
 
     def count(self, values: Array, weights: Array) -> Part:
-        """Safe in any thread."""
+        """Return the statistics of one chunk. This changes nothing, so any thread may call it."""
         width = len(self.edges)
         sums, bins = np.zeros((width, SUMS)), np.zeros((width, BINS))
         sums[:, LEAST], sums[:, MOST] = np.inf, -np.inf
@@ -101,7 +105,7 @@ class Accumulator:
         return self.total.sums[:, WEIGHT].reshape(self.shape)
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean and sd (times, names)."""
+        """Return the means and the standard deviations, each (times, names)."""
         with np.errstate(all="ignore"):
             first, second = (self.total.sums[:, [FIRST, SECOND]] / self.total.sums[:, [WEIGHT]]).T
         sd = np.sqrt(np.maximum(second - first**2, 0))

@@ -13,7 +13,7 @@ DESIGNS = ("sobol", "random", "grid")
 
 
 def shuffled(indices: Array, count: int) -> Array:
-    """A permutation of range(count) that needs no memory: steps of the golden ratio."""
+    """Permute range(count) by strides of the golden ratio, which needs no table in memory."""
     stride = max(round(count * 0.6180339887), 1)
     while math.gcd(stride, count) != 1:
         stride += 1
@@ -21,7 +21,7 @@ def shuffled(indices: Array, count: int) -> Array:
 
 
 class Design:
-    """`count` is rounded down to a whole grid where need be."""
+    """A stream of `count` points in the unit cube. A grid rounds `count` down to fit."""
 
     def __init__(self, kind: str, dimension: int, count: int, rng: np.random.Generator) -> None:
         check_choice("design", kind, DESIGNS)
@@ -41,7 +41,7 @@ class Design:
             self._sobol: Any = qmc.Sobol(dimension, bits=40, rng=rng)
 
     def next(self, size: int) -> tuple[Array, Array]:
-        """The next points' numbers, and the points (size, dimension)."""
+        """Return the indices of the next points, and those points (size, dimension)."""
         indices = np.arange(self._done, min(self._done + size, self.count))
         self._done += len(indices)
         if self.kind == "grid":

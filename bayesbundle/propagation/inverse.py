@@ -26,7 +26,8 @@ _LARGEST_MISS = 1e-7
 
 
 class StateMap:
-    """Points are (points, states), and `parameters` (points, names) hold the other inputs."""
+    """The flow from the start to one time. Its methods take points (points, states), and
+    `parameters` (points, names) for the other inputs."""
 
     def __init__(
         self,
@@ -64,7 +65,7 @@ class StateMap:
     def forward(
         self, x0: Array, parameters: Array, flow: Flow | None = None
     ) -> tuple[Array, Array, Array]:
-        """The later states, dx/dx0 (points, x0, x), and where the bundle answered."""
+        """Return the later states, dx/dx0 (points, x0, x), and where the bundle answered."""
         x, jacobian, inside = (flow or self.flow).with_jacobian(np.hstack([x0, parameters]))
         return x[:, 0], jacobian[:, 0, : self.n], inside
 
@@ -85,7 +86,7 @@ class StateMap:
         return starts[KDTree(ends / scale).query(x / scale)[1], : self.n]
 
     def _by_newton(self, x: Array, parameters: Array, bundle: BundleCore) -> Array:
-        """Within the bundle's region only. NaN where that finds nothing."""
+        """Find preimages within the bundle's region. They are NaN where the search finds none."""
         widths = np.ptp(list(bundle.region.ranges.values()), axis=1)[: self.n]
 
         def mismatch(u: Array, rows: Array) -> tuple[Array, Array]:
@@ -102,7 +103,7 @@ class StateMap:
         return np.where(reached[:, None], roots.points * widths, np.nan)
 
     def invert(self, x: Array, parameters: Array) -> tuple[Array, Array]:
-        """The preimages, NaN where there is none; and where it is not known whether there is one.
+        """Return the preimages, NaN where there is none, and a mask of where inversion failed.
 
         Newton's method on the bundle comes first, and the solver, run backward, takes the rest.
         A backward solution that blows up shows that no initial state leads to the point.

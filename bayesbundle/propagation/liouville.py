@@ -26,7 +26,8 @@ _MOST_PANELS = 2048
 
 
 def _cancels(expr: Expr) -> bool:
-    """Whether algebra shows it to be zero. SymPy is asked only after a number has suggested so."""
+    """Return whether the expression is identically zero. SymPy is slow, so it is asked only if the
+    values at a few random points vanish."""
     rng = np.random.default_rng(0)
     (sample,) = evaluate([expr], {key: rng.uniform(0.3, 0.9, 8) for key in sorted(expr.names)})
     if expr.size > _LARGEST_TO_SIMPLIFY or np.any(np.abs(sample) > 1e-9):
@@ -58,7 +59,8 @@ def divergence(system: System) -> Expr:
 
 
 def log_jacobian(flow: Flow, inputs: Array) -> Array:
-    """At the flow's one time, for inputs (points, inputs), along the flow's own trajectories."""
+    """Integrate the divergence along the trajectories of `inputs` (points, inputs), up to the
+    flow's one time."""
     system, expr = flow.system, divergence(flow.system)
     span, result = flow.times[0] - system.start, np.zeros(len(inputs))
     todo, panels = np.arange(len(inputs) if expr is not ZERO else 0), _FIRST_PANELS

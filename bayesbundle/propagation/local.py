@@ -15,8 +15,10 @@ from bayesbundle.propagation.times import checked_times
 from bayesbundle.runtime.errors import InputError, check_count, suggest
 from bayesbundle.runtime.types import Array
 
-# Misses, as shares of the targets' spread: one that is worth the solver's polish, and a solution.
-_PROMISING, _SOLVED = 0.05, 1e-6
+# A search is polished by the solver if it misses by less than this share of the targets' spread.
+_PROMISING = 0.05
+# A polished search is a solution if it misses by less than this share.
+_SOLVED = 1e-6
 # Solutions that are closer than this share of each range are one.
 _SAME = 1e-4
 

@@ -29,9 +29,16 @@ from bayesbundle.verdict.propagation import MOST_ERROR, check_propagation
 FORMAT = 1
 # A Sobol sequence has no more points.
 _MOST_DRAWS = 2**30
-# Each time has histograms of its own.
-_MOST_TIMES, _MOST_BINS = 100_000, 10_000
-_KEPT, _CHUNK, _MOST_NUMBERS = 16_384, 4096, 5_000_000
+# Each time has histograms of its own, so memory grows with the times.
+_MOST_TIMES = 100_000
+# A histogram of two names has the square of this many cells at each time.
+_MOST_BINS = 10_000
+# So many draws are kept whole. Later ones only add to the statistics.
+_KEPT = 16_384
+# A thread solves at most this many draws at a time.
+_CHUNK = 4096
+# Fewer draws are kept, and chunks are smaller, if they would hold more numbers than this.
+_MOST_NUMBERS = 5_000_000
 
 
 def bundle_at_hand(
@@ -150,7 +157,9 @@ def propagate(
 
 
 class _Stream:
-    """Runs the draws through the propagator a chunk at a time. Only the first are kept."""
+    """The draws on their way through the propagator, a chunk at a time. Only the first are kept.
+    `totals` has the sum of the weights, that of their squares, the number of draws that the bundle
+    answered, and the number of all."""
 
     def __init__(
         self,

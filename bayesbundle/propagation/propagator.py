@@ -1,4 +1,4 @@
-"""Carrying input values to states and definitions, by a bundle that has earned it or the solver."""
+"""Carrying input values to states and definitions, by an accurate bundle or by the solver."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -56,7 +56,7 @@ class Propagator:
         self.is_state = np.tile(np.arange(len(keys)) < len(system.states), len(groups))
 
     def inputs(self, values: Mapping[str, Array]) -> Array:
-        """(draws, groups, inputs)"""
+        """Stack the system's inputs as an array (draws, groups, inputs)."""
         count = len(next(iter(values.values()), [0]))
         out = np.empty((count, len(self.groups), len(self.spec.system.inputs)))
         for i, key in enumerate(self.spec.system.inputs):
@@ -64,7 +64,8 @@ class Propagator:
         return out
 
     def __call__(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
-        """Quantities (draws, times, names), and the share of each draw that the bundle answered."""
+        """Return the quantities (draws, times, names), and the share of each draw's groups that the
+        bundle answered."""
         inputs, system, parts, shares = self.inputs(values), self.spec.system, [], []
         for g, flow in enumerate(self.flows):
             states, inside = flow.states(inputs[:, g])
@@ -78,7 +79,7 @@ class Propagator:
 
 
 class SpotCheck:
-    """The solver's states for some draws, to hold others against."""
+    """The states of some draws at a tight tolerance, to measure a propagator's error by."""
 
     def __init__(self, propagator: Propagator, values: Mapping[str, Array], weights: Array) -> None:
         self.propagator, self.values = propagator, values
@@ -90,11 +91,11 @@ class SpotCheck:
         self.truth[~self.solved] = 0
         mean = np.tensordot(self.weights, self.truth, 1)
         spread = np.sqrt(np.tensordot(self.weights, (self.truth - mean) ** 2, 1))
-        # With no spread to speak of, a state is judged by its size.
+        # Where a state hardly varies, its size stands in for its spread.
         self.spread = spread + 1e-3 * np.abs(mean) + 1e-10 * np.abs(mean).max(0) + 1e-100
 
     def error(self, propagator: Propagator) -> float:
-        """The largest rms error over times and states, as a share of the spread."""
+        """Return the largest rms error over times and states, as a share of the spread."""
         states = propagator(self.values)[0][..., propagator.is_state]
         if propagator.bundle and np.any(np.isfinite(states).all((1, 2)) != self.solved):
             return np.inf
@@ -103,7 +104,7 @@ class SpotCheck:
 
 
 def _region(names: tuple[str, ...], inputs: Array) -> Region:
-    """A box if the points fill one, else an ellipsoid, in logs for positive inputs."""
+    """Return a box if the points fill one, and else an ellipsoid, in logs for positive inputs."""
     low, high = inputs.min(0), inputs.max(0)
     if np.all(inputs.std(0) > _FILLS_BOX * (high - low)):
         pad = np.minimum(0.05 * (high - low), np.where(low > 0, low / 2, np.inf))
@@ -121,7 +122,7 @@ def _train(
     if schedule is None or end == system.start or not check.solved.all():
         return None
     task = Task(system, schedule, _region(system.inputs, inputs), end)
-    # Scaled so that the trainer's target in nats stands for our aim.
+    # The weights are scaled so that the trainer's target in nats corresponds to _AIM.
     weights = (
         (TARGET / _AIM / check.spread) ** 2 / len(propagator.groups) / np.sqrt(check.spread.size)
     )
@@ -144,7 +145,8 @@ def _train(
 def resampled(
     values: Mapping[str, Array], weights: Array, count: int, rng: np.random.Generator
 ) -> tuple[dict[str, Array], Array]:
-    """Up to `count` distinct draws, favouring the heavy ones, with weights that stand for all."""
+    """Choose about `count` distinct draws, favouring the heavy ones, and reweight them so that they
+    stand for all."""
     chances = np.minimum(count * weights / (weights.sum() + 1e-300), 1)
     rows = np.flatnonzero(rng.random(len(weights)) < chances)
     rows = rows if len(rows) else np.arange(min(len(weights), count))

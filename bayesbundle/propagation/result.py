@@ -31,7 +31,8 @@ def index_of(name: str, names: Sequence[str]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class PropagationCore:
-    """`values`, `draws` and `weights` are those of the kept draws, and `accumulator` is of all."""
+    """The content of a `Propagation`. `values`, `draws` and `weights` describe the kept draws, and
+    `accumulator` all of them."""
 
     propagator: Propagator
     values: dict[str, Array]
@@ -58,7 +59,7 @@ class Propagation:
 
     @property
     def times(self) -> Array:
-        """Those that were propagated to."""
+        """The times that were propagated to, in ascending order."""
         return self._core.propagator.times.copy()
 
     @property
@@ -68,7 +69,7 @@ class Propagation:
 
     @property
     def weights(self) -> Array:
-        """Those of the kept draws. They sum to one."""
+        """The weights of the kept draws, which sum to one."""
         return self._core.weights / self._core.weights.sum()
 
     @property
@@ -91,17 +92,17 @@ class Propagation:
 
     @property
     def trustworthy(self) -> bool:
-        """Whether the spot check passed, nearly all draws had a solution, and their source was
-        sound."""
+        """Whether the spot check passed, nearly all draws had a solution, the weights left enough
+        effective points, and any posterior that they came from is trustworthy."""
         return bool(self._core.run["trustworthy"])
 
     @property
     def verdict(self) -> str:
-        """In plain words."""
+        """A few sentences on whether the results can be trusted, and why."""
         return propagation_verdict(self._core.run)
 
     def quantiles(self, levels: Sequence[float]) -> Array:
-        """An array (levels, times, names).
+        """Return the quantiles as an array (levels, times, names).
 
         Args:
             levels: Each from 0 to 1.

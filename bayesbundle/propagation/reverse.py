@@ -18,7 +18,7 @@ def _unused(system: System, name: str) -> str:
 
 
 def with_free_start(system: System, suffix: str) -> System:
-    """Its first inputs are the initial states, in order."""
+    """Return the system with its initial states, in order, as its first inputs."""
     if not system.is_smooth:
         raise InputError(
             "exact densities need equations without [doses], [inputs], [events] or "
@@ -29,7 +29,7 @@ def with_free_start(system: System, suffix: str) -> System:
 
 
 def reversed_system(system: System, time: float) -> System:
-    """Its time counts back from `time`, and starts at zero."""
+    """Return the system whose time starts at zero and counts back from `time`."""
     clock = _unused(system, "time_back")
     equations = {
         state: re.sub(r"\bd\s*\([^()]*\)", lambda d: f"(-{d[0]})", str(text))

@@ -14,15 +14,21 @@ from bayesbundle.runtime.types import Array
 # and their Jacobians (starts, equations, unknowns). NaN rejects a point.
 Mismatch = Callable[[Array, Array], tuple[Array, Array]]
 
+# A start that has not converged after this many steps is given up.
 _MOST_STEPS = 60
-# In units of the region's widths: the longest step, and one so short that the search has ended.
-_LONGEST, _SETTLED = 0.25, 1e-9
-# The damping after a first step that fails, as a share of the largest curvature, and its factor.
-_FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 10.0
+# No step is longer than this share of the region's width, so that it seldom leaves the region.
+_LONGEST = 0.25
+# A search has converged when Newton's step is shorter than this share.
+_SETTLED = 1e-9
+# The damping after a first rejected step, as a share of the largest curvature.
+_FIRST_DAMPING = 1e-3
+# A rejected step multiplies the damping by this, and an accepted one divides it by its square.
+_DAMPING_FACTOR = 10.0
 
 
 class Roots(NamedTuple):
-    """`misses` are the largest residuals. `settled` says where Newton's step has vanished."""
+    """Where each search ended. `misses` has its largest residual there, and `settled` says whether
+    Newton's step has vanished."""
 
     points: Array
     misses: Array
@@ -30,7 +36,7 @@ class Roots(NamedTuple):
 
 
 def _steps(residuals: Array, jacobians: Array, damping: Array) -> tuple[Array, Array]:
-    """The damped steps and Newton's own. Where many would do, the shortest."""
+    """Return the damped steps and Newton's. An underdetermined system gets the shortest."""
     left, values, right = np.linalg.svd(jacobians, full_matrices=False)
     along = np.einsum("seu,se->su", left, residuals) * values
     curvatures = values**2 + np.stack([damping, 0 * damping])[..., None] * values[:, :1] ** 2
@@ -44,8 +50,8 @@ def find_roots(
     bounds: tuple[float, float] = (-np.inf, np.inf),
     most_failures: int = _MOST_STEPS,
 ) -> Roots:
-    """The unknowns are scaled so that their region is about one wide. A start is given up after
-    `most_failures` steps that bring it no nearer."""
+    """Search for a root from each start. The unknowns must be scaled so that their region is about
+    one wide. A start is given up after `most_failures` steps that bring it no nearer."""
     points, count = np.array(starts, float), len(starts)
     residuals, jacobians = mismatch(points, np.arange(count))
     damping, failures, settled = np.zeros(count), np.zeros(count, int), np.zeros(count, bool)

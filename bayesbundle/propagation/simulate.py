@@ -16,11 +16,15 @@ from bayesbundle.propagation.times import times_as_asked
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array, Arrays, PathLike
 
-_POINTS, _TOLERANCE = 101, 1e-10
+# Without times or data, the span from the start to the end is cut into 100 equal steps.
+_POINTS = 101
+# One solve is cheap, so its tolerance can be tight.
+_TOLERANCE = 1e-10
 
 
 def _definitions(spec: ModelSpec, known: Arrays) -> list[Array]:
-    """NaN where they need a column that has no value. A test on NaN would otherwise be false."""
+    """Evaluate the definitions, as NaN where they need a column that has no value. A test on NaN
+    would otherwise be silently false."""
     gaps = {f"gap in {k}": np.where(np.isnan(known[k]), np.nan, 0.0) for k in spec.foreign}
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
@@ -31,7 +35,7 @@ def _definitions(spec: ModelSpec, known: Arrays) -> list[Array]:
 
 
 def _solution(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Array:
-    """(times, states and definitions)"""
+    """Solve one group, and return an array (times, states and definitions)."""
     system = spec.system
     inputs = np.array([known[key].item() for key in system.inputs])
     solution = solve(system, times, inputs, group.schedule, _TOLERANCE)

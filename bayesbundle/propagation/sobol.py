@@ -80,13 +80,13 @@ def sobol_indices(
 
 
 def _independent(source: Source, inputs: Any) -> list[str]:
-    """The name of each coordinate of the design."""
-    names, priors = [name for part in source.parts for name in part.names], source.spec.priors
+    """Return the input that each coordinate of the design stands for. Refuse dependent inputs."""
+    names, priors = [name for block in source.blocks for name in block.names], source.spec.priors
     given = inputs if isinstance(inputs, Mapping) else {}
     linked = any(
         priors[key].names & set(names) for key in names if key in priors and key not in given
     )
-    if source.count or source.dimension != len(source.parts) or linked or not names:
+    if source.count or source.dimension != len(source.blocks) or linked or not names:
         raise InputError(
             "Sobol indices need independent inputs, each with a distribution of its own. Pass "
             "those in inputs, and not points, a posterior, a joint distribution or a hierarchy."

@@ -21,16 +21,16 @@ from bayesbundle.runtime.types import Array
 
 
 @dataclass(frozen=True)
-class _Part:
-    """Some names, drawn together by `draw(u, the values so far)` from `width` coordinates."""
+class _Block:
+    """Inputs that `draw(u, the values so far)` draws together, from `width` coordinates."""
 
     names: tuple[str, ...]
     width: int
     draw: Callable[[Array, dict[str, Array]], dict[str, Array]]
 
 
-def _own_part(name: str, width: int, distribution: Distribution) -> _Part:
-    return _Part((name,), width, lambda u, known: {name: distribution.quantile(u, known)})
+def _single_block(name: str, width: int, distribution: Distribution) -> _Block:
+    return _Block((name,), width, lambda u, known: {name: distribution.quantile(u, known)})
 
 
 def _is_distribution(value: Any) -> bool:
@@ -38,7 +38,7 @@ def _is_distribution(value: Any) -> bool:
     return bool(torch and isinstance(value, torch.distributions.Distribution))
 
 
-def _torch_part(names: tuple[str, ...], distribution: Any) -> _Part:
+def _torch_block(names: tuple[str, ...], distribution: Any) -> _Block:
     import torch
 
     shape = distribution.batch_shape + distribution.event_shape
@@ -64,15 +64,15 @@ def _torch_part(names: tuple[str, ...], distribution: Any) -> _Part:
                     x = to_numpy(distribution.sample((len(u),)))
         return by_name(names, x.reshape(len(u), 1, -1).astype(float))
 
-    return _Part(names, len(names), draw)
+    return _Block(names, len(names), draw)
 
 
 class Source:
-    """Values are (draws, 1), or (draws, groups) where they differ by group. `count` is the number
-    of given points, if there are any."""
+    """The distribution of all inputs. Values are (draws, 1), or (draws, groups) where they differ
+    by group. `count` is the number of given points, if there are any."""
 
     def __init__(self, spec: ModelSpec, inputs: Any, weights: Any, data: Any) -> None:
-        self.spec, self.parts, self.notes = spec, list[_Part](), list[str]()
+        self.spec, self.blocks, self.notes = spec, list[_Block](), list[str]()
         self.points: dict[str, Array] = {}
         self.fixed: dict[str, Array] = {}
         self.trustworthy, groups, columns = True, None, {}
@@ -107,7 +107,7 @@ class Source:
                 if name not in known:
                     raise InputError(f"inputs: the model has no {name!r}. {suggest(name, known)}")
             if _is_distribution(value):
-                self.parts.append(_torch_part(names, value))
+                self.blocks.append(_torch_block(names, value))
                 continue
             try:
                 array = np.asarray(to_numpy(value), float)
@@ -191,7 +191,7 @@ class Source:
 
     @property
     def names(self) -> list[str]:
-        return [*self.fixed, *self.points, *(name for part in self.parts for name in part.names)]
+        return [*self.fixed, *self.points, *(name for block in self.blocks for name in block.names)]
 
     def _fill(self, columns: dict[str, Array]) -> None:
         """What was not given comes from the data, its prior, or its range, in that order."""
@@ -205,12 +205,12 @@ class Source:
         for key, (low, high) in spec.ranges.items():
             if key not in self.names and key not in spec.priors:
                 uniform = Distribution("Uniform", (number(low), number(high)))
-                self.parts.append(_own_part(key, 1, uniform))
+                self.blocks.append(_single_block(key, 1, uniform))
         for key in spec.prior_order:
             prior = spec.priors[key]
             if key not in self.names and prior.names <= set(self.names):
                 width = len(self.groups) if key in spec.local else 1
-                self.parts.append(_own_part(key, width, prior))
+                self.blocks.append(_single_block(key, width, prior))
         for key in spec.system.inputs:
             if key not in self.names:
                 raise InputError(
@@ -226,7 +226,7 @@ class Source:
 
     @property
     def dimension(self) -> int:
-        return sum(part.width for part in self.parts)
+        return sum(block.width for block in self.blocks)
 
     @staticmethod
     def _checked(weights: Any, count: int | None) -> Array:
@@ -236,15 +236,15 @@ class Source:
         return weights
 
     def draw(self, indices: Array, u: Array) -> tuple[dict[str, Array], Array]:
-        """Values and weights for the design's points."""
+        """Return the inputs' values and the weights at the design's points `u`."""
         values, first, weights = dict(self.fixed), 0, np.ones(len(u))
         if self.count:
             rows = shuffled(indices % self.count, self.count)
             values |= {key: x[rows] for key, x in self.points.items()}
             weights = self._weights[rows] if isinstance(self._weights, np.ndarray) else weights
-        for part in self.parts:
-            values |= part.draw(u[:, first : first + part.width], values)
-            first += part.width
+        for block in self.blocks:
+            values |= block.draw(u[:, first : first + block.width], values)
+            first += block.width
         values = {key: np.broadcast_to(x, (len(u), x.shape[1])) for key, x in values.items()}
         if callable(self._weights):
             flat = {key: x[:, 0] if x.shape[1] == 1 else x for key, x in values.items()}

@@ -10,7 +10,7 @@ from bayesbundle.runtime.types import Array
 
 
 def times_as_asked(times: Any, start: float, steady: bool = False) -> Array:
-    """With `steady`, infinity is a time too."""
+    """Check the times, and keep their order and repeats. With `steady`, infinity is allowed."""
     try:
         times = np.array(times, float).ravel()
     except (TypeError, ValueError):
@@ -23,5 +23,5 @@ def times_as_asked(times: Any, start: float, steady: bool = False) -> Array:
 
 
 def checked_times(times: Any, start: float) -> Array:
-    """Distinct and ascending."""
+    """Check the times, and return the distinct ones in ascending order."""
     return np.unique(times_as_asked(times, start))

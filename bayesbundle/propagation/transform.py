@@ -85,7 +85,7 @@ class FlowTransform(Transform):
 
     @property
     def _map(self) -> StateMap:
-        """An audit sees it, and may have the solver answer."""
+        """The map to use. A running audit is told of its bundle, and may ask for the solver."""
         if record := audit.current.get():
             record.note(self._own_map.flow.bundle)
         return self._own_map.by_solver if record and record.exact else self._own_map
@@ -138,7 +138,7 @@ class FlowTransform(Transform):
         return torch.linalg.slogdet(jacobian)[1]
 
     def _log_jacobian(self, x0: Array, parameters: Array, method: str) -> tuple[Array, Array]:
-        """The later states too."""
+        """Return the later states and log |det dx/dx0|, both NaN where there is no solution."""
         check_choice("method", method, ("jacobian", "liouville"))
         later, logs = np.full(x0.shape, np.nan), np.full(len(x0), np.nan)
         known = np.flatnonzero(np.isfinite(x0).all(1))
@@ -164,7 +164,8 @@ class FlowTransform(Transform):
         return self._log_jacobian(x0, parameters, method)[1].reshape(shape)
 
     def liouville_gap(self, initial: Any) -> Array:
-        """The first method's result minus the second's: how far off the network's derivatives are.
+        """The log Jacobian by the network's derivatives minus that by Liouville's formula, which
+        shows how far off those derivatives are.
 
         Args:
             initial: The states at the start.
@@ -242,7 +243,7 @@ class FlowTransform(Transform):
 
 
 def _log_prob(distribution: Distribution, x: Array) -> Array:
-    """Of points (points, states): -inf outside the support, and NaN for NaN."""
+    """Return the log density at x (points, states): -inf outside the support, and NaN for NaN."""
     if not isinstance(distribution, Distribution):
         raise InputError(f"expected a torch distribution, not a {type(distribution).__name__}.")
     if (distribution.batch_shape + distribution.event_shape).numel() != x.shape[1]:

@@ -15,11 +15,20 @@ from bayesbundle.report.style import COLOURS, INK, label, logged, new_figure, pl
 from bayesbundle.runtime.errors import InputError, suggest
 from bayesbundle.runtime.types import Array
 
+# The panels grow as the square of the parameters, and more than these cannot be read on a page.
 MOST_BY_DEFAULT = 12
-# Inches: a panel, all panels at least, a character of a tick, a line of a title, and a gap.
-_PANEL, _LEAST_SIDE, _CHARACTER, _LINE, _GAP = 1.35, 3.2, 0.07, 0.17, 0.2
-# Characters: of a typeset title, of a line of a smaller one, and of a tick without an exponent.
-_SHORT, _LONG, _LONGEST_TICK = 12, 17, 6
+# The layout is computed here, in inches, which is quicker than having matplotlib measure it.
+_PANEL = 1.35  # the side of one panel
+_LEAST_SIDE = 3.2  # the least side of all panels together
+_CHARACTER = 0.07  # the width of a character of a tick
+_LINE = 0.17  # the height of a line of a title
+_GAP = 0.2  # the space around ticks and titles
+# A title of up to this many characters fits a panel when typeset.
+_SHORT = 12
+# A longer one is set smaller, in lines of this many characters.
+_LONG = 17
+# A tick of more characters than this gets an exponent, if that shortens it.
+_LONGEST_TICK = 6
 
 
 class _Scale(NamedTuple):
@@ -33,14 +42,15 @@ class _Scale(NamedTuple):
 
 
 def main_names(result: PosteriorCore, most: int = MOST_BY_DEFAULT) -> list[str]:
-    """The parameters to show when none are asked for: the shared ones, if there are any."""
+    """Return the parameters to show by default: the shared ones, if there are any."""
     keys = list(result.dataset.spec.priors if result.dataset else result.draws)
     keys = [key for key in keys if result.draws[key].ndim == 2] or keys
     return flatten({key: result.draws[key][:, :1] for key in keys}, result.labels)[0][:most]
 
 
 def columns_for(result: PosteriorCore, names: Sequence[str]) -> tuple[list[str], Array]:
-    """Names and draws (chains, draws, names). A per-group name stands for all of its groups."""
+    """Return the entries' names and draws (chains, draws, names). The name of a per-group parameter
+    stands for all of its groups."""
     known, flat = flatten(result.draws, result.labels)
     chosen = []
     for name in [names] if isinstance(names, str) else names:
@@ -54,7 +64,7 @@ def columns_for(result: PosteriorCore, names: Sequence[str]) -> tuple[list[str],
 
 
 def wants_log(x: Array) -> bool:
-    """Whether a long right tail would squeeze most of the draws into one bar."""
+    """Return whether a long right tail would squeeze most of the draws into one bar."""
     low, middle, high = np.quantile(x, [0.005, 0.5, 0.995])
     return bool(x.min() > 0 and high - middle > 12 * (middle - low))
 
@@ -129,7 +139,8 @@ def _scale(name: str, in_logs: bool, draws: Array, mark: float) -> _Scale:
 
 
 def _tick_text(x: float, width: float) -> str:
-    """With the digits that an axis of this `width` needs, and an exponent if that is shorter."""
+    """Write a tick with the digits that an axis of this `width` needs, and with an exponent if that
+    is shorter."""
     x = round(x, 3 - int(np.floor(np.log10(width)))) + 0.0
     text = np.format_float_positional(x, trim="-")
     if len(text) > _LONGEST_TICK:
@@ -139,7 +150,7 @@ def _tick_text(x: float, width: float) -> str:
 
 
 def _title(name: str, in_logs: bool) -> tuple[str, float]:
-    """And its font size. A long name is broken after its underscores."""
+    """Return an axis's title and its font size. A long name is broken after its underscores."""
     prefix, base = "log10 " * in_logs, split_name(name.partition("[")[0])[0]
     if len(prefix + name) - len(base) * (base in GREEK) <= _SHORT:
         return logged(label(name)) if in_logs else label(name), 12
@@ -149,8 +160,8 @@ def _title(name: str, in_logs: bool) -> tuple[str, float]:
 
 
 def _draw(clouds: list[Array], scales: list[_Scale]) -> Any:
-    """corner draws each pair. Its own driver would also build the empty upper triangle, which
-    doubles the time."""
+    """Lay out the panels, and have corner draw each pair. Its own driver would also build the empty
+    upper triangle, which doubles the time."""
     import corner
 
     n, spans = len(scales), [scale.span for scale in scales]
@@ -193,7 +204,8 @@ def _draw(clouds: list[Array], scales: list[_Scale]) -> Any:
 
 
 def _dress(ax: Any, row: int, column: int, scales: list[_Scale], away: float) -> None:
-    """Titles stand `away` from the axes, as a share of a panel."""
+    """Set a panel's limits, ticks, titles and true values. Titles stand `away` from the axes, as a
+    share of a panel."""
     across, up = scales[column], scales[row]
     ax.set_xlim(across.span)
     if row != column:

@@ -18,11 +18,19 @@ _COLOURS = dict(zip(KINDS, (COLOURS[0], COLOURS[4], GREY), strict=True))
 # The data leave an end of the prior open if the 90% interval comes as near to it as this share of
 # its own length. Under the prior itself that share is a 18th, and for a Gaussian inside it, over 1.
 _OPEN = 0.15
-_ROWS_EACH, _MOST_COLUMNS, _MOST_SHOWN, _DRAWS = 40, 3, 300, 4000
+# A column of the figure has this many parameters, until there are _MOST_COLUMNS.
+_ROWS_EACH = 40
+# More columns would not fit across a page.
+_MOST_COLUMNS = 3
+# The least determined parameters beyond this many are left out, to bound the figure's height.
+_MOST_SHOWN = 300
+# So many draws place the quantiles more finely than the figure shows them.
+_DRAWS = 4000
 
 
 def places_in_priors(result: PosteriorCore) -> dict[str, Array]:
-    """The 5, 25, 50, 75 and 95% points of the prior's mass below each shared parameter."""
+    """Return, for each shared parameter, the prior's CDF at the posterior's 5%, 25%, 50%, 75% and
+    95% quantiles."""
     priors, values = dataset_of(result).spec.shared, result.values(_DRAWS)
     logs = evaluate([prior.log_at_most(name(key)) for key, prior in priors.items()], values)
     levels = [0.05, 0.25, 0.5, 0.75, 0.95]

@@ -10,7 +10,10 @@ from bayesbundle.report.corner_plot import columns_for, extent, is_log_scaled, m
 from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, time_label
 from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, logged, panels, plain
 
-_MOST_PANELS, _MOST_POINTS = 12, 5000
+# More panels would be too small to read.
+_MOST_PANELS = 12
+# More points are thinned, since they would only slow the drawing.
+_MOST_POINTS = 5000
 
 
 def plot_residuals(result: PosteriorCore) -> Any:
@@ -30,7 +33,7 @@ def plot_residuals(result: PosteriorCore) -> Any:
 
 
 def _small_panels(result: PosteriorCore) -> tuple[Any, list[tuple[Any, str, Any]]]:
-    """A figure, and each parameter's axes, name and draws (chains, draws)."""
+    """Return a figure, and each parameter's axes, name and draws (chains, draws)."""
     names, draws = columns_for(result, main_names(result, _MOST_PANELS))
     figure, axes = panels(len(names), 4 if len(names) > 6 else 3, (2.7, 1.9), (4.6, 2.6))
     # Fixed margins, in inches, suit these few short ticks and take a third of the time.
@@ -58,7 +61,8 @@ def plot_traces(result: PosteriorCore) -> Any:
 
 
 def plot_priors(result: PosteriorCore) -> Any:
-    """Each curve is scaled to its own peak, since a vague prior would be a flat line at zero."""
+    """Plot each posterior over its prior. Each is scaled to its own peak, since a vague prior would
+    be a flat line at zero."""
     prior = {
         k: (x if k in result.labels else x[:, 0])[None] for k, x in result.prior_values.items()
     }

@@ -30,14 +30,25 @@ from bayesbundle.report.style import (
 from bayesbundle.runtime.errors import InputError, suggest
 from bayesbundle.runtime.types import Array
 
-_PAGE, _MOST_PANELS, _MOST_CHOICES = 24, 720, 24
-# The draws behind a band: usually, and for a system with more states or on further pages.
-_DRAWS, _FEWER_DRAWS, _FEW_STATES = 500, 100, 20
+# One figure holds this many panels.
+_PAGE = 24
+# The report stops after 30 such figures, to bound its size and time.
+_MOST_PANELS = 720
+# A series that chooses among more formulas than this gets one panel for all of them.
+_MOST_CHOICES = 24
+# So many draws give a band a smooth edge.
+_DRAWS = 500
+# Each panel solves every draw, so large systems and further pages make do with fewer.
+_FEWER_DRAWS = 100
+# A system with more states than this counts as large.
+_FEW_STATES = 20
 # A log axis reaches this factor beyond the data, however far a curve falls.
 LOG_ROOM = 10
-# The prior predictive's panels, and how many times the data's size they reach beyond the data.
-_PRIOR_PANELS, _PRIOR_ROOM = 12, 3
-
+# The prior predictive plot has only this many panels, since `check` should be quick.
+_PRIOR_PANELS = 12
+# Its axes reach this many times the data's size beyond the data, so that they stay visible.
+_PRIOR_ROOM = 3
+# Up to this many observed columns each keep their own place across the page.
 _MOST_ACROSS = 4
 
 
@@ -61,7 +72,7 @@ def time_label(dataset: Dataset) -> str:
 
 
 def is_logarithmic(times: Array) -> bool:
-    """Whether the times are spread over decades."""
+    """Return whether the times are spread over decades, and so need a log axis."""
     times = np.unique(times)
     if len(times) <= 3 or times[0] <= 0:
         return False
@@ -75,7 +86,8 @@ def around_breaks(schedule: Schedule, start: float, end: float) -> list[float]:
 
 
 def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]:
-    """One group's series at the times to draw. Other columns are interpolated between rows."""
+    """Return one group's data set and series at the times to draw. Other columns are interpolated
+    between rows."""
     spec, group = dataset.spec, dataset.groups[g]
     seen, first = np.unique(series.data[spec.time], return_index=True)
     if any(view for _, view in spec.looks(series.distribution).values()):
@@ -95,7 +107,7 @@ def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]
 
 
 def centre_of(series: Series, known: dict[str, Array]) -> Array:
-    """The noise's median, or a count's mean."""
+    """Return the centre of each observation's distribution: its median, or a count's mean."""
     distribution = series.distribution
     if not distribution.discrete:
         return distribution.quantile(np.array(0.5), known)
@@ -104,7 +116,7 @@ def centre_of(series: Series, known: dict[str, Array]) -> Array:
 
 
 def _band(draws: Array) -> Array:
-    """The 5%, 50% and 95% points over the draws that are finite."""
+    """Return the 5%, 50% and 95% points of the draws that are not NaN."""
     ordered, counts = np.sort(draws, 0), np.sum(~np.isnan(draws), 0)
     rows = np.rint(np.array([[0.05], [0.5], [0.95]]) * np.maximum(counts - 1, 0)).astype(int)
     return np.take_along_axis(ordered, rows, 0)
@@ -154,7 +166,7 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
 
 
 def _by_choice(dataset: Dataset, series: Series, g: int) -> Iterator[_Panel]:
-    """A group's cells, apart where a column chooses another formula, as for another gel."""
+    """Yield a group's panels: one for each formula that a column chooses, as for each gel."""
     spec, own = dataset.spec, series.group == g
     centre = series.distribution.args[-2 if series.distribution.family.location_scale else 0]
     tested = names_in(node.args[0] for node in walk([centre]) if node.op == "where")
@@ -185,7 +197,7 @@ def _figure(
 ) -> Any:
     count = len(shown)
     columns, usual = len(dataset.series), 3 if count < 10 else 4
-    # So that each observed column keeps its place across the page.
+    # Each observed column keeps its place across the page.
     across = columns * max(usual // columns, 1) if columns <= _MOST_ACROSS else usual
     figure, axes = panels(count, across, (4.6, 3.2) if count < 5 else (3.2, 2.4))
     for ax, panel in zip(axes, shown, strict=True):
@@ -219,8 +231,8 @@ def plot_fit(posterior: Posterior, *, groups: Sequence[object] | None = None) ->
 
 
 def further_fits(result: PosteriorCore) -> Iterator[Any]:
-    """The panels after `plot_fit`'s, if the groups are experiments. Subjects, which have
-    parameters of their own, are much alike."""
+    """Yield figures of the panels after `plot_fit`'s, if the groups are experiments. Subjects,
+    which have parameters of their own, are too much alike to show them all."""
     dataset = dataset_of(result)
     rest = [] if dataset.spec.local else list(islice(_panels(dataset, None), _PAGE, _MOST_PANELS))
     for first in range(0, len(rest), _PAGE):
@@ -228,7 +240,7 @@ def further_fits(result: PosteriorCore) -> Iterator[Any]:
 
 
 def plot_prior_predictive(dataset: Dataset) -> Any:
-    """The first panels of `plot_fit`, under the priors. Their tails may run off the scale."""
+    """Plot the first panels of `plot_fit` under the priors. Their tails may run off the scale."""
     values = Coordinates.of(dataset).draw_values(np.random.default_rng(0), _FEWER_DRAWS)
     shown = list(islice(_panels(dataset, None), _PRIOR_PANELS))
     with np.errstate(all="ignore"):

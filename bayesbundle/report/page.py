@@ -23,6 +23,7 @@ from bayesbundle.report.style import png
 from bayesbundle.runtime.files import write_text
 from bayesbundle.runtime.types import PathLike
 
+# A longer table is cut, and summary.csv has the rest.
 _MOST_ROWS = 200
 
 
@@ -37,7 +38,7 @@ def write_report(result: Posterior | Propagation, path: PathLike) -> None:
 
 
 def main_pictures(result: Posterior | Propagation) -> dict[str, bytes]:
-    """Those that the commands also write as files."""
+    """Return, by name, the PNG pictures that the commands also write as files."""
     if isinstance(result, Propagation):
         from bayesbundle.report.propagation_plots import plot_fan
 
@@ -77,7 +78,7 @@ def _table(frame: Any) -> dict[str, Any]:
 
 
 def _call(run: Mapping[str, Any]) -> str | None:
-    """The Python that repeats a fit of a Model."""
+    """Return the Python call that repeats a fit of a Model, or None for any other result."""
     if "asked" not in run or "data" not in run:
         return None
     options = {

@@ -31,15 +31,27 @@ from bayesbundle.runtime.types import Array, Arrays
 
 # With fewer groups, each one's own panel says it all.
 FEWEST_GROUPS = 5
-_STUDIES, _PREDICTIONS, _PERCENTILES = 200, 40, (10, 50, 90)
-_MOST_BINS, _FEWEST_IN_BIN = 10, 12
-_MOST_COLUMNS, _MOST_EFFECTS, _MOST_COVARIATES = 6, 8, 5
+# So many simulated studies give the predictive check's 90% bands steady edges.
+_STUDIES = 200
+# A prediction is the median over this many draws.
+_PREDICTIONS = 40
+# The predictive check follows these percentiles of the observations.
+_PERCENTILES = (10, 50, 90)
+# It has at most this many bins of time.
+_MOST_BINS = 10
+# It has fewer if they would average under this many observations, too few for outer percentiles.
+_FEWEST_IN_BIN = 12
+# These keep the figures to the size of a page.
+_MOST_COLUMNS = 6
+_MOST_EFFECTS = 8
+_MOST_COVARIATES = 5
+# More lines for detection limits would clutter a panel.
 _MOST_LIMITS = 3
 
 
 def _bins(times: Array) -> Array:
-    """The fullest is split at its widest gap, again and again. Samples that were due at one time
-    stay together."""
+    """Return each time's bin. The fullest bin is split at its widest gap, again and again, and
+    samples that were due at one time stay together."""
     count = int(np.clip(len(times) // _FEWEST_IN_BIN, 1, _MOST_BINS))
     ordered, fewest = np.sort(times), max(len(times) // (2 * count), 1)
     gaps, cuts = np.diff(ordered, prepend=-np.inf, append=np.inf), [0, len(times)]
@@ -51,7 +63,7 @@ def _bins(times: Array) -> Array:
         is_apart = ordered[last - 1] - ordered[first] < apart < np.inf
         if not gaps[inner].any() or (is_apart and not has_gap):
             return 0
-        # Among gaps of much the same width, one near the middle.
+        # Among gaps of much the same width, prefer one near the middle.
         return inner[np.argmax(gaps[inner] * (1.0 * (inner - first) * (last - inner)) ** 4)]
 
     while len(cuts) <= count:
@@ -137,7 +149,7 @@ def plot_predictions(result: PosteriorCore) -> Any:
 
 
 def plot_effects(result: PosteriorCore) -> Any:
-    """A row for each effect: its histogram, and then against each covariate."""
+    """Plot a row for each effect: its histogram, and then the effect against each covariate."""
     dataset, shrunk = dataset_of(result), shrinkage(result)
     effects = list(standard_effects(result).items())[:_MOST_EFFECTS]
     columns = (dataset.covariates | dataset.candidates).items()

@@ -14,11 +14,13 @@ from bayesbundle.report.style import COLOURS, label, legend_above, panels
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
+# More panels would be too small to read.
 _MOST_PANELS = 12
 
 
 def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Array, Array]:
-    """Close times, the solver's paths (draws, times, names) for some draws, and their weights."""
+    """Return a fine grid of times, the solver's paths (draws, times, names) on it for about `count`
+    draws, and their weights."""
     core = propagation_core(propagation)
     values, weights = resampled(core.values, core.weights, count, np.random.default_rng(0))
     start, schedule = core.propagator.spec.start, core.propagator.groups[0].schedule

@@ -10,6 +10,7 @@ from bayesbundle.report.style import COLOURS, GREY, label, legend_above, panels
 from bayesbundle.runtime.errors import InputError, suggest
 from bayesbundle.verdict.calibration import DRAWS
 
+# More panels would be too small to read.
 _MOST_PANELS = 16
 
 

@@ -15,7 +15,10 @@ from bayesbundle.expressions.names import GREEK, split_name
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-INK, GREY = "#222222", "#999999"
+# The colour of data and true values.
+INK = "#222222"
+# The colour of priors and guide lines.
+GREY = "#999999"
 
 
 class Plot(Figure):
@@ -26,17 +29,17 @@ class Plot(Figure):
 
 
 def plain(text: str) -> str:
-    """Users' text, which matplotlib must not read as mathematics."""
+    """Escape a user's text, which matplotlib must not read as mathematics."""
     return text.replace("$", r"\$")
 
 
 def wrapped(text: str) -> str:
-    """In lines that fit beside a small panel."""
+    """Break text into lines that fit beside a small panel."""
     return "\n".join(textwrap.fill(line, 28) for line in text.splitlines())
 
 
 def label(name: str) -> str:
-    """A parameter's name with Greek letters and subscripts typeset."""
+    """Return a parameter's name with Greek letters and subscripts typeset."""
     head, bracket, index = name.partition("[")
     base, subscript = split_name(head)
     if not re.fullmatch(r"[A-Za-z0-9_]+", head) or not base.isalpha():
@@ -69,7 +72,7 @@ def panels(
     size: tuple[float, float] = (4.0, 2.9),
     alone: tuple[float, float] = (6.4, 4.0),
 ) -> tuple[Any, list[Any]]:
-    """A figure and its axes, each of `size` unless it is alone."""
+    """Return a figure and its axes. Each panel has `size`, or `alone` if it is the only one."""
     columns = min(count, 2 if count == 4 and columns == 3 else columns)
     rows = math.ceil(count / columns)
     width, height = alone if count == 1 else (size[0] * columns, size[1] * rows + 0.4)
@@ -77,14 +80,15 @@ def panels(
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
-        # Few enough that years fit side by side.
+        # The ticks are few enough that years fit side by side.
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return figure, axes
 
 
 def log_y(ax: Any, lowest: float) -> None:
-    """With plain numbers, which are narrower than powers of ten and much quicker to set."""
+    """Give a panel a log axis, labelled with plain numbers, which are narrower than powers of ten
+    and much quicker to set."""
     ax.set_yscale("log")
     low, high = ax.set_ylim(bottom=max(ax.get_ylim()[0], lowest))
     steps = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=6)

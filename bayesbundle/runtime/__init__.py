@@ -1,1 +1,1 @@
-"""What every floor needs: errors, threads, jobs, checkpoints, clusters and files."""
+"""What every layer needs: errors, threads, jobs, checkpoints, clusters and files."""

@@ -9,7 +9,7 @@ from bayesbundle.runtime.errors import InputError
 
 @contextlib.contextmanager
 def connect(scheduler: Any) -> Iterator[Any]:
-    """A Client for a scheduler's address. One that the caller made is left open."""
+    """Yield a Client for a scheduler's address. One that the caller made is left open."""
     try:
         import distributed
     except ImportError:

@@ -44,7 +44,7 @@ def nearest(name: str, known: Iterable[str]) -> str | None:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence with the known name nearest to `name`, or else with the choices."""
+    """Return a sentence with the known name nearest to `name`, or else with the choices."""
     known = list(dict.fromkeys(known))
     if (near := nearest(name, known)) is not None:
         return f"Did you mean {near!r}?"

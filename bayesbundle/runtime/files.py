@@ -35,7 +35,8 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
-    """Text with Unix line ends. Unmarked bytes that are not UTF-8 are taken as Windows-1252."""
+    """Return the text with Unix line ends. Bytes that have no byte order mark and are not UTF-8 are
+    read as Windows-1252."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     if encoding is None and 10 * raw[:200].count(0) > len(raw[:200]):
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
@@ -53,12 +54,12 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
 
 
 def is_unicode(raw: bytes) -> bool:
-    """Whether `decode` has no need to guess."""
+    """Return whether `decode` can read these bytes without guessing a code page."""
     return b"\0" in raw[:200] or raw.decode("utf-8", "ignore").encode() == raw
 
 
 def _remove_abandoned(folder: Path) -> None:
-    """The scratch files of processes that were killed while they wrote."""
+    """Remove the scratch files of processes that were killed while they wrote."""
     for path in folder.glob(f".{_SCRATCH}-*") if os.name == "posix" else ():
         try:
             os.kill(int(path.name.split("-")[1]), 0)
@@ -120,7 +121,7 @@ def write_json(path: PathLike, content: Any) -> None:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null."""
+    """Replace NaN and infinity with None, since JSON has neither."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -141,6 +142,7 @@ def write_csv(path: PathLike, frame: Any) -> None:
 
 
 def inert(cell: Any) -> Any:
+    """Return a cell as CSV should hold it: NaN as empty, and a would-be formula after a quote."""
     if isinstance(cell, float):
         return "" if math.isnan(cell) else float(cell)
     if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):

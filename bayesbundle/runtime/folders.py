@@ -20,7 +20,8 @@ from bayesbundle.runtime.errors import InputError, InputWarning
 from bayesbundle.runtime.files import make_folder, read_bytes, write_json
 from bayesbundle.runtime.types import PathLike
 
-BUNDLE, RUN = "bundle.safetensors", "run.json"
+BUNDLE = "bundle.safetensors"
+RUN = "run.json"
 # What each kind of result may write besides a summary, its run.json and a bundle. The first file
 # marks a folder as that kind's.
 FILES = {
@@ -30,8 +31,13 @@ FILES = {
     "calibrate": ("ranks.csv", "ranks.png"),
 }
 # These take long to make again, so no other kind replaces them.
-_DEAR = ("fit", "fit-many")
-_UNFINISHED, _READY, _OUTDATED = ".unfinished", ".ready", ".outdated"
+_EXPENSIVE = ("fit", "fit-many")
+# The hidden folder has this name while it is written,
+_UNFINISHED = ".unfinished"
+# and this one once it is whole.
+_READY = ".ready"
+# This file in it lists the old run's files that must go.
+_OUTDATED = ".outdated"
 _local = threading.local()
 
 
@@ -40,13 +46,13 @@ def digest(content: bytes) -> str:
 
 
 def _held() -> dict[Path, Collection[Path]]:
-    """This thread's folders, each with the inputs of its run."""
+    """Return the folders that this thread holds, each with the input files of its run."""
     return vars(_local).setdefault("held", {})
 
 
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """The system lifts the lock when the process ends, however it does."""
+    """Lock the folder against other runs. The system lifts the lock however the process ends."""
     with contextlib.ExitStack() as stack:
         try:
             import fcntl
@@ -81,7 +87,7 @@ def holding(path: PathLike, inputs: Collection[Path] = ()) -> Iterator[Path]:
 
 
 def settle(folder: PathLike) -> None:
-    """Before reading it."""
+    """Complete an exchange of files that was cut short. Call this before reading a folder."""
     if os.path.isdir(Path(folder) / _READY):
         with holding(folder):
             pass
@@ -106,7 +112,7 @@ def _earlier_run(folder: Path) -> dict[str, Any] | None:
         if isinstance(run, dict) and "format" in run and run.keys() & {"versions", "request"}:
             return run
     # Its run.json may be lost or damaged.
-    return {} if any((folder / FILES[kind][0]).is_file() for kind in _DEAR) else None
+    return {} if any((folder / FILES[kind][0]).is_file() for kind in _EXPENSIVE) else None
 
 
 def _is_input(path: Path) -> bool:
@@ -115,8 +121,9 @@ def _is_input(path: Path) -> bool:
 
 
 def refuse_overwriting(folder: Path, kind: str, names: Iterable[str]) -> None:
-    """Unless those of the files `names` that exist are an earlier run's, and no input."""
-    for other in _DEAR:
+    """Raise if writing `names` would replace an input, a file that is no earlier run's, or an
+    expensive result of another kind."""
+    for other in _EXPENSIVE:
         if other != kind and (folder / FILES[other][0]).exists():
             raise InputError(
                 f"{folder}: the results of {other} here would be overwritten. Choose another."
@@ -131,7 +138,7 @@ def refuse_overwriting(folder: Path, kind: str, names: Iterable[str]) -> None:
 
 
 def is_users_bundle(folder: Path) -> bool:
-    """Whether a bundle is there that no earlier run made."""
+    """Return whether the folder holds a bundle that no earlier run made."""
     path, run = folder / BUNDLE, _earlier_run(folder) or {}
     if not path.is_file():
         return path.exists()
@@ -164,8 +171,9 @@ def _staged(folder: Path, outdated: list[str]) -> Iterator[Path]:
 def new_run(
     path: PathLike, kind: str, run: dict[str, Any], bundle: bytes | None = None
 ) -> Iterator[Path]:
-    """Yield a folder for the files beside these two. Together they then replace an earlier run's.
-    A command's run also outdates the earlier pictures, which in Python are the caller's own."""
+    """Yield a folder for a run's other files. With run.json and the bundle, they then replace an
+    earlier run's. A command's run also removes the earlier pictures, which in Python are the
+    caller's own."""
     by_command = Path(path).resolve() in _held()
     with holding(path) as folder:
         refuse_overwriting(folder, kind, (RUN, "summary.csv", FILES[kind][0]))

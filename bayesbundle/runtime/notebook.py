@@ -9,6 +9,6 @@ def paragraphs(texts: Iterable[str], tag: str = "p") -> list[str]:
 
 
 def block(parts: Iterable[str]) -> str:
-    """The classes keep MathJax from reading a user's $ as mathematics."""
+    """Join the parts in one block, whose classes keep MathJax from reading a user's $ as TeX."""
     lines = "".join(f'<div style="margin:.4em 0">{part}</div>' for part in parts)
     return f'<div class="tex2jax_ignore mathjax_ignore">{lines}</div>'

@@ -5,6 +5,7 @@ import time
 
 from bayesbundle.runtime.types import Stage
 
+# Lines about one stage are at least this far apart, so that a log stays short.
 _SECONDS_APART = 10.0
 
 
@@ -15,7 +16,7 @@ def duration(seconds: float) -> str:
 
 
 def status_of(stage: str) -> str:
-    """How a stage is going, if it says."""
+    """Return the detail and the time left that a `Stage` carries, or nothing for a plain name."""
     if not isinstance(stage, Stage):
         return ""
     left = f"about {duration(stage.seconds_left)} left" if stage.seconds_left else ""

@@ -21,7 +21,7 @@ _NEVER = np.zeros(1, np.int64)
 
 
 def core_count() -> int:
-    """The cores that work started from this thread may use."""
+    """Return how many cores the work that this thread starts may use."""
     if getattr(_local, "serial", False):
         return 1
     if hasattr(os, "sched_getaffinity"):
@@ -41,8 +41,9 @@ def serial() -> Iterator[None]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Small matrices are faster on one thread, and their sums then round the same way on any
-    number of cores. The limit is the whole process's, so the last thread to leave lifts it."""
+    """Limit BLAS to one thread. Small matrices are faster so, and their sums then round the same
+    way on any number of cores. The limit is the whole process's, so the last thread to leave lifts
+    it."""
     from threadpoolctl import threadpool_limits
 
     with _blas_lock:
@@ -65,7 +66,7 @@ class OutOfTime(Exception):
 
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
-    """After so long, this thread's `in_threads` raises OutOfTime."""
+    """Make this thread's `in_threads` raise OutOfTime once so many seconds have passed."""
     _local.deadline = time.monotonic() + seconds
     try:
         yield
@@ -74,18 +75,18 @@ def time_limit(seconds: float) -> Iterator[None]:
 
 
 def stop_flag() -> Array:
-    """One word that turns to 1 when this thread's work is no longer wanted. Kernels poll it."""
+    """Return a flag that turns to 1 when this thread's work is unwanted. Kernels poll it."""
     return getattr(_local, "stop", _NEVER)
 
 
 def check_stop() -> None:
-    """For long loops in Python."""
+    """Raise Stopped if this thread's work is unwanted. Long loops in Python should call this."""
     if stop_flag()[0]:
         raise Stopped
 
 
 class _Lockstep:
-    """Threads that each wait with a request until all that still work have one."""
+    """A barrier at which each thread waits with a request, until all that still work have one."""
 
     def __init__(self, count: int) -> None:
         self._working, self._lock = count, threading.Lock()
@@ -106,7 +107,7 @@ class _Lockstep:
 
     def _answer_if_due(self) -> None:
         if self._waiting and len(self._waiting) == self._working:
-            # In a fixed order, since a number's place in a batch may change its rounding.
+            # The order is fixed, since a number's place in a batch may change its rounding.
             waiting, self._waiting = [x for _, x in sorted(self._waiting.items())], {}
             self._answer([request for request, _ in waiting])
             for _, gate in waiting:
@@ -128,8 +129,9 @@ def in_threads(
     watch: Callable[[], None] = lambda: None,
     together: bool = False,
 ) -> list[Result]:
-    """`work` on each item, in order. `watch` is called meanwhile. Any exception sets the
-    `stop_flag` of the work under way. `together`, each item has a thread, for `in_lockstep`.
+    """Return `work` of each item, in order, calling `watch` meanwhile. Any exception sets the
+    `stop_flag` of the work under way. With `together`, each item has a thread of its own, as
+    `in_lockstep` needs.
 
     Python handles signals in the main thread only, and not during compiled code,
     so the main thread only waits.
@@ -173,7 +175,7 @@ def in_threads(
 
 
 def in_chunks(work: Callable[[slice], object], count: int, size: int) -> None:
-    """Cover range(count) with slices. One slice runs in the calling thread."""
+    """Call `work` on slices that cover range(count). A single slice runs in the calling thread."""
     if count <= size:
         work(slice(0, count))
     else:

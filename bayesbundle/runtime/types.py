@@ -1,4 +1,4 @@
-"""Type aliases shared by every floor."""
+"""Type aliases shared by every layer."""
 
 import os
 from collections.abc import Callable
@@ -15,7 +15,7 @@ Arrays: TypeAlias = dict[str, Array]
 # A NumPy array or a torch tensor. Naming torch here would import it.
 Tensor: TypeAlias = Any
 PathLike: TypeAlias = str | os.PathLike[str]
-# Called with a stage's name and the share of it that is done.
+# A callback that takes a stage's name and the share of it that is done.
 Progress: TypeAlias = Callable[[str, float], None]
 
 
