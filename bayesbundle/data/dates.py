@@ -18,7 +18,7 @@ _NAMED_OFFSET = re.compile(r"\b(?:UTC|GMT)\s*([-+])\s*(\d{1,2})(?::?(\d\d))?$", 
 _ZONE = re.compile(r"(?<=[\dMm])\s+(?![AP]M$)([A-Z]{2,5})$")
 # In hours. Names that stand for several zones, such as IST, are left out, but for CST and BST
 # beside their other halves of the year.
-_ZONES = {
+ZONES = {
     **{"UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2},
     **{"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AWST": 8},
     **{"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8},
@@ -65,10 +65,6 @@ def zone_name(text: str) -> str | None:
     return match[1] if ":" in text and (match := _ZONE.search(text)) else None
 
 
-def is_known_zone(name: str) -> bool:
-    return name in _ZONES
-
-
 def _full_year(digits: str) -> int:
     return int(digits) + (0 if len(digits) > 2 else 2000 if int(digits) < 69 else 1900)
 
@@ -78,9 +74,8 @@ def _day(text: str, order: str | None) -> tuple[datetime.datetime, str | None]:
     from dateutil import parser
 
     if week := _WEEK.fullmatch(text):
-        return datetime.datetime.fromisocalendar(
-            int(week[1]), int(week[2]), int(week[3] or 1)
-        ), None
+        year, number, weekday = int(week[1]), int(week[2]), int(week[3] or 1)
+        return datetime.datetime.fromisocalendar(year, number, weekday), None
     if named := _NAMED_MONTH.fullmatch(text):
         return parser.parse(f"{named[1]} {named[2]} {_full_year(named[3])}"), named[4]
     if not (match := _SPLIT_DATE.fullmatch(text)):
@@ -112,7 +107,7 @@ def read_date(cell: Any, order: str | None) -> datetime.datetime:
         hours = float(f"{offset[1]}1") * (int(offset[2]) + int(offset[3] or 0) / 60)
         text = text[: offset.start()].strip()
     elif name := zone_name(text):
-        hours, text = _ZONES.get(name), text.removesuffix(name).strip()
+        hours, text = ZONES.get(name), text.removesuffix(name).strip()
     try:
         moment, clock = _day(text, order)
         if clock and ":" not in clock:

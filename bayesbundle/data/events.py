@@ -21,19 +21,9 @@ ITEMS = {
     "DVID": ("DVID", "YTYPE"),
     "OCC": ("OCC", "OCCASION"),
 }
-_UNSUPPORTED = (
-    "DATE",
-    "DAT1",
-    "DAT2",
-    "DAT3",
-    "PCMT",
-    "CALL",
-    "CONT",
-    "L2",
-    "MRG_",
-    "RAW_",
-    "RPT_",
-)
+# NONMEM's items for calendar dates, and its others that we do not support.
+_DATES = ("DATE", "DAT1", "DAT2", "DAT3")
+_UNSUPPORTED = (*_DATES, "PCMT", "CALL", "CONT", "L2", "MRG_", "RAW_", "RPT_")
 OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE = EVIDS = range(5)
 _MDVS = (0, 1, 2, 100, 101)
 # The RATE that leaves the duration to the model.
@@ -103,7 +93,7 @@ class Records:
             if table.has(key) and key.casefold() not in map(str.casefold, used):
                 filled = [code(cell) not in ("", "0") for cell in table.labels(key)]
                 cause = f"{key} is not supported. Remove or rename the column"
-                times = ", and give TIME as the time since the start." if "DAT" in key else "."
+                times = ", and give TIME as the time since the start." if key in _DATES else "."
                 refuse(table, np.array(filled), key, cause + times)
         amounts = np.nan_to_num(table.numbers(amount)) if amount else np.zeros(len(table))
         evid, mdv, rate, tinf, addl, ii, ss, cens = (
@@ -169,10 +159,8 @@ def _flags(table: Table, item: str, allowed: Collection[int] | None = None) -> A
 
 def unobserved(table: Table, observed: Collection[str]) -> Array:
     """The rows that EVID or MDV marks as no observation, in a table of any format."""
-    own = {key.casefold() for key in observed}
-    marks = (
-        _flags(table, k, x) for k, x in (("EVID", EVIDS), ("MDV", _MDVS)) if k.lower() not in own
-    )
+    own, items = {key.casefold() for key in observed}, {"EVID": EVIDS, "MDV": _MDVS}
+    marks = (_flags(table, key, items[key]) for key in items if key.lower() not in own)
     return np.any([np.zeros(len(table)), *marks], axis=0)
 
 

@@ -168,10 +168,8 @@ class Builder:
         for line, cells in rows:
             if line <= self._header.line or all(map(is_blank, cells)):
                 continue
-            if (
-                not any(map(is_number, cells))
-                and _trimmed(_as_header(cells, self._grid.delimiter)) == names
-            ):
+            is_text = not any(map(is_number, cells))
+            if is_text and _trimmed(_as_header(cells, self._grid.delimiter)) == names:
                 while kept and self._is_title(kept[-1][1]):
                     self._skip(kept.pop()[0], "a title")
                 self._skip(line, "the header again")
@@ -213,9 +211,8 @@ class Builder:
         width, delimiter = len(self._used), self._grid.delimiter
         lost = range(len(cells), len(_trimmed(self._header.names)) if delimiter else 0)
         shifted = any(numeric[i] for i in lost)
-        needed = any(self._used[i] for i in lost) or (
-            shifted and (delimiter == " " or not self._complete)
-        )
+        ambiguous = delimiter == " " or not self._complete
+        needed = any(self._used[i] for i in lost) or (shifted and ambiguous)
         if needed or not all(map(is_blank, cells[width:])):
             raise InputError(
                 f"{self._grid.unit} {line} has {len(cells)} cells and the header has {width}. "

@@ -48,11 +48,8 @@ def plain_layout(
     for key in observed:
         _doubt_replicates(table, key)
         for header in (table.grid.headers[i] for i in table.matches(key)):
-            if (
-                header != table.header_for(key)
-                and (unit := UNIT.search(header))
-                and _OF_ERRORS.search(unit[1])
-            ):
+            unit = UNIT.search(header)
+            if header != table.header_for(key) and unit and _OF_ERRORS.search(unit[1]):
                 table.doubt(
                     f"{table.source}: the column {header!r} is read as {key!r} itself. If it is "
                     "not, name the right one in [data] columns."
@@ -62,9 +59,8 @@ def plain_layout(
 
 def _refuse_times_across(table: Table, times: Sequence[str], observed: Sequence[str]) -> None:
     def is_time(header: str) -> bool:
-        bare = re.sub(
-            rf"^(time|t|day|d|week|hour|min)[ _=]*|\s*({_TIME_UNIT})$", "", header, flags=re.I
-        )
+        words = rf"^(time|t|day|d|week|hour|min)[ _=]*|\s*({_TIME_UNIT})$"
+        bare = re.sub(words, "", header, flags=re.I)
         return is_number(bare) or dates.looks_like_date(header) or bool(dates.read_clock(header))
 
     found = list(filter(is_time, table.grid.headers))
@@ -131,9 +127,8 @@ def _pivoted(table: Table, observed: Sequence[str]) -> Table:
                 )
         return table
     for i in texts:
-        spelled = {
-            cell: without_unit(label_of(cell) or "") for cell in distinct_texts(grid.columns[i])
-        }
+        column = grid.columns[i]
+        spelled = {cell: without_unit(label_of(cell) or "") for cell in distinct_texts(column)}
         rows = {key: _spelling(spelled, table.header_for(key)) for key in missing}
         if not all(rows.values()):
             continue
@@ -145,15 +140,13 @@ def _pivoted(table: Table, observed: Sequence[str]) -> Table:
                 "column holds the values. Give that column the header 'value'."
             )
         (j,) = named or numeric
-        pairs = list(zip(grid.columns[i], grid.columns[j], strict=True))
+        pairs = list(zip(column, grid.columns[j], strict=True))
         wide = [[value if kind in rows[key] else None for kind, value in pairs] for key in missing]
         kept = [k for k in range(len(grid.headers)) if k not in (i, j)]
         headers = [*(grid.headers[k] for k in kept), *map(table.header_for, missing)]
         columns = [*(grid.columns[k] for k in kept), *wide]
         if others := {kind for kind in spelled if not any(kind in own for own in rows.values())}:
-            lines = [
-                line for line, (kind, _) in zip(grid.lines, pairs, strict=True) if kind in others
-            ]
+            lines = [line for line, kind in zip(grid.lines, column, strict=True) if kind in others]
             grid.skipped[f"a {grid.headers[i]} that the model does not observe"] = lines
         return table.on(replace(grid, headers=headers, columns=columns))
     return table
@@ -170,11 +163,8 @@ def _doubt_replicates(table: Table, key: str) -> None:
     numbered = re.compile(
         rf"{stem}[-_. ]*(\(?(rep(licate)?|r|run|#)[-_. ]*)?\(?(\d+|(?<=[-_. ])[a-c])\)?", re.I
     )
-    beside = [
-        i + 1
-        for i in table.matches(key)
-        if _NEXT_REPLICATE.fullmatch("".join(headers[i + 1 : i + 2]))
-    ]
+    following = (i + 1 for i in table.matches(key) if i + 1 < len(headers))
+    beside = [i for i in following if _NEXT_REPLICATE.fullmatch(headers[i])]
     others = [
         i for i in table.unused if i in beside or numbered.fullmatch(without_unit(headers[i]))
     ]

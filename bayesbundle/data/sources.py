@@ -76,20 +76,19 @@ def from_text(
 ) -> Grid:
     text = decode(raw, encoding).rstrip("\x1a").replace("\ufeff", "")
     refuse_length(text.count("\n") - HEADER_SEARCH)
-    top = text[:1_000_000]
-    found = {d: find_header(_tolerantly(_split(top, d)), wanted, d) for d in _DELIMITERS}
+    head = text[:1_000_000]
+    found = {d: find_header(_tolerantly(_split(head, d)), wanted, d) for d in _DELIMITERS}
     # Spaces split anything, so they count only where they find more of the names.
-    delimiter = max(found, key=lambda d: (found[d][0][0], d != " ", found[d][0]))
-    if len(found[delimiter][2]) == 1 and found[delimiter][0][0] == 0:
+    delimiter = max(found, key=lambda d: (found[d].score[0], d != " ", found[d].score))
+    if len(found[delimiter].names) == 1 and found[delimiter].score[0] == 0:
         delimiter = " "
-    header = found[delimiter]
+    header, rows = found[delimiter], _split(text, delimiter)
     if not header.names:
-        list(_split(top, delimiter))
+        list(_split(head, delimiter))
         raise InputError("the file is empty. Give it a header and rows of data.")
-    rows = (
-        x for x in _split(text, delimiter) if not (events and _is_remark(x[1], len(header.names)))
-    )
-    quoted = top.rstrip().rpartition("\n")[2].startswith('"')
+    if events:
+        rows = (row for row in rows if not _is_remark(row[1], len(header.names)))
+    quoted = head.rstrip().rpartition("\n")[2].startswith('"')
     grid = Builder(header, wanted, labels, delimiter, events).grid(rows, quoted)
     return replace(grid, guessed=encoding is None and not is_unicode(raw))
 
@@ -114,14 +113,11 @@ def _sheets(raw: bytes, sheet: str | None) -> dict[str, list[Row]]:
     stored = read(True)
     gaps = any(x.value is None for rows in stored.values() for row in rows for x in row)
     written = read(False) if gaps else stored
-    return {
-        key: list(
-            enumerate(
-                (list(map(content, *pair)) for pair in zip(rows, written[key], strict=True)), 1
-            )
-        )
-        for key, rows in stored.items()
-    }
+    sheets = {}
+    for key, rows in stored.items():
+        cells = (list(map(content, *pair)) for pair in zip(rows, written[key], strict=True))
+        sheets[key] = list(enumerate(cells, 1))
+    return sheets
 
 
 def from_workbook(
@@ -136,7 +132,7 @@ def from_workbook(
         raise InputError("this is not a readable xlsx workbook. Save it as xlsx or CSV.") from None
     found = {key: find_header(rows, wanted, None) for key, rows in sheets.items()}
     most = max((header.score[0] for header in found.values()), default=-1)
-    best = [title for title in found if found[title][0][0] == most]
+    best = [title for title in found if found[title].score[0] == most]
     if most < 0:
         raise InputError("the workbook is empty. Give it a header and rows of data.")
     if len(best) > 1 and most > 0:

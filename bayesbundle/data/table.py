@@ -319,9 +319,8 @@ def read_table(
             if raw.startswith(b"PK\x03\x04"):
                 grid = sources.from_workbook(raw, headers, labels, options.sheet)
             else:
-                grid = sources.from_text(
-                    raw, headers, labels, options.encoding, options.format == "events"
-                )
+                events = options.format == "events"
+                grid = sources.from_text(raw, headers, labels, options.encoding, events)
     else:
         source = "data"
         with place(source):

@@ -62,9 +62,8 @@ class Timeline:
                 changed = np.where(self.ahead & (values[i] != values[i - 1]), values[i], np.nan)
                 if not np.isnan(changed).all():
                     self._add(row, COVARIATES, [clock[i - 1] + self.tick], *place, changed)
-            self._add(
-                row, ROW, [clock[i]], *place, values[i], resets[i] and not records.steady[row]
-            )
+            reset = resets[i] and not records.steady[row]
+            self._add(row, ROW, [clock[i]], *place, values[i], reset)
             later = clock[i] + records.intervals[row] * np.arange(1, records.additional[row] + 1)
             self._add(row, ADDITIONAL, later[later < ends[i] - self.tick / 2], *place, nothing)
         self.varying[rows] = values
@@ -75,9 +74,8 @@ class Timeline:
         for i, row in enumerate(rows.tolist()):
             if i and clock[i] - clock[i - 1] < self.tick / 2:
                 changes = not np.array_equal(values[i], values[i - 1])
-                later = changes or (
-                    acted and (records.observes[row] or resets[i] or records.steady[row])
-                )
+                must_follow = records.observes[row] or resets[i] or records.steady[row]
+                later = changes or (acted and must_follow)
                 ticked[i], acted = ticked[i - 1] + self.tick * bool(later), acted and not later
             else:
                 acted = False

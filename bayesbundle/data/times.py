@@ -62,12 +62,9 @@ def _since(
     table: Table, key: str, rows: dict[Any, int], origin: Origin
 ) -> tuple[dict[Any, datetime.timedelta], datetime.datetime]:
     moments, names = {}, {dates.zone_name(x): row for x, row in rows.items() if isinstance(x, str)}
+    zone_matters = len(names) > 1 or (origin and origin.tzinfo)
     for name, row in names.items():
-        if (
-            name
-            and not dates.is_known_zone(name)
-            and (len(names) > 1 or (origin and origin.tzinfo))
-        ):
+        if name and name not in dates.ZONES and zone_matters:
             raise InputError(
                 f"{table.where(row, key)}: the zone {name} is unknown or has several meanings. "
                 "Write its offset, as in +05:30."

@@ -113,9 +113,7 @@ def _choice(test: Interval, a: Interval, b: Interval) -> Interval:
     if test.is_point:
         return Interval(where(test.low, a.low, b.low), where(test.low, a.high, b.high))
     either = minimum(a.low, b.low), maximum(a.high, b.high)
-    return Interval(
-        *(where(test.low, a[i], where(test.high, either[i], b[i])) for i in range(2)),
-    )
+    return Interval(*(where(test.low, a[i], where(test.high, either[i], b[i])) for i in range(2)))
 
 
 def _bounds(node: Expr, args: list[Interval]) -> Interval:

@@ -49,11 +49,9 @@ def _number(value: float) -> tuple[str, int]:
     if not exponent:
         return f"<mn>{digits}</mn>", _ATOM
     power = f"<msup><mn>10</mn><mn>{str(int(exponent)).replace('-', '−')}</mn></msup>"
-    return (
-        (power, _POWER)
-        if digits == "1"
-        else (_row(f"<mn>{digits}</mn><mo>×</mo>", power), _PRODUCT)
-    )
+    if digits == "1":
+        return power, _POWER
+    return _row(f"<mn>{digits}</mn><mo>×</mo>", power), _PRODUCT
 
 
 class _Setter:
@@ -99,12 +97,9 @@ class _Setter:
                 first = first.left
             # -a*b needs no brackets of its own, but binds as a sum does.
             signed = isinstance(first, ast.UnaryOp)
-            sides = (
-                self.at_least(left, _SUM if signed else _PRODUCT),
-                self.at_least(right, _PRODUCT),
-            )
+            binding = _SUM if signed else _PRODUCT
             dot = '<mo lspace=".1em" rspace=".1em">⋅</mo>'
-            return _row(dot.join(sides)), _SUM if signed else _PRODUCT
+            return _row(self.at_least(left, binding), dot, self.at_least(right, _PRODUCT)), binding
         sign = _sign(_SIGNS[type(node.op)])
         return _row(self.at_least(left), sign, self.at_least(right, _PRODUCT)), _SUM
 

@@ -54,8 +54,8 @@ def _shares(a: Expr, b: Expr) -> tuple[Expr, Expr]:
 def _sum(value: Expr, op: str, a: _Scaled, b: _Scaled) -> _Scaled:
     shares = _shares(a.scale, b.scale)
     first, second = shares[0] * a.mantissa, shares[1] * b.mantissa
-    top = a.scale if a.scale is b.scale else maximum(a.scale, b.scale)
-    return _Scaled(value, apply(op, first, second), top)
+    scale = a.scale if a.scale is b.scale else maximum(a.scale, b.scale)
+    return _Scaled(value, apply(op, first, second), scale)
 
 
 def _visit(node: Expr, args: list[_Scaled]) -> _Scaled:
@@ -91,8 +91,8 @@ def _visit(node: Expr, args: list[_Scaled]) -> _Scaled:
     if op == "log":
         return _plain(log(a.mantissa) + a.scale)
     if op == "log1p":
-        top = maximum(a.scale, 0)
-        return _plain(top + log1p(a.mantissa * _shares(a.scale, ZERO)[0] + apply("expm1", -top)))
+        scale, share = maximum(a.scale, 0), _shares(a.scale, ZERO)[0]
+        return _plain(scale + log1p(a.mantissa * share + apply("expm1", -scale)))
     return _plain(value)
 
 

@@ -43,17 +43,12 @@ def equal(a: Expr, b: Expr) -> Expr:
 
 
 _ANGLES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-# name: (number of arguments, or 0 for two and more; its graph)
-_FUNCTIONS: Functions = {
-    **{
-        op: (1, functools.partial(apply, op))
-        for op in ("exp", "expm1", "log", "log1p", "sqrt", "abs", "floor", "erf", *_ANGLES)
-    },
-    **{
-        f"{prefix}{op}": (1, functools.partial(apply, f"a{op}"))
-        for prefix in ("a", "arc")
-        for op in _ANGLES
-    },
+_OPERATIONS = ("exp", "expm1", "log", "log1p", "sqrt", "abs", "floor", "erf", *_ANGLES)
+# Each function's number of arguments, or 0 for two and more, and the builder of its graph.
+FUNCTIONS: Functions = {
+    **{op: (1, functools.partial(apply, op)) for op in _OPERATIONS},
+    **{f"a{op}": (1, functools.partial(apply, f"a{op}")) for op in _ANGLES},
+    **{f"arc{op}": (1, functools.partial(apply, f"a{op}")) for op in _ANGLES},
     "ln": (1, log),
     **dict.fromkeys(("pow", "power"), (2, operator.pow)),
     "logit": (1, lambda x: log(x / (1 - x))),
@@ -134,7 +129,7 @@ class Reader:
                 f"{MAX_CHARACTERS:,}. Move parts of it into [definitions]."
             )
         self.shown = repr(text if len(text) < 80 else text[:77] + "...")
-        self.functions = {**_FUNCTIONS, **functions}
+        self.functions = {**FUNCTIONS, **functions}
         self.words: dict[str, str | float] = {}
         self.labels: dict[str, str] = {}
         self._after_operand, self._checked = False, check_finite

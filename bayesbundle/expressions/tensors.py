@@ -134,10 +134,8 @@ def evaluate_tensors(exprs: tuple[Expr, ...], values: Mapping[str, Any]) -> list
     tensors = [value for value in values.values() if isinstance(value, torch.Tensor)]
     model = max(tensors, key=lambda tensor: (tensor.is_floating_point(), tensor.element_size()))
     model = model if model.is_floating_point() else model.double()
-    inputs = [
-        torch.as_tensor(values[key], dtype=model.dtype, device=model.device)
-        for key in program.names
-    ]
+    kind = {"dtype": model.dtype, "device": model.device}
+    inputs = [torch.as_tensor(values[key], **kind) for key in program.names]
     # A tensor under `torch.vmap` does not say whether it requires a gradient.
     transformed = torch._C._are_functorch_transforms_active()
     if program.own_gradient and (transformed or any(x.requires_grad for x in inputs)):

@@ -34,10 +34,8 @@ class _Text(NamedTuple):
 
 def _joined(pattern: str, binding: int, *args: _Text) -> _Text:
     parts = frozenset().union(*(arg.parts for arg in args))
-    depth = max(
-        args[0].depth + (binding not in (_SUM, _PRODUCT)), *(x.depth + 1 for x in args[1:]), 0
-    )
-    return _Text(pattern.format(*(arg.text for arg in args)), binding, depth, parts)
+    depths = [args[0].depth + (binding not in (_SUM, _PRODUCT)), *(x.depth + 1 for x in args[1:])]
+    return _Text(pattern.format(*(arg.text for arg in args)), binding, max(depths), parts)
 
 
 def _call(function: str, *args: _Text) -> _Text:

@@ -6,20 +6,8 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 
-from bayesbundle.expressions.graph import (
-    ONE,
-    ZERO,
-    Expr,
-    apply,
-    exp,
-    log,
-    maximum,
-    minimum,
-    number,
-    total,
-    where,
-)
-from bayesbundle.expressions.parse import LOGIC, equal
+from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, exp, log, number, total, where
+from bayesbundle.expressions.parse import FUNCTIONS, LOGIC, equal
 from bayesbundle.expressions.text import is_condition
 from bayesbundle.runtime.errors import InputError, suggest
 
@@ -67,16 +55,14 @@ def _inverse(x: Expr) -> Expr:
 _RECIPROCALS = {"cos": "sec", "sin": "csc", "tan": "cot"}
 _ANGLES = {a + h: b + h for a, b in _RECIPROCALS.items() for h in ("", "h")}
 _UNARY: dict[str, Build] = {
-    **{op: _of(op) for op in ("abs", "exp", "floor", "sqrt", *_ANGLES)},
+    **{op: FUNCTIONS[op][1] for op in ("abs", "exp", "floor", "sqrt", "ln", "log2", "log10")},
+    **{op: _of(op) for op in _ANGLES},
     **{other: _of(op, after=_inverse) for op, other in _ANGLES.items()},
     **{f"arc{op}": _of(f"a{op}") for op in _ANGLES},
     **{f"arc{other}": _of(f"a{op}", before=_inverse) for op, other in _ANGLES.items()},
-    "ceiling": _of("floor", operator.neg, operator.neg),
+    "ceiling": FUNCTIONS["ceil"][1],
     "factorial": _of("gammaln", lambda x: x + 1, exp),
-    "ln": log,
-    "log2": lambda x: log(x) / math.log(2),
-    "log10": lambda x: log(x) / math.log(10),
-    "negative": operator.neg,
+    "negative": Expr.__neg__,
     "not": _logical("not"),
     "sign": lambda x: where(x > 0, 1, where(x < 0, -1, 0)),
 }
@@ -104,10 +90,7 @@ _ANY: dict[str, Build] = {
     "lt": _chained(operator.lt),
     "leq": _chained(operator.le),
 }
-_SOME: dict[str, Build] = {
-    "min": lambda *args: functools.reduce(minimum, args),
-    "max": lambda *args: functools.reduce(maximum, args),
-}
+_SOME: dict[str, Build] = {op: FUNCTIONS[op][1] for op in ("min", "max")}
 
 
 def call(function: str, args: Sequence[Expr]) -> Expr:

@@ -91,10 +91,8 @@ class Lowering:
             self._definitions[key] = name(state) / name(room)
         elif changed:
             flow = network.flows.get(key, ZERO) / (name(room) if room else 1)
-            self._equations[key], self._initial[key] = (
-                network.rates.get(key, flow),
-                self._at_start[key],
-            )
+            self._equations[key] = network.rates.get(key, flow)
+            self._initial[key] = self._at_start[key]
         elif key in network.initial:
             (self._definitions[key],) = substitute([network.initial[key]], self._at_start)
 
@@ -134,10 +132,8 @@ class Lowering:
 
     def _is_disturbed(self, event: NetworkEvent) -> bool:
         """Whether another event of the same moment could change what this one must remember."""
-        remembered = [
-            *[event.trigger] * event.persistent,
-            *[*event.assignments.values()] * event.early,
-        ]
+        remembered = [event.trigger] if event.persistent else []
+        remembered += event.assignments.values() if event.early else ()
         read, moment = names_in(self._written_out(remembered)), _moment(event.trigger)
         return any(
             other is not event
@@ -169,14 +165,11 @@ class Lowering:
                     values[target] = where(event.trigger, values[target], name(target))
             notes[self.network.new_name(f"{key}_triggered")] = replace(event, assignments=noted)
             acts[key] = NetworkEvent(due > 0.5, values | {due.value: ZERO})
-        return {
-            key: replace(event, assignments=lower(event.assignments))
-            for own, lower in (
-                (self._steps, self._keeping_concentrations),
-                (notes | acts, self._on_states),
-            )
-            for key, event in own.items()
+        steps = {
+            k: (x, self._keeping_concentrations(x.assignments)) for k, x in self._steps.items()
         }
+        others = {k: (x, self._on_states(x.assignments)) for k, x in (notes | acts).items()}
+        return {k: replace(x, assignments=new) for k, (x, new) in (steps | others).items()}
 
     def _steady_start(self) -> dict[str, str | float]:
         used, rests = self._used(), self._setting.rests
@@ -220,10 +213,8 @@ class Lowering:
             self._memory("nothing")
         steady_start = {} if self._setting.rests is ZERO else {"steady_start": self._steady_start()}
         entries = {key: self.entry(x) for key, x in self._definitions.items()}
-        equations, initial = (
-            {key: self.entry(x) for key, x in own.items()}
-            for own in (self._equations, self._initial)
-        )
+        equations = {key: self.entry(x) for key, x in self._equations.items()}
+        initial = {key: self.entry(x) for key, x in self._initial.items()}
         tables = {
             "time": {"name": self._time, "column": "time", "start": self._setting.start},
             "equations": equations,

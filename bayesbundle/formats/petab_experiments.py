@@ -58,9 +58,8 @@ class Conditions:
         self.outsiders: dict[str, str] = {}
         self.changes: dict[str, Changes] = {}
         if files.version == 1:
-            for key, row in by_identifier(
-                files.rows("condition", "conditionId"), "conditionId"
-            ).items():
+            rows = by_identifier(files.rows("condition", "conditionId"), "conditionId")
+            for key, row in rows.items():
                 self.changes[key] = {}
                 for target in row.cells:
                     if target not in ("conditionId", "conditionName") and row.text(target):
@@ -97,9 +96,8 @@ def experiments_of(
     for row in files.rows("experiment", "experimentId", "time"):
         periods = known.setdefault(key := row.identifier("experimentId"), Experiment(key)).periods
         changes = periods.setdefault(row.number("time", [_REST]), {})
-        new = (
-            conditions[row.reference("conditionId", conditions)] if row.text("conditionId") else {}
-        )
+        condition = row.text("conditionId") and row.reference("conditionId", conditions)
+        new = conditions[condition] if condition else {}
         for target in sorted(changes.keys() & new.keys()):
             raise InputError(f"{row.where}: two conditions set {target!r} at this time. Keep one.")
         changes |= new
@@ -211,21 +209,15 @@ class Protocol:
     def _add_step(self, i: int, keys: list[str]) -> None:
         """Every experiment's i-th change. One that has none sets each target to itself."""
         periods = {e: e.later[i] for e in self._experiments if i < len(e.later)}
-        assignments = {
-            key: self._select(
-                f"{key}_in_period_{i + 2}",
-                {
-                    e: periods[e][1].get(key, name(key)) if e in periods else name(key)
-                    for e in self._experiments
-                },
-            )
-            for key in keys
-            if any(key in changes for _, changes in periods.values())
-        }
+        changes = {e: periods[e][1] if e in periods else {} for e in self._experiments}
+        assignments = {}
+        for key in keys:
+            if any(key in own for own in changes.values()):
+                values = {e: own.get(key, name(key)) for e, own in changes.items()}
+                assignments[key] = self._select(f"{key}_in_period_{i + 2}", values)
         if assignments:
             usual = min(time for time, _ in periods.values())
             times = {e: number(periods[e][0] if e in periods else usual) for e in self._experiments}
             trigger = self._select(f"start_of_period_{i + 2}", times) <= TIME
-            self.setting.steps[self._network.new_name(f"period_{i + 2}")] = NetworkEvent(
-                trigger, assignments
-            )
+            event = NetworkEvent(trigger, assignments)
+            self.setting.steps[self._network.new_name(f"period_{i + 2}")] = event

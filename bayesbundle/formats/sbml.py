@@ -1,8 +1,8 @@
 """An SBML model, of any level, to a ReactionNetwork."""
 
-import contextlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -67,17 +67,16 @@ class _Reader:
             with self._at(event):
                 self._read_event(event)
         with place(str(path)):
-            self._define_rates()
+            for target, key in self._rates_of.items():
+                self.network.assigned[key] = self._rate(target)
         self._fill_gaps()
 
     def _where(self, element: Any) -> str:
         label = f"{element.getElementName()} {element.getId()}".strip()
         return f"{self._path}, line {element.getLine()}, {label}"
 
-    @contextlib.contextmanager
-    def _at(self, element: Any) -> Iterator[None]:
-        with place(self._where(element)):
-            yield
+    def _at(self, element: Any) -> AbstractContextManager[None]:
+        return place(self._where(element))
 
     def _doubt(self, element: Any, text: str) -> None:
         self.doubts.append(f"{self._where(element)}: {text}")
@@ -196,9 +195,8 @@ class _Reader:
             if (key := self._symbols[species.getId()]) in flows:
                 with self._at(species):
                     factor = species.getConversionFactor() or self._model.getConversionFactor()
-                    self.network.flows[key] = flows[key] * (
-                        name(self._symbol(factor)) if factor else 1
-                    )
+                    conversion = name(self._symbol(factor)) if factor else ONE
+                    self.network.flows[key] = flows[key] * conversion
 
     def _law(self, reaction: Any) -> Expr:
         if reaction.isSetFast() and reaction.getFast():
@@ -267,10 +265,6 @@ class _Reader:
         if key in network.rates or room is None:
             return network.rates.get(key) or network.flows.get(key, ZERO)
         return (network.flows.get(key, ZERO) - name(key) * self._rate(room)) / name(room)
-
-    def _define_rates(self) -> None:
-        for target, key in self._rates_of.items():
-            self.network.assigned[key] = self._rate(target)
 
     def _fill_gaps(self) -> None:
         network = self.network

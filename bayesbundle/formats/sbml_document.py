@@ -53,24 +53,18 @@ def open_document(path: Path, raw: bytes) -> Any:
         document = libsbml.readSBMLFromString(text)
         spaces = document.getNamespaces()
         for i in range(spaces.getLength() if spaces else 0):
-            found, prefix = _PACKAGE.fullmatch(spaces.getURI(i)), re.escape(spaces.getPrefix(i))
-            # One that is only declared says nothing.
-            used = (
-                re.search(rf"[<\s]{prefix}:(?!required\b)\w", text)
-                or text.count(spaces.getURI(i)) > 1
-            )
+            uri, prefix = spaces.getURI(i), re.escape(spaces.getPrefix(i))
+            found = _PACKAGE.fullmatch(uri)
+            # A package that is only declared changes nothing.
+            used = re.search(rf"[<\s]{prefix}:(?!required\b)\w", text) or text.count(uri) > 1
             if found and found[1] not in (*_HARMLESS, "core") and used:
                 raise InputError(
                     f"the SBML package {found[1]!r} is not supported. Export the model as core "
                     "SBML; a comp model can be flattened."
                 )
         for error in map(document.getError, range(document.getNumErrors())):
-            serious = error.isError() or error.isFatal()
-            if (
-                serious
-                and error.getErrorId() not in _COSMETIC
-                and error.getPackage() not in _HARMLESS
-            ):
+            harmless = error.getErrorId() in _COSMETIC or error.getPackage() in _HARMLESS
+            if (error.isError() or error.isFatal()) and not harmless:
                 detail = " ".join(error.getMessage().strip().splitlines()[-1].split()).rstrip(".")
                 raise InputError(
                     f"line {error.getLine()}: not valid SBML: {detail}. Mend it, or export the "

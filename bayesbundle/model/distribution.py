@@ -155,9 +155,8 @@ class Distribution:
         """NaN where the arguments make no sense."""
         if self.family.draw is None:
             return self.quantile(rng.random(shape), values)
-        valid, *args = (
-            np.broadcast_to(a, shape) for a in evaluate([self.valid, *self.args], values)
-        )
+        arrays = evaluate([self.valid, *self.args], values)
+        valid, *args = (np.broadcast_to(array, shape) for array in arrays)
         usable = (valid != 0) & np.all(np.isfinite(args), axis=0)
         result = np.full(shape, np.nan)
         result[usable] = self.family.draw(rng, *(arg[usable] for arg in args))

@@ -34,12 +34,9 @@ def read_occasions(table: Any) -> Occasions:
     if count > _MOST_OCCASIONS:
         raise InputError(f"the limit is {_MOST_OCCASIONS} occasions. Merge some.")
     own = {key: [f"{key}_{i + 1}" for i in range(count)] for key in priors}
-    return Occasions(
-        column,
-        count,
-        {each: priors[key] for key in priors for each in own[key]},
-        {key: f"choose({column}, {', '.join(own[key])})" for key in priors},
-    )
+    each_prior = {each: priors[key] for key in priors for each in own[key]}
+    definitions = {key: f"choose({column}, {', '.join(own[key])})" for key in priors}
+    return Occasions(column, count, each_prior, definitions)
 
 
 class Correlated(NamedTuple):

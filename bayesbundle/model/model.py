@@ -84,9 +84,8 @@ class Model:
             for doubt in translation.doubts:
                 warnings.warn(doubt, InputWarning, stacklevel=2)
             return model_of(ModelSpec(translation.tables, str(path), translation))
-        return model_of(
-            ModelSpec(read_tables(shipped.find(path, shipped.MODELS, ".toml")), str(path))
-        )
+        tables = read_tables(shipped.find(path, shipped.MODELS, ".toml"))
+        return model_of(ModelSpec(tables, str(path)))
 
     @property
     def states(self) -> tuple[str, ...]:

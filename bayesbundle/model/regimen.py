@@ -68,7 +68,6 @@ class Dose:
     duration: Part
     lag: Part
     times: Sequence[float] | None
-
     steady: Part = (0.0,)
 
     @property
@@ -248,9 +247,8 @@ class Regimen:
                         f"a dose at time {times.min():g} comes before the start. "
                         "Set [time] start to the first dose or earlier."
                     )
-        steady = np.unique(
-            np.hstack([np.zeros((2, 0)), *(x[::4, x[4] > 0] for x in given)]), axis=1
-        )
+        pairs = np.hstack([np.zeros((2, 0)), *(x[::4, x[4] > 0] for x in given)])
+        steady = np.unique(pairs, axis=1)
         events = [
             np.hstack([[x[0] + x[3], x[1], x[2]], *(_earlier(x, t, t, np.inf) for t in steady[0])])
             for x in given
@@ -275,8 +273,8 @@ class Regimen:
         for time, interval in steady.T.tolist():
             events = [_earlier(x, time, time - interval, time) for x in given]
             at = self._breaks(np.array([time - interval]), events, time - interval)
-            levels = [x.line(columns, np.array([time]))[0] for x in self.forcings.values()]
-            lines = [np.full(len(at), part) for level in levels for part in (level[0], 0.0)]
+            held = [x.line(columns, np.array([time]))[0] for x in self.forcings.values()]
+            lines = [np.full(len(at), part) for value in held for part in (value[0], 0.0)]
             cycles.append((time, interval, Schedule(at, self._slots(at, lines, events))))
         return tuple(cycles)
 

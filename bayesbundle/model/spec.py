@@ -67,7 +67,8 @@ class ModelSpec:
             self.constants = self._read_constants()
             own = {*self.owners, *self.table("ranges")}
             self.regimen = Regimen(self.tables, self.start, own, self._written_out)
-            self._check_compartments()
+            if self.regimen.names_compartments and self.table("data").get("format") != "events":
+                raise InputError('[doses] `cmt` is for event tables. Add [data] format = "events".')
             self.system = self._read_system()
             self._check_steady_start()
             self.shared = self._read_priors("priors", self.table("priors"))
@@ -101,9 +102,8 @@ class ModelSpec:
             self.unit = datetime.timedelta(seconds=_UNITS[self.unit_name])
             self.time = as_text(time.get("name", "t"))
             # The headers to look for, best first.
-            self.time_columns = (
-                [as_text(time["column"])] if "column" in time else [self.time, "time"]
-            )
+            column = as_text(time["column"]) if "column" in time else None
+            self.time_columns = [column] if column else [self.time, "time"]
         with place("[time] start"):
             start = time.get("start", 0)
             self.origin = _as_date(start) if isinstance(start, str) else None
@@ -122,9 +122,8 @@ class ModelSpec:
 
     def _read_groups(self) -> None:
         with place("[groups]"):
-            groups = check_table(
-                self.table("groups"), ("column", "priors", "correlations", "occasions")
-            )
+            keys = ("column", "priors", "correlations", "occasions")
+            groups = check_table(self.table("groups"), keys)
             self.local_table = check_table(groups.get("priors", {}))
             if groups and self.table("data").get("format") == "events":
                 groups = {"column": "ID"} | groups
@@ -158,10 +157,8 @@ class ModelSpec:
             self._correlations |= derived
 
     def _check_names(self) -> None:
-        tables = {
-            key: self.table(key) for key in ("equations", "implicit", "constants", "definitions")
-        }
-        tables |= {"priors": self.table("priors"), "groups.priors": self.local_table}
+        headings = ("equations", "implicit", "constants", "definitions", "priors")
+        tables = {key: self.table(key) for key in headings} | {"groups.priors": self.local_table}
         self.owners: dict[str, str] = {}
         for table, keys in {"time": [self.time], **tables, "inputs": self.table("inputs")}.items():
             for key in keys:
@@ -180,16 +177,12 @@ class ModelSpec:
 
     def _read_constants(self) -> dict[str, float]:
         constants: dict[str, float] = {}
-        pi = {} if "pi" in self.owners else {"pi": number(math.pi)}
+        is_number = self.owners.get("pi", "constants") == "constants"
         # The user's own pi comes first, so that the others see it.
         for key, value in sorted(self.table("constants").items(), key=lambda x: x[0] != "pi"):
             with place(f"[constants] {key}"):
-                own = (
-                    {"pi": number(constants.get("pi", math.pi))}
-                    if "pi" in (key, *constants)
-                    else pi
-                )
-                expr = resolve(parse(value), own)
+                pi = {"pi": number(constants.get("pi", math.pi))} if is_number else {}
+                expr = resolve(parse(value), pi)
                 if expr.names:
                     raise InputError("expected a number. Move expressions to [definitions].")
                 constants[key] = expr.value
@@ -201,10 +194,6 @@ class ModelSpec:
         pi = {} if "pi" in self.owners else {"pi": math.pi}
         given = {key: number(value) for key, value in (pi | self.constants).items()}
         return resolve(expr, expand(self.table("definitions"), given))
-
-    def _check_compartments(self) -> None:
-        if self.regimen.names_compartments and self.table("data").get("format") != "events":
-            raise InputError('[doses] `cmt` is for event tables. Add [data] format = "events".')
 
     def _read_events(self) -> dict[str, Any]:
         for key, entry in self.table("events").items():
@@ -353,9 +342,9 @@ class ModelSpec:
     @functools.cached_property
     def derived(self) -> dict[str, Expr]:
         """The definitions that depend on parameters alone."""
-        return {
-            k: e for k, e in self.definitions.items() if e.names and e.names <= self.priors.keys()
-        } | self._correlations
+        priors = self.priors.keys()
+        own = {key: x for key, x in self.definitions.items() if x.names and x.names <= priors}
+        return own | self._correlations
 
     @functools.cached_property
     def foreign(self) -> dict[str, str]:

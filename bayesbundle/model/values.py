@@ -88,9 +88,8 @@ class Given:
                 values[key] = prior.quantile(np.array([0.5]), values)
             for g, label in enumerate(labels if key in spec.local else ()):
                 if (own := f"{key}[{label}]") in self._arrays:
-                    values[key] = np.where(
-                        np.arange(len(labels)) == g, self._arrays[own], values[key]
-                    )
+                    is_own = np.arange(len(labels)) == g
+                    values[key] = np.where(is_own, self._arrays[own], values[key])
                     unused.remove(own)
         for key in sorted(unused - spec.priors.keys()):
             label = key.partition("[")[2].removesuffix("]")

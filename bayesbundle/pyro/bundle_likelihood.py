@@ -85,7 +85,7 @@ class BundleLikelihood(TorchDistribution):
         """A copy that shares this one's solutions.
 
         Args:
-            batch_shape: The copy's.
+            batch_shape: The batch shape of the copy.
         """
         new = copy.copy(self)
         new._batch_shape = torch.Size(batch_shape)
@@ -174,9 +174,8 @@ def _without_independent(noise: Any) -> Any:
 def _some_value(noise: Any) -> torch.Tensor:
     """A value in the support, the same every time where that is possible."""
     try:
-        return td.transform_to(noise.support)(
-            torch.zeros(noise.event_shape, dtype=torch.float64)
-        ).detach()
+        origin = torch.zeros(noise.event_shape, dtype=torch.float64)
+        return td.transform_to(noise.support)(origin).detach()
     except NotImplementedError:
         if hasattr(noise.support, "lower_bound"):
             return torch.as_tensor(noise.support.lower_bound)

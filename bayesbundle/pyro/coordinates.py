@@ -63,11 +63,9 @@ class ProgramCoordinates(Parameterisation):
         return self.evaluated.at(LAYOUT, points, self.centrings)
 
     def points(self, values: Mapping[str, Array]) -> Array:
-        c, location = self.centrings, values["location"]
+        c, location, log_scale = self.centrings, values["location"], values["log_scale"]
         with np.errstate(all="ignore"):
-            return (values["centred"] - location) * np.exp(
-                (c - 1) * values["log_scale"]
-            ) + c * location
+            return (values["centred"] - location) * np.exp((c - 1) * log_scale) + c * location
 
     def log_jacobians(self, points: Array) -> Array:
         return self.values(points)["log_slope"]

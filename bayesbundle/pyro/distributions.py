@@ -36,17 +36,15 @@ class FromGraph(dist.TorchDistribution):
         super().__init__(shape, validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "FromGraph":
-        given = (self._known, torch.Size(batch_shape), self._log_density, self._moving)
-        return FromGraph(self._distribution, *given)
+        shape = torch.Size(batch_shape)
+        return FromGraph(self._distribution, self._known, shape, self._log_density, self._moving)
 
     @constraints.dependent_property
     def support(self) -> Any:
         """Pyro's samplers fix a site's transform at their first trace. So a bound that moves with
         another parameter is left out, and the density is zero beyond it."""
-        distribution = self._distribution
-        pairs = zip(
-            distribution.support, distribution.family.support(*distribution.args), strict=True
-        )
+        own = self._distribution
+        pairs = zip(own.support, own.family.support(*own.args), strict=True)
         fixed = ([x for x in pair if x and x.names.isdisjoint(self._moving)] for pair in pairs)
         return self._between(*(next(iter(own), None) for own in fixed))
 
@@ -65,9 +63,8 @@ class FromGraph(dist.TorchDistribution):
     def sample(self, sample_shape: Any = ()) -> torch.Tensor:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         known = {key: to_numpy(value) for key, value in self._known.items()}
-        return torch.as_tensor(
-            self._distribution.draw(rng, known, (*sample_shape, *self.batch_shape))
-        )
+        shape = (*sample_shape, *self.batch_shape)
+        return torch.as_tensor(self._distribution.draw(rng, known, shape))
 
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         distribution = self._distribution

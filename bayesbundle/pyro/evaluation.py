@@ -95,11 +95,8 @@ class Evaluated:
 
     def at(self, part: str, points: Array, centrings: Array) -> Arrays:
         """One of the PARTS at points (..., dimension), by the solver."""
-        rows, tape, shapes = (
-            points.reshape(-1, len(centrings)),
-            self._tape(part),
-            self._shapes[part],
-        )
+        rows, tape = points.reshape(-1, len(centrings)), self._tape(part)
+        shapes = self._shapes[part]
         if not self.size_of(part):
             return {}
         if tape:
@@ -112,10 +109,9 @@ class Evaluated:
 
     def density(self, coordinates: Parameterisation) -> LogDensity:
         if tape := self._tape(DENSITY):
-            names, scales = self.program.coordinate_names, self.program.scales
-            return TapeDensity(
-                coordinates, tape, {i: x for i, x in enumerate(names) if not scales[i]}
-            )
+            scales = self.program.scales
+            names = {i: x for i, x in enumerate(self.program.coordinate_names) if not scales[i]}
+            return TapeDensity(coordinates, tape, names)
         return InterpretedDensity(coordinates, self.interpreter)
 
     def _by_pyro(self, coordinates: Parameterisation) -> InterpretedDensity:
@@ -136,34 +132,33 @@ class Evaluated:
             self.untraceable, self._tapes = _DISAGREEMENT, {}
         checked, self.interpreter.together = points[: 2 * _CHECKED], True
         try:
+            example = torch.tensor(self.program.example[None])
             with warnings.catch_warnings(action="ignore"), audit.running(audit.Audit(False)):
-                self.interpreter.at_once(
-                    DENSITY, torch.tensor(self.program.example[None]), coordinates.centrings
-                )
+                self.interpreter.at_once(DENSITY, example, coordinates.centrings)
             found = InterpretedDensity(coordinates, self.interpreter).evaluate(checked, 1.0, True)
-            self.interpreter.together = self._agrees(
-                coordinates, checked, found.levels, found.gradients
-            )
+            agrees = self._agrees(coordinates, checked, found.log_densities, found.gradients)
+            self.interpreter.together = agrees
         except (RuntimeError, *REFUSALS):
             self.interpreter.together = False
 
     def _refuse_randomness(self, density: InterpretedDensity, points: Array) -> None:
         before = torch.get_rng_state()
-        first = density.evaluate(points, 1.0, False).levels
-        if not before.equal(torch.get_rng_state()) and not np.array_equal(
-            first, density.evaluate(points, 1.0, False).levels
-        ):
+        first = density.evaluate(points, 1.0, False).log_densities
+        if before.equal(torch.get_rng_state()):
+            return
+        if not np.array_equal(first, density.evaluate(points, 1.0, False).log_densities):
             raise InputError(
                 "the Pyro model draws random numbers of its own, so it has no one log density. "
                 "Draw them with pyro.sample, or once before the fit."
             )
 
     def _agrees(
-        self, coordinates: Parameterisation, points: Array, levels: Array, gradients: Array
+        self, coordinates: Parameterisation, points: Array, values: Array, gradients: Array
     ) -> bool:
         truth = self._by_pyro(coordinates).evaluate(points, 1.0, True)
-        known = np.isfinite(truth.levels) & np.isfinite(truth.gradients).all(1)
-        ours, theirs = (np.column_stack(x)[known] for x in ((levels, gradients), truth[:3:2]))
+        theirs = np.column_stack([truth.log_densities, truth.gradients])
+        known = np.isfinite(theirs).all(1)
+        ours, theirs = np.column_stack([values, gradients])[known], theirs[known]
         sizes = np.abs(theirs)
         sizes[:, 1:] = sizes[:, 1:].max(1, keepdims=True, initial=0)
         close = (np.abs(ours - theirs) <= _AGREEMENT * (1 + sizes)).all(1)
@@ -177,11 +172,11 @@ class Evaluated:
         if self.route == PLAIN:
             return True
         a, b, c = draws[rng.integers(len(draws), size=(3, _CHECKED_DRAWS))]
-        points, rtol = np.vstack([a, a + (b - c) / 2]), TIGHT
-        density = replace(self.density(coordinates), rtol=rtol)
-        truth = replace(self._by_pyro(coordinates), rtol=rtol).evaluate(points, 1.0, False).levels
+        points, by_pyro = np.vstack([a, a + (b - c) / 2]), self._by_pyro(coordinates)
+        density = replace(self.density(coordinates), rtol=TIGHT)
+        truth = replace(by_pyro, rtol=TIGHT).evaluate(points, 1.0, False).log_densities
         if isinstance(density, InterpretedDensity):
-            ours = density.evaluate(points, 1.0, False).levels
+            ours = density.evaluate(points, 1.0, False).log_densities
         else:
             ours = Evaluator(density).values(points)
         likely = np.fmax(ours, truth) >= ours[:_CHECKED_DRAWS].min() - math.sqrt(len(draws[0]))

@@ -6,17 +6,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from bayesbundle.expressions.graph import (
-    Expr,
-    apply,
-    exp,
-    log,
-    log1p,
-    maximum,
-    minimum,
-    where,
-)
-from bayesbundle.expressions.parse import equal
+from bayesbundle.expressions.graph import Expr, apply, exp, log, log1p, maximum, minimum, where
+from bayesbundle.expressions.parse import FUNCTIONS, equal
 from bayesbundle.likelihood.tape.recording import is_true
 
 _SAME_NAME = (
@@ -30,11 +21,12 @@ _RENAMED = {
     "special_log_ndtr": "log_ndtr",
     "igamma": "gammainc",
     "igammac": "gammaincc",
-    "minimum": "min",
-    "maximum": "max",
-    "clamp_min": "max",
-    "clamp_max": "min",
+    **dict.fromkeys(("minimum", "clamp_max"), "min"),
+    **dict.fromkeys(("maximum", "clamp_min"), "max"),
 }
+# These are the model file's functions, by the same name or another.
+_SHARED = {key: key for key in ("log2", "log10", "ceil", "sign", "relu")}
+_SHARED |= {"sgn": "sign", "remainder": "mod", "sigmoid": "expit"}
 
 
 def _floor(x: Expr) -> Expr:
@@ -53,10 +45,6 @@ def _clamped(x: Expr, low: Any = None, high: Any = None) -> Expr:
     # At a tie, torch gives the slope to x.
     x = x if low is None else maximum(low, x)
     return x if high is None else minimum(high, x)
-
-
-def _sigmoid(x: Expr) -> Expr:
-    return 1 / (1 + exp(-x))
 
 
 def _softplus(x: Expr) -> Expr:
@@ -88,7 +76,7 @@ def _normal_cdf(x: Expr) -> Expr:
 
 
 def _gelu(x: Expr, approximate: str = "none") -> Expr:
-    rough = _sigmoid(math.sqrt(8 / math.pi) * (x + 0.044715 * x**3))
+    rough = FORMULAS["sigmoid"](math.sqrt(8 / math.pi) * (x + 0.044715 * x**3))
     return x * (_normal_cdf(x) if approximate == "none" else rough)
 
 
@@ -99,23 +87,18 @@ def _atan2(y: Expr, x: Expr) -> Expr:
 FORMULAS: dict[str, Callable[..., Any]] = {
     **{key: functools.partial(apply, key) for key in _SAME_NAME},
     **{key: functools.partial(apply, op) for key, op in _RENAMED.items()},
+    **{key: FUNCTIONS[word][1] for key, word in _SHARED.items()},
     "sub": lambda a, b, alpha=1: a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a,
     "div": _divided,
     "floor_divide": functools.partial(_divided, rounding_mode="floor"),
-    "remainder": lambda a, b: a - b * _floor(a / b),
     "fmod": lambda a, b: a - b * truncated(a / b),
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: x**-0.5,
     "exp2": lambda x: exp(math.log(2) * x),
-    "log2": lambda x: log(x) / math.log(2),
-    "log10": lambda x: log(x) / math.log(10),
     "hypot": lambda a, b: (a**2 + b**2) ** 0.5,
     "atan2": _atan2,
-    "ceil": lambda x: -_floor(-x),
     "trunc": truncated,
-    "sign": lambda x: (x > 0) - (x < 0),
-    "sgn": lambda x: (x > 0) - (x < 0),
     "clamp": _clamped,
     "lerp": lambda a, b, share: a + share * (b - a),
     "addcmul": lambda x, a, b, value=1: x + value * a * b,
@@ -126,14 +109,12 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "logaddexp": _log_add_exp,
     "logit": _logit,
     "nan_to_num": _numbers_only,
-    "sigmoid": _sigmoid,
     "log_sigmoid_forward": lambda x: -_softplus(-x),
     "softplus": lambda x, beta=1, threshold=None: _softplus(beta * x) / beta,
-    "relu": lambda x: maximum(x, 0),
     "leaky_relu": lambda x, slope=0.01: where(x > 0, x, slope * x),
     "elu": lambda x, a=1, scale=1, b=1: scale * where(x > 0, x, a * apply("expm1", b * x)),
     "hardtanh": lambda x, low=-1, high=1: _clamped(x, low, high),
-    "silu": lambda x: x * _sigmoid(x),
+    "silu": lambda x: x * FORMULAS["sigmoid"](x),
     "gelu": _gelu,
     "lt": lambda a, b: a < b,
     "le": lambda a, b: a <= b,

@@ -87,7 +87,7 @@ class Interpreter:
 class Evaluation(NamedTuple):
     """The level of a rejected point is -inf."""
 
-    levels: Array
+    log_densities: Array
     likelihoods: Array
     gradients: Array
     record: audit.Audit
@@ -112,19 +112,18 @@ class InterpretedDensity(ProgramDensity):
 
     def describe_failure(self, context: Any) -> tuple[str, str]:
         flow, inputs, with_gradient = context.failure
-        return solve(
-            flow.system, flow.times, inputs, flow.schedule, flow.rtol, with_gradient
-        ).failure()
+        solution = solve(flow.system, flow.times, inputs, flow.schedule, flow.rtol, with_gradient)
+        return solution.failure()
 
     def evaluate(self, points: Array, betas: Array | float, with_gradient: bool) -> Evaluation:
         q, record = torch.tensor(points, requires_grad=True), audit.Audit(not self.given, self.rtol)
         with torch.set_grad_enabled(with_gradient), audit.running(record):
             parts = self.interpreter.run(DENSITY, q, self.coordinates.centrings, 3)
             prior, jacobian, likelihood = parts.unbind(-1)
-            levels = prior + jacobian * self.jacobian + torch.tensor(betas) * likelihood
-            slopes = torch.autograd.grad(levels.sum(), q)[0] if with_gradient else 0 * q
-        levels = levels.detach().where(levels.isfinite(), -math.inf)
-        return Evaluation(levels.numpy(), to_numpy(likelihood), to_numpy(slopes), record)
+            values = prior + jacobian * self.jacobian + torch.tensor(betas) * likelihood
+            slopes = torch.autograd.grad(values.sum(), q)[0] if with_gradient else 0 * q
+        values = values.detach().where(values.isfinite(), -math.inf)
+        return Evaluation(values.numpy(), to_numpy(likelihood), to_numpy(slopes), record)
 
     def answer(self, requests: Sequence["_Request"]) -> None:
         """Fill in each one's `out` and `gradient`."""
@@ -133,12 +132,12 @@ class InterpretedDensity(ProgramDensity):
         counts, record = requests[0].context, found.record
         counts.by_bundle += record.by_bundle
         counts.by_solver += record.by_solver
-        for request, level, likelihood, gradient in zip(requests, *found[:3], strict=True):
+        for request, value, likelihood, gradient in zip(requests, *found[:3], strict=True):
             if request.gradient is not None:
                 request.gradient[:] = gradient
-                level = level if np.isfinite(gradient).all() else -math.inf
-            if np.isfinite(level):
-                request.out[LOG_DENSITY], request.out[LOG_LIKELIHOOD] = level, likelihood
+                value = value if np.isfinite(gradient).all() else -math.inf
+            if np.isfinite(value):
+                request.out[LOG_DENSITY], request.out[LOG_LIKELIHOOD] = value, likelihood
             elif record.failure and len(requests) > 1:
                 self.answer([request])
             elif record.failure:

@@ -68,9 +68,9 @@ def _variance(r: Recording, x: Array, axes: Axes = None, correction: Any = 1, **
 
 
 def _log_sum_exp(r: Recording, x: Array) -> Array:
-    top = r.map(lambda x: where(apply("abs", x) < math.inf, x, 0), _largest(r, x))
-    total = r.sum(r.map(lambda x, top: exp(x - top), x, top[..., None]))
-    return r.map(lambda total, top: log(total) + top, total, top)
+    shift = r.map(lambda x: where(apply("abs", x) < math.inf, x, 0), _largest(r, x))
+    total = r.sum(r.map(lambda x, shift: exp(x - shift), x, shift[..., None]))
+    return r.map(lambda total, shift: log(total) + shift, total, shift)
 
 
 def _log_softmax(r: Recording, x: Array, axis: int, *_: Any) -> Array:

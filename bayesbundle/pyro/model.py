@@ -59,18 +59,13 @@ class _PyroModel:
             known = cell_values(dataset, series, values, states)
             censored = series.log_likelihood if observe and series.data[LIMIT].any() else None
             noise = as_pyro(series.distribution, known, series.values.shape, censored)
-            site = series.column + "_observed" * (
-                series.column in spec.owners and series.column not in spec.system.states
-            )
-            pyro.sample(
-                site, noise.to_event(1), obs=torch.tensor(series.values) if observe else None
-            )
+            taken = series.column in spec.owners and series.column not in spec.system.states
+            observed = torch.tensor(series.values) if observe else None
+            pyro.sample(series.column + "_observed" * taken, noise.to_event(1), obs=observed)
         for key, expr in spec.derived.items():
             (value,) = evaluate([expr], values)
-            local = expr.names & spec.local.keys()
-            sites[key] = pyro.deterministic(
-                key, value if local else value[..., 0], int(bool(local))
-            )
+            local = bool(expr.names & spec.local.keys())
+            sites[key] = pyro.deterministic(key, value if local else value[..., 0], int(local))
         return sites
 
     def _with_group_axis(self, sites: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:

@@ -11,14 +11,14 @@ from pyro.infer import NUTS
 from bayesbundle.runtime.types import Array
 
 # From a point to the log density and its gradient.
-LogDensity = Callable[[Array], tuple[Array, Array]]
+WithGradient = Callable[[Array], tuple[Array, Array]]
 # Pyro's handlers and torch's generator are global.
 _one_at_a_time = threading.Lock()
 
 
 class _Potential(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, z: torch.Tensor, log_density: LogDensity) -> Any:
+    def forward(context: Any, z: torch.Tensor, log_density: WithGradient) -> Any:
         value, gradient = log_density(z.detach().numpy())
         context.slope = torch.tensor(gradient)
         return torch.tensor(-value)
@@ -29,7 +29,7 @@ class _Potential(torch.autograd.Function):
 
 
 def run_chain(
-    log_density: LogDensity, d: int, step: float, acceptance: float | None, count: int, seed: int
+    log_density: WithGradient, d: int, step: float, acceptance: float | None, count: int, seed: int
 ) -> tuple[Array, Array, float]:
     """Draws from the origin on, which of them diverged, and the step size. The metric is the unit
     one. With `acceptance` they are all warm-up, which tunes the step to it."""

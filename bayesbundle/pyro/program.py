@@ -160,9 +160,8 @@ class Program:
 
     def by_coordinate(self, flags: Mapping[str, Any]) -> Array:
         """From a value or array for each latent site."""
-        return np.concatenate(
-            [np.broadcast_to(flags[k], x).ravel() for k, x in self._shapes.items()]
-        )
+        parts = [np.broadcast_to(flags[key], shape).ravel() for key, shape in self._shapes.items()]
+        return np.concatenate(parts)
 
     @property
     def coordinate_names(self) -> list[str]:
@@ -203,20 +202,14 @@ class Program:
         computed = {key: torch.as_tensor(x["value"]) for key, x in free.items() if is_computed(x)}
         found = {LATENT: {key: sites[key]["value"] for key in self.latent}, COMPUTED: computed}
         if LAYOUT in wanted:
-            fields = zip(
-                Placed._fields, zip(*map(placed.get, self.latent), strict=True), strict=True
-            )
-            found[LAYOUT] = {key: flat(parts) for key, parts in fields}
+            fields = zip(*map(placed.get, self.latent), strict=True)
+            found[LAYOUT] = dict(zip(Placed._fields, map(flat, fields), strict=True))
         if DENSITY in wanted:
             prior = _sum_of(trace, [key for key in self.latent if key in free])
             others = [key for key in sites if key not in self.latent]
-            found[DENSITY] = {
-                "prior": prior,
-                "jacobian": flat([x.log_slope for x in placed.values()]).sum(),
-                "likelihood": self._total(trace) - prior
-                if self.discrete
-                else _sum_of(trace, others),
-            }
+            jacobian = flat([x.log_slope for x in placed.values()]).sum()
+            likelihood = self._total(trace) - prior if self.discrete else _sum_of(trace, others)
+            found[DENSITY] = {"prior": prior, "jacobian": jacobian, "likelihood": likelihood}
         if CELLS in wanted:
             observed = (key for key in free if key not in self.latent and key not in computed)
             found[CELLS] = {key: cells_of(free[key])[0] for key in observed}

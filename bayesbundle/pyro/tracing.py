@@ -32,15 +32,15 @@ _LIBRARIES = tuple(
 )
 _LEAVING_TORCH = (torch.Tensor.numpy, torch.Tensor.tolist, torch.Tensor.__array__)
 _FROM_LISTS = (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor)
-# What to do about each thing that cannot be traced.
+# The common reasons why code cannot be traced, and what to do about each.
+_BRANCH = "takes a Python number or a branch from a sampled value"
+_LEFT_TORCH = "takes a sampled value out of torch"
+_INDEX = "indexes by a sampled value"
 _REMEDIES = {
-    "takes a Python number or a branch from a sampled value": "Keep it a tensor, and choose with "
-    "torch.where",
-    "takes a sampled value out of torch": "Use torch's own functions on it, and torch.stack for a "
-    "list",
-    "indexes by a sampled value": "Use torch.where, or weights",
+    _BRANCH: "Keep it a tensor, and choose with torch.where",
+    _LEFT_TORCH: "Use torch's own functions on it, and torch.stack for a list",
+    _INDEX: "Use torch.where, or weights",
 }
-_BRANCH, _LEFT_TORCH, _INDEX = _REMEDIES
 
 
 def _untraceable(what: str, remedy: str = "") -> Untraceable:
@@ -84,10 +84,9 @@ class _Tracer(TorchDispatchMode):
             return [self.slots(part) for part in x]
         if not isinstance(x, torch.Tensor):
             return x
-        view = self._view(x)
-        return (
-            self.recording.constants(x.detach().double().numpy()) if view is None else view.copy()
-        )
+        if (view := self._view(x)) is None:
+            return self.recording.constants(x.detach().double().numpy())
+        return view.copy()
 
     def assign(self, x: torch.Tensor, slots: Array) -> None:
         if not x.numel():
@@ -127,10 +126,8 @@ class _Tracer(TorchDispatchMode):
             # An overload that has no rule, or the user's own error, which torch will now word.
             results = None
         real = func(*args, **kwargs)
-        results = results if isinstance(results, tuple) else (results,)
-        for x, slots in zip(
-            _tensors(real), (*results, *[None] * len(_tensors(real))), strict=False
-        ):
+        outputs, results = _tensors(real), results if isinstance(results, tuple) else (results,)
+        for x, slots in zip(outputs, (*results, *[None] * len(outputs)), strict=False):
             self.assign(x, self._unknown(func, name, given, x) if slots is None else slots)
         return real
 
@@ -183,18 +180,16 @@ class _Tracer(TorchDispatchMode):
 
     def _added_at(self, name: str, args: Any, alpha: float = 1) -> Array | None:
         r, start = self.recording, self.slots(args[0])
-        places, terms = (
-            torch.arange(start.size).reshape(start.shape),
-            args[2 + (name != "index_put")],
-        )
-        if self.varies(args[1 + (name != "index_put")]):
+        places = torch.arange(start.size).reshape(start.shape)
+        index, terms = args[1:3] if name == "index_put" else args[2:4]
+        if self.varies(index):
             return None
         if name == "index_put":
-            owners = torch.ops.aten.index(places, args[1])
+            owners = torch.ops.aten.index(places, index)
         elif name == "index_add":
             owners = places.index_select(*args[1:3])
         else:
-            owners, terms = places.gather(*args[1:3]), terms[tuple(map(slice, args[2].shape))]
+            owners, terms = places.gather(*args[1:3]), terms[tuple(map(slice, index.shape))]
         added = np.broadcast_to(r.multiply(self.slots(terms), r.constants(alpha)), owners.shape)
         return r.sum_by(np.append(start, added), np.append(places, owners), start.size)
 

@@ -170,7 +170,7 @@ def test_arguments_out_of_range_reject_a_point(noise):
     with line.opened(model, (), {}, np.random.default_rng(0)) as coordinates:
         density, rates = coordinates.evaluated.density(coordinates), np.array([[-1.0], [0.5], [2]])
         found = (
-            density.evaluate(rates, 1, False).levels
+            density.evaluate(rates, 1, False).log_densities
             if hasattr(density, "evaluate")
             else Evaluator(density).values(rates)
         )
