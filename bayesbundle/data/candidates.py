@@ -10,9 +10,12 @@ from bayesbundle.data.table import Table
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
-# A stored result has them under headers that no model can mean.
+# A stored result keeps such columns under headers with this ending, which no model can mean.
 UNUSED = " (not used)"
-_MOST_READ, _MOST_LEVELS = 20, 6
+# Only the first so many unused columns are read, so that a wide table stays cheap.
+_MOST_READ = 20
+# A column of text with more distinct labels than this is no category.
+_MOST_LEVELS = 6
 
 
 def unused_headers(table: Table, used: Collection[str]) -> list[str]:
@@ -22,7 +25,8 @@ def unused_headers(table: Table, used: Collection[str]) -> list[str]:
 
 
 def candidates(table: Table, used: Collection[str], groups: Sequence[Array]) -> dict[str, Array]:
-    """Those with one value in each group's rows: a number, or one of a few labels."""
+    """Return the unused columns that have one value in each group: a number, or one of a few
+    labels."""
     found = {}
     for header in unused_headers(table, used):
         with contextlib.suppress(InputError):

@@ -16,7 +16,7 @@ _LIMITS = {"<=": AT_MOST, "≤": AT_MOST, "<": BELOW, ">=": AT_LEAST, "≥": AT_
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "—", "."}
 _PLAIN_SIGNS = str.maketrans("−–‐‑\u00a0\u202f\u2009’", "----   '")
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
-# By decimal mark. Digits may be grouped in threes.
+# The pattern of a number for each decimal mark. Digits may be grouped in threes.
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?"
@@ -43,7 +43,7 @@ def _split_limit(text: str) -> tuple[int, str]:
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The marks that some of these numbers can only be read with."""
+    """Return the decimal marks without which some of these numbers cannot be read."""
     marks = set()
     for text in texts:
         digits = _split_limit(text)[1]
@@ -54,7 +54,7 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
 
 def read_number(text: str, mark: str | None) -> tuple[float, int]:
-    """The number, NaN if missing, and how it is censored. `mark` is None where it is unknown."""
+    """Return the number, NaN if missing, and how it is censored. `mark` is None if unknown."""
     if is_missing(text):
         return math.nan, EXACT
     if SPREADSHEET_ERROR.match(text) or text.startswith("="):
@@ -86,7 +86,7 @@ def read_number(text: str, mark: str | None) -> tuple[float, int]:
 
 
 def written(values: Array, limits: Array) -> Array:
-    """A column that reads back as these numbers and limits."""
+    """Return a column that reads back as these numbers and limits."""
     if not limits.any():
         return values
     return np.char.add(np.array(["", "<", "<=", ">", ">="])[limits], [f"{v:.17e}" for v in values])

@@ -16,8 +16,8 @@ _DIGITS = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
 _CLOCK = re.compile(r"(-?)(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _NAMED_OFFSET = re.compile(r"\b(?:UTC|GMT)\s*([-+])\s*(\d{1,2})(?::?(\d\d))?$", re.IGNORECASE)
 _ZONE = re.compile(r"(?<=[\dMm])\s+(?![AP]M$)([A-Z]{2,5})$")
-# In hours. Names that stand for several zones, such as IST, are left out, but for CST and BST
-# beside their other halves of the year.
+# The zones' offsets in hours. Names that stand for several zones, such as IST, are left out, except
+# for CST and BST, which are read as the partners of CDT and GMT.
 ZONES = {
     **{"UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2},
     **{"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AWST": 8},
@@ -39,7 +39,7 @@ def is_date_in_digits(text: str) -> bool:
 
 
 def date_order(texts: Iterable[str]) -> str | None:
-    """Whether the day or the month comes first, if some date can only be read one way."""
+    """Return whether the day or the month comes first, if some date can only be read one way."""
     for text in texts:
         match = _SPLIT_DATE.fullmatch(clean(text))
         if match and len(match[1]) < 4 and len(match[4]) == 4:
@@ -51,7 +51,7 @@ def date_order(texts: Iterable[str]) -> str | None:
 
 
 def read_clock(cell: Any) -> datetime.timedelta | None:
-    """Hours and minutes, and perhaps seconds."""
+    """Read hours and minutes, and perhaps seconds. Return None for anything else."""
     if isinstance(cell, datetime.timedelta):
         return cell
     if not (match := _CLOCK.fullmatch(clean(str(cell)))):
@@ -70,7 +70,7 @@ def _full_year(digits: str) -> int:
 
 
 def _day(text: str, order: str | None) -> tuple[datetime.datetime, str | None]:
-    """With the text of the time of day, if that is still to be read."""
+    """Return the date, and the text of the time of day if that is still to be read."""
     from dateutil import parser
 
     if week := _WEEK.fullmatch(text):
@@ -97,7 +97,7 @@ def _day(text: str, order: str | None) -> tuple[datetime.datetime, str | None]:
 
 
 def read_date(cell: Any, order: str | None) -> datetime.datetime:
-    """Without a zone if it has none, or one that is not known."""
+    """Read a date. It has no zone if the cell names none, or one that is not known."""
     from dateutil import parser
 
     written = text = clean(cell.isoformat() if isinstance(cell, datetime.date) else str(cell))

@@ -11,7 +11,7 @@ from bayesbundle.data.table import Table
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
-# Each item's headers: NONMEM's first.
+# The headers that each item may have, NONMEM's first.
 ITEMS = {
     **{key: (key,) for key in ("ID", "EVID", "MDV", "RATE", "TINF", "ADDL", "II", "SS")},
     **{key: (key,) for key in ("CENS", "LIMIT")},
@@ -28,7 +28,9 @@ OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE = EVIDS = range(5)
 _MDVS = (0, 1, 2, 100, 101)
 # The RATE that leaves the duration to the model.
 _MODELLED = -2
-_IGNORED, _NUMERIC = re.compile(r"[Cc@](\b|\d|$)"), re.compile(r"[-+.\d]")
+# NONMEM's users mark a row to ignore with a C or an @ in its first cell.
+_IGNORED = re.compile(r"[Cc@](\b|\d|$)")
+_NUMERIC = re.compile(r"[-+.\d]")
 
 
 def header_of(table: Table, item: str) -> str | None:
@@ -36,13 +38,13 @@ def header_of(table: Table, item: str) -> str | None:
 
 
 def _numbers(table: Table, item: str) -> Array:
-    """An empty cell is zero, as it is to NONMEM, and so is a missing column."""
+    """Return an item's numbers. An empty cell is zero, as in NONMEM, and so is a missing column."""
     header = header_of(table, item)
     return np.nan_to_num(table.numbers(header)) if header else np.zeros(len(table))
 
 
 def code(label: object) -> str:
-    """A compartment's or an output's label, in one spelling. Empty if it is missing."""
+    """Return a compartment's or an output's label in one spelling, or "" if it is missing."""
     text = "" if label is None or cells.is_missing(str(label)) else str(label)
     return re.sub(r"^(\d+)\.0*$", r"\1", text)
 
@@ -59,7 +61,7 @@ def refuse(table: Table, bad: Array, item: str, cause: str) -> None:
 
 
 def without_comments(table: Table) -> Table:
-    """Without the rows that begin with C or @, in a first column of numbers or one named C."""
+    """Drop the rows that begin with C or @, in a first column of numbers or one named C."""
     first = [cells.clean(x) if isinstance(x, str) else "0" for x in table.grid.columns[0]]
     numeric = np.mean([bool(_NUMERIC.match(x)) for x in first]) > 0.5
     if not (numeric or table.grid.headers[0].casefold() == "c"):
@@ -70,8 +72,9 @@ def without_comments(table: Table) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """For each row. `modelled` rows leave their duration to the model, and `steady` is the interval
-    of a dose at steady state, else zero. `censoring` is one of the codes in `cells`."""
+    """What each row of an event table means, as arrays over the rows. `modelled` rows leave their
+    duration to the model, and `steady` is the interval of a dose at steady state, else zero.
+    `censoring` is one of the codes in `cells`."""
 
     observes: Array
     doses: Array
@@ -88,7 +91,8 @@ class Records:
 
     @classmethod
     def of(cls, table: Table, amount: str | None, used: Collection[str]) -> "Records":
-        """`amount` is the header of the amounts, and `used` are the model's own columns."""
+        """Read and check the rows. `amount` is the amounts' header, and `used` the model's
+        columns."""
         for key in _UNSUPPORTED:
             if table.has(key) and key.casefold() not in map(str.casefold, used):
                 filled = [code(cell) not in ("", "0") for cell in table.labels(key)]
@@ -149,7 +153,7 @@ class Records:
 
 
 def _flags(table: Table, item: str, allowed: Collection[int] | None = None) -> Array:
-    """Zeros, unless the column holds what an event table's would."""
+    """Return an item's numbers, or zeros unless the column holds what an event table's would."""
     try:
         values = _numbers(table, item)
     except InputError:
@@ -158,15 +162,15 @@ def _flags(table: Table, item: str, allowed: Collection[int] | None = None) -> A
 
 
 def unobserved(table: Table, observed: Collection[str]) -> Array:
-    """The rows that EVID or MDV marks as no observation, in a table of any format."""
+    """Mark the rows that EVID or MDV says are no observation, in a table of any format."""
     own, items = {key.casefold() for key in observed}, {"EVID": EVIDS, "MDV": _MDVS}
     marks = (_flags(table, key, items[key]) for key in items if key.lower() not in own)
     return np.any([np.zeros(len(table)), *marks], axis=0)
 
 
 def signs_of_events(table: Table, used: Collection[str], seen: Array, dosed: Array) -> list[str]:
-    """Why a table that is read as a plain one may be an event table. `seen` are the observed values
-    (rows, columns), and `dosed` marks the rows that give a dose."""
+    """Return the reasons why a table that is read as a plain one may be an event table. `seen` are
+    the observed values (rows, columns), and `dosed` marks the rows that give a dose."""
     own = {key.casefold() for key in used}
     unused = [key for key, headers in ITEMS.items() if own.isdisjoint(map(str.lower, headers))]
     signs = []
@@ -182,7 +186,7 @@ def signs_of_events(table: Table, used: Collection[str], seen: Array, dosed: Arr
 
 
 def _differ(table: Table, item: str, seen: Array, dosed: Array) -> bool:
-    """Whether the item takes several values among the doses, or in one observed column."""
+    """Return whether an item takes several values among the doses, or in one observed column."""
     values = _flags(table, item)
     parts = [dosed, *~np.isnan(seen.T)]
     return any(len(np.unique(values[part])) > 1 for part in parts)

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 from bayesbundle.runtime.errors import InputError
 
+# Cells are Python objects until they are read, so a longer table could exhaust the memory.
 MAX_ROWS = 5_000_000
+# The header is looked for in this many rows, which leaves room for an instrument's preamble.
 HEADER_SEARCH = 200
 SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)")
 COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR.pattern})(#|%|//)")
@@ -26,8 +28,9 @@ Row = tuple[int, list[Any]]
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells are text, numbers, dates, spans of time or None. `lines` numbers the rows as users see
-    them. `skipped` has the lines below the header that were left out, by the reason."""
+    """A table's headers and unread cells, which are text, numbers, dates, spans of time or None.
+    `lines` numbers the rows as users see them. `skipped` has the lines below the header that were
+    left out, by the reason."""
 
     headers: list[str]
     columns: list[Sequence[Any]]
@@ -43,7 +46,7 @@ class Grid:
 
 
 class Header(NamedTuple):
-    """The `score` begins with how many of the wanted names it has."""
+    """A candidate for the header row. Its `score` begins with how many wanted names it has."""
 
     score: tuple[int, ...]
     line: int
@@ -71,7 +74,7 @@ def is_blank(cell: object) -> bool:
 
 
 def is_number(cell: object) -> bool:
-    """In any spelling, and perhaps a limit."""
+    """Return whether a cell is a number in any spelling, or a limit such as <0.05."""
     if isinstance(cell, str):
         return bool(_NUMBER.fullmatch(cell))
     return isinstance(cell, _MEASURES) and cell == cell
@@ -82,7 +85,7 @@ def _is_marked(cells: Sequence[Any]) -> bool:
 
 
 def _as_header(cells: list[Any], delimiter: str | None) -> list[str]:
-    """NumPy and gnuplot write the header as a comment."""
+    """Return a row's cells as headers, less the comment sign that NumPy and gnuplot write."""
     if _is_marked(cells):
         first = cells[0].lstrip("#%/ \t")
         cells = [first, *cells[1:]] if first or delimiter != " " else cells[1:]
@@ -94,8 +97,8 @@ def _spellings(header: str) -> set[str]:
 
 
 def find_header(rows: Iterable[Row], wanted: Collection[str], delimiter: str | None) -> Header:
-    """A title or comment may mention the columns too, so among equals the last row wins that comes
-    before any data."""
+    """Return the row with the most wanted names. A title or comment may mention the columns too, so
+    among equals the last row wins that comes before any data."""
     folded, best = {tidy(key).casefold() for key in wanted}, Header((-1,), 0, [])
     after_data = False
     for line, cells in itertools.islice(rows, HEADER_SEARCH):
@@ -115,8 +118,8 @@ def find_header(rows: Iterable[Row], wanted: Collection[str], delimiter: str | N
 
 
 class Builder:
-    """`labels` is the wanted column whose cells are text. In an event table, a marked row is always
-    one to ignore."""
+    """A builder of a Grid from the rows below a header. `labels` is the wanted column whose cells
+    are text. In an event table, a row that begins with a comment sign is always ignored."""
 
     def __init__(
         self,
@@ -137,12 +140,13 @@ class Builder:
         self._grid.skipped.setdefault(why, []).append(line)
 
     def _doubt(self, line: int, doubt: str) -> None:
-        """Once for each kind."""
+        """Record a doubt, unless one of its kind is there already."""
         if not any(known.endswith(doubt) for known in self._grid.doubts):
             self._grid.doubts.append(f"{self._grid.unit} {line}: {doubt}")
 
     def _is_comment(self, line: int, cells: list[Any]) -> bool:
-        """Of a marked row. A sample's name may begin with # or %, beside numbers."""
+        """Return whether a row that begins with a comment sign is a comment. It may not be, since a
+        sample's name can begin with # or %."""
         names = self._header.names
         whole = len(cells) <= len(names) and not any(self._used[len(cells) :])
         like_a_row = whole and (
@@ -186,12 +190,14 @@ class Builder:
         return kept
 
     def _is_title(self, cells: list[Any]) -> bool:
-        """One such as "Rat 2" may have been split at its spaces."""
+        """Return whether a row is a title. One such as "Rat 2" may have been split at its
+        spaces."""
         split = self._grid.delimiter == " " and len(cells) < len(self._used)
         return sum(map(is_number, cells)) <= split
 
     def _without_row_names(self, rows: list[Row], quoted: bool) -> list[Row]:
-        """R writes them without a header. One cell too many may also be a decimal comma."""
+        """Drop R's row names, which have no header. One cell too many may also be a decimal
+        comma."""
         width, names = len(self._header.names), [cells[0] for _, cells in rows]
         if not rows or any(len(x) != width + 1 or is_blank(x[-1]) for _, x in rows):
             return rows
@@ -207,7 +213,7 @@ class Builder:
         return [(line, cells[1:]) for line, cells in rows]
 
     def _check_width(self, line: int, cells: list[Any], numeric: list[bool]) -> None:
-        """A last cell may be left off if nothing reads it."""
+        """Refuse a row of the wrong width. Its last cells may be left off if nothing reads them."""
         width, delimiter = len(self._used), self._grid.delimiter
         lost = range(len(cells), len(_trimmed(self._header.names)) if delimiter else 0)
         shifted = any(numeric[i] for i in lost)
@@ -225,7 +231,7 @@ class Builder:
             )
 
     def grid(self, rows: Iterable[Row], quoted: bool = False) -> Grid:
-        """`quoted` says whether the rows begin with a quote."""
+        """Build the Grid. `quoted` says whether the rows begin with a quote."""
         kept, width = self._data_rows(rows), len(self._used)
         refuse_length(len(kept))
         kept = self._without_row_names(kept, quoted) if self._grid.delimiter else kept

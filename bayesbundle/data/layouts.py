@@ -40,7 +40,8 @@ _OF_ERRORS = re.compile(r"\b(s\.?[de]m?|std|err(or)?|ci|log\d*|ln)\b", re.IGNORE
 def plain_layout(
     table: Table, times: Sequence[str], observed: Sequence[str], labels: str | None
 ) -> Table:
-    """`times` are the names that the time column may have, and `labels` that of the groups'."""
+    """Return the table with a column for each observation, and no rows of units or totals. `times`
+    are the names that the time column may have, and `labels` is the groups' column."""
     _refuse_times_across(table, times, observed)
     table = _pivoted(_without_summaries(_without_units(table, times), times, labels), observed)
     if not len(table):
@@ -86,7 +87,8 @@ def _without_units(table: Table, times: Sequence[str]) -> Table:
 
 
 def _without_summaries(table: Table, times: Sequence[str], labels: str | None) -> Table:
-    """Totals and means are left out at the foot, and doubted elsewhere or among the notes."""
+    """Drop totals and means at the foot of the table. Elsewhere, or in a column of notes, keep them
+    and raise a doubt."""
     keys = [*times, *filter(None, [labels])]
     leading = {0, *(i for key in keys for i in table.matches(key))}
     for i in sorted({*leading, *table.unused}):
@@ -114,7 +116,8 @@ def _without_summaries(table: Table, times: Sequence[str], labels: str | None) -
 
 
 def _pivoted(table: Table, observed: Sequence[str]) -> Table:
-    """A long table names what each row measures in one column, and has the value in another."""
+    """Make a long table wide. A long one names what each row measures in one column, and has the
+    value in another."""
     grid, missing = table.grid, [key for key in observed if not table.has(key)]
     texts = [i for i in table.unused if not isinstance(grid.columns[i], np.ndarray)]
     if not missing:
@@ -153,7 +156,7 @@ def _pivoted(table: Table, observed: Sequence[str]) -> Table:
 
 
 def _spelling(spelled: dict[Any, str], name: str) -> set[Any]:
-    """The cells that say this name; failing that, in other letter case."""
+    """Return the cells that spell this name, or failing that, spell it in other letter case."""
     exact = {cell for cell, text in spelled.items() if name in (text, label_of(cell))}
     return exact or {cell for cell, text in spelled.items() if text.casefold() == name.casefold()}
 
@@ -182,7 +185,8 @@ def _doubt_replicates(table: Table, key: str) -> None:
 
 
 def time_column(table: Table, keys: Sequence[str]) -> str:
-    """Of these, an exact header first, so that a temperature `T` is not taken for the time `t`."""
+    """Return which of `keys` names the time column. An exact header comes first, so that a
+    temperature `T` is not taken for the time `t`."""
     headers = table.grid.headers
     exact = [key for key in keys if key in map(without_unit, headers) or key in headers]
     found = exact or [key for key in reversed(keys) if table.has(key)]

@@ -36,7 +36,8 @@ _DAMAGED = (
 
 
 def _is_remark(cells: list[str], width: int) -> bool:
-    """In an event table: a line without a number, or one that is marked and is no row."""
+    """Return whether an event table's line is a remark: it has no number, or it is marked and has
+    not the width of a row."""
     marked = bool(cells) and re.match(r"\s*(C\b|[@;])", cells[0]) and len(cells) != width
     return bool(marked) or not any(re.match(r"\s*[-+.]?\d", cell) for cell in cells)
 
@@ -64,7 +65,7 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 
 def _tolerantly(rows: Iterator[Row]) -> Iterator[Row]:
-    """The rows before the first unreadable one: a wrong delimiter may misplace quotes."""
+    """Yield the rows before the first unreadable one. A wrong delimiter may misplace quotes."""
     try:
         yield from rows
     except InputError:
@@ -94,7 +95,7 @@ def from_text(
 
 
 def _sheets(raw: bytes, sheet: str | None) -> dict[str, list[Row]]:
-    """A formula that has no stored value is given as its text."""
+    """Return each sheet's rows. A formula that has no stored value is given as its text."""
     import openpyxl
 
     def read(data_only: bool) -> dict[str, list[Any]]:

@@ -63,7 +63,7 @@ class Options:
 
 
 class Table:
-    """Columns are converted when asked for, so those that go unused may hold anything."""
+    """A table whose columns are converted on demand, so those that go unused may hold anything."""
 
     def __init__(self, grid: Grid, source: str, options: Options, wanted: Collection[str]) -> None:
         self.grid, self.source, self.options, self._wanted = grid, source, options, wanted
@@ -79,7 +79,7 @@ class Table:
             self.doubts.append(doubt)
 
     def on(self, grid: Grid) -> "Table":
-        """The same table, rearranged."""
+        """Return a table with the same source, options and doubts, and another grid."""
         other = Table(grid, self.source, self.options, self._wanted)
         other.doubts, other.unit, other.understood = list(self.doubts), self.unit, self.understood
         return other
@@ -92,7 +92,7 @@ class Table:
         return len(self.grid.lines)
 
     def take(self, rows: Array) -> "Table":
-        """Some rows, read as they would be in the whole table."""
+        """Return a table of some rows, which are read as they would be in the whole table."""
         columns: list[Any] = [
             column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
             for column in self.grid.columns
@@ -104,7 +104,7 @@ class Table:
         return part
 
     def content(self) -> list[Any]:
-        """The wanted columns' cells."""
+        """Return the cells of the wanted columns."""
         columns = [self.grid.columns[i] for key in self._wanted for i in self.matches(key)]
         return [c.tolist() if isinstance(c, np.ndarray) else c for c in columns]
 
@@ -118,7 +118,8 @@ class Table:
         return tidy(header).casefold() in (self.header_for(key).casefold() for key in self._wanted)
 
     def matches(self, key: str) -> list[int]:
-        """Columns of exactly this name; failing that, with a unit; or in other letter case."""
+        """Return the columns of exactly this name; failing that, those in other letter case, or
+        with a unit."""
         header, headers = self.header_for(key), self.grid.headers
         if found := [i for i, other in enumerate(headers) if other == header]:
             return found
@@ -140,7 +141,7 @@ class Table:
 
     @property
     def unread(self) -> list[str]:
-        """The headers of those that hold anything."""
+        """The headers of the unused columns that hold anything."""
         filled = (i for i in self.unused if not all(map(is_blank, self.grid.columns[i])))
         return [*self.grid.dropped, *(self.grid.headers[i] for i in filled)]
 
@@ -183,7 +184,8 @@ class Table:
         return self.options.dates or dates.date_order(self._texts())
 
     def _mark(self, column: Sequence[Any]) -> str | None:
-        """The option, else the evidence of this column, else that of the others."""
+        """Return a column's decimal mark: the option, else the evidence of this column, else that
+        of the others. It is None if that leaves it open."""
         if self.options.decimal:
             return self.options.decimal
         texts = distinct_texts(column)
@@ -198,7 +200,7 @@ class Table:
         return None if self.grid.delimiter == ";" or any("," in text for text in texts) else "."
 
     def censored(self, key: str) -> tuple[Array, Array]:
-        """Numbers, NaN where missing, and how each is censored (`cells.EXACT` and so on)."""
+        """Return a column's numbers, NaN where missing, and each one's code of censoring."""
         column = self.cells(key)
         values, limits = self._plain_numbers(column), np.zeros(len(column), np.int8)
         if values is None:
@@ -219,7 +221,7 @@ class Table:
         return values, limits
 
     def _plain_numbers(self, column: Sequence[Any]) -> Array | None:
-        """The fast way, for columns with nothing to interpret."""
+        """Convert a column quickly if it has nothing to interpret, and else return None."""
         if isinstance(column, np.ndarray):
             return column.astype(float)
         if self.grid.delimiter == "," and self.options.decimal != ",":
@@ -261,8 +263,8 @@ class Table:
 def rows_by_label(
     table: Table, column: str, labels: Sequence[str | None], rows: Iterable[int], noun: str
 ) -> dict[str, Array]:
-    """Labels are sorted, numbers by value, so row order does not matter. `noun` is what the
-    error calls a label."""
+    """Return each label's rows. Labels are sorted, numbers by value, so that the order of rows does
+    not matter. `noun` is what messages call a label."""
     found: dict[str, list[int]] = {}
     for row in rows:
         if (label := labels[row]) is None:
@@ -306,8 +308,8 @@ def label_of(cell: Any) -> str | None:
 def read_table(
     data: Any, wanted: Collection[str], options: Options, labels: str | None = None
 ) -> Table:
-    """`data` is a path, a DataFrame or a dict of columns. `wanted` are the names that the header
-    may have, and `labels` is the one among them whose cells are text."""
+    """Read a path, a DataFrame or a dict of columns. `wanted` are the names that the header may
+    have, and `labels` is the one among them whose cells are text."""
     if isinstance(data, Table):
         return data
     if isinstance(data, str | os.PathLike):

@@ -14,8 +14,9 @@ ROW, ADDITIONAL, COVARIATES, BEGINNING = range(4)
 
 @dataclass(eq=False)
 class Timeline:
-    """Each entry comes from one of the table's `rows`. It lies in a period, which a reset or a
-    steady dose ends: `periods` counts a subject's from one, and `ends` is infinite for the last.
+    """The entries of an event table in time, each from one of the table's `rows`. An entry lies in
+    a period, which a reset or a steady dose ends: `periods` counts a subject's from one, and `ends`
+    is infinite for the last.
 
     Rows of one time whose order matters are a `tick` apart. `varying` has the columns that change
     with time (rows, columns), and those marked `ahead` take a row's value from the row before on.
@@ -37,7 +38,8 @@ class Timeline:
     unsorted: list[int] = field(default_factory=list)
 
     def add_subject(self, rows: Array, times: Array, occasions: Array, start: float | None) -> None:
-        """With `start`, a subject whose first row comes later begins there with a reset."""
+        """Add one subject's rows. If its first comes after `start`, it begins there with a
+        reset."""
         records, back = self.records, np.diff(times[rows], prepend=-np.inf) < 0
         # To Monolix, occasions that overlap in time are parted by a washout.
         resets = records.resets[rows] | (back & (occasions[rows] != np.roll(occasions[rows], 1)))
@@ -69,7 +71,8 @@ class Timeline:
         self.varying[rows] = values
 
     def _ticked(self, rows: Array, clock: Array, resets: Array, values: Array) -> Array:
-        """At one time the solver observes first, and then does everything else at once."""
+        """Move rows of one time a tick apart where their order matters. At one time the solver
+        observes first, and then does everything else at once."""
         records, ticked, acted = self.records, clock.copy(), False
         for i, row in enumerate(rows.tolist()):
             if i and clock[i] - clock[i - 1] < self.tick / 2:
@@ -103,7 +106,7 @@ class Timeline:
 
 
 def _carried(values: Array) -> Array:
-    """Each empty cell takes the last value above it, or else the first below."""
+    """Fill each empty cell with the last value above it, or else the first below."""
     filled = ~np.isnan(values)
     source = np.where(filled, np.arange(len(values))[:, None], filled.argmax(0))
     return np.take_along_axis(values, np.maximum.accumulate(source, 0), 0)

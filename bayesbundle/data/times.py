@@ -14,8 +14,9 @@ Origin = datetime.datetime | None
 
 
 def read_times(table: Table, key: str, origin: Origin, numbered: bool) -> tuple[Array, Origin]:
-    """In the table's unit, and for dates since `origin` or the first; with the date of time zero.
-    `numbered` says that the model starts at a number, so eight digits are no date."""
+    """Return the times in the table's unit, and the date of time zero. Dates count from `origin`,
+    or else from the first. `numbered` says that the model starts at a number, so that eight digits
+    are no date."""
     column = table.cells(key)
     first = next((x for x in column if label_of(x) and not cells.is_missing(str(x))), None)
     in_digits = not numbered and dates.is_date_in_digits(label_of(first) or "")

@@ -13,14 +13,14 @@ from bayesbundle.runtime.types import Tensor
 
 
 def namespace(*arrays: Any) -> Any:
-    """torch if any of these is a tensor, else NumPy. It never imports torch."""
+    """Return torch if any of these is a tensor, and else NumPy. This never imports torch."""
     torch = sys.modules.get("torch")
     tensor = getattr(torch, "Tensor", ())
     return torch if any(isinstance(array, tensor) for array in arrays) else np
 
 
 def like(array: Any, model: Tensor) -> Tensor:
-    """`array` with the library, type and device of `model`."""
+    """Convert `array` to the library, type and device of `model`."""
     if namespace(model) is np:
         return np.asarray(array, model.dtype)
     return namespace(model).as_tensor(array, dtype=model.dtype, device=model.device)
@@ -37,7 +37,7 @@ def to_numpy(array: Tensor) -> Any:
 
 
 def evaluate(exprs: Sequence[Expr], values: Mapping[str, Any]) -> list[Tensor]:
-    """The value of each expression. If any input is a tensor, torch can differentiate them."""
+    """Return each expression's value. If any input is a tensor, torch can differentiate them."""
     if namespace(*values.values()) is not np:
         from bayesbundle.expressions.tensors import evaluate_tensors
 
@@ -53,7 +53,8 @@ def evaluate(exprs: Sequence[Expr], values: Mapping[str, Any]) -> list[Tensor]:
 
 
 def evaluate_stacked(exprs: Sequence[Expr], values: Mapping[str, Any]) -> Tensor:
-    """Shape (..., len(exprs)), where ... is the shape that all `values` broadcast to."""
+    """Return the values as one array (..., len(exprs)), where ... is the shape that all `values`
+    broadcast to."""
     xp = namespace(*values.values())
     shapes = {tuple(np.shape(value)) for value in values.values()}
     shape = functools.reduce(np.broadcast_shapes, shapes, ())
@@ -62,5 +63,5 @@ def evaluate_stacked(exprs: Sequence[Expr], values: Mapping[str, Any]) -> Tensor
 
 
 def by_name(names: Sequence[str], array: Tensor) -> dict[str, Tensor]:
-    """Split the last axis."""
+    """Split the last axis into an entry for each name."""
     return {key: array[..., i] for i, key in enumerate(names)}

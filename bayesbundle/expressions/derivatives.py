@@ -27,13 +27,14 @@ from bayesbundle.expressions.graph import (
     where,
 )
 
-# A part with more slopes than this, and several users, keeps them to itself.
+# A part with more slopes than this, and several users, becomes a hub of the sparse Jacobian.
 _HUB_WIDTH = 32
 Row = dict[Expr, Expr]
 
 
 def _by_difference(node: Expr, index: int) -> Expr:
-    """A CDF's slope in a shape argument has no closed form. This is good to about 1e-9."""
+    """Return a slope by central differences, good to about 1e-9. A CDF's slope in a shape argument
+    has no closed form."""
     step = 1e-5 * node.args[index] / apply("sqrt", 1 + node.args[index])
 
     def moved(by: Expr) -> Expr:
@@ -103,7 +104,7 @@ def _slopes(node: Expr) -> list[Expr]:
 
 
 def tangents(exprs: Sequence[Expr], direction: Mapping[str, Expr]) -> list[Expr]:
-    """How fast `exprs` change when each name in `direction` changes at the given rate."""
+    """Return how fast `exprs` change when each name in `direction` changes at the given rate."""
 
     def visit(node: Expr, seeds: list[Expr]) -> Expr:
         if node.op == "name":
@@ -122,7 +123,7 @@ def tangents(exprs: Sequence[Expr], direction: Mapping[str, Expr]) -> list[Expr]
 def gradient(
     exprs: Sequence[Expr], names: Sequence[str], weights: Sequence[Expr] = (ONE,)
 ) -> list[Expr]:
-    """The gradient of sum(weights * exprs) in `names`, with the weights held fixed."""
+    """Return the gradient of sum(weights * exprs) in `names`, with the weights held fixed."""
     varying = dependents(exprs, names)
     seeds: dict[Expr, Expr] = {}
     for expr, weight in zip(exprs, weights, strict=True):
@@ -138,7 +139,7 @@ def gradient(
 def sparse_jacobian(
     exprs: Sequence[Expr], variables: Collection[Expr], with_hubs: bool = False
 ) -> tuple[list[Row], dict[Expr, Row]]:
-    """Each expression's slopes, other than zero, in the nodes `variables`; and the hubs'.
+    """Return each expression's nonzero slopes in the nodes `variables`, and those of each hub.
 
     A hub is a wide part that many use, such as a sum of all states. It counts as one more
     variable, so that the size of the result stays linear in that of the graph.
@@ -152,7 +153,7 @@ def sparse_jacobian(
         if not row and any(rows[arg] for arg in node.args):
             for arg, slope in zip(node.args, _slopes(node), strict=True):
                 if slope is ONE and not row:
-                    # Taken over where it can be, or a long sum would cost its length squared.
+                    # A row is reused where it can be, or a long sum would cost its length squared.
                     row = rows.pop(arg) if users[arg] == 1 else dict(rows[arg])
                 elif slope is not ZERO:
                     for variable, seed in rows[arg].items():

@@ -48,7 +48,7 @@ class Expr:
         self._names: frozenset[str] | None = frozenset([value] if op == "name" else [])
         for arg in args:
             self._names = _few_names(self._names, arg._names)
-        # Then it is finite wherever its names are.
+        # A polynomial is finite wherever its names are.
         self.polynomial: bool = op in _POLYNOMIAL and all(arg.polynomial for arg in args)
         self.finite: bool = (
             math.isfinite(value) if op == "number" else all(arg.finite for arg in args)
@@ -61,7 +61,7 @@ class Expr:
         return names_in([self]) if self._names is None else self._names
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Flat, and rebuilt so that equal parts are one node again."""
+        """Pickle a flat list of nodes, from which equal parts are rebuilt as one node again."""
         index = {node: i for i, node in enumerate(walk([self]))}
         return _rebuild, ([(n.op, [index[arg] for arg in n.args], n.value) for n in index],)
 
@@ -130,11 +130,12 @@ def number(value: float) -> Expr:
 
 
 def name(text: str) -> Expr:
-    """A variable. Internal ones contain a space, which no user's name can."""
+    """Return the variable of this name. Internal names contain a space, which no user's can."""
     return _node("name", value=text)
 
 
-ZERO, ONE = number(0), number(1)
+ZERO = number(0)
+ONE = number(1)
 
 
 def as_expr(operand: Operand) -> Expr:
@@ -145,7 +146,7 @@ def apply(op: str, *operands: Operand) -> Expr:
     args = tuple(map(as_expr, operands))
     if all(arg.op == "number" for arg in args):
         if op in _AS_TYPED and all(arg.value and math.isfinite(arg.value) for arg in args):
-            # In decimals, so that 3*0.7 is the same number as 2.1.
+            # This is computed in decimals, so that 3*0.7 is the same number as 2.1.
             return number(float(_AS_TYPED[op](*(decimal.Decimal(repr(x.value)) for x in args))))
         with np.errstate(all="ignore"):
             return number(numpy_operation(op)(*(np.float64(arg.value) for arg in args)))
@@ -185,7 +186,7 @@ def maximum(a: Operand, b: Operand) -> Expr:
 
 
 def chain(a: Operand, b: Operand) -> Expr:
-    """A product in which zero wins over infinity and NaN."""
+    """Return a product in which zero wins over infinity and NaN, as the chain rule needs."""
     a, b = as_expr(a), as_expr(b)
     plain = any(x.op == "number" and math.isfinite(x.value) for x in (a, b))
     return a * b if plain or (a.polynomial and b.polynomial) else apply("chain", a, b)
@@ -219,7 +220,7 @@ def names_in(exprs: Iterable[Expr]) -> frozenset[str]:
 
 
 def dependents(exprs: Iterable[Expr], names: Collection[str]) -> set[Expr]:
-    """The nodes of `exprs` that depend on any of `names`."""
+    """Return the nodes of `exprs` that depend on any of `names`."""
     found, names = set[Expr](), frozenset(names)
     for node in walk(exprs):
         if node.value in names if node.op == "name" else not found.isdisjoint(node.args):
@@ -228,7 +229,7 @@ def dependents(exprs: Iterable[Expr], names: Collection[str]) -> set[Expr]:
 
 
 def walk(exprs: Iterable[Expr]) -> list[Expr]:
-    """Every node once, each after its arguments."""
+    """Return every node once, each after its arguments."""
     order: dict[Expr, None] = {}
     stack = [(expr, False) for expr in reversed(list(exprs))]
     while stack:
@@ -250,7 +251,7 @@ def fold(exprs: Sequence[Expr], visit: Callable[[Expr, list[Value]], Value]) -> 
 
 
 def rebuilt(node: Expr, args: Sequence[Expr]) -> Expr:
-    """The same operation on other arguments."""
+    """Return the node's operation applied to other arguments."""
     return node if tuple(args) == node.args else apply(node.op, *args)
 
 
@@ -278,7 +279,7 @@ def substitute(exprs: Sequence[Expr], values: Mapping[str, Operand]) -> list[Exp
 
 
 def fingerprints(exprs: Sequence[Expr]) -> list[str]:
-    """Equal for expressions that differ at most by swapping the two sides of + or *."""
+    """Return hashes that are equal if expressions differ at most by the order in a + or a *."""
 
     def visit(node: Expr, args: list[str]) -> str:
         parts = sorted(args) if node.op in ("add", "mul") else args

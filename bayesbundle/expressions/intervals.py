@@ -31,6 +31,7 @@ _RISING = dict.fromkeys(("exp", "expm1", "tanh", "sinh", "atan", "asinh", "erf",
     "atanh": (-1, 1),
     "acosh": (1, _INF),
 }
+# The gamma function has its minimum on the positive axis here.
 _LEAST_GAMMA_AT = 1.4616321449683623
 
 
@@ -76,7 +77,7 @@ def _reciprocal(a: Interval) -> Interval:
 
 
 def _over(x: Expr) -> Expr:
-    """1/x, with either zero taken for a positive one."""
+    """Return 1/x, with either zero taken for a positive one."""
     return where(x < 0, 1 / x, 1 / apply("abs", x))
 
 
@@ -97,7 +98,7 @@ def _power(a: Interval, b: Interval) -> Interval:
 
 
 def _passes(a: Interval, phase: float, period: float) -> Expr:
-    """Whether it holds phase + k * period for a whole k."""
+    """Return whether the interval holds phase + k * period for some whole k."""
     return apply("floor", (a.high - phase) / period) > apply("floor", (a.low - phase) / period)
 
 
@@ -153,7 +154,7 @@ def _bounds(node: Expr, args: list[Interval]) -> Interval:
 
 
 def enclose(exprs: Sequence[Expr], ranges: Mapping[str, Interval]) -> list[Interval]:
-    """Names without a range are held where they are."""
+    """Return bounds on each expression. Names without a range are held where they are."""
 
     def visit(node: Expr, args: list[Interval]) -> Interval:
         if node.op == "name" and node.value in ranges:

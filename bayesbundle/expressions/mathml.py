@@ -55,7 +55,7 @@ def _number(value: float) -> tuple[str, int]:
 
 
 class _Setter:
-    """Each method gives the markup, and how tightly it binds."""
+    """A typesetter for one text. Its private methods return markup, and how tightly that binds."""
 
     def __init__(self, source: str) -> None:
         self.reader = Reader(source, {})
@@ -116,7 +116,7 @@ class _Setter:
 
 
 def expression(source: object) -> str:
-    """Of a number, expression or distribution that has been parsed without error before."""
+    """Typeset a number, expression or distribution that has been parsed without error before."""
     if len(str(source)) > _LONGEST:
         return text(source)
     setter = _Setter(str(source))
@@ -124,5 +124,5 @@ def expression(source: object) -> str:
 
 
 def formula(left: str, relation: str, source: object) -> str:
-    """A whole <math> element."""
+    """Return a whole <math> element, with `source` on the right of the relation."""
     return f'<math displaystyle="true">{left}{_sign(relation)}{expression(source)}</math>'

@@ -10,7 +10,7 @@ GREEK = dict(zip(_NAMES.split(), "αβγδεζηθικλμνξπρστυφχψω
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """A name's base and subscript: `sigma_hare`, `k_on` and `x0` have one, and `death_rate` not."""
+    """Return a name's base and subscript. `k_on` and `x0` have one, and `death_rate` has none."""
     match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", name)
     if match and (match[3] or match[1] in GREEK or len(match[1]) == 1):
         return match[1], match[2] or match[3]

@@ -37,7 +37,7 @@ def _plain(value: Expr) -> _Scaled:
 
 
 def is_bounded_exponential(node: Expr) -> bool:
-    """Whether it is exp(min(z, 0)), as those of a rewritten part are."""
+    """Return whether a node is exp(min(z, 0)), as the exponentials of a rewritten part are."""
     return node.op == "exp" and node.args[0].op == "min" and ZERO in node.args[0].args
 
 
@@ -46,7 +46,7 @@ def _exponential(value: Expr, z: Expr) -> _Scaled:
 
 
 def _shares(a: Expr, b: Expr) -> tuple[Expr, Expr]:
-    """exp(a - max(a, b)) and exp(b - max(a, b)). At a tie, min and max take their second
+    """Return exp(a - max(a, b)) and exp(b - max(a, b)). At a tie, min and max take their second
     argument's slope, so the order here is that in which all three agree."""
     return exp(minimum(0, a - b)), exp(minimum(b - a, 0))
 
@@ -65,7 +65,7 @@ def _visit(node: Expr, args: list[_Scaled]) -> _Scaled:
     op, a, b = node.op, args[0], args[-1]
     if op == "exp":
         return _exponential(value, a.value)
-    # Not 10^k, which is how a parameter is put on a log scale.
+    # A plain 10^k is left alone, since that is how a parameter is put on a log scale.
     if op == "pow" and a.value.op == "number" and a.value.value > 0 and b.value.args:
         return _exponential(value, b.value * math.log(a.value.value))
     if op in ("cosh", "sinh"):
@@ -97,7 +97,7 @@ def _visit(node: Expr, args: list[_Scaled]) -> _Scaled:
 
 
 def _ratio(above: Expr, below: Expr) -> Expr:
-    """exp(above - below), spelt so that interval arithmetic sees a logistic's bound."""
+    """Return exp(above - below), spelt so that interval arithmetic sees a logistic's bound."""
     if below.op == "max" and above in below.args:
         return _shares(*below.args)[below.args.index(above)]
     return exp(above - below)

@@ -23,15 +23,18 @@ from bayesbundle.expressions.graph import (
 )
 from bayesbundle.runtime.errors import InputError, place
 
+# Python's parser recurses, so the length of a text is limited.
 MAX_CHARACTERS = 10_000
+# The reader recurses too, once for each level of nesting.
 MAX_LEVELS = 100
+# Definitions that each use the one before twice grow exponentially when written out.
 MAX_EXPANDED_SIZE = 1_000_000
 
 Functions = Mapping[str, tuple[int, Callable[..., Expr]]]
 
 
 def choose(index: Expr, *choices: Expr) -> Expr:
-    """The choice with the number nearest to `index`, counting from 1."""
+    """Return the choice whose number is nearest to `index`, counting from 1."""
     chosen = choices[-1]
     for i in range(len(choices) - 1, 0, -1):
         chosen = where(index < i + 0.5, choices[i - 1], chosen)
@@ -104,12 +107,12 @@ _SIGNS = {"!=": "!=", "^": "**", "−": "-", "–": "-", "×": "*", "·": "*"}
 
 
 def has_label(column: str, label: str) -> str:
-    """The name of what is one in the rows where a column holds this text, and zero in others."""
+    """Return the name of the variable that is one where a column holds this text, else zero."""
     return f"{column} is {label}"
 
 
 def label_test(key: str) -> tuple[str, str] | None:
-    """The column and the text of such a name."""
+    """Return the column and the text of a name from `has_label`, and None for any other name."""
     column, found, label = key.partition(" is ")
     return (column, label) if found and is_name(column) else None
 
@@ -178,7 +181,8 @@ class Reader:
         )
 
     def _is_operator(self, word: str, match: re.Match[str]) -> bool:
-        """`and`, `or` and `not` are ordinary names wherever a name would make sense."""
+        """Return whether `and`, `or` or `not` is an operator here. Each is an ordinary name
+        wherever a name would make sense."""
         if word == "not":
             return bool(re.compile(r"\s*[\w(.]").match(match.string, match.end()))
         return self._after_operand
@@ -227,7 +231,7 @@ class Reader:
             node = node.left
         expr = self._build_operand(node, level)
         for link in reversed(chain):
-            # Nor is a product within a sum a level of its own.
+            # A product within a sum is no level of its own either.
             flat = isinstance(link.op, ast.Add | ast.Sub) and not _is_sum(link.right)
             nested = isinstance(link.right, ast.BinOp) and not flat
             right = self._build(link.right, level + nested)
@@ -268,7 +272,8 @@ class Reader:
         return build(first(node.args[0], level), *(self._build(a, level) for a in node.args[1:]))
 
     def logic(self, node: ast.expr) -> tuple[str, list[ast.expr]] | None:
-        """The word and the operands of an `and`, an `or` or a `not`, also if written as a call."""
+        """Return the word and operands of an `and`, an `or` or a `not`, also if written as a
+        call."""
         if isinstance(node, ast.BoolOp):
             return "and" if isinstance(node.op, ast.And) else "or", node.values
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
@@ -317,7 +322,7 @@ def check_finite(expr: Expr) -> Expr:
 
 
 def parse(source: object, functions: Functions | None = None) -> Expr:
-    """A number, or the text of an expression."""
+    """Return the graph of a number, or of the text of an expression."""
     if isinstance(source, int | float) and not isinstance(source, bool):
         source = repr(source if isinstance(source, int) else check_finite(number(source)).value)
     if not isinstance(source, str):
@@ -327,14 +332,14 @@ def parse(source: object, functions: Functions | None = None) -> Expr:
 
 
 def parse_condition(source: object) -> Expr:
-    """One where text such as `t > 5 and x < 1` holds, else zero."""
+    """Return a graph that is one where text such as `t > 5 and x < 1` holds, and else zero."""
     if not isinstance(source, str):
         raise InputError(f'expected a condition in quotes, such as "x < 0", not {source!r}.')
     return Reader(source, {}).read_condition()
 
 
 def parse_call(source: object, functions: Functions) -> tuple[str, list[Expr], dict[str, Expr]]:
-    """Text such as `Normal(0, 1, low=0)`: the name, the arguments and the keyword arguments."""
+    """Return the name, arguments and keyword arguments of text such as `Normal(0, 1, low=0)`."""
     reader = Reader(source, functions) if isinstance(source, str) else None
     if reader is None or not isinstance(reader.root, ast.Call):
         raise InputError(f'expected a distribution such as "Normal(0, 1)", not {source!r}.')
@@ -346,7 +351,7 @@ def parse_call(source: object, functions: Functions) -> tuple[str, list[Expr], d
 
 
 def dependency_order(needs: Mapping[str, frozenset[str]]) -> list[str]:
-    """The keys, each after those it needs."""
+    """Return the keys, each after those that it needs."""
     graph = {key: sorted(needed & needs.keys()) for key, needed in needs.items()}
     try:
         return list(TopologicalSorter(graph).static_order())
@@ -360,8 +365,8 @@ def expand(
     given: Mapping[str, Expr],
     adjust: Callable[[str, Expr], Expr] = lambda key, expr: expr,
 ) -> dict[str, Expr]:
-    """What is `given`, and every definition in terms of the names that are neither. `adjust` may
-    change each definition before others use it."""
+    """Return what is `given`, and every definition written out in terms of the names that are
+    neither. `adjust` may change each definition before others use it."""
     known = dict(given)
     parsed = {}
     for key, source in definitions.items():
@@ -376,7 +381,7 @@ def expand(
 
 
 def resolve(expr: Expr, known: Mapping[str, Expr]) -> Expr:
-    """`expr` with constants and definitions written out."""
+    """Return `expr` with constants and definitions written out."""
     written, (expr,) = expr, substitute([expr], known)
     if expr.size > MAX_EXPANDED_SIZE:
         raise InputError(

@@ -42,7 +42,7 @@ def look_at(x: torch.Tensor, check: Callable[[Array], None]) -> None:
 
 
 def through_scipy(op: str, *args: torch.Tensor) -> torch.Tensor:
-    """A tracer sees it as one operation."""
+    """Apply a special function by SciPy, in a way that a tracer sees as one operation."""
     if has_torch_function(args):
         return handle_torch_function(through_scipy, args, op, *args)
     result = numpy_operation(op)(*(arg.cpu().numpy() for arg in args))
@@ -55,7 +55,7 @@ def _operation(op: str) -> Callable[..., Any]:
     return _TORCH.get(op) or getattr(torch, op)
 
 
-class _Program:
+class _TorchGraph:
     def __init__(self, exprs: tuple[Expr, ...]) -> None:
         self.exprs = exprs
         self.names = sorted(names_in(exprs))
@@ -92,10 +92,11 @@ class _Program:
 
 
 class _OwnGradient(torch.autograd.Function):
-    """Its inputs all have one shape, and so have its outputs."""
+    """A graph that torch differentiates by the graph's own derivatives. Its inputs all have one
+    shape, and so have its outputs."""
 
     @staticmethod
-    def forward(program: _Program, *inputs: torch.Tensor) -> Any:
+    def forward(program: _TorchGraph, *inputs: torch.Tensor) -> Any:
         return tuple(out.expand_as(inputs[0]).clone() for out in program.run(inputs[0], inputs))
 
     @staticmethod
@@ -120,13 +121,13 @@ class _OwnGradient(torch.autograd.Function):
         return _OwnGradient._along(context, context.program.forward, rates)
 
     @staticmethod
-    def vmap(info: Any, dims: Any, program: _Program, *inputs: torch.Tensor) -> Any:
+    def vmap(info: Any, dims: Any, program: _TorchGraph, *inputs: torch.Tensor) -> Any:
         pairs = zip(inputs, dims[1:], strict=True)
         moved = torch.broadcast_tensors(*(x if d is None else x.movedim(d, 0) for x, d in pairs))
         return _OwnGradient.apply(program, *moved), 0
 
 
-_program = functools.lru_cache(maxsize=256)(_Program)
+_program = functools.lru_cache(maxsize=256)(_TorchGraph)
 
 
 def evaluate_tensors(exprs: tuple[Expr, ...], values: Mapping[str, Any]) -> list[torch.Tensor]:

@@ -16,12 +16,14 @@ _INFIX = {
     "div": ("/", _PRODUCT),
 }
 _SPELLINGS = {"gammaln": "lgamma"}
-# A part that is longer or deeper gets a name, well before the parser's limits.
-_LONGEST, _DEEPEST = 2000, 30
+# A part with more characters gets a name, well before the parser's limit.
+_LONGEST = 2000
+# So does a part that is nested more deeply than this.
+_DEEPEST = 30
 
 
 class _Text(NamedTuple):
-    """`parts` are the named parts that it uses."""
+    """A piece of text, how tightly it binds, how deep it nests, and the named `parts` it uses."""
 
     text: str
     binding: int
@@ -53,7 +55,7 @@ def _is_negation(node: Expr) -> bool:
 
 
 def is_condition(expr: Expr) -> bool:
-    """Whether it is made of comparisons by and, or and not."""
+    """Return whether an expression is made of comparisons by and, or and not."""
     stack, seen = [expr], set()
     while stack:
         if (node := stack.pop()) in seen or node.op in ("gt", "ge"):
@@ -66,8 +68,8 @@ def is_condition(expr: Expr) -> bool:
 
 
 class Writer:
-    """`new_name` gives an unused name. Parts that are too long for one expression get one, and
-    gather in `definitions`."""
+    """A writer of graphs as text. A part that is too long for one expression gets a name from
+    `new_name`, and goes into `definitions`."""
 
     def __init__(self, new_name: Callable[[], str]) -> None:
         self.definitions: dict[str, str] = {}
@@ -148,7 +150,7 @@ class Writer:
         return _call(_SPELLINGS.get(node.op, node.op), *args)
 
     def _choice(self, node: Expr) -> _Text | None:
-        """The chain of where() that `choose` stands for."""
+        """Write a chain of where() as the `choose` that it stands for, if it is one."""
         index, choices = node.args[0].args[-1:], list[Expr]()
         while index and node.op == "where" and node.args[0] is (index[0] < len(choices) + 1.5):
             choices.append(node.args[1])

@@ -11,7 +11,8 @@ from bayesbundle.formats.reaction_network import ReactionNetwork
 
 
 class Columns:
-    """A column's cells go by owner: an experiment's label, or one measurement."""
+    """The columns of a translated data table. Each cell has an owner: an experiment's label, or one
+    measurement."""
 
     def __init__(self, network: ReactionNetwork) -> None:
         self._network = network
@@ -22,8 +23,8 @@ class Columns:
         return name(key)
 
     def select(self, wish: str, values: Mapping[Any, Expr]) -> Expr:
-        """One expression that has each owner's value. Numbers go into a column, and another
-        chooses among what is no number."""
+        """Return one expression that has each owner's value. Numbers go into a column, and a second
+        column chooses among the values that are not numbers."""
         new_name = self._network.new_name
         numbers = {x for x in values.values() if x.op == "number" and math.isfinite(x.value)}
         if len(numbers) > 1:
@@ -39,8 +40,8 @@ class Columns:
     def table(
         self, group: str | None, measurements: Mapping[Any, tuple[str, float, str]]
     ) -> dict[str, list[Any]]:
-        """`measurements` has each one's experiment, time and column. Those of one experiment and
-        time share a row, unless they are replicates."""
+        """Return the table. `measurements` has each one's experiment, time and column. Those of one
+        experiment and time share a row, unless they are replicates."""
         counts, rows = Counter[tuple[str, float, str]](), defaultdict(list)
         for owner, (label, time, column) in measurements.items():
             rows[label, time, counts[label, time, column]].append(owner)

@@ -15,7 +15,7 @@ Build = Callable[..., Expr]
 
 
 def truth(x: Expr) -> Expr:
-    """Any number but zero is true."""
+    """Return a number as a condition, in which anything but zero is true."""
     return x if is_condition(x) else 1 - equal(x, ZERO)
 
 
@@ -32,7 +32,7 @@ def _xor(a: Expr, b: Expr) -> Expr:
 
 
 def _piecewise(*args: Expr) -> Expr:
-    """Values and conditions in turn, and perhaps a last value."""
+    """Build a piecewise function from values and conditions in turn, and perhaps a last value."""
     result = args[-1] if len(args) % 2 else number(math.nan)
     for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
         result = where(truth(condition), value, result)
@@ -40,7 +40,7 @@ def _piecewise(*args: Expr) -> Expr:
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:
-    """Rounded toward zero."""
+    """Divide, and round toward zero."""
     return where(a / b >= 0, apply("floor", a / b), -apply("floor", -(a / b)))
 
 

@@ -13,7 +13,7 @@ from bayesbundle.runtime.errors import InputError
 
 
 def _moment(trigger: Expr) -> float | None:
-    """The time, for a trigger that is `time >= number` or `time > number`."""
+    """Return the time of a trigger `time >= number` or `time > number`, and None for any other."""
     timed = trigger.op in ("gt", "ge") and trigger.args[0] is TIME
     return trigger.args[1].value if timed and trigger.args[1].op == "number" else None
 
@@ -38,7 +38,7 @@ class Lowering:
         self._time = network.new_name("t")
         self._clock = {TIME.value: name(self._time) + setting.offset}
         self._writer = Writer(lambda: network.new_name(f"part_{len(network.names)}"))
-        # By state, and for all other symbols.
+        # The states have equations and initial values, and all other symbols have definitions.
         self._equations: dict[str, Expr] = {}
         self._initial: dict[str, Expr] = {}
         self._definitions = dict(network.assigned)
@@ -51,12 +51,12 @@ class Lowering:
         for key in list(network.names):
             self._place(key, key in changed)
 
-    def _followers(self, keys: set[str], through_rooms: bool = True) -> set[str]:
-        """With every symbol that changes when they do."""
+    def _followers(self, keys: set[str], through_sizes: bool = True) -> set[str]:
+        """Return these symbols, and every one that changes when they do."""
         network = self.network
         needs = {key: expr.names for key, expr in network.assigned.items()}
-        for key, room in network.rooms.items() if through_rooms else ():
-            needs.setdefault(key, frozenset([room]))
+        for key, compartment in network.compartments.items() if through_sizes else ():
+            needs.setdefault(key, frozenset([compartment]))
         users: dict[str, list[str]] = {}
         for key, used in needs.items():
             for other in used:
@@ -69,8 +69,9 @@ class Lowering:
         return found
 
     def _values_at_start(self, first: Mapping[str, Expr]) -> dict[str, Expr]:
-        """Of the symbols that have another later, with the constants at their `first` values."""
-        varying = self._followers({*self._moving, *first}, through_rooms=False)
+        """Return the first values of the symbols that change later, with the constants at their
+        `first` values."""
+        varying = self._followers({*self._moving, *first}, through_sizes=False)
         given = {**self.network.initial, **self.network.assigned, **first}
         for key in sorted(varying - given.keys() - {TIME.value}):
             raise InputError(f"{key!r} has no initial value. Give it one.")
@@ -81,48 +82,51 @@ class Lowering:
 
     def _place(self, key: str, changed: bool) -> None:
         network = self.network
-        room = network.rooms.get(key)
+        compartment = network.compartments.get(key)
         if key in network.assigned:
             return
-        if room in self._moving and key not in network.rates:
+        if compartment in self._moving and key not in network.rates:
             state = self._amounts[key] = network.new_name(f"{key}_amount")
             self._equations[state] = network.flows.get(key, ZERO)
-            self._initial[state] = self._at_start[key] * self._at_start[room]
-            self._definitions[key] = name(state) / name(room)
+            self._initial[state] = self._at_start[key] * self._at_start[compartment]
+            self._definitions[key] = name(state) / name(compartment)
         elif changed:
-            flow = network.flows.get(key, ZERO) / (name(room) if room else 1)
+            flow = network.flows.get(key, ZERO) / (name(compartment) if compartment else 1)
             self._equations[key] = network.rates.get(key, flow)
             self._initial[key] = self._at_start[key]
         elif key in network.initial:
             (self._definitions[key],) = substitute([network.initial[key]], self._at_start)
 
     def _written_out(self, exprs: Iterable[Expr]) -> list[Expr]:
-        """In terms of states, as far as they move."""
+        """Write out the definitions that change with time, in terms of the states."""
         exprs = list(exprs)
         while used := names_in(exprs) & self._moving & self._definitions.keys():
             exprs = substitute(exprs, {key: self._definitions[key] for key in used})
         return exprs
 
     def _on_states(self, assignments: Mapping[str, Expr]) -> dict[str, Expr]:
-        """A concentration counts in its compartment's old size, and a new size keeps amounts."""
-        rooms = self.network.rooms
+        """Rewrite an event's assignments as ones to states. A concentration counts in its
+        compartment's old size, and a new size keeps amounts."""
+        compartments = self.network.compartments
         after = {
-            self._amounts.get(key, key): value * name(rooms[key]) if key in self._amounts else value
+            self._amounts.get(key, key): value * name(compartments[key])
+            if key in self._amounts
+            else value
             for key, value in assignments.items()
         }
         rescaled = {}
-        for key in (key for key in self.network.rates if rooms.get(key) in self._moving):
-            (size,) = self._written_out([name(rooms[key])])
+        for key in (key for key in self.network.rates if compartments.get(key) in self._moving):
+            (size,) = self._written_out([name(compartments[key])])
             if not size.names.isdisjoint(after):
                 (new_size,) = substitute([size], after)
-                rescaled[key] = after.get(key, name(key)) * name(rooms[key]) / new_size
+                rescaled[key] = after.get(key, name(key)) * name(compartments[key]) / new_size
         return after | rescaled
 
     def _keeping_concentrations(self, assignments: Mapping[str, Expr]) -> dict[str, Expr]:
-        """The same for a step, in which a new size keeps concentrations."""
+        """Rewrite a step's assignments as ones to states. Here a new size keeps concentrations."""
         after = {key: value for key, value in assignments.items() if key not in self._amounts}
         for key, state in self._amounts.items():
-            size = name(self.network.rooms[key])
+            size = name(self.network.compartments[key])
             (written,) = self._written_out([size])
             changes = not written.names.isdisjoint(assignments)
             if changes or key in assignments:
@@ -131,7 +135,7 @@ class Lowering:
         return after
 
     def _is_disturbed(self, event: NetworkEvent) -> bool:
-        """Whether another event of the same moment could change what this one must remember."""
+        """Return whether another event of the same moment could change what this must remember."""
         remembered = [event.trigger] if event.persistent else []
         remembered += event.assignments.values() if event.early else ()
         read, moment = names_in(self._written_out(remembered)), _moment(event.trigger)
@@ -148,8 +152,9 @@ class Lowering:
         return name(key)
 
     def _events(self) -> dict[str, NetworkEvent]:
-        """On states. The solver fires one at a time, the first that is due. So an event that others
-        could disturb is cut in two: one half, ahead of them all, only notes that it is due."""
+        """Return the events as assignments to states. The solver fires one at a time, the first
+        that is due. So an event that others could disturb is cut in two: one half, ahead of them
+        all, only notes that it is due."""
         notes, acts = {}, {}
         for key, event in self.network.events.items():
             if not self._is_disturbed(event):
@@ -177,7 +182,7 @@ class Lowering:
         return table if rests is ONE else table | {"when": self.condition(rests > 0)}
 
     def _used(self) -> frozenset[str]:
-        """The names that the solution depends on directly or through definitions."""
+        """Return the names that the solution depends on, directly or through definitions."""
         events = [*self._steps.values(), *self.network.events.values()]
         exprs = [x for event in events for x in (event.trigger, *event.assignments.values())]
         found = new = names_in([*exprs, *self._equations.values(), *self._initial.values()])
@@ -199,7 +204,7 @@ class Lowering:
         return expr.value if expr.op == "number" and math.isfinite(expr.value) else self.text(expr)
 
     def tables(self) -> dict[str, Any]:
-        """Call it last: long texts add definitions."""
+        """Return the model file's tables. Call this last, since long texts add definitions."""
         events = {
             key: {
                 "when": self.condition(event.trigger),

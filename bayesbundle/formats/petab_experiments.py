@@ -20,7 +20,8 @@ _REST = -math.inf
 
 @dataclass(eq=False)
 class Experiment:
-    """Its `periods` by their times. The one at minus infinity runs to a steady state."""
+    """An experiment's changes, by their times. The period at minus infinity runs to a steady
+    state."""
 
     label: str
     periods: dict[float, Changes] = field(default_factory=dict)
@@ -43,8 +44,8 @@ class Experiment:
 
 
 class Conditions:
-    """`fixed` are the names that no condition may change, and `symbols` gains the targets that
-    only observables know."""
+    """The condition table. `fixed` are the names that no condition may change, and `symbols` gains
+    the targets that only observables know."""
 
     def __init__(
         self,
@@ -89,7 +90,7 @@ class Conditions:
 def experiments_of(
     files: Files, conditions: Mapping[str, Changes], measurements: list[Row]
 ) -> dict[Row, Experiment]:
-    """Each measurement's."""
+    """Return the experiment that each measurement belongs to."""
     if files.version == 1:
         return _of_condition_pairs(conditions, measurements)
     known = {"": Experiment("unchanged model")}
@@ -127,8 +128,9 @@ def _of_condition_pairs(
 
 
 class Protocol:
-    """It writes the experiments' first values into the network. Their later ones are in its
-    `setting`: as constants, if they only differ before a steady start, or else as steps.
+    """All experiments as one model. Their first values are written into the network. Their later
+    ones are in `setting`: as constants, if they only differ before a steady start, or else as
+    steps.
 
     Experiments that start at different times each get a clock that starts at zero. PEtab 1 has
     parameters where PEtab 2 has changes: there a condition does not outlast the rest, and what
@@ -165,14 +167,15 @@ class Protocol:
             self._add_step(i, stepped)
 
     def shift(self, experiment: Experiment) -> float:
-        """How far its own clock is behind the model's time."""
+        """Return how far an experiment's own clock is behind the model's time."""
         return experiment.start - self._start
 
     def _select(self, wish: str, values: Mapping[Experiment, Expr]) -> Expr:
         return self._columns.select(wish, {e.label: value for e, value in values.items()})
 
     def _value(self, key: str, changes: Changes, experiment: Experiment) -> Expr:
-        """Where the changes name the target itself, or leave it out, that is the model's own."""
+        """Return a target's value after these changes. Where they name the target itself, or leave
+        it out, the model's own value stands in."""
         value = changes.get(key, name(key))
         if key not in value.names:
             return value
@@ -183,7 +186,7 @@ class Protocol:
         return substitute([value], {key: self._network.initial[key]})[0]
 
     def _is_constant(self, key: str) -> bool:
-        """Whether it has one value while resting, and one afterwards."""
+        """Return whether a target has one value until the steady start, and one afterwards."""
         later = [(e, time, x[key]) for e in self._experiments for time, x in e.later if key in x]
         if key in self._changed or (later and key in self._network.species):
             return False
@@ -207,7 +210,7 @@ class Protocol:
             self._network.initial[key] = self._select(f"{key}_value", after)
 
     def _add_step(self, i: int, keys: list[str]) -> None:
-        """Every experiment's i-th change. One that has none sets each target to itself."""
+        """Add every experiment's i-th change. One that has none sets each target to itself."""
         periods = {e: e.later[i] for e in self._experiments if i < len(e.later)}
         changes = {e: periods[e][1] if e in periods else {} for e in self._experiments}
         assignments = {}

@@ -25,16 +25,16 @@ from bayesbundle.runtime.files import decode
 
 _IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.I | re.A)
-# A scheme, but no drive letter; or a network share.
+# An address begins with a scheme, which a drive letter is not, or names a network share.
 _ADDRESS = re.compile(r"[A-Za-z][\w+.-]+:|//|\\\\")
 _KINDS = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
-# PEtab allows further columns, so a slip in one of these would silently change the problem. A
-# header that is so alike is taken for one.
+# PEtab allows further columns, so a slip in one of these headers would silently change the problem.
 _OPTIONAL = (
     *("preequilibrationConditionId", "experimentId", "observableTransformation", "nominalValue"),
     *("noiseDistribution", "parameterScale", "objectivePriorType", "objectivePriorParameters"),
     *("priorDistribution", "priorParameters"),
 )
+# A header that is at least this similar to one of those is taken for a slip.
 _MISSPELT = 0.9
 
 
@@ -51,7 +51,7 @@ class Row:
         return place(f"{self.where}, column {column!r}")
 
     def text(self, column: str) -> str:
-        """Empty for NaN too, as pandas writes and reads it."""
+        """Return a cell's text. NaN counts as empty, as pandas writes and reads it."""
         cell = self.cells.get(column, "")
         return "" if cell.lower() == "nan" else cell
 
@@ -78,7 +78,7 @@ class Row:
         return text
 
     def number(self, column: str, allowed: Collection[float] = ()) -> float:
-        """Finite, or one of the infinities `allowed`."""
+        """Return a cell's number, which must be finite or one of the infinities `allowed`."""
         value = as_number(self.filled(column))
         if value is None or not (math.isfinite(value) or value in allowed):
             with self.at(column):
@@ -132,7 +132,8 @@ def _rows(path: Path, raw: bytes, required: Iterable[str]) -> list[Row]:
 
 
 class _NoAliases(yaml.SafeLoader):
-    """A few nested aliases can stand for billions of entries."""
+    """A YAML loader that refuses aliases, since a few nested ones can stand for billions of
+    entries."""
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):

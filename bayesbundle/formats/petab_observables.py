@@ -28,7 +28,7 @@ class Observation:
 
 
 class Observable:
-    """`key` is the name of its formula, which other formulas may use."""
+    """A row of the observable table. `key` names its formula, which other formulas may use."""
 
     def __init__(self, row: Row, key: str, symbols: Mapping[str, Expr], version: int) -> None:
         self.key, self._identifier = key, row.text("observableId")
@@ -86,7 +86,8 @@ class Observable:
         network: ReactionNetwork,
         columns: Columns,
     ) -> dict[str, Observation]:
-        """By their columns: one for time courses, and one for steady states. It defines `key`."""
+        """Define `key` in the network, and return the observations by their columns: one for time
+        courses, and one for steady states."""
         overrides = {row: self._overrides(row, symbols) for row in rows}
         for row in rows:
             self._check(row, overrides[row])

@@ -30,8 +30,8 @@ _WHOLE_LINE = ("Normal", "Laplace", "Cauchy")
 
 
 class Prior(NamedTuple):
-    """`text` is empty if there is no proper one. With `is_logged`, PEtab's objective holds the
-    density of the parameter's log."""
+    """A prior in the model file's `text`, which is empty if there is no proper one. With
+    `is_logged`, PEtab's objective holds the density of the parameter's log."""
 
     text: str
     is_logged: bool = False

@@ -22,10 +22,10 @@ _ESTIMATE = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "fa
 
 
 def read_petab(path: Path, translation: Translation) -> None:
-    _Problem(path, translation).finish()
+    _PetabProblem(path, translation).finish()
 
 
-class _Problem:
+class _PetabProblem:
     def __init__(self, path: Path, translation: Translation) -> None:
         self._path, self._translation = path, translation
         files = self._files = Files(path, translation)
@@ -49,7 +49,8 @@ class _Problem:
             )
 
     def _read_model(self, parameters: Collection[str]) -> tuple[ReactionNetwork, dict[str, Expr]]:
-        """A parameter that the model changes gives its name up to its first value."""
+        """Return the network, and what each identifier stands for. A parameter that the model
+        changes is renamed, so that its own name can stand for its first value."""
         rows, path = self._files.rows("mapping", "petabEntityId"), self._files.model
         pairs = ((row.text("modelEntityId"), row.identifier("petabEntityId")) for row in rows)
         aliases = {inner: outer for inner, outer in pairs if inner}
@@ -135,7 +136,8 @@ class _Problem:
         return observations
 
     def _place(self, row: Row, column: str) -> tuple[str, float, str]:
-        """A steady state is that of the last period, so its row stands at that one's time."""
+        """Return a measurement's experiment, time and column. A steady state is that of the last
+        period, so its row stands at that period's time."""
         experiment, time = self._experiments[row], row.number("time", [math.inf])
         if time < experiment.start:
             raise InputError(

@@ -10,14 +10,14 @@ _RESERVED = ("time", "chain", "draw", "and", "or", "not", "when")
 
 
 def own_name(identifier: str) -> str:
-    """The identifier itself, unless that is reserved. No two get the same."""
+    """Return the identifier, with an underscore if it is reserved. No two get the same name."""
     return identifier + "_" * (identifier.rstrip("_") in _RESERVED)
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkEvent:
-    """Among events of one moment, a `persistent` one fires even if another has undone its
-    trigger, and an `early` one computes its values before any has fired."""
+    """An event as SBML means it. Among events of one moment, a `persistent` one fires even if
+    another has undone its trigger, and an `early` one computes its values before any has fired."""
 
     trigger: Expr
     assignments: dict[str, Expr]
@@ -28,22 +28,22 @@ class NetworkEvent:
 
 @dataclass(eq=False)
 class ReactionNetwork:
-    """Each symbol stands for what it does in SBML's math. A symbol with no value in `initial` or
-    `assigned` is left for a prior or a column to give."""
+    """A model whose symbols mean what they do in SBML's math. A symbol with no value in `initial`
+    or `assigned` is left for a prior or a column to give."""
 
     # Every name in use, in the file's order.
     names: dict[str, None] = field(default_factory=dict)
-    # Its value at the start, from the others' values at the start.
+    # Each symbol's value at the start, from the others' values at the start.
     initial: dict[str, Expr] = field(default_factory=dict)
-    # Its value at all times.
+    # The symbols whose value at all times is a formula.
     assigned: dict[str, Expr] = field(default_factory=dict)
-    # Its derivative, by a rule.
+    # The symbols whose derivative a rule gives.
     rates: dict[str, Expr] = field(default_factory=dict)
     # The derivative of a species' amount, by reactions.
     flows: dict[str, Expr] = field(default_factory=dict)
     species: set[str] = field(default_factory=set)
     # The compartment of each species that is a concentration.
-    rooms: dict[str, str] = field(default_factory=dict)
+    compartments: dict[str, str] = field(default_factory=dict)
     events: dict[str, NetworkEvent] = field(default_factory=dict)
 
     def new_name(self, wish: str) -> str:

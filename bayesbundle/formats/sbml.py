@@ -24,22 +24,25 @@ from bayesbundle.formats.sbml_math import MathReader, rate_target
 from bayesbundle.formats.translation import Translation
 from bayesbundle.runtime.errors import InputError, place, suggest
 
-# In a trigger, two sides are equal within this share of their size, and at least this much.
-_EQUAL_SHARE, _EQUAL_LEAST = 1e-10, 1e-14
+# In a trigger, two sides are equal within this share of their size, which allows for rounding.
+_EQUAL_SHARE = 1e-10
+# This much is added, so that equality with zero has a window too.
+_EQUAL_LEAST = 1e-14
 
 
 def read_sbml(
     path: Path, translation: Translation, aliases: Mapping[str, str] | None = None
 ) -> ReactionNetwork:
-    """`aliases` rename identifiers. That of a local parameter is `reaction.parameter`."""
+    """Read a file. `aliases` rename identifiers, and a local parameter's is
+    `reaction.parameter`."""
     document = open_document(path, translation.read(path))
-    reader = _Reader(path, document.getModel(), aliases or {})
+    reader = _SbmlReader(path, document.getModel(), aliases or {})
     translation.doubts += reader.doubts
     return reader.network
 
 
 def _widened(trigger: Expr) -> Expr:
-    """With each equality a brief window, which a moving value cannot step over."""
+    """Turn each equality into a brief window, which a moving value cannot step over."""
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if node.op == "mul" and args[0].op == args[1].op == "ge":
@@ -52,7 +55,7 @@ def _widened(trigger: Expr) -> Expr:
     return fold([trigger], visit)[0]
 
 
-class _Reader:
+class _SbmlReader:
     def __init__(self, path: Path, model: Any, aliases: Mapping[str, str]) -> None:
         self._path, self._model, self._aliases = path, model, aliases
         self.network, self.doubts = ReactionNetwork(), list[str]()
@@ -132,15 +135,14 @@ class _Reader:
 
     def _read_species(self, species: Any) -> None:
         network, key = self.network, self._symbols[species.getId()]
-        room, compartment = species.getCompartment(), self._model.getCompartment
-        if compartment(room) is None:
-            raise InputError(f"there is no compartment {room!r}. Add it.")
-        is_point = compartment(room).getSpatialDimensionsAsDouble() == 0
-        size = name(self._symbols[room])
+        if (compartment := self._model.getCompartment(species.getCompartment())) is None:
+            raise InputError(f"there is no compartment {species.getCompartment()!r}. Add it.")
+        is_point = compartment.getSpatialDimensionsAsDouble() == 0
+        size = name(self._symbols[compartment.getId()])
         is_amount = species.getHasOnlySubstanceUnits() or is_point
         network.species.add(key)
         if not is_amount:
-            network.rooms[key] = size.value
+            network.compartments[key] = size.value
         if species.isSetInitialAmount():
             network.initial[key] = number(species.getInitialAmount()) / (ONE if is_amount else size)
         elif species.isSetInitialConcentration():
@@ -259,12 +261,14 @@ class _Reader:
             )
 
     def _rate(self, key: str) -> Expr:
-        network, room = self.network, self.network.rooms.get(key)
+        network, compartment = self.network, self.network.compartments.get(key)
         if key in network.assigned:
             raise InputError(f"rateOf needs {key!r}, which has an assignment rule. Write it out.")
-        if key in network.rates or room is None:
+        if key in network.rates or compartment is None:
             return network.rates.get(key) or network.flows.get(key, ZERO)
-        return (network.flows.get(key, ZERO) - name(key) * self._rate(room)) / name(room)
+        return (network.flows.get(key, ZERO) - name(key) * self._rate(compartment)) / name(
+            compartment
+        )
 
     def _fill_gaps(self) -> None:
         network = self.network

@@ -20,7 +20,8 @@ _COSMETIC = {10307, 10308, 10309, *range(10401, 10405), *range(10701, 10806)}
 
 
 def _checked_text(raw: bytes) -> str:
-    """The XML as UTF-8, with no document type: that could name other files or addresses."""
+    """Return the XML, declared as UTF-8. Refuse a document type, which could name other files or
+    addresses, and nesting that is too deep for libSBML."""
     declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w.-]+)""", raw)
     text = decode(raw, declared[1].decode() if declared else None)
     text = re.sub(r"^\s*<\?xml[^>]*\?>", lambda found: "\n" * found[0].count("\n"), text)
@@ -47,7 +48,7 @@ def _checked_text(raw: bytes) -> str:
 
 
 def open_document(path: Path, raw: bytes) -> Any:
-    """The document owns its model, so it must outlive any use of that."""
+    """Return libSBML's document. It owns its model, so it must outlive any use of that."""
     with place(str(path)):
         text = _checked_text(raw)
         document = libsbml.readSBMLFromString(text)

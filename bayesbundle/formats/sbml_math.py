@@ -27,7 +27,7 @@ _OPERATORS = {
     libsbml.AST_DIVIDE: "divide",
     libsbml.AST_POWER: "power",
 }
-# A node's own name for these is the text that was typed, in Level 1.
+# Functions are told by their codes, since in Level 1 a node's name is the text that was typed.
 _FUNCTIONS = _OPERATORS | {
     code: key.split("_", 2)[2].lower()
     for key, code in vars(libsbml).items()
@@ -38,7 +38,7 @@ _RATE = " rate"
 
 
 def rate_target(key: str) -> str | None:
-    """The symbol, if the name stands for its rateOf."""
+    """Return the symbol whose rateOf this name stands for, or None if it stands for none."""
     return key.removesuffix(_RATE) if key.endswith(_RATE) else None
 
 
@@ -52,7 +52,7 @@ def _number(node: Any) -> float:
 
 
 class MathReader:
-    """`symbols` has the name for each of the model's identifiers."""
+    """A reader of a model's math. `symbols` has our name for each of the model's identifiers."""
 
     def __init__(self, model: Any, symbols: Mapping[str, str]) -> None:
         self._symbols = symbols
@@ -69,7 +69,8 @@ class MathReader:
         return self._fold(tree, symbol)
 
     def _fold(self, tree: Any, symbol: Callable[[str], Expr]) -> Expr:
-        """Without recursion, since libSBML nests a long sum."""
+        """Build a tree's graph from the leaves up. libSBML nests a long sum, so this cannot
+        recurse."""
         order, stack, results = [], [tree], list[Expr]()
         while stack:
             order.append(node := stack.pop())

@@ -7,11 +7,12 @@ from bayesbundle.formats.translation import Translation
 from bayesbundle.runtime.errors import InputError, place
 from bayesbundle.runtime.types import PathLike
 
-_SBML, _PETAB = (".xml", ".sbml"), (".yaml", ".yml")
+_SBML = (".xml", ".sbml")
+_PETAB = (".yaml", ".yml")
 
 
 def translate(path: PathLike) -> Translation | None:
-    """None for a model file."""
+    """Translate an SBML or PEtab file. Return None for any other, which is then a model file."""
     path, translation = Path(path), Translation()
     suffix = path.suffix.lower()
     if suffix not in _SBML + _PETAB:

@@ -15,8 +15,9 @@ _NUMBERS = re.compile(r"([-+\d.e; ]|inf)*", re.I)
 
 @dataclass(eq=False)
 class Translation:
-    """`doubts` say what was read otherwise than it may be meant, and `obstacles` why a model that
-    can be simulated cannot be fitted. `parameter_rows` are those of a PEtab parameter table."""
+    """A file's model as tables, and its data. `doubts` say what was read otherwise than it may be
+    meant, and `obstacles` why a model that can be simulated cannot be fitted. `parameter_rows` are
+    those of a PEtab parameter table."""
 
     tables: dict[str, Any] = field(default_factory=dict)
     data: dict[str, list[Any]] | None = None
@@ -33,7 +34,7 @@ class Translation:
         return any(read_bytes(path) != content for path, content in self.files.items())
 
     def parameter_table(self, values: Mapping[str, float]) -> str:
-        """The PEtab problem's own, with these nominal values."""
+        """Return the text of the PEtab problem's parameter table, with these nominal values."""
         rows = [
             {column: x if _NUMBERS.fullmatch(x) else inert(x) for column, x in row.items()}
             | ({"nominalValue": repr(values[key])} if key in values else {})

@@ -12,7 +12,7 @@ from bayesbundle.ode.display import system_formulas
 
 
 def formulas(spec: ModelSpec) -> dict[str, list[str]]:
-    """The model as MathML, by heading."""
+    """Return the model's formulas as MathML, by heading."""
 
     def drawn(table: Mapping[str, Any], left: Callable[[str], str] = mathml.symbol) -> list[str]:
         return [mathml.formula(left(key), "∼", text) for key, text in table.items()]

@@ -76,7 +76,7 @@ class Distribution:
 
     @functools.cached_property
     def valid(self) -> Expr:
-        """One if the arguments make sense, else zero."""
+        """An expression that is one if the arguments are in range, and else zero."""
         given = dict(zip(self.family.arguments, self.args, strict=True))
         tests = [given[key] > 0 for key in self.family.positive]
         if self.truncated and None not in self.support:
@@ -97,7 +97,7 @@ class Distribution:
         return formula(_clip(y, self.family.support(*self.args)), *self.args)
 
     def log_mass(self, low: Expr | None, high: Expr | None) -> Expr:
-        """The untruncated family's log probability between two values."""
+        """Return the untruncated family's log probability between two values."""
         cdf = functools.partial(self._tail, self.family.log_cdf)
         survival = functools.partial(self._tail, self.family.log_survival)
         if low is None or high is None:
@@ -127,7 +127,7 @@ class Distribution:
         return self._normalised(self.log_mass(_clip(low, bounds), _clip(high, bounds)))
 
     def quantile(self, u: Array, values: Mapping[str, Any]) -> Array:
-        """For continuous families. NaN where the arguments make no sense."""
+        """Return a continuous family's quantiles, which are NaN where its arguments are invalid."""
         inverse: Any = self.family.quantile
         below = self.log_mass(None, self.low) if self.low else ONE * -math.inf
         mass = self.log_mass(self.low, self.high)
@@ -139,7 +139,7 @@ class Distribution:
         return np.where(valid != 0, result, np.nan)
 
     def _far_quantile(self, u: Array, values: Mapping[str, Any]) -> Array:
-        """By bisection, for a `low` so far out that the CDF there rounds to one."""
+        """Find quantiles by bisection, for a `low` so far out that the CDF there rounds to one."""
         (low,) = evaluate([self.low or ZERO], values)
         survival = [self.log_above(name(VALUE))]
         near, far = np.full(np.shape(u), -700.0), np.full(np.shape(u), 700.0)
@@ -152,7 +152,7 @@ class Distribution:
     def draw(
         self, rng: np.random.Generator, values: Mapping[str, Any], shape: tuple[int, ...]
     ) -> Array:
-        """NaN where the arguments make no sense."""
+        """Return random draws, which are NaN where the arguments are invalid."""
         if self.family.draw is None:
             return self.quantile(rng.random(shape), values)
         arrays = evaluate([self.valid, *self.args], values)

@@ -11,11 +11,15 @@ from bayesbundle.model.tables import as_text, check_table
 from bayesbundle.runtime.errors import InputError, check_count, place, suggest
 
 DEFAULT_LKJ = "LKJ(2)"
-_MOST_OCCASIONS, _MOST_CORRELATED = 50, 12
+# Each occasion adds a parameter to every group, for each effect.
+_MOST_OCCASIONS = 50
+# A set's correlations grow as the square of its effects.
+_MOST_CORRELATED = 12
 
 
 class Occasions(NamedTuple):
-    """Each effect becomes a parameter for each occasion, and a definition that picks one."""
+    """Effects that vary between occasions. Each becomes a parameter for every occasion, and a
+    definition that picks one by `column`."""
 
     column: str
     highest: int
@@ -40,8 +44,9 @@ def read_occasions(table: Any) -> Occasions:
 
 
 class Correlated(NamedTuple):
-    """`shared` has the priors of the partial correlations, `local` each effect's prior given those
-    before it, and `derived` the correlations that are no partial ones themselves."""
+    """A set of correlated effects. `shared` has the priors of the partial correlations, `local`
+    each effect's prior given those before it, and `derived` the correlations that are not partial
+    ones."""
 
     shared: dict[str, Distribution]
     local: dict[str, Distribution]
@@ -68,8 +73,8 @@ def _members(entry: Any, local: Mapping[str, Distribution]) -> tuple[list[str], 
 
 
 def correlate(stem: str, entry: Any, local: Mapping[str, Distribution]) -> Correlated:
-    """By Lewandowski, Kurowicka and Joe's (2009) vine: independent partial correlations give the
-    correlation matrix's Cholesky factor."""
+    """Write correlated effects as a chain of conditional priors. In the vine of Lewandowski,
+    Kurowicka and Joe (2009), independent partial correlations give the Cholesky factor."""
     keys, shape = _members(entry, local)
     found, factor, scores = Correlated({}, {}, {}), list[list[Expr]](), list[Expr]()
     for i, key in enumerate(keys):

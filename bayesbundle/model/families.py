@@ -16,12 +16,14 @@ Bounds = tuple[Expr | None, Expr | None]
 
 # A count's mean that should be zero may come out of a solver a little below it.
 _ROUNDING = 1e-6
-_LOG_2, _LOG_PI = math.log(2), math.log(math.pi)
+_LOG_2 = math.log(2)
+_LOG_PI = math.log(math.pi)
 
 
 @dataclass(frozen=True)
 class Family:
-    """Formulas take the value and then the arguments, and assume that both are in range."""
+    """A family of distributions. Its formulas take the value and then the arguments, and assume
+    that both are in range."""
 
     arguments: tuple[str, ...]
     positive: tuple[str, ...]
@@ -35,7 +37,7 @@ class Family:
     valid: Formula = lambda *args: ONE
     # Whether the last two arguments shift and stretch the value, or its log.
     location_scale: bool = False
-    # Whether it is the latter. Then the value is never zero.
+    # Whether it is the log that they shift and stretch. The value is then never zero.
     exponentiated: bool = False
     # Pairs of a quantity and its precision. Summed, precision * slope slope' is about minus the
     # log density's Hessian: Fisher's information near a fit, and safe far from one.
@@ -53,7 +55,7 @@ def _located(
     quantile: Callable[..., Array],
     weight: Formula,
 ) -> Family:
-    """A symmetric family, from the log density, log CDF and quantile of its standard form, and
+    """Build a symmetric family from the log density, log CDF and quantile of its standard form, and
     a residual's weight in iteratively reweighted least squares."""
 
     def standard(y: Expr, args: tuple[Expr, ...]) -> Expr:
@@ -107,7 +109,7 @@ def _exponentiated(arguments: tuple[str, str], of_log: Family) -> Family:
 
 
 def _flat(scale: Formula, forward: Any, back: Any, positive: tuple[str, ...]) -> Family:
-    """Uniform in scale(value)."""
+    """Build the family that is uniform in `scale(value)`."""
     return Family(
         ("low", "high"),
         positive,
@@ -132,7 +134,7 @@ def _student_density(z: Expr, df: Expr) -> Expr:
 
 
 def _times_log(count: Expr, logarithm: Expr) -> Expr:
-    """Zero where `count` is, even if `logarithm` is infinite."""
+    """Return the product, which is zero where `count` is, even if `logarithm` is infinite."""
     return apply("chain", count, logarithm)
 
 
@@ -159,7 +161,7 @@ def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
 
 
 def _count_precision(y: Expr, mean: Expr) -> Expr:
-    """The mean of Poisson's observed and expected information. The latter is capped, since a
+    """Return the mean of Poisson's observed and expected information. The latter is capped, since a
     mean far under one matters only where something was counted."""
     return (apply("chain", y, 1 / (mean * mean)) + 1 / (_mean(mean) + 0.1)) / 2
 
@@ -246,7 +248,7 @@ FAMILIES: dict[str, Family] = {
         lambda u, a, b: special.betaincinv(a, b, u),
         support=lambda a, b: (ZERO, ONE),
     ),
-    # Of one correlation.
+    # This is the distribution of a single correlation.
     "LKJ": Family(
         ("shape",),
         ("shape",),

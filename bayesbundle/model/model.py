@@ -89,7 +89,8 @@ class Model:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """In the order of `[equations]`, which is the order of a bundle's last axis."""
+        """The states' names in the order of `[equations]`, which is that of a bundle's last
+        axis."""
         return self._spec.system.states
 
     @property
@@ -125,7 +126,7 @@ def model_of(spec: ModelSpec) -> Model:
 
 
 def spec_of(model: Model | PathLike) -> ModelSpec:
-    """The inside of a Model, or of the model file at a path."""
+    """Return the ModelSpec of a Model, or of the model file at a path."""
     if isinstance(model, str | os.PathLike):
         model = Model.from_file(model)
     if not isinstance(model, Model):

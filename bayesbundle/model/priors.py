@@ -12,8 +12,8 @@ from bayesbundle.runtime.types import Array
 def draw_priors(
     spec: ModelSpec, u: Mapping[str, Array], known: Mapping[str, Any]
 ) -> dict[str, Array]:
-    """The parameters at the quantiles `u` of their priors, each given those before it. One whose
-    prior needs a column that is not `known` is left out."""
+    """Return the parameters at the quantiles `u` of their priors, each given those before it. One
+    whose prior needs a column that is not `known` is left out."""
     values = dict(known)
     for key in spec.prior_order:
         if spec.priors[key].names <= values.keys():
@@ -27,8 +27,8 @@ def draw_own(
     shape: tuple[int, int],
     rng: np.random.Generator | None,
 ) -> dict[str, Array]:
-    """The shared parameters as `known`, and new groups' own (draws, groups). Without a generator,
-    those of a typical group: each prior's median."""
+    """Return the shared parameters as `known`, and draws (draws, groups) of new groups' own.
+    Without a generator, these are a typical group's: each prior's median."""
     values = dict(known)
     for key in filter(spec.local.__contains__, spec.prior_order):
         u = rng.random(shape) if rng else np.full(shape, 0.5)
@@ -37,7 +37,7 @@ def draw_own(
 
 
 def central_ranges(spec: ModelSpec, outside: float = 0.01) -> dict[str, tuple[float, float]]:
-    """Each prior's central mass, or all of a flat one."""
+    """Return the range of each prior's central mass, or all of a flat one."""
     rng, count = np.random.default_rng(0), 20_000
     u = {key: (rng.permutation(count) + 0.5) / count for key in spec.priors}
     columns = {key: rng.uniform(*ends, count) for key, ends in spec.ranges.items()}

@@ -20,6 +20,7 @@ Columns = Callable[[str | None], Array]
 # A column's name, or numbers: one for all doses, or one for each.
 Part = str | Sequence[float]
 
+# The solver stops at each dose, so more than this is most likely a slip.
 MAX_DOSES = 100_000
 _DOSE_KEYS = ("amount", "times", "every", "count", "duration", "lag", "factor", "steady", "cmt")
 
@@ -49,7 +50,7 @@ class Forcing:
         return times[later] + self.lag, values[later]
 
     def line(self, columns: Columns, at: Array) -> tuple[Array, Array]:
-        """The level at each time, and the slope from there on."""
+        """Return the value at each time, and the slope from there on."""
         times, values = self.points(columns)
         before = position(times, at, self.start) + 1
         if not self.linear:
@@ -75,7 +76,8 @@ class Dose:
         return self.amount, self.duration, self.lag, self.steady
 
     def given(self, columns: Columns) -> Array:
-        """Rows of times, amounts, durations, lags and steady intervals."""
+        """Return five rows with a column for each dose: time, amount, duration, lag and the
+        interval at steady state."""
         times = columns(None) if self.times is None else np.array(self.times)
         rows = np.array(np.broadcast_arrays(times, *(self._read(x, columns) for x in self.parts)))
         if np.any(rows[3] < 0):
@@ -140,8 +142,8 @@ def _read_dose(state: str, entry: Mapping[str, Any], start: float) -> Dose:
 
 
 def _earlier(given: Array, time: float, low: float, high: float) -> Array:
-    """The times, amounts and durations of what acts from `low` up to `high`, among the doses that
-    came before the steady ones at `time`."""
+    """Return the times, amounts and durations of the doses that came before the steady ones at
+    `time`, as far as they act between `low` and `high`."""
     parts = [np.zeros((3, 0))]
     for _, amount, duration, lag, interval in given[:, (given[0] == time) & (given[4] > 0)].T:
         count = (lag + duration) // interval + 1
@@ -164,7 +166,8 @@ def no_columns(column: str | None) -> Array:
 
 
 class Regimen:
-    """`own` are the model's names, and `resolve` writes its constants and definitions out.
+    """A model's inputs and doses. `own` are the model's names, and `resolve` writes its constants
+    and definitions out.
 
     A lag or duration that depends on a parameter is left to the solver: its text is in `lags` or
     `durations`. One that is a formula of columns alone is in `formulas`, by its text.
@@ -200,7 +203,8 @@ class Regimen:
                     self.doses.append(_read_dose(state, self._with_timing(entry), start))
 
     def _fixed(self, text: str, others: dict[str, str], key: str) -> float:
-        """The number that the text comes to. If it is none, zero, and it goes into `others`."""
+        """Return the number that the text comes to. If it is not one, put the text into `others`
+        and return zero."""
         expr = self._resolve(parse(text))
         if expr.names:
             others[key] = text
@@ -228,7 +232,7 @@ class Regimen:
         return [part for part in parts if isinstance(part, str)]
 
     def schedule(self, columns: Columns = no_columns) -> Schedule:
-        """Its columns follow `System.slots`."""
+        """Return one group's Schedule, whose columns follow `System.slots`."""
         if not self.forcings and not self.doses:
             return Schedule()
         breaks, earlier, given = [np.array([self.start])], [np.zeros(0)], []
@@ -260,7 +264,8 @@ class Regimen:
         return Schedule(at, self._slots(at, lines, events), cycles)
 
     def _cycles(self, steady: Array, given: list[Array], columns: Columns) -> tuple[Any, ...]:
-        """Inputs keep the values that they have at a steady dose."""
+        """Return the time, interval and Schedule of each cycle that is repeated to a steady state.
+        Inputs keep the values that they have at the steady dose."""
         for time in steady[0, 1:][np.diff(steady[0]) == 0]:
             raise InputError(
                 f"the steady doses at time {time:g} differ in their interval. Use one."

@@ -27,7 +27,7 @@ from bayesbundle.runtime.errors import InputError, check_choice, place, suggest
 
 # ArviZ uses these for the axes of every result.
 _RESERVED = ("chain", "draw")
-# In seconds. A year is a Julian one, and a month is a twelfth of it.
+# The units of time, in seconds. A year is a Julian one, and a month is a twelfth of it.
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 _UNITS |= {"months": 2_629_800, "years": 31_557_600}
 # The other times that a cell may look at: the row before, its column's last filled cell before,
@@ -36,7 +36,7 @@ BEFORE, FILLED, STEADY = VIEWS = ("before", "when last filled", "when steady")
 
 
 def seen_as(key: str, view: str) -> str:
-    """The name of a state, a forcing or the time in one of the VIEWS, or in none: ""."""
+    """Return the name of a state, a forcing or the time in one of the VIEWS. "" is the present."""
     return f"{key} {view}" if view else key
 
 
@@ -101,7 +101,7 @@ class ModelSpec:
             check_choice("unit", self.unit_name, _UNITS)
             self.unit = datetime.timedelta(seconds=_UNITS[self.unit_name])
             self.time = as_text(time.get("name", "t"))
-            # The headers to look for, best first.
+            # These are the headers to look for, best first.
             column = as_text(time["column"]) if "column" in time else None
             self.time_columns = [column] if column else [self.time, "time"]
         with place("[time] start"):
@@ -139,7 +139,7 @@ class ModelSpec:
             self.occasions, self.local_table = own, self.local_table | own.priors
 
     def _correlate(self) -> None:
-        """`marginal` keeps each group parameter's prior as it was written."""
+        """Rewrite the priors of correlated effects. `marginal` keeps each as it was written."""
         self.marginal, self._correlations = dict(self.local), dict[str, Expr]()
         with place("[groups.correlations]"):
             entries = check_table(self.table("groups").get("correlations", {}))
@@ -236,7 +236,8 @@ class ModelSpec:
         return (self.time, *self.system.states, *self.system.forcings)
 
     def moving_definitions(self, known: Iterable[str]) -> dict[str, frozenset[str]]:
-        """Those that change with time, each with the names that it needs beyond the `known`."""
+        """Return the definitions that change with time, each with the names that it needs beyond
+        the `known`."""
         moving = frozenset(self.moving)
         given = moving.union(known)
         return {key: x.names - given for key, x in self.definitions.items() if x.names & moving}
@@ -268,7 +269,8 @@ class ModelSpec:
         return {seen_as(key, view): (key, view) for key in self.moving for view in VIEWS}
 
     def looks(self, distribution: Distribution) -> dict[str, tuple[str, str]]:
-        """The moving names in an observation, each with what it stands for and in which view."""
+        """Return the names in an observation that change with time, each with what it stands for
+        and in which view."""
         now = {key: (key, "") for key in distribution.names.intersection(self.moving)}
         others = {key: self._viewed[key] for key in distribution.names if key in self._viewed}
         return dict(sorted((now | others).items()))

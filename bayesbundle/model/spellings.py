@@ -26,7 +26,8 @@ _REMARKS = {
 
 
 def spelling_of(kind: str) -> str:
-    """A sentence. Nothing is guessed, since a near name is seldom the same distribution."""
+    """Return a sentence on how to write a distribution that goes by another name elsewhere. Nothing
+    is guessed, since a near name is seldom the same distribution."""
     bare = re.sub(r"_|(lpdf|lpmf|rng|dist(ribution)?)$", "", kind.lower())
     for key, family in FAMILIES.items():
         # R puts d, p, q or r before a name.

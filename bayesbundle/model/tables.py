@@ -77,7 +77,7 @@ def read_tables(path: PathLike) -> dict[str, Any]:
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """A copy made of what JSON can hold."""
+    """Return a deep copy that is made only of what JSON can hold."""
     if depth > 8:
         raise InputError("tables or lists are nested too deeply. Flatten them.")
     if isinstance(value, Mapping):

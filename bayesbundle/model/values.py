@@ -22,7 +22,8 @@ def _initial(state: str, spec: ModelSpec) -> str:
 
 @functools.lru_cache(maxsize=16)
 def _with_parameters(spec: ModelSpec, names: frozenset[str]) -> ModelSpec:
-    """As parameters, they take any value without new machine code. Their priors go unused."""
+    """Return the model with these names as parameters, which take any value without new machine
+    code. Their priors go unused."""
     tables = copy.deepcopy(spec.tables)
     for key in sorted(names):
         if key in spec.system.equations:
@@ -45,8 +46,9 @@ def _as_array(key: str, value: Any) -> Array:
 
 
 class Given:
-    """`spec` is the model with every given name made a parameter. A state's name stands for its
-    initial value, and `ke[A]` for one group's parameter. `shape` is that of the arrays together."""
+    """The values that a user gave. `spec` is the model with every given name made a parameter. A
+    state's name stands for its initial value, and `ke[A]` for one group's parameter. `shape` is the
+    arrays' broadcast shape."""
 
     def __init__(self, spec: ModelSpec, values: Any) -> None:
         if values is not None and not hasattr(values, "items"):
@@ -73,9 +75,9 @@ class Given:
     def filled(
         self, spec: ModelSpec, labels: Sequence[str], covariates: Mapping[str, Array]
     ) -> Arrays:
-        """Arrays (..., 1), or (..., groups) where they differ by group. What was not given takes
-        its nominal value, else its prior's median, else the middle of its range. `spec` is this
-        one's, as the data have it."""
+        """Return every value as an array (..., 1), or (..., groups) where it differs by group. What
+        was not given takes its nominal value, else its prior's median, else the middle of its
+        range. `spec` is `self.spec` after any rewriting for the data."""
         unused = set(self._arrays)
         values = {key: np.mean(ends, keepdims=True) for key, ends in self._ranges.items()}
         values |= covariates

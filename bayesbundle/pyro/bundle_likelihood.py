@@ -36,7 +36,7 @@ class BundleLikelihood(TorchDistribution):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
-    # That of the noise, and no property because `has_rsample_` assigns to it.
+    # This is the noise's. It is no property, because `has_rsample_` assigns to it.
     has_rsample: bool = False
 
     def __init__(
@@ -48,7 +48,7 @@ class BundleLikelihood(TorchDistribution):
     ) -> None:
         source = bundle if isinstance(bundle, Model) else Bundle(bundle_core(bundle))
         self.states = x = solve(source, t, **inputs)
-        # Written as torch's own checks are, which a tracer and `torch.vmap` both follow.
+        # This is written as torch's own checks are, which a tracer and `torch.vmap` both follow.
         solved = (x == x).flatten(-2).all(-1)
         self._failed, self._all_solved = ~solved, bool(torch._is_all_true(solved))
         if not self._all_solved:
@@ -69,7 +69,7 @@ class BundleLikelihood(TorchDistribution):
 
     @td.constraints.dependent_property
     def support(self) -> Any:
-        """That of the noise, over a whole event."""
+        """The noise's support, over a whole event."""
         return td.constraints.independent(self._noise.support, self._summed)
 
     @property
@@ -78,7 +78,7 @@ class BundleLikelihood(TorchDistribution):
 
     @property
     def mean(self) -> torch.Tensor:
-        """That of the noise, and NaN where there is no solution."""
+        """The noise's mean, which is NaN where there is no solution."""
         return self._masked(self._noise.mean)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "BundleLikelihood":
@@ -105,7 +105,7 @@ class BundleLikelihood(TorchDistribution):
         return self._masked(self._noise.sample(torch.Size(sample_shape)))
 
     def rsample(self, sample_shape: Any = ()) -> torch.Tensor:
-        """As `sample`, and differentiable.
+        """Simulated observations as from `sample`, but differentiable.
 
         Args:
             sample_shape: Leading axes of independent draws.
@@ -144,7 +144,7 @@ class BundleLikelihood(TorchDistribution):
         return torch.where(gone, 0.0, noise.log_prob(filled))
 
     def log_prob(self, value: Any) -> torch.Tensor:
-        """The sum of those terms over an event.
+        """The sum of `pointwise_log_prob` over an event.
 
         Args:
             value: The observations. NaN is a missing one.
@@ -155,7 +155,7 @@ class BundleLikelihood(TorchDistribution):
 
 
 def _stand_in(source: Bundle | Model, t: Any, inputs: Mapping[str, Any]) -> torch.Tensor:
-    """Any valid states will do for a point that is rejected anyway."""
+    """Return valid states in place of a failed solution. Any will do, as the point is rejected."""
     system, _, core = parts_of(source)
     if core is None:
         return initial_states(system, stack_inputs(system, inputs)).detach()[..., None, :]
@@ -172,7 +172,7 @@ def _without_independent(noise: Any) -> Any:
 
 
 def _some_value(noise: Any) -> torch.Tensor:
-    """A value in the support, the same every time where that is possible."""
+    """Return a value in the support, the same every time where that is possible."""
     try:
         origin = torch.zeros(noise.event_shape, dtype=torch.float64)
         return td.transform_to(noise.support)(origin).detach()
@@ -183,7 +183,8 @@ def _some_value(noise: Any) -> torch.Tensor:
 
 
 def _marginal_log_prob(noise: Any, value: torch.Tensor, missing: torch.Tensor) -> torch.Tensor:
-    """The missing parts become independent standard normals at zero, whose density is known."""
+    """Return the log density of the parts that are present. The missing ones become independent
+    standard normals at zero, whose known density is then taken out."""
     kept = (~missing).to(value)
     covariance = noise.covariance_matrix * kept[..., None] * kept[..., None, :]
     marginal = td.MultivariateNormal(noise.loc * kept, covariance + torch.diag_embed(1 - kept))

@@ -20,7 +20,7 @@ _WARNING = ("warn_if_nan", "warn_if_inf", "torch_isnan", "torch_isinf")
 
 
 class Checks(TorchFunctionMode):
-    """It gathers the `conditions` that must all be true."""
+    """A torch mode that passes every check, and gathers the `conditions` that must all be true."""
 
     def __init__(self) -> None:
         super().__init__()

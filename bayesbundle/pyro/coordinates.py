@@ -17,12 +17,13 @@ from bayesbundle.runtime.types import Array, Arrays
 
 # So many runs of the program give the priors that depend on other sites.
 _PRIOR_RUNS = 8
+# A coordinate this low gives a value at its support's lower end, or stays itself if it has none.
 _PROBE = -50.0
 
 
 @dataclass(frozen=True, eq=False)
 class ProgramCoordinates(Parameterisation):
-    """Its values are the fields of `Placed`."""
+    """The unconstrained coordinates of a program. `values` returns the fields of `Placed`."""
 
     evaluated: Evaluated
 
@@ -39,7 +40,7 @@ class ProgramCoordinates(Parameterisation):
 
     @functools.cached_property
     def _far_down(self) -> Array:
-        """Each value where its coordinate is very low, or NaN if it has none of its own."""
+        """Each coordinate's value at `_PROBE`, or NaN where it maps to no single value."""
         program, found = self.evaluated.program, {}
         for key, q in program.split(torch.full((self.dimension,), _PROBE)).items():
             value = biject_to(support_of(program.latent[key]))(q)
@@ -71,8 +72,8 @@ class ProgramCoordinates(Parameterisation):
         return self.values(points)["log_slope"]
 
     def draw_points(self, rng: np.random.Generator, count: int) -> Array:
-        """They are only starts, so a site is drawn given one of a few runs' other sites, and a
-        hierarchy's members as if they were normal."""
+        """Draw roughly from the prior, which is enough for starts. A site is drawn given the other
+        sites of one of a few runs, and a hierarchy's members as if they were normal."""
         program, parts = self.evaluated.program, []
         torch.manual_seed(int(rng.integers(2**62)))
         for _ in range(_PRIOR_RUNS):

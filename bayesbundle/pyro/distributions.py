@@ -19,7 +19,8 @@ _OWN = {kind: getattr(dist, kind) for kind in (*_SAME, "Uniform", "Exponential",
 
 
 class FromGraph(dist.TorchDistribution):
-    """For what Pyro lacks: truncation, censoring, LogUniform, and counts whose mean may be zero."""
+    """A distribution computed from its expression graph, for what Pyro lacks: truncation,
+    censoring, LogUniform, and counts whose mean may be zero."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
@@ -41,8 +42,8 @@ class FromGraph(dist.TorchDistribution):
 
     @constraints.dependent_property
     def support(self) -> Any:
-        """Pyro's samplers fix a site's transform at their first trace. So a bound that moves with
-        another parameter is left out, and the density is zero beyond it."""
+        """The support without any bound that moves with another parameter, since Pyro's samplers
+        fix a site's transform at their first trace. The density is zero beyond such a bound."""
         own = self._distribution
         pairs = zip(own.support, own.family.support(*own.args), strict=True)
         fixed = ([x for x in pair if x and x.names.isdisjoint(self._moving)] for pair in pairs)
@@ -92,7 +93,7 @@ def _fixed(distribution: Distribution) -> tuple[Any, float, float, float]:
 
 
 def _tensors(exprs: Any, known: Mapping[str, torch.Tensor]) -> list[torch.Tensor]:
-    """Always float64: Python's floats would make float32 sites."""
+    """Evaluate the expressions in float64. Python's floats would make float32 sites."""
     if all(expr.op == "number" for expr in exprs):
         return [torch.tensor(expr.value, dtype=torch.float64) for expr in exprs]
     return evaluate(exprs, known)
@@ -105,8 +106,8 @@ def as_pyro(
     censored: Expr | None = None,
     parameters: Collection[str] = (),
 ) -> Any:
-    """Its batch shape is that of its arguments, broadcast with `shape`. A prior needs to know the
-    model's `parameters`."""
+    """Return the Pyro distribution, whose batch shape is that of its arguments broadcast with
+    `shape`. For a prior, pass the model's `parameters`, with which its bounds may move."""
     used = distribution.names | (censored or ZERO).names
     known = {key: known[key] for key in used - {VALUE}}
     shape = torch.Size(np.broadcast_shapes(shape, *(value.shape for value in known.values())))

@@ -23,14 +23,22 @@ from bayesbundle.pyro.tracing import trace
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array, Arrays
 
-COMPILED, VMAP, PLAIN = "compiled", "vmap", "pyro"
-# Of so many prior draws, Pyro checks the likeliest few and as many others.
-_CANDIDATES, _CHECKED = 48, 4
-# Single precision, and two solves with different steps, agree to this share. One point may do
-# worse, since a prior draw can be ill-conditioned.
-_AGREEMENT, _MOST_DISAGREEING = 2e-3, 1
-# In the posterior: the draws that are checked, and the nats by which one may differ.
-_CHECKED_DRAWS, _MOST_DIFFERENCE = 12, 0.05
+# The routes by which a program is evaluated, quickest first, as run.json names them.
+COMPILED = "compiled"
+VMAP = "vmap"
+PLAIN = "pyro"
+# So many prior draws are made to test a route on.
+_CANDIDATES = 48
+# Pyro is slow, so it checks only this many of the likeliest, and as many others.
+_CHECKED = 4
+# Single precision, and two solves with different steps, agree to this share.
+_AGREEMENT = 2e-3
+# This many points may do worse, since a prior draw can be ill-conditioned.
+_MOST_DISAGREEING = 1
+# After sampling, Pyro checks this many of the posterior's draws.
+_CHECKED_DRAWS = 12
+# A route is given up if a log density there differs from Pyro's by more nats than this.
+_MOST_DIFFERENCE = 0.05
 _DISAGREEMENT = Untraceable(
     "its machine code and Pyro disagree",
     "Look for `detach`, or for single precision where a matrix is nearly singular",
@@ -79,7 +87,7 @@ class Evaluated:
         return Tape(recording, inputs, self.program.dimension, results[part], part == DENSITY)
 
     def _tape(self, part: str) -> Tape | None:
-        """A deterministic site that has no tape does not cost the density its own."""
+        """Return a part's tape, or None. A part that has none does not cost the density its own."""
         if part not in self._tapes:
             self._tapes[part] = None
             with suppress(Untraceable):
@@ -94,7 +102,7 @@ class Evaluated:
         return sum(shape.numel() for shape in self._shapes[part].values())
 
     def at(self, part: str, points: Array, centrings: Array) -> Arrays:
-        """One of the PARTS at points (..., dimension), by the solver."""
+        """Return one of the PARTS at points (..., dimension), by the solver and not by a bundle."""
         rows, tape = points.reshape(-1, len(centrings)), self._tape(part)
         shapes = self._shapes[part]
         if not self.size_of(part):
@@ -167,8 +175,8 @@ class Evaluated:
     def holds_at(
         self, coordinates: Parameterisation, draws: Array, rng: np.random.Generator
     ) -> bool:
-        """Whether Pyro agrees at some of the posterior's draws, and at the likely ones of as many
-        points beyond them. If not, the next route takes over."""
+        """Return whether Pyro agrees at some of the posterior's draws, and at the likely ones of as
+        many points beyond them. If not, the next route takes over."""
         if self.route == PLAIN:
             return True
         a, b, c = draws[rng.integers(len(draws), size=(3, _CHECKED_DRAWS))]

@@ -128,7 +128,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "logical_and": lambda a, b: is_true(a) * is_true(b),
     "logical_or": lambda a, b: maximum(is_true(a), is_true(b)),
 }
-# Those that differ for truth values, or serve only them.
+# These operations mean something else for truth values, or serve only them.
 OF_TRUTHS: dict[str, Callable[..., Any]] = {
     "add": maximum,
     "bitwise_or": maximum,

@@ -23,23 +23,26 @@ from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.threads import in_lockstep
 from bayesbundle.runtime.types import Array
 
-# About what a point costs in a small program: alone, and as one of many.
-_COST_ALONE, _COST_TOGETHER = 2e6, 2e5
+# About what a point of a small program costs, in the units of a target's COST.
+_COST_ALONE = 2e6
+# It costs a tenth of that as one of many under `torch.vmap`.
+_COST_TOGETHER = 2e5
+# Larger batches are split, to bound their memory.
 _MOST_TOGETHER = 512
 # Fewer points are quicker one by one.
 _FEWEST_TOGETHER = 3
 
 
 class Interpreter:
-    """An exception cannot cross compiled code. So one from the program waits in `error`, and all
-    later points are rejected."""
+    """A runner of a program in Pyro. An exception cannot cross compiled code, so one from the
+    program waits in `error`, and all later points are rejected."""
 
     def __init__(self, program: Program) -> None:
         self.program, self.together = program, False
         self.error: BaseException | None = None
 
     def at_once(self, part: str, points: torch.Tensor, centrings: Array) -> torch.Tensor:
-        """(points, numbers), and NaN where the density's checks fail."""
+        """Run under `torch.vmap`. Return (points, numbers), with NaN where the checks fail."""
         settings = torch.tensor(centrings)
 
         def one(point: torch.Tensor) -> torch.Tensor:
@@ -51,7 +54,7 @@ class Interpreter:
         return torch.vmap(one)(points)
 
     def _alone(self, part: str, point: torch.Tensor, centrings: Array) -> torch.Tensor:
-        """A single NaN if the program refuses the point."""
+        """Run at one point. Return its numbers, or a single NaN if the program refuses it."""
         try:
             return flat(self.program.parts(point, torch.tensor(centrings), [part])[part].values())
         except REFUSALS as error:
@@ -61,7 +64,7 @@ class Interpreter:
             return math.nan * point[:1]
 
     def run(self, part: str, points: torch.Tensor, centrings: Array, width: int) -> torch.Tensor:
-        """(points, width)."""
+        """Return a part's numbers (points, width), in batches where that is possible and pays."""
         with warnings.catch_warnings(action="ignore"):
             if self.together and len(points) >= _FEWEST_TOGETHER:
                 # A matrix without a Cholesky factor spoils a batch.
@@ -71,7 +74,7 @@ class Interpreter:
             return torch.stack([self._alone(part, x, centrings).expand(width) for x in points])
 
     def results(self, part: str, points: Array, centrings: Array, width: int) -> Array:
-        """By the solver."""
+        """Return a part's numbers as an array, with the solver in place of any bundle."""
         with torch.no_grad(), audit.running(audit.Audit(True, WORKING)):
             return self.run(part, torch.tensor(points), centrings, width).numpy()
 
@@ -85,7 +88,7 @@ class Interpreter:
 
 
 class Evaluation(NamedTuple):
-    """The level of a rejected point is -inf."""
+    """The values at some points. A rejected point's log density is -inf."""
 
     log_densities: Array
     likelihoods: Array
@@ -95,7 +98,8 @@ class Evaluation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InterpretedDensity(ProgramDensity):
-    """With any bundles, it uses all that the program has."""
+    """A log density that Pyro evaluates. If it is given any bundle, it uses all of the
+    program's."""
 
     interpreter: Interpreter
 
@@ -125,8 +129,8 @@ class InterpretedDensity(ProgramDensity):
         values = values.detach().where(values.isfinite(), -math.inf)
         return Evaluation(values.numpy(), to_numpy(likelihood), to_numpy(slopes), record)
 
-    def answer(self, requests: Sequence["_Request"]) -> None:
-        """Fill in each one's `out` and `gradient`."""
+    def answer(self, requests: Sequence["_Query"]) -> None:
+        """Evaluate the requests together, and fill in the `out` and `gradient` of each."""
         points, betas = np.array([x.point for x in requests]), np.array([x.beta for x in requests])
         found = self.evaluate(points, betas, any(x.gradient is not None for x in requests))
         counts, record = requests[0].context, found.record
@@ -151,7 +155,7 @@ class _Context:
         self.by_bundle = self.by_solver = self.failures = self.last_failure = 0
 
 
-class _Request(NamedTuple):
+class _Query(NamedTuple):
     context: _Context
     point: Array
     beta: float
@@ -159,7 +163,7 @@ class _Request(NamedTuple):
     gradient: Array | None
 
 
-def _answer_all(requests: Sequence[_Request]) -> None:
+def _answer_all(requests: Sequence[_Query]) -> None:
     for density in dict.fromkeys(x.context.density for x in requests):
         try:
             if not density.interpreter.error:
@@ -171,12 +175,12 @@ def _answer_all(requests: Sequence[_Request]) -> None:
 def _log_density(
     context: _Context, q: Any, beta: float, with_gradient: int, out: Any, grad: Any
 ) -> None:
-    """The function of a `Target`."""
+    """Answer a kernel's call of a `Target`, together with the other chains' calls."""
     d, together = context.density.dimension, context.density.interpreter.together
     out[LOG_DENSITY] = out[LOG_LIKELIHOOD] = -math.inf
     out[COST] = _COST_TOGETHER if together else _COST_ALONE
     gradient = np.ctypeslib.as_array(grad, (d,)) if with_gradient else None
-    in_lockstep(_answer_all, _Request(context, q[:d], beta, out, gradient))
+    in_lockstep(_answer_all, _Query(context, q[:d], beta, out, gradient))
 
 
 _DOUBLES = ctypes.POINTER(ctypes.c_double)

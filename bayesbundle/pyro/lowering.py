@@ -37,7 +37,7 @@ def _scaled(r: Recording, x: Any, factor: float) -> Array:
 
 
 def _last(x: Array, axes: Axes) -> Array:
-    """With these axes, or all, as one at the end."""
+    """Merge these axes, or all, into one at the end."""
     axes = [axes] if isinstance(axes, int) else axes or list(range(x.ndim))
     if not x.ndim:
         return x[None]
@@ -90,7 +90,7 @@ def _distances(r: Recording, a: Array, b: Array, order: float = 2, *_: Any) -> A
 
 
 def _running(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
-    """By doubling, which takes few steps."""
+    """Return a cumulative sum or product. A scan by doubling takes only log(n) steps."""
     x, reach = np.moveaxis(np.atleast_1d(x), axis, 0), 1
     while reach < len(x):
         x, reach = np.concatenate([x[:reach], combine(x[:-reach], x[reach:])]), 2 * reach
@@ -117,7 +117,7 @@ def _transposed(x: Array) -> Array:
 
 
 def _cholesky(r: Recording, a: Array, upper: bool = False, **_: Any) -> tuple[Array, Array]:
-    """With LAPACK's code, which is zero for success."""
+    """Return the factor, and a code that is zero for success, as LAPACK's is."""
     factor = r.cholesky(_transposed(a) if upper else a)
     failed = r.map(lambda last: 1 - (last > 0), factor[..., -1, -1])
     return _transposed(factor) if upper else factor, failed
@@ -156,7 +156,7 @@ def _determinant(r: Recording, a: Array) -> tuple[Any, ...]:
 
 
 def _extreme(reduce: Callable[[Recording, Array], Array]) -> Callable[..., Any]:
-    """With an axis, torch gives the extreme's place too."""
+    """Lower `max` or `min`. With an axis, torch also returns indices, which no step computes."""
     return lambda r, x, axis=None, *_: (reduce(r, _last(x, axis)), None)
 
 

@@ -42,7 +42,7 @@ def pyro_model(
 
 
 class _PyroModel:
-    """A class and not a closure, so that it pickles for parallel chains."""
+    """The program that `pyro_model` returns. Unlike a closure, it pickles for parallel chains."""
 
     def __init__(self, dataset: Dataset, core: BundleCore | None) -> None:
         self._dataset, self._core = dataset, core

@@ -10,7 +10,7 @@ from pyro.infer import NUTS
 
 from bayesbundle.runtime.types import Array
 
-# From a point to the log density and its gradient.
+# A function from a point to the log density and its gradient.
 WithGradient = Callable[[Array], tuple[Array, Array]]
 # Pyro's handlers and torch's generator are global.
 _one_at_a_time = threading.Lock()
@@ -31,8 +31,8 @@ class _Potential(torch.autograd.Function):
 def run_chain(
     log_density: WithGradient, d: int, step: float, acceptance: float | None, count: int, seed: int
 ) -> tuple[Array, Array, float]:
-    """Draws from the origin on, which of them diverged, and the step size. The metric is the unit
-    one. With `acceptance` they are all warm-up, which tunes the step to it."""
+    """Run a chain from the origin with the unit metric. Return its draws, which of them diverged,
+    and the step size. With `acceptance`, all draws are warm-up that tunes the step to that rate."""
     with _one_at_a_time, torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(seed)
         kernel = NUTS(

@@ -38,7 +38,8 @@ def family_of(site: Any) -> Any:
 
 
 def location_scale(site: Any) -> tuple[torch.Tensor, ...]:
-    """Nothing for a family without them. A MultivariateNormal's scale is its Cholesky factor."""
+    """Return a site's location and scale, or () for a family without them. The scale of a
+    MultivariateNormal is its Cholesky factor."""
     family = family_of(site)
     if isinstance(family, td.MultivariateNormal):
         return family.loc, family.scale_tril
@@ -46,14 +47,14 @@ def location_scale(site: Any) -> tuple[torch.Tensor, ...]:
 
 
 def _moved(q: Any, centring: Any, location: Any, scale: Any) -> tuple[torch.Tensor, ...]:
-    """The first three of `Placed`."""
+    """Return `centred`, `location` and `log_scale` of `Placed`, for a partly centred `q`."""
     log_scale = scale.log()
     centred = location + ((1 - centring) * log_scale).exp() * (q - centring * location)
     return torch.broadcast_tensors(centred, location, log_scale)
 
 
 def _moved_in_turn(q: Any, centring: Any, location: Any, factor: Any) -> tuple[torch.Tensor, ...]:
-    """Each coordinate of a multivariate normal, given those before it."""
+    """Apply `_moved` to each coordinate of a multivariate normal, given those before it."""
     parts = []
     for i in range(q.shape[-1]):
         scale = factor[..., i, i]
@@ -63,8 +64,9 @@ def _moved_in_turn(q: Any, centring: Any, location: Any, factor: Any) -> tuple[t
 
 
 class Place(poutine.messenger.Messenger):
-    """The transform is made at the site, because its support may depend on the sites before it.
-    Only the sites in `centrings` have one. `placed` is filled in as the program runs."""
+    """A handler that sets the latent sites from their coordinates, and fills in `placed`. Each
+    transform is made at its site, because its support may depend on the sites before it. Only the
+    sites in `centrings` have a centring."""
 
     def __init__(
         self, free: Mapping[str, torch.Tensor], centrings: Mapping[str, torch.Tensor]

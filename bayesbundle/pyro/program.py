@@ -25,18 +25,22 @@ from bayesbundle.pyro.sites import (
 from bayesbundle.runtime.errors import InputError, InputWarning
 from bayesbundle.runtime.types import Array
 
-# What can be asked of a program: the log prior, Jacobian and likelihood; the fields of `Placed`;
-# the latent sites' values; the computed sites'; and the observed sites' terms, NaN if not kept.
-DENSITY, LAYOUT, LATENT, COMPUTED, CELLS = "density", "layout", "latent", "computed", "cells"
+# These parts can be asked of a program.
+DENSITY = "density"  # the log prior, the log Jacobian and the log likelihood
+LAYOUT = "layout"  # the fields of `Placed`
+LATENT = "latent"  # the values of the latent sites
+COMPUTED = "computed"  # the values of the deterministic sites
+CELLS = "cells"  # the observed sites' terms, NaN where they do not count
 PARTS = (DENSITY, LAYOUT, LATENT, COMPUTED, CELLS)
 # What a program raises at a point that it refuses.
 REFUSALS = (ValueError, torch.linalg.LinAlgError)
 Tensors = dict[str, torch.Tensor]
+# A program that refuses this many prior draws in a row is taken to be broken.
 _PRIOR_TRIES = 50
 
 
 def draw_from(site: Any, shape: tuple[int, ...] = ()) -> torch.Tensor:
-    """An improper prior has no draws, so standard normal coordinates stand in."""
+    """Draw from a site's prior. For an improper one, standard normal coordinates stand in."""
     if not isinstance(family_of(site), ImproperUniform):
         return site["fn"].sample(shape)
     transform = biject_to(site["fn"].support)
@@ -50,9 +54,9 @@ class _DrawImproper(poutine.messenger.Messenger):
 
 
 class Program:
-    """`latent` are the continuous sites. Discrete ones are summed out, as Pyro's NUTS does it.
-    `movable` have a centring, and `scales` marks the coordinates on which their scales depend.
-    `refusal` is why the model last refused a point."""
+    """A Pyro model with its arguments. `latent` are its continuous sites; discrete ones are summed
+    out, as Pyro's NUTS does. The `movable` sites have a centring, and `scales` marks the
+    coordinates on which their scales depend. `refusal` is why the model last refused a point."""
 
     def __init__(
         self, model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
@@ -90,7 +94,7 @@ class Program:
         self.movable, self.scales = self._hierarchy()
 
     def prior_trace(self) -> Any:
-        """A prior draw may put a noise distribution's arguments out of range, so try a few."""
+        """Trace a prior draw. One may put the noise's arguments out of range, so try several."""
         for _ in range(_PRIOR_TRIES):
             try:
                 with torch.no_grad():
@@ -105,7 +109,7 @@ class Program:
         return _sum_of(trace, sample_sites(trace))
 
     def log_joint(self, make_trace: Callable[[], Any]) -> tuple[torch.Tensor, Any]:
-        """The log joint and the trace; -inf and None where the model refuses the values."""
+        """Return the log joint and the trace, or -inf and None if the model refuses the values."""
         try:
             with warnings.catch_warnings(action="ignore"):
                 value = self._total(trace := make_trace())
@@ -119,12 +123,12 @@ class Program:
         self.refusal = " ".join(str(error).split("Trace Shapes")[0].split()).rstrip(".")
 
     def why_refused(self) -> str:
-        """At some prior draw."""
+        """Return the reason for which the model refuses the example point, or last refused one."""
         self.log_joint(lambda: self.trace_at(torch.tensor(self.example)))
         return self.refusal
 
     def is_free_of_sums(self, site: Any) -> bool:
-        """Whether it is the same for every value of the sites that are summed out."""
+        """Return whether a site is the same for every value of the sites that are summed out."""
         if not self.discrete:
             return True
         plain = self.sites[site["name"]]
@@ -133,7 +137,7 @@ class Program:
         )
 
     def moving_sites(self, traces: Sequence[Any]) -> list[str]:
-        """Those whose support, as Pyro's samplers see it, differs between these traces."""
+        """Return the sites whose support, as Pyro's samplers see it, differs between the traces."""
 
         def image(site: Any) -> torch.Tensor:
             return biject_to(site["fn"].support)(torch.ones_like(_free(site)))
@@ -142,7 +146,7 @@ class Program:
         return [key for key, own in images.items() if not all(map(own[0].allclose, own))]
 
     def constant_entries(self) -> Array:
-        """Which of the sites' entries their supports fix, as a correlation matrix's diagonal."""
+        """Mark the entries that their supports fix, such as a correlation matrix's diagonal."""
 
         def constant(site: Any) -> torch.Tensor:
             free = torch.randn((2, *_free(site).shape), dtype=torch.float64)
@@ -159,7 +163,7 @@ class Program:
         return {key: x.reshape(self._shapes[key]).to(self._kinds[key]) for key, x in pairs}
 
     def by_coordinate(self, flags: Mapping[str, Any]) -> Array:
-        """From a value or array for each latent site."""
+        """Spread a value or array for each latent site over the flat vector of coordinates."""
         parts = [np.broadcast_to(flags[key], shape).ravel() for key, shape in self._shapes.items()]
         return np.concatenate(parts)
 
@@ -171,7 +175,7 @@ class Program:
         return poutine.trace(poutine.condition(self._run, dict(values))).get_trace()
 
     def trace_at(self, point: torch.Tensor) -> Any:
-        """With every site centred."""
+        """Trace the program at a point, with every site centred."""
         return self._placed(point, {})[0]
 
     def _placed(self, point: torch.Tensor, centrings: Tensors) -> tuple[Any, dict[str, Placed]]:
@@ -194,7 +198,7 @@ class Program:
     def parts(
         self, point: torch.Tensor, centrings: torch.Tensor, wanted: Collection[str]
     ) -> dict[str, Tensors]:
-        """At least those of the PARTS that are `wanted`, each by site or by name."""
+        """Return at least the PARTS that are `wanted`, each as tensors by site or by name."""
         own = {key: c for key, c in self.split(centrings).items() if key in self.movable}
         trace, placed = self._placed(point, own)
         sites = {k: x for k, x in sample_sites(trace).items() if k not in self.discrete}
@@ -221,7 +225,7 @@ def flat(tensors: Collection[torch.Tensor]) -> torch.Tensor:
 
 
 def _sum_of(trace: Any, keys: Collection[str]) -> torch.Tensor:
-    """These sites' log probabilities, with their scales and masks."""
+    """Sum these sites' log probabilities, with their scales and masks."""
     trace.compute_log_prob(lambda key, _: key in keys)
     return flat([torch.as_tensor(trace.nodes[key]["log_prob"]) for key in keys]).sum()
 

@@ -29,22 +29,22 @@ def refuse_subsampling(trace: Any) -> None:
 
 
 def support_of(site: Any) -> Any:
-    """The true one, where a site shows Pyro's samplers a wider one that never moves."""
+    """Return a site's true support, even if it shows Pyro's samplers a wider, fixed one."""
     noise = site["fn"]
     base = noise.base_dist if isinstance(noise, torch.distributions.Independent) else noise
     return base.moving_support if hasattr(base, "moving_support") else noise.support
 
 
 def is_computed(site: Any) -> bool:
-    """As by `pyro.deterministic`, or by `poutine.reparam` from other sites."""
+    """Return whether a site comes from others, as by `pyro.deterministic` or `poutine.reparam`."""
     noise = site["fn"]
     unweighed = isinstance(noise, MaskedDistribution) and noise._mask is False
     return bool(site["infer"].get("_deterministic") or (site["is_observed"] and unweighed))
 
 
 def cells_of(site: Any) -> tuple[torch.Tensor, torch.Tensor | None]:
-    """An observed site's scaled terms of the log likelihood, which are NaN for cells that are
-    missing or masked; and their values. A `pyro.factor` has no values."""
+    """Return an observed site's scaled terms of the log likelihood, NaN for cells that are missing
+    or masked, and the observed values. A `pyro.factor` has no values."""
     noise, value = site["fn"], torch.as_tensor(site["value"])
     kept, scale = (torch.as_tensor(True if x is None else x) for x in (site["mask"], site["scale"]))
     events = len(noise.event_shape)
@@ -67,8 +67,8 @@ def cells_of(site: Any) -> tuple[torch.Tensor, torch.Tensor | None]:
 
 
 def exported(sites: Mapping[str, Any], terms: Arrays) -> tuple[Arrays, Arrays]:
-    """Each site's terms (chains, draws, ...) and values. Cells that count at no draw are left out,
-    and then both are flat."""
+    """Return each site's terms (chains, draws, ...) and its observed values, for ArviZ. Cells that
+    count at no draw are left out, and both arrays are then flat."""
     pointwise, observed = Arrays(), Arrays()
     for key, own in terms.items():
         counts, values = ~np.isnan(own).all((0, 1)), cells_of(sites[key])[1]

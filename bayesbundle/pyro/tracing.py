@@ -44,7 +44,7 @@ _REMEDIES = {
 
 
 def _untraceable(what: str, remedy: str = "") -> Untraceable:
-    """It names the user's line."""
+    """Return the exception, naming the line of the user's code that is running."""
     own = [x for x in traceback.extract_stack() if not x.filename.startswith(_LIBRARIES)]
     where = f"line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else "it"
     return Untraceable(f"{where} {what}", remedy or _REMEDIES[what])
@@ -65,7 +65,7 @@ class _Tracer(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        """Or torch would import its compiler, which takes seconds."""
+        """Return False, or torch would import its compiler, which takes seconds."""
         return False
 
     def _view(self, x: torch.Tensor) -> Array | None:
@@ -118,12 +118,12 @@ class _Tracer(TorchDispatchMode):
             if self.varies(given):
                 raise _untraceable(_BRANCH)
             return func(*args, **kwargs)
-        # Before the operation, which may change its first argument.
+        # The slots are read before the operation, which may change its first argument.
         options = {key: x for key, x in kwargs.items() if key != "out"}
         try:
             results = self._lowered(func, name.removesuffix("_"), args, options)
         except (TypeError, ValueError, IndexError):
-            # An overload that has no rule, or the user's own error, which torch will now word.
+            # This is an overload that has no rule, or the user's own error, which torch will word.
             results = None
         real = func(*args, **kwargs)
         outputs, results = _tensors(real), results if isinstance(results, tuple) else (results,)
@@ -195,7 +195,7 @@ class _Tracer(TorchDispatchMode):
 
 
 class _Calls(Checks):
-    """For what never reaches the tracer: our own operations, and ways out of torch."""
+    """A torch mode for what never reaches the tracer: our own operations, and ways out of torch."""
 
     def __init__(self, tracer: _Tracer) -> None:
         super().__init__()
@@ -224,8 +224,8 @@ class _Calls(Checks):
 def trace(
     function: Callable[[torch.Tensor], Mapping[str, torch.Tensor]], example: Array
 ) -> tuple[Recording, Array, dict[str, Array]]:
-    """The recording, with the slots of the flat input and of each result. It raises Untraceable
-    if the function's way through its code depends on the input."""
+    """Return the recording, and the slots of the flat input and of each result. Raise Untraceable
+    if the function's path through its code depends on the input."""
     tracer, x = _Tracer(), torch.tensor(example)
     tracer.assign(x, inputs := tracer.recording.new_slots(len(example)))
     with torch.no_grad(), _Calls(tracer) as calls, tracer:
