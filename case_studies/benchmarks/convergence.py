@@ -1,4 +1,4 @@
-"""The one judge of every engine's draws (chains, steps, parameters) in peers.py."""
+"""The one convergence rule for every engine's draws (chains, steps, parameters) in peers.py."""
 
 from dataclasses import dataclass
 from statistics import NormalDist

@@ -274,8 +274,8 @@ class Emcee(Peer):
 
     def _log_density(self, z):
         with np.errstate(all="ignore"):
-            levels = self.problem.log_posterior(self.points(z), self.solve, np)
-        return np.where(np.isfinite(levels), levels, -np.inf)
+            log_densities = self.problem.log_posterior(self.points(z), self.solve, np)
+        return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
     def compile(self):
         """Importing numbalsoda is mostly compilation, and counts as such."""

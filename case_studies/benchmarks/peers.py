@@ -140,7 +140,7 @@ class Contest:
         return row
 
     def _sample(self, peer, ensemble, row, path):
-        """In rounds, until the rule holds or the time is up. The judge's time is not counted."""
+        """In rounds, until the rule holds or the time is up. Checking the rule is not timed."""
         row.compilation = peer.reply()["seconds"]
         cap, row.seconds = row.compilation + self.options.cap, self.options.cap
         steps, parts, sampling, divergences = _FIRST_STEPS, [], 0.0, 0
@@ -236,12 +236,12 @@ def parse_options():
 def main():
     options, results = parse_options(), {}
     engines = [engine for engine in (*OURS, *PEERS) if engine not in options.without]
-    judge = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    checker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
     def aside(*call):
-        return judge.submit(*call).result()
+        return checker.submit(*call).result()
 
-    with judge, tempfile.TemporaryDirectory() as temporary:
+    with checker, tempfile.TemporaryDirectory() as temporary:
         print(aside(set_up, engines, Path(temporary)), end="\n\n")
         # What installing does, once for all models.
         ours = python("-m", "bayesbundle.native.compile", temporary).seconds

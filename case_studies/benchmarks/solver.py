@@ -165,7 +165,7 @@ def compare(case, models, collection, build):
             times = [found[2] for other, found in chosen.items() if other != "ours"]
             if found := loosest(make, truth, 2 * min(times, default=np.inf)):
                 chosen[key] = found
-        # In turns, so that a busy spell slows all alike.
+        # In turns, so that a busy machine slows all alike.
         rounds = [[seconds_of(run) for _, run, _ in chosen.values()] for _ in range(ROUNDS)]
         seconds = dict(zip(chosen, np.min(rounds, 0), strict=True))
         best = min(seconds.keys() - {"ours"}, key=seconds.get)

@@ -41,9 +41,9 @@ def test_density_and_gradient(name):
         assert evaluated.route == "compiled", evaluated.untraceable
         evaluator = Evaluator(replace(evaluated.density(centred), rtol=TIGHT))
         for point in rng.uniform(-1, 1, (3, loose.dimension)):
-            level, slopes = pyros(PROGRAMS[name], evaluated.program, point)
+            log_density, slopes = pyros(PROGRAMS[name], evaluated.program, point)
             found = evaluator.with_gradients(point)
-            assert found[0] == pytest.approx(level, rel=tolerance, abs=tolerance)
+            assert found[0] == pytest.approx(log_density, rel=tolerance, abs=tolerance)
             # Pyro's has no term for a support that moves.
             if name != "supports_that_move_or_have_no_end":
                 np.testing.assert_allclose(found[1], slopes, 0, tolerance * np.abs(slopes).max())
@@ -64,8 +64,10 @@ def test_any_centring_is_a_change_of_variables(name):
         here, there = (
             Evaluator(replace(loose.evaluated.density(x), rtol=1e-11)) for x in (own, centred)
         )
-        level, slopes = here.with_gradients(point)
-        assert level == pytest.approx(there.values(centred.points(own.values(point))) + volume)
+        log_density, slopes = here.with_gradients(point)
+        assert log_density == pytest.approx(
+            there.values(centred.points(own.values(point))) + volume
+        )
         np.testing.assert_allclose(slopes, np.subtract(*here.values(around)) / 2e-5, 1e-4, 1e-4)
 
 
@@ -74,11 +76,11 @@ def test_bundles_answer_as_they_do_in_pyro():
     with opened(model, (), {}, np.random.default_rng(0)) as coordinates:
         evaluated, point = coordinates.evaluated, np.array([0.3, -0.4])
         evaluator = Evaluator(evaluated.density(coordinates).through(evaluated.bundles))
-        level, slopes = evaluator.with_gradients(point)
+        log_density, slopes = evaluator.with_gradients(point)
         assert (evaluator.context.by_bundle, evaluator.context.by_solver) == (2, 0)
         potential = initialize_model(model)[1]
         wanted, energy = potential_grad(potential, evaluated.program.split(torch.tensor(point)))
-        assert level == pytest.approx(-float(energy), abs=1e-3)
+        assert log_density == pytest.approx(-float(energy), abs=1e-3)
         np.testing.assert_allclose(slopes, [-wanted["share"], -wanted["x0"]], 1e-3)
 
 
@@ -137,8 +139,11 @@ def test_operations_at_other_points_than_the_traced(name):
     tape = Tape(recording, inputs, 24, results["all"], checked=True)
     target = SimpleNamespace(dimension=24, function=log_density, context=lambda: tape.context([]))
     for point in points:
-        level = function(x := torch.tensor(point, requires_grad=True))["all"][2]
-        found, slopes = Evaluator(target).with_gradients(point), torch.autograd.grad(level, x)[0]
-        assert found[0] == pytest.approx(level.item(), rel=1e-7)
+        log_density = function(x := torch.tensor(point, requires_grad=True))["all"][2]
+        found, slopes = (
+            Evaluator(target).with_gradients(point),
+            torch.autograd.grad(log_density, x)[0],
+        )
+        assert found[0] == pytest.approx(log_density.item(), rel=1e-7)
         known = slopes.isfinite().numpy()
         np.testing.assert_allclose(found[1][known], slopes[known], 1e-6, 1e-7)

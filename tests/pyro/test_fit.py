@@ -18,9 +18,9 @@ from tests.pyro.collection import DECAY, OSCILLATOR, PANEL, T, Y, curve, double,
 TIMES, DATA = T.numpy(), Y.numpy()
 
 
-def assert_matches(posterior, name, grid, levels):
-    """`levels` is the log density on the grid."""
-    weights, row = special.softmax(levels), posterior.summary().loc[name]
+def assert_matches(posterior, name, grid, log_densities):
+    """Compare with quadrature of the `log_densities` on the grid."""
+    weights, row = special.softmax(log_densities), posterior.summary().loc[name]
     mean = weights @ grid
     sd, error = np.sqrt(weights @ (grid - mean) ** 2), 5 / np.sqrt(row["ess_bulk"])
     assert row["mean"] == pytest.approx(mean, abs=error * sd)
@@ -32,7 +32,7 @@ CURVES, PRIOR = (
     np.exp(-np.outer(RATES, TIMES)),
     stats.lognorm.logpdf(RATES, 0.4, scale=np.exp(-0.5)),
 )
-LEVELS = PRIOR + stats.norm.logpdf(DATA, CURVES, 0.2).sum(1)
+LOG_DENSITIES = PRIOR + stats.norm.logpdf(DATA, CURVES, 0.2).sum(1)
 
 
 def test_correlated_noise_with_equations_alone(tmp_path):
@@ -53,9 +53,9 @@ def test_correlated_noise_with_equations_alone(tmp_path):
         stats.multivariate_normal(cov=0.01 * 0.5 ** abs(TIMES[:, None] - TIMES)),
     )
     assert (posterior.trustworthy, run["evaluation"], run["engine"]) == (True, "compiled", "bundle")
-    levels, k = PRIOR + noise.logpdf(DATA - CURVES), posterior["k"]
-    assert_matches(posterior, "k", RATES, levels)
-    evidence = special.logsumexp(levels) + np.log(RATES[1] - RATES[0])
+    log_densities, k = PRIOR + noise.logpdf(DATA - CURVES), posterior["k"]
+    assert_matches(posterior, "k", RATES, log_densities)
+    evidence = special.logsumexp(log_densities) + np.log(RATES[1] - RATES[0])
     assert run["log_evidence"] == pytest.approx(evidence, abs=0.05)
     np.testing.assert_allclose(posterior["later"], np.exp(-9 * k), 1e-4)
     learned = posterior.bundle(T, k=k[0, 0], x0=1.0)[:, 0]
@@ -86,8 +86,10 @@ def test_a_centred_funnel_with_a_given_bundle():
         panel.numpy() @ shape / (shape @ shape),
         np.hypot(spreads, 0.1 / np.linalg.norm(shape)),
     )
-    levels = stats.norm.logpdf(spreads, 0, 0.1) + stats.norm.logpdf(means[:, None], 0.3, sds).sum(0)
-    assert_matches(posterior, "spread", spreads, levels)
+    log_densities = stats.norm.logpdf(spreads, 0, 0.1) + stats.norm.logpdf(
+        means[:, None], 0.3, sds
+    ).sum(0)
+    assert_matches(posterior, "spread", spreads, log_densities)
 
 
 @pytest.mark.long
@@ -124,7 +126,7 @@ def test_slower_routes(model, draws, route, advice):
     assert posterior.run["evaluation"] == route and posterior.verified
     assert posterior["k"].shape == (4, draws)
     assert re.search(advice, " ".join(posterior.run["notes"]))
-    assert_matches(posterior, "k", RATES, LEVELS)
+    assert_matches(posterior, "k", RATES, LOG_DENSITIES)
 
 
 def changed(change):

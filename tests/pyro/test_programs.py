@@ -79,9 +79,9 @@ def test_a_bound_that_is_another_parameter():
     _, potential, transforms, _ = initialize_model(base)
     for k, above in ((-3.0, -2.5), (0.0, 1.0), (4.0, 4.1), (1.0, 0.5)):
         values = {"k": torch.tensor(k).double(), "above": torch.tensor(above).double()}
-        level = stats.norm.logpdf(k) + stats.truncnorm.logpdf(above, k / 2, np.inf, 0, 2)
+        log_density = stats.norm.logpdf(k) + stats.truncnorm.logpdf(above, k / 2, np.inf, 0, 2)
         found = -potential({key: transforms[key](x) for key, x in values.items()})
-        assert found == pytest.approx(level + stats.norm.logpdf(3, above), abs=1e-5)
+        assert found == pytest.approx(log_density + stats.norm.logpdf(3, above), abs=1e-5)
     assert bb.find_map(base, starts=2).parameters == pytest.approx(
         bb.find_map(model, {"t": [0], "y": [3.0]}).parameters, abs=1e-3
     )
