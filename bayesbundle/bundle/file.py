@@ -25,13 +25,14 @@ def load(path: PathLike) -> BundleCore:
 
 
 def identity(bundle: BundleCore) -> bytes:
-    """The same in every format, so that a stored run still knows the bundle that it was given."""
+    """Return bytes that are the same in every format, so that a stored run still knows the bundle
+    that it was given."""
     return to_bytes(bundle, 1)
 
 
 def to_bytes(bundle: BundleCore, version: int = FORMAT) -> bytes:
     region, form = bundle.region, bundle.form
-    arrays = {f"layer.{i}": layer for i, layer in enumerate(bundle.network.layers)}
+    arrays = bundle.network.to_arrays()
     arrays |= {f"region.{key}": getattr(region, key) for key in ("support", "centre", "axes")}
     arrays |= {f"schedule.{key}": getattr(bundle.schedule, key) for key in ("times", "values")}
     arrays |= {f"form.{k}": v for k, v in vars(form).items() if isinstance(v, np.ndarray)}
@@ -53,14 +54,13 @@ def to_bytes(bundle: BundleCore, version: int = FORMAT) -> bytes:
 def from_bytes(raw: bytes) -> BundleCore:
     arrays, notes = unpack(raw, "bundle")
     try:
-        layers = section(arrays, "layer")
         kind = {"basis": Basis, "pointwise": Pointwise}[notes["form"]]
         bundle = BundleCore(
             System.from_dict(notes["system"]),
             Schedule(**section(arrays, "schedule")),
             Region(tuple(notes["inputs"]), **section(arrays, "region"), **notes["region"]),
             float(notes["end"]),
-            Network([layers[str(i)] for i in range(len(layers))], notes["activation"]),
+            Network.from_arrays(arrays, notes["activation"]),
             kind(**section(arrays, "form"), **notes["form_settings"]),
             np.array(notes["logarithmic"], bool),
             dict(notes["error"]),
@@ -74,7 +74,8 @@ def from_bytes(raw: bytes) -> BundleCore:
 
 
 def _is_consistent(bundle: BundleCore) -> bool:
-    """The kernels trust these shapes."""
+    """Return whether the arrays' shapes fit together. The kernels check no bounds, so a file must
+    not reach them otherwise."""
     system, region, form = bundle.system, bundle.region, bundle.form
     d, n, width = len(system.inputs), len(system.states), 0
     seen = d + isinstance(form, Pointwise)
@@ -84,10 +85,8 @@ def _is_consistent(bundle: BundleCore) -> bool:
         width = layer.shape[1]
     if isinstance(form, Basis):
         panels = len(form.knots) - 1
-        fits = (form.mean.shape, form.functions.shape) == (
-            (panels, TERMS, n),
-            (panels, TERMS, width, n),
-        )
+        fits = form.mean.shape == (panels, TERMS, n)
+        fits &= form.functions.shape == (panels, TERMS, width, n)
     else:
         fits = width == n and form.scale.shape == (n,)
     changes = len(bundle.schedule.times)

@@ -1,7 +1,6 @@
 """A dense network as plain matrices, so that NumPy, torch and the kernel share one layout."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,21 +8,13 @@ import numpy as np
 from scipy import special
 
 from bayesbundle.expressions.arrays import like, namespace
-from bayesbundle.runtime.types import Array, Tensor
+from bayesbundle.runtime.types import Array, Arrays, Tensor
 
 ACTIVATIONS = ("silu", "tanh")
 
 
 def _is_kernel_array(x: Tensor) -> bool:
     return isinstance(x, np.ndarray) and x.dtype == np.float32 and x.flags.c_contiguous
-
-
-@functools.cache
-def _activation_kernel() -> Callable[..., None]:
-    """Imported late, since a bundle that only torch calls needs no numba."""
-    from bayesbundle.bundle.network_kernel import activate_all
-
-    return activate_all
 
 
 def _sigmoid(x: Tensor) -> Tensor:
@@ -37,11 +28,14 @@ def activate(activation: str, x: Tensor) -> Tensor:
 
 
 def activate_with_slope(activation: str, x: Tensor) -> tuple[Tensor, Tensor]:
-    """It may overwrite x."""
+    """Return the activation of x and its derivative. It may overwrite x."""
     if _is_kernel_array(x):
-        # NumPy's exp would take as long as the matrix products.
+        # NumPy's exp would take as long as the matrix products. The import is late, since a bundle
+        # that only torch calls needs no numba.
+        from bayesbundle.bundle.network_kernel import activate_all
+
         slope = np.empty_like(x)
-        _activation_kernel()(1 + ACTIVATIONS.index(activation), x, slope, x.size)
+        activate_all(1 + ACTIVATIONS.index(activation), x, slope, x.size)
         return x, slope
     if activation == "tanh":
         value = namespace(x).tanh(x)
@@ -52,8 +46,8 @@ def activate_with_slope(activation: str, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def affine(layer: Tensor, hidden: Tensor | None, z: Tensor) -> Tensor:
-    """A layer's rows belong to the layer before, then the bias, then (if it sees them) the
-    network's inputs."""
+    """Return a layer's output before its activation. Its rows multiply the layer before (`hidden`),
+    then a one for the bias, and then the network's inputs z if it sees them."""
     if hidden is None:
         return z @ layer[1:] + layer[0]
     width = hidden.shape[-1]
@@ -66,6 +60,9 @@ def affine(layer: Tensor, hidden: Tensor | None, z: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """A dense network. Each of `layers` is a matrix laid out as `affine` describes, and the last
+    has no activation."""
+
     layers: Sequence[Any]
     activation: str = "silu"
 
@@ -79,8 +76,8 @@ class Network:
         activation: str = "silu",
         skip: bool = False,
     ) -> "Network":
-        """Activations keep their variance from layer to layer, and the output starts at zero.
-        With `skip`, every layer sees the inputs."""
+        """Return a network whose activations keep their variance from layer to layer, and whose
+        output is zero. With `skip`, every layer sees the inputs."""
         layers: list[Array] = []
         for before, width in zip((0, *widths), (*widths, outputs), strict=True):
             fan_in = before + (inputs if skip or not before else 0)
@@ -91,23 +88,33 @@ class Network:
         layers[-1] *= 0
         return cls(layers, activation)
 
+    def to_arrays(self) -> Arrays:
+        """Return the layers, not copied, under the names that they have in files."""
+        return {f"layer.{i}": layer for i, layer in enumerate(self.layers)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, activation: str = "silu") -> "Network":
+        count = sum(key.startswith("layer.") for key in arrays)
+        return cls([arrays[f"layer.{i}"] for i in range(count)], activation)
+
     @property
     def size(self) -> int:
         return sum(layer.shape[0] * layer.shape[1] for layer in self.layers)
 
     def cast(self, model: Tensor) -> "Network":
+        """Return the network with the library, type and device of the array `model`."""
         return Network([like(layer, model) for layer in self.layers], self.activation)
 
     def hidden(self, z: Tensor) -> Tensor:
-        """The last hidden layer."""
+        """Return the values of the last hidden layer."""
         values = None
         for layer in self.layers[:-1]:
             values = activate(self.activation, affine(layer, values, z))
         return values
 
     def with_tangents(self, z: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs, and how they move as z moves along `directions`, which has more leading
-        axes than z or as many."""
+        """Return the outputs, and their derivatives as z moves along `directions`, which has as
+        many leading axes as z or more."""
         hidden = moved = None
         for k, layer in enumerate(self.layers):
             width = 0 if hidden is None else hidden.shape[-1]

@@ -97,6 +97,13 @@ class Series:
         return expr
 
 
+def states_read(spec: ModelSpec, series: Series) -> dict[str, tuple[int, Array]]:
+    """Return, for each name of a state in a series' formulas, the state's place in the system and
+    each cell's index into its group's times."""
+    looks, states = spec.looks(series.distribution).items(), spec.system.states
+    return {key: (states.index(x), series.index(view)) for key, (x, view) in looks if x in states}
+
+
 @dataclass(frozen=True)
 class Omitted:
     """What a table holds and the fit does not use: lines by the reason, and columns."""

@@ -14,19 +14,17 @@ class Pass:
         self._hidden: list[Tensor] = [None]
         self._slopes: list[Tensor] = [None]
         for layer in network.layers[:-1]:
-            value, slope = activate_with_slope(
-                network.activation, affine(layer, self._hidden[-1], z)
-            )
+            inputs = affine(layer, self._hidden[-1], z)
+            value, slope = activate_with_slope(network.activation, inputs)
             self._hidden.append(value)
             self._slopes.append(slope)
         self.outputs = affine(network.layers[-1], self._hidden[-1], z)
 
     def gradients(self, bar: Tensor) -> list[Tensor]:
-        """Of sum(bar * outputs), in each layer."""
+        """Return the gradient of sum(bar * outputs) in each layer."""
         gradients, concatenate = [], namespace(bar).concatenate
-        for layer, below, slope in reversed(
-            list(zip(self._layers, self._hidden, self._slopes, strict=True))
-        ):
+        for k in reversed(range(len(self._layers))):
+            layer, below, slope = self._layers[k], self._hidden[k], self._slopes[k]
             parts = [] if below is None else [below.T @ bar]
             parts.append(bar.sum(0)[None])
             if sum(map(len, parts)) < len(layer):
@@ -43,9 +41,8 @@ class ShardedPass:
 
     def __init__(self, network: Network, z: Tensor, workers: TrainingThreads) -> None:
         self._workers = workers
-        self._parts = workers.map(
-            lambda rows: (Pass(network, z[rows]), rows), shards(len(z), network.size)
-        )
+        parts = shards(len(z), network.size)
+        self._parts = workers.map(lambda rows: (Pass(network, z[rows]), rows), parts)
         self.outputs = namespace(z).concatenate([part.outputs for part, _ in self._parts])
 
     def gradients(self, bar: Tensor) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""Everything that a run needs to go on, in memory and on disk."""
+"""A snapshot of a training run, from which it can resume, in memory or on disk."""
 
 import os
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ from bayesbundle.runtime.types import Array, PathLike
 
 @dataclass(frozen=True, eq=False)
 class TrainingCheckpoint:
-    """`identity` says which model and recipe it belongs to."""
+    """The arrays of the network, objective and optimiser, and the loop's counters. `identity` says
+    which model and recipe they belong to."""
 
     identity: dict[str, Any]
     arrays: dict[str, Array]
@@ -24,6 +25,7 @@ class TrainingCheckpoint:
 
     @classmethod
     def load(cls, path: PathLike, identity: dict[str, Any]) -> "TrainingCheckpoint":
+        """Read a checkpoint, and refuse one that was written for another `identity`."""
         if not os.path.exists(path):
             raise InputError(f"{path}: there is no checkpoint to resume. Start without resuming.")
         arrays, notes = read_arrays(path, "checkpoint")

@@ -1,4 +1,4 @@
-"""Training an emulator on solves, and on from where it was as more come in."""
+"""Training an emulator on solves, anew or onward from an earlier one as more solves come in."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,26 +6,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.bundle.network import Network
 from bayesbundle.runtime.types import Array
-from bayesbundle.training.regression import Regression, ridge
+from bayesbundle.training import regression
 
-DEPTH, BATCH = 4, 256
-# The peak learning rate times the width: for a new network, and for one that is trained on.
-_FIRST_RATE, _LATER_RATE = 1.2, 0.4
-# A quantity's unit is this quantile of its noise, which may vary by decades with a scale parameter.
+# The hidden layers. A later emulator may be wider but is never deeper, so that it can start from
+# the one before.
+DEPTH = 4
+# The examples in a step. `step_cost` assumes this number.
+_BATCH = 256
+# The peak learning rate times the width, for a new network.
+_FIRST_RATE = 1.2
+# The same for a network that is trained onward, which should keep what it has learned.
+_LATER_RATE = 0.4
+# A quantity's unit is this low quantile of its noise, which may vary by decades with a scale
+# parameter.
 _UNIT = 0.005
-# The output's principal components: at most so many, and enough to leave this many nats.
-_MOST_TERMS, _LEFT_OUT = 96, 0.005
-# Errors under this many nats count by their square and larger ones by their size, so that a few
-# far points do not rule the loss.
+# The most principal components of the output. Each adds to the cost of every evaluation.
+_MOST_TERMS = 96
+# Components are kept until those left out amount to this many nats, far less than a fit can notice.
+_LEFT_OUT = 0.005
+# Errors under this many nats count by their square and larger ones by their size, so that a few far
+# points do not rule the loss.
 _SMALL_ERROR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Solves, with `weights` up to one. `typical` are the quantities of some that lie in the
-    posterior, and `precisions` the likelihood's there."""
+    """What an emulator learns from: a row of `inputs` and of `quantities` for each solve, with
+    `weights` of at most one. `typical` holds the quantities of some solves that lie in the
+    posterior, and `precisions` holds the likelihood's precision in each of those."""
 
     inputs: Array
     quantities: Array
@@ -35,10 +44,12 @@ class Examples:
 
 
 def step_cost(width: int) -> float:
+    """Return the cost of one training step, in the unit of `cost_of`."""
     return 3e5 + 220 * width * width
 
 
 def _whitening(inputs: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the inputs' weighted mean, and the matrix that makes their covariance the identity."""
     centre = weights @ inputs / weights.sum()
     offsets = (inputs - centre) * np.sqrt(weights / weights.sum())[:, None]
     sizes = np.linalg.norm(offsets, axis=0) + 1e-14 * np.abs(centre) + 1e-300
@@ -47,7 +58,7 @@ def _whitening(inputs: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _scales(examples: Examples) -> tuple[Array, Array]:
-    """Each quantity's unit, which is about its noise, and the nats that a step of one in
+    """Return each quantity's unit, which is about its noise, and the nats that an error of one in
     asinh(quantity / unit) costs."""
     size = np.abs(examples.typical).max(0) + 1e-100
     with np.errstate(all="ignore"):
@@ -58,11 +69,13 @@ def _scales(examples: Examples) -> tuple[Array, Array]:
 
 
 def _components(targets: Array, weights: Array, rng: np.random.Generator) -> Array:
-    """(quantities, terms), orthonormal."""
+    """Return the leading principal axes (quantities, terms) of a sample of the targets. With many
+    quantities, a randomised range finder first narrows the space to search."""
     rows = rng.choice(len(targets), min(len(targets), 3000), replace=False)
     weighted = targets[rows] * (weights[rows] / np.linalg.norm(weights[rows]))[:, None]
-    span = np.eye(weighted.shape[1]) if weighted.shape[1] <= 2 * _MOST_TERMS else None
-    if span is None:
+    if weighted.shape[1] <= 2 * _MOST_TERMS:
+        span = np.eye(weighted.shape[1])
+    else:
         span = rng.standard_normal((weighted.shape[1], 2 * _MOST_TERMS))
         for _ in range(2):
             span = np.linalg.qr(weighted.T @ (weighted @ span))[0]
@@ -83,15 +96,12 @@ def _carried_over(old: Emulator, centre: Array, whitening: Array, new: Sequence[
         own[-d - 1], own[-d:] = before[below] + shift @ before[-d:], turn @ before[-d:]
 
 
-def _features(network: Network, z: Array) -> Array:
-    return np.column_stack([network.hidden(z), np.ones(len(z), np.float32), z])
-
-
-def _last_layer(features: Array, targets: Array, weights: Array, penalty: float) -> Array:
-    """By iteratively reweighted least squares, for the loss that training has."""
+def _robust_fit(features: Array, targets: Array, weights: Array, penalty: float) -> Array:
+    """Return the linear coefficients that minimise the training loss, by iteratively reweighted
+    least squares."""
     shares = weights[:, None] ** 2
     for _ in range(3):
-        layer = ridge(features, targets, shares, penalty)
+        layer = regression.least_squares(features, targets, shares, penalty)
         errors = np.linalg.norm(features @ layer.astype(np.float32) - targets, axis=1)
         shares = (weights / np.hypot(errors, _SMALL_ERROR))[:, None]
     return layer
@@ -100,6 +110,8 @@ def _last_layer(features: Array, targets: Array, weights: Array, penalty: float)
 def train_emulator(
     old: Emulator | None, examples: Examples, width: int, steps: int, seed: int
 ) -> Emulator:
+    """Return an emulator of this `width` after so many `steps`, starting from `old` if there is
+    one. The targets are scaled so that their errors are about in nats of log likelihood."""
     rng, weights = np.random.default_rng(seed), examples.weights
     centre, whitening = _whitening(examples.inputs, weights**2)
     z = ((examples.inputs - centre) @ whitening.T).astype(np.float32)
@@ -109,22 +121,19 @@ def train_emulator(
     axes = _components(changes, weights, rng)
     targets = (changes @ axes).astype(np.float32)
 
-    network = Network.random(rng, len(centre), (width,) * DEPTH, axes.shape[1], skip=True)
-    network.layers[0][1:] *= 0.5
+    network = regression.starting_network(rng, len(centre), (width,) * DEPTH, axes.shape[1])
     *hidden, last = network.layers
-    if old:
-        _carried_over(old, centre, whitening, hidden)
-    # The hidden layers learn what a line leaves, in units of its size.
-    line = np.column_stack([np.ones(len(z), np.float32), z])
-    rest = targets - line @ _last_layer(line, targets, weights, 1e-10).astype(np.float32)
+    # The hidden layers learn what a linear fit leaves, in units of its size.
+    rest = regression.nonlinear_part(z, targets, lambda x, y: _robust_fit(x, y, weights, 1e-10))
     size = np.average(np.linalg.norm(rest, axis=1), weights=weights) + 1e-12
     size /= np.sqrt(axes.shape[1])
     if old:
-        last[:] = _last_layer(_features(network, z), rest, weights, 1e-5) / size
-    rest, rate = rest / np.float32(size), _LATER_RATE if old else _FIRST_RATE
-    Regression(network, z, rest, weights, BATCH, rate / width, _SMALL_ERROR / size).train(
-        steps, rng
-    )
-    last[:] = _last_layer(_features(network, z), targets, weights, 1e-9)
+        _carried_over(old, centre, whitening, hidden)
+        last[:] = _robust_fit(regression.features_of(z, network), rest, weights, 1e-5) / size
+    rest /= np.float32(size)
+    rate = (_LATER_RATE if old else _FIRST_RATE) / width
+    loss = regression.Regression(network, z, rest, weights, _BATCH, rate, _SMALL_ERROR / size)
+    loss.train(steps, rng)
+    last[:] = _robust_fit(regression.features_of(z, network), targets, weights, 1e-9)
     floor = np.where((examples.quantities >= 0).all(0), 0, -np.inf)
     return Emulator(centre, whitening, network, axes.T / gain, offset, unit, floor)

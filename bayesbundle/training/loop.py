@@ -1,6 +1,5 @@
 """The training loop: the budget, the learning rate, checkpoints, and recovery from NaN."""
 
-import copy
 import dataclasses
 import math
 import time
@@ -19,20 +18,29 @@ from bayesbundle.training.optimisers import Adam, Plateau, Soap, learning_rate
 from bayesbundle.training.recipe import Phase, Recipe
 from bayesbundle.training.workers import TrainingThreads
 
-_SNAPSHOT_STEPS, _SAVE_SECONDS, _MOST_RECOVERIES = 50, 10.0, 5
-# With a target error, the rate falls to zero at each of these shares of the budget, for a test.
+# A snapshot is kept in memory after so many steps, to fall back on if the loss turns NaN.
+_SNAPSHOT_STEPS = 50
+# A checkpoint is written after so many seconds, so that an interruption loses little.
+_SAVE_SECONDS = 10.0
+# Each recovery from NaN halves the learning rate. If so many do not help, the rate is not the
+# cause.
+_MOST_RECOVERIES = 5
+# With a target error, the rate falls to zero at each of these shares of the budget, where the error
+# is tested. A network is at its best only after such a fall.
 _ROUNDS = (0.0, 1 / 64, 1 / 16, 1 / 4, 1.0)
 # Adam's schedule, unless a preset has its own.
 _ADAM = Phase(until=1.0, rate=1e-3, patience=0.1, least=1e-7)
-# The newest batch's share in the running loss.
+# The newest batch's share in the running loss. It is small, so that noise cannot end a plateau.
 _SMOOTHING = 0.02
 # Optimisers add up squared gradients in float32, which ends at 3e38.
 _MOST_SQUARED_GRADIENT = 1e35
+# The attributes of a Loop that a checkpoint keeps as they are.
+_COUNTERS = ("seconds", "round", "recoveries", "loss")
 
 
 class Loop:
-    """`identity` goes into checkpoints. Afterwards, `diverged` says that the loss stayed NaN, and
-    `reached` that the target error was met."""
+    """One run of an optimiser on an objective. `identity` goes into its checkpoints. After `run`,
+    `diverged` says that the loss stayed NaN, and `reached` that the target error was met."""
 
     def __init__(
         self,
@@ -51,21 +59,19 @@ class Loop:
         self.diverged = self.reached = False
 
     def _live(self) -> dict[str, Tensor]:
-        arrays = {f"layer.{i}": layer for i, layer in enumerate(self.objective.network.layers)}
-        arrays |= {
-            f"objective.{key}": array for key, array in self.objective.settled_state().items()
-        }
+        """Return every array that training changes, by its name in a checkpoint. None is a copy."""
+        arrays = self.objective.network.to_arrays()
+        arrays |= {f"objective.{key}": x for key, x in self.objective.settled_state().items()}
         for i, state in enumerate(self.optimiser.state):
             arrays |= {f"optimiser.{i}.{key}": array for key, array in state.items()}
         return arrays
 
     def snapshot(self) -> TrainingCheckpoint:
-        counters = {key: getattr(self, key) for key in ("seconds", "round", "recoveries", "loss")}
+        counters = {key: getattr(self, key) for key in _COUNTERS}
         counters |= {"steps": self.optimiser.steps, "rng": self.rng.bit_generator.state}
+        counters["plateau"] = dataclasses.asdict(self.plateau)
         arrays = {key: to_numpy(array).copy() for key, array in self._live().items()}
-        return TrainingCheckpoint(
-            self.identity, arrays, counters | {"plateau": dict(vars(self.plateau))}
-        )
+        return TrainingCheckpoint(self.identity, arrays, counters)
 
     def _restore_weights(self, checkpoint: TrainingCheckpoint) -> None:
         for key, array in self._live().items():
@@ -77,33 +83,31 @@ class Loop:
 
     def resume(self, checkpoint: TrainingCheckpoint) -> None:
         self._restore_weights(checkpoint)
-        counters = copy.deepcopy(checkpoint.counters)
-        self.optimiser.steps, self.rng.bit_generator.state = (
-            counters.pop("steps"),
-            counters.pop("rng"),
-        )
-        self.plateau = Plateau(**counters.pop("plateau"))
-        for key in ("seconds", "round", "recoveries", "loss"):
-            setattr(self, key, counters[key])
+        self.optimiser.steps = checkpoint.counters["steps"]
+        self.rng.bit_generator.state = checkpoint.counters["rng"]
+        self.plateau = Plateau(**checkpoint.counters["plateau"])
+        for key in _COUNTERS:
+            setattr(self, key, checkpoint.counters[key])
 
     @property
     def done(self) -> float:
+        """The share of the budget that is spent."""
         minutes, steps = self.recipe.minutes or math.inf, self.recipe.steps or math.inf
         return max(self.seconds / 60 / minutes, self.optimiser.steps / steps)
 
     def _rate(self, begins: float, ends: float) -> float:
+        """Return the learning rate, in the round that `begins` and `ends` at these shares."""
         recipe, caution = self.recipe, 0.5**self.recoveries
         if recipe.optimiser == "adam":
             rate = recipe.learning_rate or _ADAM.rate
             phases = recipe.phases or [dataclasses.replace(_ADAM, rate=rate)]
             return caution * self.plateau.rate(phases, self.done, self.loss)
         peak = recipe.learning_rate or self.objective.rate
-        return caution * learning_rate(
-            peak, max(self.done - begins, 0) / (ends - begins), self.objective.cooling
-        )
+        within = max(self.done - begins, 0) / (ends - begins)
+        return caution * learning_rate(peak, within, self.objective.cooling)
 
     def _step(self, begins: float, ends: float) -> bool:
-        """Returns whether all was finite."""
+        """Take one step and return True, unless the loss or its gradient is not finite."""
         with np.errstate(all="ignore"):
             loss, gradients = self.objective.gradients(self.rng, self.done)
             squared = sum(float(g.ravel() @ g.ravel()) for g in gradients)
@@ -120,8 +124,8 @@ class Loop:
         error: Callable[[], float] = lambda: math.inf,
         path: PathLike | None = None,
     ) -> None:
-        """`error` is held against the recipe's target. `seconds` counts on from what it holds,
-        which is the time already spent."""
+        """Train until the budget is spent or `error` meets the recipe's target, with checkpoints at
+        `path`. The time that `seconds` already holds counts as spent."""
         origin, target = time.perf_counter() - self.seconds, self.recipe.target_error
         rounds = _ROUNDS if target else (self.done if not self.optimiser.steps else 0.0, 1.0)
         # A snapshot counts as good once the steps after it have been finite too.

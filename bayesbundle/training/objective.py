@@ -1,4 +1,4 @@
-"""What the training loop needs of a loss."""
+"""The interface between the training loop and a loss, and the choice of NumPy or torch."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,12 +14,15 @@ from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training.optimisers import BRISK
 from bayesbundle.training.recipe import Recipe
 
-# From this budget on, a larger network pays.
-_ROOMY_MINUTES, _ROOMY_STEPS = 2.5, 10_000
+# From a budget of so many minutes on, there is time to train a larger network.
+_ROOMY_MINUTES = 2.5
+# The same for a budget in steps.
+_ROOMY_STEPS = 10_000
 
 
 class Objective(ABC):
-    """The optimiser changes `network` in place. A checkpoint keeps it and the arrays in `state`."""
+    """A loss with the `network` that it is of, which the optimiser changes in place. A checkpoint
+    keeps the network and the arrays in `state`."""
 
     network: Network
     state: dict[str, Array]
@@ -30,10 +33,11 @@ class Objective(ABC):
 
     @abstractmethod
     def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
-        """The loss on a fresh batch, and its gradient in each layer."""
+        """Return the loss on a fresh batch, and its gradient in each layer. `done` is the share of
+        the budget that is spent."""
 
     def settled_state(self) -> dict[str, Array]:
-        """`state`, once no other thread is writing to it."""
+        """Return `state`, once no other thread is writing to it."""
         return self.state
 
 
@@ -43,7 +47,7 @@ def _needs_torch(recipe: Recipe) -> bool:
 
 
 def array_model(recipe: Recipe) -> Any:
-    """A float32 array of the kind to train with."""
+    """Return a float32 array with the library and device to train with, for use with `like`."""
     if not _needs_torch(recipe):
         return np.zeros(0, np.float32)
     import torch
@@ -58,7 +62,8 @@ def array_model(recipe: Recipe) -> Any:
 
 @contextmanager
 def one_torch_thread(recipe: Recipe) -> Iterator[None]:
-    """Torch's own threads would round sums differently on another number of cores."""
+    """Keep torch to one thread. Its own threads would round sums differently on another number of
+    cores."""
     if not _needs_torch(recipe):
         yield
         return
@@ -73,9 +78,10 @@ def one_torch_thread(recipe: Recipe) -> Iterator[None]:
 
 
 def frozen(network: Network) -> Network:
-    """A NumPy copy, which training will not change."""
+    """Return a NumPy copy of the network, which training will not change."""
     return Network([to_numpy(layer).copy() for layer in network.layers], network.activation)
 
 
 def roomy(recipe: Recipe) -> bool:
+    """Return whether the budget is large enough for the larger default network."""
     return (recipe.minutes or 0) >= _ROOMY_MINUTES or (recipe.steps or 0) >= _ROOMY_STEPS

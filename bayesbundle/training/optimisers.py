@@ -15,14 +15,15 @@ from bayesbundle.runtime.types import Tensor
 from bayesbundle.training.recipe import Phase
 from bayesbundle.training.workers import TrainingThreads
 
-# SOAP's momentum, its memory of second moments, and the steps between rotations. Long runs of
-# regression are limited by noise, and gain from averaging over more steps.
-BRISK, PATIENT = (0.95, 0.99, 20), (0.98, 0.995, 60)
+# SOAP's momentum, its memory of second moments, and the steps between rotations of its basis.
+BRISK = (0.95, 0.99, 20)
+# Long runs of regression are limited by noise, and gain from averaging over more steps.
+PATIENT = (0.98, 0.995, 60)
 # The first covariances change quickly, so the basis is also renewed at these steps.
 _EARLY_ROTATIONS = (1, 2, 4, 8)
 # With fewer weights, handing layers to other threads takes longer than updating them.
 _LEAST_SHARED_WEIGHTS = 10_000
-# The share of a run over which the learning rate rises.
+# The learning rate rises over this share of a run, while the second moments are still noisy.
 _WARM_UP = 0.02
 
 
@@ -96,6 +97,7 @@ class Soap:
 
     @staticmethod
     def _rotate(s: dict[str, Tensor]) -> None:
+        """Move to the current eigenbases, and carry the moments over to them."""
         left, right = _eigenvectors(s["left"]), _eigenvectors(s["right"])
         turn_left, turn_right = left.T @ s["left_basis"], s["right_basis"].T @ right
         s["mean"] = turn_left @ s["mean"] @ turn_right
@@ -104,7 +106,7 @@ class Soap:
 
 
 class Adam:
-    """With torch's defaults, and Soap's interface."""
+    """Adam with torch's default settings, and with the interface of `Soap`."""
 
     def __init__(self, layers: Sequence[Tensor]) -> None:
         self.layers, self.steps = layers, 0
@@ -129,6 +131,7 @@ class Plateau:
     since: float = 0.0
 
     def rate(self, phases: Sequence[Phase], done: float, loss: float) -> float:
+        """Return the learning rate for this step, given the running loss."""
         index = min(sum(done >= phase.until for phase in phases), len(phases) - 1)
         if index != self.phase:
             self.phase, self.current, self.best = index, phases[index].rate, math.inf
@@ -140,5 +143,6 @@ class Plateau:
 
 
 def learning_rate(peak: float, done: float, cooling: float = 1.0) -> float:
-    """A short rise, then a fall to nothing: straight, or with more `cooling` steepest at first."""
+    """Return the rate at the share `done` of a run. It rises briefly and then falls to nothing: in
+    a straight line, or with more `cooling` most steeply at first."""
     return peak * min(done / _WARM_UP + 0.01, 1.0) * max(1.0 - done, 1e-4) ** cooling

@@ -12,22 +12,22 @@ from bayesbundle.training.workers import shards, summed
 
 
 class PlainResidual(PointwiseObjective):
-    """The mean of b(t) |G|^2 at random points."""
+    """The mean of b(t) |G|^2 at random points, where G is the equations' residual and b(t) is the
+    weight of a time."""
 
     def gradients(self, rng: np.random.Generator, done: float) -> tuple[float, list[Tensor]]:
         recipe, count = self.recipe, self.recipe.batch or 1024
         lead = self.span / 500 if recipe.lead is None else recipe.lead
         z = self.task.region.draw(rng, count)
         times = self.task.system.start + rng.uniform(-lead, self._horizon(done), count)
-        parts = self.workers.map(
-            lambda rows: self._part(z[rows], times[rows], count, done),
-            shards(count, self.network.size),
-        )
+        shares = shards(count, self.network.size)
+        parts = self.workers.map(lambda rows: self._part(z[rows], times[rows], count, done), shares)
         loss, *gradients = summed(parts)
         return loss, gradients
 
     def _part(self, z: Array, times: Array, count: int, done: float) -> list[Tensor]:
-        """These points' part of the loss over `count`, and then of its gradients."""
+        """Return these points' part of the loss over `count` points, followed by their part of each
+        layer's gradient."""
         import torch
 
         system, inputs = self.task.system, self.task.region.decode(z)

@@ -18,29 +18,26 @@ from bayesbundle.training.workers import TrainingThreads
 
 # Running statistics are kept for this many stretches of time.
 BINS = 128
-# SOAP's peak learning rate times the width. Narrow networks take no higher rate than this one.
-_RATE, _NARROW = 0.5, 24
-# The least and most that the network's time input may reach, either side of zero.
+# SOAP's peak learning rate times the width, since wider layers need smaller steps.
+_RATE = 0.5
+# Narrower networks take the rate of this width, so that the rate stays bounded.
+_NARROW = 24
+# The network's time input runs from -reach to reach, and the reach lies within these bounds.
 _CLOCK_REACH = (2, 20)
 
 
 def _natural_units(task: Task, rng: np.random.Generator) -> tuple[float, Array]:
-    """A rate and each state's scale, from the equations at the start alone."""
+    """Return the system's typical rate and each state's typical change, from the equations at the
+    start alone, so that no solver is needed."""
     system, span = task.system, task.end - task.system.start
     inputs = task.region.decode(task.region.draw(rng, 200))
     x0 = initial_states(system, inputs)
-    known = (
-        by_name(system.inputs, inputs)
-        | by_name(system.states, x0)
-        | dict.fromkeys(system.internal, 0.0)
-    )
-    slopes = evaluate_stacked(
-        system.rates, known | {system.time: system.start + span * rng.random(200)}
-    )
-    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
-    jacobians = np.nan_to_num(
-        residual.jacobians(system, np.array(system.start), inputs, x0), posinf=0, neginf=0
-    )
+    known = by_name(system.inputs, inputs) | by_name(system.states, x0)
+    known |= dict.fromkeys(system.internal, 0.0)
+    known[system.time] = system.start + span * rng.random(200)
+    slopes = np.nan_to_num(evaluate_stacked(system.rates, known), posinf=0, neginf=0)
+    jacobians = residual.jacobians(system, np.array(system.start), inputs, x0)
+    jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
     rate = max(float(np.median(np.abs(np.linalg.eigvals(jacobians)).max(1))), 2 / span)
     scale = np.sqrt(np.mean(slopes**2, 0)) / rate
     # A state that starts at rest is moved by those that do not.
@@ -50,6 +47,8 @@ def _natural_units(task: Task, rng: np.random.Generator) -> tuple[float, Array]:
 
 
 class PointwiseObjective(Objective):
+    """A pointwise network with its scaling of time and states. Subclasses add a loss."""
+
     cooling = 1.5
 
     def __init__(
@@ -97,19 +96,18 @@ class PointwiseObjective(Objective):
         return np.clip(((t - self._form.start) / self.span * BINS).astype(int), 0, BINS - 1)
 
     def _features(self, z: Array, t: Array) -> Tensor:
-        """(points, inputs + 1) for z and t that broadcast."""
+        """Return the network's inputs (points, inputs + 1), for z and t that broadcast."""
         z = np.broadcast_to(z, (*t.shape, z.shape[-1]))
-        joined = np.concatenate([z, self._form.clock(t)[..., None]], -1)
-        return joined.reshape(t.size, -1)
+        return np.concatenate([z, self._form.clock(t)[..., None]], -1).reshape(t.size, -1)
 
     def _horizon(self, done: float) -> float:
-        """The paper's growing end time, as a duration."""
-        return self.span * (
-            math.log(10 * done + 1.001) / math.log(11.001) if self.recipe.curriculum else 1
-        )
+        """Return the duration to train on, which grows under the paper's curriculum."""
+        share = math.log(10 * done + 1.001) / math.log(11.001) if self.recipe.curriculum else 1
+        return self.span * share
 
     def _time_weights(self, since: Tensor, done: float) -> Tensor:
-        """The paper's b(t). Its two schedules were given for a span of 100."""
+        """Return the paper's weight b(t) for times `since` the start. Its two schedules were given
+        for a span of 100, and are rescaled."""
         decay = self.recipe.decay
         if decay == "annealed":
             decay = 100 ** (1 - done) / self.span
@@ -121,7 +119,8 @@ class PointwiseObjective(Objective):
 def change_and_rate(
     network: Network, form: Pointwise, features: Array, t: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Both (points, states), for flat times, and with their library and type."""
+    """Return the states' change since the start and its time derivative. Both are (points, states),
+    with the library and type of the flat times `t`."""
     model, direction = network.layers[0], np.eye(features.shape[1])[-1:] * form.gain
     outputs, moved = network.with_tangents(like(features, model), like(direction, model))
     if namespace(t) is np:

@@ -21,20 +21,36 @@ from bayesbundle.training.workers import TrainingThreads
 _TRUSTED = 2.0
 # More emphasis than this leaves too little of the network for the other times.
 _MOST_EMPHASIS = 30
-# A path has so many nodes for each radian or e-fold, within these counts.
-_NODES_PER_TURN, _NODE_COUNTS = 12, (32, 288)
-_LEAST_PATHS, _LEAST_POINTS = 4, 96
-# Added to the density of cells, whose mean is about one, so that no time goes without.
+# A path has so many nodes for each radian or e-fold, to resolve the growth of errors.
+_NODES_PER_TURN = 12
+# The fewest and the most nodes of a path. More would leave a lot too few paths.
+_NODE_COUNTS = (32, 288)
+# A lot has at least so many paths, so that it does not all come from one place in the region.
+_LEAST_PATHS = 4
+# A lot has at least so many examples, however small a batch was asked for.
+_LEAST_POINTS = 96
+# This is added to the density of cells, whose mean is about one, so that no time goes without.
 _LEAST_DENSITY = 0.3
-# Paths end this factor past the trusted share of the span. That share's first value, and the
-# least that counts as the whole.
-_AHEAD, _FIRST_REACH, _WHOLE_REACH = 1.2, 0.1, 0.98
-# The reach follows a new lot's over this share of the run, but at a pace within these bounds.
-_REACH_MEMORY, _REACH_PACES = 0.01, (0.15, 0.7)
+# The reach is the share of the span in which errors are trusted. Paths end this factor past it, so
+# that it can grow.
+_AHEAD = 1.2
+# The reach starts small, since an untrained network is right only near the start.
+_FIRST_REACH = 0.1
+# A reach of this much counts as the whole span, which a running mean never quite attains.
+_WHOLE_REACH = 0.98
+# The reach follows that of new lots over this share of the run.
+_REACH_MEMORY = 0.01
+# The least and the most weight that one new lot has in the reach.
+_REACH_PACES = (0.15, 0.7)
 # The newest lot's share in the other running means.
 _SMOOTHING = 0.05
-# `thrift` when all is trusted, its rise with the untrusted share of nodes, and its most.
-_LEAST_THRIFT, _THRIFT_RISE, _MOST_THRIFT = 0.1, 8, 0.5
+# `thrift` is the power by which times with large errors are weighed down. This is its value when
+# every node is trusted.
+_LEAST_THRIFT = 0.1
+# It rises by this times the untrusted share of nodes, whose estimates are noisy.
+_THRIFT_RISE = 8
+# It rises no further, so that the times with large errors are still learned.
+_MOST_THRIFT = 0.5
 
 
 class PropagatedResidual(ReplayObjective):
@@ -51,14 +67,17 @@ class PropagatedResidual(ReplayObjective):
     def __init__(
         self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
     ) -> None:
-        points = recipe.batch or (2048 if roomy(recipe) else 1536)
-        super().__init__(task, recipe, rng, workers, max(points, _LEAST_POINTS))
+        super().__init__(task, recipe, rng, workers)
         self.state |= {"roughness": np.ones(BINS), "reach": np.full(1, _FIRST_REACH)}
         self.state |= {"turns": np.ones(1), "done": np.zeros(1)}
         self._keep(roughness=(2, BINS), reach=(), turns=(), trust=())
 
+    def _lot_size(self) -> int:
+        return max(self.recipe.batch or (2048 if roomy(self.recipe) else 1536), _LEAST_POINTS)
+
     def _cells(self, rng: np.random.Generator, done: float) -> Array:
-        """Edges (paths, cells + 1), as shares of the span: denser where residuals are large."""
+        """Return the edges (paths, cells + 1) of the collocation cells, as shares of the span. They
+        are denser where residuals are large."""
         state, bins = self.state, np.linspace(0, 1, BINS + 1)
         nodes = int(np.clip(_NODES_PER_TURN * state["turns"][0], *_NODE_COUNTS))
         cells, paths = nodes // residual.STAGES, max(self.rows // nodes, _LEAST_PATHS)
@@ -82,13 +101,13 @@ class PropagatedResidual(ReplayObjective):
         rng: np.random.Generator,
         done: float,
     ) -> Lot:
-        """The network's own changes, less the errors that its residuals imply."""
+        """Make a lot whose targets are the network's own changes, less the errors that its
+        residuals imply."""
         system, z = self.task.system, self.task.region.draw(rng, len(edges))
         t, widths = residual.nodes(edges)
         inputs, features = self.task.region.decode(z)[:, None], self._features(z[:, None], t)
-        change, rates = (
-            a.reshape(*t.shape, -1) for a in change_and_rate(network, form, features, t.ravel())
-        )
+        flat = change_and_rate(network, form, features, t.ravel())
+        change, rates = (array.reshape(*t.shape, -1) for array in flat)
         x = initial_states(system, inputs) + change
         residuals, by_state, by_rate = residual.linearised(system, t, inputs, x, rates)
         equation = residual.ErrorEquation(by_state, by_rate, edges)
@@ -115,6 +134,7 @@ class PropagatedResidual(ReplayObjective):
     def _statistics(
         self, t: Array, widths: Array, trust: Array, residuals: Array, by_state: Array
     ) -> Lot:
+        """Return what `_adapt` needs to know of a lot."""
         sizes = np.where(trust > 0, trust * np.abs(residuals).sum(2), 0)
         sizes /= sizes.sum() / (trust.sum() + 1e-30) + 1e-30
         bins = self._bins(t).ravel()
@@ -143,8 +163,8 @@ class PropagatedResidual(ReplayObjective):
 
 
 def _trust(sizes: Array) -> Array:
-    """From errors' sizes (paths, nodes), a weight up to one. Each node is judged by the largest
-    error before it, so the first always counts."""
+    """Return a weight of at most one for each node, from the errors' sizes (paths, nodes). It falls
+    with the largest error before the node, so the first node always counts."""
     worst = np.maximum.accumulate(np.where(sizes < np.inf, sizes, np.inf), 1)
     before = np.concatenate([np.zeros((len(sizes), 1)), worst[:, :-1]], 1)
     return np.exp(-((before / _TRUSTED) ** 2)) * np.isfinite(worst)

@@ -18,6 +18,7 @@ _CHOICES = {
     "loss": ("propagated", "plain"),
     "optimiser": ("soap", "adam"),
 }
+# Larger values would exhaust memory, and are more likely slips.
 _MOST = {"width": 2048, "depth": 64, "terms": 2048, "batch": 1_000_000}
 _RESIDUAL_ONLY = ("loss", "decay", "curriculum", "lead")
 
@@ -35,7 +36,8 @@ class Phase:
 
 @dataclass(frozen=True)
 class Recipe:
-    """`train` describes each option. None leaves the choice to the trainer."""
+    """The options of one training run, which `train` describes. None leaves the choice to the
+    trainer."""
 
     method: str = "solver"
     form: str = "basis"
@@ -64,7 +66,8 @@ class Recipe:
 def _paper(
     width: int, depth: int, schedule: list[tuple[float, ...]], batch: int = 10_000, **rest: Any
 ) -> dict[str, Any]:
-    """`schedule` has each phase's last batch, rate, and then any patience and least rate."""
+    """Return the options of one of the paper's recipes. `schedule` has, for each phase, its last
+    step, its rate, and then any patience and least rate."""
     steps = schedule[-1][0]
     phases = tuple(
         Phase(until / steps, rate, *([more[0] / steps, more[1]] if more else []))
@@ -111,16 +114,13 @@ def _check(key: str, value: Any) -> None:
         check_choice(key, value, ("annealed", "horizon"))
     elif key != "device":
         real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (
-            real
-            and math.isfinite(value)
-            and (value > 0 or (value == 0 and key in ("decay", "lead")))
-        ):
+        may_be_zero = key in ("decay", "lead")
+        if not (real and math.isfinite(value) and (value > 0 or (value == 0 and may_be_zero))):
             raise InputError(f"{key} is {value!r}. Give a positive number.")
 
 
 def checked(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that were given."""
+    """Return the options that are not None, as plain Python values. A bad one is an InputError."""
     given = {key: value for key, value in options.items() if value is not None}
     for key, value in given.items():
         _check(key, value)
@@ -128,7 +128,8 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def make_recipe(*layers: Mapping[str, Any]) -> Recipe:
-    """Later layers of checked options win over earlier ones, and all over a preset."""
+    """Merge layers of checked options. Later layers win over earlier ones, and all win over a
+    preset."""
     preset = next((layer["preset"] for layer in reversed(layers) if "preset" in layer), None)
     options: dict[str, Any] = {}
     for layer in (PRESETS.get(preset or "", {}), *layers):

@@ -1,4 +1,11 @@
-"""Fitting a network to a fixed table of examples, as `fit` does."""
+"""Fitting a network to a fixed table of examples: the parts that the trainers share.
+
+The last layer is linear and sees the inputs too, so least squares gives its optimum. The trainers
+of a fit therefore remove the targets' linear part, train the network on the rest by `Regression`,
+and then solve for the last layer on the whole targets.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,13 +16,13 @@ from bayesbundle.training.loop import Loop
 from bayesbundle.training.objective import Objective
 from bayesbundle.training.recipe import Recipe
 
-# It keeps a last layer's weights small enough for float32.
+# This ridge penalty keeps a last layer's weights small enough for float32.
 _LAST_LAYER_PENALTY = 1e-10
 
 
 class Regression(Objective):
-    """Weighted least squares in float32. With `small`, errors larger than that count by their
-    size and not its square."""
+    """The weighted squared error of a network on the examples (z, targets), in float32. With
+    `small`, errors larger than that count by their size and not by its square."""
 
     def __init__(
         self,
@@ -43,13 +50,30 @@ class Regression(Objective):
         return float(np.vdot(bar, errors)), forward.gradients(bar)
 
     def train(self, steps: int, rng: np.random.Generator, progress: Progress = silent) -> None:
-        """On this thread alone: such small networks gain nothing from more."""
+        """Train the network in place, on this thread: such small ones gain nothing from more."""
         if steps:
             Loop(self, Recipe(steps=steps), rng).run(progress)
 
 
-def ridge(features: Array, targets: Array, weights: Array, penalty: float) -> Array:
-    """Weighted least squares, with `penalty` relative to each feature's own size."""
+def starting_network(
+    rng: np.random.Generator, inputs: int, widths: Sequence[int], outputs: int
+) -> Network:
+    """Return a network in which every layer sees the inputs. The first layer's weights are halved,
+    so that it starts as a smooth function of whitened inputs."""
+    network = Network.random(rng, inputs, widths, outputs, skip=True)
+    network.layers[0][1:] *= 0.5
+    return network
+
+
+def features_of(z: Array, network: Network | None = None) -> Array:
+    """Return what a last layer sees: the network's last hidden layer if any, a one, and z."""
+    hidden = [network.hidden(z)] if network else []
+    return np.column_stack([*hidden, np.ones(len(z), z.dtype), z])
+
+
+def least_squares(features: Array, targets: Array, weights: Array, penalty: float) -> Array:
+    """Return the coefficients of a ridge regression with `weights` (examples, 1). The penalty is
+    relative to each feature's own size."""
     features = features.astype(float)
     weighted = features * weights
     gram = weighted.T @ features
@@ -57,8 +81,15 @@ def ridge(features: Array, targets: Array, weights: Array, penalty: float) -> Ar
     return np.linalg.solve(gram, weighted.T @ targets)
 
 
+def nonlinear_part(z: Array, targets: Array, fit: Callable[[Array, Array], Array]) -> Array:
+    """Return what is left of the targets after a linear regression on z. `fit` gives its
+    coefficients from the features and the targets."""
+    linear = features_of(z)
+    return targets - linear @ fit(linear, targets).astype(z.dtype)
+
+
 def with_best_last_layer(network: Network, z: Array, targets: Array, weights: Array) -> Network:
-    """The last layer is linear, so its optimum is known. It gets the inputs as features too."""
-    features = np.column_stack([network.hidden(z), np.ones(len(z)), z])
-    last = ridge(features, targets, weights, _LAST_LAYER_PENALTY).astype(np.float32)
-    return Network([*(layer.copy() for layer in network.layers[:-1]), last], network.activation)
+    """Return a copy of the network whose last layer is the least-squares fit to the targets."""
+    last = least_squares(features_of(z, network), targets, weights, _LAST_LAYER_PENALTY)
+    hidden = [layer.copy() for layer in network.layers[:-1]]
+    return Network([*hidden, last.astype(np.float32)], network.activation)

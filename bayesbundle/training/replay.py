@@ -1,7 +1,7 @@
 """Training the pointwise form on examples that other threads make meanwhile.
 
-Points of one trajectory say much the same, yet a trajectory's are made together. So examples go
-into a replay buffer, and a batch is drawn from many trajectories.
+Examples are made in lots, a few trajectories at a time. Points of one trajectory say much the same,
+so the lots go into a replay buffer, and a batch is drawn from many of them.
 """
 
 import math
@@ -21,24 +21,32 @@ from bayesbundle.training.recipe import Recipe
 from bayesbundle.training.task import Task
 from bayesbundle.training.workers import Job, TrainingThreads
 
-# A lot of examples is first used once this many more have been started.
+# A lot is first used once this many more have been started, so that a step seldom waits for one.
 _LAG = 2
-# The buffer holds at most so many lots, and so many numbers.
-_MOST_LOTS, _MOST_NUMBERS = 64, 2e6
+# The buffer holds at most so many lots.
+_MOST_LOTS = 64
+# It also holds about so many numbers at most, since every snapshot copies it.
+_MOST_NUMBERS = 2e6
 # Only this newest share of all the lots so far is used, since early ones are soon outdated.
 _FRESH = 0.05
 # The newest batch's share in a running mean.
 _SMOOTHING = 0.05
-# However small the errors at a time, `thrift` takes them for this share of the loss at least.
+# The usual error at a time is taken for at least this share of the loss, which bounds its weight.
 _LEAST_USUAL = 0.03
-# An error of more units than this is no guide.
+# Errors are clipped to so many units, since a larger one is no guide.
 _MOST_ERROR = 10
-# A state is rescaled when its outputs' size leaves this range, unless it hardly moves at all...
-_USUAL_OUTPUTS, _AT_REST = (0.2, 1.5), 1e-4
-# ...and only in this part of the run: outputs start at zero, and late changes upset SOAP.
-_SHRINK_FROM, _RESCALE_UNTIL = 0.1, 0.6
-# The solver's examples: times on each trajectory, and the least share that must be solvable.
-_TIMES, _LEAST_SOLVED = 12, 0.1
+# A state is rescaled when the size of its outputs leaves this range.
+_USUAL_OUTPUTS = (0.2, 1.5)
+# A state with smaller outputs hardly moves at all, and keeps its scale.
+_AT_REST = 1e-4
+# Outputs start at zero, so no scale shrinks before this share of the run.
+_SHRINK_FROM = 0.1
+# No scale changes after this share of the run, since late changes upset SOAP.
+_RESCALE_UNTIL = 0.6
+# The examples taken from each solved trajectory. More would say much the same.
+_TIMES = 12
+# The least share of a lot that must be solvable. It is low, since a small lot may be unlucky.
+_LEAST_SOLVED = 0.1
 
 # Arrays by name. Each example has its network's "features", a time "t", the "change" that the
 # states should have there, a "weight", and an "emphasis" on each state's error.
@@ -57,16 +65,12 @@ class ReplayObjective(PointwiseObjective):
     steps_per_lot = 1
 
     def __init__(
-        self,
-        task: Task,
-        recipe: Recipe,
-        rng: np.random.Generator,
-        workers: TrainingThreads,
-        rows: int,
+        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
     ) -> None:
         super().__init__(task, recipe, rng, workers)
         n, d = len(task.system.states), len(task.region.names)
-        self.rows, self._jobs = rows, deque[Job[None]]()
+        self.rows = rows = self._lot_size()
+        self._jobs = deque[Job[None]]()
         self._lots = int(np.clip(_MOST_NUMBERS / (rows * (2 * n + d + 3)), _LAG + 1, _MOST_LOTS))
         self.state |= {"sizes": np.ones(n), "typical": np.ones(BINS), "calls": np.zeros(1)}
         self.state["thrift"] = np.zeros(1)
@@ -80,8 +84,13 @@ class ReplayObjective(PointwiseObjective):
             self.state[f"lots.{key}"] = np.zeros((self._lots, *shape))
 
     @abstractmethod
+    def _lot_size(self) -> int:
+        """Return the number of examples in a lot."""
+
+    @abstractmethod
     def _maker(self, rng: np.random.Generator, done: float) -> Callable[[], Lot]:
-        """It will run beside later steps, so it must read nothing that they change."""
+        """Return a function that makes one lot. It will run beside later steps, so it must read
+        nothing that they change."""
 
     def _adapt(self, slot: int, done: float) -> None:
         """Learn from a new lot how to make the next."""
@@ -101,7 +110,8 @@ class ReplayObjective(PointwiseObjective):
         self._jobs.append(self.workers.start(fill))
 
     def _draw(self, rng: np.random.Generator, done: float) -> list[Array]:
-        """A batch's features, times, changes, emphases and weights."""
+        """Start any lot that is due, and return a batch's features, times, changes, emphases and
+        weights."""
         # The very first step starts every lot up to the lag.
         newest, phase = divmod(int(self.state["calls"][0]), self.steps_per_lot)
         self.state["calls"] += 1
@@ -134,11 +144,10 @@ class ReplayObjective(PointwiseObjective):
         usual = self.state["typical"][bins]
         # With `thrift`, times at which the error is usually large count for less.
         weights = weights * (loss / (usual + _LEAST_USUAL * loss)) ** self.state["thrift"]
-        # Squared for small errors and absolute for large ones, so that the mean error falls.
+        # The loss is squared for small errors and absolute for large, so that the mean error falls.
         shares = weights / ((sizes + usual + 1e-30) * len(t))
-        gradients = forward.gradients(
-            like(errors * emphasis * slope * shares[:, None], self._model)
-        )
+        bar = errors * emphasis * slope * shares[:, None]
+        gradients = forward.gradients(like(bar, self._model))
         if self.recipe.scaled and done < _RESCALE_UNTIL:
             self._rescale(np.sqrt(weights @ outputs**2 / (weights.sum() + 1e-30)), done)
         return loss, gradients
@@ -157,14 +166,10 @@ class ReplayObjective(PointwiseObjective):
 
 
 class SolverObjective(ReplayObjective):
-    """Its examples are solved trajectories."""
+    """Regression of the pointwise form on solved trajectories."""
 
-    def __init__(
-        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
-    ) -> None:
-        super().__init__(
-            task, recipe, rng, workers, _TIMES * max((recipe.batch or 768) // _TIMES, 8)
-        )
+    def _lot_size(self) -> int:
+        return _TIMES * max((self.recipe.batch or 768) // _TIMES, 8)
 
     def _maker(self, rng: np.random.Generator, done: float) -> Callable[[], Lot]:
         return lambda: self._solved(rng)

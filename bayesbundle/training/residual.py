@@ -21,30 +21,25 @@ STAGES = len(_NODES)
 @functools.lru_cache(maxsize=16)
 def _routine(system: System) -> Routine:
     rates = [rate_of(state) for state in system.states]
-    rows = [
-        [residual, *gradient([residual], [*system.states, *rates])] for residual in system.residuals
-    ]
-    return Routine(
-        [],
-        [[system.time], system.inputs, system.states, rates],
-        each=[e for row in rows for e in row],
-    )
+    variables = [*system.states, *rates]
+    each = [x for g in system.residuals for x in (g, *gradient([g], variables))]
+    return Routine([], [[system.time], system.inputs, system.states, rates], each=each)
 
 
 def linearised(
     system: System, t: Array, inputs: Array, x: Array, rates: Array
 ) -> tuple[Array, Array, Array]:
-    """G (..., states), and its Jacobians in x and in dx/dt, at states x (..., states)."""
+    """Return G (..., states) and its Jacobians in x and in dx/dt, at states x (..., states)."""
     batch, n = x.shape[:-1], x.shape[-1]
-    given = (t[..., None], inputs, x, rates)
-    arrays = [np.ascontiguousarray(np.broadcast_to(a, (*batch, a.shape[-1])), float) for a in given]
+    parts = (t[..., None], inputs, x, rates)
+    arrays = [np.ascontiguousarray(np.broadcast_to(a, (*batch, a.shape[-1])), float) for a in parts]
     out = np.empty((*batch, n, 1 + 2 * n))
     _routine(system).run(int(np.prod(batch)), *arrays, out)
     return out[..., 0], out[..., 1 : n + 1], out[..., n + 1 :]
 
 
 def jacobians(system: System, t: Array, inputs: Array, x: Array) -> Array:
-    """The explicit rates' Jacobian in x, (..., states, states), with nothing scheduled."""
+    """Return the explicit rates' Jacobian in x (..., states, states), with no dose or input."""
     known = by_name(system.inputs, inputs) | by_name(system.states, x) | {system.time: t}
     slopes = [slope for rate in system.rates for slope in gradient([rate], system.states)]
     flat = evaluate_stacked(slopes, known | dict.fromkeys(system.internal, 0.0))
@@ -52,15 +47,15 @@ def jacobians(system: System, t: Array, inputs: Array, x: Array) -> Array:
 
 
 def nodes(edges: Array) -> tuple[Array, Array]:
-    """For cells between `edges` (paths, cells + 1): the times (paths, nodes) at which an
-    `ErrorEquation` needs residuals, and the duration that each stands for."""
+    """Return the times (paths, nodes) at which an `ErrorEquation` needs residuals, and the duration
+    that each stands for. The cells lie between `edges` (paths, cells + 1)."""
     widths = np.diff(edges)[..., None]
     t = edges[:, :-1, None] + widths * _NODES
     return t.reshape(len(edges), -1), (widths * _TABLEAU[-1]).reshape(len(edges), -1)
 
 
 def _inverses(matrices: Array) -> Array:
-    """NaN where a matrix is not finite."""
+    """Return each matrix's inverse, or NaN where the matrix is not finite."""
     unusable = ~np.isfinite(matrices.sum((-1, -2)))
     if unusable.any():
         matrices = np.where(unusable[..., None, None], np.eye(matrices.shape[-1]), matrices)
@@ -85,10 +80,8 @@ class ErrorEquation:
         self._widths = np.diff(edges).reshape(-1, 1, 1)
         self._sizes = len(edges), edges.shape[1] - 1, n
         by_state, by_rate = (a.reshape(-1, STAGES, n, n) for a in (by_state, by_rate))
-        system, scaled = (
-            np.empty((*by_state.shape[:3], STAGES, n)),
-            by_state * self._widths[:, None],
-        )
+        system = np.empty((*by_state.shape[:3], STAGES, n))
+        scaled = by_state * self._widths[:, None]
         for j in range(STAGES):
             np.multiply(scaled, _TABLEAU[:-1, j, None, None], out=system[:, :, :, j])
             system[:, j, :, j] += by_rate[:, j]
@@ -98,12 +91,12 @@ class ErrorEquation:
         self._growth = self._across(self._response) + np.eye(n)
 
     def _across(self, slopes: Array) -> Array:
-        """From slopes (cells, STAGES * states, any) to the change over each whole cell."""
+        """Return the change over each whole cell, from slopes (cells, STAGES * states, any)."""
         change = _TABLEAU[-1] @ slopes.reshape(len(slopes), STAGES, -1)
         return self._widths * change.reshape(len(slopes), -1, slopes.shape[-1])
 
     def solve(self, residuals: Array) -> tuple[Array, Array]:
-        """e and de/dt."""
+        """Return the error e and de/dt at the nodes."""
         cells, n = self._growth.shape[:2]
         slopes, left = self._inverse @ residuals.reshape(cells, -1, 1), np.empty((cells, 1, n))
         recur(self._growth, self._across(slopes), *self._sizes, left)
@@ -112,9 +105,9 @@ class ErrorEquation:
         return errors.reshape(self._shape), slopes.reshape(self._shape)
 
     def influence(self, weights: Array) -> Array:
-        """The gradient of the integral of weights . e over later cells, in the residual at each
-        node and per unit of its duration. It is the adjoint of `solve`, to first order in a cell's
-        width."""
+        """Return the gradient of the integral of weights . e over later cells, in the residual at
+        each node and per unit of its duration. It is the adjoint of `solve`, to first order in a
+        cell's width."""
         cells, n = self._growth.shape[:2]
         sources = self._widths[:, 0] * (_TABLEAU[-1] @ weights.reshape(cells, STAGES, n))
         right = np.empty((cells, 1, n))

@@ -1,6 +1,5 @@
 """What a bundle is asked to learn, and how far a trained one is from the solver."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,19 +19,27 @@ from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 from bayesbundle.training.residual import jacobians
 
-# Every scheduled change costs a panel of the time basis.
+# A bundle holds no more scheduled changes, since each costs a panel of the time basis.
 _MOST_CHANGES = 200
-# The least share of a region in which the solver must succeed.
+# If the solver succeeds in a smaller share of a region, too much of the bundle would mean nothing.
 _LEAST_SOLVED = 0.75
-# The constants of the error bound need dense Jacobians.
+# Larger systems get no error bound, since its constants need dense Jacobians.
 _MOST_STATES_BOUNDED = 200
 
 
 def common_schedule(uses: Sequence[tuple[Schedule, float]]) -> Schedule | None:
-    """The one schedule that serves each of these until its end time, if a bundle can hold it."""
+    """Return the one schedule that serves each use (schedule, end time), or None if there is none
+    that a bundle can hold."""
     longest, end = max(uses, key=lambda use: use[1])
     shared = all(longest.agrees_with(schedule, until) for schedule, until in uses)
     return longest if shared and np.sum(longest.times < end) <= _MOST_CHANGES else None
+
+
+def _states_by(bundle: BundleCore, times: Array, inputs: Array) -> Array:
+    """Return a bundle's states (points, times, states), a few points at a time to bound memory."""
+    flow = Flow(bundle.system, bundle.schedule, times, bundle, fast=True)
+    parts = np.array_split(inputs, len(inputs) // 50 + 1)
+    return np.concatenate([flow.states(part)[0] for part in parts])
 
 
 class Unsolvable(InputError):
@@ -41,8 +48,9 @@ class Unsolvable(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """With a `teacher`, its states stand in for the solver's. Gathering examples should stop at
-    the `deadline`, a reading of `time.perf_counter`."""
+    """The solutions to learn: those of `system` under `schedule`, over `region` and up to `end`.
+    With a `teacher`, its states stand in for the solver's. Gathering examples should stop at the
+    `deadline`, a reading of `time.perf_counter`."""
 
     system: System
     schedule: Schedule
@@ -51,18 +59,14 @@ class Task:
     teacher: BundleCore | None = None
     deadline: float = np.inf
 
-    def has_time(self) -> bool:
-        return time.perf_counter() < self.deadline
-
     def solve(
         self, z: Array, times: Array, rtol: float = TIGHT, least_solved: float = _LEAST_SOLVED
     ) -> tuple[Array, Array]:
-        """The points that could be solved, and their states (points, times, states)."""
+        """Return those of the points z that could be solved, and their states (points, times,
+        states). If their share is under `least_solved`, raise Unsolvable."""
         inputs = self.region.decode(z)
         if self.teacher:
-            parts = np.array_split(inputs, len(z) // 50 + 1)
-            flow = Flow(self.system, self.schedule, times, self.teacher, fast=True)
-            return z, np.concatenate([flow.states(part)[0] for part in parts])
+            return z, _states_by(self.teacher, times, inputs)
         solution = solve(self.system, times, inputs, self.schedule, rtol)
         solved = solution.status == 0
         if solved.mean() < least_solved:
@@ -92,15 +96,13 @@ class ValidationSet:
         self.inputs, self.unsolved = task.region.decode(z), 1 - len(z) / count
 
     def errors(self, bundle: BundleCore) -> Array:
-        """Absolute errors (points, times, states)."""
+        """Return the bundle's absolute errors (points, times, states)."""
         with np.errstate(all="ignore"):
-            parts = np.array_split(self.inputs, len(self.inputs) // 50 + 1)
-            flow = Flow(bundle.system, bundle.schedule, self.times, bundle, fast=True)
-            return np.abs(np.concatenate([flow.states(part)[0] for part in parts]) - self.truth)
+            return np.abs(_states_by(bundle, self.times, self.inputs) - self.truth)
 
     def _bound_constants(self, bundle: BundleCore) -> dict[str, float]:
-        """For the paper's error bound: the largest residual and Lipschitz constant that a sample
-        shows. The true ones may be larger."""
+        """Return the constants of the paper's error bound: the largest residual and Lipschitz
+        constant that a sample shows. The true ones may be larger."""
         system, inputs = bundle.system, self.inputs[: max(400 // len(self.states), 4)]
         step = 1e-7 * (bundle.end - system.start)
         x, later = (bundle.at(self.times + shift)(inputs) for shift in (0, step))
@@ -109,14 +111,13 @@ class ValidationSet:
         slopes = jacobians(system, self.times[::4], inputs[:, None], x[:, ::4])
         largest = float(np.linalg.norm((later - x) / step - rates, axis=-1).max())
         # The rates of a system with a switch may jump, and then no constant exists.
-        if system.has_switches([system.time, *system.states]) or not np.isfinite(
-            largest + slopes.sum()
-        ):
+        may_jump = system.has_switches([system.time, *system.states])
+        if may_jump or not np.isfinite(largest + slopes.sum()):
             return {}
         return {"residual": largest, "lipschitz": float(np.linalg.norm(slopes, 2, (-2, -1)).max())}
 
     def stamp(self, bundle: BundleCore, training: dict[str, Any]) -> BundleCore:
-        """The bundle with its measured error and its record of training."""
+        """Return the bundle with its measured error and its record of training filled in."""
         error = {
             state: {
                 "mean": float(errors.mean()),

@@ -1,34 +1,52 @@
-"""Learning a time basis from solved trajectories: polynomial panels, then principal components."""
+"""Learning a time basis from solved trajectories.
 
-from dataclasses import dataclass
+Time is cut into panels, on each of which a trajectory is a polynomial. The basis functions are the
+principal components of such trajectories.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesbundle.bundle.core import initial_states
-from bayesbundle.bundle.forms import TO_CHEBYSHEV, Basis, panel_nodes
+from bayesbundle.bundle.forms import TERMS, TO_CHEBYSHEV, Basis, panel_nodes
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.runtime.types import Array
 from bayesbundle.training.task import Task, Unsolvable
 
-# A state is learned in logs if it stays above the first share of its peak, and usually varies by
-# more than the second factor. At least the last share of trajectories must then have a log.
-_LOWEST_SHARE, _LARGE_FACTOR, _LEAST_USABLE = 1e-8, 20, 0.5
-# A panel is not halved below this share of its time, or while another is so many times as rough.
-_NARROWEST, _FAR_ROUGHER = 1e-9, 100
+# A state is learned in logs only if it stays above this share of its peak. Further down, the
+# solver's absolute tolerance would show in the log.
+_LOWEST_SHARE = 1e-8
+# It must also usually vary by more than this factor, or a linear scale serves as well.
+_LARGE_FACTOR = 20
+# If a smaller share of the trajectories has finite logs, the bundle would miss much of its region.
+_LEAST_USABLE = 0.5
+# A panel is not halved below this share of its end time, since no halving resolves a jump.
+_NARROWEST = 1e-9
+# A panel waits while another is so many times as rough, so that the worst are halved first.
+_FAR_ROUGHER = 100
+# The most rounds of halving. A float64 has fewer bits than this.
 _MOST_HALVINGS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """Where trajectories are sampled, and which states are learned in logs."""
+    """How trajectories are sampled: at the nodes of the panels between `knots`, and in logs for the
+    states that `logarithmic` marks."""
 
     task: Task
     knots: Array
     logarithmic: Array
     rtol: float
 
+    @property
+    def size(self) -> int:
+        """The count of numbers in one trajectory."""
+        return (len(self.knots) - 1) * TERMS * len(self.logarithmic)
+
     def changes(self, z: Array) -> tuple[Array, Array]:
-        """The usable points, and their changes since the start (points, panels, TERMS, states)."""
+        """Solve at the points z. Return the usable points, and their states' changes since the
+        start (points, panels, TERMS, states)."""
         nodes, logs = panel_nodes(self.knots), self.logarithmic
         z, states = self.task.solve(z, np.maximum(nodes.ravel(), self.task.system.start), self.rtol)
         x0 = initial_states(self.task.system, self.task.region.decode(z))[:, None]
@@ -44,8 +62,8 @@ class Sampling:
 
 
 def _positive(task: Task, z: Array, times: Array, rtol: float = TIGHT) -> tuple[Array, Array]:
-    """Which states never fall so far that the solver's absolute tolerance shows, and by what
-    factor each usually varies."""
+    """Return which states never fall so far that the solver's absolute tolerance shows, and the
+    factor by which each usually varies."""
     z, states = task.solve(z, np.maximum(times, task.system.start), rtol)
     low, high = states.min(1), states.max(1)
     x0 = initial_states(task.system, task.region.decode(z))
@@ -53,30 +71,35 @@ def _positive(task: Task, z: Array, times: Array, rtol: float = TIGHT) -> tuple[
         return ((low > _LOWEST_SHARE * high) & (x0 > 0)).all(0), np.median(high / low, axis=0)
 
 
-def logarithmic_states(task: Task, z: Array) -> Array:
-    """States that seem to stay positive, and vary by a large factor."""
-    positive, factors = _positive(task, z, np.linspace(task.system.start, task.end, 200))
-    return positive & (factors > _LARGE_FACTOR)
-
-
-def choose_sampling(
-    task: Task, z: Array, logarithmic: Array, tolerance: float, rtol: float, most_panels: int
-) -> Sampling:
+def choose_sampling(task: Task, z: Array, tolerance: float, rtol: float, panels: int) -> Sampling:
     """Halve panels until their polynomials hold to `tolerance` of the spread of the trajectories
-    from `z`. Every scheduled change is a knot, because the solution is not smooth there."""
+    from `z`, or so many `panels` have been added.
+
+    Every scheduled change is a knot, because the solution is not smooth there. States that seem to
+    stay positive, and vary by a large factor, are taken in logs.
+    """
     start, changes = task.system.start, task.schedule.times
+    positive, factors = _positive(task, z, np.linspace(start, task.end, 200))
+    logarithmic = positive & (factors > _LARGE_FACTOR)
     knots = np.unique([start, *changes[(changes > start) & (changes < task.end)], task.end])
     if task.system.jumps_at_start:
         # A panel of its own, so that the change at the start need not be zero.
         knots = np.insert(knots, 0, start - 1e-6 * (task.end - start))
-    given, most = (tolerance, rtol, most_panels), most_panels + len(knots)
+    return _refined(Sampling(task, knots, logarithmic, rtol), z, tolerance, panels + len(knots))
+
+
+def _refined(first: Sampling, z: Array, tolerance: float, most: int) -> Sampling:
+    """Halve the roughest panels, up to `most` in all. If a state turns out to have no log, begin
+    again without taking it."""
+    task, knots, logarithmic, rtol = first.task, first.knots, first.logarithmic, first.rtol
     for _ in range(_MOST_HALVINGS):
         if logarithmic.any():
             # A log is rough where its state dips, so the knots seek out even a brief zero.
             positive = _positive(task, z, panel_nodes(knots).ravel(), rtol)[0]
             if not positive[logarithmic].all():
-                return choose_sampling(task, z, logarithmic & positive, *given)
-        sampling = Sampling(task, knots, logarithmic, rtol)
+                fewer_logs = replace(first, logarithmic=logarithmic & positive)
+                return _refined(fewer_logs, z, tolerance, most)
+        sampling = replace(first, knots=knots)
         _, samples = sampling.changes(z)
         roughness = np.sqrt(np.mean((TO_CHEBYSHEV[-2:] @ samples) ** 2, axis=(0, 2)))
         noise = 3 * rtol * (np.abs(samples).max((0, 1, 2)) + logarithmic) + 1e-300
@@ -112,8 +135,8 @@ def compress(
     most_terms: int,
     rng: np.random.Generator,
 ) -> Compression:
-    """Principal components under `weights`, which broadcast to one trajectory. It keeps enough
-    for a weighted error of `tolerance`."""
+    """Return the trajectories' principal components under `weights`, which broadcast to one
+    trajectory. Enough are kept for a weighted error of `tolerance`, up to `most_terms`."""
     mean = changes.mean(0)
     scale = np.sqrt(np.broadcast_to(weights, mean.shape)).ravel()
     centred = (changes - mean).reshape(len(changes), -1)

@@ -5,6 +5,7 @@ import json
 import os
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -34,16 +35,22 @@ from bayesbundle.training.workers import TrainingThreads
 
 # The residual method reaches the basis form through a pointwise teacher, with this share of time.
 _TEACHING = 0.75
-# Shares of a budget in minutes. Gathering examples stops at the first. Preparation counts up to the
-# second, so that some steps are always taken.
-_GATHERING, _MOST_PREPARATION = 0.25, 0.5
-# The validation set has so many trajectories times states, within these counts of trajectories.
-_VALIDATION_SIZE, _VALIDATION_COUNTS = 20_000, (200, 2000)
-# A mean error over this share of a state's spread gets a warning.
-_POOR = 0.1
-# For a state that hardly varies, the spread is at least this share of its size, and an error
-# under the second number is rounding.
-_LEAST_SPREAD, _ROUNDING = 1e-9, 1e-12
+# Gathering examples stops at this share of a budget in minutes, to leave most of it for training.
+_GATHERING = 0.25
+# Preparation counts as at most this share of such a budget, so that some steps are always taken.
+_MOST_PREPARATION = 0.5
+# The validation set has so many trajectories times states, so that large systems get fewer.
+_VALIDATION_SIZE = 20_000
+# The fewest and the most of its trajectories.
+_VALIDATION_COUNTS = (200, 2000)
+
+# The thresholds that follow decide a bundle's `problems`.
+# A mean error over this share of a state's sd is a problem: it would show in a plot of the state.
+_MOST_ERROR_SHARE = 0.1
+# A constant state has an sd of zero, which any error exceeds. So this share of its size is added.
+_LEAST_SPREAD = 1e-9
+# A state that stays at zero has no size either, so an error under this counts as rounding.
+_ROUNDING = 1e-12
 
 
 def train(
@@ -141,6 +148,8 @@ def train(
 
 
 def _task(spec: ModelSpec, recipe: Recipe) -> Task:
+    """Return what the model asks a bundle to learn, or refuse a model that this recipe cannot
+    train."""
     system, schedule = spec.system, spec.regimen.schedule()
     if schedule.cycles:
         raise InputError("a bundle cannot hold a `steady` dose. Write out the doses before it.")
@@ -164,24 +173,22 @@ def _task(spec: ModelSpec, recipe: Recipe) -> Task:
     return Task(system, schedule, Region.box({key: ranges[key] for key in system.inputs}), spec.end)
 
 
-def _objective(
-    task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
-) -> BasisObjective | PointwiseObjective:
+def _objective_class(recipe: Recipe) -> Callable[..., BasisObjective | PointwiseObjective]:
     if recipe.form == "basis":
-        return BasisObjective(task, recipe, rng, workers)
+        return BasisObjective
     if recipe.method == "solver":
-        return SolverObjective(task, recipe, rng, workers)
-    return (PlainResidual if recipe.loss == "plain" else PropagatedResidual)(
-        task, recipe, rng, workers
-    )
+        return SolverObjective
+    return PlainResidual if recipe.loss == "plain" else PropagatedResidual
 
 
 def _share(recipe: Recipe, share: float) -> dict[str, Any]:
+    """Return the options that give a run this share of the recipe's budget."""
     steps = recipe.steps and max(int(recipe.steps * share), 1)
     return {"minutes": recipe.minutes and recipe.minutes * share, "steps": steps}
 
 
 def _identity(task: Task, recipe: Recipe, seed: int) -> dict[str, Any]:
+    """Return what a run must share with a checkpoint to resume it, as JSON would give it back."""
     options = {key: value for key, value in dataclasses.asdict(recipe).items() if key != "device"}
     model = {"model": task.system.to_dict(), "region": task.region.ranges, "end": task.end}
     return json.loads(json.dumps({**model, **options, "seed": seed}))
@@ -203,28 +210,26 @@ def _train(
     size = int(np.clip(_VALIDATION_SIZE // len(task.system.states), *_VALIDATION_COUNTS))
     validation = ValidationSet(task, held_out, size)
     # Stopping looks at other points than those that the reported error comes from.
-    judge = ValidationSet(task, stopping, size // 4) if recipe.target_error else validation
+    stop_set = ValidationSet(task, stopping, size // 4) if recipe.target_error else validation
 
-    def run(task: Task, recipe: Recipe, began: float, checkpoints: bool) -> tuple[Loop, BundleCore]:
+    def run(task: Task, recipe: Recipe, began: float, path: Any) -> tuple[Loop, BundleCore]:
         seconds = 60 * (recipe.minutes or np.inf)
         task = replace(task, deadline=began + _GATHERING * seconds)
-        objective = _objective(task, recipe, setup, workers)
+        objective = _objective_class(recipe)(task, recipe, setup, workers)
         loop = Loop(objective, recipe, batches, identity, workers)
         loop.seconds = min(time.perf_counter() - began, _MOST_PREPARATION * seconds)
-        if earlier and checkpoints:
+        if earlier and path:
             loop.resume(earlier)
-        loop.run(
-            progress, lambda: judge.errors(objective.bundle()).mean(), path if checkpoints else None
-        )
+        loop.run(progress, lambda: stop_set.errors(objective.bundle()).mean(), path)
         return loop, objective.bundle()
 
     if (recipe.method, recipe.form) == ("residual", "basis"):
         first = replace(recipe, form="pointwise", **_share(recipe, _TEACHING))
-        loop, teacher = run(task, first, began, True)
+        loop, teacher = run(task, first, began, path)
         second = Recipe(terms=recipe.terms, device=recipe.device, **_share(recipe, 1 - _TEACHING))
-        _, bundle = run(replace(task, teacher=teacher), second, time.perf_counter(), False)
+        _, bundle = run(replace(task, teacher=teacher), second, time.perf_counter(), None)
     else:
-        loop, bundle = run(task, recipe, began, True)
+        loop, bundle = run(task, recipe, began, path)
     record = {
         "method": recipe.method,
         "steps": loop.optimiser.steps,
@@ -238,6 +243,8 @@ def _train(
 
 
 def _problems(loop: Loop, validation: ValidationSet, bundle: BundleCore) -> list[str]:
+    """Return the reasons not to rely on a trained bundle, in words. A large error is mentioned only
+    if no other problem explains it."""
     problems, target = [], loop.recipe.target_error
     errors = validation.errors(bundle).mean((0, 1))
     if loop.diverged:
@@ -253,9 +260,9 @@ def _problems(loop: Loop, validation: ValidationSet, bundle: BundleCore) -> list
         )
     spreads = validation.truth.std((0, 1)) + _LEAST_SPREAD * np.abs(validation.truth).mean((0, 1))
     for state, error, spread in zip(validation.states, errors, spreads, strict=True):
-        if not error <= _POOR * spread + _ROUNDING and not problems:
+        if not error <= _MOST_ERROR_SHARE * spread + _ROUNDING and not problems:
             problems.append(
-                f"The mean error in {state}, {error:.2g}, is over {_POOR:.0%} of that state's "
-                "spread. Allow more minutes, narrow [ranges], or shorten the time span."
+                f"The mean error in {state}, {error:.2g}, is over {_MOST_ERROR_SHARE:.0%} of that "
+                "state's spread. Allow more minutes, narrow [ranges], or shorten the time span."
             )
     return problems

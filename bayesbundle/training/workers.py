@@ -13,6 +13,7 @@ Result = TypeVar("Result")
 
 # Handing over a shard costs about as much as a million multiply-adds, so each must have several.
 _LEAST_SHARD_WORK = 8e6
+# Shards do not depend on the number of cores, so a machine with few pays for each of them too.
 _MOST_SHARDS = 16
 
 
@@ -30,11 +31,11 @@ class Job(Generic[Result]):
 
     @property
     def running(self) -> bool:
-        """Whether another thread is at it now."""
+        """Whether another thread is doing the work now."""
         return self._future is not None and self._future.running()
 
     def take_over(self) -> None:
-        """Do it in this thread, unless another has begun."""
+        """Do the work in this thread, unless another has begun it."""
         if not self._results and (self._future is None or self._future.cancel()):
             self._run()
 
@@ -74,7 +75,7 @@ class TrainingThreads:
 
 
 def shards(rows: int, work_per_row: int) -> list[slice]:
-    """Equal parts of a batch. Their number is a power of two, as that of cores mostly is."""
+    """Cut a batch into equal parts. Their number is a power of two, as that of cores mostly is."""
     count = 1
     while 2 * count <= min(rows * work_per_row / _LEAST_SHARD_WORK, _MOST_SHARDS, rows):
         count *= 2
@@ -82,5 +83,5 @@ def shards(rows: int, work_per_row: int) -> list[slice]:
 
 
 def summed(parts: Sequence[Sequence[Any]]) -> list[Any]:
-    """Each layer's gradients, added in the shards' order."""
+    """Add up the shards' gradients for each layer, in the shards' order."""
     return [sum(others, first) for first, *others in zip(*parts, strict=True)]
