@@ -1,4 +1,4 @@
-"""A model file's coordinates, and the priors in them.
+"""The coordinates in which a model file's parameters are sampled and optimised.
 
 A point holds the shared parameters, then each group's own.
 
@@ -6,54 +6,48 @@ Coordinates are unconstrained unless they are `boxed`. Then a parameter between 
 its prior's own scale and bounds, since a logit would bend straight ridges and make long tails of
 flat directions.
 
-In `effects` coordinates every centring is one, and a group's parameter that the equations multiply
-by a shared scale, as in omega*eta, has that product as its coordinate.
+`effects` coordinates serve Gibbs sweeps. In them every hierarchy is centred, and a group's
+parameter that the equations multiply by a shared scale, as in omega*eta, has that product as its
+coordinate.
 """
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from bayesbundle.dataset.dataset import Dataset
+from bayesbundle.expressions import graph
 from bayesbundle.expressions.arrays import by_name, evaluate, evaluate_stacked
-from bayesbundle.expressions.graph import (
-    ONE,
-    ZERO,
-    Expr,
-    apply,
-    exp,
-    log,
-    log1p,
-    maximum,
-    minimum,
-    name,
-    substitute,
-    walk,
-)
+from bayesbundle.expressions.graph import ONE, ZERO, Expr, exp, log, name, substitute
 from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.priors import draw_priors
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.runtime.types import Array
 
-# A positive range is taken for a magnitude when its ends differ by this factor.
+# A positive range whose ends differ by this factor is about an order of magnitude, and is not
+# boxed.
 _DECADES = 100
 
 
 def free(key: str) -> str:
+    """Return the name that a parameter's coordinate has in expressions."""
     return f"{key} free"
 
 
 def centring(key: str) -> str:
+    """Return the name that a parameter's centring has in expressions."""
     return f"{key} centring"
 
 
 @dataclass(frozen=True)
 class Mapped:
-    """One parameter: its `value` and `log_jacobian` given its coordinate, and the `inverse`."""
+    """One parameter's transform. `value` and `log_jacobian` are in terms of its coordinate, and
+    `inverse` is the coordinate in terms of the value."""
 
     value: Expr
     log_jacobian: Expr
@@ -61,20 +55,22 @@ class Mapped:
 
 
 def _is_hierarchical(prior: Distribution, spec: ModelSpec) -> bool:
+    """Return whether the prior has a location or scale that depends on another parameter."""
     movable = prior.family.location_scale and not prior.truncated
     return movable and any(arg.names & spec.priors.keys() for arg in prior.args[-2:])
 
 
 def _is_logged(prior: Distribution) -> bool:
-    """Whether it is a prior for the log, which lies between two numbers."""
+    """Return whether the prior is stated for the parameter's log, between two fixed bounds."""
     low, high = prior.support
     fixed = low and high and low.op == high.op == "number" and low.value > 0
     return bool(fixed) and (prior.kind == "LogUniform" or prior.family.exponentiated)
 
 
 def _box(prior: Distribution) -> tuple[float, float] | None:
-    """The bounds of a boxed coordinate. Some densities may be infinite at their bounds, and a
-    range over decades is better served by a logit, which is a log near the lower bound."""
+    """Return the bounds of a boxed coordinate, or None if a logit serves better. That is so if the
+    density may be infinite at a bound, or if the range spans decades, since a logit is a log near
+    the lower bound."""
     low, high = (x.value if x and x.op == "number" else None for x in prior.support)
     if low is None or high is None or prior.kind in ("Beta", "LKJ"):
         return None
@@ -83,21 +79,16 @@ def _box(prior: Distribution) -> tuple[float, float] | None:
     return None if 0 <= _DECADES * low <= high else (low, high)
 
 
-def _held(x: Expr, low: Expr, high: Expr) -> Expr:
-    """Rounding must not carry a value past its bounds."""
-    return minimum(maximum(x, low), high)
-
-
 def _logit(q: Expr, x: Expr, low: Expr, high: Expr) -> Mapped:
-    size = apply("abs", q)
-    log_slope = log(high - low) - size - 2 * log1p(exp(-size))
-    value = minimum(low + (high - low) / (1 + exp(-q)), high)
+    size = graph.apply("abs", q)
+    log_slope = log(high - low) - size - 2 * graph.log1p(exp(-size))
+    value = graph.minimum(low + (high - low) / (1 + exp(-q)), high)
     return Mapped(value, log_slope, log((x - low) / (high - x)))
 
 
 def _multiplier(key: str, spec: ModelSpec) -> Expr | None:
-    """The positive shared parameter that multiplies this one."""
-    for node in walk(spec.system.parts.values()):
+    """Return the positive shared parameter by which the equations multiply this one, if any."""
+    for node in graph.walk(spec.system.parts.values()):
         if node.op == "mul" and name(key) in node.args:
             for other in (x.value for x in node.args if x.op == "name" and x.value in spec.shared):
                 if (low := spec.shared[other].support[0]) and (low >= 0) is ONE:
@@ -106,7 +97,8 @@ def _multiplier(key: str, spec: ModelSpec) -> Expr | None:
 
 
 def _map(key: str, spec: ModelSpec, boxed: bool, effects: bool) -> Mapped:
-    """In terms of this parameter's coordinate and the other parameters' values."""
+    """Return a parameter's transform, in terms of its coordinate and the other parameters'
+    values."""
     prior, q, x = spec.priors[key], name(free(key)), name(key)
     low, high = prior.support
     standard = effects and key in spec.local and not (low or high or prior.names)
@@ -122,7 +114,9 @@ def _map(key: str, spec: ModelSpec, boxed: bool, effects: bool) -> Mapped:
         return Mapped(exp(q), q, log(x)) if _is_logged(prior) else Mapped(q, ZERO, x)
     if low and high and _is_logged(prior):
         of = _logit(q, log(x), log(low), log(high))
-        return Mapped(_held(exp(of.value), low, high), of.log_jacobian + of.value, of.inverse)
+        # Rounding must not carry the value past its bounds.
+        value = graph.minimum(graph.maximum(exp(of.value), low), high)
+        return Mapped(value, of.log_jacobian + of.value, of.inverse)
     if low and high:
         return _logit(q, x, low, high)
     if low:
@@ -132,7 +126,8 @@ def _map(key: str, spec: ModelSpec, boxed: bool, effects: bool) -> Mapped:
 
 @functools.lru_cache(maxsize=32)
 def mappings(spec: ModelSpec, boxed: bool, effects: bool) -> dict[str, Mapped]:
-    """Values and Jacobians in terms of coordinates alone."""
+    """Return each parameter's transform, with its value and Jacobian in terms of coordinates
+    alone."""
     done: dict[str, Mapped] = {}
     for key in sorted(spec.prior_order, key=lambda key: effects and key in spec.local):
         mapped = _map(key, spec, boxed, effects)
@@ -142,10 +137,17 @@ def mappings(spec: ModelSpec, boxed: bool, effects: bool) -> dict[str, Mapped]:
     return done
 
 
+def in_coordinates(
+    spec: ModelSpec, exprs: Sequence[Expr], boxed: bool, effects: bool
+) -> list[Expr]:
+    """Rewrite expressions of the parameters as expressions of their coordinates."""
+    return substitute(exprs, {key: x.value for key, x in mappings(spec, boxed, effects).items()})
+
+
 @dataclass(frozen=True, eq=False)
 class Coordinates(Parameterisation):
-    """Values come as arrays (..., 1) for shared parameters and (..., groups) for the others, so
-    that they broadcast."""
+    """The coordinates for one data set. Values are arrays (..., 1) for shared parameters and (...,
+    groups) for the others, so that they broadcast."""
 
     dataset: Dataset
     boxed: bool = False
@@ -161,10 +163,13 @@ class Coordinates(Parameterisation):
     def spec(self) -> ModelSpec:
         return self.dataset.spec
 
+    def _by_prior(self, fact: Callable[[Distribution], Any]) -> Array:
+        """Return a fact about each coordinate's prior, as an array (..., dimension)."""
+        return self.join({key: np.array(fact(p))[..., None] for key, p in self.spec.priors.items()})
+
     @functools.cached_property
     def hierarchical(self) -> Array:
-        flags = {k: np.array([_is_hierarchical(p, self.spec)]) for k, p in self.spec.priors.items()}
-        return self.join(flags).astype(bool)
+        return self._by_prior(lambda prior: _is_hierarchical(prior, self.spec)).astype(bool)
 
     @property
     def shared(self) -> Array:
@@ -172,19 +177,15 @@ class Coordinates(Parameterisation):
 
     @functools.cached_property
     def linear(self) -> Array:
-        flags = {key: np.array([p.support == (None, None)]) for key, p in self.spec.priors.items()}
-        return self.join(flags).astype(bool)
+        return self._by_prior(lambda prior: prior.support == (None, None)).astype(bool)
 
     @functools.cached_property
     def bounds(self) -> Array:
-        ends = {
-            k: (self.boxed and _box(p)) or (-np.inf, np.inf) for k, p in self.spec.priors.items()
-        }
-        return self.join({key: np.array(pair)[:, None] for key, pair in ends.items()})
+        return self._by_prior(lambda prior: (self.boxed and _box(prior)) or (-np.inf, np.inf))
 
     @functools.cached_property
     def colours(self) -> Array:
-        """Groups do not interact, so one parameter's coordinates share a colour."""
+        """The coordinates of one parameter share a colour, since groups do not interact."""
         keys = [*self.spec.shared, *self.spec.local]
         return self.join({key: np.array([i]) for i, key in enumerate(keys)})
 
@@ -192,13 +193,14 @@ class Coordinates(Parameterisation):
         return replace(self, boxed=any(map(_box, self.spec.priors.values())))
 
     def split(self, points: Array) -> dict[str, Array]:
+        """Split an array (..., dimension) by parameter."""
         shared, local = tuple(self.spec.shared), tuple(self.spec.local)
-        own = points[..., len(shared) :].reshape(
-            *points.shape[:-1], len(self.dataset.groups), len(local)
-        )
+        shape = (*points.shape[:-1], len(self.dataset.groups), len(local))
+        own = points[..., len(shared) :].reshape(shape)
         return by_name(shared, points[..., None, : len(shared)]) | by_name(local, own)
 
     def join(self, values: Mapping[str, Array]) -> Array:
+        """Lay out arrays by parameter as points (..., dimension). It is the inverse of `split`."""
         batch = np.broadcast_shapes(*(np.shape(values[key])[:-1] for key in self.spec.priors))
         shape = (*batch, len(self.dataset.groups))
         parts = [np.broadcast_to(values[key], (*batch, 1)) for key in self.spec.shared]
@@ -207,16 +209,12 @@ class Coordinates(Parameterisation):
             parts.append(own.reshape(*batch, -1))
         return np.concatenate(parts, -1)
 
-    def _fixed(self) -> dict[str, Array]:
-        centrings = {centring(key): c for key, c in self.split(self.centrings).items()}
-        return centrings | self.dataset.covariates
-
     def _evaluate(self, part: str, known: Mapping[str, Array]) -> dict[str, Array]:
-        exprs = [
-            getattr(mappings(self.spec, self.boxed, self.effects)[key], part)
-            for key in self.spec.priors
-        ]
-        results = evaluate(exprs, {**self._fixed(), **known})
+        """Evaluate one attribute of every parameter's `Mapped`."""
+        mapped = mappings(self.spec, self.boxed, self.effects)
+        centrings = {centring(key): c for key, c in self.split(self.centrings).items()}
+        exprs = [getattr(mapped[key], part) for key in self.spec.priors]
+        results = evaluate(exprs, {**centrings, **self.dataset.covariates, **known})
         return {k: np.atleast_1d(v) for k, v in zip(self.spec.priors, results, strict=True)}
 
     def _free(self, points: Array) -> dict[str, Array]:
@@ -232,11 +230,12 @@ class Coordinates(Parameterisation):
         return self.join(self._evaluate("log_jacobian", self._free(points))) + 0 * points
 
     def inputs(self, values: Mapping[str, Array]) -> Array:
-        """The system's inputs (..., groups, inputs)."""
+        """Return the system's inputs (..., groups, inputs) at these values of the parameters."""
         known = {"each group": np.zeros(len(self.dataset.groups)), **self.dataset.covariates}
         return evaluate_stacked([name(key) for key in self.spec.system.inputs], {**known, **values})
 
     def draw_values(self, rng: np.random.Generator, count: int) -> dict[str, Array]:
+        """Draw values of the parameters from their priors."""
         u = self.split(rng.random((count, self.dimension)))
         return draw_priors(self.spec, u, self.dataset.covariates)
 

@@ -23,22 +23,24 @@ from bayesbundle.ode import adjoint_kernel, solve_kernel
 from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import gradient_plan, make_work
 
-# The cost of a solve's start.
+# The cost of starting a solve, which the solver's own count leaves out.
 _START_COST = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Density(LogDensity):
+    """The log posterior of a model file's parameters. States come from the `bundle` for each group
+    and point that it covers, and otherwise from the solver."""
+
     coordinates: Coordinates
     bundle: BundleCore | None = None
 
+    function = log_density
+
     def __reduce__(self) -> tuple[Any, ...]:
+        # The cached views hold addresses, which mean nothing in another process.
         options = {key: getattr(self, key) for key in ("rtol", "jacobian", "most_steps")}
         return functools.partial(Density, **options), (self.coordinates, self.bundle)
-
-    @property
-    def function(self) -> Any:
-        return log_density
 
     @property
     def dataset(self) -> Dataset:
@@ -82,89 +84,63 @@ class Density(LogDensity):
 
     @functools.cached_property
     def _views(self) -> list[View | None]:
-        dataset, bundle = self.dataset, self.bundle
-        assert bundle is not None
-        system = dataset.spec.system
-        compiled = compile_bundle(bundle, system.inputs)
-        return [
-            compiled.view(group.times, system.states, experiment.time, experiment.state)
-            if bundle.covers(group.times, group.schedule)
-            else None
-            for group, experiment in zip(
-                dataset.groups, layout_of(dataset).experiments, strict=True
-            )
-        ]
-
-    @functools.cached_property
-    def _prior_fields(self) -> dict[str, object]:
-        spec, groups = self.dataset.spec, len(self.dataset.groups)
-        centrings, n_shared = self.coordinates.centrings, len(spec.shared)
-        own = centrings[n_shared:].reshape(groups, len(spec.local))
-        constrain, constrain_back = prior_routines(
-            spec, self.coordinates.boxed, self.coordinates.effects
-        )
-        return {
-            "constrain": constrain,
-            "constrain_back": constrain_back,
-            "dimension": self.dimension,
-            "n_shared": n_shared,
-            "settings": np.array([float(self.jacobian), *centrings[:n_shared]]),
-            "group_settings": np.ascontiguousarray(
-                np.column_stack([own, *self.dataset.covariates.values()])
-            ),
-        }
-
-    def prior_context(self) -> DensityContext:
-        """A work space for the priors alone."""
-        return DensityContext(**self._prior_fields, **_value_fields(self.dataset))
+        """The bundle prepared for each group's entries, or None where it does not cover a group."""
+        system, views = self.dataset.spec.system, list[View | None]()
+        for group, own in zip(self.dataset.groups, layout_of(self.dataset).groups, strict=True):
+            view = None
+            if self.bundle and self.bundle.covers(group.times, group.schedule):
+                compiled = compile_bundle(self.bundle, system.inputs)
+                view = compiled.view(group.times, system.states, own.time, own.state)
+            views.append(view)
+        return views
 
     def context(self) -> DensityContext:
-        layout, system = layout_of(self.dataset), self.dataset.spec.system
-        context = solver_context(self.dataset, self.rtol, **self._prior_fields)
+        dataset, spec, coordinates = self.dataset, self.dataset.spec, self.coordinates
+        context, n_shared = solver_context(dataset, self.rtol, self.most_steps), len(spec.shared)
+        routines = prior_routines(spec, coordinates.boxed, coordinates.effects)
+        context.constrain, context.constrain_back = routines
+        context.dimension, context.n_shared = self.dimension, n_shared
+        context.settings = np.array([float(self.jacobian), *coordinates.centrings[:n_shared]])
+        own = coordinates.centrings[n_shared:].reshape(len(dataset.groups), len(spec.local))
+        columns = np.column_stack([own, *dataset.covariates.values()])
+        context.group_settings = np.ascontiguousarray(columns)
         each = network_cost(self.bundle.network) if self.bundle else _START_COST
-        context.overhead = layout.cost + context.n_groups * each + COORDINATE_COST * self.dimension
-        if self.most_steps:
-            context.work.max_steps = min(self.most_steps, context.work.max_steps)
+        cells = layout_of(dataset).cost
+        context.overhead = cells + context.n_groups * each + COORDINATE_COST * self.dimension
         if self.bundle is not None:
+            compiled = compile_bundle(self.bundle, spec.system.inputs)
             context.views = self._views  # type: ignore[assignment]
-            context.evaluator = compile_bundle(self.bundle, system.inputs).evaluator(
-                len(context.x_bar)
-            )
+            context.evaluator = compiled.evaluator(len(context.x_bar))
             context.bundle_forward = network_kernel.forward
             context.bundle_backward = network_kernel.backward
         return context
 
 
-def _value_fields(dataset: Dataset) -> dict[str, Any]:
-    n_values, groups = len(value_names(dataset.spec)), len(dataset.groups)
-    return {
-        "n_values": n_values,
-        "n_groups": groups,
-        **{key: scratch(groups * n_values) for key in ("values", "values_bar")},
-        "sums": scratch(2 + n_values + len(dataset.spec.shared)),
-    }
-
-
-def solver_context(dataset: Dataset, rtol: float, **more: Any) -> DensityContext:
-    """This thread's work space for the likelihood by the solver."""
+def solver_context(dataset: Dataset, rtol: float, most_steps: int | None = None) -> DensityContext:
+    """Return one thread's work space for the likelihood by the solver, without the priors."""
     layout, system, estimated = layout_of(dataset), dataset.spec.system, dataset.spec.priors
+    n_values, n_groups = len(value_names(dataset.spec)), len(dataset.groups)
     seen = max(part.entries.size for part in layout.parts)
     outputs = len(system.states) * max(x.course.n_times + 1 for x in layout.conditions)
     backward = gradient_plan(system, estimated).backward
+    work = make_work(system, rtol, estimated, taped=backward)
+    work.max_steps = min(most_steps or work.max_steps, work.max_steps)
     return DensityContext(
-        **more,
-        **_value_fields(dataset),
-        experiments=layout.experiments,
+        n_values=n_values,
+        n_groups=n_groups,
+        **{key: scratch(n_groups * n_values) for key in ("values", "values_bar")},
+        sums=scratch(2 + n_values + len(dataset.spec.shared)),
+        experiments=layout.groups,
         n_conditions=len(layout.conditions),
         conditions=layout.conditions,
         n_blocks=len(layout.blocks),
         blocks=layout.blocks,
-        views=[None] * len(dataset.groups),
+        views=[None] * n_groups,
         solve=solve_kernel.solve,
         run_backward=adjoint_kernel.run_backward if backward else None,
-        work=make_work(system, rtol, estimated, taped=backward),
+        work=work,
         x=scratch(layout.n_entries),
-        x_bar=scratch(max(experiment.n_entries for experiment in layout.experiments)),
+        x_bar=scratch(max(group.n_entries for group in layout.groups)),
         **{key: scratch(seen) for key in ("seen", "seen_bar")},
         solution=scratch(outputs * (1 + len(system.inputs))),
         solution_bar=scratch(outputs),

@@ -1,14 +1,12 @@
 """The log posterior through an emulator, for a model whose groups share all their parameters.
 
-The emulator stands for the least that each cell needs of the solution: a state, or a sum or ratio
-of states. Scales, offsets and noise parameters then stay outside it, and are exact.
+The emulator predicts the least that each cell needs of the solution: a state, or a sum or ratio of
+states. Scales, offsets and noise parameters then stay outside it, and are exact.
 """
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,24 +16,22 @@ from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, name, names_in, replace, total, walk
-from bayesbundle.likelihood.coordinates import Coordinates, free, mappings
+from bayesbundle.likelihood.coordinates import free, mappings
 from bayesbundle.likelihood.density_kernel import COORDINATE_COST
 from bayesbundle.likelihood.emulation_kernel import Emulation, log_density
-from bayesbundle.likelihood.interface import EmulatedTarget, Readout
+from bayesbundle.likelihood.interface import LogDensity, Readout
 from bayesbundle.likelihood.layout import Cells, layout_of
-from bayesbundle.likelihood.routines import likelihood_routine
 from bayesbundle.native.kernels import scratch
 from bayesbundle.runtime.types import Array
 
-if TYPE_CHECKING:
-    from bayesbundle.likelihood.density import Density
-
+# These operations may discard an argument, which therefore need not be finite.
 _GUARDS = ("where", "min", "max")
 
 
 def _bottlenecks(exprs: list[Expr], states: frozenset[str]) -> list[Expr]:
-    """The smallest part through which alone `exprs` depend on the states, or else one for each.
-    It lies under no guard, such as a `where`, since there it need not be finite."""
+    """Return the smallest subexpression through which alone `exprs` depend on the states, or else
+    one for each of them. It lies under no guard, such as a `where`, since there it need not be
+    finite."""
     states, exprs = names_in(exprs) & states, [x for x in exprs if x.names & states]
     for node in walk(exprs):
         rest = replace(exprs, {node: name("the part")}) if states <= node.names else exprs
@@ -47,12 +43,12 @@ def _bottlenecks(exprs: list[Expr], states: frozenset[str]) -> list[Expr]:
 
 @dataclass(frozen=True, eq=False)
 class _Reading:
-    """What some cells read: `quantities`, which their formulas know by the `names`."""
+    """The `quantities` that some `cells` read from the solution. `emulated` are the same cells
+    with a name in place of each quantity, and `precisions` are in terms of those names."""
 
     cells: Cells
-    names: tuple[str, ...]
     quantities: list[Expr]
-    log_likelihood: Expr
+    emulated: Cells
     precisions: list[Expr]
 
     @classmethod
@@ -61,81 +57,67 @@ class _Reading:
         arguments = [*noise.args, noise.low or ZERO, noise.high or ZERO]
         quantities = _bottlenecks(arguments, frozenset(cells.seen))
         names = tuple(f"quantity {i}" for i in range(len(quantities)))
-        # Swapped before the formulas are built, which would simplify some quantities away.
+        # The names go in before the formulas are built, which would simplify some quantities away.
         swapped = noise.replaced(dict(zip(quantities, map(name, names), strict=True)))
         series = dataclasses.replace(series, distribution=swapped)
         slopes = [(gradient([x], names), w) for x, w in series.information_of(cells.limit)]
         precisions = [total(s[i] * s[i] * w for s, w in slopes) for i in range(len(names))]
-        return cls(cells, names, quantities, series.log_likelihood_of(cells.limit), precisions)
+        emulated = dataclasses.replace(cells, series=series, seen=names)
+        return cls(cells, quantities, emulated, precisions)
 
 
 class CellReadout(Readout):
-    """The quantities of all cells, end to end."""
+    """The quantities that all cells of a data set read, end to end."""
+
+    function = log_density
 
     def __init__(self, dataset: Dataset) -> None:
         spec, layout = dataset.spec, layout_of(dataset)
         self._readings = [_Reading.of(cells) for cells in layout.parts]
-        codes = [likelihood_routine(spec, r.log_likelihood, r.names) for r in self._readings]
-        pairs = list(zip(self._readings, codes, strict=True))
-        self.blocks = [layout.block(r.cells, code, len(r.names)) for r, code in pairs]
-        self.cost = sum(len(r.cells.group) * code.cost for r, code in pairs)
-        self.size = sum(len(r.cells.group) * len(r.names) for r in self._readings)
+        self._blocks, self._cost = layout.likelihood_blocks([r.emulated for r in self._readings])
+        self.size = sum(len(r.cells.group) * len(r.quantities) for r in self._readings)
         used = names_in(x for r in self._readings for x in r.quantities) | set(spec.system.inputs)
         needed = names_in(x.value for key, x in mappings(spec, False, False).items() if key in used)
         self.inputs = np.flatnonzero([free(key) in needed for key in spec.shared])
 
-    def _each(
-        self, coordinates: Coordinates, points: Array
-    ) -> Iterator[tuple[_Reading, dict[str, Array]]]:
-        values = coordinates.values(points)
-        return ((r, {**values, **r.cells.data}) for r in self._readings)
+    def quantities(self, density: LogDensity, points: Array, entries: Array) -> Array:
+        values, parts = density.coordinates.values(points), []
+        for r in self._readings:
+            states = by_name(r.cells.seen, entries[:, r.cells.entries])
+            stacked = evaluate_stacked(r.quantities, values | r.cells.data | states)
+            parts.append(stacked.reshape(len(points), stacked.shape[1] * stacked.shape[2]))
+        return np.hstack(parts)
 
-    def quantities(self, density: "Density", points: Array, entries: Array) -> Array:
-        parts = [
-            evaluate_stacked(
-                r.quantities, known | by_name(r.cells.seen, entries[:, r.cells.entries])
-            )
-            for r, known in self._each(density.coordinates, points)
-        ]
-        return np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
-
-    def precisions(self, density: "Density", points: Array, quantities: Array) -> Array:
-        parts, first = [], 0
-        for r, known in self._each(density.coordinates, points):
-            shape = (len(points), len(r.cells.group), len(r.names))
+    def precisions(self, density: LogDensity, points: Array, quantities: Array) -> Array:
+        values, parts, first = density.coordinates.values(points), [], 0
+        for r in self._readings:
+            shape = (len(points), len(r.cells.group), len(r.quantities))
             own = quantities[:, first : (first := first + shape[1] * shape[2])].reshape(shape)
-            stacked = evaluate_stacked(r.precisions, known | by_name(r.names, own))
+            known = values | r.cells.data | by_name(r.emulated.seen, own)
+            stacked = evaluate_stacked(r.precisions, known)
             parts.append(stacked.reshape(len(points), shape[1] * shape[2]))
         return np.hstack(parts)
 
-    def target(self, density: "Density", emulator: Emulator) -> "Emulated":
-        return Emulated(density, emulator)
-
-
-readout_of = functools.lru_cache(maxsize=16)(CellReadout)
-
-
-@dataclass(frozen=True, eq=False)
-class Emulated(EmulatedTarget):
-    density: "Density"
-
-    function = log_density
-
-    def context(self) -> Emulation:
-        readout, context = readout_of(self.density.dataset), self.density.prior_context()
+    def context(self, density: LogDensity, emulator: Emulator) -> Emulation:
+        # The density's own context serves for the priors, which are the same in every group.
+        context = density.context()
         groups, context.n_groups = context.n_groups, 1
         return Emulation(
             context=context,
             forward=emulator_kernel.forward,
             backward=emulator_kernel.backward,
-            emulator=self.emulator.compiled(),
-            n_inputs=len(readout.inputs),
-            inputs=readout.inputs,
+            emulator=emulator.compiled(),
+            n_inputs=len(self.inputs),
+            inputs=self.inputs,
             n_groups=groups,
-            n_blocks=len(readout.blocks),
-            blocks=readout.blocks,
-            cost=self.emulator.cost + readout.cost + COORDINATE_COST * self.dimension,
-            x=scratch(len(readout.inputs)),
-            quantities=scratch(readout.size),
-            quantities_bar=scratch(readout.size),
+            n_blocks=len(self._blocks),
+            blocks=self._blocks,
+            cost=emulator.cost + self._cost + COORDINATE_COST * density.dimension,
+            x=scratch(len(self.inputs)),
+            quantities=scratch(self.size),
+            quantities_bar=scratch(self.size),
         )
+
+
+# Every thread and every density shares a data set's readout.
+readout_of = functools.lru_cache(maxsize=16)(CellReadout)

@@ -1,4 +1,4 @@
-"""A density's Gauss-Newton matrix, for climbing and for the shape of a mode."""
+"""A density's Gauss-Newton matrix, for local optimisation and for the shape of a mode."""
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from bayesbundle.runtime.types import Array
 
 
 def make_information(density: Density) -> Information:
-    """This thread's work space. The density must have no bundle."""
+    """Return one thread's work space for the matrix. The density must have no bundle, since the
+    matrix needs the solver's sensitivities."""
     context, d = density.context(), density.dimension
     blocks, n_local = layout_of(density.dataset).information_blocks, len(density.dataset.spec.local)
     colours = context.n_shared + n_local
@@ -35,7 +36,7 @@ def make_information(density: Density) -> Information:
 
 
 def information_at(density: Density, point: Array) -> tuple[Array, float]:
-    """The matrix, and what it cost."""
+    """Return the Gauss-Newton matrix at a point, and the cost of computing it."""
     information, d = make_information(density), density.dimension
     point, out = np.ascontiguousarray(point, float), np.zeros(N_OUT)
     information_kernel.evaluate(information, point, out, np.zeros(d))

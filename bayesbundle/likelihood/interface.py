@@ -16,11 +16,11 @@ from bayesbundle.runtime.types import Array, Arrays
 
 @dataclass(frozen=True, eq=False)
 class Parameterisation(ABC):
-    """The coordinates that climbs and samplers move in.
+    """The coordinates that optimisers and samplers move in.
 
     A parameter whose prior's location or scale is another parameter has a centring between 0 and
-    1 (Gorinova, Moore and Hoffman's partial non-centring): 1 suits strong data, and 0 weak data,
-    which would make a funnel. `centrings` is laid out as a point is.
+    1 (partial non-centring: Gorinova, Moore and Hoffman 2020). 1 suits strong data, and 0 suits
+    weak data, which would otherwise make a funnel. `centrings` is laid out as a point is.
     """
 
     centrings: Array
@@ -32,17 +32,17 @@ class Parameterisation(ABC):
     @property
     @abstractmethod
     def hierarchical(self) -> Array:
-        """Which coordinates have a centring that matters."""
+        """A mask of the coordinates that their centring affects."""
 
     @property
     @abstractmethod
     def shared(self) -> Array:
-        """Which coordinates belong to no one group."""
+        """A mask of the coordinates that belong to no one group."""
 
     @property
     @abstractmethod
     def linear(self) -> Array:
-        """Which coordinates are of parameters without bounds."""
+        """A mask of the coordinates whose parameters have no bounds."""
 
     @property
     def bounds(self) -> Array:
@@ -51,33 +51,38 @@ class Parameterisation(ABC):
 
     @property
     def colours(self) -> Array:
-        """Coordinates of one colour do not interact."""
+        """A number for each coordinate. Coordinates with the same colour do not interact, so one
+        finite difference can serve them all."""
         return np.arange(self.dimension)
 
     def in_box(self) -> Self:
-        """With bounds in place of logits, where that serves a sampler that can reflect."""
+        """Return coordinates with bounds in place of logits, where that helps a sampler that can
+        reflect off bounds."""
         return self
 
     @abstractmethod
     def values(self, points: Array) -> Arrays:
-        """What the points stand for, which is the same under any centring."""
+        """Return the parameters' values at the points, by name. Unlike points, values mean the same
+        under any centring."""
 
     @abstractmethod
-    def points(self, values: Mapping[str, Array]) -> Array: ...
+    def points(self, values: Mapping[str, Array]) -> Array:
+        """Return the points at which the parameters have these values."""
 
     @abstractmethod
     def log_jacobians(self, points: Array) -> Array:
-        """The log of each value's slope in its own coordinate."""
+        """Return the log of each value's derivative in its own coordinate."""
 
     @abstractmethod
     def draw_points(self, rng: np.random.Generator, count: int) -> Array:
-        """From the priors."""
+        """Draw points from the priors."""
 
     def recentred(self, centrings: Array | float) -> Self:
         return replace(self, centrings=centrings + np.zeros(self.dimension))
 
     def best_centrings(self, points: Array) -> Array:
-        """Those under which these posterior draws are closest to independent and normal."""
+        """Return the centrings under which these posterior draws are closest to independent and
+        normal."""
         values, choices, costs = self.values(points), np.linspace(0, 1, 11), []
         for choice in choices:
             other = self.recentred(choice)
@@ -87,30 +92,40 @@ class Parameterisation(ABC):
 
 
 class Readout(ABC):
-    """The `size` quantities that an emulator stands for, which depend on the coordinates
-    `inputs`."""
+    """What an emulator predicts for a density: `size` quantities, which depend only on the
+    coordinates `inputs`. `function` and `context` are those of the emulated `Target`."""
 
     size: int
     inputs: Array
+    function: Any
 
     @abstractmethod
     def quantities(self, density: Any, points: Array, entries: Array) -> Array:
-        """(points, size), from the `x` that the solver's context had at the points."""
+        """Return the quantities (points, size), from the entries `x` that the solver left in its
+        context at each point."""
 
     @abstractmethod
     def precisions(self, density: Any, points: Array, quantities: Array) -> Array:
-        """An error of one over the root of this, in a quantity, costs about a nat."""
+        """Return the likelihood's precision in each quantity. An error of one over its square root
+        changes the log likelihood by about a nat."""
 
     @abstractmethod
-    def target(self, density: Any, emulator: Emulator) -> Target:
-        """The density with the emulator in the solver's place."""
+    def context(self, density: Any, emulator: Emulator) -> Any:
+        """Return one thread's work space for `function`."""
+
+    def target(self, density: "LogDensity", emulator: Emulator) -> Target:
+        """Return the density with the emulator in the solver's place."""
+        return Emulated(density, emulator)
 
 
 @dataclass(frozen=True, eq=False)
 class LogDensity(ABC):
-    """A `Target`, by the solver but for where its `bundles` apply. Without `jacobian` it is the
-    density of the user's own parameters, which MAP maximises. `most_steps` makes the solver give
-    up sooner than it would."""
+    """A posterior as a `Target`. Its states come from its `bundles` where they apply, and otherwise
+    from the solver at the tolerance `rtol`.
+
+    Without `jacobian` it is the density of the user's own parameters, which MAP maximises.
+    `most_steps` makes the solver give up sooner than it would.
+    """
 
     coordinates: Parameterisation
     _: KW_ONLY
@@ -128,25 +143,30 @@ class LogDensity(ABC):
 
     @property
     @abstractmethod
-    def function(self) -> Any: ...
+    def function(self) -> Any:
+        """The compiled log density, as `Target` describes it."""
 
     @abstractmethod
     def context(self) -> Any:
-        """This thread's work space. It counts who answered, and keeps the states `x` that were
-        read and the `last_failure` of a solve."""
+        """Return one thread's work space. It counts the answers `by_bundle` and `by_solver`, and
+        keeps the entries `x` that were last read and the status of the `last_failure` of a
+        solve."""
 
     @abstractmethod
     def describe_failure(self, context: Any) -> tuple[str, str]:
-        """The cause of that failure, and a remedy."""
+        """Return the cause of a context's last failed solve, and a remedy."""
 
     @property
     @abstractmethod
-    def bundles(self) -> tuple[BundleCore, ...]: ...
+    def bundles(self) -> tuple[BundleCore, ...]:
+        """The bundles that stand in for the solver."""
 
     @abstractmethod
-    def through(self, bundles: Sequence[BundleCore]) -> Self: ...
+    def through(self, bundles: Sequence[BundleCore]) -> Self:
+        """Return this density with other bundles. With none, the solver gives every state."""
 
     def on(self, coordinates: Parameterisation) -> Self:
+        """Return this density in other coordinates."""
         return replace(self, coordinates=coordinates)
 
     @property
@@ -156,7 +176,7 @@ class LogDensity(ABC):
 
     @property
     def n_groups(self) -> int:
-        """How many groups have parameters of their own."""
+        """The number of groups that have parameters of their own."""
         return 0
 
     @property
@@ -167,16 +187,18 @@ class LogDensity(ABC):
     @property
     @abstractmethod
     def why_no_network(self) -> str:
-        """Empty if one can be learned."""
+        """The reason why no surrogate can be trained for this density, or "" if one can."""
 
     @property
     def readout(self) -> Readout:
+        """What an emulator would predict. It exists only if `why_no_network` is empty."""
         raise NotImplementedError(self.why_no_network)
 
 
 @dataclass(frozen=True, eq=False)
 class ProgramDensity(LogDensity):
-    """A program's, which may solve several systems, and so have several bundles."""
+    """The density of a Pyro program, which may solve several systems and so have several
+    bundles."""
 
     _: KW_ONLY
     given: tuple[BundleCore, ...] = ()
@@ -190,8 +212,8 @@ class ProgramDensity(LogDensity):
 
 
 @dataclass(frozen=True, eq=False)
-class EmulatedTarget:
-    """What a `Target` with an emulator in the solver's place takes from its density."""
+class Emulated:
+    """A density as a `Target`, with an emulator in the solver's place."""
 
     density: LogDensity
     emulator: Emulator
@@ -203,3 +225,10 @@ class EmulatedTarget:
     @property
     def bounds(self) -> Array:
         return self.density.bounds
+
+    @property
+    def function(self) -> Any:
+        return self.density.readout.function
+
+    def context(self) -> Any:
+        return self.density.readout.context(self.density, self.emulator)

@@ -1,13 +1,13 @@
-"""A data set as the kernels read it."""
+"""A data set laid out in the arrays and structs that the kernels read."""
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
+from bayesbundle.dataset.dataset import LIMIT, Dataset, Series, states_read
 from bayesbundle.expressions.arrays import evaluate_stacked
 from bayesbundle.likelihood.density_kernel import Block, CompiledGroup, Condition
 from bayesbundle.likelihood.routines import CellRoutine, information_routine, likelihood_routine
@@ -17,8 +17,8 @@ from bayesbundle.runtime.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Those of one column that are censored alike, ordered by group. Each looks at the states
-    `seen`, which are its `entries` (cells, seen) among those of all groups."""
+    """The cells of one column that are censored alike, ordered by group. `seen` names the states
+    that their formula reads, and `entries` (cells, seen) gives their places among all entries."""
 
     series: Series
     limit: int
@@ -29,18 +29,14 @@ class Cells:
 
 
 def _parts(dataset: Dataset, span: int) -> Iterator[Cells]:
-    """With each entry as a number that orders them by group, time and state."""
-    spec, n = dataset.spec, len(dataset.spec.system.states)
-    numbers = {state: i for i, state in enumerate(spec.system.states)}
+    """Yield the cells by column and censoring. Their `entries` are not yet places, but the keys
+    group * span + time * states + state, which sort in the order that entries are stored in."""
+    n = len(dataset.spec.system.states)
     for series in dataset.series:
-        looks = spec.looks(series.distribution).items()
-        seen = {
-            key: series.index(view) * n + numbers[state]
-            for key, (state, view) in looks
-            if state in numbers
-        }
-        within = np.array(list(seen.values()), np.int64).reshape(len(seen), len(series.row)).T
-        # Sorted in full, so that the table's order cannot change a sum's rounding.
+        seen = states_read(dataset.spec, series)
+        offsets = [time * n + state for state, time in seen.values()]
+        within = np.array(offsets, np.int64).reshape(len(seen), len(series.row)).T
+        # Every column takes part in the sort, so that the table's order cannot change rounding.
         order = np.lexsort((*series.data.values(), series.time, series.group))
         for limit in np.unique(series.data[LIMIT]):
             chosen = order[series.data[LIMIT][order] == limit]
@@ -51,7 +47,8 @@ def _parts(dataset: Dataset, span: int) -> Iterator[Cells]:
 
 
 def _conditions(dataset: Dataset) -> list[list[int]]:
-    """The groups, gathered by those that have one and the same solution."""
+    """Return the groups' numbers, gathered into conditions. The groups of a condition have the same
+    inputs and schedule, so one solve serves them all."""
     inputs, found = dataset.spec.system.inputs, defaultdict(list)
     own = not dataset.spec.local.keys().isdisjoint(inputs)
     for g, group in enumerate(dataset.groups):
@@ -61,7 +58,8 @@ def _conditions(dataset: Dataset) -> list[list[int]]:
 
 
 class Layout:
-    """An entry is a (group, time, state) that some cell looks at. `cost` is that of all cells."""
+    """A data set's cells as `parts` and as compiled `blocks`, with its `groups` and `conditions`.
+    `cost` is that of evaluating all cells."""
 
     def __init__(self, dataset: Dataset) -> None:
         self.spec, n = dataset.spec, len(dataset.spec.system.states)
@@ -72,37 +70,36 @@ class Layout:
         self._first = np.searchsorted(keys, np.arange(len(dataset.groups) + 1) * span)
         for part in self.parts:
             part.entries[:] = np.searchsorted(keys, part.entries)
-        self.experiments, seen_at = [], []
-        for g, group in enumerate(dataset.groups):
-            time, state = np.divmod(keys[self._first[g] : self._first[g + 1]] % span, n)
-            self.experiments.append(
-                CompiledGroup(
-                    first_entry=self._first[g], n_entries=len(time), time=time, state=state
-                )
-            )
+        self.groups, seen_at = [], []
+        for group, first, end in zip(dataset.groups, self._first, self._first[1:], strict=False):
+            time, state = np.divmod(keys[first:end] % span, n)
+            own = CompiledGroup(first_entry=first, n_entries=len(time), time=time, state=state)
+            self.groups.append(own)
             seen_at.append(group.times[time])
         self.conditions = []
         for members in _conditions(dataset):
             times = np.unique(np.concatenate([[self.spec.start], *(seen_at[g] for g in members)]))
             for g in members:
-                self.experiments[g].output = np.searchsorted(times, seen_at[g])
+                self.groups[g].output = np.searchsorted(times, seen_at[g])
             course = make_course(self.spec.system, times, dataset.groups[members[0]].schedule)
-            self.conditions.append(
-                Condition(course=course, n_groups=len(members), groups=np.array(members))
-            )
-        codes = [
-            likelihood_routine(self.spec, part.series.log_likelihood_of(part.limit), part.seen)
-            for part in self.parts
-        ]
-        pairs = list(zip(self.parts, codes, strict=True))
-        self.blocks = [self.block(part, code, len(part.seen)) for part, code in pairs]
-        self.cost = sum(len(part.group) * code.cost for part, code in pairs)
+            condition = Condition(course=course, n_groups=len(members), groups=np.array(members))
+            self.conditions.append(condition)
+        self.blocks, self.cost = self.likelihood_blocks(self.parts)
 
-    def block(self, part: Cells, code: CellRoutine, n_seen: int, n_rows: int = 0) -> Block:
+    def likelihood_blocks(self, parts: Sequence[Cells]) -> tuple[list[Block], float]:
+        """Return a block for the log likelihood of each part, and the cost of them all."""
+        blocks, costs = [], []
+        for x in parts:
+            code = likelihood_routine(self.spec, x.series.log_likelihood_of(x.limit), x.seen)
+            blocks.append(self._block(x, code))
+            costs.append(len(x.group) * code.cost)
+        return blocks, sum(costs)
+
+    def _block(self, part: Cells, code: CellRoutine, n_rows: int = 0) -> Block:
         return Block(
             routine=code.routine,
             n_data=len(code.data),
-            n_seen=n_seen,
+            n_seen=len(part.seen),
             n_rows=n_rows,
             first_cell=np.searchsorted(part.group, np.arange(len(self._first))),
             data=np.ascontiguousarray(evaluate_stacked(code.data, part.data)),
@@ -111,11 +108,12 @@ class Layout:
 
     @functools.cached_property
     def information_blocks(self) -> list[Block]:
+        """A block for each part's rows of the Gauss-Newton Jacobian."""
         blocks = []
         for part in self.parts:
             rows = tuple(part.series.information_of(part.limit))
             code = information_routine(self.spec, rows, part.seen)
-            blocks.append(self.block(part, code, len(part.seen), len(rows)))
+            blocks.append(self._block(part, code, len(rows)))
         return blocks
 
 

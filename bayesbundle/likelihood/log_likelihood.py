@@ -24,15 +24,19 @@ from bayesbundle.runtime.files import read_bytes
 from bayesbundle.runtime.threads import core_count, in_chunks
 from bayesbundle.runtime.types import Array, PathLike
 
-# The range of tolerances that the solver can hold.
-_TIGHTEST, _LOOSEST = 1e-12, 1e-2
-# A thread's share of the points costs about this much, and holds at most so many numbers.
-_CHUNK_COST, _CHUNK_NUMBERS = 2e7, 1_000_000
+# Rounding keeps the solver from holding a tighter tolerance than this.
+_TIGHTEST = 1e-12
+# The solver's estimates of its own error are unreliable at a looser tolerance than this.
+_LOOSEST = 1e-2
+# A thread takes points in chunks that cost about this much, to outweigh handing them over.
+_CHUNK_COST = 2e7
+# A chunk holds at most so many numbers, to bound memory.
+_CHUNK_NUMBERS = 1_000_000
 
 
 @dataclass(frozen=True)
 class _Source:
-    """A model or a table, equal to another if its content is."""
+    """A model or a table as the key of a cache. Two are equal if their content is."""
 
     content: Hashable
     thing: Any = field(compare=False)
@@ -47,10 +51,8 @@ class _Source:
             return cls(spec_of(thing), thing)
         try:
             columns = [(key, np.asarray(column)) for key, column in thing.items()]
-            levels = getattr(getattr(thing, "index", None), "names", ())
-            columns += [
-                (key, np.asarray(thing.index.get_level_values(key))) for key in levels if key
-            ]
+            for key in filter(None, getattr(getattr(thing, "index", None), "names", ())):
+                columns.append((key, np.asarray(thing.index.get_level_values(key))))
         except (AttributeError, ValueError):
             return cls(object(), thing)
         cells = (x.tobytes() if x.dtype != object else repr(x.tolist()) for _, x in columns)
@@ -58,7 +60,9 @@ class _Source:
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
+class _Likelihood:
+    """A data set and a tolerance, for which `context_for` keeps each thread's work space."""
+
     dataset: Dataset
     rtol: float
 
@@ -73,14 +77,14 @@ def _spec(model: _Source) -> ModelSpec:
 
 
 @functools.lru_cache(maxsize=8)
-def _problem(spec: ModelSpec, data: _Source, rtol: float) -> _Problem:
-    return _Problem(bind(spec, data.thing, to_fit=False), rtol)
+def _likelihood(spec: ModelSpec, data: _Source, rtol: float) -> _Likelihood:
+    return _Likelihood(bind(spec, data.thing, to_fit=False), rtol)
 
 
 def log_likelihood(
     model: Model | PathLike, data: Any = None, *, values: Any = None, rtol: float = 1e-8
 ) -> float | Array:
-    """The normalised log likelihood, from the solver.
+    """Return the normalised log likelihood of the data, computed with the solver.
 
     Args:
         model: A `Model` or its file's path.
@@ -100,31 +104,24 @@ def log_likelihood(
         _spec.cache_clear()
         spec = _spec(source)
     given = Given(spec, values)
-    problem = _problem(given.spec, _Source.of(data), rtol)
-    dataset, names, out = (
-        problem.dataset,
-        value_names(problem.dataset.spec),
-        np.zeros(given.shape).ravel(),
-    )
-    known = given.filled(
-        dataset.spec, [group.label for group in dataset.groups], dataset.covariates
-    )
+    likelihood = _likelihood(given.spec, _Source.of(data), rtol)
+    dataset, out = likelihood.dataset, np.zeros(given.shape).ravel()
+    names, labels = value_names(dataset.spec), [group.label for group in dataset.groups]
+    known = given.filled(dataset.spec, labels, dataset.covariates)
     widths = {key: known[key].shape[-1] for key in names}
     flat = [np.broadcast_to(known[k], (*given.shape, w)).reshape(-1, w) for k, w in widths.items()]
 
     def evaluate(part: slice) -> DensityContext:
-        context, rows = (
-            context_for(problem),
-            np.empty((len(out[part]), len(dataset.groups), len(names))),
-        )
+        context, rows = context_for(likelihood), np.empty((len(out[part]), len(labels), len(names)))
         for i, column in enumerate(flat):
             rows[..., i] = column[part]
         context.work.cost = 0.0
         log_likelihoods(context, len(rows), rows, out[part])
         return context
 
+    # The first point shows what one costs, and so how to share the others among threads.
     cost = evaluate(slice(0, 1)).work.cost
-    size = min(_CHUNK_COST / (cost + 1), _CHUNK_NUMBERS / (len(dataset.groups) * len(names) + 1))
+    size = min(_CHUNK_COST / (cost + 1), _CHUNK_NUMBERS / (len(labels) * len(names) + 1))
     if len(out) > 1:
         size = min(size, np.ceil((len(out) - 1) / core_count())) if len(out) > size else size
         in_chunks(lambda x: evaluate(slice(x.start + 1, x.stop + 1)), len(out) - 1, int(size) or 1)

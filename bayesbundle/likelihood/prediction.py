@@ -1,11 +1,11 @@
-"""A data set's likelihood cell by cell, on arrays. It is the plain twin of the compiled density,
-and serves pointwise likelihoods, predictive draws and the Pyro model."""
+"""A data set's likelihood cell by cell, in NumPy or torch. It computes what the compiled density
+does, and serves pointwise likelihoods, predictive draws and the Pyro model."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bayesbundle.dataset.dataset import Dataset, Series
+from bayesbundle.dataset.dataset import Dataset, Series, states_read
 from bayesbundle.expressions.arrays import evaluate, like, namespace
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.ode.solver import TIGHT, solve
@@ -13,7 +13,7 @@ from bayesbundle.runtime.types import Array, Tensor
 
 
 def solve_groups(dataset: Dataset, values: Mapping[str, Array], rtol: float = TIGHT) -> list[Array]:
-    """Each group's states (..., its times, states)."""
+    """Return each group's states (..., its times, states) at these values of the parameters."""
     inputs = Coordinates.of(dataset).inputs(values)
     return [
         solve(dataset.spec.system, group.times, inputs[..., g, :], group.schedule, rtol).states
@@ -24,41 +24,36 @@ def solve_groups(dataset: Dataset, values: Mapping[str, Array], rtol: float = TI
 def cell_values(
     dataset: Dataset, series: Series, values: Mapping[str, Tensor], states: Sequence[Tensor]
 ) -> dict[str, Tensor]:
-    """Every name that the series' formulas use, as arrays that broadcast to (..., cells)."""
+    """Return the value of every name that the series' formulas use, as arrays that broadcast to
+    (..., cells)."""
     spec, used = dataset.spec, series.distribution.names
     joined = namespace(*states).concatenate(list(states), -2) if len(states) > 1 else states[0]
     first = np.cumsum([0, *(len(group.times) for group in dataset.groups)])[series.group]
     known = {key: like(array, joined) for key, array in series.data.items()}
     for key in used & spec.priors.keys():
         known[key] = values[key][..., series.group] if key in spec.local else values[key]
-    for key, (state, view) in spec.looks(series.distribution).items():
-        if state in spec.system.equations:
-            known[key] = joined[..., first + series.index(view), spec.system.states.index(state)]
+    for key, (state, time) in states_read(spec, series).items():
+        known[key] = joined[..., first + time, state]
     return known
 
 
 def pointwise(
     dataset: Dataset, values: Mapping[str, Array], states: Sequence[Array]
 ) -> dict[str, Array]:
-    """Each column's log likelihoods (..., cells)."""
-    return {
-        series.column: np.broadcast_to(
-            evaluate([series.log_likelihood], cell_values(dataset, series, values, states))[0],
-            (*states[0].shape[:-2], len(series.row)),
-        )
-        for series in dataset.series
-    }
+    """Return the log likelihood of each cell, as an array (..., cells) for each column."""
+    terms = {}
+    for series in dataset.series:
+        (term,) = evaluate([series.log_likelihood], cell_values(dataset, series, values, states))
+        terms[series.column] = np.broadcast_to(term, (*states[0].shape[:-2], len(series.row)))
+    return terms
 
 
 def simulate(
     dataset: Dataset, values: Mapping[str, Array], states: Sequence[Array], rng: np.random.Generator
 ) -> dict[str, Array]:
-    """New observations (..., cells) for each column, uncensored."""
-    return {
-        series.column: series.distribution.draw(
-            rng,
-            cell_values(dataset, series, values, states),
-            (*states[0].shape[:-2], len(series.row)),
-        )
-        for series in dataset.series
-    }
+    """Draw new observations, uncensored, as an array (..., cells) for each column."""
+    drawn, batch = {}, states[0].shape[:-2]
+    for series in dataset.series:
+        known = cell_values(dataset, series, values, states)
+        drawn[series.column] = series.distribution.draw(rng, known, (*batch, len(series.row)))
+    return drawn

@@ -1,4 +1,5 @@
-"""Quantile residuals (Dunn and Smyth 1996): standard normal under any noise, if the model holds."""
+"""Randomised quantile residuals (Dunn and Smyth 1996). If the model holds, they are standard normal
+under any noise distribution."""
 
 from collections.abc import Mapping
 
@@ -14,27 +15,29 @@ from bayesbundle.model.distribution import VALUE
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.runtime.types import Array
 
+# Residuals are clipped to so many sd. Further out a probability rounds to one, which gives
+# infinity.
 _LARGEST = 8.0
 
 
 def _scores(series: Series, known: Mapping[str, Array], rng: np.random.Generator) -> Array:
-    """A count or a limit stands for a range of levels, and gets a random one of them."""
+    """Return the residuals (draws, cells). A count or a censored value stands for a range of
+    cumulative probabilities, from `bottom` to `top`, and gets a random one of them."""
     y, limit, distribution = name(VALUE), series.data[LIMIT], series.distribution
-    top, below = np.exp(
-        np.broadcast_arrays(*evaluate([distribution.log_at_most(v) for v in (y, y - 1)], known))
-    )
+    at_most = evaluate([distribution.log_at_most(y), distribution.log_at_most(y - 1)], known)
+    top, below = np.exp(np.broadcast_arrays(*at_most))
     bottom = np.where(series.values > 0, below, 0) if distribution.discrete else top
     bottom = np.select([limit == cells.AT_MOST, limit == cells.ABOVE], [0, top], bottom)
     if LOWER in known:
         lower = np.exp(evaluate([distribution.log_at_most(name(LOWER))], known)[0])
         bottom = np.where(limit == cells.BETWEEN, lower, bottom)
     top = np.where(limit == cells.ABOVE, 1, top)
-    level = bottom + rng.random(len(limit)) * (top - bottom)
-    return np.atleast_2d(special.ndtri(level.clip(0, 1)).clip(-_LARGEST, _LARGEST))
+    probability = bottom + rng.random(len(limit)) * (top - bottom)
+    return np.atleast_2d(special.ndtri(probability.clip(0, 1)).clip(-_LARGEST, _LARGEST))
 
 
 def residuals(dataset: Dataset, values: Mapping[str, Array]) -> dict[str, Array]:
-    """Each column's residuals (cells), averaged over the draws `values`."""
+    """Return each column's residuals (cells), averaged over the draws `values`."""
     states, rng, found = solve_groups(dataset, values, WORKING), np.random.default_rng(0), {}
     for series in dataset.series:
         scores = _scores(series, cell_values(dataset, series, values, states), rng)

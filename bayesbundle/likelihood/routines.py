@@ -1,71 +1,58 @@
-"""A model's own machine code: its priors and its observations, with their gradients."""
+"""The machine code that is particular to a model: its priors and its observations' likelihoods,
+with their gradients."""
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bayesbundle.expressions.derivatives import gradient
-from bayesbundle.expressions.graph import (
-    ONE,
-    ZERO,
-    Expr,
-    apply,
-    hoist,
-    log,
-    name,
-    substitute,
-    total,
-    where,
-)
+from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, hoist, log, name, total, where
 from bayesbundle.expressions.machine_code import Routine, cost_of
-from bayesbundle.likelihood.coordinates import centring, free, mappings
+from bayesbundle.likelihood.coordinates import centring, free, in_coordinates, mappings
 from bayesbundle.model.spec import ModelSpec
 
-# One for a density over coordinates, zero for one over the parameters on their [scales].
+# This setting is one for a density over coordinates, and zero for a density over the parameters on
+# their [scales].
 _JACOBIAN = "with jacobian"
 
 
 def value_names(spec: ModelSpec) -> tuple[str, ...]:
+    """Return the names of a group's values: the system's inputs, and then the other parameters that
+    observations use."""
     observed = frozenset().union(*(o.names for o in spec.observations.values()))
     return tuple(dict.fromkeys([*spec.system.inputs, *(k for k in spec.priors if k in observed)]))
 
 
 @functools.lru_cache(maxsize=32)
 def prior_routines(spec: ModelSpec, boxed: bool, effects: bool) -> tuple[Routine, Routine]:
-    """`Context.constrain` and `constrain_back`. Their rows are the groups."""
+    """Return the routines `constrain` and `constrain_back` of a DensityContext. Each has a row for
+    every group."""
     mapped = mappings(spec, boxed, effects)
-    known = {key: mapped[key].value for key in mapped}
+    rewritten = functools.partial(in_coordinates, spec, boxed=boxed, effects=effects)
 
     def log_prior(keys: list[str]) -> Expr:
-        densities = substitute([spec.priors[key].log_density(name(key)) for key in keys], known)
+        densities = rewritten([spec.priors[key].log_density(name(key)) for key in keys])
         of_coordinates = total(mapped[key].log_jacobian for key in keys)
-        of_scales = total(log(known[key]) for key in keys if key in spec.log_scaled)
+        of_scales = total(log(mapped[key].value) for key in keys if key in spec.log_scaled)
         return total(densities) + where(name(_JACOBIAN), of_coordinates, of_scales)
 
     shared, local = list(spec.shared), list(spec.local)
     free_shared, free_local = [free(key) for key in shared], [free(key) for key in local]
     fixed = [free_shared, [_JACOBIAN, *map(centring, shared)]]
     rows = [free_local, [*map(centring, local), *spec.covariates]]
-    values = [known.get(key, name(key)) for key in value_names(spec)]
+    values = rewritten([name(key) for key in value_names(spec)])
     bars = [f"bar {i}" for i in range(len(values))]
-    slopes = gradient(
-        [log_prior(local), *values], free_shared + free_local, [ONE, *map(name, bars)]
-    )
-    return (
-        Routine(fixed, rows, once=[log_prior(shared)], sums=[log_prior(local)], each=values),
-        Routine(
-            fixed,
-            [*rows, bars],
-            once=gradient([log_prior(shared)], free_shared),
-            sums=slopes[: len(shared)],
-            each=slopes[len(shared) :],
-        ),
-    )
+    of_shared, of_group, n = log_prior(shared), log_prior(local), len(shared)
+    slopes = gradient([of_group, *values], free_shared + free_local, [ONE, *map(name, bars)])
+    own = gradient([of_shared], free_shared)
+    forward = Routine(fixed, rows, once=[of_shared], sums=[of_group], each=values)
+    return forward, Routine(fixed, [*rows, bars], once=own, sums=slopes[:n], each=slopes[n:])
 
 
 @dataclass(frozen=True)
 class CellRoutine:
-    """`data` are the parts that depend on the table alone, to be computed once."""
+    """A routine with a row for each cell, at `cost` each. `data` are the subexpressions that depend
+    on the table alone, which the caller computes once and passes in."""
 
     routine: Routine
     data: list[Expr]
@@ -77,7 +64,8 @@ def _parameters(spec: ModelSpec, seen: Sequence[str]) -> list[str]:
 
 
 def _slopes(spec: ModelSpec, expr: Expr, seen: Sequence[str], weight: Expr = ONE) -> list[Expr]:
-    """In a group's values, then in what the cell sees of the solution."""
+    """Return the gradient of weight * expr in a group's values, and then in the names `seen`. The
+    weight is held constant."""
     keys = _parameters(spec, seen)
     slopes = dict(zip(keys, gradient([expr], keys, [weight]), strict=True))
     return [slopes.get(key, ZERO) for key in (*value_names(spec), *seen)]
@@ -86,18 +74,18 @@ def _slopes(spec: ModelSpec, expr: Expr, seen: Sequence[str], weight: Expr = ONE
 def _cell_routine(
     spec: ModelSpec, seen: Sequence[str], outputs: list[Expr], summed: int
 ) -> CellRoutine:
+    """Compile the outputs. The first `summed` of them are added up over the cells."""
     varying = frozenset(_parameters(spec, seen))
     outputs, data = hoist(outputs, lambda x: bool(x.names) and x.names.isdisjoint(varying))
-    routine = Routine(
-        [value_names(spec)], [list(data), seen], sums=outputs[:summed], each=outputs[summed:]
-    )
+    sums, each = outputs[:summed], outputs[summed:]
+    routine = Routine([value_names(spec)], [list(data), seen], sums=sums, each=each)
     return CellRoutine(routine, list(data.values()), cost_of(outputs))
 
 
 @functools.lru_cache(maxsize=256)
 def likelihood_routine(spec: ModelSpec, log_likelihood: Expr, seen: tuple[str, ...]) -> CellRoutine:
-    """It sums the log likelihood and its slopes in the values, and gives each cell's slopes in
-    the names `seen`."""
+    """Return a routine that sums the log likelihood and its gradient in the values, and gives each
+    cell's gradient in the names `seen`."""
     outputs = [log_likelihood, *_slopes(spec, log_likelihood, seen)]
     return _cell_routine(spec, seen, outputs, 1 + len(value_names(spec)))
 
@@ -106,6 +94,7 @@ def likelihood_routine(spec: ModelSpec, log_likelihood: Expr, seen: tuple[str, .
 def information_routine(
     spec: ModelSpec, information: tuple[tuple[Expr, Expr], ...], seen: tuple[str, ...]
 ) -> CellRoutine:
-    """It gives each cell's rows of the Gauss-Newton Jacobian, over the values and `seen`."""
+    """Return a routine that gives each cell's rows of the Gauss-Newton Jacobian, in the values and
+    then in the names `seen`."""
     rows = [_slopes(spec, x, seen, apply("sqrt", precision)) for x, precision in information]
     return _cell_routine(spec, seen, [slope for row in rows for slope in row], 0)

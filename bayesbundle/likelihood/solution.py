@@ -19,6 +19,7 @@ def _schedule(spec: ModelSpec) -> Schedule:
 
 
 def parts_of(source: Bundle | Model) -> tuple[System, Schedule, BundleCore | None]:
+    """Return the system, schedule and any trained network of a Model or a Bundle."""
     if isinstance(source, Bundle):
         bundle = bundle_core(source)
         return bundle.system, bundle.schedule, bundle

@@ -13,8 +13,11 @@ from bayesbundle.runtime.threads import core_count, in_chunks
 from bayesbundle.runtime.types import Array, Arrays
 
 _NOTHING = np.zeros(0)
+# A context may count the evaluations by a surrogate, those by the solver, and the failed solves.
 _COUNTS = ("by_bundle", "by_solver", "failures")
-_local, _MOST_KEPT = threading.local(), 4
+# Each thread keeps the contexts of so many targets, since a job may alternate between a few.
+_MOST_KEPT = 4
+_local = threading.local()
 
 
 class _HasContext(Protocol):
@@ -22,13 +25,14 @@ class _HasContext(Protocol):
 
 
 class Target(_HasContext, Protocol):
-    """`function` has an `address`, of the C function
+    """A compiled log density. Its `function` has an `address`, which is that of the C function
 
-        void f(void *context, double *point, double heat, int64 with_gradient,
+        void f(void *context, double *point, double beta, int64 with_gradient,
                double out[N_OUT], double *gradient)
 
-    The log density is the log prior plus `beta` times the log likelihood, or -inf to reject the
-    point. It is -inf outside `bounds` (2, dimension). Each thread makes a `context()` of its own.
+    The log density is the log prior plus the inverse temperature `beta` times the log likelihood,
+    or -inf to reject the point. It is -inf outside `bounds` (2, dimension). Each thread makes a
+    `context()` of its own.
     """
 
     @property
@@ -42,8 +46,11 @@ class Target(_HasContext, Protocol):
 
 
 def context_for(target: _HasContext) -> Any:
-    """This thread's context for the target, with its counts at zero. Making one costs as much as
-    a hundred cheap evaluations, so the last few are kept. Only the counts last between calls."""
+    """Return this thread's context for the target, with its counts at zero.
+
+    Making one costs as much as a hundred cheap evaluations, so the last few are kept. That is safe,
+    since no evaluation depends on what an earlier one left in the context.
+    """
     recent = vars(_local).setdefault("recent", deque(maxlen=_MOST_KEPT))
     context = next((context for known, context in recent if known is target), None)
     if context is None:
@@ -55,7 +62,7 @@ def context_for(target: _HasContext) -> Any:
 
 
 class Evaluator:
-    """Evaluates a target from Python, in one thread. `cost` is that of all its evaluations."""
+    """A target that Python can call, in one thread. `cost` adds up all its evaluations."""
 
     def __init__(self, target: Target) -> None:
         self.target, self.context, self.cost = target, context_for(target), 0.0
@@ -63,29 +70,44 @@ class Evaluator:
     def run(
         self, points: Array, with_gradient: bool = False, beta: float = 1.0, x: Array = _NOTHING
     ) -> tuple[Array, Array, Array]:
-        """`out` for each point, its gradient, and the context's array `x` as it left it."""
+        """Evaluate at the points. Return the target's `out` for each, the gradients, and for each a
+        copy of the context's array `x` as that evaluation left it."""
         points, d = np.ascontiguousarray(points, float), self.target.dimension
         if points.shape[-1] != d:
             raise ValueError(f"points have {points.shape[-1]} coordinates, not {d}")
         out, entries = (np.zeros((*points.shape[:-1], size)) for size in (N_OUT, len(x)))
         gradients = np.zeros(points.shape if with_gradient else d)
-        given = (points.size // d, d, points, beta, with_gradient, out, gradients)
-        evaluate_each(self.target.function, self.context, *given, len(x), x, entries)
+        function, context, count = self.target.function, self.context, points.size // d
+        evaluate_each(
+            function,
+            context,
+            count,
+            d,
+            points,
+            beta,
+            with_gradient,
+            out,
+            gradients,
+            len(x),
+            x,
+            entries,
+        )
         self.cost += float(out[..., COST].sum())
         return out, gradients, entries
 
     def values(self, points: Array) -> Array:
+        """Return the log density at each point."""
         return self.run(points)[0][..., LOG_DENSITY]
 
     def with_gradients(self, points: Array, beta: float = 1.0) -> tuple[Array, Array]:
-        """A rejected point has a gradient of zero."""
+        """Return the log densities and their gradients. A rejected point has a gradient of zero."""
         out, gradients, _ = self.run(points, True, beta)
         gradients[~np.isfinite(out[..., LOG_DENSITY])] = 0
         return out[..., LOG_DENSITY], gradients
 
 
 def log_densities(target: Target, points: Array) -> Array:
-    """At points (..., dimension), on every core."""
+    """Return the log density at points (..., dimension), computed on every core."""
     flat = points.reshape(-1, target.dimension)
     out = np.empty(len(flat))
 

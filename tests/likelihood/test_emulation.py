@@ -13,7 +13,7 @@ from bayesbundle.bundle.network import Network
 from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.emulation import Emulated, readout_of
+from bayesbundle.likelihood.emulation import readout_of
 from bayesbundle.likelihood.information import information_at
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
@@ -86,7 +86,7 @@ def test_the_compiled_density_equals_the_plain_one(density, beta):
         cells = stats.norm(u[:8] + q[2], 0.3 * q[0]).logpdf(DATA["y"]).sum()
         return prior + beta * (cells + stats.poisson(9 * u[8:]).logpmf(DATA["n"]).sum())
 
-    evaluator = Evaluator(Emulated(density, emulator))
+    evaluator = Evaluator(density.readout.target(density, emulator))
     for point in np.random.default_rng(1).uniform([0.8, -1, -0.5], [1.5, 1, 0.5], (5, 3)):
         value, gradient = evaluator.with_gradients(point, beta)
         assert value == pytest.approx(plain(point), rel=1e-5)

@@ -10,7 +10,7 @@ import numpy as np
 from bayesbundle.bundle import emulator_kernel
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.likelihood.interface import EmulatedTarget, ProgramDensity, Readout
+from bayesbundle.likelihood.interface import ProgramDensity, Readout
 from bayesbundle.likelihood.tape import tape_kernel
 from bayesbundle.likelihood.tape.recording import ZERO_SLOT
 from bayesbundle.likelihood.tape.tape import FlowStep, Tape
@@ -20,33 +20,35 @@ from bayesbundle.ode.solver import gradient_plan
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.types import Array
 
-# Of the differences that show the likelihood's curvature in the states, relative to each state.
+# The likelihood's curvature in the states is found by finite differences of this relative size.
 _DIFFERENCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class TapeDensity(ProgramDensity):
-    """The tape's settings are the centrings. `names` are those of the coordinates, but for a
-    hierarchy's scales, which reach a solution only through its members."""
+    """A traced program's log posterior. The tape takes the centrings as its settings.
+
+    `names` gives the coordinates' names by number. It leaves out a hierarchy's scales, which reach
+    a solution only through the hierarchy's members.
+    """
 
     tape: Tape
     names: Mapping[int, str]
 
-    @property
-    def function(self) -> Any:
-        return tape_kernel.log_density
+    function = tape_kernel.log_density
 
     @functools.cached_property
     def serving(self) -> list[BundleCore | None]:
-        """For each flow. Of two bundles for one system, each flow has the one that it came with."""
+        """The bundle that serves each flow, or None. If two could, a flow gets the one that the
+        program called it with."""
         return [
             next(filter(flow.is_served_by, sorted(self.given, key=flow.came_without)), None)
             for flow in self.tape.flows
         ]
 
     def context(self) -> tape_kernel.TapeContext:
-        given = (self.rtol, self.serving, self.most_steps)
-        context = self.tape.context(self.coordinates.centrings, *given)
+        centrings = self.coordinates.centrings
+        context = self.tape.context(centrings, self.rtol, self.serving, self.most_steps)
         context.with_jacobian = self.jacobian
         return context
 
@@ -57,17 +59,18 @@ class TapeDensity(ProgramDensity):
 
     @property
     def moving_flows(self) -> list[FlowStep]:
+        """The flows whose solution depends on a parameter."""
         return [flow for flow in self.tape.flows if flow.wanted]
 
     @functools.cached_property
     def flows_by_system(self) -> list[list[FlowStep]]:
-        """The moving ones. A program may build the same equations anew for each call."""
+        """The moving flows, gathered by their equations. Those are compared by content, since a
+        program may build the same system anew for each call."""
         found: dict[System, list[FlowStep]] = {}
         for flow in self.moving_flows:
             system = flow.entries.flow.system
-            found.setdefault(
-                next((x for x in found if not x.difference(system)), system), []
-            ).append(flow)
+            first = next((other for other in found if not other.difference(system)), system)
+            found.setdefault(first, []).append(flow)
         return list(found.values())
 
     @property
@@ -77,7 +80,8 @@ class TapeDensity(ProgramDensity):
 
     @functools.cached_property
     def n_groups(self) -> int:
-        """Solutions of one system that differ in more than constants."""
+        """The most solutions of one system whose inputs differ in more than constants. It is zero
+        if that is a single one, or if every coordinate is shared."""
 
         def solutions(flows: list[FlowStep]) -> int:
             rows = np.vstack([np.where(x.varying, x.inputs, ZERO_SLOT) for x in flows])
@@ -101,7 +105,9 @@ class TapeDensity(ProgramDensity):
 
 
 class TapeReadout(Readout):
-    """Every state that the program reads."""
+    """The emulator of a program predicts every state that the program reads."""
+
+    function = tape_kernel.log_density
 
     def __init__(self, tape: Tape) -> None:
         slots = np.concatenate([np.zeros(0, int), *(flow.inputs.ravel() for flow in tape.flows)])
@@ -111,23 +117,31 @@ class TapeReadout(Readout):
         return entries
 
     def precisions(self, density: TapeDensity, points: Array, quantities: Array) -> Array:
-        """The curvature along a random direction, or where there is none the score's square."""
+        """Return the curvature along a random direction or the squared score, whichever is
+        larger."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], quantities.shape)
         steps = signs * _DIFFERENCE * (np.abs(quantities) + _DIFFERENCE * np.abs(quantities).max())
         before, after = (slopes_in_states(density, points, quantities + x) for x in (0, steps))
         with np.errstate(all="ignore"):
             return np.fmax(np.abs((after - before) / steps), before**2)
 
-    def target(self, density: TapeDensity, emulator: Emulator) -> "EmulatedTape":
-        return EmulatedTape(density, emulator)
+    def context(self, density: TapeDensity, emulator: Emulator) -> tape_kernel.TapeContext:
+        context = density.context()
+        context.emulator, context.given = emulator.compiled(), 1
+        context.emulator_forward = emulator_kernel.forward
+        context.emulator_backward = emulator_kernel.backward
+        context.n_emulated, context.emulated = len(self.inputs), self.inputs
+        context.overhead += emulator.cost
+        return context
 
 
 _readout = functools.lru_cache(maxsize=8)(TapeReadout)
 
 
 def slopes_in_states(density: TapeDensity, points: Array, states: Array) -> Array:
-    """The log density's, if these were the `x` at the points."""
-    # A copy gets a context of its own, which may be left with its states given.
+    """Return the log density's gradient in the flows' results, if those were `states` at the
+    points."""
+    # A copy of the density gets a context of its own, which can safely be left with `given` set.
     evaluator, slopes = Evaluator(replace(density)), np.zeros(states.shape)
     context = evaluator.context
     context.given = 1
@@ -135,19 +149,3 @@ def slopes_in_states(density: TapeDensity, points: Array, states: Array) -> Arra
         context.x[:], context.x_bar[:] = states[i], 0
         slopes[i] = evaluator.run(point, True, x=context.x_bar)[2]
     return np.nan_to_num(slopes, posinf=0, neginf=0)
-
-
-@dataclass(frozen=True, eq=False)
-class EmulatedTape(EmulatedTarget):
-    density: TapeDensity
-
-    function = tape_kernel.log_density
-
-    def context(self) -> tape_kernel.TapeContext:
-        context, inputs = self.density.context(), self.density.readout.inputs
-        context.emulator, context.given = self.emulator.compiled(), 1
-        context.emulator_forward = emulator_kernel.forward
-        context.emulator_backward = emulator_kernel.backward
-        context.n_emulated, context.emulated = len(inputs), inputs
-        context.overhead += self.emulator.cost
-        return context

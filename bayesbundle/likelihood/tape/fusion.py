@@ -1,4 +1,4 @@
-"""From recorded steps to few and long ones, which keep their numbers in registers."""
+"""Merging recorded steps into few long ones, which keep their intermediate values in registers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,23 +10,27 @@ from bayesbundle.expressions.graph import Expr, name, walk
 from bayesbundle.likelihood.tape.recording import Entries, Step, Untraceable, column
 from bayesbundle.runtime.types import Array
 
-# A formula of more operations takes in no others, so that a long loop repeats the same code.
+# Inlining stops at formulas of so many steps, so that a long loop in a program repeats the same
+# code and does not become one huge formula.
 _LONGEST = 120
 
 
 def fused(steps: Sequence[Step], wanted: Array, size: int) -> list[Step]:
-    """Steps that give the slots `wanted`, of `size` in all."""
+    """Return merged steps that compute the slots `wanted`. The recording has `size` slots."""
     steps = _pruned(steps, wanted, size)
     steps = _pruned(_inlined(steps, _uses(steps, wanted, size)), wanted, size)
     return _summed_in_place(steps, _uses(steps, wanted, size))
 
 
 def _uses(steps: Sequence[Step], wanted: Array, size: int) -> Array:
+    """Count the reads of each slot. A wanted slot counts twice, so that it is never inlined
+    away."""
     reads = [wanted, wanted, *(step.args.ravel() for step in steps)]
     return np.bincount(np.concatenate(reads), minlength=size)
 
 
 def _pruned(steps: Sequence[Step], wanted: Array, size: int) -> list[Step]:
+    """Drop the steps, rows and states on which no wanted slot depends."""
     live, kept = np.zeros(size, bool), []
     live[wanted] = True
     for step in reversed(steps):
@@ -51,7 +55,8 @@ def _is_sum(step: Step) -> bool:
 
 @dataclass
 class _Formula:
-    """While formulas are joined, each column has a name that no other step uses."""
+    """An elementwise step that others are being inlined into. Meanwhile each of its `columns` of
+    slots has a name that no other step uses. `length` counts the steps that it holds."""
 
     expr: Expr
     columns: dict[Expr, Array]
@@ -65,7 +70,7 @@ class _Formula:
         (expr,) = graph.replace([step.operation], names)
         return cls(expr, dict(zip(names.values(), step.args.T, strict=True)), index)
 
-    def take_in(self, key: Expr, other: "_Formula", rows: Array, uses: Array) -> None:
+    def inline(self, key: Expr, other: "_Formula", rows: Array, uses: Array) -> None:
         """Compute the column `key` here, as `other` does in those rows."""
         del self.columns[key]
         known, swaps = {x.tobytes(): own for own, x in self.columns.items()}, {}
@@ -74,16 +79,14 @@ class _Formula:
                 swaps[theirs] = own
                 np.subtract.at(uses, slots[rows], 1)
             elif theirs in self.columns:
-                # Other rows of the same step were taken in before.
+                # Other rows of the same step were inlined before.
                 swaps[theirs] = name(f"{theirs.value} again in {self.index} {self.length}")
                 self.columns[swaps[theirs]] = slots[rows]
             else:
                 self.columns[theirs] = slots[rows]
         (part,) = graph.replace([other.expr], swaps) if swaps else [other.expr]
-        (self.expr,), self.length = (
-            graph.replace([self.expr], {key: part}),
-            self.length + other.length,
-        )
+        (self.expr,) = graph.replace([self.expr], {key: part})
+        self.length += other.length
 
     def step(self, out: Array) -> Step:
         used = [node for node in walk([self.expr]) if node.op == "name"]
@@ -93,7 +96,8 @@ class _Formula:
 
 
 def _inlined(steps: Sequence[Step], uses: Array) -> list[Step]:
-    """A result that is read once is computed where it is read. Its own step is left to prune."""
+    """Compute each result that is read only once in the step that reads it. A step of which only
+    some rows were inlined is left for `_pruned` to trim."""
     maker, row = np.full(len(uses), -1), np.zeros(len(uses), int)
     formulas: dict[int, _Formula] = {}
     taken: dict[int, int] = {}
@@ -102,14 +106,14 @@ def _inlined(steps: Sequence[Step], uses: Array) -> list[Step]:
             continue
         own = formulas[i] = _Formula.of(step, i)
 
-        def can_take(slots: Array, own: _Formula = own) -> bool:
+        def can_inline(slots: Array, own: _Formula = own) -> bool:
             first = maker[slots[0]]
             short = first >= 0 and own.length + formulas[first].length <= _LONGEST
             return bool(short and (maker[slots] == first).all() and (uses[slots] == 1).all())
 
-        while key := next((key for key, x in own.columns.items() if can_take(x)), None):
+        while key := next((key for key, x in own.columns.items() if can_inline(x)), None):
             source = int(maker[(slots := own.columns[key])[0]])
-            own.take_in(key, formulas[source], row[slots], uses)
+            own.inline(key, formulas[source], row[slots], uses)
             taken[source] = taken.get(source, 0) + len(slots)
         maker[step.out[:, 0]], row[step.out[:, 0]] = i, np.arange(len(step.out))
     return [
@@ -120,7 +124,7 @@ def _inlined(steps: Sequence[Step], uses: Array) -> list[Step]:
 
 
 def _summed_in_place(steps: Sequence[Step], uses: Array) -> list[Step]:
-    """A term that only a sum reads is added straight to that sum."""
+    """Make each term that only a sum reads add itself straight to that sum's slot."""
     computed, target, kept = np.zeros(len(uses), bool), np.arange(len(uses)), []
     for step in steps:
         computed[step.out] = True

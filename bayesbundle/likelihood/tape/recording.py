@@ -21,7 +21,7 @@ from bayesbundle.runtime.types import Array
 
 # The slot of the constant zero. Operations that pad with zeros thus work on slot numbers too.
 ZERO_SLOT = 0
-# These simplify a formula, so they are written into it. Other constants are data, so that the
+# These constants simplify a formula, so they are written into it. Others are data, so that the
 # steps of a loop over observations share their code.
 _WRITTEN_IN = (0.0, 1.0, -1.0, 2.0, -2.0, 3.0, 4.0, 0.5, -0.5)
 # With fewer multiplications, a product of matrices is quicker as a sum than by BLAS.
@@ -30,7 +30,7 @@ _SMALL_PRODUCT = 256
 
 @dataclass(frozen=True)
 class Dense:
-    """A job for LAPACK, whose first matrix is (n, k), and whose second, if any, is (k, m)."""
+    """An operation for BLAS or LAPACK. Its first matrix is (n, k), and any second one is (k, m)."""
 
     kind: int
     n: int
@@ -40,7 +40,7 @@ class Dense:
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Some of a flow's states: those at (flow.times[time], state)."""
+    """The operation of solving a flow for its states at (flow.times[time], state)."""
 
     flow: Flow
     time: Array
@@ -48,8 +48,10 @@ class Entries:
 
 
 class Untraceable(Exception):
-    """Why a program has no tape. Its arguments are the cause and a remedy. As a step's operation
-    it is raised only if the result is wanted."""
+    """A program cannot be compiled to a tape. The arguments are the cause and a remedy.
+
+    It can also stand as a step's operation, and is then raised only if the step's result is needed.
+    """
 
 
 Operation = Expr | Dense | Entries | Untraceable
@@ -74,7 +76,7 @@ def is_true(x: Expr) -> Expr:
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """And where each row is among them."""
+    """Return the distinct rows, and the place of each original row among them."""
     if len(rows) < 2 or not rows.shape[1]:
         return rows[:1], np.zeros(len(rows), int)
     distinct, inverse = np.unique(rows, axis=0, return_inverse=True)
@@ -82,37 +84,38 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
 
 
 class Recording:
-    """Its methods take and give arrays of slots. Work that is repeated is recorded once, and work
-    on constants is done at once."""
+    """The steps recorded so far. Its methods take and return arrays of slots. Work that is repeated
+    is recorded once, and work on constants is done at once."""
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self.size, self._values, self._fixed = 0, np.zeros(1024), np.zeros(1024, bool)
         self._constants: dict[int, int] = {}
         self._done: dict[tuple[Any, ...], Array] = {}
-        # Slots that are true just if all of their parts are, and slots that must be true.
+        # Each pair holds slots and their parts. Such a slot is true exactly if all its parts are.
         self._conjunctions: list[tuple[Array, Array]] = []
         self._required: list[Array] = []
         self.constants(0.0)
 
     @property
     def values(self) -> Array:
-        """Of the slots that are `fixed`."""
+        """Each slot's value. It means something only where the slot is `fixed`."""
         return self._values[: self.size]
 
     @property
     def fixed(self) -> Array:
+        """A mask of the slots that hold constants."""
         return self._fixed[: self.size]
 
     def new_slots(self, count: int) -> Array:
         first, self.size = self.size, self.size + count
         if self.size > len(self._values):
-            self._values, self._fixed = (
-                np.pad(x, (0, self.size)) for x in (self._values, self._fixed)
-            )
+            self._values = np.pad(self._values, (0, self.size))
+            self._fixed = np.pad(self._fixed, (0, self.size))
         return np.arange(first, self.size)
 
     def constants(self, values: Any) -> Array:
+        """Return slots that hold these numbers. Equal numbers share a slot."""
         values = np.asarray(values, float)
         distinct, inverse = np.unique(values.ravel().view(np.int64), return_inverse=True)
         slots = np.array([self._constants.get(bits, -1) for bits in distinct.tolist()], int)
@@ -123,7 +126,8 @@ class Recording:
         return slots[inverse].reshape(values.shape)
 
     def _record(self, operation: Operation, args: Array, width: int) -> Array:
-        """The results (rows, width)."""
+        """Record the operation for each row of `args`, and return its result slots (rows,
+        width)."""
         distinct, inverse = distinct_rows(args)
         key = (operation, distinct.tobytes())
         if key not in self._done:
@@ -132,6 +136,7 @@ class Recording:
         return self._done[key][inverse]
 
     def unknown(self, reason: Untraceable, count: int) -> Array:
+        """Return slots that cannot be computed. Compiling a tape that needs one raises `reason`."""
         return self._record(reason, np.zeros((1, 0), int), count)[0]
 
     def map(self, formula: Callable[..., Any], *operands: Array) -> Array:
@@ -170,12 +175,13 @@ class Recording:
         return np.where(zero, ZERO_SLOT, self.map(Expr.__mul__, a, b))
 
     def choose(self, condition: Array, a: Array, b: Array) -> Array:
-        """A branch that a constant rules out is never computed."""
+        """Select a where the condition holds, else b. A branch that a constant condition rules out
+        is never computed."""
         chosen = self.map(functools.partial(apply, "where"), condition, a, b)
         return np.where(self.fixed[condition], np.where(self.values[condition], a, b), chosen)
 
     def sum_by(self, terms: Array, owners: Array, count: int) -> Array:
-        """`count` sums, of the flat `terms` that each one owns."""
+        """Return `count` sums. `owners` says to which of them each of the flat `terms` belongs."""
         known = self.fixed[terms]
         out = self.constants(np.bincount(owners[known], self.values[terms[known]], count))
         start = np.intersect1d(owners[~known], np.flatnonzero(out != ZERO_SLOT))
@@ -188,30 +194,31 @@ class Recording:
         return out
 
     def sum(self, x: Array) -> Array:
-        """Over the last axis."""
+        """Sum over the last axis."""
         rows, inverse = distinct_rows(x.reshape(np.prod(x.shape[:-1], dtype=int), x.shape[-1]))
         owners = np.repeat(np.arange(len(rows)), x.shape[-1])
         return self.sum_by(rows.ravel(), owners, len(rows))[inverse].reshape(x.shape[:-1])
 
     def reduce(self, combine: Callable[[Array, Array], Array], x: Array) -> Array:
-        """Over the last axis, which is not empty."""
+        """Combine the elements along the last axis, which must not be empty, pair by pair."""
         while (half := x.shape[-1] // 2) > 0:
             pairs = combine(x[..., :half], x[..., half : 2 * half])
             x = np.concatenate([pairs, x[..., 2 * half :]], -1)
         return x[..., 0]
 
     def all(self, conditions: Array) -> Array:
-        """Over the last axis."""
+        """Return whether all conditions along the last axis hold."""
         out = self.map(lambda failed: failed <= 0, self.sum(self.map(lambda x: 1 - x, conditions)))
         self._conjunctions.append((out, conditions))
         return out
 
     def require(self, conditions: Array) -> None:
-        """A point at which any is false has no density."""
+        """Reject every point at which any of these conditions is false."""
         self._required.append(conditions.ravel())
 
     def required(self) -> Array:
-        """The slots that must be true. Checks for NaN are left out, since NaN rejects a point."""
+        """Return the slots that must be true. Checks for NaN are left out, since NaN rejects a
+        point anyway."""
         wanted = np.zeros(self.size, bool)
         wanted[np.concatenate([np.zeros(0, int), *self._required])] = True
         for out, parts in reversed(self._conjunctions):
@@ -224,7 +231,8 @@ class Recording:
         return np.flatnonzero(wanted & ~(self.fixed & (self.values != 0)))
 
     def _dense(self, job: Dense, width: int, *matrices: Array) -> Array:
-        """The results (..., width). LAPACK takes its matrices column by column."""
+        """Record a matrix operation, and return its result slots (..., width). LAPACK takes its
+        matrices column by column."""
         batch = np.broadcast_shapes(*(x.shape[:-2] for x in matrices))
         flat = (np.broadcast_to(x, batch + x.shape[-2:]).swapaxes(-1, -2) for x in matrices)
         args = np.hstack([x.reshape(-1, x.shape[-1] * x.shape[-2]) for x in flat])
@@ -237,7 +245,8 @@ class Recording:
         return _matrices(self._dense(Dense(PRODUCT, n, k, m), n * m, a, b), n)
 
     def cholesky(self, a: Array) -> Array:
-        """Of the lower triangle. It is NaN unless the matrix is positive definite."""
+        """Return the Cholesky factor of the symmetric matrix that has a's lower triangle. It is NaN
+        unless that matrix is positive definite."""
         n, symmetric = a.shape[-1], np.tril(a) + np.tril(a, -1).swapaxes(-1, -2)
         return np.tril(_matrices(self._dense(Dense(CHOLESKY, n, n), n * n, symmetric), n))
 
@@ -247,13 +256,13 @@ class Recording:
         return _matrices(self._dense(job, n * m, np.tril(lower), b), n)
 
     def inverse(self, a: Array) -> tuple[Array, Array, Array]:
-        """With the determinant's sign and the log of its size."""
+        """Return the inverse, the determinant's sign, and the log of the determinant's size."""
         n = a.shape[-1]
         out = self._dense(Dense(INVERSE, n, n), n * n + 2, a)
         return _matrices(out[..., :-2], n), out[..., -2], out[..., -1]
 
     def flow(self, flow: Flow, inputs: Array) -> Array:
-        """States (..., times, states) for inputs (..., inputs)."""
+        """Return a flow's states (..., times, states) for inputs (..., inputs)."""
         shape, batch = (len(flow.times), len(flow.system.states)), inputs.shape[:-1]
         entries = Entries(flow, *np.indices(shape).reshape(2, -1))
         rows = inputs.reshape(np.prod(batch, dtype=int), inputs.shape[-1])

@@ -28,18 +28,24 @@ from bayesbundle.ode.solver import WORKING, make_course, make_work
 from bayesbundle.runtime.threads import in_chunks
 from bayesbundle.runtime.types import Array
 
-# The cost of starting a step, of a call to BLAS or the solver, of fetching and storing one number
-# both ways, and of one multiplication in a matrix product both ways.
-_STEP_COST, _CALL_COST, _SLOT_COST, _PRODUCT_COST = 15.0, 300.0, 1.5, 0.3
+# The cost of starting a step.
+_STEP_COST = 15.0
+# The cost of one call to BLAS or to the solver, besides its work.
+_CALL_COST = 300.0
+# The cost of fetching or storing one number, forward and backward.
+_SLOT_COST = 1.5
+# The cost of one multiplication in a matrix product, forward and backward.
+_PRODUCT_COST = 0.3
+# A thread solves so many points at a time, which outweighs making its context.
 _POINTS_A_CHUNK = 500
 
 
 @functools.lru_cache(maxsize=1024)
 def _routine(formula: Expr, varying: tuple[bool, ...]) -> tuple[Routine, float]:
-    """With the cost of a row."""
-    moving, fixed = (
-        [column(j).value for j, x in enumerate(varying) if x is k] for k in (True, False)
-    )
+    """Return a routine for the formula and its gradient in the `varying` columns, with the cost of
+    one row."""
+    moving = [column(j).value for j, varies in enumerate(varying) if varies]
+    fixed = [column(j).value for j, varies in enumerate(varying) if not varies]
     outputs = [formula, *gradient([formula], moving)]
     return Routine([], [moving, fixed], each=outputs), cost_of(outputs)
 
@@ -80,8 +86,11 @@ def _dense_work(job: Dense) -> dense_kernel.DenseWork:
 
 @dataclass(frozen=True, eq=False)
 class FlowStep:
-    """`varying` (rows, inputs) marks the `inputs`, which are slots, that are no constants. `place`
-    is its among the works, and its results (rows, entries) begin at `first` in a context's x."""
+    """A step that solves a flow once for each row of the slots `inputs` (rows, inputs).
+
+    `varying` marks the inputs that are not constants. `place` is the step's index among a context's
+    `works`, and its results (rows, entries) begin at `first` in the context's `x`.
+    """
 
     entries: Entries
     inputs: Array
@@ -91,11 +100,13 @@ class FlowStep:
 
     @property
     def wanted(self) -> list[str]:
+        """The names of the inputs for which sensitivities are needed."""
         pairs = zip(self.entries.flow.system.inputs, self.varying.T, strict=True)
         return [key for key, varies in pairs if varies.any()]
 
     @functools.cached_property
     def _times(self) -> tuple[Array, Array]:
+        """The distinct times that are read, and each entry's place among them."""
         return np.unique(self.entries.flow.times[self.entries.time], return_inverse=True)
 
     @functools.cached_property
@@ -111,10 +122,11 @@ class FlowStep:
         return slice(self.first, self.first + len(self.inputs) * len(self.entries.time))
 
     def inputs_in(self, order: Sequence[str]) -> Array:
+        """Return the input slots (rows, inputs), with the columns in this order of names."""
         return self.inputs[:, list(map(self.entries.flow.system.inputs.index, order))]
 
     def read_in(self, order: Sequence[str]) -> tuple[Array, Array]:
-        """Each result's time, and its state's place in this order."""
+        """Return each result's time, and its state's place in this order of names."""
         flow, rows = self.entries.flow, len(self.inputs)
         states = np.array(list(map(order.index, flow.system.states)))[self.entries.state]
         return np.tile(flow.times[self.entries.time], rows), np.tile(states, rows)
@@ -125,11 +137,13 @@ class FlowStep:
         return same and bundle.covers(self._times[0], flow.schedule)
 
     def came_without(self, bundle: BundleCore) -> bool:
+        """Return whether the program called this flow with another bundle than this, or none."""
         return bundle is not self.entries.flow.bundle
 
     def work(
         self, context: TapeContext, rtol: float, bundle: BundleCore | None, most_steps: int | None
     ) -> flow_kernel.FlowWork:
+        """Return one thread's work space for this step."""
         system, (times, time), rows = self.entries.flow.system, self._times, len(self.inputs)
         work = flow_kernel.FlowWork(
             context=context,
@@ -158,13 +172,12 @@ class FlowStep:
 @functools.lru_cache(maxsize=256)
 def _view(step: FlowStep, bundle: BundleCore) -> network_kernel.View:
     system, (times, time) = step.entries.flow.system, step._times
-    return compile_bundle(bundle, system.inputs).view(
-        times, system.states, time, step.entries.state
-    )
+    compiled = compile_bundle(bundle, system.inputs)
+    return compiled.view(times, system.states, time, step.entries.state)
 
 
 def _in_order_of_time(step: Step) -> Step:
-    """As a bundle's view needs a flow's entries."""
+    """Sort a flow's entries by time, as a bundle's view needs them."""
     if not isinstance(entries := step.operation, Entries):
         return step
     order = np.argsort(entries.flow.times[entries.time], kind="stable")
@@ -173,8 +186,9 @@ def _in_order_of_time(step: Step) -> Step:
 
 
 class Tape:
-    """It computes the slots `results` from `inputs`, which are a point of `dimension` and then
-    its settings. `checked` says whether it also tests what the recording requires."""
+    """A compiled recording that computes the slots `results` from the slots `inputs`. Those are a
+    point of `dimension`, followed by settings. If `checked`, it also tests the conditions that the
+    recording requires."""
 
     def __init__(
         self, recording: Recording, inputs: Array, dimension: int, results: Array, checked: bool
@@ -182,9 +196,8 @@ class Tape:
         required = recording.required() if checked else np.zeros(0, int)
         wanted = np.append(results, required)
         steps = list(map(_in_order_of_time, fused(recording.steps, wanted, recording.size)))
-        used = np.unique(
-            np.concatenate([wanted, *(x.ravel() for s in steps for x in (s.args, s.out))])
-        )
+        touched = (slots.ravel() for step in steps for slots in (step.args, step.out))
+        used = np.unique(np.concatenate([wanted, *touched]))
         constants = used[recording.fixed[used]]
         order = np.concatenate(
             [constants, inputs, np.setdiff1d(used, np.append(constants, inputs))]
@@ -201,6 +214,7 @@ class Tape:
         self._steps = [self._compile(step) for step in steps]
 
     def _room(self, size: int) -> int:
+        """Reserve so many numbers in the buffer, and return the place of the first."""
         self._buffer += size
         return self._buffer - size
 
@@ -213,9 +227,8 @@ class Tape:
             data, args = np.ascontiguousarray(self._start[args[:, ~varying]]), args[:, varying]
             own = {"routine": routine, "data": data, "first_result": self._room(rows + args.size)}
         elif isinstance(operation, Dense):
-            cost = 3 * _CALL_COST + _PRODUCT_COST * operation.n * operation.k * (
-                operation.m or operation.n
-            )
+            n, k, m = operation.n, operation.k, operation.m or operation.n
+            cost = 3 * _CALL_COST + _PRODUCT_COST * n * k * m
             own = {"forward": dense_kernel.forward, "backward": dense_kernel.backward}
             own["first_result"] = self._room(out.size)
             self._others.append(operation)
@@ -241,7 +254,7 @@ class Tape:
         )
 
     def coordinates_behind(self, slots: Array) -> Array:
-        """Those on which any of these depends."""
+        """Return the numbers of the coordinates on which any of these slots depends."""
         reached = np.zeros(len(self._start), bool)
         reached[slots] = True
         for step in reversed(self._steps):
@@ -255,7 +268,8 @@ class Tape:
         bundles: Sequence[BundleCore | None] = (),
         most_steps: int | None = None,
     ) -> TapeContext:
-        """This thread's work space. There is a bundle or None for each of the `flows`, or none."""
+        """Return one thread's work space. `bundles` is empty, or has a bundle or None for each of
+        the `flows`."""
         slots, buffer = scratch(len(self._start)), scratch(self._buffer)
         slots[:] = self._start
         slots[self.first_input + self.dimension : self.first_input + self._n_inputs] = settings
@@ -288,11 +302,9 @@ class Tape:
         return context
 
     def results_at(self, points: Array, settings: Array) -> Array:
-        """(points, results), by the solver."""
-        points, out = (
-            np.ascontiguousarray(points, float),
-            np.empty((len(points), len(self._results))),
-        )
+        """Return the results (points, results), with every flow solved by the solver."""
+        points = np.ascontiguousarray(points, float)
+        out = np.empty((len(points), len(self._results)))
 
         def work(part: slice) -> None:
             tape_kernel.results_at(self.context(settings), len(out[part]), points[part], out[part])
