@@ -1,4 +1,4 @@
-"""Matching a table to a model, and refusing what no parameters could explain."""
+"""Matching a table to a model, and refusing data that no parameters could explain."""
 
 import datetime
 import functools
@@ -34,10 +34,10 @@ from bayesbundle.ode.schedule import distinct, position, slack
 from bayesbundle.runtime.errors import InputError, InputWarning, place
 from bayesbundle.runtime.types import Array
 
-_MARKED, _EMPTY = "marked by EVID or MDV", "no observation, dose or input"
-
 
 def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
+    """Read the data for a model, and warn of each way in which they may have been misread. Without
+    `to_fit`, the model needs no priors."""
     spec, table = open_table(spec, data)
     check_model(spec, table, to_fit)
     dataset = _bound(spec, table)
@@ -48,8 +48,8 @@ def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
 
 
 class StudyDesign(NamedTuple):
-    """A table without its observations: groups, the rows of each, and for all rows their times and
-    the other columns that the model names."""
+    """A table without its observations. It has the `groups` and the `rows` of each, and for every
+    row its time and the other `columns` that the model names."""
 
     spec: ModelSpec
     groups: list[Group]
@@ -58,7 +58,7 @@ class StudyDesign(NamedTuple):
     columns: dict[str, Array]
 
     def group_columns(self) -> dict[str, Array]:
-        """Each column's value in each group, or NaN where it has none or several."""
+        """Return each column's value in each group, or NaN where it has none or several."""
 
         def only(cells: Array) -> float:
             values = np.unique(cells[~np.isnan(cells)])
@@ -68,45 +68,46 @@ class StudyDesign(NamedTuple):
 
 
 def design_of(spec: ModelSpec, data: Any) -> StudyDesign:
+    """Read a table's groups, times and doses. It needs no observed column."""
     spec, table = open_table(spec, data, observed=False)
     binder = _Binder(spec, table, observed=False)
-    groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
-    if not groups:
+    if not binder.groups:
         raise InputError(f"{table.source}: no row has a time. Add them.")
     used = names_in(spec.definitions.values())
     columns = {key: table.numbers(key) for key in spec.foreign if key in used and table.has(key)}
-    return StudyDesign(spec, groups, list(binder.rows.values()), binder.times, columns)
+    return StudyDesign(spec, binder.groups, list(binder.rows.values()), binder.times, columns)
 
 
 def _bound(spec: ModelSpec, table: Table) -> Dataset:
     binder = _Binder(spec, table)
-    groups = [binder.group(label, rows) for label, rows in binder.rows.items()]
-    series = [binder.series(column, groups) for column in spec.observations]
-    if not any(len(s.row) for s in series):
+    series = [s for s in map(binder.series, spec.observations) if len(s.row)]
+    if not series:
         raise InputError(f"{table.source}: every observed cell is empty. Add the data.")
-    series = [s for s in series if len(s.row)]
     columns, rows = binder.understood(), list(binder.rows.values())
     unused = candidates(table, [*columns, binder.time_column], rows) if spec.local else {}
     for key, values in unused.items():
         columns[key + UNUSED] = np.full(len(table), values[0], values.dtype)
         for own, value in zip(rows, values, strict=True):
             columns[key + UNUSED][own] = value
-    facts = (columns, (table.grid.unit, table.grid.lines), binder.origin)
-    doubts, omitted = (*table.doubts, *binder.doubts), binder.omitted()
-    return Dataset(spec, table.source, groups, series, *facts, doubts, unused, omitted)
+    lines, doubts = (table.grid.unit, table.grid.lines), (*table.doubts, *binder.doubts)
+    dataset = Dataset(spec, table.source, binder.groups, series, columns, lines, binder.origin)
+    return replace(dataset, doubts=doubts, candidates=unused, omitted=binder.omitted())
 
 
 def rebind(
     spec: ModelSpec, columns: dict[str, Array], source: str, origin: datetime.datetime | None
 ) -> Dataset:
-    """From a Dataset's `columns`, which need none of the model's [data] options. They lack any that
-    only an unused definition reads."""
+    """Make a Dataset again from its `columns`, which need none of the model's [data] options. They
+    lack any column that only an unused definition reads."""
     table = read_table(columns, list(columns), Options(decimal="."))
     table.understood = True
     return replace(_bound(spec, table), source=source, origin=origin)
 
 
 class _Binder:
+    """The state of matching one plain table to a model. Making one checks the table, and finds its
+    `groups` with the `rows` of each. `seen` marks the rows that have an observation."""
+
     def __init__(self, spec: ModelSpec, table: Table, observed: bool = True) -> None:
         self.spec, self.table, self.doubts = spec, table, list[str]()
         self.time_column = time_column(table, spec.time_columns)
@@ -133,9 +134,12 @@ class _Binder:
         self._check_occasions()
         self._doubt_format()
         self.labels = table.labels(spec.group_column) if spec.group_column else [""] * len(table)
-        self.rows = self._split()
+        dated, column = np.flatnonzero(~np.isnan(self.times)).tolist(), spec.group_column or ""
+        self.rows = rows_by_label(table, column, self.labels, dated, "group")
+        self.groups = [self._group(label, rows) for label, rows in self.rows.items()]
 
     def _numbers(self, key: str) -> Array:
+        """Return a column of the table, or compute it from a formula over other columns."""
         formula = self.spec.regimen.formulas.get(key)
         if formula is None or self.table.has(key):
             return self.table.numbers(key)
@@ -150,18 +154,16 @@ class _Binder:
         if (own := self.spec.occasions) and own.column in self.numbers:
             values = self.numbers[own.column]
             cause = f"an occasion is a whole number from 1 to `count`, {own.highest}. Change one."
-            self._refuse(
-                ~np.isin(values, range(1, own.highest + 1)) & ~np.isnan(values), own.column, cause
-            )
+            known = np.isin(values, range(1, own.highest + 1))
+            self._refuse(~known & ~np.isnan(values), own.column, cause)
 
     def _doubt_format(self) -> None:
+        """Note a doubt if a table that was read as a plain one looks like an event table."""
         spec, table = self.spec, self.table
         if spec.written is not spec.tables or not self.observed:
             return
-        amounts = [x.amount for x in spec.regimen.doses if x.times is None]
-        dosed = np.any(
-            [0 * self.seen, *(np.nan_to_num(self.numbers[str(x)]) for x in amounts)], axis=0
-        )
+        amounts = [self.numbers[str(x.amount)] for x in spec.regimen.doses if x.times is None]
+        dosed = np.any([0 * self.seen, *map(np.nan_to_num, amounts)], axis=0)
         used = [*spec.foreign, *spec.regimen.columns, *names_in(spec.regimen.formulas.values())]
         seen = np.column_stack([values for values, _ in self.observed.values()])
         if signs := events.signs_of_events(table, used, seen, dosed):
@@ -191,19 +193,18 @@ class _Binder:
         lines, known = dict(grid.skipped), {line for own in grid.skipped.values() for line in own}
         # The rows of a rewritten event table are not the user's.
         idle = ~self.seen & np.isnan(numbers).all(0) & (self.spec.written is self.spec.tables)
-        for why, rows in ((_MARKED, idle & self._marked), (_EMPTY, idle & ~self._marked)):
+        marked, empty = idle & self._marked, idle & ~self._marked
+        reasons = {"marked by EVID or MDV": marked, "no observation, dose or input": empty}
+        for why, rows in reasons.items():
             own = [grid.lines[i] for i in np.flatnonzero(rows).tolist()]
             lines[why] = [line for line in own if line not in known]
         return Omitted({why: own for why, own in lines.items() if own}, self.table.unread)
 
-    def _split(self) -> dict[str, Array]:
-        dated, column = np.flatnonzero(~np.isnan(self.times)), self.spec.group_column or ""
-        return rows_by_label(self.table, column, self.labels, dated.tolist(), "group")
-
     def _columns(self, rows: Array, key: str | None) -> Array:
+        """Return these rows of a column, or of the times if `key` is None."""
         return (self.times if key is None else self.numbers[key])[rows]
 
-    def group(self, label: str, rows: Array) -> Group:
+    def _group(self, label: str, rows: Array) -> Group:
         spec, times = self.spec, self.times[rows]
         within = f"{spec.group_column} {label}" if spec.group_column else "the table"
         covariates = {}
@@ -228,11 +229,13 @@ class _Binder:
 
     @functools.cached_property
     def _steady(self) -> list[str]:
+        """The observed columns that read a steady state."""
         looks = {key: self.spec.looks(self.spec.observations[key]) for key in self.observed}
         return [key for key, own in looks.items() if any(x[1] == STEADY for x in own.values())]
 
     def _doubt_change(self, column: str, rows: Array) -> None:
-        """`rows` are filled, and follow a time at which the column is empty."""
+        """Note a doubt about change() in these rows, which follow a time at which the column is
+        empty."""
         if len(rows) and not any(repr(column) in doubt for doubt in self.doubts):
             self.doubts.append(
                 f"{self.table.where(rows[0], column)}: change() counts from the row before, where "
@@ -240,8 +243,8 @@ class _Binder:
                 "accrued() instead."
             )
 
-    def series(self, column: str, groups: list[Group]) -> Series:
-        spec, distribution = self.spec, self.spec.observations[column]
+    def series(self, column: str) -> Series:
+        spec, groups, distribution = self.spec, self.groups, self.spec.observations[column]
         values, limits = self.observed[column]
         count = len(values)
         group, time = np.zeros(count, np.int64), np.zeros(count, np.int64)
@@ -280,12 +283,9 @@ class _Binder:
         data[VALUE], data[LIMIT] = _closed_limits(values, limits, distribution.discrete)
         self._check_cells(column, data)
         if lower_limit(column) in self.numbers:
-            # Discrete limits hold their own value, and one outside the support bounds nothing.
-            lower = self.numbers[lower_limit(column)]
-            lower, low = (
-                np.ceil(lower) - 1 if distribution.discrete else lower,
-                distribution.support[0],
-            )
+            # A count may equal its lower limit. A limit outside the support bounds nothing.
+            lower, low = self.numbers[lower_limit(column)], distribution.support[0]
+            lower = np.ceil(lower) - 1 if distribution.discrete else lower
             floor = low.value - distribution.discrete if low and not low.names else -np.inf
             between = (data[LIMIT] == cells.AT_MOST) & (lower > floor)
             data[LIMIT][between], data[LOWER] = cells.BETWEEN, np.where(between, lower, values - 1)
@@ -300,8 +300,7 @@ class _Binder:
         def fails(test: Expr) -> Array:
             return seen & (evaluate([test], data)[0] == 0 if test.names <= data.keys() else False)
 
-        given = zip(distribution.family.arguments, distribution.args, strict=True)
-        for key, arg in given:
+        for key, arg in zip(distribution.family.arguments, distribution.args, strict=True):
             if key in distribution.family.positive:
                 cause = f"{kind}'s {key} is not positive in this row. Correct what it comes from."
                 self._refuse(fails(arg > 0), column, cause)
@@ -324,6 +323,7 @@ class _Binder:
             self._refuse(bad, column, cause)
 
     def understood(self) -> dict[str, Array]:
+        """Return the columns that the model uses, as they were understood."""
         columns = {self.spec.time_columns[0]: self.times, **self.numbers}
         if self.spec.group_column:
             columns[self.spec.group_column] = np.array([label or "" for label in self.labels])

@@ -2,7 +2,7 @@
 
 import datetime
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,25 +15,27 @@ from bayesbundle.model.spec import STEADY, ModelSpec
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.runtime.types import Array, KeptOnWorkers
 
-# The name of a cell's censoring: cells.EXACT, AT_MOST, ABOVE or BETWEEN; and of the last one's
-# lower end.
-LIMIT, LOWER = "the limit", "the lower limit"
+# A series' data give each cell's censoring under this name: cells.EXACT, AT_MOST, ABOVE or BETWEEN.
+LIMIT = "the limit"
+# They give the lower end of an interval-censored cell (BETWEEN) under this name.
+LOWER = "the lower limit"
 
 
 def lower_limit(column: str) -> str:
-    """The header of a column that bounds this one's cells such as <0.5 from below."""
+    """Return the header of the column that gives a lower bound to this one's cells such as <0.5."""
     return f"{column} lower limit"
 
 
 def index_in(view: str) -> str:
-    """The name, in a series' data, of the index of the time that each cell sees in a view."""
+    """Return the name under which a series' data say which of its group's times each cell reads in
+    a view. A view is the other time that change(), accrued() or steady() refers to."""
     return f"index {view}"
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """One experiment. `times` are distinct and ascend from the start time. The last is infinite if
-    the steady state is observed."""
+    """One experiment or subject. `times` are distinct and ascend from the start time. The last is
+    infinite if the steady state is observed."""
 
     label: str
     times: Array
@@ -62,16 +64,19 @@ class Series:
         return index_in(STEADY) in self.data
 
     def take(self, cells: Array) -> "Series":
+        """Return the series with only these cells."""
         data = {key: values[cells] for key, values in self.data.items()}
         return replace(
             self, row=self.row[cells], group=self.group[cells], time=self.time[cells], data=data
         )
 
     def index(self, view: str) -> Array:
-        """Into the group's times."""
+        """Return the index into its group's times that each cell reads in a view. The view "" is
+        the cell's own time."""
         return self.data[index_in(view)].astype(np.int64) if view else self.time
 
     def log_likelihood_of(self, limit: int) -> Expr:
+        """Return the log likelihood of a cell with this kind of censoring."""
         formulas: dict[int, Callable[[Expr], Expr]] = {
             cells.EXACT: self.distribution.log_density,
             cells.AT_MOST: self.distribution.log_at_most,
@@ -81,7 +86,8 @@ class Series:
         return formulas[limit](name(VALUE))
 
     def information_of(self, limit: int) -> list[tuple[Expr, Expr]]:
-        """As `Family.information`. Where there is none, the score's square stands in."""
+        """Return a cell's Fisher information in the form of `Family.information`. The squared score
+        stands in for censored cells, and for families that have no formula."""
         formula = self.distribution.family.information
         if formula is None or limit != cells.EXACT:
             return [(self.log_likelihood_of(limit), ONE)]
@@ -89,7 +95,7 @@ class Series:
 
     @functools.cached_property
     def log_likelihood(self) -> Expr:
-        """For a cell censored in any of the ways that occur."""
+        """One formula for every cell of the series, however it is censored."""
         first, *others = np.unique(self.data[LIMIT]).astype(int)
         expr = self.log_likelihood_of(first)
         for limit in others:
@@ -106,7 +112,7 @@ def states_read(spec: ModelSpec, series: Series) -> dict[str, tuple[int, Array]]
 
 @dataclass(frozen=True)
 class Omitted:
-    """What a table holds and the fit does not use: lines by the reason, and columns."""
+    """The parts of a table that the fit does not use: `lines` by the reason, and `columns`."""
 
     lines: dict[str, list[Any]] = field(default_factory=dict)
     columns: list[str] = field(default_factory=list)
@@ -114,7 +120,12 @@ class Omitted:
 
 @dataclass(frozen=True, eq=False)
 class Dataset(KeptOnWorkers):
-    """`columns` is the table as it was understood, from which `rebind` gives this Dataset again."""
+    """A table matched to a model.
+
+    `columns` is the table as it was understood, from which `rebind` gives this Dataset again.
+    `lines` is a pair for messages: the source's word for a row, and each row's number there.
+    `origin` is the date of time zero, if the times were dates.
+    """
 
     spec: ModelSpec
     source: str
@@ -123,14 +134,15 @@ class Dataset(KeptOnWorkers):
     columns: dict[str, Array]
     lines: Any
     origin: datetime.datetime | None
-    # Ways in which the table may have been read otherwise than its author meant.
+    # These describe ways in which the table may have been read otherwise than its author meant.
     doubts: tuple[str, ...] = ()
-    # Columns that the model does not use, with a value for each group.
+    # These columns have one value in each group and are not used, so they might be covariates.
     candidates: dict[str, Array] = field(default_factory=dict)
     omitted: Omitted = field(default_factory=Omitted)
 
     @property
     def end(self) -> float:
+        """The last finite time of any group."""
         return max(float(group.times[np.isfinite(group.times)][-1]) for group in self.groups)
 
     @property
@@ -140,26 +152,26 @@ class Dataset(KeptOnWorkers):
 
     @property
     def needs_solver(self) -> bool:
+        """Whether any observed state can differ from its initial value."""
         return self.end > self.spec.start or self.settles or self.spec.system.jumps_at_start
 
     @functools.cached_property
     def covariates(self) -> dict[str, Array]:
-        """Each has a value per group."""
+        """Each covariate's value in each group."""
         keys = self.spec.covariates
         return {key: np.array([group.covariates[key] for group in self.groups]) for key in keys}
 
+    def _part(self, groups: list[Group], series: Iterable[Series]) -> "Dataset":
+        filled = [own for own in series if len(own.row)]
+        return Dataset(self.spec, self.source, groups, filled, {}, self.lines, self.origin)
+
     def of_group(self, g: int) -> "Dataset":
+        """Return the data of group g alone."""
         parts = (s.take(s.group == g) for s in self.series)
-        series = [replace(part, group=0 * part.group) for part in parts if len(part.row)]
-        return Dataset(
-            self.spec, self.source, [self.groups[g]], series, {}, self.lines, self.origin
-        )
+        return self._part([self.groups[g]], (replace(s, group=0 * s.group) for s in parts))
 
     def until(self, time: float) -> "Dataset":
-        """Without the observations after `time`."""
-        groups = [
-            Group(g.label, g.times[g.times <= time], g.schedule, g.covariates) for g in self.groups
-        ]
+        """Return the data without steady states, and without the observations after `time`."""
+        groups = [replace(group, times=group.times[group.times <= time]) for group in self.groups]
         parts = (s.take(s.data[self.spec.time] <= time) for s in self.series if not s.is_steady)
-        series = [part for part in parts if len(part.row)]
-        return Dataset(self.spec, self.source, groups, series, {}, self.lines, self.origin)
+        return self._part(groups, parts)

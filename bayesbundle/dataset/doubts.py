@@ -1,4 +1,4 @@
-"""Signs that a model and its table do not mean what their author did."""
+"""Signs that a model and its table do not say what their author meant. Each becomes a warning."""
 
 import re
 from collections.abc import Iterator
@@ -25,24 +25,25 @@ _CALENDARS = {
     (1e8, 5e9): "seconds since 1970",
     (1e11, 5e18): "dates in digits, or fractions of a second since 1970",
 }
-_FAR_FOR_SPAN, _FEW_TIMES = 10, 4
+# Times are far from zero if the first is so many times their span.
+_FAR_FOR_SPAN = 10
+# Fewer times than this may lie close together by chance, so they get a warning and not an error.
+_FEW_TIMES = 4
+# A number such as 1032020 is probably a day, a month and a year.
 _YEAR_LAST = re.compile(r"[0-3]?\d[0-3]\d(19[5-9]\d|20(0[1-9]|[1-4]\d))")
-_UNITS = {
-    "sec": "seconds",
-    "min": "minutes",
-    "h": "hours",
-    "hr": "hours",
-    "d": "days",
-    "day": "days",
-}
+# A header may abbreviate the unit of time so, with or without a plural s.
+_UNITS = dict(sec="seconds", min="minutes", h="hours", hr="hours", d="days", day="days")
+# Columns with these headers usually mark values below the limit of quantification.
 _LIMIT_FLAGS = ("blq", "bql", "bloq", "bqlflag", "blqflag", "censored")
 _HINTS = {"π": "Write pi.", "e": "For e^x, write exp(x)."}
-# Two numbers that may be one: in a function of any number of arguments, or beside spaced commas.
+# A formula reads 1,000 as two numbers. That is suspect if its other commas have a space after them.
 _GROUPED = re.compile(r"(?<![\w.])(\d{1,3},\d{3})(?!\d)")
+# So is 0,5 in min or max, which take any number of arguments and so raise no error.
 _EXTREME = re.compile(r"\b(?:min|max)\s*\((?:[^()]*,\s*|\s*)(-?\d+,\d+)\s*[,)]")
 
 
 def unknown_name(spec: ModelSpec, table: Table, key: str) -> str:
+    """Return the message for a name that neither the model nor the table defines."""
     if key.casefold() in ("time", "t") or table.has(key):
         return (
             f"the time is called {spec.time!r} here, not {key!r}. Write that, or rename it with "
@@ -55,7 +56,7 @@ def unknown_name(spec: ModelSpec, table: Table, key: str) -> str:
 
 
 def check_clock(spec: ModelSpec, table: Table, times: Array) -> None:
-    """Of times that the table gives as numbers."""
+    """Refuse, or doubt, numeric times that look like dates while the model starts at zero."""
     first, span = times.min(), np.ptp(times)
     late = first > _FAR_FOR_SPAN * span > 0
     kinds = [kind for (low, high), kind in _CALENDARS.items() if late and low < first < high]
@@ -75,6 +76,7 @@ def check_clock(spec: ModelSpec, table: Table, times: Array) -> None:
 
 
 def _texts(entry: Any, where: str) -> Iterator[tuple[str, str]]:
+    """Yield every string in a model's tables, with its place for a message."""
     if isinstance(entry, str):
         yield where, entry
     for key, item in entry.items() if isinstance(entry, dict) else ():
@@ -113,9 +115,8 @@ def _of_columns(spec: ModelSpec, table: Table) -> Iterator[str]:
                 "read. Remove the one that you do not mean."
             )
     for header in (table.grid.headers[i] for x in spec.time_columns for i in table.matches(x)):
-        unit = (found := UNIT.search(header)) and _UNITS.get(
-            found[1].casefold().rstrip("s") or "sec"
-        )
+        found = UNIT.search(header)
+        unit = found and _UNITS.get(found[1].casefold().rstrip("s") or "sec")
         if unit and spec.table("time").get("unit", unit) != unit:
             yield f"[time] unit is {spec.unit_name}, and {header!r} is not converted to it."
     for key in spec.covariates:
@@ -142,10 +143,8 @@ def _of_doses(dataset: Dataset) -> Iterator[str]:
     for dose in (dose for dose in spec.regimen.doses if dose.times and not dataset.settles):
         # Later doses of a course that has begun may be there for a forecast.
         late = [time for time in dose.times or () if time > max(dataset.end, spec.end or -np.inf)]
-        if late and (
-            len(late) == len(dose.times or ())
-            or "every" not in str(spec.table("doses")[dose.state])
-        ):
+        all_late = len(late) == len(dose.times or ())
+        if late and (all_late or "every" not in str(spec.table("doses")[dose.state])):
             yield (
                 f"[doses] {dose.state}: the dose at {min(late):g} comes after all the data, which "
                 f"end at {dataset.end:g}. Check the units of time."
@@ -153,7 +152,8 @@ def _of_doses(dataset: Dataset) -> Iterator[str]:
 
 
 def doubts_of(dataset: Dataset, table: Table) -> list[str]:
-    """A translated model was not typed, and may well hold more than one fit uses."""
+    """Return the doubts about a model and its table. An imported model gets none, since nobody
+    typed it and it may well hold more than one fit uses."""
     spec = dataset.spec
     if spec.as_written.translation:
         return []

@@ -1,5 +1,6 @@
-"""An event table's doses and resets, as entries of [doses] with a column for each."""
+"""An event table's doses and resets, rewritten as entries of [doses] with a column for each."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,29 +10,31 @@ import numpy as np
 from bayesbundle.data.events import code, refuse
 from bayesbundle.data.table import Table
 from bayesbundle.data.timeline import ADDITIONAL, ROW, Timeline
-from bayesbundle.expressions.graph import Expr, name, substitute, where
+from bayesbundle.expressions.graph import Expr, name, names_in, substitute, where
 from bayesbundle.expressions.parse import parse, resolve
 from bayesbundle.expressions.text import Writer
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
-# Each way of dosing is compiled on its own.
+# A model may get at most so many entries of [doses], since each is compiled on its own.
 _MOST_WAYS = 200
 Entry = dict[str, Any]
 
 
 def entries_of(spec: ModelSpec) -> list[tuple[str, Entry]]:
+    """Return every entry of the model's [doses], with the state that it doses."""
     pairs = spec.table("doses").items()
     return [(state, x) for state, own in pairs for x in (own if isinstance(own, list) else [own])]
 
 
 def reads_rows(entry: Entry) -> bool:
+    """Return whether an entry of [doses] takes its amounts and times from the table's rows."""
     return isinstance(entry["amount"], str) and entry.keys().isdisjoint({"times", "every", "count"})
 
 
 class EventDoses:
-    """`doses`, `definitions` and `columns` are what the plain model and table need.
+    """A builder of the `doses` and `definitions` of the plain model, and the `columns` they read.
 
     A dose reads the `varying` columns as they are in its own row, so it gets an entry for each set
     of their values. One that could still act after its period's end is switched off there.
@@ -49,12 +52,12 @@ class EventDoses:
 
     def _new_name(self, stem: str) -> str:
         taken = {*self.spec.owners, *self.spec.foreign, *self._names}
-        self._names.add(
-            key := next(x for i in range(1, 10**6) if (x := f"{stem}_{i}") not in taken)
-        )
+        key = next(x for i in itertools.count(1) if (x := f"{stem}_{i}") not in taken)
+        self._names.add(key)
         return key
 
     def add_doses(self, amount: str | None) -> None:
+        """Give each dose row to a state. `amount` is the header of the column of amounts."""
         spec, records, taken = self.spec, self.line.records, np.zeros(len(self.table), bool)
         own = []
         for state, entry in entries_of(spec):
@@ -88,6 +91,8 @@ class EventDoses:
         refuse(self.table, records.doses & ~taken, "CMT", cause)
 
     def _add_entry(self, state: str, entry: Entry, rows: Array) -> None:
+        """Add the doses of these rows. They are split by whether the model decides their duration,
+        and by the period at whose end they must be switched off."""
         line, records, source = self.line, self.line.records, self._rows
         if "steady" in entry:
             raise InputError(f"{self.spec.source}: [doses] {state}: SS gives `steady`. Remove it.")
@@ -101,19 +106,17 @@ class EventDoses:
         lasts = modelled | ("lag" in entry) | (line.times + records.durations[source] > ends)
         periods = np.where(lasts & np.isfinite(ends), line.periods, 0)
         chosen = rows[source] & np.isin(line.kinds, (ROW, ADDITIONAL))
-        for by_model, period in sorted(
-            {*zip(modelled[chosen], periods[chosen].tolist(), strict=True)}
-        ):
+        ways = set(zip(modelled[chosen], periods[chosen].tolist(), strict=True))
+        for by_model, period in sorted(ways):
             way = chosen & (modelled == by_model) & (periods == period)
             own = {key: x for key, x in entry.items() if by_model or key != "duration"}
-            parts = {
-                "amount": records.amounts[source],
-                "steady": records.steady[source] * np.equal(line.kinds, ROW),
-            }
+            steady = records.steady[source] * np.equal(line.kinds, ROW)
+            parts = {"amount": records.amounts[source], "steady": steady}
             parts |= {} if by_model else {"duration": records.durations[source]}
             self._add(state, own, way, parts, period)
 
     def add_resets(self) -> None:
+        """Add each reset as a dose that takes every state back to its initial value."""
         spec, resets = self.spec, np.array(self.line.resets)
         if resets.any() and spec.system.steady_start is not None:
             raise InputError(
@@ -133,15 +136,16 @@ class EventDoses:
     def _add(
         self, state: str, entry: Entry, chosen: Array, parts: Mapping[str, Array], period: int
     ) -> None:
+        """Add an entry for the `chosen` rows, or one for each set of values that they have in the
+        varying columns that it reads. `parts` become its columns. Unless `period` is zero, the
+        entry is switched off at that period's end."""
         regimen = self.spec.regimen
         timings = {*regimen.lags.values(), *regimen.durations.values()}
-        exprs = {
-            k: self._read(entry[k]) for k in ("lag", "duration") if str(entry.get(k)) in timings
-        }
+        timed = [key for key in ("lag", "duration") if str(entry.get(key)) in timings]
+        exprs = {key: self._read(entry[key]) for key in timed}
         exprs["factor"] = self._read(entry.get("factor", 1))
-        read = [
-            i for i, key in enumerate(self.varying) if any(key in x.names for x in exprs.values())
-        ]
+        used = names_in(exprs.values())
+        read = [i for i, key in enumerate(self.varying) if key in used]
         values = self.line.varying[self._rows][:, read]
         for own in np.unique(values[chosen], axis=0) if read else [values[0]]:
             rows, new = chosen & (values == own).all(1), dict(entry)
@@ -164,14 +168,13 @@ class EventDoses:
             self.doses[state].append(new)
 
     def _end(self, period: int) -> str:
-        """A column with the time at which each subject's period of this number ends."""
+        """Return the name of a column with the time at which each subject's period of this number
+        ends."""
         if period not in self._ends:
             key = self._ends[period] = self._new_name("period_end")
             ends, subjects = np.array(self.line.ends), self._subjects[self._rows]
-            own, each = (
-                np.equal(self.line.periods, period) & np.isfinite(ends),
-                np.zeros(subjects.max() + 1),
-            )
+            own = np.equal(self.line.periods, period) & np.isfinite(ends)
+            each = np.zeros(subjects.max() + 1)
             each[subjects[own]] = ends[own]
             self.columns[key] = each[subjects]
         return self._ends[period]

@@ -1,4 +1,5 @@
-"""An event table and its model, rewritten as a plain table and model that say the same."""
+"""A NONMEM or Monolix event table and its model, rewritten as a plain table and model that say the
+same."""
 
 import copy
 import functools
@@ -23,40 +24,39 @@ from bayesbundle.ode.schedule import slack
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
-# Rows of one time are kept apart by so many times the least gap that counts.
+# Rows of one time keep their order by being moved apart. The gap is so many times the least that
+# the solver tells from rounding.
 _TICK = 8
 
 
 @functools.lru_cache(maxsize=16)
 def _plain_spec(tables: str, written: ModelSpec) -> ModelSpec:
-    """One object for equal tables, since compiled code is kept by it."""
+    """Return the same object for equal tables, since compiled code is cached by it."""
     return ModelSpec(json.loads(tables), written.source, written=written.tables)
 
 
 def as_plain(
     spec: ModelSpec, table: Table, time: str, by: str | None, observed: bool
 ) -> tuple[ModelSpec, Table]:
-    """`time` is that column's header, and `by` names a column that splits the table further."""
+    """Return the plain model and table for an event table. `time` is the time column's header, and
+    `by` names any column that splits the table into separate data sets."""
     rewriter = _Rewriter(spec, without_comments(table), time, by)
     rewriter.rewrite(observed)
     lines = [rewriter.table.grid.lines[row] for row in rewriter.line.rows]
-    # To a grid, an array holds numbers.
+    # A grid takes any array for numbers, so columns of text become lists.
     columns = [x if np.asarray(x[0]).dtype == float else list(x) for x in rewriter.columns.values()]
-    grid = Grid(
-        list(rewriter.columns),
-        columns,
-        lines,
-        table.grid.unit,
-        skipped=table.grid.skipped,
-        dropped=table.unread,
-    )
-    plain = Table(grid, table.source, Options(decimal="."), list(rewriter.columns))
+    headers, old = list(rewriter.columns), table.grid
+    grid = Grid(headers, columns, lines, old.unit, skipped=old.skipped, dropped=table.unread)
+    plain = Table(grid, table.source, Options(decimal="."), list(headers))
     plain.understood = True
     plain.doubts = [*rewriter.table.doubts, *rewriter.doubts]
     return _plain_spec(json.dumps(rewriter.tables), spec), plain
 
 
 class _Rewriter:
+    """The state of one rewriting. `rewrite` fills in the plain model's `tables` and the plain
+    table's `columns`. `varying` names the covariates that change within a subject."""
+
     def __init__(self, spec: ModelSpec, table: Table, time: str, by: str | None) -> None:
         self.spec, self.table, self.time, self.doubts = spec, table, time, list[str]()
         self.tables: dict[str, Any] = copy.deepcopy(spec.tables)
@@ -74,6 +74,8 @@ class _Rewriter:
         self.line = self._timeline()
 
     def _labels(self, by: str | None) -> dict[str, list[str | None]]:
+        """Return the labels in each column that tells subjects apart, and make the model group by
+        ID if it names no column of its own."""
         group = self.spec.group_column or header_of(self.table, "ID")
         if group and by and not self.spec.group_column and self.table.is_same(group, by):
             group = None
@@ -82,6 +84,7 @@ class _Rewriter:
         return {key: self.table.labels(key) for key in (by, group) if key}
 
     def _subjects(self) -> list[Array]:
+        """Return each subject's rows."""
         subjects = [np.arange(len(self.table))]
         for key, labels in self.labels.items():
             parts = (rows_by_label(self.table, key, labels, x.tolist(), "label") for x in subjects)
@@ -96,6 +99,7 @@ class _Rewriter:
         return subjects
 
     def _varies(self, key: str) -> bool:
+        """Return whether a covariate changes within a subject, and refuse it where it may not."""
         values = self.numbers.get(key, np.zeros(len(self.table)))
         varies = [x for x in self.subjects if np.fmin.reduce(values[x]) < np.fmax.reduce(values[x])]
         for user in [k for k, p in self.spec.local.items() if varies and key in p.names]:
@@ -105,9 +109,8 @@ class _Rewriter:
             )
         for rows in self.subjects if varies else ():
             if np.isnan(values[rows]).all():
-                raise InputError(
-                    f"{self.table.where(rows[0], key)}: this subject has no value. Add it."
-                )
+                where = self.table.where(rows[0], key)
+                raise InputError(f"{where}: this subject has no value. Add it.")
         return bool(varies)
 
     def _timeline(self) -> Timeline:
@@ -118,26 +121,23 @@ class _Rewriter:
         if free and (origin or times.min() < start):
             clock["start"], start = origin.isoformat() if origin else times.min(), times.min()
         clock["column"] = self.time
-        tick = _TICK * slack(
-            start + (times.max() - start or 1) * (1 + self._most_restarts(times)), start
-        )
+        # Each restart of a subject's clock may add the whole span again.
+        restarts = max(int(np.sum(np.diff(times[rows]) < 0)) for rows in self.subjects)
+        tick = _TICK * slack(start + (times.max() - start or 1) * (1 + restarts), start)
         occasion = spec.occasions and spec.occasions.column
         ahead = np.array([key != occasion for key in self.varying], bool)
         values = np.array([self.numbers[key] for key in self.varying]).reshape(-1, len(table)).T
-        line = Timeline(
-            self.records, tick, values, ahead & (table.options.covariates != "previous")
-        )
+        ahead &= table.options.covariates != "previous"
+        line = Timeline(self.records, tick, values, ahead)
         occasions = self.numbers.get(occasion or "", codes(table, "OCC"))
         begins = start if free and not self._rests() else None
         for rows in self.subjects:
             line.add_subject(rows, times, occasions, begins)
         return line
 
-    def _most_restarts(self, times: Array) -> int:
-        return max(int(np.sum(np.diff(times[rows]) < 0)) for rows in self.subjects)
-
     def _rests(self) -> bool:
-        """Whether nothing happens before the first dose, so that the start makes no difference."""
+        """Return whether nothing happens before the first dose, so that the start time makes no
+        difference."""
         system = self.spec.system
         rates = substitute(system.rates, dict.fromkeys([*system.states, *system.internal], 0))
         return all(x is ZERO for x in (*system.initial_values, *rates)) and not system.events
@@ -186,7 +186,7 @@ class _Rewriter:
             )
 
     def _add_inputs(self) -> None:
-        """The columns that change within a subject."""
+        """Turn the columns that change within a subject into stepwise [inputs]."""
         spec, line = self.spec, self.line
         values = np.array(line.values).reshape(len(line.rows), -1)
         for key in sorted(names_in(spec.system.initial_values).intersection(self.varying)):
@@ -207,6 +207,8 @@ class _Rewriter:
             )
 
     def _add_observed(self, key: str, rows: Array, own: Array) -> None:
+        """Add the column of one observation, with its censoring. `rows` gives each plain row's row
+        in the event table, and `own` marks those that are not added doses or the like."""
         table, records, named = self.table, self.records, self.table.options.dvid
         wanted = named.get(key) if isinstance(named, dict) else named
         header = key if table.has(key) or wanted is None else header_of(table, "DV") or key
@@ -235,16 +237,12 @@ class _Rewriter:
         limits = np.where(records.censoring != cells.EXACT, records.censoring, limits)
         between = seen & (records.censoring != cells.EXACT) & ~np.isnan(records.limits)
         above = between & (limits == cells.ABOVE)
-        low, values = (
-            np.where(above, values, records.limits),
-            np.where(above, records.limits, values),
-        )
+        low = np.where(above, values, records.limits)
+        values = np.where(above, records.limits, values)
         cause = "this leaves no values. LIMIT is below DV for CENS 1, and above it for CENS -1."
         refuse(table, between & (low >= values), "LIMIT", cause)
-        values, limits = (
-            np.where(seen, values, np.nan),
-            np.where(above, cells.AT_MOST, limits * seen),
-        )
+        values = np.where(seen, values, np.nan)
+        limits = np.where(above, cells.AT_MOST, limits * seen)
         self.columns[key] = cells.written(np.where(own, values[rows], np.nan), limits[rows] * own)
         if between.any():
             self.columns[lower_limit(key)] = np.where(between[rows] & own, low[rows], np.nan)

@@ -1,4 +1,5 @@
-"""Opening a table for a model: the columns that it needs, in the plain layout."""
+"""Opening a table for a model: reading the columns that it needs, and bringing them into the plain
+layout of a row for each time."""
 
 from typing import Any
 
@@ -17,61 +18,59 @@ from bayesbundle.runtime.errors import InputError, nearest, place, suggest
 def open_table(
     spec: ModelSpec, data: Any, labels: str | None = None, observed: bool = True
 ) -> tuple[ModelSpec, Table]:
-    """A plain table, and the model for it. `labels` names one more column to look for. Without
-    `data`, it is the model's own."""
+    """Return the model and its table in the plain layout. An event table rewrites the model too.
+
+    `labels` names one more column of text to read. Without `data`, the model's own table is used.
+    """
     if data is None and spec.own_data is None:
         raise InputError(f"{spec.source}: this model brings no data. Pass a table of measurements.")
     with place(f"{spec.source}: [data]"):
         options = Options.from_table(spec.table("data"))
         for key in options.dvid if isinstance(options.dvid, dict) else ():
             if key not in spec.observations:
-                raise InputError(
-                    f"dvid: {key!r} is no observation. {suggest(key, spec.observations)}"
-                )
-    text, is_events = (
-        [key for key in (labels, spec.group_column) if key],
-        options.format == "events",
-    )
+                hint = suggest(key, spec.observations)
+                raise InputError(f"dvid: {key!r} is no observation. {hint}")
+    text = [key for key in (labels, spec.group_column) if key]
+    first_text, is_events = next(iter(text), None), options.format == "events"
     wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns, *text]
     wanted += sorted(names_in(spec.regimen.formulas.values()))
     wanted += [test[0] for test in map(label_test, spec.foreign) if test]
     items = [key for own in events.ITEMS.values() for key in own] if is_events else ["EVID", "MDV"]
     wanted += [key for key in items if key.casefold() not in map(str.casefold, wanted)]
-    table = read_table(
-        spec.own_data if data is None else data, wanted, options, text[0] if text else None
-    )
+    table = read_table(spec.own_data if data is None else data, wanted, options, first_text)
     table.source = spec.source if data is None else table.source
     table.unit = spec.unit
     _check_renamed(table, [*wanted, *map(lower_limit, spec.observations)], spec.source)
     if not is_events:
         columns = list(spec.observations) if observed else []
-        return spec, plain_layout(table, spec.time_columns, columns, next(iter(text), None))
+        return spec, plain_layout(table, spec.time_columns, columns, first_text)
     if observed:
         check_model(spec, table, to_fit=False)
     return as_plain(spec, table, time_column(table, spec.time_columns), labels, observed)
 
 
 def _check_renamed(table: Table, wanted: list[str], source: str) -> None:
-    """A key of [data] columns that the model lacks is a slip, or is left from an earlier model."""
+    """Check for keys of [data] columns that the model does not read. One that resembles a name in
+    the model is a slip, and an error. Another may be left from an earlier model, and is a doubt."""
     for key in (key for key in table.options.columns if key not in wanted):
         free = [other for other in wanted if other not in (*table.options.columns, "EVID", "MDV")]
-        message = (
-            f"{source}: [data] columns: the model reads no column {key!r}. {suggest(key, free)}"
-        )
+        hint = suggest(key, free)
+        message = f"{source}: [data] columns: the model reads no column {key!r}. {hint}"
         if nearest(key, free):
             raise InputError(message)
         table.doubt(message)
 
 
 def check_model(spec: ModelSpec, table: Table, to_fit: bool = True) -> None:
+    """Refuse a model that lacks observations, lacks priors for a fit, or uses a name that the table
+    does not supply."""
     for obstacle in spec.translation.obstacles if spec.translation and to_fit else ():
         raise InputError(obstacle)
     for needed in ("observations", "priors")[: 1 + to_fit]:
         if not getattr(spec, needed):
             remedy = " Add it to the model file that `import` writes." * bool(spec.translation)
-            raise InputError(
-                f"{spec.source}: [{needed}] is missing or empty. A fit needs it.{remedy}"
-            )
+            cause = f"[{needed}] is missing or empty. A fit needs it."
+            raise InputError(f"{spec.source}: {cause}{remedy}")
     for key, used_in in spec.foreign.items():
         is_time = key in spec.covariates and any(table.is_same(key, x) for x in spec.time_columns)
         if is_time or not table.has(key):

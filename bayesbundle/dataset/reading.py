@@ -1,4 +1,4 @@
-"""In words, how a model and its table were understood."""
+"""Describing in words how a model and its table were understood, so that the user can check it."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,10 +14,14 @@ from bayesbundle.ode.schedule import LONG_AGO, Schedule
 from bayesbundle.ode.system import dose_name
 
 CELL_COLUMNS = ("group", "time", "column", "value", "limit", "line")
-_MOST_LISTED, _MOST_GROUPS = 8, 30
+# A longer list is cut short, to fit on a line.
+_MOST_LISTED = 8
+# Only so many groups are described, to fit on a screen.
+_MOST_GROUPS = 30
 
 
 def _some(items: Sequence[Any]) -> str:
+    """List the first items, and count the rest."""
     shown = len(items) if len(items) <= _MOST_LISTED + 1 else _MOST_LISTED
     more = f" and {len(items) - shown:,} more" * (len(items) > shown)
     return ", ".join(map(str, items[:shown])) + more
@@ -32,6 +36,7 @@ def _span(times: Any) -> str:
 
 
 def short_form(dataset: Dataset) -> list[str]:
+    """Return lines that say what was read and what was left out."""
     spec, omitted, series = dataset.spec, dataset.omitted, dataset.series
     times = np.concatenate([s.data[spec.time] for s in series])
     groups = f" in {_counted(len(dataset.groups), 'group')}" * bool(spec.group_column)
@@ -60,6 +65,7 @@ def _columns(dataset: Dataset) -> Iterator[str]:
 
 
 def _regimen(spec: ModelSpec, schedule: Schedule) -> Iterator[str]:
+    """Describe one group's doses and inputs."""
     system, times = spec.system, schedule.times
     slots = by_name(system.slots, schedule.values.reshape(len(times), len(system.slots)))
     for i, dose in enumerate(spec.regimen.doses):
@@ -86,9 +92,8 @@ def _groups(dataset: Dataset) -> Iterator[str]:
     for g, own in enumerate(dataset.groups[:_MOST_GROUPS]):
         facts = [_counted(int(np.sum(group == g)), "observation")]
         facts[0] += f" at times {_span(times[group == g])}" if np.any(group == g) else ""
-        facts += [_some([f"{k} = {x:.6g}" for k, x in own.covariates.items()])] * bool(
-            own.covariates
-        )
+        if own.covariates:
+            facts.append(_some([f"{key} = {x:.6g}" for key, x in own.covariates.items()]))
         facts += _regimen(spec, own.schedule)
         yield f"  {own.label or 'all rows'}: {'; '.join(facts)}"
     if len(dataset.groups) > _MOST_GROUPS:
@@ -96,6 +101,7 @@ def _groups(dataset: Dataset) -> Iterator[str]:
 
 
 def long_form(dataset: Dataset) -> list[str]:
+    """Return the short form, followed by lines on the states, parameters, columns and groups."""
     spec = dataset.spec
     own = [f"For each {spec.group_column}: {_some(list(spec.local))}"] * bool(spec.local)
     return [
@@ -111,7 +117,7 @@ def long_form(dataset: Dataset) -> list[str]:
 
 
 def cell_rows(dataset: Dataset) -> Iterator[tuple[Any, ...]]:
-    """The rows of cells.csv, under CELL_COLUMNS."""
+    """Yield the rows of cells.csv, whose header is CELL_COLUMNS."""
     signs, lines = {cells.EXACT: "", cells.ABOVE: ">"}, dataset.lines[1]
     for s in dataset.series:
         parts = (s.group, s.data[dataset.spec.time], s.values, s.data[LIMIT], s.row)
