@@ -1,6 +1,6 @@
 """What a posterior says about the model and the data, and what to try next.
 
-A posterior can be computed rightly and still answer a poor question, so none of this touches the
+A posterior can be computed correctly and still answer a poor question, so none of this touches the
 verdict. The thresholds are set so that a sound fit gets no advice.
 """
 
@@ -15,29 +15,49 @@ from bayesbundle.posterior.core import MATTERS, PosteriorCore
 from bayesbundle.runtime.errors import listed
 from bayesbundle.runtime.types import Array
 
+# Only so many trade-offs are reported, since more would bury the other advice.
 _MOST_TRADE_OFFS = 3
 # Draws pile up at a bound if their nearest twentieth is within this share of the median's
 # distance from it. A flat density gives 0.1, and one that rises linearly 0.3.
 _PILED = 0.14
-# A posterior is like its prior if its levels in the prior have this share of a uniform's sd, and a
-# mean this close to a half. A median is far out if the prior has less than this mass beyond it.
-_LIKE_PRIOR_SD, _LIKE_PRIOR_SHIFT, _FAR_TAIL = 0.85, 0.12, 0.001
-# Two parameters trade off above this correlation. So do more, where the correlation matrix has so
-# small an eigenvalue: those with this share of the largest loading.
-_TIED, _THIN, _LOADING = 0.98, 0.004, 0.3
-# Residuals' correlation with their neighbours, and their mean, are telling above a size that
-# matters and so many standard errors.
-_RUNS, _RUNS_ERRORS = 0.25, 2.8
-_BIAS, _BIAS_ERRORS = 0.3, 3.5
-# Residuals beyond so many sd are outliers, if no more than one in so many is.
-_OUTLIER_SD, _OUTLIER_RARITY = 4.5, 20
-# The noise is too small if the residuals have so many times its variance, at this level of a test.
-_EXCESS_VARIANCE, _EXCESS_LEVEL = 1.5, 2e-4
-# An sd is unsteady if this share of the draws makes it so many times larger.
-_FAR_SHARE, _WIDENED = 0.005, 1.1
+# A posterior that equals its prior has uniform quantiles in that prior. It counts as much like the
+# prior if their sd is at least this share of a uniform's.
+_LIKE_PRIOR_SD = 0.85
+# Their mean must also be this close to a half, or the data have moved it.
+_LIKE_PRIOR_SHIFT = 0.12
+# A median conflicts with its prior if the prior has less than this mass beyond it.
+_FAR_TAIL = 0.001
+# Two parameters trade off above this correlation: given one, the other's sd falls to a fifth.
+_TIED = 0.98
+# Several trade off along an eigenvector of the correlation matrix with a smaller eigenvalue than
+# this. No pair of them need be tied.
+_THIN = 0.004
+# Those with this share of that eigenvector's largest loading are named as taking part.
+_LOADING = 0.3
+# Residuals run on one side if their lag-one autocorrelation is above this, a size that matters.
+_RUNS = 0.25
+# It must also be so many standard errors, so that short series do not trigger it by chance.
+_RUNS_ERRORS = 2.8
+# Residuals are biased if their mean is above so many sd of the noise, a size that matters.
+_BIAS = 0.3
+# It too must be so many standard errors.
+_BIAS_ERRORS = 3.5
+# A residual beyond so many sd is an outlier. Chance gives about one in 150,000.
+_OUTLIER_SD = 4.5
+# If more than one residual in so many is that far out, the noise is at fault and not single cells.
+_OUTLIER_RARITY = 20
+# The noise is too small if the residuals have so many times its variance, a size that matters.
+_EXCESS_VARIANCE = 1.5
+# A chi-squared test must also reject at this level.
+_EXCESS_LEVEL = 2e-4
+# This share of the draws, half in each tail, counts as the far draws.
+_FAR_SHARE = 0.005
+# An sd is unsteady if the far draws make it so many times as large as it is with them clipped.
+_WIDENED = 1.1
 
 
 def _sampler(result: PosteriorCore) -> Iterator[str]:
+    """Yield advice about several modes and about divergences."""
     shares = [share for share in result.run.get("mode_shares", []) if share > MATTERS]
     if len(shares) > 1:
         yield (
@@ -53,6 +73,7 @@ def _sampler(result: PosteriorCore) -> Iterator[str]:
 
 
 def _piled(key: str, x: Array, prior: Distribution) -> Iterator[str]:
+    """Yield advice for each bound of the prior at which the draws x pile up."""
     if prior.kind in ("LogNormal", "LogLaplace", "Gamma", "Weibull") and not prior.truncated:
         return
     scale = np.log if prior.kind == "LogUniform" else np.asarray
@@ -68,17 +89,19 @@ def _piled(key: str, x: Array, prior: Distribution) -> Iterator[str]:
 
 
 def _against_priors(result: PosteriorCore, draws: dict[str, Array]) -> Iterator[str]:
+    """Yield advice about parameters that stay like their priors, pile up at a bound, or lie far out
+    in a prior's tail."""
     assert result.dataset is not None
     prior_draws, loose = result.prior_values, []
     for key, x in draws.items():
         ordered = np.sort(prior_draws[key].ravel())
-        levels = np.searchsorted(ordered, x) / len(ordered)
-        wide = levels.std() > _LIKE_PRIOR_SD / np.sqrt(12)
-        if wide and abs(levels.mean() - 0.5) < _LIKE_PRIOR_SHIFT:
+        quantiles = np.searchsorted(ordered, x) / len(ordered)
+        wide = quantiles.std() > _LIKE_PRIOR_SD / np.sqrt(12)
+        if wide and abs(quantiles.mean() - 0.5) < _LIKE_PRIOR_SHIFT:
             loose.append(key)
         elif piled := list(_piled(key, x, result.dataset.spec.priors[key])):
             yield from piled
-        elif _is_far_out(np.median(levels), result.dataset.spec.priors[key]):
+        elif _is_far_out(np.median(quantiles), result.dataset.spec.priors[key]):
             yield (
                 f"{key} is near {np.median(x):.3g}, far out in its prior's tail. Check its units, "
                 "or widen the prior."
@@ -90,11 +113,12 @@ def _against_priors(result: PosteriorCore, draws: dict[str, Array]) -> Iterator[
         )
 
 
-def _is_far_out(level: float, prior: Distribution) -> bool:
-    """A wide prior has little mass near a bound, but no quarrel with a value there."""
+def _is_far_out(q: float, prior: Distribution) -> bool:
+    """Return whether the prior's quantile q lies far out in an unbounded tail. A wide prior also
+    has little mass near a bound, but it does not conflict with a value there."""
     low, high = prior.support
     open_below = low is None or prior.family.exponentiated
-    return bool((level > 1 - _FAR_TAIL and high is None) or (level < _FAR_TAIL and open_below))
+    return bool((q > 1 - _FAR_TAIL and high is None) or (q < _FAR_TAIL and open_below))
 
 
 def _far_draws(draws: dict[str, Array]) -> Iterator[str]:
@@ -110,7 +134,8 @@ def _far_draws(draws: dict[str, Array]) -> Iterator[str]:
 
 
 def _trade_offs(draws: dict[str, Array], where: str) -> Iterator[str]:
-    """On normal scores, so that a curved ridge such as a fixed product shows too."""
+    """Yield advice about parameters of which the data fix a combination. Correlations are taken
+    between normal scores, so that a curved ridge, such as a fixed product, shows too."""
     names, ranks = list(draws), np.argsort(np.argsort(list(draws.values())))
     if len(names) < 2:
         return
@@ -129,6 +154,8 @@ def _trade_offs(draws: dict[str, Array], where: str) -> Iterator[str]:
 
 
 def _misfit(series: Series, z: Array, times: Array) -> Iterator[str]:
+    """Yield at most one piece of advice about a column's quantile residuals z: on a systematic
+    miss, else on outliers, else on too little noise."""
     column, n = repr(series.column), len(z)
     worst, usual = int(np.abs(z).argmax()), np.abs(z) < _OUTLIER_SD
     order = np.lexsort((times, series.group))
@@ -156,6 +183,7 @@ def _misfit(series: Series, z: Array, times: Array) -> Iterator[str]:
 
 
 def advise(result: PosteriorCore) -> list[str]:
+    """Return every piece of advice for a result. An unfinished fit gets none."""
     if not result.finished:
         return []
     dataset, advice = result.dataset, list(_sampler(result))
@@ -164,7 +192,7 @@ def advise(result: PosteriorCore) -> list[str]:
     if dataset:
         advice += _against_priors(result, draws)
     advice += _far_draws(draws)
-    # Separate modes correlate everything.
+    # Trade-offs are sought only in a single mode, since separate modes correlate everything.
     if sum(share > MATTERS for share in result.run.get("mode_shares", ())) == 1:
         advice += _trade_offs(draws, "under [definitions]" if dataset else "by pyro.deterministic")
     if dataset:

@@ -6,12 +6,13 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.runtime.types import Array
 
+# The means are taken over so many draws, which is plenty and bounds memory with many groups.
 _DRAWS = 1000
 
 
 def standard_effects(result: PosteriorCore) -> dict[str, Array]:
-    """Posterior means (groups), in units of the mean scale. For each parameter whose prior has a
-    location and a scale."""
+    """Return the posterior mean of each group's random effect, in units of the mean scale of its
+    prior. Only parameters whose prior has a location and a scale have one."""
     if result.dataset is None:
         return {}
     known, effects = result.values(_DRAWS) | result.dataset.covariates, {}
@@ -24,6 +25,7 @@ def standard_effects(result: PosteriorCore) -> dict[str, Array]:
 
 
 def shrinkage(result: PosteriorCore) -> dict[str, float]:
-    """Savic and Karlsson's (2009)."""
+    """Return each random effect's eta-shrinkage (Savic and Karlsson 2009): one minus the sd of the
+    groups' standardised effects."""
     effects = standard_effects(result).items()
     return {key: float(1 - x.std(ddof=1)) for key, x in effects if len(x) > 1}

@@ -27,17 +27,20 @@ from bayesbundle.runtime.errors import InputError, place
 from bayesbundle.runtime.files import check_format
 from bayesbundle.runtime.types import Array, PathLike
 
+# The prior groups hold so many draws, which is enough for a prior predictive plot.
 _PRIOR_DRAWS = 1000
-# A file leaves out the arrays over draws and cells when each would hold more numbers.
+# To keep a file small, arrays over draws and cells are left out if each would hold more numbers.
 _MOST_STORED = 10_000_000
 
 
 def _numbered(axes: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Return coordinates that number each axis from zero."""
     return {axis: ((axis,), np.arange(size)) for axis, size in zip(axes, shape, strict=True)}
 
 
 def _storable(keys: Iterable[str]) -> dict[str, tuple[str, dict[str, str]]]:
-    """For each name, one that netCDF and ArviZ can hold, and attributes that give it back."""
+    """Return, for each name, one that netCDF and ArviZ can hold, with attributes that give the
+    original back."""
     found, taken = {}, {"chain", "draw", *(keys := list(keys))}
     for key in keys:
         new = key
@@ -49,9 +52,9 @@ def _storable(keys: Iterable[str]) -> dict[str, tuple[str, dict[str, str]]]:
 
 
 def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> NetcdfGroup:
-    chains, draws, *_ = next(iter(arrays.values())).shape
+    """Return a group of arrays (chains, draws, ...). Those in `labels` have an axis of groups."""
     group = "group" if "group" not in arrays else "group label"
-    coords: dict[str, Any] = _numbered(("chain", "draw"), (chains, draws))
+    coords = _numbered(("chain", "draw"), next(iter(arrays.values())).shape[:2])
     variables = {}
     for key, (new, attrs) in _storable(arrays).items():
         array = arrays[key]
@@ -63,7 +66,8 @@ def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> NetcdfGrou
 
 
 def _cells(dataset: Dataset, array: Array) -> NetcdfGroup:
-    """`array` is (cells) or (chains, draws, cells)."""
+    """Return a group with the one variable `observed`, from an array (cells) or (chains, draws,
+    cells)."""
     series, labels = dataset.series, np.array([group.label for group in dataset.groups])
     coords: dict[str, Any] = {
         "column": (("cell",), [s.column for s in series for _ in s.row]),
@@ -76,53 +80,47 @@ def _cells(dataset: Dataset, array: Array) -> NetcdfGroup:
 
 
 def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, NetcdfGroup]:
+    """Return the groups that need solves: the pointwise log likelihood, the posterior predictive,
+    and the prior with its predictive."""
     rng, values = np.random.default_rng([result.run["seed"], 1]), result.values()
-    terms, replicas = [], []
+    terms, simulated = [], []
     step = max(2_000_000 // sum(len(group.times) for group in dataset.groups), 1)
     for first in range(0, result.shape[0] * result.shape[1], step):
         part = {key: array[first : first + step] for key, array in values.items()}
         states = solve_groups(dataset, part, WORKING)
         terms.append(np.hstack(list(pointwise(dataset, part, states).values())))
-        replicas.append(np.hstack(list(simulate(dataset, part, states, rng).values())))
-    coordinates = Coordinates.of(dataset)
-    prior = coordinates.draw_values(rng, _PRIOR_DRAWS)
-    imagined = simulate(dataset, prior, solve_groups(dataset, prior, WORKING), rng)
+        simulated.append(np.hstack(list(simulate(dataset, part, states, rng).values())))
+    prior = Coordinates.of(dataset).draw_values(rng, _PRIOR_DRAWS)
+    by_prior = simulate(dataset, prior, solve_groups(dataset, prior, WORKING), rng)
     return {
         "log_likelihood": _cells(dataset, np.vstack(terms).reshape(*result.shape, -1)),
-        "posterior_predictive": _cells(dataset, np.vstack(replicas).reshape(*result.shape, -1)),
+        "posterior_predictive": _cells(dataset, np.vstack(simulated).reshape(*result.shape, -1)),
         "prior": _draws(*named_draws(dataset, {key: x[None] for key, x in prior.items()})),
-        "prior_predictive": _cells(dataset, np.hstack(list(imagined.values()))[None]),
+        "prior_predictive": _cells(dataset, np.hstack(list(by_prior.values()))[None]),
     }
 
 
 def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, NetcdfGroup]:
+    """Return all of ArviZ's groups. Predictions are left out if each would hold over
+    `most_numbers`."""
     groups = {"posterior": _draws(result.draws, result.labels)}
     groups["sample_stats"] = _draws(result.stats, {})
     if result.pointwise:
         groups["log_likelihood"] = _draws(result.pointwise, {})
     if result.observed:
-        groups["observed_data"] = NetcdfGroup(
-            {
-                new: (
-                    tuple(f"{new}_dim_{i}" for i in range(result.observed[key].ndim)),
-                    result.observed[key],
-                    attrs,
-                )
-                for key, (new, attrs) in _storable(result.observed).items()
-            }
-        )
+        sites = groups["observed_data"] = NetcdfGroup({})
+        for key, (new, attrs) in _storable(result.observed).items():
+            axes = tuple(f"{new}_dim_{i}" for i in range(result.observed[key].ndim))
+            sites.variables[new] = (axes, result.observed[key], attrs)
     if dataset := result.dataset:
         # Two models of one table must pair their cells, however each lists its columns.
         dataset = replace(dataset, series=sorted(dataset.series, key=lambda series: series.column))
         observed = np.concatenate([series.values for series in dataset.series])
         groups["observed_data"] = _cells(dataset, observed)
         # Headers may hold anything, so they are attributes and not variables' names.
-        groups["constant_data"] = NetcdfGroup(
-            {
-                f"column_{i}": (("row",), values, {"header": header})
-                for i, (header, values) in enumerate(dataset.columns.items())
-            }
-        )
+        table = groups["constant_data"] = NetcdfGroup({})
+        for i, (header, values) in enumerate(dataset.columns.items()):
+            table.variables[f"column_{i}"] = (("row",), values, {"header": header})
         if len(observed) * result.shape[0] * result.shape[1] <= most_numbers:
             groups |= _predictions(result, dataset)
     return groups
@@ -141,7 +139,8 @@ def to_arviz(result: PosteriorCore) -> Any:
 
 
 def write(result: PosteriorCore, path: PathLike, with_solves: bool, bundle: str | None) -> None:
-    """The file holds the whole result but for the bundle, of which it has a digest."""
+    """Write posterior.nc. It holds the whole result except the bundle, of which `bundle` is a
+    digest. Predictions are included only `with_solves`."""
     dataset = result.dataset
     description = {
         "run": result.run,
@@ -158,7 +157,8 @@ def write(result: PosteriorCore, path: PathLike, with_solves: bool, bundle: str 
 
 
 def read(path: PathLike) -> tuple[PosteriorCore, bool | str]:
-    """The result, and its bundle's digest if one was saved. Format 1 says only whether one was."""
+    """Return the result in a posterior.nc, and its bundle's digest if one was saved. Format 1 says
+    only whether one was."""
     import xarray as xr
 
     try:

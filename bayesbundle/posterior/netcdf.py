@@ -15,7 +15,11 @@ from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.files import atomic, read_bytes
 from bayesbundle.runtime.types import PathLike
 
-_MARK, _SEALED = b"\nsha256 ", "bayesbundle_ends_with_checksum"
+# The checksum at the end of a file begins with these bytes.
+_MARK = b"\nsha256 "
+# This attribute promises a checksum, so that a file that has lost its end is not taken for format
+# 1.
+_SEALED = "bayesbundle_ends_with_checksum"
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,10 @@ def _add(file: Any, key: str, axes: tuple[str, ...], values: Any, attrs: Any = (
 
 
 def write(path: PathLike, groups: Mapping[str, NetcdfGroup], attrs: Mapping[str, Any]) -> None:
+    """Write a netCDF file that ends in its own checksum."""
     import h5netcdf
 
-    # In memory, since HDF5 may crash on a full disk.
+    # The file is built in memory, since HDF5 may crash on a full disk.
     with h5netcdf.File(memory := io.BytesIO(), "w") as root:
         root.attrs.update({**attrs, _SEALED: 1})
         for name, group in groups.items():
@@ -59,13 +64,13 @@ def write(path: PathLike, groups: Mapping[str, NetcdfGroup], attrs: Mapping[str,
 
 
 def _seal(content: Any) -> bytes:
-    """It follows the last byte that HDF5 reads."""
+    """Return the checksum that is appended to a file, after the last byte that HDF5 reads."""
     return _MARK + hashlib.sha256(content).hexdigest().encode()
 
 
 def checked(path: PathLike) -> io.BytesIO:
-    """The file's content. HDF5 may hang on damage, so the checksum comes first. The files of
-    format 1 have none."""
+    """Return a file's content once its checksum is confirmed, since HDF5 may hang on a damaged
+    file. Files of format 1 have no checksum."""
     raw, size = read_bytes(path), len(_seal(b""))
     sealed = raw[-size:].startswith(_MARK) or _SEALED.encode() in raw
     if sealed and raw[-size:] != _seal(memoryview(raw)[:-size]):

@@ -35,7 +35,7 @@ class Posterior:
         self._result = result
 
     def __getitem__(self, name: str) -> Array:
-        """The draws (chains, draws), with a last axis of groups if the parameter has one.
+        """Return a parameter's draws (chains, draws), with a last axis of groups if it has one.
 
         Args:
             name: One of `names`, or one group's, as in "ke[A]".
@@ -50,7 +50,7 @@ class Posterior:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters, then the definitions that depend on them alone."""
+        """The names of the parameters, and then of the definitions that depend on them alone."""
         return tuple(self._result.draws)
 
     @property
@@ -65,7 +65,7 @@ class Posterior:
 
     @property
     def verdict(self) -> str:
-        """In plain words."""
+        """Whether the draws can be trusted, and why, in plain words."""
         return verdict(self._result.run)
 
     @property
@@ -79,7 +79,7 @@ class Posterior:
 
     @property
     def run(self) -> dict[str, Any]:
-        """What happened, as in run.json."""
+        """The record of the fit, as in run.json."""
         return copy.deepcopy(self._result.run)
 
     @property
@@ -93,23 +93,24 @@ class Posterior:
 
     @property
     def model(self) -> Model | None:
-        """None for a Pyro model of your own."""
+        """The model that was fitted, or None if it was a Pyro program."""
         return model_of(self._result.dataset.spec.as_written) if self._result.dataset else None
 
     @property
     def shrinkage(self) -> dict[str, float]:
-        """For each random effect: one minus the sd of the groups' posterior means, over the sd
-        that they are drawn with. Near one, a group's data say little about its own value."""
+        """Each random effect's shrinkage: one minus the sd of the groups' posterior means over the
+        sd that they are drawn with. Near one, a group's data say little about its own value."""
         return shrinkage(self._result)
 
     def summary(self) -> Any:
-        """A DataFrame by parameter: mean, sd, q05, q50, q95, ess_bulk, ess_tail, r_hat."""
+        """Return a DataFrame with a row for each parameter, and the columns mean, sd, q05, q50,
+        q95, ess_bulk, ess_tail and r_hat."""
         import pandas as pd
 
         return pd.DataFrame(self._result.table).set_index("parameter")
 
     def to_arviz(self) -> Any:
-        """An InferenceData for ArviZ 0.x, or a DataTree for 1.x."""
+        """Return the fit as an InferenceData for ArviZ 0.x, or as a DataTree for 1.x."""
         from bayesbundle.posterior import inference_data
 
         return inference_data.to_arviz(self._result)
@@ -162,14 +163,13 @@ class Posterior:
 
 
 def write_folder(result: PosteriorCore, folder: PathLike, with_solves: bool) -> None:
-    """Without solves, the predictions are left out, and so is a bundle yet to be trained. Both are
-    made from the draws when a loaded posterior is asked for them."""
+    """Write a fit's folder. Without `with_solves`, the predictions are left out, and so is a bundle
+    yet to be trained. Both are made from the draws when a loaded posterior is asked for them."""
     from bayesbundle.posterior import inference_data
 
     bundle = result.whole_bundle if with_solves else result.bundle
-    with new_run(
-        folder, "fit", result.run | {"format": FORMAT}, file.to_bytes(bundle) if bundle else None
-    ) as staging:
+    content = file.to_bytes(bundle) if bundle else None
+    with new_run(folder, "fit", result.run | {"format": FORMAT}, content) as staging:
         mark = digest(file.identity(bundle)) if bundle else None
         inference_data.write(result, staging / "posterior.nc", with_solves, mark)
         columns = (result.table[key].tolist() for key in SUMMARY_COLUMNS)
@@ -177,6 +177,7 @@ def write_folder(result: PosteriorCore, folder: PathLike, with_solves: bool) -> 
 
 
 def posterior_core(posterior: Posterior) -> PosteriorCore:
+    """Return what a Posterior wraps, and refuse any other argument."""
     if not isinstance(posterior, Posterior):
         raise InputError(f"expected a Posterior, not a {type(posterior).__name__}. Call fit first.")
     return posterior._result
