@@ -1,1 +1,2 @@
-"""The trained object, its region and its file."""
+"""Trained networks that stand in for the solver: a bundle with its region and file, and an
+emulator."""

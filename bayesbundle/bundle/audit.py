@@ -1,4 +1,4 @@
-"""Watching, or overruling, the bundles inside code that we did not write."""
+"""Recording, or overruling, the use of bundles inside a user's own code, such as a Pyro program."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,9 +11,12 @@ from bayesbundle.ode.solver import TIGHT
 
 @dataclass
 class Audit:
-    """With `exact`, the solver answers for every bundle, to `rtol`. The rest is filled in by their
-    calls. `failure` is the last that had no solution: its Flow, its inputs, and whether it carried
-    sensitivities."""
+    """A record of the solves made while it is `running`. With `exact`, the solver answers in place
+    of every bundle, at the tolerance `rtol`.
+
+    The solves fill in the other fields. `failure` describes the last one that had no solution: its
+    Flow, its inputs, and whether it carried sensitivities.
+    """
 
     exact: bool
     rtol: float = TIGHT
@@ -30,12 +33,8 @@ class Audit:
 current: ContextVar[Audit | None] = ContextVar("audit", default=None)
 
 
-def is_running() -> bool:
-    return current.get() is not None
-
-
 def count(inside: Any) -> None:
-    """`inside` marks the points that a bundle answered."""
+    """Add points to the current audit's counts. `inside` marks those that a bundle answered."""
     if record := current.get():
         record.by_bundle += int(inside.sum())
         record.by_solver += int((~inside).sum())

@@ -50,12 +50,12 @@ class Bundle:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The names along the last axis of a result."""
+        """The states' names, in the order of a result's last axis."""
         return self._core.system.states
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The names that a call must give."""
+        """The names of the inputs, all of which a call must give."""
         return self._core.system.inputs
 
     @property
@@ -65,12 +65,12 @@ class Bundle:
 
     @property
     def time_span(self) -> tuple[float, float]:
-        """The first and last time that it covers."""
+        """The first and the last time that the bundle covers."""
         return self._core.system.start, self._core.end
 
     @property
     def form(self) -> str:
-        """Either "basis" or "pointwise"."""
+        """How the network gives a function of time: "basis" or "pointwise"."""
         return "basis" if isinstance(self._core.form, Basis) else "pointwise"
 
     @property
@@ -85,7 +85,7 @@ class Bundle:
         return list(self._core.training.get("problems", []))
 
     def error_bound(self, t: Any) -> Array:
-        """The paper's bound on the Euclidean error: (ε / L) (exp(L (t - start)) - 1).
+        """Return the paper's bound on the Euclidean error: (ε / L) (exp(L (t - start)) - 1).
 
         The residual ε and the Lipschitz constant L are the largest seen on a sample, so this is an
         estimate, and usually far above `error`. It is infinite where the rates may jump.
@@ -103,7 +103,7 @@ class Bundle:
             return record["residual"] * np.expm1(lipschitz * since) / lipschitz
 
     def contains(self, /, **inputs: Any) -> Array:
-        """Whether each point lies in the region.
+        """Return whether each point lies in the region.
 
         Args:
             **inputs: A value for each input. They broadcast.
@@ -112,7 +112,7 @@ class Bundle:
         return self._core.region.contains(to_numpy(stacked))
 
     def __call__(self, t: Any, /, **inputs: Any) -> Tensor:
-        """The states as a torch tensor (..., times, states), differentiable in all arguments.
+        """Return the states as a tensor (..., times, states), differentiable in all arguments.
 
         Args:
             t: Times within the time span.
@@ -125,7 +125,7 @@ class Bundle:
 
         stacked = stack_inputs(self._core.system, inputs)
         times = as_times(t, self.time_span, stacked)
-        if audit.is_running():
+        if audit.current.get():
             from bayesbundle.bundle.flow_tensors import system_states
 
             return system_states(self._core.system, self._core.schedule, times, self._core, stacked)
@@ -172,7 +172,8 @@ class Bundle:
 
 
 def bundle_core(bundle: Bundle | PathLike, system: System | None = None) -> BundleCore:
-    """The inside of a Bundle, or of the file at a path. It must have been made for `system`."""
+    """Return what a Bundle wraps, reading it first if it is a path. Refuse one that was not made
+    for `system`, if that is given."""
     where = "bundle"
     if isinstance(bundle, str | os.PathLike):
         where, bundle = os.fspath(bundle), Bundle.load(bundle)
@@ -190,7 +191,7 @@ def bundle_core(bundle: Bundle | PathLike, system: System | None = None) -> Bund
 def given_bundle(
     bundle: Bundle | PathLike | None, system: System, engine: str = "bundle"
 ) -> BundleCore | None:
-    """For the `bundle` and `engine` options."""
+    """Check the options `bundle` and `engine`, and return the bundle that the user gave, if any."""
     check_choice("engine", engine, ENGINES)
     if bundle is not None and engine == "solver":
         raise InputError("the solver engine uses no bundle. Leave out one of the two options.")
@@ -198,7 +199,7 @@ def given_bundle(
 
 
 def stack_inputs(system: System, inputs: Mapping[str, Any]) -> Tensor:
-    """A float64 tensor (..., system.inputs)."""
+    """Check the inputs' names, and broadcast them into a float64 tensor (..., system.inputs)."""
     import torch
 
     for key in inputs:
@@ -228,7 +229,8 @@ def as_tensor(value: Any, what: str) -> Tensor:
 
 
 def as_times(t: Any, span: tuple[float, float], model: Tensor = None) -> Tensor:
-    """A flat float64 tensor of times within `span`."""
+    """Return t as a flat float64 tensor on the device of `model`, and refuse times outside
+    `span`."""
     from bayesbundle.expressions.tensors import look_at
 
     times = as_tensor(t, "t")
@@ -251,6 +253,7 @@ def _check_times(span: tuple[float, float], values: Array) -> None:
 
 
 def check_inside(core: BundleCore, inputs: Array) -> None:
+    """Refuse inputs outside the bundle's region, and name the one at fault if there is one."""
     region = core.region
     outside = inputs[~region.contains(inputs)]
     if not len(outside):

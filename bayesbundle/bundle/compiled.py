@@ -18,6 +18,7 @@ from bayesbundle.runtime.types import Array
 
 
 def _padded(matrix: Array) -> Array:
+    """Return the matrix in float32, aligned to 64 bytes, with each row padded to whole vectors."""
     rows, width = len(matrix), -(-matrix.shape[1] // LANES) * LANES
     memory = np.zeros(rows * width + 16, np.float32)
     skip = -memory.ctypes.data % 64 // 4
@@ -35,19 +36,26 @@ def compile_layer(matrix: Array, activation: int = LINEAR) -> Layer:
 
 
 def pass_space(rows: int, widest: int, d: int) -> dict[str, Any]:
-    """Return a NetworkContext's work space for a pass through `rows` - 1 layers, d inputs."""
+    """Return the buffers of a NetworkContext, for up to `rows` - 1 layers of at most `widest` units
+    and d inputs."""
     stride = (widest + d + 2 + 2 * LANES) // LANES * LANES
     sizes = {"values": rows * stride, "slopes": rows * stride, "bar": stride, "bar_below": stride}
     return {"stride": stride, **{key: scratch(size, np.float32) for key, size in sizes.items()}}
 
 
+def is_cheaper_folded(last: Array, basis: Array) -> bool:
+    """Return whether multiplying the basis into the last layer saves work over keeping it as one
+    more layer."""
+    return bool(len(last) * basis.shape[1] <= last.size + basis.size)
+
+
 def network_cost(network: Network) -> float:
-    """Of one pass forward and back."""
+    """Return the cost of one pass forward and back, in the unit of `cost_of`."""
     return 200 + network.size / 8
 
 
 class CompiledBundle:
-    """For callers whose inputs come in the order `inputs`."""
+    """A bundle laid out for the kernel, for callers whose inputs come in the order `inputs`."""
 
     def __init__(self, bundle: BundleCore, inputs: tuple[str, ...]) -> None:
         self.bundle, self.inputs = bundle, inputs
@@ -61,15 +69,16 @@ class CompiledBundle:
         self._last = compile_layer(bundle.network.layers[-1])
 
     def view(self, times: Array, states: Sequence[str], time: Array, state: Array) -> View:
-        """For the entries (times[time], states[state]), which must ascend in time."""
+        """Return the View that gives the entries (times[time], states[state]), which must ascend in
+        time."""
         form, last = self.bundle.form, self.bundle.network.layers[-1]
         state = np.array([self.bundle.system.states.index(key) for key in states])[state]
         count = len(state)
         if isinstance(form, Basis):
             mean, functions = form.at(times)
             matrix = functions[time, :, state].T
-            # Folded into the last layer or kept as one more, whichever multiplies less.
-            if len(last) * count <= last.size + matrix.size:
+            # Each output is scaled to about one, and gets its size back in float64.
+            if is_cheaper_folded(last, matrix):
                 folded = last @ matrix
                 gain = np.abs(folded).max(0, initial=0) + 1e-300
                 layers = [compile_layer(folded / gain)]
@@ -96,7 +105,7 @@ class CompiledBundle:
         )
 
     def evaluator(self, most_entries: int) -> NetworkContext:
-        """One thread's work space, for views of up to so many entries."""
+        """Return one thread's work space, for views of up to so many entries."""
         bundle = self.bundle
         d, n = len(bundle.region.names), len(bundle.system.states)
         widest = max(most_entries, *(layer.shape[1] for layer in bundle.network.layers))

@@ -1,6 +1,5 @@
 """What a `Bundle` wraps: the network and everything needed to turn its outputs into states."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,17 +16,18 @@ from bayesbundle.runtime.types import Array, Tensor
 
 
 def initial_states(system: System, inputs: Tensor) -> Tensor:
-    """Inputs (..., system.inputs) to (..., states)."""
+    """Return the initial states (..., states) for inputs (..., system.inputs)."""
     values = {"the batch": inputs.sum(-1), **by_name(system.inputs, inputs)}
     return evaluate_stacked(system.initial_values, values)
 
 
 @dataclass(frozen=True, eq=False)
 class BundleCore:
-    """It checks nothing: callers keep to `region` and to times up to `end`.
+    """A trained bundle. It checks nothing, so callers must keep to `region` and to times up to
+    `end`.
 
-    States marked in `logarithmic` are x0 exp(change), the others x0 + change. `error` and
-    `training` are the record that `inspect` shows.
+    The network gives each state's change. States marked in `logarithmic` are x0 exp(change), and
+    the others x0 + change. `error` and `training` are the record that `inspect` shows.
     """
 
     system: System
@@ -41,12 +41,14 @@ class BundleCore:
     training: dict[str, Any] = field(default_factory=dict)
 
     def covers(self, times: Array, schedule: Schedule) -> bool:
+        """Return whether the bundle reaches these times, and was trained on this schedule up to
+        them."""
         last = float(np.max(times))
         return last <= self.end and self.schedule.agrees_with(schedule, last)
 
     def at(self, t: Tensor) -> Callable[[Tensor], Tensor]:
-        """The function from inputs (..., system.inputs) to states (..., times, states), for the
-        flat times `t`. Inputs must have the library and type of `t`."""
+        """Return the function from inputs (..., system.inputs) to states (..., times, states) at
+        the flat times `t`. Inputs must have the library and type of `t`."""
         xp, network = namespace(t), self.network.cast(t)
         if isinstance(self.form, Basis):
             mean, functions = self.form.at(t)
@@ -55,7 +57,11 @@ class BundleCore:
             def change(z: Tensor) -> Tensor:
                 return mean + (network(z) @ flat).reshape(*z.shape[:-1], *mean.shape)
         else:
-            change = functools.partial(_pointwise_change, self.form, network, t)
+            clock, gain = self.form.clock(t), self.form.ramp(t)[:, None] * like(self.form.scale, t)
+
+            def change(z: Tensor) -> Tensor:
+                return network(with_clock(z, clock)) * gain
+
         logs = like(self.logarithmic, t)
 
         def states(inputs: Tensor) -> Tensor:
@@ -69,11 +75,8 @@ class BundleCore:
 
 
 def with_clock(z: Tensor, clock: Tensor) -> Tensor:
-    """The pointwise network's inputs (..., times, inputs + 1)."""
+    """Return a pointwise network's inputs (..., times, inputs + 1): z beside each reading of the
+    clock."""
     xp, shape = namespace(z), (*z.shape[:-1], len(clock))
     repeated = xp.broadcast_to(z[..., None, :], (*shape, z.shape[-1]))
     return xp.concatenate([repeated, xp.broadcast_to(clock[:, None], (*shape, 1))], -1)
-
-
-def _pointwise_change(form: Pointwise, network: Network, t: Tensor, z: Tensor) -> Tensor:
-    return network(with_clock(z, form.clock(t))) * (form.ramp(t)[:, None] * like(form.scale, t))

@@ -1,16 +1,16 @@
-"""A bundle cut down to one data set: a network for just what its cells read from the solution."""
+"""The emulator: a network for one data set alone, which predicts only what its observations read
+from the solution."""
 
 import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle.bundle.compiled import compile_layer, network_cost, pass_space
+from bayesbundle.bundle.compiled import compile_layer, is_cheaper_folded, network_cost, pass_space
 from bayesbundle.bundle.emulator_kernel import CompiledEmulator
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.network_kernel import SILU, NetworkContext, View
 from bayesbundle.native.kernels import scratch
-from bayesbundle.runtime.array_files import section
 from bayesbundle.runtime.types import Array, Arrays
 
 _VECTORS = ("centre", "whitening", "basis", "offset", "unit", "floor")
@@ -18,12 +18,12 @@ _VECTORS = ("centre", "whitening", "basis", "offset", "unit", "floor")
 
 @dataclass(frozen=True, eq=False)
 class Emulator:
-    """From inputs x, the quantities are
+    """A trained emulator. From inputs x, it predicts the quantities
 
         max(unit * sinh(offset + network(whitening @ (x - centre)) @ basis), floor)
 
     so the network works on a log scale above each quantity's `unit`, and a linear one below. It
-    has no region: nothing that it says is believed without a solve.
+    has no region of validity, since nothing that it predicts is trusted without a solve.
     """
 
     centre: Array
@@ -35,26 +35,24 @@ class Emulator:
     floor: Array
 
     def __call__(self, x: Array) -> Array:
-        """The plain twin of the kernel."""
+        """Return the quantities in NumPy, as the kernel computes them."""
         outputs = self.network((x - self.centre) @ self.whitening.T) @ self.basis
         return np.maximum(self.unit * np.sinh(self.offset + outputs), self.floor)
 
     def to_arrays(self) -> Arrays:
-        layers = {f"layer.{i}": layer for i, layer in enumerate(self.network.layers)}
-        return layers | {key: getattr(self, key) for key in _VECTORS}
+        return self.network.to_arrays() | {key: getattr(self, key) for key in _VECTORS}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Emulator":
-        layers = section(arrays, "layer")
-        network = Network([layers[str(i)] for i in range(len(layers))])
-        return cls(network=network, **{key: arrays[key] for key in _VECTORS})
+        return cls(network=Network.from_arrays(arrays), **{key: arrays[key] for key in _VECTORS})
 
     @property
     def cost(self) -> float:
+        """The cost of one evaluation with its gradient, in the unit of `cost_of`."""
         return network_cost(self.network) + self.basis.size / 8 + 12 * len(self.offset)
 
     def compiled(self) -> CompiledEmulator:
-        """This thread's work space."""
+        """Return one thread's work space for the kernel."""
         d, count, view = len(self.centre), len(self.offset), _view(self)
         widest = max(count, *(layer.shape[1] for layer in self.network.layers))
         space = pass_space(view.n_layers + 1, widest, d)
@@ -72,7 +70,6 @@ class Emulator:
 def _view(emulator: Emulator) -> View:
     *hidden, last = emulator.network.layers
     basis = emulator.basis
-    # Folded into the last layer or kept as one more, whichever multiplies less.
-    ends = [last @ basis] if len(last) * basis.shape[1] <= last.size + basis.size else [last, basis]
+    ends = [last @ basis] if is_cheaper_folded(last, basis) else [last, basis]
     layers = [*(compile_layer(x, SILU) for x in hidden), *map(compile_layer, ends)]
     return View(n_layers=len(layers), layers=layers)

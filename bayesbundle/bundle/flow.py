@@ -17,14 +17,16 @@ from bayesbundle.runtime.types import Array
 
 @functools.lru_cache(maxsize=16)
 def _encoder(bundle: BundleCore, system: System, jacobian: bool) -> Routine:
-    """From `system`'s inputs to z and the initial states, then their slopes in each input."""
+    """Return a routine from `system`'s inputs to z and the initial states. With `jacobian`, their
+    derivatives in each input follow."""
     exprs = [*bundle.region.coordinates, *system.initial_values]
     slopes = [tangents(exprs, {key: ONE}) for key in system.inputs] if jacobian else []
     return Routine([], [system.inputs], each=[e for part in (exprs, *slopes) for e in part])
 
 
 class Flow:
-    """Inputs and states are in `system`'s order. With `fast`, the network runs in float32."""
+    """The map from a system's inputs to its states at fixed `times`, both in `system`'s order. A
+    bundle that does not cover the times is ignored. With `fast`, the network runs in float32."""
 
     def __init__(
         self,
@@ -51,16 +53,20 @@ class Flow:
             self._gain = form.ramp(times)[:, None] * form.scale[order]
 
     def states(self, inputs: Array) -> tuple[Array, Array]:
-        """States (..., times, states), NaN if unsolvable, and where the bundle answered."""
+        """Return the states (..., times, states), which are NaN where there is no solution, and a
+        mask of the points that the bundle answered."""
         both, inside = self._run(inputs, False)
         return both[..., 0, :], inside
 
     def with_jacobian(self, inputs: Array) -> tuple[Array, Array, Array]:
-        """States, their slopes (..., times, inputs, states), and where the bundle answered."""
+        """Return the states, their Jacobian (..., times, inputs, states), and a mask of the points
+        that the bundle answered."""
         both, inside = self._run(inputs, True)
         return both[..., 0, :], both[..., 1:, :], inside
 
     def _run(self, inputs: Array, jacobian: bool) -> tuple[Array, Array]:
+        """Return an array (..., times, blocks, states) and the mask. The first block holds the
+        states, and any others their derivatives in each input."""
         batch, d, n = inputs.shape[:-1], len(self.system.inputs), len(self.system.states)
         flat = np.ascontiguousarray(inputs, float).reshape(int(np.prod(batch)), d)
         blocks, inside = 1 + d * jacobian, np.zeros(len(flat), bool)
@@ -78,7 +84,7 @@ class Flow:
         return out.reshape(*batch, *out.shape[1:]), inside.reshape(batch)
 
     def _by_bundle(self, z: Array, x0: Array) -> Array:
-        """Each has a block axis: values first, then any slopes."""
+        """Return the bundle's blocks, from those of z and of the initial states x0."""
         out = self._changes(z.swapaxes(0, 1).astype(self._dtype)).transpose(1, 2, 0, 3)
         if not self._logs.any():
             out += x0
@@ -89,7 +95,8 @@ class Flow:
         return np.where(self._logs, scaled, x0 + out)
 
     def _changes(self, z: Array) -> Array:
-        """From (blocks, points, inputs) to (blocks, points, times, states)."""
+        """Return the states' changes (blocks, points, times, states) for z (blocks, points,
+        inputs)."""
         assert self.bundle is not None
         form, point, directions = self.bundle.form, z[0], z[1:]
         if not isinstance(form, Basis):

@@ -20,12 +20,17 @@ from bayesbundle.ode.solver import WORKING
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.errors import InputError
 
-# Of the solves whose Jacobians are differenced, and the steps relative to an input and at zero.
-_DIFFERENCE_RTOL, _RELATIVE_STEP, _STEP_AT_ZERO = 1e-11, 1e-4, 1e-6
+# The Hessian is a difference of Jacobians, which must be solved far more tightly than its step.
+_DIFFERENCE_RTOL = 1e-11
+# The step of that difference is this share of an input, which balances truncation and noise.
+_RELATIVE_STEP = 1e-4
+# An input that is zero has no scale, and takes this step.
+_STEP_AT_ZERO = 1e-6
 
 
 def _batch_first(count: int, dims: Any, args: Any) -> list[Any]:
-    """Under `vmap`, the mapped axis becomes one more batch axis of each tensor."""
+    """Return the arguments with the axis that `vmap` maps over as each tensor's first batch
+    axis."""
 
     def moved(x: torch.Tensor, dim: int | None) -> torch.Tensor:
         return x.expand(count, *x.shape) if dim is None else x.movedim(dim, 0)
@@ -34,7 +39,8 @@ def _batch_first(count: int, dims: Any, args: Any) -> list[Any]:
 
 
 class _Hessian(torch.autograd.Function):
-    """(..., inputs, times, inputs, states), by central differences. Laplace's method needs it."""
+    """The states' second derivatives (..., inputs, times, inputs, states), by central differences.
+    A Laplace approximation needs them."""
 
     @staticmethod
     def forward(tensor: torch.Tensor, flow: Flow) -> torch.Tensor:
@@ -61,7 +67,7 @@ class _Hessian(torch.autograd.Function):
 
 
 class _Jacobian(torch.autograd.Function):
-    """(..., times, inputs, states), which may be `known` already."""
+    """The states' Jacobian (..., times, inputs, states), which may be `known` already."""
 
     @staticmethod
     def forward(inputs: torch.Tensor, flow: Flow, known: torch.Tensor | None) -> torch.Tensor:
@@ -148,15 +154,15 @@ def _flow(
 
 
 def run_flow(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
-    """States (..., times, states) for float64 inputs (..., inputs). A tracer sees it as one
-    operation."""
+    """Return the states (..., times, states) for float64 inputs (..., inputs). A tracer sees the
+    call as one operation."""
     if has_torch_function((inputs,)):
         return handle_torch_function(run_flow, (inputs,), flow, inputs)
     return _States.apply(inputs, flow, _wants_gradient(inputs))[0]
 
 
 def flow_jacobian(flow: Flow, inputs: torch.Tensor) -> torch.Tensor:
-    """The states' slopes (..., times, inputs, states), themselves differentiable."""
+    """Return the states' Jacobian (..., times, inputs, states), which is itself differentiable."""
     return _Jacobian.apply(inputs, flow, None)
 
 
@@ -167,7 +173,8 @@ def system_states(
     bundle: BundleCore | None,
     inputs: torch.Tensor,
 ) -> torch.Tensor:
-    """As `run_flow`, but an audit sees it, and may have the solver answer."""
+    """Return the states as `run_flow` does. A running audit records the call, and may have the
+    solver answer in the bundle's place."""
     if getattr(times, "requires_grad", False):
         raise InputError(
             "t depends on a parameter here, and likelihoods need fixed times. Put the shift or "

@@ -20,15 +20,16 @@ TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, TERMS - 
 
 
 def panel_nodes(knots: Array) -> Array:
-    """The times (panels, TERMS) at which to sample. A panel begins just after its first knot,
-    because a dose there belongs to it."""
+    """Return the times (panels, TERMS) at which to sample. A panel begins just after its first
+    knot, because a dose there belongs to it."""
     nodes = knots[:-1, None] + np.diff(knots)[:, None] * (_NODES + 1) / 2
     nodes[:, 0], nodes[:, -1] = just_after(knots[:-1], knots[0]), knots[1:]
     return nodes
 
 
 def panel_of(knots: Array, t: Tensor) -> Tensor:
-    """A time that only rounding puts past a knot counts as before it."""
+    """Return the panel of each time. A time that only rounding puts past a knot counts as before
+    it."""
     edges = knots[1:-1] + slack(knots[1:-1], knots[0])
     if namespace(t) is np:
         return np.searchsorted(edges, t)
@@ -38,7 +39,7 @@ def panel_of(knots: Array, t: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The network gives the coefficients of learned functions of time.
+    """The form in which the network gives the coefficients of learned functions of time.
 
     `mean` (panels, TERMS, states) and `functions` (panels, TERMS, coefficients, states) hold
     Chebyshev coefficients between `knots`.
@@ -49,7 +50,7 @@ class Basis:
     functions: Array
 
     def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean (times, states) and the functions (times, coefficients, states)."""
+        """Return the mean (times, states) and the functions (times, coefficients, states) at t."""
         xp, panel = namespace(t), panel_of(self.knots, t)
         left, width = like(self.knots, t)[panel], like(np.diff(self.knots), t)[panel]
         x = 2 * (t - left) / width - 1
@@ -57,11 +58,11 @@ class Basis:
         while len(terms) < TERMS:
             terms.append(2 * x * terms[-1] - terms[-2])
         weights = xp.stack(terms, -1)
-        # Zero in value at the start, with the slope in time kept.
+        # The change is made exactly zero at the start, while its derivative in time is kept.
         frozen = weights if xp is np else weights.detach()
         weights = weights - frozen * (t == self.knots[0])[:, None]
         mean = xp.einsum("tk,tks->ts", weights, like(self.mean, t)[panel])
-        # Term by term, so that memory does not grow with TERMS.
+        # The sum goes term by term, so that memory does not grow with TERMS.
         functions = like(self.functions, t)
         parts = (weights[:, k, None, None] * functions[:, k][panel] for k in range(TERMS))
         return mean, functools.reduce(xp.add, parts)

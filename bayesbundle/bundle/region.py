@@ -1,4 +1,5 @@
-"""Where a bundle may be asked: a box, or an ellipsoid in unconstrained coordinates."""
+"""The region of inputs in which a bundle is valid: a box, or an ellipsoid in unconstrained
+coordinates."""
 
 import functools
 import math
@@ -12,7 +13,7 @@ from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.graph import Expr, log, name, total
 from bayesbundle.runtime.types import Array, Tensor
 
-# Lets a value on the edge in, also after rounding to float32.
+# The radius is widened by this factor, so that a value on the edge is inside even in float32.
 _EDGE = 1 + 1e-5
 
 
@@ -23,15 +24,16 @@ def _unconstrained(x: Expr, low: float, high: float) -> Expr:
 
 
 def unconstrain(names: Sequence[str], support: Array, inputs: Array) -> Array:
+    """Map inputs (..., names) from their `support` onto the real line, by a log or a logit."""
     exprs = [_unconstrained(name(key), *ends) for key, ends in zip(names, support, strict=True)]
     return evaluate_stacked(exprs, by_name(names, inputs)) if exprs else inputs
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Inputs are mapped off their `support` (inputs, 2) by a log or logit, to u. The network
-    sees z, where u = centre + axes @ z. Inside, the max or Euclidean norm of z is under `radius`.
-    """
+    """A region of inputs. They are mapped from their `support` (inputs, 2) to the real line by a
+    log or logit, which gives u. The network sees z, where u = centre + axes @ z. A point is inside
+    if the norm of z is at most `radius`: the max norm for a box, else the Euclidean."""
 
     names: tuple[str, ...]
     support: Array
@@ -42,7 +44,7 @@ class Region:
 
     @classmethod
     def box(cls, ranges: Mapping[str, tuple[float, float]]) -> "Region":
-        """A range over two or more decades is treated on a log scale."""
+        """Return the box of these ranges. One over two or more decades is taken on a log scale."""
         ends = np.array(list(ranges.values()), float).reshape(-1, 2)
         wide = (ends[:, 0] > 0) & (ends[:, 1] >= 100 * ends[:, 0])
         support = np.stack([np.where(wide, 0, -np.inf), np.full(len(ends), np.inf)], axis=1)
@@ -57,34 +59,36 @@ class Region:
 
     @functools.cached_property
     def coordinates(self) -> list[Expr]:
-        """z in terms of the inputs."""
+        """Expressions for z in terms of the inputs."""
         parts = zip(self.names, self.support, self.centre, strict=True)
         offsets = [_unconstrained(name(key), *ends) - centre for key, ends, centre in parts]
         rows = np.linalg.inv(self.axes)
         return [total(u * w for u, w in zip(offsets, row, strict=True)) for row in rows]
 
     def encode(self, inputs: Tensor) -> Tensor:
-        """Inputs (..., names) to z."""
+        """Return z for inputs (..., names)."""
         if not self.names:
             return inputs
         return evaluate_stacked(self.coordinates, by_name(self.names, inputs))
 
     def decode(self, z: Array) -> Array:
+        """Return the inputs (..., names) for z."""
         return self._constrain(self.centre + z @ self.axes.T)
 
     def _constrain(self, u: Array) -> Array:
         low, high = self.support.T
         with np.errstate(all="ignore"):
             one_sided = np.where(np.isinf(low), high - np.exp(u), low + np.exp(u))
-            bounded = np.where(
-                np.isinf(high - low), one_sided, low + (high - low) * special.expit(u)
-            )
+            two_sided = low + (high - low) * special.expit(u)
+            bounded = np.where(np.isinf(high - low), one_sided, two_sided)
         return np.where(np.isinf(low) & np.isinf(high), u, bounded)
 
     def contains(self, inputs: Array) -> Array:
+        """Return whether the inputs lie in the region."""
         return self.holds(self.encode(inputs))
 
     def holds(self, z: Array) -> Array:
+        """Return whether the points z lie in the region."""
         with np.errstate(all="ignore"):
             size = np.abs(z).max(-1, initial=0) if self.is_box else np.sqrt((z * z).sum(-1))
         return size <= self.limit
@@ -100,7 +104,7 @@ class Region:
         return {key: (float(f"{low:.12g}"), float(f"{high:.12g}")) for key, (low, high) in pairs}
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """z, uniform over the region."""
+        """Draw points z uniformly from the region."""
         d = len(self.names)
         if self.is_box:
             return rng.uniform(-self.radius, self.radius, (count, d))
