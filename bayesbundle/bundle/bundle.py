@@ -267,8 +267,6 @@ def check_inside(core: BundleCore, inputs: Array) -> None:
                 f"{key} = {point[key]:g} is outside the bundle's range, "
                 f"{low:g} to {high:g}. {remedy}"
             )
-    shown = ", ".join(
-        f"{key} = {point[key]:g} ({low:.4g} to {high:.4g})"
-        for key, (low, high) in region.ranges.items()
-    )
+    ranges = region.ranges.items()
+    shown = ", ".join(f"{k} = {point[k]:g} ({low:.4g} to {high:.4g})" for k, (low, high) in ranges)
     raise InputError(f"together, {shown} are outside the bundle's region. {remedy}")

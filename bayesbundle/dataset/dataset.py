@@ -66,9 +66,8 @@ class Series:
     def take(self, cells: Array) -> "Series":
         """Return the series with only these cells."""
         data = {key: values[cells] for key, values in self.data.items()}
-        return replace(
-            self, row=self.row[cells], group=self.group[cells], time=self.time[cells], data=data
-        )
+        row, group, time = self.row[cells], self.group[cells], self.time[cells]
+        return replace(self, row=row, group=group, time=time, data=data)
 
     def index(self, view: str) -> Array:
         """Return the index into its group's times that each cell reads in a view. The view "" is

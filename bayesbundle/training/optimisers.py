@@ -49,17 +49,11 @@ class Soap:
         weights = sum(math.prod(layer.shape) for layer in layers)
         self._map = workers.map if workers and weights >= _LEAST_SHARED_WEIGHTS else map
         self._xp = namespace(*layers)
-        self.state = [
-            {
-                "mean": 0 * layer,
-                "square": 0 * layer,
-                "left": like(np.zeros((len(layer),) * 2), layer),
-                "right": like(np.zeros((layer.shape[1],) * 2), layer),
-                "left_basis": like(np.eye(len(layer)), layer),
-                "right_basis": like(np.eye(layer.shape[1]), layer),
-            }
-            for layer in layers
-        ]
+        self.state = [{"mean": 0 * layer, "square": 0 * layer} for layer in layers]
+        for layer, s in zip(layers, self.state, strict=True):
+            for side, size in zip(("left", "right"), layer.shape, strict=True):
+                s[side] = like(np.zeros((size, size)), layer)
+                s[f"{side}_basis"] = like(np.eye(size), layer)
 
     def step(self, gradients: Sequence[Tensor], rate: float) -> None:
         self.steps += 1

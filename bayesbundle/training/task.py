@@ -118,14 +118,10 @@ class ValidationSet:
 
     def stamp(self, bundle: BundleCore, training: dict[str, Any]) -> BundleCore:
         """Return the bundle with its measured error and its record of training filled in."""
-        error = {
-            state: {
-                "mean": float(errors.mean()),
-                "p99": float(np.quantile(errors, 0.99)),
-                "max": float(errors.max()),
-            }
-            for state, errors in zip(self.states, self.errors(bundle).T, strict=True)
-        }
+        error = {}
+        for state, own in zip(self.states, self.errors(bundle).T, strict=True):
+            mean, p99, largest = map(float, (own.mean(), np.quantile(own, 0.99), own.max()))
+            error[state] = {"mean": mean, "p99": p99, "max": largest}
         training = {**training, "unsolved_share": self.unsolved}
         if bundle.system.is_smooth and len(self.states) <= _MOST_STATES_BOUNDED:
             with np.errstate(all="ignore"):

@@ -140,8 +140,8 @@ def train(
         raise InputError("resume needs the checkpoint's path. Pass checkpoint= too.")
     with place(spec.source):
         task = _task(spec, recipe)
-    with one_blas_thread(), one_torch_thread(recipe), TrainingThreads() as workers:
-        bundle = _train(task, recipe, int(seed), workers, progress or silent, checkpoint, resume)
+    with one_blas_thread(), one_torch_thread(recipe):
+        bundle = _train(task, recipe, int(seed), progress or silent, checkpoint, resume)
     for problem in bundle.training["problems"]:
         warnings.warn(problem, UntrustworthyWarning, stacklevel=2)
     return Bundle(bundle)
@@ -195,13 +195,7 @@ def _identity(task: Task, recipe: Recipe, seed: int) -> dict[str, Any]:
 
 
 def _train(
-    task: Task,
-    recipe: Recipe,
-    seed: int,
-    workers: TrainingThreads,
-    progress: Progress,
-    path: PathLike | None,
-    resume: bool,
+    task: Task, recipe: Recipe, seed: int, progress: Progress, path: PathLike | None, resume: bool
 ) -> BundleCore:
     began, identity = time.perf_counter(), _identity(task, recipe, seed)
     earlier = TrainingCheckpoint.load(path, identity) if resume and path else None
@@ -215,12 +209,13 @@ def _train(
     def run(task: Task, recipe: Recipe, began: float, path: Any) -> tuple[Loop, BundleCore]:
         seconds = 60 * (recipe.minutes or np.inf)
         task = replace(task, deadline=began + _GATHERING * seconds)
-        objective = _objective_class(recipe)(task, recipe, setup, workers)
-        loop = Loop(objective, recipe, batches, identity, workers)
-        loop.seconds = min(time.perf_counter() - began, _MOST_PREPARATION * seconds)
-        if earlier and path:
-            loop.resume(earlier)
-        loop.run(progress, lambda: stop_set.errors(objective.bundle()).mean(), path)
+        with TrainingThreads() as workers:
+            objective = _objective_class(recipe)(task, recipe, setup, workers)
+            loop = Loop(objective, recipe, batches, identity, workers)
+            loop.seconds = min(time.perf_counter() - began, _MOST_PREPARATION * seconds)
+            if earlier and path:
+                loop.resume(earlier)
+            loop.run(progress, lambda: stop_set.errors(objective.bundle()).mean(), path)
         return loop, objective.bundle()
 
     if (recipe.method, recipe.form) == ("residual", "basis"):
