@@ -13,12 +13,14 @@ from numba.extending import intrinsic
 from bayesbundle.native.kernels import Struct, at, clear, dot, entry, kernel
 from bayesbundle.native.signatures import Doubles, Floats, Function, Ints
 
+# A vector holds so many float32 numbers, which fill a cache line.
 LANES = 16
 LINEAR, SILU, TANH = range(3)
 
 
 class Layer(Struct):
-    """Rows are padded with zeros to a multiple of LANES."""
+    """One layer's weights, and their transpose. Rows are padded with zeros to a multiple of
+    LANES."""
 
     fan_in: int
     width: int
@@ -28,8 +30,9 @@ class Layer(Struct):
 
 
 class View(Struct):
-    """A bundle prepared for certain (time, state) entries. Each entry's change since the start
-    is offset + gain * an output: output `source` of the pass at `clock`."""
+    """A bundle prepared for certain (time, state) entries. The network makes one pass for each
+    `clock`. An entry's change since the start is `offset` plus `gain` times its pass's output
+    `source`."""
 
     n_layers: int
     layers: list[Layer]
@@ -43,7 +46,7 @@ class View(Struct):
 
 
 class NetworkContext(Struct):
-    # Routines from the inputs to (z, initial states), and from their gradient to the inputs'.
+    # These routines go from the inputs to z and the initial states, and back for the gradient.
     encode: Function[[int, Doubles, Doubles], None]
     encode_back: Function[[int, Doubles, Doubles, Doubles], None]
     d: int
@@ -56,7 +59,7 @@ class NetworkContext(Struct):
     encoded: Doubles
     encoded_bar: Doubles
     inputs_bar: Doubles
-    # A row of `stride` for each layer's input: [the layer before, 1, z, clock].
+    # Each layer's input is a row of `stride` numbers: [the layer before, 1, z, clock].
     stride: int
     values: Floats
     slopes: Floats
@@ -70,15 +73,15 @@ BundleBackward = Function[[NetworkContext, View, Doubles, Doubles, Doubles, Doub
 
 
 def _block(lanes: int) -> Any:
-    """out[:lanes] = x[:count] @ matrix[:, :lanes], with the sums held in registers. LLVM's own
-    vectoriser keeps them in memory when it does not know the sizes."""
+    """Return an intrinsic for out[:lanes] = x[:count] @ matrix[:, :lanes], with the sums held in
+    registers. LLVM's own vectoriser keeps them in memory when it does not know the sizes."""
 
     def typer(typing: Any, x: Any, matrix: Any, count: Any, stride: Any, out: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             x, matrix, count, stride, out = args
             vector = ir.VectorType(ir.FloatType(), lanes)
             everywhere = ir.VectorType(ir.IntType(32), lanes)(None)
-            # Several sums at once, or each multiply-add would wait for the one before.
+            # Several sums run at once, or each multiply-add would wait for the one before.
             ways = 4 * LANES // lanes
             totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(ways)]
 
@@ -115,17 +118,20 @@ _wide_block, _middle_block, _narrow_block = (_block(k * LANES) for k in (4, 2, 1
 def _exponent_from_low_bits(typing: Any, x: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = ir.IntType(32)
-        return builder.bitcast(
-            builder.shl(builder.bitcast(args[0], word), word(23)), ir.FloatType()
-        )
+        shifted = builder.shl(builder.bitcast(args[0], word), word(23))
+        return builder.bitcast(shifted, ir.FloatType())
 
     return types.float32(types.float32), build
 
 
-_ONE, _TWO, _FOUR, _FAR = map(np.float32, (1, 2, 4, 100))
+# Plain literals would widen the arithmetic to float64.
+_ONE, _TWO, _FOUR = map(np.float32, (1, 2, 4))
+# Powers of two are clipped to this, within float32's range of exponents.
+_FAR = np.float32(100)
 _LOG2_E = np.float32(1 / math.log(2))
 # Adding this leaves the nearest whole number, plus the exponent's bias, in the low bits.
 _ROUNDER = np.float32(1.5 * 2**23 + 127)
+# These are the Taylor coefficients of 2^r.
 _C1, _C2, _C3, _C4, _C5, _C6 = (
     np.float32(math.log(2) ** k / math.factorial(k)) for k in range(1, 7)
 )
@@ -133,7 +139,7 @@ _C1, _C2, _C3, _C4, _C5, _C6 = (
 
 @kernel
 def _sigmoid(x: Any) -> Any:
-    """Good to 1e-7. Unlike the C library's exp, it vectorises."""
+    """Return the logistic function, to within 1e-7. Unlike the C library's exp, it vectorises."""
     power = min(max(-x * _LOG2_E, -_FAR), _FAR)
     rounded = power + _ROUNDER
     r = power - (rounded - _ROUNDER)
@@ -189,7 +195,7 @@ def pass_forward(e: NetworkContext, view: View, clock: float) -> None:
 
 @kernel
 def pass_backward(e: NetworkContext, view: View) -> None:
-    """From the outputs' gradient in `bar`, add to that of z."""
+    """Carry the outputs' gradient in `bar` back through the layers, and add it to that of z."""
     bar, below = e.bar, e.bar_below
     for k in range(view.n_layers - 1, -1, -1):
         layer, slopes = view.layers[k], at(e.slopes, k * e.stride)

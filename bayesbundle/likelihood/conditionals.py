@@ -77,9 +77,8 @@ def conditionals(spec: ModelSpec) -> Conditionals:
         gradient([of_group, *values], local, [ONE, *map(name, bars)]),
         [*(row[0] for row in rows), *(slope for row in rows for slope in row[1:])],
     ]
-    exprs, fixed = hoist(
-        [x for part in parts for x in part], lambda x: bool(x.names) and x.names <= set(shared)
-    )
+    flat = [x for part in parts for x in part]
+    exprs, fixed = hoist(flat, lambda x: bool(x.names) and x.names <= set(shared))
     rest, columns = iter(exprs), [local, spec.covariates]
     own, back, normal = ([next(rest) for _ in part] for part in parts)
     solved, observed = names_in(values[: len(spec.system.inputs)]), names_in(values)

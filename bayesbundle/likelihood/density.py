@@ -98,7 +98,7 @@ class Density(LogDensity):
         dataset, spec, coordinates = self.dataset, self.dataset.spec, self.coordinates
         context, n_shared = solver_context(dataset, self.rtol, self.most_steps), len(spec.shared)
         routines = prior_routines(spec, coordinates.boxed, coordinates.effects)
-        context.constrain, context.constrain_back = routines
+        context.constrain, context.constrain_back = routines  # type: ignore[assignment]
         context.dimension, context.n_shared = self.dimension, n_shared
         context.settings = np.array([float(self.jacobian), *coordinates.centrings[:n_shared]])
         own = coordinates.centrings[n_shared:].reshape(len(dataset.groups), len(spec.local))
@@ -130,7 +130,7 @@ def solver_context(dataset: Dataset, rtol: float, most_steps: int | None = None)
         n_groups=n_groups,
         **{key: scratch(n_groups * n_values) for key in ("values", "values_bar")},
         sums=scratch(2 + n_values + len(dataset.spec.shared)),
-        experiments=layout.groups,
+        groups=layout.groups,
         n_conditions=len(layout.conditions),
         conditions=layout.conditions,
         n_blocks=len(layout.blocks),

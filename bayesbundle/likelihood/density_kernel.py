@@ -1,4 +1,5 @@
-"""The log posterior and its gradient: states from the bundle where it applies, else the solver."""
+"""The log posterior and its gradient. States come from the bundle where it applies, and otherwise
+from the solver."""
 
 import math
 
@@ -10,18 +11,19 @@ from bayesbundle.ode.state_kernel import FORWARD, TAPED, VALUES, Course, Solve, 
 
 # The cost of a coordinate's transform and prior.
 COORDINATE_COST = 40
-# The last thing that a shared parameter reaches while the groups' own stay where they are.
+# What must be computed again when a shared parameter moves and the groups' own do not: the priors
+# only, the cells' likelihoods too, or even the solves.
 PRIORS, CELLS, SOLVES = range(3)
 
 
 class Block(Struct):
-    """Cells that share one formula, ordered by group. Each has `n_data` numbers and looks at
-    `n_seen` of its group's entries."""
+    """Cells that share one formula, ordered by group. Each has `n_data` numbers of `data`, and
+    reads `n_seen` of its group's `entries`. Group g's cells begin at `first_cell[g]`."""
 
     routine: Function[[int, Doubles, Doubles, Doubles, Doubles, Doubles], None]
     n_data: int
     n_seen: int
-    # For a block of information: the rows that each cell adds to the Gauss-Newton Jacobian.
+    # In a block of information, each cell adds so many rows to the Gauss-Newton Jacobian.
     n_rows: int
     first_cell: Ints
     data: Doubles
@@ -29,11 +31,11 @@ class Block(Struct):
 
 
 class CompiledGroup(Struct):
-    """One group. Its entries are the (time, state) pairs that its cells look at."""
+    """One group's entries: the (time, state) pairs that its cells read."""
 
     first_entry: int
     n_entries: int
-    # Among the group's own times, and among its condition's.
+    # `time` indexes the group's own times, and `output` those of its condition's solution.
     time: Ints
     output: Ints
     state: Ints
@@ -48,7 +50,9 @@ class Condition(Struct):
 
 
 class DensityContext(Struct):
-    # Routines from a point to each group's values and the log prior, and back to the gradient.
+    """One thread's work space for a model file's density, with the data that it reads."""
+
+    # These routines go from a point to each group's values and the log prior, and back again.
     constrain: Function[[int, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles], None]
     constrain_back: Function[
         [int, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles, Doubles], None
@@ -57,27 +61,28 @@ class DensityContext(Struct):
     n_shared: int
     # A group's values are the system's inputs, then the other parameters that cells need.
     n_values: int
+    # The priors' routines also read these: whether to add the Jacobian, centrings and covariates.
     settings: Doubles
     group_settings: Doubles
     n_groups: int
-    experiments: list[CompiledGroup]
+    groups: list[CompiledGroup]
     n_conditions: int
     conditions: list[Condition]
     n_blocks: int
     blocks: list[Block]
 
     solve: Solve
-    # If set, gradients are by the adjoint.
+    # If this is set, gradients are computed by the adjoint method.
     run_backward: Function[[Work, Course, Doubles, Doubles, Doubles], None]
     work: Work
     bundle_forward: BundleForward
     bundle_backward: BundleBackward
     evaluator: NetworkContext
-    # Each group's View of the bundle, or zero.
+    # Each group has a View of the bundle, or null if the solver must answer for it.
     views: list[View]
-    # What an evaluation costs besides its solves.
+    # An evaluation costs this much besides its solves.
     overhead: float
-    # If set, it is told of each group that was solved with sensitivities.
+    # If `information` is set, this is called for each group that is solved with sensitivities.
     add_information: Function[[Address, "DensityContext", int], None]
     information: Address
 
@@ -87,7 +92,7 @@ class DensityContext(Struct):
     last_failure: int
     values: Doubles
     values_bar: Doubles
-    # Every group's entries, as the last evaluation left them.
+    # `x` holds every group's entries as the last evaluation left them. `x_bar` is for one group.
     x: Doubles
     x_bar: Doubles
     seen: Doubles
@@ -107,7 +112,8 @@ def observe(
     sums: Doubles,
     seen_bar: Doubles,
 ) -> float:
-    """The log likelihood of `count` cells, with its gradient in sums[1:] and seen_bar."""
+    """Return the log likelihood of `count` cells. Its gradient in the values goes to sums[1:], and
+    that in the cells' entries to seen_bar."""
     data = at(block.data, first * block.n_data)
     block.routine(count, values, data, seen, sums, seen_bar)
     return sums[0]
@@ -117,9 +123,10 @@ def observe(
 def observe_group(
     c: DensityContext, g: int, x: Doubles, values: Doubles, values_bar: Doubles
 ) -> float:
-    """Group g's log likelihood given x, with its gradient in x_bar and values_bar."""
+    """Return group g's log likelihood given its entries x. Its gradient goes to the context's x_bar
+    and to values_bar."""
     x_bar, seen, seen_bar, total = c.x_bar, c.seen, c.seen_bar, 0.0
-    clear(x_bar, c.experiments[g].n_entries)
+    clear(x_bar, c.groups[g].n_entries)
     clear(values_bar, c.n_values)
     for b in range(c.n_blocks):
         block = c.blocks[b]
@@ -139,9 +146,9 @@ def observe_group(
 
 @kernel
 def _by_bundle(c: DensityContext, g: int, with_gradient: int) -> float:
-    """NaN where the bundle does not apply."""
+    """Return group g's log likelihood through the bundle, or NaN where that does not apply."""
     values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
-    view, x = c.views[g], at(c.x, c.experiments[g].first_entry)
+    view, x = c.views[g], at(c.x, c.groups[g].first_entry)
     c.bundle_forward(c.evaluator, view, values, x)
     total = observe_group(c, g, x, values, values_bar) if c.evaluator.inside else math.nan
     # A bundle's small error may push a state out of a distribution's domain: ask the solver.
@@ -155,6 +162,8 @@ def _by_bundle(c: DensityContext, g: int, with_gradient: int) -> float:
 
 @kernel
 def _solve(c: DensityContext, course: Course, values: Doubles, with_gradient: int) -> None:
+    """Solve one condition into `solution`. A gradient is prepared by taping the steps for the
+    adjoint, or by forward sensitivities if there is no adjoint or the tape is full."""
     w, taped = c.work, with_gradient and bool(c.run_backward) and not c.information
     if taped:
         c.solve(w, course, values, TAPED, c.solution)
@@ -165,15 +174,15 @@ def _solve(c: DensityContext, course: Course, values: Doubles, with_gradient: in
 
 @kernel
 def _by_solver(c: DensityContext, g: int) -> float:
-    """From the solution at hand."""
+    """Return group g's log likelihood from the solution that is in the context."""
     values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
-    experiment, w = c.experiments[g], c.work
-    x, block = at(c.x, experiment.first_entry), w.n * (1 + w.n_inputs * (w.mode == FORWARD))
-    for i in range(experiment.n_entries):
-        x[i] = c.solution[experiment.output[i] * block + experiment.state[i]]
+    group, w = c.groups[g], c.work
+    x, block = at(c.x, group.first_entry), w.n * (1 + w.n_inputs * (w.mode == FORWARD))
+    for i in range(group.n_entries):
+        x[i] = c.solution[group.output[i] * block + group.state[i]]
     total = observe_group(c, g, x, values, values_bar)
-    for i in range(experiment.n_entries if w.mode != VALUES else 0):
-        place = experiment.output[i] * block + experiment.state[i]
+    for i in range(group.n_entries if w.mode != VALUES else 0):
+        place = group.output[i] * block + group.state[i]
         if w.mode == TAPED:
             c.solution_bar[place] += c.x_bar[i]
         for lane in range(w.n_live):
@@ -187,6 +196,8 @@ def _by_solver(c: DensityContext, g: int) -> float:
 
 @kernel
 def of_condition(c: DensityContext, condition: Condition, with_gradient: int) -> float:
+    """Return the log likelihood of a condition's groups, with at most one solve. It is -inf if the
+    solve fails."""
     total, solved, w = 0.0, -1, c.work
     for k in range(condition.n_groups):
         g = condition.groups[k]
@@ -219,7 +230,8 @@ def _log_likelihood(c: DensityContext, with_gradient: int) -> float:
 
 @entry
 def log_likelihoods(c: DensityContext, count: int, values: Doubles, out: Doubles) -> None:
-    """For values (count, groups, values). NaN where a solve fails."""
+    """Fill `out` with the log likelihood at values (count, groups, values). It is NaN where a solve
+    fails."""
     for k in range(count):
         copy(at(values, k * c.n_groups * c.n_values), c.values, c.n_groups * c.n_values)
         total = _log_likelihood(c, 0)
@@ -228,17 +240,17 @@ def log_likelihoods(c: DensityContext, count: int, values: Doubles, out: Doubles
 
 @kernel
 def constrain(c: DensityContext, q: Doubles, values: Doubles) -> float:
-    """Fill in each group's values. Returns the log prior."""
-    given = (c.n_groups, q, c.settings, at(q, c.n_shared), c.group_settings)
-    c.constrain(*given, c.sums, at(c.sums, 1), values)
+    """Fill in each group's values for the point q, and return the log prior."""
+    own, of_groups = at(q, c.n_shared), at(c.sums, 1)
+    c.constrain(c.n_groups, q, c.settings, own, c.group_settings, c.sums, of_groups, values)
     return c.sums[0] + c.sums[1]
 
 
 @kernel
 def constrain_back(c: DensityContext, q: Doubles, grad: Doubles) -> None:
-    """The log prior's gradient, plus that which `values_bar` stands for."""
-    given = (c.n_groups, q, c.settings, at(q, c.n_shared), c.group_settings)
-    c.constrain_back(*given, c.values_bar, grad, c.sums, at(grad, c.n_shared))
+    """Fill `grad` with the log prior's gradient, plus `values_bar` carried back to the point."""
+    n, own, own_bar = c.n_groups, at(q, c.n_shared), at(grad, c.n_shared)
+    c.constrain_back(n, q, c.settings, own, c.group_settings, c.values_bar, grad, c.sums, own_bar)
     for i in range(c.n_shared):
         grad[i] += c.sums[i]
 
@@ -247,7 +259,7 @@ def constrain_back(c: DensityContext, q: Doubles, grad: Doubles) -> None:
 def log_density(
     c: DensityContext, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
-    """The function of a `Target`."""
+    """Evaluate the log posterior at q, as `Target` describes."""
     log_prior, log_likelihood = constrain(c, q, c.values), 0.0
     out[LOG_DENSITY] = out[LOG_LIKELIHOOD] = -math.inf
     c.work.cost = c.overhead

@@ -16,12 +16,12 @@ from bayesbundle.native.signatures import Doubles, Ints
 
 
 class Emulation(Struct):
-    # For the priors. It has one group, since all share their parameters.
+    # This context serves only for the priors. It has one group, since all share their parameters.
     context: DensityContext
     forward: EmulatorPass
     backward: EmulatorPass
     emulator: CompiledEmulator
-    # The coordinates that the emulator takes.
+    # The emulator takes these coordinates of a point.
     n_inputs: int
     inputs: Ints
     n_groups: int
@@ -39,7 +39,7 @@ class Emulation(Struct):
 def log_density(
     e: Emulation, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
-    """The function of a `Target`."""
+    """Evaluate the emulated log posterior at q, as `Target` describes."""
     c = e.context
     log_prior, log_likelihood, first = constrain(c, q, c.values), 0.0, 0
     out[LOG_DENSITY], out[LOG_LIKELIHOOD], out[COST] = -math.inf, -math.inf, e.cost
@@ -52,11 +52,8 @@ def log_density(
     clear(c.values_bar, c.n_values)
     for b in range(e.n_blocks):
         block = e.blocks[b]
-        count, seen, seen_bar = (
-            block.first_cell[e.n_groups],
-            at(e.quantities, first),
-            at(e.quantities_bar, first),
-        )
+        count = block.first_cell[e.n_groups]
+        seen, seen_bar = at(e.quantities, first), at(e.quantities_bar, first)
         log_likelihood += observe(block, 0, count, c.values, seen, c.sums, seen_bar)
         for i in range(c.n_values):
             c.values_bar[i] += beta * c.sums[1 + i]

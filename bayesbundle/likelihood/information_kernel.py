@@ -1,7 +1,8 @@
 """The Gauss-Newton approximation to minus the log posterior's Hessian.
 
 It is J'J over the cells, where J comes from the solver's sensitivities, plus a diagonal for the
-priors and the coordinates' own curvature. It only steers, so slopes by differences will do.
+priors and the coordinates' own curvature. The matrix only guides steps and proposals, so finite
+differences are accurate enough for the transforms and priors.
 """
 
 import math
@@ -17,6 +18,7 @@ from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, TargetFuncti
 from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles, Ints
 
+# A finite difference moves a coordinate by this share of its size plus one.
 _STEP = 1e-6
 
 
@@ -25,15 +27,15 @@ class Information(Struct):
     context: DensityContext
     blocks: list[Block]
     n_local: int
-    # (colours, groups, values): the slope of each value in the coordinate of each colour.
+    # This (colours, groups, values) is each value's derivative in the coordinate of each colour.
     slopes: Doubles
-    # (dimension, dimension): the result.
+    # This (dimension, dimension) is the result.
     matrix: Doubles
     rows: Doubles
-    # For each of one group's slopes that is not zero: its colour, its value and its place.
+    # A link is one of a group's nonzero slopes, as its colour, its value and its place in `slopes`.
     links: Ints
     n_links: int
-    # A row of J: the entries that are not zero, and their coordinates.
+    # These hold one row of J: its nonzero entries, and their coordinates.
     row: Doubles
     used: Ints
     moved: Doubles
@@ -47,7 +49,7 @@ def _coordinate(f: Information, colour: int, g: int) -> int:
 
 @kernel
 def _move(f: Information, q: Doubles, colour: int) -> None:
-    """`moved` is q with every coordinate of one colour nudged."""
+    """Set `moved` to q with every coordinate of one colour moved by a small step."""
     copy(q, f.moved, f.context.dimension)
     for g in range(f.context.n_groups):
         i = _coordinate(f, colour, g)
@@ -56,7 +58,8 @@ def _move(f: Information, q: Doubles, colour: int) -> None:
 
 @kernel
 def _list_links(f: Information, g: int) -> None:
-    """Most values depend on one coordinate or none."""
+    """List group g's nonzero slopes. They are few, since most values depend on one coordinate or
+    none."""
     c, f.n_links = f.context, 0
     for j in range(c.n_shared + f.n_local):
         first = (j * c.n_groups + g) * c.n_values
@@ -69,7 +72,8 @@ def _list_links(f: Information, g: int) -> None:
 
 @kernel
 def _add_row(f: Information, g: int, by_value: Doubles) -> None:
-    """To the lower triangle."""
+    """Carry a row of J from the values to the coordinates, and add its outer product to the
+    matrix's lower triangle. A row that is not finite is skipped."""
     c, row, used, count, probe = f.context, f.row, f.used, 0, 0.0
     for k in range(f.n_links):
         link = at(f.links, 3 * k)
@@ -89,9 +93,9 @@ def _add_row(f: Information, g: int, by_value: Doubles) -> None:
 
 @entry
 def add_group(f: Information, c: DensityContext, g: int) -> None:
-    """While the group's sensitivities are in the context."""
-    experiment, w = c.experiments[g], c.work
-    x, values = at(c.x, experiment.first_entry), at(c.values, g * c.n_values)
+    """Add group g's cells to the matrix. Its sensitivities must be in the context."""
+    group, w = c.groups[g], c.work
+    x, values = at(c.x, group.first_entry), at(c.values, g * c.n_values)
     _list_links(f, g)
     for b in range(c.n_blocks):
         block = f.blocks[b]
@@ -104,8 +108,8 @@ def add_group(f: Information, c: DensityContext, g: int) -> None:
             for r in range(block.n_rows):
                 row = at(f.rows, r * (c.n_values + block.n_seen))
                 for s in range(block.n_seen):
-                    where = experiment.output[entries[s]] * w.n * (1 + w.n_inputs)
-                    where += experiment.state[entries[s]]
+                    where = group.output[entries[s]] * w.n * (1 + w.n_inputs)
+                    where += group.state[entries[s]]
                     for lane in range(w.n_live):
                         j = w.input_of[lane]
                         row[j] += row[c.n_values + s] * c.solution[where + (1 + j) * w.n]
@@ -114,7 +118,7 @@ def add_group(f: Information, c: DensityContext, g: int) -> None:
 
 @entry
 def evaluate(f: Information, q: Doubles, out: Doubles, grad: Doubles) -> None:
-    """As a target's function with a gradient, and fill `matrix`."""
+    """Evaluate the log density and its gradient at q, as a `Target` would, and fill `matrix`."""
     c = f.context
     d, size, colours = c.dimension, c.n_groups * c.n_values, c.n_shared + f.n_local
     constrain(c, q, c.values)

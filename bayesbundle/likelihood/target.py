@@ -77,20 +77,9 @@ class Evaluator:
             raise ValueError(f"points have {points.shape[-1]} coordinates, not {d}")
         out, entries = (np.zeros((*points.shape[:-1], size)) for size in (N_OUT, len(x)))
         gradients = np.zeros(points.shape if with_gradient else d)
-        function, context, count = self.target.function, self.context, points.size // d
+        function, context, n = self.target.function, self.context, points.size // d
         evaluate_each(
-            function,
-            context,
-            count,
-            d,
-            points,
-            beta,
-            with_gradient,
-            out,
-            gradients,
-            len(x),
-            x,
-            entries,
+            function, context, n, d, points, beta, with_gradient, out, gradients, len(x), x, entries
         )
         self.cost += float(out[..., COST].sum())
         return out, gradients, entries

@@ -1,11 +1,11 @@
-"""A log density at many points."""
+"""Evaluating a compiled log density at many points in one call."""
 
 from bayesbundle.native.kernels import at, copy, entry
 from bayesbundle.native.signatures import Address, Doubles, Function
 
-# What a target's function puts in `out`.
+# These are the places of a target's results in `out`, and their number.
 LOG_DENSITY, LOG_LIKELIHOOD, COST, N_OUT = range(4)
-# A target's function: (context, point, beta, with_gradient, out, gradient).
+# A target's function takes (context, point, beta, with_gradient, out, gradient).
 TargetFunction = Function[[Address, Doubles, float, int, Doubles, Doubles], None]
 
 

@@ -9,7 +9,7 @@ from bayesbundle.native.signatures import Doubles
 
 @entry
 def recur(growth: Doubles, sources: Doubles, paths: int, cells: int, n: int, out: Doubles) -> None:
-    """out[0] = 0, and out[k + 1] = growth[k] @ out[k] + sources[k]."""
+    """Set out[0] = 0, and out[k + 1] = growth[k] @ out[k] + sources[k]."""
     for k in range(paths * cells):
         for i in range(n):
             total, before = 0.0, (k - 1) * n
@@ -24,8 +24,8 @@ def recur(growth: Doubles, sources: Doubles, paths: int, cells: int, n: int, out
 def recur_back(
     growth: Doubles, sources: Doubles, paths: int, cells: int, n: int, out: Doubles
 ) -> None:
-    """out[-1] = 0, and out[k - 1] = growth[k].T @ out[k] + sources[k]. A cell that is not finite
-    passes nothing on."""
+    """Set out[-1] = 0, and out[k - 1] = growth[k].T @ out[k] + sources[k]. A cell that is not
+    finite passes nothing on."""
     for k in range(paths * cells - 1, -1, -1):
         for i in range(n):
             total, after = 0.0, (k + 1) * n

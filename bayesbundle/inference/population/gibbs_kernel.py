@@ -210,7 +210,7 @@ def _place(s: Gibbs, state: State, g: int, z: Doubles, u: Doubles) -> None:
 
 @kernel
 def _keep(s: Gibbs, state: State, g: int, prior: float, likelihood: float) -> None:
-    first, count = s.context.experiments[g].first_entry, s.context.experiments[g].n_entries
+    first, count = s.context.groups[g].first_entry, s.context.groups[g].n_entries
     state.priors[g], state.likelihoods[g] = prior, likelihood
     copy(at(s.context.x, first), at(state.entries, first), count)
 
@@ -324,7 +324,7 @@ def _move_held(s: Gibbs, j: int) -> None:
         trial.priors[g] = _prior(s, trial.fixed, g, at(now.point, s.p + g * s.m))
         trial.likelihoods[g] = now.likelihoods[g]
         if s.reach[j] == CELLS:
-            x, values = at(now.entries, c.experiments[g].first_entry), at(c.values, g * c.n_values)
+            x, values = at(now.entries, c.groups[g].first_entry), at(c.values, g * c.n_values)
             trial.likelihoods[g] = observe_group(c, g, x, values, c.values_bar)
             c.work.cost += s.cells_cost
     chance = _chance(_level(s, trial) - _level(s, now))

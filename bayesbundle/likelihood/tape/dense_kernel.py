@@ -13,6 +13,7 @@ PRODUCT, CHOLESKY, TRIANGULAR_SOLVE, INVERSE = range(4)
 # letter is the first byte of its word.
 N, K, M, INFO, PLAIN, TRANSPOSED, LOWER, LEFT, RIGHT = range(9)
 LETTERS = "NTLLR"
+# These are the places of the factors in `numbers`.
 ONE, ZERO, MINUS_ONE = range(3)
 # These are Fortran's INTEGER (or CHARACTER) and DOUBLE PRECISION arguments.
 _Int = Ints32
@@ -42,7 +43,8 @@ def _multiply(
     sizes: tuple[int, int, int],
     out: Doubles,
 ) -> None:
-    """Each matrix comes PLAIN or TRANSPOSED. `sizes` are the rows, the summed axis and columns."""
+    """Set out to a product of two matrices, each PLAIN or TRANSPOSED, times a `factor`. `sizes` are
+    the places in `words` of the rows, the summed axis and the columns."""
     s, (rows, inner, columns) = w.words, sizes
     shape = (at(s, a[1]), at(s, b[1]), at(s, rows), at(s, columns), at(s, inner))
     first = (at(w.numbers, factor), a[0], at(s, rows if a[1] == PLAIN else inner))
@@ -52,7 +54,7 @@ def _multiply(
 
 @kernel
 def _divide(w: DenseWork, side: int, lower: Doubles, how: int, x: Doubles, columns: int) -> None:
-    """In place, by a lower triangle that is PLAIN or TRANSPOSED."""
+    """Solve in place for x, with a lower triangle on this `side` that is PLAIN or TRANSPOSED."""
     s, n = w.words, at(w.words, N)
     options = (at(s, side), at(s, LOWER), at(s, how), at(s, PLAIN))
     w.trsm(*options, n, at(s, columns), at(w.numbers, ONE), lower, n, x, n)
@@ -60,6 +62,7 @@ def _divide(w: DenseWork, side: int, lower: Doubles, how: int, x: Doubles, colum
 
 @kernel
 def _invert(w: DenseWork, a: Doubles, out: Doubles) -> None:
+    """Set out to a's inverse, followed by the determinant's sign and the log of its size."""
     n, size = w.words[N], at(w.words, N)
     copy(a, w.spare, n * n)
     clear(out, n * n)

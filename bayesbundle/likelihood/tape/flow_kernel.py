@@ -1,4 +1,4 @@
-"""A tape's step for a flow: by its bundle where that applies, else by the solver."""
+"""A tape's step for a flow. The bundle answers where it applies, and the solver elsewhere."""
 
 import math
 
@@ -19,13 +19,13 @@ class FlowWork(Struct):
     work: Work
     course: Course
     solution: Doubles
-    # A View of the bundle, or zero; and a NetworkContext for each row.
+    # The View is null if no bundle serves this flow. Each row has an evaluator of its own.
     bundle: View
     bundle_forward: BundleForward
     bundle_backward: BundleBackward
     evaluators: list[NetworkContext]
     bundle_cost: float
-    # For each row: whether the solver answered, and then its slopes (inputs, entries).
+    # These keep, for each row, whether the solver answered, and its Jacobian (inputs, entries).
     solved: Ints
     slopes: Doubles
 

@@ -52,13 +52,8 @@ def _routine(formula: Expr, varying: tuple[bool, ...]) -> tuple[Routine, float]:
 
 @functools.cache
 def _libraries() -> dict[str, Foreign]:
-    homes = {
-        "gemm": cython_blas,
-        "trsm": cython_blas,
-        "potrf": cython_lapack,
-        "gesv": cython_lapack,
-    }
-    return {key: _fortran(home, f"d{key}") for key, home in homes.items()}
+    blas = {key: _fortran(cython_blas, f"d{key}") for key in ("gemm", "trsm")}
+    return blas | {key: _fortran(cython_lapack, f"d{key}") for key in ("potrf", "gesv")}
 
 
 def _fortran(home: Any, name: str) -> Foreign:
@@ -199,9 +194,8 @@ class Tape:
         touched = (slots.ravel() for step in steps for slots in (step.args, step.out))
         used = np.unique(np.concatenate([wanted, *touched]))
         constants = used[recording.fixed[used]]
-        order = np.concatenate(
-            [constants, inputs, np.setdiff1d(used, np.append(constants, inputs))]
-        )
+        computed = np.setdiff1d(used, np.append(constants, inputs))
+        order = np.concatenate([constants, inputs, computed])
         self._slot = np.zeros(recording.size, np.int64)
         self._slot[order] = np.arange(len(order))
         self._start = recording.values[order]

@@ -7,19 +7,20 @@ from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHO
 from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
-# The results of a density's tape.
+# A density's tape has these three results.
 _PRIOR, _JACOBIAN, _LIKELIHOOD = range(3)
 
 
 class CompiledStep(Struct):
-    """A formula has a `routine`, which gives each row's value and its slopes in `args`, and
-    reads its constants from `data`. Any other step has `forward` and `backward`, for one row."""
+    """One step of a tape. A formula has a `routine`, which gives each row's value and its gradient
+    in `args`, and reads its constants from `data`. Any other step has `forward` and `backward`,
+    which handle one row."""
 
     routine: Function[[int, Doubles, Doubles, Doubles], None]
     data: Doubles
     forward: Function[[Address, int, Doubles, Doubles, int], None]
     backward: Function[[Address, int, Doubles, Doubles, Doubles, Doubles], None]
-    # Its place among the context's `works`.
+    # This is the step's place among the context's `works`.
     work: int
     is_flow: int
     n_rows: int
@@ -27,7 +28,7 @@ class CompiledStep(Struct):
     n_out: int
     args: Ints
     out: Ints
-    # Where the buffer keeps its arguments and its results.
+    # The buffer keeps the step's arguments and its results from these places on.
     first_arg: int
     first_result: int
 
@@ -48,21 +49,22 @@ class TapeContext(Struct):
     results: Ints
     with_jacobian: float
     overhead: float
-    # If set, it gives `x` from these coordinates, in the place of every flow.
+    # If an emulator is set, it gives `x` from the coordinates `emulated`, in place of every flow.
     emulator: CompiledEmulator
     emulator_forward: EmulatorPass
     emulator_backward: EmulatorPass
     n_emulated: int
     emulated: Ints
-    # Whether `x` is filled in already, and whether the solver is to answer for every bundle.
+    # If this is set, `x` is filled in already and no flow is run.
     given: int
+    # If this is set, the solver answers in place of every bundle.
     by_solver_only: int
 
     by_bundle: int
     by_solver: int
     failures: int
     last_failure: int
-    # The place among the `works` of the flow that failed last.
+    # The flow that failed last has this place among the `works`.
     failed_work: int
     cost: float
     slots: Doubles
@@ -120,7 +122,7 @@ def _step_backward(c: TapeContext, s: CompiledStep) -> None:
 
 @kernel
 def _forward(c: TapeContext, q: Doubles, with_gradient: int) -> bool:
-    """Whether the point meets all that is required of it."""
+    """Run every step, and return whether the point meets all the required conditions."""
     computed = c.first_input + c.n_inputs
     copy(q, at(c.slots, c.first_input), c.dimension)
     clear(at(c.slots, computed), c.n_slots - computed)
@@ -159,7 +161,7 @@ def _backward(c: TapeContext, beta: float, grad: Doubles) -> None:
 def log_density(
     c: TapeContext, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
-    """The function of a `Target`."""
+    """Evaluate the program's log posterior at q, as `Target` describes."""
     slots, results, before = c.slots, c.results, c.by_bundle
     c.cost, out[LOG_DENSITY], out[LOG_LIKELIHOOD] = c.overhead, -math.inf, -math.inf
     if c.emulator:
