@@ -1,4 +1,5 @@
-"""Cholesky's method, in place. On a group's few effects, a call to LAPACK would cost more."""
+"""Cholesky's method, in place, on n by n matrices that are stored by rows. For a group's few
+parameters, a call to LAPACK would cost more than the work."""
 
 import math
 
@@ -8,7 +9,8 @@ from bayesbundle.native.signatures import Doubles
 
 @kernel
 def factorise(matrix: Doubles, n: int) -> None:
-    """Replace the lower triangle by L, where L L' is the matrix. NaN unless it is positive."""
+    """Replace the lower triangle by L, where L L' is the matrix. If that is not positive definite,
+    L holds NaN or has a zero on its diagonal."""
     for i in range(n):
         row = at(matrix, i * n)
         for j in range(i):
@@ -18,12 +20,14 @@ def factorise(matrix: Doubles, n: int) -> None:
 
 @kernel
 def solve_lower(lower: Doubles, x: Doubles, n: int) -> None:
+    """Replace x by the solution y of L y = x."""
     for i in range(n):
         x[i] = (x[i] - dot(at(lower, i * n), x, i)) / lower[i * n + i]
 
 
 @kernel
 def solve_transposed(lower: Doubles, x: Doubles, n: int) -> None:
+    """Replace x by the solution y of L' y = x."""
     for i in range(n - 1, -1, -1):
         x[i] /= lower[i * n + i]
         for j in range(i):

@@ -35,13 +35,13 @@ from bayesbundle.runtime.threads import OutOfTime
 from bayesbundle.runtime.types import Array, Arrays, PathLike, Progress
 from bayesbundle.verdict.optimum import COLLAPSED, check_runs, out_of_time
 
-# Two runs need polishing only once if their log densities differ by less than this
+# Two runs need polishing only once if their log densities differ by fewer nats than this.
 _SAME_LOG_DENSITY = 0.02
-# and their coordinates by less than this many typical distances.
+# Their coordinates must also differ by less than this many typical distances.
 _SAME_PLACE = 0.1
-# Dropping the Jacobian term moves the optima, so runs go on until steps gain fewer nats than this,
+# Dropping the Jacobian term moves the optima, so runs go on until steps gain fewer nats than this.
 _TOLERANCE = 1e-6
-# or for this many steps.
+# They take at most this many steps, since the best are polished afterwards.
 _STEPS = 400
 # About how many times more a solve costs at the tolerance that the last digits need.
 _TIGHT_COST = 8

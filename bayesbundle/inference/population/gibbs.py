@@ -10,7 +10,7 @@ from bayesbundle.inference.draw.interface import counts_of
 from bayesbundle.inference.draw.tempering import compile_mixture, make_chain
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.population import gibbs_kernel
-from bayesbundle.inference.population.gibbs_kernel import Gibbs, State
+from bayesbundle.inference.population.gibbs_kernel import Gibbs, GibbsState
 from bayesbundle.inference.population.sites import Sites
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.conditionals import conditionals
@@ -48,11 +48,11 @@ class GibbsTuning:
     mixtures: Mapping[int, Mixture] = field(default_factory=dict)
 
 
-def _state(density: Density, point: Array) -> State:
+def _state(density: Density, point: Array) -> GibbsState:
     """Return a state at the point. The kernel fills in the rest."""
     dataset = density.dataset
     groups, m = len(dataset.groups), len(dataset.spec.local)
-    return State(
+    return GibbsState(
         point=point.copy(),
         fixed=scratch(1 + conditionals(dataset.spec).n_fixed),
         entries=scratch(layout_of(dataset).n_entries),
@@ -77,13 +77,13 @@ def sweeps(
     code, groups = conditionals(dataset.spec), len(dataset.groups)
     p, m = len(dataset.spec.shared), len(dataset.spec.local)
     chain = make_chain(np.tile([[-np.inf], [np.inf]], m), True, np.random.default_rng(seed))
-    jumps = {g: compile_mixture(mixture) for g, mixture in tuning.mixtures.items()}
+    mixtures = {g: compile_mixture(mixture) for g, mixture in tuning.mixtures.items()}
     arrays = {
         "covariates": np.column_stack([np.zeros((groups, 0)), *dataset.covariates.values()]),
         "directions": tuning.shape.factor.T,
         "inverse": tuning.shape.inverse,
         "mirror_chances": tuning.mirror_chances,
-        "efforts": tuning.repeats,
+        "repeats": tuning.repeats,
         "steps": tuning.steps,
         **vars(sites),
     }
@@ -99,9 +99,9 @@ def sweeps(
         m=m,
         n_covariates=len(dataset.covariates),
         **{key: np.array(x, float, order="C") for key, x in arrays.items()},
-        mixed=np.array([g in jumps for g in range(groups)], np.int64),
-        jumps=[jumps.get(g) for g in range(groups)],
-        propose_jump=mixture_kernel.propose,
+        has_mixture=np.array([g in mixtures for g in range(groups)], np.int64),
+        mixtures=[mixtures.get(g) for g in range(groups)],
+        propose=mixture_kernel.propose,
         lend_metric=mixture_kernel.lend_metric,
         metric_ratio=mixture_kernel.metric_ratio,
         identity=np.eye(m),

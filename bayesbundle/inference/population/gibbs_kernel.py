@@ -1,13 +1,19 @@
-"""Metropolis within Gibbs for a hierarchy. Every move costs time linear in the number of groups.
+"""Metropolis within Gibbs for a hierarchy. A sweep costs time linear in the number of groups.
 
-A sweep moves each group given the shared parameters, and then each shared parameter twice
-(Yu and Meng's interweaving): with the groups held, which needs no solve, and with the groups
-carried along. For that, each group's likelihood has a Gaussian stand-in, its *site*. Prior times
-site is the group's *conditional*, and a carried group keeps its standard score in it (Kleppe 2019).
-That is non-centring where a group's data are weak and centring where they are strong.
+Each group's likelihood has a Gaussian approximation, its *site*. Prior times site approximates the
+group's posterior given the shared parameters, and is called its *conditional*. The group's
+*z-scores* are its coordinates, standardised by that conditional.
 
-The solver accepts or rejects every move, so a poor site costs speed and never correctness. A sharp
-likelihood rejects one group's move, and stops no other's.
+A sweep first moves each group given the shared parameters. It then moves the shared parameters in
+two ways, which is the interweaving of Yu and Meng (2011):
+
+- A *centred* move keeps the groups' parameters fixed. It needs no solve, and is not made for a
+  parameter that enters the equations.
+- A *non-centred* move keeps their z-scores fixed (Kleppe 2019). A group with weak data then follows
+  the shared parameters, and one with strong data stays nearly where it is.
+
+Every move is accepted or rejected on the exact density, so a poor site costs speed and never
+correctness. A sharp likelihood rejects one group's move, and stops no other's.
 """
 
 import math
@@ -26,25 +32,46 @@ from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHO
 from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 
-# This share of a conditional's fresh draws is so many times wider, to leave no tail behind.
-_WIDE_SHARE, _WIDER = 0.1, 2.0
-# A walk's length ranges down to this share of the prior's width, and a trajectory's step of the
-# tuned one.
-_SHORTEST_WALK, _SHORTEST_STEP, _JITTERED = 0.02, 1 / 16, 0.25
-_DEPTH, _STEP_LIMITS = 5, (0.02, 1.5)
-# Where there is a mixture, an effort is so many jumps, and a trajectory with this chance.
-_JUMPS, _TRAVELLING = 8, 0.15
-# A group is far out if its scores' square is some such number of sds high, and gets so many more.
-_FAR_OUT, _RESCUES = 4.0, 3
-# Acceptance rates to tune to. A stride is one of two humps (Yang and Rodríguez 2013).
-_OF_TRAJECTORIES, _OF_STRIDES, _HUMP = 0.7, 0.33, 0.95
-# The spread of a mirrored move (Thawornwattana, Dalquen and Yang 2018).
+# This share of the independence proposals from a conditional are widened, to cover heavy tails.
+_WIDE_SHARE = 0.1
+# They are this many times wider.
+_WIDER = 2.0
+# A random walk's scale is random, and ranges down to this share of its largest.
+_SHORTEST_WALK = 0.02
+# This share of NUTS transitions shorten their step at random, to pass where curvature is high.
+_JITTERED = 0.25
+# The shortest such step is this share of the tuned one.
+_SHORTEST_STEP = 1 / 16
+# NUTS needs no deeper tree than this, since z-scores are roughly standard normal.
+_DEPTH = 5
+# Its step stays within these limits, since at a discontinuity adaptation would shrink it forever.
+_STEP_LIMITS = (0.02, 1.5)
+# For a group with a mixture, a repeat makes this many proposals from it. They need no gradient.
+_MIXTURE_PROPOSALS = 8
+# Such a repeat makes a NUTS transition, which costs far more, with only this chance.
+_NUTS_CHANCE = 0.15
+# A group is in its tail if its squared z-scores sum to about this many sds more than their mean.
+_TAIL_SDS = 4.0
+# It tends to stick there, and gets this many more NUTS transitions.
+_TAIL_TRANSITIONS = 3
+# NUTS steps adapt toward this acceptance rate.
+_NUTS_ACCEPTANCE = 0.7
+# The shared parameters' steps adapt toward this one, about the best for a Bactrian proposal.
+_BACTRIAN_ACCEPTANCE = 0.33
+# That proposal has two humps, this many sds from zero, as Yang and Rodríguez (2013) advise.
+_HUMP = 0.95
+# A mirror proposal has this sd, in the posterior's sds (Thawornwattana, Dalquen and Yang 2018).
 _MIRROR_SPREAD = 0.5
 
 
-class State(Struct):
-    """`fixed` begins with the shared log prior. `means`, `roots` and `widths` are each group's
-    conditional: its mean, its precision's Cholesky factor, and its priors' widths."""
+class GibbsState(Struct):
+    """A point, and what has been computed at it.
+
+    `fixed` is the shared log prior, followed by what the groups' priors take from the shared
+    parameters. `priors` and `likelihoods` are each group's logs, and `entries` are the values of
+    the solutions that the observations use. `means` and `roots` are the mean of each group's
+    conditional and the Cholesky factor of its precision. `widths` are the sds of its priors.
+    """
 
     point: Doubles
     fixed: Doubles
@@ -57,11 +84,13 @@ class State(Struct):
 
 
 class Gibbs(Struct):
+    """One chain: the model, its tuning, its state and work space."""
+
     context: DensityContext
-    # For one group's trajectories, and for random numbers.
+    # It makes one group's NUTS transitions at a time, and supplies all random numbers.
     chain: Chain
     transition: Function[[Chain, float, int], None]
-    # As in `Conditionals`.
+    # `Conditionals` describes these six.
     shared: Function[[int, Doubles, Doubles], None]
     own: Function[[int, Doubles, Doubles, Doubles, Doubles], None]
     back: Function[[int, Doubles, Doubles, Doubles, Doubles, Doubles], None]
@@ -70,40 +99,43 @@ class Gibbs(Struct):
     n_fixed: int
     prior_cost: float
     cells_cost: float
-    # The numbers of shared parameters, of each group's, and of its covariates.
+    # There are p shared parameters, and each group has m of its own.
     p: int
     m: int
     n_covariates: int
     covariates: Doubles
 
-    # The log of a site is h'u - u'Pu/2 - u'Cs, for offsets u and s from `centre`.
+    # `Sites` describes these four.
     centre: Doubles
     slopes: Doubles
     precisions: Doubles
     couplings: Doubles
-    # Its rows are the directions of carried moves, and the inverse's give their coordinates.
+    # Non-centred moves follow the rows of `directions`. A row of `inverse` measures along one.
     directions: Doubles
     inverse: Doubles
+    # `GibbsTuning` describes these four. A group's mixture is null unless it `has_mixture`.
     mirror_chances: Doubles
-    # How often a sweep moves each group by a trajectory, and each shared parameter.
-    efforts: Doubles
-    # For a group whose `mixed` is set: a mixture over its scores, to jump by and to lend a metric.
-    mixed: Ints
-    jumps: list[CompiledMixture]
-    propose_jump: Function[[CompiledMixture, Chain, Doubles, Doubles], None]
+    repeats: Doubles
+    steps: Doubles
+    mixtures: list[CompiledMixture]
+    has_mixture: Ints
+    # These are the functions of `mixture_kernel`.
+    propose: Function[[CompiledMixture, Chain, Doubles, Doubles], None]
     lend_metric: Function[[CompiledMixture, Chain, Doubles], None]
     metric_ratio: Function[[CompiledMixture, Chain, Doubles], None]
     identity: Doubles
     adapts: int
-    # For each group's trajectories, each held move and each carried one.
-    steps: Doubles
+    # It counts how often each step has been adapted.
     adaptations: Doubles
-    # Tries and expected successes: of each group's fresh draws, then of each mirrored move.
+    # It holds pairs of tries and summed acceptance probabilities: for each group's independence
+    # proposals from its conditional, and then for each direction's mirror proposals.
     moves: Doubles
 
-    now: State
-    trial: State
+    now: GibbsState
+    trial: GibbsState
+    # NUTS is moving this group.
     group: int
+    # These are work space for a routine's output, and for one group's z-scores and coordinates.
     row: Doubles
     z: Doubles
     u: Doubles
@@ -111,18 +143,20 @@ class Gibbs(Struct):
 
 @kernel
 def _normal(s: Gibbs) -> float:
+    """Return a standard normal draw, by the Box-Muller transform."""
     length = math.sqrt(-2 * math.log(1 - uniform(s.chain)))
     return length * math.cos(2 * math.pi * uniform(s.chain))
 
 
 @kernel
 def _chance(gain: float) -> float:
+    """Return the Metropolis acceptance probability for a log ratio, or zero if that is NaN."""
     return math.exp(min(gain, 0.0)) if gain > -math.inf else 0.0
 
 
 @kernel
 def _tune(s: Gibbs, k: int, surplus: float) -> None:
-    """Robbins and Monro's rule, on the log of the step."""
+    """Adapt the log of step k by Robbins-Monro. `surplus` is the acceptance less its target."""
     if s.adapts:
         s.adaptations[k] += 1
         s.steps[k] *= math.exp(2 * surplus * (s.adaptations[k] + 2) ** -0.6)
@@ -130,7 +164,7 @@ def _tune(s: Gibbs, k: int, surplus: float) -> None:
 
 @kernel
 def _prior(s: Gibbs, fixed: Doubles, g: int, u: Doubles) -> float:
-    """It also sets the group's values."""
+    """Return group g's log prior at coordinates `u`, and set its values for the next solve."""
     c = s.context
     s.own(1, at(fixed, 1), u, at(s.covariates, g * s.n_covariates), s.row)
     copy(at(s.row, 1), at(c.values, g * c.n_values), c.n_values)
@@ -140,6 +174,7 @@ def _prior(s: Gibbs, fixed: Doubles, g: int, u: Doubles) -> float:
 
 @kernel
 def _solve(s: Gibbs, g: int, with_gradient: int) -> float:
+    """Return group g's log likelihood at the values that `_prior` last set."""
     s.context.work.cost += s.cells_cost
     return of_condition(s.context, s.context.conditions[g], with_gradient)
 
@@ -148,23 +183,24 @@ def _solve(s: Gibbs, g: int, with_gradient: int) -> float:
 def group_density(
     s: Gibbs, z: Doubles, beta: float, with_gradient: int, out: Doubles, slopes: Doubles
 ) -> None:
-    """A target's function for the scores of `group`, given the shared parameters."""
+    """The log density that NUTS sees: of the z-scores of `group`, given the shared parameters."""
     c, g, u, root = s.context, s.group, s.u, at(s.now.roots, s.group * s.m * s.m)
     _place(s, s.now, g, z, u)
     out[LOG_DENSITY], out[LOG_LIKELIHOOD], out[COST] = -math.inf, -math.inf, 0.0
     prior = _prior(s, s.now.fixed, g, u)
     likelihood = _solve(s, g, 1) if math.isfinite(prior) else math.nan
     if math.isfinite(likelihood):
-        given = (1, at(s.now.fixed, 1), u, at(s.covariates, g * s.n_covariates))
-        s.back(*given, at(c.values_bar, g * c.n_values), slopes)
+        covariates = at(s.covariates, g * s.n_covariates)
+        s.back(1, at(s.now.fixed, 1), u, covariates, at(c.values_bar, g * c.n_values), slopes)
         solve_lower(root, slopes, s.m)
         if math.isfinite(dot(slopes, slopes, s.m)):
             out[LOG_DENSITY], out[LOG_LIKELIHOOD] = prior + likelihood, likelihood
 
 
 @kernel
-def _condition(s: Gibbs, state: State, g: int) -> None:
-    """Set the group's conditional. The root is lower triangular."""
+def _condition(s: Gibbs, state: GibbsState, g: int) -> None:
+    """Set group g's conditional for the state's shared parameters. The prior enters as a Gaussian
+    approximation at the sites' centre."""
     m, p = s.m, s.p
     centre, jacobian = at(s.centre, p + g * m), at(s.row, m)
     s.normal(1, at(state.fixed, 1), centre, at(s.covariates, g * s.n_covariates), s.row)
@@ -189,8 +225,8 @@ def _condition(s: Gibbs, state: State, g: int) -> None:
 
 
 @kernel
-def _scores(s: Gibbs, g: int) -> None:
-    """Set `z` to the group's present standard scores."""
+def _standardise(s: Gibbs, g: int) -> None:
+    """Set `z` to group g's present z-scores."""
     m, now = s.m, s.now
     for i in range(m):
         s.z[i] = 0.0
@@ -200,8 +236,8 @@ def _scores(s: Gibbs, g: int) -> None:
 
 
 @kernel
-def _place(s: Gibbs, state: State, g: int, z: Doubles, u: Doubles) -> None:
-    """Where the scores `z` lie in the state's conditional."""
+def _place(s: Gibbs, state: GibbsState, g: int, z: Doubles, u: Doubles) -> None:
+    """Set `u` to the coordinates of group g whose z-scores in this state are `z`."""
     copy(z, u, s.m)
     solve_transposed(at(state.roots, g * s.m * s.m), u, s.m)
     for i in range(s.m):
@@ -209,15 +245,17 @@ def _place(s: Gibbs, state: State, g: int, z: Doubles, u: Doubles) -> None:
 
 
 @kernel
-def _keep(s: Gibbs, state: State, g: int, prior: float, likelihood: float) -> None:
+def _keep(s: Gibbs, state: GibbsState, g: int, prior: float, likelihood: float) -> None:
+    """Store group g's log prior, log likelihood and latest solution in the state."""
     first, count = s.context.groups[g].first_entry, s.context.groups[g].n_entries
     state.priors[g], state.likelihoods[g] = prior, likelihood
     copy(at(s.context.x, first), at(state.entries, first), count)
 
 
 @kernel
-def _offer(s: Gibbs, g: int, log_ratio: float) -> float:
-    """Accept or reject `u`, whose log Hastings ratio is given. Returns its chance."""
+def _metropolis(s: Gibbs, g: int, log_ratio: float) -> float:
+    """Accept or reject the proposal `u` for group g, given its log Hastings ratio. Return the
+    acceptance probability."""
     now, prior = s.now, _prior(s, s.now.fixed, g, s.u)
     likelihood = _solve(s, g, 0) if math.isfinite(prior) else math.nan
     chance = _chance(prior + likelihood - now.priors[g] - now.likelihoods[g] + log_ratio)
@@ -229,79 +267,86 @@ def _offer(s: Gibbs, g: int, log_ratio: float) -> float:
 
 @kernel
 def _log_proposal(z: Doubles, m: int) -> float:
+    """Return the log density of `_independence_move`'s proposal at `z`, up to a constant."""
     half = dot(z, z, m) / 2
     wide = math.log(_WIDE_SHARE) - m * math.log(_WIDER) - half / _WIDER**2
     return wide + math.log1p((1 - _WIDE_SHARE) * math.exp(-half - wide))
 
 
 @kernel
-def _draw_afresh(s: Gibbs, g: int) -> None:
-    _scores(s, g)
+def _independence_move(s: Gibbs, g: int) -> None:
+    """Make an independence proposal for group g from its conditional."""
+    _standardise(s, g)
     before = _log_proposal(s.z, s.m)
     normals(s.chain, s.z)
     for i in range(s.m if uniform(s.chain) < _WIDE_SHARE else 0):
         s.z[i] *= _WIDER
     _place(s, s.now, g, s.z, s.u)
     s.moves[2 * g] += 1
-    s.moves[2 * g + 1] += _offer(s, g, before - _log_proposal(s.z, s.m))
+    s.moves[2 * g + 1] += _metropolis(s, g, before - _log_proposal(s.z, s.m))
 
 
 @kernel
-def _walk(s: Gibbs, g: int) -> None:
-    """In one coordinate, and at times far enough to pass a wall or reach another mode."""
+def _random_walk_move(s: Gibbs, g: int) -> None:
+    """Make a random-walk proposal in one of group g's coordinates. At times it is long enough to
+    cross a discontinuity or reach another mode."""
     i = int(uniform(s.chain) * s.m)
     copy(at(s.now.point, s.p + g * s.m), s.u, s.m)
     length = 2 * _SHORTEST_WALK ** (uniform(s.chain) ** 2)
     s.u[i] += length * s.now.widths[g * s.m + i] * _normal(s)
-    _offer(s, g, 0.0)
+    _metropolis(s, g, 0.0)
 
 
 @kernel
-def _jump(s: Gibbs, g: int) -> None:
-    _scores(s, g)
-    s.propose_jump(s.jumps[g], s.chain, s.z, s.row)
+def _mixture_move(s: Gibbs, g: int) -> None:
+    """Make a proposal for group g from the mixture over its z-scores."""
+    _standardise(s, g)
+    s.propose(s.mixtures[g], s.chain, s.z, s.row)
     _place(s, s.now, g, s.row, s.u)
-    _offer(s, g, s.jumps[g].log_ratio)
+    _metropolis(s, g, s.mixtures[g].log_ratio)
 
 
 @kernel
-def _travel(s: Gibbs, g: int, least: float) -> None:
-    """A NUTS transition of the group's scores, among those whose square is at `least`."""
+def _nuts_move(s: Gibbs, g: int, least: float) -> None:
+    """Make a NUTS transition of group g's z-scores, and reject it if their squares sum to less than
+    `least`. If the group has a mixture, one of its components gives the metric."""
     c, s.group = s.chain, g
-    _scores(s, g)
+    _standardise(s, g)
     copy(s.z, c.current, s.m)
     c.factor = c.factor_transposed = s.identity
-    if s.mixed[g]:
-        s.lend_metric(s.jumps[g], c, s.z)
+    if s.has_mixture[g]:
+        s.lend_metric(s.mixtures[g], c, s.z)
     if not math.isfinite(evaluate(c, c.current, 1)):
         return
     shrink = _SHORTEST_STEP ** uniform(c) if least or uniform(c) < _JITTERED else 1.0
     s.transition(c, s.steps[g] * shrink, _DEPTH)
     if shrink == 1:
-        _tune(s, g, c.accepted / c.n_steps - _OF_TRAJECTORIES)
+        _tune(s, g, c.accepted / c.n_steps - _NUTS_ACCEPTANCE)
         s.steps[g] = min(max(s.steps[g], _STEP_LIMITS[0]), _STEP_LIMITS[1])
     if dot(c.current, c.current, s.m) < least:
         return
-    if s.mixed[g]:
-        s.metric_ratio(s.jumps[g], c, c.current)
-        if not math.log(uniform(c)) < s.jumps[g].log_ratio:
+    if s.has_mixture[g]:
+        s.metric_ratio(s.mixtures[g], c, c.current)
+        if not math.log(uniform(c)) < s.mixtures[g].log_ratio:
             return
     _place(s, s.now, g, c.current, s.u)
-    _offer(s, g, math.inf)
+    # NUTS has already accepted the point, so this only stores it.
+    _metropolis(s, g, math.inf)
 
 
 @kernel
-def _rescue(s: Gibbs, g: int) -> None:
-    """Far out in a thin arm, a group sticks. So it gets more trajectories there, with short steps.
-    Keeping them within that region keeps this exact."""
-    least = s.m + _FAR_OUT * math.sqrt(2 * s.m) + _FAR_OUT
-    _scores(s, g)
-    for _ in range(_RESCUES if dot(s.z, s.z, s.m) >= least else 0):
-        _travel(s, g, least)
+def _tail_moves(s: Gibbs, g: int) -> None:
+    """If group g is far out in its tail, make more NUTS transitions, with shortened steps. They may
+    not leave the tail, which keeps the posterior invariant."""
+    least = s.m + _TAIL_SDS * math.sqrt(2 * s.m) + _TAIL_SDS
+    _standardise(s, g)
+    for _ in range(_TAIL_TRANSITIONS if dot(s.z, s.z, s.m) >= least else 0):
+        _nuts_move(s, g, least)
 
 
 @kernel
-def _level(s: Gibbs, state: State) -> float:
+def _log_density(s: Gibbs, state: GibbsState) -> float:
+    """Return the state's log density, from its stored terms."""
     total = state.fixed[0]
     for g in range(s.context.n_groups):
         total += state.priors[g] + state.likelihoods[g]
@@ -309,16 +354,18 @@ def _level(s: Gibbs, state: State) -> float:
 
 
 @kernel
-def _stride(s: Gibbs, k: int) -> float:
+def _bactrian(s: Gibbs, k: int) -> float:
+    """Return a Bactrian random-walk increment whose sd is step k. It avoids tiny moves."""
     hump = _HUMP if uniform(s.chain) < 0.5 else -_HUMP
     return s.steps[k] * (hump + math.sqrt(1 - _HUMP**2) * _normal(s))
 
 
 @kernel
-def _move_held(s: Gibbs, j: int) -> None:
+def _centred_move(s: Gibbs, j: int) -> None:
+    """Move shared parameter j with the groups' parameters fixed, and so with their solutions."""
     c, now, trial, k = s.context, s.now, s.trial, s.context.n_groups + j
     copy(now.point, trial.point, s.p)
-    trial.point[j] += _stride(s, k)
+    trial.point[j] += _bactrian(s, k)
     s.shared(0, trial.point, trial.fixed)
     for g in range(c.n_groups):
         trial.priors[g] = _prior(s, trial.fixed, g, at(now.point, s.p + g * s.m))
@@ -327,8 +374,8 @@ def _move_held(s: Gibbs, j: int) -> None:
             x, values = at(now.entries, c.groups[g].first_entry), at(c.values, g * c.n_values)
             trial.likelihoods[g] = observe_group(c, g, x, values, c.values_bar)
             c.work.cost += s.cells_cost
-    chance = _chance(_level(s, trial) - _level(s, now))
-    _tune(s, k, chance - _OF_STRIDES)
+    chance = _chance(_log_density(s, trial) - _log_density(s, now))
+    _tune(s, k, chance - _BACTRIAN_ACCEPTANCE)
     if uniform(s.chain) < chance:
         now.point[j] = trial.point[j]
         now.fixed, trial.fixed = trial.fixed, now.fixed
@@ -337,14 +384,15 @@ def _move_held(s: Gibbs, j: int) -> None:
 
 
 @kernel
-def _carry(s: Gibbs) -> float:
-    """Fill in the trial state from its shared parameters. Returns the log Jacobian."""
+def _follow_shared(s: Gibbs) -> float:
+    """Complete the trial state from its shared parameters, with each group's z-scores kept. Return
+    the log Jacobian of that map, or -inf if a group has no finite likelihood."""
     now, trial, m, total = s.now, s.trial, s.m, 0.0
     s.shared(0, trial.point, trial.fixed)
     for g in range(s.context.n_groups):
         u, stretch = at(trial.point, s.p + g * m), 1.0
         _condition(s, trial, g)
-        _scores(s, g)
+        _standardise(s, g)
         _place(s, trial, g, s.z, u)
         prior = _prior(s, trial.fixed, g, u)
         likelihood = _solve(s, g, 0) if math.isfinite(prior + trial.fixed[0]) else math.nan
@@ -358,57 +406,62 @@ def _carry(s: Gibbs) -> float:
 
 
 @kernel
-def _move_carrying(s: Gibbs, j: int) -> None:
-    """By a stride, or to the mirror image in the posterior's centre. Both are symmetric."""
+def _non_centred_move(s: Gibbs, j: int) -> None:
+    """Move the shared parameters along direction j with the groups' z-scores fixed. The proposal is
+    a random walk, or lies near the mirror image in the posterior's centre. Both are symmetric."""
     now, trial, groups = s.now, s.trial, s.context.n_groups
     k, mirrored = groups + s.p + j, uniform(s.chain) < s.mirror_chances[j]
-    length = _MIRROR_SPREAD * _normal(s) if mirrored else _stride(s, k)
+    length = _MIRROR_SPREAD * _normal(s) if mirrored else _bactrian(s, k)
     for i in range(s.p if mirrored else 0):
         length -= 2 * s.inverse[j * s.p + i] * (now.point[i] - s.centre[i])
     for i in range(s.p):
         trial.point[i] = now.point[i] + length * s.directions[j * s.p + i]
-    log_jacobian = _carry(s)
-    chance = _chance(log_jacobian + _level(s, trial) - _level(s, now))
+    log_jacobian = _follow_shared(s)
+    chance = _chance(log_jacobian + _log_density(s, trial) - _log_density(s, now))
     if mirrored:
         s.moves[2 * (groups + j)] += 1
         s.moves[2 * (groups + j) + 1] += chance
     else:
-        _tune(s, k, chance - _OF_STRIDES)
+        _tune(s, k, chance - _BACTRIAN_ACCEPTANCE)
     if uniform(s.chain) < chance:
         s.now, s.trial = trial, now
 
 
 @kernel
-def _times(s: Gibbs, k: int) -> int:
-    return int(s.efforts[k] + uniform(s.chain))
+def _n_repeats(s: Gibbs, k: int) -> int:
+    """Return `repeats[k]`, rounded at random so as to keep its mean."""
+    return int(s.repeats[k] + uniform(s.chain))
 
 
 @kernel
 def _sweep(s: Gibbs) -> None:
+    """Move every group, and then the shared parameters."""
     groups = s.context.n_groups
     for g in range(s.context.n_groups):
-        _draw_afresh(s, g)
-        _walk(s, g)
-        for _ in range(_times(s, g)):
-            if not s.mixed[g] or uniform(s.chain) < _TRAVELLING:
-                _travel(s, g, 0.0)
-            for _ in range(_JUMPS * s.mixed[g]):
-                _jump(s, g)
-        _rescue(s, g)
-        _draw_afresh(s, g)
+        _independence_move(s, g)
+        _random_walk_move(s, g)
+        for _ in range(_n_repeats(s, g)):
+            if not s.has_mixture[g] or uniform(s.chain) < _NUTS_CHANCE:
+                _nuts_move(s, g, 0.0)
+            for _ in range(_MIXTURE_PROPOSALS * s.has_mixture[g]):
+                _mixture_move(s, g)
+        _tail_moves(s, g)
+        _independence_move(s, g)
     for j in range(s.p):
-        for _ in range(_times(s, groups + j) * (s.reach[j] != SOLVES)):
-            _move_held(s, j)
+        for _ in range(_n_repeats(s, groups + j) * (s.reach[j] != SOLVES)):
+            _centred_move(s, j)
+    # Centred moves leave the conditionals out of date.
     for g in range(s.context.n_groups):
         _condition(s, s.now, g)
     for j in range(s.p):
-        for _ in range(_times(s, groups + j)):
-            _move_carrying(s, j)
+        for _ in range(_n_repeats(s, groups + j)):
+            _non_centred_move(s, j)
 
 
 @entry
-def run(s: Gibbs, count: int, thin: int, draws: Doubles, scores: Doubles, levels: Doubles) -> None:
-    """`scores` are written if it adapts."""
+def run(s: Gibbs, count: int, thin: int, draws: Doubles, scores: Doubles, lp: Doubles) -> None:
+    """Fill `count` rows of `draws` and their log densities `lp`, with `thin` sweeps for each. While
+    the steps adapt, also fill `scores` with the groups' z-scores."""
     d = s.p + s.m * s.context.n_groups
     s.shared(0, s.now.point, s.now.fixed)
     for g in range(s.context.n_groups):
@@ -422,6 +475,6 @@ def run(s: Gibbs, count: int, thin: int, draws: Doubles, scores: Doubles, levels
             _sweep(s)
         copy(s.now.point, at(draws, row * d), d)
         for g in range(s.context.n_groups * s.adapts):
-            _scores(s, g)
+            _standardise(s, g)
             copy(s.z, at(scores, (row * s.context.n_groups + g) * s.m), s.m)
-        levels[row] = _level(s, s.now)
+        lp[row] = _log_density(s, s.now)

@@ -18,13 +18,13 @@ from bayesbundle.verdict.optimum import AGREEMENT, ENOUGH_RUNS
 
 # The search ends at once if this share of its runs reached a best optimum that is nowhere flat.
 _CLEAR_SHARE = 0.25
-# Otherwise it goes on for this many rounds, if the best optimum is confirmed,
+# Otherwise, once the best optimum is confirmed, it goes on for at most this many rounds.
 _USUAL_ROUNDS = 6
-# or until it has cost this much.
+# It also ends then if it has cost this much, so that a large problem is not held up.
 _USUAL_COST = 16 * SECOND
-# While the best optimum is unconfirmed a better one is likely, so it may take this many rounds
+# While the best optimum is unconfirmed a better one is likely, so it may take this many rounds.
 _MOST_ROUNDS = 40
-# and cost this much.
+# For the same reason it may then cost this much.
 _MOST_COST = 240 * SECOND
 # An optimum is flat along a coordinate if its sd there is this share of the prior's width.
 _FLAT = 0.4
@@ -45,9 +45,9 @@ _STRATEGIES = np.array([LOG_SCALE, _DIRECT, EARLY_DATA, LOG_SCALE, _DIRECT, _LBF
 _OPENING_STEPS = {LOG_SCALE: 60, EARLY_DATA: 15, _LBFGS: 40}
 # For that, it can end once steps gain fewer nats than this.
 _ROUGH = 1e-2
-# The most steps of the main optimisation, if they are Gauss-Newton steps.
+# The main optimisation takes at most this many Gauss-Newton steps.
 _NEWTON_STEPS = 150
-# The same for L-BFGS, whose steps are cheaper and gain less.
+# With L-BFGS it takes at most this many, since they are cheaper and gain less.
 _LBFGS_STEPS = 400
 # The main optimisation ends once steps gain fewer nats than this, far less than `AGREEMENT`.
 _FINE = 1e-3
@@ -104,7 +104,7 @@ class Search(ABC):
 
     @property
     def n_at_best(self) -> int:
-        """How many runs reached the best optimum, as judged by their log densities."""
+        """How many runs reached the best optimum, going by their log densities."""
         return int(np.sum(self.log_densities > self.log_densities.max() - AGREEMENT))
 
     @property

@@ -6,15 +6,8 @@ from typing import TypeGuard
 
 import numpy as np
 
-from bayesbundle.inference.search import climb_kernel
-from bayesbundle.inference.search.climb_kernel import (
-    DAMPING,
-    HEAD,
-    HEIGHT,
-    MEMORY,
-    STEPS_LEFT,
-    Climber,
-)
+from bayesbundle.inference.search import optimiser_kernel
+from bayesbundle.inference.search.optimiser_kernel import DAMPING, HEAD, LP, MEMORY, STEPS_LEFT
 from bayesbundle.inference.shape import MOST_DENSE
 from bayesbundle.likelihood import information_kernel
 from bayesbundle.likelihood.density import Density
@@ -35,7 +28,7 @@ def has_gauss_newton(target: Target) -> TypeGuard[Density]:
     return isinstance(target, Density) and target.dimension <= MOST_DENSE
 
 
-def _climber(target: Target, newton: bool, tolerance: float) -> Climber:
+def _optimiser(target: Target, newton: bool, tolerance: float) -> optimiser_kernel.Optimiser:
     """Return the kernel's work space, which one job uses for each of its runs in turn."""
     d, own = target.dimension, {}
     if newton and has_gauss_newton(target):
@@ -49,7 +42,7 @@ def _climber(target: Target, newton: bool, tolerance: float) -> Climber:
             "matrix": information.matrix,
             "cholesky": scratch(d * d),
         }
-    return Climber(
+    return optimiser_kernel.Optimiser(
         function=target.function,
         d=d,
         tolerance=tolerance,
@@ -66,11 +59,11 @@ def _advance(
 ) -> Arrays:
     """A job that advances each run until it ends or has cost about `most_cost`. It returns each
     state's `head`, up to the end of its point, and the L-BFGS `memory` of the unfinished ones."""
-    climber, states, costs = _climber(target, newton, tolerance), states.copy(), []
+    optimiser, states, costs = _optimiser(target, newton, tolerance), states.copy(), []
     for state, scale in zip(states, scales, strict=True):
-        climber.state, climber.scale, climber.cost = state, scale, 0.0
-        (climb_kernel.gauss_newton if newton else climb_kernel.lbfgs)(climber, most_cost)
-        costs.append(climber.cost)
+        optimiser.state, optimiser.scale, optimiser.cost = state, scale, 0.0
+        (optimiser_kernel.gauss_newton if newton else optimiser_kernel.lbfgs)(optimiser, most_cost)
+        costs.append(optimiser.cost)
     # A finished run's memory would only fill the checkpoint.
     going = states[:, STEPS_LEFT] > 0
     head, memory = np.split(states, [HEAD + target.dimension], axis=1)
@@ -120,7 +113,7 @@ class LocalRuns:
             found = joined(jobs.run(work))
             head, unfinished = found["head"], found["head"][:, STEPS_LEFT] > 0
             self.points[going[:count]] = head[:, HEAD:]
-            self.log_densities[going[:count]] = head[:, HEIGHT]
+            self.log_densities[going[:count]] = head[:, LP]
             states = np.vstack([np.hstack([head[unfinished], found["memory"]]), states[count:]])
             going = np.concatenate([going[:count][unfinished], going[count:]])
         return self
