@@ -139,11 +139,11 @@ def test_operations_at_other_points_than_the_traced(name):
     tape = Tape(recording, inputs, 24, results["all"], checked=True)
     target = SimpleNamespace(dimension=24, function=log_density, context=lambda: tape.context([]))
     for point in points:
-        log_density = function(x := torch.tensor(point, requires_grad=True))["all"][2]
+        expected = function(x := torch.tensor(point, requires_grad=True))["all"][2]
         found, slopes = (
             Evaluator(target).with_gradients(point),
-            torch.autograd.grad(log_density, x)[0],
+            torch.autograd.grad(expected, x)[0],
         )
-        assert found[0] == pytest.approx(log_density.item(), rel=1e-7)
+        assert found[0] == pytest.approx(expected.item(), rel=1e-7)
         known = slopes.isfinite().numpy()
         np.testing.assert_allclose(found[1][known], slopes[known], 1e-6, 1e-7)
