@@ -1,1 +1,1 @@
-"""Compiling kernels to machine code, and calling them."""
+"""This package compiles kernels to machine code and calls them."""

@@ -1,14 +1,12 @@
-"""The kernels' machine code: one zip of object files for each processor and version of the source.
+"""The kernels' machine code, as one zip of object files for each processor and source version.
 
-Installing writes it into the package. Where that one does not fit, because the wheel was built on
-another processor or a kernel was edited, the first use writes one into the user's cache.
+Installing writes an archive into the package. If that one does not fit, because the wheel was
+built on another processor or a kernel was edited, the first use writes one into the user's cache.
 """
 
 import contextlib
 import functools
-import hashlib
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -18,32 +16,22 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bayesbundle.native.llvm import processor
+from bayesbundle.native.sources import PACKAGE, digest, source_digest
 from bayesbundle.runtime.threads import Stopped, check_stop
 
-PACKAGE = Path(__file__).parent.parent
 PATTERN = "kernels-*.zip"
-# Enough for a few environments on the several kinds of node in a cluster. Each is under 1 MB.
-_MOST_CACHED = 20
-
-
-def kernel_files() -> list[Path]:
-    return sorted(PACKAGE.rglob("*kernel.py"))
+# This many archives serve a few environments on each kind of node in a cluster. Each is under 1 MB.
+_MAX_CACHED = 20
 
 
 def file_name() -> str:
-    """It changes with the processor, and with all that a kernel can take a constant from."""
-    paths = {*kernel_files(), PACKAGE / "native" / "llvm.py"}
-    for path in kernel_files():
-        modules = re.findall(r"^from bayesbundle\.(\S+) import", path.read_text("utf-8"), re.M)
-        paths |= {PACKAGE / f"{module.replace('.', '/')}.py" for module in modules}
-    digest = hashlib.sha256(repr((sys.platform, processor())).encode())
-    for path in sorted(paths):
-        digest.update(path.read_bytes())
-    return PATTERN.replace("*", digest.hexdigest()[:16])
+    """Return the name of the archive that fits this machine and this source."""
+    return PATTERN.replace("*", digest((sys.platform, processor(), source_digest())))
 
 
 def read(path: Path) -> dict[str, bytes]:
-    """Nothing, unless all is whole: damaged machine code would crash the process."""
+    """Return an archive's object files, or none if it is missing or damaged, since damaged machine
+    code would crash the process."""
     try:
         with zipfile.ZipFile(path) as archive:
             return {name: archive.read(name) for name in archive.namelist()}
@@ -53,7 +41,7 @@ def read(path: Path) -> dict[str, bytes]:
 
 @contextlib.contextmanager
 def _cache() -> Iterator[Path]:
-    """A folder that can be written. Other processes wait for it, and do not all compile."""
+    """Yield a writable folder under a lock, so that concurrent processes do not all compile."""
     from platformdirs import user_cache_path
 
     with contextlib.ExitStack() as stack:
@@ -72,7 +60,8 @@ def _cache() -> Iterator[Path]:
 
 
 def _compile(folder: Path) -> None:
-    """In other processes, since numba compiles on one thread and cannot be interrupted."""
+    """Write the archive into the folder from a subprocess, since numba compiles on one thread and
+    cannot be interrupted."""
     print(
         "Compiling the solver and samplers for this processor. This takes under a minute, and "
         f"they are then kept in {folder}.",
@@ -102,7 +91,7 @@ def _compile(folder: Path) -> None:
 
 @functools.cache
 def objects() -> dict[str, bytes]:
-    """Each entry's object file, by its module and name."""
+    """Return the object file of each entry by its qualified name, compiling them if need be."""
     name = file_name()
     if installed := read(PACKAGE / name):
         return installed
@@ -110,6 +99,6 @@ def objects() -> dict[str, bytes]:
         if cached := read(folder / name):
             return cached
         _compile(folder)
-        for old in sorted(folder.glob(PATTERN), key=os.path.getmtime)[:-_MOST_CACHED]:
+        for old in sorted(folder.glob(PATTERN), key=os.path.getmtime)[:-_MAX_CACHED]:
             old.unlink(missing_ok=True)
         return read(folder / name)

@@ -1,20 +1,19 @@
 """The conventions of the compiled kernels: C structs, raw pointers and calls by address.
 
 Numba's arrays cost an atomic reference count per call and its tuples are copied, which would
-outweigh a two-microsecond gradient. So a kernel gets one `Struct` of pointers into NumPy arrays
-and allocates nothing. Kernels reach each other, and a model's generated code, by address. That
-keeps each one generic, so it is compiled once, when the package is installed.
+outweigh a two-microsecond gradient. So a kernel gets a `Struct` of pointers into NumPy arrays and
+allocates nothing. Kernels call each other, and a model's generated code, through function
+pointers. That keeps each one generic, so it is compiled once, when the package is installed.
 
-Kernels live in files named `*kernel.py`. They do not check bounds: their Python callers size
-every array.
+Kernels live in files named `*kernel.py`. Their Python callers size every array, and only the
+checked build of the tests checks bounds.
 
 No address may outlive its owner. So a struct or a call takes owners and never bare addresses,
-and a struct holds on to everything that it points to.
+and a struct keeps alive everything that it points to.
 """
 
 import ctypes
 import functools
-import hashlib
 import inspect
 import operator
 import struct
@@ -25,19 +24,9 @@ from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core.errors import TypingError
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    intrinsic,
-    lower_builtin,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-    type_callable,
-)
 
 from bayesbundle.native.archive import objects
 from bayesbundle.native.llvm import Code, optimised_object
@@ -50,29 +39,31 @@ from bayesbundle.native.signatures import (
     fits,
     type_name,
 )
+from bayesbundle.native.sources import digest
 
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+_jit = functools.partial(
+    numba.njit,
+    # Without its runtime and wrappers, numba's code needs only the C library.
+    _nrt=False,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    # Division by zero gives an infinity or NaN instead of an exception.
+    error_model="numpy",
+    fastmath={"contract"},
+)
 _NUMBERS = {"int": types.int64, "float": types.float64}
 _loading = threading.Lock()
-# Numba's functions first take places for a result and an exception. Kernels give neither.
-_WRAPPER = """
-define void @routine({arguments}) {{
-  %result = alloca ptr
-  %exception = alloca ptr
-  call i32 @"{symbol}"(ptr %result, ptr %exception, {arguments})
-  ret void
-}}
-"""
 
 
 class _OpaqueType(types.Type):
-    """Numba's type for an `Address`, a struct or a function. It is false if it is null."""
+    """Numba's type for a pointer that cannot be indexed: an `Address`, a struct or a function.
+    Such a pointer is false if it is null."""
 
     def __init__(self, declared: str, details: object = None) -> None:
         self.declared = declared
-        super().__init__(f"{declared}_{hashlib.sha256(repr(details).encode()).hexdigest()[:8]}")
+        super().__init__(f"{declared}_{digest(details)}")
 
 
 class _StructType(_OpaqueType):
@@ -110,7 +101,7 @@ class _FunctionType(_OpaqueType, types.Callable):
 
 
 for _type in (_OpaqueType, _StructType, _FunctionType):
-    register_model(_type)(models.OpaqueModel)
+    extending.register_model(_type)(extending.models.OpaqueModel)
 
 
 def _declared_name(kind: types.Type) -> str:
@@ -122,7 +113,7 @@ def _declared_name(kind: types.Type) -> str:
     return "float" if isinstance(kind, types.Float) else getattr(kind, "declared", f"<{kind}>")
 
 
-@lower_builtin(Function, _FunctionType, types.VarArg(types.Any))
+@extending.lower_builtin(Function, _FunctionType, types.VarArg(types.Any))
 def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     function, *args = values
     is_void = signature.return_type is types.void
@@ -132,25 +123,23 @@ def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value() if is_void else value
 
 
+@extending.type_callable(bool)
+@extending.type_callable(operator.not_)
 def _truth_type(context: Any) -> Any:
     return lambda pointer: types.boolean if isinstance(pointer, _OpaqueType) else None
 
 
-type_callable(bool)(_truth_type)
-type_callable(operator.not_)(_truth_type)
-
-
-@lower_builtin(bool, _OpaqueType)
+@extending.lower_builtin(bool, _OpaqueType)
 def _is_set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.icmp_unsigned("!=", values[0], values[0].type(None))
 
 
-@lower_builtin(operator.not_, _OpaqueType)
+@extending.lower_builtin(operator.not_, _OpaqueType)
 def _is_null(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.not_(_is_set(context, builder, signature, values))
 
 
-@infer_getattr
+@extending.infer_getattr
 class _Fields(AttributeTemplate):
     key = _StructType
 
@@ -164,12 +153,12 @@ def _field(context: Any, builder: Any, owner: _StructType, base: Any, name: str)
     return builder.bitcast(word, context.get_value_type(owner.fields[name]).as_pointer())
 
 
-@lower_getattr_generic(_StructType)
+@extending.lower_getattr_generic(_StructType)
 def _load(context: Any, builder: Any, owner: _StructType, base: Any, name: str) -> Any:
     return builder.load(_field(context, builder, owner, base, name))
 
 
-@lower_setattr_generic(_StructType)
+@extending.lower_setattr_generic(_StructType)
 def _store(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     owner, given = signature.args
     value = context.cast(builder, args[1], given, owner.fields[name])
@@ -191,27 +180,32 @@ def _numba_type(annotation: Any) -> types.Type:
 
 
 def _owned(value: Any) -> int:
-    """None is the null pointer."""
+    """Return the address that an object owns, or the null pointer for None."""
     if isinstance(value, int | np.integer):
         raise TypeError("a kernel needs the owner of an address, not the bare address")
     return 0 if value is None else value.address
 
 
+def _array_address(array: Any) -> int:
+    """Return a kernel's pointer to an array. The checked build adds the array's length here."""
+    return array.ctypes.data
+
+
 class _Pointers(tuple[Any, ...]):
-    """An array of pointers with their owners. It is a copy, so that the caller cannot drop one
-    from under the kernel."""
+    """An array of pointers with their owners. It copies the caller's list, so that a later change
+    to that list cannot free what a kernel points to."""
 
     @functools.cached_property
     def words(self) -> Any:
-        return (ctypes.c_int64 * len(self))(*map(_owned, self))
+        return np.array([_owned(item) for item in self], np.int64)
 
 
 def _encoder(annotation: Any) -> Callable[[Any], Any]:
-    """From a value to the number that a kernel gets."""
+    """Return a function that checks a value of this type and gives the number for a kernel."""
     if annotation in (int, float):
         return annotation
     if get_origin(annotation) is list:
-        return lambda pointers: ctypes.addressof(pointers.words)
+        return lambda pointers: _array_address(pointers.words)
     if get_origin(annotation) is Function:
         declared = Signature.of(*get_args(annotation))
 
@@ -230,7 +224,7 @@ def _encoder(annotation: Any) -> Callable[[Any], Any]:
             return _owned(array)
         if array.dtype != dtype or not array.flags.c_contiguous:
             raise TypeError(f"a kernel needs a contiguous {dtype} array")
-        return array.ctypes.data
+        return _array_address(array)
 
     return pointer
 
@@ -244,7 +238,7 @@ class Struct:
     """
 
     _type: ClassVar[_StructType]
-    # Each field's offset, format and encoder.
+    # This holds each field's offset, format and encoder.
     _layout: ClassVar[dict[str, tuple[int, struct.Struct, Callable[[Any], Any]]]]
     address: int
 
@@ -286,19 +280,18 @@ class Struct:
 
 
 def scratch(size: int, dtype: Any = np.float64) -> Any:
-    """Zeroed work space that shares no cache line with another thread's."""
+    """Return zeroed work space that is padded, so that it shares no cache line with other data."""
     return np.zeros(size + 32, dtype)[16 : 16 + size]
 
 
 def kernel(function: Decorated) -> Decorated:
-    """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """Declare a function that only other kernels call."""
+    return _jit(function)
 
 
 def inlined(function: Decorated) -> Decorated:
-    """A kernel that is always compiled into its callers, for a call that costs as much as it."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(**options, **_OPTIONS)(function)
+    """Declare a kernel that is always inlined, because a call would cost as much as its work."""
+    return _jit(function, forceinline=True)
 
 
 class entry:
@@ -312,16 +305,13 @@ class entry:
         self._code: Code | None = None
 
     def compile(self) -> bytes:
-        """Its object file, which needs neither Python nor numba."""
+        """Return the entry's object file, which needs neither Python nor numba."""
         kinds = tuple(map(_numba_type, self._kinds))
         function: Any = kernel(self._function)
         function.compile(types.void(*kinds))
-        words = {types.int64: "i64", types.float64: "double"}
-        wrapper = _WRAPPER.format(
-            symbol=function.overloads[kinds].fndesc.llvm_func_name,
-            arguments=", ".join(f"{words.get(x, 'ptr')} %a{i}" for i, x in enumerate(kinds)),
-        )
-        return optimised_object(function.inspect_llvm(kinds) + wrapper)
+        symbol = function.overloads[kinds].fndesc.llvm_func_name
+        parameters = [{int: "i64", float: "double"}.get(kind, "ptr") for kind in self._kinds]
+        return optimised_object(function.inspect_llvm(kinds), symbol, parameters)
 
     @property
     def address(self) -> int:
@@ -341,7 +331,7 @@ class entry:
         self._call(*(encode(arg) for encode, arg in zip(self._encoders, args, strict=True)))
 
 
-@intrinsic
+@extending.intrinsic
 def _at(typing: Any, pointer: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.gep(values[0], [values[1]])
@@ -349,7 +339,7 @@ def _at(typing: Any, pointer: Any, offset: Any) -> Any:
     return pointer(pointer, types.int64), build
 
 
-# at(pointer, offset) is the pointer moved on by so many items.
+# at(pointer, offset) returns the pointer advanced by that many items.
 at: Any = _at
 
 

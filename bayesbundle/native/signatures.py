@@ -15,12 +15,12 @@ from typing import (
     get_origin,
 )
 
-# Pointers into NumPy arrays.
+# These are pointers into contiguous NumPy arrays.
 Doubles = Annotated[Any, "float64"]
 Floats = Annotated[Any, "float32"]
 Ints = Annotated[Any, "int64"]
 Ints32 = Annotated[Any, "int32"]
-# C's `void *`: a context that a kernel only passes on to the function that knows its type.
+# This is C's `void *`: a context that a kernel only passes on to the function that knows its type.
 Address = Annotated[Any, "void"]
 
 _Parameters = ParamSpec("_Parameters")
@@ -71,6 +71,7 @@ def fits(given: str, declared: str) -> bool:
 
 @functools.cache
 def check_signature(given: Signature | None, declared: Signature) -> None:
+    """Raise unless a function with the given signature may be stored as the declared one."""
     if not (
         given
         and (len(given.parameters), given.result) == (len(declared.parameters), declared.result)

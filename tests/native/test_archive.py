@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from bayesbundle.native import archive
+from bayesbundle.native import archive, sources
 
-KERNEL = """from bayesbundle.native.kernels import Doubles, entry
-from bayesbundle.factor import FACTOR
+KERNEL = """from bayesbundle.factor import FACTOR
+from bayesbundle.native.kernels import entry
+from bayesbundle.native.signatures import Doubles
 
 @entry
 def scale(x: Doubles) -> None:
@@ -23,11 +24,12 @@ USE = (
 
 @pytest.fixture
 def use(tmp_path, monkeypatch):
-    """Runs the one kernel of a small package. It gives the result, and whether it compiled."""
+    """Return a function that runs the one kernel of a small package in a new process. It gives the
+    result, and whether it had to compile."""
     (package := tmp_path / "bayesbundle").mkdir()
     (package / "__init__.py").touch()
     for name in ("native", "runtime"):
-        shutil.copytree(archive.PACKAGE / name, package / name)
+        shutil.copytree(sources.PACKAGE / name, package / name)
     (package / "small_kernel.py").write_text(KERNEL)
     (package / "factor.py").write_text("FACTOR = 2.0")
     monkeypatch.chdir(tmp_path)
@@ -53,15 +55,72 @@ def test_one_of_two_processes_compiles_and_a_damaged_or_stale_archive_is_not_use
     assert use() == ("[3.]", True)
 
 
+def test_a_constant_that_is_re_exported_is_followed_to_its_source(use, tmp_path):
+    package = tmp_path / "bayesbundle"
+    (package / "factor.py").write_text("from bayesbundle.constants import FACTOR")
+    (package / "constants").mkdir()
+    (package / "constants" / "__init__.py").write_text("from .values import FACTOR")
+    (values := package / "constants" / "values.py").write_text("FACTOR = 2.0")
+    assert use() == ("[2.]", True)
+    values.write_text("FACTOR = 3.0")
+    assert use() == ("[3.]", True)
+
+
+@pytest.fixture
+def digest_of(tmp_path, monkeypatch):
+    """Return a function that writes modules into a package and gives its digest."""
+    (package := tmp_path / "bayesbundle").mkdir()
+    monkeypatch.setattr(sources, "PACKAGE", package)
+    monkeypatch.setattr(sources, "_PARSED", package / "parsed.json")
+
+    def write(**modules):
+        for name, text in modules.items():
+            (package / f"{name}.py").write_text(text)
+        return sources.source_digest()
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "import bayesbundle.far",
+        "import math, bayesbundle.far as other",
+        "from bayesbundle import far",
+        "from bayesbundle.far import (\n    X,\n)",
+        "from . import far",
+        "from .far import *",
+        "def f():\n    from bayesbundle.far import X",
+    ],
+)
+def test_every_form_of_import_is_followed_even_in_a_circle(digest_of, statement):
+    far = "import bayesbundle.near\nX = "
+    before = digest_of(a_kernel="from bayesbundle.near import X", near=statement, far=far + "1")
+    assert digest_of(far=far + "2") != before
+    assert digest_of(far=far + "1") == before
+
+
+def test_comments_docstrings_and_other_modules_do_not_change_the_digest(digest_of):
+    before = digest_of(a_kernel="def f(): return 1", other="X = 1")
+    reworded = '"""A module."""\n# A comment.\ndef f():\n    """A function."""\n    return 1'
+    assert digest_of(a_kernel=reworded, other="X = 2") == before
+    assert digest_of(a_kernel="def f(): return 1.0") != before
+
+
+def test_a_damaged_record_of_the_parsed_sources_is_replaced(digest_of):
+    before = digest_of(a_kernel="X = 1")
+    sources._PARSED.write_text((whole := sources._PARSED.read_text())[:-5])
+    assert digest_of() == before
+    assert sources._PARSED.read_text() == whole
+
+
 def test_without_a_folder_to_write_in(use, tmp_path):
     (tmp_path / "cache").write_text("in the way")
     assert use() == ("[2.]", True)
 
 
 def test_kernels_need_only_what_the_build_has():
-    modules = [
-        ".".join(p.relative_to(archive.PACKAGE.parent).parts)[:-3] for p in archive.kernel_files()
-    ]
+    modules = map(sources.module_name, sources.kernel_files())
     absent = ["scipy", "pandas", "torch", "sympy", "rich", "platformdirs", "threadpoolctl"]
     code = f"import sys; sys.modules |= dict.fromkeys({absent}); import bayesbundle.native.compile"
     subprocess.run([sys.executable, "-c", ", ".join([code, *modules])], check=True)
