@@ -1,7 +1,7 @@
-"""Expression graphs to C functions, for the numba kernels to call by address.
+"""This module compiles expression graphs to C functions, which the kernels call by address.
 
 The code goes straight to LLVM, numba's own back end. That takes milliseconds where numba's
-front end takes seconds, and no source text is ever generated.
+front end takes seconds, and no Python or C source is ever generated.
 """
 
 import ctypes
@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
+from numba.extending import get_cython_function_address
 
 from bayesbundle.expressions.graph import Expr, dependents, name, walk
 from bayesbundle.expressions.operations import SPECIAL
@@ -24,16 +25,17 @@ _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _POINTER = _DOUBLE.as_pointer()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64"}
-# LLVM's time grows faster than a function's length, so longer code is cut into such pieces.
-_PIECE = 400
+# LLVM's time grows faster than a function's length, so code is cut into pieces of this many nodes.
+_PIECE_SIZE = 400
 # LLVM's optimiser needs minutes for a loop of more characters than this.
 _LONGEST_OPTIMISED = 400_000
+# These operations take one or a few instructions.
 _CHEAP = {*_ARITHMETIC, "abs", "floor", "chain", "where", "min", "max", "gt", "ge"}
 
 
 def cost_of(exprs: Sequence[Expr]) -> float:
-    """The work of evaluating `exprs`. Costs are counts, in a unit that takes about a nanosecond,
-    so that decisions which rest on them do not depend on the clock."""
+    """Return the estimated cost of evaluating `exprs`, in units of about a nanosecond. Costs are
+    counted and not timed, so that decisions which rest on them are reproducible."""
 
     def cost(node: Expr) -> float:
         if node.op == "div" or (node.op == "pow" and _small_exponent(node)):
@@ -44,14 +46,17 @@ def cost_of(exprs: Sequence[Expr]) -> float:
 
 
 def _small_exponent(power: Expr) -> float | None:
+    """Return a power's exponent, if a few products and one square root can compute that power."""
     exponent = power.args[1].value if power.args[1].op == "number" else 0.0
     return exponent if 0 < abs(exponent) <= 8 and (2 * exponent).is_integer() else None
 
 
-class _Code:
+class _Generated:
+    """The function `routine` of an LLVM module, loaded, with its `address` and `signature`."""
+
     def __init__(self, module: Any, longest_optimised: float = math.inf) -> None:
         code, args = str(module), module.globals["routine"].args
-        self._code = _compiled(code, level=2 if len(code) < longest_optimised else 0)
+        self._code = _load_cached(code, level=2 if len(code) < longest_optimised else 0)
         self.address = self._code.address
         self.signature = Signature.of(int if arg.type is _INT else Doubles for arg in args)
 
@@ -59,19 +64,23 @@ class _Code:
         raise TypeError("a routine cannot be copied: its code would stay with the original")
 
 
-class Formulas(_Code):
+class Formulas(_Generated):
     """A C function `void f(double *vector, ...)`. It reads a vector for each list of names in
     `inputs`, and writes one for each list in `outputs`. The time to compile it is linear in its
-    size. Outputs may overlap nothing else."""
+    size. An output must not overlap any other argument."""
 
     def __init__(self, inputs: Sequence[Sequence[str]], outputs: Sequence[Sequence[Expr]]) -> None:
         super().__init__(_straight_module(inputs, outputs))
 
 
-class Tangents(_Code):
-    """As `Formulas` with one list of outputs, and then the arguments `int64 m`, a matrix of m
-    columns for each list of inputs, and one for the outputs. Each row of the last is a sum of
-    `terms`: (a list of inputs, a row of its matrix, a factor). m is a multiple of `width`."""
+class Tangents(_Generated):
+    """A C function that computes outputs together with their derivatives in m directions.
+
+    It takes the arguments of `Formulas` with one list of outputs, then `int64 m`, a matrix of m
+    columns for each list of inputs, and such a matrix for the outputs. Row i of the last matrix is
+    the sum of `terms[i]`. A term is the index of an input matrix, a row of it, and a factor for
+    that row. m must be a multiple of `width`, the length of the vector instructions.
+    """
 
     def __init__(
         self,
@@ -83,14 +92,14 @@ class Tangents(_Code):
         super().__init__(_tangent_module(inputs, outputs, terms, width))
 
 
-class Routine(_Code):
+class Routine(_Generated):
     """A C function `void f(int64 n, double *argument, ...)` that loops over n rows.
 
     Its arguments are, in order, and leaving out those that are None:
     each list in `fixed`, a vector of those names; each list in `rows`, an (n, names) matrix;
     `once`, outputs of fixed names only; `sums`, outputs added up over the rows; and
     `each`, an (n, outputs) matrix. Whatever depends on no row is computed before the loop.
-    Outputs may not overlap inputs.
+    Outputs must not overlap inputs.
     """
 
     def __init__(
@@ -104,32 +113,28 @@ class Routine(_Code):
         super().__init__(_loop_module(fixed, rows, once, sums, each), _LONGEST_OPTIMISED)
 
     def run(self, count: int, *arrays: Array) -> None:
-        """Call it from Python, with float64 arrays of the right sizes."""
+        """Call the routine from Python. The caller must give arrays of the right sizes."""
+        if 1 + len(arrays) != len(self.signature.parameters):
+            raise TypeError(f"a routine {self.signature} is called with {len(arrays)} arrays")
         if not all(array.flags.c_contiguous and array.dtype == float for array in arrays):
             raise TypeError("a routine needs contiguous float64 arrays")
         signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * len(arrays))
         signature(self.address)(count, *(array.ctypes.data for array in arrays))
 
 
-_compiled = functools.lru_cache(maxsize=256)(Code)
+_load_cached = functools.lru_cache(maxsize=256)(Code)
 
 
 @functools.cache
 def _special_address(op: str, count: int) -> int:
-    """The address of a scipy.special function's version for doubles."""
+    """Return the address of the version of a scipy.special function that takes `count` doubles."""
     from scipy.special import cython_special
 
-    api = ctypes.pythonapi
-    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", api)
-    )
-    wanted = f"double ({'double, ' * count}int".encode()
+    # A capsule is named by its function's signature.
+    wanted = f'"double ({"double, " * count}int'
     for key, capsule in cython_special.__pyx_capi__.items():
-        if re.fullmatch(rf"(__pyx_fuse_[\d_]+)?{op}", key):
-            signature = signature_of(capsule)
-            if signature.startswith(wanted):
-                return pointer_of(capsule, signature)
+        if re.fullmatch(rf"(__pyx_fuse_[\d_]+)?{op}", key) and wanted in repr(capsule):
+            return get_cython_function_address(cython_special.__name__, key)
     raise RuntimeError(f"this SciPy has no compiled {op}")
 
 
@@ -138,7 +143,8 @@ def _function(module: Any, symbol: str, kinds: Sequence[Any]) -> Any:
 
 
 def _straight_module(inputs: Sequence[Sequence[str]], outputs: Sequence[Sequence[Expr]]) -> Any:
-    """Pieces hand values on through a vector on the stack, whose places are used again."""
+    """Build the module of `Formulas`. Long code is cut into pieces, which pass values on through
+    a vector on the stack. A place in that vector is reused once its value is dead."""
     module, count = ir.Module(), len(inputs) + len(outputs)
     sources = {name(key): (v, i) for v, keys in enumerate(inputs) for i, key in enumerate(keys)}
     targets = defaultdict(list)
@@ -146,16 +152,16 @@ def _straight_module(inputs: Sequence[Sequence[str]], outputs: Sequence[Sequence
         for i, expr in enumerate(exprs):
             targets[expr].append((v, i))
     nodes = [node for node in walk(targets) if node.args or node in targets]
-    last_use = {arg: i // _PIECE for i, node in enumerate(nodes) for arg in node.args}
-    alone, pieces, free, size = len(nodes) <= _PIECE, [], list[int](), 0
+    last_use = {arg: i // _PIECE_SIZE for i, node in enumerate(nodes) for arg in node.args}
+    alone, pieces, free, size = len(nodes) <= _PIECE_SIZE, [], list[int](), 0
     expiring = defaultdict(list)
-    for p, first in enumerate(range(0, max(len(nodes), 1), _PIECE)):
+    for p, first in enumerate(range(0, max(len(nodes), 1), _PIECE_SIZE)):
         symbol = "routine" if alone else f"piece {p}"
         pieces.append(piece := _function(module, symbol, [_POINTER] * (count + (not alone))))
         for pointer in piece.args[len(inputs) :]:
             pointer.add_attribute("noalias")
         emit = _Emitter(ir.IRBuilder(piece.append_basic_block()))
-        for node in nodes[first : first + _PIECE]:
+        for node in nodes[first : first + _PIECE_SIZE]:
             for part in (*node.args, node):
                 if part in sources:
                     emit.sources[part] = piece.args[sources[part][0]], sources[part][1]
@@ -273,7 +279,8 @@ def _loop_module(
 
 
 class _Emitter:
-    """Writes nodes into one function. `sources` says where to load those that it is given."""
+    """An emitter writes the instructions for a graph's nodes into one function. `sources` has the
+    pointer and index of each node that is loaded instead of computed."""
 
     def __init__(self, build: Any) -> None:
         self.build = build
@@ -288,7 +295,7 @@ class _Emitter:
             self.build.store(value, self.build.gep(pointer, [_INT(i)]))
 
     def compute(self, nodes: Sequence[Expr]) -> list[Any]:
-        """Each must come after its arguments."""
+        """Return the nodes' values. Arguments must come first, to keep the recursion shallow."""
         return [self.value(node) for node in nodes]
 
     def value(self, node: Expr) -> Any:
@@ -310,7 +317,7 @@ class _Emitter:
             return build.uitofp(build.fcmp_ordered(">" if op == "gt" else ">=", *args), _DOUBLE)
         if op in ("min", "max"):
             first = build.fcmp_ordered("<" if op == "min" else ">", *args)
-            # NaN on either side wins, as in NumPy.
+            # The result is NaN if either argument is, as in NumPy.
             undefined = build.fcmp_unordered("uno", args[0], args[0])
             return build.select(build.or_(first, undefined), *args)
         if op == "where":

@@ -1,6 +1,7 @@
-"""LLVM, set up for this processor."""
+"""Optimising and loading machine code for this processor, with LLVM."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 
 def processor() -> tuple[str, str]:
-    """Its name and features."""
+    """Return the name and the features of this processor."""
     return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
 
 
@@ -24,10 +25,42 @@ def _machine(level: int) -> Iterator[Any]:
         yield target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
 
 
-def optimised_object(code: str) -> bytes:
-    """An object file that exports `routine` alone, so that all else may be inlined or dropped."""
+def _wrapper(symbol: str, parameters: list[str]) -> str:
+    """Return a C function in LLVM's text that calls a function of numba's.
+
+    Numba's functions return a status, and first take places for a result and an exception. An
+    entry has no result, and only the checked build reads the status.
+    """
+    arguments = ", ".join(f"{kind} %a{i}" for i, kind in enumerate(parameters))
+    return f"""
+    define void @routine({arguments}) {{
+      %result = alloca ptr
+      %exception = alloca ptr
+      %status = call i32 @"{symbol}"(ptr %result, ptr %exception, {arguments})
+      ret void
+    }}"""
+
+
+def _check_convention(function: Any, parameters: list[str]) -> None:
+    """Raise unless numba's function is as `_wrapper` assumes, since LLVM accepts a wrong call."""
+    found, assumed = str(function.global_value_type), f"i32 (ptr, ptr, {', '.join(parameters)})"
+    # A calling convention other than C's would be named between `define` and the result's type.
+    if not re.search(r"^define (noundef |range\(.*?\) )*i32 @", str(function), re.MULTILINE):
+        found += " in another convention than C's"
+    if found != assumed:
+        raise TypeError(
+            f"numba's calling convention has changed: a kernel has the type {found}, not "
+            f"{assumed}. Install a version of numba that bayesbundle's requirements allow."
+        )
+
+
+def optimised_object(code: str, symbol: str, parameters: list[str]) -> bytes:
+    """Return an object file whose one export, `routine`, is a C function with these parameters.
+    It calls the function `symbol` of numba's `code`."""
     with _machine(3) as machine:
-        module = binding.parse_assembly(code)
+        module = binding.parse_assembly(code + _wrapper(symbol, parameters))
+        _check_convention(module.get_function(symbol), parameters)
+        # What is internal may be inlined or dropped.
         for value in (*module.functions, *module.global_variables):
             if not value.is_declaration and value.name != "routine":
                 value.linkage = "internal"
@@ -41,8 +74,8 @@ def optimised_object(code: str) -> bytes:
 
 
 class Code:
-    """The function named `routine` in LLVM's text, or in an object file, ready to be called at
-    `address` for as long as this lives."""
+    """The function named `routine` in LLVM's text or in an object file, loaded into this process.
+    Its `address` is valid for as long as this object lives."""
 
     def __init__(self, code: str | bytes, level: int = 2) -> None:
         with _machine(level) as machine:

@@ -19,6 +19,7 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 from bayesbundle.native.kernels import Struct, entry
+from bayesbundle.native.llvm import optimised_object
 from bayesbundle.native.signatures import Address, Doubles, Foreign, Function, Ints
 from tests.problems import decay_data, decay_model
 
@@ -56,8 +57,7 @@ def test_a_context_outlives_every_cache_that_built_it(decay_fit):
     density = Density(coordinates, bundle_core(decay_fit.bundle))
     evaluator, points = Evaluator(density), coordinates.points(decay_fit._result.values(20))
     before, view = evaluator.values(points), weakref.ref(density._views[0])
-    for key in ("_views", "_prior_fields"):
-        del vars(density)[key]
+    del vars(density)["_views"]
     compile_bundle.cache_clear()
     gc.collect()
     assert view() is not None
@@ -134,3 +134,27 @@ def test_python_cannot_store_or_pass_a_function_of_another_signature():
         for use in (takes, lambda function: Caller(set_item=function)):
             with pytest.raises(TypeError, match=r"needs a function \(float64\*, float, int\)"):
                 use(wrong)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "i32 @f(ptr %result, double %x)",
+        "i32 @f(ptr %result, ptr %exception, ptr %environment, double %x)",
+        "i32 @f(ptr %result, ptr %exception, i64 %x)",
+        "i64 @f(ptr %result, ptr %exception, double %x)",
+        "fastcc i32 @f(ptr %result, ptr %exception, double %x)",
+    ],
+)
+def test_a_change_in_the_calling_convention_of_numba_does_not_compile(header):
+    def build(header):
+        return optimised_object(f"define {header} {{ unreachable }}", "f", ["double"])
+
+    assert build("i32 @f(ptr %result, ptr %exception, double %x)")
+    with pytest.raises(TypeError, match="calling convention has changed"):
+        build(header)
+
+
+def test_a_routine_refuses_too_few_arrays():
+    with pytest.raises(TypeError, match="is called with 1 arrays"):
+        Routine([["a"]], once=[name("a")]).run(1, np.zeros(1))
