@@ -12,8 +12,9 @@ from bayesbundle.batch.workers import Failure, Workers
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.dataset.dataset import Dataset
-from bayesbundle.inference.learn.learner import Learner
+from bayesbundle.inference.learn.joint_runner import JointRunner
 from bayesbundle.inference.model_fit import ModelFit
+from bayesbundle.inference.plan import solver_note
 from bayesbundle.inference.search.locate import locate
 from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.settings import FULL, LIGHT, SCOUT, Settings
@@ -26,7 +27,7 @@ from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Array, Progress
 
-# How many of the data sets are located first, to see where the bundle is needed.
+# This many of the data sets get pilot chains first, to show where the bundle is needed.
 _SCOUTS = 64
 
 
@@ -65,24 +66,22 @@ class Fitter:
         return np.random.default_rng([self.settings.seed, item[0], stage])
 
     def scout(self, item: Any) -> tuple[Array, Array]:
-        """The coordinates' centrings, and posterior draws in them."""
-        density, jobs, rng = (
-            Density(Coordinates.of(self.dataset(item))),
-            Jobs(spread=1),
-            self._rng(item, 0),
-        )
+        """Return the centrings of a data set's coordinates, and pilot draws in those."""
+        density = Density(Coordinates.of(self.dataset(item)))
+        jobs, rng = Jobs(spread=1), self._rng(item, 0)
         located = locate(ModelSearch(density, jobs, rng, SCOUT.starts, SCOUT.patience))
-        learner = Learner(located, replace(self.settings, effort=SCOUT), jobs, rng)
-        draws, own = learner.pilot(SCOUT.pilot_chains, SCOUT.pilot_draws), learner.coordinates
+        rounds = JointRunner(located, (), replace(self.settings, effort=SCOUT), jobs, rng).rounds
+        draws, own = rounds.pilot(SCOUT.pilot_chains, SCOUT.pilot_draws), rounds.exact.coordinates
         return own.centrings, density.coordinates.recentred(own.centrings).points(own.values(draws))
 
     def fit(self, item: Any) -> PosteriorCore:
-        """Chains that have not converged get a second try, with the effort of a single fit."""
+        """Fit lightly, and again with a single fit's effort if more work could mend a problem."""
         dataset, core = self.dataset(item), _unpack(self.tables, self.source, self.bundle)[1]
         for stage, effort in enumerate((LIGHT, replace(FULL, trains=False)), 1):
             settings = replace(self.settings, effort=effort)
             result = ModelFit(dataset, core, settings, self._rng(item, stage), Jobs(spread=1)).run()
-            if result.run["converged"]:
+            problems = {x["code"] for x in result.run["findings"] if x["severity"] == "problem"}
+            if problems <= {"unverified"}:
                 break
         return result
 
@@ -95,14 +94,14 @@ def train_shared(
     workers: Workers,
     progress: Progress,
 ) -> tuple[BundleCore | None, list[str]]:
-    """A bundle up to time `end` around a sample of the data sets `keys`, and notes."""
+    """Return a bundle up to time `end` around a sample of the data sets `keys`, and any notes."""
     rng, found = np.random.default_rng(fitter.settings.seed), {}
     items = [item_of(keys[i]) for i in rng.permutation(len(keys))[:_SCOUTS]]
     progress("locate", 0.0)
     for item, result in workers.map(fitter.scout, items, len(items)):
         found[item[0]] = result
         progress("locate", len(found) / len(items))
-    # In the items' order, not that in which they finished.
+    # The items' own order is kept, so that the result does not depend on which finished first.
     clouds = [
         (Coordinates(found[item[0]][0], fitter.dataset(item)), found[item[0]][1])
         for item in items
@@ -117,6 +116,6 @@ def train_shared(
             raise NoBundle(f"training left an error of {error:.2g} nats in the log likelihood")
         return bundle, []
     except NoBundle as reason:
-        return None, [f"The solver did the sampling, because {reason}."]
+        return None, [solver_note(str(reason))]
     finally:
         progress("train", 1.0)

@@ -1,115 +1,118 @@
-"""One run of a sampler with its check, and the posterior that is made of it."""
+"""An attempt is one plan's draws with their verification. The result of a fit is made from one."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.dataset.reading import short_form
 from bayesbundle.inference.draw.interface import Chains
-from bayesbundle.inference.engine import Engine
-from bayesbundle.inference.settings import Settings
+from bayesbundle.inference.plan import Plan
+from bayesbundle.inference.samplers import GIBBS
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.interface import LogDensity
-from bayesbundle.posterior.core import (
-    LEAST_ESS,
-    PosteriorCore,
-    checked_stats,
-    mixing_problems,
-    named_draws,
-    reordered,
-    run_record,
-    summarise,
-)
+from bayesbundle.likelihood.target import Target
+from bayesbundle.posterior.core import PosteriorCore, checked_posterior, named_draws, summarise
 from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.verification import Verification
 
 
-class Attempt(ABC):
-    """`draws` begin with the parameters. `free` marks their entries that no support fixes."""
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What draws were taken with. An attempt keeps its own, since a later plan changes all this."""
 
-    def __init__(
-        self,
-        draws: Arrays,
-        labels: dict[str, list[str]],
-        free: Array,
-        chains: Chains,
-        check: Verification,
-    ) -> None:
-        self.chains, self.check = chains, check
-        self._draws, self._labels, self._free = draws, labels, free
-        self.table = summarise(draws, labels, check, chains.most_ess)
+    # The log density by the solver, and what one evaluation of it costs.
+    exact: LogDensity
+    solve_cost: float = 0.0
+    # There is none for draws from before the first plan, or for reweighted ones.
+    plan: Plan | None = None
+    # The log density by the surrogate, and the whole bundles that are in it.
+    surrogate: Target | None = None
+    bundles: tuple[BundleCore, ...] = ()
+    # Likely points that were found without the surrogate, at which verification tests it too.
+    probes: Array | None = None
+    # The replicas' inverse temperatures.
+    betas: tuple[float, ...] = (1.0,)
+
+    @property
+    def delayed_acceptance(self) -> bool:
+        return bool(self.surrogate and self.plan and self.plan.delayed_acceptance)
+
+    @property
+    def needs_solver_gradient(self) -> bool:
+        """Whether a point is lost to the draws if the solver gives it no gradient."""
+        return bool(self.plan and self.plan.sampler.needs_gradient and not self.surrogate)
+
+    @property
+    def sampled(self) -> Target:
+        """The density that the draws follow."""
+        return self.exact if self.delayed_acceptance else self.surrogate or self.exact
+
+
+class Attempt(ABC):
+    """A subclass names the draws, which a sampler knows only as points in its coordinates."""
+
+    def __init__(self, setup: Setup, chains: Chains, verification: Verification) -> None:
+        self.setup, self.chains, self.verification = setup, chains, verification
+        draws, self._labels, free = self._named_draws()
+        self.facts = Facts(
+            draws,
+            summarise(draws, self._labels, verification, chains.most_ess),
+            free,
+            chains.stats,
+            verification,
+            chains.autocorrelation_times,
+            bundle_share=chains.bundle_share if setup.bundles else 1.0,
+            failed_solves=chains.count("failures"),
+        )
 
     @abstractmethod
-    def _described(self, core: PosteriorCore, engine: Engine | None) -> PosteriorCore:
-        """With what the draws are of."""
+    def _named_draws(self) -> tuple[Arrays, dict[str, list[str]], Array]:
+        """Return the draws by name, the labels of their groups, and `Facts.free`."""
 
-    @property
-    def ess(self) -> float:
-        """The least of any parameter, or zero if the chains have not converged."""
-        if mixing_problems(self.table, {}, self._free, LEAST_ESS):
-            return 0.0
-        return float(self.table["ess_bulk"][np.flatnonzero(self._free)].min())
+    @abstractmethod
+    def _with_source(self, core: PosteriorCore) -> PosteriorCore:
+        """Return the draws together with the model and data that they belong to."""
 
-    @property
-    def problems(self) -> list[str]:
-        mixing = mixing_problems(self.table, self.chains.stats, self._free, LEAST_ESS)
-        return self.chains.problems + mixing
-
-    def result(
-        self,
-        settings: Settings,
-        engine: Engine | None,
-        problems: list[str],
-        notes: list[str],
-        **facts: Any,
-    ) -> PosteriorCore:
-        chains, check, network = self.chains, self.check, engine and engine.network
-        bundles = network.bundles if isinstance(network, LogDensity) else ()
-        by_bundle, by_solver, judged, failures = map(int, chains.counts)
-        share = by_bundle / max(by_bundle + by_solver, 1)
-        notes = [*(engine.notes if engine else ()), *notes]
-        if bundles and share < 0.5 and facts["finished"] and len(facts["mode_shares"]) == 1:
-            notes.append(
-                f"The bundle answered only {share:.0%} of evaluations: its region, time span or "
-                "doses do not cover this fit. The solver answered the rest."
-            )
-        if failures:
-            notes.append(f"The sampler rejected {failures:,} trial point(s) where a solve failed.")
-        run = run_record(
-            check,
-            problems,
-            notes,
-            engine="bundle" if network else "solver",
-            sampler=settings.sampler,
-            bundle_share=share,
-            **{"delayed_acceptance": False, "heats": [1.0]} | (engine.facts if engine else {}),
-            judging_solves=judged,
-            failed_solves=failures,
-            divergences=int(chains.diverging.sum()),
-            chains=int(chains.points.shape[0]),
-            draws=int(chains.points.shape[1]),
-            seed=int(settings.seed),
-            asked={"engine": settings.engine, "draws": settings.draws and int(settings.draws)},
-            **facts,
-        )
-        draws, stats = reordered(self._draws, check), checked_stats(chains.stats, check)
-        bundle = bundles[0] if len(bundles) == 1 else None
-        core = PosteriorCore(draws, self._labels, stats, self.table, run, None, bundle)
-        return self._described(core, engine)
+    def posterior(self, facts: Facts, run: dict[str, Any]) -> PosteriorCore:
+        """Return the result. `facts` are the attempt's own and any that were measured later, and
+        `run` has the keys of run.json that the attempt cannot know."""
+        setup, chains = self.setup, self.chains
+        own = {
+            "engine": "bundle" if setup.surrogate else "solver",
+            "bundle_share": chains.bundle_share,
+            "delayed_acceptance": setup.delayed_acceptance,
+            "heats": list(setup.betas),
+            "judging_solves": chains.count("delayed_acceptance"),
+            "failed_solves": chains.count("failures"),
+            "mode_shares": facts.modes.shares.tolist() if facts.modes else [1.0],
+        }
+        if setup.plan and setup.plan.sampler == GIBBS:
+            own["gibbs"] = True
+        bundle = setup.bundles[0] if len(setup.bundles) == 1 else None
+        return self._with_source(checked_posterior(facts, self._labels, run | own, bundle))
 
 
 class ModelAttempt(Attempt):
-    def __init__(self, coordinates: Coordinates, chains: Chains, check: Verification) -> None:
-        self._dataset, free = coordinates.dataset, np.ones(coordinates.dimension, bool)
-        draws, labels = named_draws(self._dataset, coordinates.values(chains.points))
-        super().__init__(draws, labels, free, chains, check)
+    """An attempt at the posterior of a model file."""
 
-    def _described(self, core: PosteriorCore, engine: Engine | None) -> PosteriorCore:
-        dataset, notes = self._dataset, [*self._dataset.doubts, *core.run["notes"]]
+    @property
+    def _coordinates(self) -> Coordinates:
+        assert isinstance(self.setup.exact.coordinates, Coordinates)
+        return self.setup.exact.coordinates
+
+    def _named_draws(self) -> tuple[Arrays, dict[str, list[str]], Array]:
+        coordinates = self._coordinates
+        draws, labels = named_draws(coordinates.dataset, coordinates.values(self.chains.points))
+        return draws, labels, np.ones(coordinates.dimension, bool)
+
+    def _with_source(self, core: PosteriorCore) -> PosteriorCore:
+        dataset = self._coordinates.dataset
         run = core.run | {
-            "notes": notes,
+            "notes": [*dataset.doubts, *core.run["notes"]],
             "read": short_form(dataset),
             "model": dataset.spec.source,
             "data": dataset.source,

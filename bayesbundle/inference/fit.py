@@ -26,8 +26,8 @@ from bayesbundle.runtime.types import PathLike, Progress
 def _identity_of(
     model: Any, data: Any, given: Sequence[BundleCore], settings: Settings
 ) -> dict[str, Any]:
-    """All that decides a fit's jobs, under the names that an error gives. `model` and `data` are
-    whatever JSON tells them from others."""
+    """Return all that decides a fit's jobs, under the names that an error gives. `model` and
+    `data` are any JSON that tells them from others."""
     return {
         "model": digest(json.dumps(model).encode()),
         "table of data": digest(json.dumps(data).encode()),

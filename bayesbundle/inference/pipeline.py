@@ -1,8 +1,10 @@
-"""The line that `fit` runs: search, learn while sampling, draw, and verify."""
+"""The pipeline that `fit` runs: search, then for each plan prepare, draw and verify, and last
+the verdict. `plan.py` chooses the plans, a `Runner` carries them out, and `verdict` has the checks.
+"""
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -10,46 +12,43 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.inference.attempt import Attempt
+from bayesbundle.inference.attempt import Attempt, Setup
 from bayesbundle.inference.draw.interface import Chains, DrawsCutShort
-from bayesbundle.inference.engine import Engine
-from bayesbundle.inference.learn.learner import Learner
+from bayesbundle.inference.learn.joint_runner import JointRunner
+from bayesbundle.inference.plan import (
+    Problem,
+    Sampling,
+    first_note,
+    first_plan,
+    next_plan,
+    starts_with_gibbs,
+)
+from bayesbundle.inference.plan_history import PlanHistory
+from bayesbundle.inference.runner import Runner
 from bayesbundle.inference.search.locate import locate
 from bayesbundle.inference.search.multistart import Search
 from bayesbundle.inference.settings import Settings
-from bayesbundle.inference.verify.cut_off import cut_off
 from bayesbundle.inference.verify.evidence import log_evidence
+from bayesbundle.inference.verify.failure_edge import failure_edge
+from bayesbundle.inference.verify.reference import verify_chains
 from bayesbundle.likelihood.interface import Parameterisation
-from bayesbundle.likelihood.target import densities_by_jobs
-from bayesbundle.ode.solver import WORKING
-from bayesbundle.posterior.core import (
-    LEAST_ESS,
-    PosteriorCore,
-    reordered,
-)
-from bayesbundle.runtime.progress import duration
+from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.runtime.threads import OutOfTime
-from bayesbundle.verdict.diagnostics import MOST_R_HAT, mixing
-from bayesbundle.verdict.verification import Verification, verify
-
-# Evidence with a larger standard error, in nats, gets a note.
-_ROUGH_EVIDENCE = 0.3
-# Of each chain, for their diagnostics to be worth a look.
-_FEWEST_DRAWS = 50
-_FEWER_DRAWS = "Time ran out after the chains had converged. More time may buy more draws."
-_MORE_TIME = {
-    "locate": "It was still searching for modes, so the table holds only the best point so far. "
-    "More time would buy the rest of the search, and then posterior draws.",
-    "train": "It was still learning the posterior's shape, so the table is only a first look. "
-    "More time would buy draws that are exact and verified.",
-    "sample": "More time would buy more effective draws, and their verification.",
-    "verify": "More time would buy the verification of these draws.",
-    "evidence": "More time would buy the log evidence.",
-}
+from bayesbundle.verdict.convergence import (
+    converged_ess,
+    divergence_share,
+    may_have_converged,
+    needs_evidence,
+)
+from bayesbundle.verdict.facts import Facts
+from bayesbundle.verdict.findings import Finding
+from bayesbundle.verdict.time_limit import FEWER_DRAWS, out_of_time, still_stand
+from bayesbundle.verdict.verdict import Verdict, verdict_of
+from bayesbundle.verdict.verification import Verification
 
 
 class Fit(ABC):
-    """One fit in progress. It tries the `given` bundles before it learns any."""
+    """One fit in progress. The `given` bundles are tried before any is trained."""
 
     def __init__(
         self,
@@ -58,152 +57,195 @@ class Fit(ABC):
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
-        self.search, self.given, self.settings, self.rng = search, given, settings, rng
-        self.jobs = search.jobs
         settings.check_size(search.density.dimension)
-        self._engine: Engine | None = None
-        self._latest: tuple[Parameterisation, Chains] | None = None
-        # The last draws that converged and passed their check, though better ones were sought.
-        self._sound: Attempt | None = None
-        # Final draws that are still to be checked.
-        self._unchecked: Chains | None = None
+        self.search, self.given, self.settings, self.rng = search, given, settings, rng
+        self.jobs, self._plans = search.jobs, PlanHistory()
+        self._runner: Runner | None = None
+        # What there is if time runs out: the last attempt, the latest chains of each stage that
+        # has run since, and any draws that were yet to be verified.
+        self._attempt: Attempt | None = None
+        self._later: dict[str, tuple[Parameterisation, Chains]] = {}
+        self._unverified: Chains | None = None
 
     @abstractmethod
-    def _attempt_of(self, coordinates: Any, chains: Chains, check: Verification) -> Attempt: ...
+    def _attempt_of(self, setup: Setup, chains: Chains, verification: Verification) -> Attempt: ...
+
+    def _gibbs_runner(self) -> Runner:
+        raise NotImplementedError("only a model file can be a population")
+
+    def _problem(self) -> Problem:
+        """Return what is known of the problem before any search."""
+        density = self.search.density
+        problem = Problem(
+            self.settings,
+            density.dimension,
+            has_given_bundle=bool(self.given),
+            why_no_network=density.why_no_network,
+            groups=density.n_groups,
+        )
+        may_emulate = self.settings.trains and not (problem.why_no_network or problem.groups)
+        return replace(problem, emulated=density.readout.size) if may_emulate else problem
 
     def run(self) -> PosteriorCore:
         try:
-            *earlier, last = self._routes()
-            for route in earlier:
-                if not (
-                    attempt := self._draw_until_good(engine := route(), patient=False)
-                ).problems:
-                    return self._finished(engine, attempt, [])
-            return self._finished(engine := last(), self._draw_until_good(engine), [])
+            return self._finished(self._follow_plans())
         except OutOfTime as reason:
             unfinished = self._unfinished(str(reason))
-        return self._checked_in_overtime() or unfinished
+        return self._finished_in_overtime() or unfinished
 
-    def _routes(self) -> list[Callable[[], Engine]]:
-        """Each is tried if the chains of the one before do not converge."""
-        return [self._learned]
-
-    def _learned(self) -> Engine:
-        with self.jobs.stage("locate"):
-            learner = Learner(locate(self.search), self.settings, self.jobs, self.rng, self._keep)
-        self._engine = learner
-        with self.jobs.stage("train"):
-            learner.learn(self.given)
-        return learner
-
-    def _keep(self, coordinates: Parameterisation, chains: Chains) -> None:
-        self._latest = coordinates, chains
-
-    def _draw_until_good(self, engine: Engine, patient: bool = True) -> Attempt:
-        """Unless it is `patient`, it tries no remedy for chains that have not converged."""
+    def _follow_plans(self) -> Attempt:
+        problem = self._problem()
+        if not starts_with_gibbs(problem):
+            problem = self._search_for_modes(problem)
+        self._plans.begin(first_plan(problem), first_note(problem))
         while True:
-            with self.jobs.stage("sample"):
-                try:
-                    chains = engine.sample()
-                except DrawsCutShort as cut:
-                    self._unchecked = cut.chains
-                    raise
-                self._keep(engine.coordinates, chains)
-            attempt = self._attempt(engine, chains)
-            remedy = engine.remedy(chains, attempt.check, attempt.ess)
-            if not remedy or not (attempt.ess or patient):
+            runner = self._prepared_runner(problem)
+            attempt = self._verified(self._draws_of(runner))
+            report = Sampling(
+                converged_ess(attempt.facts),
+                divergence_share(attempt.chains.stats),
+                attempt.verification.reason,
+                runner.had_full_budget,
+            )
+            if not (change := next_plan(self._plans.current, problem, report)):
+                self._plans.finish()
                 return attempt
-            with self.jobs.stage("train"):
-                remedy()
+            self._plans.follow(change)
 
-    def _attempt(self, engine: Engine, chains: Chains) -> Attempt:
-        self._unchecked = chains
-        with self.jobs.stage("verify"):
-            attempt = self._attempt_of(engine.coordinates, chains, self._check(engine, chains))
-        self._unchecked = None
-        if attempt.check.passed and attempt.ess:
-            self._sound = attempt
-        return attempt
-
-    def _checked_in_overtime(self) -> PosteriorCore | None:
-        """The draws so far, if they are fewer than were aimed for but pass every check."""
-        engine = self._engine
-        if not (engine and self.jobs.minutes) or self.settings.draws:
-            return None
-        with suppress(OutOfTime), self.jobs.overtime():
-            if self._unchecked and self._unchecked.points.shape[1] >= _FEWEST_DRAWS:
-                state = mixing(self._unchecked.points)
-                if state.ess >= LEAST_ESS and state.r_hat <= MOST_R_HAT:
-                    self._attempt(engine, self._unchecked)
-            if self._sound and not self._sound.problems:
-                result = self._finished(engine, self._sound, [_FEWER_DRAWS])
-                return None if result.run["problems"] else result
-        return None
-
-    def _check(self, engine: Engine, chains: Chains) -> Verification:
-        """Against the solver at a hundredth of its working tolerance, or of a tighter one."""
-        exact, cost = engine.exact, 3 * engine.solve_cost
-        solve = functools.partial(densities_by_jobs, self.jobs, cost_each=cost)
-        reference = replace(exact, rtol=min(exact.rtol, WORKING) / 100)
-        points, probes = chains.points.reshape(-1, exact.dimension), engine.probes
-        self.jobs.tell("", cost * len(points) / 3)
-        probe_errors = np.zeros(0)
-        # The probes show where a network wrongly keeps the sampler out.
-        if engine.sampled is not exact:
-            with np.errstate(invalid="ignore"):
-                probe_errors = solve(reference, probes) - solve(engine.sampled, probes)
-        levels = chains.stats["lp"].ravel()
-        return verify(points, levels, lambda x: solve(reference, points[x]), probe_errors, self.rng)
-
-    def _finished(self, engine: Engine, attempt: Attempt, notes: list[str]) -> PosteriorCore:
-        """With all else that could make the draws wrong, and the evidence."""
-        jobs, chains, exact, cost = self.jobs, attempt.chains, engine.exact, engine.solve_cost
-        points, levels = chains.points.reshape(-1, exact.dimension), chains.stats["lp"].ravel()
-        # With its own generator, so that asking for the evidence changes nothing else.
-        corrected, (rng,) = reordered({"": chains.points}, attempt.check)[""], self.rng.spawn(1)
-        evidence = functools.cache(lambda: log_evidence(jobs, exact, corrected, rng, cost))
-        with jobs.stage("verify"):
-            given = (points, levels, engine.needs_gradient, self.rng, cost)
-            cuts, thin_cuts = cut_off(jobs, exact, *given)
-            doubts, caveats, shares = engine.doubts(chains, evidence)
-        facts: dict[str, Any] = {"mode_shares": shares, "caveats": caveats + thin_cuts}
-        if self.settings.evidence:
-            with jobs.stage("evidence"):
-                facts["log_evidence"], facts["log_evidence_se"] = evidence()
-            if not facts["log_evidence_se"] < _ROUGH_EVIDENCE:
-                notes.append("The log evidence is rough: ask for more draws to sharpen it.")
-        problems = [*doubts, *cuts, *attempt.problems]
-        return self._result(attempt, problems, notes, finished=True, **facts)
-
-    def _unfinished(self, reason: str) -> PosteriorCore:
-        """What there is when time runs out."""
-        jobs, search = self.jobs, self.search
-        best = Chains(search.best()[None, None], {"lp": np.full((1, 1), np.nan)})
-        coordinates, chains = self._latest or (search.density.coordinates, best)
-        check = Verification(np.full(chains.stats["lp"].size, np.nan), "failed")
-        left, more = jobs.seconds_for(jobs.cost_left), _MORE_TIME[jobs.current_stage]
-        if self._sound and jobs.current_stage != "evidence":
-            more = "These draws converged. More time would buy better ones, or their last checks."
-        if jobs.current_stage != "locate" and 0 < left < np.inf:
-            more += f" That would take roughly {duration(left)}."
-        if jobs.checkpoint:
-            more += " Resume the run to go on from here."
-        facts: dict[str, Any] = {"mode_shares": [1.0], "caveats": []}
-        if self.settings.evidence:
-            facts |= {"log_evidence": np.nan, "log_evidence_se": np.nan}
-        problems = [f"The run stopped because {reason}. {more}"]
-        return self._result(
-            self._sound or self._attempt_of(coordinates, chains, check),
-            problems,
-            [],
-            finished=False,
-            **facts,
+    def _search_for_modes(self, problem: Problem) -> Problem:
+        """Return the problem together with what the search found."""
+        with self.jobs.stage("locate"):
+            located = locate(self.search)
+            self._runner = JointRunner(
+                located, self.given, self.settings, self.jobs, self.rng, self._keep
+            )
+        return replace(
+            problem,
+            modes=len(located.modes),
+            has_flat_parameter=located.is_flat,
+            gradient_cost=located.gradient_cost,
         )
 
+    def _prepared_runner(self, problem: Problem) -> Runner:
+        """Prepare the current plan, and any that replaces it, until one is fit to draw by."""
+        if self._runner is None or self._runner.plan.sampler != self._plans.current.sampler:
+            # Only Gibbs sweeps come without the usual search, or after another sampler.
+            self._runner = None
+            with self.jobs.stage("locate"):
+                self._runner = self._gibbs_runner()
+        with self.jobs.stage("train"):
+            while True:
+                report = self._runner.prepare(self._plans.current, self._attempt)
+                if not (change := next_plan(self._plans.current, problem, report)):
+                    return self._runner
+                self._plans.follow(change)
+
+    def _setup(self) -> Setup:
+        return self._runner.setup() if self._runner else Setup(self.search.density)
+
+    def _keep(self, coordinates: Parameterisation, chains: Chains) -> None:
+        # The entry is put last, since the last one is taken for the latest.
+        self._later.pop(self.jobs.current_stage, None)
+        self._later[self.jobs.current_stage] = coordinates, chains
+
+    def _draws_of(self, runner: Runner) -> Chains:
+        with self.jobs.stage("sample"):
+            try:
+                self._unverified = chains = runner.sample()
+            except DrawsCutShort as cut:
+                self._unverified = cut.chains
+                raise
+            # These draws take the place of the last attempt's, whatever they turn out to be.
+            self._attempt = None
+            self._keep(runner.setup().exact.coordinates, chains)
+        return chains
+
+    def _verified(self, chains: Chains) -> Attempt:
+        """Solve the draws again at a tighter tolerance, and make them the fit's last attempt."""
+        setup = self._setup()
+        with self.jobs.stage("verify"):
+            verification = verify_chains(self.jobs, setup, chains, self.rng)
+            self._attempt = self._attempt_of(setup, chains, verification)
+            self._later, self._unverified = {}, None
+        return self._attempt
+
+    def _finished(self, attempt: Attempt, *more: Finding) -> PosteriorCore:
+        """Measure all else that the checks need, and the evidence, and give the verdict."""
+        assert self._runner is not None
+        jobs, setup, chains = self.jobs, attempt.setup, attempt.chains
+        # The evidence has its own generator, so that asking for it changes nothing else.
+        (rng,) = self.rng.spawn(1)
+        points = attempt.verification.corrected(chains.points)
+        evidence = functools.cache(
+            lambda: log_evidence(jobs, setup.exact, points, rng, setup.solve_cost)
+        )
+        with jobs.stage("verify"):
+            edge = failure_edge(jobs, setup, chains, self.rng)
+            search, modes = self._runner.coverage(chains)
+            facts = replace(attempt.facts, failure_edge=edge, search=search, modes=modes)
+            if modes and needs_evidence(modes):
+                facts = replace(facts, log_evidence=evidence()[0])
+        run: dict[str, Any] = {"finished": True}
+        if self.settings.evidence:
+            with jobs.stage("evidence"):
+                run["log_evidence"], run["log_evidence_se"] = evidence()
+            facts = replace(facts, log_evidence_se=run["log_evidence_se"])
+        return self._result(attempt, facts, verdict_of(facts, more), run)
+
+    def _sound_attempt(self) -> Attempt | None:
+        """Return the last attempt if it converged, was verified, and no later chains dispute it."""
+        attempt = self._attempt
+        if not (attempt and attempt.verification.passed and verdict_of(attempt.facts).converged):
+            return None
+        points = attempt.chains.points
+        stands = all(still_stand(points, chains.points) for _, chains in self._later.values())
+        return attempt if stands else None
+
+    def _unfinished(self, reason: str) -> PosteriorCore:
+        """Return the best that there is when time runs out, which is never trusted."""
+        jobs, sound = self.jobs, self._sound_attempt()
+        attempt, converged = sound or self._latest_attempt(), sound is not None
+        seconds_left, can_resume = jobs.seconds_for(jobs.cost_left), bool(jobs.checkpoint)
+        finding = out_of_time(reason, jobs.current_stage, converged, seconds_left, can_resume)
+        run: dict[str, Any] = {"finished": False}
+        if self.settings.evidence:
+            run |= {"log_evidence": np.nan, "log_evidence_se": np.nan}
+        return self._result(attempt, attempt.facts, Verdict([finding], converged), run)
+
+    def _latest_attempt(self) -> Attempt:
+        """Return the latest chains, however poor, or else the search's best point."""
+        if self._attempt and not self._later:
+            return self._attempt
+        best = Chains(self.search.best()[None, None], {"lp": np.full((1, 1), np.nan)})
+        coordinates, chains = [(self.search.density.coordinates, best), *self._later.values()][-1]
+        setup = replace(self._setup(), exact=self.search.density.on(coordinates))
+        unverified = Verification(np.full(chains.stats["lp"].size, np.nan), "failed")
+        return self._attempt_of(setup, chains, unverified)
+
+    def _finished_in_overtime(self) -> PosteriorCore | None:
+        """Return the draws so far if they pass every check, though more were aimed for."""
+        if not self.jobs.minutes or self.settings.draws:
+            return None
+        with suppress(OutOfTime), self.jobs.overtime():
+            if self._unverified and may_have_converged(self._unverified.points):
+                self._verified(self._unverified)
+            if attempt := self._sound_attempt():
+                result = self._finished(attempt, FEWER_DRAWS)
+                return result if result.run["trustworthy"] else None
+        return None
+
     def _result(
-        self, attempt: Attempt, problems: list[str], notes: list[str], **facts: Any
+        self, attempt: Attempt, facts: Facts, verdict: Verdict, run: dict[str, Any]
     ) -> PosteriorCore:
+        settings, plan = self.settings, attempt.setup.plan
+        notes = self._plans.notes(plan)
         if self.jobs.resumed:
-            notes = [*notes, "The run went on from a checkpoint."]
-        facts["seconds"] = self.jobs.seconds
-        return attempt.result(self.settings, self._engine, problems, notes, **facts)
+            notes.append("The run went on from a checkpoint.")
+        own = {
+            "sampler": settings.sampler,
+            "seed": int(settings.seed),
+            "asked": {"engine": settings.engine, "draws": settings.draws and int(settings.draws)},
+            "seconds": self.jobs.seconds,
+            "plans": self._plans.records(plan),
+        }
+        return attempt.posterior(facts, verdict.record(notes) | run | own)

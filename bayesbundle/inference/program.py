@@ -1,4 +1,4 @@
-"""The line for a user's Pyro program."""
+"""The pipeline for a user's Pyro program."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.inference.attempt import Attempt
+from bayesbundle.inference.attempt import Attempt, Setup
 from bayesbundle.inference.draw.interface import Chains
-from bayesbundle.inference.engine import Engine
 from bayesbundle.inference.pipeline import Fit
+from bayesbundle.inference.samplers import NUTS, SAMPLERS, Sampler
 from bayesbundle.inference.search.multistart import Search
 from bayesbundle.inference.search.starts import Starts
 from bayesbundle.inference.settings import FEWEST_DRAWS, INTERPRETED, TOGETHER, Settings
@@ -20,7 +20,7 @@ from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.tape.density import TapeDensity
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.posterior.bundle_training import train_for
-from bayesbundle.posterior.core import BUNDLE_DRAWS, PosteriorCore, reordered
+from bayesbundle.posterior.core import BUNDLE_DRAWS, PosteriorCore
 from bayesbundle.pyro.coordinates import ProgramCoordinates
 from bayesbundle.pyro.evaluation import COMPILED, PLAIN, VMAP, Evaluated
 from bayesbundle.pyro.program import CELLS, COMPUTED, LATENT, Program
@@ -30,11 +30,13 @@ from bayesbundle.runtime.threads import serial
 from bayesbundle.runtime.types import Array, Arrays, silent
 from bayesbundle.verdict.verification import Verification
 
-# The pointwise log likelihood is left out if it would hold more numbers.
+# The pointwise log likelihood is left out if it would hold more numbers than this.
 _MOST_TERMS = 30_000_000
 _HOW = {VMAP: "ran many chains at once under torch.vmap", PLAIN: "ran in plain Pyro"}
-# Prior draws at which a checkpoint knows its program, and the digits that count.
-_MARKS, _DIGITS = 16, ".6g"
+# A checkpoint recognises its program by the log density at this many prior draws,
+_MARKS = 16
+# to a few digits, since another processor rounds them differently.
+_MARK_FORMAT = ".6g"
 
 
 @contextmanager
@@ -44,7 +46,7 @@ def opened(
     kwargs: Mapping[str, Any],
     rng: np.random.Generator,
 ) -> Iterator[ProgramCoordinates]:
-    """The program's coordinates, with nothing centred. Torch's generator is left as it was."""
+    """Yield the program's coordinates, with nothing centred. Torch's generator is restored."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(rng.integers(2**62)))
         evaluated = Evaluated(Program(model, args, kwargs))
@@ -54,16 +56,16 @@ def opened(
 
 
 @contextmanager
-def running(evaluated: Evaluated, jobs: Jobs, sampler: str = "nuts") -> Iterator[None]:
-    """Pyro's handlers are global, so it runs one program at a time. So does its NUTS, whose chains
-    could therefore never all be waiting together."""
-    jobs.together = evaluated.route == VMAP and sampler != "pyro"
+def running(evaluated: Evaluated, jobs: Jobs, sampler: Sampler = NUTS) -> Iterator[None]:
+    """Run jobs one at a time if Pyro must interpret the program, since its handlers are global.
+    Under `torch.vmap` they run together instead, if the sampler's chains can."""
+    jobs.together = evaluated.route == VMAP and sampler.is_thread_safe
     alone = evaluated.route != COMPILED and not jobs.together
     with evaluated.interpreter.raising(), serial() if alone else nullcontext():
         yield
 
 
-class _Starts(Starts):
+class _ProgramStarts(Starts):
     coordinates: ProgramCoordinates
 
     def shrunk(self, points: Array, decades: Array) -> Array:
@@ -82,11 +84,9 @@ class ProgramSearch(Search):
         count: int,
         patience: float = 1.0,
     ) -> None:
-        self._program, density = (
-            coordinates.evaluated.program,
-            coordinates.evaluated.density(coordinates),
-        )
-        super().__init__(density, _Starts(coordinates, rng), jobs, count, patience)
+        self._program = coordinates.evaluated.program
+        density = coordinates.evaluated.density(coordinates)
+        super().__init__(density, _ProgramStarts(coordinates, rng), jobs, count, patience)
 
     def _why_impossible(self) -> str:
         evaluator = Evaluator(self.density)
@@ -102,22 +102,22 @@ class ProgramSearch(Search):
         )
 
 
-class _Attempt(Attempt):
-    def __init__(
-        self, coordinates: ProgramCoordinates, chains: Chains, check: Verification
-    ) -> None:
-        self._coordinates, self._evaluated = coordinates, coordinates.evaluated
-        draws = self._at(LATENT, chains.points) | self._at(COMPUTED, chains.points)
-        super().__init__(draws, {}, ~self._evaluated.program.constant_entries(), chains, check)
+class _ProgramAttempt(Attempt):
+    @property
+    def _coordinates(self) -> ProgramCoordinates:
+        assert isinstance(self.setup.exact.coordinates, ProgramCoordinates)
+        return self.setup.exact.coordinates
 
-    def _at(self, part: str, points: Array) -> dict[str, Array]:
-        return self._evaluated.at(part, points, self._coordinates.centrings)
+    def _at(self, part: str, points: Array) -> Arrays:
+        return self._coordinates.evaluated.at(part, points, self._coordinates.centrings)
 
-    def _described(self, core: PosteriorCore, engine: Engine | None) -> PosteriorCore:
-        evaluated, (points,) = (
-            self._evaluated,
-            reordered({"": self.chains.points}, self.check).values(),
-        )
+    def _named_draws(self) -> tuple[Arrays, dict[str, list[str]], Array]:
+        draws = self._at(LATENT, self.chains.points) | self._at(COMPUTED, self.chains.points)
+        return draws, {}, ~self._coordinates.evaluated.program.constant_entries()
+
+    def _with_source(self, core: PosteriorCore) -> PosteriorCore:
+        evaluated = self._coordinates.evaluated
+        points = self.verification.corrected(self.chains.points)
         scalars = [key for key in evaluated.program.latent if core.draws[key].ndim == 2]
         own = {"program": evaluated.program.name, "evaluation": evaluated.route}
         run = core.run | own | {"scalar_sites": scalars}
@@ -149,7 +149,7 @@ class _Attempt(Attempt):
         )
 
 
-class _Fit(Fit):
+class _ProgramFit(Fit):
     """Under `torch.vmap` each chain that was asked for is many short ones, laid end to end."""
 
     def __init__(
@@ -173,26 +173,22 @@ class _Fit(Fit):
             coordinates, jobs, rng, settings.effort.starts, settings.effort.patience
         )
         super().__init__(search, _usable(evaluated, search.density, settings), settings, rng)
-        self.last: tuple[ProgramCoordinates, Array] | None = None
+        self.last: tuple[Any, Array] | None = None
 
-    def _attempt_of(
-        self, coordinates: ProgramCoordinates, chains: Chains, check: Verification
-    ) -> Attempt:
-        self.last = coordinates, chains.points.reshape(-1, coordinates.dimension)
+    def _attempt_of(self, setup: Setup, chains: Chains, verification: Verification) -> Attempt:
+        self.last = setup.exact.coordinates, chains.flat_points
         if len(chains.points) == self.settings.chains:
             chains = chains.end_to_end(self._asked.chains)
-        return _Attempt(coordinates, chains, check)
+        return _ProgramAttempt(setup, chains, verification)
 
-    def _result(
-        self, attempt: Attempt, problems: list[str], notes: list[str], **facts: Any
-    ) -> PosteriorCore:
-        result = super()._result(attempt, problems, notes, **facts)
+    def run(self) -> PosteriorCore:
+        result = super().run()
         result.run["asked"]["draws"] = self._asked.draws and int(self._asked.draws)
         return result
 
 
 def _usable(evaluated: Evaluated, density: LogDensity, settings: Settings) -> Sequence[BundleCore]:
-    """The program's own bundles, unless a compiled one has equations that they leave unserved."""
+    """Return the program's own bundles, unless they serve only some of its compiled equations."""
     if isinstance(density, TapeDensity):
         serving = zip(density.tape.flows, density.through(evaluated.bundles).serving, strict=True)
         if not density.moving_flows or any(flow.wanted and not own for flow, own in serving):
@@ -209,16 +205,16 @@ def fit_program(
     jobs: Jobs,
     prepare: Callable[[Jobs, Any, Any, Sequence[BundleCore]], None] | None,
 ) -> PosteriorCore:
-    """`prepare` is told what marks this program and its data out from others."""
+    """Fit a program. `prepare` opens the checkpoint, given what identifies the program and data."""
     with opened(model, args, kwargs, rng) as coordinates:
         evaluated = coordinates.evaluated
         if prepare:
             points = coordinates.draw_points(np.random.default_rng(0), _MARKS)
-            levels = Evaluator(evaluated.density(coordinates)).values(points)
-            marks = [format(level, _DIGITS) for level in levels]
+            lps = Evaluator(evaluated.density(coordinates)).values(points)
+            marks = [format(lp, _MARK_FORMAT) for lp in lps]
             prepare(jobs, [*evaluated.program.coordinate_names, *marks], None, evaluated.bundles)
         while True:
-            with running(evaluated, jobs, settings.sampler):
-                result = (fit := _Fit(coordinates, settings, rng, jobs)).run()
+            with running(evaluated, jobs, SAMPLERS[settings.sampler]):
+                result = (fit := _ProgramFit(coordinates, settings, rng, jobs)).run()
             if not result.finished or not fit.last or evaluated.holds_at(*fit.last, rng):
                 return result

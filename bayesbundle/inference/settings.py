@@ -7,45 +7,50 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from bayesbundle.inference.samplers import SAMPLERS
 from bayesbundle.runtime.errors import InputError, check_choice, check_count
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
-# Each sampler's module, since two of them are slow to import.
-SAMPLERS = {"nuts": "nuts", "pyro": "pyro_nuts", "emcee": "ensemble"}
-FEWEST_DRAWS, MOST_DRAWS, MOST_CHAINS = 10, 10_000_000, 256
-# Of the draws of all parameters. The summary needs some ten copies of them.
+# Split R-hat and the summary's quantiles need some draws in each chain.
+FEWEST_DRAWS = 10
+# Larger requests are more likely slips than meant, and would exhaust the memory.
+MOST_DRAWS = 10_000_000
+MOST_CHAINS = 256
+# The draws of all parameters may hold this many numbers, as the summary needs some ten copies.
 _MOST_NUMBERS = 100_000_000
 
 
 @dataclass(frozen=True)
 class Effort:
-    """None of these changes what a result must pass to be trusted."""
+    """How much work each stage gets. None of it changes what a result must pass to be trusted."""
 
-    # Climbs in each round of the search, and the share of its usual rounds that it may take.
+    # The local optimisations in each round of the search, and the share of its usual rounds that
+    # it may take.
     starts: int = 42
     patience: float = 1.0
-    # Of the solver's own chains, which show a hierarchy's shape.
+    # Pilot chains run on the solver, to show a hierarchy's shape or where a bundle is needed.
     pilot_chains: int = 4
     pilot_draws: int = 150
     warmup: int = 200
-    # The effective draws to reach, and the draws to try first.
+    # The ESS to aim for, and the draws over all chains before it is first computed.
     ess: int = 2000
     first_draws: int = 8000
-    # Whether this one fit may train a network, and whether it may heat its chains.
+    # Whether this one fit may train a network, and whether it may use parallel tempering.
     trains: bool = True
-    betas: bool = True
+    tempers: bool = True
 
 
 FULL = Effort()
 WITH_BUNDLE = replace(FULL, starts=28, pilot_chains=2, pilot_draws=100)
-# A program that Pyro must run, whose gradient takes milliseconds: with many chains at once, or not.
+# These are for a program that Pyro must interpret, whose gradient takes milliseconds. The first
+# runs many chains at once under `torch.vmap`.
 TOGETHER = Effort(64, 0.3, warmup=100, ess=1000, first_draws=4000, trains=False)
 INTERPRETED = Effort(12, 0.3, 2, 60, warmup=120, ess=600, first_draws=1200, trains=False)
-# One of many data sets: one that a shared bundle is trained around, and any other.
-SCOUT = Effort(21, 0.3, pilot_chains=2, pilot_draws=60, trains=False, betas=False)
-LIGHT = Effort(12, 0.1, 1, 60, warmup=60, ess=600, first_draws=1400, trains=False, betas=False)
+# These are for one of many data sets. The first only shows where their shared bundle is needed.
+SCOUT = Effort(21, 0.3, pilot_chains=2, pilot_draws=60, trains=False, tempers=False)
+LIGHT = Effort(12, 0.1, 1, 60, warmup=60, ess=600, first_draws=1400, trains=False, tempers=False)
 
 
 @dataclass(frozen=True)
@@ -64,11 +69,20 @@ class Settings:
             "draws", FEWEST_DRAWS if self.draws is None else self.draws, FEWEST_DRAWS, MOST_DRAWS
         )
         check_count("chains", self.chains, 1, MOST_CHAINS)
-        check_count("draws times chains", (self.draws or 1) * self.chains, 1, MOST_DRAWS)
+        check_count("draws times chains", self.total_draws, 1, MOST_DRAWS)
         check_count("seed", self.seed, 0)
 
+    @property
+    def total_draws(self) -> int:
+        """The draws over all chains, counting one for each if their number is left open."""
+        return (self.draws or 1) * self.chains
+
+    @property
+    def trains(self) -> bool:
+        return self.engine == "bundle" and self.effort.trains
+
     def check_size(self, dimension: int) -> None:
-        numbers = (self.draws or 1) * self.chains * dimension
+        numbers = self.total_draws * dimension
         check_count("draws times chains times parameters", numbers, 1, _MOST_NUMBERS)
 
 
@@ -81,7 +95,7 @@ def check_minutes(minutes: object) -> None:
 def is_program(
     model: object, data: object, bundle: object, args: object, kwargs: object, scheduler: object
 ) -> "TypeIs[Callable[..., Any]]":
-    """Whether it is a Pyro program. Each kind of model must come with its own options."""
+    """Return whether the model is a Pyro program, and refuse the other kind of model's options."""
     program = callable(model) and not isinstance(model, os.PathLike)
     if (data is not None or bundle is not None) if program else (args or kwargs):
         raise InputError("pass a Model with `data` and `bundle`, or a Pyro model with `args`.")

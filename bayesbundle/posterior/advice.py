@@ -11,9 +11,10 @@ from scipy import special
 
 from bayesbundle.dataset.dataset import Series
 from bayesbundle.model.distribution import Distribution
-from bayesbundle.posterior.core import MATTERS, PosteriorCore
+from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.runtime.errors import listed
 from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.convergence import LEAST_MODE_SHARE
 
 # Only so many trade-offs are reported, since more would bury the other advice.
 _MOST_TRADE_OFFS = 3
@@ -58,7 +59,7 @@ _WIDENED = 1.1
 
 def _sampler(result: PosteriorCore) -> Iterator[str]:
     """Yield advice about several modes and about divergences."""
-    shares = [share for share in result.run.get("mode_shares", []) if share > MATTERS]
+    shares = [share for share in result.run.get("mode_shares", []) if share > LEAST_MODE_SHARE]
     if len(shares) > 1:
         yield (
             f"The posterior has several modes, with {listed([f'{s:.0%}' for s in shares])} of "
@@ -193,7 +194,7 @@ def advise(result: PosteriorCore) -> list[str]:
         advice += _against_priors(result, draws)
     advice += _far_draws(draws)
     # Trade-offs are sought only in a single mode, since separate modes correlate everything.
-    if sum(share > MATTERS for share in result.run.get("mode_shares", ())) == 1:
+    if sum(share > LEAST_MODE_SHARE for share in result.run.get("mode_shares", ())) == 1:
         advice += _trade_offs(draws, "under [definitions]" if dataset else "by pyro.deterministic")
     if dataset:
         for series in dataset.series:

@@ -18,7 +18,6 @@ from bayesbundle.posterior.core import (
     PosteriorCore,
     evidence_line,
     flatten,
-    verdict,
 )
 from bayesbundle.posterior.effects import shrinkage
 from bayesbundle.runtime import notebook
@@ -26,6 +25,7 @@ from bayesbundle.runtime.errors import InputError, InputWarning, UntrustworthyWa
 from bayesbundle.runtime.files import write_rows
 from bayesbundle.runtime.folders import BUNDLE, digest, new_run, settle
 from bayesbundle.runtime.types import Array, PathLike
+from bayesbundle.verdict.verdict import verdict_text
 
 
 class Posterior:
@@ -66,7 +66,7 @@ class Posterior:
     @property
     def verdict(self) -> str:
         """Whether the draws can be trusted, and why, in plain words."""
-        return verdict(self._result.run)
+        return verdict_text(self._result.run)
 
     @property
     def advice(self) -> list[str]:

@@ -1,9 +1,10 @@
-"""`verify`: the solver's judgement of draws from a user's own Pyro model."""
+"""`verify`: checking draws from a user's own Pyro model with the solver."""
 
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,23 +16,18 @@ from pyro.infer.autoguide import AutoGuide
 
 from bayesbundle.bundle import audit
 from bayesbundle.bundle.audit import Audit
-from bayesbundle.posterior.core import (
-    LEAST_ESS,
-    PosteriorCore,
-    checked_stats,
-    flatten,
-    mixing_problems,
-    reordered,
-    run_record,
-    summarise,
-)
+from bayesbundle.posterior.core import checked_posterior, flatten, summarise
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.pyro.program import Program
 from bayesbundle.pyro.sites import cells_of, exported, is_computed, sample_sites
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, listed
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict import verification as checks
+from bayesbundle.verdict.facts import Facts
+from bayesbundle.verdict.reweighting import of_users_draws
+from bayesbundle.verdict.verdict import verdict_of
 
+# This many draws are pushed outward, to see whether a bundle wrongly kept the sampler in.
 _PROBES = 100
 
 
@@ -67,7 +63,7 @@ def verify(
         torch.manual_seed(seed)
         program = Program(model, args, kwargs or {})
         if is_guide:
-            samples, levels = _from_guide(
+            samples, sampled = _from_guide(
                 program, lambda: draws(*args, **(kwargs or {})), guide_draws
             )
             stats: dict[str, Array] = {}
@@ -75,56 +71,35 @@ def verify(
             samples, stats = _from_chains(program, draws)
         replay = _Replay(program, samples)
         joint = replay.through_bundles()
-        levels = levels if is_guide else joint
-        if not np.isfinite(levels).all():
+        sampled = sampled if is_guide else joint
+        if not np.isfinite(sampled).all():
             raise InputError("some draws are impossible under this model. Check model and args.")
         arrays = {key: x.double().numpy() for key, x in samples.items()}
-        points = flatten(arrays, {})[1].reshape(len(levels), -1)
+        points = flatten(arrays, {})[1].reshape(len(sampled), -1)
         probes = np.zeros(0) if is_guide else replay.probe_errors(joint.min(), rng)
-        limits = checks.GUIDE_LIMITS if is_guide else checks.LIMITS
-        check = checks.verify(points, levels, replay.exactly, probes, rng, limits)
-        check = checks.with_spreads_checked(check, points) if is_guide else check
-        constant, moving = program.constant_entries(), program.moving_sites(replay.traces)
+        limits = checks.GUIDE_LIMITS if is_guide else checks.CHAIN_LIMITS
+        verification = checks.verify(points, sampled, replay.exactly, probes, rng, limits)
+        if is_guide:
+            verification = checks.with_spreads_checked(verification, points)
+        free, moving = ~program.constant_entries(), program.moving_sites(replay.traces)
     stats["lp"] = joint.reshape(replay.shape)
     arrays |= replay.collected("deterministic")
-    table = summarise(arrays, {}, check)
-    problems = mixing_problems(table, stats, ~constant, LEAST_ESS)
-    if moving and (not is_guide or isinstance(draws, AutoGuide)):
-        problems.append(
-            f"The support of {listed(moving)} moves with another site, and Pyro's samplers and "
-            "most guides fix it at their first trace. Sample a share or an excess with a fixed "
-            "support, and compute the value from that."
-        )
-    if is_guide and not check.passed:
-        problems.append("The guide is too far from the posterior. Use a richer one, or NUTS.")
-    record = replay.audit
-    run = run_record(
-        check,
-        problems,
-        ["No search for other modes was made: only the region of these draws was checked."],
-        engine="bundle" if record.bundles else "solver",
-        sampler="guide" if is_guide else "user",
-        bundle_share=record.by_bundle / (record.by_bundle + record.by_solver),
-        divergences=int(np.sum(stats.get("diverging", 0))),
-        chains=replay.shape[0],
-        draws=replay.shape[1],
-        seed=int(seed),
-        seconds={"locate": 0.0, "train": 0.0, "sample": 0.0, "verify": time.perf_counter() - start},
-    )
+    facts = Facts(arrays, summarise(arrays, {}, verification), free, stats, verification)
+    # A guide that was written by hand may follow a moving support.
+    fixes_supports = not is_guide or isinstance(draws, AutoGuide)
+    more = of_users_draws(moving if fixes_supports else (), is_guide and not verification.passed)
+    record, seconds = replay.audit, time.perf_counter() - start
+    run = verdict_of(facts, more).record() | {
+        "engine": "bundle" if record.bundles else "solver",
+        "sampler": "guide" if is_guide else "user",
+        "bundle_share": record.by_bundle / (record.by_bundle + record.by_solver),
+        "seed": int(seed),
+        "seconds": {"locate": 0.0, "train": 0.0, "sample": 0.0, "verify": seconds},
+    }
+    core = checked_posterior(facts, {}, run, next(reversed(record.bundles), None))
     terms, observed = exported(program.sites, replay.collected("pointwise"))
-    own = (reordered(terms, check), observed)
-    stats = checked_stats(stats, check)
-    result = PosteriorCore(
-        reordered(arrays, check),
-        {},
-        stats,
-        table,
-        run,
-        None,
-        next(reversed(record.bundles), None),
-        *own,
-    )
-    posterior = Posterior(result)
+    pointwise = {key: verification.corrected(x) for key, x in terms.items()}
+    posterior = Posterior(replace(core, pointwise=pointwise, observed=observed))
     if not posterior.trustworthy:
         warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)
     return posterior
@@ -145,11 +120,11 @@ def _from_guide(
     # Some guides run the model itself, and their traces hold its data and its scales.
     of_model = sample_sites(program.prior_trace()).keys() - program.latent.keys()
 
-    def level(trace: Any) -> float:
+    def log_density(trace: Any) -> float:
         own = (site for key, site in sample_sites(trace).items() if key not in of_model)
         return sum(float(site["fn"].log_prob(site["value"]).sum()) for site in own)
 
-    return samples, np.array([level(trace) for trace in traces])
+    return samples, np.array([log_density(trace) for trace in traces])
 
 
 def _from_chains(program: Program, draws: Any) -> tuple[dict[str, torch.Tensor], dict[str, Array]]:
@@ -196,24 +171,24 @@ class _Replay:
         return self.program.log_joint(lambda: self.program.trace_of(values))
 
     def through_bundles(self) -> Array:
-        levels = np.empty(self.shape[0] * self.shape[1])
+        lps = np.empty(self.shape[0] * self.shape[1])
         with audit.running(self.audit):
-            for row in range(len(levels)):
-                levels[row], trace = self._at(row)
+            for row in range(len(lps)):
+                lps[row], trace = self._at(row)
                 if trace is None:
                     raise InputError(
                         f"draw {row} is impossible under this model: {self.program.refusal}. "
                         "Check its args."
                     )
                 self._record(trace)
-                if row % (len(levels) // _PROBES + 1) == 0:
+                if row % (len(lps) // _PROBES + 1) == 0:
                     self.traces.append(trace)
         if not self.audit.by_bundle + self.audit.by_solver:
             raise InputError(
                 "the model calls no bundle, so there is nothing to verify. Use BundleLikelihood, "
                 "a Bundle or pyro_model inside it."
             )
-        return levels
+        return lps
 
     def _record(self, trace: Any) -> None:
         for key, site in sample_sites(trace).items():
@@ -237,17 +212,17 @@ class _Replay:
             return np.array([float(self._at(row)[0]) for row in rows])
 
     def probe_errors(self, floor: float, rng: np.random.Generator) -> Array:
-        """At points pushed out from the draws, where the solver finds them no less likely than
-        the least likely draw."""
+        """Return the bundles' errors at points pushed out from the draws, wherever the solver's log
+        density is over `floor`."""
         points, errors = np.array([self.program.point_of(x) for x in self.traces]), []
         for point in points + rng.random((len(points), 1)) * (points - points.mean(0)):
-            levels = []
+            lps = []
             for exact in (True, False):
                 with audit.running(Audit(exact)):
                     value, _ = self.program.log_joint(
                         partial(self.program.trace_at, torch.tensor(point))
                     )
-                levels.append(float(value))
-            if levels[0] > floor:
-                errors.append(levels[0] - levels[1])
+                lps.append(float(value))
+            if lps[0] > floor:
+                errors.append(lps[0] - lps[1])
         return np.array(errors)

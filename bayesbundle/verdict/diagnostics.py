@@ -12,15 +12,16 @@ from scipy import fft, special
 
 from bayesbundle.runtime.types import Array
 
-MOST_R_HAT = 1.01
-# A bulk ESS that needs no look at the tails, and how far the tails' may lag behind the bulk's.
-_PLENTY, _TAIL_SLACK = 3000, 1.3
+# While chains run, a bulk ESS this high spares them the costlier look at their tails.
+_PLENTY = 3000
+# Their tail ESS may be lower than the bulk ESS by this factor before it is the one that counts.
+_TAIL_SLACK = 1.3
 # Each half of a chain needs two draws.
 _FEWEST = 4
 
 
 def _halves(draws: Array) -> Array:
-    """(quantities, 2 chains, draws / 2)"""
+    """Split each chain in two, and return an array (quantities, 2 * chains, draws / 2)."""
     half = draws.shape[1] // 2
     joined = np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
     return np.ascontiguousarray(joined.transpose(2, 0, 1))
@@ -28,7 +29,7 @@ def _halves(draws: Array) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def _scores(count: int) -> Array:
-    """The normal score of each whole and half rank."""
+    """Return the normal score of each whole and half rank."""
     return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
@@ -54,7 +55,7 @@ def _r_hat(x: Array) -> Array:
 
 
 def _ess(x: Array) -> Array:
-    """With Geyer's initial monotone sequence."""
+    """Return the ESS by Geyer's initial monotone sequence."""
     _, chains, n = x.shape
     size, means = fft.next_fast_len(2 * n, True), x.mean(2, keepdims=True)
     spectrum = fft.rfft(x - means, size)
@@ -74,18 +75,19 @@ def _ess(x: Array) -> Array:
 
 
 def _tail_ess(x: Array, whole: Array | None = None) -> Array:
-    """`whole` also has the middle draw that splitting an odd number drops."""
+    """Return the lesser ESS of the 5% and 95% quantiles. `whole` also has the middle draw that
+    splitting an odd number drops."""
     limits = np.quantile(x if whole is None else whole, [0.05, 0.95], axis=(1, 2))
     return np.minimum(*(_ess((x <= limit[:, None, None]) * 1.0) for limit in limits))
 
 
 def mean_ess(draws: Array) -> float:
-    """For the mean of one quantity's draws (chains, draws)."""
+    """Return the ESS for the mean of one quantity's draws (chains, draws)."""
     return float(_ess(_halves(draws[..., None]))[0]) if draws.shape[1] >= _FEWEST else draws.size
 
 
 def convergence(draws: Array) -> dict[str, Array]:
-    """`ess_bulk`, `ess_tail` and `r_hat`."""
+    """Return the columns `ess_bulk`, `ess_tail` and `r_hat`."""
     if draws.shape[1] < _FEWEST:
         return {key: np.full(draws.shape[2], np.nan) for key in ("ess_bulk", "ess_tail", "r_hat")}
     results = []
@@ -99,18 +101,17 @@ def convergence(draws: Array) -> dict[str, Array]:
 
 
 class Mixing(NamedTuple):
-    """The worst over all quantities."""
+    """The least ESS and the largest R-hat over all quantities."""
 
     ess: float
     r_hat: float
 
-    def shortfall(self, ess: float) -> float:
-        """Roughly how many times longer the chains must be to reach `ess` and a good R-hat."""
-        return max(1.1 * ess / self.ess, (self.r_hat - 1) / (0.8 * (MOST_R_HAT - 1)))
+    def __str__(self) -> str:
+        return f"ESS {self.ess:,.0f}, R-hat {self.r_hat:.3f}"
 
 
 def mixing(draws: Array) -> Mixing:
-    """A quicker look than `convergence`, for chains that are still running."""
+    """Return a quicker estimate than `convergence` gives, for chains that are still running."""
     ess, worst = np.inf, 1.0
     for first in range(0, draws.shape[2], 64):
         x = _halves(draws[:, :, first : first + 64])

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle.bundle.bundle import bundle_core
-from bayesbundle.inference.learn import learner
+from bayesbundle.inference import plan
 from bayesbundle.runtime.threads import serial
 from tests import problems
 from tests.problems import assert_matches, decay_answer, decay_data, decay_model, quadrature
@@ -80,11 +80,13 @@ def test_a_very_bad_bundle_is_replaced(decay_fit):
 
 @pytest.mark.parametrize("sampler", ["nuts", "emcee"])
 def test_a_bad_bundle_that_slips_through_is_caught_by_its_draws(decay_fit, monkeypatch, sampler):
-    monkeypatch.setattr(learner, "USABLE_ERROR", np.inf)
+    monkeypatch.setattr(plan, "USABLE_ERROR", np.inf)
     bundle = bb.Bundle(spoiled(decay_fit, 1.12))
     posterior = bb.fit(decay_model(), decay_data(), bundle=bundle, sampler=sampler)
     assert_matches(posterior, ANSWER)
-    assert ("judged every move" if sampler == "nuts" else "set aside") in posterior.run["notes"][0]
+    assert ("rejected every move" if sampler == "nuts" else "set aside") in posterior.run["notes"][
+        0
+    ]
 
 
 def test_a_region_that_misses_half_the_posterior(decay_fit):

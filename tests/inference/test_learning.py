@@ -1,4 +1,4 @@
-"""Fits that learn an emulator while they sample, with modes, heat and evidence."""
+"""Fits that learn an emulator while they sample, with modes, tempering and evidence."""
 
 import warnings
 from dataclasses import replace
@@ -8,9 +8,10 @@ import pytest
 from scipy import special, stats
 
 import bayesbundle as bb
-from bayesbundle.inference import engine
+from bayesbundle.inference import pipeline, plan
 from bayesbundle.inference.draw import tempering
-from bayesbundle.inference.learn import examples, learner, rounds
+from bayesbundle.inference.learn import joint_runner, rounds, surrogates
+from bayesbundle.inference.samplers import NUTS
 from bayesbundle.inference.verify.evidence import bridge
 from bayesbundle.posterior import core
 from bayesbundle.training import local
@@ -40,7 +41,7 @@ def assert_evidence(posterior, expected):
 
 
 def spoiled(fault):
-    train = examples.train_emulator
+    train = surrogates.train_emulator
 
     def untrained(old, solves, width, steps, seed):
         emulator = train(None, solves, width, 0, seed)
@@ -56,9 +57,9 @@ def spoiled(fault):
 
 @pytest.mark.parametrize("fault", ["untrained", "wrong"])
 def test_a_useless_network_costs_acceptance_and_not_correctness(monkeypatch, fault):
-    monkeypatch.setattr(examples, "train_emulator", spoiled(fault))
-    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
-    monkeypatch.setattr(rounds.Rounds, "pays", lambda _: True)
+    monkeypatch.setattr(surrogates, "train_emulator", spoiled(fault))
+    monkeypatch.setattr(plan, "_CHEAP_GRADIENT", 0)
+    monkeypatch.setattr(rounds.Rounds, "surrogate_pays", lambda _: True)
     posterior = bb.fit(decay_model(), decay_data())
     assert (posterior.run["engine"], posterior.run["delayed_acceptance"]) == ("bundle", True)
     assert_matches(posterior, decay_answer(decay_data()))
@@ -66,15 +67,17 @@ def test_a_useless_network_costs_acceptance_and_not_correctness(monkeypatch, fau
 
 @pytest.mark.parametrize(("sd", "loosened"), [(0.3, True), (1e-6, False)])
 def test_dear_solves_get_a_looser_tolerance_only_if_it_is_harmless(monkeypatch, sd, loosened):
-    loosen, tolerances = rounds.Rounds.loosen, []
+    loosen, tolerances = joint_runner.loosened, []
 
-    def watched(self):
-        loosen(self)
-        tolerances.append(self.exact.rtol)
+    def watched(*args):
+        exact, cost = loosen(*args)
+        tolerances.append(exact.rtol)
+        return exact, cost
 
-    monkeypatch.setattr(rounds.Rounds, "loosen", watched)
-    monkeypatch.setattr(engine, "_DEAR_SOLVE", 0)
-    monkeypatch.setattr(learner.Learner, "learn", lambda self, _: self._temper())
+    monkeypatch.setattr(joint_runner, "loosened", watched)
+    monkeypatch.setattr(joint_runner, "DEAR_SOLVE", 0)
+    adapted = plan.Plan(NUTS, tolerance=plan.Tolerance.LOOSE, adaptations=1, replicas=5)
+    monkeypatch.setattr(pipeline, "first_plan", lambda _: adapted)
     y = 5 * np.exp(-0.7 * T) + sd * np.random.default_rng(SEED).standard_normal(len(T))
     # The solution is the decay plus sin(4 t), so that the tolerance sets the steps.
     model = decay_model(
@@ -90,15 +93,15 @@ def test_dear_solves_get_a_looser_tolerance_only_if_it_is_harmless(monkeypatch, 
 
 
 def test_the_solver_takes_over_from_a_network_that_does_not_pay(monkeypatch):
-    monkeypatch.setattr(examples, "train_emulator", spoiled("untrained"))
-    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+    monkeypatch.setattr(surrogates, "train_emulator", spoiled("untrained"))
+    monkeypatch.setattr(plan, "_CHEAP_GRADIENT", 0)
     posterior = bb.fit(decay_model(), decay_data())
     assert (posterior.run["engine"], posterior.bundle) == ("solver", None)
     assert_matches(posterior, decay_answer(decay_data()))
 
 
-def test_an_easy_problem_needs_no_heat_and_no_solve_for_each_draw(monkeypatch, tmp_path):
-    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+def test_an_easy_problem_needs_no_tempering_and_no_solve_for_each_draw(monkeypatch, tmp_path):
+    monkeypatch.setattr(plan, "_CHEAP_GRADIENT", 0)
     posterior = bb.fit(decay_model(), decay_data(), evidence=True)
     assert (posterior.run["heats"], posterior.run["bundle_share"]) == ([1], 1)
     assert_matches(posterior, decay_answer(decay_data()))
@@ -155,7 +158,7 @@ def test_chains_that_cannot_cross_between_modes_are_not_trusted(monkeypatch, cha
         return tuning(target, exact, replace(given, mixture=None), *rest)
 
     monkeypatch.setattr(tempering, "_replicas", unaided)
-    monkeypatch.setattr(learner.Learner, "_may_heat", False)
+    monkeypatch.setattr(plan.Problem, "may_temper", False)
     with pytest.warns(bb.UntrustworthyWarning, match="separate modes"):
         bb.fit(two_modes(), decay_data(), chains=chains, draws=1000, engine="solver")
 
@@ -194,7 +197,7 @@ def test_the_standard_error_of_the_evidence_is_its_spread():
 
 
 def test_a_ratio_that_a_guard_keeps_from_being_zero_over_zero(monkeypatch):
-    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+    monkeypatch.setattr(plan, "_CHEAP_GRADIENT", 0)
     model = decay_model(
         equations={"x": "exp(-k*t)", "z": "1"},
         initial={"x": 0, "z": 0},
@@ -212,7 +215,7 @@ def test_a_ratio_that_a_guard_keeps_from_being_zero_over_zero(monkeypatch):
 
 
 def test_a_rough_bundle_says_so(monkeypatch):
-    monkeypatch.setattr(learner, "_CHEAP_GRADIENT", 0)
+    monkeypatch.setattr(plan, "_CHEAP_GRADIENT", 0)
     monkeypatch.setattr(local, "_SIZES", [((2,), 300, 1)])
     monkeypatch.setattr(core, "USABLE_ERROR", 1e-3)
     posterior = bb.fit(decay_model(), decay_data())

@@ -12,14 +12,15 @@ import numpy as np
 import pytest
 
 import bayesbundle as bb
-from bayesbundle.inference.learn import learner
+from bayesbundle.inference.learn import joint_runner
 from bayesbundle.inference.settings import FULL
 from bayesbundle.runtime import checkpoint, jobs
 from bayesbundle.runtime import progress as progress_lines
+from bayesbundle.verdict.facts import SearchFacts
 from tests.cli.running import run
 from tests.problems import DECAY, assert_matches, decay_answer, decay_data, decay_model, write_model
 
-# Two modes, so that every stage of the line has work to do.
+# Two modes, so that every stage of the pipeline has work to do.
 TABLES = DECAY | {
     "definitions": {"k": "r^2"},
     "priors": {"r": "Normal(0.3, 1)", "x0": "Normal(5, 3)"},
@@ -111,7 +112,7 @@ def test_chains_that_have_converged_when_time_runs_out_are_checked(monkeypatch, 
 
 
 def test_draws_that_fail_a_check_in_overtime_can_be_resumed(monkeypatch, tmp_path):
-    monkeypatch.setattr(learner, "doubts_of_search", lambda *_: (["It was luck."], []))
+    monkeypatch.setattr(joint_runner, "search_facts", lambda *_: SearchFacts(runs=40, successes=1))
     with monkeypatch.context() as patch:
         progress = running_out_in("verify", patch, 1, minutes=301)
         cut = fit(draws=None, minutes=300, checkpoint=tmp_path, progress=progress)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import bayesbundle as bb
 from bayesbundle.dataset.binding import bind
-from bayesbundle.inference.population.population import Population
+from bayesbundle.inference.population.gibbs_runner import GibbsRunner
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.model.model import spec_of
 from bayesbundle.posterior.core import named_draws
@@ -88,14 +88,14 @@ def test_the_evidence(study):
 
 
 def test_a_resumed_fit_gives_the_same_draws(tmp_path, monkeypatch):
-    given, calls, run = (steps_model(), steps_data(0.6)), itertools.count(), Population._run
+    given, calls, run = (steps_model(), steps_data(0.6)), itertools.count(), GibbsRunner._run
 
     def interrupted(self, *args):
         if next(calls) == 4:
             raise KeyboardInterrupt
         return run(self, *args)
 
-    monkeypatch.setattr(Population, "_run", interrupted)
+    monkeypatch.setattr(GibbsRunner, "_run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         bb.fit(*given, draws=500, checkpoint=tmp_path)
     resumed = bb.fit(*given, draws=500, checkpoint=tmp_path, resume=True)

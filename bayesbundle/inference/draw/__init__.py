@@ -1,1 +1,1 @@
-"""The third stage: samplers, which draw with the network frozen."""
+"""The samplers. Any surrogate is frozen while they draw."""

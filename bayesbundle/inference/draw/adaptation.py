@@ -1,17 +1,41 @@
-"""Warm-up: its windows, and the metric that each one suggests."""
+"""Warm-up: what it tunes, its windows, and the step size and metric that each window suggests."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesbundle.inference.draw.tempering import ChainTuning
+from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape, matrix_power, nearest
 from bayesbundle.runtime.types import Array, Arrays
 
 
+@dataclass(frozen=True, eq=False)
+class ChainTuning:
+    """The tuning that all chains share. For each replica it has an inverse temperature, a square
+    root of the inverse metric, and a step size. `tempering_kernel.Replicas` explains the rest."""
+
+    betas: Array
+    factors: Array
+    steps: Array
+    acceptance: float = 0.8
+    mixture: Mixture | None = None
+    n_independence: int = 1
+    repeats: int = 1
+    mixed_steps: bool = False
+    short_chance: float = 0.4
+    n_metropolis: int = 1
+    rescue_chance: float = 0.0
+    usual_depth: float = 3.0
+
+    @classmethod
+    def untempered(cls, factor: Array, mixture: Mixture | None = None) -> "ChainTuning":
+        return cls(np.ones(1), factor[None], np.full(1, 0.5), mixture=mixture)
+
+
 def windows(warmup: int) -> list[int]:
-    """The metric is updated after each but the last, which only settles the step size."""
+    """Return the windows' lengths, which double. The metric is updated after each but the last,
+    which only settles the step size."""
     last = max(warmup // 4, 1)
     sizes, left, size = [], warmup - last, 20
     while left > 0:
@@ -21,10 +45,11 @@ def windows(warmup: int) -> list[int]:
 
 
 def better_factor(factor: Array, offsets: Array, gradients: Array) -> Array:
-    """From draws, as offsets from their mode, and their gradients.
+    """Return a square root of a better inverse metric, from draws (as offsets from their mode) and
+    their gradients.
 
-    It is the geometric mean of the draws' covariance and the inverse of the gradients'
-    (Seyboldt, Carlson and Carpenter), which is exact for a Gaussian from very few draws.
+    The inverse metric is the geometric mean of the draws' covariance and the inverse of the
+    gradients' (Seyboldt, Carlson and Carpenter), which is exact for a Gaussian from very few draws.
     """
     shape = Shape(np.zeros(len(factor)), factor)
     z, slopes = shape.standardise(offsets), shape.standardise_gradients(gradients)
@@ -35,7 +60,7 @@ def better_factor(factor: Array, offsets: Array, gradients: Array) -> Array:
         return factor * scale
 
     def covariance(x: Array) -> Array:
-        """Pulled toward its diagonal, by less as draws accumulate."""
+        """Return the scatter matrix, shrunk toward its diagonal by less as draws accumulate."""
         x = x - x.mean(0)
         moments = x.T @ x
         return moments + np.diag(np.diag(moments)) * (0.2 * len(factor) + 1) / len(x)
@@ -46,13 +71,14 @@ def better_factor(factor: Array, offsets: Array, gradients: Array) -> Array:
 
 
 def pooled_steps(tuning: ChainTuning, results: Sequence[Arrays]) -> ChainTuning:
-    """After a window of each ladder."""
+    """Return the tuning with the geometric mean of the step sizes at which the chains arrived."""
     return replace(tuning, steps=np.exp(np.log([result["steps"] for result in results]).mean(0)))
 
 
 def pooled_factors(
     tuning: ChainTuning, results: Sequence[Arrays], modes: Sequence[Shape]
 ) -> ChainTuning:
+    """Return the tuning with each replica's metric fitted to all chains' draws within modes."""
     kept, slopes = (np.vstack([result[key] for result in results]) for key in ("kept", "slopes"))
     if len(modes) > 1:
         kept = kept - np.array([mode.centre for mode in modes])[nearest(modes, kept)]

@@ -15,18 +15,22 @@ from bayesbundle.likelihood.target import Evaluator, Target
 from bayesbundle.runtime.jobs import JOB_COST, Jobs
 from bayesbundle.runtime.threads import check_stop
 from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.convergence import LEAST_AUTOCORRELATION_TIMES
 
-# emcee's estimate of the autocorrelation time needs a run this many times as long.
-_LENGTHS = 50
-_FIRST_STEPS, _MOST_STEPS, _FRAMES = 300, 60_000, 500
-# What emcee's interpreter adds to the cost of a step.
+# The first round takes this many steps, which give a first autocorrelation time.
+_FIRST_STEPS = 300
+# An ensemble that has not mixed after this many steps is not likely to.
+_MOST_STEPS = 60_000
+# A round stores about this many frames, which are states of the whole ensemble.
+_FRAMES = 500
+# emcee's interpreter adds this much to the cost of a step.
 _STEP_COST = 4e5
 
 
 def _advance(
     target: Target, walkers: Array, hops: bool, frames: int, stride: int, seed: int
 ) -> Arrays:
-    """`points` (frames, walkers, dimension), `stride` steps apart."""
+    """Run an ensemble, and return `points` (frames, walkers, dimension) `stride` steps apart."""
     # DESnookerMove is left out: in emcee 3.1.6 it samples the wrong distribution.
     moves = [(emcee.moves.DEMove(), 0.85), (emcee.moves.StretchMove(), 0.15)]
     if hops:
@@ -49,7 +53,7 @@ def _advance(
 
 
 def _autocorrelation_time(paths: Array) -> float:
-    """In frames: the longest over coordinates, with every ensemble's walkers pooled."""
+    """Return the longest of any coordinate, in frames, with all ensembles' walkers pooled."""
     pooled = np.concatenate(list(paths[:, :, :16]), axis=1)
     with np.errstate(all="ignore"):
         times = emcee.autocorr.integrated_time(pooled, tol=0)
@@ -67,7 +71,7 @@ class _Ensembles:
         self.step_cost, self.counts = JOB_COST / 5, 0 * counts_of(None)
 
     def run(self, frames: int, stride: int, status: str) -> tuple[Array, Array]:
-        """Paths (chains, frames, walkers, dimension) and their log densities."""
+        """Return the paths (chains, frames, walkers, dimension) and their log densities."""
         paths, lps, hops = [], [], len(self.request.modes) > 1
         while frames:
             count = min(frames, max(int(JOB_COST / self.step_cost / stride), 1))
@@ -89,27 +93,21 @@ class _Ensembles:
 
 def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Jobs) -> Chains:
     ensembles = _Ensembles(target, request, rng, jobs)
-    walkers, wanted = (
-        ensembles.size * request.chains,
-        math.ceil((request.draws or 0) / ensembles.size),
-    )
-    steps, spent, problems, status = _FIRST_STEPS, 0, [], "warming up"
+    walkers = ensembles.size * request.chains
+    wanted = math.ceil((request.draws or 0) / ensembles.size)
+    steps, spent, status = _FIRST_STEPS, 0, "warming up"
     # Each round that proves too short becomes warm-up for the next.
     while True:
         stride = max(steps // max(_FRAMES, wanted), 1)
         frames = max(math.ceil(steps / stride), wanted)
         paths, lps = ensembles.run(frames, stride, status)
         tau = _autocorrelation_time(paths) * stride
-        needed = tau * max(_LENGTHS, 1.2 * request.goals[0].ess / walkers)
+        needed = tau * max(LEAST_AUTOCORRELATION_TIMES, 1.2 * request.goals[0].ess / walkers)
         ess = walkers * frames * stride / tau
         if spent and frames * stride >= needed:
             break
         spent, status = spent + steps, f"ESS {ess:,.0f}, {steps / tau:.0f} autocorrelation times"
         if spent >= _MOST_STEPS:
-            problems.append(
-                f"emcee's chains are only {steps / tau:.0f} autocorrelation times long, and "
-                f"{_LENGTHS} are needed. Use the default sampler."
-            )
             break
         steps = min(int(max(1.3 * needed, steps)), 8 * steps, _MOST_STEPS)
     count = wanted or min(int(frames * stride / tau) + 1, frames)
@@ -118,4 +116,4 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
         x[:, kept].swapaxes(1, 2).reshape(request.chains, -1, *x.shape[3:])[:, : request.draws]
         for x in (paths, lps)
     )
-    return Chains(points, {"lp": lps}, ensembles.counts, problems, ess)
+    return Chains(points, {"lp": lps}, ensembles.counts, ess, frames * stride / tau)

@@ -1,38 +1,51 @@
-"""What every sampler is given and what it returns."""
+"""What every sampler is given and what it returns.
+
+A sampler is a module with a function `sample(target, request, rng, jobs)` that returns `Chains`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from bayesbundle.inference.draw.adaptation import ChainTuning
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.target import Evaluator, Target
 from bayesbundle.runtime.jobs import JOB_COST, Jobs
 from bayesbundle.runtime.threads import OutOfTime
 from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.convergence import MOST_R_HAT
 from bayesbundle.verdict.diagnostics import Mixing, mixing
 
-if TYPE_CHECKING:
-    from bayesbundle.inference.draw.tempering import ChainTuning
-
-COUNTS = ("by_bundle", "by_solver", "judged", "failures")
-# A run keeps about so many draws. Past that, it thins those that are worth less than this each.
-_MOST_KEPT, _DILUTE = 20_000, 0.25
-# Chains that need so many times their length are far apart, and will not meet by going on.
+# A sampler counts the evaluations that a bundle and the solver answered, the solves made for
+# delayed acceptance, and the solves that failed.
+COUNTS = ("by_bundle", "by_solver", "delayed_acceptance", "failures")
+# A run keeps about this many draws over all chains,
+_MOST_KEPT = 20_000
+# and thins any more if each is worth less than this share of an independent draw.
+_DILUTE = 0.25
+# Chains that need this many times their length are far apart, and will not meet by going on.
 _HOPELESS = 80
-# They grow by a margin over what they seem to need, by this much at least, and not at all if the
-# budget allows less than the margin.
-_MARGIN, _LEAST_GROWTH = 1.1, 1.3
-# Draws of each chain: for diagnostics to mean anything, and for a progress line to be cheap.
-_FEWEST_TO_JUDGE, _MOST_JUDGED = 10, 50_000
+# Chains grow by this margin over what they seem to need, and not at all if the budget allows less.
+_MARGIN = 1.1
+# They grow by at least this factor, so that their diagnostics are not computed too often.
+_LEAST_GROWTH = 1.3
+# They aim for this share of the excess in R-hat that the verdict allows.
+_R_HAT_MARGIN = 0.8
+# R-hat and the ESS are not computed on fewer draws per chain than this.
+_FEWEST_DIAGNOSED = 10
+# A fixed number of draws needs them only for the progress line, which uses at most this many.
+_MOST_DIAGNOSED = 50_000
 # Past this R-hat the chains have not mixed, and their ESS says nothing of the time that they need.
 _UNMIXED = 1.1
+# Starting points are compared with this many anchors.
+_COMPARED_ANCHORS = 50
 
 
 def counts_of(context: Any, exact: Any = None) -> Array:
-    """Who answered the sampler's evaluations, the judge's solves, and the failures of both."""
+    """Return the COUNTS from the contexts of the sampled density and of any exact one."""
     own = [getattr(context, key, 0) for key in COUNTS]
     return np.add(own, [0, 0, getattr(exact, "by_solver", 0), getattr(exact, "failures", 0)])
 
@@ -40,37 +53,44 @@ def counts_of(context: Any, exact: Any = None) -> Array:
 @dataclass(frozen=True, eq=False)
 class Chains:
     """`points` are (chains, draws, dimension). `stats` are (chains, draws) under ArviZ's names,
-    and include `lp`. `counts` are the COUNTS."""
+    and include `lp`, the log density. `counts` are the COUNTS."""
 
     points: Array
     stats: Arrays
     counts: Array = field(default_factory=lambda: np.zeros(len(COUNTS), int))
-    # Reasons, beyond R-hat and ESS, not to trust these chains.
-    problems: list[str] = field(default_factory=list)
-    # A ceiling on the ESS, from a sampler that knows better than the usual estimate.
+    # A sampler that knows better than the usual estimate sets a ceiling on the ESS,
     most_ess: float = np.inf
+    # and may say how long its chains are in autocorrelation times.
+    autocorrelation_times: float = np.inf
 
     @property
-    def diverging(self) -> Array:
-        return self.stats.get("diverging", np.zeros(self.points.shape[:2], bool))
+    def flat_points(self) -> Array:
+        return self.points.reshape(-1, self.points.shape[2])
+
+    def count(self, name: str) -> int:
+        return int(self.counts[COUNTS.index(name)])
+
+    @property
+    def bundle_share(self) -> float:
+        return self.count("by_bundle") / max(self.count("by_bundle") + self.count("by_solver"), 1)
 
     def followed_by(self, other: "Chains") -> "Chains":
         stats = {key: np.hstack([x, other.stats[key]]) for key, x in self.stats.items()}
         return Chains(np.hstack([self.points, other.points]), stats, self.counts + other.counts)
 
     def end_to_end(self, count: int) -> "Chains":
-        """As so many longer chains."""
+        """Return the chains joined into `count` longer ones."""
         stats = {key: x.reshape(count, -1) for key, x in self.stats.items()}
         return replace(
             self, points=self.points.reshape(count, -1, self.points.shape[2]), stats=stats
         )
 
     def halved(self) -> "Chains":
-        """Every other draw. A divergence is not thinned away."""
+        """Return every other draw. A divergence is not thinned away."""
         count = self.points.shape[1] // 2 * 2
         stats = {key: x[:, 1:count:2] for key, x in self.stats.items()}
         if "diverging" in stats:
-            stats["diverging"] = stats["diverging"] | self.diverging[:, 0:count:2]
+            stats["diverging"] = stats["diverging"] | self.stats["diverging"][:, 0:count:2]
         return replace(self, points=self.points[:, 1:count:2], stats=stats)
 
 
@@ -84,7 +104,7 @@ class DrawsCutShort(OutOfTime):
 
 @dataclass(frozen=True)
 class Goal:
-    """Effective draws to reach, unless they would take more than this cost or growth."""
+    """An ESS to reach, unless it would cost too much or lengthen the chains too many times."""
 
     ess: float
     most_cost: float = np.inf
@@ -93,8 +113,8 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """`modes` are the known hills, heaviest first, and `anchors` (points, dimension) lie in the
-    posterior. With `draws` None, a sampler runs until each of the `goals` is met or given up.
+    """`modes` are those that the search found, heaviest first. `anchors` (points, dimension) lie in
+    the posterior. With `draws` None, a sampler runs until each of the `goals` is met or given up.
     It hands its draws so far to `keep`, in case time runs out."""
 
     modes: Sequence[Shape]
@@ -105,13 +125,14 @@ class Request:
     warmup: int = 200
     acceptance: float = 0.8
     keep: Callable[[Chains], None] = lambda chains: None
-    # For compiled NUTS alone: the draws over all chains before it first looks at their ESS; the
-    # sweeps to a draw; the exact density, if the target only proposes; and ladders that are
-    # tuned already, with their points (chains, rungs, dimension).
+    # The rest is for compiled NUTS alone. It takes this many draws over all chains before it first
+    # computes their ESS, with `thin` sweeps to a draw.
     first_draws: int = 8000
     thin: int = 1
+    # With delayed acceptance, the target only proposes, and this density accepts or rejects.
     exact: Target | None = None
-    tuned: "tuple[ChainTuning, Array] | None" = None
+    # After an adaptation phase, its tuning and its points (chains, replicas, dimension) are kept.
+    tuned: tuple[ChainTuning, Array] | None = None
 
     @property
     def homes(self) -> Array:
@@ -119,18 +140,14 @@ class Request:
         return np.arange(self.chains) % len(self.modes)
 
     def starts(self, jobs: Jobs, target: Target, rng: np.random.Generator, homes: Array) -> Array:
-        given = (
-            target,
-            [self.modes[k] for k in homes.tolist()],
-            self.anchors[:50],
-            int(rng.integers(2**62)),
-        )
-        return jobs.one(partial(scattered, *given))["points"]
+        shapes, anchors = [self.modes[k] for k in homes.tolist()], self.anchors[:_COMPARED_ANCHORS]
+        job = partial(scattered, target, shapes, anchors, int(rng.integers(2**62)))
+        return jobs.one(job)["points"]
 
 
 def scattered(target: Target, shapes: Sequence[Shape], anchors: Array, seed: int) -> Arrays:
-    """A point in each shape, scattered wider than the posterior. One that is far less likely than
-    the anchors is pulled in, so that no chain is lost on a plateau."""
+    """Return a point in each shape, scattered wider than the posterior. One that is far less likely
+    than the anchors is pulled in, so that no chain is lost on a plateau."""
     evaluator, d, rng = Evaluator(target), target.dimension, np.random.default_rng(seed)
     lps = evaluator.values(anchors)
     floor, points = np.median(lps) - 10 - 3 * d, np.empty((len(shapes), d))
@@ -146,11 +163,11 @@ def scattered(target: Target, shapes: Sequence[Shape], anchors: Array, seed: int
 
 
 def _growth(goal: Goal, state: Mixing, cost: float, growth: float) -> float:
-    """How many times longer the chains should be for this goal."""
-    needed, allowed = (
-        state.shortfall(goal.ess),
-        min(goal.most_cost / cost, goal.most_growth / growth),
-    )
+    """Return how many times longer the chains should be for this goal, given what they have cost
+    and how many times they have grown so far."""
+    for_r_hat = (state.r_hat - 1) / (_R_HAT_MARGIN * (MOST_R_HAT - 1))
+    needed = max(_MARGIN * goal.ess / state.ess, for_r_hat)
+    allowed = min(goal.most_cost / cost, goal.most_growth / growth)
     if not 1 < needed < _HOPELESS or allowed < _MARGIN:
         return 1.0
     return min(max(_MARGIN * needed, _LEAST_GROWTH), allowed)
@@ -163,15 +180,18 @@ def run_until_enough(
     cost_each: float,
     jobs: Jobs,
 ) -> Chains:
-    """`advance(count, thin)` continues every chain by so many draws. `cost_each` is a guess at the
-    cost of one sweep of one chain."""
+    """Take `first` draws per chain, and then more until the request's goals are met or given up.
+
+    `advance(count, thin)` continues every chain by so many draws. `cost_each` is a guess at the
+    cost of one sweep of one chain.
+    """
     chains, thin, began, status = None, request.thin, jobs.cost, "first draws"
     wanted = first = request.draws or first
     first_sweeps, done, foreseeable = first * thin, 0, True
     while True:
         left = (wanted - done) * thin * cost_each * request.chains
         jobs.tell(status, left if foreseeable else np.inf)
-        # Past the first look, no more than double, since early estimates are rough.
+        # The chains at most double in one go, since early estimates of the ESS are rough.
         count = min(wanted - done, max(int(JOB_COST / cost_each / thin), 1), max(done, first))
         try:
             more = advance(count, thin)
@@ -185,10 +205,10 @@ def run_until_enough(
         cost_each = cost / (done * thin * request.chains)
         if done == request.draws:
             return chains
-        if done < _FEWEST_TO_JUDGE:
+        if done < _FEWEST_DIAGNOSED:
             continue
-        state = mixing(chains.points[:, -_MOST_JUDGED:] if request.draws else chains.points)
-        status = f"ESS {state.ess:,.0f}, R-hat {state.r_hat:.3f}"
+        state = mixing(chains.points[:, -_MOST_DIAGNOSED:] if request.draws else chains.points)
+        status = str(state)
         foreseeable = bool(request.draws) or state.r_hat <= _UNMIXED
         if request.draws or done * thin < first_sweeps:
             continue
@@ -198,6 +218,3 @@ def run_until_enough(
             chains, done, wanted, thin = chains.halved(), done // 2, wanted // 2, 2 * thin
         if wanted <= done:
             return chains
-
-
-Sampler = Callable[[Target, Request, np.random.Generator, Jobs], Chains]

@@ -1,4 +1,4 @@
-"""The default sampler: compiled NUTS, tempered and judged where the request says so."""
+"""The default sampler: compiled NUTS, with tempering and delayed acceptance on request."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from bayesbundle.inference.draw import tempering
-from bayesbundle.inference.draw.adaptation import pooled_factors, pooled_steps, windows
+from bayesbundle.inference.draw.adaptation import ChainTuning, pooled_factors, pooled_steps, windows
 from bayesbundle.inference.draw.interface import Chains, Request, run_until_enough
-from bayesbundle.inference.draw.tempering import ChainTuning
 from bayesbundle.inference.draw.tempering_kernel import STATS
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.likelihood.target import Target
@@ -16,7 +15,7 @@ from bayesbundle.runtime.jobs import JOB_COST, Jobs
 from bayesbundle.runtime.types import Array, Arrays
 
 _KINDS = {"tree_depth": int, "n_steps": int, "diverging": bool}
-# The sweeps that show what one costs.
+# The first jobs run this many sweeps, which show what a sweep costs.
 _FIRST_SWEEPS = 20
 
 
@@ -32,15 +31,13 @@ def chains_of(results: list[Arrays]) -> Chains:
 def warm_up(
     target: Target, request: Request, rng: np.random.Generator, jobs: Jobs
 ) -> tuple[ChainTuning, Array, float]:
-    """The tuning, the ladders' points, and what a sweep of one costs."""
+    """Return the tuning, the points (chains, replicas, dimension), and the cost of one sweep."""
     if request.tuned:
         (tuning, points), sizes = request.tuned, [request.warmup // 2]
     else:
         mixture = Mixture.of(request.modes) if len(request.modes) > 1 else None
-        tuning, sizes = (
-            ChainTuning.untempered(request.modes[0].factor, mixture),
-            windows(request.warmup),
-        )
+        tuning = ChainTuning.untempered(request.modes[0].factor, mixture)
+        sizes = windows(request.warmup)
         points = request.starts(jobs, target, rng, request.homes)[:, None]
     tuning, cost_each = replace(tuning, acceptance=request.acceptance), JOB_COST / _FIRST_SWEEPS
     for number, size in enumerate(sizes):

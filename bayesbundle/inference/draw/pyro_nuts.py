@@ -13,7 +13,7 @@ from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.threads import check_stop
 from bayesbundle.runtime.types import Array, Arrays
 
-# What Pyro's interpreter adds to the cost of a gradient.
+# Pyro's interpreter adds this much to the cost of a gradient.
 _STEP_COST = 5e5
 
 
@@ -26,8 +26,8 @@ def _advance(
     thin: int,
     seed: int,
 ) -> Arrays:
-    """From the shape's centre, in coordinates that it whitens. With `acceptance`, the step
-    adapts."""
+    """Run a chain from the shape's centre, in the coordinates that the shape whitens. If a target
+    `acceptance` is given, the step size adapts to it."""
     evaluator = Evaluator(target)
 
     def log_density(z: Array) -> tuple[Array, Array]:
@@ -53,18 +53,17 @@ def _advance(
 
 
 def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Jobs) -> Chains:
-    points, factor, step = (
-        request.starts(jobs, target, rng, request.homes),
-        request.modes[0].factor,
-        0.5,
-    )
+    points = request.starts(jobs, target, rng, request.homes)
+    factor, step = request.modes[0].factor, 0.5
 
     def advance(count: int, thin: int, acceptance: float | None = None) -> Arrays:
         nonlocal points
         pairs = zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True)
-        given = (step, acceptance, count, thin)
         results = jobs.run(
-            [partial(_advance, target, Shape(x, factor), *given, seed) for x, seed in pairs]
+            [
+                partial(_advance, target, Shape(x, factor), step, acceptance, count, thin, seed)
+                for x, seed in pairs
+            ]
         )
         both = {key: np.array([result[key] for result in results]) for key in results[0]}
         points = both["points"][:, -1]

@@ -1,12 +1,12 @@
-"""Running ladders of tempered chains as jobs."""
+"""Jobs that run one chain with its tempered replicas, through `tempering_kernel`."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesbundle.inference.draw import mixture_kernel, nuts_kernel, tempering_kernel
+from bayesbundle.inference.draw.adaptation import ChainTuning
 from bayesbundle.inference.draw.interface import counts_of
 from bayesbundle.inference.draw.mixture_kernel import CompiledMixture
 from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH, NUMBERS, Chain
@@ -21,31 +21,8 @@ from bayesbundle.runtime.jobs import Job
 from bayesbundle.runtime.threads import stop_flag
 from bayesbundle.runtime.types import Array, Arrays
 
-# The most draws of each rung at which a window keeps the gradient.
-_MOST_SLOPES = 200
-
-
-@dataclass(frozen=True, eq=False)
-class ChainTuning:
-    """What all ladders share. `betas`, `factors` and `steps` have an entry for each rung. The
-    other fields are those of the kernel's Ladder."""
-
-    betas: Array
-    factors: Array
-    steps: Array
-    acceptance: float = 0.8
-    mixture: Mixture | None = None
-    n_independence: int = 1
-    repeats: int = 1
-    mixed_steps: bool = False
-    short_chance: float = 0.4
-    n_metropolis: int = 1
-    rescue_chance: float = 0.0
-    usual_depth: float = 3.0
-
-    @classmethod
-    def untempered(cls, factor: Array, mixture: Mixture | None = None) -> "ChainTuning":
-        return cls(np.ones(1), factor[None], np.full(1, 0.5), mixture=mixture)
+# A window of warm-up computes the gradient at no more than this many draws of each replica.
+_MOST_GRADIENTS = 200
 
 
 def make_chain(bounds: Array, dense: bool, rng: np.random.Generator, **more: Any) -> Chain:
@@ -113,10 +90,8 @@ def _replicas(
         replicas.exact, replicas.exact_context = exact.function, context_for(exact)
     if tuning.mixture:
         replicas.mixture, replicas.propose = compile_mixture(tuning.mixture), mixture_kernel.propose
-        replicas.lend_metric, replicas.metric_ratio = (
-            mixture_kernel.lend_metric,
-            mixture_kernel.metric_ratio,
-        )
+        replicas.lend_metric = mixture_kernel.lend_metric
+        replicas.metric_ratio = mixture_kernel.metric_ratio
         replicas.n_independence = tuning.n_independence
     return replicas
 
@@ -143,15 +118,15 @@ def draw(
     thin: int,
     seed: int,
 ) -> Arrays:
-    """Draws of the first rung, with nothing adapting."""
+    """Take draws of the untempered replica, with nothing adapting."""
     return _run(_replicas(target, exact, tuning, points, seed), count, thin, 1)
 
 
 def adapt(
     target: Target, exact: Target | None, tuning: ChainTuning, points: Array, count: int, seed: int
 ) -> Arrays:
-    """A window of warm-up: draws of every rung, `slopes` at some of them, new `steps`, and the
-    judge's solves as `examples`."""
+    """Run a window of warm-up. The result has some draws of every replica as `kept`, the gradients
+    there as `slopes`, the new step sizes, and the solves of delayed acceptance as `examples`."""
     replicas, d = _replicas(target, exact, tuning, points, seed), target.dimension
     replicas.acceptance = tuning.acceptance
     entries = replicas.exact_context.x if isinstance(exact, LogDensity) else np.zeros(0)
@@ -160,7 +135,7 @@ def adapt(
     replicas.entries, replicas.n_entries = entries, len(entries)
     result = _run(replicas, count, 1, len(tuning.betas))
     # The first draws of a window may still be on their way in.
-    rows = np.unique(np.linspace(count // 5, count - 1, _MOST_SLOPES).astype(int))
+    rows = np.unique(np.linspace(count // 5, count - 1, _MOST_GRADIENTS).astype(int))
     evaluator, kept = Evaluator(target), result["draws"][rows]
     slopes = [evaluator.with_gradients(kept[:, k], beta)[1] for k, beta in enumerate(tuning.betas)]
     # A bound holds a chain as a gradient would. Without this, a flat direction would seem endless.
@@ -185,7 +160,7 @@ def adapting_jobs(
     count: int,
     rng: np.random.Generator,
 ) -> list[Job]:
-    """One for each ladder's `points` (rungs, dimension)."""
+    """Return a window of warm-up for each chain, from `points` (chains, replicas, dimension)."""
     seeds = rng.integers(2**62, size=len(points)).tolist()
     pairs = zip(points, seeds, strict=True)
     return [partial(adapt, target, exact, tuning, own, count, seed) for own, seed in pairs]

@@ -1,1 +1,1 @@
-"""The second stage: chains learn the posterior's shape, and a network learns from their solves."""
+"""The stage before the draws, in which surrogates are trained and the sampler is tuned."""

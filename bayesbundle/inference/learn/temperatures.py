@@ -1,42 +1,61 @@
-"""Setting up a ladder of heats, and tuning it and its moves from round to round."""
+"""Setting up parallel tempering, and tuning its temperatures and its moves from round to round."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle.inference.draw.tempering import ChainTuning
+from bayesbundle.inference.draw.adaptation import ChainTuning
 from bayesbundle.inference.draw.tempering_kernel import INDEPENDENCE, LONG, RESCUE_DEPTH, STATS
+from bayesbundle.inference.shape import Shape
 from bayesbundle.runtime.types import Array, Arrays
 
-REPLICAS = 5
-# Neighbours are spaced to swap this often, down to this heat. Under the last rate they have parted.
-_SWAP_RATE, _HOTTEST, _PARTED = 0.3, 0.005, 0.01
-_MOST_REPEATS, _MOST_INDEPENDENCE, _MOST_METROPOLIS = 6, 12, 40
-# Even beside a good network, this share of trajectories are short.
+# Neighbouring replicas are spaced so that they swap this often,
+_SWAP_RATE = 0.3
+# which for a Gaussian takes this gap in log temperature, over the root of the dimension.
+_GAUSSIAN_GAP = 2.1
+# No replica has a lower inverse temperature than this.
+_LEAST_BETA = 0.005
+# Neighbours that swap less often than this have parted for good.
+_PARTED = 0.01
+# For each solve, a move takes at most this many trajectories on the surrogate,
+_MOST_REPEATS = 6
+# with at most this many independence proposals around each.
+_MOST_INDEPENDENCE = 12
+# Even beside a good surrogate, this share of the trajectories are short.
 _LEAST_SHORT = 0.4
-# Blind moves get their full share of the work when jumps succeed this often, and never less than
-# the second. Beside a dear solver and a network that is accepted this often, there are none.
-_GOOD_INDEPENDENCE, _LEAST_METROPOLIS, _RELIABLE = 0.1, 0.2, 0.85
-# A trapped chain spends up to so many times its usual work on being rescued.
+# A move is followed by at most this many Metropolis steps on the solver.
+_MOST_METROPOLIS = 40
+# They get as much work as the trajectories if independence proposals are accepted this often,
+_GOOD_INDEPENDENCE = 0.1
+# and never less than this share of it.
+_LEAST_METROPOLIS = 0.2
+# Beside a dear solver and a surrogate that is accepted this often, there are none.
+_RELIABLE = 0.85
+# A trapped chain spends up to this many times its usual work on the solver's own gradients.
 _RESCUE_SHARE = 8
 
 
-def tempered(tuning: ChainTuning, points: Array, tops: Array) -> tuple[ChainTuning, Array]:
-    """The first rung's tuning and points (chains, 1, d), with hotter rungs added. Those start at
-    the modes `tops` in turn."""
+def with_replicas(
+    tuning: ChainTuning, points: Array, modes: Sequence[Shape], replicas: int
+) -> tuple[ChainTuning, Array]:
+    """Return the tuning and the points (chains, replicas, dimension) for an adaptation phase, from
+    those of untempered chains. The hotter replicas start at the modes in turn."""
     chains, _, d = points.shape
-    # The spacing that gives a Gaussian the wanted rate.
-    betas = np.exp(-2.1 / np.sqrt(d + 1) * np.arange(REPLICAS))
-    factors, steps = (np.repeat(x[:1], REPLICAS, 0) for x in (tuning.factors, tuning.steps))
-    others = tops[np.arange(chains * (REPLICAS - 1)) % len(tops)].reshape(REPLICAS - 1, chains, d)
-    points = np.hstack([points[:, :1], others.swapaxes(0, 1)])
-    return replace(tuning, betas=betas, factors=factors, steps=steps), points
+    betas = np.exp(-_GAUSSIAN_GAP / np.sqrt(d + 1) * np.arange(replicas))
+    factors, steps = (np.repeat(x[:1], replicas, 0) for x in (tuning.factors, tuning.steps))
+    centres = np.array([mode.centre for mode in modes])
+    hotter = centres[np.arange(chains * (replicas - 1)) % len(modes)].reshape(-1, chains, d)
+    points = np.hstack([points[:, :1], hotter.swapaxes(0, 1)])
+    return replace(tuning, betas=betas, factors=factors, steps=steps, mixed_steps=True), points
 
 
 def respaced(tuning: ChainTuning, results: Sequence[Arrays]) -> tuple[ChainTuning, Array]:
-    """New heats, and the ladders' points. Where noise is a parameter, a hot chain can melt into a
-    state that fits nothing and never swaps again. It is then started anew from the rung below."""
+    """Return the tuning with temperatures that even out the swap rates, and the chains' points.
+
+    Where noise is a parameter, a hot replica can drift into a state that fits nothing and never
+    swap again. It is then started anew from its colder neighbour.
+    """
     points = np.array([result["points"] for result in results])
     if len(tuning.betas) == 1:
         return tuning, points
@@ -45,12 +64,12 @@ def respaced(tuning: ChainTuning, results: Sequence[Arrays]) -> tuple[ChainTunin
     for chain, replica in np.argwhere(rates < _PARTED + _SWAP_RATE / (tries + 1)):
         points[chain, replica + 1] = points[chain, replica]
     gaps = -np.diff(np.log(tuning.betas)) * np.exp(rates.mean(0) - _SWAP_RATE)
-    gaps *= min(1, -np.log(_HOTTEST) / gaps.sum())
+    gaps *= min(1, -np.log(_LEAST_BETA) / gaps.sum())
     return replace(tuning, betas=np.exp(-np.cumsum([0, *gaps]))), points
 
 
 def acceptance_of(results: Sequence[Arrays], kind: int = LONG) -> float:
-    """How often the solver accepted one kind of move on the first rung."""
+    """Return how often the solver accepted one kind of move in the untempered replica."""
     tries, successes = np.sum([result["moves"][kind] for result in results], axis=0)
     return float(successes / tries) if tries else 0.0
 
@@ -59,28 +78,28 @@ def rebalanced(
     tuning: ChainTuning,
     results: Sequence[Arrays],
     solve_cost: float,
-    network_cost: float,
+    surrogate_cost: float,
     gradient_cost: float,
 ) -> ChainTuning:
-    """Lean on the network as far as it has earned. Where a solve is dear, do as much work on the
-    network for each; where it is cheap, spend up to as much on blind moves as on trajectories."""
+    """Return a mix of moves that relies on the surrogate as far as it has been accepted.
+
+    Where a solve is dear, as much work is done on the surrogate for each. Where it is cheap, up to
+    as much goes to Metropolis steps on the solver as to the trajectories.
+    """
     steps = np.vstack([result["stats"] for result in results])[:, STATS.index("n_steps")]
-    usual = float(np.quantile(steps, 0.75)) / tuning.repeats + 1
-    acceptance, solves = acceptance_of(results), usual * network_cost / solve_cost
-    metropolis_share = np.clip(
-        acceptance_of(results, INDEPENDENCE) / _GOOD_INDEPENDENCE, _LEAST_METROPOLIS, 1
-    )
+    usual_steps = float(np.quantile(steps, 0.75)) / tuning.repeats + 1
+    # A trajectory on the surrogate costs as much as this many solves.
+    solves = usual_steps * surrogate_cost / solve_cost
+    acceptance, independence = acceptance_of(results), acceptance_of(results, INDEPENDENCE)
+    metropolis = np.clip(independence / _GOOD_INDEPENDENCE, _LEAST_METROPOLIS, 1) * solves
+    fewest_metropolis = acceptance < _RELIABLE or solves > 1
     rescues = (1 + solves) * solve_cost / (2**RESCUE_DEPTH * gradient_cost)
     return replace(
         tuning,
         rescue_chance=min(_RESCUE_SHARE * acceptance * rescues, 1.0),
         short_chance=max(0.8 * (1 - acceptance) ** 2, _LEAST_SHORT),
-        usual_depth=float(np.log2(usual + 1)),
+        usual_depth=float(np.log2(usual_steps + 1)),
         repeats=int(np.clip(acceptance / solves, 1, _MOST_REPEATS)),
-        n_independence=int(np.clip(usual / 8, 1, _MOST_INDEPENDENCE)),
-        n_metropolis=int(
-            np.clip(
-                metropolis_share * solves, acceptance < _RELIABLE or solves > 1, _MOST_METROPOLIS
-            )
-        ),
+        n_independence=int(np.clip(usual_steps / 8, 1, _MOST_INDEPENDENCE)),
+        n_metropolis=int(np.clip(metropolis, fewest_metropolis, _MOST_METROPOLIS)),
     )

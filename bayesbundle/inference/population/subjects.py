@@ -1,6 +1,7 @@
 """`update` and `leave_one_out`: a posterior with a group more, or with one fewer."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,9 @@ from scipy import special
 
 from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Dataset
-from bayesbundle.inference.attempt import ModelAttempt
+from bayesbundle.inference.attempt import ModelAttempt, Setup
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.population.marginal import Proposal
-from bayesbundle.inference.settings import Settings
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import log_densities
@@ -19,15 +19,22 @@ from bayesbundle.model.model import spec_of
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, listed
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Arrays
 from bayesbundle.verdict.importance import resample, smooth
-from bayesbundle.verdict.verification import LIMITS, verify
+from bayesbundle.verdict.reweighting import of_left_out_groups, of_update
+from bayesbundle.verdict.verdict import verdict_of
+from bayesbundle.verdict.verification import TIGHTER, verify
 
-# The posterior's draws that are used, and the group's own for each of them.
-_UPDATING, _LEAVING_OUT = (6000, 32), (1500, 48)
-_MOST_K = LIMITS[0]
+# `update` reweights at most this many of the posterior's draws,
+_UPDATE_DRAWS = 6000
+# and integrates over a group's own parameters with this many draws for each.
+_UPDATE_GROUP_DRAWS = 32
+# `leave_one_out` has every group to do, so it takes fewer draws,
+_LEFT_OUT_DRAWS = 1500
+# with more for each, because it takes the reciprocal of their mean.
+_LEFT_OUT_GROUP_DRAWS = 48
 
 
 def _grouped(posterior: Posterior) -> tuple[PosteriorCore, Dataset]:
@@ -40,24 +47,22 @@ def _grouped(posterior: Posterior) -> tuple[PosteriorCore, Dataset]:
 def _joined(
     dataset: Dataset, shared: Arrays, rng: np.random.Generator
 ) -> tuple[Arrays, float, float]:
-    """Draws with the new groups' own parameters, their weights' Pareto k, and their ESS."""
-    count, each = len(next(iter(shared.values()))), _UPDATING[1] if dataset.spec.local else 1
-    levels, own = np.zeros(count), []
+    """Return draws with the new groups' own parameters, their weights' Pareto k, and their ESS."""
+    count, each = len(next(iter(shared.values()))), _UPDATE_GROUP_DRAWS if dataset.spec.local else 1
+    log_marginals, own = np.zeros(count), []
     for g, group in enumerate(dataset.groups):
         values, weights = Proposal.learned(dataset.of_group(g), shared, rng).draw(shared, each, rng)
-        levels += special.logsumexp(weights, 1)
-        if not np.isfinite(levels).any():
+        log_marginals += special.logsumexp(weights, 1)
+        if not np.isfinite(log_marginals).any():
             raise InputError(
                 f"{dataset.source}: no draw of the posterior can explain the samples of "
                 f"{dataset.spec.group_column} {group.label}. Check their times, doses and units."
             )
         picks = np.arange(count) * each + (weights + rng.gumbel(size=weights.shape)).argmax(1)
         own.append({key: values[key][picks] for key in dataset.spec.local})
-    weights, k = smooth(levels)
-    values, rows = (
-        shared | {key: np.hstack([x[key] for x in own]) for key in own[0]},
-        resample(weights, rng),
-    )
+    weights, k = smooth(log_marginals)
+    values = shared | {key: np.hstack([x[key] for x in own]) for key in own[0]}
+    rows = resample(weights, rng)
     return {key: x[rows] for key, x in values.items()}, k, float(1 / (weights @ weights))
 
 
@@ -77,26 +82,20 @@ def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
     assert posterior.model is not None
     dataset, rng = bind(spec_of(posterior.model), data), np.random.default_rng(seed)
     chains, draws = result.shape
-    draws = min(draws, max(_UPDATING[0] // chains, 1))
+    draws = min(draws, max(_UPDATE_DRAWS // chains, 1))
     shared = {k: x for k, x in result.values(chains * draws).items() if k in study.spec.shared}
     with one_blas_thread():
         values, k, ess = _joined(dataset, shared, rng)
-    coordinates = Coordinates.of(dataset, 1.0)
-    points, reference = coordinates.points(values), Density(coordinates, rtol=WORKING / 100)
-    levels = log_densities(Density(coordinates), points)
-    check = verify(points, levels, lambda x: log_densities(reference, points[x]), np.zeros(0), rng)
-    stats = {"lp": levels.reshape(chains, draws)}
-    attempt = ModelAttempt(
-        coordinates, Chains(points.reshape(chains, draws, -1), stats, most_ess=ess), check
+    density = Density(Coordinates.of(dataset, 1.0))
+    points, reference = density.coordinates.points(values), replace(density, rtol=WORKING / TIGHTER)
+    lp = log_densities(density, points)
+    verification = verify(
+        points, lp, lambda rows: log_densities(reference, points[rows]), np.zeros(0), rng
     )
-    problems = attempt.problems + ["The study's posterior is not trustworthy."] * (
-        not posterior.trustworthy
-    )
-    if k > _MOST_K or attempt.problems:
-        problems.append(
-            "Too few of the study's draws agree with these samples. Check the samples, or add them "
-            "to the study's table and fit again."
-        )
+    stats = {"lp": lp.reshape(chains, draws)}
+    reweighted = Chains(points.reshape(chains, draws, -1), stats, most_ess=ess)
+    attempt = ModelAttempt(Setup(density), reweighted, verification)
+    more = of_update(result.run, k, verdict_of(attempt.facts).converged)
     known = {group.label for group in study.groups}
     notes = [
         f"The study has a {study.spec.group_column} {group.label} too. This one counts as another."
@@ -107,29 +106,24 @@ def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
         f"The shared parameters rest on the study's {len(study.groups):,} groups too, whose "
         "posterior was reweighted."
     )
-    facts = {"finished": True, "mode_shares": [1.0], "caveats": result.run.get("caveats", [])}
-    core = attempt.result(
-        Settings(chains=chains, seed=seed), None, problems, notes, seconds={}, **facts
-    )
-    del core.run["asked"]
-    core.run["sampler"] = "importance"
-    if not (updated := Posterior(core)).trustworthy:
+    run = verdict_of(attempt.facts, more).record(notes)
+    run |= {"finished": True, "sampler": "importance", "seed": int(seed), "seconds": {}}
+    if not (updated := Posterior(attempt.posterior(attempt.facts, run))).trustworthy:
         warnings.warn(updated.verdict, UntrustworthyWarning, stacklevel=2)
     return updated
 
 
 def _left_out(alone: Dataset, values: Arrays, rng: np.random.Generator) -> tuple[float, float]:
-    each = _LEAVING_OUT[1] if alone.spec.local else 1
+    each = _LEFT_OUT_GROUP_DRAWS if alone.spec.local else 1
     _, weights = Proposal.around(alone, values, rng).draw(values, each, rng)
-    levels = special.logsumexp(weights, 1) - np.log(each)
-    if not np.isfinite(levels).all():
+    log_marginals = special.logsumexp(weights, 1) - np.log(each)
+    if not np.isfinite(log_marginals).all():
         return np.nan, np.inf
     # The reciprocal of a noisy estimate is too large, by about its relative variance.
     variances = (each * (special.softmax(weights, 1) ** 2).sum(1) - 1) / max(each - 1, 1)
-    smoothed, k = smooth(-levels)
-    return float(
-        special.logsumexp(levels + np.log(smoothed + 1e-300)) + smoothed @ np.log1p(variances)
-    ), k
+    smoothed, k = smooth(-log_marginals)
+    elpd = special.logsumexp(log_marginals + np.log(smoothed + 1e-300))
+    return float(elpd + smoothed @ np.log1p(variances)), k
 
 
 def leave_one_out(posterior: Posterior, *, seed: int = 0) -> Any:
@@ -148,18 +142,15 @@ def leave_one_out(posterior: Posterior, *, seed: int = 0) -> Any:
 
     check_count("seed", seed, 0)
     (result, dataset), rng, rows = _grouped(posterior), np.random.default_rng(seed), {}
-    values, spec = result.values(_LEAVING_OUT[0]), dataset.spec
+    values, spec = result.values(_LEFT_OUT_DRAWS), dataset.spec
     with one_blas_thread():
         for g, group in enumerate(dataset.groups):
             own = {key: x[:, [g]] if key in spec.local else x for key, x in values.items()}
             if (alone := dataset.of_group(g)).series:
                 rows[group.label] = _left_out(alone, own, rng)
-    if unreliable := [label for label, (_, k) in rows.items() if k > _MOST_K]:
-        message = (
-            f"The estimate is unreliable for {spec.group_column} {listed(unreliable)}, without "
-            "which the posterior would be very different. Look at those data first."
-        )
-        warnings.warn(message, UntrustworthyWarning, stacklevel=2)
+    pareto_ks = {label: k for label, (_, k) in rows.items()}
+    for finding in of_left_out_groups(str(spec.group_column), pareto_ks):
+        warnings.warn(finding.text, UntrustworthyWarning, stacklevel=2)
     if not posterior.trustworthy:
         warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["elpd", "pareto_k"])

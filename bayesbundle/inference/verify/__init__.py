@@ -1,1 +1,1 @@
-"""The last stage: whatever could still make the draws wrong, and the evidence."""
+"""The last stage of a fit: the measurements that the verdict's checks need, and the evidence."""

@@ -13,25 +13,28 @@ from bayesbundle.runtime.jobs import SECOND, Jobs
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.diagnostics import mean_ess
 
-# The solves at each end of the bridge, and what they may cost.
-_FEWEST, _MOST, _COST = 500, 40_000, 8 * SECOND
+# Each end of the bridge gets as many solves as this cost allows,
+_COST = 8 * SECOND
+# within these limits, of which the lower still gives a usable standard error.
+_SOLVE_COUNT_LIMITS = (500, 40_000)
+# More draws would slow the mixture's fit without improving it.
 _MOST_FITTED = 6000
 
 
 def bridge(at_draws: Array, at_proposals: Array) -> tuple[float, float]:
-    """The log evidence and its standard error (Frühwirth-Schnatter 2004), from the log of the
-    density over the proposal's: at draws (chains, draws), and at independent proposals."""
+    """Return the log evidence and its standard error (Frühwirth-Schnatter 2004), given the log
+    ratio of the density to the proposal's at draws (chains, draws) and at independent proposals."""
     from scipy import optimize
 
-    worth, count = min(mean_ess(at_draws), at_draws.size), len(at_proposals)
+    ess, count = min(mean_ess(at_draws), at_draws.size), len(at_proposals)
 
     def terms(log_evidence: float) -> tuple[Array, Array]:
-        shift = np.log(worth / count) - log_evidence
+        shift = np.log(ess / count) - log_evidence
         return special.expit(-at_draws - shift), special.expit(at_proposals + shift)
 
     def imbalance(log_evidence: float) -> float:
         draws, proposals = terms(log_evidence)
-        return float(worth * draws.mean() - proposals.sum())
+        return float(ess * draws.mean() - proposals.sum())
 
     both = np.concatenate([at_draws.ravel(), at_proposals])
     both = both[np.isfinite(both)]
@@ -48,9 +51,9 @@ def bridge(at_draws: Array, at_proposals: Array) -> tuple[float, float]:
 def log_evidence(
     jobs: Jobs, target: Target, points: Array, rng: np.random.Generator, cost_each: float
 ) -> tuple[float, float]:
-    """With its standard error, from posterior draws (chains, draws, dimension)."""
+    """Return the log evidence and its standard error, from draws (chains, draws, dimension)."""
     chains, half, d = len(points), points.shape[1] // 2, points.shape[2]
-    count = int(np.clip(_COST / (cost_each + 1), _FEWEST, _MOST))
+    count = int(np.clip(_COST / (cost_each + 1), *_SOLVE_COUNT_LIMITS))
     shown = rng.permutation(points[:, :half].reshape(-1, d))[:_MOST_FITTED]
     mixture = Mixture.fit(shown, rng)
     draws = points[:, half :: chains * half // count + 1].reshape(-1, d)

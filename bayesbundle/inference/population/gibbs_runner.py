@@ -1,0 +1,204 @@
+"""The search, warm-up and draws of a population, all by Gibbs sweeps on the solver.
+
+Local optimisations cannot agree on a population's optimum, since each leaves some group in a minor
+mode of its own. So a short chain runs on from the end of each, and those chains are compared.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesbundle.inference.attempt import Attempt, Setup
+from bayesbundle.inference.draw.interface import Chains, Goal, Request, run_until_enough
+from bayesbundle.inference.plan import Plan, Preparation, Tolerance
+from bayesbundle.inference.population.gibbs import GibbsTuning, sweeps
+from bayesbundle.inference.population.tuning import Tuner
+from bayesbundle.inference.runner import DEAR_SOLVE, SAFE_ESS, Keep, Runner, loosened
+from bayesbundle.inference.samplers import GIBBS
+from bayesbundle.inference.search.model_search import ModelSearch
+from bayesbundle.inference.settings import Settings
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.density import Density
+from bayesbundle.ode.solver import TIGHT
+from bayesbundle.runtime.jobs import JOB_COST, SECOND
+from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.coverage import ENOUGH_CHAINS
+from bayesbundle.verdict.facts import SearchFacts
+
+# Warm-up has windows of these many sweeps: first while each chain tunes itself,
+_ALONE = (8, 16, 32)
+# then while the chains pool their draws to tune shared proposals,
+_TOGETHER = (30, 80)
+# and last while some groups still mix slowly,
+_FOR_SLOW_GROUPS = (100, 200, 400)
+# as long as warm-up has cost less than this.
+_WARM_UP_COST = 80 * SECOND
+# A chain has missed the posterior if its log mass is lower than the best by this many nats,
+_ASTRAY = 10.0
+# plus this many sds of a chain's log density.
+_ASTRAY_SDS = 3.0
+# The search takes at most this many rounds to get enough chains into the posterior.
+_MOST_ROUNDS = 3
+# The ESS is first computed after this many draws over all chains.
+_FIRST_DRAWS = 2000
+# Successive sweeps are so alike that keeping each would waste memory.
+_SWEEPS_A_DRAW = 3
+# Chains may grow to this many times their first length.
+_MOST_GROWTH = 200
+# They run to the effort's ESS if that costs less than this,
+_USUAL_COST = 150 * SECOND
+# and on to an ample ESS if that is cheap.
+_AMPLE = Goal(6000, 8 * SECOND, _MOST_GROWTH)
+# For the least ESS that can be trusted, they pay a high price.
+_LEAST = Goal(SAFE_ESS, 600 * SECOND, _MOST_GROWTH)
+
+
+class _Scout(NamedTuple):
+    log_mass: float
+    tuning: GibbsTuning
+    point: Array
+
+
+def _chains_of(results: Sequence[Arrays]) -> Chains:
+    draws, lps = (
+        np.array([result[key] for result in results]) for key in ("draws", "log_densities")
+    )
+    return Chains(draws, {"lp": lps}, np.sum([result["counts"] for result in results], axis=0))
+
+
+def _end_to_end(parts: Sequence[Arrays]) -> Arrays:
+    joined = {
+        key: np.concatenate([x[key] for x in parts])
+        for key in ("draws", "z_scores", "log_densities")
+    }
+    summed = {key: np.sum([x[key] for x in parts], axis=0) for key in ("moves", "counts")}
+    return joined | summed | {"steps": parts[-1]["steps"]}
+
+
+class GibbsRunner(Runner):
+    """Making one runs its search."""
+
+    def __init__(
+        self, search: ModelSearch, settings: Settings, rng: np.random.Generator, keep: Keep
+    ) -> None:
+        self.search, self.settings, self.jobs, self.rng = search, settings, search.jobs, rng
+        coordinates = replace(Coordinates.of(search.density.dataset, 1.0), effects=True)
+        self.exact, self._keep = Density(coordinates), partial(keep, coordinates)
+        self.plan, self._tuner = Plan(GIBBS), Tuner(self.exact, self.jobs, rng)
+        self._sweep_cost = JOB_COST / _ALONE[0]
+        scouts: list[_Scout] = []
+        for _ in range(_MOST_ROUNDS):
+            scouts += self._scouts()
+            floor = max(x.log_mass for x in scouts) - _ASTRAY
+            floor -= _ASTRAY_SDS * np.sqrt(self.exact.dimension / 2)
+            likely = sorted((x for x in scouts if x.log_mass >= floor), key=lambda x: -x.log_mass)
+            if len(likely) >= ENOUGH_CHAINS:
+                break
+        self._search_facts = SearchFacts(len(scouts), len(likely), by_chains=True)
+        self._tuning, count = likely[0].tuning, max(settings.chains, len(likely))
+        self._points = [likely[i % len(likely)].point for i in range(count)]
+
+    def _scouts(self) -> list[_Scout]:
+        """Run a round of local optimisations, and a short chain from each. The log of the mass
+        around a chain is its mean log density plus its entropy."""
+        ends = self.search.density.coordinates.values(self.search.run_one_round())
+        self._points = list(points := self.exact.coordinates.points(ends))
+        tunings, scouts = self._tuner.initial(points, self.search.starts.scale), []
+        for count in _ALONE:
+            tunings = self._tuner.adapt_each_chain(tunings, results := self._run(tunings, count))
+        for tuning, result, point in zip(tunings, results, self._points, strict=True):
+            entropy = -np.linalg.slogdet(self._tuner.conditional_precisions(tuning))[1].sum() / 2
+            mass = result["log_densities"][_ALONE[-1] // 2 :].mean() + entropy
+            scouts.append(_Scout(float(np.nan_to_num(mass, nan=-np.inf)), tuning, point))
+        return scouts
+
+    def _run(self, tunings: Sequence[GibbsTuning], count: int, thin: int = 0) -> list[Arrays]:
+        """Move each chain on, in as many jobs as it takes. Without `thin`, step sizes adapt."""
+        parts, adapts, thin = list[list[Arrays]](), not thin, thin or 1
+        while count:
+            size = min(count, max(int(JOB_COST / self._sweep_cost / thin), 1))
+            seeds, before = self.rng.integers(2**62, size=len(tunings)).tolist(), self.jobs.cost
+            results = self.jobs.run(
+                [
+                    partial(sweeps, self.exact, tuning, point, size, thin, adapts, seed)
+                    for tuning, point, seed in zip(tunings, self._points, seeds, strict=True)
+                ]
+            )
+            tunings = [replace(t, steps=r["steps"]) for t, r in zip(tunings, results, strict=True)]
+            self._points = [result["draws"][-1] for result in results]
+            self._sweep_cost = (self.jobs.cost - before + 1) / (size * thin * len(tunings))
+            parts, count = [*parts, results], count - size
+            if adapts:
+                self._keep(_chains_of(results))
+        return [_end_to_end(own) for own in zip(*parts, strict=True)]
+
+    def _window(self, count: int) -> list[Arrays]:
+        self.jobs.tell("warming up", 2 * count * len(self._points) * self._sweep_cost)
+        return self._run([self._tuning] * len(self._points), count)
+
+    def prepare(self, plan: Plan, last: Attempt | None) -> Preparation:
+        before, self.plan = self.plan, plan
+        if plan.adaptations > before.adaptations:
+            self._adapt_proposals(_FOR_SLOW_GROUPS[-1])
+            self._adapt_to_slow_groups(_FOR_SLOW_GROUPS[-1:] * 2, np.inf)
+        elif plan.tolerance == Tolerance.TIGHT:
+            self.exact = replace(self.exact, rtol=TIGHT)
+        else:
+            self._warm_up()
+        return Preparation()
+
+    def _warm_up(self) -> None:
+        began, solve_cost = self.jobs.cost, self.setup().solve_cost
+        if solve_cost > DEAR_SOLVE:
+            self.exact, _ = loosened(self.jobs, self.exact, np.array(self._points), solve_cost)
+        for count in _TOGETHER:
+            self._adapt_proposals(count)
+        self._adapt_to_slow_groups(_FOR_SLOW_GROUPS, began + _WARM_UP_COST)
+
+    def _adapt_proposals(self, count: int) -> None:
+        """Run a window of so many sweeps, and fit the proposals to all chains' later draws."""
+        results = self._window(count)
+        late, scores = ([x[k][len(x[k]) // 5 :] for x in results] for k in ("draws", "z_scores"))
+        tuning = self._tuner.adapt_steps(self._tuning, results)
+        self._tuning = self._tuner.adapt_shapes(
+            tuning, np.concatenate(late), np.concatenate(scores), self.search.gradient_cost
+        )
+        # Each chain that goes on is the farthest from those before, so that no mode is dropped.
+        shape, chosen = self._tuning.shape, [0]
+        z = shape.standardise(np.mean(late, 1)[:, : len(shape.centre)])
+        while len(chosen) < self.settings.chains:
+            chosen.append(int(np.linalg.norm(z[:, None] - z[chosen], axis=2).min(1).argmax()))
+        self._points = [self._points[i] for i in chosen]
+
+    def _adapt_to_slow_groups(self, counts: Sequence[int], until: float) -> None:
+        for count in counts:
+            self._tuning, lagging = self._tuner.adapt_to_slow_mixing(
+                self._tuning, self._window(count)
+            )
+            if not lagging or self.jobs.cost > until:
+                break
+
+    def sample(self) -> Chains:
+        settings, tunings = self.settings, [self._tuning] * len(self._points)
+        goals = [Goal(settings.effort.ess, _USUAL_COST, _MOST_GROWTH), _LEAST]
+        # One of many data sets trains no network, and has no time for an ample ESS either.
+        if settings.effort.trains:
+            goals.append(_AMPLE)
+        request = Request((), np.zeros(0), settings.chains, settings.draws, goals)
+        request = replace(request, keep=self._keep, thin=_SWEEPS_A_DRAW)
+        return run_until_enough(
+            lambda count, thin: _chains_of(self._run(tunings, count, thin)),
+            request,
+            max(_FIRST_DRAWS // settings.chains, 100),
+            self._sweep_cost,
+            self.jobs,
+        )
+
+    def setup(self) -> Setup:
+        return Setup(self.exact, self.search.solve_cost or 0.0, self.plan)
+
+    def coverage(self, chains: Chains) -> tuple[SearchFacts, None]:
+        return self._search_facts, None

@@ -1,0 +1,90 @@
+"""Checks for parts of the posterior that the draws may have missed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesbundle.runtime.errors import listed
+from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.convergence import LEAST_MODE_SHARE
+from bayesbundle.verdict.facts import Facts
+from bayesbundle.verdict.findings import Finding, caveat, problem
+from bayesbundle.verdict.optimum import ENOUGH_RUNS
+
+# A region that only one run of the search reached was found by luck.
+_LEAST_SUCCESSES = 2
+# With fewer successful runs than `ENOUGH_RUNS`, the search could well have missed a mode. For a
+# population's chains the limit is lower, because each costs more.
+ENOUGH_CHAINS = 3
+# A user would ask why the draws miss a peak whose log density is higher by this many nats.
+_MUCH_HIGHER = 5
+# If a larger share of steps out from the draws meet failed solves, more than a tail is cut off.
+_MOST_CUT_OFF = 0.005
+# A log density counts as high down to one nat under this quantile of the draws' own.
+_HIGH_QUANTILE = 0.001
+
+
+def check_search(facts: Facts) -> Iterator[Finding]:
+    if not (search := facts.search):
+        return
+    count = f"Only {search.successes}" if search.successes else "None"
+    runs = "chains from separate starts" if search.by_chains else "local optimisations"
+    reached = f"{count} of {search.runs} {runs} reached these draws"
+    if search.successes < _LEAST_SUCCESSES:
+        yield problem(
+            "found_by_luck",
+            f"{reached}, so luck found them, and a better mode may well have been missed. Narrow "
+            "the priors to the plausible orders of magnitude, or compare other seeds.",
+        )
+    elif search.successes < (ENOUGH_CHAINS if search.by_chains else ENOUGH_RUNS):
+        yield caveat(
+            "seldom_found", f"{reached}, so a better mode may exist: compare another seed."
+        )
+
+
+def check_best_optimum(facts: Facts) -> Iterator[Finding]:
+    if not (search := facts.search):
+        return
+    if search.narrow_peak > _MUCH_HIGHER:
+        yield caveat(
+            "narrow_peak",
+            f"A peak that is {search.narrow_peak:.0f} nats higher was left out, since it seems "
+            "too narrow to hold any mass under these priors. `map` finds it. If it is the fit that "
+            "you expect, narrow the priors around it.",
+        )
+    elif search.plateau:
+        yield caveat(
+            "plateau",
+            f"The best fit lies on a plateau, where {listed(search.plateau)} can change with "
+            f"little effect. {search.runs} local optimisations found no peak beside it, but a very "
+            "narrow one could have been missed.",
+        )
+
+
+def check_modes_left_out(facts: Facts) -> Iterator[Finding]:
+    if facts.search and facts.search.mass_left_out > LEAST_MODE_SHARE:
+        yield problem(
+            "too_many_modes",
+            f"The posterior has more than {facts.search.modes} modes, and not all were sampled. "
+            "Narrow the priors, or remove a symmetry such as a phase that may wrap around.",
+        )
+
+
+def high_density_floor(lp: Array) -> float:
+    """Return the log density above which a failed solve cuts the posterior off."""
+    return float(np.quantile(lp, _HIGH_QUANTILE) - 1)
+
+
+def check_failure_edge(facts: Facts) -> Iterator[Finding]:
+    if not (edge := facts.failure_edge):
+        return
+    if edge.share > _MOST_CUT_OFF:
+        yield problem(
+            "cut_off",
+            f"The posterior is cut off where its density is still high, because there "
+            f"{edge.cause}. What lies beyond is missing. {edge.remedy}, or exclude that region by "
+            "the priors.",
+        )
+    else:
+        text = f"A thin tail may be missing: next to a few of the draws, {edge.cause}."
+        yield caveat("thin_tail_cut_off", text)
