@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PARALLEL := --numprocesses 2 --dist worksteal
 
-.PHONY: install demo docs pictures test test-all test-lowest test-seeds
+.PHONY: install demo docs pictures lint test test-quick test-checked test-all test-lowest test-seeds
 
 install: $(VENV)/installed
 
@@ -26,15 +27,29 @@ docs: $(VENV)/docs-installed
 pictures: install
 	$(BIN)/python -m tests.pages
 
-test: install
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --durations 10 -m 'not long'
+
+test: lint test-checked
+	$(BIN)/pytest $(PARALLEL) --durations 10 -m 'not long'
+
+# These take under two minutes. They cover the packages below the samplers, with some whole fits.
+QUICK := native expressions ode formats data model bundle dataset likelihood verdict posterior \
+	test_public.py test_stored.py
+test-quick: install
+	$(BIN)/pytest $(PARALLEL) --quiet -m 'not long' $(addprefix tests/,$(QUICK))
+
+# These run on kernels that check every access to memory. Pyro's NUTS is left out: it is no kernel.
+CHECKED := native/test_checked.py ode likelihood inference/test_samplers.py
+test-checked: install
+	$(BIN)/python -m pytest -p tests.native.checked $(PARALLEL) -m 'not long' -k 'not pyro_nuts' \
+		$(addprefix tests/,$(CHECKED))
 
 test-all: test
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m long
+	$(BIN)/pytest $(PARALLEL) -m long
 
 # With each dependency at the lowest version that pyproject.toml allows.
 LOWEST := .venv-lowest
@@ -42,11 +57,11 @@ test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(PYTHON) tests/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[petab,test]'
-	$(LOWEST)/bin/pytest --numprocesses 2 --dist worksteal -m 'not long'
+	$(LOWEST)/bin/pytest $(PARALLEL) -m 'not long'
 
 # Another processor rounds differently, which is as good as another seed.
 SEEDS ?= 1 2 3 4 5
 test-seeds: install
 	for seed in $(SEEDS); do \
-		TEST_SEED=$$seed PYTHONPATH=$(CURDIR)/tests/reseed $(BIN)/pytest --numprocesses 2 --dist worksteal --quiet || exit; \
+		TEST_SEED=$$seed PYTHONPATH=$(CURDIR)/tests/reseed $(BIN)/pytest $(PARALLEL) --quiet || exit; \
 	done
