@@ -287,7 +287,7 @@ class CompiledSystem:
             read=Formulas([self.slots, states], [outputs[: len(own)], outputs[len(own) :]]),
             sides=self._map(self._linearised([switch.side for switch in own])),
             plain=self._bounds(
-                switches.all_plain({k: each[k] for k in chosen}, time, states, self._box)
+                switches.flips_show_at_end({k: each[k] for k in chosen}, time, states, self._box)
             ),
         )
 

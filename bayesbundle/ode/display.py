@@ -1,4 +1,4 @@
-"""A system as people read it."""
+"""Showing a system as plain text or as MathML."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ from bayesbundle.ode.system import System
 
 
 def system_lines(system: System) -> list[str]:
-    """The system as plain text."""
+    """Return the system as lines of plain text."""
     lines = [
         f"0 = {text}" if key in system.implicit else f"d{key}/d{system.time} = {text}"
         for key, text in system.equations.items()
@@ -31,7 +31,7 @@ def _event_lines(system: System) -> list[str]:
 
 
 def system_formulas(system: System) -> dict[str, list[str]]:
-    """The system as MathML, by heading."""
+    """Return the system's formulas as MathML, by heading."""
     start = mathml.expression(system.start)
     sides = {
         key: mathml.expression(0) if key in system.implicit else mathml.derivative(key, system.time)

@@ -18,19 +18,21 @@ from bayesbundle.expressions.graph import (
     where,
 )
 
-# The names of the solver's relative tolerance, and of the largest size that a state has had.
+# The name by which expressions read the solver's relative tolerance.
 TOLERANCE = "the tolerance"
 _DOMAINS = {"sqrt": (0, math.inf), "asin": (-1, 1), "acos": (-1, 1), "acosh": (1, math.inf)}
-# An argument may pass its edge by so many tolerances of the states in it.
+# The solver's own error may carry an argument past its edge by this many tolerances.
 _OVERSHOOT = 10.0
 
 
 def peak(state: str) -> str:
+    """Return the name by which expressions read the largest size that a state has had."""
     return f"{state} peak"
 
 
 def _edges(node: Expr) -> list[tuple[float, float]]:
-    """Where the domain of its first argument ends, and the direction into it from there."""
+    """Return each finite end of the domain of a node's first argument, with the sign that points
+    from that end into the domain."""
     domain = _DOMAINS.get(node.op)
     if node.op == "pow" and _is_fractional(node) is not ZERO:
         domain = _DOMAINS["sqrt"]
@@ -38,11 +40,12 @@ def _edges(node: Expr) -> list[tuple[float, float]]:
 
 
 def _is_fractional(node: Expr) -> Expr:
+    """Return an expression that is one unless the node is a power with a whole exponent."""
     return apply("floor", node.args[1]) < node.args[1] if node.op == "pow" else ONE
 
 
 def _unguarded(rate: Expr, varying: set[Expr]) -> list[Expr]:
-    """The parts that vary and lie under no where()."""
+    """Return the nodes of `rate` that are in `varying` and that no where() guards."""
     found, stack = dict[Expr, None](), [rate]
     while stack:
         if (node := stack.pop()) in varying and node not in found and node.op != "where":
@@ -52,7 +55,8 @@ def _unguarded(rate: Expr, varying: set[Expr]) -> list[Expr]:
 
 
 def held_at_edges(rates: Sequence[Expr], states: Sequence[str], moving: set[str]) -> list[Expr]:
-    """A state that reaches the edge of its own equation's domain can only move back from it."""
+    """Return rates under which a state that reaches the edge of its own equation's domain can only
+    stay or move back. A tank with x' = -sqrt(x) - 1 then stays empty."""
     edged = fold(rates, lambda node, args: any(args) or bool(_edges(node)))
     held = list(rates)
     for i, (state, rate) in enumerate(zip(states, rates, strict=True)):
@@ -67,7 +71,8 @@ def held_at_edges(rates: Sequence[Expr], states: Sequence[str], moving: set[str]
 
 
 def forgiving(exprs: Sequence[Expr], states: Sequence[str]) -> list[Expr]:
-    """An argument that is past its edge by no more than the solver's error counts as on it."""
+    """Return expressions in which an argument that is past the edge of its domain, by no more than
+    the solver's error, counts as on the edge and so gives no NaN."""
     varying, own = dependents(exprs, states), frozenset(states)
 
     def visit(node: Expr, args: list[Expr]) -> Expr:

@@ -6,11 +6,16 @@ from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, apply, names_in, substitute, total
 from bayesbundle.runtime.errors import InputError
 
+# The graph of the elimination grows with the cube of the number of equations.
 MOST_IMPLICIT = 12
-_ITERATIONS, _BELOW_ANY_LOG = 30, 1000
+# A graph cannot loop, so it always holds this many of Newton's iterations.
+_ITERATIONS = 30
+# Adding this makes the log of any positive double positive: the lowest is about -745.
+_BELOW_ANY_LOG = 1000
 
 
 def _eliminate(matrix: list[list[Expr]], side: list[Expr]) -> list[Expr]:
+    """Solve matrix @ x = side symbolically, by Gauss-Jordan elimination."""
     rows, n = [[*row, b] for row, b in zip(matrix, side, strict=True)], len(side)
     for k in range(n):
         pivot = next((i for i in range(k, n) if rows[i][k] is not ZERO), None)
@@ -28,8 +33,11 @@ def _eliminate(matrix: list[list[Expr]], side: list[Expr]) -> list[Expr]:
 
 
 def solve_for(residuals: Sequence[Expr], unknowns: Sequence[str]) -> list[Expr]:
-    """Exact if the residuals are linear in the unknowns. Otherwise it is the root that Newton's
-    method reaches from one, or NaN."""
+    """Return expressions for the unknowns that make the residuals zero.
+
+    They are exact if the residuals are linear in the unknowns. Otherwise they give the root that
+    Newton's method reaches from a start at 1, or NaN if it does not converge.
+    """
     if len(unknowns) > MOST_IMPLICIT:
         raise InputError(f"the limit is {MOST_IMPLICIT} implicit equations. Make some explicit.")
     matrix = [gradient([residual], unknowns) for residual in residuals]
@@ -40,8 +48,8 @@ def solve_for(residuals: Sequence[Expr], unknowns: Sequence[str]) -> list[Expr]:
     for _ in range(_ITERATIONS):
         moves = substitute(formula, dict(zip(unknowns, roots, strict=True)))
         roots = [root - move for root, move in zip(roots, moves, strict=True)]
-    slack = (
-        1e-14 + total(1e-9 * apply("abs", x) for x in roots) - total(apply("abs", m) for m in moves)
-    )
-    # Zero once converged, and NaN if not. The solver would take a root or a test for a switch.
+    allowed = 1e-14 + total(1e-9 * apply("abs", x) for x in roots)
+    slack = allowed - total(apply("abs", move) for move in moves)
+    # The added term is zero if the last move was within what is allowed, and NaN if not. It uses a
+    # log because the solver would treat a square root or a comparison as a switch.
     return [root + apply("min", apply("log", slack) + _BELOW_ANY_LOG, 0) for root in roots]

@@ -9,13 +9,15 @@ from bayesbundle.ode.lu_kernel import Pattern
 
 
 def _members(bits: int) -> Iterator[int]:
+    """Yield the positions of the bits that are set, in ascending order."""
     while bits:
         yield (lowest := bits & -bits).bit_length() - 1
         bits ^= lowest
 
 
 def _pivot_order(size: int, pairs: Sequence[tuple[int, int]]) -> dict[int, tuple[int, int]]:
-    """For each pivot in turn, the rows below it and the columns to its right, as sets of bits."""
+    """Eliminate symbolically. Return, for each pivot in turn, the nonzero rows below it and the
+    nonzero columns to its right, as sets of bits."""
     rows, columns = [0] * size, [0] * size
     for i, j in pairs:
         if i != j:
@@ -44,8 +46,11 @@ def _pivot_order(size: int, pairs: Sequence[tuple[int, int]]) -> dict[int, tuple
 def lu_pattern(
     size: int, entries: dict[int, tuple[int, int]], n_of_hubs: int
 ) -> tuple[Pattern, int]:
-    """`entries` has the row and column of some of a Jacobian's entries, by their index. Returns
-    the multiplications of one factorisation too."""
+    """Return the pattern of the factors, and the number of multiplications in one factorisation.
+
+    `entries` maps the index of each Jacobian entry that belongs in the matrix to its row and
+    column. The first `n_of_hubs` of them lie in the rows of hubs.
+    """
     done = _pivot_order(size, list(entries.values()))
     order, rank = np.array(list(done)), np.argsort(list(done))
     left: dict[int, list[int]] = {k: [] for k in done}

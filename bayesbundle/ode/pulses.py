@@ -28,38 +28,29 @@ from bayesbundle.expressions.intervals import Interval, enclose
 from bayesbundle.expressions.overflow import is_bounded_exponential
 from bayesbundle.ode.switches import slopes_in_time
 
+# A step resolves a part if the part's slope is nowhere over this many times its range per step.
 _STEEPEST = 3.0
-# A part that varies by this share of its size has levelled off, and needs no closer look.
-_LEVEL = 1e-9
+# A part that varies by less than this share of its size is flat, and needs no closer look.
+_FLAT = 1e-9
 # Intervals widen with each repeated use of a name, so a part with more terms than this, such as the
 # root of an implicit equation, has no useful bounds. Its own parts are bounded instead.
 _LARGEST = 1000
+# Sums and products make no pulse of their own, so the search looks through them.
 _TRANSPARENT = ("add", "sub", "neg", "mul", "chain", "where")
-_MONOTONE = (
-    "add",
-    "sub",
-    "neg",
-    "mul",
-    "div",
-    "exp",
-    "expm1",
-    "log",
-    "sqrt",
-    "tanh",
-    "erf",
-    "atan",
-)
-# These level off, so that two of them make a window.
-_EDGES = ("min", "max", "abs", "tanh", "erf", "atan")
+_SIGMOIDS = ("tanh", "erf", "atan")
+# These are monotone in one argument while any other stays fixed.
+_MONOTONE = ("add", "sub", "neg", "mul", "div", "exp", "expm1", "log", "sqrt", *_SIGMOIDS)
+# These have a corner or flatten out, so that two of them can make a window.
+_EDGES = ("min", "max", "abs", *_SIGMOIDS)
 
 
 def weight(state: str) -> str:
-    """The name of the reciprocal of a state's tolerance."""
+    """Return the name by which expressions read the reciprocal of a state's tolerance."""
     return f"{state} weight"
 
 
 def _outermost(rates: Sequence[Expr], moving: set[Expr]) -> list[Expr]:
-    """The largest moving parts that are no sum or product."""
+    """Return the largest subexpressions that are in `moving` and are not a sum or product."""
     found, seen, stack = [], set[Expr](), list(rates)
     while stack:
         if (node := stack.pop()) in moving and node.args and node not in seen:
@@ -73,7 +64,7 @@ def _outermost(rates: Sequence[Expr], moving: set[Expr]) -> list[Expr]:
 
 
 def _is_fold(node: Expr, states: Set[str]) -> bool:
-    """Whether it can turn round at a value of a state other than zero."""
+    """Return whether the node can have a maximum or minimum where a state is not zero."""
     if node.op == "pow":
         power = node.args[1]
         return power.op == "number" and power.value % 2 == 0 and node.args[0].op != "name"
@@ -83,13 +74,14 @@ def _is_fold(node: Expr, states: Set[str]) -> bool:
 
 
 def _is_edge(node: Expr, by_state: set[Expr]) -> bool:
+    """Return whether the node is a corner, a sigmoid, or a logistic function of a state."""
     logistic = node.op == "div" and any(x.op == "exp" and x in by_state for x in walk(node.args))
     return node.op in _EDGES or logistic
 
 
 def _is_one_transition(rates: Sequence[Expr], parts: list[Expr], by_time: set[Expr]) -> bool:
-    """Whether the time enters through one monotone part alone, in which the rates are linear.
-    Its two ends differ, so error control cannot miss it."""
+    """Return whether the time enters through one monotone part alone, in which the rates are
+    linear. Such a part differs between a step's two ends, so error control cannot miss it."""
     if len(timed := [part for part in parts if part in by_time]) != 1:
         return False
     inside = by_time.intersection(walk(timed))
@@ -106,8 +98,11 @@ def _is_one_transition(rates: Sequence[Expr], parts: list[Expr], by_time: set[Ex
 
 
 def _brief_parts(rates: Sequence[Expr], time: str, states: Sequence[str]) -> list[Expr]:
-    """Nonlinear functions of the time. Error control follows the states, so of their functions
-    only those that can make a window: a pair of edges, or one around a fold."""
+    """Return the parts of the rates that could be a pulse.
+
+    Any nonlinear function of the time could. Error control follows the states, so a function of
+    them counts only if it can make a window: it is one of a pair of edges, or encloses a fold.
+    """
     by_time, by_state, own = dependents(rates, [time]), dependents(rates, states), set(states)
     parts = _outermost(rates, by_time | by_state)
     if _is_one_transition(rates, parts, by_time):
@@ -125,7 +120,7 @@ def _brief_parts(rates: Sequence[Expr], time: str, states: Sequence[str]) -> lis
     def is_brief(part: Expr) -> bool:
         if part in edges and (part in multiplied or any(counts[key] > 1 for key in part.names)):
             return True
-        # Such as the distance in a law of gravity, which the states cannot pass unawares.
+        # A rational function of several states, such as a law of gravity, is felt from afar.
         rational = part.op in ("div", "pow", "sqrt") and len(part.names & own) > 1
         return part in by_time or not (rational or folded.isdisjoint(part.args))
 
@@ -133,24 +128,26 @@ def _brief_parts(rates: Sequence[Expr], time: str, states: Sequence[str]) -> lis
 
 
 def _as_products(rates: Sequence[Expr]) -> list[Expr]:
+    """Rewrite each a / b as a * (1 / b), so that a and 1 / b are bounded separately."""
     return fold(
         rates, lambda x, args: args[0] * (1 / args[1]) if x.op == "div" else rebuilt(x, args)
     )
 
 
 def sharp_parts(exprs: Sequence[Expr], time: str, states: Sequence[str]) -> set[Expr]:
-    """Where corners must be found: in all that depends on the time alone, and in what could be
-    brief. A lone corner in a state is left to error control, which sees it."""
+    """Return the nodes whose corners the solver must locate: all that depend on the time alone, and
+    those within a possible pulse. A lone corner in a state is left to error control."""
     timed = dependents(exprs, [time]) - dependents(exprs, states)
     brief = dependents(_brief_parts(exprs, time, states), states)
-    # Those that keep an exponential from overflowing cancel.
+    # The corners that keep an exponential from overflowing cancel each other, so they are left out.
     return timed | (brief - {x.args[0] for x in brief if is_bounded_exponential(x)})
 
 
 def resolution_tests(
     rates: Sequence[Expr], time: str, states: Sequence[str], box: Mapping[str, Interval]
 ) -> tuple[Expr, Expr] | None:
-    """Whether the box resolves every part; and whether it resolves all that matter."""
+    """Return two tests of a step whose ranges are `box`: that it resolves every possible pulse, and
+    that it resolves all that could move a state by its tolerance. Return None if there is none."""
     rates = _as_products(rates)
     if not (parts := _brief_parts(rates, time, states)):
         return None
@@ -168,6 +165,6 @@ def resolution_tests(
     for part, values, slope in zip(parts, enclose(parts, box), slopes, strict=True):
         reach = values.high - values.low
         seen = (slope.size * length <= _STEEPEST * reach) * (reach < math.inf)
-        resolved *= maximum(seen, reach < _LEVEL * values.size)
+        resolved *= maximum(seen, reach < _FLAT * values.size)
         harmless *= maximum(seen, chain(effects[part], reach) * length <= 1)
     return resolved, harmless

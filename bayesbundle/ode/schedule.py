@@ -1,4 +1,4 @@
-"""What happens to a system from outside, and when two times are the same."""
+"""The doses and forcings that act on a system, and the rule for when two times count as equal."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,41 +9,45 @@ import numpy as np
 from bayesbundle.expressions.graph import Expr
 from bayesbundle.runtime.types import Array
 
-# Times this close are one: a share of the time since the start, and of the time itself.
-SAME_SINCE, SAME_TIME = 1e-12, 2e-15
+# Two times count as equal within this share of the time since the start, which allows for the
+# rounding of sums such as 0.1 + 0.2,
+SAME_SINCE = 1e-12
+# plus this share of the time itself, which is a few units in its last place.
+SAME_TIME = 2e-15
+# The name of a schedule's first column, which holds each row's own time.
 LAST_CHANGE = "last change"
 # The time of the row that holds an input's first value, for a lag that reaches back before it.
 LONG_AGO = -1e100
 
 
 def slack(times: Any, start: float) -> Any:
-    """How far rounding may have moved these times from those that were typed."""
+    """Return how far rounding may have moved these times from those that were typed."""
     return SAME_SINCE * np.abs(times - start) + SAME_TIME * np.maximum(np.abs(times), abs(start))
 
 
 def just_after(times: Array, start: float) -> Array:
-    """The first times that count as later."""
+    """Return, for each time, a time just late enough not to count as equal to it."""
     return np.nextafter(times + 2 * slack(times, start), np.inf)
 
 
 def distinct(times: Any, start: float) -> Array:
-    """Ascending, with the first of each cluster of times that are equal as typed."""
+    """Return the times in ascending order, keeping the first of any that count as equal."""
     times = np.unique(times)
     return times[np.diff(times, prepend=-np.inf) > slack(times, start)]
 
 
 def position(among: Array, times: Any, start: float) -> Array:
-    """The index of the last of `among` that is not after each time, or -1."""
+    """Return the index of the last of `among` that is not after each time, or -1."""
     return np.searchsorted(among, times + slack(times, start), side="right") - 1
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """At each of `times`, a system's `slots` take a row of `values`. The state at such a time is
-    the one before the change.
+    """The doses and forcings of one experiment. At each of `times`, a system's `slots` take a row
+    of `values`. The state at such a time is the one before the change.
 
-    Each of `cycles` has a time, an interval, and the schedule of that interval before the time.
-    The states there are those that it leaves after repeating for ever.
+    Each of `cycles` is a dosing steady state: a time, an interval, and the schedule of the interval
+    before that time. The states there are those that this schedule leaves after repeating for ever.
     """
 
     times: Array = field(default_factory=lambda: np.zeros(0))
@@ -52,11 +56,12 @@ class Schedule:
 
     @property
     def content(self) -> tuple[Any, ...]:
-        """Equal for equal schedules."""
+        """A hashable value that is equal for equal schedules."""
         return self.values.tobytes(), *((*cycle[:2], cycle[2].content) for cycle in self.cycles)
 
     def agrees_with(self, other: "Schedule", until: float) -> bool:
-        """Up to rounding. A bundle cannot hold a cycle, so none agrees with any."""
+        """Return whether both are the same before `until`, up to rounding. A bundle cannot hold a
+        cycle, so a schedule with one agrees with no other."""
         if self.cycles or other.cycles:
             return False
         until = until - slack(until, 0.0) if np.isfinite(until) else until
@@ -66,8 +71,11 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """Columns of a schedule that take effect an `offset` after their times. `held` and `boluses`
-    say from which column each of the solver's slots is filled."""
+    """The columns of a schedule that share one lag: they take effect `offset` after their times.
+
+    `held` and `boluses` map each of the solver's slots to the column that fills it. A held value
+    lasts until the next row, and a bolus acts for an instant.
+    """
 
     label: str
     offset: Expr
@@ -79,16 +87,17 @@ class Track:
         return [*self.held, *self.boluses]
 
     def rows(self, schedule: Schedule, columns: tuple[str, ...]) -> tuple[Array, Array]:
-        """The times and values of those rows of the schedule that change anything here."""
+        """Return the times and values of the schedule's rows that change anything in this track."""
         sources = [*self.held.values(), *self.boluses.values()]
         if not len(schedule.times):
             return schedule.times, np.zeros((0, len(sources)))
         values = schedule.values[:, [columns.index(key) for key in sources]]
         keep = values[:, len(self.held) :].any(1)
         for i, key in enumerate(self.held.values()):
-            # A level moves on with its slope, and then stands for no change.
+            # The time differs in every row, so it does not count as a change.
             if key != LAST_CHANGE:
                 changes = np.diff(values[:, i], prepend=np.nan) != 0
+                # A forcing's value that only moves on along its slope is no change either.
                 if key.endswith(" level"):
                     changes[1:] &= values[1:, i + 1] == 0
                 keep |= changes

@@ -1,4 +1,4 @@
-"""The paper's systems, which ship in the package and go by name."""
+"""The four example systems that ship in the package, which users can ask for by name."""
 
 import os
 from pathlib import Path
@@ -10,6 +10,6 @@ MODELS = Path(__file__).parent / "systems"
 
 
 def find(path: PathLike, folder: Path, suffix: str) -> PathLike:
-    """The shipped file if `path` is a system's name and no file of the user's."""
+    """Return the shipped file if `path` names a system and no file of the user's, else `path`."""
     name = os.fspath(path)
     return folder / f"{name}{suffix}" if name in SYSTEMS and not os.path.isfile(name) else path

@@ -1,4 +1,9 @@
-"""The places where a system's equations jump, and the same equations with those held still."""
+"""Finding the switches in a system's equations, and rewriting the equations to be smooth.
+
+A *switch* is a comparison or a floor() that depends on the time or on a state. Its *level* is the
+value that it has now. The solver holds each level fixed during a step, and *flips* the switch when
+the level no longer agrees with the solution.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -20,29 +25,35 @@ from bayesbundle.expressions.graph import (
 )
 from bayesbundle.expressions.intervals import Interval, enclose
 
+# The operations that make a switch, in the order of the solver's codes STRICT, CLOSED and FLOOR.
 JUMPS = ("gt", "ge", "floor")
-# A sliding switch leaves its layer only by this much, since it enters at the very edge.
+# A sliding switch enters its layer at the very edge, so it must pass the edge by this share of the
+# thickness before it counts as having left.
 _HYSTERESIS = 1e-5
 
 
 def level(k: int) -> str:
+    """Return the name by which expressions read the k-th switch's level."""
     return f"switch {k} level"
 
 
 def gain(k: int) -> str:
+    """Return the name of the slope of a sliding switch's value across its layer."""
     return f"switch {k} gain"
 
 
 def centre(k: int) -> str:
+    """Return the name of the value that a sliding switch's side has mid-way through its layer."""
     return f"switch {k} centre"
 
 
 def speed(state: str) -> str:
+    """Return the name of a state's rate in tests by interval arithmetic."""
     return f"{state} speed"
 
 
 def with_corners(exprs: Sequence[Expr], kinks: Collection[Expr]) -> list[Expr]:
-    """Those min, max and abs that are among `kinks` become where(), so that they are found too."""
+    """Rewrite each min, max and abs among `kinks` as a where(), so that it becomes a switch."""
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if node in kinks and node.op in ("min", "max"):
@@ -56,7 +67,9 @@ def with_corners(exprs: Sequence[Expr], kinks: Collection[Expr]) -> list[Expr]:
 
 @dataclass(frozen=True, eq=False)
 class Switch:
-    """`side` decides its level, and `margin` is positive while the present one holds."""
+    """A switch's expressions. `side` is the quantity that decides it, such as a - b for a > b.
+    `reading` is the level that it should have, and `margin` is positive while its present level
+    holds."""
 
     side: Expr
     reading: Expr
@@ -64,8 +77,8 @@ class Switch:
 
 
 class Switching:
-    """The `nodes` of `exprs` that jump: first `n_timed` that depend on the time alone. Each comes
-    after those that it depends on."""
+    """The switches of some expressions. The first `n_timed` of `nodes` depend on the time alone,
+    and the others on states. Each comes after those that it depends on."""
 
     def __init__(self, exprs: Sequence[Expr], time: str, states: Sequence[str]) -> None:
         by_state = dependents(exprs, states)
@@ -79,7 +92,8 @@ class Switching:
         return k >= self.n_timed and self.nodes[k].op != "floor"
 
     def frozen(self, exprs: Sequence[Expr], sliding: bool = False) -> list[Expr]:
-        """With each switch at its level. With `sliding`, that may lie between 0 and 1."""
+        """Return the expressions with each switch replaced by its level. With `sliding`, a switch
+        may take a value between 0 and 1, which mixes the branches that it chooses between."""
         mixed: set[Expr] = set()
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
@@ -98,6 +112,7 @@ class Switching:
         return fold(exprs, visit)
 
     def switches(self) -> list[Switch]:
+        """Return the expressions of each switch, with the switches inside them frozen."""
         found, own = [], self.frozen([arg for node in self.nodes for arg in node.args], True)
         args = iter(own)
         for k, node in enumerate(self.nodes):
@@ -118,20 +133,21 @@ class Switching:
 
 
 def _share(k: int, side: Expr) -> Expr:
-    # Not a plain product, for a side that overflows while the gain is zero.
+    """Return a switch's value: its level, plus a ramp across the layer while it slides."""
+    # In a chain product zero wins, so a side may overflow while the gain is zero.
     return name(level(k)) + apply("chain", name(gain(k)), side - name(centre(k)))
 
 
 def slopes_in_time(exprs: Sequence[Expr], time: str, states: Sequence[str]) -> list[Expr]:
-    """Along the solution."""
+    """Return the total derivatives in time, along the solution."""
     return tangents(exprs, {time: ONE} | {state: name(speed(state)) for state in states})
 
 
-def all_plain(
+def flips_show_at_end(
     switches: Mapping[int, Switch], time: str, states: Sequence[str], box: Mapping[str, Interval]
 ) -> Expr:
-    """One if, over the box, each keeps its level or has a monotone side. Then the box's far end
-    shows whether any has flipped."""
+    """Return an expression that is one if, over the box, each switch keeps its level or has a
+    monotone side. None can then flip and flip back unseen before the box's last time."""
     readings = enclose([switch.reading for switch in switches.values()], box)
     slopes = enclose(slopes_in_time([x.side for x in switches.values()], time, states), box)
     doubts = (

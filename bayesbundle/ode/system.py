@@ -26,17 +26,18 @@ from bayesbundle.ode.switches import JUMPS
 from bayesbundle.runtime.errors import InputError, place, suggest
 from bayesbundle.runtime.types import Array
 
+# Larger systems are refused, since every state's equation is written out as machine code.
 MAX_STATES = 2000
 # The name of what is one on the way to a steady start, and zero from then on.
 RESTING = "is resting"
-# To events, the rest before a steady start is so much earlier. Then `t >= 0` turns true after it.
+# While resting, events see a time this much before the start, so that `t >= 0` turns true after it.
 _EARLY = 1e-12
-# Files of systems without these are the same as before there were any.
+# These fields are stored only if they are used, so that other systems keep their stored form.
 _OPTIONAL = ("lags", "durations", "events", "steady_start")
 
 
 def rate_of(state: str) -> str:
-    """The name of a state's derivative."""
+    """Return the name by which expressions read a state's derivative."""
     return f"{state} rate of change"
 
 
@@ -46,7 +47,8 @@ def dose_name(index: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """With `at_start`, a condition that holds at the start counts as turning true there."""
+    """Assignments to states, made when a condition turns true. With `at_start`, a condition that
+    holds at the start counts as turning true there."""
 
     condition: Expr
     assignments: Mapping[str, Expr]
@@ -94,7 +96,7 @@ class System:
         for state in self.equations:
             if state not in self.initial:
                 raise InputError(f"[initial] has no value for {state!r}. Add one.")
-        # The definitions first, or their errors would be blamed on whatever first reads them.
+        # Parse everything now. Definitions come first, or their errors would be blamed on a reader.
         _ = self.known, self.inputs
 
     def to_dict(self) -> dict[str, Any]:
@@ -138,7 +140,7 @@ class System:
 
     @functools.cached_property
     def known(self) -> dict[str, Expr]:
-        """Constants and definitions, written out."""
+        """The constants and definitions, with every definition that they use written out."""
         return self._expand(lambda key, expr: expr, ())
 
     @property
@@ -155,7 +157,7 @@ class System:
 
     @functools.cached_property
     def _in_rates(self) -> dict[str, Expr]:
-        """The same, with the conditions of a steady start in force while resting."""
+        """As `known`, but with the conditions of a steady start in force while resting."""
         if not self.resting_values:
             return self.known
         resting = {}
@@ -228,7 +230,7 @@ class System:
 
     @functools.cached_property
     def tracks(self) -> list[Track]:
-        """The first has all that happens at the schedule's own times."""
+        """The schedule's columns, grouped by their lag. The first track has those without one."""
         held, boluses, shifted = {LAST_CHANGE: LAST_CHANGE}, dict[str, str](), []
         for key in self.forcings:
             line = {slot: slot for slot in (f"{key} level", f"{key} slope")}
@@ -251,10 +253,11 @@ class System:
 
     @functools.cached_property
     def scheduled(self) -> tuple[str, ...]:
-        """The names that the tracks fill."""
+        """The names of the slots that the tracks fill."""
         return tuple(slot for track in self.tracks for slot in track.slots)
 
     def _dosed(self, part: str) -> dict[str, Expr]:
+        """Return what the doses add to each state, for the `part` "bolus" or "rate"."""
         amounts = dict.fromkeys(self.states, ZERO)
         for key, (state, factor) in self._dose_names.items():
             amount = name(f"{key} {part}")
@@ -273,8 +276,7 @@ class System:
         return name(f"{key} level") + name(f"{key} slope") * elapsed
 
     def _finished(self, exprs: Sequence[Expr], early: float = 0.0) -> list[Expr]:
-        """With forcings written out, and with the clock stopped while resting, `early` before the
-        start."""
+        """Write out the forcings, and stop the clock `early` before the start while resting."""
         exprs = substitute(exprs, {key: self._line(key) for key in self.forcings})
         if self.steady_start is not None:
             clock = where(name(RESTING), self.start - early, name(self.time))
@@ -289,7 +291,7 @@ class System:
     def forcings_at(
         self, schedule: Schedule, times: Array, inputs: Mapping[str, Array]
     ) -> dict[str, Array]:
-        """`inputs` broadcast against `times`."""
+        """Return each forcing's values at `times`, against which `inputs` are broadcast."""
         found = {}
         for key in self.forcings:
             at = times - evaluate([self._timing(self.lags, key)], inputs)[0]
@@ -301,7 +303,7 @@ class System:
 
     @functools.cached_property
     def initial_values(self) -> list[Expr]:
-        """With a steady start, they are where the way to it begins."""
+        """The states at the start or, with a steady start, where the approach to it begins."""
         moving = self._moving - {self.time}
         values = [self._read("initial", key, self.initial[key], moving) for key in self.states]
         return without_overflow(substitute(values, {self.time: self.start, RESTING: self.rests}))
@@ -355,16 +357,16 @@ class System:
 
     @functools.cached_property
     def inputs(self) -> tuple[str, ...]:
-        """In order of appearance, those of the initial values first."""
+        """The names that a solve needs values for, in order of appearance, initial values first."""
         own, nodes = self.internal | self._moving, walk(self.parts.values())
         return tuple(node.value for node in nodes if node.op == "name" and node.value not in own)
 
     def has_switches(self, of: Iterable[str]) -> bool:
-        """Whether the rates may jump as these names move."""
+        """Return whether the rates may jump as the names `of` change."""
         return any(node.op in JUMPS for node in dependents(self.rates, frozenset(of)))
 
     def difference(self, other: "System") -> str | None:
-        """The first way in which `other` has different solutions, in words."""
+        """Describe the first way in which `other` has different solutions, or return None."""
         if set(self.states) != set(other.states):
             return f"the states are {', '.join(other.states)}, not {', '.join(self.states)}"
         if self.start != other.start:
@@ -392,6 +394,7 @@ class System:
 
 
 def _without(expr: Expr, banned: Collection[str]) -> Expr:
+    """Return the expression, or raise an error if it uses a name that changes with time."""
     for used in sorted((key for key in expr.names if key in banned) if banned else ()):
         raise InputError(
             f"{used!r} changes with time and cannot be used here. Use numbers, constants and "
