@@ -242,6 +242,17 @@ def walk(exprs: Iterable[Expr]) -> list[Expr]:
     return list(order)
 
 
+def reachable(exprs: Iterable[Expr], enters: Callable[[Expr], bool]) -> list[Expr]:
+    """Return each node that is reached from `exprs` through only those nodes that `enters`
+    accepts."""
+    found, stack = dict[Expr, None](), list(exprs)
+    while stack:
+        if (node := stack.pop()) not in found:
+            found[node] = None
+            stack += node.args if enters(node) else ()
+    return list(found)
+
+
 def fold(exprs: Sequence[Expr], visit: Callable[[Expr, list[Value]], Value]) -> list[Value]:
     """Compute `visit(node, its arguments' results)` from the leaves up."""
     results: dict[Expr, Value] = {}

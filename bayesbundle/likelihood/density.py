@@ -19,9 +19,8 @@ from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.routines import prior_routines, value_names
 from bayesbundle.native.kernels import scratch
-from bayesbundle.ode import adjoint_kernel, solve_kernel
 from bayesbundle.ode.failures import describe
-from bayesbundle.ode.solver import gradient_plan, make_work
+from bayesbundle.ode.solver import gradient_plan, make_solver
 
 # The cost of starting a solve, which the solver's own count leaves out.
 _START_COST = 300
@@ -122,9 +121,8 @@ def solver_context(dataset: Dataset, rtol: float, most_steps: int | None = None)
     n_values, n_groups = len(value_names(dataset.spec)), len(dataset.groups)
     seen = max(part.entries.size for part in layout.parts)
     outputs = len(system.states) * max(x.course.n_times + 1 for x in layout.conditions)
-    backward = gradient_plan(system, estimated).backward
-    work = make_work(system, rtol, estimated, taped=backward)
-    work.max_steps = min(most_steps or work.max_steps, work.max_steps)
+    taped = gradient_plan(system, estimated).backward
+    solver = make_solver(system, rtol, estimated, most_steps, taped=taped)
     return DensityContext(
         n_values=n_values,
         n_groups=n_groups,
@@ -136,9 +134,8 @@ def solver_context(dataset: Dataset, rtol: float, most_steps: int | None = None)
         n_blocks=len(layout.blocks),
         blocks=layout.blocks,
         views=[None] * n_groups,
-        solve=solve_kernel.solve,
-        run_backward=adjoint_kernel.run_backward if backward else None,
-        work=work,
+        solver=solver,
+        work=solver.work,
         x=scratch(layout.n_entries),
         x_bar=scratch(max(group.n_entries for group in layout.groups)),
         **{key: scratch(seen) for key in ("seen", "seen_bar")},

@@ -7,7 +7,10 @@ from bayesbundle.bundle.network_kernel import BundleBackward, BundleForward, Net
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
-from bayesbundle.ode.state_kernel import FORWARD, TAPED, VALUES, Course, Solve, Work, tape_is_full
+from bayesbundle.ode.course_kernel import Course
+from bayesbundle.ode.record_kernel import overflowed
+from bayesbundle.ode.solve_kernel import Solver
+from bayesbundle.ode.work_kernel import FORWARD, TAPED, VALUES, Work
 
 # The cost of a coordinate's transform and prior.
 COORDINATE_COST = 40
@@ -71,9 +74,8 @@ class DensityContext(Struct):
     n_blocks: int
     blocks: list[Block]
 
-    solve: Solve
-    # If this is set, gradients are computed by the adjoint method.
-    run_backward: Function[[Work, Course, Doubles, Doubles, Doubles], None]
+    # Gradients are computed by the solver's adjoint, if it has one. `work` is the solver's own.
+    solver: Solver
     work: Work
     bundle_forward: BundleForward
     bundle_backward: BundleBackward
@@ -164,12 +166,12 @@ def _by_bundle(c: DensityContext, g: int, with_gradient: int) -> float:
 def _solve(c: DensityContext, course: Course, values: Doubles, with_gradient: int) -> None:
     """Solve one condition into `solution`. A gradient is prepared by taping the steps for the
     adjoint, or by forward sensitivities if there is no adjoint or the tape is full."""
-    w, taped = c.work, with_gradient and bool(c.run_backward) and not c.information
+    w, taped = c.work, with_gradient and bool(c.solver.adjoint) and not c.information
     if taped:
-        c.solve(w, course, values, TAPED, c.solution)
+        c.solver.solve(c.solver, course, values, TAPED, c.solution)
         clear(c.solution_bar, (course.n_times + course.settles) * w.n)
-    if not taped or tape_is_full(w):
-        c.solve(w, course, values, FORWARD if with_gradient else VALUES, c.solution)
+    if not taped or overflowed(w.tape):
+        c.solver.solve(c.solver, course, values, FORWARD if with_gradient else VALUES, c.solution)
 
 
 @kernel
@@ -215,7 +217,8 @@ def of_condition(c: DensityContext, condition: Condition, with_gradient: int) ->
         total += own
     if solved >= 0 and w.mode == TAPED and math.isfinite(total):
         values, bars = at(c.values, solved * c.n_values), at(c.values_bar, solved * c.n_values)
-        c.run_backward(w, condition.course, values, c.solution_bar, bars)
+        adjoint = c.solver.adjoint
+        adjoint.run_backward(w, adjoint, condition.course, values, c.solution_bar, bars)
     return total
 
 

@@ -1,35 +1,44 @@
 """The gradient of a weighted sum of outputs, by running the tape of a stiff solve backward.
 
-It is the transpose of the steps that forward sensitivities would take, so its cost does not grow
-with the number of inputs. It has no error control of its own.
+This discrete adjoint is the transpose of the steps that forward sensitivities would take, so its
+cost does not grow with the number of inputs. It has no error control of its own. The adjoints of
+the time, the constants and the hubs gather in `Work.fixed_lanes`.
 """
 
 import math
 
-from bayesbundle.native.kernels import at, clear, copy, dot, entry, kernel
-from bayesbundle.native.signatures import Doubles
+from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
+from bayesbundle.native.signatures import Doubles, Function
+from bayesbundle.ode import record_kernel as records
+from bayesbundle.ode.course_kernel import Course
+from bayesbundle.ode.jump_kernel import JumpState
 from bayesbundle.ode.lu_kernel import factorise, substitute_transposed
 from bayesbundle.ode.map_kernel import Map, pull
-from bayesbundle.ode.state_kernel import (
-    AFTER,
-    BEFORE_CHANGE,
-    BEFORE_FLIP,
-    CUT,
-    HEAD,
-    INDEX,
-    JUMP,
-    KIND,
-    LENGTH,
-    MOST_ORDER,
-    OUTPUT,
-    OUTPUTS,
-    START,
-    STEP,
-    TIME,
-    Course,
-    Work,
-)
-from bayesbundle.ode.stiff_kernel import DENSE, HARMONIC, LEADING, mix
+from bayesbundle.ode.record_kernel import HEAD, INDEX, KIND, LENGTH, OUTPUTS
+from bayesbundle.ode.stiff_kernel import DENSE, HARMONIC, LEADING, StiffState, mix
+from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, StepTape, Work, buffers
+
+
+class AdjointState(Struct):
+    """The adjoints of the stiff method's variables, each of which has n numbers."""
+
+    run_backward: Function[[Work, "AdjointState", Course, Doubles, Doubles, Doubles], None]
+    # The methods whose steps it transposes. It borrows their work space.
+    stiff: StiffState
+    jumps: JumpState
+    # The adjoints of the states, and then of each backward difference.
+    bars: Doubles
+    # What the outputs within a step add to `bars` before the step.
+    output_bars: Doubles
+    # The adjoint of the step's correction, with the hubs after the states.
+    correction_bar: Doubles
+
+    def __init__(self, w: Work, stiff: StiffState, jumps: JumpState, capacity: int) -> None:
+        """Also give `w` a tape with room for `capacity` records."""
+        size, width = (MOST_ORDER + 2) * w.n, HEAD + w.n_moving + w.n
+        w.tape = StepTape(**buffers(records=capacity * width), width=width, capacity=capacity)
+        own = buffers(bars=size, output_bars=size, correction_bar=w.n + w.rates.n_hubs)
+        super().__init__(**own, stiff=stiff, jumps=jumps, run_backward=run_backward)
 
 
 @kernel
@@ -40,121 +49,123 @@ def _add(target: Doubles, factor: float, source: Doubles, count: int) -> None:
 
 @kernel
 def _pull(w: Work, f: Map, y: Doubles, weights: Doubles, states: Doubles) -> None:
+    """Add the gradient of sum(weights * f(y)) to `states` and to the fixed variables' adjoints."""
     f.slopes(w.slots, y, w.error, w.entries)
     pull(f, w.entries, weights, w.fixed_lanes, states)
 
 
 @kernel
-def _interpolated(w: Work, order: int, s: float, weights: Doubles) -> None:
-    """An output at the share s of a step: the start plus a sum of the differences before the step
-    and of its correction."""
-    _add(w.earlier, 1.0, weights, w.n)
+def _pull_output(w: Work, s: AdjointState, order: int, part: float, weights: Doubles) -> None:
+    """Add the adjoint of an output that lies this `part` of the way through a step. The output is a
+    weighted sum of the states and differences before the step, and of the step's correction."""
+    _add(s.output_bars, 1.0, weights, w.n)
     for j in range(1, order + 1):
         share = 0.0
         for k in range(order - 1, -1, -1):
-            share = (share + DENSE[j, k]) * s
-        _add(at(w.dense, (j - 1) * w.n), share, weights, w.n)
+            share = (share + DENSE[j, k]) * part
+        _add(at(s.output_bars, j * w.n), share, weights, w.n)
         if j == order:
-            _add(w.side, share, weights, w.n)
+            _add(s.correction_bar, share, weights, w.n)
 
 
 @kernel
-def _step(w: Work, order: int, h: float, y: Doubles) -> None:
-    """From the adjoints of the differences after a step to those before it, but at its spacing.
-    What outputs within the step add is in `earlier`, `dense` and `side`."""
-    n, bars, side, gamma = w.n, w.differences, w.side, h / LEADING[order]
+def _step(w: Work, s: AdjointState, order: int, h: float, y: Doubles) -> None:
+    """Turn the adjoints after a step into those before it, still at the step's own spacing."""
+    n, stiff, bars, side, gamma = w.n, s.stiff, s.bars, s.correction_bar, h / LEADING[order]
     for j in range(1, order + 2):
         _add(at(bars, j * n), 1.0, at(bars, (j - 1) * n), n)
     _add(side, 1.0, at(bars, (order + 1) * n), n)
     clear(at(bars, (order + 1) * n), n)
-    w.rates.slopes(w.slots, y, w.slope, w.jacobian)
-    factorise(w.pattern, w.jacobian, gamma, w.lu, w.row)
-    substitute_transposed(w.pattern, w.lu, side)
+    w.rates.slopes(w.slots, y, w.slope, stiff.jacobian)
+    factorise(stiff.pattern, stiff.jacobian, gamma, stiff.lu, stiff.row)
+    substitute_transposed(stiff.pattern, stiff.lu, side)
     for i in range(n):
         w.slope[i], w.trial[i] = gamma * side[i], 0.0
-    pull(w.rates, w.jacobian, w.slope, w.fixed_lanes, w.trial)
+    pull(w.rates, stiff.jacobian, w.slope, w.fixed_lanes, w.trial)
     for i in range(n):
-        bars[i] += w.trial[i] + w.earlier[i]
+        bars[i] += w.trial[i] + s.output_bars[i]
     for j in range(1, order + 1):
-        own, output, share = at(bars, j * n), at(w.dense, (j - 1) * n), HARMONIC[j] / LEADING[order]
+        share = HARMONIC[j] / LEADING[order]
         for i in range(n):
-            own[i] += w.trial[i] - share * side[i] + output[i]
-    w.cost += 40 + 6 * n + w.slopes_cost + w.lu_cost + w.solve_cost + w.push_cost
+            bars[j * n + i] += w.trial[i] - share * side[i] + s.output_bars[j * n + i]
+    w.cost += 40 + 6 * n + w.slopes_cost + stiff.lu_cost + stiff.solve_cost + w.push_cost
 
 
 @kernel
-def _respace(w: Work, order: int, factor: float) -> None:
-    mix(w.mixing, order, factor)
+def _respace(w: Work, s: AdjointState, order: int, factor: float) -> None:
+    """Apply the transpose of changing the differences' spacing by `factor`."""
+    mix(s.stiff.mixing, order, factor)
     for k in range(order, 0, -1):
-        own = at(w.differences, k * w.n)
+        own = at(s.bars, k * w.n)
         for i in range(w.n):
-            own[i] *= w.mixing[k * 8 + k]
+            own[i] *= s.stiff.mixing[k * 8 + k]
         for j in range(1, k):
-            _add(own, w.mixing[k * 8 + j], at(w.differences, j * w.n), w.n)
+            _add(own, s.stiff.mixing[k * 8 + j], at(s.bars, j * w.n), w.n)
 
 
 @kernel
-def _jump(w: Work, kind: int, index: int, speed: float, y: Doubles) -> None:
-    """The adjoint of a jump's delay gathers in that of the time."""
-    n, bar, fixed = w.n, w.differences, w.fixed_lanes
-    if kind == JUMP:
+def _jump(w: Work, s: AdjointState, kind: int, index: int, speed: float, y: Doubles) -> None:
+    """Transpose a jump, or one of the shifts around it. Between the two shifts, the adjoint of the
+    jump's delay gathers in that of the time."""
+    n, bar, fixed, search = w.n, s.bars, w.fixed_lanes, s.jumps.search
+    if kind == records.JUMP:
         copy(bar, w.trial, n)
         clear(bar, n)
-        _pull(w, w.jump, y, w.trial, bar)
+        _pull(w, s.jumps.jump, y, w.trial, bar)
         return
     w.rates.values(w.slots, y, w.slope)
     flow = dot(w.slope, bar, n)
-    if kind == AFTER:
+    if kind == records.AFTER:
         fixed[TIME] = -flow
-    elif kind == BEFORE_CHANGE:
+    elif kind == records.BEFORE_CHANGE:
         fixed[1 + n + index] += fixed[TIME] + flow
-    elif kind == BEFORE_FLIP:
-        switches = w.timed if index < w.timed.count else w.crossing
-        clear(w.speeds, switches.count)
-        w.speeds[index - switches.first] = -(fixed[TIME] + flow) / speed
-        _pull(w, switches.sides, y, w.speeds, bar)
+    elif kind == records.BEFORE_FLIP:
+        switches = search.timed if index < search.timed.count else search.crossing
+        clear(s.jumps.speeds, switches.count)
+        s.jumps.speeds[index - switches.first] = -(fixed[TIME] + flow) / speed
+        _pull(w, switches.sides, y, s.jumps.speeds, bar)
 
 
 @entry
 def run_backward(
-    w: Work, course: Course, inputs: Doubles, weights: Doubles, gradient: Doubles
+    w: Work, s: AdjointState, course: Course, inputs: Doubles, weights: Doubles, gradient: Doubles
 ) -> None:
-    """Add the gradient of sum(weights * outputs) in the inputs, after a TAPED solve."""
-    n, width, bars = w.n, HEAD + w.n_moving + w.n, w.differences
+    """Add the gradient of sum(weights * outputs) in the inputs to `gradient`. The last solve must
+    have been TAPED, and its tape must not have overflowed."""
+    n, width, bars = w.n, w.tape.width, s.bars
     clear(bars, (MOST_ORDER + 2) * n)
     clear(w.fixed_lanes, 1 + w.constants.n_outputs + w.rates.n_hubs)
     later_h, later_order, cut_at = 0.0, 0, math.inf
-    for number in range(w.taped - 1, -1, -1):
-        line = at(w.tape, number * width)
+    for number in range(w.tape.count - 1, -1, -1):
+        line = at(w.tape.records, number * width)
         kind, index, h = int(line[KIND]), int(line[INDEX]), line[LENGTH]
         y, t = at(line, HEAD + w.n_moving), line[HEAD + TIME]
         copy(at(line, HEAD), w.slots, w.n_moving)
-        if later_order and kind in (STEP, START):
-            _respace(w, later_order, later_h / h)
+        if later_order and kind in (records.STEP, records.START):
+            _respace(w, s, later_order, later_h / h)
             later_order = 0
-        if kind == STEP:
-            clear(w.earlier, n)
-            clear(w.dense, index * n)
-            clear(w.side, n + w.rates.n_hubs)
+        if kind == records.STEP:
+            clear(s.output_bars, (1 + index) * n)
+            clear(s.correction_bar, n + w.rates.n_hubs)
             if cut_at < t:
-                _interpolated(w, index, 1 + (cut_at - t) / h, bars)
+                _pull_output(w, s, index, 1 + (cut_at - t) / h, bars)
                 clear(bars, n)
             earlier = at(line, -width)
             for k in range(int(earlier[OUTPUTS]), int(line[OUTPUTS])):
-                _interpolated(w, index, 1 + (course.times[k] - t) / h, at(weights, k * n))
-            _step(w, index, h, y)
+                _pull_output(w, s, index, 1 + (course.times[k] - t) / h, at(weights, k * n))
+            _step(w, s, index, h, y)
             later_h, later_order, cut_at = h, index, math.inf
-        elif kind == START:
+        elif kind == records.START:
             for i in range(n):
                 w.trial[i] = h * bars[n + i]
             clear(at(bars, n), (MOST_ORDER + 1) * n)
             _pull(w, w.rates, y, w.trial, bars)
-        elif kind == OUTPUT:
+        elif kind == records.OUTPUT:
             _add(bars, 1.0, at(weights, int(line[OUTPUTS] - 1) * n), n)
-        elif kind == CUT:
+        elif kind == records.CUT:
             cut_at = t
         else:
-            _jump(w, kind, index, h, y)
+            _jump(w, s, kind, index, h, y)
     _add(at(w.fixed_lanes, 1), 1.0, bars, n)
     w.constants.slopes(w.slots, inputs, w.fixed, w.entries)
     pull(w.constants, w.entries, at(w.fixed_lanes, 1), w.along_time, gradient)

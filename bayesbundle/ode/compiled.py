@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from bayesbundle.expressions.graph import (
     hoist,
     name,
     names_in,
+    reachable,
     rebuilt,
     substitute,
     total,
@@ -30,14 +31,17 @@ from bayesbundle.ode import domain, pulses, switches
 from bayesbundle.ode.lanes_kernel import WIDTH
 from bayesbundle.ode.lu import lu_pattern
 from bayesbundle.ode.map_kernel import HUGE, Map
-from bayesbundle.ode.state_kernel import Bounds, Switches
+from bayesbundle.ode.search_kernel import Bounds, Switches
 from bayesbundle.ode.system import RESTING, System
 from bayesbundle.runtime.types import Array
 
-# Larger linear systems are stepped through, which keeps their matrix sparse.
+# A linear system with more states is solved by ordinary steps, since its exponential is dense.
 _MOST_EXACT = 32
-# A Jacobian with so few entries and operations has its product with the lanes written out as code.
-_MOST_UNROLLED, _LONGEST_UNROLLED = 120, 1000
+# A Jacobian's product with the lanes is faster as straight-line code. To keep compiling quick, it
+# is written out only up to this many entries,
+_MOST_UNROLLED = 120
+# and up to this many operations in the function and its Jacobian.
+_LONGEST_UNROLLED = 1000
 
 
 def _firing(k: int) -> str:
@@ -45,7 +49,7 @@ def _firing(k: int) -> str:
 
 
 def _gathered(exprs: Sequence[Expr], moving: set[Expr]) -> list[Expr]:
-    """With the fixed factors of each product drawn together, so that they are hoisted as one."""
+    """Group each product's factors that are not in `moving`, so that they are hoisted as one."""
 
     def visit(node: Expr, args: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
         if node not in moving:
@@ -59,11 +63,13 @@ def _gathered(exprs: Sequence[Expr], moving: set[Expr]) -> list[Expr]:
 
 
 def _bounded(slope: Expr) -> Expr:
+    """Return an expression that is HUGE wherever the slope is infinite or undefined."""
     return slope if slope.polynomial else where(apply("abs", slope) < HUGE, slope, HUGE)
 
 
 class _Linearised:
-    """Expressions with their slopes in the names `fixed` and `states`."""
+    """Expressions and their sparse Jacobian in the fixed variables and the states, laid out as in a
+    `Map`. `fixed` gives each fixed variable's column. Hubs are made only if `first_hub` is set."""
 
     def __init__(
         self,
@@ -86,19 +92,13 @@ class _Linearised:
                 self.starts.append(len(self.columns))
 
     def map(self, slots: Sequence[str], often: bool) -> Map:
-        """`often` says that it is called at every stage."""
+        """Compile the expressions. `often` marks a map that is called at every stage of a step."""
         inputs, with_lanes = [slots, self.states], None
         small = not self.n_hubs and len(self.entries) <= _MOST_UNROLLED
         if often and small and len(walk([*self.exprs, *self.entries])) <= _LONGEST_UNROLLED:
-            ends = list(itertools.pairwise(self.starts))
-            terms = [
-                [
-                    (part, self.columns[e], self.entries[e])
-                    for part in (0, 1)
-                    for e in range(*ends[i + part])
-                ]
-                for i in range(0, len(ends), 2)
-            ]
+            terms: list[list[tuple[int, int, Expr]]] = [[] for _ in self.exprs]
+            for i, ends in enumerate(itertools.pairwise(self.starts)):
+                terms[i // 2] += [(i % 2, self.columns[e], self.entries[e]) for e in range(*ends)]
             with_lanes = Tangents(inputs, self.exprs, terms, WIDTH)
         return Map(
             with_lanes=with_lanes,
@@ -112,7 +112,8 @@ class _Linearised:
         )
 
     def newton_entries(self) -> tuple[dict[int, tuple[int, int]], int]:
-        """As `lu_pattern` takes them. The hubs are unknowns after the states."""
+        """Return the entries of Newton's matrix, and how many lie in the rows of hubs, as
+        `lu_pattern` takes them. The hubs are unknowns that follow the states."""
         n, found, of_hubs = len(self.states), {}, 0
         for row in range(self.n_hubs + n):
             first, middle, last = self.starts[2 * row : 2 * row + 3]
@@ -125,13 +126,19 @@ class _Linearised:
 
 
 class CompiledSystem:
-    """`fields` are those of a `Work` that all threads share, and `places` says which slots each
-    of its other fields stands for."""
+    """The read-only parts of a solver, which all threads share.
+
+    `work`, `stiff`, `linear`, `search` and `jumps` each hold fields for the struct of that name.
+    `linear` is empty unless the system can be solved exactly. `places` gives the range of the slots
+    for each field that points into them.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, time, states = system, system.time, system.states
         n, events = len(states), system.event_list
-        self._box, self.is_driven = self._make_box(), time in names_in(system.rates)
+        self.is_driven, self.n_entries = time in names_in(system.rates), 0
+        keys = [time, *(key for state in states for key in (state, switches.speed(state)))]
+        self._box = {key: Interval(name(f"{key} low"), name(f"{key} high")) for key in keys}
         moving = {time, RESTING, *states, *system.scheduled}
         held = domain.held_at_edges(system.rates, states, moving)
         conditions = [event.condition for event in events]
@@ -149,33 +156,27 @@ class CompiledSystem:
         ]
         rates, plain, conditions, jump, *parts = self._hoisted(groups)
         each = [switches.Switch(*own) for own in zip(*parts, strict=True)]
-        self._entries = [0]
-        self.fields: dict[str, Any] = {
-            "n": n,
-            "n_inputs": len(system.inputs),
-            "n_tracks": len(system.tracks),
-            "n_events": len(events),
-            "start": system.start,
-            "at_start": np.array([event.at_start for event in events], np.int64),
-            "constants": self._map(_Linearised(self._constants, {}, system.inputs)),
+        self._compile_rates(rates)
+        tests = pulses.resolution_tests(plain, time, states, self._box) or (None, None)
+        owners = _first_users(held)
+        self.search: dict[str, Any] = {
             "timed": self._switches(each, range(switching.n_timed)),
             "crossing": self._switches(each, range(switching.n_timed, len(each))),
-            **self._roles(held),
-            **self._rates(rates),
+            "kinds": np.array([switches.JUMPS.index(x.op) for x in switching.nodes], np.int64),
+            "owners": np.array([owners.get(node, 0) for node in switching.nodes], np.int64),
+            "resolved": self._bounds(tests[0]),
+            "harmless": self._bounds(tests[1]),
         }
-        if events:
-            self.fields["triggers"] = Formulas([self.slots, states], [conditions])
-        if events or system.doses:
-            self.fields["jump"] = self._map(self._linearised(jump))
-        tests = pulses.resolution_tests(plain, time, states, self._box) or (None, None)
-        self.fields["resolved"], self.fields["harmless"] = map(self._bounds, tests)
-        self.fields["n_moving"], self.n_entries = self.places["fixed"].start, max(self._entries)
-
-    def _make_box(self) -> dict[str, Interval]:
-        keys = [key for state in self.system.states for key in (state, switches.speed(state))]
-        return {k: Interval(name(f"{k} low"), name(f"{k} high")) for k in (self.system.time, *keys)}
+        self.jumps: dict[str, Any] = {
+            "jump": self._map(self._linearised(jump)) if events or system.doses else None,
+            "n_events": len(events),
+            "triggers": Formulas([self.slots, states], [conditions]) if events else None,
+            "at_start": np.array([event.at_start for event in events], np.int64),
+            "families": self._families(owners),
+        }
 
     def _jump(self) -> list[Expr]:
+        """Return the states after the boluses, or after the event that is firing."""
         after = dict(zip(self.system.states, self.system.after_bolus, strict=True))
         for k, event in enumerate(self.system.event_list):
             for state, value in event.assignments.items():
@@ -183,7 +184,8 @@ class CompiledSystem:
         return list(after.values())
 
     def _hoisted(self, groups: list[list[Expr]]) -> list[list[Expr]]:
-        """With all that depends on the inputs alone made a constant. It lays the slots out."""
+        """Return the expressions with each part that depends on the inputs alone replaced by a
+        constant, which a solve computes once. This also lays out the slots."""
         system, count = self.system, range(len(self.switching.nodes))
         exprs, inputs = [x for group in groups for x in group], frozenset(system.inputs)
         exprs = _gathered(exprs, dependents(exprs, names_in(exprs) - inputs))
@@ -191,7 +193,7 @@ class CompiledSystem:
         exprs, hoisted = hoist(exprs, fixed.__contains__)
         given = [*system.initial_values, *(track.offset for track in system.tracks), system.rests]
         self._constants = [*given, *hoisted.values()]
-        # Row 0 of the fixed variables is the time's.
+        # The first of the fixed variables is the time.
         self._rows = {key: 1 + len(given) + i for i, key in enumerate(hoisted)}
         self.slots = [system.time, domain.TOLERANCE, RESTING, *system.scheduled]
         self.places = {}
@@ -215,30 +217,38 @@ class CompiledSystem:
         )
 
     def _map(self, linearised: _Linearised, often: bool = False) -> Map:
-        self._entries.append(len(linearised.entries))
+        self.n_entries = max(self.n_entries, len(linearised.entries))
         return linearised.map(self.slots, often)
 
-    def _rates(self, rates: list[Expr]) -> dict[str, Any]:
-        states = self.system.states
-        rates = domain.forgiving(rates, states)
-        own = _Linearised(rates, self._rows, states, first_hub=1 + len(self._constants))
-        pattern, multiplications = lu_pattern(len(states) + own.n_hubs, *own.newton_entries())
-        filled = int(pattern.starts[-1])
-        self.n_filled, self.n_fixed = filled, own.first_hub + own.n_hubs
-        return {
+    def _compile_rates(self, rates: list[Expr]) -> None:
+        """Set `work`, `stiff` and `linear`. Costs are estimated counts of operations."""
+        system, n = self.system, len(self.system.states)
+        rates = domain.forgiving(rates, system.states)
+        own = _Linearised(rates, self._rows, system.states, first_hub=1 + len(self._constants))
+        self.work: dict[str, Any] = {
+            "constants": self._map(_Linearised(self._constants, {}, system.inputs)),
             "rates": self._map(own, often=True),
-            "pattern": pattern,
-            "generator": None,
-            **self._linear(own),
+            "n": n,
+            "n_inputs": len(system.inputs),
+            "n_moving": self.places["fixed"].start,
+            "start": system.start,
             "rates_cost": 3 + cost_of(rates),
             "slopes_cost": 3 + cost_of([*rates, *own.entries]),
-            "push_cost": 0.6 * len(own.entries) + 2 * len(states),
-            "lu_cost": 0.7 * multiplications + 3 * filled,
-            "solve_cost": 0.7 * filled + 3 * len(states),
+            "push_cost": 0.6 * len(own.entries) + 2 * n,
+            "may_stop": len(self.switching.nodes) > self.switching.n_timed,
         }
+        pattern, multiplications = lu_pattern(n + own.n_hubs, *own.newton_entries())
+        self.n_filled = int(pattern.starts[-1])
+        self.stiff: dict[str, Any] = {
+            "pattern": pattern,
+            "lu_cost": 0.7 * multiplications + 3 * self.n_filled,
+            "solve_cost": 0.7 * self.n_filled + 3 * n,
+        }
+        self.linear = self._linear(own)
 
     def _linear(self, rates: _Linearised) -> dict[str, Any]:
-        """For rates that are linear in the states, and constant between flips and changes."""
+        """Return the fields for an exact solution, or none unless the rates are linear in the
+        states, with coefficients that are constant between flips and scheduled changes."""
         states, time = self.system.states, self.system.time
         if len(states) > _MOST_EXACT or len(self.switching.nodes) > self.switching.n_timed:
             return {}
@@ -260,18 +270,12 @@ class CompiledSystem:
         }
 
     def _bounds(self, test: Expr | None) -> Bounds:
+        """Compile a test over the box, and note which states' ranges it reads."""
         if test is None:
             return Bounds()
-        states, used = self.system.states, test.names
-        boxed = [
-            i
-            for i, state in enumerate(states)
-            if any(
-                end.value in used
-                for key in (state, switches.speed(state))
-                for end in self._box[key]
-            )
-        ]
+        states = self.system.states
+        ranges = [[*self._box[state], *self._box[switches.speed(state)]] for state in states]
+        boxed = [i for i, own in enumerate(ranges) if any(x.value in test.names for x in own)]
         ends = [end.value for interval in self._box.values() for end in interval]
         routine = Formulas([self.slots, ends, [*map(pulses.weight, states)]], [[test]])
         return Bounds(routine=routine, n_states=len(boxed), states=np.array(boxed, np.int64))
@@ -286,37 +290,28 @@ class CompiledSystem:
             count=len(chosen),
             read=Formulas([self.slots, states], [outputs[: len(own)], outputs[len(own) :]]),
             sides=self._map(self._linearised([switch.side for switch in own])),
-            plain=self._bounds(
+            flips_show=self._bounds(
                 switches.flips_show_at_end({k: each[k] for k in chosen}, time, states, self._box)
             ),
         )
 
-    def _roles(self, rates: list[Expr]) -> dict[str, Array]:
-        switching, states = self.switching, frozenset(self.system.states)
-        owners = _first_users(rates)
-        surfaces: dict[frozenset[str], int] = {}
-        families = [
-            surfaces.setdefault(node.names & states, k)
-            if switching.may_slide(k) and node in owners
-            else -1
-            for k, node in enumerate(switching.nodes)
-        ]
-        return {
-            "kinds": np.array([switches.JUMPS.index(x.op) for x in switching.nodes], np.int64),
-            "families": np.array(families, np.int64),
-            "owners": np.array([owners.get(node, 0) for node in switching.nodes], np.int64),
-        }
+    def _families(self, in_rates: Collection[Expr]) -> Array:
+        """Return, for each switch that can slide, the first such switch in the same states. The
+        others get -1."""
+        states, first = frozenset(self.system.states), dict[frozenset[str], int]()
+        families = np.full(len(self.switching.nodes), -1, np.int64)
+        for k, node in enumerate(self.switching.nodes):
+            if self.switching.may_slide(k) and node in in_rates:
+                families[k] = first.setdefault(node.names & states, k)
+        return families
 
 
 def _first_users(exprs: Sequence[Expr]) -> dict[Expr, int]:
-    """For each node, the index of the first expression that has it."""
+    """Return, for each node, the index of the first expression that contains it."""
     users: dict[Expr, int] = {}
     for i, expr in enumerate(exprs):
-        stack = [expr]
-        while stack:
-            if (node := stack.pop()) not in users:
-                users[node] = i
-                stack += node.args
+        for node in reachable([expr], lambda node: node not in users):
+            users.setdefault(node, i)
     return users
 
 

@@ -13,6 +13,7 @@ from bayesbundle.expressions.graph import (
     fold,
     minimum,
     name,
+    reachable,
     rebuilt,
     total,
     where,
@@ -20,6 +21,7 @@ from bayesbundle.expressions.graph import (
 
 # The name by which expressions read the solver's relative tolerance.
 TOLERANCE = "the tolerance"
+# These functions are defined only on a closed interval, so a solution can reach the edge.
 _DOMAINS = {"sqrt": (0, math.inf), "asin": (-1, 1), "acos": (-1, 1), "acosh": (1, math.inf)}
 # The solver's own error may carry an argument past its edge by this many tolerances.
 _OVERSHOOT = 10.0
@@ -46,12 +48,8 @@ def _is_fractional(node: Expr) -> Expr:
 
 def _unguarded(rate: Expr, varying: set[Expr]) -> list[Expr]:
     """Return the nodes of `rate` that are in `varying` and that no where() guards."""
-    found, stack = dict[Expr, None](), [rate]
-    while stack:
-        if (node := stack.pop()) in varying and node not in found and node.op != "where":
-            found[node] = None
-            stack += node.args
-    return list(found)
+    nodes = reachable([rate], lambda node: node in varying and node.op != "where")
+    return [node for node in nodes if node in varying and node.op != "where"]
 
 
 def held_at_edges(rates: Sequence[Expr], states: Sequence[str], moving: set[str]) -> list[Expr]:

@@ -1,49 +1,66 @@
-"""Stepping through a stretch without scheduled changes: step control, the choice of method,
-flips, and the cause of a failure."""
+"""Stepping between scheduled changes: step size control, the choice of method, stopping at a flip,
+and finding the cause of a failure."""
 
 import math
+from typing import Any
 
-from bayesbundle.native.kernels import at, entry, kernel
-from bayesbundle.native.signatures import Doubles
-from bayesbundle.ode.explicit_kernel import explicit_dense, explicit_step, fastest_rate
+from bayesbundle.native.kernels import Struct, entry, kernel
+from bayesbundle.native.signatures import Doubles, Function, Ints
+from bayesbundle.ode import explicit_kernel
+from bayesbundle.ode.course_kernel import Course, is_due, write
+from bayesbundle.ode.error_kernel import add_lanes_error, rough_power
+from bayesbundle.ode.failure_kernel import SOLVED, Cause
+from bayesbundle.ode.linear_kernel import LinearState
 from bayesbundle.ode.map_kernel import UNBOUNDED
-from bayesbundle.ode.output_kernel import is_due, write
-from bayesbundle.ode.search_kernel import is_well
-from bayesbundle.ode.state_kernel import (
-    CUT,
-    ENDLESS_FLIPS,
-    LEFT_DOMAIN,
-    NO_DERIVATIVE,
-    NOT_FINITE,
-    SOLVED,
-    STEP_VANISHED,
-    TAPED,
-    TOO_MANY_STEPS,
-    Course,
-    Work,
-    evaluate,
-    interpolate,
-    lanes_norm,
-    record,
-    rough_power,
-    slack,
-)
+from bayesbundle.ode.record_kernel import CUT, record
+from bayesbundle.ode.search_kernel import SearchState, is_resolved
+from bayesbundle.ode.stiff_kernel import StiffState
+from bayesbundle.ode.work_kernel import TAPED, Work, evaluate, interpolate, slack
 
-# As shares of the time itself: the shortest step, and that under which sensitivities cannot
-# reject one. A root's slope is infinite at its edge, and they would never get past it.
-_SHORTEST, _SHORTEST_FOR_LANES = 5e-16, 1e-13
-# The stiff method takes over when so many steps are left, at this share of the stable length.
-_STEPS_LEFT, _NEAR_STABILITY, _CHECK_EVERY = 60, 0.8, 20
+# A step under this share of the time itself hardly moves the clock, so the solve fails.
+_SHORTEST = 5e-16
+# The sensitivities cannot reject a step under this share of the time. A square root's slope is
+# infinite at zero, and they would never get past it.
+_SHORTEST_FOR_LANES = 1e-13
+# The stiff method takes over once the step times the Jacobian's spectral radius exceeds this,
+_NEAR_STABILITY = 0.8
+# but only if this many steps are left, over which it can repay its start at order one.
+_STEPS_LEFT = 60
+# The spectral radius costs about as much as a step, so it is estimated once in this many.
+_CHECK_EVERY = 20
+# Each scheduled change allows this many more steps. A solve that runs out of steps with more than
+# one flip in this many is blamed on its switches.
 _STEPS_A_CHANGE = 100
-# A state is small under this share of the largest.
+# A state is small if it is under this share of the largest, and its tolerance may then be widened.
 _SMALL = 1e-6
-# The stiff method sees the rates at its steps' ends only, and a bump is zero at a stretch's ends.
+# The stiff method takes at least this many steps between changes. It sees the rates only at its
+# steps' ends, and would miss a bump that is zero at both ends of a single step.
 _FEWEST_STIFF_STEPS = 8
+
+
+class Stepper(Struct):
+    """The methods that advance the solution, and the count of their steps."""
+
+    advance: Function[[Work, "Stepper", Course, Doubles, float, float], None]
+    explicit: explicit_kernel.ExplicitState
+    stiff: StiffState
+    # This is null unless the system is linear.
+    linear: LinearState
+    search: SearchState
+    # Another thread sets this flag to end the solve early.
+    stop: Ints
+    steps: int
+    # The step at which to test for stiffness next.
+    next_check: int
+
+    def __init__(self, w: Work, **fields: Any) -> None:
+        super().__init__(**fields, explicit=explicit_kernel.ExplicitState(w), advance=advance)
 
 
 @kernel
 def _fail(w: Work, status: int, y: Doubles, first: int, each: int, limit: float) -> None:
-    """If any of a state's `each` numbers in y is not under the limit."""
+    """Fail with `status` if a number is not under `limit` in size. From y[first] on, each state has
+    `each` numbers, and the first state with such a number is blamed."""
     for k in range(w.n * each):
         if w.status == SOLVED and not abs(y[first + k]) < limit:
             w.status, w.culprit = status, k // each
@@ -51,8 +68,10 @@ def _fail(w: Work, status: int, y: Doubles, first: int, each: int, limit: float)
 
 @kernel
 def _check(w: Work, y: Doubles) -> None:
-    _fail(w, NOT_FINITE, y, 0, 1, math.inf)
-    _fail(w, NO_DERIVATIVE, y, w.first_lane, w.m, UNBOUNDED)
+    """Fail if a solution vector has a state that is not finite or a sensitivity that is
+    unbounded."""
+    _fail(w, Cause.NOT_FINITE, y, 0, 1, math.inf)
+    _fail(w, Cause.NO_DERIVATIVE, y, w.first_lane, w.m, UNBOUNDED)
 
 
 @kernel
@@ -65,8 +84,8 @@ def _track_peaks(w: Work) -> None:
 
 
 @kernel
-def _largest(w: Work, rates: Doubles) -> int:
-    """The state for which it is, relative to the state's scale."""
+def _fastest_state(w: Work, rates: Doubles) -> int:
+    """Return the state whose entry in `rates` is largest relative to the state's scale."""
     best, largest = 0, 0.0
     for i in range(w.n):
         if abs(rates[i]) / (abs(w.y[i]) + w.least[i]) > largest:
@@ -76,28 +95,30 @@ def _largest(w: Work, rates: Doubles) -> int:
 
 @kernel
 def _explain_vanishing(w: Work) -> None:
-    """Look a little way ahead for a rate that is not a number, or has no slope."""
+    """Set the status once the step has shrunk to nothing. Look a little way ahead for a rate that
+    is NaN or has no derivative. If there is none, a state is blowing up."""
     evaluate(w, w.rates, w.t, w.y, w.slope)
     _check(w, w.slope)
-    fastest, h = _largest(w, w.slope), 1e-16 * max(abs(w.t), w.span)
+    fastest, h = _fastest_state(w, w.slope), 1e-16 * max(abs(w.t), w.span)
     for _ in range(8):
         for i in range(w.size):
             w.trial[i] = w.y[i] + h * w.slope[i]
         evaluate(w, w.rates, w.t + h, w.trial, w.error)
         for i in range(w.n):
             if w.status == SOLVED and math.isnan(w.error[i]):
-                w.status, w.culprit = LEFT_DOMAIN, i
+                w.status, w.culprit = Cause.LEFT_DOMAIN, i
         if abs(w.slope[fastest]) * h < abs(w.y[fastest]) + w.least[fastest]:
-            _fail(w, NO_DERIVATIVE, w.error, w.first_lane, w.m, UNBOUNDED)
+            _fail(w, Cause.NO_DERIVATIVE, w.error, w.first_lane, w.m, UNBOUNDED)
         h *= 10
     if w.status == SOLVED:
-        w.status, w.culprit = STEP_VANISHED, fastest
+        w.status, w.culprit = Cause.STEP_VANISHED, fastest
 
 
 @kernel
 def _excuse_small_states(w: Work) -> None:
-    """A state that only now rises from nothing cannot be followed more finely than the clock
-    ticks. One that blows up is no longer small."""
+    """Widen the tolerance of small states that failed a step as short as the clock's rounding. A
+    state that is just rising from zero cannot be followed more finely. One that blows up is not
+    small."""
     largest = 0.0
     for i in range(w.n):
         largest = max(largest, w.peak[i])
@@ -107,80 +128,69 @@ def _excuse_small_states(w: Work) -> None:
 
 
 @kernel
-def _count_step(w: Work, course: Course) -> None:
-    w.steps += 1
-    spent = w.steps > w.max_steps + _STEPS_A_CHANGE * course.n_changes or w.stop[0]
+def _count_step(w: Work, s: Stepper, course: Course) -> None:
+    """Count a step, and fail if there have been too many or the solve has been told to stop."""
+    s.steps += 1
+    spent = s.steps > w.max_steps + _STEPS_A_CHANGE * course.n_changes or s.stop[0]
     if spent and w.status == SOLVED:
-        w.status, w.culprit = TOO_MANY_STEPS, _largest(w, w.error)
-        if w.flips * _STEPS_A_CHANGE > w.steps:
-            w.status, w.culprit = ENDLESS_FLIPS, w.owners[w.last_flipped]
+        w.status, w.culprit = Cause.TOO_MANY_STEPS, _fastest_state(w, w.error)
+        if s.search.n_flips * _STEPS_A_CHANGE > s.steps:
+            w.status, w.culprit = Cause.ENDLESS_FLIPS, s.search.owners[s.search.last_flipped]
 
 
 @kernel
-def _dense(w: Work, count: int) -> None:
-    if w.stiff:
-        w.stiff_dense(w, count)
+def _dense(w: Work, s: Stepper, count: int) -> None:
+    """Fill in the step's polynomial for the first `count` numbers of the solution vector."""
+    if w.step.stiff:
+        s.stiff.fill_dense(w, s.stiff, count)
     else:
-        explicit_dense(w, w.dense_h, count)
+        explicit_kernel.fill_dense(w, s.explicit, count)
 
 
 @kernel
-def _is_resolved(w: Work, t_new: float) -> bool:
-    """Functions of the time alone are checked for several steps at once."""
-    if t_new <= w.resolved_until:
-        return True
-    ahead = t_new + w.look_ahead * (t_new - w.t)
-    if not w.resolved.n_states and is_well(w, w.resolved, w.t, ahead):
-        w.resolved_until, w.look_ahead = ahead, 2 * w.look_ahead + 1
-        return True
-    tried, w.look_ahead = not (w.resolved.n_states or w.look_ahead), 0.0
-    return not tried and is_well(w, w.resolved, w.t, t_new)
-
-
-@kernel
-def _attempt(w: Work, h: float, t_new: float) -> bool:
-    """Whether the step holds. If not, `growth` is the share of it to try next."""
-    with_lanes, w.dense_h = h > _SHORTEST_FOR_LANES * abs(w.t) + 1e-25 * w.span, h
-    if w.stiff:
-        w.stiff_step(w, h, t_new, int(with_lanes))
-        w.fresh = 0
+def _attempt(w: Work, s: Stepper, h: float, t_new: float) -> bool:
+    """Attempt a step, and return whether it is accurate and hides no pulse. If not, `growth` is the
+    share of it to try next."""
+    step, search = w.step, s.search
+    with_lanes, step.h = h > _SHORTEST_FOR_LANES * abs(w.t) + 1e-25 * w.span, h
+    if step.stiff:
+        s.stiff.attempt(w, s.stiff, t_new, int(with_lanes))
     else:
-        w.ratio, w.fresh = explicit_step(w, h, t_new), 0
-        if w.m and w.ratio == w.ratio:
-            of_lanes = lanes_norm(w, at(w.error, w.first_lane), w.y_new)
-            if not of_lanes <= (w.ratio if with_lanes else math.inf):
-                w.ratio = of_lanes
-        w.growth = 0.9 * rough_power(abs(w.ratio) + 1e-10, -0.2)
-    if not w.ratio <= 1:
-        w.growth = w.growth if w.growth > 0.1 else 0.1
+        step.ratio = explicit_kernel.attempt(w, s.explicit, h, t_new)
+        if w.m and step.ratio == step.ratio:
+            add_lanes_error(w, 1.0, with_lanes)
+        step.growth = 0.9 * rough_power(abs(step.ratio) + 1e-10, -0.2)
+    step.restart = 0
+    if not step.ratio <= 1:
+        step.growth = step.growth if step.growth > 0.1 else 0.1
         return False
-    if w.crossing.count or w.resolved.n_states:
-        _dense(w, w.n)
-    if w.resolved.routine and not _is_resolved(w, t_new):
-        _dense(w, w.n)
-        growth = w.growth
-        w.shorten(w, t_new)
-        if w.growth < 1:
+    if search.crossing.count or search.resolved.n_states:
+        _dense(w, s, w.n)
+    if search.resolved.routine and not is_resolved(w, search, t_new):
+        _dense(w, s, w.n)
+        growth = step.growth
+        search.shorten(w, search, t_new)
+        if step.growth < 1:
             return False
-        w.growth = growth
+        step.growth = growth
     return True
 
 
 @kernel
-def _accept(w: Work, course: Course, out: Doubles, t_new: float) -> None:
-    """Move to the end of the step, or to a flip within it, and write the outputs passed."""
-    end, w.flipped = t_new, -1
-    if w.crossing.count:
-        w.find_flip(w, w.crossing, t_new)
-        end = w.past_flip if w.flipped >= 0 else t_new
-    if w.flipped >= 0 or is_due(w, course, end):
-        _dense(w, w.size if w.m else w.n)
+def _accept(w: Work, s: Stepper, course: Course, out: Doubles, t_new: float) -> None:
+    """Move to the end of the step, or to a flip within it, and write the outputs on the way."""
+    search, end, s.search.flipped = s.search, t_new, -1
+    if search.crossing.count:
+        search.find_flip(w, search, search.crossing, t_new)
+        end = search.past_flip if search.flipped >= 0 else t_new
+    if search.flipped >= 0 or is_due(w, course, end):
+        _dense(w, s, w.size if w.m else w.n)
     while is_due(w, course, end):
         interpolate(w, course.times[w.next_time], w.trial, w.size)
         write(w, w.trial, out)
-    if w.stiff:
-        w.stiff_accept(w, t_new)
-    if w.flipped >= 0:
+    if w.step.stiff:
+        s.stiff.accept(w, s.stiff, t_new)
+    if search.flipped >= 0:
         interpolate(w, end, w.y_new, w.size)
         record(w, CUT, 0, 0.0, end, w.y_new)
     w.t, w.y, w.y_new, w.slope, w.slope_new = end, w.y_new, w.y, w.slope_new, w.slope
@@ -188,46 +198,48 @@ def _accept(w: Work, course: Course, out: Doubles, t_new: float) -> None:
 
 
 @kernel
-def _choose_method(w: Work, h: float, stop: float) -> None:
+def _choose_method(w: Work, s: Stepper, h: float, stop: float) -> None:
     """Turn to the stiff method when stability, not accuracy, keeps many more steps short."""
-    if w.steps >= w.next_check and stop - w.t > _STEPS_LEFT * h:
-        w.next_check = w.steps + _CHECK_EVERY
-        if h * fastest_rate(w) > _NEAR_STABILITY:
-            w.stiff = w.fresh = 1
+    if s.steps >= s.next_check and stop - w.t > _STEPS_LEFT * h:
+        s.next_check = s.steps + _CHECK_EVERY
+        if h * explicit_kernel.spectral_radius(w) > _NEAR_STABILITY:
+            w.step.stiff = w.step.restart = 1
 
 
 @entry
-def advance(w: Work, course: Course, out: Doubles, stop: float, longest: float) -> None:
-    """To `stop`, in steps up to `longest`, or to a flip before it, which is left in `flipped`."""
-    most_growth, w.flipped = 5.0, -1
+def advance(w: Work, s: Stepper, course: Course, out: Doubles, stop: float, longest: float) -> None:
+    """Advance to `stop` in steps no longer than `longest`. Return early at a flip, which is left in
+    the search's `flipped`."""
+    step, search, most_growth, s.search.flipped = w.step, s.search, 5.0, -1
     longest_stiff = max((stop - w.t) / _FEWEST_STIFF_STEPS, slack(w, stop))
-    _count_step(w, course)
-    if w.fresh:
+    _count_step(w, s, course)
+    if step.restart:
         _check(w, w.y)
         _track_peaks(w)
-        w.resolved_until, w.look_ahead = w.t, 0.0
-    if w.advance_exactly and longest < math.inf and w.mode != TAPED and w.status == SOLVED:
-        w.advance_exactly(w, course, out, stop)
+        search.resolved_until, search.look_ahead = w.t, 0.0
+    if s.linear and longest < math.inf and w.mode != TAPED and w.status == SOLVED:
+        s.linear.advance(w, s.linear, course, out, stop)
         _check(w, w.y)
-    while w.t < stop and w.status == SOLVED and w.flipped < 0:
-        if w.fresh:
+    while w.t < stop and w.status == SOLVED and search.flipped < 0:
+        if step.restart:
             evaluate(w, w.rates, w.t, w.y, w.slope)
             _check(w, w.slope)
             if w.status != SOLVED:
                 return
-        wanted = min(w.h, min(longest, longest_stiff) if w.stiff else longest)
+        wanted = min(step.next_h, min(longest, longest_stiff) if step.stiff else longest)
+        # A step is stretched a little rather than leave a sliver before `stop`.
         last = w.t + 1.01 * wanted >= stop
         h = stop - w.t if last else wanted
-        if _attempt(w, h, stop if last else w.t + h):
-            _accept(w, course, out, stop if last else w.t + h)
-            growth = w.growth if w.stiff else min(w.growth, most_growth)
-            w.h, most_growth = max(h * growth, wanted if last else 0.0), 5.0
-            if not w.stiff and w.flipped < 0:
-                _choose_method(w, h, stop)
+        if _attempt(w, s, h, stop if last else w.t + h):
+            _accept(w, s, course, out, stop if last else w.t + h)
+            growth = step.growth if step.stiff else min(step.growth, most_growth)
+            step.next_h, most_growth = max(h * growth, wanted if last else 0.0), 5.0
+            if not step.stiff and search.flipped < 0:
+                _choose_method(w, s, h, stop)
         else:
-            w.h, most_growth = h * w.growth, 1.0
+            step.next_h, most_growth = h * step.growth, 1.0
             if h < slack(w, w.t):
                 _excuse_small_states(w)
-            if w.h < max(_SHORTEST * abs(w.t), 1e-30 * w.span):
+            if step.next_h < max(_SHORTEST * abs(w.t), 1e-30 * w.span):
                 _explain_vanishing(w)
-        _count_step(w, course)
+        _count_step(w, s, course)

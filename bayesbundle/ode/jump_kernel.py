@@ -3,122 +3,162 @@
 A switch keeps its level during a step, so that the step is smooth. An input that delays a jump
 lets the old rates act for longer, and the sensitivities jump by that much.
 
-A switch that flips straight back slides (Filippov). Its level then rises from 0 to 1 across a
-layer as thin as the tolerance, in which the stiff method finds the mixture that stays there.
+A switch that flips straight back *slides*, in Filippov's sense. Its value then rises from 0 to 1
+across a boundary layer as thin as the tolerance, and the stiff method finds the mixture of both
+branches that keeps the solution in the layer.
 """
 
 import math
+from typing import Any
 
-from bayesbundle.native.kernels import at, clear, copy, entry, kernel
-from bayesbundle.native.signatures import Doubles
-from bayesbundle.ode.map_kernel import push, push_one
-from bayesbundle.ode.search_kernel import first_wrong
-from bayesbundle.ode.state_kernel import (
-    AFTER,
-    BEFORE_CHANGE,
-    BEFORE_FLIP,
-    ENDLESS_EVENT,
-    JUMP,
-    SCHEDULED,
-    SOLVED,
-    VALUES,
-    CompiledTrack,
-    Switches,
-    Work,
-    evaluate,
-    rates_at,
-    record,
-)
+from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles, Function, Ints
+from bayesbundle.ode.course_kernel import CompiledTrack
+from bayesbundle.ode.failure_kernel import SOLVED, Cause
+from bayesbundle.ode.map_kernel import Map, push, push_one
+from bayesbundle.ode.record_kernel import AFTER, BEFORE_CHANGE, BEFORE_FLIP, JUMP, record
+from bayesbundle.ode.search_kernel import SearchState, Switches, first_mismatch
+from bayesbundle.ode.work_kernel import SCHEDULED, VALUES, Work, buffers, evaluate, rates_at
 
-STRICT, CLOSED, FLOOR = range(3)
-SLIDING = 0.5
-# A layer is so many tolerances of its states thick, and takes at least this many of the span to
-# cross.
-_LAYER_STATES, _LAYER_TIME = 3.0, 0.01
+# The level of a sliding switch, which is its value in the middle of its layer.
+_SLIDING = 0.5
+# A layer is at least this many tolerances of its states thick, so that error control resolves it,
+_LAYER_STATES = 3.0
+# and takes at least this many tolerances of the span to cross, even if those states are all zero.
+_LAYER_TIME = 0.01
 # An event that fires again within this share of the span is piling up, as a ball's bounces do.
 _PILING_UP = 1e-10
+# Events that fire this often each, on average, in one instant are triggering each other for ever.
 _MOST_FIRINGS = 100
 
 
+class JumpState(Struct):
+    """The state of a system's events, and of its switches as they flip and slide."""
+
+    change: Function[[Work, "JumpState", CompiledTrack, int, int], None]
+    flip: Function[[Work, "JumpState", int], None]
+    search: SearchState
+    # The map to the states after the boluses and the assignments of the event that is firing.
+    jump: Map
+    # The sensitivities of the time of the present jump.
+    delay: Doubles
+
+    n_events: int
+    # This maps (slots, states) to `holds`: whether each event's condition is true.
+    triggers: Function[[Doubles, Doubles, Doubles], None]
+    holds: Doubles
+    # An event fires when its condition holds and had not `held` before. See `Event.at_start`.
+    held: Doubles
+    at_start: Ints
+    # A slot for each event that is one while it fires, and the time at which it last did.
+    firing: Doubles
+    last_fired: Doubles
+
+    # Switches in the same states share a family, and may slide together. It is -1 if one cannot.
+    families: Ints
+    # A sliding switch's value is its level plus gain * (side - centre). Other gains are zero.
+    gains: Doubles
+    centres: Doubles
+    # The switches' sides at a flip, with their rates of change and their sensitivities.
+    sides: Doubles
+    speeds: Doubles
+    side_lanes: Doubles
+    # The time of each switch's last flip, and its side's rate of change then.
+    last_flip: Doubles
+    last_speed: Doubles
+
+    def __init__(self, w: Work, is_scheduled: bool, **fields: Any) -> None:
+        events, count = fields["n_events"], len(fields["families"])
+        own = buffers(holds=events, held=events, last_fired=events, side_lanes=count * w.m)
+        own |= buffers(delay=w.m, sides=count, speeds=count, last_flip=count, last_speed=count)
+        # A system to which nothing happens does not load this code.
+        own["change"] = change if count or events or is_scheduled else None
+        super().__init__(**fields, **own, flip=flip if count else None)
+
+
 @kernel
-def _apply_jump(w: Work) -> None:
+def _apply_jump(w: Work, s: JumpState) -> None:
+    """Apply the boluses that are in the slots, and the assignments of an event that is firing."""
     record(w, JUMP, 0, 0.0, w.t, w.y)
-    evaluate(w, w.jump, w.t, w.y, w.y_new)
+    evaluate(w, s.jump, w.t, w.y, w.y_new)
     w.y, w.y_new = w.y_new, w.y
 
 
 @kernel
-def _set_levels(w: Work, switches: Switches) -> None:
-    """One may depend on those before it."""
+def _set_levels(w: Work, s: JumpState, switches: Switches) -> None:
+    """Set each switch to its reading. They are set one at a time, since one may depend on those
+    before it."""
     for _ in range(2 * switches.count):
-        k = first_wrong(w, switches, w.t, w.y)
+        k = first_mismatch(w, s.search, switches, w.t, w.y)
         if k < 0:
             return
-        w.sliding -= w.gains[k] != 0
-        w.levels[k], w.gains[k] = w.readings[k], 0.0
+        w.step.sliding -= s.gains[k] != 0
+        s.search.levels[k], s.gains[k] = s.search.readings[k], 0.0
 
 
 @kernel
-def _settle(w: Work) -> None:
+def _update_discrete(w: Work, s: JumpState) -> None:
     """Set every switch, and fire the events whose conditions have turned true, one at a time."""
     k = -1
-    for _ in range(_MOST_FIRINGS * w.n_events + 1):
-        _set_levels(w, w.timed)
-        _set_levels(w, w.crossing)
-        if w.n_events:
-            w.triggers(w.slots, w.y, w.holds)
+    for _ in range(_MOST_FIRINGS * s.n_events + 1):
+        _set_levels(w, s, s.search.timed)
+        _set_levels(w, s, s.search.crossing)
+        if s.n_events:
+            s.triggers(w.slots, w.y, s.holds)
         k = -1
-        for event in range(w.n_events - 1, -1, -1):
-            if w.holds[event] != 1:
-                w.held[event] = 0.0
-            elif not w.held[event]:
+        for event in range(s.n_events - 1, -1, -1):
+            if s.holds[event] != 1:
+                s.held[event] = 0.0
+            elif not s.held[event]:
                 k = event
-        if k < 0 or 0 < w.t - w.last_fired[k] < _PILING_UP * w.span:
+        if k < 0 or 0 < w.t - s.last_fired[k] < _PILING_UP * w.span:
             break
-        w.held[k], w.last_fired[k], w.firing[k] = 1.0, w.t, 1.0
-        _apply_jump(w)
-        w.firing[k] = 0.0
+        s.held[k], s.last_fired[k], s.firing[k] = 1.0, w.t, 1.0
+        _apply_jump(w, s)
+        s.firing[k] = 0.0
     if k >= 0 and w.status == SOLVED:
-        w.status, w.culprit = ENDLESS_EVENT, k
+        w.status, w.culprit = Cause.ENDLESS_EVENT, k
 
 
 @kernel
-def _shift(w: Work, sign: float) -> None:
-    """Between sensitivities at a fixed time, and at a time that moves with the jump's `delay`."""
+def _shift(w: Work, s: JumpState, sign: float) -> None:
+    """Convert the sensitivities at a fixed time to those at the time of the jump, which moves with
+    the inputs by `delay`. A negative `sign` converts them back."""
     rates_at(w, w.t, w.y, w.slope)
     for j in range(w.m):
-        w.fixed_lanes[j] = w.delay[j] if sign > 0 else 0.0
-        if w.delay[j] != 0:
+        w.fixed_lanes[j] = s.delay[j] if sign > 0 else 0.0
+        if s.delay[j] != 0:
             for i in range(w.n):
-                w.y[w.first_lane + i * w.m + j] += sign * w.slope[i] * w.delay[j]
+                w.y[w.first_lane + i * w.m + j] += sign * w.slope[i] * s.delay[j]
 
 
 @entry
-def change(w: Work, track: CompiledTrack, k: int, row: int) -> None:
-    """Apply a row of the k-th track. With no row, only settle."""
-    w.fresh = 1
+def change(w: Work, s: JumpState, track: CompiledTrack, k: int, row: int) -> None:
+    """Apply a row of the k-th track, and update the switches and events. If `row` is negative, only
+    update them."""
+    w.step.restart = 1
     moves = row >= 0 and k > 0 and w.mode != VALUES
     if moves:
         record(w, BEFORE_CHANGE, k, 0.0, w.t, w.y)
-        copy(at(w.fixed_lanes, (1 + w.n + k) * w.m), w.delay, w.m)
-        _shift(w, 1.0)
+        copy(at(w.fixed_lanes, (1 + w.n + k) * w.m), s.delay, w.m)
+        _shift(w, s, 1.0)
     if row >= 0:
         slots = at(w.slots, SCHEDULED + track.first)
         copy(at(track.rows, row * track.width), slots, track.width)
         if track.n_boluses:
-            _apply_jump(w)
+            _apply_jump(w, s)
             clear(at(slots, track.width - track.n_boluses), track.n_boluses)
-    _settle(w)
+    _update_discrete(w, s)
     if moves:
         record(w, AFTER, 0, 0.0, w.t, w.y)
-        _shift(w, -1.0)
+        _shift(w, s, -1.0)
 
 
 @kernel
-def _extent(w: Work, k: int) -> float:
-    """How much the k-th crossing's side changes over the range of its states. It has the sign of
-    the side's slope in the state that matters most."""
-    f, row = w.crossing.sides, k - w.crossing.first
+def _extent(w: Work, s: JumpState, k: int) -> float:
+    """Return how much the k-th switch's side changes over the range of its states. The result has
+    the sign of the side's slope in the state that matters most."""
+    f, row = s.search.crossing.sides, k - s.search.crossing.first
     total = largest = 0.0
     for e in range(f.starts[2 * row + 1], f.starts[2 * row + 2]):
         i = f.columns[e]
@@ -129,70 +169,71 @@ def _extent(w: Work, k: int) -> float:
 
 
 @kernel
-def _slide(w: Work, k: int, sides: Doubles) -> None:
-    """If the crossing has come back without leaving its layer, let it slide, and with it the
-    others on the same surface, such as the two halves of a sign()."""
-    first, speed, extent = w.crossing.first, w.speeds[k], abs(_extent(w, k))
-    swing = abs(speed) + abs(w.last_speed[k])
+def _slide(w: Work, s: JumpState, k: int) -> None:
+    """Let the k-th switch slide if it has flipped back without leaving its layer. The others on the
+    same surface slide with it, such as the two halves of a sign()."""
+    f, first = s.search.crossing.sides, s.search.crossing.first
+    speed, extent = s.speeds[k], abs(_extent(w, s, k))
+    swing = abs(speed) + abs(s.last_speed[k])
     thickness = w.rtol * max(_LAYER_STATES * extent, _LAYER_TIME * w.span * swing)
-    since, w.last_flip[k], w.last_speed[k] = w.t - w.last_flip[k], w.t, speed
-    if not (w.families[k] >= 0 and extent > 0 and swing * since < thickness):
+    since, s.last_flip[k], s.last_speed[k] = w.t - s.last_flip[k], w.t, speed
+    if not (s.families[k] >= 0 and extent > 0 and swing * since < thickness):
         return
-    for j in range(first, first + w.crossing.count):
-        # On the side of larger states, so that an amount which slides at zero is not negative.
-        own = thickness * _extent(w, j) / extent
-        if w.families[j] == w.families[k] and abs(sides[j - first]) < 1e-3 * abs(own):
-            w.sliding += w.gains[j] == 0
-            w.levels[j], w.gains[j], w.centres[j] = SLIDING, 1 / abs(own), own / 2
-    # Or error control would chase a state that has never been larger than the layer.
-    f = w.crossing.sides
+    for j in range(first, first + s.search.crossing.count):
+        # The layer lies toward larger states, so that an amount sliding at zero is not negative.
+        own = thickness * _extent(w, s, j) / extent
+        if s.families[j] == s.families[k] and abs(s.sides[j - first]) < 1e-3 * abs(own):
+            w.step.sliding += s.gains[j] == 0
+            s.search.levels[j], s.gains[j], s.centres[j] = _SLIDING, 1 / abs(own), own / 2
+    # Widen the tolerance of a state that has never been larger than the layer, or error control
+    # would chase it.
     for e in range(f.starts[2 * (k - first) + 1], f.starts[2 * (k - first) + 2]):
         if w.entries[e] != 0:
             i, scale = f.columns[e], 0.1 * thickness / (w.rtol * abs(w.entries[e]))
             w.least[i], w.peak[i] = max(w.least[i], 0.1 * scale), max(w.peak[i], scale)
-    w.stiff, w.h = 1, thickness / swing
+    w.step.stiff, w.step.next_h = 1, thickness / swing
 
 
 @kernel
-def _stays_in_layer(w: Work, k: int, sides: Doubles) -> bool:
-    """Whether a step's error alone took the k-th crossing out, as its rate points back in. The
-    layer then moves along with it."""
-    first = w.crossing.first
-    if not w.speeds[k] * (sides[k - first] - w.centres[k]) < 0:
+def _stays_in_layer(s: JumpState, k: int) -> bool:
+    """Return whether only a step's error took the k-th switch out of its layer, in that its side is
+    heading back in. If so, move the layer along with it."""
+    first = s.search.crossing.first
+    if not s.speeds[k] * (s.sides[k - first] - s.centres[k]) < 0:
         return False
-    for j in range(first, first + w.crossing.count):
-        if w.families[j] == w.families[k] and w.gains[j] != 0:
-            side, half = sides[j - first], 0.5 / w.gains[j]
-            w.centres[j] = min(max(w.centres[j], side - half), side + half)
+    for j in range(first, first + s.search.crossing.count):
+        if s.families[j] == s.families[k] and s.gains[j] != 0:
+            side, half = s.sides[j - first], 0.5 / s.gains[j]
+            s.centres[j] = min(max(s.centres[j], side - half), side + half)
     return True
 
 
 @entry
-def flip(w: Work, k: int) -> None:
+def flip(w: Work, s: JumpState, k: int) -> None:
     """Flip the k-th switch, which the solution has just passed."""
-    switches = w.timed if k < w.timed.count else w.crossing
-    f, row, sides = switches.sides, k - switches.first, w.margins
-    w.fresh = 1
-    w.flips += 1
-    moves = w.mode != VALUES or k >= w.timed.count
+    search, is_crossing = s.search, k >= s.search.timed.count
+    switches = search.crossing if is_crossing else search.timed
+    f, row, w.step.restart = switches.sides, k - switches.first, 1
+    search.n_flips, search.last_flipped = search.n_flips + 1, k
+    moves = w.mode != VALUES or is_crossing
     if moves:
         rates_at(w, w.t, w.y, w.slope)
-        f.slopes(w.slots, w.y, sides, w.entries)
-        push_one(f, w.entries, w.along_time, w.slope, at(w.speeds, switches.first))
-        if w.gains[k] != 0 and _stays_in_layer(w, k, sides):
+        f.slopes(w.slots, w.y, s.sides, w.entries)
+        push_one(f, w.entries, w.along_time, w.slope, at(s.speeds, switches.first))
+        if s.gains[k] != 0 and _stays_in_layer(s, k):
             return
         # Where a layer ends, the rates do not jump.
-        moves = w.speeds[k] != 0 and w.gains[k] == 0
+        moves = s.speeds[k] != 0 and s.gains[k] == 0
     if moves:
-        record(w, BEFORE_FLIP, k, w.speeds[k], w.t, w.y)
-        push(f, w.entries, w.m, w.fixed_lanes, at(w.y, w.first_lane), w.side_lanes)
+        record(w, BEFORE_FLIP, k, s.speeds[k], w.t, w.y)
+        push(f, w.entries, w.m, w.fixed_lanes, at(w.y, w.first_lane), s.side_lanes)
         for j in range(w.m):
-            w.delay[j] = -w.side_lanes[row * w.m + j] / w.speeds[k]
-        _shift(w, 1.0)
-    _settle(w)
+            s.delay[j] = -s.side_lanes[row * w.m + j] / s.speeds[k]
+        _shift(w, s, 1.0)
+    _update_discrete(w, s)
     if moves:
         record(w, AFTER, 0, 0.0, w.t, w.y)
-        _shift(w, -1.0)
-        if k >= w.timed.count:
-            f.slopes(w.slots, w.y, sides, w.entries)
-            _slide(w, k, sides)
+        _shift(w, s, -1.0)
+        if is_crossing:
+            f.slopes(w.slots, w.y, s.sides, w.entries)
+            _slide(w, s, k)

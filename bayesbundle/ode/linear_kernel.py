@@ -1,42 +1,81 @@
-"""The exact solution of x' = A x + b, with its sensitivities.
+"""The exact solution of x' = A x + b, with its sensitivities, by scaling and squaring.
 
-Level k holds the flow over 2^k base steps, and is the square of the level before. Any time is a
-sum of those and a remainder, which a Taylor series covers. A matrix has n + 1 columns, the last
-for b, and then the lanes of each of its entries.
+The k-th *power* is the flow over 2^k base steps, and is the square of the one before. Any span of
+time is a sum of those and a remainder, which a Taylor series covers. A matrix is held as n + 1
+columns, the last for b, followed by the lanes of each of its entries.
 """
 
 import math
+from typing import Any
 
-from bayesbundle.native.kernels import at, clear, copy, entry, inlined, kernel
-from bayesbundle.native.signatures import Doubles
+from bayesbundle.native.kernels import Struct, at, clear, copy, entry, inlined, kernel
+from bayesbundle.native.signatures import Doubles, Function, Ints
+from bayesbundle.ode.course_kernel import Course, is_due, write
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
-from bayesbundle.ode.map_kernel import UNBOUNDED, push
-from bayesbundle.ode.modal_kernel import MOST_MODAL, find_modes, move_by_modes
-from bayesbundle.ode.output_kernel import is_due, write
-from bayesbundle.ode.state_kernel import SCHEDULED, TIME, Course, Work, combine, evaluate, slack
+from bayesbundle.ode.map_kernel import UNBOUNDED, Map, push
+from bayesbundle.ode.modal_kernel import MOST_MODAL, ModalState, find_modes, move_by_modes
+from bayesbundle.ode.work_kernel import SCHEDULED, TIME, Work, buffers, combine, evaluate, slack
 
-# The generator and a spare copy come before the levels.
-MOST_LEVELS, BEFORE_LEVELS = 40, 2
-# The longest step of a Taylor series, times the norm of A: with levels, and without.
-_REACH, _REACH_ALONE = 0.125, 2.0
-# The last term that it needs, relative to the first.
+# There is room for this many powers, which reach over 10^12 base steps.
+_MOST_POWERS = 40
+# The base step times the norm of A. With powers it is short, so that the series needs few terms.
+_REACH = 0.125
+# Without powers it is longer, though not so long that the series' terms would cancel.
+_REACH_ALONE = 2.0
+# The series ends at a term this small relative to the first, far below any tolerance.
 _LAST_TERM = 1e-13
-# Rounding errors grow with the norm of A times the span, and must stay this far within tolerance.
+# The rounding error is about this times the norm of A times the span, and must be within tolerance.
 _ROUNDING = 1e-15
-# Stepping would cost about as much as so many terms of a series.
+# Ordinary stepping costs about as much as this many terms of a series, and is used if cheaper.
 _USUAL_TERMS = 3000
-# A tighter tolerance than this is one for checking.
+# A tighter tolerance than this is one for verification, which must not rely on the modes.
 _TIGHTEST_MODAL = 1e-6
 
 
+class LinearState(Struct):
+    """The matrices of a linear system, and the way of solving it that was chosen for them."""
+
+    advance: Function[[Work, "LinearState", Course, Doubles, float], None]
+    # This is set only for a small system to which nothing happens but doses and forcings.
+    run_doses: Function[[Work, "LinearState", Map, Ints, Course, Doubles, float], None]
+    # The map that gives A and b, column by column.
+    generator: Map
+    # The rates as A x + t b. The time's slot is free, so it says whether b is to be added.
+    affine: Map
+    # The slots by which a dose, forcing or switch changes A or b, and their values when last read.
+    n_read: int
+    read_slots: Ints
+    last_read: Doubles
+
+    # This is zero until A is known, and negative if ordinary stepping is better.
+    base_step: float
+    # Whether the modes are used and, if not, whether the powers are.
+    modal: int
+    squares: int
+    modes: ModalState
+    matrix_norm: float
+    # A spare matrix, then [A, b], then the powers, of which `n_powers` are built.
+    matrices: Doubles
+    n_powers: int
+    # The diagonal of the last power that was built, less one.
+    gaps: Doubles
+
+    def __init__(self, w: Work, only_doses: bool, **shared: Any) -> None:
+        matrices = (2 + _MOST_POWERS) * w.n * (w.n + 1) * (1 + w.m)
+        own = buffers(last_read=shared["n_read"], matrices=matrices, gaps=w.n)
+        own["run_doses"] = run_doses if only_doses and w.n <= MOST_MODAL else None
+        super().__init__(**shared, **own, modes=ModalState(), advance=advance_exactly)
+
+
 @kernel
-def _matrix(w: Work, level: int) -> Doubles:
-    return at(w.matrices, (level + BEFORE_LEVELS) * w.n * (w.n + 1) * (1 + w.m))
+def _matrix(w: Work, s: LinearState, power: int) -> Doubles:
+    """Return one of the powers. At -1 lies [A, b], and at -2 the spare matrix."""
+    return at(s.matrices, (power + 2) * w.n * (w.n + 1) * (1 + w.m))
 
 
 @kernel
 def _apply(w: Work, matrix: Doubles, x: Doubles, one: float, out: Doubles) -> None:
-    """out = matrix @ [x, one]."""
+    """Set out = matrix @ [x, one], with the sensitivities."""
     n, m = w.n, w.m
     lanes, x_lanes = at(matrix, n * (n + 1)), at(x, w.first_lane)
     for i in range(n):
@@ -64,44 +103,46 @@ def _term_cost(w: Work) -> float:
 
 
 @kernel
-def _taylor(w: Work, x: Doubles, one: float, h: float, out: Doubles) -> None:
-    """x after a short time, by Horner's rule. Its change is left in `slope`, over h."""
+def _taylor(w: Work, s: LinearState, x: Doubles, one: float, h: float, out: Doubles) -> None:
+    """Advance [x, one] by a short time `h`, summing the series by Horner's rule. The change divided
+    by `h` is left in `slope`."""
     terms, size = 1, 1.0
     # The end of a chain of states first moves at the order of its length.
     while size > _LAST_TERM or terms <= w.n:
-        size *= w.matrix_norm * h / terms
+        size *= s.matrix_norm * h / terms
         terms += 1
-    evaluate(w, w.affine, one, x, w.slope)
+    evaluate(w, s.affine, one, x, w.slope)
     for k in range(terms - 1, 1, -1):
         combine(w, x, h / k, (1.0,), (w.slope,), w.slope_new)
-        evaluate(w, w.affine, one, w.slope_new, w.slope)
+        evaluate(w, s.affine, one, w.slope_new, w.slope)
     combine(w, x, h, (1.0,), (w.slope,), out)
     w.cost += terms * _term_cost(w)
 
 
 @kernel
-def _build(w: Work, level: int, first_column: int) -> None:
-    """A diagonal entry near one also keeps its gap from one, which squaring would round away."""
+def _build(w: Work, s: LinearState, power: int, first_column: int) -> None:
+    """Compute the columns of a power from `first_column` on. A diagonal entry near one is computed
+    through its gap from one, which squaring would round away."""
     n, m, x, out = w.n, w.m, w.trial, w.error
-    matrix, before = _matrix(w, level), _matrix(w, level - 1)
+    matrix, before = _matrix(w, s, power), _matrix(w, s, power - 1)
     for j in range(first_column, n + 1):
         own_lanes = n * (n + 1) + j * n * m
-        if level == 0:
+        if power == 0:
             clear(x, w.size)
             if j < n:
                 x[j] = 1.0
-            _taylor(w, x, j == n, w.base_step, out)
+            _taylor(w, s, x, j == n, s.base_step, out)
             if j < n:
-                w.gaps[j] = w.base_step * w.slope[j]
+                s.gaps[j] = s.base_step * w.slope[j]
         else:
             copy(at(before, j * n), x, n)
             copy(at(before, own_lanes), at(x, w.first_lane), n * m)
             _apply(w, before, x, j == n, out)
             if j < n:
-                gap = w.gaps[j] * (2 + w.gaps[j])
+                gap = s.gaps[j] * (2 + s.gaps[j])
                 for k in range(n):
                     gap += before[k * n + j] * x[k] if k != j else 0.0
-                w.gaps[j], out[j] = (gap, 1 + gap) if abs(gap) < 0.5 else (out[j] - 1, out[j])
+                s.gaps[j], out[j] = (gap, 1 + gap) if abs(gap) < 0.5 else (out[j] - 1, out[j])
         copy(out, at(matrix, j * n), n)
         copy(at(out, w.first_lane), at(matrix, own_lanes), n * m)
 
@@ -115,36 +156,38 @@ def _differs(a: Doubles, b: Doubles, first: int, last: int) -> bool:
 
 
 @kernel
-def _prepare(w: Work) -> None:
-    """For the present slots."""
-    n, m, f, new, old = w.n, w.m, w.generator, _matrix(w, -2), _matrix(w, -1)
+def _prepare(w: Work, s: LinearState) -> None:
+    """Compute A and b for the present slots. If only b has changed, the powers are kept, and only
+    their last column is rebuilt."""
+    n, m, f, new, old = w.n, w.m, s.generator, _matrix(w, s, -2), _matrix(w, s, -1)
     lanes = n * (n + 1)
     if m:
         f.slopes(w.slots, w.y, new, w.entries)
         push(f, w.entries, m, w.fixed_lanes, w.y, at(new, lanes))
     else:
         f.values(w.slots, w.y, new)
-    same = w.base_step > 0 and not _differs(new, old, 0, n * n)
+    same = s.base_step > 0 and not _differs(new, old, 0, n * n)
     same = same and not _differs(new, old, lanes, lanes + n * n * m)
     driven = _differs(new, old, n * n, lanes)
     driven = driven or _differs(new, old, lanes + n * n * m, lanes * (1 + m))
     copy(new, old, lanes * (1 + m))
     if not same:
-        _plan(w)
+        _plan(w, s)
     for i in range(lanes * (1 + m)):
         if not abs(old[i]) < UNBOUNDED:
-            w.base_step, w.n_levels = -1.0, 0
-    for level in range(w.n_levels if driven else 0):
-        _build(w, level, n)
+            s.base_step, s.n_powers = -1.0, 0
+    for power in range(s.n_powers if driven else 0):
+        _build(w, s, power, n)
 
 
 @kernel
-def _plan(w: Work) -> None:
-    """Choose between modes, Taylor steps alone, levels, and stepping."""
-    n, generator, size = w.n, _matrix(w, -1), 1e-300
-    w.modal = n <= MOST_MODAL and not w.m and w.rtol >= _TIGHTEST_MODAL and find_modes(w, generator)
-    if w.modal:
-        w.base_step, w.n_levels = w.span, 0
+def _plan(w: Work, s: LinearState) -> None:
+    """Choose between modes, Taylor steps alone, powers, and ordinary stepping."""
+    n, generator, size = w.n, _matrix(w, s, -1), 1e-300
+    may_use_modes = n <= MOST_MODAL and not w.m and w.rtol >= _TIGHTEST_MODAL
+    s.modal = may_use_modes and find_modes(w, s.modes, generator)
+    if s.modal:
+        s.base_step, s.n_powers = w.span, 0
         return
     for j in range(n):
         column = 0.0
@@ -152,81 +195,86 @@ def _plan(w: Work) -> None:
             column += abs(generator[j * n + i])
         size = max(size, column)
     reach = size * w.span
-    levels = math.log2(1 + reach / _REACH)
+    powers = math.log2(1 + reach / _REACH)
     alone = reach / _REACH_ALONE * 20 * _term_cost(w)
-    squaring = (n + 1) * (10 * _term_cost(w) + levels * _apply_cost(w))
-    w.matrix_norm, w.n_levels, w.squares = size, 0, squaring < alone
-    # Checking takes other steps than working.
-    w.base_step = (_REACH if w.squares else _REACH_ALONE) / size / (1 + 0.01 * w.least_steps)
-    accurate = _ROUNDING * reach < w.rtol and levels < MOST_LEVELS - 1
+    squaring = (n + 1) * (10 * _term_cost(w) + powers * _apply_cost(w))
+    s.matrix_norm, s.n_powers, s.squares = size, 0, squaring < alone
+    # `least_steps` gives verification a different base step, and so different errors.
+    s.base_step = (_REACH if s.squares else _REACH_ALONE) / size / (1 + 0.01 * w.least_steps)
+    accurate = _ROUNDING * reach < w.rtol and powers < _MOST_POWERS - 1
     if not (accurate and min(alone, squaring) < _USUAL_TERMS * _term_cost(w)):
-        w.base_step = -1.0
+        s.base_step = -1.0
 
 
 @kernel
-def _move(w: Work, t: float) -> None:
+def _move(w: Work, s: LinearState, t: float) -> None:
+    """Advance to the time `t` by Taylor steps, or by powers, which are built as they are needed."""
     left = t - w.t
-    whole = math.floor(left / w.base_step)
-    level, w.t = 0, t
-    if not w.squares:
+    whole = math.floor(left / s.base_step)
+    power, w.t = 0, t
+    if not s.squares:
         for _ in range(whole + 1):
-            _taylor(w, w.y, 1.0, left / (whole + 1), w.y)
+            _taylor(w, s, w.y, 1.0, left / (whole + 1), w.y)
         return
-    _taylor(w, w.y, 1.0, abs(left - whole * w.base_step), w.y)
+    _taylor(w, s, w.y, 1.0, abs(left - whole * s.base_step), w.y)
     while whole > 0:
-        if level == w.n_levels:
-            _build(w, level, 0)
-            w.n_levels += 1
+        if power == s.n_powers:
+            _build(w, s, power, 0)
+            s.n_powers += 1
         if whole & 1:
-            _apply(w, _matrix(w, level), w.y, 1.0, w.y_new)
+            _apply(w, _matrix(w, s, power), w.y, 1.0, w.y_new)
             w.y, w.y_new = w.y_new, w.y
-        whole, level = whole >> 1, level + 1
+        whole, power = whole >> 1, power + 1
 
 
 @inlined
-def _keep_prepared(w: Work) -> None:
-    stale = w.base_step == 0
-    for i in range(w.n_read):
-        stale |= w.last_read[i] != w.slots[w.read_slots[i]]
-        w.last_read[i] = w.slots[w.read_slots[i]]
+def _keep_prepared(w: Work, s: LinearState) -> None:
+    """Compute A and b again if a slot that they read has changed."""
+    stale = s.base_step == 0
+    for i in range(s.n_read):
+        stale |= s.last_read[i] != w.slots[s.read_slots[i]]
+        s.last_read[i] = w.slots[s.read_slots[i]]
     if stale:
-        _prepare(w)
+        _prepare(w, s)
 
 
 @entry
-def hurry(w: Work, course: Course, out: Doubles, stop: float) -> None:
-    """By modes through the first track's rows before `stop`, with none of the usual checks between
-    them. A state that is not finite stays so, and the usual way finds it afterwards."""
+def run_doses(
+    w: Work, s: LinearState, jump: Map, cursors: Ints, course: Course, out: Doubles, stop: float
+) -> None:
+    """Advance by the modes through the first track's rows before `stop`, if the modes apply. It
+    skips the usual checks between rows: a state that is not finite stays so, and is found
+    afterwards."""
     track, slots = course.tracks[0], at(w.slots, SCHEDULED)
-    while w.cursors[0] < track.n_rows and track.times[w.cursors[0]] < stop:
-        _keep_prepared(w)
-        if not (w.modal and w.base_step > 0):
+    while cursors[0] < track.n_rows and track.times[cursors[0]] < stop:
+        _keep_prepared(w, s)
+        if not (s.modal and s.base_step > 0):
             return
-        time, b = track.times[w.cursors[0]], at(_matrix(w, -1), w.n * w.n)
+        time, b = track.times[cursors[0]], at(_matrix(w, s, -1), w.n * w.n)
         while is_due(w, course, time + slack(w, time)):
-            move_by_modes(w, b, min(max(course.times[w.next_time], w.t), time))
+            move_by_modes(w, s.modes, b, min(max(course.times[w.next_time], w.t), time))
             write(w, w.y, out)
         if time > w.t:
-            move_by_modes(w, b, time)
-        copy(at(track.rows, w.cursors[0] * track.width), slots, track.width)
+            move_by_modes(w, s.modes, b, time)
+        copy(at(track.rows, cursors[0] * track.width), slots, track.width)
         w.slots[TIME] = w.t
-        w.jump.values(w.slots, w.y, w.y_new)
+        jump.values(w.slots, w.y, w.y_new)
         w.y, w.y_new = w.y_new, w.y
         clear(at(slots, track.width - track.n_boluses), track.n_boluses)
-        w.cursors[0] += 1
+        cursors[0] += 1
 
 
 @entry
-def advance_exactly(w: Work, course: Course, out: Doubles, stop: float) -> None:
-    """To `stop`, with the outputs on the way; or not at all, if stepping is better."""
-    _keep_prepared(w)
-    while w.t < stop and w.base_step > 0:
+def advance_exactly(w: Work, s: LinearState, course: Course, out: Doubles, stop: float) -> None:
+    """Advance to `stop` and write the outputs on the way. Do nothing if stepping is better."""
+    _keep_prepared(w, s)
+    while w.t < stop and s.base_step > 0:
         due = is_due(w, course, stop)
         t = max(course.times[w.next_time], w.t) if due else stop
-        if w.modal:
-            move_by_modes(w, at(_matrix(w, -1), w.n * w.n), t)
+        if s.modal:
+            move_by_modes(w, s.modes, at(_matrix(w, s, -1), w.n * w.n), t)
         else:
-            _move(w, t)
-        w.fresh = 1
+            _move(w, s, t)
+        w.step.restart = 1
         if due:
             write(w, w.y, out)

@@ -11,9 +11,12 @@ from bayesbundle.ode.map_kernel import HUGE
 
 
 class Pattern(Struct):
-    """Row r is that of the unknown order[r]. It has L's entries from starts[r], the pivot's
-    reciprocal at pivots[r], and U's entries after it. Each entry's column is given both by its
-    unknown and by that unknown's row."""
+    """The sparsity pattern of the factors, in compressed rows.
+
+    Row r belongs to the unknown order[r]. It has L's entries from starts[r], the pivot's reciprocal
+    at pivots[r], and U's entries after that. `columns` gives the unknown that each entry
+    multiplies, and `ranks` the row of that unknown.
+    """
 
     size: int
     order: Ints
@@ -21,7 +24,8 @@ class Pattern(Struct):
     pivots: Ints
     columns: Ints
     ranks: Ints
-    # Where each of the Jacobian's entries goes. The first `n_of_hubs` are the hubs' own.
+    # The Jacobian's entry sources[k] goes to places[k]. The first `n_of_hubs` lie in the rows of
+    # hubs, which are algebraic equations and so are not multiplied by gamma.
     n_entries: int
     n_of_hubs: int
     sources: Ints
@@ -30,6 +34,7 @@ class Pattern(Struct):
 
 @kernel
 def factorise(p: Pattern, entries: Doubles, gamma: float, lu: Doubles, row: Doubles) -> None:
+    """Factorise I - gamma J into `lu`, leaving out infinite slopes. `row` is work space."""
     starts, pivots, ranks = p.starts, p.pivots, p.ranks
     clear(lu, starts[p.size])
     for k in range(p.n_entries):
@@ -60,7 +65,7 @@ def factorise(p: Pattern, entries: Doubles, gamma: float, lu: Doubles, row: Doub
 
 @kernel
 def _product(lu: Doubles, columns: Ints, first: int, last: int, x: Doubles) -> float:
-    """In two sums, so that each term need not wait for the one before."""
+    """Return a sparse dot product. It keeps two sums, so that a term need not wait for the last."""
     one = other = 0.0
     while first + 1 < last:
         one += lu[first] * x[columns[first]]
@@ -71,7 +76,7 @@ def _product(lu: Doubles, columns: Ints, first: int, last: int, x: Doubles) -> f
 
 @kernel
 def substitute(p: Pattern, lu: Doubles, x: Doubles) -> None:
-    """Solve in place."""
+    """Solve L U z = x in place."""
     starts, pivots, columns, order = p.starts, p.pivots, p.columns, p.order
     for r in range(p.size):
         x[order[r]] -= _product(lu, columns, starts[r], pivots[r], x)
@@ -82,6 +87,7 @@ def substitute(p: Pattern, lu: Doubles, x: Doubles) -> None:
 
 @kernel
 def substitute_lanes(p: Pattern, lu: Doubles, m: int, x: Doubles) -> None:
+    """Solve L U z = x in place, for m lanes at once."""
     starts, pivots, columns, order = p.starts, p.pivots, p.columns, p.order
     for r in range(p.size):
         own = at(x, order[r] * m)
@@ -101,6 +107,7 @@ def substitute_lanes(p: Pattern, lu: Doubles, m: int, x: Doubles) -> None:
 
 @kernel
 def substitute_transposed(p: Pattern, lu: Doubles, x: Doubles) -> None:
+    """Solve (L U)' z = x in place."""
     starts, pivots, columns, order = p.starts, p.pivots, p.columns, p.order
     for r in range(p.size):
         x[order[r]] = value = x[order[r]] * lu[pivots[r]]

@@ -7,24 +7,29 @@ from bayesbundle.native.kernels import Struct, at, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, store, zeros
 
-# It stands for a slope that is infinite or undefined, so that zero times it is still zero.
+# This stands for a slope that is infinite or undefined, so that zero times it is still zero.
 HUGE = 1e200
-# A sensitivity this large comes from such a slope.
+# A sensitivity this large can only have come from such a slope.
 UNBOUNDED = 1e150
 
 
 class Map(Struct):
-    """The Jacobian's rows are the hubs', then the outputs'. Row r has its entries in the *fixed*
-    variables (the time, the constants, the hubs) from starts[2 r], and those in the states from
-    starts[2 r + 1]."""
+    """A compiled function, and the sparsity pattern of its Jacobian in compressed rows.
 
-    # (slots, states, outputs), and (slots, states, outputs, entries).
+    A *hub* is a wide subexpression that many outputs use, such as a sum of all states. It has a row
+    of its own and counts as one more variable, which keeps the Jacobian sparse. The hubs' rows come
+    before the outputs'. Row r has its entries in the *fixed* variables (the time, the constants and
+    the hubs) from starts[2 r], and those in the states from starts[2 r + 1].
+    """
+
+    # These take (slots, states, outputs), and `slopes` also fills in the Jacobian's entries.
     values: Function[[Doubles, Doubles, Doubles], None]
     slopes: Function[[Doubles, Doubles, Doubles, Doubles], None]
-    # For a small map, if set: `slopes` and `push` in one.
+    # A small map that is called often has this too, which does `slopes` and `push` in one.
     with_lanes: Function[[Doubles, Doubles, Doubles, int, Doubles, Doubles, Doubles], None]
     n_outputs: int
     n_hubs: int
+    # The index of the first hub among the fixed variables.
     first_hub: int
     starts: Ints
     columns: Ints
@@ -32,7 +37,7 @@ class Map(Struct):
 
 @kernel
 def push(f: Map, entries: Doubles, m: int, fixed: Doubles, states: Doubles, out: Doubles) -> None:
-    """The outputs' tangents from the variables'. Each has m lanes."""
+    """Multiply the Jacobian by m lanes of tangents. The hubs' tangents are left in `fixed`."""
     starts, columns, hubs = f.starts, f.columns, f.n_hubs
     for row in range(hubs + f.n_outputs):
         target = at(fixed, (f.first_hub + row) * m) if row < hubs else at(out, (row - hubs) * m)
@@ -48,7 +53,7 @@ def push(f: Map, entries: Doubles, m: int, fixed: Doubles, states: Doubles, out:
 
 @kernel
 def push_one(f: Map, entries: Doubles, fixed: Doubles, states: Doubles, out: Doubles) -> None:
-    """As `push`, for one direction."""
+    """Multiply the Jacobian by one tangent. The hubs' tangents are left in `fixed`."""
     for row in range(f.n_hubs + f.n_outputs):
         total = 0.0
         for e in range(f.starts[2 * row], f.starts[2 * row + 1]):
@@ -63,7 +68,7 @@ def push_one(f: Map, entries: Doubles, fixed: Doubles, states: Doubles, out: Dou
 
 @kernel
 def pull(f: Map, entries: Doubles, weights: Doubles, fixed: Doubles, states: Doubles) -> None:
-    """The transpose: add the gradient of sum(weights * outputs) to `fixed` and `states`."""
+    """Add the gradient of sum(weights * outputs) to `fixed` and `states`."""
     starts, columns, hubs = f.starts, f.columns, f.n_hubs
     for row in range(hubs + f.n_outputs - 1, -1, -1):
         if row < hubs:

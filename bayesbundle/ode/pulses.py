@@ -21,6 +21,7 @@ from bayesbundle.expressions.graph import (
     maximum,
     name,
     number,
+    reachable,
     rebuilt,
     walk,
 )
@@ -37,6 +38,7 @@ _FLAT = 1e-9
 _LARGEST = 1000
 # Sums and products make no pulse of their own, so the search looks through them.
 _TRANSPARENT = ("add", "sub", "neg", "mul", "chain", "where")
+# These are monotone and flatten out at both ends.
 _SIGMOIDS = ("tanh", "erf", "atan")
 # These are monotone in one argument while any other stays fixed.
 _MONOTONE = ("add", "sub", "neg", "mul", "div", "exp", "expm1", "log", "sqrt", *_SIGMOIDS)
@@ -51,16 +53,12 @@ def weight(state: str) -> str:
 
 def _outermost(rates: Sequence[Expr], moving: set[Expr]) -> list[Expr]:
     """Return the largest subexpressions that are in `moving` and are not a sum or product."""
-    found, seen, stack = [], set[Expr](), list(rates)
-    while stack:
-        if (node := stack.pop()) in moving and node.args and node not in seen:
-            seen.add(node)
-            scales = node.op == "div" and node.args[1] not in moving
-            if node.op in _TRANSPARENT or scales or node.size > _LARGEST:
-                stack += node.args
-            else:
-                found.append(node)
-    return found
+
+    def is_open(node: Expr) -> bool:
+        scales = node.op == "div" and node.args[1] not in moving
+        return node in moving and (node.op in _TRANSPARENT or scales or node.size > _LARGEST)
+
+    return [x for x in reachable(rates, is_open) if x in moving and x.args and not is_open(x)]
 
 
 def _is_fold(node: Expr, states: Set[str]) -> bool:

@@ -1,130 +1,228 @@
-"""Looking between the ends of a step, by interval arithmetic: for the first switch that flips,
-and for a pulse that the step is too long to see."""
+"""Searching between the ends of a step, by interval arithmetic, for the first switch that flips and
+for a pulse that the step is too long to see. `switches.py` and `pulses.py` build the tests."""
 
 import math
+from typing import Any
 
-from bayesbundle.native.kernels import at, copy, entry, kernel
-from bayesbundle.native.signatures import Doubles
-from bayesbundle.ode.state_kernel import (
-    TIME,
-    Bounds,
-    Switches,
-    Work,
-    interpolate,
-    slack,
-)
+from bayesbundle.native.kernels import Struct, at, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles, Function, Ints
+from bayesbundle.ode.map_kernel import Map
+from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, buffers, interpolate, slack
 
-# After so many bounds in one search, the rest is judged by its end.
+# The kinds of switch: >, >= and floor().
+STRICT, CLOSED, FLOOR = range(3)
+# Loose bounds could subdivide for ever, so a search returns after this many. For switches in the
+# states, the rest of the step is then tested at its end alone.
 _MOST_BOUNDS = 300
-_MOST_ITERATIONS, _ULP = 200, 2.3e-16
+# Locating a flip bisects at least every second iteration, so this many narrow it down by 2^-95.
+_MOST_ITERATIONS = 200
+# The spacing of doubles is at most this share of their size.
+_ULP = 2.3e-16
+
+
+class Bounds(Struct):
+    """A test by interval arithmetic. The routine takes (slots, box, weights, out), and gives one if
+    the test holds over the whole box. It reads the ranges of these `states` alone."""
+
+    routine: Function[[Doubles, Doubles, Doubles, Doubles], None]
+    n_states: int
+    states: Ints
+
+
+class Switches(Struct):
+    """The `count` switches that are numbered from `first`."""
+
+    first: int
+    count: int
+    # This maps (slots, states) to the switches' readings and margins. See `switches.Switch`.
+    read: Function[[Doubles, Doubles, Doubles, Doubles], None]
+    sides: Map
+    # The test that no switch can flip and flip back unseen.
+    flips_show: Bounds
+
+
+class SearchState(Struct):
+    """The switches and possible pulses of a system, and what the last search found."""
+
+    find_flip: Function[[Work, "SearchState", Switches, float], None]
+    shorten: Function[[Work, "SearchState", float], None]
+    # The switches that depend on the time alone, and those that depend on states.
+    timed: Switches
+    crossing: Switches
+    # Each switch's kind, and a state to blame for it: the first whose equation has the switch.
+    kinds: Ints
+    owners: Ints
+    # The tests that a step resolves every possible pulse, and every one that matters.
+    resolved: Bounds
+    harmless: Bounds
+
+    # Each switch's level, which is among the slots, and its last reading and margin.
+    levels: Doubles
+    readings: Doubles
+    margins: Doubles
+    # The margins at the early end of the bracket around a flip.
+    early_margins: Doubles
+    # The first switch that flips, or -1, and the two times between which it does.
+    flipped: int
+    before_flip: float
+    past_flip: float
+    # The number of flips in this solve, and the switch that made the last.
+    n_flips: int
+    last_flipped: int
+
+    # No step up to this time can hide a pulse. The next test looks `look_ahead` steps further.
+    resolved_until: float
+    look_ahead: float
+    # A box holds two times and then, for each state, the ends of its range and of its rate's.
+    box: Doubles
+    # Room for the coefficients of one state's polynomial, and for the result of a test.
+    terms: Doubles
+
+    def __init__(self, w: Work, levels: Doubles, **shared: Any) -> None:
+        own = buffers(readings=len(levels), margins=len(levels), early_margins=len(levels))
+        own |= buffers(box=2 + 4 * w.n, terms=MOST_ORDER + 1)
+        # A system that needs no search does not load its code.
+        own["find_flip"] = find_flip if len(levels) else None
+        own["shorten"] = shorten if shared["resolved"].routine else None
+        super().__init__(**shared, **own, levels=levels)
 
 
 @kernel
-def is_well(w: Work, bounds: Bounds, begin: float, end: float) -> bool:
-    """Between two times. The states' ranges are those of the last step's polynomial."""
-    box, terms = w.box, w.mixing
+def _holds(w: Work, s: SearchState, bounds: Bounds, begin: float, end: float) -> bool:
+    """Return whether a test holds between two times. The states' ranges are bounded from the last
+    step's polynomial."""
+    box, terms, step = s.box, s.terms, w.step
     box[0], box[1] = begin, end
     for k in range(bounds.n_states):
-        i, radius = bounds.states[k], (end - begin) / (2 * w.dense_h)
-        centre = (begin - w.t) / w.dense_h + radius
+        i, radius = bounds.states[k], (end - begin) / (2 * step.h)
+        centre = (begin - w.t) / step.h + radius
         terms[0] = w.y[i]
-        for j in range(w.degree):
-            terms[j + 1] = w.dense[j * w.size + i]
-        # Its Taylor series about the centre.
-        for first in range(w.degree):
-            for j in range(w.degree - 1, first - 1, -1):
+        for j in range(step.degree):
+            terms[j + 1] = step.dense[j * w.size + i]
+        # Expand the polynomial about the centre of the interval.
+        for first in range(step.degree):
+            for j in range(step.degree - 1, first - 1, -1):
                 terms[j] += centre * terms[j + 1]
         reach = bend = 0.0
-        for j in range(w.degree, 1, -1):
+        for j in range(step.degree, 1, -1):
             reach = (reach + abs(terms[j])) * radius
             bend = (bend + j * abs(terms[j])) * radius
         reach, own = (reach + abs(terms[1])) * radius, at(box, 2 + 4 * i)
         own[0], own[1] = terms[0] - reach, terms[0] + reach
-        own[2], own[3] = (terms[1] - bend) / w.dense_h, (terms[1] + bend) / w.dense_h
+        own[2], own[3] = (terms[1] - bend) / step.h, (terms[1] + bend) / step.h
     bounds.routine(w.slots, box, w.weight, terms)
     w.cost += 20 + 3 * w.rates_cost
     return terms[0] == 1
 
 
+@kernel
+def is_resolved(w: Work, s: SearchState, t_new: float) -> bool:
+    """Return whether the step to `t_new` resolves every possible pulse. Functions of the time alone
+    are tested for several steps at once."""
+    if t_new <= s.resolved_until:
+        return True
+    ahead = t_new + s.look_ahead * (t_new - w.t)
+    if not s.resolved.n_states and _holds(w, s, s.resolved, w.t, ahead):
+        s.resolved_until, s.look_ahead = ahead, 2 * s.look_ahead + 1
+        return True
+    tried, s.look_ahead = not (s.resolved.n_states or s.look_ahead), 0.0
+    return not tried and _holds(w, s, s.resolved, w.t, t_new)
+
+
 @entry
-def shorten(w: Work, t_new: float) -> None:
-    """Set `growth` to the share of the step that can hide no pulse."""
-    w.growth, h, failed = 1.0, t_new - w.t, 1.0
-    while not is_well(w, w.harmless, w.t, w.t + w.growth * h):
-        if w.growth * h < slack(w, w.t) + 1e-20 * w.span:
+def shorten(w: Work, s: SearchState, t_new: float) -> None:
+    """Set the step's `growth` to a share of it that can hide no pulse that matters."""
+    step, h, failed = w.step, t_new - w.t, 1.0
+    step.growth = 1.0
+    while not _holds(w, s, s.harmless, w.t, w.t + step.growth * h):
+        if step.growth * h < slack(w, w.t) + 1e-20 * w.span:
             return
-        failed, w.growth = w.growth, w.growth / 2
-    # So as to come close to a far pulse in few steps.
-    for _ in range(4 if w.growth < 1 else 0):
-        middle = (w.growth + failed) / 2
-        if is_well(w, w.harmless, w.t, w.t + middle * h):
-            w.growth = middle
+        failed, step.growth = step.growth, step.growth / 2
+    # A few bisections bring the solver close to a distant pulse in fewer steps.
+    for _ in range(4 if step.growth < 1 else 0):
+        middle = (step.growth + failed) / 2
+        if _holds(w, s, s.harmless, w.t, w.t + middle * h):
+            step.growth = middle
         else:
             failed = middle
 
 
 @kernel
-def first_wrong(w: Work, switches: Switches, t: float, y: Doubles) -> int:
-    """The first of them that is not at its level, or -1. It fills `readings` and `margins`."""
+def first_mismatch(w: Work, s: SearchState, switches: Switches, t: float, y: Doubles) -> int:
+    """Return the first switch whose reading differs from its level, or -1. This also fills in
+    `readings` and `margins`."""
     w.slots[TIME], first = t, switches.first
-    switches.read(w.slots, y, at(w.readings, first), at(w.margins, first))
+    switches.read(w.slots, y, at(s.readings, first), at(s.margins, first))
     for k in range(first, first + switches.count):
-        if w.readings[k] != w.levels[k] and not math.isnan(w.readings[k]):
+        if s.readings[k] != s.levels[k] and not math.isnan(s.readings[k]):
             return k
     return -1
 
 
 @kernel
-def _wrong_at(w: Work, switches: Switches, t: float) -> int:
-    if switches.plain.n_states:
-        interpolate(w, t, w.trial, w.n)
-    w.cost += 10 + w.rates_cost
-    return first_wrong(w, switches, t, w.trial)
+def holds_at_flip(w: Work, s: SearchState, k: int, t: float) -> bool:
+    """Return whether a switch in time has its new level at the very time of its flip, as t >= 5 has
+    and t > 5 has not. `t` is just past the flip."""
+    first_mismatch(w, s, s.timed, t, w.y)
+    rises = s.readings[k] > s.levels[k]
+    return rises == (s.kinds[k] == CLOSED or s.kinds[k] == FLOOR)
 
 
 @kernel
-def _close_in(w: Work, switches: Switches, right: float, wrong: float, k: int) -> None:
-    """Down to neighbouring times, by the Illinois method with bisection as a safeguard."""
-    count, outside = switches.first + switches.count, w.margins[k]
-    margins, kept, last_side = w.speeds, 1.0, 0
-    _wrong_at(w, switches, right)
-    copy(w.margins, margins, count)
+def _mismatch_at(w: Work, s: SearchState, switches: Switches, t: float) -> int:
+    """Return `first_mismatch` at a time. If the switches read states, it must be in the last
+    step."""
+    if switches.flips_show.n_states:
+        interpolate(w, t, w.trial, w.n)
+    w.cost += 10 + w.rates_cost
+    return first_mismatch(w, s, switches, t, w.trial)
+
+
+@kernel
+def _locate(w: Work, s: SearchState, switches: Switches, early: float, late: float, k: int) -> None:
+    """Narrow the bracket around the first flip down to neighbouring times, by the Illinois method
+    with bisection as a safeguard. The k-th switch has flipped by `late`."""
+    count, outside = switches.first + switches.count, s.margins[k]
+    margins, kept, last_side = s.early_margins, 1.0, 0
+    _mismatch_at(w, s, switches, early)
+    copy(s.margins, margins, count)
     for iteration in range(_MOST_ITERATIONS):
-        least = _ULP * max(abs(right), abs(wrong)) + 1e-30 * w.span
-        if wrong - right <= 2 * least:
+        least = _ULP * max(abs(early), abs(late)) + 1e-30 * w.span
+        if late - early <= 2 * least:
             break
         share = kept * margins[k] / (kept * margins[k] - outside)
         if not 0 <= share <= 1 or (iteration > 8 and iteration % 2):
             share = 0.5
-        t = min(max(right + share * (wrong - right), right + least), wrong - least)
-        found = _wrong_at(w, switches, t)
+        t = min(max(early + share * (late - early), early + least), late - least)
+        found = _mismatch_at(w, s, switches, t)
         if found < 0:
-            copy(w.margins, margins, count)
-            right, kept, outside = t, 1.0, outside / 2 if last_side < 0 else outside
+            copy(s.margins, margins, count)
+            early, kept, outside = t, 1.0, outside / 2 if last_side < 0 else outside
         else:
-            wrong, k, outside = t, found, w.margins[found]
+            late, k, outside = t, found, s.margins[found]
             kept = kept / 2 if last_side > 0 else 1.0
         last_side = -1 if found < 0 else 1
-    w.before_flip, w.past_flip, w.flipped = right, wrong, k
+    s.before_flip, s.past_flip, s.flipped = early, late, k
 
 
 @entry
-def find_flip(w: Work, switches: Switches, end: float) -> None:
-    """Set `flipped` and the times around it. With no flip, both are as far as it has looked."""
+def find_flip(w: Work, s: SearchState, switches: Switches, end: float) -> None:
+    """Find the first flip up to `end`, and set `flipped` and the times around it. If there is none,
+    both times say how far the search got."""
     begin, width = w.t, end - w.t
-    w.flipped = -1
+    s.flipped = -1
     for count in range(_MOST_BOUNDS + 1):
-        spent = count == _MOST_BOUNDS and switches.plain.n_states > 0
+        spent = count == _MOST_BOUNDS and switches.flips_show.n_states > 0
         until = end if spent else min(begin + width, end)
         tiny = width <= slack(w, begin) + 1e-20 * w.span
-        if spent or tiny or is_well(w, switches.plain, begin, until):
-            k = _wrong_at(w, switches, until)
+        if spent or tiny or _holds(w, s, switches.flips_show, begin, until):
+            k = _mismatch_at(w, s, switches, until)
             if k >= 0:
-                _close_in(w, switches, begin, until, k)
+                _locate(w, s, switches, begin, until, k)
                 return
             begin, width = until, 2 * width
             if begin >= end:
                 break
         else:
             width /= 2
-    w.before_flip = w.past_flip = begin
+    s.before_flip = s.past_flip = begin

@@ -1,4 +1,4 @@
-"""The reference solver: adaptive, with sensitivities, stiff when it has to be.
+"""The solver as Python calls it. It is adaptive, gives sensitivities, and detects stiffness.
 
 It is written here because the sampler calls it from compiled code. SciPy's solvers cost a
 Python call per stage, and CyRK's numba entry recompiles in every process.
@@ -6,46 +6,55 @@ Python call per stage, and CyRK's numba entry recompiles in every process.
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesbundle.native.kernels import scratch
-from bayesbundle.ode import (
-    drive_kernel,
-    jump_kernel,
-    linear_kernel,
-    search_kernel,
-    solve_kernel,
-    state_kernel,
-    stiff_kernel,
-)
-from bayesbundle.ode.compiled import CompiledSystem, compile_system
+from bayesbundle.ode.adjoint_kernel import AdjointState
+from bayesbundle.ode.compiled import compile_system
+from bayesbundle.ode.course_kernel import CompiledTrack, Course, Cycle
+from bayesbundle.ode.drive_kernel import Stepper
 from bayesbundle.ode.failures import describe
+from bayesbundle.ode.jump_kernel import JumpState
 from bayesbundle.ode.lanes_kernel import WIDTH, padded
-from bayesbundle.ode.modal_kernel import MOST_MODAL
+from bayesbundle.ode.linear_kernel import LinearState
 from bayesbundle.ode.schedule import Schedule, slack
-from bayesbundle.ode.state_kernel import FORWARD, HEAD, MOST_ORDER, VALUES, Course, Work
+from bayesbundle.ode.search_kernel import SearchState
+from bayesbundle.ode.solve_kernel import Solver, solve_many
+from bayesbundle.ode.stiff_kernel import StiffState
 from bayesbundle.ode.system import System
+from bayesbundle.ode.work_kernel import FORWARD, VALUES, Work
 from bayesbundle.runtime.threads import in_chunks, stop_flag
 from bayesbundle.runtime.types import Array
 
-# Relative tolerances: for sampling and optimising, and for checking.
-WORKING, TIGHT = 1e-6, 1e-9
-# The most steps of a solve, and the fewest over its span where something could be stepped over:
-# when working, and when checking. The latter are prime, so that the two share no step's end.
-_MOST_STEPS, _FEWEST_STEPS = (50_000, 400_000), (2, 101)
-# The adjoint has no error control and always takes the stiff method's many steps, so it is only
-# for this many inputs or more. A longer solve than its tape holds carries sensitivities instead.
-_FEWEST_FOR_ADJOINT, _TAPED_STEPS = 16, 5000
-# The cost of a stiff step's control, and of keeping one number's history.
-_STEP_COST, _HISTORY_COST = 60.0, 2.0
+# The relative tolerance for sampling and optimising, whose error is far below any data's noise.
+WORKING = 1e-6
+# The relative tolerance for verification, which must expose the error at the working one.
+TIGHT = 1e-9
+# A solve at the working tolerance gives up after this many steps, so that it cannot stall a fit.
+_MOST_STEPS = 50_000
+# A tighter tolerance needs more steps for the same solution.
+_MOST_TIGHT_STEPS = 400_000
+# Where a brief feature could be stepped over, a tight solve takes at least this many steps. It is
+# prime, so that these steps end at other times than a working solve's.
+_FEWEST_TIGHT_STEPS = 101
+# The adjoint has no error control and always takes the stiff method's many steps, so it is used
+# only for this many inputs or more.
+_FEWEST_FOR_ADJOINT = 16
+# This many records bound the tape's memory. A longer solve carries sensitivities instead.
+_TAPED_STEPS = 5000
+# The cost in operations of a stiff step's control.
+_STEP_COST = 60.0
+# The cost in operations of updating one number's backward differences.
+_HISTORY_COST = 2.0
 
 
 @dataclass(frozen=True)
 class Solution:
-    """States (..., times, states), their sensitivities (..., times, inputs, states) and a status
-    (...) that is zero unless the solve failed. A failed solve is all NaN."""
+    """A batch of solves. `states` has the shape (..., times, states), and `sensitivities` has
+    (..., times, inputs, states). `status` is zero unless a solve failed, in which case its numbers
+    are NaN, `culprits` says what is to blame, and `ends` gives the time that it reached."""
 
     system: System
     states: Array
@@ -55,35 +64,10 @@ class Solution:
     ends: Array
 
     def failure(self) -> tuple[str, str]:
-        """The cause of the first, and a remedy."""
+        """Return the cause of the first failure, and a remedy."""
         first = np.argmax(self.status != 0)
         parts = (self.status, self.culprits, self.ends)
         return describe(self.system, *(part.flat[first] for part in parts))
-
-
-def _is_plain(compiled: CompiledSystem) -> bool:
-    """Whether it is small and linear, and nothing happens to it but doses and inputs."""
-    system = compiled.system
-    small = compiled.fields["generator"] and len(system.states) <= MOST_MODAL
-    eventful = compiled.switching.nodes or system.events or len(system.tracks) > 1
-    return bool(small and system.doses and not eventful)
-
-
-def _kernels(compiled: CompiledSystem) -> dict[str, Any]:
-    fields, system = compiled.fields, compiled.system
-    switched = bool(compiled.switching.nodes)
-    return {
-        "advance": drive_kernel.advance,
-        "stiff_step": stiff_kernel.stiff_step,
-        "stiff_dense": stiff_kernel.stiff_dense,
-        "stiff_accept": stiff_kernel.stiff_accept,
-        "advance_exactly": fields["generator"] and linear_kernel.advance_exactly,
-        "hurry": linear_kernel.hurry if _is_plain(compiled) else None,
-        "shorten": search_kernel.shorten if fields["resolved"].routine else None,
-        "find_flip": search_kernel.find_flip if switched else None,
-        "flip": jump_kernel.flip if switched else None,
-        "change": jump_kernel.change if switched or system.is_scheduled or system.events else None,
-    }
 
 
 class GradientPlan(NamedTuple):
@@ -94,107 +78,69 @@ class GradientPlan(NamedTuple):
 
 
 def gradient_plan(system: System, wanted: Collection[str]) -> GradientPlan:
-    fields, lanes = compile_system(system).fields, padded(sum(x in wanted for x in system.inputs))
-    slopes, push, solves = (fields[f"{key}_cost"] for key in ("slopes", "push", "solve"))
-    history = _HISTORY_COST * fields["n"]
-    step = _STEP_COST + fields["rates_cost"] + solves + history
+    """Choose between the adjoint and forward sensitivities, by the cost of one stiff step."""
+    compiled, lanes = compile_system(system), padded(sum(x in wanted for x in system.inputs))
+    slopes, push = compiled.work["slopes_cost"], compiled.work["push_cost"]
+    solves, history = compiled.stiff["solve_cost"], _HISTORY_COST * len(system.states)
+    step = _STEP_COST + compiled.work["rates_cost"] + solves + history
     forward = slopes + lanes / WIDTH * (push + solves + WIDTH * history)
-    backward = _STEP_COST + slopes + fields["lu_cost"] + push + solves + 2 * history
-    if lanes >= _FEWEST_FOR_ADJOINT and backward < forward and not fields["generator"]:
+    backward = _STEP_COST + slopes + compiled.stiff["lu_cost"] + push + solves + 2 * history
+    if lanes >= _FEWEST_FOR_ADJOINT and backward < forward and not compiled.linear:
         return GradientPlan(True, 1 + backward / step)
     return GradientPlan(False, 1 + forward / step)
 
 
-def make_work(
-    system: System, rtol: float, wanted: Collection[str] = (), taped: bool = False
-) -> Work:
-    """Everything that this thread needs to solve `system`, with sensitivities to the inputs
-    `wanted`. Pages that a solve does not touch take no memory."""
+def make_solver(
+    system: System,
+    rtol: float,
+    wanted: Collection[str] = (),
+    most_steps: int | None = None,
+    taped: bool = False,
+) -> Solver:
+    """Return one thread's solver, with room for sensitivities to the inputs `wanted`, and with an
+    adjoint if `taped`. `most_steps` can only lower the usual limit on the steps of a solve."""
     compiled = compile_system(system)
-    fields, n, events = compiled.fields, len(system.states), len(system.events)
     flags = np.array([key in wanted for key in system.inputs], np.int64)
-    m, switches, hubs = (
-        padded(int(flags.sum())),
-        len(compiled.switching.nodes),
-        fields["rates"].n_hubs,
-    )
-    size, slots = padded(n) + n * m, scratch(len(compiled.slots))
-    checking = bool(rtol < WORKING / 10)
-    eventful = compiled.is_driven or switches or fields["resolved"].routine
-    levels = bool(fields["generator"]) * (linear_kernel.MOST_LEVELS + linear_kernel.BEFORE_LEVELS)
-    tape_size = taped * _TAPED_STEPS * (HEAD + fields["n_moving"] + n)
-    lengths = [
-        (size, ("y", "y_new", "slope", "slope_new", "trial", "error", "earlier", "nothing")),
-        (n, ("floor", "least", "lowest", "weight", "gaps", "drift")),
-        (m, ("lane_floor", "delay")),
-        (switches, ("readings", "margins", "speeds", "last_flip", "last_speed")),
-        (events, ("last_fired", "held", "holds")),
-        (compiled.n_entries, ("jacobian", "entries")),
-    ]
-    return Work(
-        **fields,
-        **_kernels(compiled),
-        rtol=rtol,
-        max_steps=_MOST_STEPS[checking],
-        least_steps=_FEWEST_STEPS[checking] if eventful else 2 + checking,
-        stop=stop_flag(),
-        wanted=flags,
-        slots=slots,
-        **{key: slots[place] for key, place in compiled.places.items()},
-        **{key: scratch(length) for length, keys in lengths for key in keys},
-        first_lane=padded(n),
-        fixed_lanes=scratch(compiled.n_fixed * max(m, 1)),
-        along_time=np.eye(1, compiled.n_fixed),
-        lane_of=scratch(len(flags), np.int64),
-        input_of=scratch(len(flags), np.int64),
-        lane_sizes=scratch(2 * WIDTH),
-        **{key: scratch(len(system.tracks), np.int64) for key in ("cursors", "kept_cursors")},
-        kept_slots=scratch(len(system.scheduled)),
-        stages=scratch(5 * size),
-        dense=scratch(MOST_ORDER * size),
-        differences=scratch((MOST_ORDER + 2) * size),
-        mixing=scratch(64),
-        lu=scratch(compiled.n_filled),
-        side=scratch(size + hubs * (1 + m)),
-        row=scratch(n + hubs),
-        side_lanes=scratch(switches * m),
-        box=scratch(2 + 4 * n),
-        matrices=scratch(levels * n * (n + 1) * (1 + m)),
-        last_read=scratch(fields.get("n_read", 0)),
-        modes=scratch(MOST_MODAL + MOST_MODAL**3),
-        tape=scratch(tape_size),
-        tape_size=tape_size,
-    )
+    slots, tight = scratch(len(compiled.slots)), bool(rtol < WORKING / 10)
+    views = {key: slots[place] for key, place in compiled.places.items()}
+    switched, n_tracks = bool(compiled.switching.nodes), len(system.tracks)
+    w = Work(int(flags.sum()), compiled.n_entries, **compiled.work, rtol=rtol, slots=slots)
+    w.peak, w.fixed = views.pop("peak"), views.pop("fixed")
+    limit, w.least_steps = (_MOST_TIGHT_STEPS, 3) if tight else (_MOST_STEPS, 2)
+    w.max_steps = min(most_steps or limit, limit)
+    if tight and (compiled.is_driven or switched or compiled.search["resolved"].routine):
+        w.least_steps = _FEWEST_TIGHT_STEPS
+    stiff = StiffState(w, **compiled.stiff)
+    search = SearchState(w, views.pop("levels"), **compiled.search)
+    stepper = Stepper(w, stiff=stiff, search=search, stop=stop_flag())
+    if compiled.linear:
+        only_doses = bool(system.doses) and not (switched or system.events or n_tracks > 1)
+        stepper.linear = LinearState(w, only_doses, **compiled.linear)
+    jumps = JumpState(w, system.is_scheduled, search=search, **compiled.jumps, **views)
+    adjoint = AdjointState(w, stiff, jumps, _TAPED_STEPS) if taped else None
+    return Solver(w, n_tracks, stepper=stepper, jumps=jumps, adjoint=adjoint, wanted=flags)
 
 
-def _tracks(system: System, schedule: Schedule) -> list[state_kernel.CompiledTrack]:
+def _tracks(system: System, schedule: Schedule) -> list[CompiledTrack]:
     tracks, first = [], 0
     for track in system.tracks:
-        at, rows = track.rows(schedule, system.slots)
-        tracks.append(
-            state_kernel.CompiledTrack(
-                n_rows=len(at),
-                times=at,
-                rows=rows,
-                first=first,
-                width=len(track.slots),
-                n_boluses=len(track.boluses),
-            )
-        )
+        times, rows = track.rows(schedule, system.slots)
+        layout = {"first": first, "width": len(track.slots), "n_boluses": len(track.boluses)}
+        tracks.append(CompiledTrack(n_rows=len(times), times=times, rows=rows, **layout))
         first += len(track.slots)
     return tracks
 
 
 def make_course(system: System, times: Array, schedule: Schedule) -> Course:
-    """`times` must ascend, and there must be at least one. Infinity stands for the steady state."""
-    finite, tracks = (
-        np.ascontiguousarray(times[np.isfinite(times)], float),
-        _tracks(system, schedule),
-    )
+    """Return an experiment for the kernels. `times` must ascend, and there must be at least one.
+    Infinity stands for the steady state."""
+    finite = np.ascontiguousarray(times[np.isfinite(times)], float)
+    tracks = _tracks(system, schedule)
     cycles = [
-        state_kernel.Cycle(time=time, interval=interval, tracks=_tracks(system, own))
+        Cycle(time=time, interval=interval, tracks=_tracks(system, own))
         for time, interval, own in schedule.cycles
     ]
+    spans = [finite.max(initial=system.start) - system.start, *(x.interval for x in cycles)]
     return Course(
         tracks=tracks,
         n_cycles=len(cycles),
@@ -203,8 +149,7 @@ def make_course(system: System, times: Array, schedule: Schedule) -> Course:
         n_times=len(finite),
         times=finite,
         settles=len(times) - len(finite),
-        span=max([finite.max(initial=system.start) - system.start, *(x.interval for x in cycles)])
-        or 1.0,
+        span=max(spans) or 1.0,
     )
 
 
@@ -225,17 +170,17 @@ def solve(
     flat = np.ascontiguousarray(inputs.reshape(int(np.prod(batch)), m))
     mode, wanted = (FORWARD, frozenset(system.inputs)) if sensitivities else (VALUES, frozenset())
     out = np.empty((len(flat), len(distinct), 1 + len(wanted), n))
-    outcomes, ends = np.zeros((len(flat), 2), np.int64), np.zeros(len(flat))
+    ends = np.zeros((len(flat), 3))
     course = make_course(system, distinct, schedule or Schedule())
 
     def work(part: slice) -> None:
-        given = (make_work(system, rtol, wanted), course, len(flat[part]), flat[part], mode)
-        solve_kernel.solve_many(solve_kernel.solve, *given, out[part], outcomes[part], ends[part])
+        solver = make_solver(system, rtol, wanted)
+        solve_many(solver, course, len(flat[part]), flat[part], mode, out[part], ends[part])
 
     in_chunks(work, len(flat), 256)
-    out[outcomes[:, 0] != 0] = np.nan
+    out[ends[:, 0] != 0] = np.nan
     if not np.array_equal(order, np.arange(len(order))):
         out = out[:, order]
     out = out.reshape(*batch, *out.shape[1:])
-    reports = (x.reshape(batch) for x in (*outcomes.T, ends))
+    reports = (x.reshape(batch) for x in (*ends.T[:2].astype(np.int64), ends[:, 2]))
     return Solution(system, out[..., 0, :], out[..., 1:, :], *reports)

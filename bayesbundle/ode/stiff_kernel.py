@@ -1,63 +1,104 @@
-"""The stiff method: numerical differentiation formulas of order 1 to 5, on backward differences
-at a step that stays constant for a while (Shampine and Reichelt 1997).
+"""The stiff method: the numerical differentiation formulas of order 1 to 5, in backward
+differences at a quasi-constant step (Shampine and Reichelt 1997).
 
-One LU serves many steps. The sensitivities follow each step of the states, with the same matrix.
+One LU serves many steps. The sensitivities are solved after the states in each step, with the same
+matrix. Within a step, the vectors of `Work` have these roles: `trial` is the prediction, `error`
+the correction to it, and `slope_new` the history's part of the formula.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from bayesbundle.native.kernels import at, clear, copy, entry, kernel
-from bayesbundle.native.signatures import Doubles
+from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.signatures import Doubles, Function
+from bayesbundle.ode.error_kernel import add_lanes_error, lanes_norm, norm, rough_power, weigh
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
-from bayesbundle.ode.lu_kernel import factorise, substitute, substitute_lanes
+from bayesbundle.ode.lu_kernel import Pattern, factorise, substitute, substitute_lanes
 from bayesbundle.ode.map_kernel import push
-from bayesbundle.ode.state_kernel import (
-    MOST_ORDER,
-    START,
-    STEP,
-    TIME,
-    Work,
-    lanes_norm,
-    norm,
-    rates_at,
-    record,
-    rough_power,
-    weigh,
-)
+from bayesbundle.ode.record_kernel import START, STEP, record
+from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, buffers, rates_at
 
+# The tables below are indexed by the order. Kappa is what sets an NDF apart from the BDF.
 _ORDERS = np.arange(MOST_ORDER + 2)
 _KAPPA = np.array([0, -0.185, -1 / 9, -0.0823, -0.0415, 0, 0])
 HARMONIC = np.cumsum([0, *(1 / _ORDERS[1:])])
+# A step of length h has Newton's matrix I - gamma J, with gamma = h / LEADING[order].
 LEADING = (1 - _KAPPA) * HARMONIC
 # The errors of a multistep method add up to more than a Runge-Kutta's at the same tolerance.
 _STRICTNESS = 2.0
+# The local error is this multiple of the correction.
 _ERROR = _STRICTNESS * (_KAPPA * HARMONIC + 1 / (_ORDERS + 1))
 
 
 def _dense_table() -> np.ndarray:
-    """[j, k]: the share of the j-th difference, as it was before the step, in the factor of
-    s^(k + 1) of the step's polynomial."""
+    """Return the table whose [j, k] is the weight of the j-th difference, as it was before the
+    step, in the coefficient of s^(k + 1) of the step's polynomial."""
     terms = [np.polynomial.polynomial.polyfromroots(1 - _ORDERS[:j]) for j in _ORDERS[:-1]]
     table = [np.pad(x, (0, MOST_ORDER - j)) / math.factorial(j) for j, x in enumerate(terms)]
     return np.ascontiguousarray(np.cumsum(table, axis=0)[:, 1:])
 
 
 DENSE = _dense_table()
-# A new step's length aims at this share of the tolerance, and is taken only for such a gain.
-_AIM, _LEAST_GAIN = 0.2, 1.2
-# The matrix is made anew after so many steps, or when its gamma is off by this share.
-_MOST_AGE, _MOST_DRIFT = 40, 0.25
-_NEWTON_TOLERANCE, _MOST_ITERATIONS = 0.1, 4
+# A new step length aims at this share of the tolerance, since a rejected step is costly.
+_AIM = 0.2
+# A longer step is taken only for this gain, since it respaces the history and may need a new LU.
+_LEAST_GAIN = 1.2
+# Newton's matrix is renewed after this many steps, as its Jacobian goes stale,
+_MOST_AGE = 40
+# or when its gamma is off by this share, which slows convergence.
+_MOST_DRIFT = 0.25
+# Newton's iteration ends when its own error adds less than this share to the step's tolerance.
+_NEWTON_TOLERANCE = 0.1
+# After this many iterations, a new matrix or a shorter step is the better remedy.
+_MOST_ITERATIONS = 4
 # The error ratio that stands for a failure of Newton's iteration.
 _DIVERGED = 1e3
 
 
+class StiffState(Struct):
+    """The stiff method's history of the solution, and its factorised Newton matrix."""
+
+    attempt: Function[[Work, "StiffState", float, int], None]
+    fill_dense: Function[[Work, "StiffState", int], None]
+    accept: Function[[Work, "StiffState", float], None]
+    pattern: Pattern
+    # The costs of a factorisation and of a solve with it.
+    lu_cost: float
+    solve_cost: float
+
+    # The j-th solution vector in `differences` is the j-th backward difference at `spacing`.
+    order: int
+    differences: Doubles
+    spacing: float
+    # The order and the spacing may change once this count of steps exceeds the order.
+    equal_steps: int
+    # The matrix that `mix` fills to change the spacing.
+    mixing: Doubles
+
+    # The factors of I - lu_gamma * jacobian, and the number of steps that they have served.
+    jacobian: Doubles
+    lu: Doubles
+    lu_gamma: float
+    lu_age: int
+    # The estimated factor by which an iteration shrinks the error.
+    contraction: float
+    # The right-hand side of a solve, in which the hubs follow the states, and a row of the LU.
+    side: Doubles
+    row: Doubles
+
+    def __init__(self, w: Work, **shared: Any) -> None:
+        hubs, filled = w.rates.n_hubs, shared["pattern"].starts[-1]
+        own = buffers(differences=(MOST_ORDER + 2) * w.size, mixing=64, jacobian=len(w.entries))
+        own |= buffers(lu=filled, side=w.size + hubs * (1 + w.m), row=w.n + hubs)
+        super().__init__(**shared, **own, attempt=attempt, fill_dense=fill_dense, accept=accept)
+
+
 @kernel
 def mix(mixing: Doubles, order: int, factor: float) -> None:
-    """mixing[i * 8 + j]: the share of the i-th difference in the j-th, at `factor` times the
-    spacing. It is zero for j > i."""
+    """Set mixing[i * 8 + j], for j <= i, to the weight of the i-th difference in the j-th
+    difference at `factor` times the spacing."""
     for j in range(order + 1):
         value = 1.0
         for i in range(1, order + 1):
@@ -65,24 +106,24 @@ def mix(mixing: Doubles, order: int, factor: float) -> None:
             mixing[i * 8 + j] = value
     for i in range(1, order + 1):
         row = at(mixing, i * 8)
-        for level in range(1, i + 1):
-            for j in range(i, level - 1, -1):
+        for first in range(1, i + 1):
+            for j in range(i, first - 1, -1):
                 row[j] = row[j - 1] - row[j]
 
 
 @kernel
-def _predict(w: Work, h: float) -> None:
-    """The prediction goes to `trial`, and the history's part of the formula to `slope_new`."""
-    size, order, differences = w.size, w.order, w.differences
-    if h != w.history_h:
-        mix(w.mixing, order, h / w.history_h)
+def _predict(w: Work, s: StiffState, h: float) -> None:
+    """Respace the history to `h`. Fill in the prediction and the history's part of the formula."""
+    size, order, differences = w.size, s.order, s.differences
+    if h != s.spacing:
+        mix(s.mixing, order, h / s.spacing)
         for j in range(1, order + 1):
             for i in range(0, size, WIDTH):
                 value = zeros()
                 for k in range(j, order + 1):
-                    value = plus(value, w.mixing[k * 8 + j], load(differences, k * size + i))
+                    value = plus(value, s.mixing[k * 8 + j], load(differences, k * size + i))
                 store(differences, j * size + i, value)
-        w.history_h, w.equal_steps = h, 0
+        s.spacing, s.equal_steps = h, 0
     y, prediction, history, scale = w.y, w.trial, w.slope_new, 1 / LEADING[order]
     for i in range(0, size, WIDTH):
         rise, weighted = zeros(), zeros()
@@ -94,16 +135,17 @@ def _predict(w: Work, h: float) -> None:
 
 
 @kernel
-def _factorise(w: Work, gamma: float) -> None:
-    factorise(w.pattern, w.jacobian, gamma, w.lu, w.row)
-    w.lu_gamma, w.lu_age = gamma, 0
-    w.cost += w.lu_cost
+def _factorise(w: Work, s: StiffState, gamma: float) -> None:
+    factorise(s.pattern, s.jacobian, gamma, s.lu, s.row)
+    s.lu_gamma, s.lu_age = gamma, 0
+    w.cost += s.lu_cost
 
 
 @kernel
-def _residual(w: Work, gamma: float, first: int, last: int, side: Doubles) -> None:
-    """From the rates in `slope`. It makes up for a matrix that has another gamma."""
-    scale = 2 / (1 + gamma / w.lu_gamma)
+def _residual(w: Work, s: StiffState, gamma: float, first: int, last: int, side: Doubles) -> None:
+    """Write the formula's residual for the numbers from `first` to `last`, given their rates in
+    `slope`. It is scaled to make up for a matrix that was factorised with another gamma."""
+    scale = 2 / (1 + gamma / s.lu_gamma)
     rates, history, correction = w.slope, w.slope_new, w.error
     for i in range(first, last, WIDTH):
         known = plus(load(history, i), 1.0, load(correction, i))
@@ -112,6 +154,7 @@ def _residual(w: Work, gamma: float, first: int, last: int, side: Doubles) -> No
 
 @kernel
 def _correct(w: Work, first: int, last: int, side: Doubles) -> None:
+    """Add Newton's update `side` to the correction, and bring `y_new` up to date."""
     correction, y_new, prediction = w.error, w.y_new, w.trial
     for i in range(first, last, WIDTH):
         value = plus(load(correction, i), 1.0, load(side, i - first))
@@ -120,34 +163,37 @@ def _correct(w: Work, first: int, last: int, side: Doubles) -> None:
 
 
 @kernel
-def _converged(w: Work, gamma: float, moved: float, before: float) -> bool:
-    """Most steps take one iteration, on the strength of how fast earlier ones converged."""
+def _converged(s: StiffState, gamma: float, moved: float, before: float) -> bool:
+    """Return whether Newton's iteration may stop, given the norms of its last two updates. Most
+    steps take one iteration, on the strength of how fast earlier steps converged."""
     if before > 0:
-        w.contraction = moved / before
-    drift = abs(gamma - w.lu_gamma) / (gamma + w.lu_gamma)
-    return moved * _ERROR[w.order] * min(max(w.contraction, drift), 1.0) <= _NEWTON_TOLERANCE
+        s.contraction = moved / before
+    drift = abs(gamma - s.lu_gamma) / (gamma + s.lu_gamma)
+    return moved * _ERROR[s.order] * min(max(s.contraction, drift), 1.0) <= _NEWTON_TOLERANCE
 
 
 @kernel
-def _solve_states(w: Work, gamma: float, t: float, renew: bool) -> bool:
-    side, before, count = w.side, 0.0, w.first_lane
+def _solve_states(w: Work, s: StiffState, gamma: float, t: float, renew: bool) -> bool:
+    """Correct the states by Newton's method, with a new matrix if `renew`. Return whether it
+    converged."""
+    side, before, count = s.side, 0.0, w.first_lane
     clear(w.error, count)
     for iteration in range(_MOST_ITERATIONS):
         y = w.y_new if iteration else w.trial
         if renew and not iteration:
             w.slots[TIME] = t
-            w.rates.slopes(w.slots, y, w.slope, w.jacobian)
-            _factorise(w, gamma)
+            w.rates.slopes(w.slots, y, w.slope, s.jacobian)
+            _factorise(w, s, gamma)
             w.cost += w.slopes_cost
         else:
             rates_at(w, t, y, w.slope)
-        _residual(w, gamma, 0, count, side)
+        _residual(w, s, gamma, 0, count, side)
         clear(at(side, w.n), w.rates.n_hubs)
-        substitute(w.pattern, w.lu, side)
+        substitute(s.pattern, s.lu, side)
         _correct(w, 0, count, side)
-        w.cost += w.rates_cost + w.solve_cost
+        w.cost += w.rates_cost + s.solve_cost
         moved = norm(w, side)
-        if _converged(w, gamma, moved, before):
+        if _converged(s, gamma, moved, before):
             return True
         if not moved < (2 * before if iteration else math.inf):
             break
@@ -156,89 +202,92 @@ def _solve_states(w: Work, gamma: float, t: float, renew: bool) -> bool:
 
 
 @kernel
-def _solve_lanes(w: Work, gamma: float, t: float) -> None:
-    """Their equations are linear, so one iteration with a new matrix is exact."""
-    first, m, side, before = w.first_lane, w.m, w.side, 0.0
+def _solve_lanes(w: Work, s: StiffState, gamma: float, t: float) -> None:
+    """Correct the sensitivities. Their equations are linear, so one iteration with a new matrix is
+    exact. The old matrix is tried first unless a new one costs less than an iteration."""
+    first, m, side, before = w.first_lane, w.m, s.side, 0.0
     w.slots[TIME] = t
-    w.rates.slopes(w.slots, w.y_new, w.slope, w.jacobian)
-    each = m // WIDTH * (w.push_cost + w.solve_cost)
+    w.rates.slopes(w.slots, w.y_new, w.slope, s.jacobian)
+    each = m // WIDTH * (w.push_cost + s.solve_cost)
     w.cost += w.slopes_cost
     clear(at(w.error, first), w.size - first)
     for iteration in range(_MOST_ITERATIONS):
-        exact = w.lu_cost < each or iteration == _MOST_ITERATIONS - 1
+        exact = s.lu_cost < each or iteration == _MOST_ITERATIONS - 1
         if exact:
-            _factorise(w, gamma)
+            _factorise(w, s, gamma)
         lanes = at(w.y_new if iteration else w.trial, first)
-        push(w.rates, w.jacobian, m, w.fixed_lanes, lanes, at(w.slope, first))
-        _residual(w, gamma, first, w.size, side)
+        push(w.rates, s.jacobian, m, w.fixed_lanes, lanes, at(w.slope, first))
+        _residual(w, s, gamma, first, w.size, side)
         clear(at(side, w.n * m), w.rates.n_hubs * m)
-        substitute_lanes(w.pattern, w.lu, m, side)
+        substitute_lanes(s.pattern, s.lu, m, side)
         _correct(w, first, w.size, side)
         w.cost += each
         if exact:
             return
         moved = lanes_norm(w, side, w.y_new)
-        if _converged(w, gamma, moved, before):
+        if _converged(s, gamma, moved, before):
             return
         before = moved
 
 
 @kernel
 def _growth(order: int, ratio: float) -> float:
+    """Return the factor on the step length that would bring an error ratio to its aim."""
     return rough_power((ratio + 1e-30) / _AIM, -1 / (order + 1))
 
 
 @entry
-def stiff_step(w: Work, h: float, t_new: float, with_lanes: int) -> None:
-    """Fill y_new, and `error` with its distance from the prediction. Sets `ratio`, and `growth`
-    for a step that fails. The sensitivities count toward the ratio if `with_lanes`."""
-    if w.fresh:
+def attempt(w: Work, s: StiffState, t_new: float, with_lanes: int) -> None:
+    """Attempt a step to `t_new`. Fill `y_new` and set the step's `ratio`, and its `growth` if it
+    fails. The sensitivities count toward the ratio if `with_lanes`."""
+    step, h = w.step, w.step.h
+    if step.restart:
         record(w, START, 0, h, w.t, w.y)
         for i in range(w.size):
-            w.differences[w.size + i] = h * w.slope[i]
-        w.order, w.history_h, w.equal_steps, w.lu_gamma, w.contraction = 1, h, 0, 0.0, 1.0
-    _predict(w, h)
+            s.differences[w.size + i] = h * w.slope[i]
+        s.order, s.spacing, s.equal_steps, s.lu_gamma, s.contraction = 1, h, 0, 0.0, 1.0
+    _predict(w, s, h)
     weigh(w, w.trial)
     w.cost += 40 + 2 * w.size
-    gamma = h / LEADING[w.order]
-    w.lu_age += 1
-    w.contraction = 1.3 * w.contraction + 0.003
-    drifted = abs(gamma - w.lu_gamma) > _MOST_DRIFT * w.lu_gamma
-    renew = drifted or w.lu_age > _MOST_AGE or w.sliding > 0
-    solved = _solve_states(w, gamma, t_new, renew)
+    gamma = h / LEADING[s.order]
+    s.lu_age += 1
+    # Convergence is presumed to slow with each step, until a second iteration measures it again.
+    s.contraction = 1.3 * s.contraction + 0.003
+    drifted = abs(gamma - s.lu_gamma) > _MOST_DRIFT * s.lu_gamma
+    renew = drifted or s.lu_age > _MOST_AGE or step.sliding > 0
+    solved = _solve_states(w, s, gamma, t_new, renew)
     if not (solved or renew):
-        solved = _solve_states(w, gamma, t_new, True)
+        solved = _solve_states(w, s, gamma, t_new, True)
     if not solved:
-        w.ratio, w.growth, w.contraction = _DIVERGED, 0.25, 1.0
+        step.ratio, step.growth, s.contraction = _DIVERGED, 0.25, 1.0
         return
-    w.ratio = _ERROR[w.order] * norm(w, w.error)
-    if w.m and w.ratio <= 1:
-        _solve_lanes(w, gamma, t_new)
-        of_lanes = _ERROR[w.order] * lanes_norm(w, at(w.error, w.first_lane), w.y_new)
-        if not of_lanes <= (w.ratio if with_lanes else math.inf):
-            w.ratio = of_lanes
-    if not w.ratio <= 1:
-        w.growth = _growth(w.order, abs(w.ratio))
+    step.ratio = _ERROR[s.order] * norm(w, w.error)
+    if w.m and step.ratio <= 1:
+        _solve_lanes(w, s, gamma, t_new)
+        add_lanes_error(w, _ERROR[s.order], with_lanes != 0)
+    if not step.ratio <= 1:
+        step.growth = _growth(s.order, abs(step.ratio))
         # A second failure in a row suggests a kink, which a lower order passes more easily.
-        if w.equal_steps == 0 and w.order > 1 and not w.ratio < 4:
-            w.order -= 1
+        if s.equal_steps == 0 and s.order > 1 and not step.ratio < 4:
+            s.order -= 1
 
 
 @entry
-def stiff_dense(w: Work, count: int) -> None:
-    size, order = w.size, w.order
-    w.degree = order
+def fill_dense(w: Work, s: StiffState, count: int) -> None:
+    """Fill in the step's polynomial for the first `count` numbers of the solution vector."""
+    size, order, dense = w.size, s.order, w.step.dense
+    w.step.degree = order
     for k in range(order):
         for i in range(0, count, WIDTH):
             value = scaled(DENSE[order, k], load(w.error, i))
             for j in range(k + 1, order + 1):
-                value = plus(value, DENSE[j, k], load(w.differences, j * size + i))
-            store(w.dense, k * size + i, value)
+                value = plus(value, DENSE[j, k], load(s.differences, j * size + i))
+            store(dense, k * size + i, value)
 
 
 @kernel
 def _growth_at(w: Work, order: int, difference: Doubles) -> float:
-    """What a step of this order could grow by."""
+    """Return the growth that another order would allow, given the difference that is its error."""
     ratio = norm(w, difference)
     if w.m:
         ratio = max(ratio, lanes_norm(w, at(difference, w.first_lane), w.y_new))
@@ -246,12 +295,12 @@ def _growth_at(w: Work, order: int, difference: Doubles) -> float:
 
 
 @entry
-def stiff_accept(w: Work, t_new: float) -> None:
-    """Take the step into the history, and choose the next one's order and `growth`."""
-    size, order, differences, correction = w.size, w.order, w.differences, w.error
-    record(w, STEP, order, w.history_h, t_new, w.y_new)
-    w.equal_steps += 1
-    may_change, beyond = w.equal_steps > order, at(differences, (order + 1) * size)
+def accept(w: Work, s: StiffState, t_new: float) -> None:
+    """Take the step into the history, and choose the next step's order and `growth`."""
+    size, order, differences, correction = w.size, s.order, s.differences, w.error
+    record(w, STEP, order, s.spacing, t_new, w.y_new)
+    s.equal_steps += 1
+    may_change, beyond = s.equal_steps > order, at(differences, (order + 1) * size)
     if may_change:
         for i in range(0, size, WIDTH):
             store(w.trial, i, plus(load(correction, i), -1.0, load(beyond, i)))
@@ -261,17 +310,17 @@ def stiff_accept(w: Work, t_new: float) -> None:
         for j in range(order, 0, -1):
             value = plus(value, 1.0, load(differences, j * size + i))
             store(differences, j * size + i, value)
-    w.growth = 1.0
+    w.step.growth = 1.0
     if not may_change:
         return
-    best = _growth(order, w.ratio)
+    best = _growth(order, w.step.ratio)
     lower = _growth_at(w, order - 1, at(differences, order * size)) if order > 1 else 0.0
     higher = _growth_at(w, order + 1, w.trial) if order < MOST_ORDER else 0.0
     if max(lower, higher) > best:
-        best, w.order = (lower, order - 1) if lower > higher else (higher, order + 1)
-        w.equal_steps = 0
+        best, s.order = (lower, order - 1) if lower > higher else (higher, order + 1)
+        s.equal_steps = 0
     if best > _LEAST_GAIN or best < 0.9:
-        w.growth = min(best, 100.0 if order == 1 else 10.0)
-    elif w.order == order:
-        # Look again in a few steps.
-        w.equal_steps = order - 1
+        w.step.growth = min(best, 100.0 if order == 1 else 10.0)
+    elif s.order == order:
+        # Nothing changed, so look again in two steps.
+        s.equal_steps = order - 1

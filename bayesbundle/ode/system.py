@@ -28,12 +28,12 @@ from bayesbundle.runtime.types import Array
 
 # Larger systems are refused, since every state's equation is written out as machine code.
 MAX_STATES = 2000
-# The name of what is one on the way to a steady start, and zero from then on.
+# The name of a flag that is one on the way to a steady start, and zero from then on.
 RESTING = "is resting"
 # While resting, events see a time this much before the start, so that `t >= 0` turns true after it.
 _EARLY = 1e-12
-# These fields are stored only if they are used, so that other systems keep their stored form.
-_OPTIONAL = ("lags", "durations", "events", "steady_start")
+# A field with one of these values is not stored, so that simpler systems keep their stored form.
+_UNUSED: tuple[Any, ...] = (("lags", {}), ("durations", {}), ("events", {}), ("steady_start", None))
 
 
 def rate_of(state: str) -> str:
@@ -101,10 +101,7 @@ class System:
 
     def to_dict(self) -> dict[str, Any]:
         content = {item.name: getattr(self, item.name) for item in fields(self)}
-        unused = {
-            key for key in _OPTIONAL if content[key] == (None if key == "steady_start" else {})
-        }
-        return {key: value for key, value in content.items() if key not in unused}
+        return dict(pair for pair in content.items() if pair not in _UNUSED)
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "System":
@@ -124,7 +121,7 @@ class System:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether its rates alone move its states, from their initial values."""
+        """Whether the states move with no dose, forcing, event or steady start."""
         return not (self.is_scheduled or self.events or self.steady_start is not None)
 
     @property
@@ -149,7 +146,7 @@ class System:
 
     @functools.cached_property
     def rests(self) -> Expr:
-        """One where the experiment starts from a steady state, else zero."""
+        """An expression that is one if the experiment starts from a steady state, else zero."""
         if "when" not in (table := self.steady_start or {}):
             return number(self.steady_start is not None)
         with place("[steady_start] when"):
@@ -157,7 +154,8 @@ class System:
 
     @functools.cached_property
     def _in_rates(self) -> dict[str, Expr]:
-        """As `known`, but with the conditions of a steady start in force while resting."""
+        """The constants and definitions as the rates read them. While the system is resting, those
+        under [steady_start] take their values from there."""
         if not self.resting_values:
             return self.known
         resting = {}
@@ -191,7 +189,7 @@ class System:
 
     @functools.cached_property
     def residuals(self) -> list[Expr]:
-        """G(x, dx/dt, t), which is zero along a solution."""
+        """The equations in the form G(x, dx/dt, t), which is zero along a solution."""
         return [
             self._read("implicit", key, text)
             if key in self.implicit

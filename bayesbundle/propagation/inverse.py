@@ -8,7 +8,7 @@ import numpy as np
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.graph import names_in
-from bayesbundle.ode import state_kernel
+from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import solve
 from bayesbundle.ode.system import System
@@ -18,7 +18,7 @@ from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.propagation import MOST_ROUND_TRIP_ERROR
 
-_GAVE_UP = (state_kernel.TOO_MANY_STEPS, state_kernel.ENDLESS_FLIPS)
+_GAVE_UP = (Cause.TOO_MANY_STEPS, Cause.ENDLESS_FLIPS)
 # A point whose steps fail has most likely no preimage in the region, and the solver takes it.
 _MOST_FAILURES = 2
 # A root on the bundle counts if its residuals are under this share of the region's widths.
@@ -117,7 +117,7 @@ class StateMap:
             self._backward, self._span, self._backward_inputs(x[rest], parameters[rest]), rtol=1e-10
         )
         x0[rest], failed[rest] = back.states[:, 0], np.isin(back.status, _GAVE_UP)
-        rest = rest[back.status == state_kernel.SOLVED]
+        rest = rest[back.status == SOLVED]
         # Running backward magnifies errors that running forward damps, so check the round trip.
         again = self.exact.states(np.hstack([x0[rest], parameters[rest]]))[0][:, 0]
         sizes = np.abs(x[rest]) + np.abs(x[finite]).mean(0) if len(rest) else 0

@@ -5,8 +5,8 @@ from scipy.integrate import solve_ivp
 
 import bayesbundle as bb
 from bayesbundle.ode import adjoint_kernel, solve_kernel
-from bayesbundle.ode.solver import TIGHT, WORKING, make_course, make_work, solve
-from bayesbundle.ode.state_kernel import TAPED
+from bayesbundle.ode.solver import TIGHT, WORKING, make_course, make_solver, solve
+from bayesbundle.ode.work_kernel import TAPED
 
 # Errors allowed at each tolerance, as shares of each state's largest value: of the states, and of
 # their change when an input changes by its own size.
@@ -21,13 +21,13 @@ def parts_of(values, **tables):
 
 
 def by_adjoint(system, times, inputs, schedule, rtol, weights):
-    work, course = make_work(system, rtol, taped=True), make_course(system, times, schedule)
-    solve_kernel.solve(work, course, inputs, TAPED, np.zeros(weights.shape))
-    assert not work.status
-    if work.taped > 5000:
+    solver, course = make_solver(system, rtol, taped=True), make_course(system, times, schedule)
+    solve_kernel.solve(solver, course, inputs, TAPED, np.zeros(weights.shape))
+    assert not solver.work.status
+    if solver.work.tape.count > solver.work.tape.capacity:
         return None
     gradient = np.zeros(len(inputs))
-    adjoint_kernel.run_backward(work, course, inputs, weights, gradient)
+    adjoint_kernel.run_backward(solver.work, solver.adjoint, course, inputs, weights, gradient)
     return gradient
 
 

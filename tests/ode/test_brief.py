@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 from bayesbundle.ode import solve_kernel
-from bayesbundle.ode.solver import WORKING, make_course, make_work
-from bayesbundle.ode.state_kernel import VALUES
+from bayesbundle.ode.solver import WORKING, make_course, make_solver
+from bayesbundle.ode.work_kernel import VALUES
 from tests.ode.checks import assert_solves, parts_of
 
 # Each has unit area, at c and of width w.
@@ -134,7 +134,9 @@ def test_an_implicit_equation_takes_few_steps_and_still_sees_a_pulse(area):
     rate = f"({area}*exp(-((t - 3.3)/0.001)^2)/(0.001*sqrt(pi)) - k*x)"
     implicit = {"x": f"(d(x) - {rate})*(1 + 1e-12*d(x)^2)"}
     system, inputs, schedule = parts_of({"k": 0.4}, implicit=implicit, initial={"x": 1})
-    work, found = make_work(system, WORKING), np.zeros(1)
-    solve_kernel.solve(work, make_course(system, np.array([9.0]), schedule), inputs, VALUES, found)
-    assert work.steps < 2000
+    solver, found = make_solver(system, WORKING), np.zeros(1)
+    solve_kernel.solve(
+        solver, make_course(system, np.array([9.0]), schedule), inputs, VALUES, found
+    )
+    assert solver.stepper.steps < 2000
     assert found[0] == pytest.approx(np.exp(-3.6) + area * np.exp(-0.4 * 5.7), rel=1e-4)

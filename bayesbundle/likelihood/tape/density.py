@@ -54,7 +54,7 @@ class TapeDensity(ProgramDensity):
 
     def describe_failure(self, context: Any) -> tuple[str, str]:
         (flow,) = (flow for flow in self.tape.flows if flow.place == context.failed_work)
-        work = context.works[flow.place].work
+        work = context.works[flow.place].solver.work
         return describe(flow.entries.flow.system, context.last_failure, work.culprit, work.t)
 
     @property

@@ -6,7 +6,9 @@ from bayesbundle.bundle.network_kernel import BundleBackward, BundleForward, Net
 from bayesbundle.likelihood.tape.tape_kernel import TapeContext
 from bayesbundle.native.kernels import Struct, at, clear, entry
 from bayesbundle.native.signatures import Doubles, Ints
-from bayesbundle.ode.state_kernel import FORWARD, VALUES, Course, Solve, Work
+from bayesbundle.ode.course_kernel import Course
+from bayesbundle.ode.solve_kernel import Solver
+from bayesbundle.ode.work_kernel import FORWARD, VALUES
 
 
 class FlowWork(Struct):
@@ -15,8 +17,7 @@ class FlowWork(Struct):
     n_entries: int
     time: Ints
     state: Ints
-    solve: Solve
-    work: Work
+    solver: Solver
     course: Course
     solution: Doubles
     # The View is null if no bundle serves this flow. Each row has an evaluator of its own.
@@ -32,7 +33,7 @@ class FlowWork(Struct):
 
 @entry
 def forward(f: FlowWork, row: int, inputs: Doubles, x: Doubles, with_gradient: int) -> None:
-    c, w, count = f.context, f.work, f.n_entries
+    c, w, count = f.context, f.solver.work, f.n_entries
     if f.bundle and not c.by_solver_only:
         f.bundle_forward(f.evaluators[row], f.bundle, inputs, x)
         c.cost += f.bundle_cost
@@ -44,7 +45,7 @@ def forward(f: FlowWork, row: int, inputs: Doubles, x: Doubles, with_gradient: i
         possible &= math.isfinite(inputs[j])
     if possible:
         w.cost = 0.0
-        f.solve(w, f.course, inputs, FORWARD if with_gradient else VALUES, f.solution)
+        f.solver.solve(f.solver, f.course, inputs, FORWARD if with_gradient else VALUES, f.solution)
         f.solved[row], c.by_solver, c.cost = 1, c.by_solver + 1, c.cost + w.cost
     if possible and w.status:
         c.failures, c.last_failure, c.failed_work = c.failures + 1, w.status, f.place
@@ -66,7 +67,7 @@ def forward(f: FlowWork, row: int, inputs: Doubles, x: Doubles, with_gradient: i
 def backward(
     f: FlowWork, row: int, inputs: Doubles, x: Doubles, x_bar: Doubles, inputs_bar: Doubles
 ) -> None:
-    n_inputs, count = f.work.n_inputs, f.n_entries
+    n_inputs, count = f.solver.work.n_inputs, f.n_entries
     clear(inputs_bar, n_inputs)
     if not f.solved[row]:
         f.bundle_backward(f.evaluators[row], f.bundle, inputs, x, x_bar, inputs_bar)

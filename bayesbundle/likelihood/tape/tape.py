@@ -23,8 +23,7 @@ from bayesbundle.likelihood.tape.recording import Dense, Entries, Recording, Ste
 from bayesbundle.likelihood.tape.tape_kernel import TapeContext
 from bayesbundle.native.kernels import scratch
 from bayesbundle.native.signatures import Foreign
-from bayesbundle.ode import solve_kernel
-from bayesbundle.ode.solver import WORKING, make_course, make_work
+from bayesbundle.ode.solver import WORKING, make_course, make_solver
 from bayesbundle.runtime.threads import in_chunks
 from bayesbundle.runtime.types import Array
 
@@ -146,14 +145,12 @@ class FlowStep:
             n_entries=len(time),
             time=time,
             state=self.entries.state,
-            solve=solve_kernel.solve,
-            work=make_work(system, rtol, self.wanted),
+            solver=make_solver(system, rtol, self.wanted, most_steps),
             course=self._course,
             solution=scratch(len(times) * len(system.states) * (1 + len(system.inputs))),
             solved=scratch(rows, np.int64),
             slopes=scratch(self.inputs.size * len(time)),
         )
-        work.work.max_steps = min(most_steps or work.work.max_steps, work.work.max_steps)
         if bundle:
             compiled = compile_bundle(bundle, system.inputs)
             work.bundle, work.bundle_cost = _view(self, bundle), network_cost(bundle.network)

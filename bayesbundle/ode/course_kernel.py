@@ -1,0 +1,72 @@
+"""An experiment as the kernels read it, and the writing of the outputs that it asks for."""
+
+from bayesbundle.native.kernels import Struct, at, clear, kernel
+from bayesbundle.native.signatures import Doubles
+from bayesbundle.ode.work_kernel import FORWARD, Work
+
+# A state that a switch stops at zero may end this many tolerances of its peak below zero.
+_UNDERSHOOT = 1e-3
+# A state that decays is lost in the solver's error below this many of its absolute tolerances.
+_FADED = 10.0
+
+
+class CompiledTrack(Struct):
+    """The rows of a `Track`, which take effect at their times plus the track's offset. Each fills
+    `width` scheduled slots from `first`. The last `n_boluses` of them hold for an instant."""
+
+    n_rows: int
+    times: Doubles
+    rows: Doubles
+    first: int
+    width: int
+    n_boluses: int
+
+
+class Cycle(Struct):
+    """A dosing steady state: tracks that have repeated every `interval` for ever, up to `time`."""
+
+    time: float
+    interval: float
+    tracks: list[CompiledTrack]
+
+
+class Course(Struct):
+    """One experiment: its schedule, and the ascending times at which the solution is wanted."""
+
+    tracks: list[CompiledTrack]
+    # The number of rows in all tracks.
+    n_changes: int
+    n_cycles: int
+    cycles: list[Cycle]
+    n_times: int
+    times: Doubles
+    # One if the steady state after the last time is a further output, else zero.
+    settles: int
+    # The experiment's time scale, which is always positive.
+    span: float
+
+
+@kernel
+def is_due(w: Work, course: Course, t: float) -> bool:
+    """Return whether the next output lies at or before `t` and may be written."""
+    return w.next_time < course.n_times and course.times[w.next_time] <= min(t, w.open_until)
+
+
+@kernel
+def write(w: Work, y: Doubles, out: Doubles) -> None:
+    """Write `y` as the next output: the states, then their sensitivities to each input."""
+    n, block = w.n, w.n * (1 + w.n_inputs * (w.mode == FORWARD))
+    out = at(out, w.next_time * block)
+    w.next_time += 1
+    for i in range(n):
+        # Noise of the wrong sign would make a log, or a count's mean, impossible.
+        faded = -_FADED * w.rtol * w.rtol * w.peak[i] < min(y[i], w.lowest[i])
+        out[i] = abs(y[i]) if faded else y[i]
+    for i in range(n if w.may_stop else 0):
+        if -_UNDERSHOOT * w.rtol * w.peak[i] < min(y[i], w.lowest[i]):
+            out[i] = max(y[i], 0.0)
+    if w.n_live < w.n_inputs:
+        clear(at(out, n), block - n)
+    for j in range(w.n_live if w.m else 0):
+        for i in range(n):
+            out[(1 + w.input_of[j]) * n + i] = y[w.first_lane + i * w.m + j]

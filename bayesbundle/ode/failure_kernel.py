@@ -1,0 +1,54 @@
+"""The status codes of a solve, each with its message."""
+
+from enum import IntEnum
+
+# The status of a solve that has not failed.
+SOLVED = 0
+
+
+class Cause(IntEnum):
+    """The reasons why a solve fails, numbered from one. `text` says what happened, in terms of the
+    state, event or track that is to blame, and `remedy` what to do about it."""
+
+    text: str
+    remedy: str
+
+    def __new__(cls, text: str, remedy: str) -> "Cause":
+        member = int.__new__(cls, code := len(cls) + 1)
+        member._value_, member.text, member.remedy = code, text, remedy
+        return member
+
+    NOT_FINITE = (
+        "{state} or its rate is not a finite number at time {time}",
+        "Look for a division by zero, or a log or root of a negative number",
+    )
+    STEP_VANISHED = "{state} blows up at time {time}", "Check the signs in its equation"
+    TOO_MANY_STEPS = (
+        "{state} changes so fast that the solution needs too many steps at time {time}",
+        "Check its rates' units, or shorten the time span",
+    )
+    LEFT_DOMAIN = (
+        "the equation of {state} leaves its domain at time {time}",
+        "Rewrite it so that it holds there, such as sqrt(max(x, 0)) for sqrt(x)",
+    )
+    NO_DERIVATIVE = (
+        "the equation of {state} has a value and no derivative at time {time}",
+        "Look for a root or power of something that is zero, and smooth it",
+    )
+    ENDLESS_FLIPS = (
+        "a switch that moves {state} keeps flipping at time {time}",
+        "Make it smooth, or shorten the time span",
+    )
+    ENDLESS_EVENT = (
+        "the event {event} keeps firing, ever more often at time {time}",
+        "Add to its condition when it should stop",
+    )
+    NO_STEADY_STATE = (
+        "{state} reaches no steady state",
+        "Check whether it grows or oscillates for ever",
+    )
+    NEGATIVE_LAG = "the lag or duration of {track} is negative", "Give it a prior that is positive"
+    LATE_DOSE = (
+        "the lag and duration of {track} outlast the interval of a steady dose",
+        "Give them priors that keep them shorter",
+    )
