@@ -141,7 +141,7 @@ def _count_step(w: Work, s: Stepper, course: Course) -> None:
 @kernel
 def _dense(w: Work, s: Stepper, count: int) -> None:
     """Fill in the step's polynomial for the first `count` numbers of the solution vector."""
-    if w.step.stiff:
+    if w.stiff:
         s.stiff.fill_dense(w, s.stiff, count)
     else:
         explicit_kernel.fill_dense(w, s.explicit, count)
@@ -151,28 +151,28 @@ def _dense(w: Work, s: Stepper, count: int) -> None:
 def _attempt(w: Work, s: Stepper, h: float, t_new: float) -> bool:
     """Attempt a step, and return whether it is accurate and hides no pulse. If not, `growth` is the
     share of it to try next."""
-    step, search = w.step, s.search
-    with_lanes, step.h = h > _SHORTEST_FOR_LANES * abs(w.t) + 1e-25 * w.span, h
-    if step.stiff:
+    search = s.search
+    with_lanes, w.h = h > _SHORTEST_FOR_LANES * abs(w.t) + 1e-25 * w.span, h
+    if w.stiff:
         s.stiff.attempt(w, s.stiff, t_new, int(with_lanes))
     else:
-        step.ratio = explicit_kernel.attempt(w, s.explicit, h, t_new)
-        if w.m and step.ratio == step.ratio:
+        w.ratio = explicit_kernel.attempt(w, s.explicit, h, t_new)
+        if w.m and w.ratio == w.ratio:
             add_lanes_error(w, 1.0, with_lanes)
-        step.growth = 0.9 * rough_power(abs(step.ratio) + 1e-10, -0.2)
-    step.restart = 0
-    if not step.ratio <= 1:
-        step.growth = step.growth if step.growth > 0.1 else 0.1
+        w.growth = 0.9 * rough_power(abs(w.ratio) + 1e-10, -0.2)
+    w.restart = 0
+    if not w.ratio <= 1:
+        w.growth = w.growth if w.growth > 0.1 else 0.1
         return False
     if search.crossing.count or search.resolved.n_states:
         _dense(w, s, w.n)
     if search.resolved.routine and not is_resolved(w, search, t_new):
         _dense(w, s, w.n)
-        growth = step.growth
+        growth = w.growth
         search.shorten(w, search, t_new)
-        if step.growth < 1:
+        if w.growth < 1:
             return False
-        step.growth = growth
+        w.growth = growth
     return True
 
 
@@ -188,7 +188,7 @@ def _accept(w: Work, s: Stepper, course: Course, out: Doubles, t_new: float) -> 
     while is_due(w, course, end):
         interpolate(w, course.times[w.next_time], w.trial, w.size)
         write(w, w.trial, out)
-    if w.step.stiff:
+    if w.stiff:
         s.stiff.accept(w, s.stiff, t_new)
     if search.flipped >= 0:
         interpolate(w, end, w.y_new, w.size)
@@ -203,17 +203,17 @@ def _choose_method(w: Work, s: Stepper, h: float, stop: float) -> None:
     if s.steps >= s.next_check and stop - w.t > _STEPS_LEFT * h:
         s.next_check = s.steps + _CHECK_EVERY
         if h * explicit_kernel.spectral_radius(w) > _NEAR_STABILITY:
-            w.step.stiff = w.step.restart = 1
+            w.stiff = w.restart = 1
 
 
 @entry
 def advance(w: Work, s: Stepper, course: Course, out: Doubles, stop: float, longest: float) -> None:
     """Advance to `stop` in steps no longer than `longest`. Return early at a flip, which is left in
     the search's `flipped`."""
-    step, search, most_growth, s.search.flipped = w.step, s.search, 5.0, -1
+    search, most_growth, s.search.flipped = s.search, 5.0, -1
     longest_stiff = max((stop - w.t) / _FEWEST_STIFF_STEPS, slack(w, stop))
     _count_step(w, s, course)
-    if step.restart:
+    if w.restart:
         _check(w, w.y)
         _track_peaks(w)
         search.resolved_until, search.look_ahead = w.t, 0.0
@@ -221,25 +221,25 @@ def advance(w: Work, s: Stepper, course: Course, out: Doubles, stop: float, long
         s.linear.advance(w, s.linear, course, out, stop)
         _check(w, w.y)
     while w.t < stop and w.status == SOLVED and search.flipped < 0:
-        if step.restart:
+        if w.restart:
             evaluate(w, w.rates, w.t, w.y, w.slope)
             _check(w, w.slope)
             if w.status != SOLVED:
                 return
-        wanted = min(step.next_h, min(longest, longest_stiff) if step.stiff else longest)
+        wanted = min(w.next_h, min(longest, longest_stiff) if w.stiff else longest)
         # A step is stretched a little rather than leave a sliver before `stop`.
         last = w.t + 1.01 * wanted >= stop
         h = stop - w.t if last else wanted
         if _attempt(w, s, h, stop if last else w.t + h):
             _accept(w, s, course, out, stop if last else w.t + h)
-            growth = step.growth if step.stiff else min(step.growth, most_growth)
-            step.next_h, most_growth = max(h * growth, wanted if last else 0.0), 5.0
-            if not step.stiff and search.flipped < 0:
+            growth = w.growth if w.stiff else min(w.growth, most_growth)
+            w.next_h, most_growth = max(h * growth, wanted if last else 0.0), 5.0
+            if not w.stiff and search.flipped < 0:
                 _choose_method(w, s, h, stop)
         else:
-            step.next_h, most_growth = h * step.growth, 1.0
+            w.next_h, most_growth = h * w.growth, 1.0
             if h < slack(w, w.t):
                 _excuse_small_states(w)
-            if step.next_h < max(_SHORTEST * abs(w.t), 1e-30 * w.span):
+            if w.next_h < max(_SHORTEST * abs(w.t), 1e-30 * w.span):
                 _explain_vanishing(w)
         _count_step(w, s, course)

@@ -66,8 +66,8 @@ def add_lanes_error(w: Work, factor: float, may_reject: bool) -> None:
     """Raise the step's `ratio` to that of the sensitivities, whose error is `factor` times their
     part of `w.error`. Unless they `may_reject` the step, they count only if they are NaN."""
     ratio = factor * lanes_norm(w, at(w.error, w.first_lane), w.y_new)
-    if not ratio <= (w.step.ratio if may_reject else math.inf):
-        w.step.ratio = ratio
+    if not ratio <= (w.ratio if may_reject else math.inf):
+        w.ratio = ratio
 
 
 @kernel

@@ -102,9 +102,9 @@ def spectral_radius(w: Work) -> float:
 @kernel
 def fill_dense(w: Work, s: ExplicitState, count: int) -> None:
     """Fill in the step's polynomial for the first `count` numbers of the solution vector."""
-    size, k, h, dense = w.size, s.stages, w.step.h, w.step.dense
+    size, k, h, dense = w.size, s.stages, w.h, w.dense
     slopes = (w.slope, at(k, size), at(k, 2 * size), at(k, 3 * size), at(k, 4 * size), w.slope_new)
-    w.step.degree = 4
+    w.degree = 4
     for i in range(0, count, WIDTH):
         square = cube = fourth = zeros()
         for j in range(len(slopes)):

@@ -92,7 +92,7 @@ def _set_levels(w: Work, s: JumpState, switches: Switches) -> None:
         k = first_mismatch(w, s.search, switches, w.t, w.y)
         if k < 0:
             return
-        w.step.sliding -= s.gains[k] != 0
+        w.sliding -= s.gains[k] != 0
         s.search.levels[k], s.gains[k] = s.search.readings[k], 0.0
 
 
@@ -136,7 +136,7 @@ def _shift(w: Work, s: JumpState, sign: float) -> None:
 def change(w: Work, s: JumpState, track: CompiledTrack, k: int, row: int) -> None:
     """Apply a row of the k-th track, and update the switches and events. If `row` is negative, only
     update them."""
-    w.step.restart = 1
+    w.restart = 1
     moves = row >= 0 and k > 0 and w.mode != VALUES
     if moves:
         record(w, BEFORE_CHANGE, k, 0.0, w.t, w.y)
@@ -183,7 +183,7 @@ def _slide(w: Work, s: JumpState, k: int) -> None:
         # The layer lies toward larger states, so that an amount sliding at zero is not negative.
         own = thickness * _extent(w, s, j) / extent
         if s.families[j] == s.families[k] and abs(s.sides[j - first]) < 1e-3 * abs(own):
-            w.step.sliding += s.gains[j] == 0
+            w.sliding += s.gains[j] == 0
             s.search.levels[j], s.gains[j], s.centres[j] = _SLIDING, 1 / abs(own), own / 2
     # Widen the tolerance of a state that has never been larger than the layer, or error control
     # would chase it.
@@ -191,7 +191,7 @@ def _slide(w: Work, s: JumpState, k: int) -> None:
         if w.entries[e] != 0:
             i, scale = f.columns[e], 0.1 * thickness / (w.rtol * abs(w.entries[e]))
             w.least[i], w.peak[i] = max(w.least[i], 0.1 * scale), max(w.peak[i], scale)
-    w.step.stiff, w.step.next_h = 1, thickness / swing
+    w.stiff, w.next_h = 1, thickness / swing
 
 
 @kernel
@@ -213,7 +213,7 @@ def flip(w: Work, s: JumpState, k: int) -> None:
     """Flip the k-th switch, which the solution has just passed."""
     search, is_crossing = s.search, k >= s.search.timed.count
     switches = search.crossing if is_crossing else search.timed
-    f, row, w.step.restart = switches.sides, k - switches.first, 1
+    f, row, w.restart = switches.sides, k - switches.first, 1
     search.n_flips, search.last_flipped = search.n_flips + 1, k
     moves = w.mode != VALUES or is_crossing
     if moves:

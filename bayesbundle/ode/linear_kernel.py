@@ -275,6 +275,6 @@ def advance_exactly(w: Work, s: LinearState, course: Course, out: Doubles, stop:
             move_by_modes(w, s.modes, at(_matrix(w, s, -1), w.n * w.n), t)
         else:
             _move(w, s, t)
-        w.step.restart = 1
+        w.restart = 1
         if due:
             write(w, w.y, out)

@@ -91,25 +91,25 @@ class SearchState(Struct):
 def _holds(w: Work, s: SearchState, bounds: Bounds, begin: float, end: float) -> bool:
     """Return whether a test holds between two times. The states' ranges are bounded from the last
     step's polynomial."""
-    box, terms, step = s.box, s.terms, w.step
+    box, terms = s.box, s.terms
     box[0], box[1] = begin, end
     for k in range(bounds.n_states):
-        i, radius = bounds.states[k], (end - begin) / (2 * step.h)
-        centre = (begin - w.t) / step.h + radius
+        i, radius = bounds.states[k], (end - begin) / (2 * w.h)
+        centre = (begin - w.t) / w.h + radius
         terms[0] = w.y[i]
-        for j in range(step.degree):
-            terms[j + 1] = step.dense[j * w.size + i]
+        for j in range(w.degree):
+            terms[j + 1] = w.dense[j * w.size + i]
         # Expand the polynomial about the centre of the interval.
-        for first in range(step.degree):
-            for j in range(step.degree - 1, first - 1, -1):
+        for first in range(w.degree):
+            for j in range(w.degree - 1, first - 1, -1):
                 terms[j] += centre * terms[j + 1]
         reach = bend = 0.0
-        for j in range(step.degree, 1, -1):
+        for j in range(w.degree, 1, -1):
             reach = (reach + abs(terms[j])) * radius
             bend = (bend + j * abs(terms[j])) * radius
         reach, own = (reach + abs(terms[1])) * radius, at(box, 2 + 4 * i)
         own[0], own[1] = terms[0] - reach, terms[0] + reach
-        own[2], own[3] = (terms[1] - bend) / step.h, (terms[1] + bend) / step.h
+        own[2], own[3] = (terms[1] - bend) / w.h, (terms[1] + bend) / w.h
     bounds.routine(w.slots, box, w.weight, terms)
     w.cost += 20 + 3 * w.rates_cost
     return terms[0] == 1
@@ -132,17 +132,16 @@ def is_resolved(w: Work, s: SearchState, t_new: float) -> bool:
 @entry
 def shorten(w: Work, s: SearchState, t_new: float) -> None:
     """Set the step's `growth` to a share of it that can hide no pulse that matters."""
-    step, h, failed = w.step, t_new - w.t, 1.0
-    step.growth = 1.0
-    while not _holds(w, s, s.harmless, w.t, w.t + step.growth * h):
-        if step.growth * h < slack(w, w.t) + 1e-20 * w.span:
+    w.growth, h, failed = 1.0, t_new - w.t, 1.0
+    while not _holds(w, s, s.harmless, w.t, w.t + w.growth * h):
+        if w.growth * h < slack(w, w.t) + 1e-20 * w.span:
             return
-        failed, step.growth = step.growth, step.growth / 2
+        failed, w.growth = w.growth, w.growth / 2
     # A few bisections bring the solver close to a distant pulse in fewer steps.
-    for _ in range(4 if step.growth < 1 else 0):
-        middle = (step.growth + failed) / 2
+    for _ in range(4 if w.growth < 1 else 0):
+        middle = (w.growth + failed) / 2
         if _holds(w, s, s.harmless, w.t, w.t + middle * h):
-            step.growth = middle
+            w.growth = middle
         else:
             failed = middle
 

@@ -191,7 +191,7 @@ def _equilibrate(w: Work, s: Solver, course: Course, out: Doubles) -> None:
 @kernel
 def _set_clock(w: Work, s: Solver, t: float) -> None:
     """Move the clock to `t`, and forget when the switches last flipped and the events fired."""
-    w.t, w.step.next_h, w.step.restart = t, 0.01 * w.span, 1
+    w.t, w.next_h, w.restart = t, 0.01 * w.span, 1
     for k in range(s.stepper.search.timed.count + s.stepper.search.crossing.count):
         s.jumps.last_flip[k], s.jumps.last_speed[k] = -math.inf, 0.0
     for k in range(s.jumps.n_events):
@@ -203,8 +203,8 @@ def _start(w: Work, s: Solver, course: Course, out: Doubles) -> None:
     """Reset every method, and set the states and slots for the start, which may be steady."""
     stepper, w.status, w.open_until = s.stepper, SOLVED, math.inf
     # The adjoint transposes only the stiff method's steps.
-    w.step.stiff, stepper.next_check = w.mode == TAPED, 10
-    stepper.steps = stepper.search.n_flips = w.next_time = w.step.sliding = w.tape.count = 0
+    w.stiff, stepper.next_check = w.mode == TAPED, 10
+    stepper.steps = stepper.search.n_flips = w.next_time = w.sliding = w.tape.count = 0
     if stepper.linear:
         stepper.linear.base_step = 0.0
     clear(w.slots, w.n_moving)

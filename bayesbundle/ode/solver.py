@@ -110,7 +110,7 @@ def make_solver(
     w.max_steps = min(most_steps or limit, limit)
     if tight and (compiled.is_driven or switched or compiled.search["resolved"].routine):
         w.least_steps = _FEWEST_TIGHT_STEPS
-    stiff = StiffState(w, **compiled.stiff)
+    stiff = StiffState(w, compiled.n_entries, **compiled.stiff)
     search = SearchState(w, views.pop("levels"), **compiled.search)
     stepper = Stepper(w, stiff=stiff, search=search, stop=stop_flag())
     if compiled.linear:

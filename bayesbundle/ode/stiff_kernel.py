@@ -88,9 +88,9 @@ class StiffState(Struct):
     side: Doubles
     row: Doubles
 
-    def __init__(self, w: Work, **shared: Any) -> None:
+    def __init__(self, w: Work, n_entries: int, **shared: Any) -> None:
         hubs, filled = w.rates.n_hubs, shared["pattern"].starts[-1]
-        own = buffers(differences=(MOST_ORDER + 2) * w.size, mixing=64, jacobian=len(w.entries))
+        own = buffers(differences=(MOST_ORDER + 2) * w.size, mixing=64, jacobian=n_entries)
         own |= buffers(lu=filled, side=w.size + hubs * (1 + w.m), row=w.n + hubs)
         super().__init__(**shared, **own, attempt=attempt, fill_dense=fill_dense, accept=accept)
 
@@ -240,8 +240,8 @@ def _growth(order: int, ratio: float) -> float:
 def attempt(w: Work, s: StiffState, t_new: float, with_lanes: int) -> None:
     """Attempt a step to `t_new`. Fill `y_new` and set the step's `ratio`, and its `growth` if it
     fails. The sensitivities count toward the ratio if `with_lanes`."""
-    step, h = w.step, w.step.h
-    if step.restart:
+    h = w.h
+    if w.restart:
         record(w, START, 0, h, w.t, w.y)
         for i in range(w.size):
             s.differences[w.size + i] = h * w.slope[i]
@@ -254,29 +254,29 @@ def attempt(w: Work, s: StiffState, t_new: float, with_lanes: int) -> None:
     # Convergence is presumed to slow with each step, until a second iteration measures it again.
     s.contraction = 1.3 * s.contraction + 0.003
     drifted = abs(gamma - s.lu_gamma) > _MOST_DRIFT * s.lu_gamma
-    renew = drifted or s.lu_age > _MOST_AGE or step.sliding > 0
+    renew = drifted or s.lu_age > _MOST_AGE or w.sliding > 0
     solved = _solve_states(w, s, gamma, t_new, renew)
     if not (solved or renew):
         solved = _solve_states(w, s, gamma, t_new, True)
     if not solved:
-        step.ratio, step.growth, s.contraction = _DIVERGED, 0.25, 1.0
+        w.ratio, w.growth, s.contraction = _DIVERGED, 0.25, 1.0
         return
-    step.ratio = _ERROR[s.order] * norm(w, w.error)
-    if w.m and step.ratio <= 1:
+    w.ratio = _ERROR[s.order] * norm(w, w.error)
+    if w.m and w.ratio <= 1:
         _solve_lanes(w, s, gamma, t_new)
         add_lanes_error(w, _ERROR[s.order], with_lanes != 0)
-    if not step.ratio <= 1:
-        step.growth = _growth(s.order, abs(step.ratio))
+    if not w.ratio <= 1:
+        w.growth = _growth(s.order, abs(w.ratio))
         # A second failure in a row suggests a kink, which a lower order passes more easily.
-        if s.equal_steps == 0 and s.order > 1 and not step.ratio < 4:
+        if s.equal_steps == 0 and s.order > 1 and not w.ratio < 4:
             s.order -= 1
 
 
 @entry
 def fill_dense(w: Work, s: StiffState, count: int) -> None:
     """Fill in the step's polynomial for the first `count` numbers of the solution vector."""
-    size, order, dense = w.size, s.order, w.step.dense
-    w.step.degree = order
+    size, order, dense = w.size, s.order, w.dense
+    w.degree = order
     for k in range(order):
         for i in range(0, count, WIDTH):
             value = scaled(DENSE[order, k], load(w.error, i))
@@ -310,17 +310,17 @@ def accept(w: Work, s: StiffState, t_new: float) -> None:
         for j in range(order, 0, -1):
             value = plus(value, 1.0, load(differences, j * size + i))
             store(differences, j * size + i, value)
-    w.step.growth = 1.0
+    w.growth = 1.0
     if not may_change:
         return
-    best = _growth(order, w.step.ratio)
+    best = _growth(order, w.ratio)
     lower = _growth_at(w, order - 1, at(differences, order * size)) if order > 1 else 0.0
     higher = _growth_at(w, order + 1, w.trial) if order < MOST_ORDER else 0.0
     if max(lower, higher) > best:
         best, s.order = (lower, order - 1) if lower > higher else (higher, order + 1)
         s.equal_steps = 0
     if best > _LEAST_GAIN or best < 0.9:
-        w.step.growth = min(best, 100.0 if order == 1 else 10.0)
+        w.growth = min(best, 100.0 if order == 1 else 10.0)
     elif s.order == order:
         # Nothing changed, so look again in two steps.
         s.equal_steps = order - 1

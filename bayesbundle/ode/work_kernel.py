@@ -28,25 +28,6 @@ MOST_ORDER = 5
 _FEW_STATES = 7
 
 
-class StepState(Struct):
-    """What the step control, the stepping methods and the jumps tell each other."""
-
-    # The last attempt's length, its error over the tolerance, and the factor for the next length.
-    h: float
-    ratio: float
-    growth: float
-    # Its dense output is y(t + s h) = y + sum(s^(k + 1) dense[k]), over k < degree.
-    dense: Doubles
-    degree: int
-    # The length of the next attempt, and whether the stiff method makes it.
-    next_h: float
-    stiff: int
-    # Whether the solution has jumped or kinked since the last step, which voids its history.
-    restart: int
-    # The number of switches that are sliding.
-    sliding: int
-
-
 class StepTape(Struct):
     """Room for `capacity` records of `width` numbers, as `record_kernel.py` lays them out. `count`
     goes on rising once the tape is full."""
@@ -86,7 +67,6 @@ class Work(Struct):
     culprit: int
     # A running count of operations, which the caller resets.
     cost: float
-    step: StepState
     tape: StepTape
 
     # The solution vectors and their slopes, at `t` and at the end of the step being attempted.
@@ -98,6 +78,21 @@ class Work(Struct):
     # The attempt's error estimate, and a solution vector for passing use.
     error: Doubles
     trial: Doubles
+
+    # The last attempt's length, its error over the tolerance, and the factor for the next length.
+    h: float
+    ratio: float
+    growth: float
+    # Its dense output is y(t + s h) = y + sum(s^(k + 1) dense[k]), over k < degree.
+    dense: Doubles
+    degree: int
+    # The length of the next attempt, and whether the stiff method makes it.
+    next_h: float
+    stiff: int
+    # Whether the solution has jumped or kinked since the last step, which voids its history.
+    restart: int
+    # The number of switches that are sliding.
+    sliding: int
 
     # Of the m lanes, the first `n_live` belong to the inputs `input_of`, and the rest are padding.
     # A solution vector has `size` numbers. Before the first solve, m and `size` are their limits.
@@ -138,15 +133,15 @@ class Work(Struct):
         size, n_fixed = padded(n) + n * m, rates.first_hub + rates.n_hubs
         own = buffers(y=size, y_new=size, slope=size, slope_new=size, error=size, trial=size)
         own |= buffers(least=n, weight=n, lowest=n, lane_floor=m, lane_scratch=2 * WIDTH + n)
-        own |= buffers(fixed_lanes=n_fixed * max(m, 1), entries=n_entries)
-        super().__init__(**fields, **own, m=m, first_lane=padded(n), size=size)
-        self.step, self.tape = StepState(dense=scratch(MOST_ORDER * size)), StepTape()
-        self.input_of, self.along_time = scratch(self.n_inputs, np.int64), np.eye(1, n_fixed)
+        own |= buffers(fixed_lanes=n_fixed * max(m, 1), entries=n_entries, dense=MOST_ORDER * size)
+        own |= buffers(np.int64, input_of=fields["n_inputs"]) | {"along_time": np.eye(1, n_fixed)}
+        super().__init__(**fields, **own, m=m, first_lane=padded(n), size=size, tape=StepTape())
 
 
 def buffers(dtype: type = float, /, **lengths: int) -> dict[str, Any]:
-    """Return a zeroed array of the given length for each name, as fields for a struct."""
-    return {name: scratch(length, dtype) for name, length in lengths.items()}
+    """Return a zeroed array of the given length for each name, as fields for a struct. Empty
+    ones are left out, and so stay null, since every call of `solver.solve` pays for each array."""
+    return {name: scratch(length, dtype) for name, length in lengths.items() if length}
 
 
 @kernel
@@ -195,7 +190,7 @@ def combine(w: Work, y: Doubles, h: float, weights: Any, slopes: Any, out: Doubl
 @kernel
 def interpolate(w: Work, t: float, out: Doubles, count: int) -> None:
     """Write the first `count` numbers of the solution vector at a time within the last step."""
-    s, size, dense, degree = (t - w.t) / w.step.h, w.size, w.step.dense, w.step.degree
+    s, size, dense, degree = (t - w.t) / w.h, w.size, w.dense, w.degree
     for i in range(0, count, WIDTH):
         value = zeros()
         for k in range(degree - 1, -1, -1):
