@@ -16,7 +16,7 @@ from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import SUMMARY_COLUMNS, PosteriorCore
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.runtime.array_files import section
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, check_known
 from bayesbundle.runtime.types import PathLike
 from bayesbundle.verdict.calibration import many_verdict
 
@@ -64,8 +64,7 @@ class Fits:
             label: Its value in the column `by`.
         """
         label, failed = str(label), self._store.run["failed"]
-        if label not in self._store.run["finished"]:
-            raise InputError(f"there is no data set {label!r}. {suggest(label, self)}")
+        check_known(label, self._store.run["finished"], f"there is no data set {label!r}.")
         if label in failed:
             raise InputError(f"data set {label!r} has no posterior: {failed[label]}")
         arrays, notes = self._store.read(label)

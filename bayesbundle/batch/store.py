@@ -14,7 +14,7 @@ from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.posterior.core import SUMMARY_COLUMNS, PosteriorCore
 from bayesbundle.runtime.array_files import pack, read_arrays
-from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.errors import InputError, place, refusing
 from bayesbundle.runtime.files import check_format, make_folder, read_bytes, write_json, write_rows
 from bayesbundle.runtime.folders import BUNDLE, refuse_overwriting
 from bayesbundle.runtime.types import PathLike
@@ -57,13 +57,10 @@ class Store:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
         self.bundle_path, path = self.folder / BUNDLE, self.folder / "run.json"
-        try:
+        foreign = f"{path}: this is not from fit-many. Choose another folder."
+        with refusing(foreign, ValueError, KeyError, TypeError):
             self.run: dict[str, Any] = json.loads(read_bytes(path))
             version, _ = self.run["format"], self.run["request"]["by"]
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{path}: this is not from fit-many. Choose another folder.") from None
         with place(str(path)):
             check_format(version, FORMAT)
 

@@ -17,7 +17,7 @@ from bayesbundle.ode import shipped
 from bayesbundle.ode.display import system_formulas, system_lines
 from bayesbundle.ode.system import System
 from bayesbundle.runtime import notebook
-from bayesbundle.runtime.errors import InputError, check_choice, suggest
+from bayesbundle.runtime.errors import InputError, check_choice, check_known, refusing
 from bayesbundle.runtime.types import Array, PathLike, Tensor
 
 ENGINES = ("bundle", "solver")
@@ -203,8 +203,7 @@ def stack_inputs(system: System, inputs: Mapping[str, Any]) -> Tensor:
     import torch
 
     for key in inputs:
-        if key not in system.inputs:
-            raise InputError(f"the bundle has no input {key!r}. {suggest(key, system.inputs)}")
+        check_known(key, system.inputs, f"the bundle has no input {key!r}.")
     for key in system.inputs:
         if key not in inputs:
             raise InputError(f"the input {key!r} is missing. Give: {', '.join(system.inputs)}.")
@@ -222,10 +221,8 @@ def stack_inputs(system: System, inputs: Mapping[str, Any]) -> Tensor:
 def as_tensor(value: Any, what: str) -> Tensor:
     import torch
 
-    try:
+    with refusing(f"{what} must be a number or an array of numbers.", TypeError, ValueError):
         return (value if torch.is_tensor(value) else torch.tensor(np.array(value, float))).double()
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be a number or an array of numbers.") from None
 
 
 def as_times(t: Any, span: tuple[float, float], model: Tensor = None) -> Tensor:

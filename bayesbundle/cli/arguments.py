@@ -3,7 +3,7 @@
 import decimal
 import re
 
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, refusing
 
 # This keeps a slip in STEP from filling the memory.
 _MOST_TIMES = 1_000_000
@@ -47,10 +47,8 @@ def read_values(words: list[str]) -> dict[str, float]:
     values = {}
     for word in words:
         key, _, text = (part.strip() for part in word.rpartition("="))
-        try:
+        with refusing(f"--set: cannot read {word!r}. Write NAME=NUMBER.", ValueError):
             value = float(text if key else "")
-        except ValueError:
-            raise InputError(f"--set: cannot read {word!r}. Write NAME=NUMBER.") from None
         if key in values:
             raise InputError(f"--set: {key!r} is given twice. Keep one.")
         values[key] = value

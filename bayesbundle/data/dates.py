@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from bayesbundle.data.cells import clean, decimal_marks
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, refusing
 
 _SPLIT_DATE = re.compile(r"(\d{1,4})([-/.])\s?(\d{1,2})\2\s?(\d{1,4})(?:[ T,]+(.+))?")
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
@@ -108,7 +108,8 @@ def read_date(cell: Any, order: str | None) -> datetime.datetime:
         text = text[: offset.start()].strip()
     elif name := zone_name(text):
         hours, text = ZONES.get(name), text.removesuffix(name).strip()
-    try:
+    unreadable = f"{written!r} is not a date. Write dates as 2020-03-01."
+    with refusing(unreadable, ValueError, ArithmeticError):
         moment, clock = _day(text, order)
         if clock and ":" not in clock:
             raise ValueError
@@ -117,7 +118,3 @@ def read_date(cell: Any, order: str | None) -> datetime.datetime:
             moment = moment.replace(tzinfo=datetime.timezone(datetime.timedelta(hours=hours)))
         moment.utcoffset()
         return moment
-    except InputError:
-        raise
-    except (ValueError, ArithmeticError):
-        raise InputError(f"{written!r} is not a date. Write dates as 2020-03-01.") from None

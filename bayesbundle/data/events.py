@@ -55,9 +55,7 @@ def codes(table: Table, item: str) -> Array:
 
 
 def refuse(table: Table, bad: Array, item: str, cause: str) -> None:
-    for row in np.flatnonzero(bad).tolist():
-        header = (header_of(table, item) if item in ITEMS else None) or item
-        raise InputError(f"{table.where(row, header)}: {cause}")
+    table.refuse(bad, (header_of(table, item) if item in ITEMS else None) or item, cause)
 
 
 def without_comments(table: Table) -> Table:

@@ -24,7 +24,7 @@ from bayesbundle.data.grid import (
     refuse_length,
     tidy,
 )
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, check_known, refusing
 from bayesbundle.runtime.files import decode, is_unicode
 
 _DELIMITERS = (",", "\t", ";", "|", " ")
@@ -101,8 +101,8 @@ def _sheets(raw: bytes, sheet: str | None) -> dict[str, list[Row]]:
     def read(data_only: bool) -> dict[str, list[Any]]:
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only)
         titles = [page.title for page in book.worksheets]
-        if sheet is not None and sheet not in titles:
-            raise InputError(f"there is no sheet {sheet!r}. {suggest(sheet, titles)}")
+        if sheet is not None:
+            check_known(sheet, titles, f"there is no sheet {sheet!r}.")
         for page in book.worksheets:
             page.reset_dimensions()
         return {key: list(book[key].iter_rows()) for key in ([sheet] if sheet else titles)}
@@ -124,13 +124,9 @@ def _sheets(raw: bytes, sheet: str | None) -> dict[str, list[Row]]:
 def from_workbook(
     raw: bytes, wanted: Collection[str], labels: str | None, sheet: str | None
 ) -> Grid:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            sheets = _sheets(raw, sheet)
-    except InputError:
-        raise
-    except _DAMAGED:
-        raise InputError("this is not a readable xlsx workbook. Save it as xlsx or CSV.") from None
+    damaged = "this is not a readable xlsx workbook. Save it as xlsx or CSV."
+    with refusing(damaged, *_DAMAGED), warnings.catch_warnings(action="ignore"):
+        sheets = _sheets(raw, sheet)
     found = {key: find_header(rows, wanted, None) for key, rows in sheets.items()}
     most = max((header.score[0] for header in found.values()), default=-1)
     best = [title for title in found if found[title].score[0] == most]

@@ -15,7 +15,7 @@ import numpy as np
 from bayesbundle.data import cells, dates, sources
 from bayesbundle.data.grid import Grid, is_blank, tidy, without_unit
 from bayesbundle.expressions.parse import label_test
-from bayesbundle.runtime.errors import InputError, check_choice, place, suggest
+from bayesbundle.runtime.errors import InputError, check_choice, place, refusing, suggest
 from bayesbundle.runtime.files import read_bytes
 from bayesbundle.runtime.types import Array
 
@@ -110,6 +110,11 @@ class Table:
 
     def where(self, row: int, key: str) -> str:
         return f"{self.source}, {self.grid.unit} {self.grid.lines[row]}, column {key!r}"
+
+    def refuse(self, bad: Array, key: str, cause: str) -> None:
+        """Raise an InputError at the first of the rows that `bad` marks, if there is one."""
+        for row in np.flatnonzero(bad).tolist():
+            raise InputError(f"{self.where(row, key)}: {cause}")
 
     def header_for(self, key: str) -> str:
         return tidy(self.options.columns.get(key, key))
@@ -216,8 +221,7 @@ class Table:
                     with place(self.where(row, key)):
                         seen[text] = cells.read_number(text, mark)
                 values[row], limits[row] = seen[text]
-        for row in np.flatnonzero(np.isinf(values)).tolist():
-            raise InputError(f"{self.where(row, key)}: the value is infinite. Remove it.")
+        self.refuse(np.isinf(values), key, "the value is infinite. Remove it.")
         return values, limits
 
     def _plain_numbers(self, column: Sequence[Any]) -> Array | None:
@@ -342,7 +346,5 @@ def _as_frame(data: Any) -> Any:
         data = data.to_dict(as_series=False)
     if not isinstance(data, pd.DataFrame | Mapping):
         raise InputError(f"this is a {type(data).__name__}. Pass a path or a DataFrame.")
-    try:
+    with refusing("the columns must be flat lists of one length. Reshape them.", ValueError):
         return pd.DataFrame(data)
-    except ValueError:
-        raise InputError("the columns must be flat lists of one length. Reshape them.") from None

@@ -11,6 +11,7 @@ from bayesbundle.runtime.errors import InputError, place
 from bayesbundle.runtime.types import Array
 
 Origin = datetime.datetime | None
+MISSING_TIME = "the time is missing. Add it or remove the row."
 
 
 def read_times(table: Table, key: str, origin: Origin, numbered: bool) -> tuple[Array, Origin]:

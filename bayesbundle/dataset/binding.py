@@ -13,7 +13,7 @@ from bayesbundle.data.candidates import UNUSED, candidates
 from bayesbundle.data.dates import is_date_in_digits, looks_like_date
 from bayesbundle.data.layouts import time_column
 from bayesbundle.data.table import Options, Table, label_of, read_table, rows_by_label
-from bayesbundle.data.times import read_times
+from bayesbundle.data.times import MISSING_TIME, read_times
 from bayesbundle.dataset.dataset import (
     LIMIT,
     LOWER,
@@ -146,16 +146,12 @@ class _Binder:
         (values,) = evaluate([formula], {part: self.table.numbers(part) for part in formula.names})
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _refuse(self, bad: Array, column: str, cause: str) -> None:
-        for row in np.flatnonzero(bad).tolist():
-            raise InputError(f"{self.table.where(row, column)}: {cause}")
-
     def _check_occasions(self) -> None:
         if (own := self.spec.occasions) and own.column in self.numbers:
             values = self.numbers[own.column]
             cause = f"an occasion is a whole number from 1 to `count`, {own.highest}. Change one."
             known = np.isin(values, range(1, own.highest + 1))
-            self._refuse(~known & ~np.isnan(values), own.column, cause)
+            self.table.refuse(~known & ~np.isnan(values), own.column, cause)
 
     def _doubt_format(self) -> None:
         """Note a doubt if a table that was read as a plain one looks like an event table."""
@@ -175,14 +171,14 @@ class _Binder:
     def _check_times(self) -> None:
         dosed = [~np.isnan(self.numbers[key]) for key in self.spec.regimen.columns]
         undated = np.isnan(self.times) & np.any([self.seen, *dosed], axis=0)
-        self._refuse(undated, self.time_column, "the time is missing. Add it or remove the row.")
+        self.table.refuse(undated, self.time_column, MISSING_TIME)
         early = self.seen & (self.times < self.spec.start)
         if early.any():
             cause = (
                 f"time {self.times[early][0]:g} is before the start, {self.spec.start:g}. "
                 "Set [time] start in the model file, or remove the row."
             )
-            self._refuse(early, self.time_column, cause)
+            self.table.refuse(early, self.time_column, cause)
         first = self.table.cells(self.time_column)[int(self.seen.argmax())]
         is_date = looks_like_date(first) or is_date_in_digits(label_of(first) or "")
         if self.seen.any() and not (self.table.understood or is_date):
@@ -279,7 +275,7 @@ class _Binder:
             else:
                 data[key] = self.numbers[key]
                 cause = f"this is empty, and {column!r} needs it. Fill it in or empty both."
-                self._refuse(seen & np.isnan(data[key]), key, cause)
+                self.table.refuse(seen & np.isnan(data[key]), key, cause)
         data[VALUE], data[LIMIT] = _closed_limits(values, limits, distribution.discrete)
         self._check_cells(column, data)
         if lower_limit(column) in self.numbers:
@@ -303,7 +299,7 @@ class _Binder:
         for key, arg in zip(distribution.family.arguments, distribution.args, strict=True):
             if key in distribution.family.positive:
                 cause = f"{kind}'s {key} is not positive in this row. Correct what it comes from."
-                self._refuse(fails(arg > 0), column, cause)
+                self.table.refuse(fails(arg > 0), column, cause)
         low, high = distribution.support
         strict = distribution.family.exponentiated
         bad = seen & (values != np.floor(values)) & distribution.discrete
@@ -320,7 +316,7 @@ class _Binder:
                 f"{self.table.cells(column)[int(np.argmax(bad))]} is impossible for {kind}, which "
                 f"needs {needs}. Correct or empty the cell, or choose another distribution."
             )
-            self._refuse(bad, column, cause)
+            self.table.refuse(bad, column, cause)
 
     def understood(self) -> dict[str, Array]:
         """Return the columns that the model uses, as they were understood."""

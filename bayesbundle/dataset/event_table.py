@@ -14,7 +14,7 @@ from bayesbundle.data.events import Records, code, codes, header_of, refuse, wit
 from bayesbundle.data.grid import Grid
 from bayesbundle.data.table import Options, Table, rows_by_label
 from bayesbundle.data.timeline import ROW, Timeline
-from bayesbundle.data.times import read_times
+from bayesbundle.data.times import MISSING_TIME, read_times
 from bayesbundle.dataset.dataset import lower_limit
 from bayesbundle.dataset.event_doses import EventDoses, entries_of, reads_rows
 from bayesbundle.expressions.graph import ZERO, names_in, substitute
@@ -116,7 +116,7 @@ class _Rewriter:
     def _timeline(self) -> Timeline:
         spec, table, clock = self.spec, self.table, self.tables.setdefault("time", {})
         times, origin = read_times(table, self.time, spec.origin, spec.is_numbered)
-        refuse(table, np.isnan(times), self.time, "the time is missing. Add it or remove the row.")
+        refuse(table, np.isnan(times), self.time, MISSING_TIME)
         start, free = spec.start, "start" not in clock
         if free and (origin or times.min() < start):
             clock["start"], start = origin.isoformat() if origin else times.min(), times.min()

@@ -12,7 +12,7 @@ from bayesbundle.dataset.event_table import as_plain
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.expressions.parse import label_test
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.runtime.errors import InputError, nearest, place, suggest
+from bayesbundle.runtime.errors import InputError, check_known, nearest, place, suggest
 
 
 def open_table(
@@ -27,9 +27,7 @@ def open_table(
     with place(f"{spec.source}: [data]"):
         options = Options.from_table(spec.table("data"))
         for key in options.dvid if isinstance(options.dvid, dict) else ():
-            if key not in spec.observations:
-                hint = suggest(key, spec.observations)
-                raise InputError(f"dvid: {key!r} is no observation. {hint}")
+            check_known(key, spec.observations, f"dvid: {key!r} is no observation.")
     text = [key for key in (labels, spec.group_column) if key]
     first_text, is_events = next(iter(text), None), options.format == "events"
     wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns, *text]

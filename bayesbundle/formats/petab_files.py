@@ -20,7 +20,7 @@ import yaml
 from petab.v1.yaml import validate_yaml_syntax
 
 from bayesbundle.formats.translation import Translation
-from bayesbundle.runtime.errors import InputError, check_choice, place, suggest
+from bayesbundle.runtime.errors import InputError, check_choice, check_known, place
 from bayesbundle.runtime.files import decode
 
 _IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
@@ -67,9 +67,9 @@ class Row:
         return text
 
     def reference(self, column: str, known: Collection[str]) -> str:
-        if (text := self.filled(column)) not in known:
-            with self.at(column):
-                raise InputError(f"{text!r} is not defined. {suggest(text, known)}")
+        text = self.filled(column)
+        with self.at(column):
+            check_known(text, known, f"{text!r} is not defined.")
         return text
 
     def choice(self, column: str, choices: Iterable[str], default: str) -> str:

@@ -13,7 +13,7 @@ from petab.v1.math.sympify import MathErrorListener, PetabMathExprLexer, PetabMa
 from bayesbundle.expressions.graph import ONE, ZERO, Expr, number
 from bayesbundle.formats.functions import call
 from bayesbundle.formats.petab_files import as_number
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, refusing, suggest
 
 _LITERALS = {"true": ONE, "false": ZERO}
 _INFIX = {"+": "plus", "-": "minus", "*": "times", "/": "divide", "^": "power"}
@@ -76,7 +76,5 @@ def _operand(node: Any, symbols: Mapping[str, Expr]) -> Expr:
 def read_formula(text: str, symbols: Mapping[str, Expr]) -> Expr:
     if text in symbols or as_number(text) is not None:
         return _leaf(text, symbols)
-    try:
+    with refusing("the formula is nested too deeply. Move parts into the model.", RecursionError):
         return _build(_tree(text.replace("**", "^")), symbols)
-    except RecursionError:
-        raise InputError("the formula is nested too deeply. Move parts into the model.") from None

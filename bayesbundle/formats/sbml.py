@@ -22,7 +22,7 @@ from bayesbundle.formats.reaction_network import NetworkEvent, ReactionNetwork, 
 from bayesbundle.formats.sbml_document import open_document
 from bayesbundle.formats.sbml_math import MathReader, rate_target
 from bayesbundle.formats.translation import Translation
-from bayesbundle.runtime.errors import InputError, place, suggest
+from bayesbundle.runtime.errors import InputError, check_known, place
 
 # In a trigger, two sides are equal within this share of their size, which allows for rounding.
 _EQUAL_SHARE = 1e-10
@@ -104,8 +104,7 @@ class _SbmlReader:
             self._symbols[element.getId()], self.network.names[key] = key, None
 
     def _symbol(self, identifier: str) -> str:
-        if identifier not in self._symbols:
-            raise InputError(f"unknown name {identifier!r}. {suggest(identifier, self._symbols)}")
+        check_known(identifier, self._symbols, f"unknown name {identifier!r}.")
         return self._symbols[identifier]
 
     def _read(self, tree: Any, local: Mapping[str, str] | None = None) -> Expr:

@@ -8,7 +8,7 @@ from bayesbundle.expressions.graph import ONE, Expr, apply, log, name, total
 from bayesbundle.expressions.parse import is_name
 from bayesbundle.model.distribution import Distribution, read_distribution
 from bayesbundle.model.tables import as_text, check_table
-from bayesbundle.runtime.errors import InputError, check_count, place, suggest
+from bayesbundle.runtime.errors import InputError, check_count, check_known, place
 
 DEFAULT_LKJ = "LKJ(2)"
 # Each occasion adds a parameter to every group, for each effect.
@@ -61,8 +61,7 @@ def _members(entry: Any, local: Mapping[str, Distribution]) -> tuple[list[str], 
     ):
         raise InputError(f'name 2 to {_MOST_CORRELATED} effects, as in of = ["CL", "V"].')
     for key in map(as_text, keys):
-        if key not in local:
-            raise InputError(f"{key!r} is not in [groups.priors]. {suggest(key, local)}")
+        check_known(key, local, f"{key!r} is not in [groups.priors].")
         if local[key].kind not in ("Normal", "LogNormal") or local[key].truncated:
             raise InputError(f"the prior of {key} must be Normal or LogNormal, and not truncated.")
     with place("prior"):

@@ -12,7 +12,7 @@ from bayesbundle.expressions.parse import parse
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table
 from bayesbundle.ode.schedule import LONG_AGO, Schedule, distinct, position, slack
 from bayesbundle.ode.system import dose_name
-from bayesbundle.runtime.errors import InputError, check_choice, check_count, place, suggest
+from bayesbundle.runtime.errors import InputError, check_choice, check_count, check_known, place
 from bayesbundle.runtime.types import Array
 
 # A data column's values in one group's rows, NaN where empty. `None` asks for the rows' times.
@@ -197,8 +197,7 @@ class Regimen:
         for state, entries in tables.get("doses", {}).items():
             with place(f"[doses] {state}"):
                 states = [*tables.get("equations", {}), *tables.get("implicit", {})]
-                if state not in states:
-                    raise InputError(f"no such state. {suggest(state, states)}")
+                check_known(state, states, "no such state.")
                 for entry in entries if isinstance(entries, list) else [entries]:
                     self.doses.append(_read_dose(state, self._with_timing(entry), start))
 

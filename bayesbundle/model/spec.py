@@ -23,7 +23,14 @@ from bayesbundle.model.effects import Occasions, correlate, read_occasions
 from bayesbundle.model.regimen import Regimen
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
 from bayesbundle.ode.system import System
-from bayesbundle.runtime.errors import InputError, check_choice, place, suggest
+from bayesbundle.runtime.errors import (
+    InputError,
+    check_choice,
+    check_known,
+    place,
+    refusing,
+    suggest,
+)
 
 # ArviZ uses these for the axes of every result.
 _RESERVED = ("chain", "draw")
@@ -305,11 +312,8 @@ class ModelSpec:
         ranges = {}
         for key, value in self.table("ranges").items():
             with place(f"[ranges] {key}"):
-                if key not in self.system.inputs:
-                    raise InputError(
-                        "not a free name in the equations or initial values. "
-                        + suggest(key, self.system.inputs)
-                    )
+                cause = "not a free name in the equations or initial values."
+                check_known(key, self.system.inputs, cause)
                 ends = as_numbers(value)
                 if len(ends) != 2 or ends[0] >= ends[1]:
                     raise InputError(f"expected [low, high] with low below high, not {value}.")
@@ -320,16 +324,14 @@ class ModelSpec:
         values = {}
         for key, value in self.table("nominal").items():
             with place(f"[nominal] {key}"):
-                if key not in self.priors:
-                    raise InputError(f"not a parameter. {suggest(key, self.priors)}")
+                check_known(key, self.priors, "not a parameter.")
                 values[key] = as_number(value)
         return values
 
     def _read_scales(self) -> frozenset[str]:
         for key, scale in self.table("scales").items():
             with place(f"[scales] {key}"):
-                if key not in self.priors:
-                    raise InputError(f"not a parameter. {suggest(key, self.priors)}")
+                check_known(key, self.priors, "not a parameter.")
                 check_choice("the scale", scale, ("linear", "log"))
                 low = self.priors[key].support[0]
                 if scale == "log" and (low is None or (low < 0) is ONE):
@@ -375,9 +377,6 @@ class ModelSpec:
 
 
 def _as_date(text: str) -> datetime.datetime:
-    try:
+    cause = f"expected a number without quotes or a date such as 2020-03-01, not {text!r}."
+    with refusing(cause, ValueError):
         return datetime.datetime.fromisoformat(text)
-    except ValueError:
-        raise InputError(
-            f"expected a number without quotes or a date such as 2020-03-01, not {text!r}."
-        ) from None

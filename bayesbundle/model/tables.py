@@ -5,12 +5,12 @@ import math
 import numbers
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
-from bayesbundle.runtime.errors import InputError, place, suggest
+from bayesbundle.runtime.errors import InputError, check_known, place, suggest
 from bayesbundle.runtime.files import decode, read_bytes
 from bayesbundle.runtime.types import PathLike
 
@@ -93,12 +93,11 @@ def plain(value: Any, depth: int = 0) -> Any:
     return value
 
 
-def check_table(table: object, keys: Iterable[str] | None = None) -> dict[str, Any]:
+def check_table(table: object, keys: Collection[str] = ()) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise InputError(f"expected a table of name = value lines, not {table!r}.")
-    for key in table:
-        if keys is not None and key not in keys:
-            raise InputError(f"unknown key {key!r}. {suggest(key, keys)}")
+    for key in table if keys else ():
+        check_known(key, keys, f"unknown key {key!r}.")
     return table
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, refusing, suggest
 from bayesbundle.runtime.types import Array, Arrays
 
 
@@ -61,10 +61,8 @@ class Given:
             if key.partition("[")[0] not in spec.local:
                 known = [*spec.priors, *others]
                 raise InputError(f"values: the model has no {key!r}. {suggest(key, known)}")
-        try:
+        with refusing("values: the arrays differ in length. Give them one shape.", ValueError):
             self.shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
-        except ValueError:
-            raise InputError("values: the arrays differ in length. Give them one shape.") from None
         names = frozenset(others).intersection(arrays)
         self.spec, self._ranges = _with_parameters(spec, names) if names else spec, spec.ranges
         self._arrays = {

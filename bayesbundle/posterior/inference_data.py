@@ -23,7 +23,7 @@ from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior import netcdf
 from bayesbundle.posterior.core import FORMAT, PosteriorCore, named_draws
 from bayesbundle.posterior.netcdf import NetcdfGroup
-from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.errors import place, refusing
 from bayesbundle.runtime.files import check_format
 from bayesbundle.runtime.types import Array, PathLike
 
@@ -161,7 +161,8 @@ def read(path: PathLike) -> tuple[PosteriorCore, bool | str]:
     only whether one was."""
     import xarray as xr
 
-    try:
+    cause = "this is missing, damaged, or not from bayesbundle. Give a folder that `fit` wrote."
+    with refusing(f"{path}: {cause}", OSError, KeyError, ValueError, TypeError):
         if not os.path.isfile(path):
             raise FileNotFoundError
         with xr.open_datatree(netcdf.checked(path), engine="h5netcdf") as tree:
@@ -171,13 +172,6 @@ def read(path: PathLike) -> tuple[PosteriorCore, bool | str]:
         description = json.loads(tree.attrs["bayesbundle"])
         has_bundle = description.get("has_bundle", description["run"]["engine"] == "bundle")
         return _result(tree, description), has_bundle
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError):
-        raise InputError(
-            f"{path}: this is missing, damaged, or not from bayesbundle. Give a folder that "
-            "`fit` wrote."
-        ) from None
 
 
 def _result(tree: Any, description: dict[str, Any]) -> PosteriorCore:

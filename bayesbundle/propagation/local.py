@@ -12,7 +12,7 @@ from bayesbundle.likelihood.solution import parts_of
 from bayesbundle.model.model import Model
 from bayesbundle.propagation.roots import Roots, find_roots
 from bayesbundle.propagation.times import checked_times
-from bayesbundle.runtime.errors import InputError, check_count, suggest
+from bayesbundle.runtime.errors import InputError, check_count, check_known
 from bayesbundle.runtime.types import Array
 
 # A search is polished by the solver if it misses by less than this share of the targets' spread.
@@ -25,8 +25,7 @@ _SAME = 1e-4
 
 def check_names(what: str, given: Any, known: tuple[str, ...], complete: bool = True) -> None:
     for key in given:
-        if key not in known:
-            raise InputError(f"{what}: there is no {key!r}. {suggest(key, known)}")
+        check_known(key, known, f"{what}: there is no {key!r}.")
     for key in known if complete else ():
         if key not in given:
             raise InputError(f"{what}: {key!r} is missing. Give: {', '.join(known)}.")

@@ -16,7 +16,7 @@ from bayesbundle.propagation.accumulator import (
     weighted_quantiles,
 )
 from bayesbundle.propagation.propagator import Propagator
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, check_known
 from bayesbundle.runtime.files import write_csv
 from bayesbundle.runtime.folders import new_run
 from bayesbundle.runtime.types import Array, PathLike
@@ -24,8 +24,7 @@ from bayesbundle.verdict.propagation import propagation_verdict
 
 
 def index_of(name: str, names: Sequence[str]) -> int:
-    if name not in names:
-        raise InputError(f"there is no state or definition {name!r}. {suggest(name, names)}")
+    check_known(name, names, f"there is no state or definition {name!r}.")
     return names.index(name)
 
 

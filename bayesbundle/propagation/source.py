@@ -16,7 +16,7 @@ from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.design import shuffled
-from bayesbundle.runtime.errors import InputError, listed, suggest
+from bayesbundle.runtime.errors import InputError, check_known, listed
 from bayesbundle.runtime.types import Array
 
 
@@ -104,8 +104,7 @@ class Source:
         for key, value in inputs.items():
             names = key if isinstance(key, tuple) else (key,)
             for name in names:
-                if name not in known:
-                    raise InputError(f"inputs: the model has no {name!r}. {suggest(name, known)}")
+                check_known(name, known, f"inputs: the model has no {name!r}.")
             if _is_distribution(value):
                 self.blocks.append(_torch_block(names, value))
                 continue

@@ -15,7 +15,7 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.prediction import cell_values
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.pyro.distributions import as_pyro
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import check_known
 from bayesbundle.runtime.types import PathLike
 
 
@@ -75,8 +75,7 @@ class _PyroModel:
     def _parameters(self, given: Mapping[str, Any]) -> dict[str, torch.Tensor]:
         spec, sites = self._dataset.spec, {}
         for key, value in given.items():
-            if key not in spec.priors:
-                raise InputError(f"given has no parameter {key!r}. {suggest(key, spec.priors)}")
+            check_known(key, spec.priors, f"given has no parameter {key!r}.")
             sites[key] = as_tensor(value, key)
         for key in spec.prior_order:
             if key in given:

@@ -27,7 +27,7 @@ from bayesbundle.report.style import (
     plain,
     wrapped,
 )
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, check_known
 from bayesbundle.runtime.types import Array
 
 # One figure holds this many panels.
@@ -184,8 +184,7 @@ def _by_choice(dataset: Dataset, series: Series, g: int) -> Iterator[_Panel]:
 def _panels(dataset: Dataset, groups: Sequence[object] | None) -> Iterator[_Panel]:
     labels = [group.label for group in dataset.groups]
     for wanted in labels if groups is None else map(str, groups):
-        if wanted not in labels:
-            raise InputError(f"there is no group {wanted!r}. {suggest(wanted, labels)}")
+        check_known(wanted, labels, f"there is no group {wanted!r}.")
         g = labels.index(wanted)
         for series in dataset.series:
             if np.any(series.group == g):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesbundle.batch.calibration import Calibration
 from bayesbundle.report.style import COLOURS, GREY, label, legend_above, panels
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, check_known
 from bayesbundle.verdict.calibration import DRAWS
 
 # More panels would be too small to read.
@@ -35,8 +35,7 @@ def plot_ranks(calibration: Calibration, *, names: Sequence[str] | None = None) 
     band = stats.binom(len(ranks), 1 / bins).interval(0.99)
     figure, axes = panels(len(names), 4 if len(names) > 6 else 3, (3.2, 2.3))
     for ax, name in zip(axes, names, strict=True):
-        if name not in ranks:
-            raise InputError(f"there are no ranks of {name!r}. {suggest(name, ranks)}")
+        check_known(name, ranks, f"there are no ranks of {name!r}.")
         ax.axhspan(*band, color=GREY, alpha=0.3, linewidth=0, label="99% of bars, if calibrated")
         counts, edges = np.histogram(ranks[name], bins, (0, DRAWS + 1))
         ax.stairs(counts, edges, fill=True, color=COLOURS[0], alpha=0.7)

@@ -7,7 +7,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.errors import InputError, place, refusing
 from bayesbundle.runtime.files import check_format, read_bytes
 from bayesbundle.runtime.folders import digest
 from bayesbundle.runtime.types import Array, PathLike
@@ -40,14 +40,11 @@ def _shapes(arrays: dict[str, Array]) -> str:
 
 
 def unpack(raw: bytes, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
-    try:
+    cause = f"this is not a {kind} file, or it was cut short. Copy or make it again."
+    with refusing(cause, safetensors.SafetensorError, ValueError, KeyError, TypeError):
         arrays = safetensors.numpy.load(raw)
         metadata = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
         notes = json.loads(metadata.get("__metadata__", {}).get("bayesbundle", "{}"))
-    except (safetensors.SafetensorError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"this is not a {kind} file, or it was cut short. Copy or make it again."
-        ) from None
     version = notes.get("format") if isinstance(notes, dict) else None
     check_format(version, FORMAT)
     if version not in range(1, FORMAT + 1) or notes.get("kind") != kind:

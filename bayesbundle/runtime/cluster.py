@@ -4,28 +4,21 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, refusing
 
 
 @contextlib.contextmanager
 def connect(scheduler: Any) -> Iterator[Any]:
     """Yield a Client for a scheduler's address. One that the caller made is left open."""
-    try:
+    with refusing("a scheduler needs Dask. Install bayesbundle with its dask extra.", ImportError):
         import distributed
-    except ImportError:
-        raise InputError(
-            "a scheduler needs Dask. Install bayesbundle with its dask extra."
-        ) from None
     if isinstance(scheduler, distributed.Client):
         yield scheduler
         return
     if not isinstance(scheduler, str):
         raise InputError("scheduler must be a Dask scheduler's address, or a Client.")
-    try:
+    absent = f"no Dask scheduler answers at {scheduler}. Start it, or check the address."
+    with refusing(absent, OSError, ValueError):
         client = distributed.Client(scheduler, set_as_default=False)
-    except (OSError, ValueError):
-        raise InputError(
-            f"no Dask scheduler answers at {scheduler}. Start it, or check the address."
-        ) from None
     with client:
         yield client

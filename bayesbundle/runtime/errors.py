@@ -2,8 +2,9 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 # A longer list of names would bury the sentence that it stands in.
 _MOST_NAMED = 6
@@ -30,6 +31,18 @@ def place(where: str) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
+@contextmanager
+def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn these kinds of exception into an InputError with this message. An InputError that is
+    raised inside says more, and is left as it is."""
+    try:
+        yield
+    except InputError:
+        raise
+    except kinds:
+        raise InputError(message) from None
+
+
 def listed(names: Sequence[str]) -> str:
     """Join names as a sentence would, "a, b and c". A long list ends in a count of the rest."""
     names = list(names)
@@ -53,10 +66,14 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
 
 
+def check_known(name: Any, known: Collection[str], cause: str) -> None:
+    """Refuse a name that is not known. The message is `cause`, followed by a suggestion."""
+    if name not in known:
+        raise InputError(f"{cause} {suggest(str(name), known)}")
+
+
 def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
-    choices = list(choices)
-    if value not in choices:
-        raise InputError(f"{option} cannot be {value!r}. {suggest(str(value), choices)}")
+    check_known(value, list(choices), f"{option} cannot be {value!r}.")
 
 
 def check_count(option: str, value: object, least: int, most: int | None = None) -> None:

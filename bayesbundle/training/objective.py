@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.arrays import to_numpy
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import refusing
 from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training.optimisers import BRISK
 from bayesbundle.training.recipe import Recipe
@@ -52,11 +52,10 @@ def array_model(recipe: Recipe) -> Any:
         return np.zeros(0, np.float32)
     import torch
 
-    try:
+    cause = f'torch cannot use the device {recipe.device!r}. Try "cpu".'
+    with refusing(cause, RuntimeError, AssertionError, TypeError, ImportError):
         model = torch.zeros(1, device=recipe.device)
         model.cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError):
-        raise InputError(f'torch cannot use the device {recipe.device!r}. Try "cpu".') from None
     return model
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from bayesbundle.bundle.network import ACTIVATIONS
 from bayesbundle.model.tables import TRAINING_OPTIONS
-from bayesbundle.runtime.errors import InputError, check_choice, check_count, suggest
+from bayesbundle.runtime.errors import InputError, check_choice, check_count, check_known
 
 _CHOICES = {
     "method": ("solver", "residual"),
@@ -101,8 +101,7 @@ PRESETS = {
 
 
 def _check(key: str, value: Any) -> None:
-    if key not in TRAINING_OPTIONS:
-        raise InputError(f"unknown option {key!r}. {suggest(key, TRAINING_OPTIONS)}")
+    check_known(key, TRAINING_OPTIONS, f"unknown option {key!r}.")
     if key in _CHOICES or key == "preset":
         check_choice(key, value, _CHOICES.get(key, PRESETS))
     elif key in ("steps", "width", "depth", "terms", "batch"):
