@@ -113,7 +113,8 @@ def _of_dataset(
             np.less([np.min(x) for x in scales(centred.values(point))], floors)
         )
 
-    search = ModelSearch(Density(non_centred, bundle), jobs, rng, count, hint=bundle)
+    density = Density(non_centred, bundles=(bundle,) if bundle else ())
+    search = ModelSearch(density, jobs, rng, count, hint=bundle)
     return _maximise(search, names, lambda x: centred.join(centred.values(x)), collapse_test)
 
 

@@ -1,9 +1,8 @@
 """The compiled log posterior of a data set, in the form that samplers take."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -32,25 +31,21 @@ class Density(LogDensity):
     and point that it covers, and otherwise from the solver."""
 
     coordinates: Coordinates
-    bundle: BundleCore | None = None
 
     function = log_density
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The cached views hold addresses, which mean nothing in another process.
-        options = {key: getattr(self, key) for key in ("rtol", "jacobian", "most_steps")}
-        return functools.partial(Density, **options), (self.coordinates, self.bundle)
+        options = {field.name: getattr(self, field.name) for field in fields(self)}
+        return functools.partial(Density, **options), ()
 
     @property
     def dataset(self) -> Dataset:
         return self.coordinates.dataset
 
     @property
-    def bundles(self) -> tuple[BundleCore, ...]:
-        return (self.bundle,) if self.bundle else ()
-
-    def through(self, bundles: Sequence[BundleCore]) -> Self:
-        return replace(self, bundle=next(iter(bundles), None))
+    def bundle(self) -> BundleCore | None:
+        return next(iter(self.bundles), None)
 
     @property
     def gradient_ratio(self) -> float:

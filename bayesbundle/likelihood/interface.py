@@ -121,7 +121,8 @@ class Readout(ABC):
 @dataclass(frozen=True, eq=False)
 class LogDensity(ABC):
     """A posterior as a `Target`. Its states come from its `bundles` where they apply, and otherwise
-    from the solver at the tolerance `rtol`.
+    from the solver at the tolerance `rtol`. A model file has at most one bundle, and a Pyro program
+    may have one for each system that it solves.
 
     Without `jacobian` it is the density of the user's own parameters, which MAP maximises.
     `most_steps` makes the solver give up sooner than it would.
@@ -129,6 +130,7 @@ class LogDensity(ABC):
 
     coordinates: Parameterisation
     _: KW_ONLY
+    bundles: tuple[BundleCore, ...] = ()
     rtol: float = WORKING
     jacobian: bool = True
     most_steps: int | None = None
@@ -156,14 +158,9 @@ class LogDensity(ABC):
     def describe_failure(self, context: Any) -> tuple[str, str]:
         """Return the cause of a context's last failed solve, and a remedy."""
 
-    @property
-    @abstractmethod
-    def bundles(self) -> tuple[BundleCore, ...]:
-        """The bundles that stand in for the solver."""
-
-    @abstractmethod
     def through(self, bundles: Sequence[BundleCore]) -> Self:
         """Return this density with other bundles. With none, the solver gives every state."""
+        return replace(self, bundles=tuple(bundles))
 
     def on(self, coordinates: Parameterisation) -> Self:
         """Return this density in other coordinates."""
@@ -193,22 +190,6 @@ class LogDensity(ABC):
     def readout(self) -> Readout:
         """What an emulator would predict. It exists only if `why_no_network` is empty."""
         raise NotImplementedError(self.why_no_network)
-
-
-@dataclass(frozen=True, eq=False)
-class ProgramDensity(LogDensity):
-    """The density of a Pyro program, which may solve several systems and so have several
-    bundles."""
-
-    _: KW_ONLY
-    given: tuple[BundleCore, ...] = ()
-
-    @property
-    def bundles(self) -> tuple[BundleCore, ...]:
-        return self.given
-
-    def through(self, bundles: Sequence[BundleCore]) -> Self:
-        return replace(self, given=tuple(bundles))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import torch
 
 from bayesbundle.bundle import audit
 from bayesbundle.expressions.arrays import to_numpy
-from bayesbundle.likelihood.interface import ProgramDensity
+from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.native.signatures import Foreign
 from bayesbundle.ode.solver import WORKING, solve
@@ -97,7 +97,7 @@ class Evaluation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class InterpretedDensity(ProgramDensity):
+class InterpretedDensity(LogDensity):
     """A log density that Pyro evaluates. If it is given any bundle, it uses all of the
     program's."""
 
@@ -120,7 +120,10 @@ class InterpretedDensity(ProgramDensity):
         return solution.failure()
 
     def evaluate(self, points: Array, betas: Array | float, with_gradient: bool) -> Evaluation:
-        q, record = torch.tensor(points, requires_grad=True), audit.Audit(not self.given, self.rtol)
+        q, record = (
+            torch.tensor(points, requires_grad=True),
+            audit.Audit(not self.bundles, self.rtol),
+        )
         with torch.set_grad_enabled(with_gradient), audit.running(record):
             parts = self.interpreter.run(DENSITY, q, self.coordinates.centrings, 3)
             prior, jacobian, likelihood = parts.unbind(-1)

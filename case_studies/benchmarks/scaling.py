@@ -40,7 +40,7 @@ def gradient_seconds(subjects, rows_each, bundle):
     coordinates = Coordinates.of(bind(spec_of(MODEL), data))
     values = {key: np.array([x]) for key, x in SHARED.items()} | {"lKa": lka.T, "lCl": lcl.T}
     points = np.tile(coordinates.points(values), (27_000 // t.size, 1))
-    evaluator, best = Evaluator(Density(coordinates, bundle)), np.inf
+    evaluator, best = Evaluator(Density(coordinates).through([bundle] if bundle else [])), np.inf
     for _ in range(7):
         began = time.perf_counter()
         evaluator.with_gradients(points)

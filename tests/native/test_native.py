@@ -54,7 +54,7 @@ def test_a_struct_keeps_what_it_points_to():
 def test_a_context_outlives_every_cache_that_built_it(decay_fit):
     """From Python 3.12, two threads may each fill a cached property, and one copy is dropped."""
     coordinates = Coordinates.of(bind(spec_of(decay_model()), decay_data()))
-    density = Density(coordinates, bundle_core(decay_fit.bundle))
+    density = Density(coordinates).through([bundle_core(decay_fit.bundle)])
     evaluator, points = Evaluator(density), coordinates.points(decay_fit._result.values(20))
     before, view = evaluator.values(points), weakref.ref(density._views[0])
     del vars(density)["_views"]

@@ -28,7 +28,8 @@ def assert_agree(model, data, bundle=None, centre=0.0, spread=0.5, tolerance=1e-
     pyro.set_rng_seed(0)
     _, potential, transforms, _ = initialize_model(bb.pyro_model(model, data, bundle))
     coordinates = Coordinates.of(bind(spec_of(model), data), 1.0)
-    evaluator = Evaluator(Density(coordinates, bundle and bundle_core(bundle), rtol=TIGHT))
+    bundles = (bundle_core(bundle),) if bundle else ()
+    evaluator = Evaluator(Density(coordinates, bundles=bundles, rtol=TIGHT))
     for point in np.random.default_rng(0).normal(centre, spread, (3, coordinates.dimension)):
         free = {
             key: torch.tensor(q if key in coordinates.spec.local else q[0], requires_grad=True)

@@ -72,7 +72,7 @@ def diagonal_widths(
 def _rough_shape(evaluator: Evaluator, point: Array, scale: Array, colours: Array) -> Shape:
     """Return a mode's shape from the Gauss-Newton matrix, or else the Hessian's diagonal."""
     if has_gauss_newton(target := evaluator.target):
-        matrix, cost = information_at(replace(target, bundle=None), point)
+        matrix, cost = information_at(target.through([]), point)
         evaluator.cost += cost
         return Shape.of_precision(point, matrix + np.diag((_WIDEST * scale) ** -2))
     widths = diagonal_widths(evaluator, point, scale, colours, _WIDEST)

@@ -1,6 +1,5 @@
 """Local optimisation from many starts at once, as jobs that can pause and go on."""
 
-from dataclasses import replace
 from functools import partial
 from typing import TypeGuard
 
@@ -33,7 +32,7 @@ def _optimiser(target: Target, newton: bool, tolerance: float) -> optimiser_kern
     d, own = target.dimension, {}
     if newton and has_gauss_newton(target):
         # Only the solver gives the gradient of each observation, which the matrix is made of.
-        target = replace(target, bundle=None) if target.bundle else target
+        target = target.through([]) if target.bundle else target
         information = make_information(target)
         own = {
             "context": information.context,

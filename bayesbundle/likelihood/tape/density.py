@@ -10,7 +10,7 @@ import numpy as np
 from bayesbundle.bundle import emulator_kernel
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.likelihood.interface import ProgramDensity, Readout
+from bayesbundle.likelihood.interface import LogDensity, Readout
 from bayesbundle.likelihood.tape import tape_kernel
 from bayesbundle.likelihood.tape.recording import ZERO_SLOT
 from bayesbundle.likelihood.tape.tape import FlowStep, Tape
@@ -25,7 +25,7 @@ _DIFFERENCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class TapeDensity(ProgramDensity):
+class TapeDensity(LogDensity):
     """A traced program's log posterior. The tape takes the centrings as its settings.
 
     `names` gives the coordinates' names by number. It leaves out a hierarchy's scales, which reach
@@ -42,7 +42,7 @@ class TapeDensity(ProgramDensity):
         """The bundle that serves each flow, or None. If two could, a flow gets the one that the
         program called it with."""
         return [
-            next(filter(flow.is_served_by, sorted(self.given, key=flow.came_without)), None)
+            next(filter(flow.is_served_by, sorted(self.bundles, key=flow.came_without)), None)
             for flow in self.tape.flows
         ]
 
