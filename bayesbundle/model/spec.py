@@ -3,9 +3,9 @@
 import datetime
 import functools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from bayesbundle.expressions.graph import ONE, Expr, name, number, substitute
 from bayesbundle.expressions.overflow import without_overflow
@@ -31,6 +31,8 @@ from bayesbundle.runtime.errors import (
     refusing,
     suggest,
 )
+
+Entry = TypeVar("Entry")
 
 # ArviZ uses these for the axes of every result.
 _RESERVED = ("chain", "draw")
@@ -78,15 +80,16 @@ class ModelSpec:
                 raise InputError('[doses] `cmt` is for event tables. Add [data] format = "events".')
             self.system = self._read_system()
             self._check_steady_start()
-            self.shared = self._read_priors("priors", self.table("priors"))
-            self.local = self._read_priors("groups.priors", self.local_table)
+            self.shared = self._read_each("priors", self._read_prior)
+            self.local = self._read_each("groups.priors", self._read_prior)
             self._correlate()
             self.priors = {**self.shared, **self.local}
             self._check_priors()
-            self.observations = self._read_observations()
-            self.ranges = self._read_ranges()
-            self.nominal = self._read_nominal()
-            self.log_scaled = self._read_scales()
+            self.observations = self._read_each("observations", self._read_observation)
+            self.ranges = self._read_each("ranges", self._read_range)
+            self.nominal = self._read_each("nominal", self._read_nominal)
+            scales = self._read_each("scales", self._read_scale)
+            self.log_scaled = frozenset(key for key in scales if scales[key] == "log")
 
     def __reduce__(self) -> tuple[Any, ...]:
         written = None if self.written is self.tables else self.written
@@ -100,6 +103,14 @@ class ModelSpec:
         if key == "definitions" and self.occasions:
             return self.tables.get(key, {}) | self.occasions.definitions
         return self.tables.get(key, {})
+
+    def _read_each(self, heading: str, read: Callable[[str, Any], Entry]) -> dict[str, Entry]:
+        """Return `read(key, value)` for each entry of a table. An error names the entry's place."""
+        found, table = {}, self.local_table if heading == "groups.priors" else self.table(heading)
+        for key, value in table.items():
+            with place(f"[{heading}] {key}"):
+                found[key] = read(key, value)
+        return found
 
     def _read_time(self) -> None:
         with place("[time]"):
@@ -202,18 +213,6 @@ class ModelSpec:
         given = {key: number(value) for key, value in (pi | self.constants).items()}
         return resolve(expr, expand(self.table("definitions"), given))
 
-    def _read_events(self) -> dict[str, Any]:
-        for key, entry in self.table("events").items():
-            with place(f"[events] {key}"):
-                check_table(entry, ("when", "set", "at_start"))
-                if "when" not in entry or not check_table(entry.get("set", {})):
-                    raise InputError(
-                        'give `when` and `set`, as in { when = "h < 0", set = { v = "-v" } }.'
-                    )
-                if not isinstance(entry.get("at_start", False), bool):
-                    raise InputError("`at_start` is true or false, without quotes.")
-        return self.table("events")
-
     def _read_system(self) -> System:
         return System(
             self.table("equations") | self.table("implicit"),
@@ -227,7 +226,7 @@ class ModelSpec:
             tuple(self.table("implicit")),
             self.regimen.lags,
             self.regimen.durations,
-            self._read_events(),
+            self._read_each("events", _read_event),
             self.tables.get("steady_start"),
         )
 
@@ -249,16 +248,13 @@ class ModelSpec:
         given = moving.union(known)
         return {key: x.names - given for key, x in self.definitions.items() if x.names & moving}
 
-    def _read_priors(self, table: str, entries: Mapping[str, Any]) -> dict[str, Distribution]:
-        priors = {}
-        for key, source in entries.items():
-            with place(f"[{table}] {key}"):
-                prior = priors[key] = read_distribution(source, self.system.known)
-                if prior.discrete:
-                    raise InputError(f"{prior.kind} gives whole numbers. Use a continuous prior.")
-                for used in sorted(prior.names & set(self.moving)):
-                    raise InputError(f"{used!r} changes with time. Use numbers and parameters.")
-        return priors
+    def _read_prior(self, key: str, source: Any) -> Distribution:
+        prior = read_distribution(source, self.system.known)
+        if prior.discrete:
+            raise InputError(f"{prior.kind} gives whole numbers. Use a continuous prior.")
+        for used in sorted(prior.names & set(self.moving)):
+            raise InputError(f"{used!r} changes with time. Use numbers and parameters.")
+        return prior
 
     def _check_priors(self) -> None:
         for key, prior in self.shared.items():
@@ -282,7 +278,7 @@ class ModelSpec:
         others = {key: self._viewed[key] for key in distribution.names if key in self._viewed}
         return dict(sorted((now | others).items()))
 
-    def _read_observations(self) -> dict[str, Distribution]:
+    def _read_observation(self, column: str, source: Any) -> Distribution:
         def in_view(view: str, expr: Expr) -> Expr:
             expr = resolve(expr, self.system.known)
             if any(key in self._viewed for key in expr.names):
@@ -296,47 +292,33 @@ class ModelSpec:
 
         pairs = zip(("change", "accrued", "steady"), VIEWS, strict=True)
         functions = {word: (1, functools.partial(in_view, view)) for word, view in pairs}
-        observations = {}
-        for column, source in self.table("observations").items():
-            with place(f"[observations] {column}"):
-                observations[column] = read_distribution(source, self.system.known, functions)
-                for key, _ in self.looks(observations[column]).values():
-                    if key in self.system.lags:
-                        raise InputError(
-                            f"the lag of {key!r} is no fixed number, so only equations can read "
-                            "it. Observe a state that follows it."
-                        )
-        return observations
+        observation = read_distribution(source, self.system.known, functions)
+        for key, _ in self.looks(observation).values():
+            if key in self.system.lags:
+                raise InputError(
+                    f"the lag of {key!r} is no fixed number, so only equations can read it. "
+                    "Observe a state that follows it."
+                )
+        return observation
 
-    def _read_ranges(self) -> dict[str, tuple[float, float]]:
-        ranges = {}
-        for key, value in self.table("ranges").items():
-            with place(f"[ranges] {key}"):
-                cause = "not a free name in the equations or initial values."
-                check_known(key, self.system.inputs, cause)
-                ends = as_numbers(value)
-                if len(ends) != 2 or ends[0] >= ends[1]:
-                    raise InputError(f"expected [low, high] with low below high, not {value}.")
-                ranges[key] = (ends[0], ends[1])
-        return ranges
+    def _read_range(self, key: str, value: Any) -> tuple[float, float]:
+        check_known(key, self.system.inputs, "not a free name in the equations or initial values.")
+        ends = as_numbers(value)
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise InputError(f"expected [low, high] with low below high, not {value}.")
+        return ends[0], ends[1]
 
-    def _read_nominal(self) -> dict[str, float]:
-        values = {}
-        for key, value in self.table("nominal").items():
-            with place(f"[nominal] {key}"):
-                check_known(key, self.priors, "not a parameter.")
-                values[key] = as_number(value)
-        return values
+    def _read_nominal(self, key: str, value: Any) -> float:
+        check_known(key, self.priors, "not a parameter.")
+        return as_number(value)
 
-    def _read_scales(self) -> frozenset[str]:
-        for key, scale in self.table("scales").items():
-            with place(f"[scales] {key}"):
-                check_known(key, self.priors, "not a parameter.")
-                check_choice("the scale", scale, ("linear", "log"))
-                low = self.priors[key].support[0]
-                if scale == "log" and (low is None or (low < 0) is ONE):
-                    raise InputError("a log scale needs a positive prior. Give it low=0.")
-        return frozenset(key for key, scale in self.table("scales").items() if scale == "log")
+    def _read_scale(self, key: str, scale: str) -> str:
+        check_known(key, self.priors, "not a parameter.")
+        check_choice("the scale", scale, ("linear", "log"))
+        low = self.priors[key].support[0]
+        if scale == "log" and (low is None or (low < 0) is ONE):
+            raise InputError("a log scale needs a positive prior. Give it low=0.")
+        return scale
 
     @functools.cached_property
     def definitions(self) -> dict[str, Expr]:
@@ -374,6 +356,15 @@ class ModelSpec:
         """The data columns that must be constant within a group."""
         used = frozenset(self.system.inputs).union(*(p.names for p in self.local.values()))
         return tuple(key for key in self.foreign if key in used)
+
+
+def _read_event(key: str, entry: Any) -> dict[str, Any]:
+    check_table(entry, ("when", "set", "at_start"))
+    if "when" not in entry or not check_table(entry.get("set", {})):
+        raise InputError('give `when` and `set`, as in { when = "h < 0", set = { v = "-v" } }.')
+    if not isinstance(entry.get("at_start", False), bool):
+        raise InputError("`at_start` is true or false, without quotes.")
+    return entry
 
 
 def _as_date(text: str) -> datetime.datetime:
