@@ -25,23 +25,27 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+
+def _option(metavar: str, meaning: str, *flags: str) -> Any:
+    """Return an option that takes a value. By default its flag is the parameter's name."""
+    return typer.Option(*flags, metavar=metavar, help=meaning)
+
+
 _MODEL = typer.Argument(metavar="MODEL", help="A model file, an SBML file or a PEtab YAML file.")
 _DATA = typer.Argument(metavar="[DATA]", help="The table of measurements. PEtab has its own.")
 ModelFile = Annotated[Path, _MODEL]
 DataFile = Annotated[Path | None, _DATA]
-Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
-BundleFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A saved bundle to reuse.")]
-Seed = Annotated[int, typer.Option(metavar="N", help="One seed gives one result.")]
+Folder = Annotated[Path, _option("DIR", "The folder for the results.", "--out")]
+BundleFile = Annotated[Path | None, _option("FILE", "A saved bundle to reuse.")]
+Seed = Annotated[int, _option("N", "One seed gives one result.")]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots and the report.")]
-Engine = Annotated[
-    str, typer.Option(metavar="bundle|solver", help="With solver, no network is used.")
-]
-Draws = Annotated[int | None, typer.Option(metavar="N", help="Per chain. Default: as needed.")]
-Minutes = Annotated[float | None, typer.Option(metavar="M", help="Stop then, with what there is.")]
-Chains = Annotated[int, typer.Option(metavar="N", help="Independent chains.")]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Processes. Default: one a core.")]
-_TIMES = typer.Option(metavar="T...", help="Times, or START:STOP:STEP.")
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")]
+Engine = Annotated[str, _option("bundle|solver", "With solver, no network is used.")]
+Draws = Annotated[int | None, _option("N", "Per chain. Default: as needed.")]
+Minutes = Annotated[float | None, _option("M", "Stop then, with what there is.")]
+Chains = Annotated[int, _option("N", "Independent chains.")]
+Workers = Annotated[int | None, _option("N", "Processes. Default: one a core.")]
+_TIMES = _option("T...", "Times, or START:STOP:STEP.")
+Scheduler = Annotated[str | None, _option("ADDRESS", "A Dask scheduler.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -110,7 +114,7 @@ def fit(
     *,
     out: Folder,
     sampler: Annotated[
-        str, typer.Option(metavar="nuts|pyro|emcee", help="Compiled NUTS is by far the fastest.")
+        str, _option("nuts|pyro|emcee", "Compiled NUTS is by far the fastest.")
     ] = "nuts",
     engine: Engine = "bundle",
     bundle: BundleFile = None,
@@ -166,28 +170,20 @@ def map_(
 @app.command()
 def train(
     model: ModelFile,
-    out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The bundle file to write.")],
+    out: Annotated[Path, _option("FILE", "The bundle file to write.", "--out")],
     method: Annotated[
-        str | None,
-        typer.Option(metavar="solver|residual", help="What it learns from. Default: solver."),
+        str | None, _option("solver|residual", "What it learns from. Default: solver.")
     ] = None,
     form: Annotated[
-        str | None, typer.Option(metavar="basis|pointwise", help="How time enters. Default: basis.")
+        str | None, _option("basis|pointwise", "How time enters. Default: basis.")
     ] = None,
     preset: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="A published recipe, such as paper-three-body."),
+        str | None, _option("NAME", "A published recipe, such as paper-three-body.")
     ] = None,
-    minutes: Annotated[
-        float | None, typer.Option(metavar="M", help="The budget. Default: 1.")
-    ] = None,
-    steps: Annotated[
-        int | None, typer.Option(metavar="N", help="A budget that repeats exactly.")
-    ] = None,
-    target_error: Annotated[
-        float | None, typer.Option(metavar="E", help="Stop at this mean absolute error.")
-    ] = None,
-    device: Annotated[str | None, typer.Option(metavar="NAME", help="A torch device.")] = None,
+    minutes: Annotated[float | None, _option("M", "The budget. Default: 1.")] = None,
+    steps: Annotated[int | None, _option("N", "A budget that repeats exactly.")] = None,
+    target_error: Annotated[float | None, _option("E", "Stop at this mean absolute error.")] = None,
+    device: Annotated[str | None, _option("NAME", "A torch device.")] = None,
     seed: Seed = 0,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from FILE.checkpoint.")] = False,
 ) -> None:
@@ -217,22 +213,16 @@ def propagate(
     times: Annotated[list[str], _TIMES],
     out: Folder,
     posterior: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A fit's folder. Default: the priors.")
+        Path | None, _option("DIR", "A fit's folder. Default: the priors.")
     ] = None,
-    data: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A table with doses, inputs or columns.")
-    ] = None,
+    data: Annotated[Path | None, _option("FILE", "A table with doses, inputs or columns.")] = None,
     bundle: BundleFile = None,
     engine: Engine = "bundle",
     draws: Annotated[
-        int | None, typer.Option(metavar="N", help="How many. Default: the posterior's, or 16384.")
+        int | None, _option("N", "How many. Default: the posterior's, or 16384.")
     ] = None,
-    design: Annotated[
-        str, typer.Option(metavar="sobol|random|grid", help="How the draws are spread.")
-    ] = "sobol",
-    density: Annotated[
-        tuple[str, str] | None, typer.Option(metavar="X Y", help="Draw these two's heat map.")
-    ] = None,
+    design: Annotated[str, _option("sobol|random|grid", "How the draws are spread.")] = "sobol",
+    density: Annotated[tuple[str, str] | None, _option("X Y", "Draw these two's heat map.")] = None,
     sobol: Annotated[
         bool, typer.Option("--sobol", help="Add Sobol indices of the priors.")
     ] = False,
@@ -282,11 +272,7 @@ def simulate(
     times: Annotated[list[str] | None, _TIMES] = None,
     values: Annotated[
         list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="NAME=VALUE...",
-            help="Values to use. Default: nominal, or prior medians.",
-        ),
+        _option("NAME=VALUE...", "Values to use. Default: nominal, or prior medians.", "--set"),
     ] = None,
 ) -> None:
     """Solve the equations once."""
@@ -302,7 +288,7 @@ def fit_many(
     model: ModelFile,
     data: DataFile = None,
     *,
-    by: Annotated[str, typer.Option(metavar="COLUMN", help="It tells the data sets apart.")],
+    by: Annotated[str, _option("COLUMN", "It tells the data sets apart.")],
     out: Folder,
     engine: Engine = "bundle",
     bundle: BundleFile = None,
@@ -328,7 +314,7 @@ def calibrate(
     data: DataFile = None,
     *,
     out: Folder,
-    fits: Annotated[int, typer.Option(metavar="N", help="How many data sets to simulate.")] = 200,
+    fits: Annotated[int, _option("N", "How many data sets to simulate.")] = 200,
     engine: Engine = "bundle",
     bundle: BundleFile = None,
     workers: Workers = None,
