@@ -8,17 +8,25 @@ from matplotlib.ticker import MaxNLocator
 from bayesbundle.posterior.core import PosteriorCore, flatten
 from bayesbundle.report.corner_plot import columns_for, extent, is_log_scaled, main_names, wants_log
 from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, time_label
-from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, logged, panels, plain
+from bayesbundle.report.style import (
+    COLOURS,
+    GREY,
+    INK,
+    MOST_PANELS,
+    label,
+    legend_above,
+    logged,
+    panels,
+    plain,
+)
 
-# More panels would be too small to read.
-_MOST_PANELS = 12
 # More points are thinned, since they would only slow the drawing.
 _MOST_POINTS = 5000
 
 
 def plot_residuals(result: PosteriorCore) -> Any:
     dataset = dataset_of(result)
-    shown = dataset.series[:_MOST_PANELS]
+    shown = dataset.series[:MOST_PANELS]
     figure, axes = panels(len(shown), size=(4.6, 2.4), alone=(6.4, 2.8))
     for ax, series in zip(axes, shown, strict=True):
         every = slice(None, None, len(series.row) // _MOST_POINTS + 1)
@@ -34,7 +42,7 @@ def plot_residuals(result: PosteriorCore) -> Any:
 
 def _small_panels(result: PosteriorCore) -> tuple[Any, list[tuple[Any, str, Any]]]:
     """Return a figure, and each parameter's axes, name and draws (chains, draws)."""
-    names, draws = columns_for(result, main_names(result, _MOST_PANELS))
+    names, draws = columns_for(result, main_names(result, MOST_PANELS))
     figure, axes = panels(len(names), 4 if len(names) > 6 else 3, (2.7, 1.9), (4.6, 2.6))
     # Fixed margins, in inches, suit these few short ticks and take a third of the time.
     figure.set_layout_engine(None)

@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bayesbundle.data import cells
 from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
@@ -17,16 +18,7 @@ from bayesbundle.ode.schedule import Schedule, just_after
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.report.style import (
-    COLOURS,
-    INK,
-    label,
-    legend_above,
-    log_y,
-    panels,
-    plain,
-    wrapped,
-)
+from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain, wrapped
 from bayesbundle.runtime.errors import InputError, check_known
 from bayesbundle.runtime.types import Array
 
@@ -43,7 +35,7 @@ _FEWER_DRAWS = 100
 # A system with more states than this counts as large.
 _FEW_STATES = 20
 # A log axis reaches this factor beyond the data, however far a curve falls.
-LOG_ROOM = 10
+_LOG_ROOM = 10
 # The prior predictive plot has only this many panels, since `check` should be quick.
 _PRIOR_PANELS = 12
 # Its axes reach this many times the data's size beyond the data, so that they stay visible.
@@ -69,6 +61,19 @@ def time_label(dataset: Dataset) -> str:
     if dataset.origin:
         return f"{spec.unit_name} since {dataset.origin:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
     return plain(spec.time_columns[-1]) if spec.time == "t" else label(spec.time)
+
+
+def set_axes(ax: Any, dataset: Dataset, series: Series) -> None:
+    """Label a panel of one column over time. A column with noise on its log gets a log axis, with
+    plain numbers, which are narrower than powers of ten and much quicker to set."""
+    ax.set(xlabel=time_label(dataset), ylabel=wrapped(series.column))
+    if series.distribution.family.exponentiated:
+        ax.set_yscale("log")
+        low, high = ax.set_ylim(bottom=max(ax.get_ylim()[0], series.values.min() / _LOG_ROOM))
+        steps = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=6)
+        ax.yaxis.set_major_locator(steps if high > 5 * low else MaxNLocator(4))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_locator(NullLocator())
 
 
 def is_logarithmic(times: Array) -> bool:
@@ -159,10 +164,8 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
             ax.plot(x, y, marker, color=INK, mfc=face, markersize=size, label=text)
     if is_logarithmic(times):
         ax.set_xscale("log")
-    if series.distribution.family.exponentiated:
-        log_y(ax, series.values.min() / LOG_ROOM)
-    ax.set(xlabel=time_label(dataset), ylabel=plain(wrapped(series.column)))
-    ax.set_title(plain(wrapped(title)), fontsize=10)
+    set_axes(ax, dataset, series)
+    ax.set_title(wrapped(title), fontsize=10)
 
 
 def _by_choice(dataset: Dataset, series: Series, g: int) -> Iterator[_Panel]:

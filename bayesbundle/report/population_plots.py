@@ -14,18 +14,8 @@ from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.effects import shrinkage, standard_effects
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.report.fit_plot import LOG_ROOM, centre_of, dataset_of, time_label
-from bayesbundle.report.style import (
-    COLOURS,
-    GREY,
-    INK,
-    label,
-    legend_above,
-    log_y,
-    panels,
-    plain,
-    wrapped,
-)
+from bayesbundle.report.fit_plot import centre_of, dataset_of, set_axes
+from bayesbundle.report.style import COLOURS, GREY, INK, label, legend_above, panels, plain, wrapped
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array, Arrays
 
@@ -123,9 +113,7 @@ def plot_vpc(posterior: Posterior) -> Any:
             ax.plot(middles, observed, ".-", color=colour, linewidth=1.3, label=f"observed {text}")
         for limit in np.unique(series.values[series.data[LIMIT] != cells.EXACT])[:_MOST_LIMITS]:
             ax.axhline(limit, color=GREY, linestyle="--", linewidth=0.8, label="limit")
-        if series.distribution.family.exponentiated:
-            log_y(ax, series.values.min() / LOG_ROOM)
-        ax.set(xlabel=time_label(dataset), ylabel=plain(wrapped(series.column)))
+        set_axes(ax, dataset, series)
     legend_above(figure)
     return figure
 
@@ -144,7 +132,7 @@ def plot_predictions(result: PosteriorCore) -> Any:
             predicted, observed = np.ma.median(centres, 0)[exact], series.values[exact]
             ax.plot(predicted, observed, "o", color=INK, markersize=2.5, alpha=0.6)
             ax.axline((series.values[0],) * 2, slope=1, color=COLOURS[1], linewidth=1)
-            ax.set(xlabel=f"{kind} prediction", ylabel=plain(wrapped(series.column)))
+            ax.set(xlabel=f"{kind} prediction", ylabel=wrapped(series.column))
     return figure
 
 
@@ -171,5 +159,5 @@ def plot_effects(result: PosteriorCore) -> Any:
             ax.plot(x, effect, "o", color=INK, markersize=2.5)
             trend = np.polyval(np.polyfit(x, effect, 1), np.unique(x))
             ax.plot(np.unique(x), trend, color=COLOURS[1])
-            ax.set_xlabel(plain(wrapped(column)))
+            ax.set_xlabel(wrapped(column))
     return figure

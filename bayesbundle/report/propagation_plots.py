@@ -10,12 +10,9 @@ from bayesbundle.propagation.accumulator import weighted_quantiles
 from bayesbundle.propagation.propagator import resampled
 from bayesbundle.propagation.result import Propagation, index_of, propagation_core
 from bayesbundle.report.fit_plot import around_breaks
-from bayesbundle.report.style import COLOURS, label, legend_above, panels
+from bayesbundle.report.style import COLOURS, MOST_PANELS, label, legend_above, panels
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
-
-# More panels would be too small to read.
-_MOST_PANELS = 12
 
 
 def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Array, Array]:
@@ -39,7 +36,7 @@ def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) ->
         A matplotlib Figure.
     """
     core = propagation_core(propagation)
-    names = [names] if isinstance(names, str) else names or propagation.names[:_MOST_PANELS]
+    names = [names] if isinstance(names, str) else names or propagation.names[:MOST_PANELS]
     columns = [index_of(name, propagation.names) for name in names]
     count = max(2000 // len(core.propagator.groups), 200)
     times, paths, weights = _paths(propagation, count, propagation.times[-1])
@@ -96,7 +93,7 @@ def plot_sobol(indices: Any) -> Any:
     """
     if list(getattr(getattr(indices, "index", None), "names", ())) != ["time", "state", "input"]:
         raise InputError("indices must be the DataFrame that sobol_indices returns. Pass that.")
-    states = indices.index.unique("state")[:_MOST_PANELS]
+    states = indices.index.unique("state")[:MOST_PANELS]
     figure, axes = panels(len(states))
     for ax, state in zip(axes, states, strict=True):
         for i, name in enumerate(indices.index.unique("input")):

@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from bayesbundle.expressions.names import GREEK, split_name
 
@@ -19,6 +19,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK = "#222222"
 # The colour of priors and guide lines.
 GREY = "#999999"
+# More panels in one figure would be too small to read.
+MOST_PANELS = 12
 
 
 class Plot(Figure):
@@ -34,8 +36,8 @@ def plain(text: str) -> str:
 
 
 def wrapped(text: str) -> str:
-    """Break text into lines that fit beside a small panel."""
-    return "\n".join(textwrap.fill(line, 28) for line in text.splitlines())
+    """Escape a user's text, and break it into lines that fit beside a small panel."""
+    return plain("\n".join(textwrap.fill(line, 28) for line in text.splitlines()))
 
 
 def label(name: str) -> str:
@@ -84,17 +86,6 @@ def panels(
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return figure, axes
-
-
-def log_y(ax: Any, lowest: float) -> None:
-    """Give a panel a log axis, labelled with plain numbers, which are narrower than powers of ten
-    and much quicker to set."""
-    ax.set_yscale("log")
-    low, high = ax.set_ylim(bottom=max(ax.get_ylim()[0], lowest))
-    steps = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=6)
-    ax.yaxis.set_major_locator(steps if high > 5 * low else MaxNLocator(4))
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_locator(NullLocator())
 
 
 def legend_above(figure: Any, title: str = "") -> None:
