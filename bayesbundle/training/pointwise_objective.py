@@ -79,6 +79,10 @@ class PointwiseObjective(Objective):
             layer[-1] /= reach
         network.layers[1][:width] /= reach / 2
         self.network, self.rate = network.cast(self._model), _RATE / max(width, _NARROW)
+        self._add_state()
+
+    def _add_state(self) -> None:
+        """Add what a subclass's loss keeps from step to step."""
 
     @property
     def form(self) -> Pointwise:

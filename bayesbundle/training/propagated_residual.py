@@ -12,10 +12,7 @@ from bayesbundle.runtime.types import Array
 from bayesbundle.training import residual
 from bayesbundle.training.objective import roomy
 from bayesbundle.training.pointwise_objective import BINS, change_and_rate
-from bayesbundle.training.recipe import Recipe
 from bayesbundle.training.replay import Lot, ReplayObjective, follow
-from bayesbundle.training.task import Task
-from bayesbundle.training.workers import TrainingThreads
 
 # Beyond this error, in units of each state's scale, the linearised equations are no guide at all.
 _TRUSTED = 2.0
@@ -64,10 +61,8 @@ class PropagatedResidual(ReplayObjective):
     # A residual costs about three times as much as learning from it.
     steps_per_lot = 3
 
-    def __init__(
-        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
-    ) -> None:
-        super().__init__(task, recipe, rng, workers)
+    def _add_state(self) -> None:
+        super()._add_state()
         self.state |= {"roughness": np.ones(BINS), "reach": np.full(1, _FIRST_REACH)}
         self.state |= {"turns": np.ones(1), "done": np.zeros(1)}
         self._keep(roughness=(2, BINS), reach=(), turns=(), trust=())

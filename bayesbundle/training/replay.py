@@ -17,9 +17,7 @@ from bayesbundle.ode.solver import WORKING
 from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training.backpropagation import ShardedPass
 from bayesbundle.training.pointwise_objective import BINS, PointwiseObjective
-from bayesbundle.training.recipe import Recipe
-from bayesbundle.training.task import Task
-from bayesbundle.training.workers import Job, TrainingThreads
+from bayesbundle.training.workers import Job
 
 # A lot is first used once this many more have been started, so that a step seldom waits for one.
 _LAG = 2
@@ -64,11 +62,8 @@ class ReplayObjective(PointwiseObjective):
 
     steps_per_lot = 1
 
-    def __init__(
-        self, task: Task, recipe: Recipe, rng: np.random.Generator, workers: TrainingThreads
-    ) -> None:
-        super().__init__(task, recipe, rng, workers)
-        n, d = len(task.system.states), len(task.region.names)
+    def _add_state(self) -> None:
+        n, d = len(self.task.system.states), len(self.task.region.names)
         self.rows = rows = self._lot_size()
         self._jobs = deque[Job[None]]()
         self._lots = int(np.clip(_MOST_NUMBERS / (rows * (2 * n + d + 3)), _LAG + 1, _MOST_LOTS))
