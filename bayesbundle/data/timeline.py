@@ -1,7 +1,7 @@
 """An event table's rows on one clock for each subject, with the order of rows kept as time."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from bayesbundle.runtime.types import Array
 
 # What an entry of the timeline is: a row of the table, or something that one implies.
 ROW, ADDITIONAL, COVARIATES, BEGINNING = range(4)
+# The model's start time, or None if no subject needs a reset for beginning later.
+Start = float | None
 
 
-@dataclass(eq=False)
 class Timeline:
     """The entries of an event table in time, each from one of the table's `rows`. An entry lies in
     a period, which a reset or a steady dose ends: `periods` counts a subject's from one, and `ends`
@@ -22,24 +23,21 @@ class Timeline:
     with time (rows, columns), and those marked `ahead` take a row's value from the row before on.
     """
 
-    records: Records
-    tick: float
-    varying: Array
-    ahead: Array
-    rows: list[int] = field(default_factory=list)
-    kinds: list[int] = field(default_factory=list)
-    times: list[float] = field(default_factory=list)
-    periods: list[int] = field(default_factory=list)
-    ends: list[float] = field(default_factory=list)
-    resets: list[bool] = field(default_factory=list)
-    values: list[Array] = field(default_factory=list)
-    # Rows at which the time went back: with a reset, and without.
-    restarts: list[int] = field(default_factory=list)
-    unsorted: list[int] = field(default_factory=list)
+    def __init__(self, records: Records, tick: float, varying: Array, ahead: Array) -> None:
+        self.records, self.tick, self.varying, self.ahead = records, tick, varying, ahead
+        # These are the rows at which the time went back: with a reset, and without.
+        self.restarts, self.unsorted = list[int](), list[int]()
 
-    def add_subject(self, rows: Array, times: Array, occasions: Array, start: float | None) -> None:
-        """Add one subject's rows. If its first comes after `start`, it begins there with a
-        reset."""
+    def fill(self, subjects: list[Array], times: Array, occasions: Array, start: Start) -> None:
+        """Make the entries from each subject's rows. A subject whose first row comes after `start`
+        begins there with a reset."""
+        entries = (x for rows in subjects for x in self._entries(rows, times, occasions, start))
+        rows, kinds, when, periods, ends, values, resets = map(np.array, zip(*entries, strict=True))
+        self.rows, self.kinds, self.times, self.values = rows, kinds, when, values
+        self.periods, self.ends, self.resets = periods, ends, resets
+
+    def _entries(self, rows: Array, times: Array, occasions: Array, start: Start) -> Iterator[Any]:
+        """Yield one subject's entries as (row, kind, time, period, end, values, reset)."""
         records, back = self.records, np.diff(times[rows], prepend=-np.inf) < 0
         # To Monolix, occasions that overlap in time are parted by a washout.
         resets = records.resets[rows] | (back & (occasions[rows] != np.roll(occasions[rows], 1)))
@@ -57,17 +55,17 @@ class Timeline:
         ends = np.append(clock[parts], np.inf)[periods - 1]
         nothing = np.full(values.shape[1], np.nan)
         if start is not None and clock[0] - self.tick > start:
-            self._add(rows[0], BEGINNING, [clock[0] - self.tick], 0, np.inf, nothing, True)
+            yield rows[0], BEGINNING, clock[0] - self.tick, 0, np.inf, nothing, True
         for i, row in enumerate(rows.tolist()):
             place = (periods[i], ends[i])
             if i and clock[i] > clock[i - 1] + 1.5 * self.tick:
                 changed = np.where(self.ahead & (values[i] != values[i - 1]), values[i], np.nan)
                 if not np.isnan(changed).all():
-                    self._add(row, COVARIATES, [clock[i - 1] + self.tick], *place, changed)
-            reset = resets[i] and not records.steady[row]
-            self._add(row, ROW, [clock[i]], *place, values[i], reset)
+                    yield row, COVARIATES, clock[i - 1] + self.tick, *place, changed, False
+            yield row, ROW, clock[i], *place, values[i], resets[i] and not records.steady[row]
             later = clock[i] + records.intervals[row] * np.arange(1, records.additional[row] + 1)
-            self._add(row, ADDITIONAL, later[later < ends[i] - self.tick / 2], *place, nothing)
+            for time in later[later < ends[i] - self.tick / 2]:
+                yield row, ADDITIONAL, time, *place, nothing, False
         self.varying[rows] = values
 
     def _ticked(self, rows: Array, clock: Array, resets: Array, values: Array) -> Array:
@@ -84,25 +82,6 @@ class Timeline:
                 acted = False
             acted = acted or records.doses[row] or resets[i]
         return ticked
-
-    def _add(
-        self,
-        row: int,
-        kind: int,
-        times: Iterable[float],
-        period: int,
-        end: float,
-        values: Array,
-        reset: bool = False,
-    ) -> None:
-        for time in times:
-            self.rows.append(row)
-            self.kinds.append(kind)
-            self.times.append(time)
-            self.periods.append(period)
-            self.ends.append(end)
-            self.resets.append(reset)
-            self.values.append(values)
 
 
 def _carried(values: Array) -> Array:

@@ -46,7 +46,7 @@ class EventDoses:
         self.spec, self.table, self.line, self.varying = spec, table, line, varying
         self.doses: dict[str, list[Entry]] = defaultdict(list)
         self.columns: dict[str, Array] = {}
-        self._rows, self._subjects, self._names = np.array(line.rows), subjects, set[str]()
+        self._subjects, self._names = subjects, set[str]()
         self._writer = Writer(lambda: self._new_name("dose_part"))
         self.definitions, self._ends = self._writer.definitions, dict[int, str]()
 
@@ -93,7 +93,7 @@ class EventDoses:
     def _add_entry(self, state: str, entry: Entry, rows: Array) -> None:
         """Add the doses of these rows. They are split by whether the model decides their duration,
         and by the period at whose end they must be switched off."""
-        line, records, source = self.line, self.line.records, self._rows
+        line, records, source = self.line, self.line.records, self.line.rows
         if "steady" in entry:
             raise InputError(f"{self.spec.source}: [doses] {state}: SS gives `steady`. Remove it.")
         if "duration" not in entry:
@@ -102,7 +102,7 @@ class EventDoses:
             )
             refuse(self.table, rows & records.modelled, "RATE", cause)
         modelled = records.modelled if records.modelled.any() else records.durations == 0
-        modelled, ends = (modelled & ("duration" in entry))[source], np.array(line.ends)
+        modelled, ends = (modelled & ("duration" in entry))[source], line.ends
         lasts = modelled | ("lag" in entry) | (line.times + records.durations[source] > ends)
         periods = np.where(lasts & np.isfinite(ends), line.periods, 0)
         chosen = rows[source] & np.isin(line.kinds, (ROW, ADDITIONAL))
@@ -110,14 +110,14 @@ class EventDoses:
         for by_model, period in sorted(ways):
             way = chosen & (modelled == by_model) & (periods == period)
             own = {key: x for key, x in entry.items() if by_model or key != "duration"}
-            steady = records.steady[source] * np.equal(line.kinds, ROW)
+            steady = records.steady[source] * (line.kinds == ROW)
             parts = {"amount": records.amounts[source], "steady": steady}
             parts |= {} if by_model else {"duration": records.durations[source]}
             self._add(state, own, way, parts, period)
 
     def add_resets(self) -> None:
         """Add each reset as a dose that takes every state back to its initial value."""
-        spec, resets = self.spec, np.array(self.line.resets)
+        spec, resets = self.spec, self.line.resets
         if resets.any() and spec.system.steady_start is not None:
             raise InputError(
                 f"{spec.source}: [steady_start] cannot follow a reset, or a subject's late first "
@@ -146,7 +146,7 @@ class EventDoses:
         exprs["factor"] = self._read(entry.get("factor", 1))
         used = names_in(exprs.values())
         read = [i for i, key in enumerate(self.varying) if key in used]
-        values = self.line.varying[self._rows][:, read]
+        values = self.line.varying[self.line.rows][:, read]
         for own in np.unique(values[chosen], axis=0) if read else [values[0]]:
             rows, new = chosen & (values == own).all(1), dict(entry)
             known = {self.varying[i]: x for i, x in zip(read, own.tolist(), strict=True)}
@@ -172,8 +172,8 @@ class EventDoses:
         ends."""
         if period not in self._ends:
             key = self._ends[period] = self._new_name("period_end")
-            ends, subjects = np.array(self.line.ends), self._subjects[self._rows]
-            own = np.equal(self.line.periods, period) & np.isfinite(ends)
+            ends, subjects = self.line.ends, self._subjects[self.line.rows]
+            own = (self.line.periods == period) & np.isfinite(ends)
             each = np.zeros(subjects.max() + 1)
             each[subjects[own]] = ends[own]
             self.columns[key] = each[subjects]

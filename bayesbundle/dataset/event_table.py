@@ -131,8 +131,7 @@ class _Rewriter:
         line = Timeline(self.records, tick, values, ahead)
         occasions = self.numbers.get(occasion or "", codes(table, "OCC"))
         begins = start if free and not self._rests() else None
-        for rows in self.subjects:
-            line.add_subject(rows, times, occasions, begins)
+        line.fill(self.subjects, times, occasions, begins)
         return line
 
     def _rests(self) -> bool:
@@ -144,7 +143,7 @@ class _Rewriter:
 
     def rewrite(self, observed: bool) -> None:
         spec, table, line = self.spec, self.table, self.line
-        rows, own = np.array(line.rows), np.equal(line.kinds, ROW)
+        rows, own = line.rows, line.kinds == ROW
         self._check_clock()
         numbered = np.empty(len(table), int)
         for number, subject in enumerate(self.subjects):
@@ -161,7 +160,7 @@ class _Rewriter:
         for key in filter(table.has, [*self.numbers, *spec.regimen.columns, *sorted(timings)]):
             self.columns[key] = np.where(own | (key in timings), table.numbers(key)[rows], np.nan)
         self.columns |= {key: [labels[row] for row in rows] for key, labels in self.labels.items()}
-        self.columns |= {self.time: np.array(line.times), **doses.columns}
+        self.columns |= {self.time: line.times, **doses.columns}
         self._add_inputs()
         for key in spec.observations if observed else ():
             self._add_observed(key, rows, own)
@@ -188,14 +187,13 @@ class _Rewriter:
     def _add_inputs(self) -> None:
         """Turn the columns that change within a subject into stepwise [inputs]."""
         spec, line = self.spec, self.line
-        values = np.array(line.values).reshape(len(line.rows), -1)
         for key in sorted(names_in(spec.system.initial_values).intersection(self.varying)):
             raise InputError(
                 f"{spec.source}: [initial] reads {key!r}, which changes within a subject in "
                 f"{self.table.source}. Give the value at the start a column of its own."
             )
         for i, key in enumerate(self.varying):
-            self.columns[key] = values[:, i]
+            self.columns[key] = line.values[:, i]
             self.tables.setdefault("inputs", {})[key] = {"interpolation": "step"}
         read = names_in(spec.system.residuals)
         ahead = [x for x, flag in zip(self.varying, line.ahead, strict=True) if flag and x in read]
