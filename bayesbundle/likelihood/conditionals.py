@@ -62,6 +62,7 @@ def _normal_row(spec: ModelSpec, key: str, log_prior: Expr) -> list[Expr]:
 
 @functools.lru_cache(maxsize=32)
 def conditionals(spec: ModelSpec) -> Conditionals:
+    """Compile the routines for a hierarchical model's priors."""
     mapped = mappings(spec, boxed=False, effects=True)
     log_priors = {
         key: _in_effects(spec, [prior.log_density(name(key))])[0] + mapped[key].log_jacobian

@@ -29,8 +29,8 @@ from bayesbundle.model.priors import draw_priors
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.runtime.types import Array
 
-# A positive range whose ends differ by this factor is about an order of magnitude, and is not
-# boxed.
+# A positive range whose ends differ by at least this factor spans decades. It keeps its logit,
+# which acts as a log near the lower bound.
 _DECADES = 100
 
 

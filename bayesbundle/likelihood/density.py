@@ -21,7 +21,7 @@ from bayesbundle.native.kernels import scratch
 from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import gradient_plan, make_solver
 
-# The cost of starting a solve, which the solver's own count leaves out.
+# Starting a solve costs this much, which the solver's own count leaves out.
 _START_COST = 300
 
 

@@ -12,10 +12,10 @@ from bayesbundle.ode.record_kernel import overflowed
 from bayesbundle.ode.solve_kernel import Solver
 from bayesbundle.ode.work_kernel import FORWARD, TAPED, VALUES, Work
 
-# The cost of a coordinate's transform and prior.
+# Each coordinate's transform and prior cost this much together.
 COORDINATE_COST = 40
-# What must be computed again when a shared parameter moves and the groups' own do not: the priors
-# only, the cells' likelihoods too, or even the solves.
+# These codes say what must be computed again when a shared parameter moves and the groups' own do
+# not: the priors only, the cells' likelihoods too, or even the solves.
 PRIORS, CELLS, SOLVES = range(3)
 
 

@@ -16,6 +16,8 @@ from bayesbundle.native.signatures import Doubles, Ints
 
 
 class Emulation(Struct):
+    """One thread's work space for a model file's density through an emulator."""
+
     # This context serves only for the priors. It has one group, since all share their parameters.
     context: DensityContext
     forward: EmulatorPass

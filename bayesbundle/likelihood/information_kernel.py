@@ -23,13 +23,16 @@ _STEP = 1e-6
 
 
 class Information(Struct):
+    """One thread's work space for the Gauss-Newton matrix."""
+
     log_density: TargetFunction
     context: DensityContext
     blocks: list[Block]
     n_local: int
-    # This (colours, groups, values) is each value's derivative in the coordinate of each colour.
+    # This array (colours, groups, values) holds each value's derivative in the coordinate of each
+    # colour. Coordinates of one colour do not interact, so one difference serves them all.
     slopes: Doubles
-    # This (dimension, dimension) is the result.
+    # The Gauss-Newton matrix (dimension, dimension) is written here.
     matrix: Doubles
     rows: Doubles
     # A link is one of a group's nonzero slopes, as its colour, its value and its place in `slopes`.

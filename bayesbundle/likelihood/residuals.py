@@ -15,8 +15,8 @@ from bayesbundle.model.distribution import VALUE
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.runtime.types import Array
 
-# Residuals are clipped to so many sd. Further out a probability rounds to one, which gives
-# infinity.
+# Residuals are clipped to so many sd, since a probability further out rounds to one and its
+# residual is infinite.
 _LARGEST = 8.0
 
 

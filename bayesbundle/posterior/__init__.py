@@ -1,1 +1,1 @@
-"""Draws and what is known of them: diagnostics, the verdict, advice, files and ArviZ."""
+"""A fit's draws with their summary, the advice that they suggest, their files and ArviZ."""

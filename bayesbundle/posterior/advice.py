@@ -24,24 +24,26 @@ _PILED = 0.14
 # A posterior that equals its prior has uniform quantiles in that prior. It counts as much like the
 # prior if their sd is at least this share of a uniform's.
 _LIKE_PRIOR_SD = 0.85
-# Their mean must also be this close to a half, or the data have moved it.
+# The mean of those quantiles must also be this close to a half, or the data have moved the
+# posterior.
 _LIKE_PRIOR_SHIFT = 0.12
 # A median conflicts with its prior if the prior has less than this mass beyond it.
 _FAR_TAIL = 0.001
 # Two parameters trade off above this correlation: given one, the other's sd falls to a fifth.
 _TIED = 0.98
-# Several trade off along an eigenvector of the correlation matrix with a smaller eigenvalue than
-# this. No pair of them need be tied.
+# Several parameters trade off along an eigenvector of their correlation matrix whose eigenvalue is
+# under this. No pair of them need be strongly correlated.
 _THIN = 0.004
-# Those with this share of that eigenvector's largest loading are named as taking part.
+# A parameter is named in such a trade-off if its loading is at least this share of the largest.
 _LOADING = 0.3
 # Residuals run on one side if their lag-one autocorrelation is above this, a size that matters.
 _RUNS = 0.25
-# It must also be so many standard errors, so that short series do not trigger it by chance.
+# That autocorrelation must also exceed so many standard errors, or short series would reach it by
+# chance.
 _RUNS_ERRORS = 2.8
 # Residuals are biased if their mean is above so many sd of the noise, a size that matters.
 _BIAS = 0.3
-# It too must be so many standard errors.
+# The residuals' mean must also exceed so many standard errors.
 _BIAS_ERRORS = 3.5
 # A residual beyond so many sd is an outlier. Chance gives about one in 150,000.
 _OUTLIER_SD = 4.5
@@ -49,7 +51,7 @@ _OUTLIER_SD = 4.5
 _OUTLIER_RARITY = 20
 # The noise is too small if the residuals have so many times its variance, a size that matters.
 _EXCESS_VARIANCE = 1.5
-# A chi-squared test must also reject at this level.
+# A chi-squared test of the residuals' variance must also reject at this significance level.
 _EXCESS_LEVEL = 2e-4
 # This share of the draws, half in each tail, counts as the far draws.
 _FAR_SHARE = 0.005
@@ -123,6 +125,8 @@ def _is_far_out(q: float, prior: Distribution) -> bool:
 
 
 def _far_draws(draws: dict[str, Array]) -> Iterator[str]:
+    """Yield advice about parameters whose sd rests on a few far draws."""
+
     def is_widened(x: Array) -> bool:
         clipped = np.clip(x, *np.quantile(x, [_FAR_SHARE / 2, 1 - _FAR_SHARE / 2]))
         return bool(x.std() > _WIDENED * clipped.std())

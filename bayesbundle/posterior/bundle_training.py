@@ -33,7 +33,7 @@ USABLE_ERROR = 0.6
 _FEWEST_DRAWS = 10
 # The likelihood's derivatives are averaged over about so many draws. They only weigh the loss.
 _SCORED = 40
-# A data set's coordinates, and draws from its posterior.
+# A cloud is a data set's coordinates together with draws from its posterior.
 Cloud = tuple[Coordinates, Array]
 
 
@@ -43,6 +43,7 @@ class NoBundle(Exception):
 
 @contextmanager
 def _solvable() -> Iterator[None]:
+    """Raise NoBundle if the solver fails in too much of a region that is trained on."""
     try:
         yield
     except Unsolvable:

@@ -127,6 +127,7 @@ def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, NetcdfGroup
 
 
 def to_arviz(result: PosteriorCore) -> Any:
+    """Return the result in the container that the installed ArviZ expects."""
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz
 

@@ -17,8 +17,8 @@ from bayesbundle.runtime.types import PathLike
 
 # The checksum at the end of a file begins with these bytes.
 _MARK = b"\nsha256 "
-# This attribute promises a checksum, so that a file that has lost its end is not taken for format
-# 1.
+# This attribute promises a checksum. Without it, a file that has lost its end would pass for one of
+# format 1.
 _SEALED = "bayesbundle_ends_with_checksum"
 
 

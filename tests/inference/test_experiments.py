@@ -148,10 +148,10 @@ def test_every_sampler_takes_groups_doses_forcing_and_limits(sampler):
 
 def test_map_pyro_and_propagate_take_them_too():
     estimate = bb.find_map(Trial.model, Trial.data)
-    top = np.array([[estimate.parameters[key]] for key in PRIORS])
-    assert estimate.log_posterior == pytest.approx(Trial.log_density(*top), abs=1e-5)
+    optimum = np.array([[estimate.parameters[key]] for key in PRIORS])
+    assert estimate.log_posterior == pytest.approx(Trial.log_density(*optimum), abs=1e-5)
     for step in 1e-3 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]]):
-        assert Trial.log_density(*top + step[:, None]) < estimate.log_posterior
+        assert Trial.log_density(*optimum + step[:, None]) < estimate.log_posterior
 
     values = {key: torch.tensor(x, dtype=torch.float64) for key, x in estimate.parameters.items()}
     given = poutine.condition(bb.pyro_model(Trial.model, Trial.data), values)
@@ -160,7 +160,7 @@ def test_map_pyro_and_propagate_take_them_too():
 
     carried = bb.propagate(Trial.model, TIMES, inputs=estimate.parameters, data=Trial.data)
     paths = np.hstack([carried["x[a]"], carried["x[b]"]])
-    np.testing.assert_allclose(paths[0], Trial.curves(*top), atol=1e-5)
+    np.testing.assert_allclose(paths[0], Trial.curves(*optimum), atol=1e-5)
 
 
 def test_limits_through_a_bundle():

@@ -48,14 +48,14 @@ def steps_data(omega, groups=GROUPS, seed=0):
     return pd.DataFrame(rows, columns=["ID", "TIME", "AMT", "DV"]).assign(AGE=lambda x: 20 + x.ID)
 
 
-def steps_levels(data):
+def steps_log_likelihoods(data):
     """Each group's log likelihood over the grid."""
     amounts, values = (data[key].dropna().to_numpy()[:, None, None] for key in ("AMT", "DV"))
     return stats.norm.logpdf(values, amounts * MEANS, np.hypot(amounts * OMEGAS, SIGMA))
 
 
-def weights_of(levels):
-    return special.softmax(levels.sum(0) - MEANS**2 / 2 - OMEGAS**2 / 2)
+def weights_of(log_likelihoods):
+    return special.softmax(log_likelihoods.sum(0) - MEANS**2 / 2 - OMEGAS**2 / 2)
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,10 @@ WAYS = {
 @pytest.mark.parametrize("omega", [0.0, 0.6])
 def test_weak_and_strong_groups_however_written(way, omega):
     data = steps_data(omega)
-    posterior, weights = bb.fit(steps_model(**WAYS[way]), data), weights_of(steps_levels(data))
+    posterior, weights = (
+        bb.fit(steps_model(**WAYS[way]), data),
+        weights_of(steps_log_likelihoods(data)),
+    )
     assert posterior.trustworthy
     assert posterior.run["gibbs"]
     agrees(posterior, "mu", weights, MEANS)
@@ -82,8 +85,8 @@ def test_weak_and_strong_groups_however_written(way, omega):
 
 
 def test_the_evidence(study):
-    levels = steps_levels(steps_data(0.6)).sum(0) + stats.norm.logpdf(MEANS)
-    exact = special.logsumexp(levels + stats.halfnorm.logpdf(OMEGAS)) + np.log(0.05 * 0.01)
+    log_likelihoods = steps_log_likelihoods(steps_data(0.6)).sum(0) + stats.norm.logpdf(MEANS)
+    exact = special.logsumexp(log_likelihoods + stats.halfnorm.logpdf(OMEGAS)) + np.log(0.05 * 0.01)
     assert study.run["log_evidence"] == pytest.approx(exact, abs=0.15)
 
 
@@ -151,22 +154,22 @@ def test_groups_with_priors_of_other_families():
         model, {"ID": range(GROUPS), "t": np.ones(GROUPS), "AMT": times, "n": counts}
     )
     rates = np.linspace(0.01, 4, 800)[:, None]
-    levels = stats.nbinom.logpmf(counts, 3, rates / (rates + times)).sum(1)
+    log_likelihoods = stats.nbinom.logpmf(counts, 3, rates / (rates + times)).sum(1)
     assert posterior.run["gibbs"]
     agrees(
         posterior,
         "rate",
-        special.softmax(levels + stats.lognorm.logpdf(rates[:, 0], 1)),
+        special.softmax(log_likelihoods + stats.lognorm.logpdf(rates[:, 0], 1)),
         rates[:, 0],
     )
 
 
 @pytest.mark.filterwarnings("ignore:The estimate is unreliable")
 def test_leaving_one_out(study):
-    levels = steps_levels(steps_data(0.6))
+    log_likelihoods = steps_log_likelihoods(steps_data(0.6))
     exact = [
-        np.log(np.sum(np.exp(x) * weights_of(np.delete(levels, g, 0))))
-        for g, x in enumerate(levels)
+        np.log(np.sum(np.exp(x) * weights_of(np.delete(log_likelihoods, g, 0))))
+        for g, x in enumerate(log_likelihoods)
     ]
     table = bb.leave_one_out(study)
     sound = table.pareto_k < 0.5
@@ -177,7 +180,7 @@ def test_leaving_one_out(study):
 def test_updating_with_a_new_subject(study, tmp_path):
     new = pd.DataFrame({"ID": "new", "TIME": [0, 1], "AMT": [2, np.nan], "DV": [np.nan, 2.9]})
     updated = bb.update(study, new)
-    weights = weights_of(steps_levels(pd.concat([steps_data(0.6), new])))
+    weights = weights_of(steps_log_likelihoods(pd.concat([steps_data(0.6), new])))
     variances = 1 / (OMEGAS**-2 + 4 / SIGMA**2)
     means = variances * (MEANS / OMEGAS**2 + 2 * 2.9 / SIGMA**2)
     assert updated.trustworthy

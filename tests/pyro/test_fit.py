@@ -10,7 +10,7 @@ import torch
 from scipy import special, stats
 
 import bayesbundle as bb
-from bayesbundle.inference import program as line
+from bayesbundle.inference.program import opened
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.pyro import evaluation, lowering
 from tests.pyro.collection import DECAY, OSCILLATOR, PANEL, T, Y, curve, double, observe
@@ -148,7 +148,7 @@ def changed(change):
     ],
 )
 def test_the_route_and_its_reason(change, route, cause):
-    with line.opened(changed(change), (), {}, np.random.default_rng(0)) as coordinates:
+    with opened(changed(change), (), {}, np.random.default_rng(0)) as coordinates:
         evaluated = coordinates.evaluated
         assert evaluated.route == route
         assert cause in evaluated.untraceable.args[0] if cause else not evaluated.untraceable
@@ -157,7 +157,7 @@ def test_the_route_and_its_reason(change, route, cause):
 def test_machine_code_that_is_wrong_in_the_posterior_is_dropped(monkeypatch):
     monkeypatch.setitem(lowering.LOWERED, "tanh", lambda r, x: r.map(lambda x: 0.9 * x, x))
     monkeypatch.setattr(evaluation.Evaluated, "_agrees", lambda *_: True)
-    with line.opened(changed(torch.tanh), (), {}, rng := np.random.default_rng(0)) as coordinates:
+    with opened(changed(torch.tanh), (), {}, rng := np.random.default_rng(0)) as coordinates:
         assert not coordinates.evaluated.holds_at(coordinates, rng.normal(-0.5, 0.1, (50, 1)), rng)
         assert coordinates.evaluated.route == "pyro"
 
@@ -169,7 +169,7 @@ def test_arguments_out_of_range_reject_a_point(noise):
         # Without its check, a negative rate would explain a count of zero well.
         pyro.sample("y", dist.Poisson(noise(rate)).to_event(1), obs=double([0.0]))
 
-    with line.opened(model, (), {}, np.random.default_rng(0)) as coordinates:
+    with opened(model, (), {}, np.random.default_rng(0)) as coordinates:
         density, rates = coordinates.evaluated.density(coordinates), np.array([[-1.0], [0.5], [2]])
         found = (
             density.evaluate(rates, 1, False).log_densities

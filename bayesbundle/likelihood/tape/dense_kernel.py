@@ -21,6 +21,8 @@ _Real = Doubles
 
 
 class DenseWork(Struct):
+    """One thread's work space for a step of linear algebra, with the routines that it calls."""
+
     kind: int
     gemm: Function[
         [_Int, _Int, _Int, _Int, _Int, _Real, _Real, _Int, _Real, _Int, _Real, _Real, _Int], None

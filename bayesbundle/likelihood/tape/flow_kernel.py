@@ -12,6 +12,8 @@ from bayesbundle.ode.work_kernel import FORWARD, VALUES
 
 
 class FlowWork(Struct):
+    """One thread's work space for a step that solves the equations."""
+
     context: TapeContext
     place: int
     n_entries: int

@@ -19,7 +19,7 @@ from bayesbundle.expressions.parse import equal
 from bayesbundle.likelihood.tape.dense_kernel import CHOLESKY, INVERSE, PRODUCT, TRIANGULAR_SOLVE
 from bayesbundle.runtime.types import Array
 
-# The slot of the constant zero. Operations that pad with zeros thus work on slot numbers too.
+# Slot zero holds the constant zero, so operations that pad with zeros work on slot numbers too.
 ZERO_SLOT = 0
 # These constants simplify a formula, so they are written into it. Others are data, so that the
 # steps of a loop over observations share their code.

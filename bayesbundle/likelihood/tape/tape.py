@@ -27,13 +27,13 @@ from bayesbundle.ode.solver import WORKING, make_course, make_solver
 from bayesbundle.runtime.threads import in_chunks
 from bayesbundle.runtime.types import Array
 
-# The cost of starting a step.
+# Starting a step costs this much.
 _STEP_COST = 15.0
-# The cost of one call to BLAS or to the solver, besides its work.
+# One call to BLAS or to the solver costs this much besides its work.
 _CALL_COST = 300.0
-# The cost of fetching or storing one number, forward and backward.
+# Fetching or storing one number costs this much, forward and backward together.
 _SLOT_COST = 1.5
-# The cost of one multiplication in a matrix product, forward and backward.
+# One multiplication in a matrix product costs this much, forward and backward together.
 _PRODUCT_COST = 0.3
 # A thread solves so many points at a time, which outweighs making its context.
 _POINTS_A_CHUNK = 500

@@ -34,6 +34,8 @@ class CompiledStep(Struct):
 
 
 class TapeContext(Struct):
+    """A tape's steps, with one thread's work space for running them."""
+
     n_steps: int
     steps: list[CompiledStep]
     works: list[Address]
