@@ -7,7 +7,6 @@ posterior's draws is uniform, provided that the posteriors are right.
 import datetime
 import functools
 import time
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,7 +26,7 @@ from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import flatten, named_draws
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.errors import InputError, check_count, with_warning
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
 from bayesbundle.runtime.versions import versions
 from bayesbundle.verdict.calibration import DRAWS
@@ -141,6 +140,4 @@ def calibrate(
         data=design.source,
         versions=versions(),
     )
-    if not calibration.trustworthy:
-        warnings.warn(calibration.verdict, UntrustworthyWarning, stacklevel=2)
-    return calibration
+    return with_warning(calibration)

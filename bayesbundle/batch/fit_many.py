@@ -28,7 +28,7 @@ from bayesbundle.dataset.opening import check_model, open_table
 from bayesbundle.inference.settings import Settings
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.runtime.errors import InputError, InputWarning, UntrustworthyWarning
+from bayesbundle.runtime.errors import InputError, InputWarning, with_warning
 from bayesbundle.runtime.files import write_bytes
 from bayesbundle.runtime.folders import holding
 from bayesbundle.runtime.types import PathLike, Progress, silent
@@ -148,10 +148,7 @@ def fit_many(
                 weakref.finalize(store, shutil.rmtree, folder, ignore_errors=True)
             fitter = Fitter.of(spec, settings, _dataset)
             _Run(sets, store, pool, progress or silent).go(fitter, given)
-    fits = Fits(store)
-    if not fits.trustworthy:
-        warnings.warn(fits.verdict, UntrustworthyWarning, stacklevel=2)
-    return fits
+    return with_warning(Fits(store))
 
 
 class _Run:

@@ -1,7 +1,6 @@
 """`propagate`: a distribution of inputs, carried to later times."""
 
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +18,7 @@ from bayesbundle.propagation.propagator import Propagator, SpotCheck, choose_pro
 from bayesbundle.propagation.result import Propagation, PropagationCore, index_of
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.errors import InputError, check_count, with_warning
 from bayesbundle.runtime.threads import in_threads, one_blas_thread
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
 from bayesbundle.runtime.versions import versions
@@ -150,10 +149,7 @@ def propagate(
     unsolved = dict(zip(propagator.names, lost, strict=True))
     run |= record(check_propagation(run, unsolved, weights is not None, source.trustworthy))
     core = PropagationCore(propagator, values, stream.kept, first_weights, stream.accumulator, run)
-    result = Propagation(core)
-    if not result.trustworthy:
-        warnings.warn(result.verdict, UntrustworthyWarning, stacklevel=2)
-    return result
+    return with_warning(Propagation(core))
 
 
 class _Stream:

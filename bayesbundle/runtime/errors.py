@@ -2,12 +2,15 @@
 
 import difflib
 import numbers
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 # A longer list of names would bury the sentence that it stands in.
 _MOST_NAMED = 6
+
+Result = TypeVar("Result", bound=Any)
 
 
 class InputError(ValueError):
@@ -41,6 +44,14 @@ def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
         raise
     except kinds:
         raise InputError(message) from None
+
+
+def with_warning(result: Result) -> Result:
+    """Return a public function's result. If it is not `trustworthy`, first give its `verdict` to
+    that function's caller as a warning."""
+    if not result.trustworthy:
+        warnings.warn(result.verdict, UntrustworthyWarning, stacklevel=3)
+    return result
 
 
 def listed(names: Sequence[str]) -> str:
