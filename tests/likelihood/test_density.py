@@ -1,7 +1,5 @@
 """The compiled log density against torch, with the ODE's closed form."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,7 +152,7 @@ def test_a_failed_solve_is_a_rejected_point_and_is_counted():
 def test_the_kernel_agrees_with_the_torch_bundle_and_leaves_the_outside_to_the_solver(decay_fit):
     data, bundle = decay_data(), decay_fit.bundle
     exact = density_of(decay_model(), data)
-    density = replace(exact, bundle=bundle_core(bundle))
+    density = exact.through([bundle_core(bundle)])
 
     def log_density(q):
         x = bundle(data["time"], k=q[0].exp(), x0=q[1].exp())[:, 0]
