@@ -64,6 +64,7 @@ class Attempt(ABC):
             free,
             chains.stats,
             verification,
+            chains.divergences,
             chains.autocorrelation_times,
             bundle_share=chains.bundle_share if setup.bundles else 1.0,
             failed_solves=chains.count("failures"),

@@ -36,7 +36,6 @@ from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.runtime.threads import OutOfTime
 from bayesbundle.verdict.convergence import (
     converged_ess,
-    divergence_share,
     may_have_converged,
     needs_evidence,
 )
@@ -103,7 +102,7 @@ class Fit(ABC):
             attempt = self._verified(self._draws_of(runner))
             report = Sampling(
                 converged_ess(attempt.facts),
-                divergence_share(attempt.chains.stats),
+                attempt.chains.divergences.share,
                 attempt.verification.reason,
                 runner.had_full_budget,
             )

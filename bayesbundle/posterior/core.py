@@ -16,7 +16,6 @@ from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Array, silent
 from bayesbundle.runtime.versions import versions
-from bayesbundle.verdict.convergence import divergence_counts
 from bayesbundle.verdict.diagnostics import convergence
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.verification import Verification
@@ -175,7 +174,8 @@ def checked_posterior(
     own = {
         "verified": verification.passed,
         "verification": verification.record(),
-        "divergences": divergence_counts(facts.stats)[0],
+        "divergences": facts.divergences.count,
+        "countable_transitions": facts.divergences.countable,
         "chains": lp.shape[0],
         "draws": lp.shape[1],
         "versions": versions(),

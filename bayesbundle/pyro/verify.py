@@ -23,7 +23,7 @@ from bayesbundle.pyro.sites import cells_of, exported, is_computed, sample_sites
 from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict import verification as checks
-from bayesbundle.verdict.facts import Facts
+from bayesbundle.verdict.facts import Divergences, Facts
 from bayesbundle.verdict.reweighting import of_users_draws
 from bayesbundle.verdict.verdict import verdict_of
 
@@ -84,7 +84,11 @@ def verify(
         free, moving = ~program.constant_entries(), program.moving_sites(replay.traces)
     stats["lp"] = joint.reshape(replay.shape)
     arrays |= replay.collected("deterministic")
-    facts = Facts(arrays, summarise(arrays, {}, verification), free, stats, verification)
+    diverging = stats.get("diverging", np.zeros(0))
+    divergences = Divergences(int(diverging.sum()), diverging.size)
+    facts = Facts(
+        arrays, summarise(arrays, {}, verification), free, stats, verification, divergences
+    )
     # A guide that was written by hand may follow a moving support.
     fixes_supports = not is_guide or isinstance(draws, AutoGuide)
     more = of_users_draws(moving if fixes_supports else (), is_guide and not verification.passed)

@@ -76,25 +76,13 @@ def may_have_converged(points: Array) -> bool:
     return state.ess >= LEAST_ESS and state.r_hat <= MOST_R_HAT
 
 
-def divergence_counts(stats: Arrays) -> tuple[int, int]:
-    """Return the divergences, and the transitions in which one would have counted."""
-    diverging = stats.get("diverging", np.zeros(0))
-    return int(diverging.sum()), diverging.size
-
-
-def divergence_share(stats: Arrays) -> float:
-    divergences, countable = divergence_counts(stats)
-    return divergences / max(countable, 1)
-
-
 def check_divergences(facts: Facts) -> Iterator[Finding]:
-    if (share := divergence_share(facts.stats)) > MOST_DIVERGENT:
-        divergences, countable = divergence_counts(facts.stats)
+    if (found := facts.divergences).share > MOST_DIVERGENT:
         yield problem(
             "divergences",
-            f"{divergences:,} of {countable:,} transitions ({share:.1%}) diverged, so part of the "
-            "posterior may be missing. Narrow the priors, above all those of scales, and keep "
-            "them out of where the equations have no solution.",
+            f"{found.count:,} of {found.countable:,} transitions ({found.share:.1%}) diverged, so "
+            "part of the posterior may be missing. Narrow the priors, above all those of scales, "
+            "and keep them out of where the equations have no solution.",
         )
 
 

@@ -10,6 +10,21 @@ from bayesbundle.verdict.verification import Verification
 
 
 @dataclass(frozen=True)
+class Divergences:
+    count: int = 0
+    # The transitions in which a divergence would have counted. A draw may take several transitions,
+    # and where step sizes are mixed, only those with the shortest steps count.
+    countable: int = 0
+
+    @property
+    def share(self) -> float:
+        return self.count / max(self.countable, 1)
+
+    def __add__(self, other: "Divergences") -> "Divergences":
+        return Divergences(self.count + other.count, self.countable + other.countable)
+
+
+@dataclass(frozen=True)
 class SearchFacts:
     """How well the search for modes supports the draws."""
 
@@ -64,6 +79,7 @@ class Facts:
     # The sampler's statistics (chains, draws), such as `lp`, the log density.
     stats: Arrays
     verification: Verification
+    divergences: Divergences = field(default_factory=Divergences)
     # For emcee: the chains' length in autocorrelation times.
     autocorrelation_times: float = np.inf
     search: SearchFacts | None = None

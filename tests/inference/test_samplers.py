@@ -1,7 +1,7 @@
 """One harness for every sampler: targets with known moments, and Monte Carlo tolerances."""
 
 import importlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import arviz as az
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import special, stats
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import exp, log, name, total, where
 from bayesbundle.expressions.machine_code import Routine
-from bayesbundle.inference.draw import nuts
+from bayesbundle.inference.draw import nuts, tempering
 from bayesbundle.inference.draw.adaptation import ChainTuning
 from bayesbundle.inference.draw.interface import Request
 from bayesbundle.inference.mixture import Mixture
@@ -19,6 +19,7 @@ from bayesbundle.inference.shape import Shape
 from bayesbundle.native.kernels import Struct, entry
 from bayesbundle.native.signatures import Doubles, Function
 from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.verdict.facts import Divergences
 from tests.problems import ERRORS, SEED
 
 SAMPLERS = ["nuts", "pyro_nuts", "ensemble"]
@@ -173,10 +174,25 @@ def test_nuts_reports_divergences_in_a_funnel():
     diverging, neck = chains.stats["diverging"], chains.points[..., 0]
     assert diverging.sum() > 10
     assert neck[diverging].mean() < neck.mean() - 1
+    assert chains.divergences == Divergences(diverging.sum(), diverging.size)
 
 
-def judged(proposer, exact, tuning, starts, draws):
-    """Four ladders, with all rungs at `starts` (4, dimension)."""
+@pytest.mark.parametrize(("mixed", "thin", "counted"), [(False, 3, 1), (True, 1, 0.6 / 8)])
+def test_the_share_of_divergences_is_of_the_transitions_that_could_count(mixed, thin, counted):
+    """Every step is far too long, so every transition diverges. With mixed steps, 60% of the moves
+    are long, a quarter of those are shortened, and half of those enough to count."""
+    target = Known(lambda q: -0.5e12 * q[0] * q[0], 1)
+    tuning = replace(ChainTuning.untempered(np.ones(1)), mixed_steps=mixed)
+    result = tempering.draw(target, None, tuning, np.full((1, 1), 1e-6), 20_000, thin, SEED)
+    chains = nuts.chains_of([result])
+    assert chains.divergences.share == 1
+    assert chains.divergences.countable == pytest.approx(20_000 * thin * counted, rel=0.15)
+    longer = chains.followed_by(chains).halved()
+    assert longer.divergences == chains.divergences + chains.divergences
+
+
+def with_delayed_acceptance(proposer, exact, tuning, starts, draws):
+    """Run four chains, with all replicas at `starts` (4, dimension)."""
     points = np.repeat(np.array(starts, float)[:, None], len(tuning.betas), 1)
     request = request_for(exact, draws=draws, exact=exact, tuned=(tuning, points))
     return nuts.sample(proposer, request, np.random.default_rng([3, SEED]), Jobs())
@@ -226,7 +242,7 @@ def test_delayed_acceptance_is_exact_whatever_proposes(fault):
         [Shape(np.full(3, x), np.eye(3) * (1 + x)) for x in (0.0, 1.0)], np.array([0.7, 0.3])
     )
     tuning = tuning_of([1, 0.5], 3, mixture=parts, n_independence=2, repeats=2, rescue_chance=0.3)
-    chains = judged(proposer, target, tuning, np.zeros((4, 3)), 40_000)
+    chains = with_delayed_acceptance(proposer, target, tuning, np.zeros((4, 3)), 40_000)
     assert worst_miss(target, chains.points) < ERRORS
     assert min(float(az.ess(x)) for x in np.moveaxis(chains.points, -1, 0)) > 2000
 
@@ -235,7 +251,7 @@ def test_a_chain_is_rescued_from_where_the_network_is_far_too_low():
     target = gaussian(np.eye(2))
     proposer = Known(lambda q: target.log_density(q) - where(q[0] > 1, 8 * (q[0] - 1), 0), 2)
     tuning, starts = tuning_of([1], 2, n_metropolis=0, rescue_chance=1.0), np.full((4, 2), 3)
-    chains = judged(proposer, target, tuning, starts, 30_000)
+    chains = with_delayed_acceptance(proposer, target, tuning, starts, 30_000)
     assert worst_miss(target, chains.points) < ERRORS
     assert float(az.ess(chains.points[..., 0])) > 2000
 
@@ -279,6 +295,9 @@ def test_unequal_modes_get_their_weights(carried_by):
         else tuning_of([1], 2, mixture=parts)
     )
     in_narrow = 1.0 * (
-        judged(two(0.6), two(0.2), tuning, np.full((4, 2), 3), 80_000).points.sum(-1) > 3
+        with_delayed_acceptance(two(0.6), two(0.2), tuning, np.full((4, 2), 3), 80_000).points.sum(
+            -1
+        )
+        > 3
     )
     assert abs(in_narrow.mean() - 0.2) < ERRORS * np.ravel(az.mcse(in_narrow))[0] < 0.04

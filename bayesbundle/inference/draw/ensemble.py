@@ -116,4 +116,5 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
         x[:, kept].swapaxes(1, 2).reshape(request.chains, -1, *x.shape[3:])[:, : request.draws]
         for x in (paths, lps)
     )
-    return Chains(points, {"lp": lps}, ensembles.counts, ess, frames * stride / tau)
+    length = frames * stride / tau
+    return Chains(points, {"lp": lps}, ensembles.counts, most_ess=ess, autocorrelation_times=length)

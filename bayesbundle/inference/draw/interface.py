@@ -18,6 +18,7 @@ from bayesbundle.runtime.threads import OutOfTime
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.convergence import MOST_R_HAT
 from bayesbundle.verdict.diagnostics import Mixing, mixing
+from bayesbundle.verdict.facts import Divergences
 
 # A sampler counts the evaluations that a bundle and the solver answered, the solves made for
 # delayed acceptance, and the solves that failed.
@@ -58,6 +59,7 @@ class Chains:
     points: Array
     stats: Arrays
     counts: Array = field(default_factory=lambda: np.zeros(len(COUNTS), int))
+    divergences: Divergences = field(default_factory=Divergences)
     # A sampler that knows better than the usual estimate sets a ceiling on the ESS,
     most_ess: float = np.inf
     # and may say how long its chains are in autocorrelation times.
@@ -76,7 +78,10 @@ class Chains:
 
     def followed_by(self, other: "Chains") -> "Chains":
         stats = {key: np.hstack([x, other.stats[key]]) for key, x in self.stats.items()}
-        return Chains(np.hstack([self.points, other.points]), stats, self.counts + other.counts)
+        points = np.hstack([self.points, other.points])
+        return Chains(
+            points, stats, self.counts + other.counts, self.divergences + other.divergences
+        )
 
     def end_to_end(self, count: int) -> "Chains":
         """Return the chains joined into `count` longer ones."""

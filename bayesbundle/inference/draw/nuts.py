@@ -13,6 +13,7 @@ from bayesbundle.inference.mixture import Mixture
 from bayesbundle.likelihood.target import Target
 from bayesbundle.runtime.jobs import JOB_COST, Jobs
 from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.facts import Divergences
 
 _KINDS = {"tree_depth": int, "n_steps": int, "diverging": bool}
 # The first jobs run this many sweeps, which show what a sweep costs.
@@ -25,7 +26,10 @@ def chains_of(results: list[Arrays]) -> Chains:
         key: stats[..., i].astype(_KINDS.get(key, float)) for i, key in enumerate(STATS)
     }
     draws = np.array([result["draws"].reshape(len(stats[0]), -1) for result in results])
-    return Chains(draws, named, np.sum([result["counts"] for result in results], axis=0))
+    counts, divergences = (
+        np.sum([x[key] for x in results], 0) for key in ("counts", "divergences")
+    )
+    return Chains(draws, named, counts, Divergences(*divergences.tolist()))
 
 
 def warm_up(

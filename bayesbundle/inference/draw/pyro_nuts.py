@@ -12,6 +12,7 @@ from bayesbundle.pyro.nuts import run_chain
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.threads import check_stop
 from bayesbundle.runtime.types import Array, Arrays
+from bayesbundle.verdict.facts import Divergences
 
 # Pyro's interpreter adds this much to the cost of a gradient.
 _STEP_COST = 5e5
@@ -46,6 +47,7 @@ def _advance(
         "gradients": gradients,
         "lp": lps,
         "diverging": diverging.reshape(count, thin).max(1),
+        "divergences": np.array([diverging.sum(), diverging.size]),
         "step_size": np.full(count, step),
         "counts": counts_of(evaluator.context),
         "cost": np.array(evaluator.cost),
@@ -71,7 +73,8 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
 
     def chains_of(found: Arrays) -> Chains:
         stats = {key: found[key] for key in ("lp", "diverging", "step_size")}
-        return Chains(found["points"], stats, found["counts"].sum(0))
+        divergences = Divergences(*found["divergences"].sum(0).tolist())
+        return Chains(found["points"], stats, found["counts"].sum(0), divergences)
 
     sizes = windows(request.warmup)
     for number, size in enumerate(sizes, 1):

@@ -104,6 +104,7 @@ def _run(replicas: Replicas, count: int, thin: int, n_replicas: int) -> Arrays:
         "stats": stats,
         "points": replicas.points,
         "moves": replicas.moves.reshape(-1, 2),
+        "divergences": np.array([replicas.n_divergent, replicas.n_countable]),
         "counts": counts_of(replicas.chain.context, replicas.exact_context),
         "cost": np.array(replicas.chain.cost + replicas.exact_cost),
     }

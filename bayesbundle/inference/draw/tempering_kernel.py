@@ -95,6 +95,9 @@ class Replicas(Struct):
     # first replica, and for each pair of neighbours.
     moves: Doubles
     swaps: Doubles
+    # These count the first replica's divergences, and the transitions in which one would count.
+    n_divergent: int
+    n_countable: int
 
     # While there is room, exact evaluations are kept as training examples. A row holds the
     # replica, the log prior, the log likelihood, the point and a copy of `entries`.
@@ -157,8 +160,11 @@ def _long_move(s: Replicas, k: int) -> None:
     _independence_moves(s)
     for _ in range(s.repeats):
         rate = _transition(s, k, step, MAX_DEPTH)
-        if k == 0 and c.diverged and (shrink < _MUCH_SHORTER or not s.mixed_steps):
-            s.stats[_DIVERGING] = 1
+        if k == 0 and (shrink < _MUCH_SHORTER or not s.mixed_steps):
+            s.n_countable += 1
+            if c.diverged:
+                s.n_divergent += 1
+                s.stats[_DIVERGING] = 1
         if s.acceptance and shrink == 1:
             # The log step size follows Robbins and Monro's stochastic approximation.
             s.adaptations[k] += 1

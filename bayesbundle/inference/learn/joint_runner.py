@@ -27,7 +27,6 @@ from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle
 from bayesbundle.runtime.jobs import SECOND, Jobs
 from bayesbundle.runtime.types import Array
 from bayesbundle.training.local import ATTEMPTS
-from bayesbundle.verdict.convergence import divergence_share
 from bayesbundle.verdict.facts import ModeVisits, SearchFacts
 
 # Two pilot chains of this many draws show how far to centre a hierarchy.
@@ -124,7 +123,7 @@ class JointRunner(Runner):
         return Preparation(
             rounds.error if rounds.surrogate else 0.0,
             pays=not plan.delayed_acceptance or rounds.surrogate_pays(),
-            divergence_share=divergence_share(rounds.history[-1].stats) if rounds.history else 0.0,
+            divergence_share=rounds.history[-1].divergences.share if rounds.history else 0.0,
         )
 
     def _make_surrogate(self, kind: SurrogateKind) -> None:
