@@ -13,6 +13,7 @@ from bayesbundle.bundle.bundle import ENGINES, Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.dataset.binding import bind
 from bayesbundle.inference.model_fit import ModelFit
+from bayesbundle.inference.old_checkpoints import migrated
 from bayesbundle.inference.settings import FULL, WITH_BUNDLE, Settings, check_minutes, is_program
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.posterior.posterior import Posterior
@@ -98,9 +99,8 @@ def fit(
 
     def prepare(jobs: Jobs, model: Any, data: Any, given: Sequence[BundleCore]) -> None:
         assert checkpoint is not None
-        jobs.checkpoint = FitCheckpoint(
-            checkpoint, _identity_of(model, data, given, settings), resume
-        )
+        identity = _identity_of(model, data, given, settings)
+        jobs.checkpoint = FitCheckpoint(checkpoint, identity, resume, migrated)
 
     rng = np.random.default_rng(seed)
     if is_program(model, data, bundle, args, kwargs, scheduler):

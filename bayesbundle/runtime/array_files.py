@@ -39,15 +39,15 @@ def _shapes(arrays: dict[str, Array]) -> str:
     return digest(repr(layout).encode())
 
 
-def unpack(raw: bytes, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
+def unpack(raw: bytes, kind: str, newest: int = FORMAT) -> tuple[dict[str, Array], dict[str, Any]]:
     cause = f"this is not a {kind} file, or it was cut short. Copy or make it again."
     with refusing(cause, safetensors.SafetensorError, ValueError, KeyError, TypeError):
         arrays = safetensors.numpy.load(raw)
         metadata = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
         notes = json.loads(metadata.get("__metadata__", {}).get("bayesbundle", "{}"))
     version = notes.get("format") if isinstance(notes, dict) else None
-    check_format(version, FORMAT)
-    if version not in range(1, FORMAT + 1) or notes.get("kind") != kind:
+    check_format(version, newest)
+    if version not in range(1, newest + 1) or notes.get("kind") != kind:
         raise InputError(f"this is not a bayesbundle {kind}. Check the path.")
     sealed = (notes.get(_SEAL), notes.get("shapes")) == (_seal(notes), _shapes(arrays))
     if notes.get("checksum") != _checksum(arrays) or not (
@@ -57,10 +57,12 @@ def unpack(raw: bytes, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
     return arrays, notes
 
 
-def read_arrays(path: PathLike, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
+def read_arrays(
+    path: PathLike, kind: str, newest: int = FORMAT
+) -> tuple[dict[str, Array], dict[str, Any]]:
     raw = read_bytes(path)
     with place(str(path)):
-        return unpack(raw, kind)
+        return unpack(raw, kind, newest)
 
 
 def section(arrays: dict[str, Array], prefix: str) -> dict[str, Any]:

@@ -17,45 +17,38 @@ import numpy as np
 from bayesbundle.runtime.checkpoint import FitCheckpoint, remove_checkpoint
 from bayesbundle.runtime.cluster import connect
 from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.job_labels import label_of
 from bayesbundle.runtime.progress import Lines
 from bayesbundle.runtime.remote import Remote
 from bayesbundle.runtime.threads import OutOfTime, check_stop, in_threads, one_blas_thread
 from bayesbundle.runtime.types import Array, Arrays, Progress, Stage, silent
 from bayesbundle.runtime.versions import versions
 
-# The cost of about a second on one core.
+# Costs are counted in units of which one core does about this many in a second.
 SECOND = 1e9
-# What one job may cost, so that little is lost when a run is stopped.
+# A job may cost this much, so that little is lost when a run is stopped.
 JOB_COST = 4 * SECOND
 # Smaller jobs cost more to hand out than they gain.
 _LEAST_JOB_COST = 0.015 * SECOND
-# Work is cut into so many jobs if it can be, whatever the number of workers.
-_SPREAD, MOST_TOGETHER = 16, 64
-# What a run may spend if it was given no time limit.
+# Work is cut into this many jobs if it can be, whatever the number of workers,
+_SPREAD = 16
+# or into this many if they run together, since `torch.vmap` gains from a wide batch.
+MOST_TOGETHER = 64
+# A run that was given no time limit stops after this much work.
 MOST_COST = 1800 * SECOND
 # Draws that have converged when time runs out get this share more of it, for their checks.
 _OVERTIME = 0.1
 # A call with no `progress` reports to stderr after so many seconds.
 _QUIET = 20.0
-_JUDGING = ("verify", "evidence")
+_VERIFYING = ("verify", "evidence")
 
 # A job's result holds its "cost". Nobody may change the arrays, which a checkpoint shares.
 Job = partial[Arrays]
 
 
 def joined(results: Sequence[Arrays]) -> Arrays:
-    """The results of `shares`, end to end."""
+    """Return the results of jobs that shared out some rows, joined end to end."""
     return {key: np.concatenate([np.atleast_1d(r[key]) for r in results]) for key in results[0]}
-
-
-def _label(job: Job, signed: str) -> str:
-    """It tells a checkpoint whether a result is this job's. The inputs count to a few digits,
-    since another processor rounds them differently."""
-    arrays = [x for x in job.args if isinstance(x, np.ndarray)]
-    sizes = [f"{x.shape} {np.abs(x[np.isfinite(x)]).sum():.4g}" for x in arrays]
-    return " ".join(
-        [job.func.__name__ + signed, *sizes, *(str(x) for x in job.args if type(x) is int)]
-    )
 
 
 class Jobs:
@@ -78,18 +71,14 @@ class Jobs:
         self._began = time.monotonic() if began is None else began
         self.cost, self.resumed, self.cut_short, self._count = 0.0, 0, False, 0
         self.seconds = dict.fromkeys(("locate", "train", "sample", "verify"), 0.0)
-        # Of this run alone, without what a checkpoint gave.
+        # The cost and the time of this run's own jobs leave out what a checkpoint gave.
         self._spent, self._waited = 0.0, 0.0
         self.current_stage, self._detail, self._stage_cost, self._end = "", "", 0.0, 0.0
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        self.current_stage, self._detail, self._stage_cost, self._end = (
-            name,
-            "",
-            self.cost,
-            math.inf,
-        )
+        self.current_stage, self._detail = name, ""
+        self._stage_cost, self._end = self.cost, math.inf
         self._progress(Stage(name), 0.0)
         start = time.perf_counter()
         try:
@@ -100,7 +89,7 @@ class Jobs:
 
     @contextmanager
     def overtime(self) -> Iterator[None]:
-        """Its jobs are not the ones that a resumed run would make, so none is saved."""
+        """Allow a little more time. A resumed run would make other jobs, so these are not saved."""
         minutes, checkpoint = self.minutes, self.checkpoint
         self.minutes, self.checkpoint = minutes and minutes * (1 + _OVERTIME), None
         try:
@@ -114,12 +103,12 @@ class Jobs:
         self._show()
 
     def seconds_for(self, cost: float) -> float:
-        """At this run's pace so far."""
+        """Return how long this much work would take at the run's pace so far."""
         return cost * (self._waited + 0.5) / (self._spent + SECOND)
 
     @property
     def cost_left(self) -> float:
-        """In the last stage that was begun, as far as is known."""
+        """The work that is known to be left in the last stage that was begun."""
         return max(self._end - self.cost, 0.0)
 
     def _show(self) -> None:
@@ -142,18 +131,16 @@ class Jobs:
         self._show()
 
     def run(self, jobs: Sequence[Job], here: Sequence[Job] = ()) -> list[Arrays]:
-        """The results of `here` and then of `jobs`. The former never go to a cluster."""
+        """Return the results of `here` and then of `jobs`. The former never go to a cluster."""
         everything, first, checkpoint = [*here, *jobs], self._count, self.checkpoint
         self._count += len(everything)
-        # Draws may come from an earlier version, but this version's solver must judge them.
-        signed = (
-            versions().get("bayesbundle", "")
-            if checkpoint and self.current_stage in _JUDGING
-            else ""
-        )
+        # Draws may come from an earlier version, but this version's solver must verify them.
+        is_verifying = checkpoint and self.current_stage in _VERIFYING
+        suffix = f" version {versions().get('bayesbundle')}" if is_verifying else ""
+        labels = [label_of(job, suffix) for job in everything] if checkpoint else []
         results: dict[int, Arrays] = {}
-        for i, job in enumerate(everything):
-            if checkpoint and (stored := checkpoint.take(first + i, _label(job, signed))):
+        for i, label in enumerate(labels):
+            if checkpoint and (stored := checkpoint.take(first + i, label)):
                 results[i], self.resumed = stored, self.resumed + 1
         calls: dict[int, Callable[[], Arrays]] = {
             i: job for i, job in enumerate(everything) if i not in results
@@ -165,7 +152,7 @@ class Jobs:
             check_stop()
             results[i] = result
             if checkpoint:
-                checkpoint.add(first + i, _label(everything[i], signed), result)
+                checkpoint.add(first + i, labels[i], result)
 
         if calls:
             start, remote = time.perf_counter(), dict[int, Remote]()
@@ -196,8 +183,8 @@ class Jobs:
         return self.run([], [job])[0]
 
     def each(self, work: Callable[[Array], Job], points: Array, cost_each: float | None) -> Arrays:
-        """The joined results of `work` on shares of the points. An unknown cost is taken from
-        the first few."""
+        """Return the joined results of `work` on shares of the points. An unknown cost is measured
+        on the first few."""
         results = []
         if cost_each is None:
             results = self.run([work(part) for part in np.array_split(points[:8], 2)])
@@ -212,7 +199,7 @@ class Jobs:
 def open_jobs(
     progress: Progress | None, minutes: float | None, scheduler: Any, began: float
 ) -> Iterator[Jobs]:
-    """For one call of a public function, which `began` at a reading of `time.monotonic`."""
+    """Yield the jobs for one call of a public function, which `began` at that `time.monotonic`."""
     with one_blas_thread(), nullcontext() if scheduler is None else connect(scheduler) as client:
         jobs, finished = Jobs(progress or Lines(_QUIET), minutes, client, began), False
         try:
