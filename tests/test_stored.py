@@ -66,6 +66,7 @@ def assert_resumes_a_fit(folder):
     data = {"time": [1, 2, 3], "y": [0.5, 0.25, 0.12]}
     posterior = bb.fit(model, data, checkpoint=folder, resume=True)
     assert posterior.trustworthy
+    assert "The run went on from a checkpoint." in posterior.run["notes"]
     assert np.mean(posterior["r"] > 0) == pytest.approx(0.5, abs=0.05)
     assert np.median(posterior["r"] ** 2) == pytest.approx(np.log(2), abs=0.02)
 
@@ -79,7 +80,8 @@ def assert_opens_many_fits(folder):
     summary = pd.read_csv(folder / "summary.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(fits.summary(), summary)
     assert "findings" not in fits.run
-    assert fits.verdict.startswith(f"All {len(fits)} posteriors can be trusted")
+    trusted = len(fits) - len(fits.run["untrustworthy"])
+    assert fits.verdict.startswith(f"{trusted} of {len(fits)} data sets have a posterior")
     assert fits["b"]["k"].mean() == pytest.approx(summary.loc[("b", "k"), "mean"])
 
 

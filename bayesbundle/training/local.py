@@ -12,7 +12,7 @@ from bayesbundle.bundle.region import Region, unconstrain
 from bayesbundle.runtime.types import Array, Progress
 from bayesbundle.training import regression
 from bayesbundle.training.task import Task, ValidationSet
-from bayesbundle.training.time_basis import Sampling, choose_sampling, compress
+from bayesbundle.training.time_basis import TimeSampling, choose_sampling, compress
 
 # Training stops at this error. For a fit it is the sd, in nats, of the error in log likelihood.
 TARGET = 0.04
@@ -98,7 +98,7 @@ def _tame(z: Array, changes: Array) -> tuple[Array, Array]:
     return (z[keep], changes[keep]) if keep.mean() > 0.5 else (z, changes)
 
 
-def _weights(sampling: Sampling, changes: Array, scores: Scores) -> Array:
+def _weights(sampling: TimeSampling, changes: Array, scores: Scores) -> Array:
     """Return weights (panels, 1, states) under which a trajectory's error is about its error in
     nats. A small share goes to every time and state, so that the bundle also serves other data."""
     weights = np.zeros((len(sampling.knots) - 1, len(sampling.logarithmic)))

@@ -30,7 +30,7 @@ _MOST_HALVINGS = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class TimeSampling:
     """How trajectories are sampled: at the nodes of the panels between `knots`, and in logs for the
     states that `logarithmic` marks."""
 
@@ -71,7 +71,9 @@ def _positive(task: Task, z: Array, times: Array, rtol: float = TIGHT) -> tuple[
         return ((low > _LOWEST_SHARE * high) & (x0 > 0)).all(0), np.median(high / low, axis=0)
 
 
-def choose_sampling(task: Task, z: Array, tolerance: float, rtol: float, panels: int) -> Sampling:
+def choose_sampling(
+    task: Task, z: Array, tolerance: float, rtol: float, panels: int
+) -> TimeSampling:
     """Halve panels until their polynomials hold to `tolerance` of the spread of the trajectories
     from `z`, or so many `panels` have been added.
 
@@ -85,10 +87,10 @@ def choose_sampling(task: Task, z: Array, tolerance: float, rtol: float, panels:
     if task.system.jumps_at_start:
         # A panel of its own, so that the change at the start need not be zero.
         knots = np.insert(knots, 0, start - 1e-6 * (task.end - start))
-    return _refined(Sampling(task, knots, logarithmic, rtol), z, tolerance, panels + len(knots))
+    return _refined(TimeSampling(task, knots, logarithmic, rtol), z, tolerance, panels + len(knots))
 
 
-def _refined(first: Sampling, z: Array, tolerance: float, most: int) -> Sampling:
+def _refined(first: TimeSampling, z: Array, tolerance: float, most: int) -> TimeSampling:
     """Halve the roughest panels, up to `most` in all. If a state turns out to have no log, begin
     again without taking it."""
     task, knots, logarithmic, rtol = first.task, first.knots, first.logarithmic, first.rtol
@@ -128,7 +130,7 @@ class Compression:
 
 
 def compress(
-    sampling: Sampling,
+    sampling: TimeSampling,
     changes: Array,
     weights: Array,
     tolerance: float,

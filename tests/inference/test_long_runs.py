@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import bayesbundle as bb
+from bayesbundle.inference import pipeline, plan
 from bayesbundle.inference.learn import joint_runner
 from bayesbundle.inference.settings import FULL
 from bayesbundle.runtime import checkpoint, jobs
@@ -59,6 +60,16 @@ def running_out_in(stage, monkeypatch, calls=3, minutes=60):
             monkeypatch.setattr(time, "monotonic", lambda: clock() + 60 * minutes)
 
     return progress
+
+
+def test_run_json_lists_the_plans(whole):
+    *earlier, last = whole.run["plans"]
+    assert (earlier[0]["surrogate"], earlier[0]["replicas"]) == ("emulator", 1)
+    assert earlier[0]["ended"] in ("several_modes", "rough_surrogate")
+    assert not any(x["used"] for x in earlier)
+    assert (last["sampler"], last["ended"], last["used"]) == ("nuts", "finished", True)
+    assert last["replicas"] == len(whole.run["heats"]) == 5
+    assert last["delayed_acceptance"] == whole.run["delayed_acceptance"]
 
 
 @pytest.mark.parametrize(
@@ -109,6 +120,46 @@ def test_chains_that_have_converged_when_time_runs_out_are_checked(monkeypatch, 
     assert ("Time ran out" in " ".join(cut.run["notes"])) == checked
     if checked:
         assert_matches(cut, decay_answer(decay_data()))
+
+
+def fit_cut_short_in_its_second_plan(monkeypatch, model):
+    """The first plan's draws converge, but more are sought. Time runs out on tempered chains."""
+    clock, sample = time.monotonic, joint_runner.JointRunner.sample
+
+    def sampling(self):
+        if self.plan.is_adapted:
+            monkeypatch.setattr(time, "monotonic", lambda: clock() + 60 * 301)
+        return sample(self)
+
+    monkeypatch.setattr(plan, "_NEARLY", 1000)
+    monkeypatch.setattr(joint_runner.JointRunner, "sample", sampling)
+    cut = bb.fit(model, decay_data(), engine="solver", minutes=300)
+    assert [x["ended"] for x in cut.run["plans"]] == ["few_effective_draws", "out_of_time"]
+    assert [x["replicas"] for x in cut.run["plans"]] == [1, 5]
+    return cut
+
+
+def test_earlier_draws_that_stand_keep_their_own_plan(monkeypatch):
+    cut = fit_cut_short_in_its_second_plan(monkeypatch, decay_model())
+    assert cut.trustworthy
+    assert [x["used"] for x in cut.run["plans"]] == [True, False]
+    assert cut.run["heats"] == [1.0]
+    assert_matches(cut, decay_answer(decay_data()))
+
+
+def test_a_time_limit_does_not_bring_back_draws_that_later_chains_dispute(monkeypatch):
+    """The search is made to miss a mode, which only the tempered chains then find."""
+    locate = pipeline.locate
+
+    def half_blind(search):
+        located = locate(search)
+        return replace(located, modes=located.modes[:1])
+
+    monkeypatch.setattr(pipeline, "locate", half_blind)
+    cut = fit_cut_short_in_its_second_plan(monkeypatch, bb.Model(**TABLES))
+    assert [x["code"] for x in cut.run["findings"]] == ["out_of_time"]
+    assert not (cut.trustworthy or cut.run["converged"])
+    assert 0 < np.mean(cut["r"] > 0) < 1
 
 
 def test_draws_that_fail_a_check_in_overtime_can_be_resumed(monkeypatch, tmp_path):
