@@ -31,6 +31,7 @@ nav:
   - Reference:
       - commands.md
       - reference.md
+      - glossary.md
   - Inside:
       - Verification: verification.md
       - performance.md

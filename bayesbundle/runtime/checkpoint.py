@@ -77,7 +77,7 @@ class FitCheckpoint:
         return self._parts > 1
 
     def take(self, number: int, label: str) -> Arrays | None:
-        """Return a job's result, if it is here. Once the sequence differs, nothing later applies."""
+        """Return a job's result, if it is here. Once a label differs, nothing later applies."""
         stored, result = self._stored.pop(number, (label, None))
         if matches(stored, label):
             return result
