@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 import bayesbundle as bb
+from bayesbundle.inference.draw.tempering_kernel import STATS
+from bayesbundle.inference.old_checkpoints import migrated
 from bayesbundle.training.checkpoint import TrainingCheckpoint
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format_1"
@@ -100,3 +102,20 @@ def test_checkpoints_and_many_fits_of_format_2(tmp_path):
     assert_resumes_training(folder / "pointwise.checkpoint", batch=96)
     assert_resumes_a_fit(folder / "fit_checkpoint")
     assert_opens_many_fits(folder / "many")
+
+
+def test_a_checkpoint_of_format_3(tmp_path):
+    folder = FORMAT_1.with_name("format_3") / "fit_checkpoint"
+    assert_resumes_a_fit(shutil.copytree(folder, tmp_path / "copy"))
+
+
+@pytest.mark.parametrize(
+    ("job", "steps", "expected"),
+    [("draw", [0.5], [2, 80]), ("draw", [0.5, 0.1], [2, 10]), ("adapt", [0.5, 0.1], [2, 80])],
+)
+def test_old_results_gain_the_counts_of_divergences(job, steps, expected):
+    stats = np.zeros((80, len(STATS)))
+    stats[:2, STATS.index("diverging")] = 1
+    stats[:, STATS.index("step_size")] = np.resize(steps, 80)
+    label, result = migrated(f"{job} (4, 2) 1.5 80", {"stats": stats})
+    assert (label, result["divergences"].tolist()) == (f"{job} (4, 2) 1.5 80", expected)
