@@ -17,7 +17,7 @@ from bayesbundle.ode.solver import WORKING
 from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training.backpropagation import ShardedPass
 from bayesbundle.training.pointwise_objective import BINS, PointwiseObjective
-from bayesbundle.training.workers import Job
+from bayesbundle.training.workers import TrainingJob
 
 # A lot is first used once this many more have been started, so that a step seldom waits for one.
 _LAG = 2
@@ -65,7 +65,7 @@ class ReplayObjective(PointwiseObjective):
     def _add_state(self) -> None:
         n, d = len(self.task.system.states), len(self.task.region.names)
         self.rows = rows = self._lot_size()
-        self._jobs = deque[Job[None]]()
+        self._jobs = deque[TrainingJob[None]]()
         self._lots = int(np.clip(_MOST_NUMBERS / (rows * (2 * n + d + 3)), _LAG + 1, _MOST_LOTS))
         self.state |= {"sizes": np.ones(n), "typical": np.ones(BINS), "calls": np.zeros(1)}
         self.state["thrift"] = np.zeros(1)

@@ -17,7 +17,7 @@ _LEAST_SHARD_WORK = 8e6
 _MOST_SHARDS = 16
 
 
-class Job(Generic[Result]):
+class TrainingJob(Generic[Result]):
     """Work that a free thread begins, or else the thread that wants its result."""
 
     def __init__(self, work: Callable[[], Result], pool: ThreadPoolExecutor | None) -> None:
@@ -61,8 +61,8 @@ class TrainingThreads:
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
 
-    def start(self, work: Callable[[], Result]) -> Job[Result]:
-        return Job(work, self._pool)
+    def start(self, work: Callable[[], Result]) -> TrainingJob[Result]:
+        return TrainingJob(work, self._pool)
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         *others, last = items

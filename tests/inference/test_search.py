@@ -146,7 +146,7 @@ def test_one_lucky_run_is_not_trusted(monkeypatch, sampler):
             lp[np.arange(len(lp)) != lp.argmax()] -= 100
 
     monkeypatch.setattr(multistart.Search, "run", unlucky)
-    with pytest.warns(bb.UntrustworthyWarning, match=r"Only one of \d+ climbs"):
+    with pytest.warns(bb.UntrustworthyWarning, match=r"Only 1 of \d+ local optimisations"):
         bb.fit(decay_model(), decay_data(), engine="solver", sampler=sampler, draws=50, chains=2)
 
 

@@ -183,13 +183,13 @@ def test_resuming_after_ctrl_c_gives_the_uninterrupted_result(method, tmp_path):
     ids=str,
 )
 def test_a_seed_gives_one_result_on_any_number_of_cores(options, monkeypatch):
-    real_run, results, threads = workers.Job._run, [], []
+    real_run, results, threads = workers.TrainingJob._run, [], []
 
     def watched(job):
         threads[-1].add(threading.get_ident())
         real_run(job)
 
-    monkeypatch.setattr(workers.Job, "_run", watched)
+    monkeypatch.setattr(workers.TrainingJob, "_run", watched)
     monkeypatch.setattr(workers, "_LEAST_SHARD_WORK", 3e5)
     monkeypatch.setattr("bayesbundle.training.train._VALIDATION_SIZE", 0)
     for cores in (1, 2, 5):
@@ -206,7 +206,7 @@ def test_a_seed_gives_one_result_on_any_number_of_cores(options, monkeypatch):
 def test_an_error_in_a_worker_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(workers, "core_count", lambda: 2)
     begun = threading.Event()
-    with workers.Workers() as pool:
+    with workers.TrainingThreads() as pool:
         job = pool.start(lambda: begun.set() or 1 / 0)
         begun.wait()
         with pytest.raises(ZeroDivisionError):
