@@ -25,6 +25,7 @@ from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.core import flatten, named_draws
 from bayesbundle.runtime.errors import InputError, check_count, with_warning
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
@@ -54,7 +55,7 @@ class _Simulator:
     def __call__(self, spec: ModelSpec, item: tuple[int]) -> Dataset:
         design = rebind(spec, self.columns, "simulated data", self.origin)
         values, rng = self.truth(design, *item)
-        made = simulate(design, values, solve_groups(design, values), rng)
+        made = simulate(design, values, solve_groups(design, values, TIGHT), rng)
         if not all(np.isfinite(y).all() for y in made.values()):
             raise InputError("no data could be simulated from this prior draw. Narrow the priors.")
         return replace(design, series=[_observed(s, made[s.column][0]) for s in design.series])
@@ -77,7 +78,7 @@ def _ranks(fitter: Fitter, simulator: _Simulator, item: tuple[int]) -> dict[str,
     assert dataset is not None
     truth, rng = simulator.truth(dataset, *item)
     values = {key: np.vstack([truth[key], draws[key]]) for key in draws}
-    terms = pointwise(dataset, values, solve_groups(dataset, values))
+    terms = pointwise(dataset, values, solve_groups(dataset, values, TIGHT))
     named, labels = named_draws(dataset, {key: x[None] for key, x in values.items()})
     named[_LIKELIHOOD] = np.hstack([*terms.values()]).sum(1)[None]
     names, (flat,) = flatten(named, labels)

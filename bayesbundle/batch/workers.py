@@ -49,51 +49,47 @@ def _run_on_one_core(work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         return _run_chunk(work, items)
 
 
+@dataclass(frozen=True)
 class Workers:
     """A pool for jobs. With no `executor`, they run in this process. `executor(broken)` returns the
     executor, or with `broken` a new one. `deaths` are its errors for a worker that died."""
 
-    def __init__(
-        self,
-        count: int = 1,
-        executor: Callable[[bool], Any] | None = None,
-        deaths: tuple[type[Exception], ...] = (BrokenExecutor,),
-    ) -> None:
-        self._count, self._executor, self._deaths = count, executor, deaths
+    count: int = 1
+    executor: Callable[[bool], Any] | None = None
+    deaths: tuple[type[Exception], ...] = (BrokenExecutor,)
 
     def map(
         self, work: Callable[[Any], Any], items: Iterable[Any], count: int
     ) -> Iterator[tuple[Any, Any]]:
         """Yield each of the `count` items with its result or Failure, as they finish. Only a few
         are under way at a time, so memory stays flat."""
-        if self._executor is None:
+        if self.executor is None:
             return ((item, *_run_chunk(work, [item])) for item in items)
-        size, items = min(count // (8 * self._count) + 1, _CHUNK), iter(items)
+        size, items = min(count // (8 * self.count) + 1, _CHUNK), iter(items)
         return self._spread(work, iter(lambda: list(itertools.islice(items, size)), []))
 
     def _spread(
         self, work: Callable[[Any], Any], chunks: Iterator[list[Any]]
     ) -> Iterator[tuple[Any, Any]]:
-        assert self._executor is not None
         running: dict[Future[Any], list[Any]] = {}
         suspects: list[Any] = []
 
         def submit(chunk: list[Any]) -> Future[Any]:
-            assert self._executor is not None
+            assert self.executor is not None
             try:
-                return self._executor(False).submit(_run_on_one_core, work, chunk)
+                return self.executor(False).submit(_run_on_one_core, work, chunk)
             except BrokenExecutor:
-                return self._executor(True).submit(_run_on_one_core, work, chunk)
+                return self.executor(True).submit(_run_on_one_core, work, chunk)
 
         try:
             while True:
-                for chunk in itertools.islice(chunks, 2 * self._count + 1 - len(running)):
+                for chunk in itertools.islice(chunks, 2 * self.count + 1 - len(running)):
                     running[submit(chunk)] = chunk
                 if not running:
                     break
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     chunk = running.pop(future)
-                    if isinstance(future.exception(), self._deaths):
+                    if isinstance(future.exception(), self.deaths):
                         suspects += chunk
                     else:
                         yield from zip(chunk, future.result(), strict=True)
@@ -103,7 +99,7 @@ class Workers:
         # A worker's death fails the jobs around it too. Run alone, only its cause fails again.
         for item in suspects:
             future = submit([item])
-            if isinstance(future.exception(), self._deaths):
+            if isinstance(future.exception(), self.deaths):
                 yield item, Failure("the worker died twice, perhaps for lack of memory.")
             else:
                 yield item, *future.result()

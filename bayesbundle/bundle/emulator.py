@@ -34,11 +34,6 @@ class Emulator:
     unit: Array
     floor: Array
 
-    def __call__(self, x: Array) -> Array:
-        """Return the quantities in NumPy, as the kernel computes them."""
-        outputs = self.network((x - self.centre) @ self.whitening.T) @ self.basis
-        return np.maximum(self.unit * np.sinh(self.offset + outputs), self.floor)
-
     def to_arrays(self) -> Arrays:
         return self.network.to_arrays() | {key: getattr(self, key) for key in _VECTORS}
 

@@ -296,7 +296,7 @@ class _Binder:
         def fails(test: Expr) -> Array:
             return seen & (evaluate([test], data)[0] == 0 if test.names <= data.keys() else False)
 
-        for key, arg in zip(distribution.family.arguments, distribution.args, strict=True):
+        for key, arg in distribution.arguments.items():
             if key in distribution.family.positive:
                 cause = f"{kind}'s {key} is not positive in this row. Correct what it comes from."
                 self.table.refuse(fails(arg > 0), column, cause)

@@ -21,11 +21,9 @@ from bayesbundle.runtime.errors import InputError, place
 _ESTIMATE = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 
 
-def read_petab(path: Path, translation: Translation) -> None:
-    _PetabProblem(path, translation).finish()
+class PetabProblem:
+    """A problem's files, read and checked. `finish` fills in the translation."""
 
-
-class _PetabProblem:
     def __init__(self, path: Path, translation: Translation) -> None:
         self._path, self._translation = path, translation
         files = self._files = Files(path, translation)

@@ -265,9 +265,8 @@ class _SbmlReader:
             raise InputError(f"rateOf needs {key!r}, which has an assignment rule. Write it out.")
         if key in network.rates or compartment is None:
             return network.rates.get(key) or network.flows.get(key, ZERO)
-        return (network.flows.get(key, ZERO) - name(key) * self._rate(compartment)) / name(
-            compartment
-        )
+        dilution = name(key) * self._rate(compartment)
+        return (network.flows.get(key, ZERO) - dilution) / name(compartment)
 
     def _fill_gaps(self) -> None:
         network = self.network

@@ -1,7 +1,7 @@
 """libSBML's trees of MathML to expression graphs."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import libsbml
@@ -61,29 +61,23 @@ class MathReader:
         self._bodies: dict[str, tuple[int, Expr] | None] = {}
 
     def read(self, tree: Any, local: Mapping[str, str] | None = None) -> Expr:
-        def symbol(key: str) -> Expr:
-            if not (found := (local or {}).get(key) or self._symbols.get(key)):
-                raise InputError(f"unknown name {key!r}. {suggest(key, self._symbols)}")
-            return name(found)
-
-        return self._fold(tree, symbol)
-
-    def _fold(self, tree: Any, symbol: Callable[[str], Expr]) -> Expr:
         """Build a tree's graph from the leaves up. libSBML nests a long sum, so this cannot
-        recurse."""
+        recurse. The `local` identifiers hide the model's own."""
         order, stack, results = [], [tree], list[Expr]()
         while stack:
             order.append(node := stack.pop())
             stack += map(node.getChild, range(node.getNumChildren()))
         for node in reversed(order):
             first = len(results) - node.getNumChildren()
-            results[first:] = [self._build(node, results[first:], symbol)]
+            results[first:] = [self._build(node, results[first:], local or {})]
         return results[0]
 
-    def _build(self, node: Any, args: list[Expr], symbol: Callable[[str], Expr]) -> Expr:
+    def _build(self, node: Any, args: list[Expr], local: Mapping[str, str]) -> Expr:
         kind = node.getType()
         if kind == libsbml.AST_NAME:
-            return symbol(node.getName())
+            if not (found := local.get(key := node.getName()) or self._symbols.get(key)):
+                raise InputError(f"unknown name {key!r}. {suggest(key, self._symbols)}")
+            return name(found)
         if kind == libsbml.AST_NAME_TIME:
             return TIME
         if kind in _CONSTANTS or node.isNumber():

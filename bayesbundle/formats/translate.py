@@ -23,9 +23,9 @@ def translate(path: PathLike) -> Translation | None:
             "pip install '.[petab]'"
         )
     if suffix in _PETAB:
-        from bayesbundle.formats.petab_problem import read_petab
+        from bayesbundle.formats.petab_problem import PetabProblem
 
-        read_petab(path, translation)
+        PetabProblem(path, translation).finish()
     else:
         from bayesbundle.formats.lowering import Lowering, Setting
         from bayesbundle.formats.sbml import read_sbml

@@ -65,9 +65,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, SAMPLERS)
-        check_count(
-            "draws", FEWEST_DRAWS if self.draws is None else self.draws, FEWEST_DRAWS, MOST_DRAWS
-        )
+        if self.draws is not None:
+            check_count("draws", self.draws, FEWEST_DRAWS, MOST_DRAWS)
         check_count("chains", self.chains, 1, MOST_CHAINS)
         check_count("draws times chains", self.total_draws, 1, MOST_DRAWS)
         check_count("seed", self.seed, 0)

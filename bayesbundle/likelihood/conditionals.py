@@ -50,7 +50,7 @@ class Conditionals:
 def _normal_row(spec: ModelSpec, key: str, log_prior: Expr) -> list[Expr]:
     """Return the residual of one parameter's prior, followed by its row of the Jacobian."""
     prior, coordinates = spec.priors[key], [free(other) for other in spec.local]
-    if prior.family.location_scale and not prior.truncated:
+    if prior.is_location_scale:
         x = name(free(key) if prior.family.exponentiated else key)
         value, location, scale = _in_effects(spec, [x, *prior.args[-2:]])
         residual = (value - location) / scale

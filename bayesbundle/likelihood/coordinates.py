@@ -56,22 +56,21 @@ class Mapped:
 
 def _is_hierarchical(prior: Distribution, spec: ModelSpec) -> bool:
     """Return whether the prior has a location or scale that depends on another parameter."""
-    movable = prior.family.location_scale and not prior.truncated
-    return movable and any(arg.names & spec.priors.keys() for arg in prior.args[-2:])
+    return prior.is_location_scale and any(x.names & spec.priors.keys() for x in prior.args[-2:])
 
 
 def _is_logged(prior: Distribution) -> bool:
     """Return whether the prior is stated for the parameter's log, between two fixed bounds."""
-    low, high = prior.support
-    fixed = low and high and low.op == high.op == "number" and low.value > 0
-    return bool(fixed) and (prior.kind == "LogUniform" or prior.family.exponentiated)
+    low, high = prior.fixed_support
+    fixed = low is not None and high is not None and low > 0
+    return fixed and (prior.kind == "LogUniform" or prior.family.exponentiated)
 
 
 def _box(prior: Distribution) -> tuple[float, float] | None:
     """Return the bounds of a boxed coordinate, or None if a logit serves better. That is so if the
     density may be infinite at a bound, or if the range spans decades, since a logit is a log near
     the lower bound."""
-    low, high = (x.value if x and x.op == "number" else None for x in prior.support)
+    low, high = prior.fixed_support
     if low is None or high is None or prior.kind in ("Beta", "LKJ"):
         return None
     if _is_logged(prior):

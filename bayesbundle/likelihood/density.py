@@ -22,7 +22,7 @@ from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import gradient_plan, make_solver
 
 # Starting a solve costs this much, which the solver's own count leaves out.
-_START_COST = 300
+START_COST = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Density(LogDensity):
         own = coordinates.centrings[n_shared:].reshape(len(dataset.groups), len(spec.local))
         columns = np.column_stack([own, *dataset.covariates.values()])
         context.group_settings = np.ascontiguousarray(columns)
-        each = network_cost(self.bundle.network) if self.bundle else _START_COST
+        each = network_cost(self.bundle.network) if self.bundle else START_COST
         cells = layout_of(dataset).cost
         context.overhead = cells + context.n_groups * each + COORDINATE_COST * self.dimension
         if self.bundle is not None:

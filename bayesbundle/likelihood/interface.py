@@ -9,7 +9,6 @@ import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.likelihood.target import Target
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.runtime.types import Array, Arrays
 
@@ -112,10 +111,6 @@ class Readout(ABC):
     @abstractmethod
     def context(self, density: Any, emulator: Emulator) -> Any:
         """Return one thread's work space for `function`."""
-
-    def target(self, density: "LogDensity", emulator: Emulator) -> Target:
-        """Return the density with the emulator in the solver's place."""
-        return Emulated(density, emulator)
 
 
 @dataclass(frozen=True, eq=False)

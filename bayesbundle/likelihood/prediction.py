@@ -8,11 +8,13 @@ import numpy as np
 from bayesbundle.dataset.dataset import Dataset, Series, states_read
 from bayesbundle.expressions.arrays import evaluate, like, namespace
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.ode.solver import TIGHT, solve
+from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.runtime.types import Array, Tensor
 
 
-def solve_groups(dataset: Dataset, values: Mapping[str, Array], rtol: float = TIGHT) -> list[Array]:
+def solve_groups(
+    dataset: Dataset, values: Mapping[str, Array], rtol: float = WORKING
+) -> list[Array]:
     """Return each group's states (..., its times, states) at these values of the parameters."""
     inputs = Coordinates.of(dataset).inputs(values)
     return [

@@ -12,7 +12,6 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.model.distribution import VALUE
-from bayesbundle.ode.solver import WORKING
 from bayesbundle.runtime.types import Array
 
 # Residuals are clipped to so many sd, since a probability further out rounds to one and its
@@ -38,7 +37,7 @@ def _scores(series: Series, known: Mapping[str, Array], rng: np.random.Generator
 
 def residuals(dataset: Dataset, values: Mapping[str, Array]) -> dict[str, Array]:
     """Return each column's residuals (cells), averaged over the draws `values`."""
-    states, rng, found = solve_groups(dataset, values, WORKING), np.random.default_rng(0), {}
+    states, rng, found = solve_groups(dataset, values), np.random.default_rng(0), {}
     for series in dataset.series:
         scores = _scores(series, cell_values(dataset, series, values, states), rng)
         found[series.column] = np.nansum(scores, 0) / np.maximum((~np.isnan(scores)).sum(0), 1)

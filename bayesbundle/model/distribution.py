@@ -69,6 +69,20 @@ class Distribution:
     def names(self) -> frozenset[str]:
         return names_in([*self.args, self.low or ZERO, self.high or ZERO])
 
+    @property
+    def arguments(self) -> dict[str, Expr]:
+        return dict(zip(self.family.arguments, self.args, strict=True))
+
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether its last two arguments only shift and stretch it, or its log."""
+        return self.family.location_scale and not self.truncated
+
+    @property
+    def fixed_support(self) -> list[float | None]:
+        """Each end of the support, or None if it is absent or depends on a name."""
+        return [x.value if x and x.op == "number" else None for x in self.support]
+
     @functools.cached_property
     def support(self) -> Bounds:
         low, high = self.family.support(*self.args)
@@ -77,8 +91,7 @@ class Distribution:
     @functools.cached_property
     def valid(self) -> Expr:
         """An expression that is one if the arguments are in range, and else zero."""
-        given = dict(zip(self.family.arguments, self.args, strict=True))
-        tests = [given[key] > 0 for key in self.family.positive]
+        tests = [self.arguments[key] > 0 for key in self.family.positive]
         if self.truncated and None not in self.support:
             tests.append(apply("gt", self.support[1] or ZERO, self.support[0] or ZERO))
         return math.prod(tests, start=self.family.valid(*self.args))
@@ -190,7 +203,7 @@ def read_distribution(
 
 def _check_arguments(distribution: Distribution) -> None:
     kind, family = distribution.kind, distribution.family
-    for key, arg in zip(family.arguments, distribution.args, strict=True):
+    for key, arg in distribution.arguments.items():
         if key in family.positive and (arg > 0) is ZERO:
             raise InputError(f"{kind}'s {key} is {arg.value:g}. Make it positive.")
     low, high = distribution.support

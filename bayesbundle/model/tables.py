@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.runtime.errors import InputError, check_known, place, suggest
+from bayesbundle.runtime.errors import InputError, check_known, place
 from bayesbundle.runtime.files import decode, read_bytes
 from bayesbundle.runtime.types import PathLike
 
@@ -69,10 +69,9 @@ def read_tables(path: PathLike) -> dict[str, Any]:
         except (ValueError, RecursionError) as error:
             raise InputError(f"not valid TOML: {error}. {_remedy(text, str(error))}") from None
         for key, table in tables.items():
-            if key not in TABLES:
-                if not isinstance(table, dict):
-                    raise InputError(f"{key} stands before any table. Put a [heading] above it.")
-                raise InputError(f"unknown table [{key}]. {suggest(key, TABLES)}")
+            if key not in TABLES and not isinstance(table, dict):
+                raise InputError(f"{key} stands before any table. Put a [heading] above it.")
+            check_known(key, TABLES, f"unknown table [{key}].")
     return tables
 
 

@@ -23,7 +23,7 @@ from bayesbundle.expressions.parse import expand, parse, parse_condition, resolv
 from bayesbundle.ode.implicit import solve_for
 from bayesbundle.ode.schedule import LAST_CHANGE, Schedule, Track, position
 from bayesbundle.ode.switches import JUMPS
-from bayesbundle.runtime.errors import InputError, place, suggest
+from bayesbundle.runtime.errors import InputError, check_known, place
 from bayesbundle.runtime.types import Array
 
 # Larger systems are refused, since every state's equation is written out as machine code.
@@ -89,10 +89,7 @@ class System:
                 "Merge or remove some."
             )
         for state in self.initial:
-            if state not in self.equations:
-                raise InputError(
-                    f"[initial] {state}: no such state. {suggest(state, self.equations)}"
-                )
+            check_known(state, self.equations, f"[initial] {state}: no such state.")
         for state in self.equations:
             if state not in self.initial:
                 raise InputError(f"[initial] has no value for {state!r}. Add one.")
@@ -220,9 +217,8 @@ class System:
         return {dose_name(i): dose for i, dose in enumerate(self.doses)}
 
     def _timing(self, texts: Mapping[str, Any], key: str) -> Expr:
-        table, label = (
-            ("inputs", key) if key in self.forcings else ("doses", self._dose_names[key][0])
-        )
+        table = "inputs" if key in self.forcings else "doses"
+        label = key if key in self.forcings else self._dose_names[key][0]
         timing = self._read(table, label, texts.get(key, 0), self._moving)
         return substitute([timing], {RESTING: 0})[0]
 
@@ -316,8 +312,8 @@ class System:
         for key, entry in self.events.items():
             with place(f"[events] {key}"):
                 condition = resolve(parse_condition(entry["when"]), self._in_rates)
-                for state in entry["set"].keys() - self.equations.keys():
-                    raise InputError(f"{state!r} is no state. {suggest(state, self.states)}")
+                for state in entry["set"]:
+                    check_known(state, self.equations, f"{state!r} is no state.")
             values = [self._read("events", key, text) for text in entry["set"].values()]
             at_start = entry.get("at_start", condition.names.isdisjoint(self.states))
             (condition,) = self._finished([condition], _EARLY * max(abs(self.start), 1))

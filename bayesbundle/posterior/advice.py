@@ -80,15 +80,15 @@ def _piled(key: str, x: Array, prior: Distribution) -> Iterator[str]:
     if prior.kind in ("LogNormal", "LogLaplace", "Gamma", "Weibull") and not prior.truncated:
         return
     scale = np.log if prior.kind == "LogUniform" else np.asarray
-    for side, bound in zip(("lower", "upper"), prior.support, strict=True):
-        if bound is None or bound.op != "number":
+    for side, bound in zip(("lower", "upper"), prior.fixed_support, strict=True):
+        if bound is None:
             continue
-        near, middle = np.quantile(np.abs(scale(x) - scale(bound.value)), [0.05, 0.5])
+        near, middle = np.quantile(np.abs(scale(x) - scale(bound)), [0.05, 0.5])
         if near < _PILED * middle:
             remedy = "The bound shapes the result: move it, unless it is physical."
-            if bound.value == 0:
+            if bound == 0:
                 remedy = "The data give only a limit on its size: try the model without it."
-            yield f"{key} piles up at its prior's {side} bound, {bound.value:g}. {remedy}"
+            yield f"{key} piles up at its prior's {side} bound, {bound:g}. {remedy}"
 
 
 def _against_priors(result: PosteriorCore, draws: dict[str, Array]) -> Iterator[str]:

@@ -22,7 +22,7 @@ from bayesbundle.likelihood.tape.density import TapeDensity, slopes_in_states
 from bayesbundle.likelihood.tape.tape import FlowStep
 from bayesbundle.likelihood.target import Evaluator, log_densities
 from bayesbundle.ode.schedule import Schedule
-from bayesbundle.ode.solver import TIGHT, WORKING
+from bayesbundle.ode.solver import TIGHT
 from bayesbundle.runtime.types import Array, Progress
 from bayesbundle.training.local import ATTEMPTS, Scores, region_around, train_around
 from bayesbundle.training.task import Task, Unsolvable, common_schedule
@@ -81,7 +81,7 @@ def _mean_squares(slopes: Array, states: Array) -> list[Array]:
 def _model_scores(coordinates: Coordinates, points: Array) -> Iterator[tuple[Array, ...]]:
     """Yield a part of `Scores` for each state that each observed column reads."""
     dataset, values = coordinates.dataset, coordinates.values(points)
-    states = solve_groups(dataset, values, WORKING)
+    states = solve_groups(dataset, values)
     for series in dataset.series:
         known = cell_values(dataset, series, values, states)
         for key, (state, index) in states_read(dataset.spec, series).items():
@@ -101,9 +101,9 @@ def _model_task(clouds: Sequence[Cloud], schedule: Schedule, inputs: Array, end:
         raise NoBundle("a bundle ends at a finite time, and a steady state is observed")
     support = np.tile([-np.inf, np.inf], (len(spec.system.inputs), 1))
     for i, key in enumerate(spec.system.inputs):
-        for side, bound in enumerate(spec.priors[key].support if key in spec.priors else ()):
-            if bound is not None and bound.op == "number":
-                support[i, side] = bound.value
+        for side, bound in enumerate(spec.priors[key].fixed_support if key in spec.priors else ()):
+            if bound is not None:
+                support[i, side] = bound
     return Task(spec.system, schedule, region_around(spec.system.inputs, support, inputs), end)
 
 

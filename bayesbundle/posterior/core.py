@@ -141,12 +141,9 @@ def cell_text(column: str, cell: str | float) -> str:
 def location_columns(flat: Array) -> dict[str, Array]:
     """Return the mean, sd and quantiles of an array (draws, quantities)."""
     with np.errstate(all="ignore"):
-        quantiles = np.quantile(flat, [0.05, 0.5, 0.95], axis=0)
-        columns = {
-            "mean": flat.mean(0),
-            "sd": flat.std(0, ddof=1) if len(flat) > 1 else flat[0] * np.nan,
-        }
-    return columns | dict(zip(("q05", "q50", "q95"), quantiles, strict=True))
+        q05, q50, q95 = np.quantile(flat, [0.05, 0.5, 0.95], axis=0)
+        sd = flat.std(0, ddof=1) if len(flat) > 1 else flat[0] * np.nan
+        return {"mean": flat.mean(0), "sd": sd, "q05": q05, "q50": q50, "q95": q95}
 
 
 def summarise(

@@ -17,7 +17,7 @@ def standard_effects(result: PosteriorCore) -> dict[str, Array]:
         return {}
     known, effects = result.values(_DRAWS) | result.dataset.covariates, {}
     for key, prior in result.dataset.spec.marginal.items():
-        if prior.family.location_scale and not prior.truncated:
+        if prior.is_location_scale:
             x = np.log(known[key]) if prior.family.exponentiated else known[key]
             location, scale = evaluate(prior.args[-2:], known)
             effects[key] = (x - location).mean(0) / np.broadcast_to(scale, x.shape).mean(0)

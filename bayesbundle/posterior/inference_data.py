@@ -19,7 +19,6 @@ from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior import netcdf
 from bayesbundle.posterior.core import FORMAT, PosteriorCore, named_draws
 from bayesbundle.posterior.netcdf import NetcdfGroup
@@ -87,11 +86,11 @@ def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, NetcdfGro
     step = max(2_000_000 // sum(len(group.times) for group in dataset.groups), 1)
     for first in range(0, result.shape[0] * result.shape[1], step):
         part = {key: array[first : first + step] for key, array in values.items()}
-        states = solve_groups(dataset, part, WORKING)
+        states = solve_groups(dataset, part)
         terms.append(np.hstack(list(pointwise(dataset, part, states).values())))
         simulated.append(np.hstack(list(simulate(dataset, part, states, rng).values())))
     prior = Coordinates.of(dataset).draw_values(rng, _PRIOR_DRAWS)
-    by_prior = simulate(dataset, prior, solve_groups(dataset, prior, WORKING), rng)
+    by_prior = simulate(dataset, prior, solve_groups(dataset, prior), rng)
     return {
         "log_likelihood": _cells(dataset, np.vstack(terms).reshape(*result.shape, -1)),
         "posterior_predictive": _cells(dataset, np.vstack(simulated).reshape(*result.shape, -1)),

@@ -21,7 +21,12 @@ from bayesbundle.posterior.core import (
 )
 from bayesbundle.posterior.effects import shrinkage
 from bayesbundle.runtime import notebook
-from bayesbundle.runtime.errors import InputError, InputWarning, UntrustworthyWarning, suggest
+from bayesbundle.runtime.errors import (
+    InputError,
+    InputWarning,
+    UntrustworthyWarning,
+    check_known,
+)
 from bayesbundle.runtime.files import write_rows
 from bayesbundle.runtime.folders import BUNDLE, digest, new_run, settle
 from bayesbundle.runtime.types import Array, PathLike
@@ -44,8 +49,7 @@ class Posterior:
         if name in draws:
             return draws[name].copy()
         names, flat = flatten(draws, self._result.labels)
-        if name not in names:
-            raise InputError(f"the posterior has no {name!r}. {suggest(name, [*draws, *names])}")
+        check_known(name, [*draws, *names], f"the posterior has no {name!r}.")
         return flat[..., names.index(name)].copy()
 
     @property

@@ -83,9 +83,8 @@ class SpotCheck:
 
     def __init__(self, propagator: Propagator, values: Mapping[str, Array], weights: Array) -> None:
         self.propagator, self.values = propagator, values
-        self.truth = replace(propagator, bundle=None, rtol=TIGHT)(values)[0][
-            ..., propagator.is_state
-        ]
+        quantities, _ = replace(propagator, bundle=None, rtol=TIGHT)(values)
+        self.truth = quantities[..., propagator.is_state]
         self.solved: Array = np.asarray(np.isfinite(self.truth).all((1, 2)))
         self.weights = weights * self.solved / ((weights * self.solved).sum() + 1e-300)
         self.truth[~self.solved] = 0

@@ -103,6 +103,8 @@ class InterpretedDensity(LogDensity):
 
     interpreter: Interpreter
 
+    why_no_network = "no network is learned for a program that is not compiled"
+
     @property
     def function(self) -> Foreign:
         return _FUNCTION
@@ -110,20 +112,14 @@ class InterpretedDensity(LogDensity):
     def context(self) -> "_Context":
         return _Context(self)
 
-    @property
-    def why_no_network(self) -> str:
-        return "no network is learned for a program that is not compiled"
-
     def describe_failure(self, context: Any) -> tuple[str, str]:
         flow, inputs, with_gradient = context.failure
         solution = solve(flow.system, flow.times, inputs, flow.schedule, flow.rtol, with_gradient)
         return solution.failure()
 
     def evaluate(self, points: Array, betas: Array | float, with_gradient: bool) -> Evaluation:
-        q, record = (
-            torch.tensor(points, requires_grad=True),
-            audit.Audit(not self.bundles, self.rtol),
-        )
+        q = torch.tensor(points, requires_grad=True)
+        record = audit.Audit(not self.bundles, self.rtol)
         with torch.set_grad_enabled(with_gradient), audit.running(record):
             parts = self.interpreter.run(DENSITY, q, self.coordinates.centrings, 3)
             prior, jacobian, likelihood = parts.unbind(-1)

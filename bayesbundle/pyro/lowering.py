@@ -112,15 +112,11 @@ def _add_product(
     return r.add(_scaled(r, x, beta), _scaled(r, product, alpha))
 
 
-def _transposed(x: Array) -> Array:
-    return x.swapaxes(-1, -2)
-
-
 def _cholesky(r: Recording, a: Array, upper: bool = False, **_: Any) -> tuple[Array, Array]:
     """Return the factor, and a code that is zero for success, as LAPACK's is."""
-    factor = r.cholesky(_transposed(a) if upper else a)
+    factor = r.cholesky(a.mT if upper else a)
     failed = r.map(lambda last: 1 - (last > 0), factor[..., -1, -1])
-    return _transposed(factor) if upper else factor, failed
+    return factor.mT if upper else factor, failed
 
 
 def _solve_triangular(
@@ -129,15 +125,15 @@ def _solve_triangular(
     if unitriangular:
         a = np.where(np.eye(a.shape[-1], dtype=bool), r.constants(1.0), a)
     if not left:
-        return _transposed(_solve_triangular(r, _transposed(a), _transposed(b), not upper))
+        return _solve_triangular(r, a.mT, b.mT, not upper).mT
     if upper:
         return r.solve_lower(a[..., ::-1, ::-1], b[..., ::-1, :])[..., ::-1, :]
     return r.solve_lower(a, b)
 
 
 def _cholesky_solve(r: Recording, b: Array, factor: Array, upper: bool = False) -> Array:
-    lower = _transposed(factor) if upper else factor
-    return _solve_triangular(r, _transposed(lower), r.solve_lower(lower, b), upper=True)
+    lower = factor.mT if upper else factor
+    return _solve_triangular(r, lower.mT, r.solve_lower(lower, b), upper=True)
 
 
 def _inverse(r: Recording, a: Array, **_: Any) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """`verify`: checking draws from a user's own Pyro model with the solver."""
 
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -20,7 +19,7 @@ from bayesbundle.posterior.core import checked_posterior, flatten, summarise
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.pyro.program import Program
 from bayesbundle.pyro.sites import cells_of, exported, is_computed, sample_sites
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.errors import InputError, check_count, with_warning
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict import verification as checks
 from bayesbundle.verdict.facts import Divergences, Facts
@@ -63,9 +62,8 @@ def verify(
         torch.manual_seed(seed)
         program = Program(model, args, kwargs or {})
         if is_guide:
-            samples, sampled = _from_guide(
-                program, lambda: draws(*args, **(kwargs or {})), guide_draws
-            )
+            guide = partial(draws, *args, **(kwargs or {}))
+            samples, sampled = _from_guide(program, guide, guide_draws)
             stats: dict[str, Array] = {}
         else:
             samples, stats = _from_chains(program, draws)
@@ -86,9 +84,8 @@ def verify(
     arrays |= replay.collected("deterministic")
     diverging = stats.get("diverging", np.zeros(0))
     divergences = Divergences(int(diverging.sum()), diverging.size)
-    facts = Facts(
-        arrays, summarise(arrays, {}, verification), free, stats, verification, divergences
-    )
+    summary = summarise(arrays, {}, verification)
+    facts = Facts(arrays, summary, free, stats, verification, divergences)
     # A guide that was written by hand may follow a moving support.
     fixes_supports = not is_guide or isinstance(draws, AutoGuide)
     more = of_users_draws(moving if fixes_supports else (), is_guide and not verification.passed)
@@ -103,10 +100,7 @@ def verify(
     core = checked_posterior(facts, {}, run, next(reversed(record.bundles), None))
     terms, observed = exported(program.sites, replay.collected("pointwise"))
     pointwise = {key: verification.corrected(x) for key, x in terms.items()}
-    posterior = Posterior(replace(core, pointwise=pointwise, observed=observed))
-    if not posterior.trustworthy:
-        warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)
-    return posterior
+    return with_warning(Posterior(replace(core, pointwise=pointwise, observed=observed)))
 
 
 def _from_guide(
@@ -153,9 +147,8 @@ def _from_chains(program: Program, draws: Any) -> tuple[dict[str, torch.Tensor],
     if not isinstance(draws, MCMC):
         return samples, {}
     diverging = np.zeros(shapes.pop(), bool)
-    for row, found in zip(
-        diverging, draws.diagnostics().get("divergences", {}).values(), strict=False
-    ):
+    by_chain = draws.diagnostics().get("divergences", {})
+    for row, found in zip(diverging, by_chain.values(), strict=False):
         row[found] = True
     return samples, {"diverging": diverging}
 
@@ -196,9 +189,8 @@ class _Replay:
 
     def _record(self, trace: Any) -> None:
         for key, site in sample_sites(trace).items():
-            if key in (*self.flat, *self.program.discrete) or not self.program.is_free_of_sums(
-                site
-            ):
+            is_sampled = key in self.flat or key in self.program.discrete
+            if is_sampled or not self.program.is_free_of_sums(site):
                 continue
             if is_computed(site):
                 kind, array = "deterministic", torch.as_tensor(site["value"]).double()
@@ -220,13 +212,11 @@ class _Replay:
         density is over `floor`."""
         points, errors = np.array([self.program.point_of(x) for x in self.traces]), []
         for point in points + rng.random((len(points), 1)) * (points - points.mean(0)):
-            lps = []
-            for exact in (True, False):
-                with audit.running(Audit(exact)):
-                    value, _ = self.program.log_joint(
-                        partial(self.program.trace_at, torch.tensor(point))
-                    )
-                lps.append(float(value))
-            if lps[0] > floor:
-                errors.append(lps[0] - lps[1])
+            make_trace = partial(self.program.trace_at, torch.tensor(point))
+            with audit.running(Audit(exact=True)):
+                exact = float(self.program.log_joint(make_trace)[0])
+            with audit.running(Audit(exact=False)):
+                through_bundles = float(self.program.log_joint(make_trace)[0])
+            if exact > floor:
+                errors.append(exact - through_bundles)
         return np.array(errors)

@@ -13,7 +13,7 @@ from bayesbundle.report.fit_plot import dataset_of
 from bayesbundle.report.style import COLOURS, GREY, new_figure, plain
 from bayesbundle.runtime.types import Array
 
-DETERMINED, ONE_SIDED, LOOSE = KINDS = ("determined", "bounded on one side", "not determined")
+KINDS = ("determined", "bounded on one side", "not determined")
 _COLOURS = dict(zip(KINDS, (COLOURS[0], COLOURS[4], GREY), strict=True))
 # The data leave an end of the prior open if the 90% interval comes as near to it as this share of
 # its own length. Under the prior itself that share is a 18th, and for a Gaussian inside it, over 1.

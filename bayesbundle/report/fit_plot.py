@@ -15,7 +15,6 @@ from bayesbundle.expressions.graph import names_in, walk
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.ode.schedule import Schedule, just_after
-from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain, wrapped
@@ -131,7 +130,7 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
     spec, (series, g, title) = dataset.spec, panel
     alone, curve = _on_grid(dataset, series, g)
     values = {key: x[:, [g]] if key in spec.local else x for key, x in values.items()}
-    known = cell_values(alone, curve, values, solve_groups(alone, values, WORKING))
+    known = cell_values(alone, curve, values, solve_groups(alone, values))
     t, count = curve.data[spec.time], len(next(iter(values.values())))
     # The same noise at every time keeps the band's edge smooth.
     strata = np.random.default_rng(0).permutation(4 * count).reshape(4, count, 1)

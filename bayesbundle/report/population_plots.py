@@ -10,7 +10,6 @@ from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
 from bayesbundle.expressions.parse import is_name
 from bayesbundle.likelihood.prediction import cell_values, simulate, solve_groups
 from bayesbundle.model.priors import draw_own
-from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.effects import shrinkage, standard_effects
 from bayesbundle.posterior.posterior import Posterior, posterior_core
@@ -91,7 +90,7 @@ def plot_vpc(posterior: Posterior) -> Any:
     if not (dataset := dataset_of(result)).spec.group_column:
         raise InputError("this plot needs a model with [groups]. Use plot_fit.")
     values = _with_new_groups(dataset, result.values(_STUDIES), rng)
-    studies = simulate(dataset, values, solve_groups(dataset, values, WORKING), rng)
+    studies = simulate(dataset, values, solve_groups(dataset, values), rng)
     shown = dataset.series[:_MOST_COLUMNS]
     figure, axes = panels(len(shown), 2, (5.2, 3.6))
     for ax, series in zip(axes, shown, strict=True):
@@ -124,7 +123,7 @@ def plot_predictions(result: PosteriorCore) -> Any:
     figure, axes = panels(2 * len(shown), 2, (4.0, 3.4))
     kinds = {"population": _with_new_groups(dataset, own, None), "individual": own}
     for k, (kind, values) in enumerate(kinds.items()):
-        states = solve_groups(dataset, values, WORKING)
+        states = solve_groups(dataset, values)
         for ax, series in zip(axes[k::2], shown, strict=True):
             centres = centre_of(series, cell_values(dataset, series, values, states))
             centres = np.ma.masked_invalid(np.atleast_2d(centres + 0 * series.values))

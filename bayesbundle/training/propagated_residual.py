@@ -134,7 +134,7 @@ class PropagatedResidual(ReplayObjective):
         sizes /= sizes.sum() / (trust.sum() + 1e-30) + 1e-30
         bins = self._bins(t).ravel()
         # How many radians or e-folds a path goes through, by a measure that ignores units.
-        speeds = np.sqrt(np.abs(by_state * by_state.swapaxes(-1, -2)).sum((-1, -2)))
+        speeds = np.sqrt(np.abs(by_state * by_state.mT).sum((-1, -2)))
         return {
             "roughness": np.stack([np.bincount(bins, w.ravel(), BINS) for w in (trust, sizes)]),
             "reach": (trust * widths).sum(1).max() / self.span,

@@ -17,6 +17,7 @@ from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 from bayesbundle.model.values import Given
+from bayesbundle.ode.solver import TIGHT
 from bayesbundle.runtime.errors import InputWarning
 
 K = 0.2
@@ -48,7 +49,7 @@ def predicted(model, data, **values):
     labels = [group.label for group in dataset.groups]
     known = Given(dataset.spec, values).filled(dataset.spec, labels, dataset.covariates)
     (series,) = dataset.series
-    cells = cell_values(dataset, series, known, solve_groups(dataset, known))
+    cells = cell_values(dataset, series, known, solve_groups(dataset, known, TIGHT))
     return cells[model.states[-1]]
 
 

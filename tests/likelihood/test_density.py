@@ -126,7 +126,7 @@ def test_change_spans_the_time_before_even_if_its_cell_is_empty():
     point = np.log([0.5, 5])
     assert Evaluator(density).values(point) == pytest.approx(expected.sum() + prior)
     values = density.coordinates.values(point)
-    terms = pointwise(density.dataset, values, solve_groups(density.dataset, values))
+    terms = pointwise(density.dataset, values, solve_groups(density.dataset, values, TIGHT))
     np.testing.assert_allclose(terms["y"], expected, rtol=1e-7)
 
 

@@ -15,6 +15,7 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.emulation import readout_of
 from bayesbundle.likelihood.information import information_at
+from bayesbundle.likelihood.interface import Emulated
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 from bayesbundle.ode.solver import TIGHT
@@ -81,12 +82,13 @@ def test_the_compiled_density_equals_the_plain_one(density, beta):
     emulator = random_emulator(np.random.default_rng(0))
 
     def plain(q):
-        u = emulator(q[:2])
+        outputs = emulator.network(emulator.whitening @ (q[:2] - emulator.centre)) @ emulator.basis
+        u = np.maximum(emulator.unit * np.sinh(emulator.offset + outputs), emulator.floor)
         prior = stats.norm(1, 1).logpdf(q[0]) - np.log(np.log(100)) - np.log(2)
         cells = stats.norm(u[:8] + q[2], 0.3 * q[0]).logpdf(DATA["y"]).sum()
         return prior + beta * (cells + stats.poisson(9 * u[8:]).logpmf(DATA["n"]).sum())
 
-    evaluator = Evaluator(density.readout.target(density, emulator))
+    evaluator = Evaluator(Emulated(density, emulator))
     for point in np.random.default_rng(1).uniform([0.8, -1, -0.5], [1.5, 1, 0.5], (5, 3)):
         value, gradient = evaluator.with_gradients(point, beta)
         assert value == pytest.approx(plain(point), rel=1e-5)

@@ -12,6 +12,7 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.prediction import pointwise, solve_groups
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.ode import solver
+from bayesbundle.ode.solver import TIGHT
 from tests.problems import decay_data, decay_model
 
 
@@ -116,7 +117,7 @@ def test_steady_states_and_groups_that_share_a_solve():
     values = {"k": 0.8, "basal": 0.1}
     assert bb.log_likelihood(model, data, values=values) == pytest.approx(truth(**values))
     dataset, arrays = bind(model._spec, data), {key: np.array([x]) for key, x in values.items()}
-    plain = pointwise(dataset, arrays, solve_groups(dataset, arrays))
+    plain = pointwise(dataset, arrays, solve_groups(dataset, arrays, TIGHT))
     assert sum(terms.sum() for terms in plain.values()) == pytest.approx(truth(**values))
     evaluator, point = Evaluator(Density(Coordinates.of(dataset))), np.log([0.8, 0.1])
     assert evaluator.context.n_conditions == 3

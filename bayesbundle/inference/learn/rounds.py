@@ -3,7 +3,7 @@ and gives the surrogate more solves to learn from."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -90,10 +90,8 @@ class Rounds:
     def recent(self) -> Chains:
         """Return the later half of all rounds' draws."""
         lengths = np.cumsum([chains.points.shape[1] for chains in self.history[::-1]])
-        first, *others = self.history[-1 - int(np.sum(lengths < lengths[-1] / 2)) :]
-        for chains in others:
-            first = first.followed_by(chains)
-        return first
+        later = self.history[-1 - int(np.sum(lengths < lengths[-1] / 2)) :]
+        return reduce(Chains.followed_by, later)
 
     @property
     def _gradient_cost(self) -> float:

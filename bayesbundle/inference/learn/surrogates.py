@@ -9,7 +9,7 @@ from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.inference.learn.examples import POINT, log_densities_of
-from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.interface import Emulated, LogDensity
 from bayesbundle.likelihood.target import Target
 from bayesbundle.posterior.bundle_training import NoBundle, train_for
 from bayesbundle.runtime.jobs import SECOND, Job, Jobs
@@ -101,9 +101,8 @@ class EmulatorSurrogate(Surrogate):
         self._emulator: Emulator | None = None
         self._points, self._lps = np.zeros((0, exact.dimension)), np.zeros(0)
         self._quantities = np.zeros((0, self._readout.size))
-        self._room = int(
-            np.clip(_MOST_NUMBERS / max(exact.readout.size, 1), *_EXAMPLE_COUNT_LIMITS)
-        )
+        affordable = _MOST_NUMBERS / max(exact.readout.size, 1)
+        self._room = int(np.clip(affordable, *_EXAMPLE_COUNT_LIMITS))
         self.add(examples)
         if len(self._lps) < _FEWEST_EXAMPLES:
             raise NoBundle(
@@ -138,4 +137,4 @@ class EmulatorSurrogate(Surrogate):
 
     def adopt(self, trained: Arrays) -> None:
         self._emulator = Emulator.from_arrays(trained)
-        self.target = self._readout.target(self._exact, self._emulator)
+        self.target = Emulated(self._exact, self._emulator)

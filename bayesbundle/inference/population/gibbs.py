@@ -14,7 +14,7 @@ from bayesbundle.inference.population.gibbs_kernel import Gibbs, GibbsState
 from bayesbundle.inference.population.sites import Sites
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.conditionals import conditionals
-from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.density import START_COST, Density
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.target import context_for
 from bayesbundle.native.kernels import scratch
@@ -22,8 +22,6 @@ from bayesbundle.runtime.types import Array, Arrays
 
 # What a call of a model's routine costs, besides its arithmetic.
 _CALL_COST = 20
-# What it costs to set up a solve, besides its steps.
-_START_COST = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +92,7 @@ def sweeps(
         **{key: getattr(code, key) for key in ("shared", "own", "back", "normal", "n_fixed")},
         reach=code.reach.astype(np.int64),
         prior_cost=code.cost + _CALL_COST,
-        cells_cost=layout_of(dataset).cost / groups + _START_COST,
+        cells_cost=layout_of(dataset).cost / groups + START_COST,
         p=p,
         m=m,
         n_covariates=len(dataset.covariates),

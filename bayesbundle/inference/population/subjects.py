@@ -19,7 +19,7 @@ from bayesbundle.model.model import spec_of
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, with_warning
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Arrays
 from bayesbundle.verdict.importance import resample, smooth
@@ -108,9 +108,7 @@ def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
     )
     run = verdict_of(attempt.facts, more).record(notes)
     run |= {"finished": True, "sampler": "importance", "seed": int(seed), "seconds": {}}
-    if not (updated := Posterior(attempt.posterior(attempt.facts, run))).trustworthy:
-        warnings.warn(updated.verdict, UntrustworthyWarning, stacklevel=2)
-    return updated
+    return with_warning(Posterior(attempt.posterior(attempt.facts, run)))
 
 
 def _left_out(alone: Dataset, values: Arrays, rng: np.random.Generator) -> tuple[float, float]:
@@ -151,7 +149,6 @@ def leave_one_out(posterior: Posterior, *, seed: int = 0) -> Any:
     pareto_ks = {label: k for label, (_, k) in rows.items()}
     for finding in of_left_out_groups(str(spec.group_column), pareto_ks):
         warnings.warn(finding.text, UntrustworthyWarning, stacklevel=2)
-    if not posterior.trustworthy:
-        warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)
+    with_warning(posterior)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["elpd", "pareto_k"])
     return table.rename_axis(spec.group_column)

@@ -52,7 +52,7 @@ class ModelSearch(Search):
                 return (
                     f"{spec.source}: the prior of {key} has arguments out of range. Correct them."
                 )
-        states = solve_groups(dataset, values, WORKING)
+        states = solve_groups(dataset, values)
         for g, group in enumerate(dataset.groups):
             if np.isnan(states[g]).all():
                 inputs = coordinates.inputs(values)[0, g]
@@ -83,7 +83,7 @@ class ModelSearch(Search):
             cause, remedy = describe(spec.system, work.status, work.culprit, work.t)
             return f"{opening}: {cause}. {remedy}."
         values = self.density.coordinates.values(point)
-        states = solve_groups(dataset, values, WORKING)
+        states = solve_groups(dataset, values)
         for series in dataset.series:
             known = cell_values(dataset, series, values, states)
             keys = sorted(known.keys() - series.data.keys())

@@ -148,10 +148,8 @@ class Search(ABC):
             # An optimum that came late suggests that others may, so it must stand as long again.
             confirmed = self.n_at_best >= ENOUGH_RUNS and number >= 2 * record_round - 1
             rounds, cost = (_USUAL_ROUNDS, _USUAL_COST) if confirmed else (_MOST_ROUNDS, _MOST_COST)
-            spent = (
-                number >= self.patience * rounds or self.jobs.cost - began > self.patience * cost
-            )
-            if spent or (clear and confirmed):
+            is_spent = self.jobs.cost - began > self.patience * cost
+            if is_spent or number >= self.patience * rounds or (clear and confirmed):
                 break
         if not np.isfinite(self.log_densities.max()):
             raise InputError(self._why_no_gradient(self.points[0]))

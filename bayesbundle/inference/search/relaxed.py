@@ -29,8 +29,7 @@ def early_parts(dataset: Dataset) -> list[Dataset]:
 def _logged(series: Series) -> Series:
     """Return the series' exact, positive values with normal noise on their logs. If they are not
     the majority, or the distribution has no mean or location, return the series itself."""
-    distribution = series.distribution
-    arguments = dict(zip(distribution.family.arguments, distribution.args, strict=True))
+    arguments = series.distribution.arguments
     centre = arguments.get("mean", arguments.get("loc"))
     keep = (series.values > 0) & (series.data[LIMIT] == cells.EXACT)
     if centre is None or 2 * keep.sum() <= len(keep):

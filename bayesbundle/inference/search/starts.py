@@ -1,6 +1,7 @@
 """Where local optimisations start: at prior draws, and spread over orders of magnitude."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -131,7 +132,7 @@ class ModelStarts(Starts):
         # hierarchy's scale is left out: started near zero, it stays there.
         self._anchors = {}
         for key, prior in spec.priors.items():
-            ends = [x.value if x and x.op == "number" else None for x in prior.support]
+            ends: list[Any] = prior.fixed_support
             on_log_scale = prior.family.exponentiated or prior.kind == "LogUniform"
             if not (on_log_scale or hierarchical[key].any() or key in scales):
                 self._anchors[key] = float(np.clip(0.0, *ends)) if any(ends) else 0.0

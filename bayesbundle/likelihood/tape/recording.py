@@ -234,20 +234,20 @@ class Recording:
         """Record a matrix operation, and return its result slots (..., width). LAPACK takes its
         matrices column by column."""
         batch = np.broadcast_shapes(*(x.shape[:-2] for x in matrices))
-        flat = (np.broadcast_to(x, batch + x.shape[-2:]).swapaxes(-1, -2) for x in matrices)
+        flat = (np.broadcast_to(x, batch + x.shape[-2:]).mT for x in matrices)
         args = np.hstack([x.reshape(-1, x.shape[-1] * x.shape[-2]) for x in flat])
         return self._record(job, args, width).reshape(*batch, width)
 
     def product(self, a: Array, b: Array) -> Array:
         (n, k), m = a.shape[-2:], b.shape[-1]
         if n * k * m < _SMALL_PRODUCT or n == m == 1 or k == 1:
-            return self.sum(self.multiply(a[..., None, :], b.swapaxes(-1, -2)[..., None, :, :]))
+            return self.sum(self.multiply(a[..., None, :], b.mT[..., None, :, :]))
         return _matrices(self._dense(Dense(PRODUCT, n, k, m), n * m, a, b), n)
 
     def cholesky(self, a: Array) -> Array:
         """Return the Cholesky factor of the symmetric matrix that has a's lower triangle. It is NaN
         unless that matrix is positive definite."""
-        n, symmetric = a.shape[-1], np.tril(a) + np.tril(a, -1).swapaxes(-1, -2)
+        n, symmetric = a.shape[-1], np.tril(a) + np.tril(a, -1).mT
         return np.tril(_matrices(self._dense(Dense(CHOLESKY, n, n), n * n, symmetric), n))
 
     def solve_lower(self, lower: Array, b: Array) -> Array:
@@ -270,4 +270,4 @@ class Recording:
 
 
 def _matrices(flat: Array, rows: int) -> Array:
-    return flat.reshape(*flat.shape[:-1], -1, rows).swapaxes(-1, -2)
+    return flat.reshape(*flat.shape[:-1], -1, rows).mT
