@@ -84,6 +84,10 @@ class Evaluator:
         self.cost += float(out[..., COST].sum())
         return out, gradients, entries
 
+    def with_cost(self, **arrays: Array) -> Arrays:
+        """Return a job's result: these arrays, and the cost of all evaluations so far."""
+        return arrays | {"cost": np.array(self.cost)}
+
     def values(self, points: Array) -> Array:
         """Return the log density at each point."""
         return self.run(points)[0][..., LOG_DENSITY]
@@ -95,21 +99,25 @@ class Evaluator:
         return out[..., LOG_DENSITY], gradients
 
 
-def log_densities(target: Target, points: Array) -> Array:
-    """Return the log density at points (..., dimension), computed on every core."""
+def outputs(target: Target, points: Array) -> Array:
+    """Return the target's `out` (..., N_OUT) at points (..., dimension), computed on every core."""
     flat = points.reshape(-1, target.dimension)
-    out = np.empty(len(flat))
+    out = np.empty((len(flat), N_OUT))
 
     def work(part: slice) -> None:
-        out[part] = Evaluator(target).values(flat[part])
+        out[part] = Evaluator(target).run(flat[part])[0]
 
     in_chunks(work, len(flat), 500 if core_count() > 1 else 4000)
-    return out.reshape(points.shape[:-1])
+    return out.reshape(*points.shape[:-1], N_OUT)
+
+
+def log_densities(target: Target, points: Array) -> Array:
+    return outputs(target, points)[..., LOG_DENSITY].copy()
 
 
 def _evaluate(target: Target, points: Array) -> Arrays:
     evaluator = Evaluator(target)
-    return {"out": evaluator.run(points)[0], "cost": np.array(evaluator.cost)}
+    return evaluator.with_cost(out=evaluator.run(points)[0])
 
 
 def outputs_by_jobs(jobs: Jobs, target: Target, points: Array, cost_each: float | None) -> Array:

@@ -1,6 +1,6 @@
-"""Warm-up: what it tunes, its windows, and the step size and metric that each window suggests."""
+"""Warm-up: what it tunes, its windows, and the pooling of the chains' jobs after each window."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,9 +70,19 @@ def better_factor(factor: Array, offsets: Array, gradients: Array) -> Array:
     return (factor * scale) @ inverse_root @ matrix_power(root @ draws @ root, 0.25)
 
 
-def pooled_steps(tuning: ChainTuning, results: Sequence[Arrays]) -> ChainTuning:
-    """Return the tuning with the geometric mean of the step sizes at which the chains arrived."""
-    return replace(tuning, steps=np.exp(np.log([result["steps"] for result in results]).mean(0)))
+def seeded(points: Array, rng: np.random.Generator) -> Iterator[tuple[Array, int]]:
+    """Pair each chain's points with a new seed for its next job."""
+    return zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True)
+
+
+def stacked(results: Sequence[Arrays], key: str) -> Array:
+    """Return one array of each chain's result, along a new first axis of chains."""
+    return np.array([result[key] for result in results])
+
+
+def pooled_steps(results: Sequence[Arrays]) -> Array:
+    """Return the geometric mean of the step sizes at which the chains arrived."""
+    return np.exp(np.log(stacked(results, "steps")).mean(0))
 
 
 def pooled_factors(

@@ -10,6 +10,7 @@ from functools import partial
 import emcee
 import numpy as np
 
+from bayesbundle.inference.draw.adaptation import stacked
 from bayesbundle.inference.draw.interface import Chains, Request, counts_of
 from bayesbundle.likelihood.target import Evaluator, Target
 from bayesbundle.runtime.jobs import JOB_COST, Jobs
@@ -53,7 +54,8 @@ def _advance(
 
 
 def _autocorrelation_time(paths: Array) -> float:
-    """Return the longest of any coordinate, in frames, with all ensembles' walkers pooled."""
+    """Return the longest autocorrelation time of any coordinate, in frames. It pools the first
+    walkers of all ensembles."""
     pooled = np.concatenate(list(paths[:, :, :16]), axis=1)
     with np.errstate(all="ignore"):
         times = emcee.autocorr.integrated_time(pooled, tol=0)
@@ -75,16 +77,15 @@ class _Ensembles:
         paths, lps, hops = [], [], len(self.request.modes) > 1
         while frames:
             count = min(frames, max(int(JOB_COST / self.step_cost / stride), 1))
-            pairs = zip(
-                self.walkers, self.rng.integers(2**32, size=len(self.walkers)).tolist(), strict=True
-            )
+            seeds = self.rng.integers(2**32, size=len(self.walkers)).tolist()
+            pairs = zip(self.walkers, seeds, strict=True)
             results = self.jobs.run(
                 [partial(_advance, self.target, x, hops, count, stride, seed) for x, seed in pairs]
             )
-            paths.append(np.array([result["points"] for result in results]))
-            lps.append(np.array([result["lp"] for result in results]))
+            paths.append(stacked(results, "points"))
+            lps.append(stacked(results, "lp"))
             self.walkers, frames = list(paths[-1][:, -1]), frames - count
-            self.counts += np.sum([result["counts"] for result in results], axis=0)
+            self.counts += stacked(results, "counts").sum(0)
             self.step_cost = float(results[0]["cost"].sum()) / (count * stride)
             self.request.keep(Chains(paths[-1][:, -1], {"lp": lps[-1][:, -1]}, self.counts))
             self.jobs.tell(status, frames * stride * self.step_cost * len(results))

@@ -78,17 +78,14 @@ class Chains:
 
     def followed_by(self, other: "Chains") -> "Chains":
         stats = {key: np.hstack([x, other.stats[key]]) for key, x in self.stats.items()}
-        points = np.hstack([self.points, other.points])
-        return Chains(
-            points, stats, self.counts + other.counts, self.divergences + other.divergences
-        )
+        points, counts = np.hstack([self.points, other.points]), self.counts + other.counts
+        return Chains(points, stats, counts, self.divergences + other.divergences)
 
     def end_to_end(self, count: int) -> "Chains":
         """Return the chains joined into `count` longer ones."""
         stats = {key: x.reshape(count, -1) for key, x in self.stats.items()}
-        return replace(
-            self, points=self.points.reshape(count, -1, self.points.shape[2]), stats=stats
-        )
+        points = self.points.reshape(count, -1, self.points.shape[2])
+        return replace(self, points=points, stats=stats)
 
     def halved(self) -> "Chains":
         """Return every other draw. A divergence is not thinned away."""
@@ -164,7 +161,7 @@ def scattered(target: Target, shapes: Sequence[Shape], anchors: Array, seed: int
         if not len(todo):
             break
     points[todo] = anchors[np.argmax(lps)]
-    return {"points": points, "cost": np.array(evaluator.cost)}
+    return evaluator.with_cost(points=points)
 
 
 def _growth(goal: Goal, state: Mixing, cost: float, growth: float) -> float:

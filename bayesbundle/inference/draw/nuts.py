@@ -6,7 +6,14 @@ from functools import partial
 import numpy as np
 
 from bayesbundle.inference.draw import tempering
-from bayesbundle.inference.draw.adaptation import ChainTuning, pooled_factors, pooled_steps, windows
+from bayesbundle.inference.draw.adaptation import (
+    ChainTuning,
+    pooled_factors,
+    pooled_steps,
+    seeded,
+    stacked,
+    windows,
+)
 from bayesbundle.inference.draw.interface import Chains, Request, run_until_enough
 from bayesbundle.inference.draw.tempering_kernel import STATS
 from bayesbundle.inference.mixture import Mixture
@@ -21,15 +28,13 @@ _FIRST_SWEEPS = 20
 
 
 def chains_of(results: list[Arrays]) -> Chains:
-    stats = np.array([result["stats"] for result in results])
+    stats = stacked(results, "stats")
     named: Arrays = {
         key: stats[..., i].astype(_KINDS.get(key, float)) for i, key in enumerate(STATS)
     }
-    draws = np.array([result["draws"].reshape(len(stats[0]), -1) for result in results])
-    counts, divergences = (
-        np.sum([x[key] for x in results], 0) for key in ("counts", "divergences")
-    )
-    return Chains(draws, named, counts, Divergences(*divergences.tolist()))
+    draws = stacked(results, "draws").reshape(*stats.shape[:2], -1)
+    divergences = Divergences(*stacked(results, "divergences").sum(0).tolist())
+    return Chains(draws, named, stacked(results, "counts").sum(0), divergences)
 
 
 def warm_up(
@@ -51,7 +56,7 @@ def warm_up(
             last = jobs.run(
                 tempering.adapting_jobs(target, request.exact, tuning, points, count, rng)
             )
-            tuning, points = pooled_steps(tuning, last), np.array([r["points"] for r in last])
+            tuning, points = replace(tuning, steps=pooled_steps(last)), stacked(last, "points")
             cost_each = (jobs.cost - before + 1) / count / len(points)
             results, size = results + last, size - count
             request.keep(chains_of(last))
@@ -69,9 +74,8 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
     def advance(count: int, thin: int) -> Chains:
         nonlocal points
         draw = partial(tempering.draw, target, request.exact, tuning)
-        pairs = zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True)
-        results = jobs.run([partial(draw, own, count, thin, seed) for own, seed in pairs])
-        points = np.array([result["points"] for result in results])
+        results = jobs.run([partial(draw, x, count, thin, seed) for x, seed in seeded(points, rng)])
+        points = stacked(results, "points")
         return chains_of(results)
 
     first = max(request.first_draws // request.chains, 100)

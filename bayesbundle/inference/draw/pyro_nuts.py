@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesbundle.inference.draw.adaptation import better_factor, windows
+from bayesbundle.inference.draw.adaptation import better_factor, seeded, stacked, windows
 from bayesbundle.inference.draw.interface import Chains, Request, counts_of, run_until_enough
 from bayesbundle.inference.shape import Shape, nearest
 from bayesbundle.likelihood.target import Evaluator, Target
@@ -42,16 +42,15 @@ def _advance(
     )
     points = shape.place(z[thin - 1 :: thin])
     lps, gradients = evaluator.with_gradients(points)
-    return {
-        "points": points,
-        "gradients": gradients,
-        "lp": lps,
-        "diverging": diverging.reshape(count, thin).max(1),
-        "divergences": np.array([diverging.sum(), diverging.size]),
-        "step_size": np.full(count, step),
-        "counts": counts_of(evaluator.context),
-        "cost": np.array(evaluator.cost),
-    }
+    return evaluator.with_cost(
+        points=points,
+        gradients=gradients,
+        lp=lps,
+        diverging=diverging.reshape(count, thin).max(1),
+        divergences=np.array([diverging.sum(), diverging.size]),
+        step_size=np.full(count, step),
+        counts=counts_of(evaluator.context),
+    )
 
 
 def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Jobs) -> Chains:
@@ -60,14 +59,12 @@ def sample(target: Target, request: Request, rng: np.random.Generator, jobs: Job
 
     def advance(count: int, thin: int, acceptance: float | None = None) -> Arrays:
         nonlocal points
-        pairs = zip(points, rng.integers(2**62, size=len(points)).tolist(), strict=True)
-        results = jobs.run(
-            [
-                partial(_advance, target, Shape(x, factor), step, acceptance, count, thin, seed)
-                for x, seed in pairs
-            ]
-        )
-        both = {key: np.array([result[key] for result in results]) for key in results[0]}
+        work = [
+            partial(_advance, target, Shape(x, factor), step, acceptance, count, thin, seed)
+            for x, seed in seeded(points, rng)
+        ]
+        results = jobs.run(work)
+        both = {key: stacked(results, key) for key in results[0]}
         points = both["points"][:, -1]
         return both
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.inference.draw import mixture_kernel, nuts_kernel, tempering_kernel
-from bayesbundle.inference.draw.adaptation import ChainTuning
+from bayesbundle.inference.draw.adaptation import ChainTuning, seeded
 from bayesbundle.inference.draw.interface import counts_of
 from bayesbundle.inference.draw.mixture_kernel import CompiledMixture
 from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH, NUMBERS, Chain
@@ -162,6 +162,5 @@ def adapting_jobs(
     rng: np.random.Generator,
 ) -> list[Job]:
     """Return a window of warm-up for each chain, from `points` (chains, replicas, dimension)."""
-    seeds = rng.integers(2**62, size=len(points)).tolist()
-    pairs = zip(points, seeds, strict=True)
+    pairs = seeded(points, rng)
     return [partial(adapt, target, exact, tuning, own, count, seed) for own, seed in pairs]

@@ -25,7 +25,7 @@ def solve_examples(density: LogDensity, points: Array) -> Arrays:
     evaluator = Evaluator(density)
     out, _, entries = evaluator.run(points, beta=0.0, x=evaluator.context.x)
     rows = np.column_stack([np.zeros(len(points)), out[:, :2], points, entries])
-    return {"examples": rows[np.isfinite(out[:, 0])], "cost": np.array(evaluator.cost)}
+    return evaluator.with_cost(examples=rows[np.isfinite(out[:, 0])])
 
 
 def log_densities_of(examples: Array) -> Array:

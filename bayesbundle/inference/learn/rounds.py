@@ -8,7 +8,7 @@ from functools import partial, reduce
 import numpy as np
 
 from bayesbundle.inference.draw import nuts
-from bayesbundle.inference.draw.adaptation import ChainTuning, pooled_factors, pooled_steps
+from bayesbundle.inference.draw.adaptation import ChainTuning, pooled_factors, pooled_steps, stacked
 from bayesbundle.inference.draw.interface import Chains, Request
 from bayesbundle.inference.draw.tempering import adapting_jobs
 from bayesbundle.inference.learn import temperatures
@@ -167,7 +167,7 @@ class Rounds:
         results = self.jobs.run(chains, here=[training] if training else [])
         if surrogate and training:
             surrogate.adopt(results.pop(0))
-        self.sweep_cost = float(np.mean([result["cost"] for result in results])) / sweeps
+        self.sweep_cost = float(stacked(results, "cost").mean()) / sweeps
         self.history.append(nuts.chains_of(results))
         self.keep(self.recent())
         # A chain may start where the solver succeeds only with sensitivities.
@@ -175,7 +175,8 @@ class Rounds:
         if np.isfinite(lps).any():
             self.floor = float(np.quantile(lps[np.isfinite(lps)], _FLOOR_QUANTILE))
         self.modes = reshaped(self.found_modes, self.anchors)
-        tuning = pooled_factors(pooled_steps(self.tuning, results), results, self.modes)
+        tuning = replace(self.tuning, steps=pooled_steps(results))
+        tuning = pooled_factors(tuning, results, self.modes)
         self.tuning, self.points = temperatures.respaced(tuning, results)
         if surrogate:
             examples = np.vstack([result["examples"] for result in results])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle.inference.draw.adaptation import ChainTuning
+from bayesbundle.inference.draw.adaptation import ChainTuning, stacked
 from bayesbundle.inference.draw.tempering_kernel import INDEPENDENCE, LONG, RESCUE_DEPTH, STATS
 from bayesbundle.inference.shape import Shape
 from bayesbundle.runtime.types import Array, Arrays
@@ -56,10 +56,10 @@ def respaced(tuning: ChainTuning, results: Sequence[Arrays]) -> tuple[ChainTunin
     Where noise is a parameter, a hot replica can drift into a state that fits nothing and never
     swap again. It is then started anew from its colder neighbour.
     """
-    points = np.array([result["points"] for result in results])
+    points = stacked(results, "points")
     if len(tuning.betas) == 1:
         return tuning, points
-    tries, successes = np.array([result["swaps"] for result in results]).transpose(2, 0, 1)
+    tries, successes = stacked(results, "swaps").transpose(2, 0, 1)
     rates = (successes + _SWAP_RATE) / (tries + 1)
     for chain, replica in np.argwhere(rates < _PARTED + _SWAP_RATE / (tries + 1)):
         points[chain, replica + 1] = points[chain, replica]
@@ -70,7 +70,7 @@ def respaced(tuning: ChainTuning, results: Sequence[Arrays]) -> tuple[ChainTunin
 
 def acceptance_of(results: Sequence[Arrays], kind: int = LONG) -> float:
     """Return how often the solver accepted one kind of move in the untempered replica."""
-    tries, successes = np.sum([result["moves"][kind] for result in results], axis=0)
+    tries, successes = stacked(results, "moves")[:, kind].sum(0)
     return float(successes / tries) if tries else 0.0
 
 
@@ -86,7 +86,7 @@ def rebalanced(
     Where a solve is dear, as much work is done on the surrogate for each. Where it is cheap, up to
     as much goes to Metropolis steps on the solver as to the trajectories.
     """
-    steps = np.vstack([result["stats"] for result in results])[:, STATS.index("n_steps")]
+    steps = stacked(results, "stats")[..., STATS.index("n_steps")]
     usual_steps = float(np.quantile(steps, 0.75)) / tuning.repeats + 1
     # A trajectory on the surrogate costs as much as this many solves.
     solves = usual_steps * surrogate_cost / solve_cost

@@ -13,10 +13,9 @@ from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.conditionals import conditionals
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.target import Evaluator
-from bayesbundle.likelihood.target_kernel import LOG_DENSITY, LOG_LIKELIHOOD, N_OUT
+from bayesbundle.likelihood.target import outputs
+from bayesbundle.likelihood.target_kernel import LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.model.priors import draw_own
-from bayesbundle.runtime.threads import in_chunks
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.importance import resample
 
@@ -88,12 +87,7 @@ class Proposal:
         if self.mixture:
             rows = np.arange(len(points)) % each >= n_prior
             points[rows, p:] = self.mixture.draw(rng, int(rows.sum()))
-        out, density = np.empty((len(points), N_OUT)), Density(coordinates)
-
-        def work(part: slice) -> None:
-            out[part] = Evaluator(density).run(points[part])[0]
-
-        in_chunks(work, len(points), 4000)
+        out = outputs(Density(coordinates), points)
         weights, solved = out[:, LOG_LIKELIHOOD], np.isfinite(out[:, LOG_DENSITY])
         # The weight is likelihood times prior over proposal, and the proposal includes the prior.
         if self.mixture:

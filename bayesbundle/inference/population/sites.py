@@ -61,7 +61,7 @@ def curvatures(density: Density, widths: Array, points: Array) -> Arrays:
         change = -np.diff(whole - prior, axis=0)[0]
         change[~np.isfinite(lp.sum(0))] = 0
         total[..., used] += change[:, p:].reshape(len(used), -1, m).transpose(1, 2, 0)
-    return {"sum": total[None] / (_SPAN * spans[:, None]), "cost": np.array(evaluator.cost)}
+    return evaluator.with_cost(sum=total[None] / (_SPAN * spans[:, None]))
 
 
 def _in_basis(root: Array, matrices: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from bayesbundle.inference.draw.adaptation import pooled_steps, stacked
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.population.gibbs import GibbsTuning
 from bayesbundle.inference.population.sites import Sites, curvatures, prior_normals, sites_of
@@ -54,7 +55,7 @@ def _widths_at(density: Density, point: Array, scale: Array) -> Arrays:
     """A job that returns each coordinate's sd at the point, with the others fixed."""
     evaluator = Evaluator(density)
     widths = diagonal_widths(evaluator, point, scale, density.coordinates.colours)
-    return {"widths": widths, "cost": np.array(evaluator.cost)}
+    return evaluator.with_cost(widths=widths)
 
 
 def _mixture_over(scores: Array, rng: np.random.Generator) -> Mixture:
@@ -115,7 +116,7 @@ class Tuner:
         self, tunings: Sequence[GibbsTuning], results: Sequence[Arrays]
     ) -> list[GibbsTuning]:
         """Adapt each chain's steps and sites to its own draws, since chains may not yet agree."""
-        draws = np.array([result["draws"] for result in results])
+        draws = stacked(results, "draws")
         centres = np.array([own[len(own) // 2 :].mean(0) for own in draws])
         sites = self._sites(centres, list(map(self._widths, tunings)), draws[:, -_PROBES_ALONE:])
         chains = zip(tunings, results, sites, strict=True)
@@ -124,14 +125,13 @@ class Tuner:
     def adapt_steps(self, tuning: GibbsTuning, results: Sequence[Arrays]) -> GibbsTuning:
         """Take the geometric mean of the chains' steps, and set how often NUTS and mirror proposals
         are used from the acceptance rates. A group that has a mixture keeps its repeats."""
-        tries, successes = np.sum([result["moves"] for result in results], axis=0).T
+        tries, successes = stacked(results, "moves").sum(0).T
         independent, mirrored = np.split(successes / np.maximum(tries, 1), [self._groups])
         repeats, slow = tuning.repeats.copy(), list(tuning.mixtures)
         repeats[: self._groups] = np.maximum(1 - independent / _GOOD_ACCEPTANCE, _FEWEST_REPEATS)
         repeats[slow] = tuning.repeats[slow]
         mirrors = np.where(mirrored > _POOR_MIRRORS, 0.5, _RARELY) * (tuning.mirror_chances > 0)
-        steps = np.exp(np.log([result["steps"] for result in results]).mean(0))
-        return replace(tuning, steps=steps, repeats=repeats, mirror_chances=mirrors)
+        return replace(tuning, steps=pooled_steps(results), repeats=repeats, mirror_chances=mirrors)
 
     def adapt_shapes(
         self, tuning: GibbsTuning, draws: Array, scores: Array, gradient_cost: float
@@ -159,7 +159,7 @@ class Tuner:
         """Fit a mixture for each group that mixes slowly, and give more repeats to whatever does.
         Also return whether any group does."""
         tuning = self.adapt_steps(tuning, results)
-        scores = np.array([result["z_scores"] for result in results])
+        scores = stacked(results, "z_scores")
         draws = np.array([result["draws"][:, : self._p] for result in results])
         chains, count = scores.shape[:2]
         self._scores = np.concatenate([self._scores, *scores], dtype=np.float32)

@@ -26,7 +26,7 @@ def _curvature(density: LogDensity, point: Array, scale: Array) -> Arrays:
     """A job that returns minus the Hessian's diagonal at the point."""
     evaluator = Evaluator(density)
     curvature = diagonal_curvature(evaluator, point, scale, density.coordinates.colours)
-    return {"curvature": curvature, "cost": np.array(evaluator.cost)}
+    return evaluator.with_cost(curvature=curvature)
 
 
 def centre_by_curvature(

@@ -128,7 +128,7 @@ def _separate_modes(
         if not any(_connected(evaluator, optimum, point, lp[i] - dip) for optimum in higher):
             shapes[i] = shape_at(evaluator, point, scale, colours)
     factors = np.array([shape.factor for shape in shapes.values()])
-    return {"rows": np.array(list(shapes)), "factors": factors, "cost": np.array(evaluator.cost)}
+    return evaluator.with_cost(rows=np.array(list(shapes)), factors=factors)
 
 
 def highest_rows(lp: Array, depth: float) -> Array:

@@ -143,7 +143,7 @@ def _describe(objective: MapObjective, mode: Mode) -> Arrays:
         on_bound, flat = np.zeros((2, len(values)), bool)
     errors = np.where(on_bound | flat, np.nan, errors)
     optimum = Optimum(values, highest, errors, on_bound, flat, unbounded)
-    return {key: np.array(x) for key, x in (vars(optimum) | {"cost": evaluator.cost}).items()}
+    return evaluator.with_cost(**{key: np.array(x) for key, x in vars(optimum).items()})
 
 
 def _standard_errors(values_at: Callable[[Array], Array], shape: Shape, on_bound: Array) -> Array:

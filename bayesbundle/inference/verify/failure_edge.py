@@ -65,7 +65,7 @@ def _probe(density: LogDensity, with_gradient: bool, floor: float, pairs: Array)
         causes[i] = cause
         if np.count_nonzero(causes) >= _MOST_EDGES:
             break
-    return {"causes": causes, "cost": np.array(evaluator.cost)}
+    return evaluator.with_cost(causes=causes)
 
 
 def failure_edge(
