@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesbundle.bundle import network_kernel
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.bundle.network import Network
@@ -13,7 +14,7 @@ from bayesbundle.bundle.network_kernel import LANES, LINEAR, SILU, TANH, Layer, 
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import name
 from bayesbundle.expressions.machine_code import Routine
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers
 from bayesbundle.runtime.types import Array
 
 
@@ -39,8 +40,8 @@ def pass_space(rows: int, widest: int, d: int) -> dict[str, Any]:
     """Return the buffers of a NetworkContext, for up to `rows` - 1 layers of at most `widest` units
     and d inputs."""
     stride = (widest + d + 2 + 2 * LANES) // LANES * LANES
-    sizes = {"values": rows * stride, "slopes": rows * stride, "bar": stride, "bar_below": stride}
-    return {"stride": stride, **{key: scratch(size, np.float32) for key, size in sizes.items()}}
+    own = buffers(np.float32, values=rows * stride, slopes=rows * stride)
+    return own | buffers(np.float32, bar=stride, bar_below=stride) | {"stride": stride}
 
 
 def is_cheaper_folded(last: Array, basis: Array) -> bool:
@@ -110,6 +111,8 @@ class CompiledBundle:
         d, n = len(bundle.region.names), len(bundle.system.states)
         widest = max(most_entries, *(layer.shape[1] for layer in bundle.network.layers))
         return NetworkContext(
+            forward=network_kernel.forward,
+            backward=network_kernel.backward,
             encode=self._encode,
             encode_back=self._encode_back,
             d=d,
@@ -118,9 +121,7 @@ class CompiledBundle:
             is_box=bundle.region.is_box,
             limit=bundle.region.limit,
             logarithmic=bundle.logarithmic.astype(np.int64),
-            encoded=scratch(d + n),
-            encoded_bar=scratch(d + n),
-            inputs_bar=scratch(len(self.inputs)),
+            **buffers(encoded=d + n, encoded_bar=d + n, inputs_bar=len(self.inputs)),
             **pass_space(len(bundle.network.layers) + 2, widest, d),
         )
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbundle.bundle.compiled import compile_layer, is_cheaper_folded, network_cost, pass_space
-from bayesbundle.bundle.emulator_kernel import CompiledEmulator
+from bayesbundle.bundle.emulator_kernel import CompiledEmulator, backward, forward
 from bayesbundle.bundle.network import Network
 from bayesbundle.bundle.network_kernel import SILU, NetworkContext, View
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers
 from bayesbundle.runtime.types import Array, Arrays
 
 _VECTORS = ("centre", "whitening", "basis", "offset", "unit", "floor")
@@ -52,12 +52,13 @@ class Emulator:
         widest = max(count, *(layer.shape[1] for layer in self.network.layers))
         space = pass_space(view.n_layers + 1, widest, d)
         return CompiledEmulator(
-            evaluator=NetworkContext(d=d, encoded=scratch(d), encoded_bar=scratch(d), **space),
+            forward=forward,
+            backward=backward,
+            evaluator=NetworkContext(d=d, **buffers(encoded=d, encoded_bar=d), **space),
             network=view,
             n_outputs=count,
             **{k: np.ascontiguousarray(getattr(self, k)) for k in _VECTORS if k != "basis"},
-            slopes=scratch(count),
-            spare=scratch(d),
+            **buffers(slopes=count, spare=d),
         )
 
 

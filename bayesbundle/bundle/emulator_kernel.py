@@ -3,11 +3,15 @@
 import math
 
 from bayesbundle.bundle.network_kernel import NetworkContext, View, pass_backward, pass_forward
-from bayesbundle.native.kernels import Struct, at, clear, dot, entry
+from bayesbundle.native.kernels import Struct, add, at, clear, dot, entry
 from bayesbundle.native.signatures import Doubles, Function
 
 
 class CompiledEmulator(Struct):
+    """One thread's work space for an `Emulator`, which explains the arrays."""
+
+    forward: Function[["CompiledEmulator", Doubles, Doubles], None]
+    backward: Function[["CompiledEmulator", Doubles, Doubles], None]
     evaluator: NetworkContext
     network: View
     n_outputs: int
@@ -18,10 +22,6 @@ class CompiledEmulator(Struct):
     floor: Doubles
     slopes: Doubles
     spare: Doubles
-
-
-# The signature of `forward` and of `backward`.
-EmulatorPass = Function[[CompiledEmulator, Doubles, Doubles], None]
 
 
 @entry
@@ -51,6 +51,4 @@ def backward(m: CompiledEmulator, bar: Doubles, x_bar: Doubles) -> None:
     pass_backward(e, m.network)
     clear(x_bar, d)
     for i in range(d):
-        row, weight = at(m.whitening, i * d), e.encoded_bar[i]
-        for j in range(d):
-            x_bar[j] += weight * row[j]
+        add(x_bar, e.encoded_bar[i], at(m.whitening, i * d), d)

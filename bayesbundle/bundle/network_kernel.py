@@ -8,14 +8,16 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from bayesbundle.native.kernels import Struct, at, clear, dot, entry, kernel
+from bayesbundle.native.kernels import Struct, add, at, clear, dot, entry, kernel, operation
+from bayesbundle.native.llvm import multiply_add
 from bayesbundle.native.signatures import Doubles, Floats, Function, Ints
 
 # A vector holds so many float32 numbers, which fill a cache line.
 LANES = 16
+# These codes name a layer's activation.
 LINEAR, SILU, TANH = range(3)
+_FLOATS = types.CPointer(types.float32)
 
 
 class Layer(Struct):
@@ -46,6 +48,10 @@ class View(Struct):
 
 
 class NetworkContext(Struct):
+    """One thread's work space for a network. An emulator's uses only the layers' buffers."""
+
+    forward: Function[["NetworkContext", View, Doubles, Doubles], None]
+    backward: Function[["NetworkContext", View, Doubles, Doubles, Doubles, Doubles], None]
     # These routines go from the inputs to z and the initial states, and back for the gradient.
     encode: Function[[int, Doubles, Doubles], None]
     encode_back: Function[[int, Doubles, Doubles, Doubles], None]
@@ -67,61 +73,42 @@ class NetworkContext(Struct):
     bar_below: Floats
 
 
-# The signatures of `forward` and `backward`.
-BundleForward = Function[[NetworkContext, View, Doubles, Doubles], None]
-BundleBackward = Function[[NetworkContext, View, Doubles, Doubles, Doubles, Doubles], None]
-
-
 def _block(lanes: int) -> Any:
     """Return an intrinsic for out[:lanes] = x[:count] @ matrix[:, :lanes], with the sums held in
     registers. LLVM's own vectoriser keeps them in memory when it does not know the sizes."""
 
-    def typer(typing: Any, x: Any, matrix: Any, count: Any, stride: Any, out: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            x, matrix, count, stride, out = args
-            vector = ir.VectorType(ir.FloatType(), lanes)
-            everywhere = ir.VectorType(ir.IntType(32), lanes)(None)
-            # Several sums run at once, or each multiply-add would wait for the one before.
-            ways = 4 * LANES // lanes
-            totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(ways)]
+    @operation(types.void, _FLOATS, _FLOATS, types.int64, types.int64, _FLOATS)
+    def block(builder: Any, x: Any, matrix: Any, count: Any, stride: Any, out: Any) -> None:
+        vector = ir.VectorType(ir.FloatType(), lanes)
+        # Several sums run at once, or each multiply-add would wait for the one before.
+        ways = 4 * LANES // lanes
+        totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(ways)]
 
-            def add_row(total: Any, index: Any) -> None:
-                value = builder.load(builder.gep(x, [index]))
-                spread = builder.insert_element(vector(None), value, ir.IntType(32)(0))
-                row = builder.gep(matrix, [builder.mul(index, stride)])
-                product = builder.fmul(
-                    builder.shuffle_vector(spread, spread, everywhere),
-                    builder.load(builder.bitcast(row, vector.as_pointer()), align=4),
-                    flags=["contract"],
-                )
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+        def add_row(total: Any, index: Any) -> None:
+            factor = builder.load(builder.gep(x, [index]))
+            start = builder.gep(matrix, [builder.mul(index, stride)])
+            row = builder.load(builder.bitcast(start, vector.as_pointer()), align=4)
+            builder.store(multiply_add(builder, builder.load(total), factor, row), total)
 
-            word, whole = count.type, builder.and_(count, count.type(-ways))
-            with cgutils.for_range_slice(builder, word(0), whole, word(ways)) as (first, _):
-                for k, total in enumerate(totals):
-                    add_row(total, builder.add(first, word(k)))
-            with cgutils.for_range_slice(builder, whole, count, word(1)) as (index, _):
-                add_row(totals[0], index)
-            result = functools.reduce(builder.fadd, map(builder.load, totals))
-            builder.store(result, builder.bitcast(out, vector.as_pointer()), align=4)
-            return context.get_dummy_value()
+        word, whole = count.type, builder.and_(count, count.type(-ways))
+        with cgutils.for_range_slice(builder, word(0), whole, word(ways)) as (first, _):
+            for k, total in enumerate(totals):
+                add_row(total, builder.add(first, word(k)))
+        with cgutils.for_range_slice(builder, whole, count, word(1)) as (index, _):
+            add_row(totals[0], index)
+        result = functools.reduce(builder.fadd, map(builder.load, totals))
+        builder.store(result, builder.bitcast(out, vector.as_pointer()), align=4)
 
-        return types.void(x, matrix, types.int64, types.int64, out), build
-
-    return intrinsic(typer)
+    return block
 
 
 _wide_block, _middle_block, _narrow_block = (_block(k * LANES) for k in (4, 2, 1))
 
 
-@intrinsic
-def _exponent_from_low_bits(typing: Any, x: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = ir.IntType(32)
-        shifted = builder.shl(builder.bitcast(args[0], word), word(23))
-        return builder.bitcast(shifted, ir.FloatType())
-
-    return types.float32(types.float32), build
+@operation(types.float32, types.float32)
+def _exponent_from_low_bits(builder: Any, x: Any) -> Any:
+    word = ir.IntType(32)
+    return builder.bitcast(builder.shl(builder.bitcast(x, word), word(23)), ir.FloatType())
 
 
 # Plain literals would widen the arithmetic to float64.
@@ -249,5 +236,4 @@ def backward(
         if e.logarithmic[s]:
             x0_bar[s] /= x0[s]
     e.encode_back(0, inputs, e.encoded_bar, e.inputs_bar)
-    for i in range(e.n_inputs):
-        inputs_bar[i] += e.inputs_bar[i]
+    add(inputs_bar, 1.0, e.inputs_bar, e.n_inputs)

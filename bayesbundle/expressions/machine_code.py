@@ -17,11 +17,13 @@ from numba.extending import get_cython_function_address
 
 from bayesbundle.expressions.graph import Expr, dependents, name, walk
 from bayesbundle.expressions.operations import SPECIAL
-from bayesbundle.native.llvm import Code
+from bayesbundle.native.llvm import Code, multiply_add
 from bayesbundle.native.signatures import Doubles, Signature
 from bayesbundle.runtime.types import Array
 
-_DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_DOUBLE = ir.DoubleType()
+_INT = ir.IntType(64)
+_INT32 = ir.IntType(32)
 _POINTER = _DOUBLE.as_pointer()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64"}
@@ -209,17 +211,11 @@ def _tangent_module(
         pointer = build.gep(matrices[matrix], [build.add(build.mul(m, _INT(row)), lane)])
         return build.bitcast(pointer, lanes.as_pointer())
 
-    totals, everywhere = [lanes(None)] * len(terms), ir.VectorType(_INT32, width)(None)
+    totals = [lanes(None)] * len(terms)
     for i, row in enumerate(terms):
         for matrix, source, factor in row:
-            first = build.insert_element(lanes(None), emit.value(factor), _INT32(0))
-            pair = (
-                build.shuffle_vector(first, first, everywhere),
-                build.load(place(matrix, source), align=8),
-            )
-            totals[i] = build.fadd(
-                totals[i], build.fmul(*pair, flags=["contract"]), flags=["contract"]
-            )
+            vector = build.load(place(matrix, source), align=8)
+            totals[i] = multiply_add(build, totals[i], emit.value(factor), vector)
     for i, total in enumerate(totals):
         build.store(total, place(-1, i), align=8)
     lane.add_incoming(_INT(0), start)

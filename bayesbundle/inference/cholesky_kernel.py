@@ -3,7 +3,7 @@ parameters, a call to LAPACK would cost more than the work."""
 
 import math
 
-from bayesbundle.native.kernels import at, dot, kernel
+from bayesbundle.native.kernels import add, at, dot, kernel
 from bayesbundle.native.signatures import Doubles
 
 
@@ -30,5 +30,4 @@ def solve_transposed(lower: Doubles, x: Doubles, n: int) -> None:
     """Replace x by the solution y of L' y = x."""
     for i in range(n - 1, -1, -1):
         x[i] /= lower[i * n + i]
-        for j in range(i):
-            x[j] -= lower[i * n + j] * x[i]
+        add(x, -x[i], at(lower, i * n), i)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.bundle import network_kernel
 from bayesbundle.bundle.compiled import compile_bundle, network_cost
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.network_kernel import View
@@ -17,7 +16,7 @@ from bayesbundle.likelihood.emulation import CellReadout, readout_of
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.routines import prior_routines, value_names
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import gradient_plan, make_solver
 
@@ -105,8 +104,6 @@ class Density(LogDensity):
             compiled = compile_bundle(self.bundle, spec.system.inputs)
             context.views = self._views  # type: ignore[assignment]
             context.evaluator = compiled.evaluator(len(context.x_bar))
-            context.bundle_forward = network_kernel.forward
-            context.bundle_backward = network_kernel.backward
         return context
 
 
@@ -121,7 +118,7 @@ def solver_context(dataset: Dataset, rtol: float, most_steps: int | None = None)
     return DensityContext(
         n_values=n_values,
         n_groups=n_groups,
-        **{key: scratch(n_groups * n_values) for key in ("values", "values_bar")},
+        **buffers(values=n_groups * n_values, values_bar=n_groups * n_values),
         sums=scratch(2 + n_values + len(dataset.spec.shared)),
         groups=layout.groups,
         n_conditions=len(layout.conditions),
@@ -133,7 +130,6 @@ def solver_context(dataset: Dataset, rtol: float, most_steps: int | None = None)
         work=solver.work,
         x=scratch(layout.n_entries),
         x_bar=scratch(max(group.n_entries for group in layout.groups)),
-        **{key: scratch(seen) for key in ("seen", "seen_bar")},
-        solution=scratch(outputs * (1 + len(system.inputs))),
-        solution_bar=scratch(outputs),
+        **buffers(seen=seen, seen_bar=seen),
+        **buffers(solution=outputs * (1 + len(system.inputs)), solution_bar=outputs),
     )

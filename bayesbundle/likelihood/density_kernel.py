@@ -3,9 +3,9 @@ from the solver."""
 
 import math
 
-from bayesbundle.bundle.network_kernel import BundleBackward, BundleForward, NetworkContext, View
+from bayesbundle.bundle.network_kernel import NetworkContext, View
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
+from bayesbundle.native.kernels import Struct, add, at, clear, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 from bayesbundle.ode.course_kernel import Course
 from bayesbundle.ode.record_kernel import overflowed
@@ -77,8 +77,6 @@ class DensityContext(Struct):
     # Gradients are computed by the solver's adjoint, if it has one. `work` is the solver's own.
     solver: Solver
     work: Work
-    bundle_forward: BundleForward
-    bundle_backward: BundleBackward
     evaluator: NetworkContext
     # Each group has a View of the bundle, or null if the solver must answer for it.
     views: list[View]
@@ -141,8 +139,7 @@ def observe_group(
         total += observe(block, first, count, values, seen, c.sums, seen_bar)
         for i in range(count * block.n_seen):
             x_bar[entries[i]] += seen_bar[i]
-        for i in range(c.n_values):
-            values_bar[i] += c.sums[1 + i]
+        add(values_bar, 1.0, at(c.sums, 1), c.n_values)
     return total
 
 
@@ -151,13 +148,13 @@ def _by_bundle(c: DensityContext, g: int, with_gradient: int) -> float:
     """Return group g's log likelihood through the bundle, or NaN where that does not apply."""
     values, values_bar = at(c.values, g * c.n_values), at(c.values_bar, g * c.n_values)
     view, x = c.views[g], at(c.x, c.groups[g].first_entry)
-    c.bundle_forward(c.evaluator, view, values, x)
+    c.evaluator.forward(c.evaluator, view, values, x)
     total = observe_group(c, g, x, values, values_bar) if c.evaluator.inside else math.nan
     # A bundle's small error may push a state out of a distribution's domain: ask the solver.
     if not math.isfinite(total):
         return math.nan
     if with_gradient:
-        c.bundle_backward(c.evaluator, view, values, x, c.x_bar, values_bar)
+        c.evaluator.backward(c.evaluator, view, values, x, c.x_bar, values_bar)
     c.by_bundle += 1
     return total
 
@@ -254,8 +251,7 @@ def constrain_back(c: DensityContext, q: Doubles, grad: Doubles) -> None:
     """Fill `grad` with the log prior's gradient, plus `values_bar` carried back to the point."""
     n, own, own_bar = c.n_groups, at(q, c.n_shared), at(grad, c.n_shared)
     c.constrain_back(n, q, c.settings, own, c.group_settings, c.values_bar, grad, c.sums, own_bar)
-    for i in range(c.n_shared):
-        grad[i] += c.sums[i]
+    add(grad, 1.0, c.sums, c.n_shared)
 
 
 @entry

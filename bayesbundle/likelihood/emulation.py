@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle.bundle import emulator_kernel
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
@@ -21,7 +20,7 @@ from bayesbundle.likelihood.density_kernel import COORDINATE_COST
 from bayesbundle.likelihood.emulation_kernel import Emulation, log_density
 from bayesbundle.likelihood.interface import LogDensity, Readout
 from bayesbundle.likelihood.layout import Cells, layout_of
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers
 from bayesbundle.runtime.types import Array
 
 # These operations may discard an argument, which therefore need not be finite.
@@ -104,8 +103,6 @@ class CellReadout(Readout):
         groups, context.n_groups = context.n_groups, 1
         return Emulation(
             context=context,
-            forward=emulator_kernel.forward,
-            backward=emulator_kernel.backward,
             emulator=emulator.compiled(),
             n_inputs=len(self.inputs),
             inputs=self.inputs,
@@ -113,9 +110,7 @@ class CellReadout(Readout):
             n_blocks=len(self._blocks),
             blocks=self._blocks,
             cost=emulator.cost + self._cost + COORDINATE_COST * density.dimension,
-            x=scratch(len(self.inputs)),
-            quantities=scratch(self.size),
-            quantities_bar=scratch(self.size),
+            **buffers(x=len(self.inputs), quantities=self.size, quantities_bar=self.size),
         )
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from bayesbundle.bundle.emulator_kernel import CompiledEmulator, EmulatorPass
+from bayesbundle.bundle.emulator_kernel import CompiledEmulator
 from bayesbundle.likelihood.density_kernel import (
     Block,
     DensityContext,
@@ -11,7 +11,7 @@ from bayesbundle.likelihood.density_kernel import (
     observe,
 )
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import Struct, at, clear, dot, entry
+from bayesbundle.native.kernels import Struct, add, at, clear, dot, entry
 from bayesbundle.native.signatures import Doubles, Ints
 
 
@@ -20,8 +20,6 @@ class Emulation(Struct):
 
     # This context serves only for the priors. It has one group, since all share their parameters.
     context: DensityContext
-    forward: EmulatorPass
-    backward: EmulatorPass
     emulator: CompiledEmulator
     # The emulator takes these coordinates of a point.
     n_inputs: int
@@ -49,7 +47,7 @@ def log_density(
         return
     for i in range(e.n_inputs):
         e.x[i] = q[e.inputs[i]]
-    e.forward(e.emulator, e.x, e.quantities)
+    e.emulator.forward(e.emulator, e.x, e.quantities)
     e.by_bundle += e.n_groups
     clear(c.values_bar, c.n_values)
     for b in range(e.n_blocks):
@@ -57,14 +55,13 @@ def log_density(
         count = block.first_cell[e.n_groups]
         seen, seen_bar = at(e.quantities, first), at(e.quantities_bar, first)
         log_likelihood += observe(block, 0, count, c.values, seen, c.sums, seen_bar)
-        for i in range(c.n_values):
-            c.values_bar[i] += beta * c.sums[1 + i]
+        add(c.values_bar, beta, at(c.sums, 1), c.n_values)
         first += count * block.n_seen
     if not math.isfinite(log_likelihood):
         return
     if with_gradient:
         constrain_back(c, q, grad)
-        e.backward(e.emulator, e.quantities_bar, e.x)
+        e.emulator.backward(e.emulator, e.quantities_bar, e.x)
         for i in range(e.n_inputs):
             grad[e.inputs[i]] += beta * e.x[i]
         if not math.isfinite(dot(grad, grad, c.dimension)):

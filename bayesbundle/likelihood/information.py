@@ -7,7 +7,7 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information_kernel import Information
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.target_kernel import COST, N_OUT
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.runtime.types import Array
 
 
@@ -23,13 +23,9 @@ def make_information(density: Density) -> Information:
         blocks=blocks,
         n_local=n_local,
         slopes=scratch(colours * context.n_groups * context.n_values),
-        matrix=scratch(d * d),
         rows=scratch(max(block.n_rows * (context.n_values + block.n_seen) for block in blocks)),
-        links=scratch(3 * colours * context.n_values, np.int64),
-        row=scratch(colours),
-        used=scratch(colours, np.int64),
-        moved=scratch(d),
-        spare=scratch(d),
+        **buffers(matrix=d * d, row=colours, moved=d, spare=d),
+        **buffers(np.int64, links=3 * colours * context.n_values, used=colours),
     )
     context.add_information, context.information = information_kernel.add_group, information
     return information

@@ -284,6 +284,12 @@ def scratch(size: int, dtype: Any = np.float64) -> Any:
     return np.zeros(size + 32, dtype)[16 : 16 + size]
 
 
+def buffers(dtype: type = float, /, **lengths: int) -> dict[str, Any]:
+    """Return a zeroed array of the given length for each name, as fields for a struct. Empty
+    ones are left out, and so stay null, since a short call would pay for each array."""
+    return {name: scratch(length, dtype) for name, length in lengths.items() if length}
+
+
 def kernel(function: Decorated) -> Decorated:
     """Declare a function that only other kernels call."""
     return _jit(function)
@@ -331,6 +337,19 @@ class entry:
         self._call(*(encode(arg) for encode, arg in zip(self._encoders, args, strict=True)))
 
 
+def operation(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Declare an intrinsic with these types. The decorated function writes its code with an LLVM
+    builder, and kernels call it without that first argument."""
+
+    def declare(emit: Callable[..., Any]) -> Any:
+        def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return emit(builder, *args) or context.get_dummy_value()
+
+        return extending.intrinsic(functools.wraps(emit)(lambda *_: (result(*parameters), build)))
+
+    return declare
+
+
 @extending.intrinsic
 def _at(typing: Any, pointer: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -353,6 +372,13 @@ def copy(source: Doubles, target: Doubles, count: int) -> None:
 def clear(target: Doubles, count: int) -> None:
     for i in range(count):
         target[i] = 0
+
+
+@inlined
+def add(target: Doubles, factor: float, source: Doubles, count: int) -> None:
+    """Add `factor` times `source` to `target`, as BLAS's axpy does."""
+    for i in range(count):
+        target[i] += factor * source[i]
 
 
 @kernel

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba.core.compiler_lock import global_compiler_lock
 
 
@@ -71,6 +71,19 @@ def optimised_object(code: str, symbol: str, parameters: list[str]) -> bytes:
         if foreign := [x.name for x in module.functions if x.name.startswith(("numba_", "Py"))]:
             raise TypeError(f"a kernel may call only the C library, and not {foreign}")
         return machine.emit_object(module)
+
+
+def times(builder: Any, factor: Any, vector: Any) -> Any:
+    """Write the instructions for a number times a vector. LLVM may fuse them with an addition."""
+    word = ir.IntType(32)
+    first = builder.insert_element(vector.type(None), factor, word(0))
+    spread = builder.shuffle_vector(first, first, ir.VectorType(word, vector.type.count)(None))
+    return builder.fmul(spread, vector, flags=["contract"])
+
+
+def multiply_add(builder: Any, total: Any, factor: Any, vector: Any) -> Any:
+    """Write the instructions for total + factor * vector."""
+    return builder.fadd(total, times(builder, factor, vector), flags=["contract"])
 
 
 class Code:

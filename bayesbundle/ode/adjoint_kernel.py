@@ -7,7 +7,7 @@ the time, the constants and the hubs gather in `Work.fixed_lanes`.
 
 import math
 
-from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
+from bayesbundle.native.kernels import Struct, add, at, buffers, clear, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function
 from bayesbundle.ode import record_kernel as records
 from bayesbundle.ode.course_kernel import Course
@@ -16,7 +16,7 @@ from bayesbundle.ode.lu_kernel import factorise, substitute_transposed
 from bayesbundle.ode.map_kernel import Map, pull
 from bayesbundle.ode.record_kernel import HEAD, INDEX, KIND, LENGTH, OUTPUTS
 from bayesbundle.ode.stiff_kernel import DENSE, HARMONIC, LEADING, StiffState, mix
-from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, StepTape, Work, buffers
+from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, StepTape, Work
 
 
 class AdjointState(Struct):
@@ -42,12 +42,6 @@ class AdjointState(Struct):
 
 
 @kernel
-def _add(target: Doubles, factor: float, source: Doubles, count: int) -> None:
-    for i in range(count):
-        target[i] += factor * source[i]
-
-
-@kernel
 def _pull(w: Work, f: Map, y: Doubles, weights: Doubles, states: Doubles) -> None:
     """Add the gradient of sum(weights * f(y)) to `states` and to the fixed variables' adjoints."""
     f.slopes(w.slots, y, w.error, w.entries)
@@ -58,14 +52,14 @@ def _pull(w: Work, f: Map, y: Doubles, weights: Doubles, states: Doubles) -> Non
 def _pull_output(w: Work, s: AdjointState, order: int, part: float, weights: Doubles) -> None:
     """Add the adjoint of an output that lies this `part` of the way through a step. The output is a
     weighted sum of the states and differences before the step, and of the step's correction."""
-    _add(s.output_bars, 1.0, weights, w.n)
+    add(s.output_bars, 1.0, weights, w.n)
     for j in range(1, order + 1):
         share = 0.0
         for k in range(order - 1, -1, -1):
             share = (share + DENSE[j, k]) * part
-        _add(at(s.output_bars, j * w.n), share, weights, w.n)
+        add(at(s.output_bars, j * w.n), share, weights, w.n)
         if j == order:
-            _add(s.correction_bar, share, weights, w.n)
+            add(s.correction_bar, share, weights, w.n)
 
 
 @kernel
@@ -73,8 +67,8 @@ def _step(w: Work, s: AdjointState, order: int, h: float, y: Doubles) -> None:
     """Turn the adjoints after a step into those before it, still at the step's own spacing."""
     n, stiff, bars, side, gamma = w.n, s.stiff, s.bars, s.correction_bar, h / LEADING[order]
     for j in range(1, order + 2):
-        _add(at(bars, j * n), 1.0, at(bars, (j - 1) * n), n)
-    _add(side, 1.0, at(bars, (order + 1) * n), n)
+        add(at(bars, j * n), 1.0, at(bars, (j - 1) * n), n)
+    add(side, 1.0, at(bars, (order + 1) * n), n)
     clear(at(bars, (order + 1) * n), n)
     w.rates.slopes(w.slots, y, w.slope, stiff.jacobian)
     factorise(stiff.pattern, stiff.jacobian, gamma, stiff.lu, stiff.row)
@@ -100,7 +94,7 @@ def _respace(w: Work, s: AdjointState, order: int, factor: float) -> None:
         for i in range(w.n):
             own[i] *= s.stiff.mixing[k * 8 + k]
         for j in range(1, k):
-            _add(own, s.stiff.mixing[k * 8 + j], at(s.bars, j * w.n), w.n)
+            add(own, s.stiff.mixing[k * 8 + j], at(s.bars, j * w.n), w.n)
 
 
 @kernel
@@ -161,11 +155,11 @@ def run_backward(
             clear(at(bars, n), (MOST_ORDER + 1) * n)
             _pull(w, w.rates, y, w.trial, bars)
         elif kind == records.OUTPUT:
-            _add(bars, 1.0, at(weights, int(line[OUTPUTS] - 1) * n), n)
+            add(bars, 1.0, at(weights, int(line[OUTPUTS] - 1) * n), n)
         elif kind == records.CUT:
             cut_at = t
         else:
             _jump(w, s, kind, index, h, y)
-    _add(at(w.fixed_lanes, 1), 1.0, bars, n)
+    add(at(w.fixed_lanes, 1), 1.0, bars, n)
     w.constants.slopes(w.slots, inputs, w.fixed, w.entries)
     pull(w.constants, w.entries, at(w.fixed_lanes, 1), w.along_time, gradient)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from bayesbundle.native.kernels import Struct, at, kernel
+from bayesbundle.native.kernels import Struct, at, buffers, kernel
 from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.error_kernel import norm, weigh
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import push_one
-from bayesbundle.ode.work_kernel import TIME, Work, buffers, combine, evaluate
+from bayesbundle.ode.work_kernel import TIME, Work, combine, evaluate
 
 # The rows of the Butcher tableau.
 _TO_SECOND = (1 / 5,)

@@ -11,14 +11,14 @@ branches that keeps the solution in the layer.
 import math
 from typing import Any
 
-from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.kernels import Struct, at, buffers, clear, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.course_kernel import CompiledTrack
 from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.map_kernel import Map, push, push_one
 from bayesbundle.ode.record_kernel import AFTER, BEFORE_CHANGE, BEFORE_FLIP, JUMP, record
 from bayesbundle.ode.search_kernel import SearchState, Switches, first_mismatch
-from bayesbundle.ode.work_kernel import SCHEDULED, VALUES, Work, buffers, evaluate, rates_at
+from bayesbundle.ode.work_kernel import SCHEDULED, VALUES, Work, evaluate, rates_at
 
 # The level of a sliding switch, which is its value in the middle of its layer.
 _SLIDING = 0.5

@@ -8,13 +8,13 @@ columns, the last for b, followed by the lanes of each of its entries.
 import math
 from typing import Any
 
-from bayesbundle.native.kernels import Struct, at, clear, copy, entry, inlined, kernel
+from bayesbundle.native.kernels import Struct, at, buffers, clear, copy, entry, inlined, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.course_kernel import Course, is_due, write
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import UNBOUNDED, Map, push
 from bayesbundle.ode.modal_kernel import MOST_MODAL, ModalState, find_modes, move_by_modes
-from bayesbundle.ode.work_kernel import SCHEDULED, TIME, Work, buffers, combine, evaluate, slack
+from bayesbundle.ode.work_kernel import SCHEDULED, TIME, Work, combine, evaluate, slack
 
 # There is room for this many powers, which reach over 10^12 base steps.
 _MOST_POWERS = 40

@@ -6,9 +6,9 @@ another method. Matrices are held column by column.
 
 import math
 
-from bayesbundle.native.kernels import Struct, at, clear, inlined, kernel
+from bayesbundle.native.kernels import Struct, at, buffers, clear, inlined, kernel
 from bayesbundle.native.signatures import Doubles
-from bayesbundle.ode.work_kernel import Work, buffers
+from bayesbundle.ode.work_kernel import Work
 
 # The eigenvalues come from closed formulas, which are written out up to this many states.
 MOST_MODAL = 3

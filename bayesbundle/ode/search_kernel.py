@@ -4,10 +4,10 @@ for a pulse that the step is too long to see. `switches.py` and `pulses.py` buil
 import math
 from typing import Any
 
-from bayesbundle.native.kernels import Struct, at, copy, entry, kernel
+from bayesbundle.native.kernels import Struct, at, buffers, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.map_kernel import Map
-from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, buffers, interpolate, slack
+from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, interpolate, slack
 
 # The kinds of switch: >, >= and floor().
 STRICT, CLOSED, FLOOR = range(3)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.kernels import Struct, add, at, buffers, clear, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.adjoint_kernel import AdjointState
 from bayesbundle.ode.course_kernel import CompiledTrack, Course, Cycle, is_due, write
@@ -26,7 +26,6 @@ from bayesbundle.ode.work_kernel import (
     TOLERANCE,
     VALUES,
     Work,
-    buffers,
     slack,
 )
 
@@ -156,8 +155,7 @@ def _unsteady_state(w: Work, s: Solver) -> int:
     w.slots[TIME] = w.t
     f.slopes(w.slots, w.y, w.trial, w.entries)
     weigh(w, w.y)
-    for i in range(w.size):
-        s.earlier[i] -= w.y[i]
+    add(s.earlier, -1.0, w.y, w.size)
     for i in range(w.n):
         row, flows = f.n_hubs + i, 0.0
         for e in range(f.starts[2 * row + 1], f.starts[2 * row + 2]):
@@ -300,8 +298,7 @@ def _extrapolate(w: Work, s: Solver, factor: float) -> None:
     for i in range(w.n):
         if w.y[i] * (w.y[i] + factor * s.earlier[i]) < 0:
             return
-    for i in range(w.size):
-        w.y[i] += factor * s.earlier[i]
+    add(w.y, factor, s.earlier, w.size)
 
 
 @kernel

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.kernels import Struct, at, buffers, clear, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function
 from bayesbundle.ode.error_kernel import add_lanes_error, lanes_norm, norm, rough_power, weigh
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.lu_kernel import Pattern, factorise, substitute, substitute_lanes
 from bayesbundle.ode.map_kernel import push
 from bayesbundle.ode.record_kernel import START, STEP, record
-from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, buffers, rates_at
+from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, rates_at
 
 # The tables below are indexed by the order. Kappa is what sets an NDF apart from the BDF.
 _ORDERS = np.arange(MOST_ORDER + 2)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.native.kernels import Struct, at, inlined, kernel, scratch
+from bayesbundle.native.kernels import Struct, at, buffers, inlined, kernel
 from bayesbundle.native.signatures import Doubles, Ints
 from bayesbundle.ode.lanes_kernel import WIDTH, load, padded, plus, store, zeros
 from bayesbundle.ode.map_kernel import Map, push
@@ -136,12 +136,6 @@ class Work(Struct):
         own |= buffers(fixed_lanes=n_fixed * max(m, 1), entries=n_entries, dense=MOST_ORDER * size)
         own |= buffers(np.int64, input_of=fields["n_inputs"]) | {"along_time": np.eye(1, n_fixed)}
         super().__init__(**fields, **own, m=m, first_lane=padded(n), size=size, tape=StepTape())
-
-
-def buffers(dtype: type = float, /, **lengths: int) -> dict[str, Any]:
-    """Return a zeroed array of the given length for each name, as fields for a struct. Empty
-    ones are left out, and so stay null, since every call of `solver.solve` pays for each array."""
-    return {name: scratch(length, dtype) for name, length in lengths.items() if length}
 
 
 @kernel

@@ -12,11 +12,16 @@ the ratio of the component's responsibilities for the new point and the old one.
 import math
 
 from bayesbundle.inference.draw.nuts_kernel import Chain, normals, transform, uniform
-from bayesbundle.native.kernels import Struct, at, dot, entry, kernel
-from bayesbundle.native.signatures import Doubles
+from bayesbundle.native.kernels import Struct, add, at, dot, entry, kernel
+from bayesbundle.native.signatures import Doubles, Function
 
 
 class CompiledMixture(Struct):
+    """A mixture's components and work space, with the entries of this file that use them."""
+
+    propose: Function[["CompiledMixture", Chain, Doubles, Doubles], None]
+    lend_metric: Function[["CompiledMixture", Chain, Doubles], None]
+    metric_ratio: Function[["CompiledMixture", Chain, Doubles], None]
     n_components: int
     weights: Doubles
     # This is the log of each component's weight divided by its volume.
@@ -74,10 +79,8 @@ def _choose(c: Chain, probabilities: Doubles, count: int) -> int:
 def propose(q: CompiledMixture, c: Chain, point: Doubles, trial: Doubles) -> None:
     """Write a proposal to `trial`, and its log Hastings ratio to `log_ratio`."""
     d, before = c.d, _log_mixture(q, c, point)
-    source, target = (
-        _choose(c, q.responsibilities, q.n_components),
-        _choose(c, q.weights, q.n_components),
-    )
+    source = _choose(c, q.responsibilities, q.n_components)
+    target = _choose(c, q.weights, q.n_components)
     if source == target or uniform(c) < 0.5:
         normals(c, q.z)
         for i in range(d):
@@ -85,8 +88,7 @@ def propose(q: CompiledMixture, c: Chain, point: Doubles, trial: Doubles) -> Non
     else:
         _standardise(q, c, source, point)
     transform(at(q.factors, target * (d * d if c.dense else d)), q.z, trial, d, c.dense)
-    for i in range(d):
-        trial[i] += q.centres[target * d + i]
+    add(trial, 1.0, at(q.centres, target * d), d)
     q.log_ratio = before - _log_mixture(q, c, trial)
 
 

@@ -10,7 +10,7 @@ Momenta are standard normal. The metric enters as `factor`, where the covariance
 import math
 
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD, TargetFunction
-from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
+from bayesbundle.native.kernels import Struct, add, at, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
 # A trajectory doubles at most this many times, as in Stan.
@@ -28,6 +28,7 @@ _MAX_LOG_WEIGHT = 600.0
 class Chain(Struct):
     """The target, metric and work space of one chain, and statistics of its last transition."""
 
+    transition: Function[["Chain", float, int], None]
     function: TargetFunction
     context: Address
     # This is NumPy's generator of uniform numbers.
@@ -111,9 +112,7 @@ def _drift(c: Chain, x: Doubles, p: Doubles, step: float) -> bool:
         step *= 1 - fraction
         if c.dense:
             normal = at(c.factor, bound * d)
-            along = 2 * velocity[bound] / dot(normal, normal, d)
-            for i in range(d):
-                p[i] -= along * normal[i]
+            add(p, -2 * velocity[bound] / dot(normal, normal, d), normal, d)
         else:
             p[bound] = -p[bound]
     return False
@@ -124,13 +123,11 @@ def _leapfrog(c: Chain, state: Doubles, step: float) -> float:
     """Advance the state by one leapfrog step, and return its energy."""
     d = c.d
     gradient, p = at(state, d), at(state, 2 * d + NUMBERS)
-    for i in range(d):
-        p[i] += 0.5 * step * gradient[i]
+    add(p, 0.5 * step, gradient, d)
     if not _drift(c, state, p, step):
         return math.inf
     lp = evaluate(c, state, 1)
-    for i in range(d):
-        p[i] += 0.5 * step * gradient[i]
+    add(p, 0.5 * step, gradient, d)
     state[2 * d + ENERGY] = 0.5 * dot(p, p, d) - lp
     return state[2 * d + ENERGY]
 

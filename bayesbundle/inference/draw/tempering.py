@@ -15,7 +15,7 @@ from bayesbundle.inference.mixture import Mixture
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator, Target, context_for
 from bayesbundle.likelihood.target_kernel import N_OUT
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.native.signatures import Foreign
 from bayesbundle.runtime.jobs import Job
 from bayesbundle.runtime.threads import stop_flag
@@ -27,8 +27,10 @@ _MOST_GRADIENTS = 200
 
 def make_chain(bounds: Array, dense: bool, rng: np.random.Generator, **more: Any) -> Chain:
     d, bits, (low, high) = bounds.shape[1], rng.bit_generator.ctypes, bounds
+    state, tree = 3 * d + NUMBERS + 1, 5 * d + NUMBERS + 1
     return Chain(
         **more,
+        transition=nuts_kernel.transition,
         random=Foreign(bits.next_double, rng),
         random_state=Foreign(bits.state, rng),
         stop=stop_flag(),
@@ -37,17 +39,17 @@ def make_chain(bounds: Array, dense: bool, rng: np.random.Generator, **more: Any
         low=np.ascontiguousarray(low),
         high=np.ascontiguousarray(high),
         dense=dense,
-        **{key: scratch(3 * d + NUMBERS + 1) for key in ("current", "left", "right")},
-        trees=scratch((MAX_DEPTH + 2) * (5 * d + NUMBERS + 1)),
-        gradient=scratch(d),
-        spare=scratch(d + 1),
-        out=scratch(N_OUT),
+        **buffers(current=state, left=state, right=state, trees=(MAX_DEPTH + 2) * tree),
+        **buffers(gradient=d, spare=d + 1, out=N_OUT),
     )
 
 
 def compile_mixture(mixture: Mixture) -> CompiledMixture:
     shapes, d = mixture.shapes, len(mixture.shapes[0].centre)
     return CompiledMixture(
+        propose=mixture_kernel.propose,
+        lend_metric=mixture_kernel.lend_metric,
+        metric_ratio=mixture_kernel.metric_ratio,
         n_components=len(shapes),
         weights=mixture.weights,
         log_peaks=np.log(mixture.weights) - [shape.log_volume for shape in shapes],
@@ -55,9 +57,7 @@ def compile_mixture(mixture: Mixture) -> CompiledMixture:
         factors=np.array([shape.factor for shape in shapes]),
         factors_transposed=np.array([shape.factor.T for shape in shapes]),
         inverses=np.array([shape.inverse for shape in shapes]),
-        responsibilities=scratch(len(shapes)),
-        offset=scratch(d),
-        z=scratch(d + 1),
+        **buffers(responsibilities=len(shapes), offset=d, z=d + 1),
     )
 
 
@@ -68,7 +68,6 @@ def _replicas(
     dense, own = factors.ndim == 3, {"function": target.function, "context": context_for(target)}
     replicas = Replicas(
         chain=make_chain(target.bounds, dense, np.random.default_rng(seed), **own),
-        transition=nuts_kernel.transition,
         repeats=tuning.repeats,
         mixed_steps=tuning.mixed_steps,
         short_chance=tuning.short_chance,
@@ -81,17 +80,14 @@ def _replicas(
         factors_transposed=np.ascontiguousarray(factors.swapaxes(1, 2)) if dense else factors,
         steps=tuning.steps.copy(),
         points=points.copy(),
-        **{key: scratch(n_replicas) for key in ("adaptations", "priors", "likelihoods")},
-        moves=scratch(2 * KINDS),
+        **buffers(adaptations=n_replicas, priors=n_replicas, likelihoods=n_replicas),
+        **buffers(moves=2 * KINDS, trial=target.dimension),
         swaps=scratch(2 * (n_replicas - 1)),
-        trial=scratch(target.dimension),
     )
     if exact:
         replicas.exact, replicas.exact_context = exact.function, context_for(exact)
     if tuning.mixture:
-        replicas.mixture, replicas.propose = compile_mixture(tuning.mixture), mixture_kernel.propose
-        replicas.lend_metric = mixture_kernel.lend_metric
-        replicas.metric_ratio = mixture_kernel.metric_ratio
+        replicas.mixture = compile_mixture(tuning.mixture)
         replicas.n_independence = tuning.n_independence
     return replicas
 

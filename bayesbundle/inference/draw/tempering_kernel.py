@@ -24,7 +24,7 @@ from bayesbundle.inference.draw.nuts_kernel import (
 )
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD, TargetFunction
 from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
-from bayesbundle.native.signatures import Address, Doubles, Function
+from bayesbundle.native.signatures import Address, Doubles
 
 # These statistics are recorded for each draw. The second line names their columns.
 STATS = ("lp", "energy", "tree_depth", "n_steps", "diverging", "acceptance_rate", "step_size")
@@ -58,14 +58,10 @@ class Replicas(Struct):
     """The state of one parallel-tempering run. Its replicas take turns to use one `chain`."""
 
     chain: Chain
-    transition: Function[[Chain, float, int], None]
     # If this is set, moves are corrected by delayed acceptance.
     exact: TargetFunction
     exact_context: Address
     mixture: CompiledMixture
-    propose: Function[[CompiledMixture, Chain, Doubles, Doubles], None]
-    lend_metric: Function[[CompiledMixture, Chain, Doubles], None]
-    metric_ratio: Function[[CompiledMixture, Chain, Doubles], None]
     # A long move has `repeats` transitions, with this many independence proposals around each.
     n_independence: int
     repeats: int
@@ -119,7 +115,7 @@ def _independence_moves(s: Replicas) -> None:
     moved = False
     copy(c.current, c.right, 2 * d + NUMBERS)
     for _ in range(s.n_independence):
-        s.propose(s.mixture, c, c.current, c.left)
+        s.mixture.propose(s.mixture, c, c.current, c.left)
         log_accept = evaluate(c, c.left, 0) - c.current[2 * d + LP] + s.mixture.log_ratio
         if math.log(uniform(c)) < log_accept:
             copy(c.left, c.current, 2 * d + NUMBERS)
@@ -140,7 +136,7 @@ def _use_replica_metric(s: Replicas, k: int) -> None:
 def _transition(s: Replicas, k: int, step: float, depth: int) -> float:
     """Make a NUTS transition for replica k, and return its acceptance rate."""
     c, stats = s.chain, s.stats
-    s.transition(c, step, depth)
+    c.transition(c, step, depth)
     rate = c.accepted / c.n_steps
     if k == 0:
         stats[_ENERGY], stats[_TREE_DEPTH] = c.current[2 * c.d + ENERGY], c.depth
@@ -181,10 +177,10 @@ def _short_move(s: Replicas, k: int, point: Doubles) -> float:
     if not s.n_independence:
         _transition(s, k, s.steps[k], depth)
         return 0.0
-    s.lend_metric(s.mixture, c, point)
+    s.mixture.lend_metric(s.mixture, c, point)
     evaluate(c, c.current, 1)
     _transition(s, k, _LOCAL_STEP * _SHORTEST ** uniform(c), max(depth, int(s.usual_depth) - 2))
-    s.metric_ratio(s.mixture, c, c.current)
+    s.mixture.metric_ratio(s.mixture, c, c.current)
     return s.mixture.log_ratio
 
 
@@ -225,11 +221,11 @@ def _metropolis_move(s: Replicas, k: int, kept: bool) -> None:
     """Make an independence proposal or a random-walk proposal, on the exact density alone."""
     c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
     if s.n_independence and uniform(c) < _INDEPENDENCE_SHARE:
-        s.propose(s.mixture, c, point, s.trial)
+        s.mixture.propose(s.mixture, c, point, s.trial)
         _accept_or_reject(s, k, INDEPENDENCE, s.mixture.log_ratio, kept)
         return
     if s.n_independence:
-        s.lend_metric(s.mixture, c, point)
+        s.mixture.lend_metric(s.mixture, c, point)
     # The scale is random, so that some proposals suit a region far narrower than the metric.
     length = 3 / math.sqrt(d) * 0.03 ** (uniform(c) ** 2)
     normals(c, c.spare)
@@ -237,7 +233,7 @@ def _metropolis_move(s: Replicas, k: int, kept: bool) -> None:
     for i in range(d):
         s.trial[i] = point[i] + length * s.trial[i]
     if s.n_independence:
-        s.metric_ratio(s.mixture, c, s.trial)
+        s.mixture.metric_ratio(s.mixture, c, s.trial)
     _accept_or_reject(s, k, RANDOM_WALK, s.mixture.log_ratio if s.n_independence else 0.0, kept)
 
 
@@ -259,7 +255,7 @@ def _rescue(s: Replicas, k: int) -> None:
     function, context = c.function, c.context
     c.function, c.context = s.exact, s.exact_context
     if math.isfinite(evaluate(c, c.current, 1)):
-        s.transition(c, s.steps[k] * _SHORTEST ** uniform(c), RESCUE_DEPTH)
+        c.transition(c, s.steps[k] * _SHORTEST ** uniform(c), RESCUE_DEPTH)
     c.function, c.context = function, context
     _evaluate_exact(s, k, c.current, True)
     prior, likelihood = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]

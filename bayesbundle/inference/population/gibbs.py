@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesbundle.inference.draw import mixture_kernel, nuts_kernel
 from bayesbundle.inference.draw.interface import counts_of
 from bayesbundle.inference.draw.tempering import compile_mixture, make_chain
 from bayesbundle.inference.mixture import Mixture
@@ -17,7 +16,7 @@ from bayesbundle.likelihood.conditionals import conditionals
 from bayesbundle.likelihood.density import START_COST, Density
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.target import context_for
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.runtime.types import Array, Arrays
 
 # What a call of a model's routine costs, besides its arithmetic.
@@ -52,11 +51,9 @@ def _state(density: Density, point: Array) -> GibbsState:
     groups, m = len(dataset.groups), len(dataset.spec.local)
     return GibbsState(
         point=point.copy(),
-        fixed=scratch(1 + conditionals(dataset.spec).n_fixed),
+        **buffers(fixed=1 + conditionals(dataset.spec).n_fixed, priors=groups, likelihoods=groups),
+        **buffers(means=groups * m, widths=groups * m, roots=groups * m * m),
         entries=scratch(layout_of(dataset).n_entries),
-        roots=scratch(groups * m * m),
-        **{key: scratch(groups) for key in ("priors", "likelihoods")},
-        **{key: scratch(groups * m) for key in ("means", "widths")},
     )
 
 
@@ -88,7 +85,6 @@ def sweeps(
     gibbs = Gibbs(
         context=context,
         chain=chain,
-        transition=nuts_kernel.transition,
         **{key: getattr(code, key) for key in ("shared", "own", "back", "normal", "n_fixed")},
         reach=code.reach.astype(np.int64),
         prior_cost=code.cost + _CALL_COST,
@@ -99,18 +95,12 @@ def sweeps(
         **{key: np.array(x, float, order="C") for key, x in arrays.items()},
         has_mixture=np.array([g in mixtures for g in range(groups)], np.int64),
         mixtures=[mixtures.get(g) for g in range(groups)],
-        propose=mixture_kernel.propose,
-        lend_metric=mixture_kernel.lend_metric,
-        metric_ratio=mixture_kernel.metric_ratio,
         identity=np.eye(m),
         adapts=adapts,
-        adaptations=scratch(len(tuning.steps)),
-        moves=scratch(2 * (groups + p)),
+        **buffers(adaptations=len(tuning.steps), moves=2 * (groups + p)),
         now=_state(density, point),
         trial=_state(density, point),
-        row=scratch(1 + context.n_values + m + m * m),
-        z=scratch(m + 1),
-        u=scratch(m),
+        **buffers(row=1 + context.n_values + m + m * m, z=m + 1, u=m),
     )
     draws, lp = np.zeros((count, len(point))), np.zeros(count)
     scores = np.zeros((count * adapts, groups, m))

@@ -29,7 +29,7 @@ from bayesbundle.likelihood.density_kernel import (
     of_condition,
 )
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
-from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
+from bayesbundle.native.kernels import Struct, add, at, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 
 # This share of the independence proposals from a conditional are widened, to cover heavy tails.
@@ -89,7 +89,6 @@ class Gibbs(Struct):
     context: DensityContext
     # It makes one group's NUTS transitions at a time, and supplies all random numbers.
     chain: Chain
-    transition: Function[[Chain, float, int], None]
     # `Conditionals` describes these six.
     shared: Function[[int, Doubles, Doubles], None]
     own: Function[[int, Doubles, Doubles, Doubles, Doubles], None]
@@ -119,10 +118,6 @@ class Gibbs(Struct):
     steps: Doubles
     mixtures: list[CompiledMixture]
     has_mixture: Ints
-    # These are the functions of `mixture_kernel`.
-    propose: Function[[CompiledMixture, Chain, Doubles, Doubles], None]
-    lend_metric: Function[[CompiledMixture, Chain, Doubles], None]
-    metric_ratio: Function[[CompiledMixture, Chain, Doubles], None]
     identity: Doubles
     adapts: int
     # It counts how often each step has been adapted.
@@ -219,8 +214,7 @@ def _condition(s: Gibbs, state: GibbsState, g: int) -> None:
     factorise(root, m)
     solve_lower(root, mean, m)
     solve_transposed(root, mean, m)
-    for i in range(m):
-        mean[i] += centre[i]
+    add(mean, 1.0, centre, m)
     s.context.work.cost += s.prior_cost + m * (p + 3 * m + m * m / 4)
 
 
@@ -240,8 +234,7 @@ def _place(s: Gibbs, state: GibbsState, g: int, z: Doubles, u: Doubles) -> None:
     """Set `u` to the coordinates of group g whose z-scores in this state are `z`."""
     copy(z, u, s.m)
     solve_transposed(at(state.roots, g * s.m * s.m), u, s.m)
-    for i in range(s.m):
-        u[i] += state.means[g * s.m + i]
+    add(u, 1.0, at(state.means, g * s.m), s.m)
 
 
 @kernel
@@ -301,7 +294,7 @@ def _random_walk_move(s: Gibbs, g: int) -> None:
 def _mixture_move(s: Gibbs, g: int) -> None:
     """Make a proposal for group g from the mixture over its z-scores."""
     _standardise(s, g)
-    s.propose(s.mixtures[g], s.chain, s.z, s.row)
+    s.mixtures[g].propose(s.mixtures[g], s.chain, s.z, s.row)
     _place(s, s.now, g, s.row, s.u)
     _metropolis(s, g, s.mixtures[g].log_ratio)
 
@@ -315,18 +308,18 @@ def _nuts_move(s: Gibbs, g: int, least: float) -> None:
     copy(s.z, c.current, s.m)
     c.factor = c.factor_transposed = s.identity
     if s.has_mixture[g]:
-        s.lend_metric(s.mixtures[g], c, s.z)
+        s.mixtures[g].lend_metric(s.mixtures[g], c, s.z)
     if not math.isfinite(evaluate(c, c.current, 1)):
         return
     shrink = _SHORTEST_STEP ** uniform(c) if least or uniform(c) < _JITTERED else 1.0
-    s.transition(c, s.steps[g] * shrink, _DEPTH)
+    c.transition(c, s.steps[g] * shrink, _DEPTH)
     if shrink == 1:
         _tune(s, g, c.accepted / c.n_steps - _NUTS_ACCEPTANCE)
         s.steps[g] = min(max(s.steps[g], _STEP_LIMITS[0]), _STEP_LIMITS[1])
     if dot(c.current, c.current, s.m) < least:
         return
     if s.has_mixture[g]:
-        s.metric_ratio(s.mixtures[g], c, c.current)
+        s.mixtures[g].metric_ratio(s.mixtures[g], c, c.current)
         if not math.log(uniform(c)) < s.mixtures[g].log_ratio:
             return
     _place(s, s.now, g, c.current, s.u)

@@ -13,7 +13,7 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import make_information
 from bayesbundle.likelihood.target import Target, context_for
 from bayesbundle.likelihood.target_kernel import N_OUT
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.runtime.jobs import JOB_COST, Jobs, joined
 from bayesbundle.runtime.threads import stop_flag
 from bayesbundle.runtime.types import Array, Arrays
@@ -46,9 +46,7 @@ def _optimiser(target: Target, newton: bool, tolerance: float) -> optimiser_kern
         d=d,
         tolerance=tolerance,
         stop=stop_flag(),
-        **{key: scratch(d) for key in ("gradient", "direction", "trial", "trial_gradient")},
-        shares=scratch(MEMORY),
-        out=scratch(N_OUT),
+        **buffers(gradient=d, direction=d, trial=d, trial_gradient=d, shares=MEMORY, out=N_OUT),
         **own or {"context": context_for(target)},
     )
 

@@ -9,7 +9,7 @@ import math
 
 from bayesbundle.inference.cholesky_kernel import factorise, solve_lower, solve_transposed
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, TargetFunction
-from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
+from bayesbundle.native.kernels import Struct, add, at, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
 # L-BFGS remembers this many steps. That is more than usual, as they cost little beside a solve.
@@ -80,8 +80,9 @@ def _length(c: Optimiser) -> float:
 
 @kernel
 def _goes_on(c: Optimiser, most_cost: float) -> bool:
-    """Return whether to take another step in this job. A run that has stalled ends for good."""
-    if c.state[STALLS] > _MOST_STALLS:
+    """Return whether to take another step in this job. A run ends for good once it has stalled, or
+    if its start was rejected."""
+    if c.state[STALLS] > _MOST_STALLS or not math.isfinite(c.state[LP]):
         c.state[STEPS_LEFT] = 0
     return c.state[STEPS_LEFT] > 0 and c.cost < most_cost and not c.stop[0]
 
@@ -105,8 +106,7 @@ def _choose_direction(c: Optimiser, moves: Doubles, falls: Doubles, count: int) 
     for k in range(count - 1, oldest - 1, -1):
         move, fall = at(moves, k % MEMORY * d), at(falls, k % MEMORY * d)
         share = c.shares[k % MEMORY] = dot(move, direction, d) / dot(move, fall, d)
-        for i in range(d):
-            direction[i] -= share * fall[i]
+        add(direction, -share, fall, d)
     last = at(falls, (count - 1) % MEMORY * d) if count else c.gradient
     length = 1e-300
     for i in range(d):
@@ -119,8 +119,7 @@ def _choose_direction(c: Optimiser, moves: Doubles, falls: Doubles, count: int) 
     for k in range(oldest, count):
         move, fall = at(moves, k % MEMORY * d), at(falls, k % MEMORY * d)
         share = c.shares[k % MEMORY] - dot(fall, direction, d) / dot(move, fall, d)
-        for i in range(d):
-            direction[i] += share * move[i]
+        add(direction, share, move, d)
 
 
 @kernel
@@ -151,8 +150,6 @@ def lbfgs(c: Optimiser, most_cost: float) -> None:
     d, state = c.d, c.state
     point, moves, falls = at(state, HEAD), at(state, HEAD + d), at(state, HEAD + d + MEMORY * d)
     state[LP] = _evaluate(c, point, 1, c.gradient)
-    if not math.isfinite(state[LP]):
-        state[STEPS_LEFT] = 0
     most_cost += c.cost
     while _goes_on(c, most_cost):
         state[STEPS_LEFT] -= 1
@@ -205,8 +202,6 @@ def gauss_newton(c: Optimiser, most_cost: float) -> None:
     A trial costs only a solve without sensitivities. The damping follows Nielsen (1999)."""
     d, state, point = c.d, c.state, at(c.state, HEAD)
     state[LP] = _linearise(c, point)
-    if not math.isfinite(state[LP]):
-        state[STEPS_LEFT] = 0
     most_cost += c.cost
     while _goes_on(c, most_cost):
         state[STEPS_LEFT] -= 1

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.bundle import emulator_kernel
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.likelihood.interface import LogDensity, Readout
@@ -128,8 +127,6 @@ class TapeReadout(Readout):
     def context(self, density: TapeDensity, emulator: Emulator) -> tape_kernel.TapeContext:
         context = density.context()
         context.emulator, context.given = emulator.compiled(), 1
-        context.emulator_forward = emulator_kernel.forward
-        context.emulator_backward = emulator_kernel.backward
         context.n_emulated, context.emulated = len(self.inputs), self.inputs
         context.overhead += emulator.cost
         return context

@@ -2,7 +2,7 @@
 
 import math
 
-from bayesbundle.bundle.network_kernel import BundleBackward, BundleForward, NetworkContext, View
+from bayesbundle.bundle.network_kernel import NetworkContext, View
 from bayesbundle.likelihood.tape.tape_kernel import TapeContext
 from bayesbundle.native.kernels import Struct, at, clear, entry
 from bayesbundle.native.signatures import Doubles, Ints
@@ -24,8 +24,6 @@ class FlowWork(Struct):
     solution: Doubles
     # The View is null if no bundle serves this flow. Each row has an evaluator of its own.
     bundle: View
-    bundle_forward: BundleForward
-    bundle_backward: BundleBackward
     evaluators: list[NetworkContext]
     bundle_cost: float
     # These keep, for each row, whether the solver answered, and its Jacobian (inputs, entries).
@@ -37,7 +35,7 @@ class FlowWork(Struct):
 def forward(f: FlowWork, row: int, inputs: Doubles, x: Doubles, with_gradient: int) -> None:
     c, w, count = f.context, f.solver.work, f.n_entries
     if f.bundle and not c.by_solver_only:
-        f.bundle_forward(f.evaluators[row], f.bundle, inputs, x)
+        f.evaluators[row].forward(f.evaluators[row], f.bundle, inputs, x)
         c.cost += f.bundle_cost
         if f.evaluators[row].inside:
             f.solved[row], c.by_bundle = 0, c.by_bundle + 1
@@ -72,7 +70,7 @@ def backward(
     n_inputs, count = f.solver.work.n_inputs, f.n_entries
     clear(inputs_bar, n_inputs)
     if not f.solved[row]:
-        f.bundle_backward(f.evaluators[row], f.bundle, inputs, x, x_bar, inputs_bar)
+        f.evaluators[row].backward(f.evaluators[row], f.bundle, inputs, x, x_bar, inputs_bar)
         return
     for j in range(n_inputs):
         slopes = at(f.slopes, (row * n_inputs + j) * count)

@@ -21,7 +21,7 @@ from bayesbundle.likelihood.tape import dense_kernel, flow_kernel, tape_kernel
 from bayesbundle.likelihood.tape.fusion import fused
 from bayesbundle.likelihood.tape.recording import Dense, Entries, Recording, Step, column
 from bayesbundle.likelihood.tape.tape_kernel import TapeContext
-from bayesbundle.native.kernels import scratch
+from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.native.signatures import Foreign
 from bayesbundle.ode.solver import WORKING, make_course, make_solver
 from bayesbundle.runtime.threads import in_chunks
@@ -156,8 +156,6 @@ class FlowStep:
             work.bundle, work.bundle_cost = _view(self, bundle), network_cost(bundle.network)
             work.bundle_cost *= work.bundle.n_passes
             work.evaluators = [compiled.evaluator(len(time)) for _ in range(rows)]
-            work.bundle_forward = network_kernel.forward
-            work.bundle_backward = network_kernel.backward
         return work
 
 
@@ -277,11 +275,10 @@ class Tape:
             results=self._results,
             overhead=self.cost,
             slots=slots,
-            bars=scratch(len(slots)),
             buffer=buffer,
             x=buffer[: self.n_entries],
             x_bar=scratch(self.n_entries),
-            **{key: scratch(self._widest) for key in ("results_bar", "args_bar")},
+            **buffers(bars=len(slots), results_bar=self._widest, args_bar=self._widest),
         )
         chosen = dict(zip(self.flows, bundles, strict=False))
         context.works = [

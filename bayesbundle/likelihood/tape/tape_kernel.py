@@ -2,7 +2,7 @@
 
 import math
 
-from bayesbundle.bundle.emulator_kernel import CompiledEmulator, EmulatorPass
+from bayesbundle.bundle.emulator_kernel import CompiledEmulator
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
@@ -53,8 +53,6 @@ class TapeContext(Struct):
     overhead: float
     # If an emulator is set, it gives `x` from the coordinates `emulated`, in place of every flow.
     emulator: CompiledEmulator
-    emulator_forward: EmulatorPass
-    emulator_backward: EmulatorPass
     n_emulated: int
     emulated: Ints
     # If this is set, `x` is filled in already and no flow is run.
@@ -154,7 +152,7 @@ def _backward(c: TapeContext, beta: float, grad: Doubles) -> None:
         _step_backward(c, c.steps[k])
     copy(at(c.bars, c.first_input), grad, c.dimension)
     if c.emulator:
-        c.emulator_backward(c.emulator, c.x_bar, c.args_bar)
+        c.emulator.backward(c.emulator, c.x_bar, c.args_bar)
         for i in range(c.n_emulated):
             grad[c.emulated[i]] += c.args_bar[i]
 
@@ -169,7 +167,7 @@ def log_density(
     if c.emulator:
         for i in range(c.n_emulated):
             c.args_bar[i] = q[c.emulated[i]]
-        c.emulator_forward(c.emulator, c.args_bar, c.x)
+        c.emulator.forward(c.emulator, c.args_bar, c.x)
         c.by_bundle += 1
     # A bundle's small error may push a state out of a distribution's domain: ask the solver.
     for by_solver_only in range(2):
