@@ -69,7 +69,6 @@ class Calibration:
             write_csv(staging / "ranks.csv", self._ranks.reset_index(allow_duplicates=True))
 
     def __repr__(self) -> str:
-        table = self._summary.to_string(
-            float_format="{:.3g}".format, max_rows=60, index_names=False
-        )
+        short = "{:.3g}".format
+        table = self._summary.to_string(float_format=short, max_rows=60, index_names=False)
         return "\n".join([table, "", self.verdict, *self._run["notes"]])

@@ -184,9 +184,8 @@ class _Run:
     def _choose_bundle(self, fitter: Fitter, core: BundleCore | None) -> None:
         sets, notes = self.sets, list[str]()
         if core is None and fitter.settings.engine == "bundle":
-            core, notes = train_shared(
-                fitter, list(sets.rows), sets.item, sets.end(), self.pool, self.progress
-            )
+            labels, end = list(sets.rows), sets.end()
+            core, notes = train_shared(fitter, labels, sets.item, end, self.pool, self.progress)
         if core and not self.store.holds(core):
             file.save(core, self.store.bundle_path)
         self.store.update(engine="bundle" if core else "solver", notes=notes)

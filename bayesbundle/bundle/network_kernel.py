@@ -112,16 +112,16 @@ def _exponent_from_low_bits(builder: Any, x: Any) -> Any:
 
 
 # Plain literals would widen the arithmetic to float64.
-_ONE, _TWO, _FOUR = map(np.float32, (1, 2, 4))
+_ONE = np.float32(1)
+_TWO = np.float32(2)
+_FOUR = np.float32(4)
 # Powers of two are clipped to this, within float32's range of exponents.
 _FAR = np.float32(100)
 _LOG2_E = np.float32(1 / math.log(2))
 # Adding this leaves the nearest whole number, plus the exponent's bias, in the low bits.
 _ROUNDER = np.float32(1.5 * 2**23 + 127)
 # These are the Taylor coefficients of 2^r.
-_C1, _C2, _C3, _C4, _C5, _C6 = (
-    np.float32(math.log(2) ** k / math.factorial(k)) for k in range(1, 7)
-)
+_C = tuple(np.float32(math.log(2) ** k / math.factorial(k)) for k in range(7))
 
 
 @kernel
@@ -130,7 +130,7 @@ def _sigmoid(x: Any) -> Any:
     power = min(max(-x * _LOG2_E, -_FAR), _FAR)
     rounded = power + _ROUNDER
     r = power - (rounded - _ROUNDER)
-    series = _ONE + r * (_C1 + r * (_C2 + r * (_C3 + r * (_C4 + r * (_C5 + r * _C6)))))
+    series = _C[0] + r * (_C[1] + r * (_C[2] + r * (_C[3] + r * (_C[4] + r * (_C[5] + r * _C[6])))))
     return _ONE / (_ONE + series * _exponent_from_low_bits(rounded))
 
 

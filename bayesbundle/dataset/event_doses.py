@@ -97,10 +97,9 @@ class EventDoses:
         if "steady" in entry:
             raise InputError(f"{self.spec.source}: [doses] {state}: SS gives `steady`. Remove it.")
         if "duration" not in entry:
-            cause = (
-                f"RATE = -2 leaves the duration to the model. Give [doses] {state} a `duration`."
-            )
-            refuse(self.table, rows & records.modelled, "RATE", cause)
+            cause = "RATE = -2 leaves the duration to the model"
+            remedy = f"Give [doses] {state} a `duration`"
+            refuse(self.table, rows & records.modelled, "RATE", f"{cause}. {remedy}.")
         modelled = records.modelled if records.modelled.any() else records.durations == 0
         modelled, ends = (modelled & ("duration" in entry))[source], line.ends
         lasts = modelled | ("lag" in entry) | (line.times + records.durations[source] > ends)

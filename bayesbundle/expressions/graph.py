@@ -50,9 +50,7 @@ class Expr:
             self._names = _few_names(self._names, arg._names)
         # A polynomial is finite wherever its names are.
         self.polynomial: bool = op in _POLYNOMIAL and all(arg.polynomial for arg in args)
-        self.finite: bool = (
-            math.isfinite(value) if op == "number" else all(arg.finite for arg in args)
-        )
+        self.finite: bool = math.isfinite(value) if op == "number" else all(x.finite for x in args)
         # The number of nodes if it were written out as a tree.
         self.size: float = 1.0 + sum(arg.size for arg in args)
 

@@ -197,9 +197,8 @@ class Reader:
         if (meant := _SPELLINGS.get(word.lower(), word.lower())) in self.functions:
             return InputError(f"unknown function {word!r}. Write {meant}().")
         known = ", ".join(key for key in self.functions if not key.startswith("arc"))
-        return InputError(
-            f"{word!r} is no function. For a product, write {word}*(...). Functions: {known}."
-        )
+        remedy = f"For a product, write {word}*(...). Functions: {known}."
+        return InputError(f"{word!r} is no function. {remedy}")
 
     def _too_deep(self) -> InputError:
         return InputError(

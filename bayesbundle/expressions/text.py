@@ -7,14 +7,10 @@ from typing import NamedTuple
 from bayesbundle.expressions.graph import ONE, Expr, walk
 from bayesbundle.expressions.parse import label_test
 
-# How tightly a piece of text binds.
+# These say how tightly a piece of text binds.
 _OR, _AND, _TEST, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(8)
-_INFIX = {
-    "add": (" + ", _SUM),
-    "sub": (" - ", _SUM),
-    "mul": ("*", _PRODUCT),
-    "div": ("/", _PRODUCT),
-}
+_INFIX = {"add": (" + ", _SUM), "sub": (" - ", _SUM)}
+_INFIX |= {"mul": ("*", _PRODUCT), "div": ("/", _PRODUCT)}
 _SPELLINGS = {"gammaln": "lgamma"}
 # A part with more characters gets a name, well before the parser's limit.
 _LONGEST = 2000

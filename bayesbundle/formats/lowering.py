@@ -170,11 +170,10 @@ class Lowering:
                     values[target] = where(event.trigger, values[target], name(target))
             notes[self.network.new_name(f"{key}_triggered")] = replace(event, assignments=noted)
             acts[key] = NetworkEvent(due > 0.5, values | {due.value: ZERO})
-        steps = {
-            k: (x, self._keeping_concentrations(x.assignments)) for k, x in self._steps.items()
-        }
-        others = {k: (x, self._on_states(x.assignments)) for k, x in (notes | acts).items()}
-        return {k: replace(x, assignments=new) for k, (x, new) in (steps | others).items()}
+        assigned = {k: self._keeping_concentrations(x.assignments) for k, x in self._steps.items()}
+        assigned |= {k: self._on_states(x.assignments) for k, x in (notes | acts).items()}
+        events = self._steps | notes | acts
+        return {k: replace(x, assignments=assigned[k]) for k, x in events.items()}
 
     def _steady_start(self) -> dict[str, str | float]:
         used, rests = self._used(), self._setting.rests

@@ -183,9 +183,8 @@ class Files:
                     "Merge them, or fit each alone."
                 )
             self.model = self._path(models[0])
-            self._paths = {
-                kind: [self._path(x) for x in content.get(f"{kind}_files") or ()] for kind in _KINDS
-            }
+            locations = {kind: content.get(f"{kind}_files") or () for kind in _KINDS}
+            self._paths = {kind: [self._path(x) for x in own] for kind, own in locations.items()}
 
     def _path(self, location: object) -> Path:
         if _ADDRESS.match(text := str(location)):

@@ -109,9 +109,7 @@ class PetabProblem:
         rows = by_identifier(self._files.rows("observable", *required), "observableId")
         keys = {identifier: network.new_name(identifier) for identifier in rows}
         known = {identifier: name(key) for identifier, key in keys.items()} | symbols
-        observables = {
-            x: Observable(row, keys[x], known, self._files.version) for x, row in rows.items()
-        }
+        observables = {x: Observable(rows[x], keys[x], known, self._files.version) for x in rows}
         measured, observations = defaultdict(list), dict[str, Observation]()
         for row in self._measurements:
             measured[row.reference("observableId", rows)].append(row)

@@ -1,1 +1,1 @@
-"""`fit` and `find_map`, with a folder for each stage of the line."""
+"""`fit` and `find_map`, with a folder for each stage of the pipeline."""

@@ -109,9 +109,7 @@ def _of_dataset(
 
     def collapse_test() -> Callable[[Array], bool]:
         floors = [COLLAPSED * np.median(x) for x in scales(centred.draw_values(rng, 200))]
-        return lambda point: any(
-            np.less([np.min(x) for x in scales(centred.values(point))], floors)
-        )
+        return lambda at: any(np.less([np.min(x) for x in scales(centred.values(at))], floors))
 
     density = Density(non_centred, bundles=(bundle,) if bundle else ())
     search = ModelSearch(density, jobs, rng, count, hint=bundle)

@@ -32,10 +32,11 @@ from bayesbundle.verdict.verification import Verification
 
 # The pointwise log likelihood is left out if it would hold more numbers than this.
 _MOST_TERMS = 30_000_000
+# A note words the route of a program that could not be compiled like this.
 _HOW = {VMAP: "ran many chains at once under torch.vmap", PLAIN: "ran in plain Pyro"}
-# A checkpoint recognises its program by the log density at this many prior draws,
+# A checkpoint recognises its program by the log density at this many prior draws.
 _MARKS = 16
-# to a few digits, since another processor rounds them differently.
+# It compares a few digits, since another processor rounds them differently.
 _MARK_FORMAT = ".6g"
 
 
@@ -70,9 +71,8 @@ class _ProgramStarts(Starts):
 
     def shrunk(self, points: Array, decades: Array) -> Array:
         decades = decades * self.coordinates.magnitudes
-        return np.where(
-            self.coordinates.linear, points * 10.0**-decades, points - decades * np.log(10)
-        )
+        scaled, shifted = points * 10.0**-decades, points - decades * np.log(10)
+        return np.where(self.coordinates.linear, scaled, shifted)
 
 
 class ProgramSearch(Search):
@@ -133,9 +133,8 @@ class _ProgramAttempt(Attempt):
         if evaluated.size_of(CELLS) * points[..., 0].size <= _MOST_TERMS:
             pointwise, observed = exported(evaluated.program.sites, self._at(CELLS, points))
         else:
-            core.run["notes"].append(
-                "The pointwise log likelihood is too large to keep. Take fewer draws."
-            )
+            note = "The pointwise log likelihood is too large to keep. Take fewer draws."
+            core.run["notes"].append(note)
         density = evaluated.density(self._coordinates)
 
         def train(rng: np.random.Generator) -> tuple[BundleCore, float]:
@@ -144,9 +143,8 @@ class _ProgramAttempt(Attempt):
             return bundle, error
 
         one = isinstance(density, TapeDensity) and len(density.flows_by_system) == 1
-        return replace(
-            core, run=run, pointwise=pointwise, observed=observed, train=train if one else None
-        )
+        trainer = train if one else None
+        return replace(core, run=run, pointwise=pointwise, observed=observed, train=trainer)
 
 
 class _ProgramFit(Fit):
@@ -164,14 +162,11 @@ class _ProgramFit(Fit):
             settings = replace(settings, effort=TOGETHER if jobs.together else INTERPRETED)
         if jobs.together:
             draws, choices = settings.draws or 0, range(1, MOST_TOGETHER // settings.chains + 1)
-            folds = (
-                k for k in choices if not draws or (draws % k == 0 and draws >= k * FEWEST_DRAWS)
-            )
-            k = max(folds, default=1)
+            dividing = (k for k in choices if draws % k == 0 and draws >= k * FEWEST_DRAWS)
+            k = max(dividing if draws else choices, default=1)
             settings = replace(settings, chains=k * settings.chains, draws=draws // k or None)
-        search = ProgramSearch(
-            coordinates, jobs, rng, settings.effort.starts, settings.effort.patience
-        )
+        effort = settings.effort
+        search = ProgramSearch(coordinates, jobs, rng, effort.starts, effort.patience)
         super().__init__(search, _usable(evaluated, search.density, settings), settings, rng)
         self.last: tuple[Any, Array] | None = None
 

@@ -26,22 +26,23 @@ _MOST_NUMBERS = 100_000_000
 class Effort:
     """How much work each stage gets. None of it changes what a result must pass to be trusted."""
 
-    # The local optimisations in each round of the search, and the share of its usual rounds that
-    # it may take.
+    # Each round of the search has `starts` local optimisations, and the search may take the share
+    # `patience` of its usual rounds.
     starts: int = 42
     patience: float = 1.0
     # Pilot chains run on the solver, to show a hierarchy's shape or where a bundle is needed.
     pilot_chains: int = 4
     pilot_draws: int = 150
     warmup: int = 200
-    # The ESS to aim for, and the draws over all chains before it is first computed.
+    # Sampling aims for this ESS, which is first computed after so many draws over all chains.
     ess: int = 2000
     first_draws: int = 8000
-    # Whether this one fit may train a network, and whether it may use parallel tempering.
+    # These say whether this one fit may train a network, and whether it may use parallel tempering.
     trains: bool = True
     tempers: bool = True
 
 
+# A single fit gets the full effort, and less of it if a bundle is given.
 FULL = Effort()
 WITH_BUNDLE = replace(FULL, starts=28, pilot_chains=2, pilot_draws=100)
 # These are for a program that Pyro must interpret, whose gradient takes milliseconds. The first

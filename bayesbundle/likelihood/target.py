@@ -12,6 +12,7 @@ from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.threads import core_count, in_chunks
 from bayesbundle.runtime.types import Array, Arrays
 
+# This is the default for `x` below, of which there is then nothing to copy.
 _NOTHING = np.zeros(0)
 # A context may count the evaluations by a surrogate, those by the solver, and the failed solves.
 _COUNTS = ("by_bundle", "by_solver", "failures")

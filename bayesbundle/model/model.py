@@ -113,10 +113,8 @@ class Model:
         return "\n  ".join(["Model", *lines])
 
     def _repr_html_(self) -> str:
-        parts = formulas(self._spec).items()
-        return notebook.block(
-            x for k, lines in parts for x in (*notebook.paragraphs([k], "b"), *lines)
-        )
+        parts = formulas(self._spec)
+        return notebook.block(x for k in parts for x in (*notebook.paragraphs([k], "b"), *parts[k]))
 
 
 def model_of(spec: ModelSpec) -> Model:

@@ -103,7 +103,6 @@ class Foreign:
 
     @property
     def signature(self) -> Signature:
-        result, *parameters = (
-            _CTYPES.get(x, x) for x in (self.pointer.restype, *self.pointer.argtypes)
-        )
+        declared = (self.pointer.restype, *self.pointer.argtypes)
+        result, *parameters = (_CTYPES.get(x, x) for x in declared)
         return Signature.of(parameters, result)

@@ -23,18 +23,18 @@ class AdjointState(Struct):
     """The adjoints of the stiff method's variables, each of which has n numbers."""
 
     run_backward: Function[[Work, "AdjointState", Course, Doubles, Doubles, Doubles], None]
-    # The methods whose steps it transposes. It borrows their work space.
+    # The adjoint transposes these methods' steps, and borrows their work space.
     stiff: StiffState
     jumps: JumpState
-    # The adjoints of the states, and then of each backward difference.
+    # This holds the adjoints of the states, and then of each backward difference.
     bars: Doubles
-    # What the outputs within a step add to `bars` before the step.
+    # The outputs within a step add this to `bars` before the step.
     output_bars: Doubles
-    # The adjoint of the step's correction, with the hubs after the states.
+    # This is the adjoint of the step's correction, with the hubs after the states.
     correction_bar: Doubles
 
     def __init__(self, w: Work, stiff: StiffState, jumps: JumpState, capacity: int) -> None:
-        """Also give `w` a tape with room for `capacity` records."""
+        """Allocate the work space, and give `w` a tape with room for `capacity` records."""
         size, width = (MOST_ORDER + 2) * w.n, HEAD + w.n_moving + w.n
         w.tape = StepTape(**buffers(records=capacity * width), width=width, capacity=capacity)
         own = buffers(bars=size, output_bars=size, correction_bar=w.n + w.rates.n_hubs)

@@ -211,10 +211,8 @@ class CompiledSystem:
         return [[next(rest) for _ in group] for group in groups]
 
     def _linearised(self, exprs: Sequence[Expr]) -> _Linearised:
-        states = self.system.states
-        return _Linearised(
-            domain.forgiving(exprs, states), {self.system.time: 0} | self._rows, states
-        )
+        states, rows = self.system.states, {self.system.time: 0} | self._rows
+        return _Linearised(domain.forgiving(exprs, states), rows, states)
 
     def _map(self, linearised: _Linearised, often: bool = False) -> Map:
         self.n_entries = max(self.n_entries, len(linearised.entries))

@@ -34,15 +34,15 @@ class Course(Struct):
     """One experiment: its schedule, and the ascending times at which the solution is wanted."""
 
     tracks: list[CompiledTrack]
-    # The number of rows in all tracks.
+    # All tracks together have this many rows.
     n_changes: int
     n_cycles: int
     cycles: list[Cycle]
     n_times: int
     times: Doubles
-    # One if the steady state after the last time is a further output, else zero.
+    # This is one if the steady state after the last time is a further output, and else zero.
     settles: int
-    # The experiment's time scale, which is always positive.
+    # The span is the experiment's time scale, and is always positive.
     span: float
 
 

@@ -50,7 +50,7 @@ class Stepper(Struct):
     # Another thread sets this flag to end the solve early.
     stop: Ints
     steps: int
-    # The step at which to test for stiffness next.
+    # The next test for stiffness comes at this step.
     next_check: int
 
     def __init__(self, w: Work, **fields: Any) -> None:

@@ -11,7 +11,7 @@ from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import push_one
 from bayesbundle.ode.work_kernel import TIME, Work, combine, evaluate
 
-# The rows of the Butcher tableau.
+# These are the rows of the Butcher tableau.
 _TO_SECOND = (1 / 5,)
 _TO_THIRD = (3 / 40, 9 / 40)
 _TO_FOURTH = (44 / 45, -56 / 15, 32 / 9)
@@ -32,10 +32,11 @@ _BUMP = np.array(
         69997945 / 29380423,
     ]
 )
-# The stages' weights in the change over a step, and in the slopes at its two ends.
+# These are the stages' weights in the change over a step, and in the slopes at its two ends.
 _RISE = np.array([*_TO_END, 0])
-_FIRST, *_, _LAST = np.eye(6)
-# Their weights in the dense output's coefficients of s^2, s^3 and s^4.
+_FIRST = np.eye(6)[0]
+_LAST = np.eye(6)[-1]
+# The stages have these weights in the dense output's coefficients of s^2, s^3 and s^4.
 _SQUARE = tuple((3 * _RISE - 2 * _FIRST - _LAST + _BUMP).tolist())
 _CUBE = tuple((_FIRST + _LAST - 2 * _RISE - 2 * _BUMP).tolist())
 _FOURTH = tuple(_BUMP.tolist())
@@ -44,9 +45,9 @@ _FOURTH = tuple(_BUMP.tolist())
 class ExplicitState(Struct):
     """The explicit method's work space. Its first and last stages are the slopes in `Work`."""
 
-    # The second to the sixth stage.
+    # This holds the second to the sixth stage.
     stages: Doubles
-    # A solution vector that stays zero.
+    # This solution vector stays zero.
     zero: Doubles
 
     def __init__(self, w: Work) -> None:

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-# The status of a solve that has not failed.
+# A solve that has not failed has this status.
 SOLVED = 0
 
 

@@ -20,7 +20,7 @@ from bayesbundle.ode.record_kernel import AFTER, BEFORE_CHANGE, BEFORE_FLIP, JUM
 from bayesbundle.ode.search_kernel import SearchState, Switches, first_mismatch
 from bayesbundle.ode.work_kernel import SCHEDULED, VALUES, Work, evaluate, rates_at
 
-# The level of a sliding switch, which is its value in the middle of its layer.
+# A sliding switch has this level, which is its value in the middle of its layer.
 _SLIDING = 0.5
 # A layer is at least this many tolerances of its states thick, so that error control resolves it,
 _LAYER_STATES = 3.0
@@ -38,9 +38,9 @@ class JumpState(Struct):
     change: Function[[Work, "JumpState", CompiledTrack, int, int], None]
     flip: Function[[Work, "JumpState", int], None]
     search: SearchState
-    # The map to the states after the boluses and the assignments of the event that is firing.
+    # This map gives the states after the boluses and the assignments of the event that is firing.
     jump: Map
-    # The sensitivities of the time of the present jump.
+    # These are the sensitivities of the present jump's time.
     delay: Doubles
 
     n_events: int
@@ -50,7 +50,7 @@ class JumpState(Struct):
     # An event fires when its condition holds and had not `held` before. See `Event.at_start`.
     held: Doubles
     at_start: Ints
-    # A slot for each event that is one while it fires, and the time at which it last did.
+    # Each event has a slot that is one while it fires, and the time at which it last did.
     firing: Doubles
     last_fired: Doubles
 
@@ -59,11 +59,11 @@ class JumpState(Struct):
     # A sliding switch's value is its level plus gain * (side - centre). Other gains are zero.
     gains: Doubles
     centres: Doubles
-    # The switches' sides at a flip, with their rates of change and their sensitivities.
+    # These are the switches' sides at a flip, with their rates of change and their sensitivities.
     sides: Doubles
     speeds: Doubles
     side_lanes: Doubles
-    # The time of each switch's last flip, and its side's rate of change then.
+    # Each switch remembers the time of its last flip, and its side's rate of change then.
     last_flip: Doubles
     last_speed: Doubles
 

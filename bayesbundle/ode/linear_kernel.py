@@ -18,7 +18,8 @@ from bayesbundle.ode.work_kernel import SCHEDULED, TIME, Work, combine, evaluate
 
 # There is room for this many powers, which reach over 10^12 base steps.
 _MOST_POWERS = 40
-# The base step times the norm of A. With powers it is short, so that the series needs few terms.
+# This is the base step times the norm of A. With powers it is short, so that the series needs few
+# terms.
 _REACH = 0.125
 # Without powers it is longer, though not so long that the series' terms would cancel.
 _REACH_ALONE = 2.0
@@ -38,26 +39,27 @@ class LinearState(Struct):
     advance: Function[[Work, "LinearState", Course, Doubles, float], None]
     # This is set only for a small system to which nothing happens but doses and forcings.
     run_doses: Function[[Work, "LinearState", Map, Ints, Course, Doubles, float], None]
-    # The map that gives A and b, column by column.
+    # This map gives A and b, column by column.
     generator: Map
-    # The rates as A x + t b. The time's slot is free, so it says whether b is to be added.
+    # This map gives the rates as A x + t b. The time's slot is free, so it says whether b is to be
+    # added.
     affine: Map
-    # The slots by which a dose, forcing or switch changes A or b, and their values when last read.
+    # A dose, forcing or switch changes A or b by these slots, whose values are kept as last read.
     n_read: int
     read_slots: Ints
     last_read: Doubles
 
     # This is zero until A is known, and negative if ordinary stepping is better.
     base_step: float
-    # Whether the modes are used and, if not, whether the powers are.
+    # These flags say whether the modes are used and, if not, whether the powers are.
     modal: int
     squares: int
     modes: ModalState
     matrix_norm: float
-    # A spare matrix, then [A, b], then the powers, of which `n_powers` are built.
+    # This holds a spare matrix, then [A, b], then the powers, of which `n_powers` are built.
     matrices: Doubles
     n_powers: int
-    # The diagonal of the last power that was built, less one.
+    # This is the diagonal of the last power that was built, less one.
     gaps: Doubles
 
     def __init__(self, w: Work, only_doses: bool, **shared: Any) -> None:

@@ -29,7 +29,7 @@ class Map(Struct):
     with_lanes: Function[[Doubles, Doubles, Doubles, int, Doubles, Doubles, Doubles], None]
     n_outputs: int
     n_hubs: int
-    # The index of the first hub among the fixed variables.
+    # The first hub has this index among the fixed variables.
     first_hub: int
     starts: Ints
     columns: Ints

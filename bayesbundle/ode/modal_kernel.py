@@ -23,7 +23,7 @@ class ModalState(Struct):
 
     rates: Doubles
     projectors: Doubles
-    # Room for one column of a product of matrices.
+    # This is room for one column of a product of matrices.
     product: Doubles
 
     def __init__(self) -> None:

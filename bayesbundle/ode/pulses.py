@@ -125,11 +125,9 @@ def _brief_parts(rates: Sequence[Expr], time: str, states: Sequence[str]) -> lis
     return list(filter(is_brief, parts))
 
 
-def _as_products(rates: Sequence[Expr]) -> list[Expr]:
-    """Rewrite each a / b as a * (1 / b), so that a and 1 / b are bounded separately."""
-    return fold(
-        rates, lambda x, args: args[0] * (1 / args[1]) if x.op == "div" else rebuilt(x, args)
-    )
+def _as_product(node: Expr, args: Sequence[Expr]) -> Expr:
+    """Rewrite a / b as a * (1 / b), so that a and 1 / b are bounded separately."""
+    return args[0] * (1 / args[1]) if node.op == "div" else rebuilt(node, args)
 
 
 def sharp_parts(exprs: Sequence[Expr], time: str, states: Sequence[str]) -> set[Expr]:
@@ -146,7 +144,7 @@ def resolution_tests(
 ) -> tuple[Expr, Expr] | None:
     """Return two tests of a step whose ranges are `box`: that it resolves every possible pulse, and
     that it resolves all that could move a state by its tolerance. Return None if there is none."""
-    rates = _as_products(rates)
+    rates = fold(rates, _as_product)
     if not (parts := _brief_parts(rates, time, states)):
         return None
     length = box[time].high - box[time].low

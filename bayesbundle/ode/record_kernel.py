@@ -4,13 +4,13 @@ from bayesbundle.native.kernels import at, copy, kernel
 from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.work_kernel import TAPED, TIME, StepTape, Work
 
-# The kinds of record: a stiff step, a flip that cuts the last step short, a restart of the stiff
-# method, an output between steps, and the jump map. A jump whose time depends on the inputs lies
-# between a BEFORE_CHANGE or BEFORE_FLIP and an AFTER.
+# A record is of a stiff step, a flip that cuts the last step short, a restart of the stiff method,
+# an output between steps, and the jump map. A jump whose time depends on the inputs lies between a
+# BEFORE_CHANGE or BEFORE_FLIP and an AFTER.
 STEP, CUT, START, OUTPUT, JUMP, BEFORE_CHANGE, BEFORE_FLIP, AFTER = range(8)
-# The places in a record. INDEX holds a step's order, or the number of a track or switch. LENGTH
-# holds a step's length, or the speed of a switch's side. OUTPUTS counts the outputs written so far.
-# From HEAD on come the slots that change during a solve, and then the states.
+# These are the places in a record. INDEX holds a step's order, or the number of a track or switch.
+# LENGTH holds a step's length, or the speed of a switch's side. OUTPUTS counts the outputs written
+# so far. From HEAD on come the slots that change during a solve, and then the states.
 KIND, INDEX, LENGTH, OUTPUTS, HEAD = range(5)
 
 

@@ -16,7 +16,7 @@ SAME_SINCE = 1e-12
 SAME_TIME = 2e-15
 # The name of a schedule's first column, which holds each row's own time.
 LAST_CHANGE = "last change"
-# The time of the row that holds an input's first value, for a lag that reaches back before it.
+# A row at this time holds an input's first value, for a lag that reaches back before it.
 LONG_AGO = -1e100
 
 

@@ -9,7 +9,7 @@ from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.map_kernel import Map
 from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, interpolate, slack
 
-# The kinds of switch: >, >= and floor().
+# A switch comes from >, >= or floor().
 STRICT, CLOSED, FLOOR = range(3)
 # Loose bounds could subdivide for ever, so a search returns after this many. For switches in the
 # states, the rest of the step is then tested at its end alone.
@@ -37,7 +37,7 @@ class Switches(Struct):
     # This maps (slots, states) to the switches' readings and margins. See `switches.Switch`.
     read: Function[[Doubles, Doubles, Doubles, Doubles], None]
     sides: Map
-    # The test that no switch can flip and flip back unseen.
+    # This tests that no switch can flip and flip back unseen.
     flips_show: Bounds
 
 
@@ -46,27 +46,27 @@ class SearchState(Struct):
 
     find_flip: Function[[Work, "SearchState", Switches, float], None]
     shorten: Function[[Work, "SearchState", float], None]
-    # The switches that depend on the time alone, and those that depend on states.
+    # The switches that depend on the time alone are kept apart from those that depend on states.
     timed: Switches
     crossing: Switches
-    # Each switch's kind, and a state to blame for it: the first whose equation has the switch.
+    # Each switch has a kind, and a state to blame for it: the first whose equation has the switch.
     kinds: Ints
     owners: Ints
-    # The tests that a step resolves every possible pulse, and every one that matters.
+    # These test that a step resolves every possible pulse, and every one that matters.
     resolved: Bounds
     harmless: Bounds
 
-    # Each switch's level, which is among the slots, and its last reading and margin.
+    # Each switch has a level, which is among the slots, and its last reading and margin.
     levels: Doubles
     readings: Doubles
     margins: Doubles
     # The margins at the early end of the bracket around a flip.
     early_margins: Doubles
-    # The first switch that flips, or -1, and the two times between which it does.
+    # A search finds the first switch that flips, or -1, and two times between which it does.
     flipped: int
     before_flip: float
     past_flip: float
-    # The number of flips in this solve, and the switch that made the last.
+    # A solve counts its flips, and notes the switch that made the last.
     n_flips: int
     last_flipped: int
 
@@ -75,7 +75,7 @@ class SearchState(Struct):
     look_ahead: float
     # A box holds two times and then, for each state, the ends of its range and of its rate's.
     box: Doubles
-    # Room for the coefficients of one state's polynomial, and for the result of a test.
+    # These are room for the coefficients of one state's polynomial, and for a test's result.
     terms: Doubles
 
     def __init__(self, w: Work, levels: Doubles, **shared: Any) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bayesbundle.runtime.types import PathLike
 
+# Each name has a model file in `MODELS`.
 SYSTEMS = ("oscillator", "rebound_pendulum", "fitzhugh_nagumo", "three_body")
 MODELS = Path(__file__).parent / "systems"
 

@@ -61,15 +61,16 @@ class Solver(Struct):
     # This is null unless the solver has a tape.
     adjoint: AdjointState
 
-    # For each input: whether its sensitivities are wanted, and its lane or -1.
+    # Each input has a flag that says whether its sensitivities are wanted, and a lane or -1.
     wanted: Ints
     lane_of: Ints
-    # The value at which each state's `Work.least` begins.
+    # Each state's `Work.least` begins at this value.
     floor: Doubles
-    # Each track's next row.
+    # A solve remembers the next row of each track.
     n_tracks: int
     cursors: Ints
-    # The solution vector before the last wait for a steady state, or before a cycle's last repeat.
+    # This was the solution vector before the last wait for a steady state, or before a cycle's last
+    # repeat.
     earlier: Doubles
     # While a cycle repeats, these keep the schedule's cursors and slots, and the last change.
     kept_cursors: Ints

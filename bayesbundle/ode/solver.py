@@ -30,7 +30,7 @@ from bayesbundle.runtime.types import Array
 
 # The relative tolerance for sampling and optimising, whose error is far below any data's noise.
 WORKING = 1e-6
-# The relative tolerance for verification, which must expose the error at the working one.
+# Verification uses this relative tolerance, which must expose the error at the working one.
 TIGHT = 1e-9
 # A solve at the working tolerance gives up after this many steps, so that it cannot stall a fit.
 _MOST_STEPS = 50_000

@@ -40,6 +40,7 @@ def _dense_table() -> np.ndarray:
     return np.ascontiguousarray(np.cumsum(table, axis=0)[:, 1:])
 
 
+# The dense output and its adjoint both read this table.
 DENSE = _dense_table()
 # A new step length aims at this share of the tolerance, since a rejected step is costly.
 _AIM = 0.2
@@ -53,7 +54,7 @@ _MOST_DRIFT = 0.25
 _NEWTON_TOLERANCE = 0.1
 # After this many iterations, a new matrix or a shorter step is the better remedy.
 _MOST_ITERATIONS = 4
-# The error ratio that stands for a failure of Newton's iteration.
+# This error ratio stands for a failure of Newton's iteration.
 _DIVERGED = 1e3
 
 
@@ -74,17 +75,19 @@ class StiffState(Struct):
     spacing: float
     # The order and the spacing may change once this count of steps exceeds the order.
     equal_steps: int
-    # The matrix that `mix` fills to change the spacing.
+    # `mix` fills this matrix to change the spacing.
     mixing: Doubles
 
-    # The factors of I - lu_gamma * jacobian, and the number of steps that they have served.
+    # These are the factors of I - lu_gamma * jacobian, and the number of steps that they have
+    # served.
     jacobian: Doubles
     lu: Doubles
     lu_gamma: float
     lu_age: int
-    # The estimated factor by which an iteration shrinks the error.
+    # An iteration is estimated to shrink the error by this factor.
     contraction: float
-    # The right-hand side of a solve, in which the hubs follow the states, and a row of the LU.
+    # These hold the right-hand side of a solve, in which the hubs follow the states, and a row of
+    # the LU.
     side: Doubles
     row: Doubles
 

@@ -25,7 +25,7 @@ from bayesbundle.expressions.graph import (
 )
 from bayesbundle.expressions.intervals import Interval, enclose
 
-# The operations that make a switch, in the order of the solver's codes STRICT, CLOSED and FLOOR.
+# These operations make a switch, in the order of the solver's codes STRICT, CLOSED and FLOOR.
 JUMPS = ("gt", "ge", "floor")
 # A sliding switch enters its layer at the very edge, so it must pass the edge by this share of the
 # thickness before it counts as having left.

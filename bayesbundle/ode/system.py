@@ -324,11 +324,8 @@ class System:
     @functools.cached_property
     def parts(self) -> dict[tuple[str, str], Expr]:
         """Every expression that the solution depends on, by its table and its key there."""
-        tables = {
-            "initial": self.initial_values,
-            "equations": self.rates,
-            "doses": self.after_bolus,
-        }
+        tables = {"initial": self.initial_values, "equations": self.rates}
+        tables["doses"] = self.after_bolus
         parts = {
             (table, state): expr
             for table, exprs in tables.items()

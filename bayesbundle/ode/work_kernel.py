@@ -16,12 +16,12 @@ from bayesbundle.ode.lanes_kernel import WIDTH, load, padded, plus, store, zeros
 from bayesbundle.ode.map_kernel import Map, push
 from bayesbundle.ode.schedule import SAME_SINCE, SAME_TIME
 
-# The modes of a solve. Besides the states it gives nothing, sensitivities, or an adjoint's tape.
+# Besides the states, a solve gives nothing, sensitivities, or an adjoint's tape.
 VALUES, FORWARD, TAPED = range(3)
-# The first slots: the time, the relative tolerance, a flag that is set on the way to a steady
+# The first slots hold the time, the relative tolerance, a flag that is set on the way to a steady
 # start, and the first of the scheduled values.
 TIME, TOLERANCE, RESTING, SCHEDULED = range(4)
-# The highest order of the stiff method, and so the highest degree of a step's polynomial.
+# This is the highest order of the stiff method, and so the highest degree of a step's polynomial.
 MOST_ORDER = 5
 
 # Up to this many states are combined one by one: a vector load would wait for their scalar stores.
@@ -42,8 +42,8 @@ class Work(Struct):
     """One thread's solution in progress. Each method keeps its own state in a struct beside it, and
     `solve_kernel.Solver` holds them all."""
 
-    # The map from the inputs to the constants. These are the initial states, each track's offset,
-    # whether the start is steady, and then the parts of the equations that never change.
+    # This map goes from the inputs to the constants. These are the initial states, each track's
+    # offset, whether the start is steady, and then the parts of the equations that never change.
     constants: Map
     rates: Map
     n: int
@@ -79,7 +79,8 @@ class Work(Struct):
     error: Doubles
     trial: Doubles
 
-    # The last attempt's length, its error over the tolerance, and the factor for the next length.
+    # These are the last attempt's length, its error over the tolerance, and the factor for the next
+    # length.
     h: float
     ratio: float
     growth: float
@@ -89,9 +90,9 @@ class Work(Struct):
     # The length of the next attempt, and whether the stiff method makes it.
     next_h: float
     stiff: int
-    # Whether the solution has jumped or kinked since the last step, which voids its history.
+    # This is set if the solution has jumped or kinked since the last step, which voids its history.
     restart: int
-    # The number of switches that are sliding.
+    # This many switches are sliding.
     sliding: int
 
     # Of the m lanes, the first `n_live` belong to the inputs `input_of`, and the rest are padding.
@@ -106,25 +107,27 @@ class Work(Struct):
     slots: Doubles
     n_moving: int
     fixed: Doubles
-    # The lanes of the time, each constant and each hub; and the unit vector of the time among them.
+    # These are the lanes of the time, each constant and each hub; and the unit vector of the time
+    # among them.
     fixed_lanes: Doubles
     along_time: Doubles
-    # Room for the Jacobian of any of the maps.
+    # This is room for the Jacobian of any of the maps.
     entries: Doubles
 
-    # Each state's largest size so far, which is among the slots. Its tolerance is `rtol` times the
+    # Each state's largest size so far is kept among the slots. Its tolerance is `rtol` times the
     # sum of its present size and `least`, and `weight` is the reciprocal of that.
     peak: Doubles
     least: Doubles
     weight: Doubles
-    # The smallest scale of each lane, and room for `lanes_norm`.
+    # Each lane has a smallest scale, and room for `lanes_norm`.
     lane_floor: Doubles
     lane_scratch: Doubles
 
-    # The index of the next output, and the time past which none may be written.
+    # The next output has this index, and none may be written past the time that follows.
     next_time: int
     open_until: float
-    # Each state's lowest value so far, or zero; and whether a switch can stop a state at zero.
+    # These are each state's lowest value so far, or zero; and whether a switch can stop one at
+    # zero.
     lowest: Doubles
     may_stop: int
 

@@ -20,8 +20,9 @@ from bayesbundle.verdict.diagnostics import convergence
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.verification import Verification
 
-# The version of posterior.nc and run.json. Format 2 adds checksums.
+# This is the version of posterior.nc and run.json. Format 2 adds checksums.
 FORMAT = 2
+# The summary table has these columns.
 SUMMARY_COLUMNS = ("parameter", "mean", "sd", "q05", "q50", "q95", "ess_bulk", "ess_tail", "r_hat")
 # Every other column is shown with four digits.
 SUMMARY_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}

@@ -71,9 +71,8 @@ class Accumulator:
         both = [weighted_quantiles(flat, w, levels) for w in (weights, 1 + 0 * weights)]
         self.edges = np.ascontiguousarray(np.sort(np.nan_to_num(np.vstack(both)), axis=0).T)
         self.centres = np.nan_to_num(both[0][BINS // 4])
-        self.histogram_edges = [
-            histogram_edges(sample[..., list(own)], weights, bins) for own in histograms
-        ]
+        columns = (sample[..., list(own)] for own in histograms)
+        self.histogram_edges = [histogram_edges(x, weights, bins) for x in columns]
         self.total = self.count(sample[:0], weights[:0])
 
     def count(self, values: Array, weights: Array) -> Part:

@@ -113,9 +113,8 @@ class StateMap:
         if bundle and finite.any():
             x0[finite] = self._by_newton(x[finite], parameters[finite], bundle)
         rest = np.flatnonzero(np.isnan(x0[:, 0]) & finite)
-        back = solve(
-            self._backward, self._span, self._backward_inputs(x[rest], parameters[rest]), rtol=1e-10
-        )
+        inputs = self._backward_inputs(x[rest], parameters[rest])
+        back = solve(self._backward, self._span, inputs, rtol=1e-10)
         x0[rest], failed[rest] = back.states[:, 0], np.isin(back.status, _GAVE_UP)
         rest = rest[back.status == SOLVED]
         # Running backward magnifies errors that running forward damps, so check the round trip.

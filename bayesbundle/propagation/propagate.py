@@ -102,10 +102,8 @@ def propagate(
     count = min(count, source.count or 1) if not source.dimension else count
     points = Design(design, source.dimension, count, own_rng)
     propagator, notes = Propagator.of(source, times), list(source.notes)
-    wanted = [
-        [index_of(n, propagator.names) for n in ([h] if isinstance(h, str) else h)]
-        for h in histograms
-    ]
+    named = ([own] if isinstance(own, str) else own for own in histograms)
+    wanted = [[index_of(key, propagator.names) for key in own] for own in named]
     if any(len(own) not in (1, 2) for own in wanted):
         raise InputError('each of histograms must be a name or a pair, as in [("x", "y")].')
     room = max(_MOST_NUMBERS // (len(times) * len(propagator.names)), 256)

@@ -122,14 +122,11 @@ def _train(
         return None
     task = Task(system, schedule, _region(system.inputs, inputs), end)
     # The weights are scaled so that the trainer's target in nats corresponds to _AIM.
-    weights = (
-        (TARGET / _AIM / check.spread) ** 2 / len(propagator.groups) / np.sqrt(check.spread.size)
-    )
-    squares = np.tensordot(check.weights, check.truth**2, 1)
+    precisions = (TARGET / _AIM / check.spread) ** 2
+    weights = precisions / len(propagator.groups) / np.sqrt(check.spread.size)
+    squares = weights * np.tensordot(check.weights, check.truth**2, 1)
     times, columns = np.meshgrid(propagator.times, np.arange(weights.shape[1]), indexing="ij")
-    scores = Scores(
-        times.ravel(), columns.ravel() % n, weights.ravel(), (weights * squares).ravel()
-    )
+    scores = Scores(times.ravel(), columns.ravel() % n, weights.ravel(), squares.ravel())
 
     def error_of(bundle: BundleCore) -> float:
         return check.error(replace(propagator, bundle=bundle)) * TARGET / _AIM

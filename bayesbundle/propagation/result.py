@@ -74,9 +74,8 @@ class Propagation:
     @property
     def inputs(self) -> dict[str, Array]:
         """Each input's value in the kept draws."""
-        return {
-            k: np.array(x[:, 0] if x.shape[1] == 1 else x) for k, x in self._core.values.items()
-        }
+        values = self._core.values
+        return {k: np.array(x[:, 0] if x.shape[1] == 1 else x) for k, x in values.items()}
 
     @property
     def bundle(self) -> Bundle | None:

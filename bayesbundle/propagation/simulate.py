@@ -106,11 +106,10 @@ def simulate(
             known |= spec.constants | by_name([*spec.system.states, *spec.definitions], solution)
             names = [*spec.system.states, *original.definitions, *original.constants]
             table = np.column_stack([at, *(np.broadcast_to(known[key], at.shape) for key in names)])
-            parts.append(pd.DataFrame(table, rows, ["time", *names]))
+            part = pd.DataFrame(table, rows, ["time", *names])
             if group.label:
-                parts[-1].insert(
-                    1 + len(names), spec.group_column, group.label, allow_duplicates=True
-                )
+                part.insert(1 + len(names), spec.group_column, group.label, allow_duplicates=True)
+            parts.append(part)
     if not parts:
         raise InputError(
             f"no row of the data has a time from the start, {spec.start:g}, on. Give times."

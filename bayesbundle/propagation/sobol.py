@@ -62,9 +62,8 @@ def sobol_indices(
             values, weights = source.draw(indices, a)
             propagator, _ = choose_propagator(propagator, given, values, weights, rng, silent)
         mixed = (np.where(np.arange(d) == i, b, a) for i in varied)
-        f = np.array(
-            [propagator(source.draw(indices, x)[0])[0].reshape(count, -1).T for x in (a, b, *mixed)]
-        )
+        drawn = (source.draw(indices, x)[0] for x in (a, b, *mixed))
+        f = np.array([propagator(x)[0].reshape(count, -1).T for x in drawn])
     if not np.isfinite(f).all():
         raise InputError("some inputs have no finite solution, so no variance exists. Narrow them.")
     with warnings.catch_warnings(action="ignore"):
@@ -83,9 +82,7 @@ def _independent(source: Source, inputs: Any) -> list[str]:
     """Return the input that each coordinate of the design stands for. Refuse dependent inputs."""
     names, priors = [name for block in source.blocks for name in block.names], source.spec.priors
     given = inputs if isinstance(inputs, Mapping) else {}
-    linked = any(
-        priors[key].names & set(names) for key in names if key in priors and key not in given
-    )
+    linked = any(priors[k].names & set(names) for k in names if k in priors and k not in given)
     if source.count or source.dimension != len(source.blocks) or linked or not names:
         raise InputError(
             "Sobol indices need independent inputs, each with a distribution of its own. Pass "

@@ -122,9 +122,8 @@ def plot_corner(
     figure = _draw(clouds, scales)
     if isinstance(posterior, Mapping):
         lines = [Line2D([], [], color=COLOURS[i % len(COLOURS)]) for i in range(len(results))]
-        figure.legend(
-            lines, [plain(f" {key}") for key in several], loc="upper right", frameon=False
-        )
+        labels = [plain(f" {key}") for key in several]
+        figure.legend(lines, labels, loc="upper right", frameon=False)
     return figure
 
 
@@ -170,9 +169,8 @@ def _draw(clouds: list[Array], scales: list[_Scale]) -> Any:
     margin = away + _GAP + _LINE * max(scale.title.count("\n") + 1 for scale in scales)
     side = margin + inner + _GAP
     figure, low, high = new_figure(side, side), margin / side, 1 - _GAP / side
-    grid = figure.add_gridspec(
-        n, n, left=low, bottom=low, right=high, top=high, wspace=0.07, hspace=0.07
-    )
+    margins = {"left": low, "bottom": low, "right": high, "top": high}
+    grid = figure.add_gridspec(n, n, wspace=0.07, hspace=0.07, **margins)
     for row in range(n):
         for column in range(row + 1):
             ax = figure.add_subplot(grid[row, column])

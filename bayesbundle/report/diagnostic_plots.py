@@ -71,10 +71,8 @@ def plot_traces(result: PosteriorCore) -> Any:
 def plot_priors(result: PosteriorCore) -> Any:
     """Plot each posterior over its prior. Each is scaled to its own peak, since a vague prior would
     be a flat line at zero."""
-    prior = {
-        k: (x if k in result.labels else x[:, 0])[None] for k, x in result.prior_values.items()
-    }
-    names, (flat,) = flatten(prior, result.labels)
+    prior = {k: x if k in result.labels else x[:, 0] for k, x in result.prior_values.items()}
+    names, (flat,) = flatten({k: x[None] for k, x in prior.items()}, result.labels)
     figure, parts = _small_panels(result)
     for ax, name, after in parts:
         before, after, title = flat[:, names.index(name)], after.ravel(), label(name)

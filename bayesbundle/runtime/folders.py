@@ -190,9 +190,8 @@ def new_run(
             yield staging
             if bundle and not kept:
                 (staging / BUNDLE).write_bytes(bundle)
-            write_json(
-                staging / RUN, run | {"own_bundle": digest(there) if there and not users else None}
-            )
+            own_bundle = digest(there) if there and not users else None
+            write_json(staging / RUN, run | {"own_bundle": own_bundle})
 
 
 @contextlib.contextmanager

@@ -17,11 +17,7 @@ from bayesbundle.training.time_basis import TimeSampling, choose_sampling, compr
 # Training stops at this error. For a fit it is the sd, in nats, of the error in log likelihood.
 TARGET = 0.04
 # The hidden widths, trajectories and steps of each attempt. One runs only if the last fell short.
-_SIZES = (
-    ((32, 32), 2048, 500),
-    ((32, 32, 32), 4096, 1500),
-    ((64, 64, 64), 8192, 4000),
-)
+_SIZES = (((32, 32), 2048, 500), ((32, 32, 32), 4096, 1500), ((64, 64, 64), 8192, 4000))
 ATTEMPTS = len(_SIZES)
 # A further attempt is assumed to divide the error by at most this. If the remaining ones cannot
 # reach TARGET even so, they are not tried.

@@ -63,8 +63,8 @@ class Known:
         q = list(map(name, keys))
         outside = total((x < a) + (x > b) for x, a, b in zip(q, *self.bounds, strict=True))
         likelihood = self.log_density(q)
-        value = where(outside, -np.inf, name("heat") * likelihood)
-        routine = Routine([keys, ["heat"]], once=[value, likelihood], each=gradient([value], keys))
+        value = where(outside, -np.inf, name("beta") * likelihood)
+        routine = Routine([keys, ["beta"]], once=[value, likelihood], each=gradient([value], keys))
         return Formula(routine=routine, beta=np.zeros(1))
 
 
@@ -277,7 +277,7 @@ def test_a_jump_never_lands_where_no_trajectory_could_leave():
     assert worst_miss(target, chains.points) < ERRORS
 
 
-@pytest.mark.parametrize("carried_by", ["heat", "jumps"])
+@pytest.mark.parametrize("carried_by", ["tempering", "independence proposals"])
 def test_unequal_modes_get_their_weights(carried_by):
     """A fifth of the mass is in a mode a third as wide, which the proposer overrates."""
 
@@ -292,7 +292,7 @@ def test_unequal_modes_get_their_weights(carried_by):
     parts = Mixture.of([Shape(np.full(2, -3.0), np.eye(2)), Shape(np.full(2, 3.0), np.eye(2) / 2)])
     tuning = (
         tuning_of([1, 0.3, 0.1, 0.03], 2)
-        if carried_by == "heat"
+        if carried_by == "tempering"
         else tuning_of([1], 2, mixture=parts)
     )
     in_narrow = 1.0 * (

@@ -32,10 +32,8 @@ def check(error, probes=(0.0,)):
     """Standard normal draws, whose true log density is higher by `error`."""
     rng = np.random.default_rng(0)
     x = rng.standard_normal(8000)
-    levels = -x * x / 2
-    found = verify(
-        x[:, None], levels, lambda rows: (levels + error(x))[rows], np.array(probes), rng
-    )
+    lp = -x * x / 2
+    found = verify(x[:, None], lp, lambda rows: (lp + error(x))[rows], np.array(probes), rng)
     return x, found
 
 

@@ -60,9 +60,9 @@ class Chains:
     stats: Arrays
     counts: Array = field(default_factory=lambda: np.zeros(len(COUNTS), int))
     divergences: Divergences = field(default_factory=Divergences)
-    # A sampler that knows better than the usual estimate sets a ceiling on the ESS,
+    # A sampler that knows better than the usual estimate sets a ceiling on the ESS.
     most_ess: float = np.inf
-    # and may say how long its chains are in autocorrelation times.
+    # It may also say how long its chains are in autocorrelation times.
     autocorrelation_times: float = np.inf
 
     @property

@@ -22,16 +22,15 @@ from bayesbundle.runtime.jobs import JOB_COST, Jobs
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.facts import Divergences
 
-_KINDS = {"tree_depth": int, "n_steps": int, "diverging": bool}
+# A job returns all statistics as floats, and these are cast back.
+_DTYPES = {"tree_depth": int, "n_steps": int, "diverging": bool}
 # The first jobs run this many sweeps, which show what a sweep costs.
 _FIRST_SWEEPS = 20
 
 
 def chains_of(results: list[Arrays]) -> Chains:
     stats = stacked(results, "stats")
-    named: Arrays = {
-        key: stats[..., i].astype(_KINDS.get(key, float)) for i, key in enumerate(STATS)
-    }
+    named: Arrays = {k: stats[..., i].astype(_DTYPES.get(k, float)) for i, k in enumerate(STATS)}
     draws = stacked(results, "draws").reshape(*stats.shape[:2], -1)
     divergences = Divergences(*stacked(results, "divergences").sum(0).tolist())
     return Chains(draws, named, stacked(results, "counts").sum(0), divergences)
@@ -53,9 +52,8 @@ def warm_up(
         results: list[Arrays] = []
         while size:
             count, before = min(size, max(int(JOB_COST / cost_each), 1)), jobs.cost
-            last = jobs.run(
-                tempering.adapting_jobs(target, request.exact, tuning, points, count, rng)
-            )
+            adapting = tempering.adapting_jobs(target, request.exact, tuning, points, count, rng)
+            last = jobs.run(adapting)
             tuning, points = replace(tuning, steps=pooled_steps(last)), stacked(last, "points")
             cost_each = (jobs.cost - before + 1) / count / len(points)
             results, size = results + last, size - count

@@ -24,11 +24,11 @@ _MOST_FIRST_EXAMPLES = 2400
 _FIRST_ROUNDS = ((60, 300), (120, 400), (200, 600))
 # Such a round divides the error by about three, and seldom by more than this.
 _BEST_GAIN = 6
-# The emulator's width in those rounds,
+# The emulator has this width in those rounds.
 _NARROW = 32
-# in an adaptation phase,
+# It has this width in an adaptation phase.
 _USUAL = 48
-# and once `_LONG_TRAINING` steps have left an error of over `_LARGE_ERROR` nats.
+# It has this width once `_LONG_TRAINING` steps have left an error of over `_LARGE_ERROR` nats.
 _WIDE = 64
 _LONG_TRAINING = 4000
 _LARGE_ERROR = 0.5
@@ -39,7 +39,7 @@ _GOOD_ACCEPTANCE = 0.9
 # and a chain waits no more than this many moves, on average, where the emulator is too low.
 _SHORT_WAIT = 1.2
 
-# What one adaptation phase may cost.
+# One adaptation phase may cost this much.
 _PHASE_COST = 200 * SECOND
 # Its first round has this many sweeps, so that early mistakes in tuning are cheap.
 _FIRST_SWEEPS = 80

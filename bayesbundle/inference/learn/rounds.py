@@ -38,9 +38,9 @@ _PILOT_WARMUP = 80
 _USUAL_STEPS = 30
 # A surrogate whose long trajectories are accepted this often is kept, however cheap the solver.
 _FAIR_ACCEPTANCE = 0.5
-# The surrogate's error is measured on at most this many of the newest solves,
+# The surrogate's error is measured on at most this many of the newest solves.
 _MOST_TESTED = 2000
-# and clipped to this many nats, so that one wild prediction leaves its sd finite.
+# It is clipped to this many nats, so that one wild prediction leaves its sd finite.
 _LARGEST_ERROR = 100
 # Points are called likely down to this quantile of the last round's log densities.
 _FLOOR_QUANTILE = 0.02
@@ -62,18 +62,18 @@ class Rounds:
     ) -> None:
         self.exact, self.jobs, self.rng = exact, jobs, rng
         self.solve_cost, self.keep = solve_cost, keep
-        # The modes as the search found them, as narrowed to lie within the posterior, and as
-        # fitted to the latest draws.
+        # The modes are kept as the search found them, as narrowed to lie within the posterior, and
+        # as fitted to the latest draws.
         self.found_modes = self.narrow_modes = self.modes = modes
         # The error is the sd of the surrogate's log likelihood about the solver's, in nats.
         self.surrogate: Surrogate | None = None
         self.error, self.acceptance = np.inf, 0.0
-        # Likely points that no network chose, and the log density that makes a point likely.
+        # The probes are likely points that no network chose. A point is likely above the floor.
         self.probes, self.floor = np.array([mode.centre for mode in modes]), -np.inf
         self.history: list[Chains] = []
         mixture = Mixture.of(modes) if len(modes) > 1 else None
         self.tuning = ChainTuning.untempered(modes[0].factor, mixture)
-        # Where the chains are: (chains, replicas, dimension).
+        # The chains' positions have the shape (chains, replicas, dimension).
         self.points = self.probes[np.arange(max(chains, _FEWEST_CHAINS)) % len(modes), None]
         self.sweep_cost = _USUAL_STEPS * self._gradient_cost
         # Both counts run on from one adaptation phase to the next.
@@ -142,7 +142,7 @@ class Rounds:
         return self.acceptance > min(self._surrogate_cost() / self._gradient_cost, _FAIR_ACCEPTANCE)
 
     def measure_error(self, examples: Array) -> None:
-        """Only the points that either the solver or the surrogate finds likely count."""
+        """Measure the surrogate's error, at the points that it or the solver finds likely."""
         assert self.surrogate is not None
         examples, d = examples[examples[:, REPLICA] == 0][-_MOST_TESTED:], self.exact.dimension
         exact = log_densities_of(examples)

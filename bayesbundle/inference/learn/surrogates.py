@@ -35,7 +35,7 @@ class Surrogate:
     """
 
     target: Target
-    # The whole bundles in it, which a result can keep.
+    # A result can keep these whole bundles, which the target uses.
     bundles: tuple[BundleCore, ...] = ()
     learns = False
 

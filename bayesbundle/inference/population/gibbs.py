@@ -19,7 +19,7 @@ from bayesbundle.likelihood.target import context_for
 from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.runtime.types import Array, Arrays
 
-# What a call of a model's routine costs, besides its arithmetic.
+# A call of a model's routine costs this much, besides its arithmetic.
 _CALL_COST = 20
 
 
@@ -66,8 +66,8 @@ def sweeps(
     adapts: bool,
     seed: int,
 ) -> Arrays:
-    """A job that makes `count` draws from `point` on, with `thin` sweeps for each. If it `adapts`,
-    it tunes the `steps` as it goes, and records the groups' `z_scores` at each draw."""
+    """Make `count` draws from `point` on, with `thin` sweeps for each. If the job `adapts`, it
+    tunes the `steps` as it goes, and records the groups' `z_scores` at each draw."""
     dataset, context, sites = density.dataset, context_for(density), tuning.sites
     code, groups = conditionals(dataset.spec), len(dataset.groups)
     p, m = len(dataset.spec.shared), len(dataset.spec.local)

@@ -178,7 +178,8 @@ def _solve(s: Gibbs, g: int, with_gradient: int) -> float:
 def group_density(
     s: Gibbs, z: Doubles, beta: float, with_gradient: int, out: Doubles, slopes: Doubles
 ) -> None:
-    """The log density that NUTS sees: of the z-scores of `group`, given the shared parameters."""
+    """Return the log density that NUTS sees, which is that of the z-scores of `group`, given the
+    shared parameters."""
     c, g, u, root = s.context, s.group, s.u, at(s.now.roots, s.group * s.m * s.m)
     _place(s, s.now, g, z, u)
     out[LOG_DENSITY], out[LOG_LIKELIHOOD], out[COST] = -math.inf, -math.inf, 0.0

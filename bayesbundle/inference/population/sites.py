@@ -45,9 +45,9 @@ def prior_normals(density: Density, point: Array) -> tuple[Array, Array]:
 
 
 def curvatures(density: Density, widths: Array, points: Array) -> Arrays:
-    """A job that returns minus the Hessian of each group's log likelihood, summed over the points.
-    Rows are the group's own coordinates, and columns the shared ones and then its own, so `sum` has
-    the shape (1, groups, own, shared + own). Groups do not interact, and are moved together."""
+    """Return minus the Hessian of each group's log likelihood, summed over the points. Rows are the
+    group's own coordinates, and columns the shared ones and then its own, so `sum` has the shape
+    (1, groups, own, shared + own). Groups do not interact, and are moved together."""
     evaluator, colours, spec = Evaluator(density), density.coordinates.colours, density.dataset.spec
     p, m = len(spec.shared), len(spec.local)
     used = np.flatnonzero(np.append(conditionals(spec).reach != PRIORS, [True] * m))

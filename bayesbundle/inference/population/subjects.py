@@ -67,7 +67,8 @@ def _joined(
 
 
 def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
-    """The posterior of a new subject, or of a few, from their samples and the study's posterior.
+    """Return the posterior of a new subject, or a few, from their samples and the study's
+    posterior.
 
     Args:
         posterior: The study's. It is not fitted again: its draws are reweighted.

@@ -52,7 +52,7 @@ _WHOLE_WEIGHT = 0.05
 
 
 def _widths_at(density: Density, point: Array, scale: Array) -> Arrays:
-    """A job that returns each coordinate's sd at the point, with the others fixed."""
+    """Return each coordinate's sd at the point, with the others fixed."""
     evaluator = Evaluator(density)
     widths = diagonal_widths(evaluator, point, scale, density.coordinates.colours)
     return evaluator.with_cost(widths=widths)
@@ -81,7 +81,7 @@ class Tuner:
         self.density, self.jobs, self.rng = density, jobs, rng
         spec, self._groups = density.dataset.spec, len(density.dataset.groups)
         self._p, self._m = len(spec.shared), len(spec.local)
-        # All z-scores since the sites last changed.
+        # This holds all z-scores since the sites last changed.
         self._scores = np.zeros((0, self._groups, self._m), np.float32)
 
     def initial(self, points: Array, scale: Array) -> list[GibbsTuning]:

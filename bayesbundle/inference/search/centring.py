@@ -23,7 +23,7 @@ _SETTLED = 0.05
 
 
 def _curvature(density: LogDensity, point: Array, scale: Array) -> Arrays:
-    """A job that returns minus the Hessian's diagonal at the point."""
+    """Return minus the Hessian's diagonal at the point."""
     evaluator = Evaluator(density)
     curvature = diagonal_curvature(evaluator, point, scale, density.coordinates.colours)
     return evaluator.with_cost(curvature=curvature)

@@ -35,12 +35,10 @@ class ModelSearch(Search):
         patience: float = 1.0,
         hint: BundleCore | None = None,
     ) -> None:
-        coordinates = density.coordinates
+        coordinates, dataset = density.coordinates, density.dataset
         super().__init__(density, ModelStarts(coordinates, rng, hint), jobs, count, patience)
         for strategy, relax in ((LOG_SCALE, on_log_scale), (EARLY_DATA, early_parts)):
-            self.easier[strategy] = [
-                replace(coordinates, dataset=x) for x in relax(density.dataset)
-            ]
+            self.easier[strategy] = [replace(coordinates, dataset=x) for x in relax(dataset)]
 
     def _why_impossible(self) -> str:
         """Blame a prior, or else the equations, or else the observation that fails most often."""
@@ -49,9 +47,8 @@ class ModelSearch(Search):
         values = coordinates.draw_values(self.starts.rng, 50)
         for key in spec.prior_order:
             if np.isnan(values[key]).all():
-                return (
-                    f"{spec.source}: the prior of {key} has arguments out of range. Correct them."
-                )
+                cause = f"the prior of {key} has arguments out of range"
+                return f"{spec.source}: {cause}. Correct them."
         states = solve_groups(dataset, values)
         for g, group in enumerate(dataset.groups):
             if np.isnan(states[g]).all():

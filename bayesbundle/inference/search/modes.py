@@ -14,7 +14,7 @@ from bayesbundle.likelihood.target import Evaluator, Target, densities_by_jobs
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.types import Array, Arrays
 
-# The most modes that are sampled or reported. Each adds to the cost of every later stage.
+# At most this many modes are sampled or reported. Each adds to the cost of every later stage.
 MOST_MODES = 16
 # Once this many modes are known, only this many of the lower end points are looked at. They are
 # evenly spread in rank, so a broad mode, which many runs reach, is not hidden by many narrow ones.
@@ -24,9 +24,9 @@ _WIDEST = 3.0
 # A mode is dropped if Laplace's estimate of its mass is this many nats under the heaviest's.
 # The margin is wide because that estimate is rough.
 _LAPLACE_DEPTH = 16.0
-# The same margin for the estimate by importance sampling, which is better.
+# The estimate by importance sampling is better, and has this margin in its place.
 _SAMPLED_DEPTH = 10.0
-# Importance draws for each mode. Its mass is needed only to within a few nats.
+# Each mode gets this many importance draws. Its mass is needed only to within a few nats.
 _WEIGHING_DRAWS = 400
 # The finite-difference step while a mode's width is unknown, as a share of a typical distance.
 _ROUGH_STEP = 1e-3
@@ -113,8 +113,8 @@ def _separate_modes(
     by_hessian: bool,
     shoulder: float,
 ) -> Arrays:
-    """The job behind `distinct_modes`. Of `points`, which come highest first, return the `rows`
-    that belong to no higher one's mode, and the `factors` of their shapes."""
+    """Do the work of `distinct_modes` as a job. Of `points`, which come highest first, return the
+    `rows` that belong to no higher one's mode, and the `factors` of their shapes."""
     evaluator = Evaluator(target)
     shape_at = laplace_shape if by_hessian else _rough_shape
     shapes: dict[int, Shape] = {}
@@ -189,6 +189,5 @@ def weigh(
     masses = special.logsumexp(ratios, axis=1) - np.log(count) + [s.log_volume for s in shapes]
     # Such draws miss a curved ridge, so Laplace's estimate, less a margin, can also keep a mode.
     best = np.maximum(masses, np.array([m.log_mass for m in modes]) - _SAMPLED_DEPTH / 2)
-    return [
-        replace(modes[k], log_mass=float(masses[k])) for k in highest_rows(best, _SAMPLED_DEPTH)
-    ]
+    kept = highest_rows(best, _SAMPLED_DEPTH)
+    return [replace(modes[k], log_mass=float(masses[k])) for k in kept]

@@ -36,12 +36,12 @@ _RETRIED = 4
 # However many groups make a round dear, it has this many runs, so that some can agree.
 _FEWEST_STARTS = 8
 
-# The ways in which a run can open: with its main optimisation, on data compared on a log scale,
-# on ever longer beginnings of the data, or with L-BFGS steps.
+# A run can open with its main optimisation, on data compared on a log scale, on ever longer
+# beginnings of the data, or with L-BFGS steps.
 _DIRECT, LOG_SCALE, EARLY_DATA, _LBFGS = range(4)
 # The runs of a round take these strategies in turn, since none does best on every problem.
 _STRATEGIES = np.array([LOG_SCALE, _DIRECT, EARLY_DATA, LOG_SCALE, _DIRECT, _LBFGS, EARLY_DATA])
-# The most steps of an opening, on each of its data sets. It need only choose a basin.
+# An opening takes at most this many steps on each of its data sets. It need only choose a basin.
 _OPENING_STEPS = {LOG_SCALE: 60, EARLY_DATA: 15, _LBFGS: 40}
 # For that, it can end once steps gain fewer nats than this.
 _ROUGH = 1e-2
@@ -81,7 +81,7 @@ class Search(ABC):
         self.solve_cost: float | None = None
         self.is_flat = False
         self.easier: dict[int, list[Parameterisation]] = {}
-        # The density with the limit on a solve's steps, for as long as that limit is kept.
+        # This density limits a solve's steps, for as long as that limit is kept.
         self._quick = replace(density, most_steps=_FEW_STEPS)
 
     @abstractmethod
@@ -127,7 +127,8 @@ class Search(ABC):
     def run(self) -> None:
         """Run rounds until the best optimum is clear, or the limits are reached."""
         began = self.jobs.cost
-        # The best log density when it was last scanned from, and when it last rose markedly.
+        # These are the best log density when it was last scanned from, and when it last rose
+        # markedly.
         scanned = record = -np.inf
         record_round = 0
         for number in range(1, max(int(_MOST_ROUNDS * self.patience), 2) + 1):

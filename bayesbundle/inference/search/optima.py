@@ -24,9 +24,9 @@ _ON_BOUND = 2 * FAR
 DEPTH = 25.0
 # Polished optima are exact, so even a dip of this many nats separates two of them.
 _DIP = 1e-3
-# What polishing one optimum to its last digits may cost.
+# Polishing one optimum to its last digits may cost this much.
 _POLISH_COST = 2 * SECOND
-# What polishing all optima and finding their standard errors may cost. It limits their number.
+# Polishing all optima and finding their standard errors may cost this, which limits their number.
 _TOTAL_COST = 40 * SECOND
 # A log or logit of this size may be on its way to a bound, and is tested for that.
 _OUTLYING = 12.0
@@ -109,7 +109,7 @@ def _same(a: Optimum, b: Optimum) -> bool:
 
 
 def _describe(objective: MapObjective, mode: Mode) -> Arrays:
-    """A job that returns the fields of a mode's `Optimum`.
+    """Return the fields of a mode's `Optimum`.
 
     A bound lies at infinity in the coordinates, so no run arrives at one. A parameter is put on
     its bound if the log density does not fall toward the bound, and does fall away from it.

@@ -54,8 +54,8 @@ def _optimiser(target: Target, newton: bool, tolerance: float) -> optimiser_kern
 def _advance(
     target: Target, states: Array, scales: Array, newton: bool, tolerance: float, most_cost: float
 ) -> Arrays:
-    """A job that advances each run until it ends or has cost about `most_cost`. It returns each
-    state's `head`, up to the end of its point, and the L-BFGS `memory` of the unfinished ones."""
+    """Advance each run until it ends or has cost about `most_cost`. Return each state's `head`, up
+    to the end of its point, and the L-BFGS `memory` of the unfinished ones."""
     optimiser, states, costs = _optimiser(target, newton, tolerance), states.copy(), []
     for state, scale in zip(states, scales, strict=True):
         optimiser.state, optimiser.scale, optimiser.cost = state, scale, 0.0

@@ -18,7 +18,8 @@ MEMORY = 24
 # updates and the damping. At HEAD follows the point. For L-BFGS the last MEMORY moves come next,
 # and then the fall in the gradient over each.
 LP, STEPS_LEFT, STALLS, UPDATES, DAMPING, HEAD = range(6)
-# The longest step, in typical distances. Longer ones land on plateaus, or where solving is slow.
+# A step spans at most this many typical distances. Longer ones land on plateaus, or where solving
+# is slow.
 _LONGEST = 2.0
 # A step that gains less than the tolerance is a stall. One may be chance, so this many are allowed.
 _MOST_STALLS = 3

@@ -11,7 +11,7 @@ from bayesbundle.model.distribution import VALUE, Distribution
 
 # A beginning with fewer observation times says too little to steer a run.
 _FEWEST_TIMES = 4
-# The noise that is assumed on the log scale. It need only make the data outweigh the priors.
+# This sd of the noise is assumed on the log scale. It need only make the data outweigh the priors.
 _LOG_SD = 0.3
 # Predictions are kept above this share of the largest value, so that their logs are finite.
 _FLOOR = 1e-12
@@ -34,7 +34,7 @@ def _logged(series: Series) -> Series:
     keep = (series.values > 0) & (series.data[LIMIT] == cells.EXACT)
     if centre is None or 2 * keep.sum() <= len(keep):
         return series
-    # A power of ten, so that similar data sets share their compiled code.
+    # The floor is a power of ten, so that similar data sets share their compiled code.
     floor = _FLOOR * 10 ** np.ceil(np.log10(series.values.max()))
     noise = Distribution("Normal", (0.5 * log(centre * centre + floor**2), number(_LOG_SD)))
     kept = series.take(keep)

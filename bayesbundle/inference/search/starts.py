@@ -22,7 +22,7 @@ _SCAN = 3 * _DECADES
 # Nominal values often come from an optimiser that left them on their bounds, where a run stalls.
 # One that is past a bound, or within this share of it, moves to the quantile this far inside.
 _INSIDE = 1e-4
-# The largest typical distance of a log or logit. It is a factor of 20, however wide the prior.
+# The typical distance of a log or logit is at most this, a factor of 20, however wide the prior.
 _LARGEST_LOG_SCALE = 3.0
 # A value under this share of its prior's width would be lost in steps of that width.
 _SMALL = 1e-2
@@ -128,7 +128,7 @@ class ModelStarts(Starts):
         spec = coordinates.spec
         hierarchical = coordinates.split(coordinates.hierarchical)
         scales = names_in(hierarchy_scales(coordinates))
-        # The value nearest zero that each prior allows, for those that may hide magnitudes. A
+        # A prior that may hide magnitudes is anchored at the value nearest zero that it allows. A
         # hierarchy's scale is left out: started near zero, it stays there.
         self._anchors = {}
         for key, prior in spec.priors.items():

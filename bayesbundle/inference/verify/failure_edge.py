@@ -33,6 +33,7 @@ _BISECTIONS = 10
 _MOST_EDGES = 6
 # The solver's own codes for a failure are positive.
 _NO_GRADIENT = -1
+# That code has this cause and remedy.
 _WITHOUT_GRADIENT = (
     "the likelihood has a value and no finite gradient",
     "Look for a root, power or log of something that is zero",

@@ -15,7 +15,7 @@ _DRAWS_FOR_MEDIAN = 200
 
 
 def search_facts(located: Located, coordinates: Parameterisation, chains: Chains) -> SearchFacts:
-    """A local optimisation counts as a success if it ended above the median draw."""
+    """Return what the search did. A run counts as a success if it ended above the median draw."""
     step = chains.stats["lp"].size // _DRAWS_FOR_MEDIAN + 1
     points, lp = chains.flat_points[::step], chains.stats["lp"].ravel()[::step]
     # The search's log densities are in other coordinates, and so have another Jacobian.
@@ -33,7 +33,8 @@ def search_facts(located: Located, coordinates: Parameterisation, chains: Chains
 
 
 def mode_visits(located: Located, shapes: Sequence[Shape], chains: Chains) -> ModeVisits | None:
-    """`shapes` are the located modes in the chains' coordinates. With only one, return None."""
+    """Return the mode that each draw lies in, or None if there is only one. `shapes` are the
+    located modes in the chains' coordinates."""
     if len(shapes) == 1:
         return None
     shapes = reshaped(shapes, chains.flat_points)

@@ -99,7 +99,7 @@ class Recording:
 
     @property
     def values(self) -> Array:
-        """Each slot's value. It means something only where the slot is `fixed`."""
+        """The value of each slot, which means something only where the slot is `fixed`."""
         return self._values[: self.size]
 
     @property
