@@ -107,7 +107,7 @@ class Fit(ABC):
                 runner.had_full_budget,
             )
             if not (change := next_plan(self._plans.current, problem, report)):
-                self._plans.finish()
+                self._plans.finish(report.is_sound)
                 return attempt
             self._plans.follow(change)
 

@@ -160,6 +160,10 @@ class Sampling:
     # another adaptation phase could be the cheaper way to a high ESS.
     had_full_budget: bool = False
 
+    @property
+    def is_sound(self) -> bool:
+        return bool(self.ess) and not self.failure and self.divergence_share <= MOST_DIVERGENT
+
 
 class Ending(Enum):
     """Why a plan ended. run.json has each as a code, which is its name in lower case, and text."""
@@ -172,7 +176,8 @@ class Ending(Enum):
     UNVERIFIED = "The draws failed verification."
     UNCONVERGED = "The chains did not converge."
     FEW_EFFECTIVE_DRAWS = "The chains converged, but with a lower ESS than was aimed for."
-    FINISHED = "Its draws needed no remedy, or none was left."
+    FINISHED = "Its draws converged and were verified."
+    NO_REMEDY = "Its draws fell short, and no other plan was left to try."
     OUT_OF_TIME = "The run reached its limit of time or work."
 
 
@@ -280,11 +285,11 @@ def _hard_posterior(plan: Plan, problem: Problem, report: Preparation) -> Change
     if plan.adaptations or plan.sampler == GIBBS:
         return None
     is_emulated = plan.surrogate == SurrogateKind.EMULATOR
+    if problem.may_temper and problem.modes > 1:
+        return Change(Ending.SEVERAL_MODES, _adapted(plan, problem))
     # Even a sampler that cannot temper gets an emulator that was trained on tempered chains.
     if is_emulated and report.error > ROUGH_ERROR:
         return Change(Ending.ROUGH_SURROGATE, _adapted(plan, problem))
-    if problem.may_temper and problem.modes > 1:
-        return Change(Ending.SEVERAL_MODES, _adapted(plan, problem))
     if problem.may_temper and is_emulated and report.divergence_share > _MANY_DIVERGENCES:
         return Change(Ending.DIVERGENCES, _adapted(plan, problem))
     return None

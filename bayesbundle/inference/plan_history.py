@@ -30,8 +30,8 @@ class PlanHistory:
         self._entries[-1].ending = change.ending
         self.begin(change.plan, change.note)
 
-    def finish(self) -> None:
-        self._entries[-1].ending = Ending.FINISHED
+    def finish(self, is_sound: bool) -> None:
+        self._entries[-1].ending = Ending.FINISHED if is_sound else Ending.NO_REMEDY
 
     def notes(self, used: Plan | None) -> list[str]:
         """Return the notes on the way to the plan whose draws are `used`. Those about another

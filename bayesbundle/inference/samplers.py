@@ -13,7 +13,8 @@ class Sampler:
     # Whether it copes with bounds on a coordinate. If not, bounded parameters get a logit.
     handles_bounds: bool = True
     # Whether it can carry on from an adaptation phase, with parallel tempering, delayed
-    # acceptance and steps of mixed lengths.
+    # acceptance and steps of mixed lengths. Without that, NUTS and emcee still propose moves
+    # between the modes that the search found.
     tempers: bool = False
     # Whether several of its chains can run at the same time in one process.
     is_thread_safe: bool = True

@@ -65,11 +65,14 @@ def running_out_in(stage, monkeypatch, calls=3, minutes=60):
 def test_run_json_lists_the_plans(whole):
     *earlier, last = whole.run["plans"]
     assert (earlier[0]["surrogate"], earlier[0]["replicas"]) == ("emulator", 1)
-    assert earlier[0]["ended"] in ("several_modes", "rough_surrogate")
+    assert earlier[0]["ended"] == "several_modes"
     assert not any(x["used"] for x in earlier)
     assert (last["sampler"], last["ended"], last["used"]) == ("nuts", "finished", True)
     assert last["replicas"] == len(whole.run["heats"]) == 5
     assert last["delayed_acceptance"] == whole.run["delayed_acceptance"]
+    assert [x["ended"] for x in bb.fit(decay_model(), decay_data(), draws=20).run["plans"]][
+        -1
+    ] == "no_remedy"
 
 
 @pytest.mark.parametrize(

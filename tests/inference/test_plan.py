@@ -89,6 +89,7 @@ TABLE = [
     ),
     # A hard posterior is adapted to before any draws.
     (Plan(NUTS), {"modes": 2}, Preparation(), ("several_modes", adapted(NONE))),
+    (Plan(NUTS, EMULATOR), {"modes": 2}, Preparation(0.2), ("several_modes", adapted(EMULATOR))),
     (Plan(NUTS), {"modes": 2, "effort": LIGHT}, Preparation(), None),
     (Plan(EMCEE), {"modes": 2, "sampler": "emcee"}, Preparation(), None),
     (
@@ -154,7 +155,7 @@ def test_the_next_plan(plan, facts, report, expected):
 
 def test_the_table_has_every_ending():
     endings = {Ending[row[3][0].upper()] for row in TABLE if row[3]}
-    assert set(Ending) - endings == {Ending.FINISHED, Ending.OUT_OF_TIME}
+    assert set(Ending) - endings == {Ending.FINISHED, Ending.NO_REMEDY, Ending.OUT_OF_TIME}
 
 
 def test_a_plan_is_frozen():
