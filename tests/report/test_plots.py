@@ -8,13 +8,7 @@ from matplotlib.figure import Figure
 import bayesbundle as bb
 from bayesbundle.report import fit_plot
 from bayesbundle.report.corner_plot import _draw, _scale
-from bayesbundle.report.determined_plot import (
-    DETERMINED,
-    LOOSE,
-    ONE_SIDED,
-    kind_of,
-    places_in_priors,
-)
+from bayesbundle.report.determined_plot import kind_of, places_in_priors
 from bayesbundle.report.population_plots import _bins
 from bayesbundle.report.style import label, png
 from tests.problems import decay_data, decay_model
@@ -114,7 +108,12 @@ def test_what_the_data_determine_and_a_panel_for_each_gel(tmp_path, monkeypatch)
     data = {"time": t, "gel": gel, "y": np.exp(-0.5 * t) * 3.0 ** (gel - 1)}
     posterior = bb.fit(model, data, draws=500, engine="solver")
     kinds = {k: kind_of(x) for k, x in places_in_priors(posterior._result).items()}
-    assert kinds == {"k": DETERMINED, "slow": ONE_SIDED, "idle": LOOSE, "second": DETERMINED}
+    assert kinds == {
+        "k": "determined",
+        "slow": "bounded on one side",
+        "idle": "not determined",
+        "second": "determined",
+    }
     for ax, scale in zip(bb.plot_fit(posterior).axes, (1, 3), strict=True):
         assert ax.get_yscale() == "log"
         assert ax.lines[0].get_ydata()[0] == pytest.approx(scale, rel=0.15)
