@@ -111,7 +111,7 @@ def test_a_checkpoint_of_format_3(tmp_path):
 
 @pytest.mark.parametrize(
     ("job", "steps", "expected"),
-    [("draw", [0.5], [2, 80]), ("draw", [0.5, 0.1], [2, 10]), ("adapt", [0.5, 0.1], [2, 80])],
+    [("draw", [0.5], [2, 80]), ("draw", [0.5, 0.1], [2, 2]), ("adapt", [0.5, 0.1], [2, 80])],
 )
 def test_old_results_gain_the_counts_of_divergences(job, steps, expected):
     stats = np.zeros((80, len(STATS)))

@@ -8,8 +8,9 @@ from bayesbundle.runtime.types import Arrays
 _RENAMED_JOBS = {"_tops": "_separate_modes"}
 _RENAMED_GIBBS_KEYS = {"levels": "log_densities", "scores": "z_scores"}
 # These formats have a flag for each draw that diverged, but no count of the transitions in which
-# one would have counted. With steps of mixed lengths there is about one for so many draws.
-_DRAWS_PER_COUNTABLE = 8
+# one would have counted. With steps of mixed lengths, an eighth of the long moves count, and at
+# least a fifth of all moves are long. Taking the fewest can only overstate the share that diverged.
+_DRAWS_PER_COUNTABLE = 40
 
 
 def migrated(label: str, result: Arrays) -> tuple[str, Arrays]:

@@ -63,7 +63,7 @@ class Fit(ABC):
         # What there is if time runs out: the last attempt, the latest chains of each stage that
         # has run since, and any draws that were yet to be verified.
         self._attempt: Attempt | None = None
-        self._later: dict[str, tuple[Parameterisation, Chains]] = {}
+        self._later: dict[str, tuple[Setup, Chains]] = {}
         self._unverified: Chains | None = None
 
     @abstractmethod
@@ -145,7 +145,8 @@ class Fit(ABC):
     def _keep(self, coordinates: Parameterisation, chains: Chains) -> None:
         # The entry is put last, since the last one is taken for the latest.
         self._later.pop(self.jobs.current_stage, None)
-        self._later[self.jobs.current_stage] = coordinates, chains
+        setup = replace(self._setup(), exact=self.search.density.on(coordinates))
+        self._later[self.jobs.current_stage] = setup, chains
 
     def _draws_of(self, runner: Runner) -> Chains:
         with self.jobs.stage("sample"):
@@ -216,8 +217,7 @@ class Fit(ABC):
         if self._attempt and not self._later:
             return self._attempt
         best = Chains(self.search.best()[None, None], {"lp": np.full((1, 1), np.nan)})
-        coordinates, chains = [(self.search.density.coordinates, best), *self._later.values()][-1]
-        setup = replace(self._setup(), exact=self.search.density.on(coordinates))
+        setup, chains = [(Setup(self.search.density), best), *self._later.values()][-1]
         unverified = Verification(np.full(chains.stats["lp"].size, np.nan), "failed")
         return self._attempt_of(setup, chains, unverified)
 

@@ -10,8 +10,13 @@ from bayesbundle.verdict.diagnostics import convergence
 from bayesbundle.verdict.findings import Finding, note, problem
 
 # Draws from an earlier plan stand only if R-hat, over their chains and those that a later plan was
-# still running, is under this. It is looser than usual, because the later chains are short.
+# still running, is under this. It is looser than usual, because the later chains are warming up.
 _MOST_R_HAT_ACROSS_PLANS = 1.05
+# Noise alone raises R-hat by up to about this, divided by the chains' length.
+_R_HAT_NOISE = 5.0
+# R-hat says little of very short chains, so at most this share of the later draws of any parameter
+# may lie outside the range of the earlier ones.
+_MOST_OUTSIDE = 0.02
 FEWER_DRAWS = note(
     "fewer_draws", "Time ran out after the chains had converged. More time may buy more draws."
 )
@@ -28,11 +33,13 @@ _MORE_TIME = {
 
 def still_stand(earlier: Array, later: Array) -> bool:
     """Return whether later chains agree with each other and with earlier ones that converged.
-    Both are (chains, draws, dimension). Chains too short for R-hat do not count as agreeing."""
+    Both are (chains, draws, dimension)."""
     count = min(earlier.shape[1], later.shape[1])
     thinned = [x[:, np.linspace(0, x.shape[1] - 1, count).astype(int)] for x in (earlier, later)]
-    r_hats = [convergence(chains)["r_hat"] for chains in (later, np.vstack(thinned))]
-    return bool(np.max(r_hats) < _MOST_R_HAT_ACROSS_PLANS)
+    r_hats = np.array([convergence(chains)["r_hat"] for chains in (later, np.vstack(thinned))])
+    outside = (later < earlier.min((0, 1))) | (later > earlier.max((0, 1)))
+    is_apart = r_hats > _MOST_R_HAT_ACROSS_PLANS + _R_HAT_NOISE / count
+    return not is_apart.any() and bool(outside.mean((0, 1)).max() <= _MOST_OUTSIDE)
 
 
 def out_of_time(

@@ -285,3 +285,13 @@ def test_on_dask_with_a_worker_killed_midway(whole):
         assert bb.find_map(model, decay_data(), scheduler=client) == bb.find_map(
             model, decay_data()
         )
+
+
+def test_unfinished_draws_are_credited_to_the_plan_that_took_them(monkeypatch):
+    def out_of_time(*_):
+        raise jobs.OutOfTime("it was told to")
+
+    monkeypatch.setattr(joint_runner.phases, "adapt", out_of_time)
+    run = fit().run
+    assert [(x["replicas"], x["used"]) for x in run["plans"]] == [(1, True), (5, False)]
+    assert run["heats"] == [1.0]

@@ -97,7 +97,9 @@ def test_findings_are_made_only_in_the_package_verdict_and_the_docs_list_each():
         (DRAWS[:, :200] + APART, False),
         (DRAWS[:, :200] + 2, False),
         (DRAWS[:, :200] * 5, False),
-        (DRAWS[:, :2], False),
+        (DRAWS[:, :2], True),
+        (DRAWS[:, :20] + 0.3 * APART - 0.45, True),
+        (DRAWS[:, :2] + 10 * (APART == 0), False),
     ],
 )
 def test_earlier_draws_stand_only_if_later_chains_agree(later, expected):
