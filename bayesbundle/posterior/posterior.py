@@ -21,12 +21,7 @@ from bayesbundle.posterior.core import (
 )
 from bayesbundle.posterior.effects import shrinkage
 from bayesbundle.runtime import notebook
-from bayesbundle.runtime.errors import (
-    InputError,
-    InputWarning,
-    UntrustworthyWarning,
-    check_known,
-)
+from bayesbundle.runtime.errors import InputError, InputWarning, UntrustworthyWarning, check_known
 from bayesbundle.runtime.files import write_rows
 from bayesbundle.runtime.folders import BUNDLE, digest, new_run, settle
 from bayesbundle.runtime.types import Array, PathLike
