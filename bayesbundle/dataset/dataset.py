@@ -169,6 +169,37 @@ class Dataset(KeptOnWorkers):
         parts = (s.take(s.group == g) for s in self.series)
         return self._part([self.groups[g]], (replace(s, group=0 * s.group) for s in parts))
 
+    def thinned(self, count: int, rng: np.random.Generator) -> "Dataset":
+        """Return up to `count` cells of each column, with only the times that those read. They are
+        taken at random, since even steps would give an oscillation aliases."""
+        parts = [s.take(np.sort(rng.permutation(len(s.row))[:count])) for s in self.series]
+        first = np.cumsum([0, *(len(group.times) for group in self.groups)])
+        views = [[key for key in s.data if key.startswith(index_in(""))] for s in parts]
+        read = [
+            first[s.group] + s.data[key]
+            for s, keys in zip(parts, views, strict=True)
+            for key in keys
+        ]
+        read += [first[:-1], first[1:] - 1, *(first[s.group] + s.time for s in parts)]
+        kept = np.unique(np.concatenate(read).astype(np.int64))
+
+        def renumbered(s: Series, index: Array) -> Array:
+            places = np.searchsorted(kept, [first[s.group] + index, first[s.group]])
+            return (places[0] - places[1]).astype(index.dtype)
+
+        series = [
+            replace(
+                s,
+                time=renumbered(s, s.time),
+                data=s.data | {key: renumbered(s, s.data[key]) for key in keys},
+            )
+            for s, keys in zip(parts, views, strict=True)
+        ]
+        own = zip(
+            self.groups, first, np.split(kept, np.searchsorted(kept, first[1:-1])), strict=False
+        )
+        return self._part([replace(g, times=g.times[rows - i]) for g, i, rows in own], series)
+
     def until(self, time: float) -> "Dataset":
         """Return the data without steady states, and without the observations after `time`."""
         groups = [replace(group, times=group.times[group.times <= time]) for group in self.groups]

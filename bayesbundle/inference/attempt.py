@@ -57,6 +57,8 @@ class Attempt(ABC):
 
     def __init__(self, setup: Setup, chains: Chains, verification: Verification) -> None:
         self.setup, self.chains, self.verification = setup, chains, verification
+        # If the draws missed any mass, these points in the search's coordinates stand for it.
+        self.missed_points = np.zeros(0)
         draws, self._labels, free = self._named_draws()
         self.facts = Facts(
             draws,
@@ -91,6 +93,9 @@ class Attempt(ABC):
             "failed_solves": chains.count("failures"),
             "mode_shares": facts.modes.shares.tolist() if facts.modes else [1.0],
         }
+        if facts.coverage:
+            own["missed_mass"] = facts.coverage.missed
+            own["log_evidence_from_prior"] = facts.coverage.log_evidence_from_prior
         if setup.plan and setup.plan.sampler == GIBBS:
             own["gibbs"] = True
         bundle = setup.bundles[0] if len(setup.bundles) == 1 else None

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,21 +17,21 @@ from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.inference.map_estimate import MapEstimate, estimate_of
 from bayesbundle.inference.search.model_search import ModelSearch
-from bayesbundle.inference.search.modes import MOST_CANDIDATES, highest_rows
-from bayesbundle.inference.search.multistart import Search
+from bayesbundle.inference.search.modes import MOST_MODES, highest_rows
+from bayesbundle.inference.search.multistart import MOST_COST, Search
 from bayesbundle.inference.search.optima import DEPTH, MapObjective, Optimum, optima
 from bayesbundle.inference.search.optimiser import LocalRuns, has_gauss_newton
-from bayesbundle.inference.search.starts import FAR, hierarchy_scales
+from bayesbundle.inference.search.starts import hierarchy_scales
 from bayesbundle.inference.settings import FULL, check_minutes, is_program
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
-from bayesbundle.likelihood.interface import Parameterisation
+from bayesbundle.likelihood.interface import LogDensity, converted
 from bayesbundle.likelihood.target import Evaluator, densities_by_jobs
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.core import flatten
 from bayesbundle.runtime.errors import UntrustworthyWarning, check_count
-from bayesbundle.runtime.jobs import Jobs, open_jobs
+from bayesbundle.runtime.jobs import JOB_COST, SECOND, Jobs, open_jobs
 from bayesbundle.runtime.threads import OutOfTime
 from bayesbundle.runtime.types import Array, Arrays, PathLike, Progress
 from bayesbundle.verdict.optimum import COLLAPSED, check_runs, out_of_time
@@ -40,9 +41,19 @@ _SAME_LOG_DENSITY = 0.02
 # Their coordinates must also differ by less than this many typical distances.
 _SAME_PLACE = 0.1
 # Dropping the Jacobian term moves the optima, so runs go on until steps gain fewer nats than this.
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
 # They take at most this many steps, since the best are polished afterwards.
-_STEPS = 400
+_STEPS = 300
+# The best runs go on for up to this many more, as far as their cost allows.
+_VALLEY_STEPS = 10_000
+# A logit of this size is at its bound to nine digits, and its value does not yet round to it.
+_NEAR_BOUND = 20.0
+# As many runs go on as would have cost this much in the search,
+_POLISH_COST = 15 * SECOND
+# and at least this many. Only these do if time has run out.
+_FEWEST_POLISHED = 2
+# Given `minutes`, an unconfirmed search may cost this many times their seconds, as on two cores.
+_COST_OF_MINUTES = 1.2
 # About how many times more a solve costs at the tolerance that the last digits need.
 _TIGHT_COST = 8
 
@@ -99,10 +110,8 @@ def _of_dataset(
     dataset: Dataset, bundle: BundleCore | None, count: int, seed: int, jobs: Jobs
 ) -> MapEstimate:
     """Find the MAP estimate of a model file."""
-    spec = dataset.spec
     rng = np.random.default_rng(seed)
     non_centred, centred = Coordinates.of(dataset), Coordinates.of(dataset, 1.0)
-    names = [*spec.shared, *(f"{key}[{g.label}]" for g in dataset.groups for key in spec.local)]
 
     def scales(values: Arrays) -> list[Array]:
         return evaluate(hierarchy_scales(centred), values | dataset.covariates)
@@ -113,7 +122,9 @@ def _of_dataset(
 
     density = Density(non_centred, bundles=(bundle,) if bundle else ())
     search = ModelSearch(density, jobs, rng, count, hint=bundle)
-    return _maximise(search, names, lambda x: centred.join(centred.values(x)), collapse_test)
+    return _maximise(
+        search, centred.names, lambda x: centred.join(centred.values(x)), collapse_test
+    )
 
 
 def _maximise(
@@ -136,44 +147,69 @@ def _maximise(
     runs = None
     try:
         with jobs.stage("locate"):
-            search.run()
+            search.run(max(MOST_COST, _COST_OF_MINUTES * 60 * SECOND * (jobs.minutes or 0)))
         with jobs.stage("polish"):
-            runs = _distinct_ends(search, centred)
-            jobs.tell("", 2 * len(runs.points) * search.run_cost)
-            if newton := has_gauss_newton(density):
-                runs.run(jobs, density, True, _TOLERANCE, _STEPS, search.run_cost)
-            steps = _STEPS // 10 if newton else _STEPS
-            runs.run(jobs, density, False, _TOLERANCE, steps, search.run_cost)
+            affordable = max(int(_POLISH_COST / (search.run_cost + 1)), _FEWEST_POLISHED)
+            runs = _without_jacobian(search, density, min(affordable, 2 * MOST_MODES))
             tight = replace(density, rtol=TIGHT / 10)
             cost = _TIGHT_COST * search.gradient_cost
             objective = MapObjective(tight, search.starts.scale, values, collapse_test(), cost)
             lp = densities_by_jobs(jobs, tight, runs.points, search.gradient_cost)
             found = optima(jobs, objective, runs.points, lp)
     except OutOfTime as reason:
+        missing = "the last digits and the errors"
+        if jobs.current_stage == "locate":
+            missing = "the rest of the search, which may find a higher point"
+        if not runs and search.rounds and np.isfinite(search.log_densities.max()):
+            with suppress(OutOfTime), jobs.overtime():
+                runs = _without_jacobian(search, density, _FEWEST_POLISHED)
         if runs and np.isfinite(runs.log_densities.max()):
             best, highest = runs.points[runs.log_densities.argmax()], runs.log_densities.max()
-            missing = "the last digits and the errors"
         else:
             best = centred.points(non_centred.values(search.best()))
             (highest,) = Evaluator(density.on(non_centred)).values(search.best()[None])
-            missing = "the rest of the search, which may find a higher point"
         errors, none = np.full(len(names), np.nan), np.zeros(len(names), bool)
-        so_far = Optimum(values(best), highest, errors, on_bound=none, flat=none, unbounded=False)
+        so_far = Optimum(values(best), highest, errors, none, none, none, unbounded=False)
         return estimate_of(names, [so_far], [out_of_time(str(reason), missing)])
-    return estimate_of(names, found, check_runs(search.n_at_best, len(search.log_densities)))
+    return estimate_of(names, found, check_runs(search.n_at_best, int(search.is_independent.sum())))
 
 
-def _distinct_ends(search: Search, centred: Parameterisation) -> LocalRuns:
-    """Return new runs, in centred coordinates, from the search's best end points without repeats.
-    It looks twice as deep as is reported, since dropping the Jacobian term can reorder optima."""
+def _without_jacobian(search: Search, density: LogDensity, count: int) -> LocalRuns:
+    """Return runs that have gone on from the search's best end points, on the centred `density`.
+
+    Many optima then lie on bounds, which a logit only creeps toward. So Gauss-Newton steps are
+    taken in the priors' box.
+    """
+    jobs, centred, scale = search.jobs, density.coordinates, search.starts.scale
+    points = converted(_distinct_ends(search)[:count], search.density.coordinates, centred)
+    jobs.tell("", 2 * len(points) * search.run_cost)
+    if newton := has_gauss_newton(density):
+        box = centred.in_box()
+        widths = np.diff(box.bounds, axis=0)[0]
+        runs = LocalRuns(
+            converted(points, centred, box), np.where(np.isinf(widths), scale, widths / 4)
+        )
+        runs.run(jobs, density.on(box), True, _TOLERANCE, _STEPS, search.run_cost)
+        # A long, curved valley takes thousands of steps, which the best runs are worth.
+        best = np.argsort(-runs.log_densities, kind="stable")[:_FEWEST_POLISHED]
+        steps = min(int(_STEPS * _POLISH_COST / (4 * search.run_cost + 1)), _VALLEY_STEPS)
+        runs.run(jobs, density.on(box), True, _TOLERANCE, steps, JOB_COST, best)
+        points = converted(runs.points, box, centred)
+        points = np.where(np.isinf(widths), points, points.clip(-_NEAR_BOUND, _NEAR_BOUND))
+    steps = _STEPS // 10 if newton else _STEPS
+    return LocalRuns(points, scale).run(jobs, density, False, _TOLERANCE, steps, search.run_cost)
+
+
+def _distinct_ends(search: Search) -> Array:
+    """Return the search's best end points without repeats. It looks twice as deep as is reported,
+    since dropping the Jacobian term can reorder optima."""
     points, lp, scale = search.points, search.log_densities, search.starts.scale
     rows: list[int] = []
     for i in highest_rows(lp, 2 * DEPTH):
         alike = np.abs(lp[rows] - lp[i]) < _SAME_LOG_DENSITY
         if not np.any(alike & (np.abs(points[rows] - points[i]) < _SAME_PLACE * scale).all(1)):
             rows.append(i)
-    points = centred.points(search.density.coordinates.values(points[rows[:MOST_CANDIDATES]]))
-    return LocalRuns(np.nan_to_num(points, posinf=FAR, neginf=-FAR), scale)
+    return points[rows]
 
 
 def _of_program(

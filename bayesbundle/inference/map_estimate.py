@@ -60,7 +60,8 @@ def estimate_of(names: list[str], found: list[Optimum], more: Iterable[Finding])
 
     best, others = found[0], [optimum for optimum in found[1:] if not optimum.unbounded]
     gaps = [best.log_density - optimum.log_density for optimum in others]
-    findings = [*check_optimum(best.unbounded, list(compress(names, best.flat)), gaps), *more]
+    flat, unsupported = (list(compress(names, mask)) for mask in (best.flat, best.unsupported))
+    findings = [*check_optimum(best.unbounded, flat, unsupported, gaps), *more]
     verdict = record(findings)
     return MapEstimate(
         **described(best),

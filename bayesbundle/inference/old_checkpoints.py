@@ -16,7 +16,9 @@ _DRAWS_PER_COUNTABLE = 40
 def migrated(label: str, result: Arrays) -> tuple[str, Arrays]:
     """Return the label and the result as format 3 has them."""
     name, space, rest = label.partition(" ")
-    if name == "sweeps":
+    if name == "_tops":
+        result = result | {"runs": np.ones(len(result["rows"]), int)}
+    elif name == "sweeps":
         result = {_RENAMED_GIBBS_KEYS.get(key, key): array for key, array in result.items()}
     elif name in ("adapt", "draw"):
         stats = dict(zip(STATS, result["stats"].T, strict=True))

@@ -16,6 +16,7 @@ from bayesbundle.inference.attempt import Attempt, Setup
 from bayesbundle.inference.draw.interface import Chains, DrawsCutShort
 from bayesbundle.inference.learn.joint_runner import JointRunner
 from bayesbundle.inference.plan import (
+    Ending,
     Problem,
     Sampling,
     first_note,
@@ -27,23 +28,32 @@ from bayesbundle.inference.plan_history import PlanHistory
 from bayesbundle.inference.runner import Runner
 from bayesbundle.inference.search.locate import locate
 from bayesbundle.inference.search.multistart import Search
+from bayesbundle.inference.search.widening import widened
 from bayesbundle.inference.settings import Settings
-from bayesbundle.inference.verify.evidence import log_evidence
+from bayesbundle.inference.verify.evidence import FULL_COST, ROUGH_COST, log_evidence
 from bayesbundle.inference.verify.failure_edge import failure_edge
+from bayesbundle.inference.verify.missed import MissedMass
 from bayesbundle.inference.verify.reference import verify_chains
-from bayesbundle.likelihood.interface import Parameterisation
+from bayesbundle.likelihood.interface import Parameterisation, converted
 from bayesbundle.posterior.core import PosteriorCore
+from bayesbundle.runtime.jobs import SECOND
 from bayesbundle.runtime.threads import OutOfTime
+from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.accuracy import MOST_EVIDENCE_ERROR
 from bayesbundle.verdict.convergence import (
     converged_ess,
     may_have_converged,
     needs_evidence,
 )
+from bayesbundle.verdict.coverage import missed_notably, missed_too_much
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.findings import Finding
 from bayesbundle.verdict.time_limit import FEWER_DRAWS, out_of_time, still_stand
 from bayesbundle.verdict.verdict import Verdict, verdict_of
 from bayesbundle.verdict.verification import Verification
+
+# A fit that has cost less than this takes its draws again for even a thin part that they missed.
+_CHEAP_FIT = 30 * SECOND
 
 
 class Fit(ABC):
@@ -60,6 +70,9 @@ class Fit(ABC):
         self.search, self.given, self.settings, self.rng = search, given, settings, rng
         self.jobs, self._plans = search.jobs, PlanHistory()
         self._runner: Runner | None = None
+        # The checks of coverage have their own generator, so that they change no draws.
+        (self._checks_rng,) = rng.spawn(1)
+        self._missed = MissedMass(search, self._checks_rng)
         # What there is if time runs out: the last attempt, the latest chains of each stage that
         # has run since, and any draws that were yet to be verified.
         self._attempt: Attempt | None = None
@@ -71,6 +84,10 @@ class Fit(ABC):
 
     def _gibbs_runner(self) -> Runner:
         raise NotImplementedError("only a model file can be a population")
+
+    def _explained_share(self, attempt: Attempt) -> float:
+        """Return `Facts.explained_share`. A program does not say what a constant would be."""
+        return np.nan
 
     def _problem(self) -> Problem:
         """Return what is known of the problem before any search."""
@@ -105,16 +122,27 @@ class Fit(ABC):
                 attempt.chains.divergences.share,
                 attempt.verification.reason,
                 runner.had_full_budget,
+                # Dear draws are not taken again for a part that the verdict allows.
+                (missed_notably if self.jobs.cost < _CHEAP_FIT else missed_too_much)(attempt.facts),
             )
             if not (change := next_plan(self._plans.current, problem, report)):
                 self._plans.finish(report.is_sound)
                 return attempt
+            if change.ending == Ending.MISSED_MASS:
+                problem = self._search_for_modes(problem, attempt)
             self._plans.follow(change)
 
-    def _search_for_modes(self, problem: Problem) -> Problem:
-        """Return the problem together with what the search found."""
+    def _search_for_modes(self, problem: Problem, last: Attempt | None = None) -> Problem:
+        """Return the problem together with what the search found. After an attempt, it goes on from
+        the mass that was missed."""
         with self.jobs.stage("locate"):
-            located = locate(self.search)
+            if last and isinstance(self._runner, JointRunner):
+                draws = self._as_searched(last)
+                located = widened(self.search, self._runner.located, draws, last.missed_points)
+            else:
+                located = locate(self.search)
+            # Whatever is kept from here on owes nothing to the last runner's plan.
+            self._runner = None
             self._runner = JointRunner(
                 located, self.given, self.settings, self.jobs, self.rng, self._keep
             )
@@ -165,31 +193,61 @@ class Fit(ABC):
         setup = self._setup()
         with self.jobs.stage("verify"):
             verification = verify_chains(self.jobs, setup, chains, self.rng)
-            self._attempt = self._attempt_of(setup, chains, verification)
-            self._later, self._unverified = {}, None
-        return self._attempt
+            attempt = self._attempt_of(setup, chains, verification)
+            self._measure_coverage(attempt)
+            self._attempt, self._later, self._unverified = attempt, {}, None
+        return attempt
+
+    def _as_searched(self, attempt: Attempt) -> Array:
+        """Return an attempt's draws in the search's coordinates, which are non-centred."""
+        own, searched = attempt.setup.exact.coordinates, self.search.density.coordinates
+        return converted(attempt.chains.flat_points, own, searched)
+
+    def _measure_coverage(self, attempt: Attempt) -> None:
+        """Add what the draws may have missed to their facts. Draws that are unsound anyway are not
+        worth the solves."""
+        assert self._runner is not None
+        search, modes = self._runner.search_support(attempt.chains)
+        attempt.facts = replace(attempt.facts, search=search, modes=modes)
+        if attempt.verification.passed and converged_ess(attempt.facts):
+
+            def covered() -> float:
+                found, error = self._bridge(attempt, self._checks_rng, ROUGH_COST)
+                return found if error < MOST_EVIDENCE_ERROR else np.nan
+
+            missed = self._missed.beyond(self._as_searched(attempt), covered)
+            attempt.facts = replace(attempt.facts, coverage=missed.coverage)
+            attempt.missed_points = missed.points
+
+    def _bridge(
+        self, attempt: Attempt, rng: np.random.Generator, cost: float
+    ) -> tuple[float, float]:
+        setup, points = attempt.setup, attempt.verification.corrected(attempt.chains.points)
+        return log_evidence(self.jobs, setup.exact, points, rng, setup.solve_cost, cost)
+
+    def _evidence(self, attempt: Attempt, rng: np.random.Generator) -> tuple[float, float]:
+        """Return the log evidence and its standard error."""
+        return self._bridge(attempt, rng, FULL_COST)
 
     def _finished(self, attempt: Attempt, *more: Finding) -> PosteriorCore:
         """Measure all else that the checks need, and the evidence, and give the verdict."""
-        assert self._runner is not None
         jobs, setup, chains = self.jobs, attempt.setup, attempt.chains
         # The evidence has its own generator, so that asking for it changes nothing else.
         (rng,) = self.rng.spawn(1)
-        points = attempt.verification.corrected(chains.points)
-        evidence = functools.cache(
-            lambda: log_evidence(jobs, setup.exact, points, rng, setup.solve_cost)
-        )
+        evidence = functools.cache(lambda: self._evidence(attempt, rng))
         with jobs.stage("verify"):
-            edge = failure_edge(jobs, setup, chains, self.rng)
-            search, modes = self._runner.coverage(chains)
-            facts = replace(attempt.facts, failure_edge=edge, search=search, modes=modes)
-            if modes and needs_evidence(modes):
+            facts = replace(attempt.facts, failure_edge=failure_edge(jobs, setup, chains, self.rng))
+            facts = replace(facts, explained_share=self._explained_share(attempt))
+            if facts.modes and needs_evidence(facts.modes):
                 facts = replace(facts, log_evidence=evidence()[0])
         run: dict[str, Any] = {"finished": True}
         if self.settings.evidence:
             with jobs.stage("evidence"):
-                run["log_evidence"], run["log_evidence_se"] = evidence()
-            facts = replace(facts, log_evidence_se=run["log_evidence_se"])
+                found, error = evidence()
+            if not error < MOST_EVIDENCE_ERROR:
+                found = error = np.nan
+            run |= {"log_evidence": found, "log_evidence_se": error}
+            facts = replace(facts, log_evidence_se=error)
         return self._result(attempt, facts, verdict_of(facts, more), run)
 
     def _sound_attempt(self) -> Attempt | None:

@@ -25,6 +25,8 @@ _FEWEST_GIBBS_GROUPS = 8
 _MOST_EMULATED = 10_000
 # With a cheaper gradient than this, pilot chains on the solver take a fraction of a second.
 _CHEAP_GRADIENT = 1.5e-4 * SECOND
+# With up to this many parameters, a mixture of Gaussians can match a posterior closely.
+_FEW_DIMENSIONS = 4
 # Under this error, in nats, verification will keep a surrogate's draws after a spot check.
 NEGLIGIBLE_ERROR = 0.05
 # Over this error, verification would have to correct them, so an emulator should learn on.
@@ -33,6 +35,8 @@ ROUGH_ERROR = 2 * NEGLIGIBLE_ERROR
 _REPLICAS = 5
 # A further adaptation phase would seldom mend what two have not.
 MOST_ADAPTATIONS = 2
+# Each search from missed mass should find all that is left, so after this many something is amiss.
+_MOST_WIDENINGS = 2
 # The acceptance rates to which NUTS tunes its step, in turn. A higher one gives shorter steps.
 _TARGET_ACCEPTANCES = (0.8, 0.95, 0.99)
 # This share of divergences shows a geometry that shorter steps alone will not mend.
@@ -78,6 +82,8 @@ class Plan:
     target_acceptance: float = _TARGET_ACCEPTANCES[0]
     # Whether the emulator was trained again on the draws at which it failed verification.
     retrained: bool = False
+    # How many times the search has gone on from mass that earlier draws missed.
+    widenings: int = 0
 
     @property
     def is_adapted(self) -> bool:
@@ -112,6 +118,8 @@ class Problem:
     # Whether one bundle could serve every group: they have the same doses, and no lag or duration
     # of a dose is estimated, which would put a wall in the likelihood beside each sample.
     shares_doses: bool = True
+    # Whether any of its groups has several modes of its own.
+    has_subject_modes: bool = False
     # How many numbers an emulator would predict, which is about the number of observed values.
     emulated: int = 0
     # The rest is what the search found. A parameter is flat if the data hardly narrow its prior.
@@ -129,7 +137,7 @@ class Problem:
 
     @property
     def suits_gibbs(self) -> bool:
-        enough = self.groups >= _FEWEST_GIBBS_GROUPS
+        enough = self.groups >= _FEWEST_GIBBS_GROUPS or self.has_subject_modes
         return self.sampler.allows_gibbs and self.is_population and enough
 
 
@@ -159,10 +167,13 @@ class Sampling:
     # Whether the chains were given all the work that draws may cost. They are given less while
     # another adaptation phase could be the cheaper way to a high ESS.
     had_full_budget: bool = False
+    # Whether the draws missed enough mass to be taken again.
+    missed_mass: bool = False
 
     @property
     def is_sound(self) -> bool:
-        return bool(self.ess) and not self.failure and self.divergence_share <= MOST_DIVERGENT
+        is_right = not (self.failure or self.missed_mass)
+        return bool(self.ess) and is_right and self.divergence_share <= MOST_DIVERGENT
 
 
 class Ending(Enum):
@@ -174,9 +185,10 @@ class Ending(Enum):
     SEVERAL_MODES = "The posterior has several modes."
     DIVERGENCES = "Too many transitions diverged."
     UNVERIFIED = "The draws failed verification."
+    MISSED_MASS = "Part of the posterior lay where the draws never went."
     UNCONVERGED = "The chains did not converge."
     FEW_EFFECTIVE_DRAWS = "The chains converged, but with a lower ESS than was aimed for."
-    FINISHED = "Its draws converged and were verified."
+    FINISHED = "Its draws converged, were verified and missed no mass."
     NO_REMEDY = "Its draws fell short, and no other plan was left to try."
     OUT_OF_TIME = "The run reached its limit of time or work."
 
@@ -194,9 +206,10 @@ _GIBBS_PLAN = Plan(GIBBS, tolerance=Tolerance.LOOSE)
 
 def starts_with_gibbs(problem: Problem) -> bool:
     """Return whether the first plan is Gibbs sweeps, which have a search of their own. So this
-    must not depend on what a search finds."""
+    must not depend on what the joint search finds."""
     suits_bundle = problem.shares_doses and problem.dimension <= MOST_DENSE
-    return problem.suits_gibbs and not (problem.has_given_bundle or suits_bundle)
+    suits_joint = (problem.has_given_bundle or suits_bundle) and not problem.has_subject_modes
+    return problem.suits_gibbs and not suits_joint
 
 
 def first_plan(problem: Problem) -> Plan:
@@ -225,6 +238,9 @@ def _surrogate_to_train(problem: Problem) -> SurrogateKind:
     # One bundle learns from all groups at once, and its size does not grow with the table.
     if problem.groups or problem.emulated > _MOST_EMULATED:
         return SurrogateKind.BUNDLE
+    # Independence proposals connect such modes at a solve or two a draw. No emulator beats that.
+    if problem.modes > 1 and problem.dimension <= _FEW_DIMENSIONS and problem.may_temper:
+        return SurrogateKind.NONE
     # The result includes a whole bundle anyway, and on an easy problem that can do the sampling.
     is_easy = problem.modes == 1 and not problem.has_flat_parameter
     if is_easy and problem.gradient_cost < _CHEAP_GRADIENT:
@@ -309,10 +325,22 @@ def _adapted(plan: Plan, problem: Problem) -> Plan:
     )
 
 
+def _widened(plan: Plan, problem: Problem) -> Plan:
+    """Return a new start, with what was missed. No trained surrogate has seen that, and only a dear
+    solver is worth training another emulator for. A given bundle costs nothing to try again."""
+    is_dear = plan.surrogate == SurrogateKind.EMULATOR and problem.gradient_cost > _CHEAP_GRADIENT
+    is_kept = is_dear or plan.surrogate == SurrogateKind.GIVEN_BUNDLE
+    surrogate = plan.surrogate if is_kept else SurrogateKind.NONE
+    start = Plan(plan.sampler, surrogate, plan.tolerance, widenings=plan.widenings + 1)
+    return _adapted(start, problem) if plan.sampler.tempers else start
+
+
 def _remedy(plan: Plan, problem: Problem, report: Sampling) -> Change | None:
     """Return a plan that costs more and assumes less, if the draws need one and one is left."""
     if report.failure:
         return _remedy_for_verification(plan, problem, report.failure)
+    if report.missed_mass and plan.widenings < _MOST_WIDENINGS:
+        return Change(Ending.MISSED_MASS, _widened(plan, problem))
     may_adapt = problem.may_temper and plan.adaptations < MOST_ADAPTATIONS
     # Adapted draws are too dear to repeat for divergences that the verdict allows.
     if report.divergence_share > (MOST_DIVERGENT if plan.adaptations else _SOME_DIVERGENCES):

@@ -52,7 +52,7 @@ class Runner(ABC):
         """Return what the draws would be taken with at present."""
 
     @abstractmethod
-    def coverage(self, chains: Chains) -> tuple[SearchFacts, ModeVisits | None]:
+    def search_support(self, chains: Chains) -> tuple[SearchFacts, ModeVisits | None]:
         """Return how well the search supports these draws, and which modes they visit."""
 
 

@@ -167,6 +167,11 @@ class Coordinates(Parameterisation):
         return self.join({key: np.array(fact(p))[..., None] for key, p in self.spec.priors.items()})
 
     @functools.cached_property
+    def names(self) -> list[str]:
+        own = (f"{key}[{group.label}]" for group in self.dataset.groups for key in self.spec.local)
+        return [*self.spec.shared, *own]
+
+    @functools.cached_property
     def hierarchical(self) -> Array:
         return self._by_prior(lambda prior: _is_hierarchical(prior, self.spec)).astype(bool)
 

@@ -30,6 +30,11 @@ class Parameterisation(ABC):
 
     @property
     @abstractmethod
+    def names(self) -> list[str]:
+        """The name of each coordinate's parameter."""
+
+    @property
+    @abstractmethod
     def hierarchical(self) -> Array:
         """A mask of the coordinates that their centring affects."""
 
@@ -88,6 +93,14 @@ class Parameterisation(ABC):
             moved = other.points(values)
             costs.append(np.log(moved.std(0) + 1e-300) + other.log_jacobians(moved).mean(0))
         return choices[np.argmin(costs, axis=0)]
+
+
+def converted(points: Array, old: Parameterisation, new: Parameterisation) -> Array:
+    """Return the points in new coordinates. A log or logit that is so far out that its value rounds
+    to the bound stays as it is."""
+    with np.errstate(all="ignore"):
+        moved = new.points(old.values(points))
+    return np.where(np.isfinite(moved) | np.isfinite(old.bounds[0]), moved, points)
 
 
 class Readout(ABC):

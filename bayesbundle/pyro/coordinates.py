@@ -28,6 +28,10 @@ class ProgramCoordinates(Parameterisation):
     evaluated: Evaluated
 
     @functools.cached_property
+    def names(self) -> list[str]:
+        return self.evaluated.program.coordinate_names
+
+    @functools.cached_property
     def hierarchical(self) -> Array:
         program = self.evaluated.program
         return program.by_coordinate({key: key in program.movable for key in program.latent})

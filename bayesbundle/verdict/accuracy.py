@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 from bayesbundle.verdict.facts import Facts
-from bayesbundle.verdict.findings import Finding, note, problem
+from bayesbundle.verdict.findings import Finding, caveat, note, problem
 
-# A standard error of this many nats leaves a Bayes factor uncertain by a factor of about two.
-_ROUGH_EVIDENCE = 0.3
+# A standard error of this many nats rests on about ten draws, and may itself be far too small.
+MOST_EVIDENCE_ERROR = 0.3
+# One of this many leaves a Bayes factor uncertain by a third or so.
+_ROUGH_EVIDENCE = 0.1
 # A bundle that answers a smaller share of the evaluations than this saves little time.
 _LEAST_BUNDLE_SHARE = 0.5
 
@@ -18,7 +20,13 @@ def check_verification(facts: Facts) -> Iterator[Finding]:
 
 
 def check_evidence(facts: Facts) -> Iterator[Finding]:
-    if not facts.log_evidence_se < _ROUGH_EVIDENCE:
+    if not facts.log_evidence_se < MOST_EVIDENCE_ERROR:
+        yield caveat(
+            "no_evidence",
+            "The log evidence is withheld, since no estimate of it was reliable. Ask for more "
+            "draws, or compare models by their predictions.",
+        )
+    elif facts.log_evidence_se > _ROUGH_EVIDENCE:
         yield note("rough_evidence", "The log evidence is rough: ask for more draws to sharpen it.")
 
 

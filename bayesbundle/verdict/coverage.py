@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesbundle.runtime.errors import listed
 from bayesbundle.runtime.types import Array
-from bayesbundle.verdict.convergence import LEAST_MODE_SHARE
+from bayesbundle.verdict.convergence import LEAST_MODE_SHARE, converged_ess
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.findings import Finding, caveat, problem
 from bayesbundle.verdict.optimum import ENOUGH_RUNS
@@ -18,6 +18,17 @@ _LEAST_SUCCESSES = 2
 ENOUGH_CHAINS = 3
 # A user would ask why the draws miss a peak whose log density is higher by this many nats.
 _MUCH_HIGHER = 5
+# Fitting a few parameters to pure noise explains about this share of its scatter.
+_LEAST_EXPLAINED = 0.1
+# Sound chains leave about one effective draw's worth of mass beyond their reach in a heavy tail.
+# This many are more than chance,
+_MISSED_DRAWS = 5
+# and matter to a summary if they are also this share of the posterior.
+_NOTABLE_MISSED = 0.001
+# With twice as many, and this share, the posterior is wrong.
+_MOST_MISSED = 0.005
+# If this many optima near the best were each reached once, the search had not finished.
+MANY_SEEN_ONCE = 4
 # If a larger share of steps out from the draws meet failed solves, more than a tail is cut off.
 _MOST_CUT_OFF = 0.005
 # A log density counts as high down to one nat under this quantile of the draws' own.
@@ -61,6 +72,15 @@ def check_best_optimum(facts: Facts) -> Iterator[Finding]:
         )
 
 
+def check_constant(facts: Facts) -> Iterator[Finding]:
+    if facts.explained_share < _LEAST_EXPLAINED:
+        yield caveat(
+            "no_better_than_constant",
+            "The draws fit the data no better than a constant would. If the data do change, the "
+            "model cannot follow them, or does so only in a narrow peak: look at the fit.",
+        )
+
+
 def check_modes_left_out(facts: Facts) -> Iterator[Finding]:
     if facts.search and facts.search.mass_left_out > LEAST_MODE_SHARE:
         yield problem(
@@ -68,6 +88,45 @@ def check_modes_left_out(facts: Facts) -> Iterator[Finding]:
             f"The posterior has more than {facts.search.modes} modes, and not all were sampled. "
             "Narrow the priors, or remove a symmetry such as a phase that may wrap around.",
         )
+
+
+def missed_notably(facts: Facts) -> bool:
+    """Return whether the draws missed more mass than chance explains."""
+    limit = max(_MISSED_DRAWS / max(converged_ess(facts), 1), _NOTABLE_MISSED)
+    return bool(facts.coverage and facts.coverage.missed > limit)
+
+
+def missed_too_much(facts: Facts) -> bool:
+    limit = max(2 * _MISSED_DRAWS / max(converged_ess(facts), 1), _MOST_MISSED)
+    return bool(facts.coverage and facts.coverage.missed > limit)
+
+
+def check_missed_mass(facts: Facts) -> Iterator[Finding]:
+    if not (facts.coverage and missed_notably(facts)):
+        return
+    share, names = facts.coverage.missed, listed(facts.coverage.parameters)
+    where = f"About {share:.1%} of the posterior lies where the draws never went"
+    where += f", at other values of {names}."
+    if missed_too_much(facts):
+        yield problem("missed_mass", f"{where} Use the default sampler, or narrow the priors.")
+    else:
+        yield caveat("thin_part_missed", where)
+
+
+def check_second_estimate(facts: Facts) -> Iterator[Finding]:
+    """Without a second estimate, only the search can have found a mode that lies apart."""
+    search, coverage = facts.search, facts.coverage
+    if not (search and coverage) or coverage.has_second_estimate:
+        return
+    runs = "chains from separate starts" if search.by_chains else "local optimisations"
+    text = (
+        f"A second estimate from the priors was too dear, so other modes were sought only by "
+        f"{search.runs} {runs}, of which {search.successes} reached these draws, and along each "
+        "shared parameter."
+    )
+    if search.seen_once >= MANY_SEEN_ONCE:
+        text += f" They were still finding new optima: {search.seen_once} were reached only once."
+    yield caveat("search_only", text)
 
 
 def high_density_floor(lp: Array) -> float:

@@ -33,6 +33,8 @@ class SearchFacts:
     successes: int
     # Whether each run was a local optimisation followed by a short chain, as for a population.
     by_chains: bool = False
+    # How many optima near the best only one run reached. Others like them may have been missed.
+    seen_once: int = 0
     # How many modes were sampled, and the estimated share of the mass in any beyond those.
     modes: int = 1
     mass_left_out: float = 0.0
@@ -40,6 +42,21 @@ class SearchFacts:
     narrow_peak: float = 0.0
     # The equations' parameters that hardly change the log density at the heaviest mode.
     plateau: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What was found where the draws never went."""
+
+    # The estimated share of the posterior there, and the parameters that have other values there.
+    missed: float
+    parameters: list[str]
+    # The log evidence by sequential Monte Carlo from the priors, or NaN if that was too dear.
+    log_evidence_from_prior: float = np.nan
+
+    @property
+    def has_second_estimate(self) -> bool:
+        return bool(np.isfinite(self.log_evidence_from_prior))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +101,10 @@ class Facts:
     autocorrelation_times: float = np.inf
     search: SearchFacts | None = None
     modes: ModeVisits | None = None
+    coverage: Coverage | None = None
     failure_edge: FailureEdge | None = None
+    # The largest share of any column's scatter that the best draw explains.
+    explained_share: float = np.nan
     log_evidence: float = np.nan
     # It is zero unless the evidence was asked for.
     log_evidence_se: float = 0.0

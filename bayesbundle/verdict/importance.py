@@ -41,8 +41,10 @@ def smooth(log_weights: Array) -> tuple[Array, float]:
     return weights / weights.sum(), k
 
 
-def resample(weights: Array, rng: np.random.Generator) -> Array:
-    """Systematic resampling. Indices ascend, so chains keep their order and autocorrelation."""
-    marks = (np.arange(len(weights)) + rng.random()) / len(weights)
+def resample(weights: Array, rng: np.random.Generator, count: int | None = None) -> Array:
+    """Return the indices of `count` draws, by default as many as there are weights, by systematic
+    resampling. They ascend, so chains keep their order and autocorrelation."""
+    count = count or len(weights)
+    marks = (np.arange(count) + rng.random()) / count
     totals = np.cumsum(weights)
     return np.searchsorted(totals / totals[-1], marks, side="right")

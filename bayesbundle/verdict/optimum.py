@@ -19,6 +19,14 @@ _STILL_RISING = 0.1
 _RUNAWAY = 300.0
 # The search caps an sd at three times the prior's width, so this multiple means no curvature.
 _FLAT = 2.5
+# A true curvature is the same over a shorter step. One that changes by this factor is not.
+_INCONSISTENT = 1.25
+# An axis whose sd is this many times the priors' width lies on a ridge, whatever its curvature.
+_RIDGE = 1.5
+# A standard error is withheld if this share of its variance is from axes whose curvature fell,
+_MOST_FROM_FLAT = 0.1
+# or this share from those whose curvature rose. Across a kink, the variance is far too small.
+_MOST_FROM_KINK = 0.001
 
 
 def grows_without_limit(rise: float, coordinate: float) -> bool:
@@ -32,9 +40,23 @@ def is_flat(widths: Array) -> Array:
     return widths > _FLAT
 
 
-def check_optimum(unbounded: bool, flat: Sequence[str], gaps: Sequence[float]) -> Iterator[Finding]:
-    """Check the best optimum. `flat` names the parameters along which it is flat, and `gaps` says
-    by how many nats each other mode is lower, the nearest first."""
+def is_unsupported(curvatures: Array, lengths: Array, variances: Array) -> Array:
+    """Return which parameters have no honest standard error. `curvatures` are along the Hessian's
+    axes over a shorter step, as multiples of the Hessian's own. Across a kink they rise, and on a
+    flat ridge they fall. `lengths` are the axes' sds as multiples of the priors' widths, and
+    `variances` (axes, parameters) are what each axis adds to each error."""
+    total, rose = variances.sum(0), curvatures > _INCONSISTENT
+    fell = ~(rose | (curvatures > 1 / _INCONSISTENT)) | (lengths > _RIDGE)
+    is_on_ridge = variances[fell].sum(0) > _MOST_FROM_FLAT * total
+    return is_on_ridge | (variances[rose].sum(0) > _MOST_FROM_KINK * total)
+
+
+def check_optimum(
+    unbounded: bool, flat: Sequence[str], unsupported: Sequence[str], gaps: Sequence[float]
+) -> Iterator[Finding]:
+    """Check the best optimum. `flat` names the parameters along which it is flat, `unsupported`
+    those whose errors were withheld, and `gaps` says by how many nats each other mode is lower, the
+    nearest first."""
     if unbounded:
         yield problem(
             "unbounded_density",
@@ -44,6 +66,12 @@ def check_optimum(unbounded: bool, flat: Sequence[str], gaps: Sequence[float]) -
     if flat:
         text = f"The optimum is flat along {', '.join(flat)}: other values are as probable."
         yield caveat("flat_optimum", f"{text} Use fit.")
+    if unsupported:
+        yield caveat(
+            "no_curvature",
+            f"There is no standard error for {', '.join(unsupported)}: the density has a kink at "
+            "the optimum, or stays the same when these change together. Use fit.",
+        )
     if gaps:
         text = f"There are {len(gaps)} other mode(s); the next is lower by {gaps[0]:.3g} nats."
         yield note("other_modes", text)

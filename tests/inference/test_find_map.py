@@ -125,8 +125,8 @@ def test_a_flat_optimum_is_trusted_with_a_caveat():
 def test_an_optimum_that_few_runs_reach_has_a_caveat(monkeypatch):
     search = Search.run
 
-    def unlucky(self):
-        search(self)
+    def unlucky(self, *limit):
+        search(self, *limit)
         for lp in (runs.log_densities for runs in self.rounds):
             lp[np.arange(len(lp)) != lp.argmax()] -= 100
 
@@ -167,3 +167,44 @@ def test_the_command_on_alpha_pinene(tmp_path):
     problems.assert_passes_reference("alpha_pinene", tmp_path)
     record = json.loads((tmp_path / "map.json").read_text())
     assert (record["modes"], record["notes"], record["findings"]) == ([], [], [])
+
+
+def test_no_standard_error_across_a_kink():
+    folder = problems.FAULTS / "missed" / "map_laplace"
+    estimate = bb.find_map(folder / "model.toml", folder / "data.csv")
+    expected = json.loads((folder / "expected.json").read_text())["map"]
+    assert estimate.parameters == pytest.approx(expected, rel=0.005)
+    assert np.isnan(list(estimate.standard_errors.values())).all()
+    assert codes(estimate) == {"no_curvature": "caveat"}
+
+
+@pytest.mark.parametrize("rate", ["a + b", "a*b"])
+def test_no_standard_error_along_a_ridge(rate):
+    priors = {"a": "Uniform(0, 2)", "b": "Uniform(0, 2)", "x0": "Normal(5, 3)"}
+    errors = bb.find_map(
+        decay_model(definitions={"k": rate}, priors=priors), decay_data()
+    ).standard_errors
+    plain = bb.find_map(
+        decay_model(priors={"k": "Uniform(0, 2)", "x0": "Normal(5, 3)"}), decay_data()
+    )
+    assert np.isnan([errors["a"], errors["b"]]).all()
+    assert errors["x0"] == pytest.approx(plain.standard_errors["x0"], rel=0.01)
+
+
+def test_an_optimum_with_many_parameters_on_their_bounds():
+    rng, names = np.random.default_rng(0), [f"a{i}" for i in range(10)]
+    design = rng.standard_normal((30, 10)) + 2 * rng.standard_normal((30, 1))
+    y = design @ rng.uniform(0, 3, 10)
+    mean = " + ".join(f"{key}*u{key}" for key in names)
+    model = decay_model(
+        constants={"k": 1, "x0": 1},
+        priors=dict.fromkeys(names, "Uniform(1, 2)"),
+        observations={"y": f"Normal({mean}, 0.1)"},
+    )
+    data = {"time": np.arange(30), "y": y} | {
+        f"u{k}": u for k, u in zip(names, design.T, strict=True)
+    }
+    expected = optimize.lsq_linear(design, y, (1, 2), method="bvls")
+    estimate = bb.find_map(model, data)
+    np.testing.assert_allclose(list(estimate.parameters.values()), expected.x, atol=1e-5)
+    assert len(estimate.on_bound) == np.count_nonzero(expected.active_mask) > 3

@@ -64,7 +64,7 @@ def running_out_in(stage, monkeypatch, calls=3, minutes=60):
 
 def test_run_json_lists_the_plans(whole):
     *earlier, last = whole.run["plans"]
-    assert (earlier[0]["surrogate"], earlier[0]["replicas"]) == ("emulator", 1)
+    assert (earlier[0]["surrogate"], earlier[0]["replicas"]) == ("none", 1)
     assert earlier[0]["ended"] == "several_modes"
     assert not any(x["used"] for x in earlier)
     assert (last["sampler"], last["ended"], last["used"]) == ("nuts", "finished", True)
@@ -80,7 +80,7 @@ def test_run_json_lists_the_plans(whole):
     [
         ("locate", 1, "rest of the search"),
         ("locate", 9, "rest of the search"),
-        ("train", 12, "exact and verified"),
+        ("train", 3, "exact and verified"),
         ("sample", 4, "more effective draws"),
         ("verify", 1, "verification"),
         ("evidence", 1, "log evidence"),
@@ -125,6 +125,14 @@ def test_chains_that_have_converged_when_time_runs_out_are_checked(monkeypatch, 
         assert_matches(cut, decay_answer(decay_data()))
 
 
+def test_an_emulators_training_resumes_too(monkeypatch, tmp_path):
+    monkeypatch.setattr(plan, "_FEW_DIMENSIONS", 0)
+    with monkeypatch.context() as patch:
+        cut = fit(minutes=30, checkpoint=tmp_path, progress=running_out_in("train", patch, 12))
+    assert cut.run["plans"][-1]["surrogate"] == "emulator"
+    assert_same(fit(checkpoint=tmp_path, resume=True), fit())
+
+
 def fit_cut_short_in_its_second_plan(monkeypatch, model):
     """The first plan's draws converge, but more are sought. Time runs out on tempered chains."""
     clock, sample = time.monotonic, joint_runner.JointRunner.sample
@@ -159,6 +167,7 @@ def test_a_time_limit_does_not_bring_back_draws_that_later_chains_dispute(monkey
         return replace(located, modes=located.modes[:1])
 
     monkeypatch.setattr(pipeline, "locate", half_blind)
+    monkeypatch.setattr(pipeline.Fit, "_measure_coverage", lambda *_: None)
     cut = fit_cut_short_in_its_second_plan(monkeypatch, bb.Model(**TABLES))
     assert [x["code"] for x in cut.run["findings"]] == ["out_of_time"]
     assert not (cut.trustworthy or cut.run["converged"])
@@ -190,7 +199,7 @@ def test_the_other_samplers_resume_too(monkeypatch, tmp_path, sampler):
 def test_without_minutes_the_work_is_bounded_and_each_run_gets_further(
     whole, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(jobs, "MOST_COST", 0.5 * jobs.SECOND)
+    monkeypatch.setattr(jobs, "MOST_COST", 0.1 * jobs.SECOND)
     runs = [fit(checkpoint=tmp_path)]
     assert "limit on the work" in runs[0].verdict
     while not runs[-1].run["finished"] and len(runs) < 100:
@@ -292,6 +301,7 @@ def test_unfinished_draws_are_credited_to_the_plan_that_took_them(monkeypatch):
         raise jobs.OutOfTime("it was told to")
 
     monkeypatch.setattr(joint_runner.phases, "adapt", out_of_time)
+    monkeypatch.setattr(plan, "_FEW_DIMENSIONS", 0)
     run = fit().run
     assert [(x["replicas"], x["used"]) for x in run["plans"]] == [(1, True), (5, False)]
     assert run["heats"] == [1.0]

@@ -42,7 +42,9 @@ def adapted(surrogate, sampler=NUTS, **changes):
         ({}, Plan(NUTS, QUICK)),
         ({"sampler": "emcee"}, Plan(EMCEE, QUICK)),
         ({"gradient_cost": DEAR}, Plan(NUTS, EMULATOR)),
-        ({"modes": 2}, Plan(NUTS, EMULATOR)),
+        ({"modes": 2}, Plan(NUTS)),
+        ({"modes": 2, "dimension": 5}, Plan(NUTS, EMULATOR)),
+        ({"modes": 2, "sampler": "emcee"}, Plan(EMCEE, EMULATOR)),
         ({"has_flat_parameter": True}, Plan(NUTS, EMULATOR)),
         ({"gradient_cost": DEAR, "emulated": 10_001}, Plan(NUTS, BUNDLE)),
         ({"engine": "solver"}, Plan(NUTS)),
@@ -52,6 +54,7 @@ def adapted(surrogate, sampler=NUTS, **changes):
         (POPULATION, Plan(NUTS, BUNDLE)),
         (POPULATION | {"shares_doses": False}, SWEEPS),
         (POPULATION | {"shares_doses": False, "engine": "solver"}, SWEEPS),
+        (POPULATION | {"groups": 2, "has_subject_modes": True, "has_given_bundle": True}, SWEEPS),
         (POPULATION | {"dimension": 151}, SWEEPS),
         (POPULATION | {"shares_doses": False, "groups": 7}, Plan(NUTS, BUNDLE)),
         (POPULATION | {"shares_doses": False, "sampler": "pyro"}, Plan(PYRO_NUTS, BUNDLE)),
@@ -63,6 +66,7 @@ def test_the_first_plan(facts, expected):
 
 
 GOOD, UNMIXED = Sampling(2500), Sampling(0)
+MISSED = Sampling(2500, missed_mass=True)
 REFUTED = Sampling(2500, failure="the errors were large")
 # Each row has a plan, its problem, a report, and why the plan ends and what follows, if it does.
 TABLE = [
@@ -112,6 +116,22 @@ TABLE = [
     (adapted(BUNDLE), {}, REFUTED, ("unverified", adapted(BUNDLE, tolerance=TIGHT))),
     (Plan(NUTS), {}, REFUTED, ("unverified", Plan(NUTS, tolerance=TIGHT))),
     (Plan(NUTS, tolerance=TIGHT), {}, REFUTED, None),
+    # The draws miss some mass.
+    (Plan(NUTS, QUICK), {}, MISSED, ("missed_mass", adapted(NONE, widenings=1))),
+    (
+        Plan(NUTS, EMULATOR),
+        {"gradient_cost": DEAR},
+        MISSED,
+        ("missed_mass", adapted(EMULATOR, widenings=1)),
+    ),
+    (
+        Plan(NUTS, BUNDLE),
+        POPULATION,
+        MISSED,
+        ("missed_mass", adapted(NONE, replicas=1, widenings=1)),
+    ),
+    (Plan(EMCEE, QUICK), {"sampler": "emcee"}, MISSED, ("missed_mass", Plan(EMCEE, widenings=1))),
+    (adapted(NONE, widenings=2), {}, MISSED, None),
     # The chains diverge.
     (Plan(NUTS), {}, Sampling(2500, 0.0004), None),
     (Plan(NUTS), {}, Sampling(2500, 0.001), ("divergences", Plan(NUTS, target_acceptance=0.95))),
@@ -167,6 +187,7 @@ REPORTS = [
     *(Preparation(error) for error in (0.0, 0.07, 0.2, 5.0)),
     Preparation(np.inf, "no solves"),
     Preparation(pays=False),
+    MISSED,
     Preparation(divergence_share=0.5),
     *(
         Sampling(ess, share, failure)

@@ -4,11 +4,15 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyro
+import pyro.distributions as dist
 import pytest
+import torch
 from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle.dataset.binding import bind
+from bayesbundle.inference.program import ProgramSearch, opened
 from bayesbundle.inference.search import multistart
 from bayesbundle.inference.search.locate import locate
 from bayesbundle.inference.search.model_search import ModelSearch
@@ -16,6 +20,7 @@ from bayesbundle.inference.search.modes import distinct_modes
 from bayesbundle.inference.search.starts import ModelStarts
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.prediction import pointwise, solve_groups
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
 from bayesbundle.runtime.jobs import Jobs
@@ -140,8 +145,8 @@ def test_a_plateau_is_named_in_the_verdict():
 def test_one_lucky_run_is_not_trusted(monkeypatch, sampler):
     search = multistart.Search.run
 
-    def unlucky(self):
-        search(self)
+    def unlucky(self, *limit):
+        search(self, *limit)
         for lp in (runs.log_densities for runs in self.rounds):
             lp[np.arange(len(lp)) != lp.argmax()] -= 100
 
@@ -192,3 +197,32 @@ def test_map_reaches_a_published_optimum_that_few_runs_find(tmp_path):
     folder = problems.REFERENCE / "crauste"
     assert run("map", folder / "model.toml", folder / "data.csv", "--out", tmp_path).status == 0
     problems.assert_passes_reference("crauste", tmp_path)
+
+
+def test_a_part_of_a_table_has_the_likelihood_of_its_cells():
+    rng, t = np.random.default_rng(0), np.tile(np.arange(1.0, 41), 2)
+    data = {"id": np.repeat([0, 1], 40), "time": t, "y": rng.random(80), "z": rng.random(80)}
+    observations = {"y": "Normal(x, 1)", "z": "Normal(-accrued(x), 1)"}
+    model = decay_model(observations=observations, groups={"column": "id"})
+    whole = bind(spec_of(model), data)
+    part, values = whole.thinned(7, rng), {"k": np.array([0.1]), "x0": np.array([5.0])}
+    terms, all_terms = (pointwise(x, values, solve_groups(x, values, 1e-10)) for x in (part, whole))
+    for series in part.series:
+        np.testing.assert_allclose(terms[series.column], all_terms[series.column][series.row], 1e-7)
+    assert sum(len(group.times) for group in part.groups) <= 3 * 7 + 4
+
+
+def test_the_search_stays_out_of_the_neck_of_a_state_space_model():
+    rng = np.random.default_rng(0)
+    y = torch.tensor(np.cumsum(rng.normal(0, 0.3, 100)) + rng.normal(0, 0.6, 100))
+
+    def program():
+        scale = pyro.sample("scale", dist.LogNormal(-1.2, 0.5))
+        z = pyro.sample("z", dist.Normal(y, 0.6).to_event(1))
+        pyro.factor("walk", dist.Normal(z[:-1], scale).log_prob(z[1:]).sum())
+
+    with opened(program, (), {}, rng) as coordinates:
+        search = ProgramSearch(coordinates, Jobs(), rng, 8, 0.1)
+        mode = locate(search).modes[0]
+    assert np.exp(search.best()[0]) < 0.05
+    assert np.exp(mode.shape.centre[0]) > 0.15

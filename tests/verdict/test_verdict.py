@@ -9,7 +9,14 @@ import pytest
 
 from bayesbundle.posterior.core import summarise
 from bayesbundle.verdict import coverage
-from bayesbundle.verdict.facts import Divergences, Facts, FailureEdge, ModeVisits, SearchFacts
+from bayesbundle.verdict.facts import (
+    Coverage,
+    Divergences,
+    Facts,
+    FailureEdge,
+    ModeVisits,
+    SearchFacts,
+)
 from bayesbundle.verdict.findings import problem
 from bayesbundle.verdict.time_limit import still_stand
 from bayesbundle.verdict.verdict import verdict_of, verdict_text
@@ -51,7 +58,13 @@ TABLE = [
     ({"search": SearchFacts(42, 9, mass_left_out=0.02)}, "problem too_many_modes", True),
     ({"failure_edge": FailureEdge(0.006, "x blew up", "Bound x")}, "problem cut_off", True),
     ({"failure_edge": FailureEdge(0.004, "x blew up", "")}, "caveat thin_tail_cut_off", True),
-    ({"log_evidence_se": 0.4}, "note rough_evidence", True),
+    ({"coverage": Coverage(0.0009, ["k"], 1.0)}, "", True),
+    ({"coverage": Coverage(0.003, ["k"], 1.0)}, "caveat thin_part_missed", True),
+    ({"coverage": Coverage(0.006, ["k"], 1.0)}, "problem missed_mass", True),
+    ({"coverage": Coverage(0, []), "search": SearchFacts(42, 9)}, "caveat search_only", True),
+    ({"explained_share": 0.05}, "caveat no_better_than_constant", True),
+    ({"log_evidence_se": 0.4}, "caveat no_evidence", True),
+    ({"log_evidence_se": 0.2}, "note rough_evidence", True),
     ({"bundle_share": 0.4}, "note bundle_seldom_used", True),
     ({"failed_solves": 3}, "note failed_solves", True),
 ]

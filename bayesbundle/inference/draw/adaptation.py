@@ -26,6 +26,7 @@ class ChainTuning:
     short_chance: float = 0.4
     n_metropolis: int = 1
     rescue_chance: float = 0.0
+    skip_chance: float = 0.0
     usual_depth: float = 3.0
 
     @classmethod

@@ -73,6 +73,7 @@ def _replicas(
         short_chance=tuning.short_chance,
         n_metropolis=tuning.n_metropolis,
         rescue_chance=tuning.rescue_chance,
+        skip_chance=tuning.skip_chance,
         usual_depth=tuning.usual_depth,
         n_replicas=n_replicas,
         betas=np.ascontiguousarray(tuning.betas),

@@ -23,7 +23,7 @@ from bayesbundle.inference.draw.nuts_kernel import (
     uniform,
 )
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD, TargetFunction
-from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
+from bayesbundle.native.kernels import Struct, at, copy, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles
 
 # These statistics are recorded for each draw. The second line names their columns.
@@ -37,6 +37,8 @@ LONG, SHORT, INDEPENDENCE, RANDOM_WALK, KINDS = range(5)
 _INDEPENDENCE_SHARE = 0.6
 # Of the Metropolis moves after each trajectory, this many are kept as training examples.
 METROPOLIS_KEPT = 1
+# This many Metropolis moves can take the place of a trajectory, and cost about one of its steps.
+_IN_PLACE_OF_TRAJECTORY = 4
 # With `mixed_steps`, this share of moves takes shorter steps, to pass through narrow regions.
 _SHORTENED_SHARE = 0.25
 # A shortened step is multiplied by a factor that is log-uniform between this and one.
@@ -74,6 +76,8 @@ class Replicas(Struct):
     # chain is first rescued with this probability.
     n_metropolis: int
     rescue_chance: float
+    # With this probability, Metropolis moves take the place of a move's trajectory.
+    skip_chance: float
     # Step sizes adapt toward this acceptance rate. If it is zero, they stay fixed.
     acceptance: float
 
@@ -189,7 +193,10 @@ def _evaluate_exact(s: Replicas, k: int, point: Doubles, kept: bool) -> None:
     """Write the exact log prior and log likelihood to the chain's `out`. If `kept`, also store
     them as a training example."""
     c, d, out = s.chain, s.chain.d, s.chain.out
-    s.exact(s.exact_context, point, 0.0, 0, out, c.gradient)
+    if s.exact:
+        s.exact(s.exact_context, point, 0.0, 0, out, c.gradient)
+    else:
+        c.function(c.context, point, 0.0, 0, out, c.gradient)
     s.exact_cost += out[COST]
     if kept and s.n_examples < s.most_examples and math.isfinite(out[LOG_DENSITY]):
         row = at(s.examples, s.n_examples * (3 + d + s.n_entries))
@@ -269,11 +276,17 @@ def _rescue(s: Replicas, k: int) -> None:
 
 
 @kernel
-def _move(s: Replicas, k: int) -> None:
-    """Update replica k by a long or a short move, and then by any Metropolis moves."""
+def _move(s: Replicas, k: int, may_skip: bool) -> None:
+    """Update replica k by a long or a short move, and then by any Metropolis moves. If it
+    `may_skip` the trajectory, it sometimes makes Metropolis moves alone."""
     c, d, point = s.chain, s.chain.d, at(s.points, k * s.chain.d)
     c.beta = s.betas[k]
     _use_replica_metric(s, k)
+    if may_skip and s.skip_chance and uniform(c) < s.skip_chance:
+        for _ in range(_IN_PLACE_OF_TRAJECTORY):
+            _metropolis_move(s, k, False)
+        s.loaded = -1
+        return
     if s.loaded != k:
         copy(point, c.current, d)
         evaluate(c, c.current, 1)
@@ -323,22 +336,21 @@ def run(
     the first replica and one other, so that half of the work goes to the untempered draws."""
     c, d, tempered = s.chain, s.chain.d, s.n_replicas - 1
     for k in range(s.n_replicas):
-        if s.exact:
-            _evaluate_exact(s, k, at(s.points, k * d), False)
-        else:
-            c.function(c.context, at(s.points, k * d), 0.0, 0, c.out, c.gradient)
+        _evaluate_exact(s, k, at(s.points, k * d), False)
         s.priors[k], s.likelihoods[k] = c.out[LOG_DENSITY], c.out[LOG_LIKELIHOOD]
     s.loaded, s.n_examples, sweep = -1, 0, int(2 * tempered * uniform(c))
     for row in range(count):
         s.stats = at(stats, row * _N_STATS)
-        clear(s.stats, _N_STATS)
+        # A draw that took no trajectory keeps the statistics of the last one.
+        copy(at(stats, max(row - 1, 0) * _N_STATS), s.stats, _N_STATS)
+        s.stats[_N_STEPS] = s.stats[_DIVERGING] = 0
         for _ in range(thin):
             if c.stop[0]:
                 return
             if tempered:
-                _move(s, 1 + sweep % tempered)
+                _move(s, 1 + sweep % tempered, True)
                 _swap(s, sweep % 2)
-            _move(s, 0)
+            _move(s, 0, row > 0)
             sweep += 1
         s.stats[_LP] = s.priors[0] + s.likelihoods[0]
         copy(s.points, at(draws, row * n_replicas * d), n_replicas * d)

@@ -83,7 +83,8 @@ class JointRunner(Runner):
         searched, shapes = located.density.coordinates, [mode.shape for mode in located.modes]
         coordinates = searched.in_box() if self._sampler.handles_bounds else searched
         self.rounds = self._rounds(coordinates, [_moved(x, searched, coordinates) for x in shapes])
-        if searched.hierarchical.any() and len(shapes) == 1:
+        self.rounds.regions = [_moved(x, searched, coordinates) for x in located.regions]
+        if searched.hierarchical.any() and len(shapes) == 1 and not located.regions:
             coordinates, draws = centre_by_draws(coordinates, self.rounds.pilot(2, _CENTRING_DRAWS))
             widths = draws.std(0) + 1e-12
             start = Shape(draws[0], np.diag(widths) if shapes[0].dense else widths)
@@ -189,7 +190,8 @@ class JointRunner(Runner):
             foreseen = ess * self._sweeps_each * rounds.sweep_cost
             budget = min(max(_OVERRUN * foreseen, _AMPLE.most_cost), _FULL_BUDGET)
         self.had_full_budget = budget == _FULL_BUDGET
-        goals = [Goal(ess, budget, _MOST_GROWTH), _AMPLE]
+        # The light fit of one of many data sets has no time for an ample ESS.
+        goals = [Goal(ess, budget, _MOST_GROWTH), *[_AMPLE] * self.settings.effort.tempers]
         thin = self._sweeps_each * (_WORTH_IF_FIXED if request.draws else _WORTH)
         return replace(
             request,
@@ -214,7 +216,7 @@ class JointRunner(Runner):
             betas=tuple(rounds.tuning.betas.tolist()) if self.plan.is_adapted else (1.0,),
         )
 
-    def coverage(self, chains: Chains) -> tuple[SearchFacts, ModeVisits | None]:
+    def search_support(self, chains: Chains) -> tuple[SearchFacts, ModeVisits | None]:
         return (
             search_facts(self.located, self.rounds.exact.coordinates, chains),
             mode_visits(self.located, self.rounds.found_modes, chains),

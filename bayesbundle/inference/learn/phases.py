@@ -62,8 +62,10 @@ _FEWEST_FITTED = 10
 _MOST_FITTED = 2000
 # This share of the draws, which it covers worst, get components of their own.
 _THIN_SHARE = 0.2
-# The search's modes keep this share of the proposals, in case the chains have left one too soon.
-_MODES_SHARE = 0.1
+# The search's one mode keeps this share of the proposals, in case the chains have left it too soon.
+_MODE_SHARE = 0.1
+# Several modes keep this share, since a mixture that is fitted to draws blurs narrow ones together.
+_MODES_SHARE = 0.4
 
 
 def begin_emulator(rounds: Rounds, scale: Array) -> None:
@@ -140,5 +142,8 @@ def _refit_mixture(rounds: Rounds, recent: Chains) -> None:
     thin = draws[rows[excess >= np.quantile(excess, 1 - _THIN_SHARE)]]
     if len(thin) >= _FEWEST_FITTED * draws.shape[1]:
         mixture = mixture.mixed_with(Mixture.fit(thin, rng), 2 * _THIN_SHARE)
-    mixture = mixture.mixed_with(Mixture.of(rounds.narrow_modes), _MODES_SHARE)
+    found = Mixture.of(rounds.narrow_modes)
+    if rounds.regions:
+        found = found.mixed_with(Mixture.of(rounds.regions), 0.5)
+    mixture = mixture.mixed_with(found, _MODES_SHARE if len(found.shapes) > 1 else _MODE_SHARE)
     rounds.tuning = replace(rounds.tuning, mixture=mixture)

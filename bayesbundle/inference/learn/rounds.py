@@ -65,6 +65,8 @@ class Rounds:
         # The modes are kept as the search found them, as narrowed to lie within the posterior, and
         # as fitted to the latest draws.
         self.found_modes = self.narrow_modes = self.modes = modes
+        # These shapes cover mass that earlier draws missed.
+        self.regions: list[Shape] = []
         # The error is the sd of the surrogate's log likelihood about the solver's, in nats.
         self.surrogate: Surrogate | None = None
         self.error, self.acceptance = np.inf, 0.0
@@ -186,3 +188,5 @@ class Rounds:
                 self.tuning, results, self.solve_cost, self._surrogate_cost(), self._gradient_cost
             )
             surrogate.add(examples)
+        elif self.tuning.mixture:
+            self.tuning = temperatures.with_skipping(self.tuning, results)

@@ -32,6 +32,10 @@ _GOOD_INDEPENDENCE = 0.1
 _LEAST_METROPOLIS = 0.2
 # Beside a dear solver and a surrogate that is accepted this often, there are none.
 _RELIABLE = 0.85
+# Without a surrogate, trajectories are skipped more often as that acceptance rises toward this.
+_FAIR_INDEPENDENCE = 0.25
+# Some are always skipped, to measure it. Some are always taken, for where the mixture is thin.
+_SKIP_CHANCE_LIMITS = (0.15, 0.9)
 # A trapped chain spends up to this many times its usual work on the solver's own gradients.
 _RESCUE_SHARE = 8
 
@@ -72,6 +76,13 @@ def acceptance_of(results: Sequence[Arrays], kind: int = LONG) -> float:
     """Return how often the solver accepted one kind of move in the untempered replica."""
     tries, successes = stacked(results, "moves")[:, kind].sum(0)
     return float(successes / tries) if tries else 0.0
+
+
+def with_skipping(tuning: ChainTuning, results: Sequence[Arrays]) -> ChainTuning:
+    """Return the tuning for chains on the solver. As far as independence proposals are accepted,
+    they take the place of trajectories, which cost many gradients and stop at any discontinuity."""
+    acceptance = acceptance_of(results, INDEPENDENCE) / _FAIR_INDEPENDENCE
+    return replace(tuning, skip_chance=float(np.clip(acceptance, *_SKIP_CHANCE_LIMITS)))
 
 
 def rebalanced(

@@ -1,6 +1,6 @@
 """The job that advances one Gibbs chain. `gibbs_kernel` describes the moves."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +11,7 @@ from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.population import gibbs_kernel
 from bayesbundle.inference.population.gibbs_kernel import Gibbs, GibbsState
 from bayesbundle.inference.population.sites import Sites
+from bayesbundle.inference.search.subjects import SubjectModes
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.conditionals import conditionals
 from bayesbundle.likelihood.density import START_COST, Density
@@ -35,6 +36,7 @@ class GibbsTuning:
             each shared parameter's moves.
         mirror_chances: For each non-centred move, the chance that its proposal is a mirror image.
         mixtures: For each group that mixes slowly, a Gaussian mixture over its z-scores.
+        modes: Each group's modes, once they have been searched for.
     """
 
     sites: Sites
@@ -43,6 +45,15 @@ class GibbsTuning:
     repeats: Array
     mirror_chances: Array
     mixtures: Mapping[int, Mixture] = field(default_factory=dict)
+    modes: Sequence[SubjectModes] = ()
+
+
+def _among(modes: SubjectModes) -> Mixture:
+    """Return the kernel's mixture over a group's modes. Light ones are proposed more often than
+    their mass asks, since that mass is only a guess."""
+    shapes = [Shape(x.centre - modes.drift @ modes.shared, x.factor) for x in modes.mixture.shapes]
+    weights = np.sqrt(modes.mixture.weights)
+    return Mixture(shapes, weights / weights.sum())
 
 
 def _state(density: Density, point: Array) -> GibbsState:
@@ -73,7 +84,9 @@ def sweeps(
     p, m = len(dataset.spec.shared), len(dataset.spec.local)
     chain = make_chain(np.tile([[-np.inf], [np.inf]], m), True, np.random.default_rng(seed))
     mixtures = {g: compile_mixture(mixture) for g, mixture in tuning.mixtures.items()}
+    modes = {g: compile_mixture(_among(x)) for g, x in enumerate(tuning.modes) if x.count > 1}
     arrays = {
+        "drifts": [x.drift for x in tuning.modes],
         "covariates": np.column_stack([np.zeros((groups, 0)), *dataset.covariates.values()]),
         "directions": tuning.shape.factor.T,
         "inverse": tuning.shape.inverse,
@@ -95,6 +108,8 @@ def sweeps(
         **{key: np.array(x, float, order="C") for key, x in arrays.items()},
         has_mixture=np.array([g in mixtures for g in range(groups)], np.int64),
         mixtures=[mixtures.get(g) for g in range(groups)],
+        has_modes=np.array([g in modes for g in range(groups)], np.int64),
+        modes=[modes.get(g) for g in range(groups)],
         identity=np.eye(m),
         adapts=adapts,
         **buffers(adaptations=len(tuning.steps), moves=2 * (groups + p)),

@@ -50,6 +50,8 @@ _STEP_LIMITS = (0.02, 1.5)
 _MIXTURE_PROPOSALS = 8
 # Such a repeat makes a NUTS transition, which costs far more, with only this chance.
 _NUTS_CHANCE = 0.15
+# A group with several modes gets this many proposals among them in each sweep.
+_MODE_PROPOSALS = 3
 # A group is in its tail if its squared z-scores sum to about this many sds more than their mean.
 _TAIL_SDS = 4.0
 # It tends to stick there, and gets this many more NUTS transitions.
@@ -60,6 +62,10 @@ _NUTS_ACCEPTANCE = 0.7
 _BACTRIAN_ACCEPTANCE = 0.33
 # That proposal has two humps, this many sds from zero, as Yang and Rodríguez (2013) advise.
 _HUMP = 0.95
+# This share of its steps are longer, to travel down a funnel's neck or along a shelf.
+_LONG_SHARE = 0.1
+# They are lengthened by a factor that is log-uniform up to this.
+_LONGEST = 50.0
 # A mirror proposal has this sd, in the posterior's sds (Thawornwattana, Dalquen and Yang 2018).
 _MIRROR_SPREAD = 0.5
 
@@ -118,6 +124,11 @@ class Gibbs(Struct):
     steps: Doubles
     mixtures: list[CompiledMixture]
     has_mixture: Ints
+    # If a group `has_modes`, this mixture has a component for each. It is over the group's own
+    # coordinates, less the product of its `drifts` (m, p) with the shared ones.
+    modes: list[CompiledMixture]
+    has_modes: Ints
+    drifts: Doubles
     identity: Doubles
     adapts: int
     # It counts how often each step has been adapted.
@@ -301,6 +312,18 @@ def _mixture_move(s: Gibbs, g: int) -> None:
 
 
 @kernel
+def _mode_move(s: Gibbs, g: int) -> None:
+    """Propose to move group g to any of its modes."""
+    point, drift = s.now.point, at(s.drifts, g * s.m * s.p)
+    for i in range(s.m):
+        s.u[i] = dot(at(drift, i * s.p), point, s.p)
+        s.z[i] = point[s.p + g * s.m + i] - s.u[i]
+    s.modes[g].propose(s.modes[g], s.chain, s.z, s.row)
+    add(s.u, 1.0, s.row, s.m)
+    _metropolis(s, g, s.modes[g].log_ratio)
+
+
+@kernel
 def _nuts_move(s: Gibbs, g: int, least: float) -> None:
     """Make a NUTS transition of group g's z-scores, and reject it if their squares sum to less than
     `least`. If the group has a mixture, one of its components gives the metric."""
@@ -349,9 +372,10 @@ def _log_density(s: Gibbs, state: GibbsState) -> float:
 
 @kernel
 def _bactrian(s: Gibbs, k: int) -> float:
-    """Return a Bactrian random-walk increment whose sd is step k. It avoids tiny moves."""
+    """Return a Bactrian random-walk increment whose sd is mostly step k. It avoids tiny moves."""
     hump = _HUMP if uniform(s.chain) < 0.5 else -_HUMP
-    return s.steps[k] * (hump + math.sqrt(1 - _HUMP**2) * _normal(s))
+    stretch = _LONGEST ** uniform(s.chain) if uniform(s.chain) < _LONG_SHARE else 1.0
+    return stretch * s.steps[k] * (hump + math.sqrt(1 - _HUMP**2) * _normal(s))
 
 
 @kernel
@@ -434,6 +458,8 @@ def _sweep(s: Gibbs) -> None:
     for g in range(s.context.n_groups):
         _independence_move(s, g)
         _random_walk_move(s, g)
+        for _ in range(_MODE_PROPOSALS * s.has_modes[g]):
+            _mode_move(s, g)
         for _ in range(_n_repeats(s, g)):
             if not s.has_mixture[g] or uniform(s.chain) < _NUTS_CHANCE:
                 _nuts_move(s, g, 0.0)

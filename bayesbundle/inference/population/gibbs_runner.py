@@ -19,9 +19,8 @@ from bayesbundle.inference.population.tuning import Tuner
 from bayesbundle.inference.runner import DEAR_SOLVE, SAFE_ESS, Keep, Runner, loosened
 from bayesbundle.inference.samplers import GIBBS
 from bayesbundle.inference.search.model_search import ModelSearch
+from bayesbundle.inference.search.subjects import effects_of, subject_modes
 from bayesbundle.inference.settings import Settings
-from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.density import Density
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.runtime.jobs import JOB_COST, SECOND
 from bayesbundle.runtime.types import Array, Arrays
@@ -85,8 +84,8 @@ class GibbsRunner(Runner):
         self, search: ModelSearch, settings: Settings, rng: np.random.Generator, keep: Keep
     ) -> None:
         self.search, self.settings, self.jobs, self.rng = search, settings, search.jobs, rng
-        coordinates = replace(Coordinates.of(search.density.dataset, 1.0), effects=True)
-        self.exact, self._keep = Density(coordinates), partial(keep, coordinates)
+        self.exact = effects_of(search.density)
+        self._keep = partial(keep, self.exact.coordinates)
         self.plan, self._tuner = Plan(GIBBS), Tuner(self.exact, self.jobs, rng)
         self._sweep_cost = JOB_COST / _ALONE[0]
         scouts: list[_Scout] = []
@@ -98,7 +97,11 @@ class GibbsRunner(Runner):
             if len(likely) >= ENOUGH_CHAINS:
                 break
         self._search_facts = SearchFacts(len(scouts), len(likely), by_chains=True)
-        self._tuning, count = likely[0].tuning, max(settings.chains, len(likely))
+        modes = subject_modes(self.jobs, self.exact, likely[0].point, search.gradient_cost, rng)
+        self._tuning, count = (
+            replace(likely[0].tuning, modes=modes),
+            max(settings.chains, len(likely)),
+        )
         self._points = [likely[i % len(likely)].point for i in range(count)]
 
     def _scouts(self) -> list[_Scout]:
@@ -200,5 +203,5 @@ class GibbsRunner(Runner):
     def setup(self) -> Setup:
         return Setup(self.exact, self.search.solve_cost or 0.0, self.plan)
 
-    def coverage(self, chains: Chains) -> tuple[SearchFacts, None]:
+    def search_support(self, chains: Chains) -> tuple[SearchFacts, None]:
         return self._search_facts, None

@@ -33,6 +33,15 @@ _MOST_ROUNDS = 40
 _KEPT_ESS = 400
 
 
+def defensive_mixture(draws: Array, rng: np.random.Generator) -> Mixture:
+    """Return an importance proposal that is somewhat wider than the draws."""
+    draws = rng.permutation(draws)[:_MOST_FITTED]
+    fitted, whole = Mixture.fit(draws, rng), Shape.of_points(draws)
+    wider = Mixture([Shape(x.centre, _WIDER * x.factor) for x in fitted.shapes], fitted.weights)
+    widest = Mixture.of([Shape(whole.centre, _WIDEST * whole.factor)])
+    return wider.mixed_with(widest, _DEFENSIVE_SHARE)
+
+
 @dataclass(frozen=True, eq=False)
 class Proposal:
     """An importance proposal for the own parameters of the one group in the coordinates' data set.
@@ -49,11 +58,7 @@ class Proposal:
             return cls(centred)
         centrings = centred.best_centrings(centred.points(values))
         coordinates = centred.recentred(np.concatenate([np.ones(p), centrings[p:]]))
-        own = rng.permutation(coordinates.points(values)[:, p:])[:_MOST_FITTED]
-        fitted, whole = Mixture.fit(own, rng), Shape.of_points(own)
-        wider = Mixture([Shape(x.centre, _WIDER * x.factor) for x in fitted.shapes], fitted.weights)
-        widest = Mixture.of([Shape(whole.centre, _WIDEST * whole.factor)])
-        return cls(coordinates, wider.mixed_with(widest, _DEFENSIVE_SHARE))
+        return cls(coordinates, defensive_mixture(coordinates.points(values)[:, p:], rng))
 
     @classmethod
     def learned(cls, alone: Dataset, shared: Arrays, rng: np.random.Generator) -> "Proposal":
@@ -92,7 +97,7 @@ class Proposal:
         # The weight is likelihood times prior over proposal, and the proposal includes the prior.
         if self.mixture:
             prior = out[solved, LOG_DENSITY] - weights[solved]
-            prior -= _shared_priors(alone, points[::each, :p]).repeat(each)[solved]
+            prior -= shared_priors(alone, points[::each, :p]).repeat(each)[solved]
             ratio = self.mixture.log_density(points[solved, p:]) - prior
             share = n_prior / each
             weights[solved] -= np.logaddexp(np.log(share), np.log1p(-share + 1e-16) + ratio)
@@ -104,7 +109,7 @@ def _count(values: Mapping[str, Array]) -> int:
     return len(next(iter(values.values())))
 
 
-def _shared_priors(dataset: Dataset, points: Array) -> Array:
+def shared_priors(dataset: Dataset, points: Array) -> Array:
     """Return the log prior of the shared coordinates at each point."""
     code = conditionals(dataset.spec)
     out = np.zeros((len(points), 1 + code.n_fixed))

@@ -35,6 +35,8 @@ _UPDATE_GROUP_DRAWS = 32
 _LEFT_OUT_DRAWS = 1500
 # with more for each, because it takes the reciprocal of their mean.
 _LEFT_OUT_GROUP_DRAWS = 48
+# A group whose weights have a Pareto k over this gets `_UPDATE_DRAWS`, since k is itself noisy.
+_HEAVY_PARETO_K = 0.25
 
 
 def _grouped(posterior: Posterior) -> tuple[PosteriorCore, Dataset]:
@@ -141,12 +143,14 @@ def leave_one_out(posterior: Posterior, *, seed: int = 0) -> Any:
 
     check_count("seed", seed, 0)
     (result, dataset), rng, rows = _grouped(posterior), np.random.default_rng(seed), {}
-    values, spec = result.values(_LEFT_OUT_DRAWS), dataset.spec
+    spec, few, many = dataset.spec, result.values(_LEFT_OUT_DRAWS), result.values(_UPDATE_DRAWS)
     with one_blas_thread():
         for g, group in enumerate(dataset.groups):
-            own = {key: x[:, [g]] if key in spec.local else x for key, x in values.items()}
-            if (alone := dataset.of_group(g)).series:
+            for values in (few, many) if (alone := dataset.of_group(g)).series else ():
+                own = {key: x[:, [g]] if key in spec.local else x for key, x in values.items()}
                 rows[group.label] = _left_out(alone, own, rng)
+                if rows[group.label][1] < _HEAVY_PARETO_K:
+                    break
     pareto_ks = {label: k for label, (_, k) in rows.items()}
     for finding in of_left_out_groups(str(spec.group_column), pareto_ks):
         warnings.warn(finding.text, UntrustworthyWarning, stacklevel=2)

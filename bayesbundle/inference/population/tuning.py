@@ -151,7 +151,7 @@ class Tuner:
         sites = sites_of(self.density, centre, curvature / len(probes), spread)
         (shape,) = reshaped([tuning.shape], draws[:, :p])
         steps = np.concatenate([tuning.steps[:-p], np.ones(p)])
-        return GibbsTuning(sites, shape, steps, tuning.repeats, mirror_chances=np.full(p, 0.5))
+        return GibbsTuning(sites, shape, steps, tuning.repeats, np.full(p, 0.5), modes=tuning.modes)
 
     def adapt_to_slow_mixing(
         self, tuning: GibbsTuning, results: Sequence[Arrays]

@@ -7,9 +7,16 @@ import numpy as np
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.derivatives import gradient
-from bayesbundle.inference.search.multistart import EARLY_DATA, LOG_SCALE, Search
+from bayesbundle.inference.search.modes import most_modes
+from bayesbundle.inference.search.multistart import DIRECT, EARLY_DATA, LOG_SCALE, MOST_COST, Search
 from bayesbundle.inference.search.relaxed import early_parts, on_log_scale
 from bayesbundle.inference.search.starts import ModelStarts
+from bayesbundle.inference.search.subjects import (
+    SubjectModes,
+    effects_of,
+    heaviest_combinations,
+    subject_modes,
+)
 from bayesbundle.likelihood import information_kernel
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import make_information
@@ -19,6 +26,12 @@ from bayesbundle.ode.failures import describe
 from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.types import Array
+from bayesbundle.verdict.optimum import AGREEMENT
+
+# A part of a long table has this many cells of each column.
+_PART = 1000
+# A table is long if a column has this many times more.
+_LONG = 4
 
 
 class ModelSearch(Search):
@@ -37,8 +50,37 @@ class ModelSearch(Search):
     ) -> None:
         coordinates, dataset = density.coordinates, density.dataset
         super().__init__(density, ModelStarts(coordinates, rng, hint), jobs, count, patience)
-        for strategy, relax in ((LOG_SCALE, on_log_scale), (EARLY_DATA, early_parts)):
-            self.easier[strategy] = [replace(coordinates, dataset=x) for x in relax(dataset)]
+        # The groups' modes were last searched for when the best log density was this.
+        self._subjects: list[SubjectModes] = []
+        self._searched_at = -np.inf
+        # On a long table, every run first finds its optimum on a part of the data.
+        dataset, cells = density.dataset, max(len(series.row) for series in density.dataset.series)
+        is_long = cells > _LONG * _PART and not density.n_groups
+        parts = [dataset := dataset.thinned(_PART, rng)] if is_long else []
+        stages = {DIRECT: [], LOG_SCALE: on_log_scale(dataset), EARLY_DATA: early_parts(dataset)}
+        for opening, own in stages.items():
+            self.easier[opening] = [replace(coordinates, dataset=x) for x in own + parts]
+
+    def run(self, most_cost: float = MOST_COST) -> None:
+        """Run the search, and then combine the modes that each group has of its own."""
+        super().run(most_cost)
+        if self.density.n_groups > 1 and (subjects := self.subject_modes()):
+            limit = most_modes(self.density.dimension)
+            points, share = heaviest_combinations(subjects, limit)
+            self.mass_left_out = 1 - share
+            values = effects_of(self.density).coordinates.values(points)
+            self.run_from(self.density.coordinates.points(values))
+
+    def subject_modes(self) -> list[SubjectModes]:
+        """Return each group's modes at the best point, after a first round if there was none."""
+        if not self.rounds:
+            self.run_one_round()
+        if self.log_densities.max() > self._searched_at + AGREEMENT:
+            density, rng = effects_of(self.density), self.starts.rng
+            point = density.coordinates.points(self.density.coordinates.values(self.best()))
+            self._subjects = subject_modes(self.jobs, density, point, self.gradient_cost, rng)
+            self._searched_at = self.log_densities.max()
+        return self._subjects
 
     def _why_impossible(self) -> str:
         """Blame a prior, or else the equations, or else the observation that fails most often."""

@@ -1,5 +1,6 @@
 """From the end points of many runs to distinct modes, with their shapes and masses."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,11 +15,12 @@ from bayesbundle.likelihood.target import Evaluator, Target, densities_by_jobs
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.types import Array, Arrays
 
-# At most this many modes are sampled or reported. Each adds to the cost of every later stage.
+# At most this many modes are sampled or reported, since each adds to the cost of every later stage.
 MOST_MODES = 16
-# Once this many modes are known, only this many of the lower end points are looked at. They are
-# evenly spread in rank, so a broad mode, which many runs reach, is not hidden by many narrow ones.
-MOST_CANDIDATES = 2 * MOST_MODES
+# With few coordinates each costs less, so the limit may rise until the modes have this many in all.
+_MOST_MODE_COORDINATES = 192
+# An end point is compared with this many of the nearest modes, to see whether it belongs to one.
+_NEIGHBOURS = 6
 # Where a mode has no curvature, it is taken to be this many typical distances wide.
 _WIDEST = 3.0
 # A mode is dropped if Laplace's estimate of its mass is this many nats under the heaviest's.
@@ -41,11 +43,17 @@ _AT_OPTIMUM = 0.1
 @dataclass(frozen=True, eq=False)
 class Mode:
     """A Gaussian approximation around an optimum, and the log density at that optimum.
-    `log_mass` estimates the log of the evidence that the mode holds, once it has been weighed."""
+    `runs` counts the end points that belong to it. `log_mass` estimates the log of the evidence
+    that it holds, once it has been weighed."""
 
     shape: Shape
     log_density: float
+    runs: int = 1
     log_mass: float = 0.0
+
+
+def most_modes(dimension: int) -> int:
+    return max(_MOST_MODE_COORDINATES // (dimension + 1), MOST_MODES)
 
 
 def diagonal_curvature(evaluator: Evaluator, point: Array, scale: Array, colours: Array) -> Array:
@@ -114,21 +122,28 @@ def _separate_modes(
     shoulder: float,
 ) -> Arrays:
     """Do the work of `distinct_modes` as a job. Of `points`, which come highest first, return the
-    `rows` that belong to no higher one's mode, and the `factors` of their shapes."""
+    `rows` that belong to no higher one's mode, the `factors` of their shapes, and their `runs`."""
     evaluator = Evaluator(target)
     shape_at = laplace_shape if by_hessian else _rough_shape
     shapes: dict[int, Shape] = {}
-    stride = len(points) // MOST_CANDIDATES + 1
+    runs, most = Counter[int](), 2 * most_modes(target.dimension)
     for i, point in enumerate(points):
-        if len(shapes) > MOST_CANDIDATES and i % stride:
+        # Once very many modes are known, only some of the lower points are looked at. They are
+        # evenly spread in rank, so a broad mode is not hidden by many narrow ones.
+        if len(shapes) > most and i % (len(points) // most + 1):
             continue
-        if any(np.linalg.norm(x.standardise(point)) < _AT_OPTIMUM for x in shapes.values()):
-            continue
-        higher = [points[row] for row in shapes if lp[row] < lp[i] + shoulder]
-        if not any(_connected(evaluator, optimum, point, lp[i] - dip) for optimum in higher):
-            shapes[i] = shape_at(evaluator, point, scale, colours)
+        rows = np.array([row for row in shapes if lp[row] < lp[i] + shoulder], int)
+        distances = np.linalg.norm((points[rows] - point) / scale, axis=1)
+        for row in rows[np.argsort(distances, kind="stable")[:_NEIGHBOURS]].tolist():
+            is_at_optimum = np.linalg.norm(shapes[row].standardise(point)) < _AT_OPTIMUM
+            if is_at_optimum or _connected(evaluator, points[row], point, lp[i] - dip):
+                runs[row] += 1
+                break
+        else:
+            shapes[i], runs[i] = shape_at(evaluator, point, scale, colours), 1
     factors = np.array([shape.factor for shape in shapes.values()])
-    return evaluator.with_cost(rows=np.array(list(shapes)), factors=factors)
+    counts = np.array([runs[row] for row in shapes])
+    return evaluator.with_cost(rows=np.array(list(shapes)), factors=factors, runs=counts)
 
 
 def highest_rows(lp: Array, depth: float) -> Array:
@@ -157,8 +172,8 @@ def distinct_modes(
     points, lp, colours = points[order], lp[order], density.coordinates.colours
     job = partial(_separate_modes, density, points, lp, scale, colours, dip, by_hessian, shoulder)
     found = jobs.one(job)
-    pairs = zip(found["rows"], found["factors"], strict=True)
-    return [Mode(Shape(points[i], factor), float(lp[i])) for i, factor in pairs]
+    modes = zip(found["rows"], found["factors"], found["runs"], strict=True)
+    return [Mode(Shape(points[i], factor), float(lp[i]), int(runs)) for i, factor, runs in modes]
 
 
 def plausible(modes: list[Mode]) -> list[Mode]:

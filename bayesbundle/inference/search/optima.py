@@ -16,7 +16,7 @@ from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.runtime.jobs import SECOND, Jobs
 from bayesbundle.runtime.types import Array, Arrays
-from bayesbundle.verdict.optimum import grows_without_limit, is_flat
+from bayesbundle.verdict.optimum import grows_without_limit, is_flat, is_unsupported
 
 # A coordinate this far out puts its parameter on the bound, to the last digit or so.
 _ON_BOUND = 2 * FAR
@@ -34,6 +34,8 @@ _OUTLYING = 12.0
 _WIDE = 0.5
 # Log densities that differ by less than this are equal but for the solver's error.
 _EQUAL = 1e-6
+# The curvature is measured again over this many sds, a fifth of the step that first measured it.
+_FINER_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +62,9 @@ class MapObjective:
 class Optimum:
     """A local maximum. Each array has an entry for each of the user's parameters.
 
-    A standard error is NaN for a parameter that is `on_bound`, or along which the optimum is
-    `flat`. If it is `unbounded`, the density grows without limit, and this is no true maximum.
+    A standard error is NaN for a parameter that is `on_bound`, along which the optimum is `flat`,
+    or whose error is `unsupported` by the curvature. If the optimum is `unbounded`, the density
+    grows without limit, and this is no true maximum.
     """
 
     values: Array
@@ -69,6 +72,7 @@ class Optimum:
     standard_errors: Array
     on_bound: Array
     flat: Array
+    unsupported: Array
     unbounded: bool
 
 
@@ -105,7 +109,9 @@ def _same(a: Optimum, b: Optimum) -> bool:
     from one bound, or at different places on one flat ridge."""
     errors = np.nan_to_num(np.fmax(a.standard_errors, b.standard_errors))
     near = np.abs(a.values - b.values) <= errors + 1e-9 * np.abs(a.values)
-    return abs(a.log_density - b.log_density) < _DIP and bool(np.all(near | a.flat | b.flat))
+    return abs(a.log_density - b.log_density) < _DIP and bool(
+        np.all(near | a.flat | b.flat | a.unsupported | b.unsupported)
+    )
 
 
 def _describe(objective: MapObjective, mode: Mode) -> Arrays:
@@ -137,20 +143,33 @@ def _describe(objective: MapObjective, mode: Mode) -> Arrays:
             bounds = np.where(np.abs(farther) < 1e-12 * np.abs(far), 0, farther)
             values = np.where(far != values_at(point), bounds, values)
     flat = is_flat(shape.widths / scale) & ~on_bound
-    errors = _standard_errors(values_at, shape, on_bound)
+    errors, unsupported = _standard_errors(evaluator, objective, shape, on_bound)
     # Coordinates do not match parameters one to one if, say, a Pyro program has a simplex.
     if len(values) != len(point):
         on_bound, flat = np.zeros((2, len(values)), bool)
-    errors = np.where(on_bound | flat, np.nan, errors)
-    optimum = Optimum(values, highest, errors, on_bound, flat, unbounded)
+    errors = np.where(on_bound | flat | unsupported, np.nan, errors)
+    unsupported &= ~(on_bound | flat)
+    optimum = Optimum(values, highest, errors, on_bound, flat, unsupported, unbounded)
     return evaluator.with_cost(**{key: np.array(x) for key, x in vars(optimum).items()})
 
 
-def _standard_errors(values_at: Callable[[Array], Array], shape: Shape, on_bound: Array) -> Array:
-    """Return the parameters' sds by the delta method, or NaN if only the Hessian's diagonal is
-    known. The gradient is zero at an optimum, so the map's second derivative plays no part."""
+def _standard_errors(
+    evaluator: Evaluator, objective: MapObjective, shape: Shape, on_bound: Array
+) -> tuple[Array, Array]:
+    """Return the parameters' sds by the delta method, and which of them the curvature cannot
+    support. They are NaN if only the Hessian's diagonal is known. The gradient is zero at an
+    optimum, so the map's second derivative plays no part."""
+    values_at = objective.values
     if not shape.dense:
-        return np.full(len(values_at(shape.centre)), np.nan)
-    steps = 1e-4 * shape.factor.T * ~on_bound
+        count = len(values_at(shape.centre))
+        return np.full(count, np.nan), np.zeros(count, bool)
+    axes = shape.factor.T
+    _, gradients = evaluator.with_gradients(shape.centre + _FINER_STEP * np.stack([-axes, axes]))
+    # This would be the identity if the shape's curvature held over the shorter step.
+    hessian = (gradients[0] - gradients[1]) @ shape.factor / (2 * _FINER_STEP)
+    curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    axes = vectors.T @ axes * ~on_bound
+    steps, lengths = 1e-4 * axes, np.linalg.norm(axes / objective.scale, axis=1)
     changes = [values_at(shape.centre + step) - values_at(shape.centre - step) for step in steps]
-    return np.linalg.norm(changes, axis=0) / 2e-4
+    variances = (np.array(changes) / 2e-4) ** 2
+    return np.sqrt(variances.sum(0)), is_unsupported(curvatures, lengths, variances)

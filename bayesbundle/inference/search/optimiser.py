@@ -13,13 +13,17 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import make_information
 from bayesbundle.likelihood.target import Target, context_for
 from bayesbundle.likelihood.target_kernel import N_OUT
-from bayesbundle.native.kernels import buffers, scratch
+from bayesbundle.native.kernels import buffers
 from bayesbundle.runtime.jobs import JOB_COST, Jobs, joined
 from bayesbundle.runtime.threads import stop_flag
 from bayesbundle.runtime.types import Array, Arrays
 
 # Finishing a few jobs' runs at a time shows a result sooner than advancing all of them a little.
 _MOST_AT_ONCE = 64
+# Steps stay this share of the box's width inside it, so that rounding never takes them out.
+_INSIDE = 1e-10
+# A typical distance this short holds a coordinate in place.
+HELD = 1e-30
 
 
 def has_gauss_newton(target: Target) -> TypeGuard[Density]:
@@ -33,13 +37,16 @@ def _optimiser(target: Target, newton: bool, tolerance: float) -> optimiser_kern
     if newton and has_gauss_newton(target):
         # Only the solver gives the gradient of each observation, which the matrix is made of.
         target = target.through([]) if target.bundle else target
-        information = make_information(target)
+        information, (low, high) = make_information(target), target.bounds
+        margin = _INSIDE * np.nan_to_num(high - low, posinf=0)
         own = {
             "context": information.context,
             "with_matrix": information_kernel.evaluate,
             "information": information,
             "matrix": information.matrix,
-            "cholesky": scratch(d * d),
+            "low": low + margin,
+            "high": high - margin,
+            **buffers(cholesky=d * d, diagonal=d),
         }
     return optimiser_kernel.Optimiser(
         function=target.function,

@@ -1,8 +1,8 @@
 """Local maximisation in compiled code, by L-BFGS and by Gauss-Newton with Levenberg's damping.
 
 SciPy's optimisers stop at the first rejected point, and prior draws lead to many. These back away
-from them. A run pauses when it has spent its share of a job, and `state` holds all that it needs
-to go on.
+from them. Gauss-Newton steps also respect bounds on the coordinates. A run pauses when it has spent
+its share of a job, and `state` holds all that it needs to go on.
 """
 
 import math
@@ -35,6 +35,12 @@ _MOST_TRIES = 25
 _MOST_DAMPING = 1e100
 # More damping is pointless once the predicted gain is under this share of the tolerance.
 _NEGLIGIBLE = 0.1
+# A step goes at most this share of the way to a bound, so that every point is strictly inside.
+_TO_BOUND = 0.995
+# A step is solved again at most this many times, with the coordinates that overshot a bound held.
+_MOST_PASSES = 4
+# This multiple of a coordinate's own curvature holds it in place.
+_HOLD = 1e8
 
 
 class Optimiser(Struct):
@@ -52,6 +58,10 @@ class Optimiser(Struct):
     stop: Ints
     # This holds a typical distance along each coordinate.
     scale: Doubles
+    low: Doubles
+    high: Doubles
+    # Damping and bounds add this to the diagonal of `matrix`.
+    diagonal: Doubles
     state: Doubles
     cost: float
     gradient: Doubles
@@ -175,18 +185,51 @@ def lbfgs(c: Optimiser, most_cost: float) -> None:
 
 
 @kernel
+def _room(c: Optimiser, i: int, slope: float) -> float:
+    """Return the distance from the point to the bound toward which `slope` leads coordinate i."""
+    here = c.state[HEAD + i]
+    return max(c.high[i] - here if slope > 0 else here - c.low[i], 1e-100)
+
+
+@kernel
 def _damped_direction(c: Optimiser, damping: float) -> bool:
-    """Solve (matrix + damping / scale^2) direction = gradient. Return whether the direction is
-    finite and no longer than a step may be."""
+    """Solve (matrix + damping / scale^2) direction = gradient within the bounds. Return whether the
+    direction is finite and no longer than a step may be.
+
+    The affine scaling of Coleman and Li (1996) slows a coordinate as its gradient takes it toward a
+    bound. One that the others would push over a bound, against its own gradient, is held.
+    """
     d, lower, x = c.d, c.cholesky, c.direction
-    copy(c.matrix, lower, d * d)
-    copy(c.gradient, x, d)
     for i in range(d):
-        lower[i * d + i] += damping / c.scale[i] ** 2
-    factorise(lower, d)
-    solve_lower(lower, x, d)
-    solve_transposed(lower, x, d)
+        c.diagonal[i] = damping / c.scale[i] ** 2 + abs(c.gradient[i]) / _room(c, i, c.gradient[i])
+    for _ in range(_MOST_PASSES):
+        copy(c.matrix, lower, d * d)
+        copy(c.gradient, x, d)
+        for i in range(d):
+            lower[i * d + i] += c.diagonal[i]
+        factorise(lower, d)
+        solve_lower(lower, x, d)
+        solve_transposed(lower, x, d)
+        settled = True
+        for i in range(d):
+            room = _TO_BOUND * _room(c, i, x[i])
+            if abs(x[i]) > room:
+                if x[i] * c.gradient[i] < 0:
+                    c.diagonal[i] += _HOLD * (c.matrix[i * d + i] + c.diagonal[i])
+                    settled = False
+                x[i] = math.copysign(room, x[i])
+        if settled:
+            break
     return math.isfinite(dot(x, x, d)) and _length(c) <= _LONGEST
+
+
+@kernel
+def _predicted_gain(c: Optimiser) -> float:
+    """Return the gain that the quadratic model expects of a step along `direction`."""
+    gain = dot(c.gradient, c.direction, c.d)
+    for i in range(c.d):
+        gain -= 0.5 * c.direction[i] * dot(at(c.matrix, i * c.d), c.direction, c.d)
+    return gain
 
 
 @kernel
@@ -210,12 +253,11 @@ def gauss_newton(c: Optimiser, most_cost: float) -> None:
         while not _damped_direction(c, damping) and damping < _MOST_DAMPING:
             damping *= 4
         for _ in range(10):
-            predicted = 0.5 * dot(c.gradient, c.direction, d)
+            predicted = _predicted_gain(c)
             for i in range(d):
                 c.trial[i] = point[i] + c.direction[i]
-                predicted += 0.5 * damping * (c.direction[i] / c.scale[i]) ** 2
             gain = _evaluate(c, c.trial, 0, c.trial_gradient) - state[LP]
-            if gain > 0 or predicted < _NEGLIGIBLE * c.tolerance:
+            if gain > 0 or 0 <= predicted < _NEGLIGIBLE * c.tolerance:
                 break
             damping, growth = damping * growth, 2 * growth
             _damped_direction(c, damping)
@@ -224,4 +266,5 @@ def gauss_newton(c: Optimiser, most_cost: float) -> None:
             state[STEPS_LEFT] = 0
             return
         _accept(c, lp)
-        state[DAMPING] = max(damping * max(0.2, 1 - (2 * gain / predicted - 1) ** 3), 1e-12)
+        quality = gain / max(predicted, gain)
+        state[DAMPING] = max(damping * max(0.2, 1 - (2 * quality - 1) ** 3), 1e-12)

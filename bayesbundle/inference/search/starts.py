@@ -19,6 +19,8 @@ _DECADES = 12
 FAR = 30.0
 # A scan down through the decades takes three steps for each.
 _SCAN = 3 * _DECADES
+# A line has twice that many such points, for both signs, and at least as many from the prior.
+LINE_POINTS = 3 * _SCAN
 # Nominal values often come from an optimiser that left them on their bounds, where a run stalls.
 # One that is past a bound, or within this share of it, moves to the quantile this far inside.
 _INSIDE = 1e-4
@@ -30,8 +32,8 @@ _SMALL = 1e-2
 _OWN_SCALE = 10.0
 # A start that is pulled toward the priors' median keeps this share of its distance from it.
 _PULL = 0.4
-# The few starts in which groups differ keep this share of the groups' prior spread.
-_GROUPS_PULL = 0.3
+# A start that is made from an optimum draws about this share of its coordinates anew.
+_REDRAWN = 0.2
 # A value is shrunk toward a bound only if that is under this share of it, and so nearly zero.
 _NEAR_ZERO = 0.1
 
@@ -48,8 +50,8 @@ def hierarchy_scales(coordinates: Coordinates) -> list[Expr]:
 
 
 class Starts(ABC):
-    """A source of starting points. `middle` is the priors' median, and `scale` is a typical
-    distance along each coordinate: about the prior's sd."""
+    """A source of starting points. `middle` is the priors' median, and `spread` is about their sd.
+    `scale` is a typical distance along each coordinate, which is less under a very vague prior."""
 
     def __init__(self, coordinates: Parameterisation, rng: np.random.Generator) -> None:
         self.coordinates, self.rng = coordinates, rng
@@ -58,7 +60,8 @@ class Starts(ABC):
         points = usable if len(usable) else np.zeros_like(points)
         low, self.middle, high = np.quantile(points, [0.16, 0.5, 0.84], axis=0)
         largest = np.where(coordinates.linear, np.inf, _LARGEST_LOG_SCALE)
-        self.scale = np.clip((high - low) / 2, 1e-300, largest)
+        self.spread = np.maximum((high - low) / 2, 1e-300)
+        self.scale = np.minimum(self.spread, largest)
 
     def from_prior(self, count: int) -> Array:
         return _finite(self.coordinates.draw_points(self.rng, count))
@@ -84,35 +87,35 @@ class Starts(ABC):
         return np.where(small, _OWN_SCALE * np.abs(points), self.scale)
 
     def draw(self, count: int) -> Array:
-        """Return starts. Of every ten, four are plain prior draws, two are pulled toward the
-        median, one has coordinates near zero, and three are shrunk by some decades."""
+        """Return starts. Of every ten, five are plain prior draws, two are pulled toward the
+        median, and three are shrunk by some decades."""
         coordinates, rng = self.coordinates, self.rng
         points = self.from_prior(count)
         kind = np.arange(count) % 10
-        # A vague prior hardly ever draws a sensible value. Its median, or one, is often better.
-        pulled, near_one, spread = (kind == 1) | (kind == 5), kind == 9, np.isin(kind, (2, 4, 7))
+        # A vague prior hardly ever draws a sensible value, and its median is often better.
+        pulled, spread = np.isin(kind, (1, 5)), np.isin(kind, (2, 4, 7))
         points[pulled] = self.middle + _PULL * (points[pulled] - self.middle)
-        points[near_one] = rng.uniform(-2, 2, points[near_one].shape)
         # Some starts shrink one or two parameters and some nearly all, alike in every group.
         shape = (spread.sum(), coordinates.colours.max() + 1)
         chance = shape[1] ** -rng.random((shape[0], 1))
         decades = rng.uniform(0, _DECADES, shape) * (rng.random(shape) < chance)
         points[spread] = self.shrunk(points[spread], decades[:, coordinates.colours])
-        # Groups that start alike pick the same roles for parameters that could swap them.
-        pooled = coordinates.hierarchical & ~coordinates.shared
-        points[:, pooled] *= np.where(kind == 0, _GROUPS_PULL, 0)[:, None]
+        # Most groups start alike, so that they pick the same roles for parameters that could swap.
+        points[np.ix_(kind != 9, coordinates.hierarchical & ~coordinates.shared)] = 0
         return points
 
-    def lines_through(self, point: Array, axes: Array) -> Array:
-        """Return a line through the point along each of the `axes` (axes, points, dimension).
-        On each, that coordinate runs in order through its prior and down through the decades."""
-        draws = self.from_prior(2 * _SCAN)
-        decades = np.repeat(np.linspace(0, _DECADES, _SCAN), 2)[:, None]
-        grid = np.vstack([draws[: _SCAN // 2], self.shrunk(draws, decades + 0 * draws)])
-        lines = np.tile(point, (len(axes), len(grid), 1))
-        for line, axis in zip(lines, axes, strict=True):
-            line[:, axis] = np.sort(grid[:, axis])
-        return lines
+    def varied(self, optima: Array) -> Array:
+        """Return a start from each optimum, with a few of its coordinates drawn anew. On a rugged
+        problem, that keeps what the optimum has right."""
+        chances = self.rng.random((len(optima), self.coordinates.dimension))
+        is_new = (chances < _REDRAWN) | (chances == np.min(chances, axis=1, keepdims=True))
+        return np.where(is_new, self.from_prior(len(optima)), optima)
+
+    def grid(self, count: int) -> Array:
+        """Return `count` points whose every coordinate covers its prior, and the decades below."""
+        draws = self.from_prior(max(count - 2 * _SCAN, 2 * _SCAN))
+        decades = np.repeat(np.linspace(0, _DECADES, _SCAN), 2)[:, None] + np.zeros(draws.shape[1])
+        return np.vstack([draws[: count - 2 * _SCAN], self.shrunk(draws[: 2 * _SCAN], decades)])
 
 
 class ModelStarts(Starts):

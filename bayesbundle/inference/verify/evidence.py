@@ -14,7 +14,9 @@ from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.diagnostics import mean_ess
 
 # Each end of the bridge gets as many solves as this cost allows,
-_COST = 8 * SECOND
+FULL_COST = 8 * SECOND
+# or this, if the evidence is needed only to within some tenths of a nat,
+ROUGH_COST = 0.02 * SECOND
 # within these limits, of which the lower still gives a usable standard error.
 _SOLVE_COUNT_LIMITS = (500, 40_000)
 # More draws would slow the mixture's fit without improving it.
@@ -49,11 +51,16 @@ def bridge(at_draws: Array, at_proposals: Array) -> tuple[float, float]:
 
 
 def log_evidence(
-    jobs: Jobs, target: Target, points: Array, rng: np.random.Generator, cost_each: float
+    jobs: Jobs,
+    target: Target,
+    points: Array,
+    rng: np.random.Generator,
+    cost_each: float,
+    cost: float,
 ) -> tuple[float, float]:
     """Return the log evidence and its standard error, from draws (chains, draws, dimension)."""
     chains, half, d = len(points), points.shape[1] // 2, points.shape[2]
-    count = int(np.clip(_COST / (cost_each + 1), *_SOLVE_COUNT_LIMITS))
+    count = int(np.clip(cost / (cost_each + 1), *_SOLVE_COUNT_LIMITS))
     shown = rng.permutation(points[:, :half].reshape(-1, d))[:_MOST_FITTED]
     mixture = Mixture.fit(shown, rng)
     draws = points[:, half :: chains * half // count + 1].reshape(-1, d)

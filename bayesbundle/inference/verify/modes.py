@@ -7,7 +7,7 @@ import numpy as np
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.search.locate import Located
 from bayesbundle.inference.shape import Shape, nearest, reshaped
-from bayesbundle.likelihood.interface import Parameterisation
+from bayesbundle.likelihood.interface import Parameterisation, converted
 from bayesbundle.verdict.facts import ModeVisits, SearchFacts
 
 # This many draws are enough for their median log density.
@@ -20,11 +20,12 @@ def search_facts(located: Located, coordinates: Parameterisation, chains: Chains
     points, lp = chains.flat_points[::step], chains.stats["lp"].ravel()[::step]
     # The search's log densities are in other coordinates, and so have another Jacobian.
     searched = located.density.coordinates.recentred(0)
-    as_searched = searched.points(coordinates.values(points))
+    as_searched = converted(points, coordinates, searched)
     change = searched.log_jacobians(as_searched) - coordinates.log_jacobians(points)
     return SearchFacts(
         runs=len(located.log_densities),
         successes=int(np.sum(located.log_densities >= np.nanmedian(lp + change.sum(1)))),
+        seen_once=located.seen_once,
         modes=len(located.modes),
         mass_left_out=located.left_out,
         narrow_peak=located.narrow_peak,
