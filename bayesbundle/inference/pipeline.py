@@ -45,7 +45,7 @@ from bayesbundle.verdict.convergence import (
     may_have_converged,
     needs_evidence,
 )
-from bayesbundle.verdict.coverage import missed_notably, missed_too_much
+from bayesbundle.verdict.coverage import missed_notably, missed_too_much, notable_share
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.findings import Finding
 from bayesbundle.verdict.time_limit import FEWER_DRAWS, out_of_time, still_stand
@@ -215,7 +215,8 @@ class Fit(ABC):
                 found, error = self._bridge(attempt, self._checks_rng, ROUGH_COST)
                 return found if error < MOST_EVIDENCE_ERROR else np.nan
 
-            missed = self._missed.beyond(self._as_searched(attempt), covered)
+            draws = self._as_searched(attempt)
+            missed = self._missed.beyond(draws, notable_share(attempt.facts), covered)
             attempt.facts = replace(attempt.facts, coverage=missed.coverage)
             attempt.missed_points = missed.points
 

@@ -90,10 +90,13 @@ def check_modes_left_out(facts: Facts) -> Iterator[Finding]:
         )
 
 
+def notable_share(facts: Facts) -> float:
+    """Return the least share of missed mass that matters, and that chance does not explain."""
+    return max(_MISSED_DRAWS / max(converged_ess(facts), 1), _NOTABLE_MISSED)
+
+
 def missed_notably(facts: Facts) -> bool:
-    """Return whether the draws missed more mass than chance explains."""
-    limit = max(_MISSED_DRAWS / max(converged_ess(facts), 1), _NOTABLE_MISSED)
-    return bool(facts.coverage and facts.coverage.missed > limit)
+    return bool(facts.coverage and facts.coverage.missed > notable_share(facts))
 
 
 def missed_too_much(facts: Facts) -> bool:

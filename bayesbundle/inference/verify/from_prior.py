@@ -20,7 +20,8 @@ from bayesbundle.runtime.threads import check_stop
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.importance import resample
 
-# Independent islands of particles run as one job each, and seldom all lose the same mode.
+# Independent islands of particles run as one job each, and seldom all lose the same mode. A light
+# fit has fewer than this.
 _ISLANDS = 4
 # With this many particles on each, a region with 1% of the mass expects eight of them.
 _PARTICLES = 200
@@ -110,14 +111,15 @@ def from_prior(
     posterior's sds, from which the length of the path is foreseen."""
     starts, d = search.starts, search.density.dimension
     stages = 2 + np.linalg.norm(np.log(np.maximum(starts.spread / widths, 1))) / _FOLDS_A_STAGE
-    solves = _ISLANDS * _PARTICLES * (_FIRST_STAGE + stages * _moves_per_stage(d))
+    islands = max(round(_ISLANDS * np.sqrt(search.patience)), 1)
+    solves = islands * _PARTICLES * (_FIRST_STAGE + stages * _moves_per_stage(d))
     if d > _MOST_DIMENSIONS or not solves * (search.solve_cost or 0) < budget:
         return None
     island = partial(
-        _island, search.quick, starts.middle, starts.spread, _OVERRUN * budget / _ISLANDS
+        _island, search.quick, starts.middle, starts.spread, _OVERRUN * budget / islands
     )
     results = search.jobs.run(
-        [partial(island, seed) for seed in rng.integers(2**62, size=_ISLANDS).tolist()]
+        [partial(island, seed) for seed in rng.integers(2**62, size=islands).tolist()]
     )
     if not (done := [result for result in results if np.isfinite(result["log_evidence"])]):
         return None

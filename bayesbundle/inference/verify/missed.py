@@ -44,8 +44,6 @@ _NEAREST = 4.0
 _FARTHEST = 15.0
 # Solves that far out make a line's about this many times as dear as usual.
 _DEARER = 2
-# An estimate over this share of the posterior gets more lines.
-_WORTH_CONFIRMING = 0.001
 # The lines may cost this much in a fit of full effort,
 _LINES_COST = 0.3 * SECOND
 # and this share of what the fit has cost so far.
@@ -148,7 +146,7 @@ def _line_cost(search: Search) -> float:
 
 
 def _by_lines(
-    search: Search, draws: Array, budget: float, rng: np.random.Generator
+    search: Search, draws: Array, budget: float, notable: float, rng: np.random.Generator
 ) -> Particles | None:
     """Return the nodes beyond the draws' reach along the axis on which they weigh most. Their
     weights are relative to the mass within the reach."""
@@ -163,7 +161,7 @@ def _by_lines(
     axis = max(found, key=lambda axis: found[axis].log_evidence)
     parts, lines = [found[axis]], np.sum(along == axis)
     # One line from a draw in a tail can weigh much by chance, which more lines will dilute.
-    if parts[0].log_evidence > np.log(_WORTH_CONFIRMING * lines):
+    if parts[0].log_evidence > np.log(notable * lines):
         parts += _nodes_beyond(search, draws, np.full(2 * count, axis), rng).values()
         lines += 2 * count
     log_weights = np.concatenate([part.log_weights for part in parts]) - np.log(lines)
@@ -195,15 +193,18 @@ class MissedMass:
         # A narrow mode may be hit only once, so what was found stands until draws reach it.
         self._standing: Particles | None = None
 
-    def beyond(self, draws: Array, log_evidence: Callable[[], float]) -> Missed:
-        """Return what draws in the search's coordinates have missed. `log_evidence()` is that of
-        the region which they cover, or NaN if it cannot be told. It is called only if needed."""
+    def beyond(self, draws: Array, notable: float, log_evidence: Callable[[], float]) -> Missed:
+        """Return what draws in the search's coordinates have missed. A share under `notable` is
+        left rough. `log_evidence()` is that of the region which they cover, or NaN if it cannot be
+        told. It is called only if needed."""
         search, rng = self._search, self._rng
         spent, effort = search.jobs.cost, search.patience
         if not self._has_tried:
             budget = effort * _PARTICLES_COST + _PARTICLES_SHARE * spent
             self._particles, self._has_tried = from_prior(search, _widths(draws), budget, rng), True
-        by_lines = _by_lines(search, draws, effort * _LINES_COST + _LINES_SHARE * spent, rng)
+        by_lines = _by_lines(
+            search, draws, effort * _LINES_COST + _LINES_SHARE * spent, notable, rng
+        )
         estimates, particles = [by_lines] if by_lines else [], self._particles
         second_evidence = particles.log_evidence if particles else np.nan
         far = _out_of_reach(draws, particles.points, rng) if particles else np.zeros(0, bool)
