@@ -184,7 +184,7 @@ def test_a_joint_sampler_is_told_that_the_subjects_have_too_many_modes():
 def test_a_new_subject_gets_both_of_its_modes():
     files, expected = case("subject_flipflop")
     table = pd.read_csv(files[1])
-    study = bb.fit(files[0], table[table["id"] != 1], draws=600)
+    study = bb.fit(files[0], table[table["id"] != 1])
     answers = {key: expected["posterior"][key] for key in ("s", "ka[1]", "ke[1]")}
     assert_right(bb.update(study, table[table["id"] == 1]), answers)
     assert "other modes were sought only by" in study.verdict

@@ -111,12 +111,12 @@ def from_prior(
     posterior's sds, from which the length of the path is foreseen."""
     starts, d = search.starts, search.density.dimension
     stages = 2 + np.linalg.norm(np.log(np.maximum(starts.spread / widths, 1))) / _FOLDS_A_STAGE
-    islands = max(round(_ISLANDS * np.sqrt(search.patience)), 1)
-    solves = islands * _PARTICLES * (_FIRST_STAGE + stages * _moves_per_stage(d))
+    solves = _ISLANDS * _PARTICLES * (_FIRST_STAGE + stages * _moves_per_stage(d))
     if d > _MOST_DIMENSIONS or not solves * (search.solve_cost or 0) < budget:
         return None
+    islands = max(round(_ISLANDS * np.sqrt(search.patience)), 1)
     island = partial(
-        _island, search.quick, starts.middle, starts.spread, _OVERRUN * budget / islands
+        _island, search.quick, starts.middle, starts.spread, _OVERRUN * budget / _ISLANDS
     )
     results = search.jobs.run(
         [partial(island, seed) for seed in rng.integers(2**62, size=islands).tolist()]
