@@ -256,7 +256,8 @@ def next_plan(plan: Plan, problem: Problem, report: Preparation | Sampling) -> C
     if plan.sampler == GIBBS:
         return _remedy_for_gibbs(plan, problem, report)
     # A fixed number of draws may be too few by design, so it never leads to Gibbs sweeps.
-    if not problem.suits_gibbs or problem.settings.draws:
+    # Nor does a plan for missed mass, which sweeps would not be told of.
+    if not problem.suits_gibbs or problem.settings.draws or plan.widenings:
         return _remedy(plan, problem, report)
     if not report.ess:
         return Change(Ending.UNCONVERGED, _GIBBS_PLAN)

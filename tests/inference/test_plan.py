@@ -131,6 +131,12 @@ TABLE = [
         ("missed_mass", adapted(NONE, replicas=1, widenings=1)),
     ),
     (Plan(EMCEE, QUICK), {"sampler": "emcee"}, MISSED, ("missed_mass", Plan(EMCEE, widenings=1))),
+    (
+        adapted(NONE, widenings=1),
+        POPULATION,
+        UNMIXED,
+        ("unconverged", adapted(NONE, widenings=1, adaptations=2)),
+    ),
     (adapted(NONE, widenings=2), {}, MISSED, None),
     # The chains diverge.
     (Plan(NUTS), {}, Sampling(2500, 0.0004), None),

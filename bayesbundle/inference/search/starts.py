@@ -32,6 +32,8 @@ _SMALL = 1e-2
 _OWN_SCALE = 10.0
 # A start that is pulled toward the priors' median keeps this share of its distance from it.
 _PULL = 0.4
+# A start that is stretched goes this many times as far from it.
+_STRETCH = 6.0
 # A start that is made from an optimum draws about this share of its coordinates anew.
 _REDRAWN = 0.2
 # A value is shrunk toward a bound only if that is under this share of it, and so nearly zero.
@@ -87,14 +89,18 @@ class Starts(ABC):
         return np.where(small, _OWN_SCALE * np.abs(points), self.scale)
 
     def draw(self, count: int) -> Array:
-        """Return starts. Of every ten, five are plain prior draws, two are pulled toward the
-        median, and three are shrunk by some decades."""
+        """Return starts. Of every ten, four are plain prior draws, two are pulled toward the
+        median, one is stretched away from it in one parameter, and three are shrunk by decades."""
         coordinates, rng = self.coordinates, self.rng
         points = self.from_prior(count)
         kind = np.arange(count) % 10
         # A vague prior hardly ever draws a sensible value, and its median is often better.
         pulled, spread = np.isin(kind, (1, 5)), np.isin(kind, (2, 4, 7))
         points[pulled] = self.middle + _PULL * (points[pulled] - self.middle)
+        # The data may conflict with a prior, and peak far out in its tail.
+        rows = np.flatnonzero(kind == 6)
+        axes = rng.integers(coordinates.dimension, size=len(rows))
+        points[rows, axes] += (_STRETCH - 1) * (points[rows, axes] - self.middle[axes])
         # Some starts shrink one or two parameters and some nearly all, alike in every group.
         shape = (spread.sum(), coordinates.colours.max() + 1)
         chance = shape[1] ** -rng.random((shape[0], 1))

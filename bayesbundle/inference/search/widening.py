@@ -13,6 +13,8 @@ from bayesbundle.runtime.types import Array
 # The shape of a region also covers this share of the draws' own spread. The missed points alone may
 # be too few to have any.
 _DRAWS_SHARE = 0.1
+# A neck was missed if this share of the missed points have a smaller scale than any draw.
+_IN_NECK = 0.1
 # A shape is carried to other coordinates by this many points for each coordinate.
 _CARRIED = 20
 
@@ -29,7 +31,7 @@ def widened(search: Search, last: Located, draws: Array, missed: Array) -> Locat
     and the `draws` are in the search's coordinates.
 
     A shelf or a funnel's neck has no mode, which is why it needs the region. A hierarchy whose
-    scale is smaller at the missed points than at any draw is also left non-centred. The data are
+    scale is smaller at missed points than at any draw is also left non-centred. The data are
     weak wherever a neck holds mass, so that costs the bulk little.
     """
     searched, rng = search.density.coordinates, search.starts.rng
@@ -38,7 +40,7 @@ def widened(search: Search, last: Located, draws: Array, missed: Array) -> Locat
     old = new = located.density.coordinates
     if searched.hierarchical.any():
         smallest = _log_scales(searched, draws).min(0)
-        in_neck = np.median(_log_scales(searched, missed), axis=0) < smallest
+        in_neck = np.mean(_log_scales(searched, missed) < smallest, axis=0) > _IN_NECK
         was_non_centred = bool(last.regions) & (last.density.coordinates.centrings == 0)
         new = old.recentred(np.where(in_neck | was_non_centred, 0, old.centrings))
 
