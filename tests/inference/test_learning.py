@@ -159,6 +159,8 @@ def test_chains_that_cannot_cross_between_modes_are_not_trusted(monkeypatch, cha
 
     monkeypatch.setattr(tempering, "_replicas", unaided)
     monkeypatch.setattr(plan.Problem, "may_temper", False)
+    # The plan for a missed mode would temper, and so cross.
+    monkeypatch.setattr(plan, "_MOST_WIDENINGS", 0)
     with pytest.warns(bb.UntrustworthyWarning, match="separate modes"):
         bb.fit(two_modes(), decay_data(), chains=chains, draws=1000, engine="solver")
 
