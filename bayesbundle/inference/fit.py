@@ -2,7 +2,6 @@
 
 import json
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from bayesbundle.inference.settings import FULL, WITH_BUNDLE, Settings, check_mi
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.runtime.checkpoint import FitCheckpoint
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_choice
+from bayesbundle.runtime.errors import InputError, check_choice, with_warning
 from bayesbundle.runtime.folders import digest
 from bayesbundle.runtime.jobs import Jobs, open_jobs
 from bayesbundle.runtime.types import PathLike, Progress
@@ -125,7 +124,4 @@ def fit(
                 columns = {key: column.tolist() for key, column in dataset.columns.items()}
                 prepare(jobs, dataset.spec.tables, columns, [given] if given else [])
             result = ModelFit(dataset, given, settings, rng, jobs).run()
-    posterior = Posterior(result)
-    if not posterior.trustworthy:
-        warnings.warn(posterior.verdict, UntrustworthyWarning, stacklevel=2)
-    return posterior
+    return with_warning(Posterior(result))

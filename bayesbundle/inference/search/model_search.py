@@ -54,7 +54,7 @@ class ModelSearch(Search):
         self._subjects: list[SubjectModes] = []
         self._searched_at = -np.inf
         # On a long table, every run first finds its optimum on a part of the data.
-        dataset, cells = density.dataset, max(len(series.row) for series in density.dataset.series)
+        cells = max(len(series.row) for series in dataset.series)
         is_long = cells > _LONG * _PART and not density.n_groups
         parts = [dataset := dataset.thinned(_PART, rng)] if is_long else []
         stages = {DIRECT: [], LOG_SCALE: on_log_scale(dataset), EARLY_DATA: early_parts(dataset)}
