@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesbundle.inference.draw.tempering_kernel import STATS
+from bayesbundle.inference.draw.moves_kernel import STATS
 from bayesbundle.runtime.types import Arrays
 
 _RENAMED_JOBS = {"_tops": "_separate_modes"}

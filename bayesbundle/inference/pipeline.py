@@ -41,6 +41,7 @@ from bayesbundle.runtime.threads import OutOfTime
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.accuracy import MOST_EVIDENCE_ERROR
 from bayesbundle.verdict.convergence import (
+    are_apart,
     converged_ess,
     may_have_converged,
     needs_evidence,
@@ -125,6 +126,7 @@ class Fit(ABC):
                 runner.had_full_budget,
                 # Dear draws are not taken again for a part that the verdict allows.
                 (missed_notably if self.jobs.cost < _CHEAP_FIT else missed_too_much)(attempt.facts),
+                are_apart(attempt.facts),
             )
             if not (change := next_plan(self._plans.current, problem, report)):
                 self._plans.finish(report.is_sound)

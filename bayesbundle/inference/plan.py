@@ -170,6 +170,8 @@ class Sampling:
     had_full_budget: bool = False
     # Whether the draws missed enough mass to be taken again.
     missed_mass: bool = False
+    # Whether the chains stayed in different places, which longer ones would not mend.
+    is_apart: bool = False
 
     @property
     def is_sound(self) -> bool:
@@ -313,15 +315,19 @@ def _hard_posterior(plan: Plan, problem: Problem, report: Preparation) -> Change
     return None
 
 
-def _adapted(plan: Plan, problem: Problem) -> Plan:
-    """Return the plan with one more adaptation phase."""
+def _adapted(plan: Plan, problem: Problem, is_apart: bool = False) -> Plan:
+    """Return the plan with one more adaptation phase. Tempering halves the draws and blurs an
+    emulator, so where gradients are dear it waits until the chains have stayed apart without it."""
+    # In a hierarchy's many dimensions, replicas that can swap are too alike to reach far.
+    is_useless = problem.groups and problem.modes == 1
+    is_wanted = is_apart or plan.replicas > 1 or problem.gradient_cost < _CHEAP_GRADIENT
+    replicas = _REPLICAS if is_wanted and not is_useless else 1
     if plan.adaptations:
-        return replace(plan, adaptations=plan.adaptations + 1)
+        return replace(plan, adaptations=plan.adaptations + 1, replicas=replicas)
     return replace(
         plan,
         adaptations=1,
-        # In a hierarchy's many dimensions, replicas that can swap are too alike to reach far.
-        replicas=1 if problem.groups and problem.modes == 1 else _REPLICAS,
+        replicas=replicas,
         tolerance=Tolerance.LOOSE if plan.tolerance == Tolerance.WORKING else plan.tolerance,
         target_acceptance=_TARGET_ACCEPTANCES[0],
     )
@@ -357,7 +363,8 @@ def _remedy(plan: Plan, problem: Problem, report: Sampling) -> Change | None:
     if not may_adapt or (settings.draws and settings.total_draws < _FEWEST_SERIOUS_DRAWS):
         return None
     if not report.ess:
-        return Change(Ending.UNCONVERGED, _adapted(plan, problem))
+        is_apart = report.is_apart and plan.adaptations > 0
+        return Change(Ending.UNCONVERGED, _adapted(plan, problem, is_apart))
     if (
         not (settings.draws or report.had_full_budget)
         and report.ess < _NEARLY * settings.effort.ess

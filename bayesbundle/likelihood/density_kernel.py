@@ -4,10 +4,11 @@ from the solver."""
 import math
 
 from bayesbundle.bundle.network_kernel import NetworkContext, View
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.likelihood.target_kernel import BLOWN_UP, COST, LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.native.kernels import Struct, add, at, clear, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 from bayesbundle.ode.course_kernel import Course
+from bayesbundle.ode.failure_kernel import Cause
 from bayesbundle.ode.record_kernel import overflowed
 from bayesbundle.ode.run_kernel import Solver
 from bayesbundle.ode.work_kernel import FORWARD, TAPED, VALUES, Work, has_faded
@@ -316,6 +317,8 @@ def log_density(
         log_likelihood = _log_likelihood(c, with_gradient)
     out[COST] = c.work.cost
     if not math.isfinite(log_prior + log_likelihood):
+        if math.isfinite(log_prior) and c.work.status == Cause.BLOW_UP:
+            out[LOG_LIKELIHOOD] = BLOWN_UP
         return
     if with_gradient:
         for i in range(c.n_groups * c.n_values):

@@ -2,29 +2,40 @@
 
 The emulator predicts the least that each cell needs of the solution: a state, or a sum or ratio of
 states. Scales, offsets and noise parameters then stay outside it, and are exact.
+
+Where the columns each depend on few of many parameters, as the target genes of one pathway do, they
+are split into parts with an emulator each. A network with few inputs needs far fewer examples.
 """
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.dataset.dataset import Dataset
+from bayesbundle.dataset.dataset import Dataset, states_read
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, name, names_in, replace, total, walk
 from bayesbundle.likelihood.coordinates import free, mappings
 from bayesbundle.likelihood.density_kernel import COORDINATE_COST
-from bayesbundle.likelihood.emulation_kernel import Emulation, log_density
-from bayesbundle.likelihood.interface import LogDensity, Readout
+from bayesbundle.likelihood.emulation_kernel import EmulatedPart, Emulation, log_density
+from bayesbundle.likelihood.interface import LogDensity, Readout, ReadoutPart
 from bayesbundle.likelihood.layout import Cells, layout_of
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.native.kernels import buffers
+from bayesbundle.ode.dependence import inputs_behind
 from bayesbundle.runtime.types import Array
 
 # These operations may discard an argument, which therefore need not be finite.
 _GUARDS = ("where", "min", "max")
+# One network learns a function of this many inputs about as easily as one of fewer.
+_FEW_INPUTS = 16
+# Each part has to be trained, so with more than this many the split does not pay.
+_MOST_PARTS = 24
 
 
 def _bottlenecks(exprs: list[Expr], states: frozenset[str]) -> list[Expr]:
@@ -64,6 +75,30 @@ class _Reading:
         emulated = dataclasses.replace(cells, series=series, seen=names)
         return cls(cells, quantities, emulated, precisions)
 
+    @property
+    def size(self) -> int:
+        return len(self.cells.group) * len(self.quantities)
+
+
+def _coordinates_behind(spec: ModelSpec, names: frozenset[str]) -> frozenset[int]:
+    """Return the coordinates on which the parameters among these names depend."""
+    needed = names_in(x.value for key, x in mappings(spec, False, False).items() if key in names)
+    return frozenset(i for i, key in enumerate(spec.shared) if free(key) in needed)
+
+
+def _split(needs: Sequence[frozenset[int]]) -> list[frozenset[int]]:
+    """Return the inputs of some parts, such that each set in `needs` lies within one of them. There
+    is one part with all the inputs, unless each can do with under half."""
+    whole, most = frozenset[int]().union(*needs), max(_FEW_INPUTS, *map(len, needs))
+    parts = list[frozenset[int]]()
+    for need in sorted(needs, key=len, reverse=True):
+        best = min(range(len(parts)), key=lambda k: len(parts[k] | need), default=None)
+        if best is not None and len(parts[best] | need) <= most:
+            parts[best] |= need
+        else:
+            parts.append(need)
+    return parts if len(whole) > 2 * most and len(parts) <= _MOST_PARTS else [whole]
+
 
 class CellReadout(Readout):
     """The quantities that all cells of a data set read, end to end."""
@@ -72,12 +107,31 @@ class CellReadout(Readout):
 
     def __init__(self, dataset: Dataset) -> None:
         spec, layout = dataset.spec, layout_of(dataset)
-        self._readings = [_Reading.of(cells) for cells in layout.parts]
+        readings, behind = [_Reading.of(x) for x in layout.parts], inputs_behind(spec.system)
+        needs = []
+        for reading in readings:
+            states = [
+                spec.system.states[i] for i, _ in states_read(spec, reading.cells.series).values()
+            ]
+            names = names_in(reading.quantities).union(*(behind[state] for state in states))
+            needs.append(_coordinates_behind(spec, names))
+        used = names_in(x for r in readings for x in r.quantities) | set(spec.system.inputs)
+        self.inputs = np.array(sorted(_coordinates_behind(spec, used)), int)
+        split = _split(needs)
+        homes = [[need <= inputs for inputs in split].index(True) for need in needs]
+        by_part = [
+            list(itertools.compress(readings, np.equal(homes, k))) for k in range(len(split))
+        ]
+        self._readings = [reading for own in by_part for reading in own]
         self._blocks, self._cost = layout.likelihood_blocks([r.emulated for r in self._readings])
-        self.size = sum(len(r.cells.group) * len(r.quantities) for r in self._readings)
-        used = names_in(x for r in self._readings for x in r.quantities) | set(spec.system.inputs)
-        needed = names_in(x.value for key, x in mappings(spec, False, False).items() if key in used)
-        self.inputs = np.flatnonzero([free(key) in needed for key in spec.shared])
+        self.size, self.parts = 0, []
+        for inputs, own in zip(split, by_part, strict=True):
+            first, self.size = self.size, self.size + sum(reading.size for reading in own)
+            if self.size > first:
+                coordinates = (
+                    np.array(sorted(inputs), int) if len(split) > 1 and inputs else self.inputs
+                )
+                self.parts.append(ReadoutPart(coordinates, slice(first, self.size)))
 
     def quantities(self, density: LogDensity, points: Array, entries: Array) -> Array:
         values, parts = density.coordinates.values(points), []
@@ -97,19 +151,28 @@ class CellReadout(Readout):
             parts.append(stacked.reshape(len(points), shape[1] * shape[2]))
         return np.hstack(parts)
 
-    def context(self, density: LogDensity, emulator: Emulator) -> Emulation:
+    def context(self, density: LogDensity, emulators: Sequence[Emulator]) -> Emulation:
         # The density's own context serves for the priors, which are the same in every group.
         context = density.context()
         groups, context.n_groups = context.n_groups, 1
+        parts = [
+            EmulatedPart(
+                emulator=emulator.compiled(),
+                n_inputs=len(part.inputs),
+                inputs=part.inputs,
+                first=part.quantities.start,
+            )
+            for part, emulator in zip(self.parts, emulators, strict=True)
+        ]
+        networks_cost = sum(emulator.cost for emulator in emulators)
         return Emulation(
             context=context,
-            emulator=emulator.compiled(),
-            n_inputs=len(self.inputs),
-            inputs=self.inputs,
+            n_parts=len(parts),
+            parts=parts,
             n_groups=groups,
             n_blocks=len(self._blocks),
             blocks=self._blocks,
-            cost=emulator.cost + self._cost + COORDINATE_COST * density.dimension,
+            cost=networks_cost + self._cost + COORDINATE_COST * density.dimension,
             **buffers(x=len(self.inputs), quantities=self.size, quantities_bar=self.size),
         )
 

@@ -15,15 +15,22 @@ from bayesbundle.native.kernels import Struct, add, at, clear, dot, entry
 from bayesbundle.native.signatures import Doubles, Ints
 
 
+class EmulatedPart(Struct):
+    """An emulator that takes these coordinates of a point, and gives the quantities from `first`."""
+
+    emulator: CompiledEmulator
+    n_inputs: int
+    inputs: Ints
+    first: int
+
+
 class Emulation(Struct):
     """One thread's work space for a model file's density through an emulator."""
 
     # This context serves only for the priors. It has one group, since all share their parameters.
     context: DensityContext
-    emulator: CompiledEmulator
-    # The emulator takes these coordinates of a point.
-    n_inputs: int
-    inputs: Ints
+    n_parts: int
+    parts: list[EmulatedPart]
     n_groups: int
     n_blocks: int
     blocks: list[Block]
@@ -45,9 +52,11 @@ def log_density(
     out[LOG_DENSITY], out[LOG_LIKELIHOOD], out[COST] = -math.inf, -math.inf, e.cost
     if not math.isfinite(log_prior):
         return
-    for i in range(e.n_inputs):
-        e.x[i] = q[e.inputs[i]]
-    e.emulator.forward(e.emulator, e.x, e.quantities)
+    for k in range(e.n_parts):
+        part = e.parts[k]
+        for i in range(part.n_inputs):
+            e.x[i] = q[part.inputs[i]]
+        part.emulator.forward(part.emulator, e.x, at(e.quantities, part.first))
     e.by_bundle += e.n_groups
     clear(c.values_bar, c.n_values)
     for b in range(e.n_blocks):
@@ -61,9 +70,11 @@ def log_density(
         return
     if with_gradient:
         constrain_back(c, q, grad)
-        e.emulator.backward(e.emulator, e.quantities_bar, e.x)
-        for i in range(e.n_inputs):
-            grad[e.inputs[i]] += beta * e.x[i]
+        for k in range(e.n_parts):
+            part = e.parts[k]
+            part.emulator.backward(part.emulator, at(e.quantities_bar, part.first), e.x)
+            for i in range(part.n_inputs):
+                grad[part.inputs[i]] += beta * e.x[i]
         if not math.isfinite(dot(grad, grad, c.dimension)):
             return
     out[LOG_DENSITY], out[LOG_LIKELIHOOD] = log_prior + beta * log_likelihood, log_likelihood

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -103,12 +103,21 @@ def converted(points: Array, old: Parameterisation, new: Parameterisation) -> Ar
     return np.where(np.isfinite(moved) | np.isfinite(old.bounds[0]), moved, points)
 
 
+class ReadoutPart(NamedTuple):
+    """A run of a readout's quantities that depend only on the coordinates `inputs`."""
+
+    inputs: Array
+    quantities: slice
+
+
 class Readout(ABC):
-    """What an emulator predicts for a density: `size` quantities, which depend only on the
-    coordinates `inputs`. `function` and `context` are those of the emulated `Target`."""
+    """What is emulated for a density: `size` quantities, which depend only on the coordinates
+    `inputs`. Each of the `parts` has an emulator of its own. `function` and `context` are those of
+    the emulated `Target`."""
 
     size: int
     inputs: Array
+    parts: Sequence[ReadoutPart]
     function: Any
 
     @abstractmethod
@@ -122,7 +131,7 @@ class Readout(ABC):
         changes the log likelihood by about a nat."""
 
     @abstractmethod
-    def context(self, density: Any, emulator: Emulator) -> Any:
+    def context(self, density: Any, emulators: Sequence[Emulator]) -> Any:
         """Return one thread's work space for `function`."""
 
 
@@ -207,10 +216,10 @@ class LogDensity(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Emulated:
-    """A density as a `Target`, with an emulator in the solver's place."""
+    """A density as a `Target`, with an emulator for each part of its readout in the solver's place."""
 
     density: LogDensity
-    emulator: Emulator
+    emulators: Sequence[Emulator]
 
     @property
     def dimension(self) -> int:
@@ -225,4 +234,4 @@ class Emulated:
         return self.density.readout.function
 
     def context(self) -> Any:
-        return self.density.readout.context(self.density, self.emulator)
+        return self.density.readout.context(self.density, self.emulators)

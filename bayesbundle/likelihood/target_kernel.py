@@ -5,6 +5,8 @@ from bayesbundle.native.signatures import Address, Doubles, Function
 
 # These are the places of a target's results in `out`, and their number.
 LOG_DENSITY, LOG_LIKELIHOOD, COST, N_OUT = range(4)
+# A point that is rejected because a state blows up has this log likelihood, in place of -inf.
+BLOWN_UP = -1e300
 # A target's function takes (context, point, beta, with_gradient, out, gradient).
 TargetFunction = Function[[Address, Doubles, float, int, Doubles, Doubles], None]
 

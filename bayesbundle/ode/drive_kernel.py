@@ -4,7 +4,7 @@ and finding the cause of a failure."""
 import math
 from typing import Any
 
-from bayesbundle.native.kernels import Struct, entry, kernel
+from bayesbundle.native.kernels import Struct, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode import explicit_kernel
 from bayesbundle.ode.course_kernel import Course, is_due, write
@@ -46,6 +46,11 @@ NOISE_CHECK_EVERY = 300
 _FEWEST_STIFF_STEPS = 8
 # The checks and bookkeeping around each scheduled change cost about this much.
 _ADVANCE_COST = 50
+# A state is blowing up if it would double in this share of the time span,
+_INSTANT = 1e-9
+# and if, at this many times its size, its rate per unit would be greater by the last factor.
+_FAR_LARGER = 1e3
+_FASTER_THAN_LINEAR = 1.5
 
 
 class Stepper(Struct):
@@ -110,9 +115,24 @@ def _fastest_state(w: Work, rates: Doubles) -> int:
 
 
 @kernel
+def _blows_up(w: Work, state: int) -> bool:
+    """Return whether the state is on its way to infinity, given the rates in `slope`. That is so if
+    it grows in next to no time, and its growth would be quicker still if all such states were far
+    larger (Osgood's condition)."""
+    instant = _INSTANT * max(abs(w.t), w.span)
+    copy(w.y, w.trial, w.size)
+    for i in range(w.n):
+        if 0 < w.y[i] / w.slope[i] < instant:
+            w.trial[i] *= _FAR_LARGER
+    evaluate(w, w.rates, w.t, w.trial, w.error)
+    has_grown = w.trial[state] != w.y[state]
+    return has_grown and w.error[state] / w.slope[state] > _FASTER_THAN_LINEAR * _FAR_LARGER
+
+
+@kernel
 def _explain_vanishing(w: Work) -> None:
     """Set the status once the step has shrunk to nothing. Look a little way ahead for a rate that
-    is NaN or has no derivative. If there is none, a state is blowing up."""
+    is NaN or has no derivative. If there is none, a state blows up or meets a pole."""
     evaluate(w, w.rates, w.t, w.y, w.slope)
     _check(w, w.slope)
     fastest, h = _fastest_state(w, w.slope), 1e-16 * max(abs(w.t), w.span)
@@ -127,7 +147,8 @@ def _explain_vanishing(w: Work) -> None:
             _fail(w, Cause.NO_DERIVATIVE, w.error, w.first_lane, w.m, UNBOUNDED)
         h *= 10
     if w.status == SOLVED:
-        w.status, w.culprit = Cause.STEP_VANISHED, fastest
+        w.status = Cause.BLOW_UP if _blows_up(w, fastest) else Cause.STEP_VANISHED
+        w.culprit = fastest
 
 
 @kernel

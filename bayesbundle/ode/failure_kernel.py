@@ -24,7 +24,10 @@ class Cause(IntEnum):
         "{state} or its rate is not a finite number at time {time}",
         "Look for a division by zero, or a log or root of a negative number",
     )
-    STEP_VANISHED = "{state} blows up at time {time}", "Check the signs in its equation"
+    STEP_VANISHED = (
+        "{state} changes too abruptly for any step to pass time {time}",
+        "Look for a division by something that reaches zero, and check the signs in its equation",
+    )
     TOO_MANY_STEPS = (
         "{state} changes so fast that the solution needs too many steps at time {time}",
         "Check its rates' units, or shorten the time span",
@@ -58,3 +61,5 @@ class Cause(IntEnum):
         "{state} falls below 1e-290, and may have grown back by time {time}",
         "Write an equation for its log instead",
     )
+    # This alone shows that the equations have no solution. The others are the solver's limits.
+    BLOW_UP = "{state} blows up at time {time}", "Check the signs in its equation"

@@ -126,7 +126,7 @@ def equilibrate(w: Work, s: Solver, course: Course, out: Doubles) -> None:
             w.culprit = search.owners[search.flipped] if search.flipped >= 0 else -1
         if w.status != SOLVED or (w.culprit < 0 and count >= _FEWEST_WAITS):
             break
-    ran_away = w.status == Cause.TOO_MANY_STEPS or w.status == Cause.STEP_VANISHED
+    ran_away = w.status in (Cause.TOO_MANY_STEPS, Cause.STEP_VANISHED, Cause.BLOW_UP)
     if ran_away or (w.status == SOLVED and w.culprit >= 0):
         w.status = Cause.NO_STEADY_STATE
     if is_start:

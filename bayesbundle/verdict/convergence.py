@@ -11,7 +11,9 @@ from bayesbundle.verdict.findings import Finding, problem
 
 # Vehtari et al. (2021) recommend this limit for rank-normalised R-hat.
 MOST_R_HAT = 1.01
-# They also ask for this bulk and tail ESS, under which R-hat and the ESS are themselves unreliable.
+# Past this R-hat the chains have not mixed, and their ESS says nothing of the time that they need.
+UNMIXED_R_HAT = 1.1
+# Vehtari et al. also ask for this bulk and tail ESS, under which R-hat and the ESS are themselves unreliable.
 LEAST_ESS = 400
 # A few divergences in a far tail do no harm. A larger share hints at a region that is not entered.
 MOST_DIVERGENT = 0.002
@@ -66,6 +68,11 @@ def converged_ess(facts: Facts) -> float:
     if any(check_r_hat(facts)) or any(check_ess(facts)):
         return 0.0
     return float(facts.summary["ess_bulk"][np.flatnonzero(facts.free)].min())
+
+
+def are_apart(facts: Facts) -> bool:
+    """Return whether the chains are in different places, and not merely too short."""
+    return bool((_columns(facts)["r_hat"] > UNMIXED_R_HAT).any())
 
 
 def may_have_converged(points: Array) -> bool:

@@ -150,7 +150,13 @@ def high_density_floor(lp: Array) -> float:
 def check_failure_edge(facts: Facts) -> Iterator[Finding]:
     if not (edge := facts.failure_edge):
         return
-    if edge.share > _MOST_CUT_OFF:
+    if edge.is_blow_up:
+        yield caveat(
+            "blow_up",
+            f"The posterior ends where the equations have no solution: next to some of the draws, "
+            f"{edge.cause}. Such values were given no probability.",
+        )
+    elif edge.share > _MOST_CUT_OFF:
         yield problem(
             "cut_off",
             f"The posterior is cut off where its density is still high, because there "

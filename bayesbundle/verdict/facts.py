@@ -83,6 +83,8 @@ class FailureEdge:
     share: float
     cause: str
     remedy: str
+    # Whether the equations have no solution beyond it. Otherwise the solver may have given up.
+    is_blow_up: bool = False
 
 
 @dataclass(frozen=True, eq=False)

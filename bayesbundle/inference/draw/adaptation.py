@@ -5,33 +5,75 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayesbundle.inference.block_mixture import BlockMixture
+from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH
+from bayesbundle.inference.draw.warp import Warp
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape, matrix_power, nearest
 from bayesbundle.runtime.types import Array, Arrays
 
 
 @dataclass(frozen=True, eq=False)
+class Pace:
+    """How the moves on one density are made.
+
+    Attributes:
+        steps: Each replica's step size.
+        repeats: The NUTS transitions in a long move.
+        n_proposals: The independence proposals before and after each of those.
+        usual_depth: The log to base 2 of the leapfrog steps in one. Short moves take fewer.
+        most_depth: The depth at which a trajectory is stopped.
+    """
+
+    steps: Array
+    repeats: int = 1
+    n_proposals: int = 1
+    usual_depth: float = 3.0
+    most_depth: int = MAX_DEPTH
+
+
+@dataclass(frozen=True, eq=False)
 class ChainTuning:
-    """The tuning that all chains share. For each replica it has an inverse temperature, a square
-    root of the inverse metric, and a step size. `tempering_kernel.Replicas` explains the rest."""
+    """The tuning that all chains share. `moves_kernel` describes the moves.
+
+    Attributes:
+        betas: Each replica's inverse temperature.
+        factors: A square root of each replica's inverse metric.
+        direct: The pace on the exact density.
+        delayed: The pace on a surrogate. It starts as the direct one.
+        direct_share: The share of the moves that are direct, if there is a surrogate.
+        acceptance: The acceptance rate toward which step sizes adapt.
+        warp: The coordinates of the chains, and of `factors`, `mixture` and `blocks`.
+        mixture: The source of independence proposals and local metrics.
+        blocks: The sources of proposals for a few coordinates.
+        block_weights: The probability of each block.
+        block_chance: The probability that an independence proposal is a block's.
+        mixed_steps: Whether some trajectories take shorter steps, and some direct moves are short.
+        short_chance: The probability that a move is short.
+        n_metropolis: The Metropolis moves after each delayed move.
+        skip_chance: Without a surrogate, the probability that Metropolis moves take a trajectory's
+            place.
+    """
 
     betas: Array
     factors: Array
-    steps: Array
+    direct: Pace
+    delayed: Pace | None = None
+    direct_share: float = 0.0
     acceptance: float = 0.8
+    warp: Warp | None = None
     mixture: Mixture | None = None
-    n_independence: int = 1
-    repeats: int = 1
+    blocks: Sequence[BlockMixture] = ()
+    block_weights: Sequence[float] = ()
+    block_chance: float = 0.0
     mixed_steps: bool = False
-    short_chance: float = 0.4
+    short_chance: float = 0.15
     n_metropolis: int = 1
-    rescue_chance: float = 0.0
     skip_chance: float = 0.0
-    usual_depth: float = 3.0
 
     @classmethod
     def untempered(cls, factor: Array, mixture: Mixture | None = None) -> "ChainTuning":
-        return cls(np.ones(1), factor[None], np.full(1, 0.5), mixture=mixture)
+        return cls(np.ones(1), factor[None], Pace(np.full(1, 0.5)), mixture=mixture)
 
 
 def windows(warmup: int) -> list[int]:
@@ -81,9 +123,16 @@ def stacked(results: Sequence[Arrays], key: str) -> Array:
     return np.array([result[key] for result in results])
 
 
-def pooled_steps(results: Sequence[Arrays]) -> Array:
+def pooled_steps(results: Sequence[Arrays], key: str = "steps") -> Array:
     """Return the geometric mean of the step sizes at which the chains arrived."""
-    return np.exp(np.log(stacked(results, "steps")).mean(0))
+    return np.exp(np.log(stacked(results, key)).mean(0))
+
+
+def with_pooled_steps(tuning: ChainTuning, results: Sequence[Arrays]) -> ChainTuning:
+    if "delayed_steps" in results[0]:
+        steps = pooled_steps(results, "delayed_steps")
+        tuning = replace(tuning, delayed=replace(tuning.delayed or tuning.direct, steps=steps))
+    return replace(tuning, direct=replace(tuning.direct, steps=pooled_steps(results)))
 
 
 def pooled_factors(

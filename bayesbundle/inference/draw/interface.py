@@ -16,7 +16,7 @@ from bayesbundle.likelihood.target import Evaluator, Target
 from bayesbundle.runtime.jobs import JOB_COST, Jobs
 from bayesbundle.runtime.threads import OutOfTime
 from bayesbundle.runtime.types import Array, Arrays
-from bayesbundle.verdict.convergence import MOST_R_HAT
+from bayesbundle.verdict.convergence import MOST_R_HAT, UNMIXED_R_HAT
 from bayesbundle.verdict.diagnostics import Mixing, mixing
 from bayesbundle.verdict.facts import Divergences
 
@@ -39,8 +39,6 @@ _R_HAT_MARGIN = 0.8
 _FEWEST_DIAGNOSED = 10
 # A fixed number of draws needs them only for the progress line, which uses at most this many.
 _MOST_DIAGNOSED = 50_000
-# Past this R-hat the chains have not mixed, and their ESS says nothing of the time that they need.
-_UNMIXED = 1.1
 # Starting points are compared with this many anchors.
 _COMPARED_ANCHORS = 50
 
@@ -211,7 +209,7 @@ def run_until_enough(
             continue
         state = mixing(chains.points[:, -_MOST_DIAGNOSED:] if request.draws else chains.points)
         status = str(state)
-        foreseeable = bool(request.draws) or state.r_hat <= _UNMIXED
+        foreseeable = bool(request.draws) or state.r_hat <= UNMIXED_R_HAT
         if request.draws or done * thin < first_sweeps:
             continue
         growth = max(_growth(g, state, cost, done * thin / first_sweeps) for g in request.goals)

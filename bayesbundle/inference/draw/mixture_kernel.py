@@ -66,7 +66,7 @@ def _log_mixture(q: CompiledMixture, c: Chain, point: Doubles) -> float:
 
 
 @kernel
-def _choose(c: Chain, probabilities: Doubles, count: int) -> int:
+def choose(c: Chain, probabilities: Doubles, count: int) -> int:
     left = uniform(c)
     for k in range(count - 1):
         left -= probabilities[k]
@@ -79,10 +79,10 @@ def _choose(c: Chain, probabilities: Doubles, count: int) -> int:
 def propose(q: CompiledMixture, c: Chain, point: Doubles, trial: Doubles) -> None:
     """Write a proposal to `trial`, and its log Hastings ratio to `log_ratio`."""
     d, before = c.d, _log_mixture(q, c, point)
-    source = _choose(c, q.responsibilities, q.n_components)
-    target = _choose(c, q.weights, q.n_components)
+    source = choose(c, q.responsibilities, q.n_components)
+    target = choose(c, q.weights, q.n_components)
     if source == target or uniform(c) < 0.5:
-        normals(c, q.z)
+        normals(c, q.z, d)
         for i in range(d):
             q.z[i] /= math.sqrt(c.beta)
     else:
@@ -96,7 +96,7 @@ def propose(q: CompiledMixture, c: Chain, point: Doubles, trial: Doubles) -> Non
 def lend_metric(q: CompiledMixture, c: Chain, point: Doubles) -> None:
     """Set the chain's metric to that of a component, drawn by its responsibility for the point."""
     _log_mixture(q, c, point)
-    q.component = _choose(c, q.responsibilities, q.n_components)
+    q.component = choose(c, q.responsibilities, q.n_components)
     q.responsibility = q.responsibilities[q.component]
     first = q.component * (c.d * c.d if c.dense else c.d)
     c.factor, c.factor_transposed = at(q.factors, first), at(q.factors_transposed, first)

@@ -9,13 +9,13 @@ from bayesbundle.inference.draw import tempering
 from bayesbundle.inference.draw.adaptation import (
     ChainTuning,
     pooled_factors,
-    pooled_steps,
     seeded,
     stacked,
     windows,
+    with_pooled_steps,
 )
 from bayesbundle.inference.draw.interface import Chains, Request, run_until_enough
-from bayesbundle.inference.draw.tempering_kernel import STATS
+from bayesbundle.inference.draw.moves_kernel import STATS
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.likelihood.target import Target
 from bayesbundle.runtime.jobs import JOB_COST, Jobs
@@ -52,9 +52,9 @@ def warm_up(
         results: list[Arrays] = []
         while size:
             count, before = min(size, max(int(JOB_COST / cost_each), 1)), jobs.cost
-            adapting = tempering.adapting_jobs(target, request.exact, tuning, points, count, rng)
-            last = jobs.run(adapting)
-            tuning, points = replace(tuning, steps=pooled_steps(last)), stacked(last, "points")
+            adapt = partial(tempering.adapt, target, request.exact, tuning)
+            last = jobs.run([partial(adapt, x, count, seed) for x, seed in seeded(points, rng)])
+            tuning, points = with_pooled_steps(tuning, last), stacked(last, "points")
             cost_each = (jobs.cost - before + 1) / count / len(points)
             results, size = results + last, size - count
             request.keep(chains_of(last))

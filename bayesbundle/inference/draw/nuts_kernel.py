@@ -9,7 +9,13 @@ Momenta are standard normal. The metric enters as `factor`, where the covariance
 
 import math
 
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD, TargetFunction
+from bayesbundle.likelihood.target_kernel import (
+    BLOWN_UP,
+    COST,
+    LOG_DENSITY,
+    LOG_LIKELIHOOD,
+    TargetFunction,
+)
 from bayesbundle.native.kernels import Struct, add, at, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
@@ -19,6 +25,8 @@ MAX_DEPTH = 10
 LP, LIKELIHOOD, ENERGY, NUMBERS = range(4)
 # A step whose energy error reaches this is a divergence, as in Stan.
 _DIVERGENCE = 1000.0
+# States whose energy error is under this are spread much as draws are.
+_FAIR_ERROR = 2.0
 # A step that needs this many reflections counts as a divergence, so that it cannot run forever.
 _MAX_REFLECTIONS = 100
 # A state's log weight is capped here, so that a trajectory's total weight cannot overflow.
@@ -43,6 +51,10 @@ class Chain(Struct):
     factor: Doubles
     factor_transposed: Doubles
     beta: float
+    # While the chain `is_observed`, this is called with each state that a trajectory could end in.
+    observe: Function[[Address, Doubles], None]
+    observer: Address
+    is_observed: int
 
     cost: float
     depth: int
@@ -66,9 +78,9 @@ def uniform(c: Chain) -> float:
 
 
 @kernel
-def normals(c: Chain, out: Doubles) -> None:
-    """Write d standard normals to `out` by the Box–Muller method, or d + 1 if d is odd."""
-    for i in range(0, c.d, 2):
+def normals(c: Chain, out: Doubles, count: int) -> None:
+    """Write standard normals to `out` by the Box–Muller method, and one more if `count` is odd."""
+    for i in range(0, count, 2):
         length, angle = math.sqrt(-2 * math.log(1 - uniform(c))), 2 * math.pi * uniform(c)
         out[i], out[i + 1] = length * math.cos(angle), length * math.sin(angle)
 
@@ -168,11 +180,15 @@ def _grow(c: Chain, end: Doubles, step: float, energy: float) -> bool:
     whether it is free of divergences and U-turns."""
     size, top = 5 * c.d + NUMBERS + 1, 0
     for leaf in range(1 << c.depth):
+        was_fair = abs(end[2 * c.d + ENERGY] - energy) < _FAIR_ERROR
         error = _leapfrog(c, end, step) - energy
         c.n_steps += 1
         if not error < _DIVERGENCE or c.stop[0]:
-            c.diverged = 1
+            # Where a state blows up, the model itself ends. A sound step over that edge is no fault.
+            c.diverged = not (was_fair and end[2 * c.d + LIKELIHOOD] == BLOWN_UP)
             return False
+        if c.is_observed and abs(error) < _FAIR_ERROR:
+            c.observe(c.observer, end)
         weight = math.exp(min(-error, _MAX_LOG_WEIGHT))
         c.accepted += min(weight, 1.0)
         top += 1
@@ -191,7 +207,7 @@ def transition(c: Chain, step: float, max_depth: int) -> None:
     """Make one NUTS transition from `current`, which must have been evaluated with its gradient."""
     d, tree, first = c.d, c.trees, 2 * c.d + NUMBERS
     p = at(c.current, first)
-    normals(c, p)
+    normals(c, p, d)
     energy = c.current[2 * d + ENERGY] = 0.5 * dot(p, p, d) - c.current[2 * d + LP]
     copy(c.current, c.left, first + d)
     copy(c.current, c.right, first + d)

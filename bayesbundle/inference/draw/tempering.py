@@ -1,110 +1,115 @@
-"""Jobs that run one chain with its tempered replicas, through `tempering_kernel`."""
+"""Jobs that run one chain with its tempered replicas, through `tempering_kernel`.
 
-from functools import partial
-from typing import Any
+A job takes and returns points in the target's own coordinates. Only the kernel sees a warp.
+"""
 
 import numpy as np
 
-from bayesbundle.inference.draw import mixture_kernel, nuts_kernel, tempering_kernel
-from bayesbundle.inference.draw.adaptation import ChainTuning, seeded
+from bayesbundle.inference.draw import moves_kernel, tempering_kernel
+from bayesbundle.inference.draw.adaptation import ChainTuning, Pace
+from bayesbundle.inference.draw.compiled import compile_block, compile_mixture, make_chain
 from bayesbundle.inference.draw.interface import counts_of
-from bayesbundle.inference.draw.mixture_kernel import CompiledMixture
-from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH, NUMBERS, Chain
-from bayesbundle.inference.draw.tempering_kernel import KINDS, METROPOLIS_KEPT, STATS, Replicas
-from bayesbundle.inference.mixture import Mixture
+from bayesbundle.inference.draw.moves_kernel import (
+    KINDS,
+    METROPOLIS_KEPT,
+    STAT_LP,
+    STATS,
+    Mover,
+    Replicas,
+)
+from bayesbundle.inference.draw.warp import Warped
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator, Target, context_for
-from bayesbundle.likelihood.target_kernel import N_OUT
 from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.native.signatures import Foreign
-from bayesbundle.runtime.jobs import Job
-from bayesbundle.runtime.threads import stop_flag
 from bayesbundle.runtime.types import Array, Arrays
 
 # A window of warm-up computes the gradient at no more than this many draws of each replica.
 _MOST_GRADIENTS = 200
+# A round's trail has at most this many points of each chain,
+_MOST_TRAIL = 800
+# which are at least this many steps apart, since the next step says little that is new.
+_LEAST_TRAIL_GAP = 2
+# An example is one solve, as a row with these columns: the replica that asked for it, the log
+# prior, the log likelihood, the point, and after that the entries that the data read.
+REPLICA, PRIOR, LIKELIHOOD, POINT = range(4)
+# A mover's counts come in this order.
+WORK = ("n_moves", "cost", "n_transitions", "n_steps")
 
 
-def make_chain(bounds: Array, dense: bool, rng: np.random.Generator, **more: Any) -> Chain:
-    d, bits, (low, high) = bounds.shape[1], rng.bit_generator.ctypes, bounds
-    state, tree = 3 * d + NUMBERS + 1, 5 * d + NUMBERS + 1
-    return Chain(
-        **more,
-        transition=nuts_kernel.transition,
-        random=Foreign(bits.next_double, rng),
-        random_state=Foreign(bits.state, rng),
-        stop=stop_flag(),
-        d=d,
-        bounded=np.isfinite(bounds).any(),
-        low=np.ascontiguousarray(low),
-        high=np.ascontiguousarray(high),
-        dense=dense,
-        **buffers(current=state, left=state, right=state, trees=(MAX_DEPTH + 2) * tree),
-        **buffers(gradient=d, spare=d + 1, out=N_OUT),
-    )
+class _Run:
+    """One job's replicas, ready for the kernel. If there is an `exact` density, the `target` only
+    proposes."""
 
+    def __init__(
+        self, target: Target, exact: Target | None, tuning: ChainTuning, points: Array, seed: int
+    ) -> None:
+        self.exact, self.tuning = exact or target, tuning
+        self._contexts = [context_for(target), exact and context_for(exact)]
+        bounds, n_replicas = self._warped(target.bounds), len(tuning.betas)
+        factors = np.ascontiguousarray(tuning.factors)
+        dense = factors.ndim == 3
+        self.replicas = replicas = Replicas(
+            chain=make_chain(bounds, dense, np.random.default_rng(seed)),
+            direct=self._mover(self.exact, tuning.direct),
+            delayed=exact and self._mover(target, tuning.delayed or tuning.direct),
+            direct_share=tuning.direct_share if exact else 1.0,
+            mixture=tuning.mixture and compile_mixture(tuning.mixture),
+            n_blocks=len(tuning.blocks),
+            blocks=[compile_block(block) for block in tuning.blocks],
+            block_weights=np.array(tuning.block_weights, float),
+            block_chance=tuning.block_chance,
+            mixed_steps=tuning.mixed_steps,
+            short_chance=tuning.short_chance,
+            n_metropolis=tuning.n_metropolis,
+            skip_chance=0.0 if exact else tuning.skip_chance,
+            n_replicas=n_replicas,
+            betas=np.ascontiguousarray(tuning.betas),
+            factors=factors,
+            factors_transposed=np.ascontiguousarray(factors.swapaxes(1, 2)) if dense else factors,
+            points=np.clip(self._warped(points), *bounds),
+            **buffers(direct_due=n_replicas, priors=n_replicas, likelihoods=n_replicas),
+            **buffers(moves=2 * KINDS, trial=target.dimension),
+            swaps=scratch(2 * (n_replicas - 1)),
+        )
+        # The replicas own the chain, so the chain need not keep them alive.
+        replicas.chain.observer = Foreign(replicas.address, None)
 
-def compile_mixture(mixture: Mixture) -> CompiledMixture:
-    shapes, d = mixture.shapes, len(mixture.shapes[0].centre)
-    return CompiledMixture(
-        propose=mixture_kernel.propose,
-        lend_metric=mixture_kernel.lend_metric,
-        metric_ratio=mixture_kernel.metric_ratio,
-        n_components=len(shapes),
-        weights=mixture.weights,
-        log_peaks=np.log(mixture.weights) - [shape.log_volume for shape in shapes],
-        centres=np.array([shape.centre for shape in shapes]),
-        factors=np.array([shape.factor for shape in shapes]),
-        factors_transposed=np.array([shape.factor.T for shape in shapes]),
-        inverses=np.array([shape.inverse for shape in shapes]),
-        **buffers(responsibilities=len(shapes), offset=d, z=d + 1),
-    )
+    def _mover(self, target: Target, pace: Pace) -> Mover:
+        warped = self.tuning.warp and Warped(target, self.tuning.warp)
+        return Mover(
+            function=(warped or target).function,
+            context=warped.context() if warped else context_for(target),
+            **vars(pace) | {"steps": pace.steps.copy()},
+            adaptations=np.zeros(len(pace.steps)),
+        )
 
+    def _warped(self, points: Array) -> Array:
+        return self.tuning.warp.warped(points) if self.tuning.warp else points
 
-def _replicas(
-    target: Target, exact: Target | None, tuning: ChainTuning, points: Array, seed: int
-) -> Replicas:
-    n_replicas, factors = len(tuning.betas), np.ascontiguousarray(tuning.factors)
-    dense, own = factors.ndim == 3, {"function": target.function, "context": context_for(target)}
-    replicas = Replicas(
-        chain=make_chain(target.bounds, dense, np.random.default_rng(seed), **own),
-        repeats=tuning.repeats,
-        mixed_steps=tuning.mixed_steps,
-        short_chance=tuning.short_chance,
-        n_metropolis=tuning.n_metropolis,
-        rescue_chance=tuning.rescue_chance,
-        skip_chance=tuning.skip_chance,
-        usual_depth=tuning.usual_depth,
-        n_replicas=n_replicas,
-        betas=np.ascontiguousarray(tuning.betas),
-        factors=factors,
-        factors_transposed=np.ascontiguousarray(factors.swapaxes(1, 2)) if dense else factors,
-        steps=tuning.steps.copy(),
-        points=points.copy(),
-        **buffers(adaptations=n_replicas, priors=n_replicas, likelihoods=n_replicas),
-        **buffers(moves=2 * KINDS, trial=target.dimension),
-        swaps=scratch(2 * (n_replicas - 1)),
-    )
-    if exact:
-        replicas.exact, replicas.exact_context = exact.function, context_for(exact)
-    if tuning.mixture:
-        replicas.mixture = compile_mixture(tuning.mixture)
-        replicas.n_independence = tuning.n_independence
-    return replicas
+    def unwarped(self, points: Array) -> Array:
+        warp = self.tuning.warp
+        return np.clip(warp.unwarped(points), *self.exact.bounds) if warp else points
 
+    def log_jacobian(self, points: Array) -> Array | float:
+        return self.tuning.warp.log_jacobian(points) if self.tuning.warp else 0.0
 
-def _run(replicas: Replicas, count: int, thin: int, n_replicas: int) -> Arrays:
-    draws, stats = np.zeros((count, n_replicas, replicas.chain.d)), np.zeros((count, len(STATS)))
-    tempering_kernel.run(replicas, count, thin, n_replicas, draws, stats)
-    return {
-        "draws": draws,
-        "stats": stats,
-        "points": replicas.points,
-        "moves": replicas.moves.reshape(-1, 2),
-        "divergences": np.array([replicas.n_divergent, replicas.n_countable]),
-        "counts": counts_of(replicas.chain.context, replicas.exact_context),
-        "cost": np.array(replicas.chain.cost + replicas.exact_cost),
-    }
+    def sweeps(self, count: int, thin: int, n_replicas: int) -> Arrays:
+        """Run the kernel. The result's `draws` are (count, n_replicas, dimension)."""
+        replicas, d = self.replicas, self.exact.dimension
+        draws, stats = np.zeros((count, n_replicas, d)), np.zeros((count, len(STATS)))
+        tempering_kernel.run(replicas, count, thin, n_replicas, draws, stats)
+        stats[:, STAT_LP] -= self.log_jacobian(draws[:, 0])
+        return {
+            "draws": self.unwarped(draws),
+            "stats": stats,
+            "points": self.unwarped(replicas.points),
+            "steps": replicas.direct.steps,
+            **({"delayed_steps": replicas.delayed.steps} if replicas.delayed else {}),
+            "divergences": np.array([replicas.n_divergent, replicas.n_countable]),
+            "counts": counts_of(*self._contexts),
+            "cost": np.array(replicas.chain.cost),
+        }
 
 
 def draw(
@@ -117,47 +122,78 @@ def draw(
     seed: int,
 ) -> Arrays:
     """Take draws of the untempered replica, with nothing adapting."""
-    return _run(_replicas(target, exact, tuning, points, seed), count, thin, 1)
+    return _Run(target, exact, tuning, points, seed).sweeps(count, thin, 1)
+
+
+def _with_gradients(target: Target, betas: Array, result: Arrays) -> Arrays:
+    """Return the result with only the first replica's draws. It gains some draws of every
+    replica as `kept`, and the target's tempered gradients there as `slopes`."""
+    count, evaluator = len(result["draws"]), Evaluator(target)
+    # The first draws of a window may still be on their way in.
+    kept = result["draws"][
+        np.unique(np.linspace(count // 5, count - 1, _MOST_GRADIENTS).astype(int))
+    ]
+    slopes = [evaluator.with_gradients(kept[:, k], beta)[1] for k, beta in enumerate(betas)]
+    return result | {
+        "draws": result["draws"][:, 0],
+        "kept": kept,
+        "slopes": np.stack(slopes, 1),
+        "cost": result["cost"] + evaluator.cost,
+    }
 
 
 def adapt(
     target: Target, exact: Target | None, tuning: ChainTuning, points: Array, count: int, seed: int
 ) -> Arrays:
-    """Run a window of warm-up. The result has some draws of every replica as `kept`, the gradients
-    there as `slopes`, the new step sizes, and the solves of delayed acceptance as `examples`."""
-    replicas, d = _replicas(target, exact, tuning, points, seed), target.dimension
-    replicas.acceptance = tuning.acceptance
-    entries = replicas.exact_context.x if isinstance(exact, LogDensity) else np.zeros(0)
-    examples = np.zeros((2 * (1 + METROPOLIS_KEPT) * count if exact else 0, 3 + d + len(entries)))
-    replicas.examples, replicas.most_examples = examples, len(examples)
-    replicas.entries, replicas.n_entries = entries, len(entries)
-    result = _run(replicas, count, 1, len(tuning.betas))
-    # The first draws of a window may still be on their way in.
-    rows = np.unique(np.linspace(count // 5, count - 1, _MOST_GRADIENTS).astype(int))
-    evaluator, kept = Evaluator(target), result["draws"][rows]
-    slopes = [evaluator.with_gradients(kept[:, k], beta)[1] for k, beta in enumerate(tuning.betas)]
+    """Run a window of warm-up, in which the step sizes adapt."""
+    run = _Run(target, exact, tuning, points, seed)
+    run.replicas.acceptance = tuning.acceptance
+    result = run.sweeps(count, 1, len(tuning.betas))
+    result = _with_gradients(target, tuning.betas, result)
     # A bound holds a chain as a gradient would. Without this, a flat direction would seem endless.
     walls = np.sqrt(12) / (target.bounds[1] - target.bounds[0])
-    pushes = walls * np.random.default_rng([seed, 1]).standard_normal(kept.shape)
-    return result | {
-        "draws": result["draws"][:, 0],
-        "kept": kept,
-        "slopes": np.stack(slopes, 1) + pushes,
-        "steps": replicas.steps,
-        "swaps": replicas.swaps.reshape(-1, 2),
-        "examples": examples[: replicas.n_examples],
-        "cost": result["cost"] + evaluator.cost,
-    }
+    pushes = walls * np.random.default_rng([seed, 1]).standard_normal(result["kept"].shape)
+    return result | {"slopes": result["slopes"] + pushes}
 
 
-def adapting_jobs(
+def explore(
     target: Target,
     exact: Target | None,
     tuning: ChainTuning,
     points: Array,
     count: int,
-    rng: np.random.Generator,
-) -> list[Job]:
-    """Return a window of warm-up for each chain, from `points` (chains, replicas, dimension)."""
-    pairs = seeded(points, rng)
-    return [partial(adapt, target, exact, tuning, own, count, seed) for own, seed in pairs]
+    learns: bool,
+    seed: int,
+) -> Arrays:
+    """Run a round. That is a window of warm-up which also counts each move's `work` and acceptance,
+    and keeps a `trail` of the direct trajectories. If a surrogate `learns`, or is being tested, the
+    exact solves are kept as `examples`."""
+    run, d = _Run(target, exact, tuning, points, seed), target.dimension
+    replicas, movers = run.replicas, (run.replicas.direct, run.replicas.delayed or Mover())
+    steps = count * replicas.direct_share * 2**tuning.direct.usual_depth
+    trail = np.zeros((2 * _MOST_TRAIL * tuning.mixed_steps, 1 + 2 * d))
+    entries = context_for(run.exact).x if isinstance(run.exact, LogDensity) else np.zeros(0)
+    room = 2 * (1 + METROPOLIS_KEPT) * count * bool(exact) + len(trail)
+    examples = np.zeros((room * learns, POINT + d + len(entries)))
+    replicas.acceptance, replicas.record = tuning.acceptance, moves_kernel.record
+    replicas.trail, replicas.most_trail = trail, len(trail)
+    replicas.trail_gap = max(int(steps / _MOST_TRAIL), _LEAST_TRAIL_GAP)
+    replicas.examples, replicas.most_examples = examples, len(examples)
+    replicas.entries, replicas.n_entries = entries, len(entries)
+    result = run.sweeps(count, 1, len(tuning.betas))
+
+    examples = examples[: replicas.n_examples].copy()
+    examples[:, PRIOR] -= run.log_jacobian(examples[:, POINT : POINT + d])
+    examples[:, POINT : POINT + d] = run.unwarped(examples[:, POINT : POINT + d])
+    lps, u, gradients = np.split(trail[: replicas.n_trail], [1, 1 + d], axis=1)
+    if warp := tuning.warp:
+        gradients = (gradients - warp.gradients(u, 0 * u)) / warp.slopes_at(u)
+    return _with_gradients(target, tuning.betas, result) | {
+        "moves": replicas.moves.reshape(-1, 2),
+        "swaps": replicas.swaps.reshape(-1, 2),
+        "work": np.array([[getattr(mover, key) for key in WORK] for mover in movers], float),
+        "examples": examples,
+        "trail": run.unwarped(u),
+        "trail_lp": lps[:, 0] - run.log_jacobian(u),
+        "trail_slopes": gradients,
+    }

@@ -4,15 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesbundle.inference.draw.tempering import LIKELIHOOD, PRIOR
 from bayesbundle.inference.shape import Shape
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator, densities_by_jobs
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.types import Array, Arrays
 
-# An example is one solve, as a row with these columns: the replica that asked for it, the log
-# prior, the log likelihood, the point, and after that the entries that the data read.
-REPLICA, PRIOR, LIKELIHOOD, POINT = range(4)
 # A mode's shape is narrowed until this share of the draws from it are likely,
 _LIKELY_SHARE = 0.4
 # as estimated from this many.

@@ -24,7 +24,7 @@ from bayesbundle.inference.verify.modes import mode_visits, search_facts
 from bayesbundle.likelihood.interface import Parameterisation
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle
-from bayesbundle.runtime.jobs import SECOND, Jobs
+from bayesbundle.runtime.jobs import JOB_COST, SECOND, Jobs
 from bayesbundle.runtime.types import Array
 from bayesbundle.training.local import ATTEMPTS
 from bayesbundle.verdict.facts import ModeVisits, SearchFacts
@@ -54,6 +54,8 @@ _AMPLE = Goal(12_000, 30 * SECOND, _MOST_GROWTH)
 _LEAST = Goal(SAFE_ESS, 700 * SECOND, _MOST_GROWTH)
 # Draws that cost this many times what adaptation foresaw have met something new, so they stop.
 _OVERRUN = 5
+# Their warm-up is at least this long.
+_LEAST_WARMUP = 20
 # Their ESS is first computed after this many draws in all.
 _FIRST_ADAPTED_DRAWS = 2000
 # They are thinned until each is worth this share of an independent draw,
@@ -113,7 +115,7 @@ class JointRunner(Runner):
             phases.retrain_emulator(rounds, last.chains.flat_points[worst])
         if plan.tolerance != before.tolerance:
             self._set_tolerance(plan.tolerance)
-        if plan.adaptations and not before.adaptations:
+        if plan.adaptations and (plan.replicas != before.replicas or not before.adaptations):
             rounds.tuning, rounds.points = temperatures.with_replicas(
                 rounds.tuning, rounds.points, rounds.narrow_modes, plan.replicas
             )
@@ -196,6 +198,8 @@ class JointRunner(Runner):
         return replace(
             request,
             goals=[*goals, _LEAST] if self.had_full_budget else goals,
+            # This warm-up only settles the step sizes, so a few dear sweeps must do.
+            warmup=int(np.clip(2 * JOB_COST / rounds.sweep_cost, _LEAST_WARMUP, request.warmup)),
             first_draws=_FIRST_ADAPTED_DRAWS,
             thin=int(np.clip(thin, 1, _MOST_THIN)),
             exact=rounds.exact if self.plan.delayed_acceptance else None,

@@ -1,14 +1,11 @@
 """The two sequences of rounds: a new emulator's first training, and an adaptation phase."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.inference.learn.rounds import Rounds
 from bayesbundle.inference.learn.surrogates import EmulatorSurrogate
-from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.plan import NEGLIGIBLE_ERROR, ROUGH_ERROR
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.runtime.jobs import JOB_COST, SECOND, Job
@@ -32,20 +29,30 @@ _USUAL = 48
 _WIDE = 64
 _LONG_TRAINING = 4000
 _LARGE_ERROR = 0.5
-# The training beside one round takes about as long as its chains, within these counts of steps.
-_TRAINING_STEP_LIMITS = (500, 6000)
+# The training beside a round costs as much as its chains once this share of the long trajectories
+# are accepted. Until then the emulator lacks examples more than steps, and gets this share of that.
+_PROMISING = 0.15
+_EARLY_TRAINING = 0.3
+# Each round may spend this much on training, however cheap its chains are.
+_LEAST_TRAINING = 0.45 * SECOND
+# A training has at least this many steps, since it also costs some fits to all the examples,
+_FEWEST_STEPS = 500
+# and at most this many.
+_MOST_STEPS = 6000
 # Training stops once the solver accepts this share of the long trajectories,
 _GOOD_ACCEPTANCE = 0.9
 # and a chain waits no more than this many moves, on average, where the emulator is too low.
 _SHORT_WAIT = 1.2
 
 # One adaptation phase may cost this much.
-_PHASE_COST = 200 * SECOND
-# Its first round has this many sweeps, so that early mistakes in tuning are cheap.
+_PHASE_COST = 400 * SECOND
+# Its first round has this many sweeps, so that early mistakes in tuning are cheap,
 _FIRST_SWEEPS = 80
+# unless each chain would then cost more than this.
+_FIRST_COST = 0.5 * SECOND
 # Each round is longer than the last by this factor,
 _GROWTH = 1.4
-# up to this many sweeps.
+# up to the cost of a job, or this many sweeps.
 _MOST_SWEEPS = 2500
 # A phase takes at least this many rounds, so that hot replicas can find other modes,
 _FEWEST_ROUNDS = 5
@@ -55,17 +62,6 @@ _MOST_ROUNDS = 60
 _SAME_REGION = 1.05
 # R-hat and the ESS are not computed on fewer draws a chain.
 _FEWEST_DRAWS = 8
-
-# The mixture for independence proposals needs this many draws for each dimension,
-_FEWEST_FITTED = 10
-# and is fitted to at most this many.
-_MOST_FITTED = 2000
-# This share of the draws, which it covers worst, get components of their own.
-_THIN_SHARE = 0.2
-# The search's one mode keeps this share of the proposals, in case the chains have left it too soon.
-_MODE_SHARE = 0.1
-# Several modes keep this share, since a mixture that is fitted to draws blurs narrow ones together.
-_MODES_SHARE = 0.4
 
 
 def begin_emulator(rounds: Rounds, scale: Array) -> None:
@@ -90,21 +86,25 @@ def retrain_emulator(rounds: Rounds, points: Array) -> None:
 def adapt(rounds: Rounds, ess: float) -> float:
     """Run an adaptation phase, until drawing `ess` effective draws would cost less than further
     rounds are likely to save. Return the sweeps that one effective draw takes."""
-    jobs, began = rounds.jobs, rounds.jobs.cost
+    jobs, began, saved = rounds.jobs, rounds.jobs.cost, 0.0
     for number in itertools.count(1):
-        sweeps = int(min(_FIRST_SWEEPS * _GROWTH**rounds.adaptation_rounds, _MOST_SWEEPS))
-        rounds.run(sweeps, _next_training(rounds, sweeps))
+        growth = _GROWTH**rounds.adaptation_rounds
+        sweeps = int(min(_FIRST_SWEEPS * growth, _MOST_SWEEPS))
+        sweeps = rounds.affordable(sweeps, min(_FIRST_COST * growth, JOB_COST))
+        training, saved = _next_training(rounds, sweeps, saved)
+        rounds.run(sweeps, training)
         rounds.adaptation_rounds += 1
         recent = rounds.recent()
         is_long_enough = recent.points.shape[1] >= _FEWEST_DRAWS
         state = mixing(recent.points) if is_long_enough else Mixing(1.0, np.inf)
-        _refit_mixture(rounds, recent)
         sweeps_each = len(recent.flat_points) / state.ess
         spent, to_draw = jobs.cost - began, ess * sweeps_each * rounds.sweep_cost
         jobs.tell(str(state), min(max(to_draw - spent, 0), _PHASE_COST - spent) + to_draw)
         settled = state.r_hat < _SAME_REGION and (to_draw < 2 * spent or not _is_improving(rounds))
         if spent > _PHASE_COST or number >= (_FEWEST_ROUNDS if settled else _MOST_ROUNDS):
             break
+    # The draws use the last round's emulator and geometry, so their mix of moves is chosen anew.
+    rounds.affordable(sweeps, JOB_COST)
     return sweeps_each
 
 
@@ -119,31 +119,17 @@ def _is_improving(rounds: Rounds) -> bool:
     return rounds.acceptance < _GOOD_ACCEPTANCE or not waits.mean() < _SHORT_WAIT
 
 
-def _next_training(rounds: Rounds, sweeps: int) -> Job | None:
+def _next_training(rounds: Rounds, sweeps: int, saved: float) -> tuple[Job | None, float]:
+    """Return the training beside a round of so many sweeps, and the work that is saved up for the
+    next, because it would pay for too few steps."""
     if not (rounds.surrogate and _is_improving(rounds)):
-        return None
+        return None, 0.0
+    n_parts = len(rounds.exact.readout.parts)
     is_stuck = rounds.steps_trained > _LONG_TRAINING and rounds.error > _LARGE_ERROR
-    width = _WIDE if is_stuck else _USUAL
-    chains_cost = min(sweeps * rounds.sweep_cost, 2 * JOB_COST) * len(rounds.points)
-    steps = int(np.clip(chains_cost / step_cost(width), *_TRAINING_STEP_LIMITS))
-    return rounds.training(rounds.surrogate, width, steps)
-
-
-def _refit_mixture(rounds: Rounds, recent: Chains) -> None:
-    """Fit the mixture that makes independence proposals. A chain lingers where the mixture is thin
-    beside the posterior, so the draws there get components of their own."""
-    draws, lps, rng = recent.flat_points, recent.stats["lp"].ravel(), rounds.rng
-    if len(draws) < _FEWEST_FITTED * draws.shape[1]:
-        return
-    rows = rng.permutation(len(draws))
-    mixture = Mixture.fit(draws[rows[:_MOST_FITTED]], rng)
-    rows = rows[: int(_MOST_FITTED / _THIN_SHARE)]
-    excess = lps[rows] - mixture.log_density(draws[rows])
-    thin = draws[rows[excess >= np.quantile(excess, 1 - _THIN_SHARE)]]
-    if len(thin) >= _FEWEST_FITTED * draws.shape[1]:
-        mixture = mixture.mixed_with(Mixture.fit(thin, rng), 2 * _THIN_SHARE)
-    found = Mixture.of(rounds.narrow_modes)
-    if rounds.regions:
-        found = found.mixed_with(Mixture.of(rounds.regions), 0.5)
-    mixture = mixture.mixed_with(found, _MODES_SHARE if len(found.shapes) > 1 else _MODE_SHARE)
-    rounds.tuning = replace(rounds.tuning, mixture=mixture)
+    width = _NARROW if n_parts > 1 else _WIDE if is_stuck else _USUAL
+    share = 1 if rounds.acceptance > _PROMISING else _EARLY_TRAINING
+    saved += max(share * sweeps * rounds.sweep_cost * len(rounds.points), _LEAST_TRAINING)
+    steps = min(int(saved / n_parts / step_cost(width)), _MOST_STEPS)
+    if steps < _FEWEST_STEPS:
+        return None, saved
+    return rounds.training(rounds.surrogate, width, steps), 0.0

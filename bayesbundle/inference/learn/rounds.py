@@ -1,20 +1,20 @@
 """Rounds of short chains before the draws. Each tunes the sampler, measures the surrogate's error,
 and gives the surrogate more solves to learn from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
 
-from bayesbundle.inference.draw import nuts
-from bayesbundle.inference.draw.adaptation import ChainTuning, pooled_factors, pooled_steps, stacked
+from bayesbundle.inference.draw import nuts, tempering
+from bayesbundle.inference.draw.adaptation import ChainTuning, seeded, stacked, with_pooled_steps
 from bayesbundle.inference.draw.interface import Chains, Request
-from bayesbundle.inference.draw.tempering import adapting_jobs
-from bayesbundle.inference.learn import temperatures
+from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH
+from bayesbundle.inference.draw.tempering import POINT, REPLICA
+from bayesbundle.inference.learn import balance, temperatures
+from bayesbundle.inference.learn.chart import Chart
 from bayesbundle.inference.learn.examples import (
-    POINT,
-    REPLICA,
     cloud_around,
     likely_floor,
     log_densities_of,
@@ -28,7 +28,7 @@ from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.likelihood.target_kernel import COST
 from bayesbundle.runtime.jobs import JOB_COST, Job, Jobs
-from bayesbundle.runtime.types import Array
+from bayesbundle.runtime.types import Array, Arrays
 
 # R-hat over the rounds needs several chains, however few the user asked for.
 _FEWEST_CHAINS = 4
@@ -38,6 +38,12 @@ _PILOT_WARMUP = 80
 _USUAL_STEPS = 30
 # A surrogate whose long trajectories are accepted this often is kept, however cheap the solver.
 _FAIR_ACCEPTANCE = 0.5
+# Its gradients help to tune the chains if they are accepted this often.
+_USABLE_ACCEPTANCE = 0.3
+# A round has at least this many sweeps, which R-hat needs,
+_FEWEST_SWEEPS = 4
+# and to afford them it stops direct trajectories early, though never before this depth.
+_LEAST_DEPTH = 5
 # The surrogate's error is measured on at most this many of the newest solves.
 _MOST_TESTED = 2000
 # It is clipped to this many nats, so that one wild prediction leaves its sd finite.
@@ -78,6 +84,9 @@ class Rounds:
         # The chains' positions have the shape (chains, replicas, dimension).
         self.points = self.probes[np.arange(max(chains, _FEWEST_CHAINS)) % len(modes), None]
         self.sweep_cost = _USUAL_STEPS * self._gradient_cost
+        # The last round cost this many times what its mix of moves foretold.
+        self._overrun = 1.0
+        self._chart = Chart(exact, jobs, rng)
         # Both counts run on from one adaptation phase to the next.
         self.steps_trained, self.adaptation_rounds = 0, 0
 
@@ -131,10 +140,14 @@ class Rounds:
         job_for = partial(partial, solve_examples, self.exact)
         return self.jobs.each(job_for, points, self.solve_cost)["examples"]
 
+    @property
+    def costs(self) -> balance.Costs:
+        surrogate = self._surrogate_cost() if self.surrogate else 0.0
+        return balance.Costs(self.solve_cost, self._gradient_cost, surrogate)
+
     def use(self, surrogate: Surrogate | None) -> None:
         self.surrogate = surrogate
         if surrogate is None:
-            self.tuning = replace(self.tuning, repeats=1, n_independence=1)
             self.sweep_cost = _USUAL_STEPS * self._gradient_cost
         elif not self.history:
             self.sweep_cost = 2 * self.solve_cost + _USUAL_STEPS * self._surrogate_cost()
@@ -161,15 +174,34 @@ class Rounds:
         surrogate.adopt(self.jobs.one(self.training(surrogate, width, steps)))
         self.use(surrogate)
 
+    def affordable(self, sweeps: int, most_cost: float) -> int:
+        """Choose the next round's share of direct moves and their depth. Return how many of these
+        sweeps a chain can then make at this cost."""
+        costs = self.costs
+        depth = np.clip(
+            np.log2(most_cost / _FEWEST_SWEEPS / costs.gradient), _LEAST_DEPTH, MAX_DEPTH
+        )
+        self.tuning = replace(
+            self.tuning, direct=replace(self.tuning.direct, most_depth=int(depth))
+        )
+        if self.surrogate:
+            self.tuning = balance.with_direct_share(self.tuning, self.acceptance, costs)
+        self.sweep_cost = self._overrun * balance.sweep_cost(self.tuning, costs)
+        return int(np.clip(most_cost / self.sweep_cost, _FEWEST_SWEEPS, sweeps))
+
     def run(self, sweeps: int, training: Job | None = None) -> None:
         """Run one round. The surrogate's `training` on earlier rounds runs beside the chains."""
-        sweeps, surrogate = int(np.clip(2 * JOB_COST / self.sweep_cost, 4, sweeps)), self.surrogate
+        sweeps = int(np.clip(2 * JOB_COST / self.sweep_cost, _FEWEST_SWEEPS, sweeps))
+        surrogate, foretold = self.surrogate, balance.sweep_cost(self.tuning, self.costs)
         target, exact = (surrogate.target, self.exact) if surrogate else (self.exact, None)
-        chains = adapting_jobs(target, exact, self.tuning, self.points, sweeps, self.rng)
+        explore = partial(tempering.explore, target, exact, self.tuning)
+        pairs = seeded(self.points, self.rng)
+        chains = [partial(explore, own, sweeps, bool(surrogate), seed) for own, seed in pairs]
         results = self.jobs.run(chains, here=[training] if training else [])
         if surrogate and training:
             surrogate.adopt(results.pop(0))
         self.sweep_cost = float(stacked(results, "cost").mean()) / sweeps
+        self._overrun = self.sweep_cost / foretold if self.tuning.mixed_steps else 1.0
         self.history.append(nuts.chains_of(results))
         self.keep(self.recent())
         # A chain may start where the solver succeeds only with sensitivities.
@@ -177,16 +209,24 @@ class Rounds:
         if np.isfinite(lps).any():
             self.floor = float(np.quantile(lps[np.isfinite(lps)], _FLOOR_QUANTILE))
         self.modes = reshaped(self.found_modes, self.anchors)
-        tuning = replace(self.tuning, steps=pooled_steps(results))
-        tuning = pooled_factors(tuning, results, self.modes)
-        self.tuning, self.points = temperatures.respaced(tuning, results)
         if surrogate:
             examples = np.vstack([result["examples"] for result in results])
             self.measure_error(examples)
-            self.acceptance = temperatures.acceptance_of(results)
-            self.tuning = temperatures.rebalanced(
-                self.tuning, results, self.solve_cost, self._surrogate_cost(), self._gradient_cost
-            )
+            self.acceptance = balance.acceptance_of(results)
             surrogate.add(examples)
-        elif self.tuning.mixture:
-            self.tuning = temperatures.with_skipping(self.tuning, results)
+        self._retune(results)
+
+    def _retune(self, results: Sequence[Arrays]) -> None:
+        """Fit the tuning to the rounds so far. Only an adaptation phase warps the coordinates and
+        fits proposals, since nothing later would use them otherwise."""
+        tuning, chart = with_pooled_steps(self.tuning, results), self._chart
+        chart.add(
+            results, self.history[-1], not self.surrogate or self.acceptance > _USABLE_ACCEPTANCE
+        )
+        if tuning.mixed_steps:
+            tuning = chart.with_warp(tuning, self.narrow_modes)
+            tuning = chart.with_proposals(
+                tuning, self.recent().points, self.narrow_modes, self.regions
+            )
+        tuning, self.points = temperatures.respaced(chart.with_metrics(tuning), results)
+        self.tuning = balance.rebalanced(tuning, results, self.costs)

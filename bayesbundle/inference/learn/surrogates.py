@@ -8,7 +8,8 @@ import numpy as np
 from bayesbundle.bundle import file
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.inference.learn.examples import POINT, log_densities_of
+from bayesbundle.inference.draw.tempering import POINT
+from bayesbundle.inference.learn.examples import log_densities_of
 from bayesbundle.likelihood.interface import Emulated, LogDensity
 from bayesbundle.likelihood.target import Target
 from bayesbundle.posterior.bundle_training import NoBundle, train_for
@@ -18,7 +19,7 @@ from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.training.emulator import Examples, step_cost, train_emulator
 
 # An emulator keeps its newest examples, as far as they hold no more than this many numbers,
-_MOST_NUMBERS = 1.2e7
+_MOST_NUMBERS = 3e7
 # and within these limits on their count.
 _EXAMPLE_COUNT_LIMITS = (500, 60_000)
 # With fewer examples that are finite, there is nothing to learn from.
@@ -40,10 +41,10 @@ class Surrogate:
     learns = False
 
     def add(self, examples: Array) -> None:
-        """Take note of solves, as `examples.py` lays them out."""
+        """Take note of solves, as `tempering.py` lays them out."""
 
     def training(self, floor: float, width: int, steps: int, rng: np.random.Generator) -> Job:
-        """Return a job of so many training steps. Examples whose log density is under `floor`
+        """Return a job of so many training steps for each network. Examples whose log density is under `floor`
         count for less, since the network need only show that they are unlikely."""
         raise NotImplementedError("this surrogate does not learn")
 
@@ -84,10 +85,17 @@ def trained_bundles(
     return BundleSurrogate(exact, bundles), float(trained["error"])
 
 
-def _train(old: Emulator | None, examples: Examples, width: int, steps: int, seed: int) -> Arrays:
-    with np.errstate(all="ignore"):
-        emulator = train_emulator(old, examples, width, steps, seed)
-    return emulator.to_arrays() | {"cost": np.array(steps * step_cost(width))}
+def _train_parts(
+    olds: Sequence[Emulator | None], parts: Sequence[Examples], width: int, steps: int, seed: int
+) -> Arrays:
+    """Train an emulator for each part. They share one job, since networks so small keep Python
+    busy, and would not train any faster side by side."""
+    trained = {"cost": np.array(len(parts) * steps * step_cost(width))}
+    for k, (old, examples) in enumerate(zip(olds, parts, strict=True)):
+        with np.errstate(all="ignore"):
+            emulator = train_emulator(old, examples, width, steps, seed + k)
+        trained |= {f"{k} {key}": array for key, array in emulator.to_arrays().items()}
+    return trained
 
 
 class EmulatorSurrogate(Surrogate):
@@ -98,7 +106,7 @@ class EmulatorSurrogate(Surrogate):
 
     def __init__(self, exact: LogDensity, examples: Array) -> None:
         self._exact, self._readout = exact, exact.readout
-        self._emulator: Emulator | None = None
+        self._emulators: Sequence[Emulator | None] = [None] * len(self._readout.parts)
         self._points, self._lps = np.zeros((0, exact.dimension)), np.zeros(0)
         self._quantities = np.zeros((0, self._readout.size))
         affordable = _MOST_NUMBERS / max(exact.readout.size, 1)
@@ -122,19 +130,28 @@ class EmulatorSurrogate(Surrogate):
         depth = np.maximum(floor - self._lps, 0) / (3 + self._exact.dimension / 2)
         likely = np.flatnonzero(depth == 0)
         rows = rng.choice(likely, min(len(likely), _TYPICAL_EXAMPLES), replace=False)
-        typical = self._quantities[rows]
-        examples = Examples(
-            self._points[:, self._readout.inputs],
-            self._quantities,
-            1 / np.sqrt(1 + depth),
-            typical,
-            self._readout.precisions(self._exact, self._points[rows], typical),
-        )
-        if old := self._emulator:
+        typical, weights = self._quantities[rows], 1 / np.sqrt(1 + depth)
+        precisions = self._readout.precisions(self._exact, self._points[rows], typical)
+        parts = [
+            Examples(
+                self._points[:, inputs],
+                self._quantities[:, own],
+                weights,
+                typical[:, own],
+                precisions[:, own],
+            )
+            for inputs, own in self._readout.parts
+        ]
+        if old := self._emulators[0]:
             # Training goes on from the old weights, so a network can widen but never narrow.
             width = max(width, old.network.layers[0].shape[1])
-        return partial(_train, old, examples, width, steps, int(rng.integers(2**62)))
+        return partial(_train_parts, self._emulators, parts, width, steps, int(rng.integers(2**62)))
 
     def adopt(self, trained: Arrays) -> None:
-        self._emulator = Emulator.from_arrays(trained)
-        self.target = Emulated(self._exact, self._emulator)
+        emulators = []
+        for prefix in (f"{k} " for k in range(len(self._emulators))):
+            own = {
+                key.removeprefix(prefix): x for key, x in trained.items() if key.startswith(prefix)
+            }
+            emulators.append(Emulator.from_arrays(own))
+        self._emulators, self.target = emulators, Emulated(self._exact, emulators)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bayesbundle.inference.draw.compiled import compile_mixture, make_chain
 from bayesbundle.inference.draw.interface import counts_of
-from bayesbundle.inference.draw.tempering import compile_mixture, make_chain
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.population import gibbs_kernel
 from bayesbundle.inference.population.gibbs_kernel import Gibbs, GibbsState

@@ -286,7 +286,7 @@ def _independence_move(s: Gibbs, g: int) -> None:
     """Make an independence proposal for group g from its conditional."""
     _standardise(s, g)
     before = _log_proposal(s.z, s.m)
-    normals(s.chain, s.z)
+    normals(s.chain, s.z, s.chain.d)
     for i in range(s.m if uniform(s.chain) < _WIDE_SHARE else 0):
         s.z[i] *= _WIDER
     _place(s, s.now, g, s.z, s.u)

@@ -1,8 +1,10 @@
 """Looking for a place where failed solves cut the posterior off.
 
 A sampler takes a failed solve for a point of zero density. That is right where the density has
-faded anyway, as before a blow-up. It is wrong where a likely point lies next to a failure. So
+faded anyway. It is wrong where a likely point lies next to a failure. So
 step out from the draws, and where a solve fails, bisect back to the edge and look at the density.
+
+An edge beyond which a state blows up is the model's own: there is no solution there to be missed.
 """
 
 from functools import partial
@@ -14,6 +16,7 @@ from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.likelihood.target_kernel import LOG_DENSITY
+from bayesbundle.ode.failure_kernel import Cause
 from bayesbundle.runtime.jobs import SECOND, Jobs
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.coverage import high_density_floor
@@ -64,7 +67,7 @@ def _probe(density: LogDensity, with_gradient: bool, floor: float, pairs: Array)
                 break
             inside, outside = (inside, middle) if failure else (middle, outside)
         causes[i] = cause
-        if np.count_nonzero(causes) >= _MOST_EDGES:
+        if np.count_nonzero(causes[causes != Cause.BLOW_UP]) >= _MOST_EDGES:
             break
     return evaluator.with_cost(causes=causes)
 
@@ -81,10 +84,12 @@ def failure_edge(
     beside = draws + (a - b) * rng.uniform(0, 2 * _REACH / np.sqrt(2), (count, 1))
     floor = high_density_floor(chains.stats["lp"])
     job_for = partial(partial, _probe, density, with_gradient, floor)
-    is_edge = jobs.each(job_for, np.stack([draws, beside], 1), cost_each)["causes"] != 0
-    if not is_edge.any():
+    causes = jobs.each(job_for, np.stack([draws, beside], 1), cost_each)["causes"]
+    if not causes.any():
         return None
+    gave_up = (causes != 0) & (causes != Cause.BLOW_UP)
+    is_edge = gave_up if gave_up.any() else causes != 0
     evaluator = Evaluator(density)
     failed = _evaluate(evaluator, beside[is_edge.argmax()], with_gradient)[1] > 0
     cause, remedy = density.describe_failure(evaluator.context) if failed else _WITHOUT_GRADIENT
-    return FailureEdge(float(is_edge.mean()), cause, remedy)
+    return FailureEdge(float(is_edge.mean()), cause, remedy, is_blow_up=not gave_up.any())

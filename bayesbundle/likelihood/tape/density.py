@@ -1,7 +1,7 @@
 """The log density that a tape computes, by the solver, through bundles, or through an emulator."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.likelihood.interface import LogDensity, Readout
+from bayesbundle.likelihood.interface import LogDensity, Readout, ReadoutPart
 from bayesbundle.likelihood.tape import tape_kernel
 from bayesbundle.likelihood.tape.recording import ZERO_SLOT
 from bayesbundle.likelihood.tape.tape import FlowStep, Tape
@@ -115,6 +115,7 @@ class TapeReadout(Readout):
     def __init__(self, tape: Tape) -> None:
         slots = np.concatenate([np.zeros(0, int), *(flow.inputs.ravel() for flow in tape.flows)])
         self.size, self.inputs = tape.n_entries, tape.coordinates_behind(slots)
+        self.parts = [ReadoutPart(self.inputs, slice(0, self.size))]
 
     def quantities(self, density: TapeDensity, points: Array, entries: Array) -> Array:
         return entries
@@ -128,8 +129,10 @@ class TapeReadout(Readout):
         with np.errstate(all="ignore"):
             return np.fmax(np.abs((after - before) / steps), before**2)
 
-    def context(self, density: TapeDensity, emulator: Emulator) -> tape_kernel.TapeContext:
-        context = density.context()
+    def context(
+        self, density: TapeDensity, emulators: Sequence[Emulator]
+    ) -> tape_kernel.TapeContext:
+        context, (emulator,) = density.context(), emulators
         context.emulator, context.given = emulator.compiled(), 1
         context.n_emulated, context.emulated = len(self.inputs), self.inputs
         context.overhead += emulator.cost

@@ -3,9 +3,10 @@
 import math
 
 from bayesbundle.bundle.emulator_kernel import CompiledEmulator
-from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, LOG_LIKELIHOOD
+from bayesbundle.likelihood.target_kernel import BLOWN_UP, COST, LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.native.kernels import Struct, at, clear, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
+from bayesbundle.ode.failure_kernel import Cause
 
 # A density's tape has these three results.
 _PRIOR, _JACOBIAN, _LIKELIHOOD = range(3)
@@ -185,3 +186,5 @@ def log_density(
         met = math.isfinite(dot(grad, grad, c.dimension))
     if met:
         out[LOG_DENSITY], out[LOG_LIKELIHOOD] = prior + beta * likelihood, likelihood
+    elif c.failures > failures and c.last_failure == Cause.BLOW_UP:
+        out[LOG_LIKELIHOOD] = BLOWN_UP
