@@ -8,7 +8,7 @@ from scipy import special
 from bayesbundle.runtime.types import Array
 
 # A proposal need only be roughly right, so EM stops after this many iterations.
-_ITERATIONS = 15
+_ITERATIONS = 10
 # Each component adds to the cost of every proposal.
 _MOST_COMPONENTS = 12
 # Each needs this many points for every member,
@@ -21,7 +21,7 @@ _SHRINKAGE = 2.0
 _RIDGE = 1e-8
 # Neighbouring points of a chain are alike, so a component is narrower than the part that it stands
 # for. Its sds are widened by this factor.
-_WIDER = 1.1
+_WIDER = 1.2
 # Components are drawn by this power of their shares of the points. A part that the chains have
 # seldom visited may be heavier than it seems, and is the one that they most need help to leave.
 _EVENING = 0.5

@@ -49,6 +49,7 @@ from bayesbundle.verdict.convergence import (
 from bayesbundle.verdict.coverage import missed_notably, missed_too_much, notable_share
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.findings import Finding
+from bayesbundle.verdict.slow_parameters import check_slow_parameters, unmixed
 from bayesbundle.verdict.time_limit import FEWER_DRAWS, out_of_time, still_stand
 from bayesbundle.verdict.verdict import Verdict, verdict_of
 from bayesbundle.verdict.verification import Verification
@@ -273,7 +274,8 @@ class Fit(ABC):
         run: dict[str, Any] = {"finished": False}
         if self.settings.evidence:
             run |= {"log_evidence": np.nan, "log_evidence_se": np.nan}
-        return self._result(attempt, attempt.facts, Verdict([finding], converged), run)
+        verdict = Verdict([finding, *check_slow_parameters(attempt.facts)], converged)
+        return self._result(attempt, attempt.facts, verdict, run)
 
     def _latest_attempt(self) -> Attempt:
         """Return the latest chains, however poor, or else the search's best point."""
@@ -309,5 +311,6 @@ class Fit(ABC):
             "asked": {"engine": settings.engine, "draws": settings.draws and int(settings.draws)},
             "seconds": self.jobs.seconds,
             "plans": self._plans.records(plan),
+            "unmixed": unmixed(facts),
         }
         return attempt.posterior(facts, verdict.record(notes) | run | own)

@@ -16,7 +16,7 @@ from bayesbundle.native.signatures import Doubles, Ints
 
 
 class EmulatedPart(Struct):
-    """An emulator that takes these coordinates of a point, and gives the quantities from `first`."""
+    """An emulator of some coordinates of a point, which gives the quantities from `first` on."""
 
     emulator: CompiledEmulator
     n_inputs: int

@@ -216,7 +216,7 @@ class LogDensity(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Emulated:
-    """A density as a `Target`, with an emulator for each part of its readout in the solver's place."""
+    """A density as a `Target`, with an emulator for each part of its readout and no solver."""
 
     density: LogDensity
     emulators: Sequence[Emulator]

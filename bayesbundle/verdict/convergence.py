@@ -13,7 +13,7 @@ from bayesbundle.verdict.findings import Finding, problem
 MOST_R_HAT = 1.01
 # Past this R-hat the chains have not mixed, and their ESS says nothing of the time that they need.
 UNMIXED_R_HAT = 1.1
-# Vehtari et al. also ask for this bulk and tail ESS, under which R-hat and the ESS are themselves unreliable.
+# Vehtari et al. also ask for this bulk and tail ESS, under which both diagnostics are unreliable.
 LEAST_ESS = 400
 # A few divergences in a far tail do no harm. A larger share hints at a region that is not entered.
 MOST_DIVERGENT = 0.002

@@ -1,8 +1,9 @@
 """The verdict on a posterior: the findings of all checks, and the sentences that state it.
 
-A check is a function named `check_...` in `accuracy.py`, `coverage.py` or `convergence.py`. It
-takes the `Facts` and yields a `Finding` if it has anything to say. Its thresholds stand at the top
-of its file. It is found by its name, so nothing else needs to change when one is added.
+A check is a function named `check_...` in `accuracy.py`, `coverage.py`, `convergence.py` or
+`slow_parameters.py`. It takes the `Facts` and yields a `Finding` if it has anything to say. Its
+thresholds stand at the top of its file. It is found by its name, so nothing else needs to change
+when one is added.
 """
 
 from collections.abc import Iterable, Mapping
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-from bayesbundle.verdict import accuracy, convergence, coverage
+from bayesbundle.verdict import accuracy, convergence, coverage, slow_parameters
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.findings import Finding, Severity, record, texts
 
@@ -38,6 +39,7 @@ def verdict_of(facts: Facts, more: Iterable[Finding] = ()) -> Verdict:
     """Run every check. `more` are findings that apply to only one kind of result."""
     of_convergence = _run_checks(convergence, facts)
     findings = [*_run_checks(accuracy, facts), *_run_checks(coverage, facts), *of_convergence]
+    findings += _run_checks(slow_parameters, facts)
     return Verdict([*findings, *more], converged=not texts(of_convergence, Severity.PROBLEM))
 
 

@@ -66,6 +66,7 @@ def test_the_first_plan(facts, expected):
 
 
 GOOD, UNMIXED = Sampling(2500), Sampling(0)
+APART = Sampling(0, is_apart=True)
 MISSED = Sampling(2500, missed_mass=True)
 REFUTED = Sampling(2500, failure="the errors were large")
 # Each row has a plan, its problem, a report, and why the plan ends and what follows, if it does.
@@ -122,7 +123,7 @@ TABLE = [
         Plan(NUTS, EMULATOR),
         {"gradient_cost": DEAR},
         MISSED,
-        ("missed_mass", adapted(EMULATOR, widenings=1)),
+        ("missed_mass", adapted(EMULATOR, widenings=1, replicas=1)),
     ),
     (
         Plan(NUTS, BUNDLE),
@@ -157,6 +158,20 @@ TABLE = [
     (Plan(NUTS), {"draws": 100}, UNMIXED, None),
     (adapted(NONE), {}, UNMIXED, ("unconverged", adapted(NONE, adaptations=2))),
     (adapted(NONE, adaptations=2), {}, UNMIXED, None),
+    # Where gradients are dear, tempering waits until adapted chains have stayed apart.
+    (Plan(NUTS), {"gradient_cost": DEAR}, APART, ("unconverged", adapted(NONE, replicas=1))),
+    (
+        adapted(NONE, replicas=1),
+        {"gradient_cost": DEAR},
+        UNMIXED,
+        ("unconverged", adapted(NONE, replicas=1, adaptations=2)),
+    ),
+    (
+        adapted(NONE, replicas=1),
+        {"gradient_cost": DEAR},
+        APART,
+        ("unconverged", adapted(NONE, adaptations=2)),
+    ),
     (Plan(NUTS), {}, Sampling(900), ("few_effective_draws", adapted(NONE))),
     (adapted(NONE), {}, Sampling(900, had_full_budget=True), None),
     (Plan(PYRO_NUTS), {"sampler": "pyro"}, UNMIXED, None),
@@ -196,6 +211,7 @@ REPORTS = [
     Preparation(np.inf, "no solves"),
     Preparation(pays=False),
     MISSED,
+    APART,
     Preparation(divergence_share=0.5),
     *(
         Sampling(ess, share, failure)

@@ -1,24 +1,26 @@
 """One harness for every sampler: targets with known moments, and Monte Carlo tolerances."""
 
 import importlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesbundle.expressions.derivatives import gradient
-from bayesbundle.expressions.graph import exp, log, name, total, where
-from bayesbundle.expressions.machine_code import Routine
+from bayesbundle.expressions.graph import exp, log, total, where
+from bayesbundle.inference.block_mixture import BlockMixture
 from bayesbundle.inference.draw import nuts, tempering
-from bayesbundle.inference.draw.adaptation import ChainTuning
+from bayesbundle.inference.draw.adaptation import ChainTuning, Pace
 from bayesbundle.inference.draw.interface import Request
+from bayesbundle.inference.draw.warp import Warp
+from bayesbundle.inference.draw.warp_kernel import CELLS
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.shape import Shape
-from bayesbundle.native.kernels import Struct, entry
-from bayesbundle.native.signatures import Doubles, Function
+from bayesbundle.native.kernels import entry
+from bayesbundle.native.signatures import Doubles
 from bayesbundle.runtime.jobs import Jobs
+from tests.inference.known import Formula, Known
 from tests.problems import ERRORS, SEED
 
 SAMPLERS = ["nuts", "pyro_nuts", "ensemble"]
@@ -26,46 +28,6 @@ LONG = [
     *(("pyro_nuts", target) for target in ("badly scaled", "twelve dimensions")),
     ("ensemble", "twelve dimensions"),
 ]
-
-
-class Formula(Struct):
-    routine: Function[[int, Doubles, Doubles, Doubles, Doubles], None]
-    beta: Doubles
-
-
-@entry
-def _formula(
-    c: Formula, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
-) -> None:
-    c.beta[0] = beta
-    c.routine(1, q, c.beta, out, grad)
-
-
-@dataclass
-class Known:
-    """A log likelihood, with the means and second moments of `whiten(points)`."""
-
-    log_density: object
-    dimension: int
-    whiten: object = np.asarray
-    mean: object = 0.0
-    square: object = 1.0
-    low: object = -np.inf
-    high: object = np.inf
-    function = _formula
-
-    @property
-    def bounds(self):
-        return np.array([self.low + np.zeros(self.dimension), self.high + np.zeros(self.dimension)])
-
-    def context(self):
-        keys = [f"q{i}" for i in range(self.dimension)]
-        q = list(map(name, keys))
-        outside = total((x < a) + (x > b) for x, a, b in zip(q, *self.bounds, strict=True))
-        likelihood = self.log_density(q)
-        value = where(outside, -np.inf, name("beta") * likelihood)
-        routine = Routine([keys, ["beta"]], once=[value, likelihood], each=gradient([value], keys))
-        return Formula(routine=routine, beta=np.zeros(1))
 
 
 def gaussian(factor, power=1.0):
@@ -178,9 +140,9 @@ def test_nuts_reports_divergences_in_a_funnel():
     assert chains.divergences.countable % diverging.size == 0
 
 
-@pytest.mark.parametrize(("mixed", "thin", "counted"), [(False, 3, 1), (True, 1, 0.6 / 8)])
+@pytest.mark.parametrize(("mixed", "thin", "counted"), [(False, 3, 1), (True, 1, 0.85 / 8)])
 def test_the_share_of_divergences_is_of_the_transitions_that_could_count(mixed, thin, counted):
-    """Every step is far too long, so every transition diverges. With mixed steps, 60% of the moves
+    """Every step is far too long, so every transition diverges. With mixed steps, 85% of the moves
     are long, a quarter of those are shortened, and half of those enough to count."""
     target = Known(lambda q: -0.5e12 * q[0] * q[0], 1)
     tuning = replace(ChainTuning.untempered(np.ones(1)), mixed_steps=mixed)
@@ -199,11 +161,10 @@ def with_delayed_acceptance(proposer, exact, tuning, starts, draws):
     return nuts.sample(proposer, request, np.random.default_rng([3, SEED]), Jobs())
 
 
-def tuning_of(betas, d, **options):
+def tuning_of(betas, d, repeats=1, n_proposals=1, **options):
     factors = np.array([np.eye(d) / np.sqrt(beta) for beta in betas])
-    return ChainTuning(
-        np.array(betas, float), factors, np.full(len(betas), 0.5), mixed_steps=True, **options
-    )
+    pace = Pace(np.full(len(betas), 0.5), repeats, n_proposals)
+    return ChainTuning(np.array(betas, float), factors, pace, mixed_steps=True, **options)
 
 
 @pytest.mark.parametrize("dense", [True, False])
@@ -242,19 +203,67 @@ def test_delayed_acceptance_is_exact_whatever_proposes(fault):
     parts = Mixture(
         [Shape(np.full(3, x), np.eye(3) * (1 + x)) for x in (0.0, 1.0)], np.array([0.7, 0.3])
     )
-    tuning = tuning_of([1, 0.5], 3, mixture=parts, n_independence=2, repeats=2, rescue_chance=0.3)
+    tuning = tuning_of([1, 0.5], 3, mixture=parts, n_proposals=2, repeats=2, direct_share=0.1)
     chains = with_delayed_acceptance(proposer, target, tuning, np.zeros((4, 3)), 40_000)
     assert worst_miss(target, chains.points) < ERRORS
     assert min(float(az.ess(x)) for x in np.moveaxis(chains.points, -1, 0)) > 2000
 
 
-def test_a_chain_is_rescued_from_where_the_network_is_far_too_low():
+def test_direct_moves_enter_and_leave_where_the_network_is_far_too_low():
     target = gaussian(np.eye(2))
     proposer = Known(lambda q: target.log_density(q) - where(q[0] > 1, 8 * (q[0] - 1), 0), 2)
-    tuning, starts = tuning_of([1], 2, n_metropolis=0, rescue_chance=1.0), np.full((4, 2), 3)
+    tuning, starts = tuning_of([1], 2, n_metropolis=0, direct_share=0.2), np.full((4, 2), 3)
     chains = with_delayed_acceptance(proposer, target, tuning, starts, 30_000)
     assert worst_miss(target, chains.points) < ERRORS
     assert float(az.ess(chains.points[..., 0])) > 2000
+
+
+def wavy_warp(low, high, rng):
+    """A warp that suits nothing, whose slopes differ tenfold."""
+    waves = rng.uniform(2, 9, (len(low), 1)) * np.linspace(0, 1, CELLS + 1)
+    return Warp.between(np.array(low, float), np.array(high, float), np.exp(1.2 * np.sin(waves)))
+
+
+@pytest.mark.parametrize("delayed", [False, True])
+def test_any_warp_and_any_blocks_are_exact(delayed):
+    """The splines end both inside and outside the bounds, and the blocks' means depend on the other
+    coordinates in a way that the target's do not."""
+    rng = np.random.default_rng(SEED)
+    cut = [stats.uniform(-1, 4), stats.halfnorm(), stats.norm()]
+    target = Known(
+        lambda q: -0.5 * (q[1] * q[1] + q[2] * q[2]),
+        3,
+        mean=np.array([x.mean() for x in cut]),
+        square=np.array([x.moment(2) for x in cut]),
+        low=np.array([-1, 0, -np.inf]),
+        high=np.array([3, np.inf, np.inf]),
+    )
+    points = 1 + rng.standard_normal((500, 3)) @ rng.normal(0, 0.8, (3, 3))
+    blocks = [
+        BlockMixture.fit(points, np.array([0, 2]), np.array([[0, 1.0, 0], [0, -2, 0]]), rng),
+        BlockMixture.fit(points, np.array([1]), np.array([[1.0, 0, 1]]), rng),
+    ]
+    tuning = tuning_of(
+        [1, 0.4],
+        3,
+        n_proposals=3,
+        direct_share=0.1,
+        warp=wavy_warp([-2, 0.5, -1], [2, 2, 1], rng),
+        mixture=Mixture.fit(points, rng),
+        blocks=blocks,
+        block_weights=[0.7, 0.3],
+        block_chance=0.8,
+    )
+    proposer = replace(target, log_density=WRONG["shifted"]) if delayed else target
+    request = request_for(
+        target, draws=20_000, exact=target if delayed else None, tuned=(tuning, np.ones((4, 2, 3)))
+    )
+    chains = nuts.sample(proposer, request, rng, Jobs())
+    assert worst_miss(target, chains.points) < ERRORS
+    assert min(float(az.ess(x)) for x in np.moveaxis(chains.points, -1, 0)) > 5000
+    np.testing.assert_allclose(
+        chains.stats["lp"], -0.5 * (chains.points[..., 1:] ** 2).sum(-1), atol=1e-9
+    )
 
 
 @entry
@@ -269,9 +278,7 @@ def test_a_jump_never_lands_where_no_trajectory_could_leave():
     cut = stats.truncnorm(-np.inf, 1)
     target = Known(lambda q: q[0], 1, mean=cut.mean(), square=cut.moment(2))
     target.function = _no_gradient_above_one
-    tuning = tuning_of(
-        [1], 1, mixture=Mixture.of([Shape(np.zeros(1), np.eye(1))]), n_independence=3
-    )
+    tuning = tuning_of([1], 1, mixture=Mixture.of([Shape(np.zeros(1), np.eye(1))]), n_proposals=3)
     request = request_for(target, draws=20_000, tuned=(tuning, np.zeros((4, 1, 1))))
     chains = nuts.sample(target, request, np.random.default_rng([5, SEED]), Jobs())
     assert worst_miss(target, chains.points) < ERRORS

@@ -163,6 +163,26 @@ def test_a_posterior_that_failed_solves_cut_off_is_not_trusted(sampler):
         bb.fit(model, decay_data(), sampler=sampler, draws=100, chains=1, engine="solver")
 
 
+def test_a_posterior_that_ends_where_a_state_blows_up_is_trusted():
+    """Above k = 1, in the midst of the prior, x reaches infinity before the last time."""
+    model = bb.Model(
+        equations={"x": "k*x^2"},
+        initial={"x": 1},
+        priors={"k": "Normal(0.9, 0.1)"},
+        observations={"y": "Normal(1/x, 0.2)"},
+    )
+    posterior = bb.fit(model, {"time": [0.5, 1.0], "y": [0.5, 0.1]}, engine="solver")
+
+    def log_density(k):
+        return (
+            stats.norm.logpdf(1 - k * [0.5, 1], [0.5, 0.1], 0.2).sum(-1)
+            - 50 * (k[..., 0] - 0.9) ** 2
+        )
+
+    assert_matches(posterior, quadrature(log_density, k=(0.3, 0.999)))
+    assert "blow_up" in [finding["code"] for finding in posterior.run["findings"]]
+
+
 def test_groups_keep_their_spread_and_agree_on_which_phase_is_absorption():
     """Each subject's curve is the same with its two rates swapped and its size rescaled."""
     rng, t = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 3, 5, 8, 12])

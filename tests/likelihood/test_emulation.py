@@ -11,6 +11,8 @@ import bayesbundle as bb
 from bayesbundle.bundle.emulator import Emulator
 from bayesbundle.bundle.network import Network
 from bayesbundle.dataset.binding import bind
+from bayesbundle.inference.learn.examples import solve_examples
+from bayesbundle.inference.learn.surrogates import EmulatorSurrogate
 from bayesbundle.likelihood import information
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
@@ -89,12 +91,46 @@ def test_the_compiled_density_equals_the_plain_one(density, beta):
         cells = stats.norm(u[:8] + q[2], 0.3 * q[0]).logpdf(DATA["y"]).sum()
         return prior + beta * (cells + stats.poisson(9 * u[8:]).logpmf(DATA["n"]).sum())
 
-    evaluator = Evaluator(Emulated(density, emulator))
+    evaluator = Evaluator(Emulated(density, [emulator]))
     for point in np.random.default_rng(1).uniform([0.8, -1, -0.5], [1.5, 1, 0.5], (5, 3)):
         value, gradient = evaluator.with_gradients(point, beta)
         assert value == pytest.approx(plain(point), rel=1e-5)
         np.testing.assert_allclose(gradient, slopes(plain, point, 1e-5), rtol=1e-3, atol=1e-3)
     assert evaluator.values(np.array([1, 0, 1.01])) == -np.inf
+
+
+def test_columns_that_depend_on_few_of_many_parameters_get_an_emulator_each():
+    """One pathway feeds twelve genes, each with four rates of its own."""
+    genes, rng = [f"g{i}" for i in range(12)], np.random.default_rng(0)
+    rates = {g: f"{g}a*x + {g}b - {g}c*{g} - {g}d*{g}^2" for g in genes}
+    model = bb.Model(
+        equations={"x": "-k*x", **rates},
+        initial={"x": 1, **dict.fromkeys(genes, 0)},
+        priors=dict.fromkeys(["k", *(g + x for g in genes for x in "abcd")], "LogNormal(0, 0.3)"),
+        observations={f"y{g}": f"Normal({g}, 0.1)" for g in genes},
+    )
+    data = {"time": [1.0, 2.0], **{f"y{g}": [0.7, 0.6] for g in genes}}
+    density = Density(Coordinates.of(bind(spec_of(model), data)))
+    readout, evaluator = density.readout, Evaluator(density)
+    assert [len(part.inputs) for part in readout.parts] == [13] * 4
+
+    # Each part's quantities change with its own inputs alone.
+    points = np.vstack([np.zeros(49), 0.5 * np.eye(49)])
+    found = readout.quantities(density, points, evaluator.run(points, x=evaluator.context.x)[2])
+    for inputs, own in readout.parts:
+        changed = np.abs(found[1:, own] - found[0, own]).max(1) > 1e-4
+        assert np.flatnonzero(changed).tolist() == inputs.tolist()
+
+    surrogate = EmulatorSurrogate(
+        density, solve_examples(density, rng.normal(0, 0.05, (600, 49)))["examples"]
+    )
+    surrogate.adopt(surrogate.training(-np.inf, 16, 0, rng)())
+    point = rng.normal(0, 0.02, 49)
+    emulated, exact = (Evaluator(x).with_gradients(point) for x in (surrogate.target, density))
+    assert emulated[0] == pytest.approx(exact[0], abs=0.5)
+    assert np.linalg.norm(emulated[1] - exact[1]) < 0.1 * np.linalg.norm(exact[1])
+    plain = slopes(lambda q: float(Evaluator(surrogate.target).values(q)), point, 1e-3)
+    np.testing.assert_allclose(emulated[1], plain, rtol=0.01, atol=0.02)
 
 
 def test_new_whitening_and_more_width_keep_what_was_learned():

@@ -122,6 +122,9 @@ def test_a_short_pulse_is_not_stepped_over():
     ("rate", "cause"),
     [
         ("k*x^2", "'x' blows up at time 1$"),
+        ("k*exp(x)", "'x' blows up at time 0.367"),
+        ("-k*(x - 2)^2", "'x' blows up at time 1$"),
+        ("k/(2 - x)", "'x' changes (too abruptly|so fast)"),
         ("log(-k*x)", "'x' or its rate is not a finite number at time 0$"),
         ("k*sin(1e7*t)", "'x' changes so fast .* too many steps at time 0.0"),
         ("k*step(sin(1e9*t))", "a switch that moves 'x' keeps flipping at time"),

@@ -181,10 +181,10 @@ def test_arguments_out_of_range_reject_a_point(noise):
 
 
 def test_failed_solves_beside_the_mass_are_reported():
-    blowing_up = bb.Model(equations={"x": "k*x^2"}, initial={"x": 1})
+    partial = bb.Model(equations={"x": "sqrt(1 - k*t)"}, initial={"x": 1})
 
     def model():
-        x = bb.solve(blowing_up, [0.1, 1.0], k=pyro.sample("k", dist.Normal(double(0.9), 0.1)))
+        x = bb.solve(partial, [0.1, 1.0], k=pyro.sample("k", dist.Normal(double(0.9), 0.1)))
         observe(x[:, 0].tanh(), 1.0, Y[:2])
 
     with pytest.warns(bb.UntrustworthyWarning, match="cut off.*'x'"):

@@ -18,6 +18,7 @@ from bayesbundle.verdict.facts import (
     SearchFacts,
 )
 from bayesbundle.verdict.findings import problem
+from bayesbundle.verdict.slow_parameters import unmixed
 from bayesbundle.verdict.time_limit import still_stand
 from bayesbundle.verdict.verdict import verdict_of, verdict_text
 from bayesbundle.verdict.verification import Verification
@@ -41,8 +42,8 @@ def visits(second):
 # Each row has the facts, the findings' severities and codes, and whether the chains converged.
 TABLE = [
     ({}, "", True),
-    ({"draws": DRAWS + APART}, "problem high_r_hat problem low_ess", False),
-    ({"draws": np.ones((4, 1000))}, "problem high_r_hat", False),
+    ({"draws": DRAWS + APART}, "problem high_r_hat problem low_ess note slow_parameters", False),
+    ({"draws": np.ones((4, 1000))}, "problem high_r_hat note slow_parameters", False),
     ({"divergences": Divergences(1, 500)}, "", True),
     # Over all 4,000 draws, the share would be under the limit.
     ({"divergences": Divergences(2, 500)}, "problem divergences", False),
@@ -58,6 +59,7 @@ TABLE = [
     ({"search": SearchFacts(42, 9, mass_left_out=0.02)}, "problem too_many_modes", True),
     ({"failure_edge": FailureEdge(0.006, "x blew up", "Bound x")}, "problem cut_off", True),
     ({"failure_edge": FailureEdge(0.004, "x blew up", "")}, "caveat thin_tail_cut_off", True),
+    ({"failure_edge": FailureEdge(0.1, "x blew up", "", is_blow_up=True)}, "caveat blow_up", True),
     ({"coverage": Coverage(0.0009, ["k"], 1.0)}, "", True),
     ({"coverage": Coverage(0.003, ["k"], 1.0)}, "caveat thin_part_missed", True),
     ({"coverage": Coverage(0.006, ["k"], 1.0)}, "problem missed_mass", True),
@@ -77,6 +79,22 @@ def test_findings(changes, expected, converged):
     assert run["converged"] == converged
     assert run["trustworthy"] == ("problem" not in expected)
     assert [x["text"] for x in run["findings"]] == run["problems"] + run["caveats"] + run["notes"]
+
+
+def test_unconverged_chains_name_what_has_mixed_and_what_would_help():
+    stuck = np.exp(DRAWS[::-1] + 3 * APART)
+    draws = {"k": DRAWS, "a": stuck, "b": -2 * np.log(stuck) + 0.1 * DRAWS}
+    summary = summarise(draws, {}, Verification(np.zeros(DRAWS.size), "kept"), np.inf)
+    given = facts(free=np.ones(3, bool), summary=summary)
+    given = replace(given, draws=draws)
+    assert sorted(unmixed(given)) == ["a", "b"]
+    (text,) = verdict_of(given).record()["notes"]
+    assert re.fullmatch(
+        r"1 of 3 parameters have mixed, but not (a and b|b and a)\. The draws of a span over 2 "
+        r"decades, .*\. (a and b|b and a) move together, .*",
+        text,
+    )
+    assert "only more draws" in verdict_of(facts(DRAWS[:, :90])).record()["notes"][0]
 
 
 def test_a_new_check_needs_only_its_own_file(monkeypatch):

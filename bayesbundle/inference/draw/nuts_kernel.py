@@ -184,7 +184,7 @@ def _grow(c: Chain, end: Doubles, step: float, energy: float) -> bool:
         error = _leapfrog(c, end, step) - energy
         c.n_steps += 1
         if not error < _DIVERGENCE or c.stop[0]:
-            # Where a state blows up, the model itself ends. A sound step over that edge is no fault.
+            # The model itself ends where a state blows up, so a sound step past that is no fault.
             c.diverged = not (was_fair and end[2 * c.d + LIKELIHOOD] == BLOWN_UP)
             return False
         if c.is_observed and abs(error) < _FAIR_ERROR:

@@ -65,12 +65,22 @@ class Chart:
         own = Landmarks(joined("trail"), joined("trail_slopes"))
         if trusts_surrogate or not len(own.points):
             own = Landmarks.joined([own, first])
+        points, lps = self._some(draws)
+        trail = joined("trail"), joined("trail_lp")
+        self._remember(_Round(own, np.vstack([points, trail[0]]), np.hstack([lps, trail[1]])))
+
+    def add_draws(self, draws: Chains) -> None:
+        """Take in the draws of a whole plan, which reach parts that no round had time for."""
+        nowhere = np.zeros((0, self._exact.dimension))
+        self._remember(_Round(Landmarks(nowhere, nowhere), *self._some(draws)))
+
+    def _some(self, draws: Chains) -> tuple[Array, Array]:
         rows = self._rng.permutation(draws.stats["lp"].size)[:_MOST_DRAWS]
-        points = np.vstack([draws.flat_points[rows], joined("trail")])
-        lps = np.hstack([draws.stats["lp"].ravel()[rows], joined("trail_lp")])
+        return draws.flat_points[rows], draws.stats["lp"].ravel()[rows]
+
+    def _remember(self, new: _Round) -> None:
         self._n_rounds += 1
-        self._rounds.append(_Round(own, points, lps))
-        del self._rounds[: -math.ceil(_REMEMBERED * self._n_rounds)]
+        self._rounds = [*self._rounds, new][-math.ceil(_REMEMBERED * self._n_rounds) :]
 
     @property
     def _landmarks(self) -> Landmarks:
@@ -87,8 +97,9 @@ class Chart:
     def with_proposals(
         self, tuning: ChainTuning, recent: Array, modes: Sequence[Shape], regions: Sequence[Shape]
     ) -> ChainTuning:
-        """Return the tuning with new mixtures, in which the search's modes and the regions of missed
-        mass keep a share. The `recent` draws (chains, draws, dimension) show what is slow."""
+        """Return the tuning with new mixtures, in which the search's modes and the regions of
+        missed mass keep a share. The `recent` draws (chains, draws, dimension) show what is
+        slow."""
         points = np.vstack([x.points for x in self._rounds])
         lps, rng = np.hstack([x.lps for x in self._rounds]), self._rng
         if warp := tuning.warp:

@@ -1,4 +1,4 @@
-"""Fitting the chains' coordinates and metrics to points of the posterior and the gradients there."""
+"""Fitting the chains' coordinates and metrics to the posterior's points and gradients."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -49,15 +49,17 @@ _MOST_GROWTH = 100
 # They run to the effort's ESS if that costs less than this,
 _FULL_BUDGET = 200 * SECOND
 # and on to an ample ESS if that is cheap, since hard posteriors have tails that need it.
-_AMPLE = Goal(12_000, 30 * SECOND, _MOST_GROWTH)
+_AMPLE = Goal(12_000, 8 * SECOND, _MOST_GROWTH)
 # For the least ESS that can be trusted, they pay a high price.
 _LEAST = Goal(SAFE_ESS, 700 * SECOND, _MOST_GROWTH)
 # Draws that cost this many times what adaptation foresaw have met something new, so they stop.
 _OVERRUN = 5
 # Their warm-up is at least this long.
 _LEAST_WARMUP = 20
-# Their ESS is first computed after this many draws in all.
+# Their ESS is first computed after this many draws in all,
 _FIRST_ADAPTED_DRAWS = 2000
+# which are thinned no further than this cost allows, so that trapped chains show early.
+_FIRST_DRAWS_COST = 60 * SECOND
 # They are thinned until each is worth this share of an independent draw,
 _WORTH = 0.1
 # or this share if their number is fixed, as it would be on an easy problem,
@@ -121,6 +123,9 @@ class JointRunner(Runner):
             )
         # What was tuned beside a surrogate does not suit the solver.
         lost_surrogate = plan.is_adapted and plan.surrogate != before.surrogate
+        is_ours = last and last.setup.exact.coordinates is rounds.exact.coordinates
+        if plan.adaptations > before.adaptations and last and is_ours and last.verification.passed:
+            rounds.take_in(last.chains)
         if plan.adaptations > before.adaptations or lost_surrogate:
             self._sweeps_each = phases.adapt(rounds, effort.ess)
         return Preparation(
@@ -194,14 +199,16 @@ class JointRunner(Runner):
         self.had_full_budget = budget == _FULL_BUDGET
         # The light fit of one of many data sets has no time for an ample ESS.
         goals = [Goal(ess, budget, _MOST_GROWTH), *[_AMPLE] * self.settings.effort.tempers]
+        goals += [_LEAST] * self.had_full_budget
         thin = self._sweeps_each * (_WORTH_IF_FIXED if request.draws else _WORTH)
+        affordable = _FIRST_DRAWS_COST * rounds.breadth / _FIRST_ADAPTED_DRAWS / rounds.sweep_cost
         return replace(
             request,
-            goals=[*goals, _LEAST] if self.had_full_budget else goals,
+            goals=[replace(goal, most_cost=goal.most_cost * rounds.breadth) for goal in goals],
             # This warm-up only settles the step sizes, so a few dear sweeps must do.
             warmup=int(np.clip(2 * JOB_COST / rounds.sweep_cost, _LEAST_WARMUP, request.warmup)),
             first_draws=_FIRST_ADAPTED_DRAWS,
-            thin=int(np.clip(thin, 1, _MOST_THIN)),
+            thin=int(np.clip(thin if request.draws else min(thin, affordable), 1, _MOST_THIN)),
             exact=rounds.exact if self.plan.delayed_acceptance else None,
             tuned=(rounds.tuning, rounds.points[: request.chains]),
         )

@@ -44,8 +44,8 @@ _GOOD_ACCEPTANCE = 0.9
 # and a chain waits no more than this many moves, on average, where the emulator is too low.
 _SHORT_WAIT = 1.2
 
-# One adaptation phase may cost this much.
-_PHASE_COST = 400 * SECOND
+# One adaptation phase may cost this much, with the usual number of chains.
+_PHASE_COST = 320 * SECOND
 # Its first round has this many sweeps, so that early mistakes in tuning are cheap,
 _FIRST_SWEEPS = 80
 # unless each chain would then cost more than this.
@@ -54,9 +54,11 @@ _FIRST_COST = 0.5 * SECOND
 _GROWTH = 1.4
 # up to the cost of a job, or this many sweeps.
 _MOST_SWEEPS = 2500
-# A phase takes at least this many rounds, so that hot replicas can find other modes,
+# The first phase takes at least this many rounds, so that hot replicas can find other modes.
 _FEWEST_ROUNDS = 5
-# and at most this many.
+# A later one takes at least this many,
+_FEWEST_LATER_ROUNDS = 3
+# and each at most this many.
 _MOST_ROUNDS = 60
 # Chains whose R-hat is under this have seen the same region, and their ESS means something.
 _SAME_REGION = 1.05
@@ -87,6 +89,8 @@ def adapt(rounds: Rounds, ess: float) -> float:
     """Run an adaptation phase, until drawing `ess` effective draws would cost less than further
     rounds are likely to save. Return the sweeps that one effective draw takes."""
     jobs, began, saved = rounds.jobs, rounds.jobs.cost, 0.0
+    most_cost = _PHASE_COST * rounds.breadth
+    fewest = _FEWEST_LATER_ROUNDS if rounds.adaptation_rounds else _FEWEST_ROUNDS
     for number in itertools.count(1):
         growth = _GROWTH**rounds.adaptation_rounds
         sweeps = int(min(_FIRST_SWEEPS * growth, _MOST_SWEEPS))
@@ -99,9 +103,9 @@ def adapt(rounds: Rounds, ess: float) -> float:
         state = mixing(recent.points) if is_long_enough else Mixing(1.0, np.inf)
         sweeps_each = len(recent.flat_points) / state.ess
         spent, to_draw = jobs.cost - began, ess * sweeps_each * rounds.sweep_cost
-        jobs.tell(str(state), min(max(to_draw - spent, 0), _PHASE_COST - spent) + to_draw)
+        jobs.tell(str(state), min(max(to_draw - spent, 0), most_cost - spent) + to_draw)
         settled = state.r_hat < _SAME_REGION and (to_draw < 2 * spent or not _is_improving(rounds))
-        if spent > _PHASE_COST or number >= (_FEWEST_ROUNDS if settled else _MOST_ROUNDS):
+        if spent > most_cost or number >= (fewest if settled else _MOST_ROUNDS):
             break
     # The draws use the last round's emulator and geometry, so their mix of moves is chosen anew.
     rounds.affordable(sweeps, JOB_COST)

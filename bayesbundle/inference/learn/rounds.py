@@ -44,7 +44,9 @@ _USABLE_ACCEPTANCE = 0.3
 _FEWEST_SWEEPS = 4
 # and to afford them it stops direct trajectories early, though never before this depth.
 _LEAST_DEPTH = 5
-# The surrogate's error is measured on at most this many of the newest solves.
+# It learns from this many of an earlier plan's draws.
+_WORST_DRAWS = 500
+# Its error is measured on at most this many of the newest solves.
 _MOST_TESTED = 2000
 # It is clipped to this many nats, so that one wild prediction leaves its sd finite.
 _LARGEST_ERROR = 100
@@ -97,6 +99,12 @@ class Rounds:
             return self.probes
         draws = self.history[-1].points
         return draws[:, draws.shape[1] // 2 :].swapaxes(0, 1).reshape(-1, draws.shape[2])
+
+    @property
+    def breadth(self) -> float:
+        """How many times the usual number of chains there are. Each needs as many sweeps to find
+        its way in, so the limits on work grow by this factor."""
+        return len(self.points) / _FEWEST_CHAINS
 
     def recent(self) -> Chains:
         """Return the later half of all rounds' draws."""
@@ -173,6 +181,20 @@ class Rounds:
     def train(self, surrogate: Surrogate, width: int, steps: int) -> None:
         surrogate.adopt(self.jobs.one(self.training(surrogate, width, steps)))
         self.use(surrogate)
+
+    def take_in(self, draws: Chains) -> None:
+        """Go on from an earlier plan's draws. A surrogate learns from those where it is lowest,
+        since that is where they will have stuck."""
+        self._chart.add_draws(draws)
+        self.points[: len(draws.points), 0] = draws.points[:, -1]
+        if self.surrogate and self.surrogate.learns:
+            points, rows = np.unique(draws.flat_points, axis=0, return_index=True)
+            errors = draws.stats["lp"].ravel()[rows] - Evaluator(self.surrogate.target).values(
+                points
+            )
+            self.surrogate.add(
+                self.solve(points[np.argsort(-errors, kind="stable")[:_WORST_DRAWS]])
+            )
 
     def affordable(self, sweeps: int, most_cost: float) -> int:
         """Choose the next round's share of direct moves and their depth. Return how many of these

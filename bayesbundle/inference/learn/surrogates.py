@@ -44,8 +44,8 @@ class Surrogate:
         """Take note of solves, as `tempering.py` lays them out."""
 
     def training(self, floor: float, width: int, steps: int, rng: np.random.Generator) -> Job:
-        """Return a job of so many training steps for each network. Examples whose log density is under `floor`
-        count for less, since the network need only show that they are unlikely."""
+        """Return a job of so many training steps for each network. Examples whose log density is
+        under `floor` count for less, since a network need only show that they are unlikely."""
         raise NotImplementedError("this surrogate does not learn")
 
     def adopt(self, trained: Arrays) -> None:
