@@ -53,7 +53,9 @@ class Chart:
         self._slowness = np.full(exact.dimension, 1 / exact.dimension)
         self._coupled: Array | None = None
 
-    def add(self, results: Sequence[Arrays], draws: Chains, trusts_surrogate: bool) -> None:
+    def add(
+        self, results: Sequence[Arrays], draws: Chains, tuning: ChainTuning, trusts_surrogate: bool
+    ) -> None:
         """Take in a round. The gradients at its draws are any surrogate's, so they are left out if
         that is poor and there are others."""
 
@@ -65,7 +67,7 @@ class Chart:
         own = Landmarks(joined("trail"), joined("trail_slopes"))
         if trusts_surrogate or not len(own.points):
             own = Landmarks.joined([own, first])
-        points, lps = self._some(draws)
+        own, (points, lps) = geometry.tamed(own, tuning), self._some(draws)
         trail = joined("trail"), joined("trail_lp")
         self._remember(_Round(own, np.vstack([points, trail[0]]), np.hstack([lps, trail[1]])))
 

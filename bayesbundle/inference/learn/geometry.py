@@ -21,6 +21,9 @@ _FEWEST_FITTED = 5
 _NEAR_SHARE = 0.8
 # A point is near a mode within this many times the usual distance of the mode's own draws.
 _NEAR = 3.0
+# A gradient is an outlier at this many times this quantile of their sizes.
+_OUTLIER = 5.0
+_USUAL_QUANTILE = 0.9
 # The old metric counts as this many gradients for each dimension, and one more.
 _OLD_METRIC_WEIGHT = 0.2
 
@@ -45,6 +48,15 @@ class Landmarks:
             return self
         u = warp.warped(self.points)
         return Landmarks(u, warp.gradients(u, self.gradients))
+
+
+def tamed(landmarks: Landmarks, tuning: ChainTuning) -> Landmarks:
+    """Return the landmarks with the steepest gradients cut down. Both fits are to mean squares,
+    which one point on a wall would decide for the whole posterior."""
+    gradients, factor = landmarks.warped(tuning.warp).gradients, tuning.factors[0]
+    sizes = np.linalg.norm(gradients @ factor if factor.ndim == 2 else gradients * factor, axis=1)
+    limit = _OUTLIER * np.quantile(sizes, _USUAL_QUANTILE) + 1e-300
+    return Landmarks(landmarks.points, landmarks.gradients / np.maximum(sizes / limit, 1)[:, None])
 
 
 def _homes(modes: Sequence[Shape], points: Array) -> Array:

@@ -243,7 +243,10 @@ class Rounds:
         fits proposals, since nothing later would use them otherwise."""
         tuning, chart = with_pooled_steps(self.tuning, results), self._chart
         chart.add(
-            results, self.history[-1], not self.surrogate or self.acceptance > _USABLE_ACCEPTANCE
+            results,
+            self.history[-1],
+            tuning,
+            not self.surrogate or self.acceptance > _USABLE_ACCEPTANCE,
         )
         if tuning.mixed_steps:
             tuning = chart.with_warp(tuning, self.narrow_modes)
