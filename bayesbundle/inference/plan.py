@@ -320,8 +320,8 @@ def _adapted(plan: Plan, problem: Problem, is_apart: bool = False) -> Plan:
     emulator, so where gradients are dear it waits until the chains have stayed apart without it."""
     # In a hierarchy's many dimensions, replicas that can swap are too alike to reach far.
     is_useless = problem.groups and problem.modes == 1
-    is_wanted = is_apart or plan.replicas > 1 or problem.gradient_cost < _CHEAP_GRADIENT
-    replicas = _REPLICAS if is_wanted and not is_useless else 1
+    is_wanted = is_apart or problem.gradient_cost < _CHEAP_GRADIENT
+    replicas = _REPLICAS if is_wanted and not is_useless else plan.replicas
     if plan.adaptations:
         return replace(plan, adaptations=plan.adaptations + 1, replicas=replicas)
     return replace(

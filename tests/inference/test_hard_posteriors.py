@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import arviz as az
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from bayesbundle.expressions.graph import exp, log, total
 from bayesbundle.inference.block_mixture import BlockMixture
@@ -31,7 +31,7 @@ def squares(q):
 def adapted(target, starts, rng):
     """Run a phase without tempering, from narrow modes at the `starts`."""
     modes = [Shape(np.array(x, float), 0.1 * np.eye(target.dimension)) for x in starts]
-    rounds = Rounds(target, modes, Jobs(), rng, 100.0, 4, lambda chains: None)
+    rounds = Rounds(target, modes, Jobs(), rng, 100.0, len(starts), lambda chains: None)
     rounds.tuning, rounds.points = temperatures.with_replicas(
         rounds.tuning, rounds.points, modes, 1
     )
@@ -41,7 +41,7 @@ def adapted(target, starts, rng):
 
 def drawn(rounds, rng, **changes):
     tuned = replace(rounds.tuning, **changes), rounds.points
-    request = Request(rounds.modes, rounds.anchors, draws=DRAWS, tuned=tuned)
+    request = Request(rounds.modes, rounds.anchors, len(rounds.points), DRAWS, tuned=tuned)
     return nuts.sample(rounds.exact, request, rng, Jobs()).points
 
 
@@ -106,7 +106,7 @@ def test_a_sheet_that_bounds_cut():
 
 def test_unequal_modes_in_several_parts_at_once():
     """Each of six pairs has a fifth of its mass in a far mode that is half as wide. The chains
-    start in 4 of the 64 combinations, and only blocks can reach the rest."""
+    start in 8 of the 64 combinations, and only blocks can reach the rest."""
 
     def pair(q):
         wide, narrow = squares([x + 4 for x in q]), 4 * squares([x - 4 for x in q])
@@ -116,9 +116,10 @@ def test_unequal_modes_in_several_parts_at_once():
     target = Known(
         lambda q: total(pair(q[i : i + 2]) for i in range(0, 12, 2)), 12, low=-15, high=15
     )
-    sides = [[1, 1, 1, 0, 0, 0], [1, 0, 0, 1, 1, 0], [0, 1, 0, 1, 0, 1], [0, 0, 1, 0, 1, 1]]
+    # Any two pairs start in all four of their combinations.
+    sides = linalg.hadamard(8)[:, 1:7] > 0
     rounds = adapted(target, 8 * np.repeat(sides, 2, axis=1) - 4, rng)
-    narrow = drawn(rounds, rng).reshape(4, DRAWS, 6, 2).sum(-1).transpose(2, 0, 1) > 2
+    narrow = drawn(rounds, rng).reshape(8, DRAWS, 6, 2).sum(-1).transpose(2, 0, 1) > 2
     assert_means([*((x, 0.2) for x in narrow), (narrow[0] & narrow[1], 0.04)], 300)
 
 

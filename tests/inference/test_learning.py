@@ -152,12 +152,12 @@ def test_unequal_modes_get_their_true_weights_and_evidence(mean, squeeze, engine
 
 @pytest.mark.parametrize("chains", [1, 4])
 def test_chains_that_cannot_cross_between_modes_are_not_trusted(monkeypatch, chains):
-    tuning = tempering._Run
+    tuning = tempering._ChainRun
 
     def unaided(target, exact, given, *rest):
         return tuning(target, exact, replace(given, mixture=None), *rest)
 
-    monkeypatch.setattr(tempering, "_Run", unaided)
+    monkeypatch.setattr(tempering, "_ChainRun", unaided)
     monkeypatch.setattr(plan.Problem, "may_temper", False)
     # The plan for a missed mode would temper, and so cross.
     monkeypatch.setattr(plan, "_MOST_WIDENINGS", 0)

@@ -37,7 +37,7 @@ REPLICA, PRIOR, LIKELIHOOD, POINT = range(4)
 WORK = ("n_moves", "cost", "n_transitions", "n_steps")
 
 
-class _Run:
+class _ChainRun:
     """One job's replicas, ready for the kernel. If there is an `exact` density, the `target` only
     proposes."""
 
@@ -122,7 +122,7 @@ def draw(
     seed: int,
 ) -> Arrays:
     """Take draws of the untempered replica, with nothing adapting."""
-    return _Run(target, exact, tuning, points, seed).sweeps(count, thin, 1)
+    return _ChainRun(target, exact, tuning, points, seed).sweeps(count, thin, 1)
 
 
 def _with_gradients(target: Target, betas: Array, result: Arrays) -> Arrays:
@@ -146,7 +146,7 @@ def adapt(
     target: Target, exact: Target | None, tuning: ChainTuning, points: Array, count: int, seed: int
 ) -> Arrays:
     """Run a window of warm-up, in which the step sizes adapt."""
-    run = _Run(target, exact, tuning, points, seed)
+    run = _ChainRun(target, exact, tuning, points, seed)
     run.replicas.acceptance = tuning.acceptance
     result = run.sweeps(count, 1, len(tuning.betas))
     result = _with_gradients(target, tuning.betas, result)
@@ -168,7 +168,7 @@ def explore(
     """Run a round. That is a window of warm-up which also counts each move's `work` and acceptance,
     and keeps a `trail` of the direct trajectories. If a surrogate `learns`, or is being tested, the
     exact solves are kept as `examples`."""
-    run, d = _Run(target, exact, tuning, points, seed), target.dimension
+    run, d = _ChainRun(target, exact, tuning, points, seed), target.dimension
     replicas, movers = run.replicas, (run.replicas.direct, run.replicas.delayed or Mover())
     steps = count * replicas.direct_share * 2**tuning.direct.usual_depth
     trail = np.zeros((2 * _MOST_TRAIL * tuning.mixed_steps, 1 + 2 * d))

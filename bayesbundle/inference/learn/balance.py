@@ -37,7 +37,7 @@ _DIRECT_WORK_LIMITS = (0.1, 0.95)
 
 
 @dataclass(frozen=True)
-class Work:
+class _MoveCounts:
     """What all chains spent on direct moves, or on delayed ones, as `tempering.WORK` lists it."""
 
     n_moves: float
@@ -65,7 +65,7 @@ def acceptance_of(results: Sequence[Arrays], kind: int = LONG) -> float:
     return float(successes / tries) if tries else 0.0
 
 
-def _paced(pace: Pace, work: Work, proposals_a_step: float) -> Pace:
+def _paced(pace: Pace, work: _MoveCounts, proposals_a_step: float) -> Pace:
     """Return the pace with the round's depth, and so many proposals for each leapfrog step."""
     steps = work.usual_steps(pace)
     n_proposals = int(np.clip(proposals_a_step * steps, 1, _MOST_PROPOSALS))
@@ -80,7 +80,7 @@ def _move_cost(pace: Pace, gradient: float, value: float) -> float:
 
 def rebalanced(tuning: ChainTuning, results: Sequence[Arrays], costs: Costs) -> ChainTuning:
     """Return the tuning with a mix of moves that relies on each as far as it has been accepted."""
-    direct, delayed = (Work(*row) for row in stacked(results, "work").sum(0).tolist())
+    direct, delayed = (_MoveCounts(*row) for row in stacked(results, "work").sum(0).tolist())
     whole = acceptance_of(results, INDEPENDENCE)
     by_blocks = np.clip(acceptance_of(results, BLOCK) / _GOOD_INDEPENDENCE, _LEAST_METROPOLIS, 1)
     share = _PROPOSALS_SHARE * by_blocks * bool(tuning.blocks)

@@ -25,13 +25,12 @@ _MODE_SHARE = 0.1
 # Several modes keep this share, since a mixture that is fitted to draws blurs narrow ones together.
 _MODES_SHARE = 0.4
 
-# A coordinate that is in no block yet starts one of the first size, and may then start one of the
-# second. Larger blocks change more at once, and are accepted less often.
-_BLOCK_SIZES = (6, 3)
+# Each coordinate is in a block of up to this size, which can change a whole part of the model,
+_LARGE = 6
+# and in one of these sizes, which can reach combinations that no chain has shown.
+_SMALL = (2, 3)
 # A block's members are correlated by at least this much.
 _LEAST_AFFINITY = 0.15
-# Only a coordinate with this many times its even share of the slowness starts the second.
-_SLOW = 1.5
 # Each block has to be fitted, so with more than this many the quickest coordinates get none.
 _MOST_BLOCKS = 24
 # This share of the blocks' work is spread evenly, for the slow moves that no round has yet shown.
@@ -119,16 +118,17 @@ def fit_blocks(
     d, some = points.shape[1], rng.permutation(points)[:_MOST_BLOCK_POINTS]
     if len(some) < _FEWEST_BLOCK_POINTS or not np.ptp(some, axis=0).all():
         return [], []
-    common, sizes = coupled @ coupled.T, coupled.sum(1)
-    overlap = coupled * common / (sizes + sizes[:, None] - common)
+    common, counts = coupled @ coupled.T, coupled.sum(1)
+    overlap = coupled * common / (counts + counts[:, None] - common)
     affinity = overlap * np.maximum(_correlations(points), _correlations(gradients))
-    chosen, covered = set[tuple[int, ...]](), np.zeros(d, int)
-    for seed in np.argsort(-slowness, kind="stable").tolist():
-        wanted = len(_BLOCK_SIZES) if slowness[seed] > _SLOW / d else 1
-        if covered[seed] < wanted and len(chosen) < _MOST_BLOCKS:
-            block = _block_around(seed, min(_BLOCK_SIZES[covered[seed]], d - 1), affinity)
-            covered[list(block)] += block not in chosen
-            chosen.add(block)
+    chosen, slowest_first = set[tuple[int, ...]](), np.argsort(-slowness, kind="stable").tolist()
+    for sizes in (np.full(d, min(_LARGE, d - 1)), rng.choice(_SMALL, d)):
+        left = set(range(d))
+        for seed in slowest_first:
+            if seed in left and len(chosen) < _MOST_BLOCKS:
+                chosen.add(block := _block_around(seed, sizes[seed], affinity))
+                left.difference_update(block)
+    covered = np.bincount([i for block in chosen for i in block], minlength=d)
     forces, blocks = coupled * (gradients.T @ gradients), []
     for members in map(np.array, sorted(chosen)):
         features = forces[members] * ~np.isin(np.arange(d), members)
