@@ -48,9 +48,11 @@ _FEWEST_STIFF_STEPS = 8
 _ADVANCE_COST = 50
 # A state is blowing up if it would double in this share of the time span,
 _INSTANT = 1e-9
-# and if, at this many times its size, its rate per unit would be greater by the last factor.
-_FAR_LARGER = 1e3
-_FASTER_THAN_LINEAR = 1.5
+# and if its rate per unit never falls as it is made larger by this factor, so many times over.
+_LARGER = 1.25
+_ENLARGEMENTS = 300
+# By then that rate must have risen by this factor, or the growth is only exponential.
+_FASTER_THAN_EXPONENTIAL = 1.5
 
 
 class Stepper(Struct):
@@ -117,16 +119,22 @@ def _fastest_state(w: Work, rates: Doubles) -> int:
 @kernel
 def _blows_up(w: Work, state: int) -> bool:
     """Return whether the state is on its way to infinity, given the rates in `slope`. That is so if
-    it grows in next to no time, and its growth would be quicker still if all such states were far
-    larger (Osgood's condition)."""
+    it grows in next to no time, and would grow ever faster as all such states got larger (Osgood's
+    condition). A fast reaction that levels off does not."""
     instant = _INSTANT * max(abs(w.t), w.span)
+    first = last = w.slope[state] / w.y[state]
+    if not 0 < 1 / first < instant:
+        return False
     copy(w.y, w.trial, w.size)
-    for i in range(w.n):
-        if 0 < w.y[i] / w.slope[i] < instant:
-            w.trial[i] *= _FAR_LARGER
-    evaluate(w, w.rates, w.t, w.trial, w.error)
-    has_grown = w.trial[state] != w.y[state]
-    return has_grown and w.error[state] / w.slope[state] > _FASTER_THAN_LINEAR * _FAR_LARGER
+    for _ in range(_ENLARGEMENTS):
+        for i in range(w.n):
+            w.trial[i] *= _LARGER if 0 < w.y[i] / w.slope[i] < instant else 1.0
+        evaluate(w, w.rates, w.t, w.trial, w.error)
+        growth = w.error[state] / w.trial[state]
+        if not last <= growth < math.inf:
+            return growth == math.inf
+        last = growth
+    return last > _FASTER_THAN_EXPONENTIAL * first
 
 
 @kernel

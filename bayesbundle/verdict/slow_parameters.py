@@ -61,9 +61,11 @@ def _remedies(facts: Facts, slowest: list[str]) -> Iterator[str]:
 def check_slow_parameters(facts: Facts) -> Iterator[Finding]:
     if facts.stats["lp"].shape[1] < _FEWEST_DRAWS or converged_ess(facts):
         return
-    slow, total = unmixed(facts), len(facts.free)
+    slow, total = unmixed(facts), int(facts.free.sum())
     if not slow:
         yield note("slow_parameters", "Every parameter has mixed, and only more draws are needed.")
         return
     text = f"{total - len(slow)} of {total} parameters have mixed, but not {listed(slow)}."
+    if len(slow) == total:
+        text = f"No parameter has mixed, and the slowest is {slow[0]}."
     yield note("slow_parameters", " ".join([text, *_remedies(facts, slow[:_SLOWEST])]))

@@ -165,6 +165,7 @@ def test_a_warp_straightens_a_ridge_only_if_it_is_bent():
     )
     homes = np.zeros(1000, int)
     assert fit_warp(points, gradients, homes) is None
+    assert fit_warp(np.full((1000, 2), 0.1), gradients, homes) is None
     u = fit_warp(np.log(points), gradients * points + 1, homes).warped(np.log(points))
     assert np.corrcoef(np.log(points).T)[0, 1] > -0.97
     assert np.corrcoef(u.T)[0, 1] < -0.995

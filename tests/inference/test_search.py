@@ -183,6 +183,19 @@ def test_a_posterior_that_ends_where_a_state_blows_up_is_trusted():
     assert "blow_up" in [finding["code"] for finding in posterior.run["findings"]]
 
 
+def test_a_fast_reaction_that_levels_off_is_not_taken_for_a_blow_up():
+    """No step can follow it once it is switched on, which loses the 62% of the mass where that is
+    before the last time."""
+    model = bb.Model(
+        equations={"C": "1e11*step(t - tau)*(1 - C)*(2 - C)"},
+        initial={"C": 0.1},
+        priors={"tau": "Uniform(3600, 7200)"},
+        observations={"y": "Normal(C, 0.3)"},
+    )
+    with pytest.warns(bb.UntrustworthyWarning, match="cut off .* too abruptly"):
+        bb.fit(model, {"time": [1800, 5400], "y": [0.1, 0.6]}, engine="solver", draws=100, chains=1)
+
+
 def test_groups_keep_their_spread_and_agree_on_which_phase_is_absorption():
     """Each subject's curve is the same with its two rates swapped and its size rescaled."""
     rng, t = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 3, 5, 8, 12])

@@ -125,7 +125,7 @@ def draw(
     return _ChainRun(target, exact, tuning, points, seed).sweeps(count, thin, 1)
 
 
-def _with_gradients(target: Target, betas: Array, result: Arrays) -> Arrays:
+def _with_gradients(target: Target, tuning: ChainTuning, result: Arrays, seed: int) -> Arrays:
     """Return the result with only the first replica's draws. It gains some draws of every
     replica as `kept`, and the target's tempered gradients there as `slopes`."""
     count, evaluator = len(result["draws"]), Evaluator(target)
@@ -133,11 +133,15 @@ def _with_gradients(target: Target, betas: Array, result: Arrays) -> Arrays:
     kept = result["draws"][
         np.unique(np.linspace(count // 5, count - 1, _MOST_GRADIENTS).astype(int))
     ]
-    slopes = [evaluator.with_gradients(kept[:, k], beta)[1] for k, beta in enumerate(betas)]
+    slopes = [evaluator.with_gradients(kept[:, k], beta)[1] for k, beta in enumerate(tuning.betas)]
+    # A bound holds a chain as a gradient would. Without this, a flat direction would seem endless.
+    # An adaptation phase, whose steps are mixed, allows for bounds in its own way.
+    walls = np.sqrt(12) / (target.bounds[1] - target.bounds[0]) * (not tuning.mixed_steps)
+    pushes = walls * np.random.default_rng([seed, 1]).standard_normal(kept.shape)
     return result | {
         "draws": result["draws"][:, 0],
         "kept": kept,
-        "slopes": np.stack(slopes, 1),
+        "slopes": np.stack(slopes, 1) + pushes,
         "cost": result["cost"] + evaluator.cost,
     }
 
@@ -148,12 +152,7 @@ def adapt(
     """Run a window of warm-up, in which the step sizes adapt."""
     run = _ChainRun(target, exact, tuning, points, seed)
     run.replicas.acceptance = tuning.acceptance
-    result = run.sweeps(count, 1, len(tuning.betas))
-    result = _with_gradients(target, tuning.betas, result)
-    # A bound holds a chain as a gradient would. Without this, a flat direction would seem endless.
-    walls = np.sqrt(12) / (target.bounds[1] - target.bounds[0])
-    pushes = walls * np.random.default_rng([seed, 1]).standard_normal(result["kept"].shape)
-    return result | {"slopes": result["slopes"] + pushes}
+    return _with_gradients(target, tuning, run.sweeps(count, 1, len(tuning.betas)), seed)
 
 
 def explore(
@@ -188,7 +187,7 @@ def explore(
     lps, u, gradients = np.split(trail[: replicas.n_trail], [1, 1 + d], axis=1)
     if warp := tuning.warp:
         gradients = (gradients - warp.gradients(u, 0 * u)) / warp.slopes_at(u)
-    return _with_gradients(target, tuning.betas, result) | {
+    return _with_gradients(target, tuning, result, seed) | {
         "moves": replicas.moves.reshape(-1, 2),
         "swaps": replicas.swaps.reshape(-1, 2),
         "work": np.array([[getattr(mover, key) for key in WORK] for mover in movers], float),

@@ -19,8 +19,9 @@ _GOOD_INDEPENDENCE = 0.1
 _BLOCK_CHANCE_LIMITS = (0.2, 0.9)
 # Without a surrogate, trajectories are skipped more often as that acceptance rises toward this.
 _FAIR_INDEPENDENCE = 0.25
-# Some are always taken, for where the mixture is thin.
-_MOST_SKIP_CHANCE = 0.9
+# Some are always skipped, so that a chain can leave a point that has no gradient. Some are always
+# taken, for where the mixture is thin.
+_SKIP_CHANCE_LIMITS = (0.15, 0.9)
 # For each solve, a delayed move takes at most this many trajectories.
 _MOST_REPEATS = 6
 # A delayed move is followed by at most this many Metropolis moves. They get as much work as its
@@ -88,7 +89,7 @@ def rebalanced(tuning: ChainTuning, results: Sequence[Arrays], costs: Costs) -> 
         tuning,
         direct=_paced(tuning.direct, direct, share * costs.gradient / costs.solve),
         block_chance=float(np.clip(1 - whole / _GOOD_INDEPENDENCE, *_BLOCK_CHANCE_LIMITS)),
-        skip_chance=min(whole / _FAIR_INDEPENDENCE, _MOST_SKIP_CHANCE),
+        skip_chance=float(np.clip(whole / _FAIR_INDEPENDENCE, *_SKIP_CHANCE_LIMITS)),
     )
     if not costs.surrogate:
         return tuning

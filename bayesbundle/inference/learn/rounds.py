@@ -8,7 +8,13 @@ from functools import partial, reduce
 import numpy as np
 
 from bayesbundle.inference.draw import nuts, tempering
-from bayesbundle.inference.draw.adaptation import ChainTuning, seeded, stacked, with_pooled_steps
+from bayesbundle.inference.draw.adaptation import (
+    ChainTuning,
+    pooled_factors,
+    seeded,
+    stacked,
+    with_pooled_steps,
+)
 from bayesbundle.inference.draw.interface import Chains, Request
 from bayesbundle.inference.draw.nuts_kernel import MAX_DEPTH
 from bayesbundle.inference.draw.tempering import POINT, REPLICA
@@ -239,19 +245,16 @@ class Rounds:
         self._retune(results)
 
     def _retune(self, results: Sequence[Arrays]) -> None:
-        """Fit the tuning to the rounds so far. Only an adaptation phase warps the coordinates and
-        fits proposals, since nothing later would use them otherwise."""
+        """Fit the tuning to the rounds so far. Those before an adaptation phase only train an
+        emulator for plain draws, so they tune the metric as the warm-up of those does."""
         tuning, chart = with_pooled_steps(self.tuning, results), self._chart
-        chart.add(
-            results,
-            self.history[-1],
-            tuning,
-            not self.surrogate or self.acceptance > _USABLE_ACCEPTANCE,
-        )
         if tuning.mixed_steps:
-            tuning = chart.with_warp(tuning, self.narrow_modes)
-            tuning = chart.with_proposals(
-                tuning, self.recent().points, self.narrow_modes, self.regions
-            )
-        tuning, self.points = temperatures.respaced(chart.with_metrics(tuning), results)
+            is_usable = not self.surrogate or self.acceptance > _USABLE_ACCEPTANCE
+            chart.add(results, self.history[-1], tuning, is_usable)
+            tuning = chart.with_metrics(chart.with_warp(tuning, self.narrow_modes))
+            recent = self.recent().points
+            tuning = chart.with_proposals(tuning, recent, self.narrow_modes, self.regions)
+        else:
+            tuning = pooled_factors(tuning, results, self.modes)
+        tuning, self.points = temperatures.respaced(tuning, results)
         self.tuning = balance.rebalanced(tuning, results, self.costs)

@@ -141,7 +141,7 @@ def fit_warp(points: Array, gradients: Array, homes: Array) -> Warp | None:
     from scipy import optimize
 
     offsets, size = _within_modes(points, homes), points.shape[1] * _STEPS
-    if not offsets.any(0).all():
+    if not np.ptp(points, axis=0).all():
         return None
     roughness = Roughness(points, gradients, homes)
     options, limits = {"maxiter": _ITERATIONS}, optimize.Bounds(-_HIGHEST, _HIGHEST)
@@ -151,6 +151,8 @@ def fit_warp(points: Array, gradients: Array, homes: Array) -> Warp | None:
                 roughness, np.zeros(size), jac=True, bounds=limits, options=options
             )
             warp = roughness.stretch.warp(best.x.reshape(-1, _STEPS, 1))
+            if not np.isfinite(warp.knots).all():
+                return None
             u = warp.warped(points)
             steps = _leapfrog_steps(_within_modes(u, homes), warp.gradients(u, gradients))
             return warp if steps < _WORTHWHILE * _leapfrog_steps(offsets, gradients) else None

@@ -7,6 +7,7 @@ step out from the draws, and where a solve fails, bisect back to the edge and lo
 An edge beyond which a state blows up is the model's own: there is no solution there to be missed.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,7 @@ from bayesbundle.runtime.jobs import SECOND, Jobs
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.coverage import high_density_floor
 from bayesbundle.verdict.facts import FailureEdge
+from bayesbundle.verdict.verification import TIGHTER
 
 # One step out is taken for every so many draws,
 _DRAWS_EACH = 8
@@ -32,6 +34,8 @@ _STEP_COUNT_LIMITS = (200, 600)
 _REACH = 0.5
 # This many bisections place an edge to a thousandth of the step.
 _BISECTIONS = 10
+# A blow-up is confirmed this share of the step past the edge.
+_PAST_THE_EDGE = 0.05
 # Failed solves are slow, and this many edges in one job settle the matter.
 _MOST_EDGES = 6
 # The solver's own codes for a failure are positive.
@@ -41,6 +45,7 @@ _WITHOUT_GRADIENT = (
     "the likelihood has a value and no finite gradient",
     "Look for a root, power or log of something that is zero",
 )
+_FALSE_BLOW_UP_REMEDY = "Rewrite its equation so that it turns back if it overshoots"
 
 
 def _evaluate(evaluator: Evaluator, point: Array, with_gradient: bool) -> tuple[float, int]:
@@ -51,6 +56,15 @@ def _evaluate(evaluator: Evaluator, point: Array, with_gradient: bool) -> tuple[
     if np.isfinite(lp) or context.last_failure:
         return lp, context.last_failure
     return lp, _NO_GRADIENT * bool(with_gradient and np.isfinite(evaluator.values(point)))
+
+
+def _blows_up_anyway(evaluator: Evaluator, density: LogDensity, point: Array) -> bool:
+    """Return whether a far more accurate solve fails there too. The solver's own error can carry a
+    state over an equilibrium, to where it does blow up. The cost is added to the evaluator's."""
+    tighter = Evaluator(replace(density, rtol=density.rtol / TIGHTER))
+    is_rejected = not np.isfinite(tighter.values(point))
+    evaluator.cost += tighter.cost
+    return is_rejected
 
 
 def _probe(density: LogDensity, with_gradient: bool, floor: float, pairs: Array) -> Arrays:
@@ -66,6 +80,9 @@ def _probe(density: LogDensity, with_gradient: bool, floor: float, pairs: Array)
                 cause = 0
                 break
             inside, outside = (inside, middle) if failure else (middle, outside)
+        past = outside + _PAST_THE_EDGE * (pairs[i, 1] - pairs[i, 0])
+        if cause == Cause.BLOW_UP and not _blows_up_anyway(evaluator, density, past):
+            cause = Cause.STEP_VANISHED
         causes[i] = cause
         if np.count_nonzero(causes[causes != Cause.BLOW_UP]) >= _MOST_EDGES:
             break
@@ -92,4 +109,6 @@ def failure_edge(
     evaluator = Evaluator(density)
     failed = _evaluate(evaluator, beside[is_edge.argmax()], with_gradient)[1] > 0
     cause, remedy = density.describe_failure(evaluator.context) if failed else _WITHOUT_GRADIENT
+    if gave_up.any() and evaluator.context.last_failure == Cause.BLOW_UP:
+        cause, remedy = f"{cause}, though not at a tighter tolerance", _FALSE_BLOW_UP_REMEDY
     return FailureEdge(float(is_edge.mean()), cause, remedy, is_blow_up=not gave_up.any())
