@@ -12,8 +12,8 @@ class Sampler:
     needs_gradient: bool = True
     # Whether it copes with bounds on a coordinate. If not, bounded parameters get a logit.
     handles_bounds: bool = True
-    # Whether it can carry on from an adaptation phase, with parallel tempering, delayed
-    # acceptance and steps of mixed lengths. Without that, NUTS and emcee still propose moves
+    # Whether it can carry on from an adaptation phase, with its warp, parallel tempering,
+    # delayed acceptance and mixed steps. Without that, NUTS and emcee still propose moves
     # between the modes that the search found.
     tempers: bool = False
     # Whether several of its chains can run at the same time in one process.

@@ -7,7 +7,8 @@ PETAB has a folder for each case, with its YAML file. Both print the rows of a M
 
 `parts` adapts once, and then draws from the same points for a fixed amount of counted work, with
 one part left out at a time. The figure is the least bulk ESS of any parameter for a second of that
-work. Counted work is the same on any machine, so it can be run on a busy one.
+work, in the median of five stretches: one long visit to a thin arm can cut a stretch's ESS tenfold.
+Counted work is the same on any machine, so it can be run on a busy one.
 
 `cores` runs one fit and records the counted cost of every job. A batch of jobs then takes its
 longest job or its even share, whichever is more, and the time between batches stays as it is.
@@ -38,7 +39,7 @@ from bayesbundle.runtime.jobs import SECOND, Jobs
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.verdict.diagnostics import convergence
 
-WORK = 8 * SECOND
+WORK, STRETCHES = 10 * SECOND, 5
 # A change of coordinates or of temperatures gets this many rounds to be tuned to.
 RETUNING_ROUNDS = 3
 CORES = (1, 2, 4, 16, 64)
@@ -69,7 +70,9 @@ def ess_a_second(rounds, tuning, emulated=True):
         draws.append(stacked(results, "draws")[:, :, 0])
         done = sum(x.shape[1] for x in draws)
         count = int(np.clip(done * (WORK / spent - 1), 5, 10 * done))
-    return convergence(np.hstack(draws))["ess_bulk"].min() * SECOND / spent
+    stretches = np.array_split(np.hstack(draws), STRETCHES, axis=1)
+    least = np.median([convergence(x)["ess_bulk"].min() for x in stretches])
+    return least * STRETCHES * SECOND / spent
 
 
 def retuned(rounds):

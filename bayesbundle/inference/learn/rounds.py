@@ -61,8 +61,8 @@ _FLOOR_QUANTILE = 0.02
 
 
 class Rounds:
-    """The state of the chains between rounds. The `surrogate` proposes each move and the `exact`
-    density accepts or rejects it. Without a surrogate, the solver does both."""
+    """The state of the chains between rounds. The `surrogate`, if there is one, proposes most
+    moves, and the `exact` density accepts or rejects them."""
 
     def __init__(
         self,
@@ -75,7 +75,8 @@ class Rounds:
         keep: Callable[[Chains], None],
     ) -> None:
         self.exact, self.jobs, self.rng = exact, jobs, rng
-        self.solve_cost, self.keep = solve_cost, keep
+        # Work is shared out by ratios of costs, so none may be zero.
+        self.solve_cost, self.keep = max(solve_cost, 1.0), keep
         # The modes are kept as the search found them, as narrowed to lie within the posterior, and
         # as fitted to the latest draws.
         self.found_modes = self.narrow_modes = self.modes = modes
@@ -195,23 +196,17 @@ class Rounds:
         self.points[: len(draws.points), 0] = draws.points[:, -1]
         if self.surrogate and self.surrogate.learns:
             points, rows = np.unique(draws.flat_points, axis=0, return_index=True)
-            errors = draws.stats["lp"].ravel()[rows] - Evaluator(self.surrogate.target).values(
-                points
-            )
-            self.surrogate.add(
-                self.solve(points[np.argsort(-errors, kind="stable")[:_WORST_DRAWS]])
-            )
+            guesses = Evaluator(self.surrogate.target).values(points)
+            lowest = np.argsort(guesses - draws.stats["lp"].ravel()[rows], kind="stable")
+            self.surrogate.add(self.solve(points[lowest[:_WORST_DRAWS]]))
 
     def affordable(self, sweeps: int, most_cost: float) -> int:
         """Choose the next round's share of direct moves and their depth. Return how many of these
         sweeps a chain can then make at this cost."""
         costs = self.costs
-        depth = np.clip(
-            np.log2(most_cost / _FEWEST_SWEEPS / costs.gradient), _LEAST_DEPTH, MAX_DEPTH
-        )
-        self.tuning = replace(
-            self.tuning, direct=replace(self.tuning.direct, most_depth=int(depth))
-        )
+        depth = int(np.log2(most_cost / _FEWEST_SWEEPS / costs.gradient))
+        direct = replace(self.tuning.direct, most_depth=min(max(depth, _LEAST_DEPTH), MAX_DEPTH))
+        self.tuning = replace(self.tuning, direct=direct)
         if self.surrogate:
             self.tuning = balance.with_direct_share(self.tuning, self.acceptance, costs)
         self.sweep_cost = self._overrun * balance.sweep_cost(self.tuning, costs)
