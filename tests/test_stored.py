@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayesbundle as bb
-from bayesbundle.inference.draw.tempering_kernel import STATS
+from bayesbundle.inference.draw.moves_kernel import STATS
 from bayesbundle.inference.old_checkpoints import migrated
 from bayesbundle.training.checkpoint import TrainingCheckpoint
 

@@ -23,6 +23,7 @@ class Pace:
         n_proposals: The independence proposals before and after each of those.
         usual_depth: The log to base 2 of the leapfrog steps in one. Short moves take fewer.
         most_depth: The depth at which a trajectory is stopped.
+        full_chance: The probability that one with shortened steps may take more than the usual.
     """
 
     steps: Array
@@ -30,6 +31,7 @@ class Pace:
     n_proposals: int = 1
     usual_depth: float = 3.0
     most_depth: int = MAX_DEPTH
+    full_chance: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,6 +62,7 @@ class Mover(Struct):
     n_proposals: int
     usual_depth: float
     most_depth: int
+    full_chance: float
 
     # This counts how often each replica's step size has adapted.
     adaptations: Doubles
@@ -228,10 +229,14 @@ def _long_move(s: Replicas, m: Mover, k: int, is_direct: bool) -> None:
     """Move the chain's `current` by full NUTS transitions between independence proposals. The
     sequence is a palindrome, so it is reversible."""
     c, shrink, depth = s.chain, 1.0, m.most_depth
+    is_countable = not s.mixed_steps
     if s.mixed_steps and uniform(c) < _SHORTENED_SHARE:
         shrink = _SHORTEST ** uniform(c)
-        # A narrow region is also short, so the usual number of steps will do.
-        depth = min(int(m.usual_depth + 0.5), depth)
+        # The usual number of steps will cross a narrow region. Only a trajectory of full length
+        # reaches one from afar, though, so only such a one tests for divergences.
+        is_full = uniform(c) < m.full_chance
+        is_countable = is_full and shrink < _MUCH_SHORTER
+        depth = depth if is_full else min(int(m.usual_depth + 0.5), depth)
     step = m.steps[k] * shrink
     _independence_moves(s, m, is_direct and k == 0)
     for _ in range(m.repeats):
@@ -239,7 +244,7 @@ def _long_move(s: Replicas, m: Mover, k: int, is_direct: bool) -> None:
         if k == 0 and shrink == 1:
             m.n_transitions += 1
             m.n_steps += c.n_steps
-        if k == 0 and (shrink < _MUCH_SHORTER or not s.mixed_steps):
+        if k == 0 and is_countable:
             s.n_countable += 1
             if c.diverged:
                 s.n_divergent += 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesbundle.inference.draw.adaptation import ChainTuning, Pace, stacked
 from bayesbundle.inference.draw.moves_kernel import BLOCK, INDEPENDENCE, LONG
+from bayesbundle.runtime.jobs import SECOND
 from bayesbundle.runtime.types import Array, Arrays
 
 # Where there are blocks, independence proposals cost this share of a trajectory on each side of it.
@@ -22,6 +23,10 @@ _FAIR_INDEPENDENCE = 0.25
 # Some are always skipped, so that a chain can leave a point that has no gradient. Some are always
 # taken, for where the mixture is thin.
 _SKIP_CHANCE_LIMITS = (0.15, 0.9)
+# Trajectories with shortened steps run to their full length if a usual one costs less than this.
+_CHEAP_TRAJECTORY = 5e-5 * SECOND
+# Otherwise fewer do, but at least this share, since they are the test for divergences.
+_LEAST_FULL = 0.2
 # For each solve, a delayed move takes at most this many trajectories.
 _MOST_REPEATS = 6
 # A delayed move is followed by at most this many Metropolis moves. They get as much work as its
@@ -66,11 +71,15 @@ def acceptance_of(results: Sequence[Arrays], kind: int = LONG) -> float:
     return float(successes / tries) if tries else 0.0
 
 
-def _paced(pace: Pace, work: _MoveCounts, proposals_a_step: float) -> Pace:
+def _paced(pace: Pace, work: _MoveCounts, proposals_a_step: float, step_cost: float) -> Pace:
     """Return the pace with the round's depth, and so many proposals for each leapfrog step."""
     steps = work.usual_steps(pace)
-    n_proposals = int(np.clip(proposals_a_step * steps, 1, _MOST_PROPOSALS))
-    return replace(pace, usual_depth=float(np.log2(steps + 1)), n_proposals=n_proposals)
+    return replace(
+        pace,
+        usual_depth=float(np.log2(steps + 1)),
+        n_proposals=int(np.clip(proposals_a_step * steps, 1, _MOST_PROPOSALS)),
+        full_chance=float(np.clip(_CHEAP_TRAJECTORY / (steps * step_cost), _LEAST_FULL, 1)),
+    )
 
 
 def _move_cost(pace: Pace, gradient: float, value: float) -> float:
@@ -87,14 +96,15 @@ def rebalanced(tuning: ChainTuning, results: Sequence[Arrays], costs: Costs) -> 
     share = _PROPOSALS_SHARE * by_blocks * bool(tuning.blocks)
     tuning = replace(
         tuning,
-        direct=_paced(tuning.direct, direct, share * costs.gradient / costs.solve),
+        direct=_paced(tuning.direct, direct, share * costs.gradient / costs.solve, costs.gradient),
         block_chance=float(np.clip(1 - whole / _GOOD_INDEPENDENCE, *_BLOCK_CHANCE_LIMITS)),
         skip_chance=float(np.clip(whole / _FAIR_INDEPENDENCE, *_SKIP_CHANCE_LIMITS)),
     )
     if not costs.surrogate:
         return tuning
     assert tuning.delayed is not None
-    pace, acceptance = _paced(tuning.delayed, delayed, _PROPOSALS_SHARE), acceptance_of(results)
+    pace = _paced(tuning.delayed, delayed, _PROPOSALS_SHARE, costs.surrogate)
+    acceptance = acceptance_of(results)
     # A trajectory on the surrogate costs as much as this many solves.
     solves = 2**pace.usual_depth * costs.surrogate / costs.solve
     metropolis = np.clip(whole / _GOOD_INDEPENDENCE, _LEAST_METROPOLIS, 1) * solves
