@@ -31,13 +31,15 @@ _EVENING = 0.5
 class BlockMixture:
     """The coordinates `members` have, with probability weights[k], a normal distribution with the
     Cholesky factor factors[k] and the mean coefficients[k] @ [*(features @ point), 1]. There are as
-    many `features` as members, and their columns for the members are zero."""
+    many `features` as members, and their columns for the members are zero. `widths` are the members'
+    sds over all points."""
 
     members: Array
     features: Array
     weights: Array
     coefficients: Array
     factors: Array
+    widths: Array
 
     @classmethod
     def fit(
@@ -58,9 +60,8 @@ class BlockMixture:
             shares = special.softmax(terms, axis=0)
         coefficients[..., -1] -= coefficients[..., :-1] @ (whitening @ centre)
         weights = shares.sum(1) ** _EVENING + 1e-12
-        return cls(
-            members, whitening @ features, weights / weights.sum(), coefficients, _WIDER * factors
-        )
+        weights, factors = weights / weights.sum(), _WIDER * factors
+        return cls(members, whitening @ features, weights, coefficients, factors, own.std(0))
 
 
 def _whitening(given: Array) -> Array:

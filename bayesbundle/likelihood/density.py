@@ -11,11 +11,18 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.network_kernel import View
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.likelihood.coordinates import Coordinates
-from bayesbundle.likelihood.density_kernel import COORDINATE_COST, DensityContext, log_density
+from bayesbundle.likelihood.density_kernel import (
+    COORDINATE_COST,
+    DensityContext,
+    log_density,
+    log_prior,
+)
+from bayesbundle.likelihood.dependence import columns_touched
 from bayesbundle.likelihood.emulation import CellReadout, readout_of
-from bayesbundle.likelihood.interface import LogDensity
+from bayesbundle.likelihood.interface import LogDensity, Terms
 from bayesbundle.likelihood.layout import layout_of
 from bayesbundle.likelihood.routines import prior_routines, reach_of, value_names
+from bayesbundle.likelihood.target import context_for
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.ode.failures import describe
@@ -82,6 +89,14 @@ class Density(LogDensity):
     def readout(self) -> CellReadout:
         return readout_of(self.dataset)
 
+    @functools.cached_property
+    def terms(self) -> Terms | None:
+        """There is a term for each column in each group."""
+        if self.n_groups:
+            return None
+        touched = np.tile(columns_touched(self.dataset), len(self.dataset.groups))
+        return Terms(_Prior(self), touched)
+
     def describe_failure(self, context: DensityContext) -> tuple[str, str]:
         work = context.work
         return describe(self.dataset.spec.system, context.last_failure, work.culprit, work.t)
@@ -121,6 +136,26 @@ class Density(LogDensity):
         return context
 
 
+@dataclass(frozen=True, eq=False)
+class _Prior:
+    """A density's prior as a `Target`, without gradients."""
+
+    density: Density
+
+    function = log_prior
+
+    @property
+    def dimension(self) -> int:
+        return self.density.dimension
+
+    @property
+    def bounds(self) -> Array:
+        return self.density.bounds
+
+    def context(self) -> DensityContext:
+        return context_for(self.density)
+
+
 def solver_for(spec: ModelSpec, rtol: float, most_steps: int | None = None) -> Solver:
     """Return one thread's solver, which can give gradients in the estimated parameters."""
     taped = gradient_plan(spec.system, spec.priors).backward
@@ -146,7 +181,7 @@ def solver_context(dataset: Dataset, solver: Solver) -> DensityContext:
         views=[None] * n_groups,
         solver=solver,
         work=solver.work,
-        x=scratch(layout.n_entries),
+        **buffers(x=layout.n_entries, terms=n_groups * len(layout.blocks)),
         x_bar=scratch(max(group.n_entries for group in layout.groups)),
         **buffers(seen=seen, seen_bar=seen),
         **buffers(solution=outputs * (1 + len(system.inputs)), solution_bar=outputs),

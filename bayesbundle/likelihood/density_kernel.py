@@ -104,6 +104,8 @@ class DensityContext(Struct):
     # `x` holds every group's entries as the last evaluation left them. `x_bar` is for one group.
     x: Doubles
     x_bar: Doubles
+    # These are the log likelihoods (groups, blocks) as the last evaluation left them.
+    terms: Doubles
     seen: Doubles
     seen_bar: Doubles
     sums: Doubles
@@ -145,7 +147,9 @@ def observe_group(
             continue
         for i in range(count * block.n_seen):
             seen[i] = x[entries[i]]
-        total += observe(block, first, count, values, seen, c.sums, seen_bar)
+        term = observe(block, first, count, values, seen, c.sums, seen_bar)
+        c.terms[g * c.n_blocks + b] = term
+        total += term
         for i in range(count * block.n_seen):
             x_bar[entries[i]] += seen_bar[i]
         add(values_bar, 1.0, at(c.sums, 1), c.n_values)
@@ -310,14 +314,14 @@ def log_density(
     c: DensityContext, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
 ) -> None:
     """Evaluate the log posterior at q, as `Target` describes."""
-    log_prior, log_likelihood = constrain(c, q, c.values), 0.0
+    prior, likelihood = constrain(c, q, c.values), 0.0
     out[LOG_DENSITY] = out[LOG_LIKELIHOOD] = -math.inf
     c.work.cost = c.overhead
-    if math.isfinite(log_prior):
-        log_likelihood = _log_likelihood(c, with_gradient)
+    if math.isfinite(prior):
+        likelihood = _log_likelihood(c, with_gradient)
     out[COST] = c.work.cost
-    if not math.isfinite(log_prior + log_likelihood):
-        if math.isfinite(log_prior) and c.work.status == Cause.BLOW_UP:
+    if not math.isfinite(prior + likelihood):
+        if math.isfinite(prior) and c.work.status == Cause.BLOW_UP:
             out[LOG_LIKELIHOOD] = BLOWN_UP
         return
     if with_gradient:
@@ -326,4 +330,14 @@ def log_density(
         constrain_back(c, q, grad)
         if not math.isfinite(dot(grad, grad, c.dimension)):
             return
-    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = log_prior + beta * log_likelihood, log_likelihood
+    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = prior + beta * likelihood, likelihood
+
+
+@entry
+def log_prior(
+    c: DensityContext, q: Doubles, beta: float, with_gradient: int, out: Doubles, grad: Doubles
+) -> None:
+    """Evaluate the log prior alone at q, as `Target` describes, but without a gradient."""
+    value = constrain(c, q, c.values)
+    out[LOG_DENSITY], out[LOG_LIKELIHOOD] = value if math.isfinite(value) else -math.inf, 0.0
+    out[COST] = COORDINATE_COST * c.dimension

@@ -16,18 +16,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbundle.bundle.emulator import Emulator
-from bayesbundle.dataset.dataset import Dataset, states_read
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, name, names_in, replace, total, walk
-from bayesbundle.likelihood.coordinates import free, mappings
 from bayesbundle.likelihood.density_kernel import COORDINATE_COST
+from bayesbundle.likelihood.dependence import coordinates_behind, coordinates_read
 from bayesbundle.likelihood.emulation_kernel import EmulatedPart, Emulation, log_density
 from bayesbundle.likelihood.interface import LogDensity, Readout, ReadoutPart
 from bayesbundle.likelihood.layout import Cells, layout_of
-from bayesbundle.model.spec import ModelSpec
 from bayesbundle.native.kernels import buffers
-from bayesbundle.ode.dependence import inputs_behind
 from bayesbundle.runtime.types import Array
 
 # These operations may discard an argument, which therefore need not be finite.
@@ -80,12 +78,6 @@ class _Reading:
         return len(self.cells.group) * len(self.quantities)
 
 
-def _coordinates_behind(spec: ModelSpec, names: frozenset[str]) -> frozenset[int]:
-    """Return the coordinates on which the parameters among these names depend."""
-    needed = names_in(x.value for key, x in mappings(spec, False, False).items() if key in names)
-    return frozenset(i for i, key in enumerate(spec.shared) if free(key) in needed)
-
-
 def _split(needs: Sequence[frozenset[int]]) -> list[frozenset[int]]:
     """Return the inputs of some parts, such that each set in `needs` lies within one of them. There
     is one part with all the inputs, unless each can do with under half."""
@@ -107,16 +99,10 @@ class CellReadout(Readout):
 
     def __init__(self, dataset: Dataset) -> None:
         spec, layout = dataset.spec, layout_of(dataset)
-        readings, behind = [_Reading.of(x) for x in layout.parts], inputs_behind(spec.system)
-        needs = []
-        for reading in readings:
-            states = [
-                spec.system.states[i] for i, _ in states_read(spec, reading.cells.series).values()
-            ]
-            names = names_in(reading.quantities).union(*(behind[state] for state in states))
-            needs.append(_coordinates_behind(spec, names))
+        readings = [_Reading.of(x) for x in layout.parts]
+        needs = [coordinates_read(spec, r.cells.series, names_in(r.quantities)) for r in readings]
         used = names_in(x for r in readings for x in r.quantities) | set(spec.system.inputs)
-        self.inputs = np.array(sorted(_coordinates_behind(spec, used)), int)
+        self.inputs = np.array(sorted(coordinates_behind(spec, used)), int)
         split = _split(needs)
         homes = [[need <= inputs for inputs in split].index(True) for need in needs]
         by_part = [

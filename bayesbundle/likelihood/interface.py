@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.emulator import Emulator
+from bayesbundle.likelihood.target import Target
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.runtime.types import Array, Arrays
 
@@ -135,6 +136,15 @@ class Readout(ABC):
         """Return one thread's work space for `function`."""
 
 
+class Terms(NamedTuple):
+    """How a density is a sum: of a log `prior`, and of the `terms` that an evaluation leaves in its
+    context. `touched` (dimension, terms) says which of those each coordinate can change. A
+    coordinate whose prior is tied to another's touches them all."""
+
+    prior: Target
+    touched: Array
+
+
 @dataclass(frozen=True, eq=False)
 class LogDensity(ABC):
     """A posterior as a `Target`. Its states come from its `bundles` where they apply, and otherwise
@@ -197,6 +207,11 @@ class LogDensity(ABC):
     def equation_parameters(self) -> dict[int, str]:
         """The shared coordinates on which the solutions depend, with their names."""
         return {}
+
+    @property
+    def terms(self) -> Terms | None:
+        """How the density is a sum, if that is known."""
+        return None
 
     @property
     def uses_solver(self) -> bool:

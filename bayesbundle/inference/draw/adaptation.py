@@ -35,6 +35,15 @@ class Pace:
 
 
 @dataclass(frozen=True, eq=False)
+class Batches:
+    """Sets of blocks that one solve can try together. `chosen` (batches, blocks) marks each set's
+    blocks, and `touched` (blocks, terms) the terms of the likelihood that each block can change."""
+
+    chosen: Array
+    touched: Array
+
+
+@dataclass(frozen=True, eq=False)
 class ChainTuning:
     """The tuning that all chains share. `moves_kernel` describes the moves.
 
@@ -50,6 +59,8 @@ class ChainTuning:
         blocks: The sources of proposals for a few coordinates.
         block_weights: The probability of each block.
         block_chance: The probability that an independence proposal is a block's.
+        batches: The blocks that can be tried together, if there are enough.
+        batch_chance: The probability that a move consists of those.
         mixed_steps: Whether some trajectories take shorter steps, and some direct moves are short.
         short_chance: The probability that a move is short.
         n_metropolis: The Metropolis moves after each delayed move.
@@ -68,10 +79,16 @@ class ChainTuning:
     blocks: Sequence[BlockMixture] = ()
     block_weights: Sequence[float] = ()
     block_chance: float = 0.0
+    batches: Batches | None = None
+    batch_chance: float = 0.0
     mixed_steps: bool = False
     short_chance: float = 0.15
     n_metropolis: int = 1
     skip_chance: float = 0.0
+
+    @property
+    def surrogate_pace(self) -> Pace:
+        return self.delayed or self.direct
 
     @classmethod
     def untempered(cls, factor: Array, mixture: Mixture | None = None) -> "ChainTuning":
@@ -133,7 +150,7 @@ def pooled_steps(results: Sequence[Arrays], key: str = "steps") -> Array:
 def with_pooled_steps(tuning: ChainTuning, results: Sequence[Arrays]) -> ChainTuning:
     if "delayed_steps" in results[0]:
         steps = pooled_steps(results, "delayed_steps")
-        tuning = replace(tuning, delayed=replace(tuning.delayed or tuning.direct, steps=steps))
+        tuning = replace(tuning, delayed=replace(tuning.surrogate_pace, steps=steps))
     return replace(tuning, direct=replace(tuning.direct, steps=pooled_steps(results)))
 
 

@@ -27,6 +27,7 @@ class CompiledBlock(Struct):
     coefficients: Doubles
     factors: Doubles
     inverses: Doubles
+    widths: Doubles
 
     given: Doubles
     centres: Doubles

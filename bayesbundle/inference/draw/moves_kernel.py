@@ -9,6 +9,7 @@ surrogate, since only they can enter and leave a region that it wrongly calls un
 
 import math
 
+from bayesbundle.inference.draw.batch_kernel import CompiledBatches
 from bayesbundle.inference.draw.block_kernel import CompiledBlock
 from bayesbundle.inference.draw.mixture_kernel import CompiledMixture, choose
 from bayesbundle.inference.draw.nuts_kernel import (
@@ -32,7 +33,7 @@ STAT_LP, _ENERGY, _TREE_DEPTH, STAT_STEPS, STAT_DIVERGING, _RATE, _STEP_SIZE, N_
 # These are the kinds of proposal that the exact density accepts or rejects. The first two are
 # delayed moves. Short ones make progress where the surrogate or the metric is poor. The others are
 # the Metropolis moves, which need neither a gradient nor a surrogate.
-LONG, SHORT, INDEPENDENCE, BLOCK, RANDOM_WALK, KINDS = range(6)
+LONG, SHORT, INDEPENDENCE, BLOCK, RANDOM_WALK, BATCHES, KINDS = range(7)
 # Given a mixture, this share of Metropolis moves are independence proposals, not random walks.
 _INDEPENDENCE_SHARE = 0.6
 # Of the Metropolis moves after each delayed move, this many are kept as training examples.
@@ -66,9 +67,6 @@ class Mover(Struct):
 
     # This counts how often each replica's step size has adapted.
     adaptations: Doubles
-    # These count the moves of all replicas, and what they cost.
-    n_moves: int
-    cost: float
     # These count the first replica's transitions with a full step, and their leapfrog steps.
     n_transitions: int
     n_steps: int
@@ -87,6 +85,8 @@ class Replicas(Struct):
     blocks: list[CompiledBlock]
     block_weights: Doubles
     block_chance: float
+    batches: CompiledBatches
+    batch_chance: float
     mixed_steps: int
     short_chance: float
     n_metropolis: int
@@ -352,18 +352,20 @@ def _trajectory_move(s: Replicas, m: Mover, k: int, is_direct: bool) -> None:
 def move(s: Replicas, k: int, may_skip: bool) -> None:
     """Update replica k. If it `may_skip` the trajectory, it sometimes makes Metropolis moves alone.
     Which move is made never depends on the point."""
-    c, began = s.chain, s.chain.cost
+    c = s.chain
     c.beta = s.betas[k]
     _use_replica_metric(s, k)
+    if may_skip and s.batches and uniform(c) < s.batch_chance:
+        s.batches.propose(s.batches, c, at(s.points, k * c.d), s.trial)
+        _accept_or_reject(s, k, BATCHES, s.batches.log_ratio, True)
+        s.loaded = -1
+        return
     s.direct_due[k] += s.direct_share
     is_direct = s.direct_due[k] >= 1
     s.direct_due[k] -= is_direct
-    m = s.direct if is_direct else s.delayed
     if may_skip and s.skip_chance and uniform(c) < s.skip_chance:
         for _ in range(_IN_PLACE_OF_TRAJECTORY):
             _metropolis_move(s, k, False)
         s.loaded = -1
     else:
-        _trajectory_move(s, m, k, is_direct)
-    m.n_moves += 1
-    m.cost += c.cost - began
+        _trajectory_move(s, s.direct if is_direct else s.delayed, k, is_direct)

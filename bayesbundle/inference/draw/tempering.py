@@ -3,10 +3,14 @@
 A job takes and returns points in the target's own coordinates. Only the kernel sees a warp.
 """
 
+from typing import Any
+
 import numpy as np
 
-from bayesbundle.inference.draw import moves_kernel, tempering_kernel
+from bayesbundle.inference.draw import batch_kernel, moves_kernel, tempering_kernel
 from bayesbundle.inference.draw.adaptation import ChainTuning, Pace
+from bayesbundle.inference.draw.batch_kernel import CompiledBatches
+from bayesbundle.inference.draw.block_kernel import CompiledBlock
 from bayesbundle.inference.draw.compiled import compile_block, compile_mixture, make_chain
 from bayesbundle.inference.draw.interface import counts_of
 from bayesbundle.inference.draw.moves_kernel import (
@@ -34,7 +38,7 @@ _LEAST_TRAIL_GAP = 2
 # prior, the log likelihood, the point, and after that the entries that the data read.
 REPLICA, PRIOR, LIKELIHOOD, POINT = range(4)
 # A mover's counts come in this order.
-WORK = ("n_moves", "cost", "n_transitions", "n_steps")
+WORK = ("n_transitions", "n_steps")
 
 
 class _ChainRun:
@@ -49,16 +53,19 @@ class _ChainRun:
         bounds, n_replicas = self._warped(target.bounds), len(tuning.betas)
         factors = np.ascontiguousarray(tuning.factors)
         dense = factors.ndim == 3
+        blocks = [compile_block(block) for block in tuning.blocks]
         self.replicas = replicas = Replicas(
             chain=make_chain(bounds, dense, np.random.default_rng(seed)),
             direct=self._mover(self.exact, tuning.direct),
-            delayed=exact and self._mover(target, tuning.delayed or tuning.direct),
+            delayed=exact and self._mover(target, tuning.surrogate_pace),
             direct_share=tuning.direct_share if exact else 1.0,
             mixture=tuning.mixture and compile_mixture(tuning.mixture),
             n_blocks=len(tuning.blocks),
-            blocks=[compile_block(block) for block in tuning.blocks],
+            blocks=blocks,
             block_weights=np.array(tuning.block_weights, float),
             block_chance=tuning.block_chance,
+            batches=self._batches(blocks),
+            batch_chance=tuning.batch_chance,
             mixed_steps=tuning.mixed_steps,
             short_chance=tuning.short_chance,
             n_metropolis=tuning.n_metropolis,
@@ -75,13 +82,40 @@ class _ChainRun:
         # The replicas own the chain, so the chain need not keep them alive.
         replicas.chain.observer = Foreign(replicas.address, None)
 
-    def _mover(self, target: Target, pace: Pace) -> Mover:
+    def _compiled(self, target: Target) -> tuple[Any, Any]:
+        """Return the function and context of the target, in the chain's coordinates."""
         warped = self.tuning.warp and Warped(target, self.tuning.warp)
+        return (warped or target).function, warped.context() if warped else context_for(target)
+
+    def _mover(self, target: Target, pace: Pace) -> Mover:
+        function, context = self._compiled(target)
         return Mover(
-            function=(warped or target).function,
-            context=warped.context() if warped else context_for(target),
+            function=function,
+            context=context,
             **vars(pace) | {"steps": pace.steps.copy()},
             adaptations=np.zeros(len(pace.steps)),
+        )
+
+    def _batches(self, blocks: list[CompiledBlock]) -> CompiledBatches | None:
+        batches, d = self.tuning.batches, self.exact.dimension
+        if not (batches and blocks and isinstance(self.exact, LogDensity) and self.exact.terms):
+            return None
+        exact, prior = self._compiled(self.exact), self._compiled(self.exact.terms.prior)
+        n_terms = batches.touched.shape[1]
+        return CompiledBatches(
+            propose=batch_kernel.propose,
+            exact=exact[0],
+            exact_context=exact[1],
+            prior=prior[0],
+            prior_context=prior[1],
+            terms=context_for(self.exact).terms,
+            n_terms=n_terms,
+            n_blocks=len(blocks),
+            blocks=blocks,
+            touched=np.ascontiguousarray(batches.touched, float),
+            n_batches=len(batches.chosen),
+            chosen=batches.chosen.astype(np.int64),
+            **buffers(held_terms=n_terms, single=d, joint=d, prior_changes=len(blocks)),
         )
 
     def _warped(self, points: Array) -> Array:
@@ -169,7 +203,7 @@ def explore(
     exact solves are kept as `examples`."""
     run, d = _ChainRun(target, exact, tuning, points, seed), target.dimension
     replicas, movers = run.replicas, (run.replicas.direct, run.replicas.delayed or Mover())
-    steps = count * replicas.direct_share * 2**tuning.direct.usual_depth
+    steps = count * (1 - tuning.batch_chance) * replicas.direct_share * 2**tuning.direct.usual_depth
     trail = np.zeros((2 * _MOST_TRAIL * tuning.mixed_steps, 1 + 2 * d))
     entries = context_for(run.exact).x if isinstance(run.exact, LogDensity) else np.zeros(0)
     room = 2 * (1 + METROPOLIS_KEPT) * count * bool(exact) + len(trail)
@@ -181,6 +215,7 @@ def explore(
     replicas.entries, replicas.n_entries = entries, len(entries)
     result = run.sweeps(count, 1, len(tuning.betas))
 
+    batches = replicas.batches or CompiledBatches()
     examples = examples[: replicas.n_examples].copy()
     examples[:, PRIOR] -= run.log_jacobian(examples[:, POINT : POINT + d])
     examples[:, POINT : POINT + d] = run.unwarped(examples[:, POINT : POINT + d])
@@ -191,6 +226,7 @@ def explore(
         "moves": replicas.moves.reshape(-1, 2),
         "swaps": replicas.swaps.reshape(-1, 2),
         "work": np.array([[getattr(mover, key) for key in WORK] for mover in movers], float),
+        "batched": np.array([batches.n_tried, batches.n_accepted]),
         "examples": examples,
         "trail": run.unwarped(u),
         "trail_lp": lps[:, 0] - run.log_jacobian(u),

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesbundle.inference.draw.adaptation import ChainTuning, Pace, stacked
+from bayesbundle.inference.draw.batch_kernel import BATCHES_A_MOVE
 from bayesbundle.inference.draw.moves_kernel import BLOCK, INDEPENDENCE, LONG
 from bayesbundle.runtime.jobs import SECOND
 from bayesbundle.runtime.types import Array, Arrays
 
 # Where there are blocks, independence proposals cost this share of a trajectory on each side of it.
 _PROPOSALS_SHARE = 0.2
+# That share falls with their acceptance, to this part of itself.
+_LEAST_BLOCKS = 0.2
 # There are at most this many on each side.
 _MOST_PROPOSALS = 100
 # Proposals for all coordinates displace those for blocks as their acceptance rises toward this.
@@ -36,6 +39,8 @@ _MOST_METROPOLIS = 40
 _LEAST_METROPOLIS = 0.2
 # Beside a dear solver and a surrogate that is accepted this often, there are none.
 _RELIABLE = 0.85
+# Batches get this share of the work if all the need for blocks is theirs.
+_BATCH_WORK = 0.6
 # Direct moves get less of the work as delayed ones are accepted more often, up to this rate,
 _TRUSTED = 0.7
 # and within these limits. Each kind gives the surrogate examples that the other cannot.
@@ -44,10 +49,8 @@ _DIRECT_WORK_LIMITS = (0.1, 0.95)
 
 @dataclass(frozen=True)
 class _MoveCounts:
-    """What all chains spent on direct moves, or on delayed ones, as `tempering.WORK` lists it."""
+    """All chains' direct trajectories, or their delayed ones, as `tempering.WORK` counts them."""
 
-    n_moves: float
-    cost: float
     n_transitions: float
     n_steps: float
 
@@ -92,7 +95,7 @@ def rebalanced(tuning: ChainTuning, results: Sequence[Arrays], costs: Costs) -> 
     """Return the tuning with a mix of moves that relies on each as far as it has been accepted."""
     direct, delayed = (_MoveCounts(*row) for row in stacked(results, "work").sum(0).tolist())
     whole = acceptance_of(results, INDEPENDENCE)
-    by_blocks = np.clip(acceptance_of(results, BLOCK) / _GOOD_INDEPENDENCE, _LEAST_METROPOLIS, 1)
+    by_blocks = np.clip(acceptance_of(results, BLOCK) / _GOOD_INDEPENDENCE, _LEAST_BLOCKS, 1)
     share = _PROPOSALS_SHARE * by_blocks * bool(tuning.blocks)
     tuning = replace(
         tuning,
@@ -118,7 +121,7 @@ def rebalanced(tuning: ChainTuning, results: Sequence[Arrays], costs: Costs) -> 
 
 def move_costs(tuning: ChainTuning, costs: Costs) -> Array:
     """Return about what a direct move and a delayed one cost."""
-    delayed = _move_cost(tuning.delayed or tuning.direct, costs.surrogate, costs.surrogate)
+    delayed = _move_cost(tuning.surrogate_pace, costs.surrogate, costs.surrogate)
     delayed += (1 + tuning.n_metropolis) * costs.solve
     return np.array([_move_cost(tuning.direct, costs.gradient, costs.solve), delayed])
 
@@ -130,9 +133,25 @@ def with_direct_share(tuning: ChainTuning, acceptance: float, costs: Costs) -> C
     return replace(tuning, direct_share=float(moves[0] / moves.sum()))
 
 
-def sweep_cost(tuning: ChainTuning, costs: Costs) -> float:
-    """Return about what one sweep of one chain costs."""
+def _cost_without_batches(tuning: ChainTuning, costs: Costs) -> float:
     shares = [1 - tuning.skip_chance, 0.0]
     if costs.surrogate:
         shares = [tuning.direct_share, 1 - tuning.direct_share]
-    return float(move_costs(tuning, costs) @ shares) * min(len(tuning.betas), 2)
+    return float(move_costs(tuning, costs) @ shares)
+
+
+def with_batch_chance(tuning: ChainTuning, costs: Costs) -> ChainTuning:
+    """Return the tuning with as many moves by batches as their share of the work pays for."""
+    if not tuning.batches:
+        return replace(tuning, batch_chance=0.0)
+    work = _BATCH_WORK * float(tuning.batches.chosen.any(0) @ np.array(tuning.block_weights))
+    own = work / ((BATCHES_A_MOVE + 2) * costs.solve)
+    others = (1 - work) / _cost_without_batches(tuning, costs)
+    return replace(tuning, batch_chance=own / (own + others))
+
+
+def sweep_cost(tuning: ChainTuning, costs: Costs) -> float:
+    """Return about what one sweep of one chain costs."""
+    batches, others = (BATCHES_A_MOVE + 2) * costs.solve, _cost_without_batches(tuning, costs)
+    one_move = tuning.batch_chance * batches + (1 - tuning.batch_chance) * others
+    return one_move * min(len(tuning.betas), 2)

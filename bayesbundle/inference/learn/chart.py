@@ -119,4 +119,6 @@ class Chart:
         blocks, weights = proposals.fit_blocks(
             points, gradients, self._coupled, self._slowness, rng
         )
-        return replace(tuning, blocks=blocks, block_weights=weights)
+        terms = self._exact.terms
+        batches = terms and proposals.batches_of(blocks, weights, terms.touched, rng)
+        return replace(tuning, blocks=blocks, block_weights=weights, batches=batches)

@@ -85,7 +85,8 @@ def with_warp(
     warp = fit_warp(some.points, some.gradients, _homes(modes, some.points))
     change = _stretches(warp, some.points) / _stretches(tuning.warp, some.points)
     factors = tuning.factors * change[:, None]
-    return replace(tuning, warp=warp, factors=factors, mixture=None, blocks=(), block_weights=())
+    unfitted = replace(tuning, mixture=None, blocks=(), block_weights=(), batches=None)
+    return replace(unfitted, warp=warp, factors=factors)
 
 
 def _factor_for(gradients: Array, old: Array, bounds: Array) -> Array:

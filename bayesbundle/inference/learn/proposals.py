@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from bayesbundle.inference.block_mixture import BlockMixture
+from bayesbundle.inference.draw.adaptation import Batches
 from bayesbundle.inference.mixture import Mixture
 from bayesbundle.inference.search.optimiser import has_gauss_newton
 from bayesbundle.inference.shape import Shape
@@ -39,6 +40,10 @@ _EVEN_SHARE = 0.3
 _MOST_BLOCK_POINTS = 4000
 # and needs this many.
 _FEWEST_BLOCK_POINTS = 200
+# A batch pays for its extra solves with this many blocks.
+_FEWEST_BATCHED = 5
+# This many batches are made, so that overlapping blocks take turns.
+_BATCHES = 32
 # The ESS that tells how slow a coordinate is comes from at most this many draws of each chain.
 _MOST_DIAGNOSED = 600
 
@@ -121,13 +126,15 @@ def fit_blocks(
     common, counts = coupled @ coupled.T, coupled.sum(1)
     overlap = coupled * common / (counts + counts[:, None] - common)
     affinity = overlap * np.maximum(_correlations(points), _correlations(gradients))
-    chosen, slowest_first = set[tuple[int, ...]](), np.argsort(-slowness, kind="stable").tolist()
+    wanted, slowest_first = list[tuple[int, ...]](), np.argsort(-slowness, kind="stable").tolist()
     for sizes in (np.full(d, min(_LARGE, d - 1)), rng.choice(_SMALL, d)):
         left = set(range(d))
         for seed in slowest_first:
-            if seed in left and len(chosen) < _MOST_BLOCKS:
-                chosen.add(block := _block_around(seed, sizes[seed], affinity))
+            if seed in left:
+                wanted.append(block := _block_around(seed, sizes[seed], affinity))
                 left.difference_update(block)
+    # A coordinate that is tied to no other is the first to do without a block.
+    chosen = sorted(dict.fromkeys(wanted), key=lambda block: len(block) == 1)[:_MOST_BLOCKS]
     covered = np.bincount([i for block in chosen for i in block], minlength=d)
     forces, blocks = coupled * (gradients.T @ gradients), []
     for members in map(np.array, sorted(chosen)):
@@ -138,3 +145,27 @@ def fit_blocks(
     need = ((1 - _EVEN_SHARE) * slowness + _EVEN_SHARE / d) / np.maximum(covered, 1)
     weights = np.array([need[block.members].sum() for block in blocks])
     return blocks, (weights / weights.sum()).tolist()
+
+
+def batches_of(
+    blocks: Sequence[BlockMixture],
+    weights: Sequence[float],
+    touched: Array,
+    rng: np.random.Generator,
+) -> Batches | None:
+    """Return random sets of blocks that are independent given the other coordinates, or None if
+    there are no large sets. `touched` is as in `Terms`."""
+    if len(blocks) < _FEWEST_BATCHED:
+        return None
+    own = np.array([touched[block.members].any(0) for block in blocks])
+    moved = np.array([np.isin(np.arange(len(touched)), block.members) for block in blocks])
+    # Nor may a block's proposal depend on a coordinate that moves at the same time.
+    read = moved | np.array([block.features.any(0) for block in blocks])
+    clashes = (own @ own.T) | (read @ moved.T) | (moved @ read.T)
+    usable = np.sum(~clashes, axis=1) >= _FEWEST_BATCHED - 1
+    chosen = np.zeros((_BATCHES, len(blocks)), bool)
+    for batch in chosen:
+        for b in rng.choice(len(blocks), len(blocks), replace=False, p=weights):
+            batch[b] = usable[b] and not clashes[b, batch].any()
+    chosen = chosen[chosen.sum(1) >= _FEWEST_BATCHED]
+    return Batches(chosen, own) if len(chosen) else None

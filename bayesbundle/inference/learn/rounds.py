@@ -209,6 +209,7 @@ class Rounds:
         self.tuning = replace(self.tuning, direct=direct)
         if self.surrogate:
             self.tuning = balance.with_direct_share(self.tuning, self.acceptance, costs)
+        self.tuning = balance.with_batch_chance(self.tuning, costs)
         self.sweep_cost = self._overrun * balance.sweep_cost(self.tuning, costs)
         return int(np.clip(most_cost / self.sweep_cost, _FEWEST_SWEEPS, sweeps))
 

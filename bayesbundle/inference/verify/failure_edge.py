@@ -1,8 +1,8 @@
 """Looking for a place where failed solves cut the posterior off.
 
 A sampler takes a failed solve for a point of zero density. That is right where the density has
-faded anyway. It is wrong where a likely point lies next to a failure. So
-step out from the draws, and where a solve fails, bisect back to the edge and look at the density.
+faded anyway. It is wrong where a likely point lies next to a failure. So step out from the draws,
+and where a solve fails, bisect back to the edge and look at the density.
 
 An edge beyond which a state blows up is the model's own: there is no solution there to be missed.
 """
@@ -59,12 +59,12 @@ def _evaluate(evaluator: Evaluator, point: Array, with_gradient: bool) -> tuple[
 
 
 def _blows_up_anyway(evaluator: Evaluator, density: LogDensity, point: Array) -> bool:
-    """Return whether a far more accurate solve fails there too. The solver's own error can carry a
+    """Return whether a far more accurate solve blows up too. The solver's own error can carry a
     state over an equilibrium, to where it does blow up. The cost is added to the evaluator's."""
     tighter = Evaluator(replace(density, rtol=density.rtol / TIGHTER))
-    is_rejected = not np.isfinite(tighter.values(point))
+    _, cause = _evaluate(tighter, point, False)
     evaluator.cost += tighter.cost
-    return is_rejected
+    return cause == Cause.BLOW_UP
 
 
 def _probe(density: LogDensity, with_gradient: bool, floor: float, pairs: Array) -> Arrays:
