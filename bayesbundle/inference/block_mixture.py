@@ -31,8 +31,8 @@ _EVENING = 0.5
 class BlockMixture:
     """The coordinates `members` have, with probability weights[k], a normal distribution with the
     Cholesky factor factors[k] and the mean coefficients[k] @ [*(features @ point), 1]. There are as
-    many `features` as members, and their columns for the members are zero. `widths` are the members'
-    sds over all points."""
+    many `features` as members, and their columns for the members are zero. `widths` are the
+    members' sds over all points."""
 
     members: Array
     features: Array

@@ -133,8 +133,10 @@ def fit_blocks(
             if seed in left:
                 wanted.append(block := _block_around(seed, sizes[seed], affinity))
                 left.difference_update(block)
-    # A coordinate that is tied to no other is the first to do without a block.
-    chosen = sorted(dict.fromkeys(wanted), key=lambda block: len(block) == 1)[:_MOST_BLOCKS]
+    # Blocks of one coordinate are counted apart, or many noise parameters would crowd out the rest.
+    alone = [block for block in dict.fromkeys(wanted) if len(block) == 1]
+    larger = [block for block in dict.fromkeys(wanted) if len(block) > 1]
+    chosen = larger[:_MOST_BLOCKS] + alone[: _MOST_BLOCKS // 2]
     covered = np.bincount([i for block in chosen for i in block], minlength=d)
     forces, blocks = coupled * (gradients.T @ gradients), []
     for members in map(np.array, sorted(chosen)):
