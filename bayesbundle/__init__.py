@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from bayesbundle.pyro.model import pyro_model as pyro_model
     from bayesbundle.pyro.verify import verify as verify
     from bayesbundle.report.corner_plot import plot_corner as plot_corner
+    from bayesbundle.report.curve_plot import plot_curves as plot_curves
     from bayesbundle.report.fit_plot import plot_fit as plot_fit
     from bayesbundle.report.page import write_report as write_report
     from bayesbundle.report.population_plots import plot_vpc as plot_vpc

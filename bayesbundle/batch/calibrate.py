@@ -120,6 +120,13 @@ def calibrate(
     """
     check_count("fits", fits, 20, _MOST_FITS)
     settings, design = Settings("nuts", engine, seed=seed), bind(spec_of(model), data)
+    design.spec.refuse_noise("calibrate")
+    for own in design.series:
+        if own.distribution.marginal or own.distribution.kind == "Hazard":
+            raise InputError(
+                f"{design.spec.source}: [observations] {own.column}: calibrate does not support "
+                "Hazard, Multinomial or correlation_time, whose cells cannot be drawn one by one."
+            )
     spec, core = design.spec, given_bundle(bundle, design.spec.system, engine)
     simulator, progress = _Simulator(design.columns, design.origin, int(seed)), progress or silent
     fitter, items = Fitter.of(spec, settings, simulator), [(i,) for i in range(fits)]

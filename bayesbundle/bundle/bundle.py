@@ -14,7 +14,7 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.ode import shipped
-from bayesbundle.ode.display import system_formulas, system_lines
+from bayesbundle.ode.display import Equations, system_formulas, system_lines
 from bayesbundle.ode.system import System
 from bayesbundle.runtime import notebook
 from bayesbundle.runtime.errors import InputError, check_choice, check_known, refusing
@@ -51,7 +51,7 @@ class Bundle:
     @property
     def states(self) -> tuple[str, ...]:
         """The states' names, in the order of a result's last axis."""
-        return self._core.system.states
+        return self._core.system.visible_states
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -66,7 +66,8 @@ class Bundle:
     @property
     def time_span(self) -> tuple[float, float]:
         """The first and the last time that the bundle covers."""
-        return self._core.system.start, self._core.end
+        system = self._core.system
+        return system.clock(system.start), system.clock(self._core.end)
 
     @property
     def form(self) -> str:
@@ -93,8 +94,9 @@ class Bundle:
         Args:
             t: Times within the time span.
         """
-        record, since = self._core.training, np.asarray(t, float) - self.time_span[0]
-        if not np.all((since >= 0) & (np.asarray(t) <= self.time_span[1])):
+        record, system = self._core.training, self._core.system
+        times = system.clock(np.asarray(t, float))
+        if not np.all(((since := times - system.start) >= 0) & (times <= self._core.end)):
             raise InputError(f"t is outside the time span, {self.time_span}. Ask within it.")
         if "residual" not in record:
             return np.where(since > 0, np.inf, 0.0)
@@ -123,21 +125,23 @@ class Bundle:
         """
         from bayesbundle.expressions.tensors import look_at
 
-        stacked = stack_inputs(self._core.system, inputs)
-        times = as_times(t, self.time_span, stacked)
+        core, system = self._core, self._core.system
+        stacked = stack_inputs(system, inputs)
+        times = as_times(t, system, core.end, stacked)
         if audit.current.get():
             from bayesbundle.bundle.flow_tensors import system_states
 
-            return system_states(self._core.system, self._core.schedule, times, self._core, stacked)
-        look_at(stacked, functools.partial(check_inside, self._core))
-        return self._core.at(times)(stacked)
+            return as_shown(system_states(system, core.schedule, times, core, stacked), system)
+        look_at(stacked, functools.partial(check_inside, core))
+        return as_shown(core.at(times)(stacked), system)
 
     def __repr__(self) -> str:
-        equations = (f"  {line}" for line in system_lines(self._core.system))
+        equations = (f"  {line}" for line in system_lines(Equations.of(self._core.system)))
         return "\n".join([self._title(), *equations, *self._facts()])
 
     def _repr_html_(self) -> str:
-        formulas = (x for lines in system_formulas(self._core.system).values() for x in lines)
+        parts = system_formulas(Equations.of(self._core.system))
+        formulas = (x for lines in parts.values() for x in lines)
         facts = notebook.paragraphs(["\n".join(self._facts())], "pre")
         return notebook.block([*notebook.paragraphs([self._title()], "b"), *formulas, *facts])
 
@@ -179,6 +183,8 @@ def bundle_core(bundle: Bundle | PathLike, system: System | None = None) -> Bund
         where, bundle = os.fspath(bundle), Bundle.load(bundle)
     if not isinstance(bundle, Bundle):
         raise InputError(f"bundle is a {type(bundle).__name__}. Pass a Bundle or a file's path.")
+    if system and system.noise:
+        raise InputError(f"{where}: a bundle holds no [noise]. Leave the bundle out.")
     difference = system and system.difference(bundle._core.system)
     if difference:
         raise InputError(
@@ -225,24 +231,31 @@ def as_tensor(value: Any, what: str) -> Tensor:
         return (value if torch.is_tensor(value) else torch.tensor(np.array(value, float))).double()
 
 
-def as_times(t: Any, span: tuple[float, float], model: Tensor = None) -> Tensor:
-    """Return t as a flat float64 tensor on the device of `model`, and refuse times outside
-    `span`."""
+def as_shown(states: Tensor, system: System) -> Tensor:
+    """Return the states (..., states) without the hidden ones."""
+    count = len(system.visible_states)
+    return states if count == len(system.states) else states[..., :count]
+
+
+def as_times(t: Any, system: System, end: float, model: Tensor = None) -> Tensor:
+    """Return t on the system's clock, as a flat float64 tensor on the device of `model`. Refuse
+    times before its start or after `end`."""
     from bayesbundle.expressions.tensors import look_at
 
     times = as_tensor(t, "t")
     if times.ndim > 1 or not times.numel():
         raise InputError(f"t has shape {tuple(times.shape)}. Give a time or a flat list of times.")
-    times = times.reshape(-1)
-    look_at(times, functools.partial(_check_times, span))
+    times, span = system.clock(times.reshape(-1)), (system.start, end)
+    look_at(times, functools.partial(_check_times, system, span))
     times = times + (times.clamp(*span) - times).detach()
     return times if model is None else times.to(model.device)
 
 
-def _check_times(span: tuple[float, float], values: Array) -> None:
+def _check_times(system: System, span: tuple[float, float], values: Array) -> None:
     # A float32 time may round to just past an end.
     (start, end), (early, late) = span, (1e-7 * abs(edge) for edge in span)
     for time in values[~((values >= start - early) & (values <= end + late) & np.isfinite(values))]:
+        time, start, end = map(system.clock, (time, start, end))
         raise InputError(
             f"t = {time:g} is outside the time span, {start:g} to {end:g}. Ask within it, or "
             "train a bundle with another [time] start or end."

@@ -276,13 +276,14 @@ def simulate(
         list[str] | None,
         _option("NAME=VALUE...", "Values to use. Default: nominal, or prior medians.", "--set"),
     ] = None,
+    seed: Seed = 0,
 ) -> None:
     """Solve the equations once."""
     from bayesbundle.cli import outputs
 
     at, given = read_times(times) if times else None, read_values(values or [])
     with outputs.folder(out, "simulate", model, data):
-        outputs.write_simulation(bb.simulate(model, at, data=data, values=given), out)
+        outputs.write_simulation(bb.simulate(model, at, data=data, values=given, seed=seed), out)
 
 
 @app.command("fit-many")

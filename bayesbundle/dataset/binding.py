@@ -27,10 +27,14 @@ from bayesbundle.dataset.dataset import (
 from bayesbundle.dataset.doubts import check_clock, doubts_of, marked_by_mdv
 from bayesbundle.dataset.event_table import RecordRows, RewrittenTable
 from bayesbundle.dataset.opening import check_model, open_table
+from bayesbundle.dataset.other_cells import complete, from_same_time
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, name, names_in
+from bayesbundle.expressions.names import labels_of
 from bayesbundle.model.distribution import VALUE
-from bayesbundle.model.spec import BEFORE, FILLED, STEADY, ModelSpec
+from bayesbundle.model.observations import counted_column
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.views import BEFORE, FILLED, STEADY
 from bayesbundle.ode.schedule import distinct, position, slack
 from bayesbundle.runtime.errors import InputError, InputWarning, place
 from bayesbundle.runtime.types import Array
@@ -42,6 +46,9 @@ def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
     spec, table = open_table(spec, data)
     check_model(spec, table, to_fit)
     dataset = _bound(spec, table)
+    for group in dataset.groups:
+        with place(spec.source):
+            spec.quantities.check(group.schedule, dataset.end)
     dataset = replace(dataset, doubts=(*dataset.doubts, *doubts_of(dataset, table)))
     for doubt in dataset.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=3)
@@ -122,6 +129,7 @@ class _Binder:
         self.spec, self.table, self.doubts = spec, table, list[str]()
         self.time_column = time_column(table, spec.time_columns)
         self.times, self.origin = times_for(spec, table, self.time_column)
+        self.times = spec.system.clock(self.times)
         self.times[np.abs(self.times - spec.start) <= slack(spec.start, spec.start)] = spec.start
         observations = spec.observations if observed else {}
         self.observed = {column: table.censored(column) for column in observations}
@@ -145,7 +153,8 @@ class _Binder:
         self._check_times()
         self._check_occasions()
         self._doubt_format()
-        self.labels = table.labels(spec.group_column) if spec.group_column else [""] * len(table)
+        self.labels: list[str | None] = [""] * len(table)
+        self.labels = table.labels(spec.group_column) if spec.group_column else self.labels
         dated, column = np.flatnonzero(~np.isnan(self.times)).tolist(), spec.group_column or ""
         self.rows = rows_by_label(table, column, self.labels, dated, "group")
         doubt_clock(table, self.time_column, self.rows.values())
@@ -187,8 +196,9 @@ class _Binder:
         self.table.refuse(undated, self.time_column, MISSING_TIME)
         early = self.seen & (self.times < self.spec.start)
         if early.any():
+            time, start = map(self.spec.system.clock, (self.times[early][0], self.spec.start))
             cause = (
-                f"time {self.times[early][0]:g} is before the start, {self.spec.start:g}. "
+                f"time {time:g} is before the start, {start:g}. "
                 "Set [time] start in the model file, or remove the row."
             )
             self.table.refuse(early, self.time_column, cause)
@@ -260,7 +270,7 @@ class _Binder:
         group, time = np.zeros(count, np.int64), np.zeros(count, np.int64)
         looks = spec.looks(distribution) | {spec.time: (spec.time, "")}
         views = sorted({view for _, view in looks.values()} - {""})
-        known = {own: look for own, look in looks.items() if look[0] not in spec.system.equations}
+        known = {own: x for own, x in looks.items() if x[0] in (spec.time, *spec.system.forcings)}
         data = {key: np.zeros(count) for key in (*known, *map(index_in, views))}
         for g, rows in enumerate(self.rows.values()):
             columns, times = functools.partial(self._columns, rows), groups[g].times
@@ -283,13 +293,16 @@ class _Binder:
                 forcing, then = spec.regimen.forcings.get(key), times[at[view]]
                 data[own][rows] = forcing.line(columns, then)[0] if forcing else then
         seen = ~np.isnan(values)
-        for key in sorted(distribution.names & spec.foreign.keys()):
+        for key in sorted(distribution.names):
+            counted = counted_column(key)
             if key in spec.covariates:
                 data[key] = np.array([g.covariates[key] for g in groups])[group]
-            else:
-                data[key] = self.numbers[key]
+            elif counted or key in spec.foreign:
+                data[key] = self.observed[counted][0] if counted else self.numbers[key]
+                if counted or labels_of(key):
+                    data[key] = from_same_time(data[key], seen, self.times, self.labels)
                 cause = f"this is empty, and {column!r} needs it. Fill it in or empty both."
-                self.table.refuse(seen & np.isnan(data[key]), key, cause)
+                self.table.refuse(seen & np.isnan(data[key]), counted or key, cause)
         data[VALUE], data[LIMIT] = _closed_limits(values, limits, distribution.discrete)
         seen &= ~np.isnan(data[VALUE])
         self._check_cells(column, data)
@@ -301,7 +314,9 @@ class _Binder:
             between = (data[LIMIT] == cells.AT_MOST) & (lower > floor)
             data[LIMIT][between], data[LOWER] = cells.BETWEEN, np.where(between, lower, values - 1)
         kept = {key: values[seen] for key, values in data.items()}
-        return Series(column, distribution, np.flatnonzero(seen), group[seen], time[seen], kept)
+        series = Series(column, distribution, np.flatnonzero(seen), group[seen], time[seen], kept)
+        complete(series, spec, self.table)
+        return series
 
     def _check_cells(self, column: str, data: dict[str, Array]) -> None:
         """Refuse what no values of the parameters could explain."""
@@ -335,7 +350,7 @@ class _Binder:
 
     def understood(self) -> dict[str, Array]:
         """Return the columns that the model uses, as they were understood."""
-        columns = {self.spec.time_columns[0]: self.times, **self.numbers}
+        columns = {self.spec.time_columns[0]: self.spec.system.clock(self.times), **self.numbers}
         if self.spec.group_column:
             columns[self.spec.group_column] = np.array([label or "" for label in self.labels])
         for column, (values, limits) in self.observed.items():

@@ -11,7 +11,8 @@ import numpy as np
 from bayesbundle.data import cells
 from bayesbundle.expressions.graph import ONE, Expr, name, where
 from bayesbundle.model.distribution import VALUE, Distribution
-from bayesbundle.model.spec import STEADY, ModelSpec
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.views import STEADY
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.runtime.types import Array, KeptOnWorkers
 
@@ -105,8 +106,8 @@ class Series:
 def states_read(spec: ModelSpec, series: Series) -> dict[str, tuple[int, Array]]:
     """Return, for each name of a state in a series' formulas, the state's place in the system and
     each cell's index into its group's times."""
-    looks, states = spec.looks(series.distribution).items(), spec.system.states
-    return {key: (states.index(x), series.index(view)) for key, (x, view) in looks if x in states}
+    looks, places = spec.looks(series.distribution).items(), spec.system.places
+    return {key: (places[x], series.index(view)) for key, (x, view) in looks if x in places}
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,12 @@ class Dataset(KeptOnWorkers):
     # These columns have one value in each group and are not used, so they might be covariates.
     candidates: dict[str, Array] = field(default_factory=dict)
     omitted: Omitted = field(default_factory=Omitted)
+    # If this data set is the filter of one with process noise, that one is here.
+    unfiltered: "Dataset | None" = None
+
+    def times_of(self, series: Series) -> Array:
+        """Return the time of each cell, as the user gave it."""
+        return self.spec.system.clock(series.data[self.spec.time])
 
     @property
     def end(self) -> float:

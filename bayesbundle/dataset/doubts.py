@@ -14,8 +14,10 @@ from bayesbundle.data.grid import UNIT, without_unit
 from bayesbundle.data.table import Table
 from bayesbundle.dataset.dataset import LIMIT, Dataset, Series, index_in
 from bayesbundle.expressions.graph import names_in, walk
-from bayesbundle.model.spec import BEFORE, FILLED, ModelSpec
+from bayesbundle.model.observations import HAS_EARLIER
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.tables import TRAINING_OPTIONS
+from bayesbundle.model.views import BEFORE, FILLED
 from bayesbundle.ode.switches import Switching
 from bayesbundle.runtime.errors import InputError, suggest
 from bayesbundle.runtime.types import Array
@@ -108,7 +110,7 @@ def _of_model(spec: ModelSpec) -> Iterator[str]:
         )
     users = [*spec.priors.values(), *spec.observations.values()]
     used = names_in(spec.definitions.values()).union(spec.system.inputs, *(x.names for x in users))
-    used |= names_in(rate for _, rate in spec.dose_rates)
+    used |= names_in(rate for _, rate in spec.dose_rates) | spec.quantities.names
     if unused := [key for key in spec.priors if key not in used]:
         yield (
             f"[priors] {', '.join(unused)}: nothing uses this, so the posterior will be the prior. "
@@ -243,6 +245,9 @@ def _of_first_count(dataset: Dataset, table: Table, series: Series, view: str) -
 
 def _of_counts(dataset: Dataset, table: Table) -> Iterator[str]:
     for series in dataset.series:
+        # These look at the cell before for other reasons than to count.
+        if series.distribution.kind == "Hazard" or HAS_EARLIER in series.data:
+            continue
         views = [view for view in (BEFORE, FILLED) if index_in(view) in series.data]
         doubts = (x for view in views for x in _of_first_count(dataset, table, series, view))
         yield from itertools.islice(doubts, 1)

@@ -10,6 +10,7 @@ from bayesbundle.dataset.dose_entries import DoseEntries, Doses
 from bayesbundle.dataset.event_compartments import Switched
 from bayesbundle.dataset.event_doses import Spans
 from bayesbundle.expressions.graph import ZERO, Expr, name, substitute
+from bayesbundle.expressions.names import is_hidden
 from bayesbundle.expressions.parse import parse, resolve
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
@@ -30,7 +31,12 @@ def add_resets(entries: DoseEntries) -> None:
             f"{spec.source}: [steady_start] cannot follow a reset, or a subject's late first "
             "row. Write the steady state into [initial], or give [time] start."
         )
-    for state, value in spec.table("initial").items():
+    if spec.system.delays or any(map(is_hidden, spec.system.states)):
+        raise InputError(
+            f"{spec.source}: a delay or a hazard cannot follow a reset, or a subject's late first "
+            "row. Give [time] start, and make each experiment a subject of its own."
+        )
+    for state, value in (x for x in spec.table("initial").items() if x[0] in spec.system.equations):
         (initial,) = substitute([resolve(parse(value), spec.system.known)], {spec.time: spec.start})
         _set_state(entries, state, initial, resets)
 

@@ -95,7 +95,7 @@ class _Rewriter:
 
     def __init__(self, spec: ModelSpec, table: Table, time: str, by: str | None) -> None:
         self.spec, self.table, self.time, self.rules = spec, table, time, table.options.rules
-        self.tables: dict[str, Any] = copy.deepcopy(spec.tables)
+        self.tables: dict[str, Any] = copy.deepcopy(spec.scalar)
         self.columns: dict[str, Any] = {}
         del self.tables["data"]
         named = [entry["amount"] for _, entry in entries_of(spec) if reads_rows(entry)]
@@ -250,7 +250,9 @@ class _Rewriter:
         difference."""
         system = self.spec.system
         rates = substitute(system.rates, dict.fromkeys([*system.states, *system.internal], 0))
-        return all(x is ZERO for x in (*system.initial_values, *rates)) and not system.events
+        is_still = all(x is ZERO for x in (*system.initial_values, *rates))
+        hidden = system.states != system.visible_states
+        return is_still and not (system.events or system.delays or system.noise or hidden)
 
     def rewrite(self, observed: bool) -> None:
         spec, table, line = self.spec, self.table, self.line
@@ -262,7 +264,7 @@ class _Rewriter:
         add_emptyings(entries, table, self.switched, doses.spans)
         self.tables["doses"] = dict(entries.doses)
         if entries.definitions:
-            self.tables["definitions"] = spec.tables.get("definitions", {}) | entries.definitions
+            self.tables["definitions"] = spec.scalar.get("definitions", {}) | entries.definitions
         # An additional dose has its row's lag and duration, and none of its measurements.
         timings = {x for dose in spec.regimen.doses for x in dose.parts[1:] if isinstance(x, str)}
         timings |= names_in(spec.regimen.formulas.values())

@@ -10,6 +10,7 @@ from bayesbundle.data.table import Options, Table, read_table
 from bayesbundle.dataset.dataset import lower_limit
 from bayesbundle.dataset.doubts import unknown_name
 from bayesbundle.dataset.event_table import as_plain
+from bayesbundle.dataset.indexed_columns import other_headers, with_entries
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.expressions.parse import label_test
 from bayesbundle.model.spec import ModelSpec
@@ -38,6 +39,8 @@ def open_table(
     items = [key for own in events.ITEMS.values() for key in own] + [events.DUR, *events.DATES]
     items = [*(items if is_events else ["EVID", "MDV"]), *tested]
     wanted += [key for key in items if key.casefold() not in map(str.casefold, wanted)]
+    entries = list(wanted)
+    wanted += other_headers(spec, wanted)
     table = read_table(spec.own_data if data is None else data, wanted, options, first_text)
     table.source = spec.source if data is None else table.source
     table.unit = spec.unit
@@ -46,6 +49,8 @@ def open_table(
         # A translation's table is plain already, and a condition named "total" is no summary.
         return spec, table
     if not is_events:
+        needed = [key for key in entries if observed or key not in spec.observations]
+        table = with_entries(table, spec, needed)
         columns = list(spec.observations) if observed else []
         return spec, filtered(plain_layout(table, spec.time_columns, columns, first_text), observed)
     if observed:

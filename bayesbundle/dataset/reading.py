@@ -8,7 +8,7 @@ import numpy as np
 from bayesbundle.data import cells
 from bayesbundle.dataset.dataset import LIMIT, Dataset
 from bayesbundle.expressions.arrays import by_name
-from bayesbundle.expressions.parse import is_name
+from bayesbundle.expressions.names import is_variable
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.schedule import LONG_AGO, Schedule
 from bayesbundle.ode.system import dose_name
@@ -38,7 +38,7 @@ def _span(times: Any) -> str:
 def short_form(dataset: Dataset) -> list[str]:
     """Return lines that say what was read and what was left out."""
     spec, omitted, series = dataset.spec, dataset.omitted, dataset.series
-    times = np.concatenate([s.data[spec.time] for s in series])
+    times = np.concatenate([dataset.times_of(s) for s in series])
     groups = f" in {_counted(len(dataset.groups), 'group')}" * bool(spec.group_column)
     since = f" {spec.unit_name} since {dataset.origin}" if dataset.origin else ""
     lines = [
@@ -54,7 +54,9 @@ def short_form(dataset: Dataset) -> list[str]:
 
 def _columns(dataset: Dataset) -> Iterator[str]:
     spec, read = dataset.spec, {s.column: s for s in dataset.series}
+    typed = spec.as_written.tables.get("observations", {})
     for column, text in spec.table("observations").items():
+        text = typed.get(column, text)
         if (series := read.get(column)) is None:
             yield f"  {column} ~ {text}: no values"
             continue
@@ -78,7 +80,7 @@ def _regimen(spec: ModelSpec, schedule: Schedule) -> Iterator[str]:
             if rate and k in ends and dose_name(i) not in system.durations:
                 given.append(f"{rate * (ends[k] - time):.6g} from {time:.6g} to {ends[k]:.6g}")
         yield f"doses of {dose.state}: {_some(given) or 'none'}"
-    for key in filter(is_name, system.forcings):
+    for key in filter(is_variable, system.forcings):
         levels = slots[f"{key} level"][times > LONG_AGO]
         changes = np.flatnonzero(np.diff(levels, prepend=np.nan))
         pairs = zip(levels[changes], times[times > LONG_AGO][changes], strict=True)
@@ -88,7 +90,7 @@ def _regimen(spec: ModelSpec, schedule: Schedule) -> Iterator[str]:
 def _groups(dataset: Dataset) -> Iterator[str]:
     spec = dataset.spec
     group = np.concatenate([s.group for s in dataset.series])
-    times = np.concatenate([s.data[spec.time] for s in dataset.series])
+    times = np.concatenate([dataset.times_of(s) for s in dataset.series])
     for g, own in enumerate(dataset.groups[:_MOST_GROUPS]):
         facts = [_counted(int(np.sum(group == g)), "observation")]
         facts[0] += f" at times {_span(times[group == g])}" if np.any(group == g) else ""
@@ -106,7 +108,7 @@ def long_form(dataset: Dataset) -> list[str]:
     own = [f"For each {spec.group_column}: {_some(list(spec.local))}"] * bool(spec.local)
     return [
         *short_form(dataset),
-        f"States, from time {spec.start:g}: {_some(spec.system.states)}",
+        f"States, from time {spec.system.clock(spec.start):g}: {_some(spec.system.visible_states)}",
         f"Parameters: {_some(list(spec.shared)) or 'none'}",
         *own,
         "Observed columns",
@@ -120,6 +122,6 @@ def cell_rows(dataset: Dataset) -> Iterator[tuple[Any, ...]]:
     """Yield the rows of cells.csv, whose header is CELL_COLUMNS."""
     signs, lines = {cells.EXACT: "", cells.ABOVE: ">"}, dataset.lines[1]
     for s in dataset.series:
-        parts = (s.group, s.data[dataset.spec.time], s.values, s.data[LIMIT], s.row)
+        parts = (s.group, dataset.times_of(s), s.values, s.data[LIMIT], s.row)
         for g, time, value, limit, row in zip(*(x.tolist() for x in parts), strict=True):
             yield dataset.groups[g].label, time, s.column, value, signs.get(limit, "<="), lines[row]

@@ -142,6 +142,8 @@ def as_expr(operand: Operand) -> Expr:
 
 def apply(op: str, *operands: Operand) -> Expr:
     args = tuple(map(as_expr, operands))
+    if op == "delay" and (args[0].op == "number" or args[1] is ZERO):
+        return args[0]
     if all(arg.op == "number" for arg in args):
         if op in _AS_TYPED and all(arg.value and math.isfinite(arg.value) for arg in args):
             # This is computed in decimals, so that 3*0.7 is the same number as 2.1.
@@ -188,6 +190,11 @@ def chain(a: Operand, b: Operand) -> Expr:
     a, b = as_expr(a), as_expr(b)
     plain = any(x.op == "number" and math.isfinite(x.value) for x in (a, b))
     return a * b if plain or (a.polynomial and b.polynomial) else apply("chain", a, b)
+
+
+def delayed(expr: Expr, lag: Expr) -> Expr:
+    """Return a node for delay(expr, lag). It can be written as text, and not evaluated."""
+    return apply("delay", expr, lag)
 
 
 def exp(x: Operand) -> Expr:

@@ -4,8 +4,9 @@ it was written, which a graph, with its constants folded, would not."""
 import ast
 import html
 
-from bayesbundle.expressions.names import GREEK, split_name
+from bayesbundle.expressions.names import GREEK, base_of, labels_of, split_name
 from bayesbundle.expressions.parse import Reader
+from bayesbundle.runtime.errors import InputError
 
 # Longer text is shown as it is: MathML does not break lines.
 _LONGEST = 300
@@ -28,6 +29,10 @@ def text(words: object) -> str:
 
 
 def symbol(name: str) -> str:
+    if name.endswith("'"):
+        return f"<msup>{symbol(name[:-1])}{_sign('′')}</msup>"
+    if labels := labels_of(name):
+        return f"<msub>{symbol(base_of(name))}{text(', '.join(x.strip() for x in labels))}</msub>"
     base, subscript = (
         f"<{(tag := 'mn' if part.isdigit() else 'mi')}>{html.escape(GREEK.get(part, part))}</{tag}>"
         for part in split_name(name)
@@ -119,7 +124,11 @@ def expression(source: object) -> str:
     """Typeset a number, expression or distribution that has been parsed without error before."""
     if len(str(source)) > _LONGEST:
         return text(source)
-    setter = _Setter(str(source))
+    try:
+        setter = _Setter(str(source))
+    except InputError:
+        # An array, or a subscript within a subscript, is shown as it was typed.
+        return text(source)
     return setter.at_least(setter.reader.root)
 
 

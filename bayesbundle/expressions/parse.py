@@ -21,6 +21,7 @@ from bayesbundle.expressions.graph import (
     walk,
     where,
 )
+from bayesbundle.expressions.names import NUMBER, QUOTED, SUBSCRIPT, WORD, is_name, is_variable
 from bayesbundle.runtime.errors import InputError, place
 
 # Python's parser recurses, so the length of a text is limited.
@@ -93,16 +94,21 @@ LOGIC: dict[str, Callable[[list[Expr]], Expr]] = {
     "or": lambda tests: 1 - math.prod((1 - test for test in tests), start=ONE),
     "not": lambda tests: 1 - tests[0],
 }
-# These look at other times than a row's own.
-_OF_OBSERVATIONS = ("change", "accrued", "steady")
-_NAME = r"[^\W\d]\w*"
-_QUOTED = r"""'[^']*'|"[^"]*\""""
-_TOKEN = re.compile(
-    rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|(!=|{_QUOTED}|\S)"
-)
+# These functions work only in some tables, which the rest of each message names.
+_PLACES = {
+    **dict.fromkeys(("change", "accrued", "steady"), "[observations]. Move it there"),
+    **dict.fromkeys(
+        ("time_of_maximum", "time_of_minimum", "integral", "at", "first_time", "spectral_radius"),
+        "[derived]. Move it there",
+    ),
+    **dict.fromkeys(("delay", "gamma_delay"), "equations, definitions, events and observations"),
+    "sum": "a model with [dimensions], as in sum(x[age], age). Add the terms with +",
+}
+_TOKEN = re.compile(rf"({NUMBER})|({WORD}(?:{SUBSCRIPT})?'?)|(!=|{QUOTED}|\S)")
 # Nobody begins an argument with a zero and more digits. Both skip labels, which may hold anything.
-_THOUSANDS = re.compile(rf"{_QUOTED}|(?<![\w.])(\d+,0\d+)")
-_SUPERSCRIPT = re.compile(rf"{_QUOTED}|([⁺⁻]?[⁰¹²³⁴-⁹]+)")
+_THOUSANDS = re.compile(rf"{QUOTED}|{SUBSCRIPT}|(?<![\w.])(\d+,0\d+)")
+_SUPERSCRIPT = re.compile(rf"{QUOTED}|{SUBSCRIPT}|([⁺⁻]?[⁰¹²³⁴-⁹]+)")
+_BESIDE_LABEL = re.compile(r"\s*([\[\],])\s*")
 _SIGNS = {"!=": "!=", "^": "**", "−": "-", "–": "-", "×": "*", "·": "*"}
 
 
@@ -117,8 +123,12 @@ def label_test(key: str) -> tuple[str, str] | None:
     return (column, label) if found and is_name(column) else None
 
 
-def is_name(text: object) -> bool:
-    return isinstance(text, str) and text.isidentifier() and bool(re.fullmatch(_NAME, text))
+def check_length(text: str) -> None:
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(
+            f"the expression has {len(text):,} characters and the limit is "
+            f"{MAX_CHARACTERS:,}. Move parts of it into [definitions]."
+        )
 
 
 class Reader:
@@ -126,11 +136,7 @@ class Reader:
     keywords, such as `lambda`, are ordinary names and Python's own literals are out of reach."""
 
     def __init__(self, text: str, functions: Functions) -> None:
-        if len(text) > MAX_CHARACTERS:
-            raise InputError(
-                f"the expression has {len(text):,} characters and the limit is "
-                f"{MAX_CHARACTERS:,}. Move parts of it into [definitions]."
-            )
+        check_length(text)
         self.shown = repr(text if len(text) < 80 else text[:77] + "...")
         self.functions = {**FUNCTIONS, **functions}
         self.words: dict[str, str | float] = {}
@@ -169,9 +175,9 @@ class Reader:
             key = f"q{len(self.labels)}"
             self.labels[key] = " ".join(sign[1:-1].split())
             return f" {key} "
-        if digits or (word and is_name(word)):
+        if digits or (word and is_variable(word)):
             key = f"w{len(self.words)}"
-            self.words[key] = word or float(digits)
+            self.words[key] = _BESIDE_LABEL.sub(r"\1", word) if word else float(digits)
             return f" {key} "
         if sign and sign in (*"+-*/(),<>=", *_SIGNS):
             return _SIGNS.get(sign, sign)
@@ -193,7 +199,15 @@ class Reader:
             "where(sex == 'F', x, y)."
         )
 
-    def _unknown(self, word: str) -> InputError:
+    def _unknown(self, word: str, args: list[ast.expr]) -> InputError:
+        if len(args) == 1 and isinstance(lagged := args[0], ast.BinOp):
+            first, lag = (self.words.get(getattr(x, "id", "")) for x in (lagged.left, lagged.right))
+            if isinstance(lagged.op, ast.Sub) and first in ("t", "time"):
+                lag = f"{lag:g}" if isinstance(lag, float) else lag or "lag"
+                return InputError(
+                    f"{word!r} is no function. For its value at an earlier time, write "
+                    f"delay({word}, {lag}). For a product, write {word}*(...)."
+                )
         if (meant := _SPELLINGS.get(word.lower(), word.lower())) in self.functions:
             return InputError(f"unknown function {word!r}. Write {meant}().")
         known = ", ".join(key for key in self.functions if not key.startswith("arc"))
@@ -260,10 +274,10 @@ class Reader:
         if word in _NOT_FINITE and not node.args:
             self._checked = lambda expr: expr
             return number(_NOT_FINITE[word])
-        if word in _OF_OBSERVATIONS and word not in self.functions:
-            raise InputError(f"{word}() works only in [observations]. Move it there.")
+        if word in _PLACES and word not in self.functions:
+            raise InputError(f"{word}() works only in {_PLACES[word]}.")
         if word not in self.functions:
-            raise self._unknown(word)
+            raise self._unknown(word, node.args)
         count, build = self.functions[word]
         if len(node.args) != count if count else len(node.args) < 2:
             raise InputError(f"{word}() takes {count or '2 or more'} argument(s) in {self.shown}.")

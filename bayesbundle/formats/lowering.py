@@ -5,9 +5,20 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bayesbundle.expressions.graph import ONE, ZERO, Expr, name, names_in, substitute, where
+from bayesbundle.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    fold,
+    name,
+    names_in,
+    rebuilt,
+    substitute,
+    where,
+)
 from bayesbundle.expressions.parse import LOGIC, dependency_order
 from bayesbundle.expressions.text import Writer
+from bayesbundle.formats.event_queue import EventQueue
 from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork
 from bayesbundle.runtime.errors import InputError
 
@@ -31,6 +42,24 @@ def _followers(keys: Collection[str], needs: Mapping[str, frozenset[str]]) -> se
         found.update(new)
         waiting += new
     return found
+
+
+def _in_turn(
+    needs: Mapping[str, frozenset[str]], given: Mapping[str, Expr], known: Mapping[str, Expr]
+) -> dict[str, Expr]:
+    """Return the symbols that have `needs` at a time up to the start, with each other written out.
+    Before the start a symbol follows the formula for its first value, and so does its past."""
+    values = dict(known)
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "delay":
+            return rebuilt(node, args)
+        return substitute(args[:1], {TIME.value: TIME - args[1]})[0]
+
+    times = {TIME.value: values.pop(TIME.value)}
+    for key in dependency_order(needs):
+        (values[key],) = fold(substitute([given[key]], values), visit)
+    return dict(zip(values, substitute(list(values.values()), times), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +100,7 @@ class Lowering:
         changed = network.changed.union(*(step.assignments for step in self._steps.values()))
         sizes = {key: frozenset([size]) for key, size in network.compartments.items()}
         rules = {key: expr.names for key, expr in network.assigned.items()}
-        self._moving = _followers({TIME.value, *changed}, sizes | rules)
+        self._moving = _followers({TIME.value, *changed, *network.algebraic}, sizes | rules)
         self._at_rest = self._values_at_start(setting.resting)
         self._at_start = self._at_rest if setting.lasting else self._values_at_start({})
         for key in list(network.names):
@@ -86,22 +115,23 @@ class Lowering:
         `first` values."""
         setting, given = self._setting, {**self.network.initial, **self.network.assigned, **first}
         varying = self._moving | _followers(first, {k: x.names for k, x in given.items()})
-        for key in sorted(varying - given.keys() - {TIME.value}):
+        # A symbol with an algebraic rule stays a name, which only other such rules may then read.
+        given = {key: x for key, x in given.items() if key not in self.network.algebraic}
+        for key in sorted(varying - given.keys() - {TIME.value, *self.network.algebraic}):
             raise InputError(f"{key!r} has no initial value. Give it one.")
         values = {TIME.value: (setting.start + setting.offset) * (1 - setting.rests)}
-        for key in dependency_order({k: x.names for k, x in given.items() if k in varying}):
-            (values[key],) = substitute([given[key]], values)
-        return values
+        needs = {key: x.names for key, x in given.items() if key in varying}
+        return values | _in_turn(needs, given, values)
 
     def _place(self, key: str, changed: bool) -> None:
         network = self.network
         compartment = network.compartments.get(key)
-        if key in network.assigned:
+        if key in network.assigned or key in network.algebraic:
             return
         if compartment in self._moving and key not in network.rates:
             state = self._amounts[key] = network.new_name(f"{key}_amount")
             self._equations[state] = network.flows.get(key, ZERO)
-            self._initial[state] = self._at_start[key] * self._at_start[compartment]
+            self._initial[state] = self._amount_at_start(key, compartment)
             self._definitions[key] = name(state) / name(compartment)
         elif changed:
             flow = network.flows.get(key, ZERO) / (name(compartment) if compartment else 1)
@@ -115,6 +145,39 @@ class Lowering:
         elif key == "pi":
             # The model file would take this name for 3.14159.
             raise InputError("'pi' has no value. Give it one.")
+
+    def _amount_at_start(self, key: str, compartment: str) -> Expr:
+        value, size = self._at_start[key], self._at_start.get(compartment, name(compartment))
+        return value.args[0] if value.op == "div" and value.args[1] is size else value * size
+
+    def _histories(self) -> dict[str, Expr]:
+        """Return the past of each state whose first value is a formula in time."""
+        network = self.network
+        given = {**network.initial, **network.assigned}
+        needs = {
+            k: x.names for k, x in given.items() if k in self._moving - network.algebraic.keys()
+        }
+        past = _in_turn(needs, given, {TIME.value: TIME})
+        states = {self._amounts.get(key, key): key for key in past}
+        return {
+            state: past[key] * past[network.compartments[key]] if state != key else past[key]
+            for state, key in states.items()
+            if state in self._equations and TIME.value in past[key].names
+        }
+
+    def _algebraic_tables(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the algebraic equations and their guesses."""
+        network = self.network
+        for key, value in (self._initial | self._definitions).items():
+            is_fixed = key in self._initial or key not in self._moving
+            for used in sorted(value.names & network.algebraic.keys()) if is_fixed else ():
+                raise InputError(
+                    f"the first value of {key!r} needs {used!r}, which an algebraic rule determines. "
+                    "That is not supported: give it a number."
+                )
+        first = {key: network.initial.get(key) for key in network.algebraic}
+        guesses = {key: x.value for key, x in first.items() if x and x.op == "number" and x.finite}
+        return {key: self.text(x) for key, x in network.algebraic.items()}, guesses
 
     def _written_out(self, exprs: Iterable[Expr]) -> list[Expr]:
         """Write out the definitions that change with time, in terms of the states."""
@@ -225,11 +288,16 @@ class Lowering:
         that is due. So an event that others could disturb is cut in two: one half, ahead of them
         all, only notes that it is due."""
         steps, notes, acts = self._steps_on_states(), {}, {}
+        is_queued = any(x.delay or x.priority for x in self.network.events.values())
+        queued = {}
         for key, event in self.network.events.items():
             # A half-made step must not make an event ready to fire again, so the trigger holds
             # meanwhile. That fires nothing, since the step goes first.
             unfinished = self._unfinished(steps, event.trigger)
             trigger = LOGIC["or"]([event.trigger, *unfinished]) if unfinished else event.trigger
+            if is_queued:
+                queued[key] = replace(event, trigger=trigger)
+                continue
             if not self._is_disturbed(event):
                 acts[key] = replace(event, trigger=trigger)
                 continue
@@ -244,6 +312,7 @@ class Lowering:
             note = replace(event, trigger=trigger, assignments=noted)
             notes[self.network.new_name(f"{key}_triggered")] = note
             acts[key] = NetworkEvent(due > 0.5, values | {due.value: ZERO})
+        acts |= EventQueue(self.network, self._memory, self._moving).lowered(queued)
         return steps | {
             key: replace(event, assignments=self._on_states(event.assignments))
             for key, event in (notes | acts).items()
@@ -263,7 +332,14 @@ class Lowering:
     def _used(self, events: Iterable[NetworkEvent]) -> frozenset[str]:
         """Return the names that the solution depends on, directly or through definitions."""
         exprs = [x for event in events for x in (event.trigger, *event.assignments.values())]
-        found = new = names_in([*exprs, *self._equations.values(), *self._initial.values()])
+        found = new = names_in(
+            [
+                *exprs,
+                *self._equations.values(),
+                *self._initial.values(),
+                *self.network.algebraic.values(),
+            ]
+        )
         while new:
             new = names_in(self._definitions[k] for k in new if k in self._definitions) - found
             found |= new
@@ -292,17 +368,24 @@ class Lowering:
             }
             for key, event in lowered.items()
         }
-        if not self._equations:
+        algebraic, guesses = self._algebraic_tables()
+        if not (self._equations or algebraic):
             # The model file needs a state.
             self._memory("nothing")
         steady_start = self._steady_start(lowered.values())
         entries = {key: self.entry(x) for key, x in self._definitions.items()}
         equations = {key: self.entry(x) for key, x in self._equations.items()}
         initial = {key: self.entry(x) for key, x in self._initial.items()}
+        has_delays = "delay(" in str(
+            [entries, equations, events, algebraic, self._writer.definitions]
+        )
+        history = {key: self.entry(x) for key, x in self._histories().items()} if has_delays else {}
         tables = {
             "time": {"name": self._time, "column": "time", "start": self._setting.start},
             "equations": equations,
-            "initial": initial,
+            "algebraic": algebraic,
+            "initial": initial | guesses,
+            "history": history,
             "events": events,
             "constants": {key: x for key, x in entries.items() if not isinstance(x, str)},
             "definitions": {key: x for key, x in entries.items() if isinstance(x, str)}

@@ -24,6 +24,9 @@ class NetworkEvent:
     at_start: bool = True
     persistent: bool = False
     early: bool = False
+    # It acts this long after its trigger. Of those that are due, the highest priority acts first.
+    delay: Expr | None = None
+    priority: Expr | None = None
 
 
 @dataclass(eq=False)
@@ -45,6 +48,8 @@ class ReactionNetwork:
     rates: dict[str, Expr] = field(default_factory=dict)
     # The derivative of a species' amount, by reactions.
     flows: dict[str, Expr] = field(default_factory=dict)
+    # Each symbol that an algebraic rule determines, with that rule's expression, which is zero.
+    algebraic: dict[str, Expr] = field(default_factory=dict)
     species: set[str] = field(default_factory=set)
     # The compartment of each species that is a concentration.
     compartments: dict[str, str] = field(default_factory=dict)

@@ -6,6 +6,10 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
 from bayesbundle.expressions.graph import (
     ONE,
     ZERO,
@@ -13,6 +17,7 @@ from bayesbundle.expressions.graph import (
     apply,
     fold,
     name,
+    names_in,
     number,
     rebuilt,
     substitute,
@@ -58,6 +63,15 @@ def _widened(trigger: Expr) -> Expr:
     return fold([trigger], visit)[0]
 
 
+def _behind(expr: Expr, assigned: Mapping[str, Expr]) -> frozenset[str]:
+    """Return the names that an expression reads, directly or through assignment rules."""
+    found = new = expr.names
+    while new:
+        new = names_in(assigned[key] for key in new if key in assigned) - found
+        found |= new
+    return found
+
+
 class _SbmlReader:
     def __init__(
         self, path: Path, model: Any, aliases: Mapping[str, str], reserved: Collection[str]
@@ -67,11 +81,13 @@ class _SbmlReader:
         self.doubts: list[str] = []
         self._symbols: dict[str, str] = {}
         self._rates_of: dict[str, str] = {}
+        self._algebraic: list[tuple[Any, Expr]] = []
         self._name_symbols()
         self._math = MathReader(model, self._symbols)
         self._read_values()
         self._read_rules()
         self._read_reactions()
+        self._match_algebraic_rules()
         for event in model.getListOfEvents():
             with self._at(event):
                 self._read_event(event)
@@ -184,11 +200,8 @@ class _SbmlReader:
         for rule in self._model.getListOfRules():
             with self._at(rule):
                 if rule.isAlgebraic() and rule.isSetMath():
-                    raise InputError(
-                        "algebraic rules are not supported. Solve it for one variable, and write "
-                        "an assignment rule."
-                    )
-                if rule.isSetMath():
+                    self._algebraic.append((rule, self._read(rule.getMath())))
+                elif rule.isSetMath():
                     key = self._target(rule.getVariable())
                     if key in network.rates or key in network.assigned:
                         raise InputError(f"{key!r} has two rules. Keep one.")
@@ -258,17 +271,59 @@ class _SbmlReader:
             raise InputError(f"the stoichiometry of {reference.getSpecies()!r} is not set. Set it.")
         return value
 
-    def _read_event(self, event: Any) -> None:
-        for what, part in (("delays", event.getDelay()), ("priorities", event.getPriority())):
-            given = part is not None and part.isSetMath()
-            if given and (what == "priorities" or self._read(part.getMath()) is not ZERO):
+    def _match_algebraic_rules(self) -> None:
+        """Give each algebraic rule a symbol that it reads, and that nothing else determines."""
+        model, network = self._model, self.network
+        lists = (
+            model.getListOfCompartments(),
+            model.getListOfSpecies(),
+            model.getListOfParameters(),
+        )
+        elements = [
+            x for own in (*lists, self._references) for x in own if x.getId() in self._symbols
+        ]
+        taken = {*network.assigned, *network.rates, *network.flows}
+        varying = [self._symbols[x.getId()] for x in elements if not x.getConstant()]
+        set_by_events = {
+            self._symbols.get(x.getVariable())
+            for event in model.getListOfEvents()
+            for x in event.getListOfEventAssignments()
+        }
+        free = [key for key in varying if key not in taken | set_by_events]
+        if not self._algebraic:
+            return
+        reads = [[key in _behind(x, network.assigned) for key in free] for _, x in self._algebraic]
+        holds = sparse.csr_matrix(np.reshape(reads, (len(reads), len(free))).astype(float))
+        columns = csgraph.maximum_bipartite_matching(holds, perm_type="column")
+        for (rule, expr), column in zip(self._algebraic, columns, strict=True):
+            if column < 0:
                 raise InputError(
-                    f"event {what} are not supported. Remove it, or use a second event."
+                    f"{self._where(rule)}: this rule determines no variable of its own. Give the "
+                    'one that it is for constant="false", and no other rule.'
                 )
+            network.algebraic[free[column]] = expr
+        for (rule, _), row in zip(self._algebraic, reads, strict=True):
+            if others := [
+                key
+                for key, read in zip(free, row, strict=True)
+                if read and key not in network.algebraic
+            ]:
+                raise InputError(
+                    f"{self._where(rule)}: this rule could also determine {others[0]!r}. Give each "
+                    'variable that it is not for constant="true".'
+                )
+
+    def _read_event(self, event: Any) -> None:
+        delay, priority = (
+            self._read(part.getMath()) if part is not None and part.isSetMath() else None
+            for part in (event.getDelay(), event.getPriority())
+        )
         trigger, assignments = event.getTrigger(), {}
         for assignment in event.getListOfEventAssignments():
             if (key := self._target(assignment.getVariable())) in self.network.assigned:
                 raise InputError(f"it sets {key!r}, which has an assignment rule. Keep one.")
+            if key in self.network.algebraic:
+                raise InputError(f"it sets {key!r}, which an algebraic rule determines. Keep one.")
             if key in assignments:
                 raise InputError(f"it sets {key!r} twice. Keep one.")
             if assignment.isSetMath():
@@ -280,12 +335,14 @@ class _SbmlReader:
                 at_start=not trigger.getInitialValue(),
                 persistent=trigger.getPersistent(),
                 early=event.getUseValuesFromTriggerTime(),
+                delay=None if delay is ZERO else delay,
+                priority=priority,
             )
 
     def _rate(self, key: str) -> Expr:
         network, compartment = self.network, self.network.compartments.get(key)
-        if key in network.assigned:
-            raise InputError(f"rateOf needs {key!r}, which has an assignment rule. Write it out.")
+        if key in network.assigned or key in network.algebraic:
+            raise InputError(f"rateOf needs {key!r}, which a rule determines. Write it out.")
         if key in network.rates or compartment is None:
             return network.rates.get(key) or network.flows.get(key, ZERO)
         dilution = name(key) * self._rate(compartment)
@@ -295,7 +352,7 @@ class _SbmlReader:
         network = self.network
         for compartment in self._model.getListOfCompartments():
             key = self._symbols[compartment.getId()]
-            if key not in network.initial and key not in network.assigned:
+            if key not in {*network.initial, *network.assigned, *network.algebraic}:
                 network.initial[key] = ONE
                 if compartment.getSpatialDimensionsAsDouble() != 0:
                     self._doubt(compartment, "it has no size, so that is taken to be 1.")

@@ -15,6 +15,8 @@ _DEEPEST = 2000
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 # This package is part of the core from Level 3 Version 2 on.
 _SUPPORTED = "l3v2extendedmath"
+# libSBML flattens a model that is composed of others by this package.
+_COMPOSED = "comp"
 # These packages, elements and attributes only draw or label a model.
 _COSMETIC_PACKAGES = ("layout", "render", "groups")
 _COSMETIC_ELEMENTS = (
@@ -50,7 +52,7 @@ def _core_namespace(tag: str, attributes: dict[str, str], line: int) -> str:
 
 def _package(uri: str) -> str | None:
     found = _PACKAGE.fullmatch(uri)
-    if found and found[1] != _SUPPORTED:
+    if found and found[1] not in (_SUPPORTED, _COMPOSED):
         return found[1]
     return "layout" if uri.startswith(_LEVEL_2_LAYOUT) else None
 
@@ -65,6 +67,8 @@ class _Core:
         self._scopes: list[dict[str, str | None]] = [{key: key for key in _COSMETIC_PACKAGES}]
         # How many of the open elements are left out.
         self._hidden, self._namespace = 0, ""
+        # A composed model may point to an element by its metaid.
+        self._is_composed = False
         parse_xml(raw, self._start, self._end, self._characters)
         self.text = "".join(self._parts)
 
@@ -73,7 +77,7 @@ class _Core:
         if package and package not in _COSMETIC_PACKAGES:
             raise InputError(
                 f"line {line}: the SBML package {package!r} is not supported. Export the model as "
-                "core SBML; a comp model can be flattened."
+                "core SBML."
             )
         return bool(package)
 
@@ -84,7 +88,7 @@ class _Core:
             is_foreign = value in _NAMESPACES.values() and value != self._namespace
             return not (is_foreign or _package(value))
         if not prefix:
-            return own not in _COSMETIC_ATTRIBUTES
+            return own not in _COSMETIC_ATTRIBUTES or (own == "metaid" and self._is_composed)
         # A package that is only declared changes nothing.
         if own == "required":
             return not self._scopes[-1].get(prefix)
@@ -94,6 +98,7 @@ class _Core:
         prefix, _, own = tag.rpartition(":")
         if len(self._scopes) == 1:
             self._namespace = _core_namespace(tag, attributes, line)
+            self._is_composed = any(f"/{_COMPOSED}/" in x for x in attributes.values())
         if self._hidden or own in _COSMETIC_ELEMENTS:
             self._hidden += 1
             return
@@ -102,6 +107,11 @@ class _Core:
         if len(self._scopes) > _DEEPEST:
             raise InputError(
                 f"line {line}: the XML is nested over {_DEEPEST:,} deep. Split that formula."
+            )
+        if own == "externalModelDefinition":
+            raise InputError(
+                f"line {line}: a model in another file is not supported. Copy it into this one, "
+                "or flatten the model."
             )
         if self._is_cosmetic(prefix, line):
             self._scopes.pop()
@@ -123,17 +133,31 @@ class _Core:
             self._parts.append(escape(text).replace("\n", " "))
 
 
+def _refuse_errors(document: Any, cause: str) -> None:
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isError() or error.isFatal():
+            detail = " ".join(error.getMessage().strip().splitlines()[-1].split()).rstrip(".")
+            raise InputError(
+                f"line {error.getLine()}: {cause}: {detail}. Mend it, or export the model again."
+            )
+
+
+def _flatten(document: Any) -> None:
+    """Write a composed model's parts into it. Their ids become those such as part__x."""
+    options = libsbml.ConversionProperties()
+    options.addOption("flatten comp", True)
+    if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
+        _refuse_errors(document, "its submodels cannot be flattened")
+        raise InputError("its submodels cannot be flattened. Export the model as core SBML.")
+
+
 def open_document(path: Path, raw: bytes) -> Any:
     """Return libSBML's document. It owns its model, so it must outlive any use of that."""
     with place(str(path)):
         document = libsbml.readSBMLFromString(_Core(raw).text)
-        for error in map(document.getError, range(document.getNumErrors())):
-            if error.isError() or error.isFatal():
-                detail = " ".join(error.getMessage().strip().splitlines()[-1].split()).rstrip(".")
-                raise InputError(
-                    f"line {error.getLine()}: not valid SBML: {detail}. Mend it, or export the "
-                    "model again."
-                )
+        _refuse_errors(document, "not valid SBML")
         if document.getModel() is None:
             raise InputError("there is no SBML model in it. Choose another file.")
+        if document.getPlugin(_COMPOSED) is not None:
+            _flatten(document)
     return document

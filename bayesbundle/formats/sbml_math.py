@@ -6,7 +6,7 @@ from typing import Any
 
 import libsbml
 
-from bayesbundle.expressions.graph import Expr, name, number, substitute
+from bayesbundle.expressions.graph import Expr, delayed, name, number, substitute
 from bayesbundle.expressions.parse import MAX_EXPANDED_SIZE
 from bayesbundle.formats.functions import call
 from bayesbundle.formats.reaction_network import TIME
@@ -86,7 +86,9 @@ class MathReader:
             return self._apply(node.getName(), args)
         function = _FUNCTIONS.get(kind, node.getName() or "lambda")
         if function == "delay":
-            raise InputError("delays are not supported. Stand a chain of states in for it.")
+            if len(args) != 2:
+                raise InputError("delay takes an expression and a lag. Mend it.")
+            return delayed(*args)
         if function == "rate_of":
             if len(args) != 1 or args[0].op != "name" or args[0] is TIME:
                 raise InputError("rateOf takes one name. Mend it.")

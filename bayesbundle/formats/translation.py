@@ -30,9 +30,6 @@ class Translation:
         self.files[path] = read_bytes(path)
         return self.files[path]
 
-    def has_changed(self) -> bool:
-        return any(read_bytes(path) != content for path, content in self.files.items())
-
     def parameter_table(self, values: Mapping[str, float]) -> str:
         """Return the text of the PEtab problem's parameter table, with these nominal values."""
         rows = [

@@ -15,6 +15,7 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Target
 from bayesbundle.posterior.core import PosteriorCore, checked_posterior, named_draws, summarise
+from bayesbundle.posterior.derived import with_derived
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.verification import Verification
@@ -116,11 +117,11 @@ class ModelAttempt(Attempt):
         return draws, labels, np.ones(coordinates.dimension, bool)
 
     def _with_source(self, core: PosteriorCore) -> PosteriorCore:
-        dataset = self._coordinates.dataset
+        dataset = self._coordinates.dataset.unfiltered or self._coordinates.dataset
         run = core.run | {
             "notes": [*dataset.doubts, *core.run["notes"]],
             "read": short_form(dataset),
             "model": dataset.spec.source,
             "data": dataset.source,
         }
-        return replace(core, run=run, dataset=dataset)
+        return with_derived(replace(core, run=run, dataset=dataset))

@@ -14,6 +14,7 @@ from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Dataset
+from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.inference.map_estimate import MapEstimate, estimate_of
 from bayesbundle.inference.search.model_search import ModelSearch
@@ -28,6 +29,7 @@ from bayesbundle.inference.settings import FULL, check_minutes, is_program
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.interface import LogDensity, converted
+from bayesbundle.likelihood.noise.filtered import filtered, is_approximate
 from bayesbundle.likelihood.target import Evaluator, densities_by_jobs
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.posterior.core import flatten
@@ -35,7 +37,8 @@ from bayesbundle.runtime.errors import UntrustworthyWarning, check_count
 from bayesbundle.runtime.jobs import SECOND, Jobs, open_jobs
 from bayesbundle.runtime.threads import OutOfTime
 from bayesbundle.runtime.types import Array, Arrays, PathLike, Progress
-from bayesbundle.verdict.optimum import COLLAPSED, check_runs, out_of_time
+from bayesbundle.verdict.findings import Finding
+from bayesbundle.verdict.optimum import APPROXIMATE_FILTER, COLLAPSED, check_runs, out_of_time
 
 # Two runs need polishing only once if their log densities differ by fewer nats than this.
 _SAME_LOG_DENSITY = 0.02
@@ -110,7 +113,7 @@ def _of_dataset(
 ) -> MapEstimate:
     """Find the MAP estimate of a model file."""
     rng = np.random.default_rng(seed)
-    non_centred, centred = Coordinates.of(dataset), Coordinates.of(dataset, 1.0)
+    non_centred, centred = (Coordinates.of(filtered(dataset), x) for x in (0.0, 1.0))
 
     def scales(values: Arrays) -> list[Array]:
         return evaluate(hierarchy_scales(centred), values | dataset.covariates)
@@ -125,9 +128,17 @@ def _of_dataset(
     if has_gauss_newton(density) and centred.in_box().boxed and not centred.hierarchical.any():
         density = replace(density, jacobian=False)
     search = ModelSearch(density, jobs, rng, count, hint=bundle)
-    return _maximise(
-        search, centred.names, lambda x: centred.join(centred.values(x)), collapse_test
+    more = [APPROXIMATE_FILTER] * is_approximate(dataset)
+    estimate = _maximise(
+        search, centred.names, lambda x: centred.join(centred.values(x)), collapse_test, more
     )
+    point = np.array([list(estimate.parameters.values())])
+    with suppress(OutOfTime):
+        found = derived_values(dataset.spec, dataset.groups, centred.split(point), dataset.end)
+        for key, (row,) in found.items():
+            names = [f"{key}[{x.label}]" for x in dataset.groups] if len(row) > 1 else [key]
+            estimate.derived.update(zip(names, row.tolist(), strict=True))
+    return estimate
 
 
 def _maximise(
@@ -135,6 +146,7 @@ def _maximise(
     names: list[str],
     values: Callable[[Array], Array],
     collapse_test: Callable[[], Callable[[Array], bool]],
+    more: Sequence[Finding] = (),
 ) -> MapEstimate:
     """Run the search, and polish its best end points on the density of the user's own parameters.
 
@@ -173,10 +185,9 @@ def _maximise(
             (highest,) = Evaluator(density.on(non_centred)).values(search.best()[None])
         errors, none = np.full(len(names), np.nan), np.zeros(len(names), bool)
         so_far = Optimum(values(best), highest, errors, none, none, none, unbounded=False)
-        return estimate_of(names, [so_far], [out_of_time(str(reason), missing)])
-    return estimate_of(
-        names, found, check_runs(search.runs.n_at_best, int(search.runs.is_independent.sum()))
-    )
+        return estimate_of(names, [so_far], [out_of_time(str(reason), missing), *more])
+    of_runs = check_runs(search.runs.n_at_best, int(search.runs.is_independent.sum()))
+    return estimate_of(names, found, [*of_runs, *more])
 
 
 def _without_jacobian(search: Search, density: LogDensity, count: int) -> LocalRuns:

@@ -1,7 +1,7 @@
 """`MapEstimate`: what `find_map` found."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -27,6 +27,7 @@ class MapEstimate:
         trustworthy: False if time ran out, or the density has no highest point.
         notes: Remarks and doubts, in plain words.
         findings: The same for programs, each a dict with a `code`, a `severity` and the `text`.
+        derived: The model's `[derived]` quantities there.
     """
 
     parameters: dict[str, float]
@@ -37,14 +38,16 @@ class MapEstimate:
     trustworthy: bool
     notes: list[str]
     findings: list[dict[str, str]]
+    derived: dict[str, float] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        width, lines = max(map(len, self.parameters)), []
+        width, lines = max(map(len, [*self.parameters, *self.derived])), []
         for key, value in self.parameters.items():
             error = self.standard_errors[key]
             margin = "" if np.isnan(error) else f" ± {error:.2g}"
             remark = " (on its bound)" if key in self.on_bound else ""
             lines.append(f"{key:<{width}}  {value:.6g}{margin}{remark}")
+        lines += [f"{key:<{width}}  {value:.6g}" for key, value in self.derived.items()]
         return "\n".join([*lines, f"log posterior {self.log_posterior:.4f}", *self.notes])
 
 

@@ -16,16 +16,29 @@ from bayesbundle.inference.runner import Runner
 from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.settings import Settings
 from bayesbundle.inference.verify.explained import explained_share
+from bayesbundle.inference.verify.particles import verify_by_particles
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
+from bayesbundle.likelihood.noise.filtered import filtered, is_approximate
+from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.training.task import common_schedule
+from bayesbundle.verdict.convergence import may_have_converged
+from bayesbundle.verdict.findings import Finding
 from bayesbundle.verdict.verification import Verification
 
 # A bridge with a standard error under this many nats needs no other estimate.
 _GOOD_BRIDGE = 0.05
 # The proposals for a population's evidence are fitted to this many draws.
 _EVIDENCE_DRAWS = 3000
+
+
+def _log_mean_weight(attempt: Attempt) -> tuple[float, float]:
+    """Return the log of the mean weight that verification found, and its standard error."""
+    errors = attempt.verification.errors[~np.isnan(attempt.verification.errors)]
+    weights, ess = np.exp(errors - errors.max()), np.nanmin(attempt.facts.summary["ess_bulk"])
+    error = weights.std() / weights.mean() / np.sqrt(min(ess, len(errors)))
+    return float(errors.max() + np.log(weights.mean())), float(error)
 
 
 class ModelFit(Fit):
@@ -39,9 +52,34 @@ class ModelFit(Fit):
         rng: np.random.Generator,
         jobs: Jobs,
     ) -> None:
-        effort, density = settings.effort, Density(Coordinates.of(dataset))
+        effort, density = settings.effort, Density(Coordinates.of(filtered(dataset)))
         search = ModelSearch(density, jobs, rng, effort.starts, effort.patience, given)
         super().__init__(search, [given] if given else [], settings, rng)
+        # An approximate filter's own attempt, from before particles weighed it.
+        self._unweighed: Attempt | None = None
+
+    def _finished(self, attempt: Attempt, *more: Finding) -> PosteriorCore:
+        if is_approximate(self.search.density.dataset) and attempt.verification.passed:
+            self._unweighed, attempt = attempt, self._weighed(attempt)
+        return super()._finished(attempt, *more)
+
+    def _weighed(self, attempt: Attempt) -> Attempt:
+        """Return the attempt as a particle filter corrects it, if it is worth that."""
+        if not may_have_converged(attempt.chains.points):
+            reason = "a particle filter weighs only chains that have converged"
+            verification = replace(
+                attempt.verification, outcome="failed", reason=reason, chosen=None
+            )
+        else:
+            with self.jobs.stage("verify"):
+                verification = verify_by_particles(
+                    self.jobs, attempt.setup, attempt.chains, self.rng
+                )
+        weighed, old = self._attempt_of(attempt.setup, attempt.chains, verification), attempt.facts
+        weighed.facts = replace(
+            weighed.facts, search=old.search, modes=old.modes, coverage=old.coverage
+        )
+        return weighed
 
     def _attempt_of(self, setup: Setup, chains: Chains, verification: Verification) -> Attempt:
         return ModelAttempt(setup, chains, verification)
@@ -66,11 +104,23 @@ class ModelFit(Fit):
         return replace(problem, has_subject_modes=any(several))
 
     def _explained_share(self, attempt: Attempt) -> float:
+        if self.search.density.dataset.unfiltered:
+            return np.nan
         best = attempt.chains.flat_points[np.argmax(attempt.chains.stats["lp"])]
         values = attempt.setup.exact.coordinates.values(best)
         return explained_share(self.search.density.dataset, values)
 
     def _evidence(self, attempt: Attempt, rng: np.random.Generator) -> tuple[float, float]:
+        """An approximate filter's evidence is multiplied by the mean of the particles' weights."""
+        if not self._unweighed:
+            return self._evidence_of(attempt, rng)
+        if not attempt.verification.passed:
+            return np.nan, np.nan
+        found, error = self._evidence_of(self._unweighed, rng)
+        (gain, gain_error), (own, _) = map(_log_mean_weight, (attempt, self._unweighed))
+        return found + gain - own, float(np.hypot(error, gain_error))
+
+    def _evidence_of(self, attempt: Attempt, rng: np.random.Generator) -> tuple[float, float]:
         """Where the bridge is rough, try the groups one by one."""
         bridged, density = super()._evidence(attempt, rng), self.search.density
         if bridged[1] < _GOOD_BRIDGE or density.n_groups < 2 or not density.dataset.spec.shared:

@@ -8,11 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.likelihood.density import solver_context, solver_for
 from bayesbundle.likelihood.density_kernel import DensityContext, log_likelihoods
+from bayesbundle.likelihood.noise.estimates import ParticleLikelihood
+from bayesbundle.likelihood.noise.filtered import filtered, is_approximate
 from bayesbundle.likelihood.routines import value_names
 from bayesbundle.likelihood.target import context_for
 from bayesbundle.model.model import Model, spec_of
@@ -22,7 +25,7 @@ from bayesbundle.ode.failures import describe
 from bayesbundle.runtime.errors import InputError, InputWarning
 from bayesbundle.runtime.files import read_bytes
 from bayesbundle.runtime.threads import core_count, in_chunks
-from bayesbundle.runtime.types import Array, PathLike
+from bayesbundle.runtime.types import Array, Arrays, PathLike
 
 # Rounding keeps the solver from holding a tighter tolerance than this.
 _TIGHTEST = 1e-12
@@ -32,6 +35,8 @@ _LOOSEST = 1e-2
 _CHUNK_COST = 2e7
 # A chunk holds at most so many numbers, to bound memory.
 _CHUNK_NUMBERS = 1_000_000
+# Where it takes particles, this many filters of this variance each give an sd of about 0.02 nats.
+_FILTERS, _FILTER_VARIANCE = 25, 0.01
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,19 @@ def _spec(model: _Source) -> ModelSpec:
 
 @functools.lru_cache(maxsize=8)
 def _likelihood(spec: ModelSpec, data: _Source, rtol: float) -> _Likelihood:
-    return _Likelihood(bind(spec, data.thing, to_fit=False), rtol)
+    return _Likelihood(filtered(bind(spec, data.thing, to_fit=False)), rtol)
+
+
+def _by_particles(dataset: Dataset, known: Arrays, shape: tuple[int, ...]) -> Array:
+    """Return the mean of several particle filters' estimates at each point, on the log scale."""
+    values = {k: np.broadcast_to(x, (_FILTERS, *shape, x.shape[-1])) for k, x in known.items()}
+    values["each filter"] = np.zeros((_FILTERS, *shape, 1))
+    likelihood = ParticleLikelihood(dataset, values, _FILTER_VARIANCE)
+    if likelihood.unresolved:
+        message = "The process noise needs shorter steps than there can be, so this is inexact."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    found = likelihood(values, np.random.default_rng(0)).reshape(_FILTERS, *shape)
+    return special.logsumexp(found, 0) - np.log(_FILTERS)
 
 
 def log_likelihood(
@@ -95,12 +112,14 @@ def log_likelihood(
 
     Returns:
         A float, or an array if some of `values` are arrays. Where the equations cannot be solved it
-        is -inf, with a warning that says why.
+        is -inf, with a warning that says why. With `[noise]` the hidden path is integrated out:
+        exactly if the model is linear and its observations normal, and otherwise by particles, to
+        about 0.02 nats.
     """
     if not (isinstance(rtol, float) and _TIGHTEST <= rtol <= _LOOSEST):
         raise InputError(f"rtol is {rtol!r}. Give a number from {_TIGHTEST:g} to {_LOOSEST:g}.")
     spec = _spec(source := _Source.of(model))
-    if spec.translation and not isinstance(model, Model) and spec.translation.has_changed():
+    if not isinstance(model, Model) and spec.has_changed():
         _spec.cache_clear()
         spec = _spec(source)
     given = Given(spec, values)
@@ -108,6 +127,9 @@ def log_likelihood(
     dataset, out = likelihood.dataset, np.zeros(given.shape).ravel()
     names, labels = value_names(dataset.spec), [group.label for group in dataset.groups]
     known = given.filled(dataset.spec, labels, dataset.covariates)
+    if dataset.unfiltered and is_approximate(dataset):
+        found = _by_particles(dataset.unfiltered, known, given.shape)
+        return found if given.shape else float(found)
     widths = {key: known[key].shape[-1] for key in names}
     flat = [np.broadcast_to(known[k], (*given.shape, w)).reshape(-1, w) for k, w in widths.items()]
 

@@ -1,13 +1,17 @@
 """A data set's likelihood cell by cell, in NumPy or torch. It computes what the compiled density
 does, and serves pointwise likelihoods, predictive draws and the Pyro model."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import special
 
 from bayesbundle.dataset.dataset import Dataset, Series, states_read
 from bayesbundle.expressions.arrays import evaluate, like, namespace
 from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.noise.estimates import fresh_states
+from bayesbundle.model.observations import HAS_EARLIER
 from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.runtime.types import Array, Tensor
 
@@ -16,7 +20,9 @@ def solve_groups(
     dataset: Dataset, values: Mapping[str, Array], rtol: float = WORKING
 ) -> list[Array]:
     """Return each group's states (..., its times, states) at these values of the parameters. One
-    solve serves all the groups of a condition."""
+    solve serves all the groups of a condition. With process noise, each path is a new one."""
+    if dataset.spec.system.noise and not dataset.unfiltered:
+        return fresh_states(dataset, values, np.random.default_rng(0))
     inputs, groups = Coordinates.of(dataset).inputs(values), dataset.groups
     system, found = dataset.spec.system, {}
     for members in dataset.conditions():
@@ -63,6 +69,22 @@ def pointwise(
     return terms
 
 
+def _correlated(
+    series: Series, known: Mapping[str, Array], shape: tuple[int, ...], rng: np.random.Generator
+) -> Array:
+    """Draw cells whose noise is correlated in time. How much narrower each is given the cell before
+    tells its correlation with that one."""
+    alone = series.distribution.marginal
+    assert alone is not None
+    (narrowing,) = evaluate([series.distribution.args[1] / alone.args[1]], known)
+    narrowing, scores = np.broadcast_to(narrowing, shape), rng.standard_normal(shape)
+    order = np.lexsort((series.time, series.group))
+    for earlier, cell in itertools.pairwise(order):
+        kept = np.sqrt(np.maximum(1 - narrowing[..., cell] ** 2, 0))
+        scores[..., cell] = kept * scores[..., earlier] + narrowing[..., cell] * scores[..., cell]
+    return alone.quantile(special.ndtr(scores), known)
+
+
 def simulate(
     dataset: Dataset, values: Mapping[str, Array], states: Sequence[Array], rng: np.random.Generator
 ) -> dict[str, Array]:
@@ -70,5 +92,12 @@ def simulate(
     drawn, batch = {}, states[0].shape[:-2]
     for series in dataset.series:
         known = cell_values(dataset, series, values, states)
-        drawn[series.column] = series.distribution.draw(rng, known, (*batch, len(series.row)))
+        alone, shape = (
+            series.distribution.marginal or series.distribution,
+            (*batch, len(series.row)),
+        )
+        if HAS_EARLIER in series.data:
+            drawn[series.column] = _correlated(series, known, shape, rng)
+        else:
+            drawn[series.column] = alone.draw(rng, known, shape)
     return drawn

@@ -4,7 +4,7 @@ import functools
 import math
 from typing import Any
 
-from bayesbundle.bundle.bundle import Bundle, as_times, bundle_core, stack_inputs
+from bayesbundle.bundle.bundle import Bundle, as_shown, as_times, bundle_core, stack_inputs
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
@@ -24,6 +24,7 @@ def parts_of(source: Bundle | Model) -> tuple[System, Schedule, BundleCore | Non
         bundle = bundle_core(source)
         return bundle.system, bundle.schedule, bundle
     spec = spec_of(source)
+    spec.refuse_noise("a single solution as a function of its inputs")
     return spec.system, _schedule(spec), None
 
 
@@ -44,5 +45,5 @@ def solve(source: Model | Bundle, t: Any, /, **inputs: Any) -> Tensor:
     from bayesbundle.bundle.flow_tensors import system_states
 
     system, schedule, bundle = parts_of(source)
-    stacked, times = stack_inputs(system, inputs), as_times(t, (system.start, math.inf))
-    return system_states(system, schedule, times, bundle, stacked)
+    stacked, times = stack_inputs(system, inputs), as_times(t, system, math.inf)
+    return as_shown(system_states(system, schedule, times, bundle, stacked), system)

@@ -21,8 +21,9 @@ from bayesbundle.expressions.graph import (
     where,
 )
 from bayesbundle.expressions.overflow import without_overflow
-from bayesbundle.expressions.parse import Functions, parse_call, resolve
+from bayesbundle.expressions.parse import parse_call, resolve
 from bayesbundle.model.families import FAMILIES, Bounds, Family
+from bayesbundle.model.ordered import ORDERED, ordered_family
 from bayesbundle.model.spellings import spelling_of
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
@@ -46,16 +47,24 @@ def _clip(y: Expr, bounds: Bounds) -> Expr:
     return y if high is None else apply("min", y, high)
 
 
+def _family(kind: str, count: int) -> Family:
+    """Return the family of this name, given how many arguments it has."""
+    return ordered_family(kind, max(count - 1, 1)) if kind in ORDERED else FAMILIES[kind]
+
+
 @dataclass(frozen=True, eq=False)
 class Distribution:
+    """If an observation's distribution is given other cells, its `marginal` is that without them."""
+
     kind: str
     args: tuple[Expr, ...]
     low: Expr | None = None
     high: Expr | None = None
+    marginal: "Distribution | None" = None
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.kind]
+        return _family(self.kind, len(self.args))
 
     @property
     def discrete(self) -> bool:
@@ -67,7 +76,8 @@ class Distribution:
 
     @property
     def names(self) -> frozenset[str]:
-        return names_in([*self.args, self.low or ZERO, self.high or ZERO])
+        others = self.marginal.args if self.marginal else ()
+        return names_in([*self.args, self.low or ZERO, self.high or ZERO, *others])
 
     @property
     def arguments(self) -> dict[str, Expr]:
@@ -98,7 +108,7 @@ class Distribution:
 
     def replaced(self, swaps: Mapping[Expr, Expr]) -> "Distribution":
         low, high = (bound and replace([bound], swaps)[0] for bound in (self.low, self.high))
-        return Distribution(self.kind, tuple(replace(self.args, swaps)), low, high)
+        return type(self)(self.kind, tuple(replace(self.args, swaps)), low, high)
 
     def contains(self, y: Expr) -> Expr:
         low, high = self.support
@@ -106,7 +116,8 @@ class Distribution:
         inside = above * (ONE if high is None else y <= high)
         return inside * (y > 0) if self.family.exponentiated else inside
 
-    def _tail(self, formula: Callable[..., Expr], y: Expr) -> Expr:
+    def _tail(self, formula: Callable[..., Expr] | None, y: Expr) -> Expr:
+        assert formula is not None
         return formula(_clip(y, self.family.support(*self.args)), *self.args)
 
     def log_mass(self, low: Expr | None, high: Expr | None) -> Expr:
@@ -176,16 +187,22 @@ class Distribution:
         return result
 
 
-def read_distribution(
-    source: object, known: Mapping[str, Expr], functions: Functions | None = None
+def read_distribution(source: object, known: Mapping[str, Expr]) -> Distribution:
+    return from_arguments(*parse_call(source, {}), known)
+
+
+def from_arguments(
+    kind: str, positional: list[Expr], keywords: Mapping[str, Expr], known: Mapping[str, Expr]
 ) -> Distribution:
-    kind, positional, keywords = parse_call(source, functions or {})
-    if kind not in FAMILIES:
+    if kind == "Multinomial":
+        raise InputError("Multinomial gives whole numbers. Use a continuous prior.")
+    if kind not in FAMILIES and kind not in ORDERED:
         raise InputError(f"unknown distribution {kind!r}. {spelling_of(kind)}")
-    wanted = FAMILIES[kind].arguments
+    family = _family(kind, len(positional))
+    wanted = family.arguments
     usage = f"Write {kind}({', '.join(wanted)})."
     given = dict(zip(wanted, positional, strict=False))
-    bounds = ("low", "high") if FAMILIES[kind].draw is None else ()
+    bounds = ("low", "high") if family.draw is None else ()
     for key, value in keywords.items():
         key = _BOUNDS.get(key, key)
         if key in given or key not in wanted + bounds:

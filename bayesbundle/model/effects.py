@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bayesbundle.expressions.graph import ONE, Expr, apply, log, name, total
-from bayesbundle.expressions.parse import is_name
+from bayesbundle.expressions.names import is_name
 from bayesbundle.model.distribution import Distribution, read_distribution
 from bayesbundle.model.tables import as_text, check_table
 from bayesbundle.runtime.errors import InputError, check_count, check_known, place

@@ -28,11 +28,14 @@ class Family:
     arguments: tuple[str, ...]
     positive: tuple[str, ...]
     log_density: Formula
-    log_cdf: Formula
-    log_survival: Formula
+    # A family without these two cannot be censored.
+    log_cdf: Formula | None = None
+    log_survival: Formula | None = None
     # Continuous families have a quantile function and counts a sampler, both in NumPy.
     quantile: Callable[..., Array] | None = None
     draw: Callable[..., Array] | None = None
+    # This is the mean of a family of counts.
+    mean: Formula = lambda first, *args: first
     support: Callable[..., Bounds] = lambda *args: (None, None)
     valid: Formula = lambda *args: ONE
     # Whether the last two arguments shift and stretch the value, or its log.
@@ -80,12 +83,13 @@ def _located(
 
 def _folded(argument: str, whole: Family) -> Family:
     quantile: Any = whole.quantile
+    survival: Any = whole.log_survival
     return Family(
         (argument,),
         (argument,),
         lambda y, scale: _LOG_2 + whole.log_density(y, ZERO, scale),
-        lambda y, scale: log(-apply("expm1", _LOG_2 + whole.log_survival(y, ZERO, scale))),
-        lambda y, scale: _LOG_2 + whole.log_survival(y, ZERO, scale),
+        lambda y, scale: log(-apply("expm1", _LOG_2 + survival(y, ZERO, scale))),
+        lambda y, scale: _LOG_2 + survival(y, ZERO, scale),
         lambda u, scale: -quantile((1 - u) / 2, 0, scale),
         support=_non_negative,
     )
@@ -94,12 +98,14 @@ def _folded(argument: str, whole: Family) -> Family:
 def _exponentiated(arguments: tuple[str, str], of_log: Family) -> Family:
     quantile: Any = of_log.quantile
     information: Any = of_log.information
+    cdf: Any = of_log.log_cdf
+    survival: Any = of_log.log_survival
     return Family(
         arguments,
         arguments[1:],
         lambda y, *args: of_log.log_density(log(y), *args) - log(y),
-        lambda y, *args: of_log.log_cdf(log(y), *args),
-        lambda y, *args: of_log.log_survival(log(y), *args),
+        lambda y, *args: cdf(log(y), *args),
+        lambda y, *args: survival(log(y), *args),
         lambda u, *args: np.exp(quantile(u, *args)),
         support=_non_negative,
         location_scale=True,
@@ -146,8 +152,12 @@ def _chance(p: Expr) -> Expr:
     return apply("min", apply("max", p, 0), 1)
 
 
+def _log_choices(n: Expr, y: Expr) -> Expr:
+    return -log1p(n) - apply("betaln", y + 1, n - y + 1)
+
+
 def _binomial(y: Expr, n: Expr, p: Expr) -> Expr:
-    ways = -log1p(n) - apply("betaln", y + 1, n - y + 1)
+    ways = _log_choices(n, y)
     return ways + _times_log(y, log(_chance(p))) + _times_log(n - y, log1p(-_chance(p)))
 
 
@@ -276,6 +286,7 @@ FAMILIES: dict[str, Family] = {
         lambda y, n, p: where(y < n, log(apply("betainc", n - y, y + 1, 1 - _chance(p))), 0),
         lambda y, n, p: where(y < n, log(apply("betainc", y + 1, n - y, _chance(p))), -math.inf),
         draw=lambda rng, n, p: rng.binomial(np.rint(n).astype(int), np.clip(p, 0, 1)),
+        mean=lambda n, p: n * p,
         support=lambda n, p: (ZERO, n),
         valid=lambda n, p: (n >= 0) * (p > -_ROUNDING) * (p < 1 + _ROUNDING),
         information=lambda y, n, p: [
@@ -295,5 +306,27 @@ FAMILIES: dict[str, Family] = {
             (m, _count_precision(y, m) * size / (_mean(m) + size)),
             (log(size), (_mean(m) / (_mean(m) + size)) ** 2),
         ],
+    ),
+    "BetaBinomial": Family(
+        ("n", "a", "b"),
+        ("a", "b"),
+        lambda y, n, a, b: (
+            _log_choices(n, y) + apply("betaln", y + a, n - y + b) - apply("betaln", a, b)
+        ),
+        draw=lambda rng, n, a, b: rng.binomial(np.rint(n).astype(int), rng.beta(a, b)),
+        mean=lambda n, a, b: n * a / (a + b),
+        support=lambda n, a, b: (ZERO, n),
+        valid=lambda n, a, b: n >= 0,
+    ),
+    # The value is one for an event at the row's time, and zero for none since the row before. Its
+    # draws count the events that one who stayed at risk for so long would have.
+    "Hazard": Family(
+        ("hazard", "cumulative"),
+        (),
+        lambda y, hazard, cumulative: _times_log(y, log(_mean(hazard))) - cumulative,
+        draw=lambda rng, hazard, cumulative: _poisson_draw(rng, cumulative),
+        mean=lambda hazard, cumulative: cumulative,
+        support=lambda hazard, cumulative: (ZERO, ONE),
+        valid=lambda hazard, cumulative: (hazard > -_ROUNDING) * (cumulative > -_ROUNDING),
     ),
 }

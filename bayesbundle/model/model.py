@@ -4,15 +4,15 @@ import copy
 import os
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from bayesbundle.formats.translate import translate
-from bayesbundle.model.display import formulas, regimen_lines
+from bayesbundle.model.display import formulas, model_lines
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.tables import TABLES, read_tables
 from bayesbundle.model.translated import doubts_of_translation
 from bayesbundle.ode import shipped
-from bayesbundle.ode.display import system_lines
 from bayesbundle.runtime import notebook
 from bayesbundle.runtime.errors import InputError, InputWarning
 from bayesbundle.runtime.types import PathLike
@@ -42,6 +42,12 @@ class Model:
         steady_start: The values that hold while the system first settles.
         nominal: Good guesses of parameters.
         scales: The parameters to show and maximise on a log scale.
+        dimensions: The labels that each index runs over.
+        history: Each delayed state's value before the start, as a formula in time.
+        algebraic: States that make an expression zero.
+        curves: Unknown functions.
+        noise: Each state's process noise.
+        derived: Numbers that sum a trajectory up, such as its peak.
 
     Examples:
         >>> Model(equations={"x": "-k*x"}, initial={"x": 1}, priors={"k": "LogNormal(0, 1)"},
@@ -69,6 +75,12 @@ class Model:
         steady_start: Table = None,
         nominal: Table = None,
         scales: Table = None,
+        dimensions: Table = None,
+        history: Table = None,
+        algebraic: Table = None,
+        curves: Table = None,
+        noise: Table = None,
+        derived: Table = None,
     ) -> None:
         given = locals()
         self._spec = ModelSpec({key: given[key] for key in TABLES if given[key] is not None})
@@ -89,13 +101,13 @@ class Model:
                 warnings.warn(doubt, InputWarning, stacklevel=2)
             return model_of(spec)
         tables = read_tables(shipped.find(path, shipped.MODELS, ".toml"))
-        return model_of(ModelSpec(tables, str(path)))
+        return model_of(ModelSpec(tables, str(path), folder=Path(path).parent))
 
     @property
     def states(self) -> tuple[str, ...]:
         """The states' names in the order of `[equations]`, which is that of a bundle's last
-        axis."""
-        return self._spec.system.states
+        axis. Algebraic states come after those."""
+        return self._spec.system.visible_states
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -108,11 +120,7 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self._spec
-        lines = system_lines(spec.system) + regimen_lines(spec)
-        lines += [f"{key} ~ {text}" for key, text in spec.table("priors").items()]
-        local = spec.table("groups").get("priors", {})
-        lines += [f"{key}[{spec.group_column}] ~ {text}" for key, text in local.items()]
-        lines += [f"observed {k} ~ {text}" for k, text in spec.table("observations").items()]
+        lines = model_lines(spec)
         lines += [f"{key} from {low:g} to {high:g}" for key, (low, high) in spec.ranges.items()]
         return "\n  ".join(["Model", *lines])
 

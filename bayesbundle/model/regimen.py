@@ -212,7 +212,8 @@ class Regimen:
         for state, entries in tables.get("doses", {}).items():
             with place(f"[doses] {state}"):
                 states = [*tables.get("equations", {}), *tables.get("implicit", {})]
-                check_known(state, states, "no such state.")
+                is_algebraic = state in tables.get("algebraic", {})
+                check_known(state, states, "it is algebraic." if is_algebraic else "no such state.")
                 for entry in entries if isinstance(entries, list) else [entries]:
                     self.doses.append(_read_dose(state, self._with_timing(entry), start))
 

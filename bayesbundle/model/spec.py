@@ -2,17 +2,19 @@
 
 import datetime
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
-from bayesbundle.expressions.graph import ONE, Expr, name, number, substitute
+from bayesbundle.expressions.graph import ONE, Expr, number
+from bayesbundle.expressions.names import base_of, is_variable, visible
 from bayesbundle.expressions.overflow import without_overflow
 from bayesbundle.expressions.parse import (
     dependency_order,
     expand,
-    is_name,
     label_test,
     parse,
     resolve,
@@ -20,8 +22,14 @@ from bayesbundle.expressions.parse import (
 from bayesbundle.formats.translation import Translation
 from bayesbundle.model.distribution import Distribution, read_distribution
 from bayesbundle.model.effects import Occasions, correlate, read_occasions
+from bayesbundle.model.observations import ObservationReader, is_from_other_cells, reported_delays
+from bayesbundle.model.quantities import Quantities
 from bayesbundle.model.regimen import Regimen
+from bayesbundle.model.rewriting.draft import Axis
+from bayesbundle.model.rewriting.indices import with_files_read
+from bayesbundle.model.rewriting.scalar import rewritten
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
+from bayesbundle.model.views import STEADY, VIEWS, seen_as
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.errors import (
     InputError,
@@ -31,6 +39,7 @@ from bayesbundle.runtime.errors import (
     refusing,
     suggest,
 )
+from bayesbundle.runtime.files import read_bytes
 
 Entry = TypeVar("Entry")
 
@@ -39,20 +48,17 @@ _RESERVED = ("chain", "draw")
 # The units of time, in seconds. A year is a Julian one, and a month is a twelfth of it.
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 _UNITS |= {"months": 2_629_800, "years": 31_557_600}
-# The other times that a cell may look at: the row before, its column's last filled cell before,
-# and the steady state.
-BEFORE, FILLED, STEADY = VIEWS = ("before", "when last filled", "when steady")
-
-
-def seen_as(key: str, view: str) -> str:
-    """Return the name of a state, a forcing or the time in one of the VIEWS. "" is the present."""
-    return f"{key} {view}" if view else key
+# Process noise needs the covariance of every two states, and so is limited to this many.
+MOST_NOISY_STATES = 20
 
 
 class ModelSpec:
     """What `Model` wraps. `source` names the model in error messages. `translation` is where the
     tables come from, if that is a file of another format, and `written` are the user's tables, if
-    these were rewritten for an event table."""
+    these were rewritten for an event table. A file that a table names lies in `folder`.
+
+    `tables` are as they were typed. `table` gives one of the `scalar` tables that they come to,
+    which have no indices or curves."""
 
     def __init__(
         self,
@@ -60,37 +66,72 @@ class ModelSpec:
         source: str = "model",
         translation: Translation | None = None,
         written: dict[str, dict[str, Any]] | None = None,
+        folder: Path = Path(),
     ) -> None:
         self.source, self.translation = source, translation
         self.own_data = translation.data if translation else None
         self.tables: dict[str, dict[str, Any]] = {}
+        self.files = dict(translation.files) if translation else {}
+
+        def read(file: str) -> bytes:
+            return self.files.setdefault(folder / file, read_bytes(folder / file))
+
         with place(source):
             for key, table in tables.items():
                 with place(f"[{key}]"):
                     self.tables[key] = check_table(plain(table))
-            self.occasions: Occasions | None = None
+            self.tables = with_files_read(self.tables, read)
             self.written = written or self.tables
-            self._read_time()
-            self._read_groups()
-            self._check_names()
-            self.constants = self._read_constants()
-            own = {*self.owners, *self.table("ranges")}
-            self.regimen = Regimen(self.tables, self.start, own, self._written_out)
-            for key in self.regimen.event_keys if not self.reads_events else ():
-                remedy = 'Add [data] format = "events".'
-                raise InputError(f"[doses] `{key}` is for event tables. {remedy}")
-            self.system = self._read_system()
-            self._check_steady_start()
-            self.shared = self._read_each("priors", self._read_prior)
-            self.local = self._read_each("groups.priors", self._read_prior)
-            self._correlate()
-            self.priors = {**self.shared, **self.local}
-            self._check_priors()
-            self.observations = self._read_each("observations", self._read_observation)
-            self.ranges = self._read_each("ranges", self._read_range)
-            self.nominal = self._read_each("nominal", self._read_nominal)
-            scales = self._read_each("scales", self._read_scale)
-            self.log_scaled = frozenset(key for key in scales if scales[key] == "log")
+            self._rewritten = own = rewritten(self.tables)
+            self.scalar, self.curves, self.dimensions = own.draft.tables, own.curves, own.dimensions
+            try:
+                self._read_tables()
+            except InputError as error:
+                raise InputError(own.draft.as_typed(str(error))) from None
+
+    def _read_tables(self) -> None:
+        self.occasions: Occasions | None = None
+        self._read_time()
+        self._read_groups()
+        self._check_names()
+        self.constants = self._read_constants()
+        own = {*self.owners, *self.table("ranges")}
+        self.regimen = Regimen(self.scalar, self.start, own, self._written_out)
+        for key in self.regimen.event_keys if not self.reads_events else ():
+            remedy = 'Add [data] format = "events".'
+            raise InputError(f"[doses] `{key}` is for event tables. {remedy}")
+        self.system = self._read_system()
+        self._check_steady_start()
+        self.shared = self._read_each("priors", self._read_prior)
+        self.local = self._read_each("groups.priors", self._read_prior)
+        self._correlate()
+        self.priors = {**self.shared, **self.local}
+        self._check_priors()
+        reader = ObservationReader(self.system, self.owners)
+        self.observations = reader.read(self.table("observations"))
+        self._read_each("observations", self._check_observation)
+        self.quantities = Quantities(self.table("derived"), self.system)
+        self._check_uses()
+        self.ranges = self._read_each("ranges", self._read_range)
+        self.nominal = self._read_each("nominal", self._read_nominal)
+        scales = self._read_each("scales", self._read_scale)
+        self.log_scaled = frozenset(key for key in scales if scales[key] == "log")
+
+    def has_changed(self) -> bool:
+        """Return whether any file that the tables came from, besides a model file, is different."""
+        return any(read_bytes(path) != content for path, content in self.files.items())
+
+    @property
+    def arrays(self) -> dict[str, tuple[Axis, ...]]:
+        """The axes of each indexed name, and of each curve's values."""
+        return self._rewritten.arrays
+
+    def refuse_noise(self, what: str) -> None:
+        if self.system.noise:
+            raise InputError(
+                f"{self.source}: [noise] is not supported for {what}. Remove it, or use fit, map, "
+                "simulate or propagate."
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         written = None if self.written is self.tables else self.written
@@ -106,8 +147,8 @@ class ModelSpec:
 
     def table(self, key: str) -> dict[str, Any]:
         if key == "definitions" and self.occasions:
-            return self.tables.get(key, {}) | self.occasions.definitions
-        return self.tables.get(key, {})
+            return self.scalar.get(key, {}) | self.occasions.definitions
+        return self.scalar.get(key, {})
 
     def _read_each(self, heading: str, read: Callable[[str, Any], Entry]) -> dict[str, Entry]:
         """Return `read(key, value)` for each entry of a table. An error names the entry's place."""
@@ -124,9 +165,11 @@ class ModelSpec:
             check_choice("unit", self.unit_name, _UNITS)
             self.unit = datetime.timedelta(seconds=_UNITS[self.unit_name])
             self.time = as_text(time.get("name", "t"))
+            # This is the user's name for the time, which differs if that runs backward.
+            self.time_name = base_of(self.time) if self._rewritten.is_backward else self.time
             # These are the headers to look for, best first.
             column = as_text(time["column"]) if "column" in time else None
-            self.time_columns = [column] if column else [self.time, "time"]
+            self.time_columns = [column] if column else [self.time_name, "time"]
         with place("[time] start"):
             start = time.get("start", 0)
             self.origin = _as_date(start) if isinstance(start, str) else None
@@ -141,7 +184,7 @@ class ModelSpec:
                 end = (last - self.origin) / self.unit
             self.end = None if end is None else as_number(end)
             if self.end is not None and self.end <= self.start:
-                raise InputError(f"{self.end:g} is not after the start. Make it later.")
+                raise InputError("this is not after the start, as the time runs. Change one.")
 
     def _read_groups(self) -> None:
         with place("[groups]"):
@@ -172,7 +215,7 @@ class ModelSpec:
                 for key in [x for x in local if self.local[x] is not self.marginal[x]]:
                     raise InputError(f"{key} is in another set too. Join the two.")
                 for key in (*shared, *derived):
-                    if key in self.owners or not is_name(key):
+                    if key in self.owners or not is_variable(key):
                         raise InputError(f"its correlation cannot be named {key!r}. Rename it.")
                     self.owners[key] = "groups.correlations"
             self.shared |= shared
@@ -180,12 +223,13 @@ class ModelSpec:
             self._correlations |= derived
 
     def _check_names(self) -> None:
-        headings = ("equations", "implicit", "constants", "definitions", "priors")
+        headings = ["equations", "implicit", "algebraic", "constants", "definitions", "priors"]
+        headings += ["delays", "derived"]
         tables = {key: self.table(key) for key in headings} | {"groups.priors": self.local_table}
         self.owners: dict[str, str] = {}
         for table, keys in {"time": [self.time], **tables, "inputs": self.table("inputs")}.items():
             for key in keys:
-                if not (is_name(key) or (table == "inputs" and label_test(key))):
+                if not (is_variable(key) or (table == "inputs" and label_test(key))):
                     raise InputError(
                         f"[{table}] {key!r} is not a name. Use letters, digits and _, "
                         "beginning with a letter."
@@ -232,8 +276,14 @@ class ModelSpec:
             self.regimen.lags,
             self.regimen.durations,
             self._read_each("events", _read_event),
-            self.tables.get("steady_start"),
+            self.scalar.get("steady_start"),
             tuple(key for key, forcing in self.regimen.forcings.items() if not forcing.linear),
+            algebraic=self.table("algebraic"),
+            delays=self.table("delays"),
+            history=self.table("history"),
+            reported=reported_delays(self.scalar),
+            noise=self.table("noise"),
+            backward=self._rewritten.is_backward,
         )
 
     def _check_steady_start(self) -> None:
@@ -251,8 +301,8 @@ class ModelSpec:
         """Return the definitions that change with time, each with the names that it needs beyond
         the `known`."""
         moving = frozenset(self.moving)
-        given = moving.union(known)
-        return {key: x.names - given for key, x in self.definitions.items() if x.names & moving}
+        given, shown = moving.union(known), self.shown_definitions
+        return {key: x.names - given for key, x in shown.items() if x.names & moving}
 
     def _read_prior(self, key: str, source: Any) -> Distribution:
         prior = read_distribution(source, self.system.known)
@@ -275,37 +325,46 @@ class ModelSpec:
 
     @functools.cached_property
     def _viewed(self) -> dict[str, tuple[str, str]]:
-        return {seen_as(key, view): (key, view) for key in self.moving for view in VIEWS}
+        return {seen_as(key, view): (key, view) for key in self.moving for view in ("", *VIEWS)}
 
     def looks(self, distribution: Distribution) -> dict[str, tuple[str, str]]:
         """Return the names in an observation that change with time, each with what it stands for
         and in which view."""
-        now = {key: (key, "") for key in distribution.names.intersection(self.moving)}
-        others = {key: self._viewed[key] for key in distribution.names if key in self._viewed}
-        return dict(sorted((now | others).items()))
+        return {key: self._viewed[key] for key in sorted(distribution.names) if key in self._viewed}
 
-    def _read_observation(self, column: str, source: Any) -> Distribution:
-        def in_view(view: str, expr: Expr) -> Expr:
-            expr = resolve(expr, self.system.known)
-            if any(key in self._viewed for key in expr.names):
-                raise InputError(
-                    "none of change(), accrued() and steady() works inside itself or another. "
-                    "Remove one."
-                )
-            keys = expr.names.intersection(self.moving)
-            (then,) = substitute([expr], {key: name(seen_as(key, view)) for key in keys})
-            return then if view == STEADY else expr - then
-
-        pairs = zip(("change", "accrued", "steady"), VIEWS, strict=True)
-        functions = {word: (1, functools.partial(in_view, view)) for word, view in pairs}
-        observation = read_distribution(source, self.system.known, functions)
-        for key, _ in self.looks(observation).values():
+    def _check_observation(self, column: str, _: Any) -> None:
+        for key, view in self.looks(self.observations[column]).values():
             if key in self.system.lags:
                 raise InputError(
                     f"the lag of {key!r} is no fixed number, so only equations can read it. "
                     "Observe a state that follows it."
                 )
-        return observation
+            if view == STEADY and self.system.noise:
+                raise InputError("steady() is not supported with [noise]. Remove one.")
+
+    def _check_uses(self) -> None:
+        """Refuse features that do not work together, and a derived quantity outside its table."""
+        system = self.system
+        for where, names in self._uses() if self.quantities.keys else ():
+            for key in sorted(names.intersection(self.quantities.keys)):
+                raise InputError(
+                    f"{where}: {key} is in [derived], and only that table can read it."
+                )
+        if system.delays and any(dose.steady != [0.0] for dose in self.regimen.doses):
+            raise InputError("[doses]: a steady dose is not supported with delay(). Write it out.")
+        if not system.noise:
+            return
+        others = {
+            "delay()": system.delays,
+            "[algebraic]": system.algebraic,
+            "[events]": system.events,
+            "[steady_start]": system.steady_start is not None,
+            "a steady dose": any(dose.steady != [0.0] for dose in self.regimen.doses),
+            "a lag or duration that is a parameter": system.lags or system.durations,
+            f"more than {MOST_NOISY_STATES} states": len(system.states) > MOST_NOISY_STATES,
+        }
+        for what in (what for what, is_used in others.items() if is_used):
+            raise InputError(f"[noise] is not supported together with {what}. Remove one.")
 
     def _read_range(self, key: str, value: Any) -> tuple[float, float]:
         check_known(key, self.system.inputs, "not a free name in the equations or initial values.")
@@ -332,10 +391,15 @@ class ModelSpec:
         return dict(zip(keys, without_overflow([self.system.known[k] for k in keys]), strict=True))
 
     @functools.cached_property
+    def shown_definitions(self) -> dict[str, Expr]:
+        """The definitions that results report, which the rewriting's own are not."""
+        return {k: self.definitions[k] for k in visible(self.definitions) if k != self.time_name}
+
+    @functools.cached_property
     def derived(self) -> dict[str, Expr]:
         """The definitions that depend on parameters alone."""
         priors = self.priors.keys()
-        own = {key: x for key, x in self.definitions.items() if x.names and x.names <= priors}
+        own = {k: x for k, x in self.shown_definitions.items() if x.names and x.names <= priors}
         return own | self._correlations
 
     @functools.cached_property
@@ -344,8 +408,8 @@ class ModelSpec:
         own = {*self.owners, *self.system.internal, *self._viewed}
         places: dict[str, str] = {}
         for where, names in self._uses():
-            for key in sorted(names - own):
-                places.setdefault(key, where)
+            for key in itertools.filterfalse(is_from_other_cells, sorted(names - own)):
+                places.setdefault(key, self._rewritten.draft.as_typed(where))
         return places
 
     @functools.cached_property
@@ -365,6 +429,7 @@ class ModelSpec:
             yield f"[{table}] {key}", expr.names
         for state, rate in self.dose_rates:
             yield f"[doses] {state}", rate.names
+        yield from self.quantities.uses.items()
         for table, entries in (("groups.priors", self.local), ("observations", self.observations)):
             for key, distribution in entries.items():
                 yield f"[{table}] {key}", distribution.names
@@ -373,7 +438,7 @@ class ModelSpec:
     def covariates(self) -> tuple[str, ...]:
         """The data columns that must be constant within a group."""
         used = frozenset(self.system.inputs).union(*(p.names for p in self.local.values()))
-        used = used.union(*(rate.names for _, rate in self.dose_rates))
+        used = used.union(self.quantities.names, *(rate.names for _, rate in self.dose_rates))
         return tuple(key for key in self.foreign if key in used)
 
 

@@ -3,6 +3,7 @@
 import re
 
 from bayesbundle.model.families import FAMILIES
+from bayesbundle.model.ordered import ORDERED
 
 _NAMES = {
     "Normal": "norm gaussian gauss n truncatednormal truncnorm",
@@ -33,4 +34,5 @@ def spelling_of(kind: str) -> str:
         # R puts d, p, q or r before a name.
         if {bare, re.sub("^[dpqr]", "", bare)} & {key.lower(), *_NAMES.get(key, "").split()}:
             return f"Write {key}({', '.join(family.arguments)}). {_REMARKS.get(key, '')}".strip()
-    return f"Choose from: {', '.join(FAMILIES)}. For any other, write a Pyro program."
+    known = ", ".join([*FAMILIES, *ORDERED, "Multinomial"])
+    return f"Choose from: {known}. For any other, write a Pyro program."

@@ -18,6 +18,7 @@ TABLES = (
     *("time", "equations", "initial", "constants", "definitions", "priors", "observations"),
     *("groups", "inputs", "doses", "data", "implicit", "ranges", "training"),
     *("events", "steady_start", "nominal", "scales"),
+    *("dimensions", "history", "algebraic", "curves", "noise", "derived"),
 )
 # The keys of [training], which are also the options of `train`.
 TRAINING_OPTIONS = (

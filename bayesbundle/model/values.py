@@ -2,21 +2,24 @@
 
 import copy
 import functools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesbundle.expressions.arrays import to_numpy
+from bayesbundle.expressions.names import suffixed, visible
+from bayesbundle.model.rewriting.indices import entries_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.runtime.errors import InputError, refusing, suggest
 from bayesbundle.runtime.types import Array, Arrays
 
 
 def _initial(state: str, spec: ModelSpec) -> str:
-    key = f"{state}_initial"
+    key = suffixed(state, "_initial")
     while key in spec.owners or key in spec.foreign:
-        key += "_"
+        key = suffixed(key, "_")
     return key
 
 
@@ -27,8 +30,8 @@ def _with_parameters(spec: ModelSpec, names: frozenset[str]) -> ModelSpec:
     tables = copy.deepcopy(spec.tables)
     for key in sorted(names):
         if key in spec.system.equations:
-            tables["initial"][key] = key = _initial(key, spec)
-        for table in ("constants", "definitions"):
+            tables.setdefault("initial", {})[key] = key = _initial(key, spec)
+        for table in ("constants", "definitions", "curves"):
             tables.get(table, {}).pop(key, None)
         tables.setdefault("priors", {})[key] = "Normal(0, 1)"
     tables.pop("ranges", None)
@@ -45,6 +48,23 @@ def _as_array(key: str, value: Any) -> Array:
     return array.astype(float)
 
 
+def _by_entry(spec: ModelSpec, arrays: Arrays) -> Arrays:
+    """Return the arrays with one for each entry of an indexed name. Such a name's last axes are its
+    indices, and one number stands for all entries."""
+    found = {}
+    for key, array in arrays.items():
+        if not (axes := spec.arrays.get(key)) or key in spec.owners:
+            found[re.sub(r"\s*,\s*", ",", key) if spec.dimensions else key] = array
+            continue
+        shape = tuple(len(axis.labels) for axis in axes)
+        if array.ndim and array.shape[-len(shape) :] != shape:
+            raise InputError(f"values: {key!r} has the shape {shape}. Give that, or one number.")
+        flat = array.reshape(*array.shape[: -len(shape)], -1)
+        entries = enumerate(entries_of(key, axes))
+        found = {own: flat[..., i % flat.shape[-1]] for i, own in entries} | found
+    return found
+
+
 class Given:
     """The values that a user gave. `spec` is the model with every given name made a parameter. A
     state's name stands for its initial value, and `ke[A]` for one group's parameter. `shape` is the
@@ -54,11 +74,12 @@ class Given:
         if values is not None and not hasattr(values, "items"):
             raise InputError(f"values is a {type(values).__name__}. Pass a dict by name.")
         arrays = {str(k): _as_array(k, v) for k, v in ({} if values is None else values).items()}
+        arrays = _by_entry(spec, arrays)
         timings = [x for dose in spec.regimen.doses for x in dose.parts[1:3] if isinstance(x, str)]
         tables = ("equations", "implicit", "constants", "definitions")
-        others = [*(key for table in tables for key in spec.table(table)), *spec.foreign, *timings]
+        others = [*visible(key for x in tables for key in spec.table(x)), *spec.foreign, *timings]
         for key in arrays.keys() - {*spec.priors, *others}:
-            if key.partition("[")[0] not in spec.local:
+            if not any(key.startswith(f"{own}[") for own in spec.local):
                 known = [*spec.priors, *others]
                 raise InputError(f"values: the model has no {key!r}. {suggest(key, known)}")
         with refusing("values: the arrays differ in length. Give them one shape.", ValueError):
@@ -92,7 +113,7 @@ class Given:
                     values[key] = np.where(is_own, self._arrays[own], values[key])
                     unused.remove(own)
         for key in sorted(unused - spec.priors.keys()):
-            label = key.partition("[")[2].removesuffix("]")
+            label = key.rpartition("[")[2].removesuffix("]")
             raise InputError(
                 f"values: {key!r} names no group of the data. {suggest(label, labels)}"
             )

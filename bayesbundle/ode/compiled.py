@@ -28,6 +28,7 @@ from bayesbundle.expressions.graph import (
 from bayesbundle.expressions.intervals import Interval
 from bayesbundle.expressions.machine_code import Formulas, Tangents, cost_of
 from bayesbundle.ode import domain, pulses, switches
+from bayesbundle.ode.algebraic import guess
 from bayesbundle.ode.lanes_kernel import WIDTH
 from bayesbundle.ode.lu import lu_pattern
 from bayesbundle.ode.map_kernel import HUGE, Map
@@ -42,6 +43,10 @@ _MOST_EXACT = 32
 _MOST_UNROLLED = 120
 # and up to this many operations in the function and its Jacobian.
 _LONGEST_UNROLLED = 1000
+# With more lags than this, breaks in the past are followed to the lower of these orders, since their
+# number grows as a power of that of the lags. Error control finds the rest.
+_FEW_LAGS = 3
+_BREAK_ORDERS = (3, 1)
 
 
 def _firing(k: int) -> str:
@@ -129,7 +134,8 @@ class CompiledSystem:
     """The read-only parts of a solver, which all threads share.
 
     `work`, `stiff`, `linear`, `search`, `floors` and `jumps` each hold fields for the struct of
-    that name. `linear` is empty unless the system can be solved exactly. `places` gives the range
+    that name, and so do `past`, `roots` and `peaks`. Those and `linear` are empty where the system
+    has no use for them. `places` gives the range
     of the slots for each field that points into them.
     """
 
@@ -142,25 +148,41 @@ class CompiledSystem:
         self.accumulates = np.array([key in system.accumulators for key in states], np.int64)
         keys = [time, *(key for state in states for key in (state, switches.speed(state)))]
         self._box = {key: Interval(name(f"{key} low"), name(f"{key} high")) for key in keys}
-        moving = {time, RESTING, *states, *system.scheduled}
+        moving = {time, *states, *system.internal}
         held = domain.held_at_edges(given, states, moving)
         runs_out = [a is not b for a, b in zip(given, held, strict=True)]
         conditions = [event.condition for event in events]
+        # These are the further expressions that steps evaluate, if the system has such features.
+        outputs = [system.outputs.get(key, name(key)) for key in states if system.outputs]
+        further = [list(system.past.moments), system.newton, system.watched, outputs]
         sharp = pulses.sharp_parts([*given, *conditions], time, states)
         exprs = switches.with_corners([*given, *held, *conditions], sharp)
         plain, held, conditions = exprs[:n], exprs[n : 2 * n], exprs[2 * n :]
-        switching = self.switching = switches.Switching([*held, *conditions], time, states)
+        stepped = [*held, *conditions, *(x for own in further[:-1] for x in own)]
+        # A switch that reads a past value or a root cannot be located before the step.
+        unforeseen = [*states, *system.past.values, *map(guess, system.constraints.guessed)]
+        switching = self.switching = switches.Switching(stepped, time, unforeseen)
         each = switching.switches()
         groups = [
             switching.frozen(held, sliding=True),
             switching.frozen(plain),
             switching.frozen(conditions),
             self._jump(),
+            *map(switching.frozen, further[:-1]),
+            outputs,
             *([getattr(x, part) for x in each] for part in ("side", "reading", "margin")),
         ]
-        rates, plain, conditions, jump, *parts = self._hoisted(groups)
+        rates, plain, conditions, jump, moments, newton, watched, outputs, *parts = self._hoisted(
+            groups
+        )
         each = [switches.Switch(*own) for own in zip(*parts, strict=True)]
         self._compile_rates(rates)
+        self.work["outputs"] = self._map(self._linearised(outputs)) if outputs else None
+        self.past = self._past(moments) if moments else {}
+        self.roots = self._roots(newton) if newton else {}
+        self.peaks: dict[str, Any] = {"count": len(watched)} if watched else {}
+        if watched:
+            self.peaks["read"] = Formulas([self.slots, states], [domain.forgiving(watched, states)])
         tests = pulses.resolution_tests(plain, time, states, self._box) or (None, None)
         owners = _first_users(held)
         self.search: dict[str, Any] = {
@@ -174,12 +196,39 @@ class CompiledSystem:
         }
         self.floors = {key: self.stiff[key] for key in ("pattern", "lu_cost")}
         self.floors |= {"n_switches": len(each), "runs_out": np.array(runs_out, np.int64)}
+        delayed = {state for state, _ in system.past.values.values()}
+        self.floors["is_delayed"] = np.array([key in delayed for key in states], np.int64)
+        has_jumps = events or any(track.boluses for track in system.tracks)
         self.jumps: dict[str, Any] = {
-            "jump": self._map(self._linearised(jump)) if events or system.doses else None,
+            "jump": self._map(self._linearised(jump)) if has_jumps else None,
             "n_events": len(events),
             "triggers": Formulas([self.slots, states], [conditions]) if events else None,
             "at_start": np.array([event.at_start for event in events], np.int64),
             "families": self._families(owners),
+        }
+
+    def _past(self, moments: list[Expr]) -> dict[str, Any]:
+        system, values = self.system, self.system.past.values.values()
+        kept = {state: j for j, state in enumerate(dict.fromkeys(x for x, _ in values))}
+        return {
+            "moments": self._map(self._linearised(moments)),
+            "n_moments": len(moments),
+            "are_fixed": system.past.are_fixed({*system.states, *system.scheduled}),
+            "most_order": _BREAK_ORDERS[len(moments) > _FEW_LAGS],
+            "n_kept": len(kept),
+            "kept": np.array([system.states.index(state) for state in kept], np.int64),
+            "n_values": len(values),
+            "moment_of": np.array([k for _, k in values], np.int64),
+            "kept_of": np.array([kept[state] for state, _ in values], np.int64),
+        }
+
+    def _roots(self, newton: list[Expr]) -> dict[str, Any]:
+        states, guessed = self.system.states, self.system.constraints.guessed
+        return {
+            "newton": Formulas([self.slots, states], [domain.forgiving(newton, states)]),
+            "cost": 10 + cost_of(newton),
+            "count": len(guessed),
+            "states": np.array([states.index(key) for key in guessed], np.int64),
         }
 
     def _jump(self) -> list[Expr]:
@@ -199,6 +248,8 @@ class CompiledSystem:
         fixed = dependents(exprs, inputs) - dependents(exprs, names_in(exprs) - inputs)
         exprs, hoisted = hoist(exprs, fixed.__contains__)
         given = [*system.initial_values, *(track.offset for track in system.tracks), system.rests]
+        # The past values have places among the constants, where look-ups put them and their lanes.
+        hoisted |= dict.fromkeys(system.past.values, ZERO)
         self._constants = [*given, *hoisted.values()]
         # The first of the fixed variables is the time.
         self._rows = {key: 1 + len(given) + i for i, key in enumerate(hoisted)}
@@ -209,6 +260,10 @@ class CompiledSystem:
             "levels": [switches.level(k) for k in count],
             "gains": [switches.gain(k) for k in count],
             "centres": [switches.centre(k) for k in count],
+            "early": system.past.flags,
+            "guesses": [guess(key) for key in system.constraints.guessed],
+            "highest": system.peak_slots[: len(system.peaks)],
+            "reached": system.peak_slots[len(system.peaks) :],
             "scale": [domain.scale(state) for state in system.states],
             "fixed": [*(f"given {i}" for i in range(len(given))), *hoisted],
         }.items():
@@ -256,6 +311,8 @@ class CompiledSystem:
         states, with coefficients that are constant between flips and scheduled changes."""
         states, time = self.system.states, self.system.time
         if len(states) > _MOST_EXACT or len(self.switching.nodes) > self.switching.n_timed:
+            return {}
+        if self.system.delays or self.system.outputs:
             return {}
         columns = [row.get(name(state), ZERO) for state in states for row in rates.rows]
         if rates.n_hubs or time in names_in(rates.exprs) or names_in(columns) & set(states):

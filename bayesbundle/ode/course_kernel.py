@@ -1,10 +1,12 @@
 """An experiment as the kernels read it, and the writing of the outputs that it asks for."""
 
+import math
+
 from bayesbundle.native.kernels import Struct, at, clear, kernel
 from bayesbundle.native.signatures import Doubles
-from bayesbundle.ode.failure_kernel import SOLVED
+from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.record_kernel import OUTPUT, record
-from bayesbundle.ode.work_kernel import FORWARD, Work, deepen, has_faded, slack
+from bayesbundle.ode.work_kernel import FORWARD, Work, deepen, evaluate, has_faded, slack
 
 # A state that a switch stops at zero may end this many tolerances of its peak below zero.
 _UNDERSHOOT = 1e-3
@@ -80,8 +82,19 @@ def write(w: Work, y: Doubles, out: Doubles) -> None:
 
 
 @kernel
+def write_at(w: Work, t: float, y: Doubles, out: Doubles) -> None:
+    """Write the next output from the solution vector at `t`, with any dependent states."""
+    if w.outputs:
+        evaluate(w, w.outputs, t, y, w.output)
+        for i in range(w.n):
+            if math.isnan(w.output[i]) and w.status == SOLVED:
+                w.status, w.culprit = Cause.NO_ROOT if w.roots else Cause.NOT_FINITE, i
+    write(w, w.output if w.outputs else y, out)
+
+
+@kernel
 def write_due(w: Work, course: Course, out: Doubles) -> None:
     """Write the outputs that are wanted at the present time."""
     while w.status == SOLVED and is_due(w, course, w.t + slack(w, w.t)):
-        write(w, w.y, out)
+        write_at(w, w.t, w.y, out)
         record(w, OUTPUT, 0, 0.0, w.t, w.y)

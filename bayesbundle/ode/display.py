@@ -1,51 +1,91 @@
 """Showing a system as plain text or as MathML."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from bayesbundle.expressions import mathml
 from bayesbundle.ode.system import System
 
+Table = Mapping[str, Any]
 
-def system_lines(system: System) -> list[str]:
+
+@dataclass(frozen=True)
+class Equations:
+    """The texts to show. `implicit` are those that equal zero, and `named` the definitions and
+    constants."""
+
+    time: str
+    start: float
+    equations: Table
+    implicit: Table
+    initial: Table
+    history: Table
+    noise: Table
+    events: Table
+    steady_start: Table | None
+    named: Table
+
+    @classmethod
+    def of(cls, system: System) -> "Equations":
+        delays = {key: f"delay({', '.join(args)})" for key, args in system.delays.items()}
+        return cls(
+            time=system.time,
+            start=system.start,
+            equations={k: x for k, x in system.equations.items() if k not in system.implicit},
+            implicit={key: system.equations[key] for key in system.implicit} | {**system.algebraic},
+            initial=system.initial,
+            history=system.history,
+            noise=system.noise,
+            events=system.events,
+            steady_start=system.steady_start,
+            named={**system.definitions, **delays, **system.constants},
+        )
+
+
+def system_lines(own: Equations) -> list[str]:
     """Return the system as lines of plain text."""
     lines = [
-        f"0 = {text}" if key in system.implicit else f"d{key}/d{system.time} = {text}"
-        for key, text in system.equations.items()
+        f"{key} = {text}" if key.endswith("''") else f"d{key}/d{own.time} = {text}"
+        for key, text in own.equations.items()
     ]
-    lines += [f"{key}({system.start:g}) = {text}" for key, text in system.initial.items()]
-    lines += _event_lines(system)
-    return lines + [f"{k} = {v}" for k, v in {**system.definitions, **system.constants}.items()]
+    lines += [f"0 = {text}" for text in own.implicit.values()]
+    lines += [f"{key}({own.start:g}) = {text}" for key, text in own.initial.items()]
+    return lines + _further_lines(own) + [f"{key} = {text}" for key, text in own.named.items()]
 
 
-def _event_lines(system: System) -> list[str]:
-    def listed(table: Mapping[str, Any]) -> str:
+def _further_lines(own: Equations) -> list[str]:
+    def listed(table: Table) -> str:
         return ", ".join(f"{key} = {text}" for key, text in table.items())
 
-    lines = [f"{key}: when {x['when']}, {listed(x['set'])}" for key, x in system.events.items()]
-    if system.steady_start is not None:
-        conditions = f" under {listed(system.resting_values)}" if system.resting_values else ""
-        if system.time in system.steady_start:
-            conditions += f" with the clock at {system.steady_start[system.time]}"
-        conditions += f" when {system.steady_start['when']}" if system.rests.args else ""
+    lines = [f"{key}: when {x['when']}, {listed(x['set'])}" for key, x in own.events.items()]
+    if (table := own.steady_start) is not None:
+        resting = {key: x for key, x in table.items() if key not in ("when", own.time)}
+        conditions = f" under {listed(resting)}" if resting else ""
+        conditions += f" with the clock at {table[own.time]}" if own.time in table else ""
+        conditions += f" when {table['when']}" if "when" in table else ""
         lines.insert(0, f"starts from the steady state{conditions}")
-    return lines
+    lines += [f"{key} before the start: {text}" for key, text in own.history.items()]
+    noise = {key: listed(x) if isinstance(x, dict) else x for key, x in own.noise.items()}
+    return lines + [f"noise on {key}: {text}" for key, text in noise.items()]
 
 
-def system_formulas(system: System) -> dict[str, list[str]]:
+def system_formulas(own: Equations) -> dict[str, list[str]]:
     """Return the system's formulas as MathML, by heading."""
-    start = mathml.expression(system.start)
+    start, zero = mathml.expression(own.start), mathml.expression(0)
     sides = {
-        key: mathml.expression(0) if key in system.implicit else mathml.derivative(key, system.time)
-        for key in system.equations
+        key: mathml.symbol(key) if key.endswith("''") else mathml.derivative(key, own.time)
+        for key in own.equations
     }
-    named = {**system.definitions, **system.constants}
     return {
-        "Equations": [mathml.formula(sides[k], "=", v) for k, v in system.equations.items()],
+        "Equations": [mathml.formula(sides[k], "=", x) for k, x in own.equations.items()]
+        + [mathml.formula(zero, "=", text) for text in own.implicit.values()],
         "Initial values": [
             mathml.formula(mathml.applied(mathml.symbol(key), start), "=", text)
-            for key, text in system.initial.items()
+            for key, text in own.initial.items()
         ],
-        "Events": [f"<math>{mathml.text(line)}</math>" for line in _event_lines(system)],
-        "Definitions": [mathml.formula(mathml.symbol(k), "=", v) for k, v in named.items()],
+        "Events, history and noise" if own.history or own.noise else "Events": [
+            f"<math>{mathml.text(line)}</math>" for line in _further_lines(own)
+        ],
+        "Definitions": [mathml.formula(mathml.symbol(k), "=", x) for k, x in own.named.items()],
     }

@@ -4,11 +4,11 @@ and finding the cause of a failure."""
 import math
 from typing import Any
 
-from bayesbundle.native.kernels import Struct, copy, entry, kernel
+from bayesbundle.native.kernels import Struct, add, at, copy, entry, inlined, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode import explicit_kernel
-from bayesbundle.ode.course_kernel import Course, is_due, write
-from bayesbundle.ode.error_kernel import add_lanes_error, rough_power
+from bayesbundle.ode.course_kernel import Course, is_due, write_at
+from bayesbundle.ode.error_kernel import add_lanes_error, lanes_norm, norm, rough_power
 from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.floor_kernel import (
     FloorState,
@@ -20,10 +20,13 @@ from bayesbundle.ode.floor_kernel import (
 )
 from bayesbundle.ode.linear_kernel import LinearState
 from bayesbundle.ode.map_kernel import UNBOUNDED
+from bayesbundle.ode.past_kernel import Past, guess, keep, plan, share_before_break
+from bayesbundle.ode.peak_kernel import Peaks
 from bayesbundle.ode.record_kernel import CUT, record
+from bayesbundle.ode.root_kernel import Roots, anchor_roots
 from bayesbundle.ode.search_kernel import SearchState, is_resolved
-from bayesbundle.ode.stiff_kernel import StiffState
-from bayesbundle.ode.work_kernel import TAPED, Work, evaluate, interpolate, slack
+from bayesbundle.ode.stiff_kernel import DIVERGED, StiffState
+from bayesbundle.ode.work_kernel import RESTING, TAPED, Work, evaluate, interpolate, slack
 
 # A step under this share of the time itself hardly moves the clock, so the solve fails.
 _SHORTEST = 5e-16
@@ -53,6 +56,14 @@ _LARGER = 1.25
 _ENLARGEMENTS = 300
 # By then that rate must have risen by this factor, or the growth is only exponential.
 _FASTER_THAN_EXPONENTIAL = 1.5
+# A step is stretched by up to this factor rather than leave a sliver before a stop.
+_STRETCH = 1.01
+# A step that is longer than a lag reads itself. It is repeated up to this often,
+_MOST_REPEATS = 8
+# until its end moves by less than this share of the tolerance.
+_SETTLED = 0.1
+# It is worth that only if it is over this many times as long as the lag.
+_OVERLAP_GAIN = 3.0
 
 
 class Stepper(Struct):
@@ -65,6 +76,10 @@ class Stepper(Struct):
     linear: LinearState
     search: SearchState
     floors: FloorState
+    # These are null unless the system has delays, algebraic states with a guess, or peaks.
+    past: Past
+    roots: Roots
+    peaks: Peaks
     # Another thread sets this flag to end the solve early.
     stop: Ints
     steps: int
@@ -179,12 +194,17 @@ def _dense(w: Work, s: Stepper, count: int) -> None:
         explicit_kernel.fill_dense(w, s.explicit, count)
 
 
+@inlined
+def _keeps_past(w: Work, s: Stepper) -> bool:
+    return bool(s.past) and not w.slots[RESTING]
+
+
 @kernel
-def _attempt(w: Work, s: Stepper, h: float, t_new: float) -> bool:
-    """Attempt a step, and return whether it is accurate and hides no pulse. If not, `growth` is the
-    share of it to try next."""
-    search = s.search
+def _try_step(w: Work, s: Stepper, h: float, t_new: float) -> None:
+    """Fill `y_new` by the present method, and set the step's `ratio` and `growth`."""
     with_lanes, w.h = h > _SHORTEST_FOR_LANES * abs(w.t) + 1e-25 * w.span, h
+    if s.roots:
+        s.roots.is_within_step = 1
     if w.stiff:
         s.stiff.attempt(w, s.stiff, t_new, int(with_lanes))
     else:
@@ -192,7 +212,43 @@ def _attempt(w: Work, s: Stepper, h: float, t_new: float) -> bool:
         if w.m and w.ratio == w.ratio:
             add_lanes_error(w, 1.0, with_lanes)
         w.growth = 0.9 * rough_power(abs(w.ratio) + 1e-10, -0.2)
+    if s.roots:
+        s.roots.is_within_step = 0
     w.restart = 0
+
+
+@kernel
+def _settle_overlap(w: Work, s: Stepper, h: float, t_new: float) -> None:
+    """Repeat a step that read itself, with each attempt as the next one's past."""
+    past, change = s.past, s.past.earlier
+    for _ in range(_MOST_REPEATS):
+        if not w.ratio < DIVERGED:
+            return
+        _dense(w, s, w.size)
+        guess(w, past)
+        copy(w.y_new, change, w.size)
+        _try_step(w, s, h, t_new)
+        add(change, -1.0, w.y_new, w.size)
+        if norm(w, change) < _SETTLED and (
+            not w.m or lanes_norm(w, at(change, w.first_lane), w.y_new) < 1
+        ):
+            return
+    w.ratio, w.growth = DIVERGED, 0.5
+
+
+@kernel
+def _attempt(w: Work, s: Stepper, h: float, t_new: float) -> bool:
+    """Attempt a step, and return whether it is accurate and hides no pulse. If not, `growth` is the
+    share of it to try next."""
+    search = s.search
+    _try_step(w, s, h, t_new)
+    if _keeps_past(w, s) and s.past.overlaps:
+        _settle_overlap(w, s, h, t_new)
+    if _keeps_past(w, s) and not s.past.are_fixed and w.ratio <= 1:
+        share = share_before_break(w, s.past, t_new)
+        if share < 1:
+            w.growth = share / _STRETCH
+            return False
     if not w.ratio <= 1:
         w.growth = w.growth if w.growth > 0.1 else 0.1
         return False
@@ -215,17 +271,23 @@ def _accept(w: Work, s: Stepper, course: Course, out: Doubles, t_new: float) -> 
     if search.crossing.count:
         search.find_flip(w, search, search.crossing, t_new)
         end = search.past_flip if search.flipped >= 0 else t_new
-    if search.flipped >= 0 or is_due(w, course, end):
+    if search.flipped >= 0 or is_due(w, course, end) or s.past or s.peaks:
         _dense(w, s, w.size if w.m else w.n)
+    if _keeps_past(w, s):
+        keep(w, s.past, end)
+    if s.peaks:
+        s.peaks.watch(w, s.peaks, end)
     while is_due(w, course, end):
         interpolate(w, course.times[w.next_time], w.trial, w.size)
-        write(w, w.trial, out)
+        write_at(w, course.times[w.next_time], w.trial, out)
     if w.stiff:
         s.stiff.accept(w, s.stiff, t_new)
     if search.flipped >= 0:
         interpolate(w, end, w.y_new, w.size)
         record(w, CUT, 0, 0.0, end, w.y_new)
     w.t, w.y, w.y_new, w.slope, w.slope_new = end, w.y_new, w.y, w.slope_new, w.slope
+    if s.roots:
+        anchor_roots(w, s.roots)
     _update_floors(w, s, True)
 
 
@@ -241,8 +303,8 @@ def _choose_method(w: Work, s: Stepper, h: float, stop: float) -> None:
 @entry
 def advance(w: Work, s: Stepper, course: Course, out: Doubles, stop: float, longest: float) -> None:
     """Advance to `stop` in steps no longer than `longest`. Return early at a flip, which is left in
-    the search's `flipped`."""
-    search, most_growth, s.search.flipped = s.search, 5.0, -1
+    the search's `flipped`, or at a break in the past, which is then `due`."""
+    search, past, most_growth, s.search.flipped = s.search, s.past, 5.0, -1
     longest_stiff = max((stop - w.t) / _FEWEST_STIFF_STEPS, slack(w, stop))
     _count_step(w, s, course)
     w.cost += _ADVANCE_COST
@@ -254,17 +316,28 @@ def advance(w: Work, s: Stepper, course: Course, out: Doubles, stop: float, long
         s.linear.advance(w, s.linear, course, out, stop)
         _check(w, w.y)
     while w.t < stop and w.status == SOLVED and search.flipped < 0:
+        if w.restart and s.roots:
+            anchor_roots(w, s.roots)
         if w.restart:
             evaluate(w, w.rates, w.t, w.y, w.slope)
             _check(w, w.slope)
             if w.status != SOLVED:
                 return
         wanted = min(w.next_h, min(longest, longest_stiff) if w.stiff else longest)
-        # A step is stretched a little rather than leave a sliver before `stop`.
-        last = w.t + 1.01 * wanted >= stop
-        h = stop - w.t if last else wanted
-        if _attempt(w, s, h, stop if last else w.t + h):
-            _accept(w, s, course, out, stop if last else w.t + h)
+        until = stop
+        if _keeps_past(w, s):
+            plan(w, past)
+            if past.due >= 0 or w.status != SOLVED:
+                return
+            until = past.until if past.until < stop - slack(w, stop) else stop
+            wanted = min(wanted, past.longest)
+            wanted = (
+                min(wanted, past.shortest) if wanted < _OVERLAP_GAIN * past.shortest else wanted
+            )
+        last = w.t + _STRETCH * wanted >= until
+        h = until - w.t if last else wanted
+        if _attempt(w, s, h, until if last else w.t + h):
+            _accept(w, s, course, out, until if last else w.t + h)
             growth = w.growth if w.stiff else min(w.growth, most_growth)
             w.next_h, most_growth = max(h * growth, wanted if last else 0.0), 5.0
             if not w.stiff and search.flipped < 0:
@@ -274,5 +347,7 @@ def advance(w: Work, s: Stepper, course: Course, out: Doubles, stop: float, long
             if h < slack(w, w.t):
                 excuse_small_states(w)
             if w.next_h < max(_SHORTEST * abs(w.t), 1e-30 * w.span):
+                if s.roots and s.roots.was_lost:
+                    w.status, w.culprit = Cause.NO_ROOT, s.roots.states[0]
                 _explain_vanishing(w)
         _count_step(w, s, course)

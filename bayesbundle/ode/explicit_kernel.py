@@ -9,7 +9,7 @@ from bayesbundle.native.signatures import Doubles
 from bayesbundle.ode.error_kernel import norm, weigh
 from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.map_kernel import push_one
-from bayesbundle.ode.work_kernel import TIME, Work, combine, evaluate
+from bayesbundle.ode.work_kernel import Work, combine, evaluate, move_to
 
 # These are the rows of the Butcher tableau.
 _TO_SECOND = (1 / 5,)
@@ -83,7 +83,7 @@ def spectral_radius(w: Work) -> float:
     """Estimate the Jacobian's spectral radius by power iteration."""
     vector: Doubles = w.error
     image, log_growth = w.trial, 0.0
-    w.slots[TIME] = w.t
+    move_to(w, w.t, w.y, 0)
     w.rates.slopes(w.slots, w.y, image, w.entries)
     # An irregular start is unlikely to be orthogonal to the dominant eigenvector.
     for i in range(w.n):

@@ -63,3 +63,15 @@ class Cause(IntEnum):
     )
     # This alone shows that the equations have no solution. The others are the solver's limits.
     BLOW_UP = "{state} blows up at time {time}", "Check the signs in its equation"
+    NEGATIVE_DELAY = (
+        "the lag of a delay is negative at time {time}",
+        "Give it a prior that is positive",
+    )
+    LONG_DELAY = (
+        "a delay reaches back over more steps than can be kept, at time {time}",
+        "Shorten the lag, or make the fastest states slower",
+    )
+    NO_ROOT = (
+        "the algebraic equations have no solution near {state} at time {time}",
+        "Give a better guess under [initial], and check that the root does not end in a fold",
+    )

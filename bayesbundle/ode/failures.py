@@ -11,4 +11,4 @@ def describe(system: System, status: int, culprit: int, time: float) -> tuple[st
     tracks = [track.label for track in system.tracks]
     choices = {"state": system.states, "event": [*system.events], "track": tracks}
     names = {key: repr(own[culprit]) for key, own in choices.items() if f"{{{key}}}" in cause.text}
-    return cause.text.format(**names, time=f"{time:.6g}"), cause.remedy
+    return cause.text.format(**names, time=f"{system.clock(time):.6g}"), cause.remedy

@@ -23,11 +23,11 @@ from bayesbundle.ode.work_kernel import (
     DEEP,
     FADED,
     SHALLOW,
-    TIME,
     UNDERFLOWED,
     Work,
     deepen,
     has_faded,
+    move_to,
     rates_at,
 )
 
@@ -76,6 +76,8 @@ class FloorState(Struct):
     n_faded: int
     # This flags each state whose rate has a root of it, so that it can reach zero in a finite time.
     runs_out: Ints
+    # This flags each state that a delay reads.
+    is_delayed: Ints
     next_look: float
     # A deep state had this size after the last step.
     last_size: Doubles
@@ -118,7 +120,8 @@ def _mark_growing(w: Work, s: FloorState, among: Ints, horizon: float) -> None:
     Where they feed each other at positive rates, their Jacobian J has an eigenvalue above
     1 / horizon just if I - horizon J has a pivot that is not positive.
     """
-    f, p, w.slots[TIME] = w.rates, s.pattern, w.t
+    f, p = w.rates, s.pattern
+    move_to(w, w.t, w.y, 0)
     f.slopes(w.slots, w.y, w.trial, w.entries)
     for i in range(w.n):
         s.growing[i] = 0
@@ -225,7 +228,9 @@ def watch_faded_states(w: Work, s: FloorState, search: SearchState, after_step: 
         s.next_look = w.t + horizon / _LOOKS
         _mark_growing(w, s, s.faded, horizon)
         for i in range(w.n):
-            if s.growing[i] and _is_suspect(w, s, i):
+            # The Jacobian does not show what a state's past will do.
+            may_return = s.is_delayed[i] and w.peak[i] > abs(w.y[i])
+            if (s.growing[i] or may_return) and _is_suspect(w, s, i):
                 deepen(w, i)
         if search.crossing.count and not w.sliding:
             _deepen_compared(w, s, search, horizon)
@@ -286,7 +291,7 @@ def allow_for_noise(w: Work, s: FloorState) -> None:
         for i in range(w.n):
             seen = max(abs(s.row[i]), abs(w.slope_new[i])) / _NOISE_GAIN
             noise[i] = seen if stretch == 0 else min(noise[i], seen)
-    w.slots[TIME] = w.t
+    move_to(w, w.t, w.y, 0)
     f.slopes(w.slots, w.y, w.trial, w.entries)
     for i in range(w.n):
         # Noise adds up only for as long as the state takes to forget it.

@@ -12,18 +12,16 @@ MOST_IMPLICIT = 12
 _ITERATIONS = 30
 # Adding this makes the log of any positive double positive: the lowest is about -745.
 _BELOW_ANY_LOG = 1000
+_SINGULAR = "these equations do not fix every derivative. Move a condition to [algebraic]."
 
 
-def _eliminate(matrix: list[list[Expr]], side: list[Expr]) -> list[Expr]:
+def eliminate(matrix: list[list[Expr]], side: list[Expr], if_singular: str) -> list[Expr]:
     """Solve matrix @ x = side symbolically, by Gauss-Jordan elimination."""
     rows, n = [[*row, b] for row, b in zip(matrix, side, strict=True)], len(side)
     for k in range(n):
         pivot = next((i for i in range(k, n) if rows[i][k] is not ZERO), None)
         if pivot is None:
-            raise InputError(
-                "these equations do not fix every derivative. Write an algebraic condition "
-                "under [definitions], or differentiate it."
-            )
+            raise InputError(if_singular)
         rows[k], rows[pivot] = rows[pivot], rows[k]
         rows[k] = [entry / rows[k][k] for entry in rows[k]]
         for i in range(n):
@@ -42,8 +40,9 @@ def solve_for(residuals: Sequence[Expr], unknowns: Sequence[str]) -> list[Expr]:
         raise InputError(f"the limit is {MOST_IMPLICIT} implicit equations. Make some explicit.")
     matrix = [gradient([residual], unknowns) for residual in residuals]
     if names_in(entry for row in matrix for entry in row).isdisjoint(unknowns):
-        return [-x for x in _eliminate(matrix, substitute(residuals, dict.fromkeys(unknowns, 0)))]
-    formula = _eliminate(matrix, list(residuals))
+        at_zero = substitute(residuals, dict.fromkeys(unknowns, 0))
+        return [-x for x in eliminate(matrix, at_zero, _SINGULAR)]
+    formula = eliminate(matrix, list(residuals), _SINGULAR)
     roots = [ZERO + 1] * len(unknowns)
     for _ in range(_ITERATIONS):
         moves = substitute(formula, dict(zip(unknowns, roots, strict=True)))

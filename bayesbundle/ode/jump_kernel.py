@@ -19,6 +19,7 @@ from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.course_kernel import CompiledTrack
 from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.map_kernel import Map, push, push_one
+from bayesbundle.ode.past_kernel import Past, due_break, mark, pass_break
 from bayesbundle.ode.record_kernel import AFTER, BEFORE_CHANGE, BEFORE_FLIP, JUMP, record
 from bayesbundle.ode.search_kernel import (
     SLIDING,
@@ -28,7 +29,15 @@ from bayesbundle.ode.search_kernel import (
     first_mismatch_on_edge,
     instant,
 )
-from bayesbundle.ode.work_kernel import SCHEDULED, VALUES, Work, evaluate, rates_at
+from bayesbundle.ode.work_kernel import (
+    RESTING,
+    SCHEDULED,
+    VALUES,
+    Work,
+    evaluate,
+    move_to,
+    rates_at,
+)
 
 # An update may read the switches in time, or those in the states, as they are exactly on an edge.
 _NO_EDGE, _TIMED_EDGE, _CROSSING_EDGE = range(3)
@@ -49,7 +58,10 @@ class JumpState(Struct):
 
     change: Function[[Work, "JumpState", CompiledTrack, int, int], None]
     flip: Function[[Work, "JumpState", int, int], None]
+    meet_break: Function[[Work, "JumpState"], None]
     search: SearchState
+    # This is null unless the system has delays.
+    past: Past
     # This map gives the states after the boluses and the assignments of the event that is firing.
     jump: Map
     # These are the sensitivities of the present jump's time.
@@ -85,7 +97,15 @@ class JumpState(Struct):
         own |= buffers(delay=w.m, sides=count, speeds=count, last_flip=count, last_speed=count)
         # A system to which nothing happens does not load this code.
         own["change"] = change if count or events or is_scheduled else None
+        own["meet_break"] = meet_break if fields["past"] else None
         super().__init__(**fields, **own, flip=flip if count else None)
+
+
+@kernel
+def _note_break(w: Work, s: JumpState, order: int) -> None:
+    """Tell the past, if one is kept, that a derivative of this order jumps now."""
+    if s.past and not w.slots[RESTING]:
+        mark(w, s.past, order)
 
 
 @kernel
@@ -93,6 +113,7 @@ def _apply_jump(w: Work, s: JumpState) -> None:
     """Apply the boluses that are in the slots, and the assignments of an event that is firing."""
     record(w, JUMP, 0, 0.0, w.t, w.y)
     evaluate(w, s.jump, w.t, w.y, w.y_new)
+    _note_break(w, s, 0)
     w.y, w.y_new = w.y_new, w.y
 
 
@@ -172,6 +193,7 @@ def change(w: Work, s: JumpState, track: CompiledTrack, k: int, row: int) -> Non
     if row >= 0:
         slots = at(w.slots, SCHEDULED + track.first)
         copy(at(track.rows, row * track.width), slots, track.width)
+        _note_break(w, s, 1)
         if track.n_boluses:
             _apply_jump(w, s)
             clear(at(slots, track.width - track.n_boluses), track.n_boluses)
@@ -179,6 +201,21 @@ def change(w: Work, s: JumpState, track: CompiledTrack, k: int, row: int) -> Non
     if moves:
         record(w, AFTER, 0, 0.0, w.t, w.y)
         _shift(w, s, -1.0)
+
+
+@entry
+def meet_break(w: Work, s: JumpState) -> None:
+    """Let the moment that is due pass its break. If a state jumped there, the rates do so now."""
+    order = due_break(w, s.past, s.delay)
+    # A kink makes the sensitivities' rates jump.
+    w.restart |= order <= 1
+    if order:
+        pass_break(w, s.past, order)
+        return
+    _shift(w, s, 1.0)
+    pass_break(w, s.past, order)
+    _update_discrete(w, s, _NO_EDGE)
+    _shift(w, s, -1.0)
 
 
 @kernel
@@ -243,11 +280,14 @@ def flip(w: Work, s: JumpState, k: int, stays: int) -> None:
     switches = search.crossing if is_crossing else search.timed
     f, row, w.restart = switches.sides, k - switches.first, 1
     search.n_flips, search.last_flipped = search.n_flips + 1, k
+    _note_break(w, s, 1)
     moves = w.mode != VALUES or is_crossing
     if moves:
         rates_at(w, w.t, w.y, w.slope)
+        move_to(w, w.t, w.y, w.m)
         f.slopes(w.slots, w.y, s.sides, w.entries)
-        push_one(f, w.entries, w.along_time, w.slope, at(s.speeds, switches.first))
+        along_time = s.past.along_time if s.past else w.along_time
+        push_one(f, w.entries, along_time, w.slope, at(s.speeds, switches.first))
         if s.gains[k] != 0 and _stays_in_layer(s, k):
             return
         # Where a layer ends, the rates do not jump.

@@ -73,6 +73,9 @@ def run_until(s: Solver, course: Course, out: Doubles, stop: float, longest: flo
         searched = search.flipped >= 0
         if searched:
             jumps.flip(w, jumps, search.flipped, 0)
+        elif jumps.past and jumps.past.due >= 0 and w.status == SOLVED:
+            jumps.meet_break(w, jumps)
+            searched = True
         elif timed >= 0 and w.status == SOLVED:
             w.t, w.open_until = max(w.t, past), limit
             # An output at this time sees the events whose conditions hold exactly then.

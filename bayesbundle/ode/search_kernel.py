@@ -7,7 +7,7 @@ from typing import Any
 from bayesbundle.native.kernels import Struct, at, buffers, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode.map_kernel import Map
-from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, interpolate, slack
+from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, interpolate, move_to, slack
 
 # A switch comes from >, >= or floor().
 STRICT, CLOSED, FLOOR = range(3)
@@ -157,10 +157,19 @@ def shorten(w: Work, s: SearchState, t_new: float) -> None:
 
 
 @kernel
+def _move_for(w: Work, s: SearchState, switches: Switches, t: float, y: Doubles) -> None:
+    """Set the slots that the switches read. Those in the time alone are given no true states."""
+    w.slots[TIME] = t
+    if switches.first + switches.count > s.timed.count:
+        move_to(w, t, y, 0)
+
+
+@kernel
 def first_mismatch(w: Work, s: SearchState, switches: Switches, t: float, y: Doubles) -> int:
     """Return the first switch whose reading differs from its level, or -1. This also fills in
     `readings` and `margins`."""
-    w.slots[TIME], first = t, switches.first
+    _move_for(w, s, switches, t, y)
+    first = switches.first
     switches.read(w.slots, y, at(s.readings, first), at(s.margins, first))
     for k in range(first, first + switches.count):
         if s.readings[k] != s.levels[k] and not math.isnan(s.readings[k]):
@@ -186,7 +195,7 @@ def first_mismatch_on_edge(w: Work, s: SearchState, switches: Switches, t: float
         h, own = (2 * side - 1) * reach, at(s.beside, 2 * side * count + first)
         for i in range(n):
             w.trial[i] = w.y[i] + h * w.slope[i]
-        w.slots[TIME] = t + h
+        _move_for(w, s, switches, t + h, w.trial)
         switches.read(w.slots, w.trial, own, at(own, count))
     first_mismatch(w, s, switches, t, w.y)
     for k in range(first, first + switches.count):
@@ -208,7 +217,7 @@ def first_mismatch_on_edge(w: Work, s: SearchState, switches: Switches, t: float
 def _mismatch_at(w: Work, s: SearchState, switches: Switches, t: float) -> int:
     """Return `first_mismatch` at a time. If the switches read states, it must be in the last
     step."""
-    if switches.flips_show.n_states:
+    if switches.first >= s.timed.count:
         interpolate(w, t, w.trial, w.n)
     w.cost += 10 + w.rates_cost
     return first_mismatch(w, s, switches, t, w.trial)

@@ -5,11 +5,13 @@ import math
 
 from bayesbundle.native.kernels import at, clear, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles
-from bayesbundle.ode.course_kernel import Course, write, write_due
+from bayesbundle.ode.course_kernel import Course, write_at, write_due
 from bayesbundle.ode.drive_kernel import NOISE_CHECK_EVERY
 from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.lanes_kernel import WIDTH
+from bayesbundle.ode.past_kernel import begin
 from bayesbundle.ode.record_kernel import OUTPUT, record
+from bayesbundle.ode.root_kernel import begin_roots
 from bayesbundle.ode.run_kernel import Solver, next_change, run_until, set_clock, update_switches
 from bayesbundle.ode.steady_kernel import equilibrate, repeat
 from bayesbundle.ode.work_kernel import (
@@ -99,12 +101,18 @@ def _start(w: Work, s: Solver, course: Course, out: Doubles) -> None:
             copy(last, at(w.slots, SCHEDULED + track.first), track.width - track.n_boluses)
     for k in range(s.jumps.n_events):
         s.jumps.held[k] = 1 - s.jumps.at_start[k]
+    if stepper.roots:
+        begin_roots(w, stepper.roots)
     if w.slots[RESTING] and w.status == SOLVED:
         update_switches(w, s, course)
         equilibrate(w, s, course, out)
         w.slots[RESTING] = 0.0
         if w.status == SOLVED:
             set_clock(w, s, w.start)
+    if stepper.past:
+        begin(w, stepper.past)
+    for k in range(stepper.peaks.count if stepper.peaks else 0):
+        stepper.peaks.highest[k] = -math.inf
     update_switches(w, s, course)
 
 
@@ -137,7 +145,7 @@ def _integrate(w: Work, s: Solver, course: Course, out: Doubles) -> None:
         s.cursors[k] += 1
     if course.settles and w.status == SOLVED:
         equilibrate(w, s, course, out)
-        write(w, w.y, out)
+        write_at(w, w.t, w.y, out)
         record(w, OUTPUT, 0, 0.0, w.t, w.y)
 
 

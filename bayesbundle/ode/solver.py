@@ -21,6 +21,9 @@ from bayesbundle.ode.floor_kernel import FloorState
 from bayesbundle.ode.jump_kernel import JumpState
 from bayesbundle.ode.lanes_kernel import WIDTH, padded
 from bayesbundle.ode.linear_kernel import LinearState
+from bayesbundle.ode.past_kernel import Past, recall
+from bayesbundle.ode.peak_kernel import Peaks
+from bayesbundle.ode.root_kernel import Roots, find_roots
 from bayesbundle.ode.run_kernel import Solver
 from bayesbundle.ode.schedule import Schedule, slack
 from bayesbundle.ode.search_kernel import SearchState
@@ -89,7 +92,8 @@ def gradient_plan(system: System, wanted: Collection[str]) -> GradientPlan:
     step = _STEP_COST + compiled.work["rates_cost"] + solves + history
     forward = slopes + lanes / WIDTH * (push + solves + WIDTH * history)
     backward = _STEP_COST + slopes + compiled.stiff["lu_cost"] + push + solves + 2 * history
-    if lanes >= _FEWEST_FOR_ADJOINT and backward < forward and not compiled.linear:
+    can_tape = not (compiled.linear or system.delays or system.outputs)
+    if lanes >= _FEWEST_FOR_ADJOINT and backward < forward and can_tape:
         return GradientPlan(True, 1 + backward / step)
     return GradientPlan(False, 1 + forward / step)
 
@@ -121,7 +125,15 @@ def make_solver(
     if compiled.linear:
         only_doses = bool(system.doses) and not (switched or system.events or n_tracks > 1)
         stepper.linear = LinearState(w, only_doses, **compiled.linear)
-    jumps = JumpState(w, system.is_scheduled, search=search, **compiled.jumps, **views)
+    early, guesses, highest, reached = map(views.pop, ("early", "guesses", "highest", "reached"))
+    past = Past(w, **compiled.past, early=early) if compiled.past else None
+    w.past, w.recall, stepper.past = past, past and recall, past
+    if compiled.roots:
+        w.roots = stepper.roots = Roots(**compiled.roots, guesses=guesses)
+        w.find_roots = find_roots
+    if compiled.peaks:
+        stepper.peaks = Peaks(**compiled.peaks, highest=highest, reached=reached)
+    jumps = JumpState(w, system.is_scheduled, search=search, past=past, **compiled.jumps, **views)
     adjoint = AdjointState(w, stiff, jumps, _TAPED_STEPS) if taped else None
     parts = {"stepper": stepper, "jumps": jumps, "adjoint": adjoint, "solve": solve_kernel.solve}
     return Solver(w, n_tracks, **parts, wanted=flags, accumulates=compiled.accumulates)

@@ -14,7 +14,7 @@ from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.linear_kernel import has_modes
 from bayesbundle.ode.modal_kernel import HIGHEST_RATIO, add_later_changes
 from bayesbundle.ode.run_kernel import Solver, next_change, run_until, set_clock, update_switches
-from bayesbundle.ode.work_kernel import RESTING, SCHEDULED, TIME, Work, slack
+from bayesbundle.ode.work_kernel import RESTING, SCHEDULED, Work, move_to, slack
 
 # A steady state counts only after this many further waits or repeats, as a slow start looks steady.
 _FEWEST_WAITS = 3
@@ -91,7 +91,7 @@ def _unsteady_state(w: Work, s: Solver, may_run_away: bool) -> int:
     """Return the first state that has moved since `earlier`, or whose net rate is not negligible
     beside its flows, or -1."""
     f = w.rates
-    w.slots[TIME] = w.t
+    move_to(w, w.t, w.y, 0)
     f.slopes(w.slots, w.y, w.trial, w.entries)
     _note_change(w, s)
     for i in range(w.n):

@@ -18,7 +18,7 @@ from bayesbundle.ode.lanes_kernel import WIDTH, load, plus, scaled, store, zeros
 from bayesbundle.ode.lu_kernel import Pattern, factorise, substitute, substitute_lanes
 from bayesbundle.ode.map_kernel import push
 from bayesbundle.ode.record_kernel import START, STEP, record
-from bayesbundle.ode.work_kernel import MOST_ORDER, TIME, Work, rates_at
+from bayesbundle.ode.work_kernel import MOST_ORDER, Work, move_to, rates_at
 
 # The tables below are indexed by the order. Kappa is what sets an NDF apart from the BDF.
 _ORDERS = np.arange(MOST_ORDER + 2)
@@ -55,7 +55,7 @@ _NEWTON_TOLERANCE = 0.1
 # After this many iterations, a new matrix or a shorter step is the better remedy.
 _MOST_ITERATIONS = 4
 # This error ratio stands for a failure of Newton's iteration.
-_DIVERGED = 1e3
+DIVERGED = 1e3
 
 
 class StiffState(Struct):
@@ -184,7 +184,7 @@ def _solve_states(w: Work, s: StiffState, gamma: float, t: float, renew: bool) -
     for iteration in range(_MOST_ITERATIONS):
         y = w.y_new if iteration else w.trial
         if renew and not iteration:
-            w.slots[TIME] = t
+            move_to(w, t, y, 0)
             w.rates.slopes(w.slots, y, w.slope, s.jacobian)
             _factorise(w, s, gamma)
             w.cost += w.slopes_cost
@@ -209,7 +209,7 @@ def _solve_lanes(w: Work, s: StiffState, gamma: float, t: float) -> None:
     """Correct the sensitivities. Their equations are linear, so one iteration with a new matrix is
     exact. The old matrix is tried first unless a new one costs less than an iteration."""
     first, m, side, before = w.first_lane, w.m, s.side, 0.0
-    w.slots[TIME] = t
+    move_to(w, t, w.y_new, m)
     w.rates.slopes(w.slots, w.y_new, w.slope, s.jacobian)
     each = m // WIDTH * (w.push_cost + s.solve_cost)
     w.cost += w.slopes_cost
@@ -262,7 +262,7 @@ def attempt(w: Work, s: StiffState, t_new: float, with_lanes: int) -> None:
     if not (solved or renew):
         solved = _solve_states(w, s, gamma, t_new, True)
     if not solved:
-        w.ratio, w.growth, s.contraction = _DIVERGED, 0.25, 1.0
+        w.ratio, w.growth, s.contraction = DIVERGED, 0.25, 1.0
         return
     w.ratio = _ERROR[s.order] * norm(w, w.error)
     if w.m and w.ratio <= 1:

@@ -10,10 +10,10 @@ from typing import Any
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import (
+    ONE,
     ZERO,
     Expr,
     dependents,
-    fingerprints,
     name,
     names_in,
     number,
@@ -21,8 +21,13 @@ from bayesbundle.expressions.graph import (
     walk,
     where,
 )
+from bayesbundle.expressions.names import is_hidden, visible
 from bayesbundle.expressions.overflow import without_overflow
 from bayesbundle.expressions.parse import expand, parse, parse_condition, resolve
+from bayesbundle.ode.algebraic import Constraints, guess
+from bayesbundle.ode.comparison import difference
+from bayesbundle.ode.delays import Delays
+from bayesbundle.ode.hidden_states import HAZARD, STAGE, before_the_start, is_kind, off_the_start
 from bayesbundle.ode.implicit import solve_for
 from bayesbundle.ode.schedule import LAST_CHANGE, Schedule, Track, position
 from bayesbundle.ode.switches import JUMPS
@@ -31,12 +36,17 @@ from bayesbundle.runtime.types import Array
 
 # Larger systems are refused, since every state's equation is written out as machine code.
 MAX_STATES = 2000
+# Delays, hazards and derived quantities may add this many.
+_ROOM_FOR_HIDDEN = 1000
 # The name of a flag that is one on the way to a steady start, and zero from then on.
 RESTING = "is resting"
 # While resting, events see a time this much before the start, so that `t >= 0` turns true after it.
 _EARLY = 1e-12
 # A field with one of these values is not stored, so that simpler systems keep their stored form.
-_UNUSED: tuple[Any, ...] = (("lags", {}), ("durations", {}), ("events", {}), ("steady_start", None))
+_UNUSED: tuple[Any, ...] = (
+    *((key, {}) for key in ("lags", "durations", "events", "algebraic", "delays", "history")),
+    *(("steady_start", None), ("reported", ()), ("noise", {}), ("peaks", {}), ("backward", False)),
+)
 
 
 def rate_of(state: str) -> str:
@@ -75,6 +85,12 @@ class System:
     `lags` and `durations` are those that depend on inputs, by a forcing's name or `dose_name`.
     `events` and `steady_start` are as in the model file. `stepwise` names forcings that are known
     to have no slope. That only speeds the solver up, so it is not stored.
+
+    `algebraic`, `history` and `noise` are as in the model file too. `delays` has an expression and
+    a lag for each name that stands for a delay, and `peaks` has an expression and a second name for
+    each that stands for its maximum so far and the time of that. The algebraic states, the peaks and
+    the `reported` delays are *dependent* states: the solver computes them from the others. If the
+    system runs `backward`, its time is minus the user's.
     """
 
     equations: Mapping[str, Any]
@@ -91,17 +107,30 @@ class System:
     events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     steady_start: Mapping[str, Any] | None = None
     stepwise: tuple[str, ...] = ()
+    algebraic: Mapping[str, Any] = field(default_factory=dict)
+    delays: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    history: Mapping[str, Any] = field(default_factory=dict)
+    reported: tuple[str, ...] = ()
+    peaks: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    noise: Mapping[str, Any] = field(default_factory=dict)
+    backward: bool = False
 
     def __post_init__(self) -> None:
-        if not self.equations:
+        if not self.states:
             raise InputError('[equations] is missing or empty. Add one, such as x = "-k*x".')
-        if len(self.equations) > MAX_STATES:
+        if (
+            len(self.states) > MAX_STATES + _ROOM_FOR_HIDDEN
+            or len(self.visible_states) > MAX_STATES
+        ):
             raise InputError(
-                f"[equations] has {len(self.equations):,} states and the limit is {MAX_STATES:,}. "
+                f"[equations] has {len(self.states):,} states and the limit is {MAX_STATES:,}. "
                 "Merge or remove some."
             )
         for state in self.initial:
-            check_known(state, self.equations, f"[initial] {state}: no such state.")
+            check_known(state, self.places, f"[initial] {state}: no such state.")
+        for table, keys in (("history", self.history), ("noise", self.noise)):
+            for state in keys:
+                check_known(state, self.equations, f"[{table}] {state}: it has no equation.")
         for state in self.equations:
             if state not in self.initial:
                 raise InputError(f"[initial] has no value for {state!r}. Add one.")
@@ -116,6 +145,7 @@ class System:
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "System":
         names = {key: tuple(content[key]) for key in ("forcings", "implicit")}
+        names["reported"] = tuple(content.get("reported", ()))
         return cls(**{**content, **names, "doses": tuple(map(tuple, content["doses"]))})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -123,7 +153,22 @@ class System:
 
     @functools.cached_property
     def states(self) -> tuple[str, ...]:
-        return tuple(self.equations)
+        """The states' names. The hidden ones come last."""
+        peaks = (own for key, (_, time) in self.peaks.items() for own in (key, time))
+        keys = (*self.equations, *self.algebraic, *self.reported, *peaks)
+        return tuple(sorted(keys, key=is_hidden))
+
+    @functools.cached_property
+    def places(self) -> dict[str, int]:
+        return {key: i for i, key in enumerate(self.states)}
+
+    @functools.cached_property
+    def visible_states(self) -> tuple[str, ...]:
+        return tuple(visible(self.states))
+
+    def clock(self, times: Any) -> Any:
+        """Turn the system's times into the user's, or the user's into the system's."""
+        return 0 - times if self.backward else times
 
     @property
     def is_scheduled(self) -> bool:
@@ -131,16 +176,19 @@ class System:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether the states move with no dose, forcing, event or steady start."""
-        return not (self.is_scheduled or self.events or self.steady_start is not None)
+        """Whether the states move by their rates alone: with no dose, forcing, event, steady start,
+        delay, algebraic state or noise."""
+        acts = self.is_scheduled or self.events or self.steady_start is not None
+        return not (acts or self.delays or self.algebraic or self.noise)
 
     @property
     def jumps_at_start(self) -> bool:
         """Whether the states at the start may be other than their initial values."""
-        return self.steady_start is not None or any(x.at_start for x in self.event_list)
+        is_set = self.steady_start is not None or any(x.at_start for x in self.event_list)
+        return is_set or bool(self.outputs)
 
     def _expand(self, adjust: Callable[[str, Expr], Expr], more: Iterable[str]) -> dict[str, Expr]:
-        pi = {} if "pi" in {*self.equations, *self.definitions, self.time} else {"pi": math.pi}
+        pi = {} if "pi" in {*self.states, *self.definitions, self.time} else {"pi": math.pi}
         given = {key: name(key) for key in more if key not in self.definitions}
         given |= {key: number(value) for key, value in {**pi, **self.constants}.items()}
         return expand(self.definitions, {k: adjust(k, x) for k, x in given.items()}, adjust)
@@ -196,7 +244,7 @@ class System:
 
     @functools.cached_property
     def _moving(self) -> frozenset[str]:
-        return frozenset((self.time, *self.states, *self.forcings))
+        return frozenset((self.time, *self.states, *self.forcings, *self.delays))
 
     def _read(self, table: str, key: str, source: Any, banned: Collection[str] = ()) -> Expr:
         with place(f"[{table}] {key}"):
@@ -215,18 +263,99 @@ class System:
             self._read("implicit", key, text)
             if key in self.implicit
             else name(rate_of(key)) - self._read("equations", key, text)
-            for key, text in self.equations.items()
+            for key, text in sorted(self.equations.items(), key=lambda pair: is_hidden(pair[0]))
         ]
 
+    @functools.cached_property
     def _explicit(self) -> dict[str, Expr]:
         texts = {key: text for key, text in self.equations.items() if key not in self.implicit}
         rates = {key: self._read("equations", key, text) for key, text in texts.items()}
+        rates |= {k: off_the_start(x, self.time) for k, x in rates.items() if is_kind(k, HAZARD)}
         residuals = [self._read("implicit", key, self.equations[key]) for key in self.implicit]
         residuals = substitute(residuals, {rate_of(key): rate for key, rate in rates.items()})
         residuals = without_overflow(residuals)
         with place("[implicit]"):
             roots = solve_for(residuals, [rate_of(key) for key in self.implicit])
         return rates | dict(zip(self.implicit, roots, strict=True))
+
+    @functools.cached_property
+    def constraints(self) -> Constraints:
+        return Constraints({k: self._read("algebraic", k, x) for k, x in self.algebraic.items()})
+
+    @functools.cached_property
+    def _history(self) -> dict[str, Expr]:
+        banned = self._moving - {self.time}
+        read = [self._read("history", key, text, banned) for key, text in self.history.items()]
+        return dict(zip(self.history, substitute(read, {RESTING: self.rests}), strict=True))
+
+    @functools.cached_property
+    def _delayed(self) -> dict[str, tuple[Expr, Expr]]:
+        """Each delay's expression and lag, with the algebraic states written out."""
+        found = {}
+        for key, texts in self.delays.items():
+            pair = [self._read("delays", key, text) for text in texts]
+            delayed, lag = substitute(pair, self.constraints.formulas)
+            if (lag < 0) is ONE:
+                raise InputError(f"[delays] {key}: the lag is negative. Make it positive.")
+            found[key] = delayed, lag
+        return found
+
+    @functools.cached_property
+    def past(self) -> Delays:
+        why = {
+            **{
+                key: f"delay() cannot read the input {key}. Give it a `lag`."
+                for key in self.forcings
+            },
+            **{
+                guess(key): f"delay() cannot read {key}, whose equation is not linear. Delay the "
+                "states that it is found from."
+                for key in self.constraints.guessed
+            },
+        }
+        return Delays(self._delayed, self._history, self.time, self.equations, why)
+
+    @functools.cached_property
+    def _formulas(self) -> dict[str, Expr]:
+        """What each delay and each dependent state stands for. At rest, nothing is delayed."""
+        delays = dict(self.past.formulas)
+        for key in delays if self.steady_start is not None else ():
+            (now,) = substitute([self._delayed[key][0]], delays)
+            delays[key] = where(name(RESTING), now, delays[key])
+        roots = substitute(list(self.constraints.formulas.values()), delays)
+        peaks = {key: name(f"{key} so far") for x in self.peaks.items() for key in (x[0], x[1][1])}
+        return delays | dict(zip(self.constraints.formulas, roots, strict=True)) | peaks
+
+    @functools.cached_property
+    def outputs(self) -> dict[str, Expr]:
+        """The dependent states, in terms of the others."""
+        keys = [key for key in self.states if key not in self.equations]
+        return dict(zip(keys, self._finished(list(map(name, keys))), strict=True))
+
+    @functools.cached_property
+    def newton(self) -> list[Expr]:
+        """What `root_kernel.Roots.newton` computes."""
+        guessed = self.constraints.guessed
+        parts = [pair[i] for i in (0, 1) for pair in guessed.values()]
+        return self._finished([*map(name, guessed), *parts])
+
+    @functools.cached_property
+    def watched(self) -> list[Expr]:
+        """The expression of each of the `peaks`."""
+        return self._finished([self._read("derived", k, x[0]) for k, x in self.peaks.items()])
+
+    @functools.cached_property
+    def diffusion(self) -> dict[str, list[Expr]]:
+        """For each Wiener process, the factor on it in each state's equation."""
+        columns: dict[str, dict[str, Expr]] = {}
+        for state, entry in self.noise.items():
+            sources = entry if isinstance(entry, dict) else {f"{state} alone": entry}
+            for source, text in sources.items():
+                columns.setdefault(source, {})[state] = self._read("noise", state, text)
+        return {
+            source: self._finished([own.get(state, ZERO) for state in self.states])
+            for source, own in columns.items()
+        }
 
     @functools.cached_property
     def slots(self) -> tuple[str, ...]:
@@ -294,8 +423,9 @@ class System:
         return name(f"{key} level") + name(f"{key} slope") * elapsed
 
     def _finished(self, exprs: Sequence[Expr], early: float = 0.0) -> list[Expr]:
-        """Write out the forcings, and stop the clock `early` before the start while resting, unless
-        the rest has its own."""
+        """Write out the delays, dependent states and forcings, and stop the clock `early` before the
+        start while resting, unless the rest has its own."""
+        exprs = substitute(exprs, self._formulas)
         exprs = substitute(exprs, {key: self._line(key) for key in self.forcings})
         if self.steady_start is not None:
             clock = where(name(RESTING), self.start - early, name(self.time))
@@ -304,8 +434,11 @@ class System:
 
     @functools.cached_property
     def rates(self) -> list[Expr]:
-        explicit, infused = self._explicit(), self._dosed("rate")
-        return self._finished([explicit[state] + infused[state] for state in self.states])
+        """A dependent state's own place in the solution goes unused. That of a root adds the root
+        up, so that the steps follow it even if no other state does."""
+        own = self._explicit | {key: name(key) for key in self.constraints.guessed}
+        infused = self._dosed("rate")
+        return self._finished([own.get(state, ZERO) + infused[state] for state in self.states])
 
     def forcings_at(
         self, schedule: Schedule, times: Array, inputs: Mapping[str, Array]
@@ -323,8 +456,16 @@ class System:
     @functools.cached_property
     def initial_values(self) -> list[Expr]:
         """The states at the start or, with a steady start, where the approach to it begins."""
-        moving = self._moving - {self.time}
-        values = [self._read("initial", key, self.initial[key], moving) for key in self.states]
+        moving, found = self._moving - {self.time}, dict[str, Expr]()
+        for key in self.states:
+            # An algebraic state's is only a guess.
+            text = self.initial.get(key, int(key in self.constraints.guessed))
+            found[key] = self._read("initial", key, text, () if is_kind(key, STAGE) else moving)
+            if is_kind(key, STAGE) and found[key].names & moving:
+                with place(f"[initial] {key}"):
+                    value = found.pop(key)
+                    found[key] = before_the_start(value, found, self._history, moving, self.time)
+        values = list(found.values())
         values = substitute(values, {self.time: self._own_clock or name(self.time)})
         return without_overflow(substitute(values, {self.time: self.start, RESTING: self.rests}))
 
@@ -341,7 +482,8 @@ class System:
                 states.append(kept * name(key) + substitute([amount], {key: 0})[0])
             else:
                 states.append(name(key) + amount)
-        return self._finished(states)
+        own = zip(self.states, self._finished(states), strict=True)
+        return [name(key) if key in self.outputs else x for key, x in own]
 
     @functools.cached_property
     def event_list(self) -> list[Event]:
@@ -350,9 +492,16 @@ class System:
             with place(f"[events] {key}"):
                 condition = resolve(parse_condition(entry["when"]), self._in_rates)
                 for state in entry["set"]:
-                    check_known(state, self.equations, f"{state!r} is no state.")
+                    cause = (
+                        "is algebraic, and cannot be set"
+                        if state in self.algebraic
+                        else "is no state"
+                    )
+                    check_known(state, self.equations, f"{state!r} {cause}.")
             values = [self._read("events", key, text) for text in entry["set"].values()]
-            at_start = entry.get("at_start", condition.names.isdisjoint(self.states))
+            at_start = entry.get(
+                "at_start", condition.names.isdisjoint([*self.states, *self.delays])
+            )
             (condition,) = self._finished([condition], _EARLY * max(abs(self.start), 1))
             values = self._finished(values)
             events.append(Event(condition, dict(zip(entry["set"], values, strict=True)), at_start))
@@ -376,12 +525,28 @@ class System:
         for key, event in zip(self.events, self.event_list, strict=True):
             parts["events", key] = event.condition * (1 + event.at_start)
             parts |= {("events", f"{key}, {state}"): x for state, x in event.assignments.items()}
+        for key, expr in self.outputs.items():
+            parts["algebraic" if key in self.algebraic else "delays", key] = expr
+        for k, (moment, key) in enumerate(self.past.moments.items()):
+            parts["delays", f"{key}, lag {k + 1}"] = moment
+        parts |= {("derived", key): x for key, x in zip(self.peaks, self.watched, strict=True)}
+        for source, column in self.diffusion.items():
+            pairs = zip(self.states, column, strict=True)
+            parts |= {("noise", f"{key}, by {source}"): x for key, x in pairs if x is not ZERO}
         return parts
 
     @functools.cached_property
     def internal(self) -> frozenset[str]:
         """The names that the solver sets, besides the time and the states."""
-        return frozenset((RESTING, *self.scheduled))
+        guesses, peaks = map(guess, self.constraints.guessed), self.peak_slots
+        return frozenset(
+            (RESTING, *self.scheduled, *self.past.values, *self.past.flags, *guesses, *peaks)
+        )
+
+    @property
+    def peak_slots(self) -> list[str]:
+        """The names by which expressions read each maximum so far, and then each one's time."""
+        return [f"{key} so far" for key in (*self.peaks, *(x[1] for x in self.peaks.values()))]
 
     @functools.cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -393,8 +558,9 @@ class System:
     def accumulators(self) -> frozenset[str]:
         """The states that nothing reads back, such as an area under a curve, and those that only
         such states read. A system that has no other states has none."""
-        kept = names_in(event.condition for event in self.event_list)
-        reads = {key: set(rate.names) for key, rate in self._explicit().items()}
+        kept = names_in([*(x.condition for x in self.event_list), *self._formulas.values()])
+        kept |= {state for state, _ in self.past.values.values()} | names_in(self.past.moments)
+        reads = {key: set(rate.names) for key, rate in self._explicit.items()}
         # A jump that adds to a state, or sets it anew, does not read it back.
         for key, factor in self.doses:
             reads[key] |= _beside(self._read("doses", key, factor), key, slope=-1)
@@ -402,11 +568,11 @@ class System:
             reads[key] |= _beside(value, key, slope=1)
         readers = Counter(key for names in (kept, *reads.values()) for key in names)
         # The list grows as states lose their last reader.
-        found = [key for key in self.states if not readers[key]]
+        found = [key for key in self.equations if not readers[key]]
         for key in found:
             readers.subtract(reads[key])
             found += [other for other in reads[key] if other in reads and not readers[other]]
-        return frozenset(found if len(found) < len(self.states) else ())
+        return frozenset(found if len(found) < len(self.equations) else ()).union(self.outputs)
 
     def has_switches(self, of: Iterable[str]) -> bool:
         """Return whether the rates may jump as the names `of` change."""
@@ -414,30 +580,7 @@ class System:
 
     def difference(self, other: "System") -> str | None:
         """Describe the first way in which `other` has different solutions, or return None."""
-        if set(self.states) != set(other.states):
-            return f"the states are {', '.join(other.states)}, not {', '.join(self.states)}"
-        if self.start != other.start:
-            return f"the start time is {other.start:g}, not {self.start:g}"
-        if (self.steady_start is None) != (other.steady_start is None):
-            return "only one starts from a steady state"
-        mine, theirs = self._fingerprints, other._fingerprints
-        for what in mine | theirs:
-            if mine.get(what) != theirs.get(what):
-                for key, value in other.constants.items():
-                    if self.constants.get(key, value) != value:
-                        return f"the constant {key} is {value:g}, not {self.constants[key]:g}"
-                return f"{what} differs"
-        return None if self.slots == other.slots else "the inputs or doses differ"
-
-    @functools.cached_property
-    def _fingerprints(self) -> dict[str, str]:
-        nouns = {"equations": "equation of", "initial": "initial value of", "doses": "dose of"}
-        exprs = substitute(list(self.parts.values()), {self.time: name("the time")})
-        nouns["steady_start"] = "steady start's"
-        return {
-            f"the {nouns.get(table, table[:-1])} {key}": digest
-            for (table, key), digest in zip(self.parts, fingerprints(exprs), strict=True)
-        }
+        return difference(self, other)
 
 
 def _without(expr: Expr, banned: Collection[str]) -> Expr:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.native.kernels import Struct, at, buffers, inlined, kernel
-from bayesbundle.native.signatures import Doubles, Ints
+from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 from bayesbundle.ode.lanes_kernel import WIDTH, load, padded, plus, store, zeros
 from bayesbundle.ode.map_kernel import Map, push
 from bayesbundle.ode.schedule import SAME_SINCE, SAME_TIME
@@ -58,6 +58,16 @@ class Work(Struct):
     rates_cost: float
     slopes_cost: float
     push_cost: float
+
+    # With delays or algebraic states, these bring the slots that hold them up to date. Otherwise
+    # `past` and `roots` are null.
+    recall: Function[["Work", Address, Doubles, int], None]
+    past: Address
+    find_roots: Function[["Work", Address, Doubles], None]
+    roots: Address
+    # If there are dependent states, this maps a solution vector to an `output` that has them.
+    outputs: Map
+    output: Doubles
 
     rtol: float
     # A solve fails after this many steps, plus an allowance for each scheduled change.
@@ -153,6 +163,7 @@ class Work(Struct):
         own |= buffers(lane_floor=m, lane_scratch=2 * WIDTH + n)
         own |= buffers(fixed_lanes=n_fixed * max(m, 1), entries=n_entries, dense=MOST_ORDER * size)
         own |= buffers(np.int64, input_of=fields["n_inputs"], depth=n)
+        own |= buffers(output=size * bool(fields["outputs"]))
         own["along_time"] = np.eye(1, n_fixed)
         super().__init__(**fields, **own, m=m, first_lane=padded(n), size=size, tape=StepTape())
 
@@ -175,17 +186,27 @@ def deepen(w: Work, i: int) -> None:
     w.depth[i], w.n_deep = DEEP, w.n_deep + 1
 
 
+@inlined
+def move_to(w: Work, t: float, y: Doubles, m: int) -> None:
+    """Set the slots for a time and the states then, with m lanes of the past's sensitivities."""
+    w.slots[TIME] = t
+    if w.past:
+        w.recall(w, w.past, y, m)
+    if w.roots:
+        w.find_roots(w, w.roots, y)
+
+
 @kernel
 def rates_at(w: Work, t: float, y: Doubles, out: Doubles) -> None:
     """Evaluate the rates of the states, without those of the sensitivities."""
-    w.slots[TIME] = t
+    move_to(w, t, y, 0)
     w.rates.values(w.slots, y, out)
 
 
 @inlined
 def evaluate(w: Work, f: Map, t: float, y: Doubles, out: Doubles) -> None:
     """Evaluate a map on a solution vector, with the sensitivities if there are any."""
-    w.slots[TIME] = t
+    move_to(w, t, y, w.m)
     y_lanes, out_lanes = at(y, w.first_lane), at(out, w.first_lane)
     if not w.m:
         f.values(w.slots, y, out)

@@ -172,7 +172,7 @@ def _misfit(series: Series, z: Array, times: Array) -> Iterator[str]:
         yield (
             f"The model misses {column} systematically: its residuals stay on one side for long "
             "stretches, so the intervals are too narrow. Look at the fit for a missing process, "
-            "or model correlated noise in Pyro."
+            "or give the noise a correlation_time."
         )
     elif 0 < np.sum(~usual) <= max(n // _OUTLIER_RARITY, 1):
         yield (
@@ -202,6 +202,6 @@ def advise(result: PosteriorCore) -> list[str]:
         advice += _trade_offs(draws, "under [definitions]" if dataset else "by pyro.deterministic")
     if dataset:
         for series in dataset.series:
-            times = series.data[dataset.spec.time]
+            times = dataset.times_of(series)
             advice += _misfit(series, result.residuals[series.column], times)
     return advice

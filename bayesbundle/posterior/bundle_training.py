@@ -117,6 +117,8 @@ def train_on_draws(
     """Train one bundle around the posteriors of one or more data sets, up to their last time or
     `end`. Return it with its error in log likelihood, which is the one that four data sets in five
     stay within."""
+    if clouds[0][0].spec.system.noise:
+        raise NoBundle("a bundle holds no process noise")
     uses = [(g.schedule, g.times[-1]) for own, _ in clouds for g in own.dataset.groups]
     if (schedule := common_schedule(uses)) is None:
         raise NoBundle("doses or inputs differ between groups, or change too often for a bundle")

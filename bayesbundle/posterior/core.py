@@ -130,7 +130,7 @@ def flatten(
 
 
 def shared_first(names: Iterable[str]) -> Array:
-    """Return the order in which a summary's rows are shown."""
+    """Return the order in which a summary's rows are shown: those with a subscript come last."""
     return np.argsort([name.endswith("]") for name in names], kind="stable")
 
 

@@ -17,9 +17,11 @@ import numpy as np
 from bayesbundle.dataset.binding import rebind
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.noise.filtered import filtered
 from bayesbundle.likelihood.prediction import pointwise, simulate, solve_groups
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior import netcdf
+from bayesbundle.posterior.arrays import gathered
 from bayesbundle.posterior.core import FORMAT, PosteriorCore, named_draws
 from bayesbundle.posterior.netcdf import NetcdfGroup
 from bayesbundle.runtime.errors import place, refusing
@@ -50,15 +52,29 @@ def _storable(keys: Iterable[str]) -> dict[str, tuple[str, dict[str, str]]]:
     return found
 
 
-def _draws(arrays: dict[str, Array], labels: dict[str, list[str]]) -> NetcdfGroup:
-    """Return a group of arrays (chains, draws, ...). Those in `labels` have an axis of groups."""
-    group = "group" if "group" not in arrays else "group label"
+def _draws(
+    arrays: dict[str, Array], labels: dict[str, list[str]], dataset: Dataset | None = None
+) -> NetcdfGroup:
+    """Return a group of arrays (chains, draws, ...). Those in `labels` have an axis of groups. The
+    entries of a data set's indexed names are gathered, with their dimensions."""
+    indexed = gathered(dataset.spec, arrays) if dataset else {}
+    axes = {axis.name: axis for own in indexed.values() for axis in own.axes}
+    group = "group" if "group" not in {*arrays, *indexed, *axes} else "group label"
     coords = _numbered(("chain", "draw"), next(iter(arrays.values())).shape[:2])
-    variables = {}
+    for key, axis in axes.items():
+        coords[key] = (
+            (key,),
+            [json.loads(x) for x in axis.labels] if axis.is_numbered else axis.labels,
+        )
+    variables, bases = {}, {key: base for base, own in indexed.items() for key in own.entries}
     for key, (new, attrs) in _storable(arrays).items():
         array = arrays[key]
         extra = [group] if key in labels else [f"{new}_dim_{i}" for i in range(array.ndim - 2)]
-        variables[new] = (("chain", "draw", *extra), array, attrs)
+        if own := indexed.get(bases.get(key, "")):
+            new, array, extra = bases[key], own.array, [*(x.name for x in own.axes), *extra]
+            attrs = {"entries": json.dumps(own.entries)} if key == own.entries[0] else attrs
+        if not own or key == own.entries[0]:
+            variables[new] = (("chain", "draw", *extra), array, attrs)
         if key in labels:
             coords[group] = ((group,), labels[key])
     return NetcdfGroup(variables, coords)
@@ -70,7 +86,7 @@ def _cells(dataset: Dataset, array: Array) -> NetcdfGroup:
     series, labels = dataset.series, np.array([group.label for group in dataset.groups])
     coords: dict[str, Any] = {
         "column": (("cell",), [s.column for s in series for _ in s.row]),
-        "time": (("cell",), np.concatenate([s.data[dataset.spec.time] for s in series])),
+        "time": (("cell",), np.concatenate(list(map(dataset.times_of, series)))),
     }
     if dataset.spec.group_column:
         coords["group"] = (("cell",), labels[np.concatenate([s.group for s in series])])
@@ -87,14 +103,16 @@ def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, NetcdfGro
     for first in range(0, result.shape[0] * result.shape[1], step):
         part = {key: array[first : first + step] for key, array in values.items()}
         states = solve_groups(dataset, part)
-        terms.append(np.hstack(list(pointwise(dataset, part, states).values())))
+        # With process noise, a cell's likelihood is that given the cells before it.
+        seen = solve_groups(kalman, part) if (kalman := filtered(dataset)).unfiltered else states
+        terms.append(np.hstack(list(pointwise(kalman, part, seen).values())))
         simulated.append(np.hstack(list(simulate(dataset, part, states, rng).values())))
     prior = Coordinates.of(dataset).draw_values(rng, _PRIOR_DRAWS)
     by_prior = simulate(dataset, prior, solve_groups(dataset, prior), rng)
     return {
         "log_likelihood": _cells(dataset, np.vstack(terms).reshape(*result.shape, -1)),
         "posterior_predictive": _cells(dataset, np.vstack(simulated).reshape(*result.shape, -1)),
-        "prior": _draws(*named_draws(dataset, {key: x[None] for key, x in prior.items()})),
+        "prior": _draws(*named_draws(dataset, {key: x[None] for key, x in prior.items()}), dataset),
         "prior_predictive": _cells(dataset, np.hstack(list(by_prior.values()))[None]),
     }
 
@@ -102,7 +120,7 @@ def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, NetcdfGro
 def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, NetcdfGroup]:
     """Return all of ArviZ's groups. Predictions are left out if each would hold over
     `most_numbers`."""
-    groups = {"posterior": _draws(result.draws, result.labels)}
+    groups = {"posterior": _draws(result.draws, result.labels, result.dataset)}
     groups["sample_stats"] = _draws(result.stats, {})
     if result.pointwise:
         groups["log_likelihood"] = _draws(result.pointwise, {})
@@ -177,7 +195,16 @@ def read(path: PathLike) -> tuple[PosteriorCore, bool | str]:
 def _result(tree: Any, description: dict[str, Any]) -> PosteriorCore:
     def arrays(group: str) -> dict[str, Array]:
         variables = tree[group].data_vars if group in tree.children else {}
-        return {array.attrs.get("site", str(key)): array.values for key, array in variables.items()}
+        found = {}
+        for key, array in variables.items():
+            if "entries" not in array.attrs:
+                found[array.attrs.get("site", str(key))] = array.values
+                continue
+            entries = json.loads(array.attrs["entries"])
+            groups = array.shape[-1:] if entries[0] in description["labels"] else ()
+            flat = array.values.reshape(*array.shape[:2], len(entries), *groups)
+            found |= {entry: flat[:, :, i] for i, entry in enumerate(entries)}
+        return found
 
     run, dataset, own = description["run"], None, dict[str, Any]()
     if description["model"]:

@@ -11,6 +11,7 @@ from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle
 from bayesbundle.model.model import Model, model_of
 from bayesbundle.posterior.advice import advise
+from bayesbundle.posterior.arrays import gathered
 from bayesbundle.posterior.core import (
     FORMAT,
     SUMMARY_COLUMNS,
@@ -38,11 +39,15 @@ class Posterior:
         """Return a parameter's draws (chains, draws), with a last axis of groups if it has one.
 
         Args:
-            name: One of `names`, or one group's, as in "ke[A]".
+            name: One of `names`, or one group's, as in "ke[A]". An indexed name without its
+                subscript, or a curve's, gives all its entries, with an axis for each index.
         """
         draws = self._result.draws
         if name in draws:
             return draws[name].copy()
+        dataset = self._result.dataset
+        if dataset and (own := gathered(dataset.spec, draws).get(name)):
+            return own.array
         names, flat = flatten(draws, self._result.labels)
         check_known(name, [*draws, *names], f"the posterior has no {name!r}.")
         return flat[..., names.index(name)].copy()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.bundle.bundle import Bundle, as_shown
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.likelihood.solution import parts_of
@@ -46,11 +46,11 @@ def sensitivities(
     """
     system, schedule, bundle = parts_of(source)
     check_names("inputs", inputs, system.inputs)
-    distinct = checked_times(times, system.start)
+    distinct = checked_times(times, system)
     stacked = np.stack(np.broadcast_arrays(*(to_numpy(inputs[key]) for key in system.inputs)), -1)
     slopes = Flow(system, schedule, distinct, bundle).with_jacobian(stacked)[1]
-    order = np.searchsorted(distinct, np.ravel(times))
-    return {key: slopes[..., order, i, :] for i, key in enumerate(system.inputs)}
+    order = np.searchsorted(distinct, system.clock(np.ravel(times)))
+    return {key: as_shown(slopes[..., order, i, :], system) for i, key in enumerate(system.inputs)}
 
 
 def shoot(
@@ -79,7 +79,7 @@ def shoot(
     check_names("inputs", inputs, system.inputs)
     check_names("target", target, system.states, complete=False)
     check_count("starts", starts, 1)
-    times, rng = checked_times(time, system.start)[:1], np.random.default_rng(seed)
+    times, rng = checked_times(time, system)[:1], np.random.default_rng(seed)
     low, high = np.array([np.broadcast_to(inputs[key], 2) for key in system.inputs], float).T
     free, aimed = high > low, [system.states.index(key) for key in target]
     if not target or not free.any() or np.any(high < low):

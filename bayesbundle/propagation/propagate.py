@@ -1,5 +1,6 @@
 """`propagate`: a distribution of inputs, carried to later times."""
 
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -23,7 +24,7 @@ from bayesbundle.runtime.threads import in_threads, one_blas_thread
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
 from bayesbundle.runtime.versions import versions
 from bayesbundle.verdict.findings import record
-from bayesbundle.verdict.propagation import MOST_ERROR, check_propagation
+from bayesbundle.verdict.propagation import MOST_ERROR, check_noise_steps, check_propagation
 
 FORMAT = 1
 # A Sobol sequence has no more points.
@@ -94,9 +95,10 @@ def propagate(
     check_count("seed", seed, 0)
     check_count("bins", bins, 2, _MOST_BINS)
     check_count("draws", 1 if draws is None else draws, 1, _MOST_DRAWS)
-    source = Source(spec, inputs, weights, data)
+    times = checked_times(times, spec.system)
+    source = Source(spec, inputs, weights, data, times[-1])
     spec, (own_rng, rng) = source.spec, np.random.default_rng(seed).spawn(2)
-    times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
+    given = bundle_at_hand(spec, inputs, bundle, engine)
     check_count("the number of times", len(times), 1, _MOST_TIMES)
     count = draws or source.count or (_KEPT if source.dimension else 1)
     count = min(count, source.count or 1) if not source.dimension else count
@@ -111,17 +113,18 @@ def propagate(
     if not first_weights.any():
         raise InputError("the first draws all have weight zero. Narrow the inputs' ranges.")
     with one_blas_thread():
-        if engine == "bundle":
-            propagator, more = choose_propagator(
-                propagator, given, values, first_weights, rng, progress
-            )
-            notes += more
-        # Fresh draws, since the bundle was chosen for doing well on the earlier ones.
-        check = SpotCheck(propagator, *resampled(values, first_weights, 400, rng))
-        if (error := check.error(propagator)) > MOST_ERROR and propagator.bundle:
-            notes.append("The bundle failed its spot check, so the solver answered.")
-            propagator = replace(propagator, bundle=None)
-            error = check.error(propagator)
+        if spec.system.noise:
+            propagator = replace(propagator, pilot=values)
+            assert propagator.paths
+            error, unresolved = 0.0, propagator.paths.unresolved
+        else:
+            if engine == "bundle":
+                propagator, more = choose_propagator(
+                    propagator, given, values, first_weights, rng, progress
+                )
+                notes += more
+            propagator, error, more = _spot_checked(propagator, values, first_weights, rng)
+            notes, unresolved = notes + more, 0.0
         prepared = time.perf_counter()
         stream = _Stream(propagator, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
         stream.run(source, points, progress)
@@ -145,9 +148,32 @@ def propagate(
         "versions": versions(),
     }
     unsolved = dict(zip(propagator.names, lost, strict=True))
-    run |= record(check_propagation(run, unsolved, weights is not None, source.trustworthy))
+    # A derived quantity may rightly have no value, as a first time has if it never comes.
+    for key in itertools.compress(propagator.names, propagator.is_derived):
+        if (share := unsolved.pop(key)) > 0:
+            notes.append(
+                f"{key} has no finite value for {share:.1%} of the draws, which it leaves out."
+            )
+    findings = check_propagation(run, unsolved, weights is not None, source.trustworthy)
+    run |= record([*findings, *check_noise_steps(unresolved)])
     core = PropagationCore(propagator, values, stream.kept, first_weights, stream.accumulator, run)
     return with_warning(Propagation(core))
+
+
+def _spot_checked(
+    propagator: Propagator, values: dict[str, Array], weights: Array, rng: np.random.Generator
+) -> tuple[Propagator, float, list[str]]:
+    """Return the propagator, without its bundle if that fails, with its error and any note. The
+    draws are fresh ones, since the bundle was chosen for doing well on the earlier ones."""
+    check = SpotCheck(propagator, *resampled(values, weights, 400, rng))
+    if (error := check.error(propagator)) <= MOST_ERROR or not propagator.bundle:
+        return propagator, error, []
+    solver = replace(propagator, bundle=None)
+    return (
+        solver,
+        check.error(solver),
+        ["The bundle failed its spot check, so the solver answered."],
+    )
 
 
 class _Stream:

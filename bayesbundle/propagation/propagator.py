@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayesbundle.bundle.bundle import as_shown
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.region import Region
-from bayesbundle.dataset.dataset import Group
+from bayesbundle.dataset.dataset import Dataset, Group
+from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import by_name, evaluate
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.solver import TIGHT, WORKING
+from bayesbundle.propagation.random_paths import RandomPaths
 from bayesbundle.propagation.source import Source
 from bayesbundle.runtime.types import Array, Progress
 from bayesbundle.training.local import TARGET, Scores, region_around, train_around
@@ -31,7 +34,8 @@ _FILLS_BOX = 0.27
 @dataclass(eq=False)
 class Propagator:
     """A function from the values of the `known` names to the quantities in `names`: group by group,
-    the states and then the definitions that change with time."""
+    the states, the definitions that change with time, and the derived quantities. With process
+    noise, steps are chosen to suit the `pilot` values, and paths heed any `fitted` data set."""
 
     spec: ModelSpec
     groups: Sequence[Group]
@@ -39,21 +43,25 @@ class Propagator:
     times: Array
     bundle: BundleCore | None = None
     rtol: float = WORKING / 10
+    pilot: Mapping[str, Array] | None = None
+    fitted: Dataset | None = None
 
     @classmethod
     def of(cls, source: Source, times: Array) -> "Propagator":
-        return cls(source.spec, source.groups, source.names, times)
+        return cls(source.spec, source.groups, source.names, times, fitted=source.fitted)
 
     def __post_init__(self) -> None:
         spec, system, groups = self.spec, self.spec.system, self.groups
         self.flows = [
             Flow(system, g.schedule, self.times, self.bundle, self.rtol, fast=True) for g in groups
         ]
+        self.paths = self.pilot and RandomPaths(spec, groups, self.times, self.pilot, self.fitted)
         lacking = spec.moving_definitions(self.known)
         self.definitions = {key: spec.definitions[key] for key in lacking if not lacking[key]}
-        keys = (*system.states, *self.definitions)
+        keys = (*system.visible_states, *self.definitions, *spec.quantities.keys)
         self.names = [f"{key}[{g.label}]" if g.label else key for g in groups for key in keys]
-        self.is_state = np.tile(np.arange(len(keys)) < len(system.states), len(groups))
+        self.is_state = np.tile(np.arange(len(keys)) < len(system.visible_states), len(groups))
+        self.is_derived = [key in spec.quantities.keys for _ in groups for key in keys]
 
     def inputs(self, values: Mapping[str, Array]) -> Array:
         """Stack the system's inputs as an array (draws, groups, inputs)."""
@@ -67,13 +75,21 @@ class Propagator:
         """Return the quantities (draws, times, names), and the share of each draw's groups that the
         bundle answered."""
         inputs, system, parts, shares = self.inputs(values), self.spec.system, [], []
+        derived = derived_values(self.spec, self.groups, values, self.times.max()).values()
         for g, flow in enumerate(self.flows):
-            states, inside = flow.states(inputs[:, g])
+            if self.paths:
+                states, inside = self.paths.states(g, values), np.zeros(len(inputs), bool)
+            else:
+                states, inside = flow.states(inputs[:, g])
             known = {key: x[:, [g % x.shape[1]]] for key, x in values.items()}
             known |= system.forcings_at(flow.schedule, self.times, known)
             known |= by_name(system.states, states)
             extras = evaluate(list(self.definitions.values()), known | {system.time: self.times})
-            parts += [states, *(np.broadcast_to(x, states.shape[:2])[..., None] for x in extras)]
+            extras += [x[:, [g % x.shape[1]]] for x in derived]
+            parts += [
+                as_shown(states, system),
+                *(np.broadcast_to(x, states.shape[:2])[..., None] for x in extras),
+            ]
             shares.append(inside)
         return np.concatenate(parts, -1), np.mean(shares, 0)
 
@@ -116,7 +132,7 @@ def _train(
     check: SpotCheck, inputs: Array, rng: np.random.Generator, progress: Progress
 ) -> BundleCore | None:
     propagator, system = check.propagator, check.propagator.spec.system
-    end, n = float(propagator.times.max()), len(system.states)
+    end, n = float(propagator.times.max()), len(system.visible_states)
     schedule = common_schedule([(group.schedule, end) for group in propagator.groups])
     if schedule is None or end == system.start or not check.solved.all():
         return None

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle, bundle_core
+from bayesbundle.expressions.names import is_hidden
 from bayesbundle.propagation.accumulator import (
     Accumulator,
     histogram,
@@ -58,8 +59,8 @@ class Propagation:
 
     @property
     def times(self) -> Array:
-        """The times that were propagated to, in ascending order."""
-        return self._core.propagator.times.copy()
+        """The times that were propagated to, in the order that the model's time runs."""
+        return self._core.propagator.spec.system.clock(self._core.propagator.times.copy())
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -75,7 +76,11 @@ class Propagation:
     def inputs(self) -> dict[str, Array]:
         """Each input's value in the kept draws."""
         values = self._core.values
-        return {k: np.array(x[:, 0] if x.shape[1] == 1 else x) for k, x in values.items()}
+        return {
+            k: np.array(x[:, 0] if x.shape[1] == 1 else x)
+            for k, x in values.items()
+            if not is_hidden(k)
+        }
 
     @property
     def bundle(self) -> Bundle | None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.expressions.names import suffixed
 from bayesbundle.likelihood.solution import parts_of
 from bayesbundle.model.model import Model
 from bayesbundle.ode.system import System
@@ -13,18 +14,18 @@ from bayesbundle.runtime.errors import InputError
 
 def _unused(system: System, name: str) -> str:
     while name in {*system.known, *system.states, *system.inputs, system.time}:
-        name += "_"
+        name = suffixed(name, "_")
     return name
 
 
 def with_free_start(system: System, suffix: str) -> System:
     """Return the system with its initial states, in order, as its first inputs."""
-    if not system.is_smooth:
+    if not system.is_smooth or system.states != system.visible_states:
         raise InputError(
-            "exact densities need equations without [doses], [inputs], [events] or "
-            "[steady_start]. Use propagate."
+            "exact densities need equations without [doses], [inputs], [events], "
+            "[steady_start], [algebraic] or delays. Use propagate."
         )
-    initial = {state: _unused(system, state + suffix) for state in system.states}
+    initial = {state: _unused(system, suffixed(state, suffix)) for state in system.states}
     return replace(system, initial=initial)
 
 
@@ -56,7 +57,7 @@ def reversed_model(
         A model for `train`, whose time counts back from `time`.
     """
     forward = parts_of(source)[0]
-    system = reversed_system(forward, time)
+    system = reversed_system(forward, time := forward.clock(time))
     return Model(
         time={"name": system.time, "end": time - forward.start},
         equations={k: text for k, text in system.equations.items() if k not in system.implicit},

@@ -1,19 +1,22 @@
 """`simulate`: one solution of a model, as a table."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayesbundle.dataset.binding import StudyDesign, design_of
 from bayesbundle.dataset.dataset import Group
+from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import by_name, evaluate
 from bayesbundle.expressions.graph import Expr, fold, name, rebuilt, total
+from bayesbundle.likelihood.noise.particles import HiddenPath
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.values import Given
 from bayesbundle.ode.solver import solve
 from bayesbundle.propagation.times import times_as_asked
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, check_count
 from bayesbundle.runtime.types import Array, Arrays, PathLike
 
 # Without times or data, the span from the start to the end is cut into 100 equal steps.
@@ -34,8 +37,21 @@ def _definitions(spec: ModelSpec, known: Arrays) -> list[Array]:
     return evaluate(fold(list(spec.definitions.values()), visit), known | gaps)
 
 
-def _solution(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Array:
-    """Solve one group, and return an array (times, states and definitions)."""
+def _random_path(
+    spec: ModelSpec, group: Group, times: Array, known: Arrays, rng: np.random.Generator
+) -> Array:
+    values = {key: known[key].reshape(1) for key in spec.system.inputs}
+    path = HiddenPath(spec, replace(group, times=np.zeros(0)), times, values)
+    (states,) = path.run(values, 1, rng).states
+    if path.step_counts.unresolved > 0.5 or not np.isfinite(states).all():
+        raise InputError(
+            f"{spec.source}: no step is short enough to follow the process noise. Look for a state "
+            "that blows up, or is far faster than the times asked for."
+        )
+    return states
+
+
+def _states(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Array:
     system = spec.system
     inputs = np.array([known[key].item() for key in system.inputs])
     solution = solve(system, times, inputs, group.schedule, _TOLERANCE, deep_outputs=True)
@@ -48,15 +64,36 @@ def _solution(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Arr
         raise InputError(
             f"{spec.source}: the equations cannot be solved{within}: {cause}. {remedy}."
         )
+    return solution.states
+
+
+def _columns(
+    spec: ModelSpec, group: Group, times: Array, known: Arrays, rng: np.random.Generator
+) -> Arrays:
+    """Solve one group, and return its states, definitions and derived quantities by name."""
+    system = spec.system
+    states = (
+        _random_path(spec, group, times, known, rng)
+        if system.noise
+        else _states(spec, group, times, known)
+    )
+    fixed = {key: x.reshape(1, 1) for key, x in known.items() if np.size(x) == 1}
+    derived = derived_values(
+        spec, [group], fixed, times[np.isfinite(times)].max(initial=spec.start)
+    )
     known = dict.fromkeys(spec.foreign, np.array(np.nan)) | known | {system.time: times}
-    known |= system.forcings_at(group.schedule, times, known)
-    known |= by_name(system.states, solution.states)
-    extras = _definitions(spec, known)
-    return np.column_stack([solution.states, *(np.broadcast_to(x, times.shape) for x in extras)])
+    known |= system.forcings_at(group.schedule, times, known) | by_name(system.states, states)
+    known |= dict(zip(spec.definitions, _definitions(spec, known), strict=True))
+    return known | {key: x[0] for key, x in derived.items()}
 
 
 def simulate(
-    model: Model | PathLike, times: Any = None, *, data: Any = None, values: Any = None
+    model: Model | PathLike,
+    times: Any = None,
+    *,
+    data: Any = None,
+    values: Any = None,
+    seed: int = 0,
 ) -> Any:
     """Solve the equations once.
 
@@ -68,15 +105,18 @@ def simulate(
             column names it.
         values: Numbers by name. Those left out take the model's nominal value, else the prior's
             median.
+        seed: Chooses the path, if the model has process noise.
 
     Returns:
-        A DataFrame: `time`, then a column for every state, definition and constant. A definition
-        is NaN where it reads a column that has no value. At `times`, a column has a value only if
-        it is the same throughout the group. An event table's rows also have their `line`.
+        A DataFrame: `time`, then a column for every state, definition, constant and derived
+        quantity. A definition is NaN where it reads a column that has no value. At `times`, a
+        column has a value only if it is the same throughout the group. An event table's rows also
+        have their `line`.
     """
     import pandas as pd
 
-    original = spec_of(model)
+    check_count("seed", seed, 0)
+    original, rng = spec_of(model), np.random.default_rng(seed)
     given = Given(original, values)
     spec = given.spec
     if given.shape:
@@ -90,7 +130,7 @@ def simulate(
     if times is None and not has_data:
         if spec.end is None:
             raise InputError("there are no times. Give some, or data, or set [time] end.")
-        times = np.linspace(spec.start, spec.end, _POINTS)
+        times = spec.system.clock(np.linspace(spec.start, spec.end, _POINTS))
     spec, groups, parts = design.spec, design.groups, []
     columns = {k: np.array([g.covariates[k] for g in groups]) for k in groups[0].covariates}
     filled = given.filled(spec, [group.label for group in groups], columns)
@@ -103,14 +143,15 @@ def simulate(
             at = records.read[rows] if records else design.times[rows]
             known = {key: x[rows] for key, x in design.columns.items()} | known
         else:
-            at = times_as_asked(times, spec.start, steady=True)
+            at = times_as_asked(times, spec.system, steady=not spec.system.noise)
             rows = g * len(at) + np.arange(len(at))
             known = {key: x[g] for key, x in group_columns.items()} | known
         if len(at):
-            solution = _solution(spec, group, at, known)
-            known |= spec.constants | by_name([*spec.system.states, *spec.definitions], solution)
-            names = [*spec.system.states, *original.definitions, *original.constants]
-            table = np.column_stack([at, *(np.broadcast_to(known[key], at.shape) for key in names)])
+            known = spec.constants | _columns(spec, group, at, known, rng)
+            names = [*spec.system.visible_states, *original.shown_definitions, *original.constants]
+            names += spec.quantities.keys
+            shown = [spec.system.clock(at), *(known[key] for key in names)]
+            table = np.column_stack([np.broadcast_to(x, at.shape) for x in shown])
             part = pd.DataFrame(table, rows, ["time", *names])
             if records:
                 part.iloc[:, 0], part.index = records.clock[rows], records.record[rows]

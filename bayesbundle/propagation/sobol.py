@@ -49,10 +49,13 @@ def sobol_indices(
     check_count("draws", draws, 16)
     check_count("seed", seed, 0)
     spec, rng = spec_of(model), np.random.default_rng(seed)
-    times, given = checked_times(times, spec.start), bundle_at_hand(spec, inputs, bundle, engine)
+    spec.refuse_noise("Sobol indices")
+    times, given = checked_times(times, spec.system), bundle_at_hand(spec, inputs, bundle, engine)
     source = Source(spec, inputs, None, None)
     propagator, names = Propagator.of(source, times), _independent(source, inputs)
-    used = set(spec.system.inputs).union(*(expr.names for expr in propagator.definitions.values()))
+    used = spec.quantities.names.union(
+        spec.system.inputs, *(expr.names for expr in propagator.definitions.values())
+    )
     varied, d = [i for i, name in enumerate(names) if name in used], len(names)
     count = 1 << (int(draws) - 1).bit_length()
     indices, u = Design("sobol", 2 * d, count, rng).next(count)
@@ -73,7 +76,7 @@ def sobol_indices(
         key: np.where(still, np.nan, np.reshape(array, (len(still), -1))).ravel()
         for key, array in (("first", found.first_order), ("total", found.total_order))
     }
-    levels = [times, propagator.names, [names[i] for i in varied]]
+    levels = [spec.system.clock(times), propagator.names, [names[i] for i in varied]]
     index = pd.MultiIndex.from_product(levels, names=["time", "state", "input"])
     return pd.DataFrame(columns, index)
 

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesbundle.dataset.binding import design_of
-from bayesbundle.dataset.dataset import Group
+from bayesbundle.dataset.binding import design_of, rebind
+from bayesbundle.dataset.dataset import Dataset, Group
 from bayesbundle.expressions.arrays import by_name, to_numpy
-from bayesbundle.expressions.graph import number
+from bayesbundle.expressions.graph import ONE, ZERO, number
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.design import shuffled
+from bayesbundle.propagation.random_paths import NOISE_SEED, walked_on
 from bayesbundle.runtime.errors import InputError, check_known, listed
 from bayesbundle.runtime.types import Array
 
@@ -67,14 +68,22 @@ def _torch_block(names: tuple[str, ...], distribution: Any) -> _Block:
     return _Block(names, len(names), draw)
 
 
+def _with_spec(dataset: Dataset, spec: ModelSpec) -> Dataset:
+    return rebind(spec, dataset.columns, dataset.source, dataset.origin)
+
+
 class Source:
     """The distribution of all inputs. Values are (draws, 1), or (draws, groups) where they differ
-    by group. `count` is the number of given points, if there are any."""
+    by group. `count` is the number of given points, if there are any. Curves of time walk on
+    `until` a time. With process noise, paths pass through the cells of the `fitted` data set."""
 
-    def __init__(self, spec: ModelSpec, inputs: Any, weights: Any, data: Any) -> None:
+    def __init__(
+        self, spec: ModelSpec, inputs: Any, weights: Any, data: Any, until: float = -np.inf
+    ) -> None:
         self.spec, self.blocks, self.notes = spec, list[_Block](), list[str]()
         self.points: dict[str, Array] = {}
         self.fixed: dict[str, Array] = {}
+        self.fitted: Dataset | None = None
         self.trustworthy, groups, columns = True, None, {}
         if data is not None or spec.own_data is not None:
             design = design_of(spec, data)
@@ -91,6 +100,7 @@ class Source:
                 "or a Posterior."
             )
         self.groups = self._groups(groups)
+        self._go_on_at_random(inputs, data is not None, until)
         self._fill(columns)
         lengths = {len(x) for x in self.points.values()}
         if len(lengths) > 1:
@@ -98,6 +108,23 @@ class Source:
         self.count = lengths.pop() if lengths else None
         is_array = weights is not None and not callable(weights)
         self._weights = self._checked(weights, self.count) if is_array else weights
+
+    def _go_on_at_random(self, inputs: Any, has_data: bool, until: float) -> None:
+        fitted = posterior_core(inputs).dataset if isinstance(inputs, Posterior) else None
+        spec, self.spec = self.spec, walked_on(self.spec, fitted.end if fitted else -np.inf, until)
+        written = spec.as_written.curves.values() if spec.as_written is not spec else ()
+        if any(x.of == spec.time and x.knots[-1] < until for x in written):
+            self.notes.append("With an event table, a curve of time keeps its last value.")
+        if not spec.system.noise:
+            return
+        self.blocks.append(_single_block(NOISE_SEED, 1, Distribution("Uniform", (ZERO, ONE))))
+        if fitted and not has_data and spec.tables == fitted.spec.tables:
+            self.fitted = fitted if self.spec is spec else _with_spec(fitted, self.spec)
+        elif fitted:
+            self.notes.append(
+                "The paths start afresh, and heed none of the fitted data. For those that do, pass "
+                "the fit's own model and no data."
+            )
 
     def _take(self, inputs: Any) -> None:
         known = [*self.spec.system.inputs, *self.spec.priors, *self.spec.foreign]
@@ -210,7 +237,7 @@ class Source:
             if key not in self.names and prior.names <= set(self.names):
                 width = len(self.groups) if key in spec.local else 1
                 self.blocks.append(_single_block(key, width, prior))
-        for key in spec.system.inputs:
+        for key in (*spec.system.inputs, *sorted(spec.quantities.names)):
             if key not in self.names:
                 raise InputError(
                     f"{spec.source}: nothing gives a value for {key!r}. Give it a prior, a "

@@ -78,7 +78,7 @@ class FlowTransform(Transform):
         super().__init__(cache_size)
         self._arguments = (source, time, parameters, reverse)
         system, _, bundle = parts_of(source)
-        end = float(checked_times(time, system.start)[0])
+        end = float(checked_times(time, system)[0])
         self._own_map = StateMap(system, end, bundle, bundle_core(reverse) if reverse else None)
         check_names("parameters", parameters or {}, self._map.names)
         self._parameters = [as_tensor((parameters or {})[key], key) for key in self._map.names]

@@ -38,6 +38,7 @@ def pyro_model(
         them, and `given={"k": value}` replaces a parameter's prior with a value of your own.
     """
     dataset = bind(spec_of(model), data)
+    dataset.spec.refuse_noise("a Pyro model")
     return _PyroModel(dataset, given_bundle(bundle, dataset.spec.system))
 
 

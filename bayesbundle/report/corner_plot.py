@@ -70,7 +70,8 @@ def wants_log(x: Array) -> bool:
 
 
 def is_log_scaled(result: PosteriorCore, name: str) -> bool:
-    return bool(result.dataset and name.partition("[")[0] in result.dataset.spec.log_scaled)
+    keys = {name, name.rpartition("[")[0]}
+    return bool(result.dataset and keys & result.dataset.spec.log_scaled)
 
 
 def extent(x: Array) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesbundle.posterior.core import PosteriorCore, flatten
 from bayesbundle.report.corner_plot import columns_for, extent, is_log_scaled, main_names, wants_log
-from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, time_label
+from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, label_time
 from bayesbundle.report.style import (
     COLOURS,
     GREY,
@@ -34,7 +34,8 @@ def plot_residuals(result: PosteriorCore) -> Any:
         ax.axhspan(-1.96, 1.96, color=COLOURS[0], alpha=0.12, linewidth=0)
         ax.axhline(0, color=GREY, linewidth=0.8)
         ax.plot(times, z, "o", color=INK, markersize=3.5 if len(z) < 300 else 1.2)
-        ax.set(xlabel=time_label(dataset), ylabel=plain(f"residual of {series.column}"))
+        ax.set_ylabel(plain(f"residual of {series.column}"))
+        label_time(ax, dataset)
         if is_logarithmic(times):
             ax.set_xscale("log")
     return figure

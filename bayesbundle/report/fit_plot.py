@@ -13,11 +13,13 @@ from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import names_in, walk
 from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.noise.estimates import fitted_states
 from bayesbundle.likelihood.prediction import cell_values, solve_groups
 from bayesbundle.ode.schedule import Schedule, just_after
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain, wrapped
+from bayesbundle.report.survival_plot import draw_survival, strata_of
 from bayesbundle.runtime.errors import InputError, check_known
 from bayesbundle.runtime.types import Array
 
@@ -62,13 +64,22 @@ def time_label(dataset: Dataset) -> str:
     spec = dataset.spec
     if dataset.origin:
         return f"{spec.unit_name} since {dataset.origin:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
-    return plain(spec.time_columns[-1]) if spec.time == "t" else label(spec.time)
+    return plain(spec.time_columns[-1]) if spec.time_name == "t" else label(spec.time_name)
+
+
+def label_time(ax: Any, dataset: Dataset) -> None:
+    """Label an axis of the system's time. If that runs backward, it shows the user's."""
+    ax.set_xlabel(time_label(dataset))
+    if dataset.spec.system.backward:
+        ax.xaxis.set_major_formatter(lambda x, _: f"{0 - x:g}".replace("-", "−"))
+        ax.xaxis.set_inverted(True)
 
 
 def set_axes(ax: Any, dataset: Dataset, series: Series) -> None:
     """Label a panel of one column over time. A column with noise on its log gets a log axis, with
     plain numbers, which are narrower than powers of ten and much quicker to set."""
-    ax.set(xlabel=time_label(dataset), ylabel=wrapped(series.column))
+    label_time(ax, dataset)
+    ax.set_ylabel(wrapped(series.column))
     if series.distribution.family.exponentiated:
         ax.set_yscale("log")
         low, high = ax.set_ylim(bottom=max(ax.get_ylim()[0], series.values.min() / _LOG_ROOM))
@@ -119,8 +130,7 @@ def centre_of(series: Series, known: dict[str, Array]) -> Array:
     distribution = series.distribution
     if not distribution.discrete:
         return distribution.quantile(np.array(0.5), known)
-    first, *rest = distribution.args
-    return evaluate([first * rest[0] if distribution.kind == "Binomial" else first], known)[0]
+    return evaluate([distribution.family.mean(*distribution.args)], known)[0]
 
 
 def _band(draws: Array) -> Array:
@@ -130,11 +140,24 @@ def _band(draws: Array) -> Array:
     return np.take_along_axis(ordered, rows, 0)
 
 
-def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) -> None:
+def _draw(
+    ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array], is_fitted: bool
+) -> None:
     spec, (series, g, title) = dataset.spec, panel
+    ax.set_title(wrapped(title), fontsize=10)
+    if series.distribution.kind == "Hazard":
+        draw_survival(ax, dataset, series, values)
+        label_time(ax, dataset)
+        ax.set_ylabel(wrapped(f"share without {series.column}"))
+        return
+    series = replace(series, distribution=series.distribution.marginal or series.distribution)
     alone, curve = _on_grid(dataset, series, g)
-    values = {key: x[:, [g]] if key in spec.local else x for key, x in values.items()}
-    known = cell_values(alone, curve, values, solve_groups(alone, values))
+    own = {key: x[:, [g]] if key in spec.local else x for key, x in values.items()}
+    if spec.system.noise and is_fitted:
+        states = [fitted_states(dataset, g, alone.groups[0].times, values)]
+    else:
+        states = solve_groups(alone, own)
+    known = cell_values(alone, curve, own, states)
     t, count = curve.data[spec.time], len(next(iter(values.values())))
     # The same noise at every time keeps the band's edge smooth.
     strata = np.random.default_rng(0).permutation(4 * count).reshape(4, count, 1)
@@ -168,7 +191,6 @@ def _draw(ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array]) ->
     if is_logarithmic(times):
         ax.set_xscale("log")
     set_axes(ax, dataset, series)
-    ax.set_title(wrapped(title), fontsize=10)
 
 
 def _by_choice(dataset: Dataset, series: Series, g: int) -> Iterator[_Panel]:
@@ -189,11 +211,15 @@ def _by_choice(dataset: Dataset, series: Series, g: int) -> Iterator[_Panel]:
 
 def _panels(dataset: Dataset, groups: Sequence[object] | None) -> Iterator[_Panel]:
     labels = [group.label for group in dataset.groups]
+    hazards = [x for x in dataset.series if x.distribution.kind == "Hazard" and groups is None]
+    for series in hazards:
+        for cells_, title in strata_of(dataset, series):
+            yield _Panel(cells_, int(cells_.group[0]), title)
     for wanted in labels if groups is None else map(str, groups):
         check_known(wanted, labels, f"there is no group {wanted!r}.")
         g = labels.index(wanted)
         for series in dataset.series:
-            if np.any(series.group == g):
+            if series not in hazards and np.any(series.group == g):
                 yield from _by_choice(dataset, series, g)
 
 
@@ -202,7 +228,7 @@ def _curve_of(dataset: Dataset, panel: _Panel, condition: int) -> Hashable:
     spec, series = dataset.spec, panel.series
     read = sorted(series.distribution.names & series.data.keys() - {spec.time})
     columns, looks = [series.data[key] for key in read], spec.looks(series.distribution)
-    if any(view for _, view in looks.values()) or any(map(np.ptp, columns)):
+    if spec.system.noise or any(view for _, view in looks.values()) or any(map(np.ptp, columns)):
         return object()
     return condition, series.column, *(column[0] for column in columns)
 
@@ -233,7 +259,7 @@ def _all_panels(dataset: Dataset) -> list[_Panel]:
 
 
 def _figure(
-    dataset: Dataset, values: dict[str, Array], shown: Sequence[_Panel], title: str = ""
+    dataset: Dataset, values: dict[str, Array], shown: Sequence[_Panel], is_fitted: bool = True
 ) -> Any:
     count = len(shown)
     columns, usual = len(dataset.series), 3 if count < 10 else 4
@@ -241,8 +267,8 @@ def _figure(
     across = columns * max(usual // columns, 1) if columns <= _MOST_ACROSS else usual
     figure, axes = panels(count, across, (4.6, 3.2) if count < 5 else (3.2, 2.4))
     for ax, panel in zip(axes, shown, strict=True):
-        _draw(ax, dataset, panel, values)
-    legend_above(figure, title)
+        _draw(ax, dataset, panel, values, is_fitted)
+    legend_above(figure, "" if is_fitted else "Under the priors")
     seen = {g for panel in shown for g in panel.series.group.tolist()}
     observed = {g for series in dataset.series for g in series.group.tolist()}
     if len(seen) < len(observed):
@@ -284,7 +310,7 @@ def plot_prior_predictive(dataset: Dataset) -> Any:
     values = Coordinates.of(dataset).draw_values(np.random.default_rng(0), _FEWER_DRAWS)
     shown = list(islice(_panels(dataset, None), _PRIOR_PANELS))
     with np.errstate(all="ignore"):
-        figure = _figure(dataset, values, shown, "Under the priors")
+        figure = _figure(dataset, values, shown, is_fitted=False)
     for ax, panel in zip(figure.axes, shown, strict=True):
         data, (low, high) = panel.series.values, ax.get_ylim()
         if ax.get_yscale() == "linear" and (room := _PRIOR_ROOM * np.abs(data).max()):

@@ -17,6 +17,7 @@ from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.result import Propagation, propagation_core
 from bayesbundle.report import diagnostic_plots, population_plots
 from bayesbundle.report.corner_plot import MOST_BY_DEFAULT, plot_corner
+from bayesbundle.report.curve_plot import plot_curves
 from bayesbundle.report.determined_plot import plot_determined
 from bayesbundle.report.fit_plot import further_fits, plot_fit
 from bayesbundle.report.style import png
@@ -58,7 +59,13 @@ def _diagnostics(posterior: Posterior) -> dict[str, bytes]:
         spec = result.dataset.spec
         if spec.log_scaled or len(spec.shared) > MOST_BY_DEFAULT:
             wanted["determined"] = plot_determined
-        if spec.local and len(result.dataset.groups) >= population_plots.FEWEST_GROUPS:
+        if spec.as_written.curves:
+            wanted["curves"] = lambda _: plot_curves(posterior)
+        # The population's plots compare each cell with a solution that is not random.
+        is_plain = not (
+            spec.system.noise or any(x.kind == "Hazard" for x in spec.observations.values())
+        )
+        if is_plain and spec.local and len(result.dataset.groups) >= population_plots.FEWEST_GROUPS:
             wanted["vpc"] = lambda _: population_plots.plot_vpc(posterior)
             wanted["predictions"] = population_plots.plot_predictions
             if posterior.shrinkage:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesbundle.data import cells
 from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
-from bayesbundle.expressions.parse import is_name
+from bayesbundle.expressions.names import is_name
 from bayesbundle.likelihood.prediction import cell_values, simulate, solve_groups
 from bayesbundle.model.priors import draw_own
 from bayesbundle.posterior.core import PosteriorCore

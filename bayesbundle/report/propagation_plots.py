@@ -21,8 +21,11 @@ def _paths(propagation: Propagation, count: int, end: float) -> tuple[Array, Arr
     core = propagation_core(propagation)
     values, weights = resampled(core.values, core.weights, count, np.random.default_rng(0))
     start, schedule = core.propagator.spec.start, core.propagator.groups[0].schedule
-    times = np.unique([*np.linspace(start, end, 300), *around_breaks(schedule, start, end)])
-    return times, replace(core.propagator, times=times, bundle=None)(values)[0], weights
+    clock = core.propagator.spec.system.clock
+    times = np.unique(
+        [*np.linspace(start, clock(end), 300), *around_breaks(schedule, start, clock(end))]
+    )
+    return clock(times), replace(core.propagator, times=times, bundle=None)(values)[0], weights
 
 
 def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) -> Any:
@@ -47,7 +50,7 @@ def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) ->
         for edges, alpha, text in ((band[::4], 0.18, "90%"), (band[1::2], 0.4, "50%")):
             ax.fill_between(times, *edges, color=COLOURS[0], alpha=alpha, linewidth=0, label=text)
         ax.plot(times, band[2], color=COLOURS[0], linewidth=1.3, label="median")
-        ax.set(xlabel=label(core.propagator.spec.time), ylabel=label(name))
+        ax.set(xlabel=label(core.propagator.spec.time_name), ylabel=label(name))
     legend_above(figure)
     return figure
 
@@ -66,7 +69,8 @@ def plot_density(
     Returns:
         A matplotlib Figure.
     """
-    start = propagation_core(propagation).propagator.spec.start
+    system = propagation_core(propagation).propagator.spec.system
+    start = system.clock(system.start)
     if times is None:
         times = propagation.times[:: -(len(propagation.times) // 7 + 1)][::-1].tolist()
     pair = [index_of(name, propagation.names) for name in (x, y)]
@@ -75,7 +79,7 @@ def plot_density(
         density, edges = propagation.histogram(x, y, time=time)
         ax.pcolormesh(*edges, density.T, cmap="magma", rasterized=True)
         grid, paths, _ = _paths(propagation, 6, time + 0.08 * (time - start))
-        for path in paths[:, grid >= time - 0.08 * (time - start)]:
+        for path in paths[:, system.clock(grid - time + 0.08 * (time - start)) >= 0]:
             ax.plot(*path[:, pair].T, color="white", linewidth=0.5, alpha=0.6)
         ax.set(xlim=edges[0, [0, -1]], ylim=edges[1, [0, -1]], xlabel=label(x), ylabel=label(y))
         ax.set_title(f"time {time:g}", fontsize=10)

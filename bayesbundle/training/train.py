@@ -151,6 +151,7 @@ def _task(spec: ModelSpec, recipe: Recipe) -> Task:
     """Return what the model asks a bundle to learn, or refuse a model that this recipe cannot
     train."""
     system, schedule = spec.system, spec.regimen.schedule()
+    spec.refuse_noise("a bundle")
     if schedule.cycles:
         raise InputError("a bundle cannot hold a `steady` dose. Write out the doses before it.")
     if spec.end is None:
@@ -167,8 +168,8 @@ def _task(spec: ModelSpec, recipe: Recipe) -> Task:
             )
     if not system.is_smooth and (recipe.method, recipe.form) != ("solver", "basis"):
         raise InputError(
-            "doses, inputs, events and a steady start need the solver method and the basis form. "
-            "Use those."
+            "doses, inputs, events, delays, algebraic states and a steady start need the solver "
+            "method and the basis form. Use those."
         )
     return Task(system, schedule, Region.box({key: ranges[key] for key in system.inputs}), spec.end)
 

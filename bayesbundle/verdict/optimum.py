@@ -93,3 +93,10 @@ def out_of_time(reason: str, missing: str) -> Finding:
     """Return the finding for an estimate that was cut short, and lacks what is `missing`."""
     text = f"The run stopped because {reason}, and this is only the best point so far."
     return problem("out_of_time", f"{text} More time would buy {missing}.")
+
+
+APPROXIMATE_FILTER = caveat(
+    "approximate_filter",
+    "This is the optimum of an extended Kalman filter, which only approximates the likelihood of "
+    "this model's process noise. Use fit, which corrects it by a particle filter.",
+)

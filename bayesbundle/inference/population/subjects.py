@@ -49,6 +49,7 @@ def _grouped(posterior: Posterior) -> tuple[PosteriorCore, Dataset]:
     result = posterior_core(posterior)
     if not (result.dataset and result.dataset.spec.group_column and result.dataset.spec.shared):
         raise InputError("this needs a fit of a Model with [groups] and shared parameters.")
+    result.dataset.spec.refuse_noise("new or left-out groups")
     return result, result.dataset
 
 

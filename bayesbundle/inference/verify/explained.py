@@ -19,11 +19,10 @@ def explained_share(dataset: Dataset, values: Arrays) -> float:
     for series in dataset.series:
         distribution, exact = series.distribution, series.data[LIMIT] == cells.EXACT
         known, y = cell_values(dataset, series, values, states), series.values[exact]
-        if len(y) < _FEWEST_CELLS or not np.ptp(y):
+        if len(y) < _FEWEST_CELLS or not np.ptp(y) or distribution.kind == "Hazard":
             continue
         if distribution.discrete:
-            arguments = distribution.arguments
-            (centre,) = evaluate([arguments.get("mean") or arguments["n"] * arguments["p"]], known)
+            (centre,) = evaluate([distribution.family.mean(*distribution.args)], known)
         else:
             centre = distribution.quantile(np.full(len(exact), 0.5), known)
         misses = np.abs(series.values - centre)[exact]

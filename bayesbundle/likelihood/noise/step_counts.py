@@ -1,0 +1,99 @@
+"""How many steps each interval between two stops needs.
+
+Their number is doubled until halving them again changes little, with the same noise, and until they
+follow the solver where there is no noise. The second test sees a brief pulse that both would miss.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesbundle.likelihood.noise.steps import Step, Stepper, coarser
+from bayesbundle.likelihood.noise.timeline import Stop
+from bayesbundle.runtime.threads import check_stop
+from bayesbundle.runtime.types import Array
+
+# No interval gets more steps than this.
+MOST_STEPS = 2048
+# Each draw is tried with this many paths, in pairs of opposite noise.
+_PATHS = 16
+# A path's error may be this share of the sd that the noise adds in the interval.
+_PATH_ERROR = 0.05
+# The errors in the paths' mean add up, so they may be this share over the root of their number,
+_MEAN_ERROR = 0.1
+# but need be no less than this.
+_LEAST_MEAN_ERROR = 0.003
+# To that sd is added this share of a state's size, for states that the noise hardly reaches,
+_OF_SIZE = 1e-3
+# and this share of the largest sd so far, for those that have run out.
+_OF_LARGEST = 0.05
+
+
+class StepCounts(NamedTuple):
+    """The steps after each stop, and the share of the draws for which even the most are too few."""
+
+    counts: list[int]
+    unresolved: float
+
+
+def _through(steps: Sequence[Step], x: Array, normals: Array, inputs: Array) -> Array:
+    return functools.reduce(
+        lambda x, pair: pair[0](x, pair[1], inputs), zip(steps, normals, strict=False), x
+    )
+
+
+def _jumped(stepper: Stepper, stop: Stop, x: Array, inputs: Array) -> Array:
+    return _through(stepper.jumps(stop), x, np.zeros((1, *x.shape[:-1], 0)), inputs)
+
+
+def count_steps(
+    stepper: Stepper,
+    stops: Sequence[Stop],
+    inputs: Array,
+    noiseless: Array,
+    starts: Array,
+    rng: np.random.Generator,
+) -> StepCounts:
+    """Try the steps on draws of the inputs. `noiseless` is their solution (draws, stops, variables)
+    without noise. `starts` is where the paths are likely to be at the first stops; from then on
+    they are left to themselves."""
+    tried = np.repeat(inputs[:, None], _PATHS, 1)
+    allowed = max(_MEAN_ERROR / np.sqrt(len(stops)), _LEAST_MEAN_ERROR)
+    counts, failed, largest = [], np.zeros(len(inputs), bool), np.zeros(starts.shape[::2])
+    for k, (stop, following) in enumerate(itertools.pairwise(stops)):
+        check_stop()
+        if k < starts.shape[1]:
+            x = np.repeat(starts[:, k, None], _PATHS, 1)
+        x, plain = _jumped(stepper, stop, x, tried), _jumped(stepper, stop, noiseless[:, k], inputs)
+        waiting, count, needed = np.isfinite(x).all((1, 2)) & ~failed, 1, 1
+        while True:
+            half = rng.standard_normal((2 * count, len(x), _PATHS // 2, stepper.flow.n_normals))
+            normals = np.concatenate([half, -half], 2)
+            fine = _through(stepper.steps(stop, following.time, 2 * count), x, normals, tried)
+            coarse = _through(
+                stepper.steps(stop, following.time, count), x, coarser(normals), tried
+            )
+            quiet = stepper.steps(stop, following.time, count, is_noisy=False)
+            drift = _through(quiet, plain, 0 * normals[:, :, 0], inputs) - noiseless[:, k + 1]
+            sd, size = fine.std(1), np.abs(x).mean(1) + np.abs(fine).mean(1)
+            scale = sd + _OF_SIZE * size + _OF_LARGEST * largest + 1e-300
+            errors = (coarse - fine) / scale[:, None]
+            # The solver gives no copies, and may itself fail.
+            has_solution = np.isfinite(noiseless[:, k : k + 2]).all(1)
+            has_solution[:, stepper.n_states :] = False
+            scale = scale + _OF_SIZE * np.abs(noiseless[:, k + 1])
+            is_good = (errors.std(1) < _PATH_ERROR) & (
+                np.abs(errors.mean(1)) < allowed + errors.std(1) / 2
+            )
+            is_good &= ~has_solution | (np.abs(drift) < _PATH_ERROR * scale)
+            needed = count if np.any(waiting & is_good.all(1)) else needed
+            waiting &= ~is_good.all(1)
+            if not waiting.any() or count >= MOST_STEPS:
+                break
+            count *= 2
+        counts.append(needed)
+        x, largest, failed = fine, np.fmax(largest, sd), failed | waiting
+    return StepCounts(counts, float(failed.mean()))
