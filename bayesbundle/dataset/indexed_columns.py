@@ -114,6 +114,6 @@ def with_entries(table: Table, spec: ModelSpec, wanted: Sequence[str]) -> Table:
             f"{names or 'its index'}, or one for each label, such as {_spellings(spec, key)[0]!r}."
         )
     grid = table.grid
-    columns = [x if isinstance(x, np.ndarray) else list(x) for x in added.values()]
+    columns: list[Any] = [x if isinstance(x, np.ndarray) else list(x) for x in added.values()]
     wider = replace(grid, headers=[*grid.headers, *added], columns=[*grid.columns, *columns])
     return table.on(wider) if added else table

@@ -21,13 +21,14 @@ def from_same_time(values: Array, needs: Array, times: Array, labels: list[str |
         np.flatnonzero(needs & np.isnan(values)),
         np.flatnonzero(~needs & ~np.isnan(values)),
     )
-    filled, sources, targets = values.copy(), defaultdict(list), defaultdict(list)
+    filled = values.copy()
+    sources, targets = (defaultdict[tuple[float, object], list[int]](list) for _ in range(2))
     for rows, found in ((others, sources), (gaps, targets)):
         for row in rows.tolist() if len(gaps) else ():
             found[times[row], labels[row]].append(row)
-    for key, rows in targets.items():
-        if len(sources[key]) in (1, len(rows)):
-            filled[rows] = values[sources[key]]
+    for key, own in targets.items():
+        if len(sources[key]) in (1, len(own)):
+            filled[own] = values[sources[key]]
     return filled
 
 

@@ -21,7 +21,15 @@ from bayesbundle.expressions.graph import (
     walk,
     where,
 )
-from bayesbundle.expressions.names import NUMBER, QUOTED, SUBSCRIPT, WORD, is_name, is_variable
+from bayesbundle.expressions.names import (
+    NUMBER,
+    QUOTED,
+    SUBSCRIPT,
+    WORD,
+    is_name,
+    is_variable,
+    visible,
+)
 from bayesbundle.runtime.errors import InputError, place
 
 # Python's parser recurses, so the length of a text is limited.
@@ -363,13 +371,19 @@ def parse_call(source: object, functions: Functions) -> tuple[str, list[Expr], d
     return reader.word(call.func), [reader.read(arg) for arg in call.args], keywords
 
 
+def _typed_circle(circle: list[str]) -> list[str]:
+    """Return a closed circle of names without the hidden ones, if it has others."""
+    typed = visible(circle[1:])
+    return [typed[-1], *typed] if typed else circle
+
+
 def dependency_order(needs: Mapping[str, frozenset[str]]) -> list[str]:
     """Return the keys, each after those that it needs."""
     graph = {key: sorted(needed & needs.keys()) for key, needed in needs.items()}
     try:
         return list(TopologicalSorter(graph).static_order())
     except CycleError as error:
-        circle = " -> ".join(reversed(error.args[1]))
+        circle = " -> ".join(_typed_circle(error.args[1][::-1]))
         raise InputError(f"these depend on each other in a circle: {circle}. Break it.") from None
 
 

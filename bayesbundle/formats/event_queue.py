@@ -66,7 +66,7 @@ class EventQueue:
 
     def _noting(self, key: str, event: NetworkEvent, places: list[_Place]) -> NetworkEvent:
         """Return the event that fills the first free place."""
-        noted, are_taken = {}, ONE
+        noted, are_taken = dict[str, Expr](), ONE
         for place in places:
             fills = are_taken * (place.waits < 0.5) if len(places) > 1 else ONE
             values = {place.waits: ONE} | {x: event.assignments[k] for k, x in place.values.items()}

@@ -1,7 +1,7 @@
 """From a ReactionNetwork to the model file's tables: the choice of states, and events on those."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from bayesbundle.expressions.graph import (
 from bayesbundle.expressions.parse import LOGIC, dependency_order
 from bayesbundle.expressions.text import Writer
 from bayesbundle.formats.event_queue import EventQueue
-from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork
+from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork, followers
 from bayesbundle.runtime.errors import InputError
 
 
@@ -28,20 +28,6 @@ def _moment(trigger: Expr, start: float) -> float | None:
     Those whose time has passed by the start all do so there."""
     timed = trigger.op in ("gt", "ge") and trigger.args[0] is TIME
     return max(trigger.args[1].value, start) if timed and trigger.args[1].op == "number" else None
-
-
-def _followers(keys: Collection[str], needs: Mapping[str, frozenset[str]]) -> set[str]:
-    """Return these symbols, and every one that needs them, directly or not."""
-    users: dict[str, list[str]] = {}
-    for key, used in needs.items():
-        for other in used:
-            users.setdefault(other, []).append(key)
-    found, waiting = set(keys), list(keys)
-    while waiting:
-        new = [key for key in users.get(waiting.pop(), ()) if key not in found]
-        found.update(new)
-        waiting += new
-    return found
 
 
 def _in_turn(
@@ -100,7 +86,7 @@ class Lowering:
         changed = network.changed.union(*(step.assignments for step in self._steps.values()))
         sizes = {key: frozenset([size]) for key, size in network.compartments.items()}
         rules = {key: expr.names for key, expr in network.assigned.items()}
-        self._moving = _followers({TIME.value, *changed, *network.algebraic}, sizes | rules)
+        self._moving = followers({TIME.value, *changed, *network.algebraic}, sizes | rules)
         self._at_rest = self._values_at_start(setting.resting)
         self._at_start = self._at_rest if setting.lasting else self._values_at_start({})
         for key in list(network.names):
@@ -114,7 +100,7 @@ class Lowering:
         """Return the first values of the symbols that change later, with the constants at their
         `first` values."""
         setting, given = self._setting, {**self.network.initial, **self.network.assigned, **first}
-        varying = self._moving | _followers(first, {k: x.names for k, x in given.items()})
+        varying = self._moving | followers(first, {k: x.names for k, x in given.items()})
         # A symbol with an algebraic rule stays a name, which only other such rules may then read.
         given = {key: x for key, x in given.items() if key not in self.network.algebraic}
         for key in sorted(varying - given.keys() - {TIME.value, *self.network.algebraic}):
@@ -172,8 +158,8 @@ class Lowering:
             is_fixed = key in self._initial or key not in self._moving
             for used in sorted(value.names & network.algebraic.keys()) if is_fixed else ():
                 raise InputError(
-                    f"the first value of {key!r} needs {used!r}, which an algebraic rule determines. "
-                    "That is not supported: give it a number."
+                    f"the first value of {key!r} needs {used!r}, which an algebraic rule "
+                    "determines. That is not supported: give it a number."
                 )
         first = {key: network.initial.get(key) for key in network.algebraic}
         guesses = {key: x.value for key, x in first.items() if x and x.op == "number" and x.finite}
@@ -376,10 +362,8 @@ class Lowering:
         entries = {key: self.entry(x) for key, x in self._definitions.items()}
         equations = {key: self.entry(x) for key, x in self._equations.items()}
         initial = {key: self.entry(x) for key, x in self._initial.items()}
-        has_delays = "delay(" in str(
-            [entries, equations, events, algebraic, self._writer.definitions]
-        )
-        history = {key: self.entry(x) for key, x in self._histories().items()} if has_delays else {}
+        histories = self._histories() if self.network.has_delays else {}
+        history = {key: self.entry(x) for key, x in histories.items()}
         tables = {
             "time": {"name": self._time, "column": "time", "start": self._setting.start},
             "equations": equations,

@@ -1,8 +1,9 @@
 """A reaction network as SBML means it, before any choice of states."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from bayesbundle.expressions.graph import Expr, name
+from bayesbundle.expressions.graph import Expr, name, walk
 
 TIME = name("the time")
 # The model file or the results give these another meaning.
@@ -12,6 +13,20 @@ _RESERVED = ("time", "chain", "draw", "and", "or", "not", "when")
 def own_name(identifier: str) -> str:
     """Return the identifier, with an underscore if it is reserved. No two get the same name."""
     return identifier + "_" * (identifier.rstrip("_") in _RESERVED)
+
+
+def followers(keys: Collection[str], needs: Mapping[str, frozenset[str]]) -> set[str]:
+    """Return these symbols, and every one that needs them, directly or not."""
+    users: dict[str, list[str]] = {}
+    for key, used in needs.items():
+        for other in used:
+            users.setdefault(other, []).append(key)
+    found, waiting = set(keys), list(keys)
+    while waiting:
+        new = [key for key in users.get(waiting.pop(), ()) if key not in found]
+        found.update(new)
+        waiting += new
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +86,24 @@ class ReactionNetwork:
         return key
 
     @property
+    def has_delays(self) -> bool:
+        tables = (self.initial, self.assigned, self.rates, self.flows, self.algebraic)
+        exprs = [x for table in tables for x in table.values()]
+        for event in self.events.values():
+            parts = [event.trigger, event.delay, event.priority, *event.assignments.values()]
+            exprs += [x for x in parts if x is not None]
+        return any(node.op == "delay" for node in walk(exprs))
+
+    @property
+    def changing_before(self) -> set[str]:
+        """The symbols whose first value is a formula in time. A delay finds that they followed it
+        before the start, even if they are constant from then on."""
+        needs = {key: x.names for key, x in (self.initial | self.assigned).items()}
+        timed = followers([TIME.value], needs) & self.initial.keys()
+        return timed - self.assigned.keys() if timed and self.has_delays else set()
+
+    @property
     def changed(self) -> set[str]:
-        """The symbols that a rate, a reaction or an event changes."""
+        """The symbols that a rate, a reaction or an event changes, or that have a past."""
         targets = (key for event in self.events.values() for key in event.assignments)
-        return {*self.rates, *self.flows, *targets}
+        return {*self.rates, *self.flows, *targets, *self.changing_before}

@@ -21,9 +21,10 @@ from bayesbundle.expressions.graph import (
     number,
     rebuilt,
     substitute,
+    where,
 )
 from bayesbundle.formats.functions import truth
-from bayesbundle.formats.reaction_network import NetworkEvent, ReactionNetwork, own_name
+from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork, own_name
 from bayesbundle.formats.sbml_document import open_document
 from bayesbundle.formats.sbml_math import MathReader, rate_target
 from bayesbundle.runtime.errors import InputError, check_known, place
@@ -92,8 +93,7 @@ class _SbmlReader:
             with self._at(event):
                 self._read_event(event)
         with place(str(path)):
-            for target, key in self._rates_of.items():
-                self.network.assigned[key] = self._rate(target)
+            self._assign_rates()
         self._fill_gaps()
 
     def _where(self, element: Any) -> str:
@@ -338,6 +338,18 @@ class _SbmlReader:
                 delay=None if delay is ZERO else delay,
                 priority=priority,
             )
+
+    def _assign_rates(self) -> None:
+        """Give each rateOf its formula. Before the start, where a delay may look, it is zero."""
+        network = self.network
+        network.assigned |= {key: self._rate(target) for target, key in self._rates_of.items()}
+        for target, key in self._rates_of.items() if network.has_delays else ():
+            if network.changing_before & {target, network.compartments.get(target)}:
+                raise InputError(
+                    f"the first value of {target!r} is a formula in time, and its rateOf is not "
+                    "supported beside a delay. Write the rate out."
+                )
+            network.assigned[key] = where(TIME < 0, 0, network.assigned[key])
 
     def _rate(self, key: str) -> Expr:
         network, compartment = self.network, self.network.compartments.get(key)

@@ -84,7 +84,9 @@ def with_fixed_states(density: Density, solving: Information) -> Information:
     `solving`. It is right for as long as only `density.observation_coordinates` move."""
     masks = density.coordinates.split(density.observation_coordinates)
     information = _information(density, {key for key, mask in masks.items() if mask.any()})
-    information.context.x, information.context.has_fixed_states = solving.context.x, True
+    information.context.has_fixed_states = True
+    if layout_of(density.dataset).n_entries:
+        information.context.x = solving.context.x
     return information
 
 

@@ -54,7 +54,7 @@ def _family(kind: str, count: int) -> Family:
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """If an observation's distribution is given other cells, its `marginal` is that without them."""
+    """If an observation is conditional on other cells, its `marginal` is that without them."""
 
     kind: str
     args: tuple[Expr, ...]

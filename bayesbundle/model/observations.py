@@ -44,7 +44,7 @@ def is_from_other_cells(key: str) -> bool:
 
 
 class ObservationReader:
-    """A reader of the observations of one system. `own` are all the names that the model defines."""
+    """A reader of one system's observations. `own` are all the names that the model defines."""
 
     def __init__(self, system: System, own: Collection[str]) -> None:
         self._system, self._own = system, own

@@ -7,6 +7,7 @@ runs from zero to their number.
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def _log_expit(z: Expr) -> Expr:
 
 
 # Each has its error's log CDF, and the name of NumPy's sampler for it.
-ORDERED = {
+ORDERED: dict[str, tuple[Callable[[Expr], Expr], str]] = {
     "OrderedLogistic": (_log_expit, "logistic"),
     "OrderedProbit": (functools.partial(apply, "log_ndtr"), "normal"),
 }

@@ -78,7 +78,7 @@ class Quantities:
         needs |= {key: names_in(call.exprs) for key, call in self._calls.items()}
         with place("[derived]"):
             order = dependency_order(needs)
-        self.uses = {
+        self.uses: dict[str, frozenset[str]] = {
             self._calls[key].where if key in self._calls else f"[derived] {key}": frozenset()
             for key in needs
         }
@@ -236,6 +236,6 @@ class Quantities:
 
 
 def _spectral_radii(entries: Array) -> Array:
-    size, finite = math.isqrt(entries.shape[1]), np.isfinite(entries).all(1)
-    matrices = np.where(finite[:, None], entries, 0).reshape(-1, size, size)
-    return np.where(finite, np.abs(np.linalg.eigvals(matrices)).max(1), np.nan)
+    size, finite = math.isqrt(entries.shape[1]), np.isfinite(entries).all(1, keepdims=True)
+    matrices = np.where(finite, entries, 0).reshape(-1, size, size)
+    return np.where(finite.ravel(), np.abs(np.linalg.eigvals(matrices)).max(1), np.nan)

@@ -29,6 +29,7 @@ from bayesbundle.model.rewriting.draft import Axis
 from bayesbundle.model.rewriting.indices import with_files_read
 from bayesbundle.model.rewriting.scalar import rewritten
 from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
+from bayesbundle.model.unsupported import refuse_unsupported
 from bayesbundle.model.views import STEADY, VIEWS, seen_as
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.errors import (
@@ -48,8 +49,6 @@ _RESERVED = ("chain", "draw")
 # The units of time, in seconds. A year is a Julian one, and a month is a twelfth of it.
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 _UNITS |= {"months": 2_629_800, "years": 31_557_600}
-# Process noise needs the covariance of every two states, and so is limited to this many.
-MOST_NOISY_STATES = 20
 
 
 class ModelSpec:
@@ -344,27 +343,12 @@ class ModelSpec:
 
     def _check_uses(self) -> None:
         """Refuse features that do not work together, and a derived quantity outside its table."""
-        system = self.system
         for where, names in self._uses() if self.quantities.keys else ():
             for key in sorted(names.intersection(self.quantities.keys)):
                 raise InputError(
                     f"{where}: {key} is in [derived], and only that table can read it."
                 )
-        if system.delays and any(dose.steady != [0.0] for dose in self.regimen.doses):
-            raise InputError("[doses]: a steady dose is not supported with delay(). Write it out.")
-        if not system.noise:
-            return
-        others = {
-            "delay()": system.delays,
-            "[algebraic]": system.algebraic,
-            "[events]": system.events,
-            "[steady_start]": system.steady_start is not None,
-            "a steady dose": any(dose.steady != [0.0] for dose in self.regimen.doses),
-            "a lag or duration that is a parameter": system.lags or system.durations,
-            f"more than {MOST_NOISY_STATES} states": len(system.states) > MOST_NOISY_STATES,
-        }
-        for what in (what for what, is_used in others.items() if is_used):
-            raise InputError(f"[noise] is not supported together with {what}. Remove one.")
+        refuse_unsupported(self.system, self.regimen)
 
     def _read_range(self, key: str, value: Any) -> tuple[float, float]:
         check_known(key, self.system.inputs, "not a free name in the equations or initial values.")

@@ -33,7 +33,8 @@ from bayesbundle.ode.lanes_kernel import WIDTH
 from bayesbundle.ode.lu import lu_pattern
 from bayesbundle.ode.map_kernel import HUGE, Map
 from bayesbundle.ode.search_kernel import Bounds, Switches
-from bayesbundle.ode.system import RESTING, System
+from bayesbundle.ode.system import System
+from bayesbundle.ode.written_system import RESTING
 from bayesbundle.runtime.types import Array
 
 # A linear system with more states is solved by ordinary steps, since its exponential is dense.
@@ -43,8 +44,8 @@ _MOST_EXACT = 32
 _MOST_UNROLLED = 120
 # and up to this many operations in the function and its Jacobian.
 _LONGEST_UNROLLED = 1000
-# With more lags than this, breaks in the past are followed to the lower of these orders, since their
-# number grows as a power of that of the lags. Error control finds the rest.
+# With more lags than this, breaks in the past are followed to the lower of these orders, since
+# their number grows as a power of that of the lags. Error control finds the rest.
 _FEW_LAGS = 3
 _BREAK_ORDERS = (3, 1)
 

@@ -58,8 +58,8 @@ class Past(Struct):
     width: int
     mask: int
     count: int
-    # A moment's segment begins with the record `first`, at the time `since`. The search for the next
-    # break has got as far as `following`, and the last look-up read `cursor`.
+    # A moment's segment begins with the record `first`, at the time `since`. The search for the
+    # next break has got as far as `following`, and the last look-up read `cursor`.
     first: Ints
     since: Doubles
     following: Ints

@@ -84,6 +84,11 @@ class GradientPlan(NamedTuple):
     ratio: float
 
 
+def has_adjoint(system: System) -> bool:
+    """Return whether the adjoint can retrace a solve. It knows no past and no dependent states."""
+    return not (system.delays or system.outputs)
+
+
 def gradient_plan(system: System, wanted: Collection[str]) -> GradientPlan:
     """Choose between the adjoint and forward sensitivities, by the cost of one stiff step."""
     compiled, lanes = compile_system(system), padded(sum(x in wanted for x in system.inputs))
@@ -92,8 +97,8 @@ def gradient_plan(system: System, wanted: Collection[str]) -> GradientPlan:
     step = _STEP_COST + compiled.work["rates_cost"] + solves + history
     forward = slopes + lanes / WIDTH * (push + solves + WIDTH * history)
     backward = _STEP_COST + slopes + compiled.stiff["lu_cost"] + push + solves + 2 * history
-    can_tape = not (compiled.linear or system.delays or system.outputs)
-    if lanes >= _FEWEST_FOR_ADJOINT and backward < forward and can_tape:
+    is_cheaper = lanes >= _FEWEST_FOR_ADJOINT and backward < forward and not compiled.linear
+    if is_cheaper and has_adjoint(system):
         return GradientPlan(True, 1 + backward / step)
     return GradientPlan(False, 1 + forward / step)
 
@@ -126,8 +131,10 @@ def make_solver(
         only_doses = bool(system.doses) and not (switched or system.events or n_tracks > 1)
         stepper.linear = LinearState(w, only_doses, **compiled.linear)
     early, guesses, highest, reached = map(views.pop, ("early", "guesses", "highest", "reached"))
-    past = Past(w, **compiled.past, early=early) if compiled.past else None
-    w.past, w.recall, stepper.past = past, past and recall, past
+    past = None
+    if compiled.past:
+        past = w.past = stepper.past = Past(w, **compiled.past, early=early)
+        w.recall = recall
     if compiled.roots:
         w.roots = stepper.roots = Roots(**compiled.roots, guesses=guesses)
         w.find_roots = find_roots

@@ -12,8 +12,8 @@ from bayesbundle.verdict.diagnostics import convergence
 def _remarks(key: str, draws: np.ndarray) -> list[str]:
     never, undefined = np.isinf(draws).mean(), np.isnan(draws).mean()
     return [
-        f"{key} is infinite in {never:.1%} of the draws, as a first time is if it never comes. Read "
-        "its quantiles, or set a later [time] end."
+        f"{key} is infinite in {never:.1%} of the draws, as a first time is if it never comes. "
+        "Read its quantiles, or set a later [time] end."
     ] * bool(never) + [
         f"{key} has no value in {undefined:.1%} of the draws, so it has no summary. A solve failed "
         "there, or a time that it needs is before the start or never comes."

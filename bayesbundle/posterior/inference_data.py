@@ -62,10 +62,7 @@ def _draws(
     group = "group" if "group" not in {*arrays, *indexed, *axes} else "group label"
     coords = _numbered(("chain", "draw"), next(iter(arrays.values())).shape[:2])
     for key, axis in axes.items():
-        coords[key] = (
-            (key,),
-            [json.loads(x) for x in axis.labels] if axis.is_numbered else axis.labels,
-        )
+        coords[key] = (key,), [json.loads(x) if axis.is_numbered else x for x in axis.labels]
     variables, bases = {}, {key: base for base, own in indexed.items() for key in own.entries}
     for key, (new, attrs) in _storable(arrays).items():
         array = arrays[key]

@@ -10,7 +10,7 @@ from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.likelihood.solution import parts_of
 from bayesbundle.model.model import Model
-from bayesbundle.propagation.roots import Roots, find_roots
+from bayesbundle.propagation.roots import Descents, find_roots
 from bayesbundle.propagation.times import checked_times
 from bayesbundle.runtime.errors import InputError, check_count, check_known
 from bayesbundle.runtime.types import Array
@@ -99,7 +99,7 @@ def shoot(
     lower, upper = np.quantile(ends[solved], [0.1, 0.9], axis=0)
     spread = upper - lower + 1e-9 * np.abs(goal) + 1e-100
 
-    def descend(flow: Flow, starts: Array) -> Roots:
+    def descend(flow: Flow, starts: Array) -> Descents:
         def mismatch(u: Array, rows: Array) -> tuple[Array, Array]:
             states, slopes, _ = flow.with_jacobian(point(u))
             slopes = slopes[:, 0, free][..., aimed].swapaxes(1, 2)

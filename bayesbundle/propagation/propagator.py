@@ -55,7 +55,9 @@ class Propagator:
         self.flows = [
             Flow(system, g.schedule, self.times, self.bundle, self.rtol, fast=True) for g in groups
         ]
-        self.paths = self.pilot and RandomPaths(spec, groups, self.times, self.pilot, self.fitted)
+        self.paths = None
+        if self.pilot:
+            self.paths = RandomPaths(spec, groups, self.times, self.pilot, self.fitted)
         lacking = spec.moving_definitions(self.known)
         self.definitions = {key: spec.definitions[key] for key in lacking if not lacking[key]}
         keys = (*system.visible_states, *self.definitions, *spec.quantities.keys)

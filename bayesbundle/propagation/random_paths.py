@@ -28,8 +28,8 @@ def walked_on(spec: ModelSpec, since: float, until: float) -> ModelSpec:
 
 
 class RandomPaths:
-    """Each group's paths at some times, with steps that suit the `values` (draws, 1 or groups). With
-    a `fitted` data set, whose groups these are, a path passes through its group's cells."""
+    """Each group's paths at some times, with steps that suit the `values` (draws, 1 or groups).
+    With a `fitted` data set, whose groups these are, a path passes through its group's cells."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class RandomPaths:
         self.unresolved = max(path.step_counts.unresolved for path, _ in self._paths)
 
     def states(self, g: int, values: Mapping[str, Array]) -> Array:
-        """Return a path (draws, times, states) for each draw. The same draws give the same paths."""
+        """Return a path (draws, times, states) for each draw. Equal draws give equal paths."""
         path, particles = self._paths[g]
-        rng = np.random.default_rng([g, zlib.crc32(np.ascontiguousarray(values[NOISE_SEED]))])
+        rng = np.random.default_rng([g, zlib.crc32(values[NOISE_SEED].tobytes())])
         return path.run(own_values(values, g), particles, rng).states

@@ -26,7 +26,7 @@ _FIRST_DAMPING = 1e-3
 _DAMPING_FACTOR = 10.0
 
 
-class Roots(NamedTuple):
+class Descents(NamedTuple):
     """Where each search ended. `misses` has its largest residual there, and `settled` says whether
     Newton's step has vanished."""
 
@@ -49,7 +49,7 @@ def find_roots(
     starts: Array,
     bounds: tuple[float, float] = (-np.inf, np.inf),
     most_failures: int = _MOST_STEPS,
-) -> Roots:
+) -> Descents:
     """Search for a root from each start. The unknowns must be scaled so that their region is about
     one wide. A start is given up after `most_failures` steps that bring it no nearer."""
     points, count = np.array(starts, float), len(starts)
@@ -76,4 +76,4 @@ def find_roots(
         failures[stuck] += 1
         going = (better | (lengths[:, 0] >= _SETTLED)) & (failures[rows] < most_failures)
         rows = rows[going & ~settled[rows]]
-    return Roots(points, np.abs(residuals).max(1), settled)
+    return Descents(points, np.abs(residuals).max(1), settled)

@@ -33,7 +33,7 @@ def strata_of(dataset: Dataset, series: Series) -> list[tuple[Series, str]]:
 def kaplan_meier(series: Series, times: Array) -> tuple[Array, Array]:
     """Return the times at which subjects had their first event or were last seen, and the share
     without one after each."""
-    ends = {}
+    ends: dict[int, tuple[float, float]] = {}
     for cell in np.lexsort((times, series.group)).tolist():
         if not ends.get(series.group[cell], (0, 0))[1]:
             ends[series.group[cell]] = times[cell], series.values[cell]

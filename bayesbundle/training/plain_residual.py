@@ -5,7 +5,7 @@ import numpy as np
 from bayesbundle.bundle.core import initial_states
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked, like
-from bayesbundle.ode.system import rate_of
+from bayesbundle.ode.written_system import rate_of
 from bayesbundle.runtime.types import Array, Tensor
 from bayesbundle.training.pointwise_objective import PointwiseObjective, change_and_rate
 from bayesbundle.training.workers import shards, summed

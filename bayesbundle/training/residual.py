@@ -7,7 +7,8 @@ import numpy as np
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.machine_code import Routine
-from bayesbundle.ode.system import System, rate_of
+from bayesbundle.ode.system import System
+from bayesbundle.ode.written_system import rate_of
 from bayesbundle.runtime.types import Array
 from bayesbundle.training.recurrence_kernel import recur, recur_back
 

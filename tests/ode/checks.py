@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 import bayesbundle as bb
 from bayesbundle.ode import adjoint_kernel, solve_kernel
-from bayesbundle.ode.solver import TIGHT, WORKING, make_course, make_solver, solve
+from bayesbundle.ode.solver import TIGHT, WORKING, has_adjoint, make_course, make_solver, solve
 from bayesbundle.ode.work_kernel import TAPED
 
 # Errors allowed at each tolerance, as shares of each state's largest value: of the states, and of
@@ -21,6 +21,8 @@ def parts_of(values, **tables):
 
 
 def by_adjoint(system, times, inputs, schedule, rtol, weights):
+    if not has_adjoint(system):
+        return None
     solver, course = make_solver(system, rtol, taped=True), make_course(system, times, schedule)
     solve_kernel.solve(solver, course, inputs, TAPED, np.zeros(weights.shape))
     assert not solver.work.status

@@ -77,7 +77,7 @@ def cell_data(series: Series) -> dict[str, Array]:
 def _filter_group(
     spec: KalmanSpec, group: Group, series: Sequence[Series]
 ) -> tuple[Group, dict[str, Array]]:
-    """Return a group whose schedule holds its cells, and by column the index of each cell's time."""
+    """Return a group whose schedule holds its cells, and each cell's time index by column."""
     original, system = spec.original, spec.system
     stops, _ = stops_of(original, group, series, np.zeros(0))
     tick = _TICK * slack(stops[-1].time + (stops[-1].time == spec.start), spec.start)
@@ -85,7 +85,7 @@ def _filter_group(
     data = {own.column: cell_data(own) for own in series}
     times, rows = list[float](), list[dict[str, float]]()
     for stop in stops:
-        own_rows = [without_boluses(original, stop.slots) for _ in stop.cells or [None]]
+        own_rows = [without_boluses(original, stop.slots) for _ in range(len(stop.cells) or 1)]
         for row, (own, cell) in zip(own_rows, stop.cells, strict=False):
             known = data[own.column]
             row |= {cell_slot(key): known[key][cell] for key in system.data if key in known}

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbundle.likelihood.noise.steps import Step
+from bayesbundle.likelihood.noise.steps import NoisyStep
 from bayesbundle.runtime.types import Array
 
 
@@ -63,7 +63,7 @@ class Guide:
     log_volume: Array
     future: Quadratic
 
-    def mean(self, step: Step, x: Array, inputs: Array) -> Array:
+    def mean(self, step: NoisyStep, x: Array, inputs: Array) -> Array:
         usual = np.broadcast_to(self.usual[:, None], (*x.shape[:2], self.usual.shape[1]))
         return self.level[:, None] + _finite(step(x, usual, inputs)) @ self.gain
 
@@ -81,7 +81,7 @@ def _inverse_root(precision: Array) -> tuple[Array, Array]:
 
 
 def guides_for(
-    steps: Sequence[Step],
+    steps: Sequence[NoisyStep],
     starts: Sequence[Array],
     normals: Sequence[Array],
     inputs: Array,

@@ -25,7 +25,7 @@ from bayesbundle.likelihood.noise.filtered import (
 from bayesbundle.likelihood.noise.gaussian import Measurement
 from bayesbundle.likelihood.noise.guides import Guide, Quadratic, guides_for
 from bayesbundle.likelihood.noise.step_counts import StepCounts, count_steps
-from bayesbundle.likelihood.noise.steps import Step, stepper_of
+from bayesbundle.likelihood.noise.steps import NoisyStep, stepper_of
 from bayesbundle.likelihood.noise.timeline import Stop, stops_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.solver import WORKING, solve
@@ -67,8 +67,8 @@ def _quadratic_parts(cell: Measurement, names: tuple[str, ...]) -> list[Expr]:
 
 
 class HiddenPath:
-    """The path of one group at some `times`. It heeds the cells of group g of a `dataset`, if one is
-    given. `values` are flat arrays by name, and its steps are chosen to suit those given here."""
+    """The path of one group at some `times`. It heeds the cells of group g of any `dataset`.
+    `values` are flat arrays by name, and its steps are chosen to suit those given here."""
 
     def __init__(
         self,
@@ -116,9 +116,9 @@ class HiddenPath:
             stepper, self._stops, inputs, noiseless, starts, np.random.default_rng(0)
         )
 
-    def _steps(self) -> tuple[list[Step], dict[int, int]]:
+    def _steps(self) -> tuple[list[NoisyStep], dict[int, int]]:
         """Return all steps, and the number of the stop at which each ends, if it does."""
-        stepper, steps, ends = stepper_of(self._spec), list[Step](), {}
+        stepper, steps, ends = stepper_of(self._spec), list[NoisyStep](), {}
         for k, (stop, following) in enumerate(itertools.pairwise(self._stops)):
             steps += stepper.jumps(stop) + stepper.steps(
                 stop, following.time, self.step_counts.counts[k]
@@ -151,7 +151,7 @@ class HiddenPath:
             found.append(Quadratic(x, parts[:, :n], curvature))
         return found
 
-    def _guides(self, known: Arrays, steps: list[Step], ends: dict[int, int]) -> list[Guide]:
+    def _guides(self, known: Arrays, steps: list[NoisyStep], ends: dict[int, int]) -> list[Guide]:
         """Return the guides of the steps up to the last cell."""
         assert self._dataset is not None
         steps = steps[: 1 + max(s for s, k in ends.items() if k <= self._n_guided)]
@@ -199,7 +199,7 @@ class HiddenPath:
     def _filter(
         self,
         known: Arrays,
-        steps: list[Step],
+        steps: list[NoisyStep],
         ends: dict[int, int],
         particles: int,
         rng: np.random.Generator,
@@ -240,7 +240,7 @@ class _Cloud:
         self._kept: dict[int, tuple[Array, Array]] = {}
         self._ancestors = self._own = np.tile(np.arange(x.shape[1]), (len(x), 1))
 
-    def move(self, step: Step, guide: Guide | None, inputs: Array) -> None:
+    def move(self, step: NoisyStep, guide: Guide | None, inputs: Array) -> None:
         normals = standard = self._rng.standard_normal((*self.x.shape[:2], step.map.n_normals))
         if guide and step.map.n_normals:
             normals = guide.mean(step, self.x, inputs) + standard @ guide.root

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesbundle.likelihood.noise.steps import Step, Stepper, coarser
+from bayesbundle.likelihood.noise.steps import NoisyStep, NoisyStepper, coarser
 from bayesbundle.likelihood.noise.timeline import Stop
 from bayesbundle.runtime.threads import check_stop
 from bayesbundle.runtime.types import Array
@@ -39,18 +39,18 @@ class StepCounts(NamedTuple):
     unresolved: float
 
 
-def _through(steps: Sequence[Step], x: Array, normals: Array, inputs: Array) -> Array:
+def _through(steps: Sequence[NoisyStep], x: Array, normals: Array, inputs: Array) -> Array:
     return functools.reduce(
         lambda x, pair: pair[0](x, pair[1], inputs), zip(steps, normals, strict=False), x
     )
 
 
-def _jumped(stepper: Stepper, stop: Stop, x: Array, inputs: Array) -> Array:
+def _jumped(stepper: NoisyStepper, stop: Stop, x: Array, inputs: Array) -> Array:
     return _through(stepper.jumps(stop), x, np.zeros((1, *x.shape[:-1], 0)), inputs)
 
 
 def count_steps(
-    stepper: Stepper,
+    stepper: NoisyStepper,
     stops: Sequence[Stop],
     inputs: Array,
     noiseless: Array,
@@ -82,7 +82,7 @@ def count_steps(
             scale = sd + _OF_SIZE * size + _OF_LARGEST * largest + 1e-300
             errors = (coarse - fine) / scale[:, None]
             # The solver gives no copies, and may itself fail.
-            has_solution = np.isfinite(noiseless[:, k : k + 2]).all(1)
+            has_solution = np.isfinite(noiseless[:, k]) & np.isfinite(noiseless[:, k + 1])
             has_solution[:, stepper.n_states :] = False
             scale = scale + _OF_SIZE * np.abs(noiseless[:, k + 1])
             is_good = (errors.std(1) < _PATH_ERROR) & (

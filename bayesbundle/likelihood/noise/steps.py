@@ -45,7 +45,7 @@ class _Map:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class NoisyStep:
     """One step, or the jump at a stop. Arrays are (..., variables), (..., normals) and (...,
     inputs), with the same leading shape."""
 
@@ -114,7 +114,7 @@ def _stepped(spec: ModelSpec, normals: Sequence[tuple[str, str]]) -> list[Expr]:
     ]
 
 
-class Stepper:
+class NoisyStepper:
     """The steps of one model. They act on its `Variables`."""
 
     def __init__(self, spec: ModelSpec) -> None:
@@ -132,21 +132,21 @@ class Stepper:
         known = stop.slots | dict.fromkeys(stop.flags, 1.0)
         return np.array([*first, *(known.get(key, 0.0) for key in self._keys[len(first) :])])
 
-    def jumps(self, stop: Stop) -> list[Step]:
+    def jumps(self, stop: Stop) -> list[NoisyStep]:
         """Return the jump at a stop, if it has one."""
         is_dosed = any(stop.slots[key] for key in self._boluses)
         acts = is_dosed or not stop.flags.isdisjoint(self.variables.flags)
-        return [Step(self._jump, self._fixed(stop, stop.time))] * acts
+        return [NoisyStep(self._jump, self._fixed(stop, stop.time))] * acts
 
-    def steps(self, stop: Stop, until: float, count: int, is_noisy: bool = True) -> list[Step]:
+    def steps(self, stop: Stop, until: float, count: int, is_noisy: bool = True) -> list[NoisyStep]:
         """Return so many equal steps from a stop."""
         h = (until - stop.time) / count
         rows = np.tile(self._fixed(stop, 0.0, h, is_noisy), (count, 1))
         rows[:, 0] = stop.time + h * np.arange(count)
-        return [Step(self.flow, row) for row in rows]
+        return [NoisyStep(self.flow, row) for row in rows]
 
 
-stepper_of = functools.lru_cache(maxsize=16)(Stepper)
+stepper_of = functools.lru_cache(maxsize=16)(NoisyStepper)
 
 
 def coarser(normals: Array) -> Array:

@@ -50,7 +50,7 @@ def reverse_time(draft: Draft) -> bool:
             raise InputError(f"{word} is not supported where the time runs backward. Remove it.")
         own = str(time.get("name", "t"))
         time |= {"name": hidden_name(own, "reversed"), "start": 0 - start}
-        time |= {"end": -end} if _is_number(end) else {}
+        time |= {"end": -time["end"]} if _is_number(end) else {}
         draft.add("definitions", own, f"-{time['name']}")
     for key, text in draft.read("equations").items():
         draft.tables["equations"][key] = f"-({text})" if type(text) in (str, int, float) else text

@@ -46,7 +46,8 @@ def _slopes(draft: Draft, knots: list[float], values: list[str], increasing: boo
     pairs = zip(itertools.pairwise(values), gaps, strict=True)
     chords = [draft.define("slope", f"({b} - {a})/{gap!r}") for (a, b), gap in pairs]
     inner = []
-    for (a, b), (left, right) in zip(*map(itertools.pairwise, (chords, gaps)), strict=True):
+    neighbours = zip(itertools.pairwise(chords), itertools.pairwise(gaps), strict=True)
+    for (a, b), (left, right) in neighbours:
         if increasing:
             near, far = 2 * right + left, right + 2 * left
             text = f"{near + far!r}*{a}*{b}/({near!r}*{b} + {far!r}*{a} + 1e-100)"

@@ -15,7 +15,7 @@ MOST_STAGES = 200
 
 def expand_second_derivatives(draft: Draft) -> None:
     """Turn x'' = f into two equations, for the states x and x'."""
-    equations, rewritten = draft.read("equations"), {}
+    equations, rewritten = draft.read("equations"), dict[str, object]()
     for key, text in equations.items():
         state = key.rstrip("'")
         with draft.at(where := f"[equations] {key}"):

@@ -17,7 +17,7 @@ from bayesbundle.runtime.errors import InputError, check_known, place
 
 # One line may stand for this many entries.
 MOST_ENTRIES = 250_000
-_STATES = ("equations", "implicit", "algebraic")
+_STATES: tuple[str, ...] = ("equations", "implicit", "algebraic")
 _PARAMETERS = ("priors", "groups.priors")
 # These tables say more about names that others own. An indexed line of theirs passes over an entry
 # that is of another kind, such as a boundary cell that is a constant.
@@ -137,7 +137,7 @@ class _Expansion:
         # The general lines come first, so that they set the order of the entries.
         widest = {x.left.word: i for i, x in reversed(list(enumerate(lines))) if x.left}
         places = {id(x): widest[x.left.word] if x.left else i for i, x in enumerate(lines)}
-        ties = {}
+        ties: dict[str, str] = {}
         for line in sorted(lines, key=lambda x: (places[id(x)], -len(x.indices))):
             for key, bound in self.entries(line):
                 ties.pop(key, None)

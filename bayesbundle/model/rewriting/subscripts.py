@@ -50,7 +50,7 @@ class Subscripts:
 
     def __init__(self, draft: Draft, dimensions: Mapping[str, Axis]) -> None:
         self._draft, self._dimensions = draft, dimensions
-        self._split, self._labels = functools.cache(split), functools.cache(frozenset)
+        self._split, self._labels = functools.cache(split), functools.cache(frozenset[str])
         self._sums: dict[tuple[object, ...], str] = {}
         self._count = 0
 
@@ -162,8 +162,8 @@ class Subscripts:
             return axis.labels[int(value) - 1]
         if not (axis.is_numbered and number_label(value) in self._labels(axis.labels)):
             raise InputError(
-                f"{joined([whole])} is out of range, since {axis.name} has no entry {value:g}. "
-                "Give this entry a line of its own, as a boundary needs."
+                f"{joined([whole])} is out of range, since {axis.name} has no entry {value:g}. At "
+                "a boundary, give the last entry in range a line that stays within it."
             )
         return number_label(value)
 
