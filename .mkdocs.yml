@@ -19,6 +19,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - model-file.md
+      - more-models.md
       - data.md
       - fitting.md
       - sbml-and-petab.md

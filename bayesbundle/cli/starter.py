@@ -8,7 +8,7 @@ from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.files import write_bytes, write_rows, write_text
 from bayesbundle.runtime.folders import addition
 
-EXAMPLES = ("decay", "sir", "lynx_hare", "dosing", "population")
+EXAMPLES = ("decay", "sir", "lynx_hare", "dosing", "population", "indices", "delays", "curves")
 _TO_ADD = """
 # To fit it, move each unknown from [constants] to [priors], and say what was measured:
 #

@@ -220,5 +220,7 @@ class Dataset(KeptOnWorkers):
     def until(self, time: float) -> "Dataset":
         """Return the data without steady states, and without the observations after `time`."""
         groups = [replace(group, times=group.times[group.times <= time]) for group in self.groups]
-        parts = (s.take(s.data[self.spec.time] <= time) for s in self.series if not s.is_steady)
+        # Cells are chosen by their index, since a cell's own time may differ by rounding.
+        counts = np.array([len(group.times) for group in groups])
+        parts = (s.take(s.time < counts[s.group]) for s in self.series if not s.is_steady)
         return self._part(groups, parts)

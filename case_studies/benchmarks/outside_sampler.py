@@ -4,7 +4,7 @@
 
 pocoMC (Karamanis et al. 2022) is sequential Monte Carlo from the prior. It shares only the
 likelihood with us. With --widen it starts from a box around our draws, for problems whose optimum
-no sampler finds from the prior. It needs `pip install pocomc`.
+no sampler finds from the prior.
 """
 
 import argparse

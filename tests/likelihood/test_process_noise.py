@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import bayesbundle as bb
+from bayesbundle.dataset.binding import bind
+from bayesbundle.likelihood.noise.filtered import filtered
 from tests.problems import ERRORS, SEED, assert_matches
 
 T = np.array([0.4, 1, 1, 2.5, 3, 4.2, 6, 6.5])
@@ -101,3 +103,11 @@ def test_what_needs_one_trajectory_refuses_noise_by_name():
     for run in (lambda: bb.solve(model, [1.0], k=1.0, s=1.0), lambda: bb.train(model, steps=1)):
         with pytest.raises(bb.InputError, match=r"\[noise\] is not supported"):
             run()
+
+
+def test_the_search_s_first_stretch_of_a_filter_reads_only_times_that_it_keeps():
+    model = bb.Model(**RELAXING | {"observations": dict.fromkeys("yz", "Normal(x, 0.2)")})
+    whole = filtered(bind(model._spec, pd.DataFrame({"time": T, "y": Y, "z": Y})))
+    early = whole.until(2.5)
+    assert sum(len(series.row) for series in early.series) >= 6
+    assert max(series.time.max() for series in early.series) < len(early.groups[0].times)

@@ -196,7 +196,7 @@ class JointRunner(Runner):
         if self.plan.adaptations < MOST_ADAPTATIONS:
             foreseen = ess * self._sweeps_each * rounds.sweep_cost
             budget = min(max(_OVERRUN * foreseen, _AMPLE.most_cost), _FULL_BUDGET)
-        self.had_full_budget = budget == _FULL_BUDGET
+        self.had_full_budget = bool(budget == _FULL_BUDGET)
         # The light fit of one of many data sets has no time for an ample ESS.
         goals = [Goal(ess, budget, _MOST_GROWTH), *[_AMPLE] * self.settings.effort.tempers]
         goals += [_LEAST] * self.had_full_budget

@@ -109,7 +109,7 @@ def of_group(series: Sequence[Series], g: int) -> list[Series]:
 def filtered(dataset: Dataset) -> Dataset:
     """Return the data set whose likelihood is the Kalman filter's. One without process noise is
     its own."""
-    if not dataset.spec.system.noise or dataset.unfiltered:
+    if not dataset.spec.system.noise or isinstance(dataset.spec, KalmanSpec):
         return dataset
     spec = _kalman_spec(
         dataset.spec, tuple(measurement_of(dataset.spec, x) for x in dataset.series)
