@@ -27,13 +27,14 @@ from bayesbundle.dataset.dataset import (
 from bayesbundle.dataset.doubts import check_clock, doubts_of, marked_by_mdv
 from bayesbundle.dataset.event_table import RecordRows, RewrittenTable
 from bayesbundle.dataset.opening import check_model, open_table
-from bayesbundle.dataset.other_cells import complete, from_same_time
+from bayesbundle.dataset.other_cells import check_multinomials, complete, from_same_time
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, name, names_in
 from bayesbundle.expressions.names import labels_of
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.observations import counted_column
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.unsupported import check_hazards
 from bayesbundle.model.views import BEFORE, FILLED, STEADY
 from bayesbundle.ode.schedule import distinct, position, slack
 from bayesbundle.runtime.errors import InputError, InputWarning, place
@@ -49,6 +50,8 @@ def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
     for group in dataset.groups:
         with place(spec.source):
             spec.quantities.check(group.schedule, dataset.end)
+            check_hazards(spec.system, group.schedule, dataset.end)
+    check_multinomials(dataset.series, spec)
     dataset = replace(dataset, doubts=(*dataset.doubts, *doubts_of(dataset, table)))
     for doubt in dataset.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=3)

@@ -36,6 +36,11 @@ def add_resets(entries: DoseEntries) -> None:
             f"{spec.source}: a delay or a hazard cannot follow a reset, or a subject's late first "
             "row. Give [time] start, and make each experiment a subject of its own."
         )
+    if spec.quantities.needs_solver:
+        raise InputError(
+            f"{spec.source}: [derived] cannot follow a trajectory through a reset, or from a "
+            "subject's late first row. Count each subject's time from its own first row."
+        )
     for state, value in (x for x in spec.table("initial").items() if x[0] in spec.system.equations):
         (initial,) = substitute([resolve(parse(value), spec.system.known)], {spec.time: spec.start})
         _set_state(entries, state, initial, resets)

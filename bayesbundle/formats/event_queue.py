@@ -7,9 +7,9 @@ second event for each place then acts, once its time has come and none of a high
 import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from bayesbundle.expressions.graph import ONE, ZERO, Expr, walk, where
+from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, walk, where
 from bayesbundle.expressions.parse import LOGIC
 from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork
 from bayesbundle.runtime.errors import InputError
@@ -18,6 +18,12 @@ from bayesbundle.runtime.errors import InputError
 MOST_WAITING = 6
 # An event acts this share of its time early, so that a sample at that very time sees it.
 _EARLY = 1e-10
+# Events whose times differ by under this share are due together, and go by their priorities.
+_TIE = 1e-11
+
+
+def _earlier(time: Expr, share: float) -> Expr:
+    return time * where(time > 0, 1 - share, 1 + share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +36,8 @@ class _Place:
     time: Expr | None
     values: dict[str, Expr]
 
-    @property
-    def is_due(self) -> Expr:
-        return (self.waits > 0.5) * (self.time <= TIME if self.time else ONE)
+    def is_due(self, now: Expr = TIME) -> Expr:
+        return (self.waits > 0.5) * (self.time <= now if self.time else ONE)
 
 
 class EventQueue:
@@ -48,6 +53,18 @@ class EventQueue:
         others = [x for x in trigger.args if x is not TIME]
         is_fixed = len(others) == 1 and others[0].names.isdisjoint(self._moving)
         return not trigger.names or (trigger.op in ("gt", "ge") and is_fixed)
+
+    def _foreseen(self, event: NetworkEvent) -> NetworkEvent:
+        """Return an event at a fixed time as one that is triggered just before, with a longer
+        delay. It then waits in the queue when a delayed event of the same time is due."""
+        trigger = event.trigger
+        if not (event.priority and trigger.op == "ge" and trigger.args[0] is TIME):
+            return event
+        if not self._fires_once(trigger):
+            return event
+        lead = apply("max", trigger.args[1] - TIME, 0)
+        sooner = _earlier(trigger.args[1], 3 * _EARLY) <= TIME
+        return replace(event, trigger=sooner, delay=(event.delay or ZERO) + lead)
 
     def _places(self, key: str, event: NetworkEvent) -> list[_Place]:
         may_pile_up = event.persistent and not self._fires_once(event.trigger)
@@ -72,7 +89,7 @@ class EventQueue:
             values = {place.waits: ONE} | {x: event.assignments[k] for k, x in place.values.items()}
             if place.time and event.delay:
                 time = where(event.delay >= 0, TIME + event.delay, math.nan)
-                values[place.time] = time * where(time > 0, 1 - _EARLY, 1 + _EARLY)
+                values[place.time] = _earlier(time, _EARLY)
             noted |= {state.value: where(fills, x, state) for state, x in values.items()}
             are_taken *= place.waits > 0.5
         if len(places) > 1:
@@ -98,6 +115,8 @@ class EventQueue:
     def lowered(self, events: Mapping[str, NetworkEvent]) -> dict[str, NetworkEvent]:
         """Return events without delays or priorities, in the order in which they take turns."""
         self._refuse_ties(events)
+        if any(event.delay for event in events.values()):
+            events = {key: self._foreseen(event) for key, event in events.items()}
         found, places, new_name = {}, list[_Place](), self._network.new_name
         for key, event in events.items():
             places += (own := self._places(key, event))
@@ -106,10 +125,11 @@ class EventQueue:
                 lapsed = LOGIC["not"]([event.trigger]) * (own[0].waits > 0.5)
                 found[new_name(f"{key}_lapsed")] = NetworkEvent(lapsed, {own[0].waits.value: ZERO})
         for place in places:
-            event, goes = place.event, place.is_due
+            event, goes = place.event, place.is_due()
             for rival in (x for x in places if x.event is not event):
                 if event.priority and rival.event.priority:
-                    goes *= LOGIC["not"]([rival.is_due * (rival.event.priority > event.priority)])
+                    is_ahead = rival.event.priority > event.priority
+                    goes *= LOGIC["not"]([rival.is_due(_earlier(TIME, -_TIE)) * is_ahead])
             values = event.assignments | place.values | {place.waits.value: ZERO}
             found[new_name(place.key)] = NetworkEvent(goes, values)
         return found

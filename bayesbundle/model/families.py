@@ -161,12 +161,15 @@ def _binomial(y: Expr, n: Expr, p: Expr) -> Expr:
     return ways + _times_log(y, log(_chance(p))) + _times_log(n - y, log1p(-_chance(p)))
 
 
+def _log_rising(a: Expr, y: Expr) -> Expr:
+    """Return the log of Gamma(a + y) / Gamma(a). For a large `a` the two logs cancel, and
+    Stirling's series takes over."""
+    near = (y + a - 0.5) * log1p(y / a) + y * (log(a) - 1) - y / (12 * a * (y + a))
+    return where(a < 1e3, apply("gammaln", y + a) - apply("gammaln", a), near)
+
+
 def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
-    # The log of Gamma(y + size) / Gamma(size). As the Poisson limit nears, the two logs cancel,
-    # and Stirling's series takes over. betaln would do both, at three times the cost.
-    near = (y + size - 0.5) * log1p(y / size) + y * (log(size) - 1) - y / (12 * size * (y + size))
-    rising = where(size < 1e3, apply("gammaln", y + size) - apply("gammaln", size), near)
-    ways, m = rising - apply("gammaln", y + 1), _mean(mean)
+    ways, m = _log_rising(size, y) - apply("gammaln", y + 1), _mean(mean)
     return ways - size * log1p(m / size) + _times_log(y, log(m / (m + size)))
 
 
@@ -311,7 +314,7 @@ FAMILIES: dict[str, Family] = {
         ("n", "a", "b"),
         ("a", "b"),
         lambda y, n, a, b: (
-            _log_choices(n, y) + apply("betaln", y + a, n - y + b) - apply("betaln", a, b)
+            _log_choices(n, y) + _log_rising(a, y) + _log_rising(b, n - y) - _log_rising(a + b, n)
         ),
         draw=lambda rng, n, a, b: rng.binomial(np.rint(n).astype(int), rng.beta(a, b)),
         mean=lambda n, a, b: n * a / (a + b),

@@ -23,6 +23,7 @@ from bayesbundle.expressions.parse import (
     resolve,
 )
 from bayesbundle.expressions.templates import joined, split
+from bayesbundle.model.unsupported import refuse_late_steady_dose
 from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import solve
 from bayesbundle.ode.system import System
@@ -92,6 +93,12 @@ class Quantities:
         self.names = frozenset[str]().union(*self.uses.values())
         self.needs_solver = any(self._systems)
 
+    @property
+    def typed_times(self) -> list[tuple[str, float]]:
+        """The times that are given as numbers, each with the place of its line."""
+        calls = (call for call in self._calls.values() if call.word != _RADIUS)
+        return [(call.where, x.value) for call in calls for x in call.exprs[1:] if x.op == "number"]
+
     def _solved(self, keys: Sequence[str]) -> list[_Call]:
         return [x for x in map(self._calls.get, keys) if x and x.word != _RADIUS]
 
@@ -136,7 +143,7 @@ class Quantities:
     def _extended(self, calls: Sequence[_Call]) -> System | None:
         """Return the system with what finds these calls' results, or None if there are none."""
         system, t = self._system, self._system.time
-        equations, events, peaks = dict[str, Any](), dict(system.events), dict[str, Any]()
+        equations, events, peaks = dict[str, Any](), dict[str, Any](), dict[str, Any]()
         running = f"{_RUNNING} > 0"
         for call in calls:
             state, found, (first, *rest) = call.part("value"), call.part("found"), call.times
@@ -161,6 +168,7 @@ class Quantities:
                 equations |= {state: 0, found: 0}
         if not calls:
             return None
+        firsts = {call.key for call in calls if call.word == "first_time"}
         resting = None if system.steady_start is None else {**system.steady_start, _RUNNING: 0}
         with place(calls[0].where):
             return replace(
@@ -168,20 +176,17 @@ class Quantities:
                 equations={**system.equations, **equations},
                 initial={**system.initial, **dict.fromkeys(equations, 0)},
                 definitions={**system.definitions, _RUNNING: 1},
-                events=events,
+                # A first time is noted before the model's own event can undo its condition.
+                events={k: x for k, x in events.items() if k in firsts}
+                | {**system.events}
+                | events,
                 peaks=peaks,
                 steady_start=resting,
             )
 
     def check(self, schedule: Schedule, end: float) -> None:
-        """Refuse a steady dose after the start, which would set the running results anew."""
-        start = self._system.start
-        late = [x.time for x in schedule.cycles if x.time > start + 1e-6 * (end - start)]
-        if late and self.needs_solver:
-            raise InputError(
-                f"[derived] does not support the steady dose at time {late[0]:g}, which comes "
-                "after the start. Write the doses before it out, or start there."
-            )
+        if self.needs_solver:
+            refuse_late_steady_dose("[derived]", self._system, schedule, end)
 
     def values(self, given: Mapping[str, Array], schedule: Schedule, end: float) -> Arrays:
         """Return each quantity for flat arrays of one length. It is NaN where a solve fails, and a

@@ -348,6 +348,13 @@ class ModelSpec:
                 raise InputError(
                     f"{where}: {key} is in [derived], and only that table can read it."
                 )
+        for key, curve in self.curves.items():
+            for where, time in self.quantities.typed_times if curve.of == self.time else ():
+                if time > 2 * curve.knots[-1] - curve.knots[-2]:
+                    raise InputError(
+                        f"{where}: the time {time:g} is far past the last knot of {key}, which "
+                        "would be taken to stay level. Add knots up to that time."
+                    )
         refuse_unsupported(self.system, self.regimen)
 
     def _read_range(self, key: str, value: Any) -> tuple[float, float]:

@@ -171,16 +171,16 @@ class CompiledSystem:
             self._jump(),
             *map(switching.frozen, further[:-1]),
             outputs,
+            system.newton,
             *([getattr(x, part) for x in each] for part in ("side", "reading", "margin")),
         ]
-        rates, plain, conditions, jump, moments, newton, watched, outputs, *parts = self._hoisted(
-            groups
-        )
+        rates, plain, conditions, jump, *others = self._hoisted(groups)
+        moments, newton, watched, outputs, unfrozen_newton, *parts = others
         each = [switches.Switch(*own) for own in zip(*parts, strict=True)]
         self._compile_rates(rates)
         self.work["outputs"] = self._map(self._linearised(outputs)) if outputs else None
         self.past = self._past(moments) if moments else {}
-        self.roots = self._roots(newton) if newton else {}
+        self.roots = self._roots(newton, unfrozen_newton) if newton else {}
         self.peaks: dict[str, Any] = {"count": len(watched)} if watched else {}
         if watched:
             self.peaks["read"] = Formulas([self.slots, states], [domain.forgiving(watched, states)])
@@ -223,10 +223,11 @@ class CompiledSystem:
             "kept_of": np.array([kept[state] for state, _ in values], np.int64),
         }
 
-    def _roots(self, newton: list[Expr]) -> dict[str, Any]:
+    def _roots(self, newton: list[Expr], unfrozen: list[Expr]) -> dict[str, Any]:
         states, guessed = self.system.states, self.system.constraints.guessed
         return {
             "newton": Formulas([self.slots, states], [domain.forgiving(newton, states)]),
+            "for_outputs": Formulas([self.slots, states], [domain.forgiving(unfrozen, states)]),
             "cost": 10 + cost_of(newton),
             "count": len(guessed),
             "states": np.array([states.index(key) for key in guessed], np.int64),

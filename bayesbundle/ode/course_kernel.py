@@ -85,7 +85,9 @@ def write(w: Work, y: Doubles, out: Doubles) -> None:
 def write_at(w: Work, t: float, y: Doubles, out: Doubles) -> None:
     """Write the next output from the solution vector at `t`, with any dependent states."""
     if w.outputs:
+        w.is_writing = 1
         evaluate(w, w.outputs, t, y, w.output)
+        w.is_writing = 0
         for i in range(w.n):
             if math.isnan(w.output[i]) and w.status == SOLVED:
                 w.status, w.culprit = Cause.NO_ROOT if w.roots else Cause.NOT_FINITE, i

@@ -32,8 +32,11 @@ class Delays:
         time: str,
         states: Collection[str],
         without_past: Mapping[str, str],
+        flags: Mapping[str, Expr],
     ) -> None:
-        """`without_past` gives the reason for each name that no delay may read."""
+        """`without_past` gives the reason for each name that no delay may read. `flags` are names
+        that are zero from the start on, each with its value before then."""
+        self._flags = flags
         self._written, self._history, self._without_past = written, history, without_past
         self._time, self._states = time, frozenset(states)
         self.moments: dict[Expr, str] = {}
@@ -57,15 +60,20 @@ class Delays:
                 raise InputError(self._without_past[key])
             elif key in self._states and moment is not name(self._time):
                 swaps[key] = self._past(key, moment, within[0])
+            elif key in self._flags and moment is not name(self._time):
+                swaps[key] = name(is_early(self._number(moment, within[0]))) * self._flags[key]
         return substitute([expr], swaps)[0]
 
-    def _past(self, state: str, moment: Expr, owner: str) -> Expr:
+    def _number(self, moment: Expr, owner: str) -> int:
         if not moment.names.isdisjoint(self.values):
             raise InputError("a lag that reads a delayed state is not supported. Rewrite it.")
         self.moments.setdefault(moment, owner)
         if len(self.moments) > MOST_LAGS:
             raise InputError(f"the limit is {MOST_LAGS} different lags. Let some share one.")
-        k = list(self.moments).index(moment)
+        return list(self.moments).index(moment)
+
+    def _past(self, state: str, moment: Expr, owner: str) -> Expr:
+        k = self._number(moment, owner)
         self.values[key := f"{state} at moment {k}"] = state, k
         if state not in self._history:
             return name(key)

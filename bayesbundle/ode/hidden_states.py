@@ -33,8 +33,9 @@ def before_the_start(
     (past,) = substitute([value], {**initial, **history})
     changing = [key for key in value.names & history.keys() if time in history[key].names]
     for key in sorted([*changing, *(past.names & {*moving} - {time})]):
+        shown = f"{base_of(key)}()" if is_hidden(key) else repr(key)
         raise InputError(
-            f"{key!r} has no one value before the start. Give gamma_delay() a fourth argument, "
+            f"{shown} has no one value before the start. Give gamma_delay() a fourth argument, "
             "which is its expression's value then."
         )
     return past

@@ -27,8 +27,11 @@ START, LENGTH, ORDER, HEAD = range(4)
 _TERMS = MOST_ORDER + 1
 # A record without a break has this order.
 SMOOTH = 99
-# The records take up at most this many numbers. The oldest are overwritten.
+# The records take up this many numbers, and then the oldest are overwritten. An array so large gets
+# its zeroed pages only as they are used, so a short solve does not pay for it.
 _MOST_NUMBERS = 2**23
+# The records of a very large system get more room, enough for this many.
+_FEWEST_RECORDS = 257
 # A step may read this many past steps. Error control alone could step over a brief past event.
 _MOST_COVERED = 4
 # A lag that varies counts as having reached a break within this share of the span.
@@ -84,7 +87,7 @@ class Past(Struct):
 
     def __init__(self, w: Work, **fields: Any) -> None:
         count, widest = fields["n_moments"], HEAD + w.m + fields["n_kept"] * _TERMS * (1 + w.m)
-        room = max(min(_MOST_NUMBERS, 4 * w.max_steps * widest), 257 * widest)
+        room = max(_MOST_NUMBERS, _FEWEST_RECORDS * widest)
         own = buffers(records=room, since=count, speeds=count, earlier=w.size)
         own |= buffers(moment=count * (1 + w.m), along_time=w.along_time.size)
         own |= buffers(np.int64, first=count, following=count, cursor=count)

@@ -14,6 +14,9 @@ _ITERATIONS = 36
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # An end of a step is a maximum if the value is lower this share of a part further in.
 _INWARD = 1e-6
+# Its time is put this share of the span inside the step. A quantity that starts from that time is
+# then on the same side of a jump as the maximum is.
+_CLEAR = 1e-11
 
 
 class Peaks(Struct):
@@ -77,7 +80,7 @@ def watch(w: Work, p: Peaks, end: float) -> None:
             best = j if p.samples[first + j] > p.samples[first + best] else best
             lowest = min(lowest, p.samples[first + j])
         t, value = w.t + best * part, p.samples[first + best]
-        _note(p, k, t, value)
+        _note(p, k, t + min(_CLEAR * w.span, part) * ((best == 0) - (best == _PARTS)), value)
         # Between the samples it cannot rise by more than they differ.
         if not 2 * value - lowest > p.highest[k]:
             continue

@@ -9,7 +9,7 @@ from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.work_kernel import Work, move_to
 
 # From a user's guess, or after a jump, the search may take this many iterations.
-_MOST_ITERATIONS = 300
+_MOST_ITERATIONS = 1000
 # Within a step it must follow its root in this many, each of them full. Otherwise the step is
 # shortened, so that no state leaps to another root.
 _MOST_WITHIN_STEP = 8
@@ -17,6 +17,15 @@ _MOST_WITHIN_STEP = 8
 _FINE = 0.1
 # A move under this share of a state's largest size, which gains nothing, is rounding.
 _ROUNDING = 1e-13
+# A long search must not leap over a pole, to a root of another branch. So a move takes a state at
+# most this share of the way to zero, beyond which a saturating term such as x/(K + x) has its pole,
+_TOWARD_ZERO = 0.9
+# until the state is under this share of where it began.
+_AT_ZERO = 1e-6
+# And the residuals may differ from their linear forecast by this share of the forecast's change,
+_MOST_BEND = 0.5
+# unless the move has been cut to this share, as it may have to be at a kink.
+_SHORT_MOVE = 1e-3
 
 
 class Roots(Struct):
@@ -24,6 +33,8 @@ class Roots(Struct):
 
     # This maps (slots, states) to the next guesses, then the residuals, then their terms' sizes.
     newton: Function[[Doubles, Doubles, Doubles], None]
+    # `newton` holds the switches at their levels in the step. This one reads them as outputs do.
+    for_outputs: Function[[Doubles, Doubles, Doubles], None]
     cost: float
     count: int
     states: Ints
@@ -36,15 +47,16 @@ class Roots(Struct):
     was_lost: int
 
     out: Doubles
-    # These are the last guesses that lowered the residuals, the move from there, and the residuals'
-    # scales.
+    # These are the last guesses that lowered the residuals, the move from there, and the residuals
+    # there with their scales.
     best: Doubles
     move: Doubles
+    residuals: Doubles
     scales: Doubles
 
     def __init__(self, **fields: Any) -> None:
         n = fields["count"]
-        own = buffers(anchor=n, peak=n, out=3 * n, best=n, move=n, scales=n)
+        own = buffers(anchor=n, peak=n, out=3 * n, best=n, move=n, residuals=n, scales=n)
         super().__init__(**fields, **own)
 
 
@@ -66,6 +78,27 @@ def _miss(r: Roots) -> float:
     return total
 
 
+@kernel
+def _is_straight(r: Roots, share: float, least: float) -> bool:
+    """Return whether this share of the move changed the residuals about as it should."""
+    bend = 0.0
+    for i in range(r.count):
+        forecast = (1 - share) * r.residuals[i]
+        bend += ((r.out[r.count + i] - forecast) / (r.scales[i] + 1e-300)) ** 2
+    return r.is_within_step != 0 or share < _SHORT_MOVE or bend <= (_MOST_BEND * share) ** 2 * least
+
+
+@kernel
+def _first_share(r: Roots) -> float:
+    """Return the share of the move to try first."""
+    share = 1.0
+    for i in range(0 if r.is_within_step else r.count):
+        crosses = r.best[i] * (r.best[i] + r.move[i]) < 0
+        if crosses and abs(r.best[i]) > _AT_ZERO * abs(r.anchor[i]) > 0:
+            share = min(share, -_TOWARD_ZERO * r.best[i] / r.move[i])
+    return share
+
+
 @entry
 def find_roots(w: Work, r: Roots, y: Doubles) -> None:
     """Move the guesses onto the roots, by halving any move that makes the residuals worse. They are
@@ -73,16 +106,21 @@ def find_roots(w: Work, r: Roots, y: Doubles) -> None:
     copy(r.anchor, r.guesses, r.count)
     least, share = math.inf, 1.0
     for _ in range(_MOST_WITHIN_STEP if r.is_within_step else _MOST_ITERATIONS):
-        r.newton(w.slots, y, r.out)
+        if w.is_writing:
+            r.for_outputs(w.slots, y, r.out)
+        else:
+            r.newton(w.slots, y, r.out)
         w.cost += r.cost
         if _is_small(r, _FINE * w.rtol, 0.0):
             copy(r.out, r.guesses, r.count)
             return
-        if _miss(r) < least or (least == math.inf and math.isfinite(r.out[0])):
+        is_better = _miss(r) < least and _is_straight(r, share, least)
+        if is_better or (least == math.inf and math.isfinite(r.out[0])):
+            copy(at(r.out, r.count), r.residuals, r.count)
             copy(at(r.out, 2 * r.count), r.scales, r.count)
-            least, share = _miss(r), 1.0
             for i in range(r.count):
                 r.best[i], r.move[i] = r.guesses[i], r.out[i] - r.guesses[i]
+            least, share = _miss(r), _first_share(r)
         elif _is_small(r, 0.0, _ROUNDING):
             return
         elif r.is_within_step or least == math.inf:

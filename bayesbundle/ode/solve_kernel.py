@@ -5,7 +5,7 @@ import math
 
 from bayesbundle.native.kernels import at, clear, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles
-from bayesbundle.ode.course_kernel import Course, write_at, write_due
+from bayesbundle.ode.course_kernel import CompiledTrack, Course, write_at, write_due
 from bayesbundle.ode.drive_kernel import NOISE_CHECK_EVERY
 from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.lanes_kernel import WIDTH
@@ -68,6 +68,13 @@ def _set_constants(w: Work, s: Solver, inputs: Doubles) -> None:
 
 
 @kernel
+def _hold_row(w: Work, track: CompiledTrack, row: int) -> None:
+    """Put a row's values into the slots, without its boluses."""
+    values = at(track.rows, row * track.width)
+    copy(values, at(w.slots, SCHEDULED + track.first), track.width - track.n_boluses)
+
+
+@kernel
 def _start(w: Work, s: Solver, course: Course, out: Doubles) -> None:
     """Reset every method, and set the states and slots for the start, which may be steady."""
     stepper, w.status, w.open_until = s.stepper, SOLVED, math.inf
@@ -97,8 +104,7 @@ def _start(w: Work, s: Solver, course: Course, out: Doubles) -> None:
         # The forcings take their starting values before any dose is given.
         row += k == 0 and row < track.n_rows and track.times[row] == w.start
         if row:
-            last = at(track.rows, (row - 1) * track.width)
-            copy(last, at(w.slots, SCHEDULED + track.first), track.width - track.n_boluses)
+            _hold_row(w, track, row - 1)
     for k in range(s.jumps.n_events):
         s.jumps.held[k] = 1 - s.jumps.at_start[k]
     if stepper.roots:
@@ -132,8 +138,15 @@ def _integrate(w: Work, s: Solver, course: Course, out: Doubles) -> None:
         repeats = cycles < course.n_cycles and course.cycles[cycles].time <= time
         k, time = (0, course.cycles[cycles].time) if repeats else (k, time)
         stop = time if course.settles and k >= 0 else min(time, end)
-        w.open_until = time - slack(w, time) - _BEFORE * w.span if repeats else math.inf
+        # Dependent states read the forcings as they are from this change on, as definitions do.
+        reads_row = bool(w.outputs) and k == 0 and not repeats
+        w.open_until = (
+            time - slack(w, time) - _BEFORE * w.span if repeats or reads_row else math.inf
+        )
         run_until(s, course, out, stop, w.span / w.least_steps)
+        if reads_row and time <= w.t + slack(w, time):
+            _hold_row(w, course.tracks[0], s.cursors[0])
+        w.open_until = math.inf if reads_row else w.open_until
         write_due(w, course, out)
         if k < 0 or w.status != SOLVED or (w.next_time == course.n_times and not course.settles):
             break

@@ -13,6 +13,7 @@ from bayesbundle.ode.error_kernel import lanes_norm, weigh
 from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.linear_kernel import has_modes
 from bayesbundle.ode.modal_kernel import HIGHEST_RATIO, add_later_changes
+from bayesbundle.ode.past_kernel import Past
 from bayesbundle.ode.run_kernel import Solver, next_change, run_until, set_clock, update_switches
 from bayesbundle.ode.work_kernel import RESTING, SCHEDULED, Work, move_to, slack
 
@@ -87,6 +88,16 @@ def _overflow_tape(w: Work) -> None:
 
 
 @kernel
+def _delayed_flows(w: Work, past: Past, row: int) -> float:
+    """Return how far a tolerance in each past value moves a row of the rates, in total."""
+    f, first, flows = w.rates, 1 + w.constants.n_outputs - past.n_values, 0.0
+    for e in range(f.starts[2 * row], f.starts[2 * row + 1]):
+        if f.columns[e] >= first:
+            flows += abs(w.entries[e]) / w.weight[past.kept[past.kept_of[f.columns[e] - first]]]
+    return flows
+
+
+@kernel
 def _unsteady_state(w: Work, s: Solver, may_run_away: bool) -> int:
     """Return the first state that has moved since `earlier`, or whose net rate is not negligible
     beside its flows, or -1."""
@@ -95,7 +106,8 @@ def _unsteady_state(w: Work, s: Solver, may_run_away: bool) -> int:
     f.slopes(w.slots, w.y, w.trial, w.entries)
     _note_change(w, s)
     for i in range(w.n):
-        row, flows = f.n_hubs + i, 0.0
+        row = f.n_hubs + i
+        flows = _delayed_flows(w, s.stepper.past, row) if s.stepper.past else 0.0
         for e in range(f.starts[2 * row + 1], f.starts[2 * row + 2]):
             flows += abs(w.entries[e]) / w.weight[f.columns[e]]
         if abs(w.trial[i]) > _STEADY * flows:

@@ -64,6 +64,8 @@ class Work(Struct):
     recall: Function[["Work", Address, Doubles, int], None]
     past: Address
     find_roots: Function[["Work", Address, Doubles], None]
+    # This is set while the dependent states of an output are computed.
+    is_writing: int
     roots: Address
     # If there are dependent states, this maps a solution vector to an `output` that has them.
     outputs: Map

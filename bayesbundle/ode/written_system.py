@@ -268,7 +268,8 @@ class WrittenSystem:
                 for key in self.constraints.guessed
             },
         }
-        return Delays(self._delayed, self._history, self.time, self.equations, why)
+        flags = {RESTING: self.rests}
+        return Delays(self._delayed, self._history, self.time, self.equations, why, flags)
 
     @functools.cached_property
     def _formulas(self) -> dict[str, Expr]:

@@ -111,7 +111,8 @@ class Source:
 
     def _go_on_at_random(self, inputs: Any, has_data: bool, until: float) -> None:
         fitted = posterior_core(inputs).dataset if isinstance(inputs, Posterior) else None
-        spec, self.spec = self.spec, walked_on(self.spec, fitted.end if fitted else -np.inf, until)
+        since = fitted.end if fitted else self.spec.start
+        spec, self.spec = self.spec, walked_on(self.spec, since, until)
         written = spec.as_written.curves.values() if spec.as_written is not spec else ()
         if any(x.of == spec.time and x.knots[-1] < until for x in written):
             self.notes.append("With an event table, a curve of time keeps its last value.")

@@ -16,8 +16,10 @@ import pandas as pd
 import bayesbundle as bb
 
 MODELS = Path(__file__).parents[1] / "field_studies"
-# Didinium's first rows are a transient, which its published analyses leave out too.
+# Didinium's first rows are a transient, and are left out.
 TRANSIENT = 10
+# It was sampled every half day. The table's own times are rough, and one is out of order.
+SPACING = 0.5
 
 
 def study(name: str, folder: Path) -> tuple[bb.Model, pd.DataFrame]:
@@ -27,7 +29,7 @@ def study(name: str, folder: Path) -> tuple[bb.Model, pd.DataFrame]:
         model = bb.Model.from_file(shutil.copy(MODELS / f"{name}.toml", beside))
     data = pd.read_csv(folder / name / "data.csv")
     if name == "didinium":
-        data = data[TRANSIENT:].assign(time=lambda rows: rows["time"] - rows["time"].min())
+        data = data[TRANSIENT:].assign(time=[SPACING * i for i in range(len(data) - TRANSIENT)])
     return model, data
 
 

@@ -219,16 +219,12 @@ DOUBLING = [function(f"f{i + 1}", f"lambda(a, f{i}(a) + f{i}(a))") for i in rang
 @pytest.mark.parametrize(
     ("parts", "options", "message"),
     [
-        ([assign("x", "delay(y, 1)")], {}, r"line \d+, assignmentRule x: delays"),
-        ([tag("algebraicRule", math("x - y"))], {}, "algebraic rules"),
         (
             [CELL, A, reaction("J", {"A": 1}, {}, "1", fast=True)],
             {"version": 1},
             "J: fast reactions",
         ),
-        ([event("time > 1", {"x": "1"}, tag("delay", math("y")))], {}, "event delays"),
-        ([event("time > 1", {"x": "1"}, tag("priority", math("1")))], {}, "event priorities"),
-        ([], {"header": COMP, "comp:anything": 1}, "package 'comp'"),
+        ([event("time > 1", {"x": "2*x"}, tag("priority", math("1")))] * 2, {}, "at random"),
         ([assign("x", "yy")], {}, "unknown name 'yy'. Did you mean 'y'"),
         ([assign("x", "y"), assign("y", "x")], {}, "circle"),
         ([assign("x", "1"), rate("x", "1")], {}, "two rules"),

@@ -111,3 +111,20 @@ def test_the_search_s_first_stretch_of_a_filter_reads_only_times_that_it_keeps()
     early = whole.until(2.5)
     assert sum(len(series.row) for series in early.series) >= 6
     assert max(series.time.max() for series in early.series) < len(early.groups[0].times)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    ["where(t > 0.3 and t < 0.34, 5, 0)", "where(t > on and t < on + 0.04, 5, 0)"],
+)
+@pytest.mark.filterwarnings("ignore:.*no step is short enough")
+def test_noise_in_a_brief_window_is_not_stepped_over(noise):
+    tables = {"equations": {"x": 0}, "initial": {"x": 0}, "priors": {"on": "Uniform(0.3, 0.4)"}}
+    found = bb.propagate(bb.Model(**tables, noise={"x": noise}), [1], draws=4096, seed=SEED)
+    assert found["x"].std() == pytest.approx(1, abs=0.07)
+
+
+def test_a_window_in_the_rates_is_followed_with_noise():
+    tables = {"equations": {"x": "where(mod(t, 1) > 0.3 and mod(t, 1) < 0.4, 10, 0)"}}
+    found = bb.simulate(bb.Model(**tables, initial={"x": 0}, noise={"x": 1e-4}), [8])
+    assert found["x"][0] == pytest.approx(8, abs=0.005)

@@ -64,3 +64,19 @@ def test_a_bad_curve_is_refused_at_its_line(keys, message):
 def test_a_curve_of_itself_is_refused():
     with pytest.raises(bb.InputError, match="circle: u -> u"):
         curve_model(of="u")
+
+
+def test_regular_knots_lie_at_their_times_as_typed():
+    model = curve_model(knots={"from": 0, "to": 1, "every": 0.1}, interpolation="step")
+    found = bb.simulate(model, [0.3, 0.6, 0.7], values={f"u[{i + 1}]": i for i in range(11)})
+    assert list(found["u"]) == [3, 6, 7]
+
+
+def test_a_curve_walks_on_under_its_prior_too():
+    later = bb.propagate(curve_model(), [9], seed=SEED)["u"]
+    assert later.std() == pytest.approx(np.sqrt(1 + 7 * 0.25), rel=0.05)
+
+
+def test_a_derived_quantity_cannot_look_far_past_the_knots():
+    with pytest.raises(bb.InputError, match="Add knots"):
+        bb.Model(**curve_model().to_dict() | {"derived": {"late": "at(u, 12)"}})

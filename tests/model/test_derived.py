@@ -45,3 +45,25 @@ def test_a_model_cannot_read_what_is_derived_from_it():
     tables = TABLES | {"derived": {"top": "maximum(x)"}, "observations": {"y": "Normal(top, 1)"}}
     with pytest.raises(bb.InputError, match=r"top is in \[derived\]"):
         bb.Model(**tables)
+
+
+@pytest.mark.parametrize("time", [0, 3])
+def test_the_time_of_a_peak_after_a_bolus_is_on_the_peak_s_side(time):
+    derived = {"top": "at(C, time_of_maximum(C))"}
+    derived["half"] = "first_time(C < maximum(C)/2, time_of_maximum(C), 10)"
+    tables = {"equations": {"C": "-C"}, "initial": {"C": 0}, "derived": derived}
+    found = bb.simulate(bb.Model(**tables, doses={"C": {"amount": 1, "times": time}}), [10]).iloc[0]
+    assert [found["top"], found["half"]] == pytest.approx([1, time + np.log(2)])
+
+
+def test_a_first_time_is_seen_before_an_event_undoes_it():
+    tables = {"equations": {"C": 1}, "initial": {"C": 0}, "derived": {"q": "first_time(C >= 2)"}}
+    model = bb.Model(**tables, events={"empty": {"when": "C >= 2", "set": {"C": 0}}})
+    assert bb.simulate(model, [5])["q"][0] == pytest.approx(2)
+
+
+def test_a_subject_who_starts_late_is_refused_and_not_integrated_from_zero():
+    tables = TABLES | {"data": {"format": "events"}, "derived": {"area": "integral(a)"}}
+    data = {"ID": [1, 1, 2, 2], "TIME": [0, 2, 10, 12], "AMT": 0, "EVID": 0, "y": 1}
+    with pytest.raises(bb.InputError, match="late first row"):
+        bb.simulate(bb.Model(**tables), data=pd.DataFrame(data))

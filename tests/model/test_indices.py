@@ -112,3 +112,13 @@ def test_the_new_words_may_still_be_a_model_s_own_names():
         equations={"x": " + ".join(names)}, initial={"x": 0}, constants=dict.fromkeys(names, 1)
     )
     assert bb.simulate(model, [1])["x"][0] == pytest.approx(len(names))
+
+
+def test_a_file_s_column_of_labels_wins_over_its_row_numbers(tmp_path):
+    tables = {"dimensions": {"d": 3}, "constants": {"N[d]": {"file": "n.csv", "column": "N"}}}
+    path = write_model(tmp_path / "m.toml", tables | {"equations": {"x": 0}, "initial": {"x": 0}})
+    (tmp_path / "n.csv").write_text(",d,N\n1,3,30\n2,1,10\n3,2,20\n")
+    assert list(bb.simulate(path, [0]).filter(like="N[").iloc[0]) == [10, 20, 30]
+    (tmp_path / "n.csv").write_text("d,N\n3,30\n1,10\n5,20\n")
+    with pytest.raises(bb.InputError, match="column 'd' does not hold the labels"):
+        bb.Model.from_file(path)

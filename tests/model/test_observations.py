@@ -70,3 +70,26 @@ def test_a_hazard_that_reads_a_state_and_has_repeated_events():
     data = {"status": [1, 1, 0, 1, 1], "id": [1, 1, 1, 2, 2]}
     found = log_likelihood({"status": "Hazard(2*x)"}, data, groups={"column": "id"})
     assert found == pytest.approx(np.log(2 * X[[0, 1, 3, 4]]).sum() - 5 * (1 - X[[2, 4]]).sum())
+
+
+@pytest.mark.parametrize("size", [2e3, 1e9, 1e18])
+def test_a_beta_binomial_keeps_its_digits_near_the_binomial(size):
+    y = np.array([0, 3, 5, 2, 9])
+    exact = stats.betabinom(10, size, 2 * size) if size < 1e6 else stats.binom(10, 1 / 3)
+    found = log_likelihood({"y": f"BetaBinomial(10, {size}*k/0.4, {2 * size})"}, {"y": y})
+    assert found == pytest.approx(exact.logpmf(y).sum(), abs=1e-6)
+
+
+def test_a_hazard_refuses_a_steady_dose_that_would_erase_it():
+    tables = {"groups": {"column": "id"}, "doses": {"x": {"amount": 1, "times": 2, "steady": 1}}}
+    with pytest.raises(bb.InputError, match=r"Hazard.*steady dose at time 2"):
+        log_likelihood({"status": "Hazard(x)"}, {"status": 0, "id": 1}, **tables)
+
+
+def test_a_multinomial_refuses_a_plain_column_that_differs_between_its_rows():
+    data = {"time": [1, 1], "kind": ["a", "b"], "y": [3, 4], "effort": [1, 2]}
+    tables = {"dimensions": {"kind": ["a", "b"]}}
+    with pytest.raises(bb.InputError, match="'effort' differs"):
+        log_likelihood({"y[kind]": "Multinomial(k*effort)"}, data, **tables)
+    found = log_likelihood({"y[kind]": "Multinomial(k*effort[kind])"}, data, **tables)
+    assert found == pytest.approx(stats.binom(7, 1 / 3).logpmf(3))

@@ -85,3 +85,20 @@ def test_time_that_runs_backward_is_reported_as_the_user_counts_it():
     assert len(summary) == 3
     with pytest.raises(bb.InputError, match="11"):
         bb.simulate(model, [11])
+
+
+@pytest.mark.parametrize(("before", "after"), [(5, 0.5), (1, 40), (1e4, 1e-3), (0.01, 0)])
+def test_a_root_stays_on_its_side_of_a_pole_through_a_jump(before, after):
+    tables = {"equations": {"x": 0}, "algebraic": {"f": "f + 3*f/(0.2 + f) - x"}}
+    tables["events"] = {"wash": {"when": "t >= 1", "set": {"x": after}}}
+    found = bb.simulate(bb.Model(**tables, initial={"x": before, "f": 1}), [0, 2])["f"]
+    expected = [np.roots([1, 3.2 - x, -0.2 * x]).max() for x in (before, after)]
+    np.testing.assert_allclose(found, expected, 1e-6, 1e-12)
+
+
+@pytest.mark.parametrize("right", ["u", "where(t >= 2, -30, where(t >= 1, 10, 2))"])
+def test_at_the_time_of_a_step_a_root_is_that_of_the_new_value(right):
+    inputs = {"u": {"times": [0, 1, 2], "values": [2, 10, -30], "interpolation": "step"}}
+    tables = {"equations": {"x": "z"}, "algebraic": {"z": f"z^3 + z - {right}"}, "inputs": inputs}
+    found = bb.simulate(bb.Model(**tables, initial={"x": 0}), [0, 0.5, 1, 2])
+    np.testing.assert_allclose(found[["z", "x"]].T, [[1, 1, 2, -3], [0, 0.5, 1, 3]], 1e-6)

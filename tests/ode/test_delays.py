@@ -168,3 +168,24 @@ def test_a_program_gets_the_gradient_in_the_lag():
 def test_what_cannot_be_delayed_is_refused(equation, tables, message):
     with pytest.raises(bb.InputError, match=message):
         bb.Model(equations={"N": equation}, initial={"N": 1}, **tables)
+
+
+def test_a_condition_of_the_steady_start_lasts_for_the_lag():
+    times = np.array([0.5, 2])
+
+    def truth(s, tau):
+        return 1 + (s - 1) * -np.expm1(-np.maximum(times - tau, 0))
+
+    tables = {"equations": {"x": "delay(s, tau) - x"}, "steady_start": {"s": 1}}
+    assert_solves(truth, times, {"s": 2, "tau": 0.9}, initial={"x": 0}, **tables)
+
+
+def test_a_delayed_system_settles_only_if_it_is_stable():
+    tables = {"equations": {"x": "1 - delay(x, tau)"}, "initial": {"x": 0}}
+    found = bb.simulate(bb.Model(**tables, constants={"tau": 0.3}), [np.inf])
+    assert found["x"][0] == pytest.approx(1)
+    assert failure_of([1.0, np.inf], {"tau": 2}, **tables)
+
+
+def test_a_gamma_delay_with_a_negative_mean_fails():
+    assert failure_of([1.0], {"m": -1}, equations={"x": "gamma_delay(x, m, 2)"}, initial={"x": 1})

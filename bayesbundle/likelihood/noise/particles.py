@@ -26,7 +26,7 @@ from bayesbundle.likelihood.noise.gaussian import Measurement
 from bayesbundle.likelihood.noise.guides import Guide, Quadratic, guides_for
 from bayesbundle.likelihood.noise.step_counts import StepCounts, count_steps
 from bayesbundle.likelihood.noise.steps import NoisyStep, stepper_of
-from bayesbundle.likelihood.noise.timeline import Stop, stops_of
+from bayesbundle.likelihood.noise.timeline import Stop, stops_of, switch_times
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.runtime.threads import check_stop
@@ -81,7 +81,9 @@ class HiddenPath:
     ) -> None:
         self._spec, self._group, self._dataset, self._g = spec, group, dataset, g
         series: Sequence[Series] = of_group(dataset.series, g) if dataset else ()
-        self._stops, self._wanted = stops_of(spec, group, series, times)
+        breaks = switch_times(spec.system, np.concatenate([group.times, times]).max())
+        self._stops, places = stops_of(spec, group, series, np.concatenate([times, breaks]))
+        self._wanted = places[: len(times)]
         self._cells = {x.column: measurement_of(spec, x) for x in dataset.series} if dataset else {}
         self._n_guided = max((k for k, x in enumerate(self._stops) if x.cells), default=0)
         count = max(map(len, values.values()), default=1)
@@ -110,8 +112,8 @@ class HiddenPath:
         starts = evaluate_stacked(stepper.variables.initial_values, known)[:, None]
         if self._n_guided:
             starts = self._kalman_means(known, times[: self._n_guided + 1])
-        states = solve(self._spec.system, times, inputs, self._group.schedule, WORKING).states
-        noiseless = np.pad(states, ((0, 0), (0, 0), (0, starts.shape[2] - states.shape[2])))
+        quiet = evaluate_stacked(list(map(name, stepper.noiseless.inputs)), known)
+        noiseless = solve(stepper.noiseless, times, quiet, self._group.schedule, WORKING).states
         return count_steps(
             stepper, self._stops, inputs, noiseless, starts, np.random.default_rng(0)
         )

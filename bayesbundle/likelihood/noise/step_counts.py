@@ -1,7 +1,8 @@
 """How many steps each interval between two stops needs.
 
 Their number is doubled until halving them again changes little, with the same noise, and until they
-follow the solver where there is no noise. The second test sees a brief pulse that both would miss.
+follow the solver where there is no noise. The second test sees a brief pulse that both would miss,
+in the rates or in the noise's size.
 """
 
 import functools
@@ -49,6 +50,27 @@ def _jumped(stepper: NoisyStepper, stop: Stop, x: Array, inputs: Array) -> Array
     return _through(stepper.jumps(stop), x, np.zeros((1, *x.shape[:-1], 0)), inputs)
 
 
+def _quiet_errors(
+    stepper: NoisyStepper, stop: Stop, until: float, count: int, inputs: Array, ends: Array
+) -> tuple[Array, Array]:
+    """Return how far steps without noise miss the solver's `ends` (draws, 2, noiseless states): in
+    each state, and in the share of each noise's variance."""
+    n, first = stepper.n_states, ends[:, 0].copy()
+    variables = np.pad(first[:, :n], ((0, 0), (0, len(stepper.variables.names) - n)))
+    first[:, :n] = _jumped(stepper, stop, variables, inputs)[:, :n]
+    steps = stepper.steps(stop, until, count, is_noisy=False)
+    misses = np.abs(_through(steps, first, np.zeros((count, len(first), 0)), inputs) - ends[:, 1])
+    gained = ends[:, 1, n:] - (1 - _OF_SIZE) * ends[:, 0, n:]
+    return misses[:, :n], misses[:, n:] / (gained + 1e-300)
+
+
+def _is_near(states: Array, starts: Array) -> Array:
+    """Return whether each draw's states (draws, 2, states) lie about where its paths do."""
+    low, high = starts.min(1, keepdims=True), starts.max(1, keepdims=True)
+    reach = high - low + _OF_SIZE * np.abs(high)
+    return np.all((states >= low - reach) & (states <= high + reach), axis=(1, 2))
+
+
 def count_steps(
     stepper: NoisyStepper,
     stops: Sequence[Stop],
@@ -57,40 +79,36 @@ def count_steps(
     starts: Array,
     rng: np.random.Generator,
 ) -> StepCounts:
-    """Try the steps on draws of the inputs. `noiseless` is their solution (draws, stops, variables)
-    without noise. `starts` is where the paths are likely to be at the first stops; from then on
-    they are left to themselves."""
-    tried = np.repeat(inputs[:, None], _PATHS, 1)
+    """Try the steps on draws of the inputs. `noiseless` is their solution (draws, stops, states) of
+    the stepper's noiseless system. `starts` is where the paths are likely to be at the first stops;
+    from then on they are left to themselves."""
+    tried, n = np.repeat(inputs[:, None], _PATHS, 1), stepper.n_states
     allowed = max(_MEAN_ERROR / np.sqrt(len(stops)), _LEAST_MEAN_ERROR)
     counts, failed, largest = [], np.zeros(len(inputs), bool), np.zeros(starts.shape[::2])
     for k, (stop, following) in enumerate(itertools.pairwise(stops)):
         check_stop()
         if k < starts.shape[1]:
             x = np.repeat(starts[:, k, None], _PATHS, 1)
-        x, plain = _jumped(stepper, stop, x, tried), _jumped(stepper, stop, noiseless[:, k], inputs)
+        x, ends = _jumped(stepper, stop, x, tried), noiseless[:, k : k + 2]
+        # The solver may fail, or with no data to hold it go where no path does.
+        is_test = np.isfinite(ends).all((1, 2))
+        is_test &= starts.shape[1] == 1 or _is_near(ends[..., :n], starts[..., :n])
         waiting, count, needed = np.isfinite(x).all((1, 2)) & ~failed, 1, 1
         while True:
             half = rng.standard_normal((2 * count, len(x), _PATHS // 2, stepper.flow.n_normals))
             normals = np.concatenate([half, -half], 2)
             fine = _through(stepper.steps(stop, following.time, 2 * count), x, normals, tried)
-            coarse = _through(
-                stepper.steps(stop, following.time, count), x, coarser(normals), tried
-            )
-            quiet = stepper.steps(stop, following.time, count, is_noisy=False)
-            drift = _through(quiet, plain, 0 * normals[:, :, 0], inputs) - noiseless[:, k + 1]
+            steps = stepper.steps(stop, following.time, count)
             sd, size = fine.std(1), np.abs(x).mean(1) + np.abs(fine).mean(1)
             scale = sd + _OF_SIZE * size + _OF_LARGEST * largest + 1e-300
-            errors = (coarse - fine) / scale[:, None]
-            # The solver gives no copies, and may itself fail.
-            has_solution = np.isfinite(noiseless[:, k]) & np.isfinite(noiseless[:, k + 1])
-            has_solution[:, stepper.n_states :] = False
-            scale = scale + _OF_SIZE * np.abs(noiseless[:, k + 1])
-            is_good = (errors.std(1) < _PATH_ERROR) & (
-                np.abs(errors.mean(1)) < allowed + errors.std(1) / 2
-            )
-            is_good &= ~has_solution | (np.abs(drift) < _PATH_ERROR * scale)
-            needed = count if np.any(waiting & is_good.all(1)) else needed
-            waiting &= ~is_good.all(1)
+            errors = (_through(steps, x, coarser(normals), tried) - fine) / scale[:, None]
+            spread, bias = errors.std(1), np.abs(errors.mean(1))
+            is_good = np.all((spread < _PATH_ERROR) & (bias < allowed + spread / 2), axis=1)
+            drift, variance = _quiet_errors(stepper, stop, following.time, count, inputs, ends)
+            drift /= scale[:, :n] + _OF_SIZE * np.abs(ends[:, 1, :n])
+            is_good &= ~is_test | np.all(np.hstack([drift, variance]) < _PATH_ERROR, axis=1)
+            needed = count if np.any(waiting & is_good) else needed
+            waiting &= ~is_good
             if not waiting.any() or count >= MOST_STEPS:
                 break
             count *= 2

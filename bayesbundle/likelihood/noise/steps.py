@@ -8,18 +8,20 @@ So a step is a smooth function of the state and of two standard normal numbers f
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesbundle.expressions.derivatives import tangents
 from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, name, substitute, total, where
 from bayesbundle.expressions.machine_code import Routine, cost_of
+from bayesbundle.expressions.names import hidden_name
 from bayesbundle.likelihood.noise.timeline import Stop, Variables
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.system import System
 from bayesbundle.runtime.types import Array
 
-_LENGTH, _IS_NOISY = "the step's length", "the step is noisy"
+_LENGTH = "the step's length"
 # The stages at a step's ends lie this share inside it, on the right side of a jump there.
 _INSIDE = 1e-9
 # Each of the method's stages has a place in the step, and a weight.
@@ -78,15 +80,24 @@ def _defined(expr: Expr) -> Expr:
     return expr if expr.polynomial else where(apply("abs", expr) < math.inf, expr, 0)
 
 
-def _stepped(spec: ModelSpec, normals: Sequence[tuple[str, str]]) -> list[Expr]:
+def _without_noise(system: System) -> System:
+    """Return the system with no noise, and with further states that add its variances up."""
+    lines = [x.values() if isinstance(x, dict) else [x] for x in system.noise.values()]
+    squares = (" + ".join(f"where(abs({g}) < infinity(), ({g})^2, 0)" for g in x) for x in lines)
+    more = {hidden_name("variance", i + 1): text for i, text in enumerate(squares)}
+    initial = {**system.initial, **dict.fromkeys(more, 0)}
+    return replace(system, equations={**system.equations, **more}, initial=initial, noise={})
+
+
+def _stepped(system: System, normals: Sequence[tuple[str, str]]) -> list[Expr]:
     """Return the states after a step."""
-    system, h, t = spec.system, name(_LENGTH), name(spec.time)
+    h, t = name(_LENGTH), name(system.time)
     states, columns = system.states, list(system.diffusion.values())
     noises = [list(map(_defined, column)) for column in columns]
     drift = list(system.rates)
     for column, noise in zip(columns, noises, strict=True):
         bends = map(_defined, tangents(column, dict(zip(states, noise, strict=True))))
-        drift = [f - 0.5 * name(_IS_NOISY) * x for f, x in zip(drift, bends, strict=True)]
+        drift = [f - 0.5 * x for f, x in zip(drift, bends, strict=True)]
     start = list(map(name, states))
     end, change = start, [ZERO] * len(states)
     for place, weight in _STAGES:
@@ -100,7 +111,7 @@ def _stepped(spec: ModelSpec, normals: Sequence[tuple[str, str]]) -> list[Expr]:
         ]
         point = {key: x + place * dx for key, x, dx in zip(states, start, change, strict=True)}
         change = substitute(
-            formula, point | {spec.time: t + h * min(max(place, _INSIDE), 1 - _INSIDE)}
+            formula, point | {system.time: t + h * min(max(place, _INSIDE), 1 - _INSIDE)}
         )
         end = [x + weight * dx for x, dx in zip(end, change, strict=True)]
     # A state that a step carries past zero, to where its noise is undefined, stops at zero.
@@ -115,17 +126,21 @@ def _stepped(spec: ModelSpec, normals: Sequence[tuple[str, str]]) -> list[Expr]:
 
 
 class NoisyStepper:
-    """The steps of one model. They act on its `Variables`."""
+    """The steps of one model. They act on its `Variables`, or without noise on the states of the
+    `noiseless` system."""
 
     def __init__(self, spec: ModelSpec) -> None:
         system, self.variables = spec.system, Variables(spec)
         names, self.n_states = self.variables.names, len(system.states)
         pairs = [(f"the level of {key}", f"the trend of {key}") for key in system.diffusion]
         normals = [key for pair in pairs for key in pair]
-        self._keys = [spec.time, _LENGTH, _IS_NOISY, *system.slots, *self.variables.flags]
+        self._keys = [spec.time, _LENGTH, *system.slots, *self.variables.flags]
         self._boluses = list(system.tracks[0].boluses)
-        moved = [*_stepped(spec, pairs), *map(name, names[len(system.states) :])]
+        moved = [*_stepped(system, pairs), *map(name, names[len(system.states) :])]
         self.flow = _Map(moved, self._keys, [names, normals, system.inputs])
+        self.noiseless = _without_noise(system)
+        rows = [self.noiseless.states, [], system.inputs]
+        self._quiet = _Map(_stepped(self.noiseless, []), self._keys, rows)
         self._jump = _Map(self.variables.after_stop, self._keys, [names, [], system.inputs])
 
     def _fixed(self, stop: Stop, *first: float) -> Array:
@@ -141,9 +156,9 @@ class NoisyStepper:
     def steps(self, stop: Stop, until: float, count: int, is_noisy: bool = True) -> list[NoisyStep]:
         """Return so many equal steps from a stop."""
         h = (until - stop.time) / count
-        rows = np.tile(self._fixed(stop, 0.0, h, is_noisy), (count, 1))
+        rows = np.tile(self._fixed(stop, 0.0, h), (count, 1))
         rows[:, 0] = stop.time + h * np.arange(count)
-        return [NoisyStep(self.flow, row) for row in rows]
+        return [NoisyStep(self.flow if is_noisy else self._quiet, row) for row in rows]
 
 
 stepper_of = functools.lru_cache(maxsize=16)(NoisyStepper)

@@ -6,14 +6,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesbundle.dataset.dataset import Group, Series
-from bayesbundle.expressions.graph import Expr, name, where
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import Expr, name, walk, where
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.views import BEFORE
 from bayesbundle.ode.schedule import distinct, position
+from bayesbundle.ode.switches import JUMPS
+from bayesbundle.ode.system import System
 from bayesbundle.runtime.types import Array
 
 # This flag is one when the copies that change() reads are renewed.
 NEW_ROW = "is a new row"
+# Switches in time are sought on a grid of this many points, and placed by so many bisections. The
+# choice of steps has to find any that lie between two points.
+_SWITCH_GRID = 20_001
+_BISECTIONS = 50
+# A switch within this share of the span of the start needs no stop of its own.
+_AT_START = 1e-12
 
 
 def is_filled(column: str) -> str:
@@ -63,6 +72,23 @@ class Stop:
     slots: dict[str, float]
     cells: list[tuple[Series, int]] = field(default_factory=list)
     flags: set[str] = field(default_factory=set)
+
+
+def switch_times(system: System, end: float) -> Array:
+    """Return the times up to `end` at which a condition on the time alone changes the rates or the
+    noise. Steps that stop there need not be short to see it."""
+    exprs = [*system.rates, *(g for column in system.diffusion.values() for g in column)]
+    grid, found = np.linspace(system.start, end, _SWITCH_GRID), [np.zeros(0)]
+    for node in (x for x in walk(exprs) if x.op in JUMPS and x.names == {system.time}):
+        (levels,) = evaluate([node], {system.time: grid})
+        changes = np.flatnonzero(levels[1:] != levels[:-1])
+        low, high = grid[changes], grid[changes + 1]
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_before = evaluate([node], {system.time: middle})[0] == levels[changes]
+            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+        found.append(high[high - system.start > _AT_START * (end - system.start)])
+    return np.concatenate(found)
 
 
 def stops_of(

@@ -49,15 +49,18 @@ def _places(cells: Sequence[str], axis: Axis) -> list[int] | None:
     return [where[label] for label in axis.labels] if found == sorted(axis.labels) else None
 
 
-def _in_order(body: Rows, axis: Axis, used: Sequence[int]) -> Rows:
-    """Return the rows by their labels, if a column besides the `used` ones has those."""
+def _in_order(header: list[str] | None, body: Rows, axis: Axis, used: Sequence[int]) -> Rows:
+    """Return the rows by their labels, if a column besides the `used` ones has those. One that
+    has the axis's name must."""
     others = [i for i in range(len(body[0])) if i not in used]
-    for i in others:
+    named = [i for i in others if header and header[i] == axis.name]
+    for i in named or others:
         if places := _places([row[i] for row in body], axis):
             return [body[place] for place in places]
-    if 0 in others and any(_number(row[0]) is None for row in body):
+    if named or (0 in others and any(_number(row[0]) is None for row in body)):
+        which = f"column {axis.name!r}" if named else "first column"
         raise InputError(
-            f"its first column does not hold the labels of {axis.name}, which are "
+            f"its {which} does not hold the labels of {axis.name}, which are "
             f"{', '.join(axis.labels[:8])}. Spell them alike, or remove that column."
         )
     return body
@@ -98,7 +101,7 @@ def read_array(raw: bytes, axes: Sequence[Axis], column: str | None) -> list[Any
     if len(body) != count:
         raise InputError(f"it has {len(body)} rows, and {axes[0].name} has {count} labels.")
     used = _columns(header, len(body[0]), column or next(iter(axes[1:]), None))
-    ordered = _in_order(body, axes[0], used)
+    ordered = _in_order(header, body, axes[0], used)
     if not column and used[0] == 1 and not (header and axes[1:]) and ordered is body:
         raise InputError(
             f"its first column is neither the labels of {axes[0].name} nor needed. Remove it."

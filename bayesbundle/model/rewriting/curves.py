@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 from bayesbundle.expressions.names import base_of, entry_name, hidden_name, is_variable, labels_of
@@ -35,7 +36,9 @@ def _knots(entry: Any) -> list[float]:
         first, last, every = (as_number(entry[key]) for key in ("from", "to", "every"))
         if not (every > 0 and (last - first) / every < MOST_KNOTS):
             raise InputError(f"give a positive `every` that makes at most {MOST_KNOTS} knots.")
-        return [first + i * every for i in range(math.ceil((last - first) / every - 1e-9) + 1)]
+        count = math.ceil((last - first) / every - 1e-9) + 1
+        # In decimals, the fourth knot of `every = 0.1` is exactly a time that is typed as 0.3.
+        return [float(Decimal(repr(first)) + i * Decimal(repr(every))) for i in range(count)]
     return as_numbers(entry)
 
 

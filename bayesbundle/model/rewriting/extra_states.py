@@ -55,9 +55,10 @@ def expand_gamma_delays(draft: Draft) -> None:
             )
         if tuple(args) not in ends:
             last, count = args[0], _stages(draft, args[2])
+            rate = f"where(({args[1]}) > 0, {count}/({args[1]}), undefined())"
             for _ in range(count):
                 stage = draft.new_name(STAGE)
-                draft.add("equations", stage, f"{count}/({args[1]})*(({last}) - {stage})")
+                draft.add("equations", stage, f"{rate}*(({last}) - {stage})")
                 draft.add("initial", stage, args[3] if args[3:] else args[0])
                 last = stage
             ends[tuple(args)] = last
