@@ -8,8 +8,6 @@ formula's derivatives are the root's own, by the implicit function theorem.
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import Expr, apply, dependents, name, names_in, substitute, total
@@ -26,6 +24,10 @@ def guess(state: str) -> str:
 def _blocks(residuals: Mapping[str, Expr]) -> list[dict[str, Expr]]:
     """Return the smallest sets of equations that must be solved together, each after those that it
     needs. In a set, each unknown has an equation that holds it."""
+    # Models without algebraic states do not pay for this import.
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
     keys, number = list(residuals), {key: i for i, key in enumerate(residuals)}
     read = [sorted(number[key] for key in x.names if key in number) for x in residuals.values()]
     ends, columns = np.cumsum([0, *map(len, read)]), [i for own in read for i in own]

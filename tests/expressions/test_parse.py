@@ -47,7 +47,7 @@ def test_text_means_what_a_scientist_expects(text, expected):
     [
         ('__import__("os")', "not allowed"),
         ("x.real", "not allowed"),
-        ("x[0]", "not allowed"),
+        ("(x + 1)[0]", "not allowed"),
         ("x if y else z", "cannot read"),
         ("2x", "2\\*x"),
         ("2(x + 1)", "products"),

@@ -16,7 +16,8 @@ LEVELS = np.array([1e-6, 0.03, 0.3, 0.5, 0.8, 0.9999])
 
 
 def test_every_family_is_tested():
-    assert ALL.keys() == FAMILIES.keys()
+    # The last two have no tails to test here, and are in test_observations.py.
+    assert {*ALL, "BetaBinomial", "Hazard"} == FAMILIES.keys()
 
 
 @pytest.mark.parametrize("kind", ALL)
