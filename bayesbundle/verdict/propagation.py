@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from bayesbundle.likelihood.noise.step_counts import MOST_UNRESOLVED
 from bayesbundle.verdict.findings import Finding, problem
 
 # The largest rms error on the spot check, as a share of each state's spread at each time.
 MOST_ERROR = 0.02
 # Draws without a solution are left out, so a larger share of them would bias the quantiles.
 _MOST_UNSOLVED = 0.01
-# The steps of process noise may be too long for this share of the draws.
-_MOST_UNRESOLVED = 0.03
 # Quantiles are unreliable on fewer effective points than this, which is what a fit must reach too.
 _LEAST_EFFECTIVE = 400
 # The largest rms error of a log density, in nats. The density is then right to about 5%.
@@ -51,7 +50,7 @@ def check_propagation(
 
 def check_noise_steps(unresolved: float) -> Iterator[Finding]:
     """`unresolved` is the share of the draws whose process noise no step is short enough for."""
-    if unresolved > _MOST_UNRESOLVED:
+    if unresolved > MOST_UNRESOLVED:
         yield problem(
             "noise_steps",
             f"For {unresolved:.0%} of the draws, no step is short enough to follow the process "

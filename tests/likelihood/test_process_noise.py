@@ -8,6 +8,7 @@ from scipy import stats
 import bayesbundle as bb
 from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.noise.filtered import filtered
+from bayesbundle.likelihood.noise.particles import HiddenPath
 from tests.problems import ERRORS, SEED, assert_matches
 
 T = np.array([0.4, 1, 1, 2.5, 3, 4.2, 6, 6.5])
@@ -128,3 +129,11 @@ def test_a_window_in_the_rates_is_followed_with_noise():
     tables = {"equations": {"x": "where(mod(t, 1) > 0.3 and mod(t, 1) < 0.4, 10, 0)"}}
     found = bb.simulate(bb.Model(**tables, initial={"x": 0}, noise={"x": 1e-4}), [8])
     assert found["x"][0] == pytest.approx(8, abs=0.005)
+
+
+def test_a_few_paths_that_blow_up_do_not_shorten_the_steps_of_all():
+    model = bb.Model(**RELAXING | {"equations": {"x": "-k*x + where(x < -0.2, -x^6, 0)"}})
+    dataset = bind(model._spec, pd.DataFrame({"time": 2.0 * np.arange(1, 9), "y": 0.8}))
+    values = {"k": np.linspace(0.4, 0.6, 48), "s": np.full(48, 0.7)}
+    path = HiddenPath(dataset.spec, dataset.groups[0], np.zeros(0), values, dataset)
+    assert np.median(path.step_counts.counts) <= 128 and path.step_counts.unresolved < 0.03

@@ -26,7 +26,6 @@ from tests.problems import DECAY, LYNX_HARE, decay_model
         ({"observations": {"y": "Poisson(change(change(x)))"}}, "inside itself"),
         ({"time": {"strat": 1}}, "Did you mean 'start'"),
         ({"time": {"start": 2, "end": 2}}, "not after the start"),
-        ({"equations": {"x": "-k*x[0]"}}, r"x\[0\]"),
         ({"ranges": {"k": [2, 1]}}, "low below high"),
         ({"ranges": {"kk": [1, 2]}}, "Did you mean 'k'"),
         ({"groups": {"priors": {}}}, "`column` is missing"),

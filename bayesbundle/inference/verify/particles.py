@@ -9,7 +9,7 @@ from bayesbundle.inference.attempt import Setup
 from bayesbundle.inference.draw.interface import Chains
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.noise.estimates import ParticleLikelihood
-from bayesbundle.likelihood.noise.step_counts import MOST_STEPS
+from bayesbundle.likelihood.noise.step_counts import MOST_STEPS, MOST_UNRESOLVED
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.likelihood.target_kernel import LOG_DENSITY, LOG_LIKELIHOOD
 from bayesbundle.runtime.jobs import Jobs
@@ -18,8 +18,6 @@ from bayesbundle.verdict.verification import Verification, verify
 
 # Noise of this variance in the log weights costs a twentieth of the effective draws.
 _VARIANCE = 0.05
-# The steps may be too long for this share of the draws.
-_MOST_UNRESOLVED = 0.03
 
 
 def _log_densities(
@@ -44,7 +42,7 @@ def verify_by_particles(
     assert isinstance(density, Density) and density.dataset.unfiltered
     values = density.coordinates.values(points)
     likelihood = ParticleLikelihood(density.dataset.unfiltered, values, _VARIANCE)
-    if likelihood.unresolved > _MOST_UNRESOLVED:
+    if likelihood.unresolved > MOST_UNRESOLVED:
         reason = (
             f"the process noise needs over {MOST_STEPS:,} steps between two rows. Make the fastest "
             "states slower, or write a state that runs out on a log scale"

@@ -19,8 +19,14 @@ from bayesbundle.runtime.types import Array
 
 # No interval gets more steps than this.
 MOST_STEPS = 2048
+# The steps may be too long for this share of the draws.
+MOST_UNRESOLVED = 0.03
+# Within that share, a draw is given up if it needs this many times the steps of all others.
+_OUTLYING = 8
 # Each draw is tried with this many paths, in pairs of opposite noise.
 _PATHS = 16
+# This share of them must stay finite.
+_FEWEST_FINITE = 0.75
 # A path's error may be this share of the sd that the noise adds in the interval.
 _PATH_ERROR = 0.05
 # The errors in the paths' mean add up, so they may be this share over the root of their number,
@@ -99,17 +105,25 @@ def count_steps(
             normals = np.concatenate([half, -half], 2)
             fine = _through(stepper.steps(stop, following.time, 2 * count), x, normals, tried)
             steps = stepper.steps(stop, following.time, count)
-            sd, size = fine.std(1), np.abs(x).mean(1) + np.abs(fine).mean(1)
+            coarse = _through(steps, x, coarser(normals), tried)
+            # A few paths may blow up in truth, and no step would change that.
+            counted = np.isfinite(fine).all(2, keepdims=True)
+            counted |= counted.mean(1, keepdims=True) < _FEWEST_FINITE
+            sd = fine.std(1, where=counted)
+            size = np.abs(x).mean(1) + np.abs(fine).mean(1, where=counted)
             scale = sd + _OF_SIZE * size + _OF_LARGEST * largest + 1e-300
-            errors = (_through(steps, x, coarser(normals), tried) - fine) / scale[:, None]
-            spread, bias = errors.std(1), np.abs(errors.mean(1))
+            errors = (coarse - fine) / scale[:, None]
+            spread, bias = errors.std(1, where=counted), np.abs(errors.mean(1, where=counted))
             is_good = np.all((spread < _PATH_ERROR) & (bias < allowed + spread / 2), axis=1)
             drift, variance = _quiet_errors(stepper, stop, following.time, count, inputs, ends)
             drift /= scale[:, :n] + _OF_SIZE * np.abs(ends[:, 1, :n])
             is_good &= ~is_test | np.all(np.hstack([drift, variance]) < _PATH_ERROR, axis=1)
             needed = count if np.any(waiting & is_good) else needed
             waiting &= ~is_good
-            if not waiting.any() or count >= MOST_STEPS:
+            is_outlier = (
+                failed | waiting
+            ).mean() <= MOST_UNRESOLVED and count >= _OUTLYING * needed
+            if not waiting.any() or is_outlier or count >= MOST_STEPS:
                 break
             count *= 2
         counts.append(needed)
