@@ -365,10 +365,8 @@ def _remedy(plan: Plan, problem: Problem, report: Sampling) -> Change | None:
     if not report.ess:
         is_apart = report.is_apart and plan.adaptations > 0
         return Change(Ending.UNCONVERGED, _adapted(plan, problem, is_apart))
-    if (
-        not (settings.draws or report.had_full_budget)
-        and report.ess < _NEARLY * settings.effort.ess
-    ):
+    enough = LEAST_ESS if report.had_full_budget else _NEARLY * settings.effort.ess
+    if not settings.draws and report.ess < enough:
         return Change(Ending.FEW_EFFECTIVE_DRAWS, _adapted(plan, problem))
     return None
 

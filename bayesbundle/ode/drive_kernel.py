@@ -56,6 +56,8 @@ _LARGER = 1.25
 _ENLARGEMENTS = 300
 # By then that rate must have risen by this factor, or the growth is only exponential.
 _FASTER_THAN_EXPONENTIAL = 1.5
+# A state this large cannot be enlarged for that test, since its rates would overflow.
+_NEAR_OVERFLOW = 1e100
 # A step is stretched by up to this factor rather than leave a sliver before a stop.
 _STRETCH = 1.01
 # A step that is longer than a lag reads itself. It is repeated up to this often,
@@ -140,6 +142,8 @@ def _blows_up(w: Work, state: int) -> bool:
     first = last = w.slope[state] / w.y[state]
     if not 0 < 1 / first < instant:
         return False
+    if abs(w.y[state]) > _NEAR_OVERFLOW:
+        return True
     copy(w.y, w.trial, w.size)
     for _ in range(_ENLARGEMENTS):
         for i in range(w.n):
@@ -154,11 +158,16 @@ def _blows_up(w: Work, state: int) -> bool:
 
 @kernel
 def _explain_vanishing(w: Work) -> None:
-    """Set the status once the step has shrunk to nothing. Look a little way ahead for a rate that
-    is NaN or has no derivative. If there is none, a state blows up or meets a pole."""
+    """Set the status once the step has shrunk to nothing. Unless a state blows up, look a little way
+    ahead for a rate that is NaN or has no derivative. If there is none, a state meets a pole."""
     evaluate(w, w.rates, w.t, w.y, w.slope)
     _check(w, w.slope)
     fastest, h = _fastest_state(w, w.slope), 1e-16 * max(abs(w.t), w.span)
+    # This comes first, since a look past a blow-up finds rates that overflow.
+    for i in range(w.n):
+        is_suspect = i == fastest or abs(w.y[i]) > _NEAR_OVERFLOW
+        if w.status == SOLVED and is_suspect and _blows_up(w, i):
+            w.status, w.culprit = Cause.BLOW_UP, i
     for _ in range(8):
         for i in range(w.size):
             w.trial[i] = w.y[i] + h * w.slope[i]
@@ -170,8 +179,7 @@ def _explain_vanishing(w: Work) -> None:
             _fail(w, Cause.NO_DERIVATIVE, w.error, w.first_lane, w.m, UNBOUNDED)
         h *= 10
     if w.status == SOLVED:
-        w.status = Cause.BLOW_UP if _blows_up(w, fastest) else Cause.STEP_VANISHED
-        w.culprit = fastest
+        w.status, w.culprit = Cause.STEP_VANISHED, fastest
 
 
 @kernel

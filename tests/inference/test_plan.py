@@ -174,6 +174,12 @@ TABLE = [
     ),
     (Plan(NUTS), {}, Sampling(900), ("few_effective_draws", adapted(NONE))),
     (adapted(NONE), {}, Sampling(900, had_full_budget=True), None),
+    (
+        adapted(NONE),
+        {},
+        Sampling(300, had_full_budget=True),
+        ("few_effective_draws", adapted(NONE, adaptations=2)),
+    ),
     (Plan(PYRO_NUTS), {"sampler": "pyro"}, UNMIXED, None),
     # A population falls back on Gibbs sweeps.
     (Plan(NUTS, BUNDLE), POPULATION, GOOD, None),

@@ -173,3 +173,10 @@ def test_a_state_that_fades_is_never_negative_but_one_that_swings_is(rtol):
     turn = np.sqrt(1 - 0.9**2)
     swing = np.exp(-0.9 * t) * (np.cos(turn * t) + 0.9 / turn * np.sin(turn * t))
     assert np.all(np.sign(states[:, :12, 2]) == np.sign(swing[:12])) and swing[:12].min() < 0
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8, 1e-10])
+def test_a_blow_up_that_is_followed_until_the_rates_overflow_is_still_one(rtol):
+    equations = {"p": "k*p^2 - 1e-6*e*p", "e": "0.6*e*p - 2e-5*e^2", "n": "-0.1*n*p"}
+    system, inputs, _ = parts_of({"k": 0.13}, equations=equations, initial=dict.fromkeys("pen", 1))
+    assert "blows up" in solve(system, [20.0], inputs, rtol=rtol).failure()[0]

@@ -192,14 +192,15 @@ class JointRunner(Runner):
 
     def _adapted(self, request: Request) -> Request:
         """Return the request for draws that carry on from an adaptation phase."""
-        rounds, ess, budget = self.rounds, self.settings.effort.ess, _FULL_BUDGET
+        rounds, ess = self.rounds, self.settings.effort.ess
+        goals = [Goal(ess, _FULL_BUDGET, _MOST_GROWTH), _LEAST]
         if self.plan.adaptations < MOST_ADAPTATIONS:
-            foreseen = ess * self._sweeps_each * rounds.sweep_cost
-            budget = min(max(_OVERRUN * foreseen, _AMPLE.most_cost), _FULL_BUDGET)
-        self.had_full_budget = bool(budget == _FULL_BUDGET)
+            most_each = _OVERRUN * self._sweeps_each * rounds.sweep_cost
+            limits = (np.clip(most_each * x.ess, _AMPLE.most_cost, x.most_cost) for x in goals)
+            goals = [replace(x, most_cost=float(y)) for x, y in zip(goals, limits, strict=True)]
+        self.had_full_budget = goals[0].most_cost == _FULL_BUDGET
         # The light fit of one of many data sets has no time for an ample ESS.
-        goals = [Goal(ess, budget, _MOST_GROWTH), *[_AMPLE] * self.settings.effort.tempers]
-        goals += [_LEAST] * self.had_full_budget
+        goals += [_AMPLE] * self.settings.effort.tempers
         thin = self._sweeps_each * (_WORTH_IF_FIXED if request.draws else _WORTH)
         affordable = _FIRST_DRAWS_COST * rounds.breadth / _FIRST_ADAPTED_DRAWS / rounds.sweep_cost
         return replace(
