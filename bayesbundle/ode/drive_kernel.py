@@ -1,5 +1,5 @@
-"""Stepping between scheduled changes: step size control, the choice of method, stopping at a flip,
-and finding the cause of a failure."""
+"""Stepping between scheduled changes: step size control, the choice of method, and stopping at a
+flip or a break."""
 
 import math
 from typing import Any
@@ -8,6 +8,7 @@ from bayesbundle.native.kernels import Struct, add, at, copy, entry, inlined, ke
 from bayesbundle.native.signatures import Doubles, Function, Ints
 from bayesbundle.ode import explicit_kernel
 from bayesbundle.ode.course_kernel import Course, is_due, write_at
+from bayesbundle.ode.diagnosis_kernel import check_finite, explain_vanishing, fastest_state
 from bayesbundle.ode.error_kernel import add_lanes_error, lanes_norm, norm, rough_power
 from bayesbundle.ode.failure_kernel import SOLVED, Cause
 from bayesbundle.ode.floor_kernel import (
@@ -19,7 +20,6 @@ from bayesbundle.ode.floor_kernel import (
     watch_faded_states,
 )
 from bayesbundle.ode.linear_kernel import LinearState
-from bayesbundle.ode.map_kernel import UNBOUNDED
 from bayesbundle.ode.past_kernel import Past, guess, keep, plan, share_before_break
 from bayesbundle.ode.peak_kernel import Peaks
 from bayesbundle.ode.record_kernel import CUT, record
@@ -49,15 +49,6 @@ NOISE_CHECK_EVERY = 300
 _FEWEST_STIFF_STEPS = 8
 # The checks and bookkeeping around each scheduled change cost about this much.
 _ADVANCE_COST = 50
-# A state is blowing up if it would double in this share of the time span,
-_INSTANT = 1e-9
-# and if its rate per unit never falls as it is made larger by this factor, so many times over.
-_LARGER = 1.25
-_ENLARGEMENTS = 300
-# By then that rate must have risen by this factor, or the growth is only exponential.
-_FASTER_THAN_EXPONENTIAL = 1.5
-# A state this large cannot be enlarged for that test, since its rates would overflow.
-_NEAR_OVERFLOW = 1e100
 # A step is stretched by up to this factor rather than leave a sliver before a stop.
 _STRETCH = 1.01
 # A step that is longer than a lag reads itself. It is repeated up to this often,
@@ -94,23 +85,6 @@ class Stepper(Struct):
 
 
 @kernel
-def _fail(w: Work, status: int, y: Doubles, first: int, each: int, limit: float) -> None:
-    """Fail with `status` if a number is not under `limit` in size. From y[first] on, each state has
-    `each` numbers, and the first state with such a number is blamed."""
-    for k in range(w.n * each):
-        if w.status == SOLVED and not abs(y[first + k]) < limit:
-            w.status, w.culprit = status, k // each
-
-
-@kernel
-def _check(w: Work, y: Doubles) -> None:
-    """Fail if a solution vector has a state that is not finite or a sensitivity that is
-    unbounded."""
-    _fail(w, Cause.NOT_FINITE, y, 0, 1, math.inf)
-    _fail(w, Cause.NO_DERIVATIVE, y, w.first_lane, w.m, UNBOUNDED)
-
-
-@kernel
 def _update_floors(w: Work, s: Stepper, after_step: bool) -> None:
     """Move the floors of the tolerances along with the states, after a step or a jump."""
     any_faded = track_peaks(w)
@@ -124,71 +98,12 @@ def _update_floors(w: Work, s: Stepper, after_step: bool) -> None:
 
 
 @kernel
-def _fastest_state(w: Work, rates: Doubles) -> int:
-    """Return the state whose entry in `rates` is largest relative to the state's scale."""
-    best, largest = 0, 0.0
-    for i in range(w.n):
-        if abs(rates[i]) / (abs(w.y[i]) + w.least[i]) > largest:
-            best, largest = i, abs(rates[i]) / (abs(w.y[i]) + w.least[i])
-    return best
-
-
-@kernel
-def _blows_up(w: Work, state: int) -> bool:
-    """Return whether the state is on its way to infinity, given the rates in `slope`. That is so if
-    it grows in next to no time, and would grow ever faster as all such states got larger (Osgood's
-    condition). A fast reaction that levels off does not."""
-    instant = _INSTANT * max(abs(w.t), w.span)
-    first = last = w.slope[state] / w.y[state]
-    if not 0 < 1 / first < instant:
-        return False
-    if abs(w.y[state]) > _NEAR_OVERFLOW:
-        return True
-    copy(w.y, w.trial, w.size)
-    for _ in range(_ENLARGEMENTS):
-        for i in range(w.n):
-            w.trial[i] *= _LARGER if 0 < w.y[i] / w.slope[i] < instant else 1.0
-        evaluate(w, w.rates, w.t, w.trial, w.error)
-        growth = w.error[state] / w.trial[state]
-        if not last <= growth < math.inf:
-            return growth == math.inf
-        last = growth
-    return last > _FASTER_THAN_EXPONENTIAL * first
-
-
-@kernel
-def _explain_vanishing(w: Work) -> None:
-    """Set the status once the step has shrunk to nothing. Unless a state blows up, look a little way
-    ahead for a rate that is NaN or has no derivative. If there is none, a state meets a pole."""
-    evaluate(w, w.rates, w.t, w.y, w.slope)
-    _check(w, w.slope)
-    fastest, h = _fastest_state(w, w.slope), 1e-16 * max(abs(w.t), w.span)
-    # This comes first, since a look past a blow-up finds rates that overflow.
-    for i in range(w.n):
-        is_suspect = i == fastest or abs(w.y[i]) > _NEAR_OVERFLOW
-        if w.status == SOLVED and is_suspect and _blows_up(w, i):
-            w.status, w.culprit = Cause.BLOW_UP, i
-    for _ in range(8):
-        for i in range(w.size):
-            w.trial[i] = w.y[i] + h * w.slope[i]
-        evaluate(w, w.rates, w.t + h, w.trial, w.error)
-        for i in range(w.n):
-            if w.status == SOLVED and math.isnan(w.error[i]):
-                w.status, w.culprit = Cause.LEFT_DOMAIN, i
-        if abs(w.slope[fastest]) * h < abs(w.y[fastest]) + w.least[fastest]:
-            _fail(w, Cause.NO_DERIVATIVE, w.error, w.first_lane, w.m, UNBOUNDED)
-        h *= 10
-    if w.status == SOLVED:
-        w.status, w.culprit = Cause.STEP_VANISHED, fastest
-
-
-@kernel
 def _count_step(w: Work, s: Stepper, course: Course) -> None:
     """Count a step, and fail if there have been too many or the solve has been told to stop."""
     s.steps += 1
     spent = s.steps > w.max_steps + _STEPS_A_CHANGE * course.n_changes or s.stop[0]
     if spent and w.status == SOLVED:
-        w.status, w.culprit = Cause.TOO_MANY_STEPS, _fastest_state(w, w.error)
+        w.status, w.culprit = Cause.TOO_MANY_STEPS, fastest_state(w, w.error)
         if s.search.n_flips * _STEPS_A_CHANGE > s.steps:
             w.status, w.culprit = Cause.ENDLESS_FLIPS, s.search.owners[s.search.last_flipped]
 
@@ -317,18 +232,18 @@ def advance(w: Work, s: Stepper, course: Course, out: Doubles, stop: float, long
     _count_step(w, s, course)
     w.cost += _ADVANCE_COST
     if w.restart:
-        _check(w, w.y)
+        check_finite(w, w.y)
         _update_floors(w, s, False)
         search.resolved_until, search.look_ahead = w.t, 0.0
     if s.linear and longest < math.inf and w.mode != TAPED and w.status == SOLVED:
         s.linear.advance(w, s.linear, course, out, stop)
-        _check(w, w.y)
+        check_finite(w, w.y)
     while w.t < stop and w.status == SOLVED and search.flipped < 0:
         if w.restart and s.roots:
             anchor_roots(w, s.roots)
         if w.restart:
             evaluate(w, w.rates, w.t, w.y, w.slope)
-            _check(w, w.slope)
+            check_finite(w, w.slope)
             if w.status != SOLVED:
                 return
         wanted = min(w.next_h, min(longest, longest_stiff) if w.stiff else longest)
@@ -357,5 +272,5 @@ def advance(w: Work, s: Stepper, course: Course, out: Doubles, stop: float, long
             if w.next_h < max(_SHORTEST * abs(w.t), 1e-30 * w.span):
                 if s.roots and s.roots.was_lost:
                     w.status, w.culprit = Cause.NO_ROOT, s.roots.states[0]
-                _explain_vanishing(w)
+                explain_vanishing(w, search)
         _count_step(w, s, course)

@@ -70,3 +70,19 @@ def test_blocks_that_share_a_column_or_a_prior_are_never_tried_together():
     chosen = blocks_and_batches(fed, rng)[1].chosen
     assert chosen[:, 2:].all() and np.all(chosen[:, 0] != chosen[:, 1])
     assert blocks_and_batches(decays(priors={"k1": "LogNormal(log(k0), 1)"}), rng)[1] is None
+
+
+def test_batches_keep_their_balance_beside_solves_that_fail_by_several_blocks():
+    """The data say nothing, and a state that no column reads is undefined beyond a wall."""
+    room = "5 - " + " - ".join(f"k{i}" for i in PARTS)
+    quiet = {f"y{i}": f"Normal(x{i}, 1e4)" for i in PARTS}
+    density = decays(equations={"z": f"sqrt({room})"}, initial={"z": 0}, observations=quiet)
+    rng = np.random.default_rng(SEED)
+    blocks, batches = blocks_and_batches(density, rng)
+    tuning = ChainTuning.untempered(np.eye(12))
+    tuning = replace(tuning, blocks=blocks, batches=batches, batch_chance=1.0)
+    start = np.full((1, 12), -1.0)
+    runs = [tempering.draw(density, None, tuning, start, 4000, 1, SEED + i) for i in range(4)]
+    sums = np.exp(np.array([run["draws"] for run in runs])[:, 200:, 0, ::2]).sum(-1)
+    prior = rng.lognormal(0, 0.7, (2_000_000, 6)).sum(1)
+    assert_means([(sums, prior[prior < 5].mean())], 200)

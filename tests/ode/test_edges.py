@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import gammainc, lambertw
 
+from bayesbundle.ode.failure_kernel import Cause
 from bayesbundle.ode.solver import solve
 from tests.ode.checks import assert_solves, parts_of
 
@@ -180,3 +181,18 @@ def test_a_blow_up_that_is_followed_until_the_rates_overflow_is_still_one(rtol):
     equations = {"p": "k*p^2 - 1e-6*e*p", "e": "0.6*e*p - 2e-5*e^2", "n": "-0.1*n*p"}
     system, inputs, _ = parts_of({"k": 0.13}, equations=equations, initial=dict.fromkeys("pen", 1))
     assert "blows up" in solve(system, [20.0], inputs, rtol=rtol).failure()[0]
+
+
+@pytest.mark.parametrize(
+    ("equations", "tables", "blows_up"),
+    [
+        ({"x": "k*c*exp(x)", "c": "-c"}, {}, True),
+        ({"x": "k*c*exp(x)", "c": "-k*c*exp(x)/1000"}, {}, False),
+        ({"x": "k*exp(x)", "c": 0}, {"events": {"e": {"when": "x > 200", "set": {"x": 0}}}}, False),
+        ({"x": "where(x < 200, k*exp(x), 0)", "c": 0}, {}, False),
+    ],
+)
+def test_a_runaway_that_something_would_end_is_no_blow_up(equations, tables, blows_up):
+    tables = tables | {"equations": equations, "initial": {"x": 0, "c": 1}}
+    system, inputs, _ = parts_of({"k": 2}, **tables)
+    assert (solve(system, [3.0], inputs).status == Cause.BLOW_UP) == blows_up

@@ -13,8 +13,9 @@ from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY, TargetFuncti
 from bayesbundle.native.kernels import Struct, at, copy, dot, entry, kernel
 from bayesbundle.native.signatures import Address, Doubles, Function, Ints
 
-# A move tries this many batches, and takes one more solve at each end.
-BATCHES_A_MOVE = 10
+# A move tries this many batches. Each takes up to two solves, and each end takes one more.
+_BATCHES_A_MOVE = 10
+SOLVES_A_MOVE = 2 * _BATCHES_A_MOVE + 2
 # This share of the proposals are random walks.
 _WALK_CHANCE = 0.4
 # Such a step lies between this and one, in sds of the posterior.
@@ -70,6 +71,13 @@ def _copy_members(block: CompiledBlock, source: Doubles, to: Doubles) -> None:
 
 
 @kernel
+def _swap_members(block: CompiledBlock, one: Doubles, other: Doubles) -> None:
+    for i in range(block.size):
+        k = block.members[i]
+        one[k], other[k] = other[k], one[k]
+
+
+@kernel
 def _random_walk(block: CompiledBlock, c: Chain, point: Doubles, trial: Doubles) -> None:
     """Propose a step for one member, or for two together. It needs no mixture, and so can lead out
     of an arm that the mixture has never seen."""
@@ -102,17 +110,25 @@ def _try_batch(q: CompiledBatches, c: Chain, chosen: Ints, point: Doubles) -> No
             _copy_members(q.blocks[b], q.single, q.joint)
     if not _solves(q, c, q.joint):
         return
+    any_accepted = any_rejected = False
     for b in range(q.n_blocks):
         if not math.isfinite(q.prior_changes[b]):
             continue
         own, n = at(q.touched, b * q.n_terms), q.n_terms
         gain = q.prior_changes[b] + c.beta * (dot(own, q.terms, n) - dot(own, q.held_terms, n))
         if math.log(uniform(c)) < gain + q.blocks[b].log_ratio:
-            _copy_members(q.blocks[b], q.joint, point)
+            _swap_members(q.blocks[b], q.joint, point)
             for i in range(n):
                 q.held_terms[i] = q.terms[i] if own[i] else q.held_terms[i]
             q.log_ratio -= gain
             q.n_accepted += 1
+            any_accepted = True
+        else:
+            any_rejected = True
+    # Several blocks together may make a solve fail. So the move has a way back only if the solve
+    # succeeds with the accepted blocks' old values and the rejected ones' proposals.
+    if any_accepted and any_rejected and not _solves(q, c, q.joint):
+        q.log_ratio = -math.inf
 
 
 @entry
@@ -125,6 +141,6 @@ def propose(q: CompiledBatches, c: Chain, point: Doubles, trial: Doubles) -> Non
     copy(point, trial, c.d)
     q.log_ratio = 0.0 if _solves(q, c, point) else -math.inf
     copy(q.terms, q.held_terms, q.n_terms)
-    for _ in range(BATCHES_A_MOVE):
+    for _ in range(_BATCHES_A_MOVE):
         if math.isfinite(q.log_ratio) and not c.stop[0]:
             _try_batch(q, c, at(q.chosen, int(uniform(c) * q.n_batches) * q.n_blocks), trial)

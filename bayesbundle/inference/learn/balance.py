@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesbundle.inference.draw.adaptation import ChainTuning, Pace, stacked
-from bayesbundle.inference.draw.batch_kernel import BATCHES_A_MOVE
+from bayesbundle.inference.draw.batch_kernel import SOLVES_A_MOVE
 from bayesbundle.inference.draw.moves_kernel import BLOCK, INDEPENDENCE, LONG
 from bayesbundle.runtime.jobs import SECOND
 from bayesbundle.runtime.types import Array, Arrays
@@ -145,13 +145,13 @@ def with_batch_chance(tuning: ChainTuning, costs: Costs) -> ChainTuning:
     if not tuning.batches:
         return replace(tuning, batch_chance=0.0)
     work = _BATCH_WORK * float(tuning.batches.chosen.any(0) @ np.array(tuning.block_weights))
-    own = work / ((BATCHES_A_MOVE + 2) * costs.solve)
+    own = work / (SOLVES_A_MOVE * costs.solve)
     others = (1 - work) / _cost_without_batches(tuning, costs)
     return replace(tuning, batch_chance=own / (own + others))
 
 
 def sweep_cost(tuning: ChainTuning, costs: Costs) -> float:
     """Return about what one sweep of one chain costs."""
-    batches, others = (BATCHES_A_MOVE + 2) * costs.solve, _cost_without_batches(tuning, costs)
+    batches, others = SOLVES_A_MOVE * costs.solve, _cost_without_batches(tuning, costs)
     one_move = tuning.batch_chance * batches + (1 - tuning.batch_chance) * others
     return one_move * min(len(tuning.betas), 2)
