@@ -38,6 +38,9 @@ class Known:
     function = _formula
     gradient_ratio = 1.0
 
+    # It is no sum over observations, so it gets no batch moves.
+    terms = None
+
     @property
     def bounds(self):
         return np.array([self.low + np.zeros(self.dimension), self.high + np.zeros(self.dimension)])
