@@ -8,8 +8,8 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
-from graphlib import CycleError, TopologicalSorter
 
+from bayesbundle.expressions.dependencies import dependency_order
 from bayesbundle.expressions.graph import (
     ONE,
     Expr,
@@ -28,7 +28,6 @@ from bayesbundle.expressions.names import (
     WORD,
     is_name,
     is_variable,
-    visible,
 )
 from bayesbundle.runtime.errors import InputError, place
 
@@ -369,22 +368,6 @@ def parse_call(source: object, functions: Functions) -> tuple[str, list[Expr], d
     if len(keywords) < len(call.keywords):
         raise InputError(f"an argument is named twice in {reader.shown}. Remove one.")
     return reader.word(call.func), [reader.read(arg) for arg in call.args], keywords
-
-
-def _typed_circle(circle: list[str]) -> list[str]:
-    """Return a closed circle of names without the hidden ones, if it has others."""
-    typed = visible(circle[1:])
-    return [typed[-1], *typed] if typed else circle
-
-
-def dependency_order(needs: Mapping[str, frozenset[str]]) -> list[str]:
-    """Return the keys, each after those that it needs."""
-    graph = {key: sorted(needed & needs.keys()) for key, needed in needs.items()}
-    try:
-        return list(TopologicalSorter(graph).static_order())
-    except CycleError as error:
-        circle = " -> ".join(_typed_circle(error.args[1][::-1]))
-        raise InputError(f"these depend on each other in a circle: {circle}. Break it.") from None
 
 
 def expand(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from bayesbundle.expressions.dependencies import dependency_order, followers
 from bayesbundle.expressions.graph import (
     ONE,
     ZERO,
@@ -16,10 +17,10 @@ from bayesbundle.expressions.graph import (
     substitute,
     where,
 )
-from bayesbundle.expressions.parse import LOGIC, dependency_order
+from bayesbundle.expressions.parse import LOGIC
 from bayesbundle.expressions.text import Writer
 from bayesbundle.formats.event_queue import EventQueue
-from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork, followers
+from bayesbundle.formats.reaction_network import TIME, NetworkEvent, ReactionNetwork
 from bayesbundle.runtime.errors import InputError
 
 

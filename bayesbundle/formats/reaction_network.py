@@ -1,8 +1,8 @@
 """A reaction network as SBML means it, before any choice of states."""
 
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from bayesbundle.expressions.dependencies import followers
 from bayesbundle.expressions.graph import Expr, name, walk
 
 TIME = name("the time")
@@ -13,20 +13,6 @@ _RESERVED = ("time", "chain", "draw", "and", "or", "not", "when")
 def own_name(identifier: str) -> str:
     """Return the identifier, with an underscore if it is reserved. No two get the same name."""
     return identifier + "_" * (identifier.rstrip("_") in _RESERVED)
-
-
-def followers(keys: Collection[str], needs: Mapping[str, frozenset[str]]) -> set[str]:
-    """Return these symbols, and every one that needs them, directly or not."""
-    users: dict[str, list[str]] = {}
-    for key, used in needs.items():
-        for other in used:
-            users.setdefault(other, []).append(key)
-    found, waiting = set(keys), list(keys)
-    while waiting:
-        new = [key for key in users.get(waiting.pop(), ()) if key not in found]
-        found.update(new)
-        waiting += new
-    return found
 
 
 @dataclass(frozen=True, eq=False)

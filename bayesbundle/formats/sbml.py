@@ -343,8 +343,11 @@ class _SbmlReader:
         """Give each rateOf its formula. Before the start, where a delay may look, it is zero."""
         network = self.network
         network.assigned |= {key: self._rate(target) for target, key in self._rates_of.items()}
-        for target, key in self._rates_of.items() if network.has_delays else ():
-            if network.changing_before & {target, network.compartments.get(target)}:
+        if not (self._rates_of and network.has_delays):
+            return
+        changing = network.changing_before
+        for target, key in self._rates_of.items():
+            if changing & {target, network.compartments.get(target)}:
                 raise InputError(
                     f"the first value of {target!r} is a formula in time, and its rateOf is not "
                     "supported beside a delay. Write the rate out."

@@ -13,15 +13,10 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.expressions.arrays import evaluate, evaluate_stacked
+from bayesbundle.expressions.dependencies import dependency_order
 from bayesbundle.expressions.graph import Expr, name, names_in
 from bayesbundle.expressions.names import hidden_name
-from bayesbundle.expressions.parse import (
-    check_length,
-    dependency_order,
-    parse,
-    parse_condition,
-    resolve,
-)
+from bayesbundle.expressions.parse import check_length, parse, parse_condition, resolve
 from bayesbundle.expressions.templates import joined, split
 from bayesbundle.model.unsupported import refuse_late_steady_dose
 from bayesbundle.ode.schedule import Schedule

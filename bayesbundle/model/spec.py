@@ -9,16 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from bayesbundle.expressions.dependencies import dependency_order
 from bayesbundle.expressions.graph import ONE, Expr, number
 from bayesbundle.expressions.names import base_of, is_variable, visible
 from bayesbundle.expressions.overflow import without_overflow
-from bayesbundle.expressions.parse import (
-    dependency_order,
-    expand,
-    label_test,
-    parse,
-    resolve,
-)
+from bayesbundle.expressions.parse import expand, label_test, parse, resolve
 from bayesbundle.formats.translation import Translation
 from bayesbundle.model.distribution import Distribution, read_distribution
 from bayesbundle.model.effects import Occasions, correlate, read_occasions

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bayesbundle.expressions.dependencies import dependency_order
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import Expr, apply, dependents, name, names_in, substitute, total
-from bayesbundle.expressions.parse import dependency_order
 from bayesbundle.ode.implicit import MOST_IMPLICIT, eliminate
 from bayesbundle.ode.switches import JUMPS
 from bayesbundle.runtime.errors import InputError, listed, place

@@ -68,10 +68,6 @@ def _torch_block(names: tuple[str, ...], distribution: Any) -> _Block:
     return _Block(names, len(names), draw)
 
 
-def _with_spec(dataset: Dataset, spec: ModelSpec) -> Dataset:
-    return rebind(spec, dataset.columns, dataset.source, dataset.origin)
-
-
 class Source:
     """The distribution of all inputs. Values are (draws, 1), or (draws, groups) where they differ
     by group. `count` is the number of given points, if there are any. Curves of time walk on
@@ -120,7 +116,9 @@ class Source:
             return
         self.blocks.append(_single_block(NOISE_SEED, 1, Distribution("Uniform", (ZERO, ONE))))
         if fitted and not has_data and spec.tables == fitted.spec.tables:
-            self.fitted = fitted if self.spec is spec else _with_spec(fitted, self.spec)
+            self.fitted = fitted
+            if self.spec is not spec:
+                self.fitted = rebind(self.spec, fitted.columns, fitted.source, fitted.origin)
         elif fitted:
             self.notes.append(
                 "The paths start afresh, and heed none of the fitted data. For those that do, pass "

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
+from bayesbundle.expressions.dependencies import followers
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import ZERO, Expr, dependents, name, names_in, substitute, where
 from bayesbundle.likelihood.noise.gaussian import Gaussian, Measurement, is_normal
@@ -22,14 +23,6 @@ def is_observed(column: str) -> str:
 def cell_slot(key: str) -> str:
     """Return the name of the slot in which the filter gets one of a cell's data."""
     return f"the cell's {key}"
-
-
-def _reached(names: Sequence[str], first: set[str], needs: Sequence[frozenset[str]]) -> set[str]:
-    """Return the `first` names, and all whose `needs` lead to one of them."""
-    found = set(first)
-    while more := {key for key, own in zip(names, needs, strict=True) if own & found} - found:
-        found |= more
-    return found
 
 
 class KalmanSystem(System):
@@ -56,7 +49,7 @@ class KalmanSystem(System):
             key for own in diffusion for key, g in zip(names, own, strict=True) if g is not ZERO
         }
         needs = [names_in(pair) for pair in zip(drift, after_stop, strict=True)]
-        random = frozenset(_reached(names, noisy, needs))
+        random = frozenset(followers(noisy, dict(zip(names, needs, strict=True))))
         rows = [i for i, key in enumerate(names) if key in random]
         pairs = {
             f"the covariance of {names[i]} and {names[j]}": (i, j)
