@@ -2,13 +2,17 @@
 
 import decimal
 import re
+from typing import Any
 
 from bayesbundle.runtime.errors import InputError, refusing
 
 # This keeps a slip in STEP from filling the memory.
 _MOST_TIMES = 1_000_000
 # What a further value of each list looks like.
-_LISTS = {"--times": r"[-+]?([\d.]+(e[-+]?\d+)?|inf)(:.*)?", "--set": r"[^-/\\=][^/\\=]*=.*"}
+_ASSIGNMENT = r"[^-/\\=][^/\\=]*=.*"
+_DATE = r"\d{4}-\d\d-\d\d"
+_LISTS = {"--times": rf"[-+]?([\d.]+(e[-+]?\d+)?|inf)(:.*)?|{_DATE}([T :].*)?"}
+_LISTS |= {"--set": _ASSIGNMENT, "--vary": _ASSIGNMENT}
 
 
 def with_lists_repeated(arguments: list[str]) -> list[str]:
@@ -22,7 +26,7 @@ def with_lists_repeated(arguments: list[str]) -> list[str]:
     return result
 
 
-def read_times(words: list[str]) -> list[float]:
+def read_times(words: list[str], flag: str = "--times") -> list[float]:
     """Read numbers and ranges START:STOP:STEP. A range includes STOP if a step lands on it."""
     times: list[float] = []
     for word in words:
@@ -36,7 +40,7 @@ def read_times(words: list[str]) -> list[float]:
             count = 0
         if not 0 < count <= _MOST_TIMES - len(times):
             raise InputError(
-                f"--times: cannot use {word!r}. Give numbers, or START:STOP:STEP with a positive "
+                f"{flag}: cannot use {word!r}. Give numbers, or START:STOP:STEP with a positive "
                 f"step and at most {_MOST_TIMES:,} times."
             )
         times += [float(start + i * step) for i in range(count)]
@@ -53,3 +57,66 @@ def read_values(words: list[str]) -> dict[str, float]:
             raise InputError(f"--set: {key!r} is given twice. Keep one.")
         values[key] = value
     return values
+
+
+def read_moments(words: Any, posterior: Any) -> list[float] | None:
+    """Read times that may be dates too, which count from a fit's first day."""
+    from bayesbundle.analysis.answer import fitted_model
+    from bayesbundle.analysis.forecast.times import as_numbers
+
+    if not words:
+        return None
+    _, dataset = fitted_model(posterior, "this command")
+
+    def as_number(date: re.Match[str]) -> str:
+        return repr(as_numbers(date[0], dataset)[0])
+
+    # A colon after a date begins a range, so a time of day is written after a T or a space.
+    moment = rf"{_DATE}([T ]\d\d:\d\d(:\d\d(?![-\d]))?)?"
+    return read_times([re.sub(moment, as_number, word) for word in words])
+
+
+def _assignments(words: list[str], flag: str) -> dict[str, str]:
+    found = {}
+    for word in words:
+        key, _, text = (part.strip() for part in word.partition("="))
+        if not (key and text):
+            raise InputError(f"{flag}: cannot read {word!r}. Write NAME=VALUE.")
+        if key in found:
+            raise InputError(f"{flag}: {key!r} is given twice. Keep one.")
+        found[key] = text
+    return found
+
+
+def _number_or_formula(text: str) -> float | str:
+    try:
+        return int(number) if (number := float(text)).is_integer() else number
+    except ValueError:
+        return text.strip()
+
+
+def read_scenario(words: list[str] | None) -> dict[str, float | str] | None:
+    """Read NAME=VALUE, where a value is a number or a formula."""
+    found = _assignments(words or [], "--set")
+    return {key: _number_or_formula(text) for key, text in found.items()} or None
+
+
+def read_options(words: list[str]) -> dict[str, list[float | str]]:
+    """Read NAME=A,B,C and NAME=START:STOP:STEP."""
+    found = {}
+    for key, text in _assignments(words, "--vary").items():
+        # A comma within brackets belongs to its formula.
+        parts = (
+            map(str, read_times([text], "--vary"))
+            if ":" in text
+            else re.split(r",(?![^(\[]*[)\]])", text)
+        )
+        found[key] = [_number_or_formula(part) for part in parts]
+    return found
+
+
+def read_bins(text: str | None) -> Any:
+    with refusing(
+        f"--bins: cannot read {text!r}. Give a number, or edges such as 0,2,6,12.", ValueError
+    ):
+        return text and ([float(x) for x in text.split(",")] if "," in text else int(text))

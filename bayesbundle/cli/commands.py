@@ -9,14 +9,20 @@ from typing import Annotated, Any
 import typer
 
 import bayesbundle as bb
+from bayesbundle.cli import questions
 from bayesbundle.cli.arguments import read_times, read_values
+from bayesbundle.cli.options import (
+    DataFile,
+    Folder,
+    Minutes,
+    ModelFile,
+    NoPlots,
+    Seed,
+    finish,
+    option,
+)
 from bayesbundle.cli.starter import EXAMPLES, write_example, write_import
 from bayesbundle.runtime.errors import InputError
-
-# The exit status when nothing could be done with the input.
-BAD_INPUT = 2
-# The exit status when results were written that must not be trusted.
-UNTRUSTWORTHY = 3
 
 app = typer.Typer(
     add_completion=False,
@@ -26,26 +32,13 @@ app = typer.Typer(
 )
 
 
-def _option(metavar: str, meaning: str, *flags: str) -> Any:
-    """Return an option that takes a value. By default its flag is the parameter's name."""
-    return typer.Option(*flags, metavar=metavar, help=meaning)
-
-
-_MODEL = typer.Argument(metavar="MODEL", help="A model, SBML, PEtab YAML or COMBINE (.omex) file.")
-_DATA = typer.Argument(metavar="[DATA]", help="The table of measurements. PEtab has its own.")
-ModelFile = Annotated[Path, _MODEL]
-DataFile = Annotated[Path | None, _DATA]
-Folder = Annotated[Path, _option("DIR", "The folder for the results.", "--out")]
-BundleFile = Annotated[Path | None, _option("FILE", "A saved bundle to reuse.")]
-Seed = Annotated[int, _option("N", "One seed gives one result.")]
-NoPlots = Annotated[bool, typer.Option("--no-plots", help="Skip the plots and the report.")]
-Engine = Annotated[str, _option("bundle|solver", "With solver, no network is used.")]
-Draws = Annotated[int | None, _option("N", "Per chain. Default: as needed.")]
-Minutes = Annotated[float | None, _option("M", "Stop then, with what there is.")]
-Chains = Annotated[int, _option("N", "Independent chains.")]
-Workers = Annotated[int | None, _option("N", "Processes. Default: one a core.")]
-_TIMES = _option("T...", "Times, or START:STOP:STEP.")
-Scheduler = Annotated[str | None, _option("ADDRESS", "A Dask scheduler.")]
+BundleFile = Annotated[Path | None, option("FILE", "A saved bundle to reuse.")]
+Engine = Annotated[str, option("bundle|solver", "With solver, no network is used.")]
+Draws = Annotated[int | None, option("N", "Per chain. Default: as needed.")]
+Chains = Annotated[int, option("N", "Independent chains.")]
+Workers = Annotated[int | None, option("N", "Processes. Default: one a core.")]
+_TIMES = option("T...", "Times, or START:STOP:STEP.")
+Scheduler = Annotated[str | None, option("ADDRESS", "A Dask scheduler.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -70,10 +63,6 @@ def _for_library(arguments: dict[str, Any]) -> dict[str, Any]:
     """Return those of a command's `locals()` that go, under the same names, to the function that it
     wraps. They are all but the options about its output."""
     return {key: value for key, value in arguments.items() if key not in ("out", "no_plots")}
-
-
-def _finish(good: bool) -> None:
-    raise typer.Exit(0 if good else UNTRUSTWORTHY)
 
 
 @app.command()
@@ -102,7 +91,7 @@ def import_(
 def check(
     model: ModelFile, data: DataFile = None, *, out: Folder, no_plots: NoPlots = False
 ) -> None:
-    """Show how the model and the data are understood, without a fit."""
+    """Show how the model and the data are understood, and what they cannot determine."""
     from bayesbundle.cli import outputs
 
     with outputs.folder(out, "check", model, data):
@@ -116,7 +105,7 @@ def fit(
     *,
     out: Folder,
     sampler: Annotated[
-        str, _option("nuts|pyro|emcee", "Compiled NUTS is by far the fastest.")
+        str, option("nuts|pyro|emcee", "Compiled NUTS is by far the fastest.")
     ] = "nuts",
     engine: Engine = "bundle",
     bundle: BundleFile = None,
@@ -143,7 +132,7 @@ def fit(
         posterior = bb.fit(**arguments, progress=progress, checkpoint=checkpoint)
         outputs.write_fit(posterior, out, not no_plots, progress, deadline - time.monotonic())
     outputs.show_fit(posterior, out)
-    _finish(posterior.trustworthy)
+    finish(posterior.trustworthy)
 
 
 @app.command("map")
@@ -166,26 +155,26 @@ def map_(
         outputs.check_parameter_table(read, out)
         estimate = bb.find_map(**arguments, progress=progress)
     outputs.write_map(estimate, read, out)
-    _finish(estimate.trustworthy)
+    finish(estimate.trustworthy)
 
 
 @app.command()
 def train(
     model: ModelFile,
-    out: Annotated[Path, _option("FILE", "The bundle file to write.", "--out")],
+    out: Annotated[Path, option("FILE", "The bundle file to write.", "--out")],
     method: Annotated[
-        str | None, _option("solver|residual", "What it learns from. Default: solver.")
+        str | None, option("solver|residual", "What it learns from. Default: solver.")
     ] = None,
     form: Annotated[
-        str | None, _option("basis|pointwise", "How time enters. Default: basis.")
+        str | None, option("basis|pointwise", "How time enters. Default: basis.")
     ] = None,
     preset: Annotated[
-        str | None, _option("NAME", "A published recipe, such as paper-three-body.")
+        str | None, option("NAME", "A published recipe, such as paper-three-body.")
     ] = None,
-    minutes: Annotated[float | None, _option("M", "The budget. Default: 1.")] = None,
-    steps: Annotated[int | None, _option("N", "A budget that repeats exactly.")] = None,
-    target_error: Annotated[float | None, _option("E", "Stop at this mean absolute error.")] = None,
-    device: Annotated[str | None, _option("NAME", "A torch device.")] = None,
+    minutes: Annotated[float | None, option("M", "The budget. Default: 1.")] = None,
+    steps: Annotated[int | None, option("N", "A budget that repeats exactly.")] = None,
+    target_error: Annotated[float | None, option("E", "Stop at this mean absolute error.")] = None,
+    device: Annotated[str | None, option("NAME", "A torch device.")] = None,
     seed: Seed = 0,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from FILE.checkpoint.")] = False,
 ) -> None:
@@ -198,7 +187,7 @@ def train(
         bundle = bb.train(**arguments, checkpoint=checkpoint, progress=progress)
         bundle.save(out)
     terminal.say(f"{bundle}\nThe bundle is in {out}")
-    _finish(not bundle.problems)
+    finish(not bundle.problems)
 
 
 @app.command()
@@ -214,17 +203,15 @@ def propagate(
     model: ModelFile,
     times: Annotated[list[str], _TIMES],
     out: Folder,
-    posterior: Annotated[
-        Path | None, _option("DIR", "A fit's folder. Default: the priors.")
-    ] = None,
-    data: Annotated[Path | None, _option("FILE", "A table with doses, inputs or columns.")] = None,
+    posterior: Annotated[Path | None, option("DIR", "A fit's folder. Default: the priors.")] = None,
+    data: Annotated[Path | None, option("FILE", "A table with doses, inputs or columns.")] = None,
     bundle: BundleFile = None,
     engine: Engine = "bundle",
     draws: Annotated[
-        int | None, _option("N", "How many. Default: the posterior's, or 16384.")
+        int | None, option("N", "How many. Default: the posterior's, or 16384.")
     ] = None,
-    design: Annotated[str, _option("sobol|random|grid", "How the draws are spread.")] = "sobol",
-    density: Annotated[tuple[str, str] | None, _option("X Y", "Draw these two's heat map.")] = None,
+    design: Annotated[str, option("sobol|random|grid", "How the draws are spread.")] = "sobol",
+    density: Annotated[tuple[str, str] | None, option("X Y", "Draw these two's heat map.")] = None,
     sobol: Annotated[
         bool, typer.Option("--sobol", help="Add Sobol indices of the priors.")
     ] = False,
@@ -260,7 +247,7 @@ def propagate(
             indices = bb.propagation.sobol_indices(model, at, seed=seed, **chosen)
         outputs.write_propagation(result, indices, density, out, not no_plots)
     outputs.show_result(result, out)
-    _finish(result.trustworthy)
+    finish(result.trustworthy)
 
 
 @app.command()
@@ -274,7 +261,7 @@ def simulate(
     times: Annotated[list[str] | None, _TIMES] = None,
     values: Annotated[
         list[str] | None,
-        _option("NAME=VALUE...", "Values to use. Default: nominal, or prior medians.", "--set"),
+        option("NAME=VALUE...", "Values to use. Default: nominal, or prior medians.", "--set"),
     ] = None,
     seed: Seed = 0,
 ) -> None:
@@ -291,7 +278,7 @@ def fit_many(
     model: ModelFile,
     data: DataFile = None,
     *,
-    by: Annotated[str, _option("COLUMN", "It tells the data sets apart.")],
+    by: Annotated[str, option("COLUMN", "It tells the data sets apart.")],
     out: Folder,
     engine: Engine = "bundle",
     bundle: BundleFile = None,
@@ -308,7 +295,7 @@ def fit_many(
     with outputs.folder(out, "fit-many", model, data, bundle), terminal.progress_bars() as progress:
         fits = bb.fit_many(**arguments, out=out, progress=progress)
     outputs.show_result(fits, out, with_table=False)
-    _finish(fits.trustworthy)
+    finish(fits.trustworthy)
 
 
 @app.command()
@@ -317,7 +304,7 @@ def calibrate(
     data: DataFile = None,
     *,
     out: Folder,
-    fits: Annotated[int, _option("N", "How many data sets to simulate.")] = 200,
+    fits: Annotated[int, option("N", "How many data sets to simulate.")] = 200,
     engine: Engine = "bundle",
     bundle: BundleFile = None,
     workers: Workers = None,
@@ -336,4 +323,8 @@ def calibrate(
         calibration = bb.calibrate(**arguments, progress=progress)
         outputs.write_calibration(calibration, out, not no_plots)
     outputs.show_result(calibration, out)
-    _finish(calibration.trustworthy)
+    finish(calibration.trustworthy)
+
+
+for command in questions.COMMANDS:
+    app.command()(command)

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any, TextIO
 
 from bayesbundle.cli.arguments import with_lists_repeated
-from bayesbundle.cli.commands import BAD_INPUT, app
+from bayesbundle.cli.commands import app
+from bayesbundle.cli.options import BAD_INPUT
 from bayesbundle.runtime.errors import InputError, UntrustworthyWarning
 
 

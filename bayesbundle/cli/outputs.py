@@ -21,19 +21,25 @@ from bayesbundle.runtime.files import (
     write_rows,
     write_text,
 )
-from bayesbundle.runtime.folders import FILES, RUN, addition, holding, refuse_overwriting
+from bayesbundle.runtime.folders import ANSWERS, FILES, RUN, addition, holding, refuse_overwriting
 from bayesbundle.runtime.types import Progress
 
 # The seconds that writing a fit may take beyond its minutes.
 _GRACE = 5.0
 # A fit that stopped with fewer draws per chain than this has nothing to plot.
 _FEWEST_PLOTTED = 10
+# `check` should be quick, so it gives up on identifiability after so many seconds.
+_IDENTIFIABILITY_SECONDS = 30.0
 _PARAMETER_TABLE = "map_parameters.tsv"
 # The commands that write no run.json: their files, each with a pattern for its first bytes.
 _SINGLE_FILES = {
     "map": {"map.json": rb'^{\s*"format"'},
     "simulate": {"simulation.csv": rb"^(\w+,)?time,"},
-    "check": {"cells.csv": rb"^group,time,column,value", "prior_predictive.png": rb"^.PNG"},
+    "check": {
+        "cells.csv": rb"^group,time,column,value",
+        "prior_predictive.png": rb"^.PNG",
+        "identifiability.html": rb"^\s*<!doctype html>",
+    },
 }
 # This pattern finds a bundle's description in its first bytes.
 _BUNDLE_BEGINNING = rb'"bayesbundle":.*kind\W+bundle'
@@ -67,9 +73,12 @@ def folder(path: Path, command: str, *given: Path | None, plots: bool = True) ->
     is_new, inputs = not os.path.exists(path), [x for x in given if x]
     make_folder(path)
     try:
-        with holding(path, inputs) if command in FILES else contextlib.nullcontext():
-            if command in FILES:
-                own = [x for x in FILES[command] if plots or not x.endswith((".png", ".html"))]
+        is_run = command in (*FILES, *ANSWERS)
+        with holding(path, inputs) if is_run else contextlib.nullcontext():
+            if is_run:
+                own = [
+                    x for x in FILES.get(command, ()) if plots or not x.endswith((".png", ".html"))
+                ]
                 refuse_overwriting(path, command, [RUN, "summary.csv", *own])
             for name, beginning in _SINGLE_FILES.get(command, {}).items():
                 _refuse_other_file(path / name, beginning, inputs)
@@ -106,7 +115,7 @@ def resumable(checkpoint: Path) -> Iterator[Path]:
         raise
 
 
-def _import_corner() -> None:
+def import_corner() -> None:
     """Import corner without ArviZ, which takes seconds to import and is not needed for arrays."""
     hidden = "arviz" not in sys.modules
     if hidden:
@@ -118,15 +127,22 @@ def _import_corner() -> None:
             del sys.modules["arviz"]
 
 
-def _write_report(result: Any, out: Path, more: dict[str, bytes]) -> None:
-    from bayesbundle.report.page import main_pictures, write_page
+def command_line() -> str:
+    return shlex.join(["bayesbundle", *sys.argv[1:]])
 
-    pictures = main_pictures(result) | more
+
+def _write_report(result: Any, out: Path, more: dict[str, bytes]) -> None:
+    from bayesbundle.report.figures import further_figures, main_figures
+    from bayesbundle.report.page import write_page
+    from bayesbundle.report.style import png
+
+    pictures = {key: png(figure) for key, figure in main_figures(result)} | more
     with addition(out) as staging:
         for name, content in pictures.items():
             write_bytes(staging / f"{name}.png", content)
-        command = shlex.join(["bayesbundle", *sys.argv[1:]])
-        write_page(result, staging / "report.html", pictures, command)
+        if isinstance(result, bb.Posterior):
+            pictures |= {key: png(figure) for key, figure in further_figures(result)}
+        write_page(result, staging / "report.html", pictures, command_line())
 
 
 def write_fit(
@@ -145,7 +161,7 @@ def write_fit(
             saved = True
             if plots and result.shape[1] >= _FEWEST_PLOTTED:
                 progress("write", 0.3)
-                _import_corner()
+                import_corner()
                 _write_report(posterior, out, {})
     except OutOfTime:
         if not saved:
@@ -177,7 +193,8 @@ def write_check(model: Path, data: Path | None, out: Path, plots: bool) -> None:
     from bayesbundle.model.model import spec_of
 
     dataset = bind(spec_of(model), data)
-    (out / "prior_predictive.png").unlink(missing_ok=True)
+    for name in ("prior_predictive.png", "identifiability.html"):
+        (out / name).unlink(missing_ok=True)
     write_rows(out / "cells.csv", CELL_COLUMNS, cell_rows(dataset))
     terminal.say("\n".join(long_form(dataset)))
     terminal.say(f"Every observation that a fit would use is in {out / 'cells.csv'}")
@@ -187,6 +204,28 @@ def write_check(model: Path, data: Path | None, out: Path, plots: bool) -> None:
 
         write_bytes(out / "prior_predictive.png", png(plot_prior_predictive(dataset)))
         terminal.say(f"What the priors expect of them is in {out / 'prior_predictive.png'}")
+    _show_identifiability(dataset, out / "identifiability.html" if plots else None)
+
+
+def _show_identifiability(dataset: Any, page: Path | None) -> None:
+    from bayesbundle.analysis.identifiability import identifiability_of
+    from bayesbundle.runtime.threads import OutOfTime, in_threads, time_limit
+
+    try:
+        with time_limit(_IDENTIFIABILITY_SECONDS):
+            (found,) = in_threads(identifiability_of, [dataset])
+    except OutOfTime:
+        terminal.say(
+            "\nIdentifiability would take long, so it is left to bayesbundle.identifiability."
+        )
+        return
+    except bb.InputError as error:
+        terminal.say(f"\nIdentifiability was not checked. {error}")
+        return
+    terminal.say(f"\n{found.verdict}")
+    if page:
+        bb.write_report(found, page)
+        terminal.say(f"More on that is in {page}")
 
 
 def write_simulation(table: Any, out: Path) -> None:
@@ -246,5 +285,8 @@ def show_fit(posterior: "bb.Posterior", out: Path) -> None:
     what = f"The {run['engine']} sampled" if run["finished"] else "It stopped early"
     if run["finished"] and run["engine"] == "bundle":
         what = f"The bundle answered {run['bundle_share']:.1%} of evaluations"
+    if run["sampler"] == "importance":
+        terminal.say(f"Results are in {out}")
+        return
     seconds = ", ".join(f"{stage} {time:.2f} s" for stage, time in run["seconds"].items())
     terminal.say(f"{what} ({seconds}). Results are in {out}")

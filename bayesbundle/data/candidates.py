@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,19 +25,32 @@ def unused_headers(table: Table, used: Collection[str]) -> list[str]:
     return [x for x in free if headers.count(x) == 1][:_MOST_READ]
 
 
+def is_filled(values: Array) -> Array:
+    return values != "" if values.dtype.kind == "U" else ~np.isnan(values)
+
+
+def typical(values: Array) -> Any:
+    """Return the median of some numbers or the commonest of some labels, or an empty cell."""
+    if values.dtype.kind == "U":
+        labels, counts = np.unique(values[values != ""], return_counts=True)
+        return labels[counts.argmax()] if len(labels) else ""
+    return np.nan if np.isnan(values).all() else np.nanmedian(values)
+
+
+def typical_values(table: Table, header: str, groups: Sequence[Array]) -> Array:
+    """Return a column's typical value in each group. Where it holds neither numbers nor a few
+    labels, all are empty."""
+    values = np.full(len(table), np.nan)
+    with contextlib.suppress(InputError):
+        try:
+            values = table.numbers(header)
+        except InputError:
+            labels = np.array([label or "" for label in table.labels(header)])
+            values = labels if len(np.unique(labels[labels != ""])) <= _MOST_LEVELS else values
+    return np.array([typical(values[rows]) for rows in groups], values.dtype)
+
+
 def candidates(table: Table, used: Collection[str], groups: Sequence[Array]) -> dict[str, Array]:
-    """Return the unused columns that have one value in each group: a number, or one of a few
-    labels."""
-    found = {}
-    for header in unused_headers(table, used):
-        with contextlib.suppress(InputError):
-            try:
-                values = table.numbers(header)
-                filled = ~np.isnan(values)
-            except InputError:
-                values = np.array([label or "" for label in table.labels(header)])
-                filled = (values != "") & (len(np.unique(values)) <= _MOST_LEVELS)
-            each = [np.unique(values[rows][filled[rows]]) for rows in groups]
-            if all(len(own) == 1 for own in each):
-                found[header.removesuffix(UNUSED)] = np.concatenate(each)
-    return found
+    """Return the typical values of each unused column."""
+    headers = unused_headers(table, used)
+    return {key.removesuffix(UNUSED): typical_values(table, key, groups) for key in headers}

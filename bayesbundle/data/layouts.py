@@ -184,6 +184,14 @@ def _doubt_unread_kinds(table: Table, kinds: int, values: int, read: dict[str, s
             return
 
 
+def is_named_in_rows(table: Table, key: str) -> bool:
+    """Return whether some rows of a long table say that they measure this."""
+    texts = (x for i in table.unused for x in distinct_texts(table.grid.columns[i]))
+    return bool(
+        _spelling({x: without_unit(label_of(x) or "") for x in texts}, table.header_for(key))
+    )
+
+
 def _spelling(spelled: dict[Any, str], name: str) -> set[Any]:
     """Return the cells that spell this name, or failing that, spell it in other letter case."""
     exact = {cell for cell, text in spelled.items() if name in (text, label_of(cell))}

@@ -77,7 +77,7 @@ class Table:
     """A table whose columns are converted on demand, so those that go unused may hold anything."""
 
     def __init__(self, grid: Grid, source: str, options: Options, wanted: Collection[str]) -> None:
-        self.grid, self.source, self.options, self._wanted = grid, source, options, wanted
+        self.grid, self.source, self.options, self.wanted = grid, source, options, wanted
         # Ways in which it may have been read otherwise than its author meant.
         self.doubts = [f"{source}, {doubt}" for doubt in grid.doubts]
         # What dates and spans of time are counted in.
@@ -91,7 +91,7 @@ class Table:
 
     def on(self, grid: Grid) -> "Table":
         """Return a table with the same source, options and doubts, and another grid."""
-        other = Table(grid, self.source, self.options, self._wanted)
+        other = Table(grid, self.source, self.options, self.wanted)
         other.doubts, other.unit, other.understood = list(self.doubts), self.unit, self.understood
         return other
 
@@ -116,7 +116,7 @@ class Table:
 
     def content(self) -> list[Any]:
         """Return the cells of the wanted columns."""
-        columns = [self.grid.columns[i] for key in self._wanted for i in self.matches(key)]
+        columns = [self.grid.columns[i] for key in self.wanted for i in self.matches(key)]
         return [c.tolist() if isinstance(c, np.ndarray) else c for c in columns]
 
     def where(self, row: int, key: str) -> str:
@@ -131,7 +131,7 @@ class Table:
         return tidy(self.options.columns.get(key, key))
 
     def wants(self, header: str) -> bool:
-        return tidy(header).casefold() in (self.header_for(key).casefold() for key in self._wanted)
+        return tidy(header).casefold() in (self.header_for(key).casefold() for key in self.wanted)
 
     def matches(self, key: str) -> list[int]:
         """Return the columns of exactly this name; failing that, those in other letter case, or
@@ -140,7 +140,7 @@ class Table:
         if found := [i for i, other in enumerate(headers) if other == header]:
             return found
         # A column that is exactly another of the model's names is spoken for.
-        claimed = set(map(self.header_for, self._wanted)) - {header}
+        claimed = set(map(self.header_for, self.wanted)) - {header}
         free = {i: x for i, x in enumerate(headers) if claimed.isdisjoint([x, without_unit(x)])}
         folded = header.casefold()
         return (
@@ -152,7 +152,7 @@ class Table:
     @property
     def unused(self) -> list[int]:
         """The columns that answer to none of the wanted names."""
-        used = {i for key in self._wanted for i in self.matches(key)}
+        used = {i for key in self.wanted for i in self.matches(key)}
         return [i for i in range(len(self.grid.headers)) if i not in used]
 
     @property
@@ -187,7 +187,7 @@ class Table:
         return self.grid.columns[found[0]]
 
     def _texts(self) -> Iterator[str]:
-        for key in self._wanted:
+        for key in self.wanted:
             for i in self.matches(key):
                 yield from distinct_texts(self.grid.columns[i])
 

@@ -46,7 +46,7 @@ def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
     `to_fit`, the model needs no priors."""
     spec, table = open_table(spec, data)
     check_model(spec, table, to_fit)
-    dataset = _bound(spec, table)
+    dataset = bound(spec, table)
     for group in dataset.groups:
         with place(spec.source):
             spec.quantities.check(group.schedule, dataset.end)
@@ -93,10 +93,11 @@ def design_of(spec: ModelSpec, data: Any) -> StudyDesign:
     return StudyDesign(spec, binder.groups, rows, binder.times, columns, records)
 
 
-def _bound(spec: ModelSpec, table: Table) -> Dataset:
+def bound(spec: ModelSpec, table: Table, may_be_empty: bool = False) -> Dataset:
+    """Match a table that has been opened to its model."""
     binder = _Binder(spec, table)
     series = [s for s in map(binder.series, spec.observations) if len(s.row)]
-    if not series:
+    if not (series or may_be_empty):
         raise InputError(f"{table.source}: every observed cell is empty. Add the data.")
     columns, rows = binder.understood(), list(binder.rows.values())
     unused = candidates(table, [*columns, binder.time_column], rows) if spec.local else {}
@@ -106,6 +107,8 @@ def _bound(spec: ModelSpec, table: Table) -> Dataset:
             columns[key + UNUSED][own] = value
     lines, doubts = (table.grid.unit, table.grid.lines), (*table.doubts, *binder.doubts)
     dataset = Dataset(spec, table.source, binder.groups, series, columns, lines, binder.origin)
+    if isinstance(table, RewrittenTable):
+        dataset = replace(dataset, event_table=table.original)
     return replace(dataset, doubts=doubts, candidates=unused, omitted=binder.omitted())
 
 
@@ -116,12 +119,21 @@ def rebind(
     lack any column that only an unused definition reads."""
     table = read_table(columns, list(columns), Options(decimal="."))
     table.understood = True
-    return replace(_bound(spec, table), source=source, origin=origin)
+    return replace(bound(spec, table), source=source, origin=origin)
 
 
 def times_for(spec: ModelSpec, table: Table, column: str) -> tuple[Array, Origin]:
     """Return a table's times in the model's unit, and the date of time zero."""
     return read_times(table, column, spec.origin, spec.is_numbered, "unit" in spec.table("time"))
+
+
+def column_numbers(spec: ModelSpec, table: Table, key: str) -> Array:
+    """Return a column of the table, or compute it from a formula over other columns."""
+    formula = spec.regimen.formulas.get(key)
+    if formula is None or table.has(key):
+        return table.numbers(key)
+    (values,) = evaluate([formula], {part: table.numbers(part) for part in formula.names})
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 class _Binder:
@@ -144,7 +156,7 @@ class _Binder:
         used = frozenset(spec.covariates).union(*(o.names for o in observations.values()))
         keys = [*(key for key in spec.foreign if key in used), *spec.regimen.columns]
         keys += filter(table.has, map(lower_limit, observations))
-        self.numbers = {key: self._numbers(key) for key in keys}
+        self.numbers = {key: column_numbers(spec, table, key) for key in keys}
         filled = [~np.isnan(values) for values, _ in self.observed.values()]
         self.seen = np.any(filled, axis=0) if observed else self.times >= spec.start
         for text in spec.regimen.durations.values():
@@ -162,14 +174,6 @@ class _Binder:
         self.rows = rows_by_label(table, column, self.labels, dated, "group")
         doubt_clock(table, self.time_column, self.rows.values())
         self.groups = [self._group(label, rows) for label, rows in self.rows.items()]
-
-    def _numbers(self, key: str) -> Array:
-        """Return a column of the table, or compute it from a formula over other columns."""
-        formula = self.spec.regimen.formulas.get(key)
-        if formula is None or self.table.has(key):
-            return self.table.numbers(key)
-        (values,) = evaluate([formula], {part: self.table.numbers(part) for part in formula.names})
-        return np.where(np.isfinite(values), values, np.nan)
 
     def _check_occasions(self) -> None:
         if (own := self.spec.occasions) and own.column in self.numbers:

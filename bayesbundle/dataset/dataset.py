@@ -136,11 +136,14 @@ class Dataset(KeptOnWorkers):
     origin: datetime.datetime | None
     # These describe ways in which the table may have been read otherwise than its author meant.
     doubts: tuple[str, ...] = ()
-    # These columns have one value in each group and are not used, so they might be covariates.
+    # These columns are not used, so they might be covariates. Each has a typical value by group.
     candidates: dict[str, Array] = field(default_factory=dict)
     omitted: Omitted = field(default_factory=Omitted)
     # If this data set is the filter of one with process noise, that one is here.
     unfiltered: "Dataset | None" = None
+    # If the table was an event table, these are its own columns as text, so that it can be added
+    # to.
+    event_table: dict[str, Array] | None = None
 
     def times_of(self, series: Series) -> Array:
         """Return the time of each cell, as the user gave it."""
@@ -166,6 +169,10 @@ class Dataset(KeptOnWorkers):
         """Each covariate's value in each group."""
         keys = self.spec.covariates
         return {key: np.array([group.covariates[key] for group in self.groups]) for key in keys}
+
+    @property
+    def labels(self) -> list[str]:
+        return [group.label for group in self.groups]
 
     def conditions(self) -> list[list[int]]:
         """Return the groups' numbers, gathered into conditions. The groups of a condition have the

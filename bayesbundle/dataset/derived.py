@@ -5,17 +5,22 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayesbundle.dataset.dataset import Group
+from bayesbundle.model.quantities import Quantities
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.runtime.types import Array, Arrays
 
 
 def derived_values(
-    spec: ModelSpec, groups: Sequence[Group], values: Mapping[str, Array], last: float
+    spec: ModelSpec,
+    groups: Sequence[Group],
+    values: Mapping[str, Array],
+    last: float,
+    quantities: Quantities | None = None,
 ) -> Arrays:
     """Return each quantity as an array (draws, groups), given `values` (draws, 1 or groups). One
     that is the same in every group has one column. The time span ends at [time] end, or else at
-    `last`."""
-    quantities, end = spec.quantities, last if spec.end is None else spec.end
+    `last`. The `quantities` are the model's own by default."""
+    quantities, end = quantities or spec.quantities, last if spec.end is None else spec.end
     if not quantities.keys:
         return {}
     count, known, parts = max(map(len, values.values()), default=1), {}, []

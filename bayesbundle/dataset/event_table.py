@@ -24,7 +24,9 @@ from bayesbundle.data.events import (
     refuse,
 )
 from bayesbundle.data.grid import Grid
+from bayesbundle.data.layouts import time_column
 from bayesbundle.data.table import Options, Table, rows_by_label
+from bayesbundle.data.text_columns import text_columns
 from bayesbundle.data.timeline import ROW, Order, Timeline, in_order
 from bayesbundle.data.times import MISSING_TIME, read_times
 from bayesbundle.dataset.dose_entries import DoseEntries
@@ -33,6 +35,7 @@ from bayesbundle.dataset.event_doses import EventDoses, entries_of, reads_rows
 from bayesbundle.dataset.event_outputs import observed_columns
 from bayesbundle.dataset.event_resets import add_emptyings, add_resets
 from bayesbundle.expressions.graph import ZERO, names_in, substitute
+from bayesbundle.expressions.parse import label_test
 from bayesbundle.model.regimen import MAX_DOSES
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.schedule import slack
@@ -63,6 +66,15 @@ class RecordRows(NamedTuple):
 
 class RewrittenTable(Table):
     records: RecordRows
+    # These are the event table's own columns, as text.
+    original: dict[str, Array]
+
+
+def event_columns(spec: ModelSpec, table: Table) -> dict[str, Array]:
+    """Return the columns of an event table that the model can read, as text."""
+    tested = [test[0] for test in map(label_test, spec.foreign) if test]
+    keys = [time_column(table, spec.time_columns), *table.wanted]
+    return text_columns(table, keys, [spec.group_column or "ID", *tested])
 
 
 def as_plain(
@@ -85,6 +97,7 @@ def as_plain(
     records = np.where(line.kinds == ROW, line.rows, -1)
     read = line.times + acts * line.tick / 2
     plain.records = RecordRows(records, np.array(lines), line.clock, read)
+    plain.original = event_columns(spec, table)
     return _plain_spec(json.dumps(rewriter.tables), spec), plain
 
 

@@ -107,13 +107,17 @@ def with_entries(table: Table, spec: ModelSpec, wanted: Sequence[str]) -> Table:
         for key in keys:
             if header := next((x for x in _spellings(spec, key) if x in table.grid.headers), None):
                 added[key] = table.cells(header)
-    for key in (key for key in missing if key not in added and key in spec.observations):
+    grid = table.grid
+    columns: list[Any] = [x if isinstance(x, np.ndarray) else list(x) for x in added.values()]
+    wider = replace(grid, headers=[*grid.headers, *added], columns=[*grid.columns, *columns])
+    return table.on(wider) if added else table
+
+
+def check_observed_entries(table: Table, spec: ModelSpec, wanted: Sequence[str]) -> None:
+    """Refuse a table in which `with_entries` found no column for a wanted observation."""
+    for key in (x for x in _entries(spec, wanted) if x in spec.observations and not table.has(x)):
         names = " and ".join(repr(x.name) for x in spec.as_written.arrays.get(base_of(key), ()))
         raise InputError(
             f"{table.source}: there is no column for {key}. Give the columns {base_of(key)!r} and "
             f"{names or 'its index'}, or one for each label, such as {_spellings(spec, key)[0]!r}."
         )
-    grid = table.grid
-    columns: list[Any] = [x if isinstance(x, np.ndarray) else list(x) for x in added.values()]
-    wider = replace(grid, headers=[*grid.headers, *added], columns=[*grid.columns, *columns])
-    return table.on(wider) if added else table

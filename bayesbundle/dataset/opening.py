@@ -5,16 +5,48 @@ from typing import Any
 
 from bayesbundle.data import events
 from bayesbundle.data.filters import conditions, filtered, without_comments
-from bayesbundle.data.layouts import plain_layout, time_column
+from bayesbundle.data.layouts import is_named_in_rows, plain_layout, time_column
 from bayesbundle.data.table import Options, Table, read_table
 from bayesbundle.dataset.dataset import lower_limit
 from bayesbundle.dataset.doubts import unknown_name
 from bayesbundle.dataset.event_table import as_plain
-from bayesbundle.dataset.indexed_columns import other_headers, with_entries
+from bayesbundle.dataset.indexed_columns import check_observed_entries, other_headers, with_entries
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.expressions.parse import label_test
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.runtime.errors import InputError, check_known, nearest, place, suggest
+
+
+def wanted_columns(spec: ModelSpec, options: Options, labels: str | None = None) -> list[str]:
+    """Return the names of all columns that the model may read."""
+    with place(f"{spec.source}: [data]"):
+        tested = [x.column for key in ("ignore", "accept") for x in conditions(options, key)]
+    wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns]
+    wanted += [key for key in (labels, spec.group_column) if key]
+    wanted += sorted(names_in(spec.regimen.formulas.values()))
+    wanted += [test[0] for test in map(label_test, spec.foreign) if test]
+    items = [key for own in events.ITEMS.values() for key in own] + [events.DUR, *events.DATES]
+    items = [*(items if options.format == "events" else ["EVID", "MDV"]), *tested]
+    return wanted + [key for key in items if key.casefold() not in map(str.casefold, wanted)]
+
+
+def options_of(spec: ModelSpec) -> Options:
+    with place(f"{spec.source}: [data]"):
+        options = Options.from_table(spec.table("data"))
+        for key in options.dvid if isinstance(options.dvid, dict) else ():
+            check_known(key, spec.observations, f"dvid: {key!r} is no observation.")
+    return options
+
+
+def _read(spec: ModelSpec, data: Any, labels: str | None) -> tuple[Table, list[str]]:
+    """Return the table as it is laid out, and the names of the columns that it may have."""
+    options = options_of(spec)
+    entries = wanted_columns(spec, options, labels)
+    wanted = entries + other_headers(spec, entries)
+    table = read_table(data, wanted, options, labels or spec.group_column)
+    table.unit = spec.unit
+    _check_renamed(table, [*wanted, *map(lower_limit, spec.observations)], spec.source)
+    return table, entries
 
 
 def open_table(
@@ -26,37 +58,32 @@ def open_table(
     """
     if data is None and spec.own_data is None:
         raise InputError(f"{spec.source}: this model brings no data. Pass a table of measurements.")
-    with place(f"{spec.source}: [data]"):
-        options = Options.from_table(spec.table("data"))
-        for key in options.dvid if isinstance(options.dvid, dict) else ():
-            check_known(key, spec.observations, f"dvid: {key!r} is no observation.")
-        tested = [x.column for key in ("ignore", "accept") for x in conditions(options, key)]
-    text = [key for key in (labels, spec.group_column) if key]
-    first_text, is_events = next(iter(text), None), options.format == "events"
-    wanted = [*spec.time_columns, *spec.observations, *spec.foreign, *spec.regimen.columns, *text]
-    wanted += sorted(names_in(spec.regimen.formulas.values()))
-    wanted += [test[0] for test in map(label_test, spec.foreign) if test]
-    items = [key for own in events.ITEMS.values() for key in own] + [events.DUR, *events.DATES]
-    items = [*(items if is_events else ["EVID", "MDV"]), *tested]
-    wanted += [key for key in items if key.casefold() not in map(str.casefold, wanted)]
-    entries = list(wanted)
-    wanted += other_headers(spec, wanted)
-    table = read_table(spec.own_data if data is None else data, wanted, options, first_text)
-    table.source = spec.source if data is None else table.source
-    table.unit = spec.unit
-    _check_renamed(table, [*wanted, *map(lower_limit, spec.observations)], spec.source)
+    table, entries = _read(spec, spec.own_data if data is None else data, labels)
     if data is None:
         # A translation's table is plain already, and a condition named "total" is no summary.
+        table.source = spec.source
         return spec, table
-    if not is_events:
+    if not spec.reads_events:
         needed = [key for key in entries if observed or key not in spec.observations]
         table = with_entries(table, spec, needed)
-        columns = list(spec.observations) if observed else []
-        return spec, filtered(plain_layout(table, spec.time_columns, columns, first_text), observed)
+        check_observed_entries(table, spec, needed)
+        columns, text = list(spec.observations) if observed else [], labels or spec.group_column
+        return spec, filtered(plain_layout(table, spec.time_columns, columns, text), observed)
     if observed:
         check_model(spec, table, to_fit=False)
     table = filtered(without_comments(table), observed)
     return as_plain(spec, table, time_column(table, spec.time_columns), labels, observed)
+
+
+def open_part(spec: ModelSpec, data: Any) -> Table:
+    """Return a table that adds to another, and so may lack any column but the time. An event table
+    is not rewritten."""
+    table, entries = _read(spec, data, None)
+    if spec.reads_events:
+        return filtered(without_comments(table), strictly=False)
+    table = with_entries(table, spec, entries)
+    columns = [key for key in spec.observations if table.has(key) or is_named_in_rows(table, key)]
+    return filtered(plain_layout(table, spec.time_columns, columns, spec.group_column), False)
 
 
 def _check_renamed(table: Table, wanted: list[str], source: str) -> None:

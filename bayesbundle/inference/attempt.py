@@ -16,6 +16,7 @@ from bayesbundle.likelihood.interface import LogDensity
 from bayesbundle.likelihood.target import Target
 from bayesbundle.posterior.core import PosteriorCore, checked_posterior, named_draws, summarise
 from bayesbundle.posterior.derived import with_derived
+from bayesbundle.posterior.prior_sensitivity import with_prior_sensitivity
 from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.verification import Verification
@@ -124,4 +125,4 @@ class ModelAttempt(Attempt):
             "model": dataset.spec.source,
             "data": dataset.source,
         }
-        return with_derived(replace(core, run=run, dataset=dataset))
+        return with_prior_sensitivity(with_derived(replace(core, run=run, dataset=dataset)))

@@ -1,5 +1,6 @@
 """The pipeline for a model file, in which a population may be sampled group by group."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,17 +21,21 @@ from bayesbundle.inference.verify.particles import verify_by_particles
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.noise.filtered import filtered, is_approximate
+from bayesbundle.likelihood.structure import structure_of
 from bayesbundle.posterior.core import PosteriorCore
-from bayesbundle.runtime.jobs import Jobs
+from bayesbundle.runtime.jobs import SECOND, Jobs
 from bayesbundle.training.task import common_schedule
 from bayesbundle.verdict.convergence import may_have_converged
 from bayesbundle.verdict.findings import Finding
+from bayesbundle.verdict.slow_parameters import on_ridge
 from bayesbundle.verdict.verification import Verification
 
 # A bridge with a standard error under this many nats needs no other estimate.
 _GOOD_BRIDGE = 0.05
 # The proposals for a population's evidence are fitted to this many draws.
 _EVIDENCE_DRAWS = 3000
+# A ridge is looked for only if a solve for each parameter would cost less than this.
+_RIDGE_COST = 0.1 * SECOND
 
 
 def _log_mean_weight(attempt: Attempt) -> tuple[float, float]:
@@ -39,6 +44,12 @@ def _log_mean_weight(attempt: Attempt) -> tuple[float, float]:
     weights, ess = np.exp(errors - errors.max()), np.nanmin(attempt.facts.summary["ess_bulk"])
     error = weights.std() / weights.mean() / np.sqrt(min(ess, len(errors)))
     return float(errors.max() + np.log(weights.mean())), float(error)
+
+
+def suits_groups(bridged: tuple[float, float], density: Density) -> bool:
+    """Return whether a bridge's estimate is rough, and could be tried group by group."""
+    is_population = density.n_groups > 1 and bool(density.dataset.spec.shared)
+    return is_population and not bridged[1] < _GOOD_BRIDGE
 
 
 class ModelFit(Fit):
@@ -103,6 +114,16 @@ class ModelFit(Fit):
         several = (x.count > 1 if problem.suits_gibbs else x.is_ambiguous for x in subjects)
         return replace(problem, has_subject_modes=any(several))
 
+    def _ridge(self, slow: Sequence[str]) -> list[Finding]:
+        dataset, search = self.search.density.dataset, self.search
+        if not slow or not (search.solve_cost or 0) * search.density.dimension < _RIDGE_COST:
+            return []
+        best = search.density.coordinates.values(search.best())
+        found = structure_of(dataset, np.random.default_rng(0), [best], count=2)
+        if not found or not found.is_clear or set(slow).isdisjoint(found.undetermined):
+            return []
+        return [on_ridge(found.undetermined, found.combinations)]
+
     def _explained_share(self, attempt: Attempt) -> float:
         if self.search.density.dataset.unfiltered:
             return np.nan
@@ -123,7 +144,7 @@ class ModelFit(Fit):
     def _evidence_of(self, attempt: Attempt, rng: np.random.Generator) -> tuple[float, float]:
         """Where the bridge is rough, try the groups one by one."""
         bridged, density = super()._evidence(attempt, rng), self.search.density
-        if bridged[1] < _GOOD_BRIDGE or density.n_groups < 2 or not density.dataset.spec.shared:
+        if not suits_groups(bridged, density):
             return bridged
         points = attempt.verification.corrected(attempt.chains.points).reshape(
             -1, density.dimension

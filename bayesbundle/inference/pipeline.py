@@ -50,7 +50,7 @@ from bayesbundle.verdict.coverage import missed_notably, missed_too_much, notabl
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.findings import Finding
 from bayesbundle.verdict.slow_parameters import check_slow_parameters, unmixed
-from bayesbundle.verdict.time_limit import FEWER_DRAWS, out_of_time, still_stand
+from bayesbundle.verdict.time_limit import FEWER_DRAWS, out_of_time, still_stand, stuck
 from bayesbundle.verdict.verdict import Verdict, verdict_of
 from bayesbundle.verdict.verification import Verification
 
@@ -90,6 +90,11 @@ class Fit(ABC):
     def _explained_share(self, attempt: Attempt) -> float:
         """Return `Facts.explained_share`. A program does not say what a constant would be."""
         return np.nan
+
+    def _ridge(self, slow: Sequence[str]) -> list[Finding]:
+        """Return a finding if some `slow` parameters cannot be determined at all. That is not known
+        of a program."""
+        return []
 
     def _problem(self) -> Problem:
         """Return what is known of the problem before any search."""
@@ -254,6 +259,8 @@ class Fit(ABC):
                 found = error = np.nan
             run |= {"log_evidence": found, "log_evidence_se": error}
             facts = replace(facts, log_evidence_se=error)
+        if not verdict_of(facts).converged:
+            more = (*more, *self._ridge(unmixed(facts)))
         return self._result(attempt, facts, verdict_of(facts, more), run)
 
     def _sound_attempt(self) -> Attempt | None:
@@ -270,11 +277,14 @@ class Fit(ABC):
         jobs, sound = self.jobs, self._sound_attempt()
         attempt, converged = sound or self._latest_attempt(), sound is not None
         seconds_left, can_resume = jobs.seconds_for(jobs.cost_left), bool(jobs.checkpoint)
-        finding = out_of_time(reason, jobs.current_stage, converged, seconds_left, can_resume)
+        findings = [out_of_time(reason, jobs.current_stage, converged, seconds_left, can_resume)]
+        # The search is no slower for a ridge, so more time would still help it.
+        if not converged and (ridge := self._ridge(unmixed(attempt.facts))):
+            findings = [*(findings if jobs.current_stage == "locate" else [stuck(reason)]), *ridge]
         run: dict[str, Any] = {"finished": False}
         if self.settings.evidence:
             run |= {"log_evidence": np.nan, "log_evidence_se": np.nan}
-        verdict = Verdict([finding, *check_slow_parameters(attempt.facts)], converged)
+        verdict = Verdict([*findings, *check_slow_parameters(attempt.facts)], converged)
         return self._result(attempt, attempt.facts, verdict, run)
 
     def _latest_attempt(self) -> Attempt:

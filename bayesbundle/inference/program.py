@@ -20,8 +20,10 @@ from bayesbundle.likelihood.tape.density import TapeDensity
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.posterior.bundle_training import train_for
 from bayesbundle.posterior.core import BUNDLE_DRAWS, PosteriorCore
+from bayesbundle.posterior.prior_sensitivity import with_prior_sensitivity
 from bayesbundle.pyro.coordinates import ProgramCoordinates
 from bayesbundle.pyro.evaluation import COMPILED, PLAIN, VMAP, Evaluated
+from bayesbundle.pyro.priors import with_site_priors
 from bayesbundle.pyro.program import CELLS, COMPUTED, LATENT, Program
 from bayesbundle.pyro.randomness import seeded
 from bayesbundle.pyro.sites import exported
@@ -130,7 +132,7 @@ class _ProgramAttempt(Attempt):
                 f"because {cause}. {remedy}."
             )
         if not core.finished:
-            return replace(core, run=run)
+            return with_prior_sensitivity(replace(core, run=run))
         pointwise, observed = Arrays(), Arrays()
         if evaluated.size_of(CELLS) * points[..., 0].size <= _MOST_TERMS:
             pointwise, observed = exported(evaluated.program.sites, self._at(CELLS, points))
@@ -146,7 +148,8 @@ class _ProgramAttempt(Attempt):
 
         one = isinstance(density, TapeDensity) and len(density.flows_by_system) == 1
         trainer = train if one else None
-        return replace(core, run=run, pointwise=pointwise, observed=observed, train=trainer)
+        core = replace(core, run=run, pointwise=pointwise, observed=observed, train=trainer)
+        return with_site_priors(core, evaluated.program)
 
 
 class _ProgramFit(Fit):

@@ -42,11 +42,12 @@ class Density(LogDensity):
     coordinates: Coordinates
 
     function = log_density
+    is_flat = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The cached views hold addresses, which mean nothing in another process.
         options = {field.name: getattr(self, field.name) for field in fields(self)}
-        return functools.partial(Density, **options), ()
+        return functools.partial(type(self), **options), ()
 
     @property
     def dataset(self) -> Dataset:
@@ -119,7 +120,7 @@ class Density(LogDensity):
     def context_with(self, solver: Solver) -> DensityContext:
         dataset, spec, coordinates = self.dataset, self.dataset.spec, self.coordinates
         context, n_shared = solver_context(dataset, solver), len(spec.shared)
-        routines = prior_routines(spec, coordinates.boxed, coordinates.effects)
+        routines = prior_routines(spec, coordinates.boxed, coordinates.effects, self.is_flat)
         context.constrain, context.constrain_back = routines  # type: ignore[assignment]
         context.dimension, context.n_shared = self.dimension, n_shared
         context.settings = np.array([float(self.jacobian), *coordinates.centrings[:n_shared]])
@@ -134,6 +135,12 @@ class Density(LogDensity):
             context.views = self._views  # type: ignore[assignment]
             context.evaluator = compiled.evaluator(len(context.x_bar))
         return context
+
+
+class FlatDensity(Density):
+    """The log likelihood alone, within the priors' supports."""
+
+    is_flat = True
 
 
 @dataclass(frozen=True, eq=False)

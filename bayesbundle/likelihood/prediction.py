@@ -11,6 +11,7 @@ from bayesbundle.dataset.dataset import Dataset, Series, states_read
 from bayesbundle.expressions.arrays import evaluate, like, namespace
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.noise.estimates import fresh_states
+from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.observations import HAS_EARLIER
 from bayesbundle.ode.solver import WORKING, solve
 from bayesbundle.runtime.types import Array, Tensor
@@ -56,6 +57,13 @@ def cell_values(
     for key, (state, time) in states_read(spec, series).items():
         known[key] = joined[..., first + time, state]
     return known
+
+
+def centre_of(distribution: Distribution, known: Mapping[str, Array]) -> Array:
+    """Return the centre of an observation's distribution: its median, or a count's mean."""
+    if not distribution.discrete:
+        return distribution.quantile(np.array(0.5), known)
+    return evaluate([distribution.family.mean(*distribution.args)], known)[0]
 
 
 def pointwise(

@@ -2,6 +2,7 @@
 with their gradients."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -47,13 +48,18 @@ def reach_of(spec: ModelSpec, boxed: bool, effects: bool) -> tuple[set[str], set
 
 
 @functools.lru_cache(maxsize=32)
-def prior_routines(spec: ModelSpec, boxed: bool, effects: bool) -> tuple[Routine, Routine]:
+def prior_routines(
+    spec: ModelSpec, boxed: bool, effects: bool, flat: bool = False
+) -> tuple[Routine, Routine]:
     """Return the routines `constrain` and `constrain_back` of a DensityContext. Each has a row for
-    every group."""
+    every group. If they are `flat`, the log prior is zero throughout its support."""
     mapped = mappings(spec, boxed, effects)
     rewritten = functools.partial(in_coordinates, spec, boxed=boxed, effects=effects)
 
     def log_prior(keys: list[str]) -> Expr:
+        if flat:
+            inside = rewritten([spec.priors[key].contains(name(key)) for key in keys])
+            return total(where(x, 0, -math.inf) for x in inside)
         densities = rewritten([spec.priors[key].log_density(name(key)) for key in keys])
         of_coordinates = total(mapped[key].log_jacobian for key in keys)
         of_scales = total(log(mapped[key].value) for key in keys if key in spec.log_scaled)

@@ -48,6 +48,7 @@ class Model:
         curves: Unknown functions.
         noise: Each state's process noise.
         derived: Numbers that sum a trajectory up, such as its peak.
+        labels: The words and units that plots show for each name.
 
     Examples:
         >>> Model(equations={"x": "-k*x"}, initial={"x": 1}, priors={"k": "LogNormal(0, 1)"},
@@ -81,6 +82,7 @@ class Model:
         curves: Table = None,
         noise: Table = None,
         derived: Table = None,
+        labels: Table = None,
     ) -> None:
         given = locals()
         self._spec = ModelSpec({key: given[key] for key in TABLES if given[key] is not None})

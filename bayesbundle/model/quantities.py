@@ -34,6 +34,7 @@ _USAGE = {
     "first_time": ("first_time(condition) or first_time(condition, from, to)", (1, 3)),
 }
 _RADIUS = "spectral_radius"
+FUNCTIONS = (*_USAGE, _RADIUS)
 # This definition is zero on the way to a steady start, and one from then on.
 _RUNNING = hidden_name("running", 1)
 # This input is the end of the time span.
@@ -105,7 +106,7 @@ class Quantities:
 
     def _read(self, source: Any, where: str) -> Expr:
         def call(word: str, args: list[str]) -> str | None:
-            return self._add_call(word, args, where) if word in (*_USAGE, _RADIUS) else None
+            return self._add_call(word, args, where) if word in FUNCTIONS else None
 
         if isinstance(source, str):
             if _RADIUS not in source:

@@ -17,6 +17,7 @@ from bayesbundle.expressions.parse import expand, label_test, parse, resolve
 from bayesbundle.formats.translation import Translation
 from bayesbundle.model.distribution import Distribution, read_distribution
 from bayesbundle.model.effects import Occasions, correlate, read_occasions
+from bayesbundle.model.labels import AxisLabels
 from bayesbundle.model.observations import ObservationReader, is_from_other_cells, reported_delays
 from bayesbundle.model.quantities import Quantities
 from bayesbundle.model.regimen import Regimen
@@ -76,7 +77,10 @@ class ModelSpec:
                     self.tables[key] = check_table(plain(table))
             self.tables = with_files_read(self.tables, read)
             self.written = written or self.tables
-            self._rewritten = own = rewritten(self.tables)
+            # Labels are no formulas, so the rewriting must not see them.
+            self._rewritten = own = rewritten(
+                {k: x for k, x in self.tables.items() if k != "labels"}
+            )
             self.scalar, self.curves, self.dimensions = own.draft.tables, own.curves, own.dimensions
             try:
                 self._read_tables()
@@ -110,6 +114,25 @@ class ModelSpec:
         self.nominal = self._read_each("nominal", self._read_nominal)
         scales = self._read_each("scales", self._read_scale)
         self.log_scaled = frozenset(key for key in scales if scales[key] == "log")
+        # A model that was rewritten for an event table has had its labels checked.
+        names = (
+            self.labelled_names if self.written is self.tables else self.written.get("labels", ())
+        )
+        self.axis_labels = AxisLabels.read(self.written.get("labels", {}), names)
+
+    @property
+    def labelled_names(self) -> list[str]:
+        """The names that may have a label."""
+        own = (*self.owners, *self.observations, *self.foreign, *self.derived, *self.curves)
+        return [*visible(own), self.time_name, *self.time_columns]
+
+    def with_labels(self, labels: Mapping[str, Any]) -> "ModelSpec":
+        """Return the same model with further entries in [labels]."""
+        AxisLabels.read(labels, self.as_written.labelled_names)
+        written = self.written | {"labels": self.written.get("labels", {}) | dict(labels)}
+        if self.written is self.tables:
+            return ModelSpec(written, self.source, self.translation)
+        return ModelSpec(self.tables, self.source, None, written)
 
     def has_changed(self) -> bool:
         """Return whether any file that the tables came from, besides a model file, is different."""

@@ -18,7 +18,7 @@ TABLES = (
     *("time", "equations", "initial", "constants", "definitions", "priors", "observations"),
     *("groups", "inputs", "doses", "data", "implicit", "ranges", "training"),
     *("events", "steady_start", "nominal", "scales"),
-    *("dimensions", "history", "algebraic", "curves", "noise", "derived"),
+    *("dimensions", "history", "algebraic", "curves", "noise", "derived", "labels"),
 )
 # The keys of [training], which are also the options of `train`.
 TRAINING_OPTIONS = (

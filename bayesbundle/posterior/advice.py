@@ -124,6 +124,24 @@ def _is_far_out(q: float, prior: Distribution) -> bool:
     return bool((q > 1 - _FAR_TAIL and high is None) or (q < _FAR_TAIL and open_below))
 
 
+def _resting_on_priors(result: PosteriorCore, said: list[str]) -> Iterator[str]:
+    """Yield advice about the results that move with the priors' strength, unless what was `said`
+    of the priors already names them."""
+    found = result.run.get("prior_sensitivity", {})
+    words = {word.strip(",.:") for text in said for word in text.split()}
+    if names := sorted(
+        (key for key in found if key not in words), key=lambda k: -found[k]["shift"]
+    ):
+        own = found[names[0]]
+        before, after = (f"{x[0]:.3g} to {x[-1]:.3g}" for x in (own["now"], own["weaker"]))
+        yield (
+            f"The result for {listed(names)} rests partly on the priors. Were they half as strong, "
+            f"the 90% interval of {names[0]} would be about {after}, not {before}, mostly for the "
+            f"prior of {own['prior']}. Justify that prior, or see what the data say alone with "
+            "profile."
+        )
+
+
 def _far_draws(draws: dict[str, Array]) -> Iterator[str]:
     """Yield advice about parameters whose sd rests on a few far draws."""
 
@@ -194,8 +212,8 @@ def advise(result: PosteriorCore) -> list[str]:
     dataset, advice = result.dataset, list(_sampler(result))
     shared = dataset.spec.shared if dataset else result.run.get("scalar_sites", ())
     draws = {key: result.draws[key].ravel() for key in shared}
-    if dataset:
-        advice += _against_priors(result, draws)
+    of_priors = list(_against_priors(result, draws)) if dataset else []
+    advice += [*of_priors, *_resting_on_priors(result, of_priors)]
     advice += _far_draws(draws)
     # Trade-offs are sought only in a single mode, since separate modes correlate everything.
     if sum(share > LEAST_MODE_SHARE for share in result.run.get("mode_shares", ())) == 1:

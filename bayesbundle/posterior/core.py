@@ -12,6 +12,7 @@ from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.residuals import residuals
+from bayesbundle.model.labels import AxisLabels
 from bayesbundle.posterior.bundle_training import USABLE_ERROR, NoBundle, train_on_draws
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Array, silent
@@ -25,7 +26,7 @@ FORMAT = 2
 # The summary table has these columns.
 SUMMARY_COLUMNS = ("parameter", "mean", "sd", "q05", "q50", "q95", "ess_bulk", "ess_tail", "r_hat")
 # Every other column is shown with four digits.
-SUMMARY_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+SUMMARY_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f", "time": ".8g"}
 # A result's bundle is trained around at most this many of its draws.
 BUNDLE_DRAWS = 1500
 
@@ -42,9 +43,10 @@ class PosteriorCore:
     run: dict[str, Any]
     dataset: Dataset | None
     bundle: BundleCore | None
-    # A user's own Pyro model has its log likelihoods and its observations here, by site.
+    # A user's own Pyro model has its log likelihoods, observations and log priors here, by site.
     pointwise: dict[str, Array] = field(default_factory=dict)
     observed: dict[str, Array] = field(default_factory=dict)
+    log_priors: dict[str, Array] = field(default_factory=dict)
     # If `fit` has just run such a model, this trains a bundle around the draws.
     train: Callable[[np.random.Generator], tuple[BundleCore, float]] | None = None
 
@@ -57,6 +59,22 @@ class PosteriorCore:
     def finished(self) -> bool:
         """Whether the run ended in time. If not, nothing that needs solves is added to it."""
         return self.run.get("finished", True)
+
+    @property
+    def least_ess(self) -> float:
+        """The number of independent draws that these are worth, for the slowest parameter."""
+        return float(np.fmin.reduce(self.table["ess_bulk"], initial=np.prod(self.shape)))
+
+    @property
+    def rests_on_study(self) -> bool:
+        """Whether these are new groups from `update`. Their prior is then another fit's posterior,
+        and not the model's own."""
+        return self.run["sampler"] == "importance" and "update" not in self.run
+
+    @property
+    def axis_labels(self) -> AxisLabels:
+        own = self.run.get("labels", {})
+        return self.dataset.spec.axis_labels if self.dataset else AxisLabels.read(own, own)
 
     @functools.cached_property
     def whole_bundle(self) -> BundleCore | None:
@@ -136,7 +154,9 @@ def shared_first(names: Iterable[str]) -> Array:
 
 def cell_text(column: str, cell: str | float) -> str:
     """Return a cell of a summary, as the terminal and the report show it."""
-    return cell if isinstance(cell, str) else format(cell, SUMMARY_FORMATS.get(column, ".4g"))
+    if isinstance(cell, str | bool | int | np.bool_):
+        return str(cell)
+    return "–" if np.isnan(cell) else format(cell, SUMMARY_FORMATS.get(column, ".4g"))
 
 
 def location_columns(flat: Array) -> dict[str, Array]:

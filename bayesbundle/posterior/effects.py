@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from bayesbundle.data.candidates import typical
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.parse import label_test
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.runtime.types import Array
 
@@ -29,3 +32,21 @@ def shrinkage(result: PosteriorCore) -> dict[str, float]:
     groups' standardised effects."""
     effects = standard_effects(result).items()
     return {key: float(1 - x.std(ddof=1)) for key, x in effects if len(x) > 1}
+
+
+def covariates_of(dataset: Dataset) -> dict[str, Array]:
+    """Return each group's typical value of every column that might explain its effects: the model's
+    own covariates, and then the columns that it does not use. A value may be empty."""
+    spec, found = dataset.spec, {}
+    labels = dataset.columns.get(spec.group_column or "", np.zeros(0))
+    rows = [np.flatnonzero(labels == label) for label in dataset.labels]
+    for key in spec.as_written.foreign:
+        if key in dataset.columns and spec.group_column:
+            values = np.array([typical(dataset.columns[key][own]) for own in rows])
+            if not (test := label_test(key)):
+                found[key] = values
+            else:
+                # Of a column of text, only the labels that the model tests for are known.
+                others = found.get(test[0], np.full(len(values), "other"))
+                found[test[0]] = np.where(values > 0.5, test[1], others)
+    return found | dataset.candidates

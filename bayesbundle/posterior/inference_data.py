@@ -24,6 +24,7 @@ from bayesbundle.posterior import netcdf
 from bayesbundle.posterior.arrays import gathered
 from bayesbundle.posterior.core import FORMAT, PosteriorCore, named_draws
 from bayesbundle.posterior.netcdf import NetcdfGroup
+from bayesbundle.posterior.prior_sensitivity import log_priors_of
 from bayesbundle.runtime.errors import place, refusing
 from bayesbundle.runtime.files import check_format
 from bayesbundle.runtime.types import Array, PathLike
@@ -91,6 +92,12 @@ def _cells(dataset: Dataset, array: Array) -> NetcdfGroup:
     return NetcdfGroup({"observed": (dims, array)}, coords | _numbered(dims, array.shape))
 
 
+def _table(columns: dict[str, Array]) -> NetcdfGroup:
+    """Headers may hold anything, so they are attributes and not variables' names."""
+    numbered = enumerate(columns.items())
+    return NetcdfGroup({f"column_{i}": (("row",), x, {"header": key}) for i, (key, x) in numbered})
+
+
 def _predictions(result: PosteriorCore, dataset: Dataset) -> dict[str, NetcdfGroup]:
     """Return the groups that need solves: the pointwise log likelihood, the posterior predictive,
     and the prior with its predictive."""
@@ -119,6 +126,8 @@ def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, NetcdfGroup
     `most_numbers`."""
     groups = {"posterior": _draws(result.draws, result.labels, result.dataset)}
     groups["sample_stats"] = _draws(result.stats, {})
+    if log_priors := log_priors_of(result):
+        groups["log_prior"] = _draws(log_priors, result.labels, result.dataset)
     if result.pointwise:
         groups["log_likelihood"] = _draws(result.pointwise, {})
     if result.observed:
@@ -131,10 +140,9 @@ def _groups(result: PosteriorCore, most_numbers: float) -> dict[str, NetcdfGroup
         dataset = replace(dataset, series=sorted(dataset.series, key=lambda series: series.column))
         observed = np.concatenate([series.values for series in dataset.series])
         groups["observed_data"] = _cells(dataset, observed)
-        # Headers may hold anything, so they are attributes and not variables' names.
-        table = groups["constant_data"] = NetcdfGroup({})
-        for i, (header, values) in enumerate(dataset.columns.items()):
-            table.variables[f"column_{i}"] = (("row",), values, {"header": header})
+        groups["constant_data"] = _table(dataset.columns)
+        if dataset.event_table:
+            groups["event_table"] = _table(dataset.event_table)
         if len(observed) * result.shape[0] * result.shape[1] <= most_numbers:
             groups |= _predictions(result, dataset)
     return groups
@@ -203,14 +211,20 @@ def _result(tree: Any, description: dict[str, Any]) -> PosteriorCore:
             found |= {entry: flat[:, :, i] for i, entry in enumerate(entries)}
         return found
 
+    def columns(group: str) -> dict[str, Array]:
+        return {x.attrs["header"]: x.values for x in tree[group].data_vars.values()}
+
     run, dataset, own = description["run"], None, dict[str, Any]()
     if description["model"]:
         spec = ModelSpec(description["model"], run["model"], None, description.get("written_model"))
-        columns = {v.attrs["header"]: v.values for v in tree["constant_data"].data_vars.values()}
         origin = description["origin"] and datetime.datetime.fromisoformat(description["origin"])
-        dataset = rebind(spec, columns, run["data"], origin)
+        dataset = rebind(spec, columns("constant_data"), run["data"], origin)
+        if "event_table" in tree.children:
+            texts = {key: x.astype(str) for key, x in columns("event_table").items()}
+            dataset = replace(dataset, event_table=texts)
     else:
         own = {"pointwise": arrays("log_likelihood"), "observed": arrays("observed_data")}
+        own["log_priors"] = arrays("log_prior")
     table = {key: np.array(column) for key, column in description["summary"].items()}
     draws, stats = arrays("posterior"), arrays("sample_stats")
     return PosteriorCore(draws, description["labels"], stats, table, run, dataset, None, **own)

@@ -2,14 +2,18 @@
 
 import copy
 import functools
+import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle
+from bayesbundle.model.labels import AxisLabels
 from bayesbundle.model.model import Model, model_of
+from bayesbundle.model.tables import check_table, plain
 from bayesbundle.posterior.advice import advise
 from bayesbundle.posterior.arrays import gathered
 from bayesbundle.posterior.core import (
@@ -21,6 +25,7 @@ from bayesbundle.posterior.core import (
     flatten,
 )
 from bayesbundle.posterior.effects import shrinkage
+from bayesbundle.posterior.methods import methods_text
 from bayesbundle.runtime import notebook
 from bayesbundle.runtime.errors import InputError, InputWarning, UntrustworthyWarning, check_known
 from bayesbundle.runtime.files import write_rows
@@ -107,6 +112,27 @@ class Posterior:
         sd that they are drawn with. Near one, a group's data say little about its own value."""
         return shrinkage(self._result)
 
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper, on the priors, the sampler, the checks and the versions,
+        followed by the references that it cites."""
+        return methods_text(self._result)
+
+    def with_labels(self, labels: Mapping[str, Any]) -> "Posterior":
+        """Return the same posterior with other words on the axes of its plots.
+
+        Args:
+            labels: As in the model file's `[labels]`, to which they are added.
+        """
+        result, labels = self._result, check_table(plain(labels))
+        if not (dataset := result.dataset):
+            AxisLabels.read(labels, self.names)
+            merged = result.run.get("labels", {}) | labels
+            return Posterior(replace(result, run=result.run | {"labels": merged}))
+        return Posterior(
+            replace(result, dataset=replace(dataset, spec=dataset.spec.with_labels(labels)))
+        )
+
     def summary(self) -> Any:
         """Return a DataFrame with a row for each parameter, and the columns mean, sd, q05, q50,
         q95, ess_bulk, ess_tail and r_hat."""
@@ -179,6 +205,11 @@ def write_folder(result: PosteriorCore, folder: PathLike, with_solves: bool) -> 
         inference_data.write(result, staging / "posterior.nc", with_solves, mark)
         columns = (result.table[key].tolist() for key in SUMMARY_COLUMNS)
         write_rows(staging / "summary.csv", SUMMARY_COLUMNS, zip(*columns, strict=True))
+
+
+def loaded(posterior: Posterior | PathLike) -> Posterior:
+    """Return a Posterior as it is, or the one in a fit's folder."""
+    return Posterior.load(posterior) if isinstance(posterior, str | os.PathLike) else posterior
 
 
 def posterior_core(posterior: Posterior) -> PosteriorCore:

@@ -156,7 +156,9 @@ def propagate(
             )
     findings = check_propagation(run, unsolved, weights is not None, source.trustworthy)
     run |= record([*findings, *check_noise_steps(unresolved)])
-    core = PropagationCore(propagator, values, stream.kept, first_weights, stream.accumulator, run)
+    core = PropagationCore(
+        propagator, propagator.names, values, stream.kept, first_weights, stream.accumulator, run
+    )
     return with_warning(Propagation(core))
 
 

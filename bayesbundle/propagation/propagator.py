@@ -13,6 +13,7 @@ from bayesbundle.dataset.dataset import Dataset, Group
 from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import by_name, evaluate
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.solver import TIGHT, WORKING
 from bayesbundle.propagation.random_paths import RandomPaths
 from bayesbundle.propagation.source import Source
@@ -29,6 +30,20 @@ _CHOSEN_ERROR = MOST_ERROR / 1.5
 _LEAST_COVERED = 0.9
 # Points fill a box if their sd is this share of its width. Uniform ones have 0.29.
 _FILLS_BOX = 0.27
+
+
+def of_group(values: Mapping[str, Array], g: int) -> dict[str, Array]:
+    """Return group g's values (draws, 1), from arrays (draws, 1 or groups)."""
+    return {key: x[:, [g % x.shape[1]]] for key, x in values.items()}
+
+
+def known_along(
+    spec: ModelSpec, schedule: Schedule, values: Mapping[str, Array], times: Array, states: Array
+) -> dict[str, Array]:
+    """Return all that a formula may read along one group's states (draws, times, states)."""
+    system = spec.system
+    moving = system.forcings_at(schedule, times, values) | by_name(system.states, states)
+    return {**values, **moving, system.time: times}
 
 
 @dataclass(eq=False)
@@ -76,20 +91,20 @@ class Propagator:
     def __call__(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
         """Return the quantities (draws, times, names), and the share of each draw's groups that the
         bundle answered."""
-        inputs, system, parts, shares = self.inputs(values), self.spec.system, [], []
+        inputs, parts, shares = self.inputs(values), [], []
         derived = derived_values(self.spec, self.groups, values, self.times.max()).values()
         for g, flow in enumerate(self.flows):
             if self.paths:
                 states, inside = self.paths.states(g, values), np.zeros(len(inputs), bool)
             else:
                 states, inside = flow.states(inputs[:, g])
-            known = {key: x[:, [g % x.shape[1]]] for key, x in values.items()}
-            known |= system.forcings_at(flow.schedule, self.times, known)
-            known |= by_name(system.states, states)
-            extras = evaluate(list(self.definitions.values()), known | {system.time: self.times})
+            extras = evaluate(
+                list(self.definitions.values()),
+                known_along(self.spec, flow.schedule, of_group(values, g), self.times, states),
+            )
             extras += [x[:, [g % x.shape[1]]] for x in derived]
             parts += [
-                as_shown(states, system),
+                as_shown(states, self.spec.system),
                 *(np.broadcast_to(x, states.shape[:2])[..., None] for x in extras),
             ]
             shares.append(inside)

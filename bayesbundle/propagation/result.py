@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from bayesbundle.propagation.accumulator import (
 )
 from bayesbundle.propagation.propagator import Propagator
 from bayesbundle.runtime.errors import InputError, check_known
-from bayesbundle.runtime.files import write_csv
+from bayesbundle.runtime.files import flat, write_csv
 from bayesbundle.runtime.folders import new_run
 from bayesbundle.runtime.types import Array, PathLike
 from bayesbundle.verdict.propagation import propagation_verdict
@@ -35,6 +36,7 @@ class PropagationCore:
     `accumulator` all of them."""
 
     propagator: Propagator
+    names: list[str]
     values: dict[str, Array]
     draws: Array
     weights: Array
@@ -65,7 +67,7 @@ class Propagation:
     @property
     def names(self) -> tuple[str, ...]:
         """The states and the definitions that change with time. With groups, as in "C[A]"."""
-        return tuple(self._core.propagator.names)
+        return tuple(self._core.names)
 
     @property
     def weights(self) -> Array:
@@ -161,12 +163,15 @@ class Propagation:
         Args:
             folder: Where to write them.
         """
-        arrays = {"times": self.times, "names": np.array(self.names), "weights": self.weights}
-        arrays |= {"draws": self._core.draws} | {f"input.{k}": x for k, x in self.inputs.items()}
         bundle = file.to_bytes(bundle_core(self.bundle)) if self.bundle else None
         with new_run(folder, "propagate", self._core.run, bundle) as staging:
-            write_csv(staging / "summary.csv", self.summary().reset_index())
-            np.savez(staging / "draws.npz", allow_pickle=False, **arrays)
+            self._write(staging)
+
+    def _write(self, folder: Path) -> None:
+        arrays = {"times": self.times, "names": np.array(self.names), "weights": self.weights}
+        arrays |= {"draws": self._core.draws} | {f"input.{k}": x for k, x in self.inputs.items()}
+        write_csv(folder / "summary.csv", flat(self.summary()))
+        np.savez(folder / "draws.npz", allow_pickle=False, **arrays)
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=60)

@@ -17,6 +17,7 @@ from bayesbundle.bundle import audit
 from bayesbundle.bundle.audit import Audit
 from bayesbundle.posterior.core import checked_posterior, flatten, summarise
 from bayesbundle.posterior.posterior import Posterior
+from bayesbundle.pyro.priors import with_site_priors
 from bayesbundle.pyro.program import Program
 from bayesbundle.pyro.randomness import refuse_randomness, seeded
 from bayesbundle.pyro.sites import cells_of, exported, is_computed, sample_sites
@@ -103,7 +104,8 @@ def verify(
     core = checked_posterior(facts, {}, run, next(reversed(record.bundles), None))
     terms, observed = exported(program.sites, replay.collected("pointwise"))
     pointwise = {key: verification.corrected(x) for key, x in terms.items()}
-    return with_warning(Posterior(replace(core, pointwise=pointwise, observed=observed)))
+    core = with_site_priors(replace(core, pointwise=pointwise, observed=observed), program)
+    return with_warning(Posterior(core))
 
 
 def _from_guide(

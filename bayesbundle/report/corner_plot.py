@@ -119,7 +119,8 @@ def plot_corner(
         if in_logs := (scaled or wants_log(pooled)) and not marks[i] <= 0:
             for array in (*clouds, marks):
                 array[..., i] = np.log10(array[..., i])
-        scales.append(_scale(name, in_logs, np.log10(pooled) if in_logs else pooled, marks[i]))
+        title = _title(name, in_logs, results[0].axis_labels.of(name))
+        scales.append(_scale(title, np.log10(pooled) if in_logs else pooled, marks[i]))
     figure = _draw(clouds, scales)
     if isinstance(posterior, Mapping):
         lines = [Line2D([], [], color=COLOURS[i % len(COLOURS)]) for i in range(len(results))]
@@ -128,14 +129,14 @@ def plot_corner(
     return figure
 
 
-def _scale(name: str, in_logs: bool, draws: Array, mark: float) -> _Scale:
+def _scale(title: tuple[str, float], draws: Array, mark: float) -> _Scale:
     low, high = extent(draws[np.isfinite(draws)])
     room = (high - low) / 20
     low, high = np.fmin(low, mark - room), np.fmax(high, mark + room)
     places = np.array(MaxNLocator(4, prune="both").tick_values(low, high))
     places = places[(places >= low) & (places <= high)]
     ticks = {x: _tick_text(x, high - low) for x in places.tolist()}
-    return _Scale(*_title(name, in_logs), (low, high), ticks, mark)
+    return _Scale(*title, (low, high), ticks, mark)
 
 
 def _tick_text(x: float, width: float) -> str:
@@ -149,8 +150,11 @@ def _tick_text(x: float, width: float) -> str:
     return text.replace("-", "\N{MINUS SIGN}")
 
 
-def _title(name: str, in_logs: bool) -> tuple[str, float]:
-    """Return an axis's title and its font size. A long name is broken after its underscores."""
+def _title(name: str, in_logs: bool, own: str | None) -> tuple[str, float]:
+    """Return an axis's title and its font size. A long name is broken after its underscores. A
+    label of the user's `own` stands in for it."""
+    if own:
+        return plain(textwrap.fill("log10 " * in_logs + own, _LONG)), 9
     prefix, base = "log10 " * in_logs, split_name(name.partition("[")[0])[0]
     if len(prefix + name) - len(base) * (base in GREEK) <= _SHORT:
         return logged(label(name)) if in_logs else label(name), 12

@@ -63,7 +63,10 @@ def plot_curves(posterior: Posterior) -> Any:
             markersize=9,
             label="knots",
         )
-        ax.set(xlabel=plain(curve.of), ylabel=label(key))
+        ax.set(
+            xlabel=plain(spec.axis_labels.of(curve.of) or curve.of),
+            ylabel=label(key, spec.axis_labels),
+        )
         if is_timed:
             label_time(ax, dataset)
     legend_above(figure)

@@ -57,7 +57,8 @@ def plot_determined(result: PosteriorCore) -> Any:
         ax.hlines(y, ends[0], ends[4], colors=colours, linewidth=1.6)
         ax.hlines(y, ends[1], ends[3], colors=colours, linewidth=4.5)
         ax.scatter(ends[2], y, s=22, c=colours, zorder=3)
-        shortened = [key if len(key) < 36 else f"{key[:17]}…{key[-17:]}" for key in own]
+        texts = [result.axis_labels.of(key) or key for key in own]
+        shortened = [key if len(key) < 36 else f"{key[:17]}…{key[-17:]}" for key in texts]
         ax.set_yticks(y, [plain(key) for key in shortened])
         ax.set(xlim=(-0.02, 1.02), ylim=(rows - 0.3, -0.7), xticks=[], xlabel="the prior's range")
         ax.tick_params(length=0, labelsize=8)

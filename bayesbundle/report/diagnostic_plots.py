@@ -17,7 +17,7 @@ from bayesbundle.report.style import (
     legend_above,
     logged,
     panels,
-    plain,
+    wrapped,
 )
 
 # More points are thinned, since they would only slow the drawing.
@@ -34,7 +34,9 @@ def plot_residuals(result: PosteriorCore) -> Any:
         ax.axhspan(-1.96, 1.96, color=COLOURS[0], alpha=0.12, linewidth=0)
         ax.axhline(0, color=GREY, linewidth=0.8)
         ax.plot(times, z, "o", color=INK, markersize=3.5 if len(z) < 300 else 1.2)
-        ax.set_ylabel(plain(f"residual of {series.column}"))
+        ax.set_ylabel(
+            wrapped(f"residual of {result.axis_labels.of(series.column) or series.column}")
+        )
         label_time(ax, dataset)
         if is_logarithmic(times):
             ax.set_xscale("log")
@@ -64,7 +66,8 @@ def plot_traces(result: PosteriorCore) -> Any:
         steps = np.arange(0, chains.shape[1], chains.shape[1] // 200 + 1)
         for i, chain in enumerate(chains[: len(COLOURS)]):
             ax.plot(steps, chain[steps], color=COLOURS[i], linewidth=0.5, alpha=0.7)
-        ax.set_ylabel(logged(label(name)) if is_log_scaled(result, name) else label(name))
+        title = label(name, result.axis_labels)
+        ax.set_ylabel(logged(title) if is_log_scaled(result, name) else title)
     figure.supxlabel("draw", fontsize=10)
     return figure
 
@@ -76,7 +79,8 @@ def plot_priors(result: PosteriorCore) -> Any:
     names, (flat,) = flatten({k: x[None] for k, x in prior.items()}, result.labels)
     figure, parts = _small_panels(result)
     for ax, name, after in parts:
-        before, after, title = flat[:, names.index(name)], after.ravel(), label(name)
+        before, after = flat[:, names.index(name)], after.ravel()
+        title = label(name, result.axis_labels)
         before = before[np.isfinite(before)]
         wanted = is_log_scaled(result, name) or wants_log(before) or wants_log(after)
         if wanted and after.min() > 0 and before.min() > 0:

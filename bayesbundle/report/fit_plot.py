@@ -10,15 +10,23 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bayesbundle.data import cells
 from bayesbundle.dataset.dataset import LIMIT, Dataset, Series
-from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import names_in, walk
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.noise.estimates import fitted_states
-from bayesbundle.likelihood.prediction import cell_values, solve_groups
+from bayesbundle.likelihood.prediction import cell_values, centre_of, solve_groups
 from bayesbundle.ode.schedule import Schedule, just_after
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.report.style import COLOURS, INK, label, legend_above, panels, plain, wrapped
+from bayesbundle.report.style import (
+    COLOURS,
+    INK,
+    label,
+    legend_above,
+    panels,
+    plain,
+    short_label,
+    wrapped,
+)
 from bayesbundle.report.survival_plot import draw_survival, strata_of
 from bayesbundle.runtime.errors import InputError, check_known
 from bayesbundle.runtime.types import Array
@@ -62,6 +70,8 @@ def dataset_of(result: PosteriorCore) -> Dataset:
 
 def time_label(dataset: Dataset) -> str:
     spec = dataset.spec
+    for text in filter(None, map(spec.axis_labels.of, [spec.time_name, *spec.time_columns])):
+        return plain(text)
     if dataset.origin:
         return f"{spec.unit_name} since {dataset.origin:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
     return plain(spec.time_columns[-1]) if spec.time_name == "t" else label(spec.time_name)
@@ -75,18 +85,23 @@ def label_time(ax: Any, dataset: Dataset) -> None:
         ax.xaxis.set_inverted(True)
 
 
+def set_log_axis(ax: Any, least: float) -> None:
+    """Give a panel a log axis that reaches a little below `least`. It has plain numbers, which are
+    narrower than powers of ten and much quicker to set."""
+    ax.set_yscale("log")
+    low, high = ax.set_ylim(bottom=max(ax.get_ylim()[0], least / _LOG_ROOM))
+    steps = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=6)
+    ax.yaxis.set_major_locator(steps if high > 5 * low else MaxNLocator(4))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
+
+
 def set_axes(ax: Any, dataset: Dataset, series: Series) -> None:
-    """Label a panel of one column over time. A column with noise on its log gets a log axis, with
-    plain numbers, which are narrower than powers of ten and much quicker to set."""
+    """Label a panel of one column over time. A column with noise on its log gets a log axis."""
     label_time(ax, dataset)
-    ax.set_ylabel(wrapped(series.column))
+    ax.set_ylabel(short_label(series.column, dataset.spec.axis_labels))
     if series.distribution.family.exponentiated:
-        ax.set_yscale("log")
-        low, high = ax.set_ylim(bottom=max(ax.get_ylim()[0], series.values.min() / _LOG_ROOM))
-        steps = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=6)
-        ax.yaxis.set_major_locator(steps if high > 5 * low else MaxNLocator(4))
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_locator(NullLocator())
+        set_log_axis(ax, series.values.min())
 
 
 def is_logarithmic(times: Array) -> bool:
@@ -125,14 +140,6 @@ def _on_grid(dataset: Dataset, series: Series, g: int) -> tuple[Dataset, Series]
     return alone, replace(series, row=zeros, group=zeros, time=places, data=data)
 
 
-def centre_of(series: Series, known: dict[str, Array]) -> Array:
-    """Return the centre of each observation's distribution: its median, or a count's mean."""
-    distribution = series.distribution
-    if not distribution.discrete:
-        return distribution.quantile(np.array(0.5), known)
-    return evaluate([distribution.family.mean(*distribution.args)], known)[0]
-
-
 def _band(draws: Array) -> Array:
     """Return the 5%, 50% and 95% points of the draws that are not NaN."""
     ordered, counts = np.sort(draws, 0), np.sum(~np.isnan(draws), 0)
@@ -167,7 +174,7 @@ def _draw(
     else:
         replicas = series.distribution.quantile(noise, known)
     wide = _band(np.broadcast_to(replicas, (4, count, len(t))).reshape(-1, len(t)))
-    narrow = _band(np.broadcast_to(centre_of(series, known), (count, len(t))))
+    narrow = _band(np.broadcast_to(centre_of(series.distribution, known), (count, len(t))))
     if len(t) == 1:
         # A band at one time is drawn as a bar.
         ax.set_xticks(t, ["steady state"] if series.is_steady else None)

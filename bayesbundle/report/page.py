@@ -1,7 +1,7 @@
 """report.html: one page with everything inside it, which needs no network and runs no script."""
 
 import base64
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,84 +9,69 @@ import jinja2
 import numpy as np
 import tomli_w
 
+from bayesbundle.analysis.answer import Answer
+from bayesbundle.analysis.prediction import Prediction
 from bayesbundle.model.display import formulas
-from bayesbundle.model.model import spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.core import cell_text, shared_first
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.propagation.result import Propagation, propagation_core
-from bayesbundle.report import diagnostic_plots, population_plots
-from bayesbundle.report.corner_plot import MOST_BY_DEFAULT, plot_corner
-from bayesbundle.report.curve_plot import plot_curves
-from bayesbundle.report.determined_plot import plot_determined
-from bayesbundle.report.fit_plot import further_fits, plot_fit
+from bayesbundle.propagation.result import propagation_core
+from bayesbundle.report.figures import Result, all_figures, as_result
 from bayesbundle.report.style import png
-from bayesbundle.runtime.files import write_text
+from bayesbundle.runtime.files import flat, write_text
 from bayesbundle.runtime.types import PathLike
 
-# A longer table is cut, and summary.csv has the rest.
+# A longer table is cut, and its CSV file has the rest.
 _MOST_ROWS = 200
+# Each question's heading, and what the columns of its summary mean.
+_QUESTIONS = {
+    "predict": ("Forecast", "q05 to q95 is the 90% interval. Observed columns have their noise."),
+    "profile": ("Profile likelihoods", "An end that the data leave open is shown as a dash."),
+    "identifiability": (
+        "Identifiability",
+        "A loading over zero marks a parameter that is not determined.",
+    ),
+    "design": (
+        "What to measure next",
+        "The gain is in nats. One of 0.69 is like halving an interval.",
+    ),
+    "choose": ("Choice", "The standard error is only that of the number of draws."),
+    "compare": ("Comparison of fits", "Higher is better, for the log evidence and the elpd alike."),
+    "diagnose": ("Diagnostics by record", "The NPDE should have a mean of 0 and an sd of 1."),
+}
+# These tables stand in a report besides the summary.
+_CAPTIONS = {
+    "totals": "Totals over the times",
+    "scores": "Scores on the later data",
+    "difference": "The scenario minus the forecast without it",
+    "exposure": "Exposure",
+}
 
 
-def write_report(result: Posterior | Propagation, path: PathLike) -> None:
-    """Write the page that the `fit` and `propagate` commands do.
+def write_report(result: Any, path: PathLike) -> None:
+    """Write the page that the commands do.
 
     Args:
-        result: What `fit` or `propagate` returned.
+        result: What `fit`, `propagate`, `predict`, `profile`, `identifiability`, `design`, `choose`
+            or `compare` returned, or a fit's folder.
         path: The HTML file to write.
     """
-    write_page(result, path, main_pictures(result))
-
-
-def main_pictures(result: Posterior | Propagation) -> dict[str, bytes]:
-    """Return, by name, the PNG pictures that the commands also write as files."""
-    if isinstance(result, Propagation):
-        from bayesbundle.report.propagation_plots import plot_fan
-
-        return {"fan": png(plot_fan(result))}
-    pictures = {"corner": png(plot_corner(result))}
-    return pictures | ({"fit": png(plot_fit(result))} if result.model else {})
-
-
-def _diagnostics(posterior: Posterior) -> dict[str, bytes]:
-    result, plots = posterior_core(posterior), diagnostic_plots
-    wanted: dict[str, Callable[[Any], Any]]
-    wanted = {"traces": plots.plot_traces}
-    if result.run.get("uses_solver", True):
-        wanted["check"] = plots.plot_check
-    if result.dataset:
-        wanted |= {"residuals": plots.plot_residuals, "priors": plots.plot_priors}
-        spec = result.dataset.spec
-        if spec.log_scaled or len(spec.shared) > MOST_BY_DEFAULT:
-            wanted["determined"] = plot_determined
-        if spec.as_written.curves:
-            wanted["curves"] = lambda _: plot_curves(posterior)
-        # The population's plots compare each cell with a solution that is not random.
-        is_plain = not (
-            spec.system.noise or any(x.kind == "Hazard" for x in spec.observations.values())
-        )
-        if is_plain and spec.local and len(result.dataset.groups) >= population_plots.FEWEST_GROUPS:
-            wanted["vpc"] = lambda _: population_plots.plot_vpc(posterior)
-            wanted["predictions"] = population_plots.plot_predictions
-            if posterior.shrinkage:
-                wanted["effects"] = population_plots.plot_effects
-    pictures = {key: png(plot(result)) for key, plot in wanted.items()}
-    further = further_fits(result) if result.dataset else ()
-    return pictures | {f"fit {i + 2}": png(figure) for i, figure in enumerate(further)}
+    result = as_result(result)
+    write_page(result, path, {key: png(figure) for key, figure in all_figures(result)})
 
 
 def _table(frame: Any) -> dict[str, Any]:
-    flat = frame[:_MOST_ROWS].reset_index()
+    shown = flat(frame[:_MOST_ROWS])
     rows = [
-        [cell_text(key, cell) for key, cell in zip(flat.columns, row, strict=True)]
-        for row in flat.itertuples(index=False, name=None)
+        [cell_text(key, cell) for key, cell in zip(shown.columns, row, strict=True)]
+        for row in shown.itertuples(index=False, name=None)
     ]
-    return {"header": list(flat.columns), "rows": rows, "more": len(frame) - len(rows)}
+    return {"header": list(shown.columns), "rows": rows, "more": len(frame) - len(rows)}
 
 
 def _call(run: Mapping[str, Any]) -> str | None:
     """Return the Python call that repeats a fit of a Model, or None for any other result."""
-    if "asked" not in run or "data" not in run:
+    if "asked" not in run or "data" not in run or "update" in run:
         return None
     options = {
         "sampler": run["sampler"],
@@ -100,19 +85,51 @@ def _call(run: Mapping[str, Any]) -> str | None:
     return f"bayesbundle.fit({files}, {written})"
 
 
+def _of_answer(result: Answer | Prediction) -> dict[str, Any]:
+    run, tables = result.run, result._tables
+    heading, legend = _QUESTIONS[run["question"]]
+    summary = tables["summary"] if isinstance(result, Answer) else result.summary()
+    if isinstance(result, Prediction):
+        # The observed columns come first, since a long table is cut.
+        others = ~summary.index.isin(list(result._forecast.outcomes.columns), level="state")
+        summary = summary.iloc[np.argsort(others, kind="stable")]
+    return {
+        "heading": heading,
+        "title": f"{heading}: {run['model']}" if "model" in run else heading,
+        "legend": legend,
+        "table": _table(summary),
+        "tables": {
+            key: (text, _table(tables[key])) for key, text in _CAPTIONS.items() if key in tables
+        },
+    }
+
+
+def _parts(result: Result) -> tuple[str, ModelSpec | None, dict[str, Any]]:
+    """Return a result's template, its model as it was written, and what else that template
+    shows."""
+    if isinstance(result, Answer):
+        return "answer.html", result._spec, _of_answer(result)
+    if isinstance(result, Prediction):
+        return "answer.html", result._forecast.setting.fitted.spec.as_written, _of_answer(result)
+    summary = result.summary()
+    if not isinstance(result, Posterior):
+        return (
+            "propagation.html",
+            propagation_core(result).propagator.spec,
+            {"table": _table(summary)},
+        )
+    dataset, table = (
+        posterior_core(result).dataset,
+        _table(summary.iloc[shared_first(summary.index)]),
+    )
+    own = {"table": table, "advice": result.advice, "methods": result.methods}
+    return "fit.html", dataset.spec.as_written if dataset else None, own
+
+
 def write_page(
-    result: Posterior | Propagation,
-    path: PathLike,
-    pictures: Mapping[str, bytes],
-    command: str | None = None,
+    result: Result, path: PathLike, pictures: Mapping[str, bytes], command: str | None = None
 ) -> None:
-    spec: ModelSpec | None
-    if isinstance(result, Propagation):
-        template, spec, advice = "propagation.html", propagation_core(result).propagator.spec, []
-    else:
-        model, pictures = result.model, {**pictures, **_diagnostics(result)}
-        template, spec, advice = "fit.html", spec_of(model) if model else None, result.advice
-    summary, is_fit = result.summary(), isinstance(result, Posterior)
+    template, spec, own = _parts(result)
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -120,10 +137,9 @@ def write_page(
     )
     pages.filters["figure"] = lambda x, style=".2g": format(x, style) if np.isfinite(x) else "–"
     page = pages.get_template(template).render(
+        {"advice": []} | own,
         run=result.run,
         verdict=result.verdict,
-        advice=advice,
-        table=_table(summary.iloc[shared_first(summary.index)] if is_fit else summary),
         formulas=formulas(spec) if spec else {},
         model_file=tomli_w.dumps(spec.written) if spec else None,
         command=command or _call(result.run),

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from bayesbundle.analysis.prediction import Prediction
 from bayesbundle.propagation.accumulator import weighted_quantiles
 from bayesbundle.propagation.propagator import resampled
 from bayesbundle.propagation.result import Propagation, index_of, propagation_core
 from bayesbundle.report.fit_plot import around_breaks
-from bayesbundle.report.style import COLOURS, MOST_PANELS, label, legend_above, panels
+from bayesbundle.report.forecast_plot import plot_forecast
+from bayesbundle.report.style import COLOURS, MOST_PANELS, label, legend_above, panels, plain
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
@@ -38,6 +40,8 @@ def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) ->
     Returns:
         A matplotlib Figure.
     """
+    if isinstance(propagation, Prediction):
+        return plot_forecast(propagation, names=names)
     core = propagation_core(propagation)
     names = [names] if isinstance(names, str) else names or propagation.names[:MOST_PANELS]
     columns = [index_of(name, propagation.names) for name in names]
@@ -50,7 +54,12 @@ def plot_fan(propagation: Propagation, *, names: Sequence[str] | None = None) ->
         for edges, alpha, text in ((band[::4], 0.18, "90%"), (band[1::2], 0.4, "50%")):
             ax.fill_between(times, *edges, color=COLOURS[0], alpha=alpha, linewidth=0, label=text)
         ax.plot(times, band[2], color=COLOURS[0], linewidth=1.3, label="median")
-        ax.set(xlabel=label(core.propagator.spec.time_name), ylabel=label(name))
+        spec = core.propagator.spec
+        time = spec.axis_labels.of(spec.time_name) or spec.axis_labels.of(spec.time_columns[-1])
+        ax.set(
+            xlabel=plain(time) if time else label(spec.time_name),
+            ylabel=label(name, spec.axis_labels),
+        )
     legend_above(figure)
     return figure
 
@@ -78,10 +87,14 @@ def plot_density(
     for ax, time in zip(axes, times, strict=True):
         density, edges = propagation.histogram(x, y, time=time)
         ax.pcolormesh(*edges, density.T, cmap="magma", rasterized=True)
-        grid, paths, _ = _paths(propagation, 6, time + 0.08 * (time - start))
-        for path in paths[:, system.clock(grid - time + 0.08 * (time - start)) >= 0]:
-            ax.plot(*path[:, pair].T, color="white", linewidth=0.5, alpha=0.6)
-        ax.set(xlim=edges[0, [0, -1]], ylim=edges[1, [0, -1]], xlabel=label(x), ylabel=label(y))
+        # A forecast's observed columns have no trajectories.
+        if not isinstance(propagation, Prediction):
+            grid, paths, _ = _paths(propagation, 6, time + 0.08 * (time - start))
+            for path in paths[:, system.clock(grid - time + 0.08 * (time - start)) >= 0]:
+                ax.plot(*path[:, pair].T, color="white", linewidth=0.5, alpha=0.6)
+        labels = propagation_core(propagation).propagator.spec.axis_labels
+        ax.set(xlim=edges[0, [0, -1]], ylim=edges[1, [0, -1]])
+        ax.set(xlabel=label(x, labels), ylabel=label(y, labels))
         ax.set_title(f"time {time:g}", fontsize=10)
     return figure
 

@@ -7,11 +7,13 @@ import textwrap
 import warnings
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayesbundle.expressions.names import GREEK, split_name
+from bayesbundle.model.labels import AxisLabels
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -21,6 +23,11 @@ INK = "#222222"
 GREY = "#999999"
 # More panels in one figure would be too small to read.
 MOST_PANELS = 12
+# So many characters fit beside a small panel.
+_LINE = 28
+# In vector files, text stays text that can be edited, and nothing depends on the date or on chance.
+_VECTOR_STYLE = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "bayesbundle"}
+_UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 class Plot(Figure):
@@ -37,11 +44,19 @@ def plain(text: str) -> str:
 
 def wrapped(text: str) -> str:
     """Escape a user's text, and break it into lines that fit beside a small panel."""
-    return plain("\n".join(textwrap.fill(line, 28) for line in text.splitlines()))
+    return plain("\n".join(textwrap.fill(line, _LINE) for line in text.splitlines()))
 
 
-def label(name: str) -> str:
-    """Return a parameter's name with Greek letters and subscripts typeset."""
+def short_label(name: str, labels: AxisLabels, typeset: bool = False) -> str:
+    """Return a name's label, or else the name, in lines that fit beside a small panel."""
+    text = labels.of(name)
+    return label(name) if typeset and not text and len(name) <= _LINE else wrapped(text or name)
+
+
+def label(name: str, labels: AxisLabels | None = None) -> str:
+    """Return a name's label, or else the name with Greek letters and subscripts typeset."""
+    if text := labels and labels.of(name):
+        return wrapped(text)
     head, bracket, index = name.partition("[")
     base, subscript = split_name(head)
     if not re.fullmatch(r"[A-Za-z0-9_]+", head) or not base.isalpha():
@@ -88,11 +103,12 @@ def panels(
     return figure, axes
 
 
-def legend_above(figure: Any, title: str = "") -> None:
+def legend_above(figure: Any, title: str = "", most_columns: int = 12) -> None:
     entries = {}
     for ax in figure.axes:
         entries.update({text: handle for handle, text in zip(*ax.get_legend_handles_labels())})  # noqa: B905
     columns = 2 if figure.get_figwidth() < 7 and len(entries) > 3 else len(entries)
+    columns = min(columns, most_columns)
     where = "outside upper center" if figure.get_constrained_layout() else "upper center"
     figure.legend(entries.values(), entries, loc=where, ncols=columns, title=title, frameon=False)
 
@@ -102,4 +118,14 @@ def png(figure: Any) -> bytes:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def rendered(figure: Any, format: str) -> bytes:
+    """Return a figure as the content of a file."""
+    if format == "png":
+        return png(figure)
+    with warnings.catch_warnings(), rc_context(_VECTOR_STYLE):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer := io.BytesIO(), format=format, metadata=_UNDATED[format])
     return buffer.getvalue()

@@ -136,6 +136,14 @@ def write_rows(path: PathLike, header: Iterable[str], rows: Iterable[Iterable[An
         csv.writer(stream, lineterminator="\n").writerows(map(inert, line) for line in lines)
 
 
+def flat(frame: Any) -> Any:
+    """Return a DataFrame with its index as columns, if that has names, and with any dates as
+    text."""
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    dated = [key for key, kind in frame.dtypes.items() if kind.kind == "M"]
+    return frame.astype(dict.fromkeys(dated, str))
+
+
 def write_csv(path: PathLike, frame: Any) -> None:
     """Write a DataFrame's columns."""
     write_rows(path, frame.columns, frame.itertuples(index=False, name=None))

@@ -30,6 +30,18 @@ FILES = {
     "propagate": ("draws.npz", "sobol.csv", "fan.png", "density.png", "sobol.png", "report.html"),
     "calibrate": ("ranks.csv", "ranks.png"),
 }
+# The answers to questions after a fit have files that users might name their own, such as
+# profile.png. So each lists its files in its run.json, and only those go when it is replaced.
+ANSWERS = (
+    "identifiability",
+    "predict",
+    "choose",
+    "design",
+    "profile",
+    "compare",
+    "diagnose",
+    "report",
+)
 # These take long to make again, so no other kind replaces them.
 _EXPENSIVE = ("fit", "fit-many")
 # The hidden folder has this name while it is written,
@@ -115,6 +127,19 @@ def _earlier_run(folder: Path) -> dict[str, Any] | None:
     return {} if any((folder / FILES[kind][0]).is_file() for kind in _EXPENSIVE) else None
 
 
+def _listed(run: dict[str, Any]) -> list[str]:
+    files = run.get("files")
+    return [Path(str(name)).name for name in files] if isinstance(files, list) else []
+
+
+def _refuse_users_files(folder: Path, names: Iterable[str]) -> None:
+    for path in (folder / name for name in sorted(names) if (folder / name).exists()):
+        raise InputError(
+            f"{path}: this is no earlier result, and it would be overwritten. Move it, or choose "
+            "another folder."
+        )
+
+
 def _is_input(path: Path) -> bool:
     inputs = _held().get(path.parent.resolve(), ())
     return path.exists() and any(x.exists() and path.samefile(x) for x in inputs)
@@ -176,9 +201,10 @@ def new_run(
     caller's own."""
     by_command = Path(path).resolve() in _held()
     with holding(path) as folder:
-        refuse_overwriting(folder, kind, (RUN, "summary.csv", FILES[kind][0]))
+        refuse_overwriting(folder, kind, (RUN, "summary.csv", *FILES.get(kind, ())[:1]))
         every = [name for names in FILES.values() for name in names[: None if by_command else 1]]
-        outdated = [] if _earlier_run(folder) is None else [RUN, "summary.csv", *every]
+        earlier = _earlier_run(folder)
+        outdated = [] if earlier is None else [RUN, "summary.csv", *every, *_listed(earlier)]
         outdated = [x for x in outdated if (folder / x).is_file() and not _is_input(folder / x)]
         users = is_users_bundle(folder)
         kept = users or _is_input(folder / BUNDLE)
@@ -191,7 +217,11 @@ def new_run(
             if bundle and not kept:
                 (staging / BUNDLE).write_bytes(bundle)
             own_bundle = digest(there) if there and not users else None
-            write_json(staging / RUN, run | {"own_bundle": own_bundle})
+            record = run | {"own_bundle": own_bundle}
+            if kind in ANSWERS:
+                record["files"] = names = sorted(path.name for path in staging.iterdir())
+                _refuse_users_files(folder, set(names) - set(outdated))
+            write_json(staging / RUN, record)
 
 
 @contextlib.contextmanager

@@ -38,3 +38,7 @@ class Stage(str):
 
 def silent(stage: str, done: float) -> None:
     """The `Progress` that shows nothing."""
+
+
+# Figures can be written in these formats.
+FIGURE_FORMATS = ("png", "pdf", "svg")

@@ -9,7 +9,7 @@ from bayesbundle.verdict.findings import Finding, problem
 # The largest rms error on the spot check, as a share of each state's spread at each time.
 MOST_ERROR = 0.02
 # Draws without a solution are left out, so a larger share of them would bias the quantiles.
-_MOST_UNSOLVED = 0.01
+MOST_UNSOLVED = 0.01
 # Quantiles are unreliable on fewer effective points than this, which is what a fit must reach too.
 _LEAST_EFFECTIVE = 400
 # The largest rms error of a log density, in nats. The density is then right to about 5%.
@@ -40,7 +40,7 @@ def check_propagation(
             "points or narrower ranges, or fit first and pass the posterior.",
         )
     worst = max(unsolved, key=unsolved.__getitem__)
-    if unsolved[worst] > _MOST_UNSOLVED:
+    if unsolved[worst] > MOST_UNSOLVED:
         yield problem(
             "unsolved_draws",
             f"{worst} has no finite value for {unsolved[worst]:.1%} of the draws, which are left "

@@ -8,6 +8,11 @@ from bayesbundle.verdict.convergence import LEAST_MODE_SHARE
 from bayesbundle.verdict.findings import Finding, caveat, note, problem
 from bayesbundle.verdict.verification import MOST_PARETO_K
 
+# New rows can raise a region that the old draws never visited by about the exponential of their
+# *surprise*: how far they move the posterior, plus how badly they fit, in nats. Beyond this much, a
+# region with a ten-thousandth of the old mass could matter, so all rows are fitted anew.
+MOST_SURPRISE = 6.0
+
 
 def of_users_draws(moving_sites: Sequence[str], guide_failed: bool) -> Iterator[Finding]:
     """`moving_sites` are those whose support depends on another site, and was taken as fixed."""
@@ -44,7 +49,11 @@ def of_update(
             "Too few of the study's draws agree with these samples. Check the samples, or add them "
             "to the study's table and fit again.",
         )
-    yield from (caveat("source_caveat", text) for text in study.get("caveats", ()))
+    yield from inherited_caveats(study)
+
+
+def inherited_caveats(source: Mapping[str, Any]) -> list[Finding]:
+    return [caveat("source_caveat", text) for text in source.get("caveats", ())]
 
 
 def of_left_out_groups(column: str, pareto_ks: Mapping[str, float]) -> Iterator[Finding]:

@@ -1,6 +1,6 @@
 """For chains that have not converged: which parameters have mixed, and what holds the rest back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import compress
 
 import numpy as np
@@ -9,7 +9,7 @@ from bayesbundle.runtime.errors import listed
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.convergence import converged_ess
 from bayesbundle.verdict.facts import Facts
-from bayesbundle.verdict.findings import Finding, note
+from bayesbundle.verdict.findings import Finding, note, problem
 
 # A parameter has mixed, well enough for a first look, under this R-hat and with this ESS.
 _MIXED_R_HAT = 1.05
@@ -69,3 +69,11 @@ def check_slow_parameters(facts: Facts) -> Iterator[Finding]:
     if len(slow) == total:
         text = f"No parameter has mixed, and the slowest is {slow[0]}."
     yield note("slow_parameters", " ".join([text, *_remedies(facts, slow[:_SLOWEST])]))
+
+
+def on_ridge(undetermined: Sequence[str], combinations: Sequence[str]) -> Finding:
+    """Return the finding for chains that are slow along parameters that no such data determine."""
+    only = f", only {listed(combinations)}" if combinations else ""
+    remedy = "Fix one of them, or make those combinations the parameters." if only else "Fix them."
+    text = f"These measurements cannot determine {listed(undetermined)}{only}."
+    return problem("ridge", f"{text} Sampling is slow along the ridge that this leaves. {remedy}")

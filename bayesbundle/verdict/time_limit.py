@@ -53,3 +53,9 @@ def out_of_time(
     if can_resume:
         more += " Resume the run to go on from here."
     return problem("out_of_time", f"The run stopped because {reason}. {more}")
+
+
+def stuck(reason: str) -> Finding:
+    """Return the finding for a run that more time would hardly help, for a cause given beside
+    it."""
+    return problem("out_of_time", f"The run stopped because {reason}, before the chains had mixed.")

@@ -62,6 +62,11 @@ def _grounds(run: Mapping[str, Any]) -> str:
     if not run.get("uses_solver", True):
         return "The chains converged. The program's own arithmetic was taken as exact."
     error = f"{verification['log_likelihood_error_sd']:.2g} nats"
+    if run["sampler"] == "importance":
+        return (
+            "Enough draws remain after reweighting, and the solver confirms their log likelihood "
+            f"to {error}."
+        )
     if verification["outcome"] == "corrected":
         return (
             "The chains converged, and the draws were reweighted to match the solver, from which "

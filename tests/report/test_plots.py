@@ -6,13 +6,13 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayesbundle as bb
+from bayesbundle.analysis.populations.vpc import automatic_bins
 from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.prediction import solve_groups
 from bayesbundle.model.model import spec_of
 from bayesbundle.report import fit_plot
 from bayesbundle.report.corner_plot import _draw, _scale
 from bayesbundle.report.determined_plot import kind_of, places_in_priors
-from bayesbundle.report.population_plots import _bins
 from bayesbundle.report.style import label, png
 from tests.problems import decay_data, decay_model
 
@@ -133,12 +133,12 @@ def test_what_the_data_determine_and_a_panel_for_each_gel(tmp_path, monkeypatch)
 def test_a_predictive_check_has_a_bin_for_each_visit(subjects, jitter):
     due = np.tile([0.5, 1.5, 4, 11.5, 37.5, 42, 48, 60], subjects)
     times = due * (1 + jitter * np.random.default_rng(0).standard_normal(len(due)))
-    np.testing.assert_array_equal(_bins(times), np.tile(np.arange(8), subjects))
+    np.testing.assert_array_equal(automatic_bins(times), np.tile(np.arange(8), subjects))
 
 
 @pytest.mark.parametrize("times", [np.arange(200.0), np.geomspace(1, 1e3, 200)])
 def test_its_bins_share_out_scattered_times(times):
-    counts = np.bincount(_bins(times))
+    counts = np.bincount(automatic_bins(times))
     assert len(counts) == 10 and counts.min() >= 10 and counts.max() <= 40
 
 

@@ -1,14 +1,12 @@
-"""`update` and `leave_one_out`: a posterior with a group more, or with one fewer."""
+"""A posterior with a group more, or with one fewer."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.inference.attempt import ModelAttempt, Setup
 from bayesbundle.inference.draw.interface import Chains
@@ -18,14 +16,13 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import log_densities, outputs
 from bayesbundle.likelihood.target_kernel import COST, LOG_DENSITY
-from bayesbundle.model.model import spec_of
 from bayesbundle.ode.solver import WORKING
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, with_warning
 from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.threads import one_blas_thread
-from bayesbundle.runtime.types import Arrays
+from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.importance import resample, smooth
 from bayesbundle.verdict.reweighting import of_left_out_groups, of_update
 from bayesbundle.verdict.verdict import verdict_of
@@ -49,7 +46,7 @@ def _grouped(posterior: Posterior) -> tuple[PosteriorCore, Dataset]:
     result = posterior_core(posterior)
     if not (result.dataset and result.dataset.spec.group_column and result.dataset.spec.shared):
         raise InputError("this needs a fit of a Model with [groups] and shared parameters.")
-    result.dataset.spec.refuse_noise("new or left-out groups")
+    result.dataset.spec.refuse_noise("left-out groups")
     return result, result.dataset
 
 
@@ -73,74 +70,78 @@ def _searched(alone: Dataset, shared: Arrays, rng: np.random.Generator) -> tuple
     return proposal, 0.0
 
 
-def _joined(
-    dataset: Dataset, proposals: Sequence[Proposal], shared: Arrays, rng: np.random.Generator
-) -> tuple[Arrays, float, float]:
-    """Return draws with the new groups' own parameters, their weights' Pareto k, and their ESS."""
-    count, each = len(next(iter(shared.values()))), _UPDATE_GROUP_DRAWS if dataset.spec.local else 1
-    log_marginals, own = np.zeros(count), []
-    for group, proposal in zip(dataset.groups, proposals, strict=True):
-        values, weights = proposal.draw(shared, each, rng)
-        log_marginals += special.logsumexp(weights, 1)
-        if not np.isfinite(log_marginals).any():
-            raise InputError(
-                f"{dataset.source}: no draw of the posterior can explain the samples of "
-                f"{dataset.spec.group_column} {group.label}. Check their times, doses and units."
-            )
-        picks = np.arange(count) * each + (weights + rng.gumbel(size=weights.shape)).argmax(1)
-        own.append({key: values[key][picks] for key in dataset.spec.local})
-    weights, k = smooth(log_marginals)
-    values = shared | {key: np.hstack([x[key] for x in own]) for key in own[0]}
-    rows = resample(weights, rng)
-    return {key: x[rows] for key, x in values.items()}, k, float(1 / (weights @ weights))
+def _log_marginals(
+    alone: Dataset, shared: Arrays, rng: np.random.Generator
+) -> tuple[Array, Arrays, float]:
+    """Return a group's log marginal likelihood for each draw of the shared parameters, up to a
+    constant, a draw of its own parameters for each, and the share of its mass that is left out."""
+    count, each = len(next(iter(shared.values()))), _UPDATE_GROUP_DRAWS if alone.spec.local else 1
+    proposal, left_out = _searched(alone, shared, rng)
+    values, weights = proposal.draw(shared, each, rng)
+    log_marginals = special.logsumexp(weights, 1)
+    if not np.isfinite(log_marginals).any():
+        raise InputError(
+            f"{alone.source}: no draw of the posterior can explain the samples of "
+            f"{alone.spec.group_column} {alone.labels[0]}. Check their times, doses and units."
+        )
+    picks = np.arange(count) * each + (weights + rng.gumbel(size=weights.shape)).argmax(1)
+    return log_marginals, {key: values[key][picks] for key in alone.spec.local}, left_out
 
 
-def update(posterior: Posterior, data: Any, *, seed: int = 0) -> Posterior:
-    """Return the posterior of a new subject, or a few, from their samples and the study's
-    posterior.
-
-    Args:
-        posterior: The study's. It is not fitted again: its draws are reweighted.
-        data: A table like the study's.
-        seed: Seeds the importance sampling.
-
-    Returns:
-        The shared parameters, given both, and the new subjects' own.
-    """
-    check_count("seed", seed, 0)
-    result, study = _grouped(posterior)
-    assert posterior.model is not None
-    dataset, rng = bind(spec_of(posterior.model), data), np.random.default_rng(seed)
-    chains, draws = result.shape
-    draws = min(draws, max(_UPDATE_DRAWS // chains, 1))
-    shared = {k: x for k, x in result.values(chains * draws).items() if k in study.spec.shared}
-    with one_blas_thread():
-        parts = map(dataset.of_group, range(len(dataset.groups)))
-        proposals, left_out = zip(*(_searched(alone, shared, rng) for alone in parts), strict=True)
-        values, k, ess = _joined(dataset, proposals, shared, rng)
-    density = Density(Coordinates.of(dataset, 1.0))
-    points, reference = density.coordinates.points(values), replace(density, rtol=WORKING / TIGHTER)
-    lp = log_densities(density, points)
+def reweighted_attempt(
+    density: Density, points: Array, chains: int, ess: float, rng: np.random.Generator
+) -> ModelAttempt:
+    """Return resampled points, which are worth at most `ess` draws, as chains with their
+    verification."""
+    lp, reference = log_densities(density, points), replace(density, rtol=WORKING / TIGHTER)
     verification = verify(
         points, lp, lambda rows: log_densities(reference, points[rows]), np.zeros(0), rng
     )
-    stats = {"lp": lp.reshape(chains, draws)}
-    reweighted = Chains(points.reshape(chains, draws, -1), stats, most_ess=ess)
-    attempt = ModelAttempt(Setup(density), reweighted, verification)
-    more = of_update(result.run, k, max(left_out), verdict_of(attempt.facts).converged)
-    known = {group.label for group in study.groups}
-    notes = [
-        f"The study has a {study.spec.group_column} {group.label} too. This one counts as another."
-        for group in dataset.groups
-        if group.label in known
-    ]
-    notes.append(
-        f"The shared parameters rest on the study's {len(study.groups):,} groups too, whose "
-        "posterior was reweighted."
+    shaped = points.reshape(chains, -1, density.dimension)
+    resampled = Chains(shaped, {"lp": lp.reshape(chains, -1)}, most_ess=ess)
+    return ModelAttempt(Setup(density), resampled, verification)
+
+
+def with_groups(
+    result: PosteriorCore, dataset: Dataset, seed: int, counted: Dataset | None = None
+) -> PosteriorCore:
+    """Return the posterior of a data set's groups, and of the shared parameters given those too.
+    The `result` is reweighted. If it has `counted` some of their rows already, those are divided
+    out."""
+    assert result.dataset is not None
+    study, rng, (chains, draws) = result.dataset, np.random.default_rng(seed), result.shape
+    draws = min(draws, max(_UPDATE_DRAWS // chains, 1))
+    shared = {k: x for k, x in result.values(chains * draws).items() if k in study.spec.shared}
+    log_weights, own, left_out = np.zeros(chains * draws), [], 0.0
+    with one_blas_thread():
+        for g, label in enumerate(dataset.labels):
+            log_marginals, values, lost = _log_marginals(dataset.of_group(g), shared, rng)
+            if counted and label in counted.labels:
+                before = _log_marginals(counted.of_group(counted.labels.index(label)), shared, rng)[
+                    0
+                ]
+                log_marginals = np.where(np.isfinite(before), log_marginals - before, -np.inf)
+            log_weights, left_out = log_weights + log_marginals, max(left_out, lost)
+            own.append(values)
+    if not np.isfinite(log_weights).any():
+        raise InputError(
+            f"{dataset.source}: no one draw can explain all these groups. Check their rows."
+        )
+    weights, k = smooth(log_weights)
+    values, rows = (
+        shared | {key: np.hstack([x[key] for x in own]) for key in own[0]},
+        resample(weights, rng),
     )
+    density = Density(Coordinates.of(dataset, 1.0))
+    points = density.coordinates.points({key: x[rows] for key, x in values.items()})
+    attempt = reweighted_attempt(density, points, chains, float(1 / (weights @ weights)), rng)
+    more = of_update(result.run, k, left_out, verdict_of(attempt.facts).converged)
+    notes = [
+        "The shared parameters rest on the study's groups too, whose posterior was reweighted."
+    ]
     run = verdict_of(attempt.facts, more).record(notes)
     run |= {"finished": True, "sampler": "importance", "seed": int(seed), "seconds": {}}
-    return with_warning(Posterior(attempt.posterior(attempt.facts, run)))
+    return attempt.posterior(attempt.facts, run)
 
 
 def _left_out(alone: Dataset, values: Arrays, rng: np.random.Generator) -> tuple[float, float]:

@@ -123,6 +123,24 @@ class _LegRunner:
         return self._outer.cost
 
 
+class LocalOptimiser:
+    """Takes one start at a time through a leg of Gauss-Newton steps, in the thread that made it.
+    `cost` adds up all its runs."""
+
+    def __init__(self, leg: Leg) -> None:
+        self._runner, self._leg, self.cost = _LegRunner(leg), leg, 0.0
+
+    def run(self, start: Array, scale: Array, damping: float) -> tuple[Array, float]:
+        """Return the end point and its log density. A start near its optimum needs little
+        `damping`, and any other about one."""
+        state = np.append(np.zeros(HEAD), start)
+        _begin(state, (self._leg,), 0)
+        state[DAMPING] = damping
+        self.cost += self._runner.advance(state, np.ascontiguousarray(scale), self._leg.most_cost)
+        check_stop()
+        return state[HEAD:], float(state[LP])
+
+
 def _begin(state: Array, route: Route, number: int) -> None:
     """Set a run's state for the start of a leg, at the point that it has reached."""
     state[:HEAD] = 0

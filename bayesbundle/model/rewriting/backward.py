@@ -15,6 +15,8 @@ _FORWARD_ONLY = {
     "noise": "[noise]",
     "steady_start": "[steady_start]",
 }
+# The solver's clock has the user's name for the time, with this mark.
+_REVERSED = "reversed"
 
 
 def _is_number(value: Any) -> bool:
@@ -32,6 +34,9 @@ def reverse_time(draft: Draft) -> bool:
     """Rewrite a model whose time runs backward, and return whether it does."""
     time = draft.read("time")
     start, end = time.get("start", 0), time.get("end")
+    if str(time.get("name")).endswith(hidden_name("", _REVERSED)):
+        # These tables come from an earlier rewriting.
+        return True
     with draft.at("[time]"):
         ends_first = _is_number(start) and _is_number(end) and end < start
         direction = time.pop("direction", "backward" if ends_first else "forward")
@@ -49,7 +54,7 @@ def reverse_time(draft: Draft) -> bool:
         for word in used:
             raise InputError(f"{word} is not supported where the time runs backward. Remove it.")
         own = str(time.get("name", "t"))
-        time |= {"name": hidden_name(own, "reversed"), "start": 0 - start}
+        time |= {"name": hidden_name(own, _REVERSED), "start": 0 - start}
         time |= {"end": -time["end"]} if _is_number(end) else {}
         draft.add("definitions", own, f"-{time['name']}")
     for key, text in draft.read("equations").items():

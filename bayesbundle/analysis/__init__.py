@@ -1,0 +1,1 @@
+"""The questions after a fit: forecasts, what the data determine, and what to do next."""

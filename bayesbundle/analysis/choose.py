@@ -1,0 +1,220 @@
+"""`choose`: the dose, or other input, that is likeliest to meet a target."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesbundle.analysis.answer import Answer, fitted_model, run_record
+from bayesbundle.analysis.forecast.cells import cells_at
+from bayesbundle.analysis.forecast.outcomes import solver_error
+from bayesbundle.analysis.forecast.setting import Forecaster, Setting
+from bayesbundle.analysis.forecast.simulation import Simulation
+from bayesbundle.analysis.forecast.times import asked_times
+from bayesbundle.analysis.options import options_of
+from bayesbundle.analysis.quantity import names_written_in, quantities_with
+from bayesbundle.dataset.derived import derived_values
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import Expr
+from bayesbundle.expressions.names import hidden_name, visible
+from bayesbundle.expressions.parse import parse_condition, resolve
+from bayesbundle.expressions.templates import Bracket, Pieces, joined, split
+from bayesbundle.model.quantities import FUNCTIONS
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.posterior.posterior import Posterior
+from bayesbundle.runtime.errors import InputError, check_count, check_known, place, with_warning
+from bayesbundle.runtime.threads import one_blas_thread
+from bayesbundle.runtime.types import Array, PathLike, Progress, silent
+from bayesbundle.verdict.analysis import check_choice_made, check_forecast
+
+# So many draws give a chance to about a hundredth,
+_DRAWS = 4000
+# and with many groups there are fewer of each, down to this.
+_FEWEST_DRAWS = 400
+# An option is as good as the best if it falls short by fewer standard errors than this.
+_AS_GOOD = 2.0
+
+
+class Choice(Answer):
+    """The options, each with its chance of meeting a target."""
+
+    @property
+    def best(self) -> dict[str, Any]:
+        """The option with the highest chance, which `predict` takes as its `values`."""
+        return dict(self._run["best"])
+
+    @property
+    def chance(self) -> float:
+        """The best option's chance of meeting the target."""
+        return float(self._run["chance"])
+
+    def summary(self) -> Any:
+        """Return a DataFrame with a row for each option, the best first: its values, its `chance`,
+        and the `standard_error` that the number of draws leaves in that."""
+        return self._tables["summary"].copy()
+
+
+def _with_calls_named(pieces: Pieces, lines: dict[str, str]) -> str:
+    """Return a text with each outermost function of a trajectory moved to a line of [derived]."""
+    parts = []
+    for piece in pieces:
+        if isinstance(piece, Bracket) and piece.is_call and piece.word in FUNCTIONS:
+            lines[key := hidden_name("asked", len(lines) + 1)] = joined([piece])
+            parts.append(key)
+        elif isinstance(piece, Bracket):
+            parts.append(piece.around([_with_calls_named(arg, lines) for arg in piece.args]))
+        else:
+            parts.append(joined([piece]))
+    return "".join(parts)
+
+
+class _Condition:
+    """A target, read for one model."""
+
+    def __init__(self, text: Any, spec: ModelSpec, known: list[str]) -> None:
+        lines: dict[str, str] = {}
+        with place("target"):
+            bare = _with_calls_named(split(text), lines) if isinstance(text, str) else text
+            own = sorted(names_written_in(bare).intersection(spec.quantities.keys))
+            self.quantities = quantities_with(
+                spec, lines | {x: spec.table("derived")[x] for x in own}
+            )
+            self.test: Expr = resolve(parse_condition(bare), spec.system.known)
+            names = [*known, *spec.moving, *spec.observations, *self.quantities.keys]
+            for key in sorted((self.test.names | self.quantities.names) - set(names)):
+                check_known(key, visible([*names, *spec.definitions]), f"the model has no {key!r}.")
+        # A name of the model's own comes before a column's.
+        self.columns = (self.test.names & spec.observations.keys()) - {*spec.moving, *known}
+        self.needs_times = bool(self.columns or self.test.names.intersection(spec.moving))
+
+
+def _outcomes(setting: Setting, target: str, times: Array | None) -> tuple[Array, float, float]:
+    """Return for each draw the share of the groups that meet the target, the share of cases that
+    have no solution, and that whose process noise could not be followed."""
+    condition = _Condition(target, setting.spec, list(setting.values))
+    if condition.needs_times and times is None:
+        raise InputError("target: this changes with time. Say at which times it must hold.")
+    shape = (setting.count, len(setting.chosen))
+    values = {key: np.broadcast_to(x, (shape[0], x.shape[1])) for key, x in setting.values.items()}
+    last = max(setting.dataset.end, -np.inf if times is None else times[-1])
+    derived = derived_values(setting.spec, setting.groups, values, last, condition.quantities)
+    met, lost, unresolved = np.zeros(shape, bool), np.zeros(shape, bool), 0.0
+    for i, g in enumerate(setting.chosen):
+        known = {key: x[:, [i % x.shape[1]]] for key, x in (values | derived).items()}
+        if times is not None:
+            cells = [x for x in cells_at(setting, g, times) if x.column in condition.columns]
+            for column in sorted(condition.columns - {x.column for x in cells}):
+                raise InputError(
+                    f"target: {column} reads a column that has no value. Pass it in data."
+                )
+            simulation = Simulation(setting, i, times, cells)
+            known |= simulation.known_at(times) | {
+                x.column: simulation.observed(x).draws for x in cells
+            }
+            unresolved = max(unresolved, simulation.unresolved)
+        for key in condition.test.names:
+            lost[:, i] |= np.isnan(np.atleast_2d(known[key])).any(1)
+        met[:, i] = np.atleast_2d(evaluate([condition.test], known)[0] == 1).all(1)
+    return (met & ~lost).mean(1), float(lost.mean()), unresolved
+
+
+def _on_edge(options: list[dict[str, Any]], best: dict[str, Any]) -> list[str]:
+    """Return the names whose best value is the least or the greatest of several numbers."""
+    tried = {key: {x[key] for x in options} for key in best}
+    numeric = {
+        k: x for k, x in tried.items() if len(x) > 2 and not any(isinstance(v, str) for v in x)
+    }
+    return [key for key, own in numeric.items() if best[key] in (min(own), max(own))]
+
+
+def choose(
+    posterior: Posterior | PathLike,
+    target: str,
+    vary: Any,
+    times: Any = None,
+    *,
+    data: Any = None,
+    values: Any = None,
+    since: Any = None,
+    draws: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Choice:
+    """Find which of some doses, or other inputs, is likeliest to meet a target under the posterior.
+
+    Args:
+        posterior: A fit, or its folder.
+        target: A condition such as `"2 < C < 5"`. It may read the model's names, its observed
+            columns, and functions of a trajectory such as `maximum(C, 0, 24)`.
+        vary: The values to try, as in `{"dose": [100, 200, 400]}`. Its names are as in `values`.
+            Every combination is tried.
+        times: The target must hold at all of these. One that does not change with time needs none.
+        data: As for `predict`. With several groups, the chance is the mean of theirs.
+        values: As for `predict`: what is changed in every option.
+        since: The time or date from which `vary` and `values` hold.
+        draws: How many to use for each option. The default is 4,000.
+        seed: As for `predict`.
+        progress: Called as `progress(stage, share done)`.
+
+    Returns:
+        The best option, and every option's chance.
+    """
+    import pandas as pd
+
+    check_count("seed", seed, 0)
+    (result, fitted), options = fitted_model(posterior, "choose"), options_of(vary, values)
+    if not options[0]:
+        raise InputError("vary is empty. Name something to choose, with the values to try.")
+    forecaster = Forecaster(result, data, seed)
+    at = None if times is None else asked_times(times, forecaster.dataset)
+    count = draws if draws is not None else max(_DRAWS // len(forecaster.chosen), _FEWEST_DRAWS)
+    check_count("draws", count, 2, 1_000_000)
+    until = max(
+        forecaster.dataset.end, fitted.spec.end or -np.inf, -np.inf if at is None else at[-1]
+    )
+
+    def setting_for(option: dict[str, Any]) -> Setting:
+        return forecaster.setting(
+            forecaster.scenario({**(values or {}), **option}, since), until, count
+        )
+
+    found = []
+    with one_blas_thread():
+        for i, option in enumerate(options):
+            (progress or silent)("choose", i / len(options))
+            found.append(_outcomes(setting_for(option), target, at))
+        met, lost, unresolved = map(np.array, zip(*found, strict=True))
+        chances = met.mean(1)
+        # Of several that always meet the target, the middle one has most room to spare.
+        tied = np.flatnonzero(chances == chances.max())
+        best = int(tied[(len(tied) - 1) // 2])
+        setting = setting_for(options[best])
+        error = solver_error(setting, np.array([until]) if at is None else at)
+    (progress or silent)("choose", 1.0)
+    effective = min(count, result.least_ess)
+    errors = np.sqrt((met.var(1) + 1 / effective) / effective)
+    margins = _AS_GOOD * (met - met[best]).std(1) / np.sqrt(effective)
+    as_good = int(np.sum(chances >= chances[best] - margins)) - 1
+    table = pd.DataFrame(options).assign(chance=chances, standard_error=errors)
+    order = np.lexsort((np.arange(len(options)) != best, -chances))
+    on_edge = _on_edge(options, options[best]) if len(tied) == 1 else []
+    findings = [
+        *check_forecast(result.run, error, {"The target": lost.max()}, {}, unresolved.max()),
+        *check_choice_made(chances[best], on_edge, as_good, len(options)),
+    ]
+    run = run_record(
+        "choose",
+        findings,
+        setting.notes,
+        model=fitted.spec.source,
+        target=target,
+        times=None if at is None else fitted.spec.system.clock(at).tolist(),
+        best=options[best],
+        chance=float(chances[best]),
+        standard_error=float(errors[best]),
+        groups=len(setting.chosen),
+        draws=count,
+        error=error,
+        seed=int(seed),
+    )
+    tables = {"summary": table.iloc[order].reset_index(drop=True)}
+    return with_warning(Choice(run, tables, fitted.spec.as_written))

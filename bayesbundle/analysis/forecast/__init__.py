@@ -1,0 +1,1 @@
+"""Simulating a fitted model at other times, for other groups, or under a scenario."""

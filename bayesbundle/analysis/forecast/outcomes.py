@@ -1,0 +1,144 @@
+"""Everything that a setting gives at some times: states, definitions, derived quantities and
+observed columns, group by group."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
+from bayesbundle.analysis.forecast.setting import Setting
+from bayesbundle.analysis.forecast.simulation import TOLERANCE, Simulation
+from bayesbundle.dataset.derived import derived_values
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.runtime.errors import listed
+from bayesbundle.runtime.types import Array, Arrays
+
+# So many draws, over all groups, are solved again at a tighter tolerance,
+_SPOT_CHECKED = 300
+# but at least so many of each group.
+_FEWEST_CHECKED = 20
+_TIGHTER = 100
+# Where something hardly varies, this share of its size stands in for its spread,
+_OF_SIZE = 1e-3
+# and where it is all but zero, this share of its largest size.
+_OF_LARGEST = 1e-6
+
+
+def in_group(key: str, label: str) -> str:
+    return f"{key}[{label}]" if label else key
+
+
+@dataclass(eq=False)
+class Outcomes:
+    """Arrays (draws, times) by name.
+
+    Attributes:
+        draws: The observed columns with their noise, and then everything else.
+        centres: The observed columns without their noise.
+        columns: For each of those names, its column and its group's place in the setting.
+        derived: The names of derived quantities, which are the same at all times.
+    """
+
+    draws: Arrays = field(default_factory=dict)
+    centres: Arrays = field(default_factory=dict)
+    columns: dict[str, tuple[str, int]] = field(default_factory=dict)
+    derived: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    unresolved: float = 0.0
+
+    @property
+    def noiseless(self) -> Arrays:
+        return self.draws | self.centres
+
+
+def shown_definitions(setting: Setting) -> list[str]:
+    """Return the definitions that change with time and need no column of the table."""
+    lacking = setting.spec.moving_definitions(setting.values)
+    return [key for key in lacking if not lacking[key]]
+
+
+def size_of(setting: Setting) -> int:
+    """Return about how many numbers the outcomes of one draw hold at each time."""
+    spec = setting.spec
+    each = len(spec.system.visible_states) + len(shown_definitions(setting))
+    return (each + 2 * len(spec.observations) + len(spec.quantities.keys)) * len(setting.chosen)
+
+
+def outcomes_of(setting: Setting, times: Array, rtol: float = TOLERANCE) -> Outcomes:
+    """Simulate a setting at distinct, ascending times."""
+    spec, found, shape = setting.spec, Outcomes(), (setting.count, len(times))
+    definitions = shown_definitions(setting)
+    values = {
+        key: np.broadcast_to(x, (setting.count, x.shape[1])) for key, x in setting.values.items()
+    }
+    derived = derived_values(spec, setting.groups, values, max(times[-1], setting.fitted.end))
+    held, afresh, counted = set[str](), False, set[str]()
+    for i, (g, group) in enumerate(zip(setting.chosen, setting.groups, strict=True)):
+        cells = list(cells_at(setting, g, times))
+        simulation = Simulation(setting, i, times, cells, rtol)
+        for own in cells:
+            name = in_group(own.column, group.label)
+            found.draws[name], found.centres[name] = simulation.observed(own)
+            found.columns[name] = own.column, i
+            held.update(key for key in own.held if key not in setting.model.befores)
+            counted.add(own.column)
+        known = simulation.known_at(times)
+        others = {key: known[key] for key in spec.system.visible_states}
+        formulas = [spec.definitions[key] for key in definitions]
+        others |= dict(zip(definitions, evaluate(formulas, known), strict=True))
+        others |= {key: x[:, [i % x.shape[1]]] for key, x in derived.items()}
+        for key, array in others.items():
+            name = in_group(f"{key} (model)" if key in spec.observations else key, group.label)
+            found.draws[name] = np.broadcast_to(array, shape)
+            found.derived += [name] * (key in derived)
+        found.unresolved = max(found.unresolved, simulation.unresolved)
+        afresh |= simulation.is_afresh
+    found.notes = [*setting.notes, *_notes(setting, sorted(held), afresh, counted)]
+    return found
+
+
+def _notes(setting: Setting, held: list[str], afresh: bool, counted: set[str]) -> list[str]:
+    spec, notes = setting.spec, []
+    if held:
+        notes.append(
+            f"Where the table has no {listed(held)}, the last value before then stands in."
+        )
+    if afresh:
+        notes.append(
+            "The past is not what was fitted, so the random paths start afresh and heed no data."
+        )
+    if missing := [key for key in spec.observations if key not in counted]:
+        notes.append(f"{listed(missing)}: left out, for lack of another column that it reads.")
+    if hazards := [key for key in counted if spec.observations[key].kind == "Hazard"]:
+        notes.append(
+            f"{listed(sorted(hazards))} is 1 once the event has happened, so its mean is the "
+            "chance of that, for one who was at risk at the last row before the first time."
+        )
+    elif any(is_over_interval(spec, key) for key in counted):
+        notes.append(
+            "Each count is since the time before it, and the first since the last observation."
+        )
+    if shared := [x for x in spec.observations if x in spec.system.places or x in spec.definitions]:
+        notes.append(
+            f'{shared[0]} is the observed column, and "{shared[0]} (model)" is the model\'s own.'
+        )
+    return notes
+
+
+def solver_error(setting: Setting, times: Array) -> float:
+    """Return the largest rms change, as a share of its spread, that a far tighter tolerance makes
+    to anything that is reported."""
+    if setting.spec.system.noise:
+        return 0.0
+    some = setting.thinned(max(_SPOT_CHECKED // len(setting.chosen), _FEWEST_CHECKED))
+    usual, tight = (outcomes_of(some, times, rtol) for rtol in (TOLERANCE, TOLERANCE / _TIGHTER))
+    worst = 0.0
+    for key, truth in tight.noiseless.items():
+        found = usual.noiseless[key]
+        solved = np.isfinite(truth + found).all(1)
+        if solved.sum() > 1:
+            size = np.abs(truth[solved].mean(0))
+            spread = np.nan_to_num(tight.draws[key][solved].std(0)) + _OF_SIZE * size
+            misses = np.sqrt(np.mean((found - truth)[solved] ** 2, 0))
+            worst = max(worst, np.max(misses / (spread + _OF_LARGEST * size.max() + 1e-100)))
+    return float(worst)

@@ -1,0 +1,1 @@
+"""The tables and checks that pharmacologists expect of a population's fit."""

@@ -1,0 +1,382 @@
+"""A fitted table together with further rows: later measurements, another regimen, or new groups."""
+
+import collections
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesbundle.data import events
+from bayesbundle.data.event_times import clock_times
+from bayesbundle.data.layouts import time_column
+from bayesbundle.data.table import Options, Table, read_table
+from bayesbundle.data.text_columns import label_texts, number_texts, table_of_texts
+from bayesbundle.data.times import MISSING_TIME, read_times
+from bayesbundle.dataset.binding import bound, column_numbers
+from bayesbundle.dataset.dataset import Dataset, Series, lower_limit
+from bayesbundle.dataset.event_table import as_plain, event_columns
+from bayesbundle.dataset.opening import check_model, open_part, options_of, wanted_columns
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.types import Array
+
+# In a joined table, a row of the fitted one has this in place of its line's number.
+FITTED = "of the fit"
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Columns of text by header. They are an event table's own, or else a plain table's as it was
+    understood. `lines` says where each row is in the `source`, in that source's `unit`."""
+
+    columns: dict[str, Array]
+    lines: Array
+    source: str
+    unit: str = "row"
+    # These say how the rows were read or joined, where the user may have meant otherwise.
+    notes: tuple[str, ...] = ()
+    # So many new entries were dropped, since they repeat fitted ones.
+    repeated: int = 0
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def is_new(self) -> Array:
+        return self.lines != FITTED
+
+    def column(self, header: str | None) -> Array:
+        """Return a column, which is empty if there is none of this header."""
+        return self.columns.get(header or "", np.full(len(self), ""))
+
+    def take(self, rows: Array) -> "Rows":
+        columns = {key: x[rows] for key, x in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[rows])
+
+    def with_cells(self, header: str, rows: Array, texts: Any) -> "Rows":
+        column = np.where(rows, texts, self.column(header))
+        return replace(self, columns=self.columns | {header: column})
+
+    def noting(self, text: str) -> "Rows":
+        return replace(self, notes=(*self.notes, text))
+
+    def followed_by(self, other: "Rows") -> "Rows":
+        headers = dict.fromkeys([*self.columns, *other.columns])
+        columns = {key: np.append(self.column(key), other.column(key)) for key in headers}
+        return replace(other, columns=columns, lines=np.append(self.lines, other.lines))
+
+
+def _lines(lines: Iterable[Any]) -> Array:
+    return np.fromiter(lines, object)
+
+
+def _plain_columns(spec: ModelSpec, table: Table, times: Array) -> dict[str, Array]:
+    """Return those of the model's columns that a plain table has."""
+    columns, marked = {}, events.unobserved(table, spec.observations)
+    columns[spec.time_columns[0]] = number_texts(times)
+    if spec.group_column:
+        columns[spec.group_column] = label_texts(table, spec.group_column)
+    for key in (*spec.foreign, *spec.regimen.columns, *map(lower_limit, spec.observations)):
+        formula = spec.regimen.formulas.get(key)
+        if table.has(key) or (formula and all(map(table.has, formula.names))):
+            columns[key] = number_texts(column_numbers(spec, table, key))
+    for key in filter(table.has, spec.observations):
+        columns[key] = np.where(marked, "", number_texts(*table.censored(key)))
+    return columns
+
+
+class Joiner:
+    """Joins rows to those of a fitted data set. `spec` is its model as it was written."""
+
+    def __init__(self, fitted: Dataset) -> None:
+        self.fitted, self.spec = fitted, fitted.spec.as_written
+        self._options = options_of(self.spec) if self.spec.reads_events else Options()
+        # A fit from before event tables were stored has only their rewritten form.
+        self.has_rows = not self.spec.reads_events or fitted.event_table is not None
+
+    def fitted_rows(self) -> Rows:
+        fitted, columns = self.fitted, self.fitted.event_table or {}
+        if not self.spec.reads_events:
+            table = read_table(fitted.columns, list(fitted.columns), Options(decimal="."))
+            columns = _plain_columns(self.spec, table, table.numbers(self.spec.time_columns[0]))
+        count = len(next(iter(columns.values()), ()))
+        return Rows(columns, _lines([FITTED] * count), fitted.source)
+
+    def read(self, data: Any) -> Rows:
+        """Read further rows. Their dates count from the same day as the fit's."""
+        spec, table = self.spec, open_part(self.spec, data)
+        if spec.reads_events:
+            columns = self._with_fitted_headers(event_columns(spec, table))
+        else:
+            header, origin = (
+                time_column(table, spec.time_columns),
+                self.fitted.origin or spec.origin,
+            )
+            has_unit = "unit" in spec.table("time")
+            times, own = read_times(table, header, origin, spec.is_numbered, has_unit)
+            if own and not origin:
+                raise InputError(
+                    f"{table.source}: the times are dates, and the fit's were numbers. Give "
+                    "numbers."
+                )
+            columns = _plain_columns(spec, table, times)
+        notes = list(table.doubts)
+        if table.unread:
+            notes.append(f"Columns of {table.source} not used: {', '.join(table.unread)}.")
+        rows = Rows(columns, _lines(table.grid.lines), table.source, table.grid.unit, (*notes,))
+        if not spec.reads_events:
+            others = [x != "" for key, x in columns.items() if key != spec.group_column]
+            table.refuse(np.isnan(times) & np.any(others, axis=0), header, MISSING_TIME)
+            rows = rows.take(~np.isnan(times))
+        if not len(rows):
+            raise InputError(f"{table.source}: no row has a time. Add them.")
+        return rows
+
+    def _with_fitted_headers(self, columns: dict[str, Array]) -> dict[str, Array]:
+        """Rename each column that the fitted table has under another of its headers."""
+        known = self.fitted.event_table or {}
+        for synonyms in (*events.ITEMS.values(), self.spec.time_columns):
+            old, new = ([x for x in synonyms if x in own] for own in (known, columns))
+            if len(old) == len(new) == 1:
+                columns[old[0]] = columns.pop(new[0])
+        return columns
+
+    def table_of(self, rows: Rows) -> Table:
+        table = table_of_texts(
+            rows.columns, rows.lines.tolist(), rows.unit, rows.source, self._options
+        )
+        table.unit, table.understood = self.spec.unit, not self.spec.reads_events
+        table.wanted = wanted_columns(self.spec, self._options)
+        return table
+
+    def header_of(self, rows: Rows, key: str | None) -> str | None:
+        """Return the header of the column that answers to one of the model's names."""
+        found = self.table_of(rows.take(np.zeros(0, int))).matches(key) if key else []
+        return list(rows.columns)[found[0]] if found else None
+
+    def labels(self, rows: Rows) -> Array:
+        key = self.spec.group_column or ("ID" if self.spec.reads_events else None)
+        labels = rows.column(self.header_of(rows, key))
+        if self.spec.reads_events:
+            return np.array(
+                [events.code(x) if events.SCIENTIFIC.fullmatch(x) else x for x in labels]
+            )
+        return labels
+
+    def _by_group(self, rows: Rows) -> list[Array]:
+        found = collections.defaultdict(list)
+        for row, label in enumerate(self.labels(rows).tolist()):
+            found[label].append(row)
+        return [np.array(own) for own in found.values()]
+
+    def times(self, rows: Rows) -> Array:
+        """Return the rows' times on the solver's clock, as far as their order goes."""
+        spec, table = self.spec, self.table_of(rows)
+        header = time_column(table, spec.time_columns)
+        if spec.reads_events:
+            has_unit, used = "unit" in spec.table("time"), list(spec.foreign)
+            clock = clock_times(table, header, self._by_group(rows), used, has_unit)
+            if clock is not None:
+                return clock
+        return spec.system.clock(read_times(table, header, spec.origin, spec.is_numbered)[0])
+
+    def _acting(self, rows: Rows) -> list[str]:
+        """Return the headers of the columns that give doses or inputs."""
+        regimen = self.spec.regimen
+        keys = [x.amount for x in regimen.doses if isinstance(x.amount, str)]
+        keys += [x.column for x in regimen.forcings.values() if x.column]
+        keys += [*events.ITEMS["AMT"], "SS"] if self.spec.reads_events else []
+        return [x for x in dict.fromkeys(self.header_of(rows, key) for key in keys) if x]
+
+    def _acts(self, rows: Rows) -> Array:
+        """Mark the rows that give a dose or an input, or reset the states."""
+        idle = ("", "0") if self.spec.reads_events else ("",)
+        marks = [~np.isin(rows.column(header), idle) for header in self._acting(rows)]
+        return np.any([self._resets(rows), *marks], axis=0)
+
+    def _resets(self, rows: Rows) -> Array:
+        codes = [str(events.RESET), str(events.RESET_AND_DOSE)] * self.spec.reads_events
+        return np.isin(rows.column(self.header_of(rows, "EVID")), codes)
+
+    def _appended(self, old: Rows, new: Rows) -> Rows:
+        """Return both sets of rows. An event table's new rows take, for each of the model's columns
+        that they lack, their subject's last value."""
+        rows, labels = old.followed_by(new), None
+        for key in self.spec.foreign if self.spec.reads_events else ():
+            header = self.header_of(old, key.partition(" is ")[0])
+            if header and header not in new.columns and key in self.spec.covariates:
+                labels = self.labels(rows) if labels is None else labels
+                last = {a: b for a, b in zip(labels, rows.columns[header], strict=True) if b}
+                rows = rows.with_cells(header, rows.is_new, [last.get(x, "") for x in labels])
+        return rows
+
+    def _in_order(self, rows: Rows) -> Rows:
+        """Put each subject's new rows of an event table among its fitted ones."""
+        if not self.spec.reads_events or rows.is_new.all():
+            return rows
+        times, labels, order = self.times(rows), self.labels(rows), np.arange(len(rows))
+        block, key = order.copy(), np.zeros(len(rows))
+        for own in self._by_group(rows):
+            old = own[~rows.is_new[own]]
+            if 0 < len(old) < len(own):
+                if np.any(np.diff(times[old]) < 0) or np.any(np.diff(old) > 1):
+                    raise InputError(
+                        f"{rows.source}: the fitted rows of {labels[own[0]]} are not in one run of "
+                        "ascending times, so it is not clear where new ones belong. Give the whole "
+                        "record under a new label, or fit the whole table."
+                    )
+                # After a reset the time may start again, so then the new rows all come last.
+                restarts = np.any(self._resets(rows)[own] & rows.is_new[own])
+                block[own] = old[0]
+                key[own] = np.where(rows.is_new[own] & restarts, np.inf, times[own])
+        return rows.take(np.lexsort((order, key, block)))
+
+    def _without_repeats(self, rows: Rows, headers: Sequence[str]) -> Rows:
+        """Empty the new cells that repeat fitted ones, or drop such rows of an event table. A
+        column of a group in which other values share a fitted time holds replicates, and stays
+        whole."""
+        is_new, places = rows.is_new, list(zip(self.labels(rows), self.times(rows), strict=True))
+        count, shared = 0, 0
+        for header in [""] if self.spec.reads_events else headers:
+            cells = self._event_cells(rows) if self.spec.reads_events else rows.column(header)
+            filled = np.flatnonzero(cells != "").tolist()
+            known = collections.Counter((places[i], cells[i]) for i in filled if not is_new[i])
+            taken, repeats, mixed = {place for place, _ in known}, np.zeros(len(rows), bool), set()
+            for i in (i for i in filled if is_new[i] and places[i] in taken):
+                repeats[i] = known[places[i], cells[i]] > 0
+                known[places[i], cells[i]] -= 1
+                if not repeats[i] and header in self.spec.observations:
+                    mixed.add(places[i][0])
+            at_fitted = [i for i in filled if is_new[i] and places[i] in taken]
+            repeats &= [label not in mixed for label, _ in places]
+            count += int(repeats.sum())
+            shared += sum(not repeats[i] for i in at_fitted if header in self.spec.observations)
+            rows = (
+                rows.take(~repeats)
+                if self.spec.reads_events
+                else rows.with_cells(header, repeats, "")
+            )
+        if count:
+            rows = replace(rows, repeated=count)
+            rows = rows.noting(
+                f"{count:,} entries of {rows.source} repeat the fit's, and count once."
+            )
+        if shared:
+            rows = rows.noting(f"{shared:,} values are at fitted times, and count as replicates.")
+        return rows
+
+    def _event_cells(self, rows: Rows) -> Array:
+        """Return for each row of an event table a text that is equal for equal doses or samples."""
+        keys = [*self.spec.observations, *events.ITEMS["DV"], *events.ITEMS["DVID"]]
+        samples, doses = [self.header_of(rows, key) for key in keys], self._acting(rows)
+        place = [rows.column(self.header_of(rows, key)) for key in events.ITEMS["CMT"]]
+
+        def text(headers: Iterable[str | None]) -> list[str]:
+            columns = [*map(rows.column, headers), *place]
+            return ["|".join(x or "0" for x in cells) for cells in zip(*columns, strict=True)]
+
+        return np.where(self._acts(rows), np.char.add("dose ", text(doses)), text(samples))
+
+    def with_rows_added(self, new: Rows) -> Rows:
+        """Return the fitted rows together with the new ones, for a posterior given both."""
+        rows = self._appended(self.fitted_rows(), new)
+        headers = [*self.spec.observations, *self._acting(rows)]
+        return self._in_order(self._without_repeats(rows, headers))
+
+    def changes_the_past(self, rows: Rows) -> bool:
+        """Return whether a new row acts on a group before the last of its fitted rows."""
+        times, acts = self.times(rows), self._acts(rows) & rows.is_new
+        ends = ((own, times[own[~rows.is_new[own]]]) for own in self._by_group(rows))
+        return any(np.any(acts[own] & (times[own] < x.max(initial=-np.inf))) for own, x in ends)
+
+    def taken_over(self, new: Rows) -> Rows:
+        """Return the rows for a forecast. Where the new ones give a group doses, an input or a
+        covariate, those replace the fitted ones from their first row on."""
+        old = self.fitted_rows()
+        is_named = np.isin(self.labels(old), self.labels(new))
+        # Dates count from the first of all rows, so then all must stay.
+        rows = self._appended(old if self.fitted.origin else old.take(is_named), new)
+        times, is_new, acts = self.times(rows), rows.is_new, self._acts(rows)
+        later, kept = np.zeros(len(rows), bool), False
+        groups = [own for own in self._by_group(rows) if is_new[own].any()]
+
+        def replaced(gives: Array) -> Array:
+            """Mark the fitted rows of those groups in which a new row `gives` something."""
+            marks = np.zeros(len(rows), bool)
+            for own in groups:
+                marks[own] = ~is_new[own] & (gives & is_new)[own].any()
+            return marks
+
+        for own in groups:
+            later[own] = times[own] >= times[own[is_new[own]]].min()
+        if self.spec.reads_events:
+            kept = bool(np.any(replaced(acts) & acts & ~later))
+            rows = rows.take(~(replaced(acts) & later))
+        else:
+            for header in self._acting(rows):
+                filled = rows.column(header) != ""
+                kept |= bool(np.any(replaced(filled) & filled & ~later))
+                rows = rows.with_cells(header, replaced(filled) & later, "")
+            for header in self.spec.covariates:
+                rows = rows.with_cells(header, replaced(rows.column(header) != ""), "")
+        if kept:
+            rows = rows.noting(
+                f"Before the first row of {new.source}, the fitted doses and inputs hold."
+            )
+        return self._in_order(self._without_repeats(rows, list(self.spec.observations)))
+
+    def edited(self, rows: Rows, key: str, chosen: Array, change: Callable[[Array], Array]) -> Rows:
+        """Return the rows with those of a column's `chosen` cells changed that are not empty or
+        0."""
+        header = self.header_of(rows, key)
+        assert header is not None
+        values = self.table_of(rows).numbers(key)
+        chosen = chosen & (np.nan_to_num(values) != 0)
+        if not chosen.any():
+            raise InputError(f"no row in question has a value of {key!r}, so nothing would change.")
+        return rows.with_cells(header, chosen, number_texts(change(values) + 0 * values))
+
+    def bound(self, rows: Rows, spec: ModelSpec | None = None) -> Dataset:
+        """Match joined rows to the model, or to another `spec` that reads the same columns."""
+        spec = spec or self.spec
+        if spec.reads_events:
+            has_values = self.header_of(rows, "DV") or self.header_of(rows, "Y")
+            needed = [] if has_values else list(spec.observations)
+        else:
+            read = frozenset[str]().union(*(x.names for x in spec.observations.values()))
+            needed = [*spec.observations, *spec.regimen.columns, *(read & spec.foreign.keys())]
+        empty = (key for key in needed if not self.header_of(rows, key))
+        rows = replace(rows, columns=rows.columns | {key: rows.column(None) for key in empty})
+        table = self.table_of(rows)
+        if spec.reads_events:
+            check_model(spec, table, to_fit=False)
+            spec, table = as_plain(spec, table, time_column(table, spec.time_columns), None, True)
+        dataset = bound(spec, table, may_be_empty=True)
+        return replace(dataset, origin=self.fitted.origin or dataset.origin, doubts=rows.notes)
+
+
+def observed_places(dataset: Dataset) -> set[tuple[str, float]]:
+    """Return the label and the time of every observed cell."""
+    labels, time = np.array(dataset.labels), dataset.spec.time
+    return {x for s in dataset.series for x in zip(labels[s.group], s.data[time], strict=True)}
+
+
+def is_new(joined: Dataset, series: Series) -> Array:
+    """Mark the cells of a joined data set that come from new rows."""
+    return np.array([joined.lines[1][row] != FITTED for row in series.row.tolist()], bool)
+
+
+def is_unseen(fitted: Dataset, joined: Dataset, series: Series) -> Array:
+    """Mark the cells of new rows that are no copies of fitted ones."""
+
+    def cells(dataset: Dataset, own: Series) -> list[tuple[Any, ...]]:
+        times = (own.data[dataset.spec.time] - dataset.spec.start).astype(np.float32)
+        return list(zip(np.array(dataset.labels)[own.group], times, own.values, strict=True))
+
+    marks = is_new(joined, series)
+    if not joined.event_table:
+        return marks
+    # New doses replace an event table's later rows whole, so copies of its samples remain.
+    known = {x for own in fitted.series if own.column == series.column for x in cells(fitted, own)}
+    return marks & np.array([cell not in known for cell in cells(joined, series)], bool)
