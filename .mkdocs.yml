@@ -22,6 +22,7 @@ nav:
       - more-models.md
       - data.md
       - fitting.md
+      - questions.md
       - sbml-and-petab.md
       - Populations: populations.md
       - pyro.md
@@ -58,6 +59,7 @@ plugins:
           options:
             filters: ["!^_", "^__(call|getitem|iter|len)__$"]
             heading_level: 3
+            inherited_members: true
             members_order: source
             separate_signature: true
             show_bases: false

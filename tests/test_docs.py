@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
 
@@ -50,19 +51,25 @@ def test_the_tutorial_plays_out_as_told(tmp_path, monkeypatch):
     assert all(source.exists() for source in tutorial_pictures().values())
     assert (tmp_path / "two/report.html").exists() and (tmp_path / "forecast/report.html").exists()
 
-    one, two, forecast = (played.names[key] for key in ("one", "two", "forecast"))
+    one, two = bb.Posterior.load("one"), bb.Posterior.load("two")
     assert "misses 'conc' systematically" in " ".join(one.advice) and not two.advice
     # These figures are from importance sampling on the closed forms.
     assert one["sigma"].mean() == pytest.approx(0.6, abs=0.02)
-    assert played.names["log_bayes_factor"] == pytest.approx(34.5, abs=0.2)
-    assert forecast["C"].mean(0) == pytest.approx([1.100, 1.855, 2.375, 2.734], abs=0.01)
-    assert played.names["chances"] == pytest.approx([0, 0, 1, 1], abs=0.005)
+    evidences = pd.read_csv("comparison/summary.csv", index_col="fit")["log_evidence"]
+    assert evidences["two"] - evidences["one"] == pytest.approx(34.5, abs=0.2)
+    forecast = pd.read_csv("forecast/summary.csv").query("state == 'C'")
+    assert forecast["mean"].tolist() == pytest.approx([1.100, 1.855, 2.375, 2.734], abs=0.01)
+    assert (forecast["q05"] > 2).tolist() == (forecast["q95"] > 2).tolist() == [0, 0, 1, 1]
+    # The troughs go as the dose, so 2 < C < 4 needs 323 to 439 mg.
+    assert 340 < pd.read_csv("choice/summary.csv")["dose"][0] < 420
+    assert pd.read_csv("profile/summary.csv").notna().all(axis=None)
+    assert pd.read_csv("design/summary.csv")["time"][0] > 80
 
     script, summary = runpy.run_path(str(DOCS / "tutorial" / "simulate.py")), two.summary()
     outside = [k for k, x in script["TRUTH"].items() if not summary.q05[k] < x < summary.q95[k]]
     assert outside == ["V_tissue"]
     # The equations are linear, so the doses add up.
-    troughs = np.cumsum([script["concentration"](hours) for hours in forecast.times])
+    troughs = np.cumsum([script["concentration"](hours) for hours in forecast["time"]])
     assert all(f"{trough:.2f}" in TUTORIAL.read_text("utf-8") for trough in troughs)
     assert list(troughs > 2) == [False, False, True, True]
 

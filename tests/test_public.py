@@ -26,7 +26,8 @@ def members(name, thing):
     yield name + (signature(thing) if not inspect.isclass(thing) or name in CONSTRUCTED else "")
     if dataclasses.is_dataclass(thing):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
-    for key, member in vars(thing).items() if inspect.isclass(thing) else ():
+    bases = [x for x in getattr(thing, "__mro__", ()) if x.__module__.startswith("bayesbundle")]
+    for key, member in {k: x for base in bases[::-1] for k, x in vars(base).items()}.items():
         if not key.startswith("_") or key in SPECIAL:
             is_method = isinstance(member, classmethod) or inspect.isfunction(member)
             yield f"{name}.{key}" + (signature(getattr(thing, key)) if is_method else "")

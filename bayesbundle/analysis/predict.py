@@ -97,8 +97,9 @@ def predict(
         posterior: A fit, or its folder.
         times: Numbers, or dates if the data had them. By default they are those of `data`. Without
             that, a scenario has the fitted times, and a forecast goes on from the last of them.
-        data: Further rows: later observations, which are scored, or other doses and inputs, or new
-            groups. For a fitted group, its doses and inputs take over from its first row on.
+        data: Further rows: later observations, which are scored up to the last time, or other doses
+            and inputs, or new groups. For a fitted group, its doses and inputs take over from its
+            first row on.
         values: A scenario. It maps constants, parameters, definitions, inputs, states and columns
             to new values. A formula such as `"0.5*beta"` changes each draw's own.
         since: The time or date from which `values` hold. By default they hold throughout.
@@ -122,13 +123,13 @@ def predict(
         at = times_ahead(fitted, ahead)
     else:
         at = _default_times(forecaster, scenario, data is not None)
-    until, count = max(at[-1], forecaster.dataset.end), draw_count(forecaster, at, draws)
+    until, count = at[-1], draw_count(forecaster, at, draws)
     setting = forecaster.setting(scenario, until, count)
     unchanged = (
         functools.partial(forecaster.setting, Scenario(), until, count) if scenario else None
     )
     with one_blas_thread():
-        outcomes, scored = outcomes_of(setting, at), scored_cells(setting)
+        outcomes, scored = outcomes_of(setting, at), scored_cells(setting, at[-1])
         error = solver_error(setting, at)
         is_idle = bool(unchanged and not _changes_anything(setting, unchanged(), at))
     lost = {key: float((~np.isfinite(x)).mean(0).max()) for key, x in outcomes.draws.items()}

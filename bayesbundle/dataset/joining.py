@@ -74,7 +74,7 @@ def _lines(lines: Iterable[Any]) -> Array:
 def _plain_columns(spec: ModelSpec, table: Table, times: Array) -> dict[str, Array]:
     """Return those of the model's columns that a plain table has."""
     columns, marked = {}, events.unobserved(table, spec.observations)
-    columns[spec.time_columns[0]] = number_texts(times)
+    columns[spec.time_columns[-1]] = number_texts(times)
     if spec.group_column:
         columns[spec.group_column] = label_texts(table, spec.group_column)
     for key in (*spec.foreign, *spec.regimen.columns, *map(lower_limit, spec.observations)):

@@ -124,7 +124,8 @@ def _checks(result: PosteriorCore) -> Iterator[str]:
         yield (
             f"When {check['draws_checked']:,} draws were solved again at a tighter tolerance, "
             "their log likelihoods changed with an sd of "
-            f"{check['log_likelihood_error_sd']:.2g}{corrected * (check['outcome'] == 'corrected')}."
+            f"{check['log_likelihood_error_sd']:.2g}"
+            f"{corrected * (check['outcome'] == 'corrected')}."
         )
     if np.isfinite(run.get("log_evidence") or np.nan):
         source = (

@@ -111,7 +111,7 @@ class _Panel:
         self.ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
 
 
-def _data(panel: _Panel, setting: Setting, column: str) -> Array:
+def _data(panel: _Panel, setting: Setting, column: str, until: float) -> Array:
     """Draw a group's fitted and later observations, and return their values."""
     fitted, joined, time, values = setting.fitted, setting.dataset, setting.spec.time, [np.zeros(0)]
     for dataset in dict.fromkeys([fitted, joined]):
@@ -119,7 +119,9 @@ def _data(panel: _Panel, setting: Setting, column: str) -> Array:
             x for x in dataset.series if x.column == column and x.distribution.kind != "Hazard"
         ):
             own = np.array(dataset.labels)[series.group] == setting.groups[0].label
-            own &= dataset is fitted or is_unseen(fitted, joined, series)
+            own &= dataset is fitted or (
+                is_unseen(fitted, joined, series) & (series.data[time] <= until)
+            )
             panel.points(series.data[time][own], series.values[own], is_later=dataset is not fitted)
             values.append(series.values[own])
     return np.concatenate(values)
@@ -131,11 +133,11 @@ class _GroupCurves:
     def __init__(self, forecast: Forecast, i: int) -> None:
         settings = [forecast.setting, *([forecast.unchanged()] if forecast.unchanged else [])]
         self.settings = [x.of_groups([i]).thinned(_DRAWS) for x in settings]
-        self._asked, self._found = forecast.times, dict[bool, list[tuple[Array, list[Outcomes]]]]()
+        self.asked, self._found = forecast.times, dict[bool, list[tuple[Array, list[Outcomes]]]]()
 
     def along(self, has_intervals: bool) -> list[tuple[Array, list[Outcomes]]]:
         if has_intervals not in self._found:
-            stretches = _curve_times(self.settings[0], self._asked, has_intervals)
+            stretches = _curve_times(self.settings[0], self.asked, has_intervals)
             self._found[has_intervals] = [
                 (x, [outcomes_of(s, x) for s in self.settings]) for x in stretches
             ]
@@ -177,7 +179,7 @@ def _draw(ax: Any, curves: _GroupCurves, name: str, column: str | None) -> None:
                 text,
             )
     values = (
-        _data(panel, setting, column)
+        _data(panel, setting, column, curves.asked[-1])
         if column and (last_fitted > -np.inf or not group)
         else np.zeros(0)
     )

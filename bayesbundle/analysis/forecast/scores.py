@@ -10,6 +10,7 @@ from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.data import cells
 from bayesbundle.dataset.dataset import LIMIT, Series
 from bayesbundle.dataset.joining import is_unseen
+from bayesbundle.ode.schedule import slack
 from bayesbundle.runtime.types import Array
 
 _COLUMNS = ("group", "time", "column", "observed", "q05", "q25", "q50", "q75", "q95", "crps")
@@ -24,25 +25,26 @@ def crps(draws: Array, observed: float) -> float:
     return float(np.abs(ordered - observed).mean() - between / 2)
 
 
-def unseen_series(setting: Setting) -> list[Series]:
+def unseen_series(setting: Setting, until: float) -> list[Series]:
     """Return the cells that can be scored. A limit has no value to score, and nor has a hazard."""
     dataset = setting.dataset
     if dataset is setting.fitted:
         return []
     usable = (x for x in dataset.series if x.distribution.kind != "Hazard")
-    own = (
-        x.take(is_unseen(setting.fitted, dataset, x) & (x.data[LIMIT] == cells.EXACT))
-        for x in usable
-    )
-    return [x.take(np.lexsort((x.time, x.group))) for x in own if len(x.row)]
+    last, found = until + slack(until, dataset.spec.start), []
+    for series in usable:
+        is_due = (series.data[dataset.spec.time] <= last) & (series.data[LIMIT] == cells.EXACT)
+        own = series.take(is_due & is_unseen(setting.fitted, dataset, series))
+        found += [own.take(np.lexsort((own.time, own.group)))] * bool(len(own.row))
+    return found
 
 
-def scored_cells(setting: Setting) -> Any:
-    """Return a DataFrame with a row for each unseen cell: its forecast's quantiles and its
-    score."""
+def scored_cells(setting: Setting, until: float) -> Any:
+    """Return a DataFrame with a row for each unseen cell up to a time: its forecast's quantiles and
+    its score."""
     import pandas as pd
 
-    dataset, rows, unseen = setting.dataset, [], unseen_series(setting)
+    dataset, rows, unseen = setting.dataset, [], unseen_series(setting, until)
     for i, g in enumerate(setting.chosen):
         series = [x.take(x.group == g) for x in unseen if np.any(x.group == g)]
         if not series:

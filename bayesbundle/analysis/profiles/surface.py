@@ -10,7 +10,6 @@ from bayesbundle.inference.search.model_search import ModelSearch
 from bayesbundle.inference.search.modes import highest_rows
 from bayesbundle.inference.search.optimiser import Leg, LocalRuns
 from bayesbundle.inference.search.starts import ModelStarts
-from bayesbundle.inference.search.stopping import Limits
 from bayesbundle.inference.settings import FULL
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density, FlatDensity
@@ -113,7 +112,7 @@ class Surface:
         """Search for the posterior's modes, and go on from the best of them without the priors."""
         density = Density(Coordinates.of(self.density.dataset), jacobian=not self.coordinates.boxed)
         search = ModelSearch(density, jobs, self.starts.rng, FULL.starts)
-        search.run(Limits(thorough=True))
+        search.run()
         cost = search.run_cost + 1
         rows = highest_rows(search.runs.log_densities, _DEPTH)
         rows = rows[_spread_out(search.runs.log_densities[rows])]

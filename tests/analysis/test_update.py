@@ -1,0 +1,115 @@
+"""More rows for a fit, against the closed form of the posterior given all of them."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesbundle as bb
+from bayesbundle.runtime.errors import InputWarning
+from tests.analysis import linear
+from tests.analysis.linear import SD, TIMES, VALUES, quick_fit
+from tests.problems import SEED, assert_matches, quadrature
+
+
+@pytest.fixture(scope="module")
+def with_evidence():
+    return quick_fit(linear.model(), linear.DATA, evidence=True)
+
+
+@pytest.mark.parametrize(
+    ("time", "value", "method"), [(4, 3.1, "reweighting"), (60, 32, "moves"), (7, 9, "fit")]
+)
+def test_one_more_row(with_evidence, time, value, method, tmp_path):
+    with pytest.warns(InputWarning, match="replicates") if time in TIMES else nullcontext():
+        updated = bb.update(with_evidence, {"time": [time], "y": [value]}, seed=SEED)
+    times, values = np.append(TIMES, time), np.append(VALUES, value)
+    assert updated.run["update"]["method"] == method
+    assert_matches(updated, linear.answers(times, values))
+    rows = linear.rows(times)
+    marginal = stats.multivariate_normal(cov=rows @ rows.T * linear.PRIOR_SD**2 + SD**2 * np.eye(7))
+    assert (
+        abs(updated.run["log_evidence"] - marginal.logpdf(values))
+        < 4.5 * updated.run["log_evidence_se"] + 0.01
+    )
+    updated.save(tmp_path)
+    assert bb.Posterior.load(tmp_path).to_arviz().observed_data["observed"].size == 7
+
+
+def test_updates_can_follow_each_other_and_copies_count_once(line):
+    times, values = np.arange(1.0, 10), np.append(VALUES, [4.6, 5.0, 5.7])
+    for count in (7, 8, 9):
+        with pytest.warns(InputWarning, match="count once"):
+            line = bb.update(line, {"time": times[:count], "y": values[:count]}, seed=SEED)
+    assert_matches(line, linear.answers(times, values))
+    with pytest.warns(InputWarning), pytest.raises(bb.InputError, match="no observation"):
+        bb.update(line, linear.DATA)
+
+
+def test_a_row_that_revives_a_mode_is_not_merely_reweighted():
+    """The first rows all but rule out a negative k. Every draw gives the new one the same low
+    weight."""
+    observed = {"y": "Normal(x^2, 0.1)", "z": "Normal(where(x > 0, 1, 0), s)"}
+    model = bb.Model(
+        equations={"x": 0}, initial={"x": "k"}, priors={"k": "Normal(0, 1)"}, observations=observed
+    )
+    first = quick_fit(model, {"time": [1], "y": [1], "z": [1], "s": [0.2]})
+    assert first["k"].min() > 0
+    updated = bb.update(first, {"time": [2], "z": [0], "s": [0.1]}, seed=SEED)
+    assert updated.trustworthy and updated["k"].max() < 0
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        {"time": [12, 14], "dose": [10, None], "y": [None, 9.1]},
+        {"time": [4, 14], "dose": [1, None], "y": [None, 2.8]},
+    ],
+)
+def test_further_doses_add_to_the_fitted_ones(dosed, rows):
+    times = np.array([1, 3, 5, 8, 14.0])
+    values = np.append(10 * np.exp(-0.2 * times[:4]) + [0, 0, 0, 10 * np.exp(-0.4)], rows["y"][1])
+    doses = {0: 10, 6: 10, rows["time"][0]: rows["dose"][0]}
+
+    def log_density(k):
+        curve = sum(x * np.exp(-k * (times - t)) * (times > t) for t, x in doses.items())
+        return stats.norm(curve, 0.5).logpdf(values).sum(-1) + stats.lognorm(0.5, scale=0.2).logpdf(
+            k[..., 0]
+        )
+
+    assert_matches(bb.update(dosed, rows, seed=SEED), quadrature(log_density, k=(0.1, 0.35)))
+
+
+def moments(x, log_weights):
+    weights = np.exp(log_weights - log_weights.max())
+    mean = np.average(x, weights=weights)
+    return mean, np.sqrt(np.average((x - mean) ** 2, weights=weights))
+
+
+def test_a_fitted_subject_gets_a_further_dose_and_sample(study):
+    k, volume = (study[key].ravel() for key in ("k", "V[2]"))
+    level = (400 * np.exp(-26 * k) + 400 * np.exp(-14 * k) + 300 * np.exp(-2 * k)) / volume
+    value = 1.1 * np.median(level)
+    updated = bb.update(study, {"ID": 2, "TIME": [24, 26], "AMT": [300, 0], "DV": [None, value]})
+    mean, sd = moments(volume, stats.norm(np.log(level), 0.1).logpdf(np.log(value)))
+    assert updated.run["update"]["method"] == "reweighting" and updated["V"].shape[-1] == 30
+    assert_matches(updated, {"V[2]": (mean, sd, 3)})
+
+
+def test_a_patient_can_be_updated_twice(study):
+    rows = pd.DataFrame(
+        {"ID": "P", "WT": 70, "TIME": [0, 1, 5], "AMT": [100, 0, 0], "DV": [None, 12, 6.5]}
+    )
+    whole = bb.update(study, rows, seed=SEED)
+    twice = bb.update(bb.update(study, rows[:2], seed=SEED), rows[2:], seed=SEED)
+    assert twice.trustworthy and twice["V"].shape[-1] == 1
+    for name in ("V[P]", "omega"):
+        assert abs(twice[name].mean() - whole[name].mean()) < 0.15 * whole[name].std()
+        assert twice[name].std() == pytest.approx(whole[name].std(), rel=0.12)
+
+
+def test_a_bad_row_is_named(line):
+    with pytest.raises(bb.InputError, match="row 1, column 'time': time -2 is before"):
+        bb.update(line, {"time": [7, -2], "y": [4, 1]})
