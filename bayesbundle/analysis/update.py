@@ -12,7 +12,8 @@ from bayesbundle.analysis.answer import fitted_model
 from bayesbundle.analysis.particles import carried_over
 from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Dataset
-from bayesbundle.dataset.joining import Joiner, is_new
+from bayesbundle.dataset.joining import Joiner
+from bayesbundle.dataset.rows import is_new
 from bayesbundle.inference.model_fit import ModelFit
 from bayesbundle.inference.population.subjects import reweighted_attempt, with_groups
 from bayesbundle.inference.search.starts import FAR

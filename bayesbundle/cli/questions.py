@@ -233,7 +233,7 @@ def diagnose(
     ] = None,
     start: Annotated[
         float | None,
-        option("T", "Exposure counts from then. Default: over the last dosing interval."),
+        option("T", "Exposure counts from then. Default: the dosing interval of the last sample."),
     ] = None,
     end: Annotated[float | None, option("T", "Exposure counts until then.")] = None,
     seed: Seed = 0,

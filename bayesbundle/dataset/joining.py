@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,57 +14,13 @@ from bayesbundle.data.table import Options, Table, read_table
 from bayesbundle.data.text_columns import label_texts, number_texts, table_of_texts
 from bayesbundle.data.times import MISSING_TIME, read_times
 from bayesbundle.dataset.binding import bound, column_numbers
-from bayesbundle.dataset.dataset import Dataset, Series, lower_limit
+from bayesbundle.dataset.dataset import Dataset, lower_limit
 from bayesbundle.dataset.event_table import as_plain, event_columns
 from bayesbundle.dataset.opening import check_model, open_part, options_of, wanted_columns
+from bayesbundle.dataset.rows import FITTED, Rows
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
-
-# In a joined table, a row of the fitted one has this in place of its line's number.
-FITTED = "of the fit"
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Columns of text by header. They are an event table's own, or else a plain table's as it was
-    understood. `lines` says where each row is in the `source`, in that source's `unit`."""
-
-    columns: dict[str, Array]
-    lines: Array
-    source: str
-    unit: str = "row"
-    # These say how the rows were read or joined, where the user may have meant otherwise.
-    notes: tuple[str, ...] = ()
-    # So many new entries were dropped, since they repeat fitted ones.
-    repeated: int = 0
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    @property
-    def is_new(self) -> Array:
-        return self.lines != FITTED
-
-    def column(self, header: str | None) -> Array:
-        """Return a column, which is empty if there is none of this header."""
-        return self.columns.get(header or "", np.full(len(self), ""))
-
-    def take(self, rows: Array) -> "Rows":
-        columns = {key: x[rows] for key, x in self.columns.items()}
-        return replace(self, columns=columns, lines=self.lines[rows])
-
-    def with_cells(self, header: str, rows: Array, texts: Any) -> "Rows":
-        column = np.where(rows, texts, self.column(header))
-        return replace(self, columns=self.columns | {header: column})
-
-    def noting(self, text: str) -> "Rows":
-        return replace(self, notes=(*self.notes, text))
-
-    def followed_by(self, other: "Rows") -> "Rows":
-        headers = dict.fromkeys([*self.columns, *other.columns])
-        columns = {key: np.append(self.column(key), other.column(key)) for key in headers}
-        return replace(other, columns=columns, lines=np.append(self.lines, other.lines))
 
 
 def _lines(lines: Iterable[Any]) -> Array:
@@ -121,10 +77,11 @@ class Joiner:
                     "numbers."
                 )
             columns = _plain_columns(spec, table, times)
-        notes = list(table.doubts)
-        if table.unread:
-            notes.append(f"Columns of {table.source} not used: {', '.join(table.unread)}.")
-        rows = Rows(columns, _lines(table.grid.lines), table.source, table.grid.unit, (*notes,))
+        notes, lines = list(table.doubts), _lines(table.grid.lines)
+        # Columns that the fit left unused too are no surprise.
+        if unread := [x for x in table.unread if x not in self.fitted.candidates]:
+            notes.append(f"Columns of {table.source} not used: {', '.join(unread)}.")
+        rows = Rows(columns, lines, table.source, table.grid.unit, (*notes,))
         if not spec.reads_events:
             others = [x != "" for key, x in columns.items() if key != spec.group_column]
             table.refuse(np.isnan(times) & np.any(others, axis=0), header, MISSING_TIME)
@@ -353,30 +310,6 @@ class Joiner:
             check_model(spec, table, to_fit=False)
             spec, table = as_plain(spec, table, time_column(table, spec.time_columns), None, True)
         dataset = bound(spec, table, may_be_empty=True)
+        if dataset.labels == self.fitted.labels:
+            dataset = replace(dataset, candidates=self.fitted.candidates)
         return replace(dataset, origin=self.fitted.origin or dataset.origin, doubts=rows.notes)
-
-
-def observed_places(dataset: Dataset) -> set[tuple[str, float]]:
-    """Return the label and the time of every observed cell."""
-    labels, time = np.array(dataset.labels), dataset.spec.time
-    return {x for s in dataset.series for x in zip(labels[s.group], s.data[time], strict=True)}
-
-
-def is_new(joined: Dataset, series: Series) -> Array:
-    """Mark the cells of a joined data set that come from new rows."""
-    return np.array([joined.lines[1][row] != FITTED for row in series.row.tolist()], bool)
-
-
-def is_unseen(fitted: Dataset, joined: Dataset, series: Series) -> Array:
-    """Mark the cells of new rows that are no copies of fitted ones."""
-
-    def cells(dataset: Dataset, own: Series) -> list[tuple[Any, ...]]:
-        times = (own.data[dataset.spec.time] - dataset.spec.start).astype(np.float32)
-        return list(zip(np.array(dataset.labels)[own.group], times, own.values, strict=True))
-
-    marks = is_new(joined, series)
-    if not joined.event_table:
-        return marks
-    # New doses replace an event table's later rows whole, so copies of its samples remain.
-    known = {x for own in fitted.series if own.column == series.column for x in cells(fitted, own)}
-    return marks & np.array([cell not in known for cell in cells(joined, series)], bool)

@@ -134,11 +134,12 @@ def _resting_on_priors(result: PosteriorCore, said: list[str]) -> Iterator[str]:
     ):
         own = found[names[0]]
         before, after = (f"{x[0]:.3g} to {x[-1]:.3g}" for x in (own["now"], own["weaker"]))
+        has_profiles = result.dataset is not None and not result.dataset.spec.local
         yield (
             f"The result for {listed(names)} rests partly on the priors. Were they half as strong, "
             f"the 90% interval of {names[0]} would be about {after}, not {before}, mostly for the "
-            f"prior of {own['prior']}. Justify that prior, or see what the data say alone with "
-            "profile."
+            f"prior of {own['prior']}. Justify that prior"
+            + (", or see what the data say alone with profile." if has_profiles else ".")
         )
 
 

@@ -12,7 +12,7 @@ from bayesbundle.analysis.forecast.setting import Setting
 from bayesbundle.analysis.forecast.times import dates_of
 from bayesbundle.analysis.prediction import Forecast, Prediction
 from bayesbundle.dataset.dataset import Dataset
-from bayesbundle.dataset.joining import is_unseen
+from bayesbundle.dataset.rows import is_unseen
 from bayesbundle.propagation.accumulator import weighted_quantiles
 from bayesbundle.report.fit_plot import around_breaks, label_time, set_log_axis
 from bayesbundle.report.style import (

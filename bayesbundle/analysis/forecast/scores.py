@@ -9,7 +9,7 @@ from bayesbundle.analysis.forecast.setting import Setting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.data import cells
 from bayesbundle.dataset.dataset import LIMIT, Series
-from bayesbundle.dataset.joining import is_unseen
+from bayesbundle.dataset.rows import is_unseen
 from bayesbundle.ode.schedule import slack
 from bayesbundle.runtime.types import Array
 

@@ -10,7 +10,8 @@ from bayesbundle.analysis.forecast.groups import OwnParameters, generator, with_
 from bayesbundle.analysis.forecast.scenario import ChangedModel, Scenario, changed_numbers
 from bayesbundle.analysis.forecast.times import as_numbers, fitted_times
 from bayesbundle.dataset.dataset import Dataset, Group
-from bayesbundle.dataset.joining import FITTED, Joiner, Rows, is_unseen, observed_places
+from bayesbundle.dataset.joining import Joiner
+from bayesbundle.dataset.rows import FITTED, Rows, is_unseen, observed_places
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name, names_in
 from bayesbundle.expressions.parse import resolve

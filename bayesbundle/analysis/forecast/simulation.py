@@ -12,7 +12,7 @@ from bayesbundle.analysis.forecast.groups import generator
 from bayesbundle.analysis.forecast.setting import Setting
 from bayesbundle.dataset.binding import rebind
 from bayesbundle.dataset.dataset import Dataset, Group
-from bayesbundle.dataset.joining import is_new
+from bayesbundle.dataset.rows import is_new
 from bayesbundle.expressions.arrays import evaluate, evaluate_stacked
 from bayesbundle.expressions.graph import log, name
 from bayesbundle.likelihood.noise.estimates import fitted_path

@@ -65,4 +65,4 @@ def times_after_dose(dataset: Dataset, series: Series, dosing: list[Dosing]) -> 
                 is_at & (own.intervals[following] > 0), own.intervals[following], since
             )
     # Rows of one time are moved apart by far less than this rounding.
-    return np.float32(found).astype(float).round(9)
+    return np.char.mod("%.7g", found.round(9)).astype(float)

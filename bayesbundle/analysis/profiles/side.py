@@ -104,10 +104,8 @@ class Side:
         slopes = profiled.slopes(best.coordinates, widths)
         self._error = float(np.sqrt(slopes @ covariance @ slopes)) or 1.0
         self._trend = self.sign * covariance @ slopes / self._error**2
-        self._holder, self._evaluator = (
-            profiled.holder(self._error),
-            Evaluator(profiled.surface.density),
-        )
+        self._holder = profiled.holder(self._error)
+        self._evaluator = Evaluator(profiled.surface.density)
         kept = (
             x for x in self.steps[: self.outermost(self._highest) + 1] if x.distance > best.distance
         )
@@ -142,7 +140,12 @@ class Side:
         starts = surface.inside(
             last.coordinates + (distance - last.distance) * np.array([trend, 0 * trend])
         )
-        starts = self.profiled.placed(starts, self.sign * distance)
+        return self._from_either(starts, distance, effort)
+
+    def _from_either(self, pair: Array, distance: float, effort: Effort) -> Step:
+        """Optimise from the better of two starts. They compare only if both lie at the distance,
+        which a quantity other than a parameter does not ensure."""
+        starts = self.profiled.placed(pair, self.sign * distance)
         if self.profiled.is_parameter and np.diff(self._evaluator.values(starts))[0] > 0:
             starts = starts[::-1]
         return self._at(distance, list(starts), effort)
@@ -193,12 +196,7 @@ class Side:
                 share = float(np.clip(self._share(inner, outer, self._highest), 0.02, 0.98))
             distance = inner.distance + share * gap
             between = inner.coordinates + share * (outer.coordinates - inner.coordinates)
-            starts = self.profiled.placed(
-                np.array([between, inner.coordinates]), self.sign * distance
-            )
-            if self.profiled.is_parameter and np.diff(self._evaluator.values(starts))[0] > 0:
-                starts = starts[::-1]
-            step = self._at(distance, list(starts), CLOSE)
+            step = self._from_either(np.array([between, inner.coordinates]), distance, CLOSE)
             if not inner.distance < step.distance < outer.distance:
                 break
             if self._is_inside(step):
