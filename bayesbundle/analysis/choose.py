@@ -1,24 +1,26 @@
 """`choose`: the dose, or other input, that is likeliest to meet a target."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from bayesbundle.analysis.answer import Answer, fitted_model, run_record
-from bayesbundle.analysis.forecast.cells import cells_at
+from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
 from bayesbundle.analysis.forecast.outcomes import solver_error
 from bayesbundle.analysis.forecast.setting import Forecaster, Setting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import asked_times
 from bayesbundle.analysis.options import options_of
 from bayesbundle.analysis.quantity import names_written_in, quantities_with
+from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr
 from bayesbundle.expressions.names import hidden_name, visible
 from bayesbundle.expressions.parse import parse_condition, resolve
 from bayesbundle.expressions.templates import Bracket, Pieces, joined, split
-from bayesbundle.model.quantities import FUNCTIONS
+from bayesbundle.model.quantities import FUNCTIONS, Quantities
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.runtime.errors import InputError, check_count, check_known, place, with_warning
@@ -67,17 +69,33 @@ def _with_calls_named(pieces: Pieces, lines: dict[str, str]) -> str:
     return "".join(parts)
 
 
+def _split_target(text: Any, spec: ModelSpec) -> tuple[Any, Quantities]:
+    """Return a target with names for its functions of a trajectory, and the quantities it reads."""
+    lines: dict[str, str] = {}
+    with place("target"):
+        bare = _with_calls_named(split(text), lines) if isinstance(text, str) else text
+        own = sorted(names_written_in(bare).intersection(spec.quantities.keys))
+        return bare, quantities_with(spec, lines | {x: spec.table("derived")[x] for x in own})
+
+
+def _last_time(target: str, dataset: Dataset, times: Array | None) -> float:
+    """Return the last time that a target looks at."""
+    spec, (_, quantities) = dataset.spec, _split_target(target, dataset.spec)
+    if quantities.reads_the_end and spec.end is None and times is None:
+        raise InputError(
+            "target: this looks at the whole time span, and nothing says where that ends. Give "
+            "the span, as in maximum(x, from, to), or give its end in times."
+        )
+    typed = [time for _, time in quantities.typed_times if time < np.inf]
+    return max(dataset.end, spec.end or -np.inf, *typed, -np.inf if times is None else times[-1])
+
+
 class _Condition:
     """A target, read for one model."""
 
     def __init__(self, text: Any, spec: ModelSpec, known: list[str]) -> None:
-        lines: dict[str, str] = {}
+        bare, self.quantities = _split_target(text, spec)
         with place("target"):
-            bare = _with_calls_named(split(text), lines) if isinstance(text, str) else text
-            own = sorted(names_written_in(bare).intersection(spec.quantities.keys))
-            self.quantities = quantities_with(
-                spec, lines | {x: spec.table("derived")[x] for x in own}
-            )
             self.test: Expr = resolve(parse_condition(bare), spec.system.known)
             names = [*known, *spec.moving, *spec.observations, *self.quantities.keys]
             for key in sorted((self.test.names | self.quantities.names) - set(names)):
@@ -95,7 +113,7 @@ def _outcomes(setting: Setting, target: str, times: Array | None) -> tuple[Array
         raise InputError("target: this changes with time. Say at which times it must hold.")
     shape = (setting.count, len(setting.chosen))
     values = {key: np.broadcast_to(x, (shape[0], x.shape[1])) for key, x in setting.values.items()}
-    last = max(setting.dataset.end, -np.inf if times is None else times[-1])
+    last = setting.dataset.end if times is None else times[-1]
     derived = derived_values(setting.spec, setting.groups, values, last, condition.quantities)
     met, lost, unresolved = np.zeros(shape, bool), np.zeros(shape, bool), 0.0
     for i, g in enumerate(setting.chosen):
@@ -115,6 +133,14 @@ def _outcomes(setting: Setting, target: str, times: Array | None) -> tuple[Array
             lost[:, i] |= np.isnan(np.atleast_2d(known[key])).any(1)
         met[:, i] = np.atleast_2d(evaluate([condition.test], known)[0] == 1).all(1)
     return (met & ~lost).mean(1), float(lost.mean()), unresolved
+
+
+def _notes(setting: Setting, target: str) -> Iterator[str]:
+    spec, condition = setting.spec, _Condition(target, setting.spec, list(setting.values))
+    for column in sorted(x for x in condition.columns if is_over_interval(spec, x)):
+        yield f"{column} counts since the time before it, and first since the last observation."
+    if condition.quantities.reads_the_end and spec.end is not None:
+        yield f"The target's time span ends at {spec.system.clock(spec.end):g}, the model's end."
 
 
 def _on_edge(options: list[dict[str, Any]], best: dict[str, Any]) -> list[str]:
@@ -168,9 +194,7 @@ def choose(
     at = None if times is None else asked_times(times, forecaster.dataset)
     count = draws if draws is not None else max(_DRAWS // len(forecaster.chosen), _FEWEST_DRAWS)
     check_count("draws", count, 2, 1_000_000)
-    until = max(
-        forecaster.dataset.end, fitted.spec.end or -np.inf, -np.inf if at is None else at[-1]
-    )
+    until = _last_time(target, forecaster.dataset, at)
 
     def setting_for(option: dict[str, Any]) -> Setting:
         return forecaster.setting(
@@ -204,7 +228,7 @@ def choose(
     run = run_record(
         "choose",
         findings,
-        setting.notes,
+        [*setting.notes, *_notes(setting, target)],
         model=fitted.spec.source,
         target=target,
         times=None if at is None else fitted.spec.system.clock(at).tolist(),

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from bayesbundle.analysis.answer import Answer, run_record
+from bayesbundle.data.cells import EXACT
 from bayesbundle.dataset.dataset import LIMIT, Dataset
 from bayesbundle.inference.model_fit import suits_groups
 from bayesbundle.inference.population.evidence import population_evidence
@@ -59,11 +60,14 @@ class _LeftOut(NamedTuple):
 
 
 def _named(fits: Any) -> dict[str, PosteriorCore]:
-    if isinstance(fits, Posterior | str | os.PathLike) or len(fits) < 2:
+    if isinstance(fits, Iterator):
+        fits = list(fits)
+    if isinstance(fits, str) or not isinstance(fits, Collection) or len(fits) < 2:
         raise InputError("compare needs two or more fits. Pass a list of them, or a dict by name.")
     if not isinstance(fits, Mapping):
         names = [
-            f"fit {i + 1}" if isinstance(x, Posterior) else str(Path(x)) for i, x in enumerate(fits)
+            str(Path(x)) if isinstance(x, str | os.PathLike) else f"fit {i + 1}"
+            for i, x in enumerate(fits)
         ]
         if len(set(names)) < len(names):
             raise InputError("one fit is given twice. Keep one.")
@@ -84,6 +88,12 @@ def _cells(result: PosteriorCore) -> tuple[Array, Array]:
     return cells[:2, order], order
 
 
+def _counted(result: PosteriorCore) -> int:
+    """Return how many of a model's observations have a discrete distribution."""
+    series = result.dataset.series if result.dataset else ()
+    return sum(int(np.sum(x.data[LIMIT] == EXACT)) for x in series if x.distribution.discrete)
+
+
 def _check_same_data(results: Mapping[str, PosteriorCore]) -> None:
     (first, one), *others = results.items()
     for key, result in results.items():
@@ -101,6 +111,11 @@ def _check_same_data(results: Mapping[str, PosteriorCore]) -> None:
                 f"{first} and {key} are not fits of the same observations, so neither their "
                 "evidence nor their predictions can be compared. Fit both to the same cells, on "
                 "the same scale."
+            )
+        if _counted(one) != _counted(other) and is_alike:
+            raise InputError(
+                f"of {first} and {key}, one gives a column probabilities and the other densities, "
+                "which cannot be compared. Fit both as counts, or both as continuous values."
             )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.analysis.answer import Answer, fitted_model, run_record, with_verdict
-from bayesbundle.analysis.forecast.cells import alone, cells_at
+from bayesbundle.analysis.forecast.cells import alone, cells_at, row_columns
 from bayesbundle.analysis.forecast.groups import generator
 from bayesbundle.analysis.forecast.outcomes import solver_error
 from bayesbundle.analysis.forecast.setting import Forecaster, Setting
@@ -16,9 +16,10 @@ from bayesbundle.analysis.information_gain import Candidate, Linearised, Reweigh
 from bayesbundle.analysis.options import options_of
 from bayesbundle.analysis.quantity import Quantity
 from bayesbundle.likelihood.prediction import centre_of
+from bayesbundle.model.observations import HAS_EARLIER
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.posterior import Posterior
-from bayesbundle.runtime.errors import InputError, check_count, check_known, place
+from bayesbundle.runtime.errors import InputError, check_count, check_known, listed, place
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
 from bayesbundle.verdict.analysis import check_design, check_forecast
@@ -169,6 +170,11 @@ def design(
         check_known(
             column, usable, f"columns: {column!r} is no observed column with a value to measure."
         )
+        if HAS_EARLIER in spec.observations[column].names:
+            raise InputError(
+                f"{column} has correlated noise, for which gains cannot be found. Name other "
+                "columns, or fit a model with independent noise."
+            )
     if spec.system.noise and target is None:
         raise InputError("with [noise], a measurement tells of the path too. Name a target.")
     size = len(at) * len(columns) * len(options) * len(forecaster.chosen)
@@ -195,6 +201,8 @@ def design(
     if (dates := dates_of(table["time"].to_numpy(), fitted)) is not None:
         table.insert(1, "date", pd.to_datetime(dates))
     notes, known = list(settings[0].notes), set(fitted.labels)
+    if read := sorted({key for column in columns for key in row_columns(spec, column)}):
+        notes.append(f"Where the table has no {listed(read)}, the last value before stands in.")
     if target is None and spec.local and any(x.label not in known for x in settings[0].groups):
         notes.append(
             "The gain counts what is learned of a new group's own parameters. To leave that out, "

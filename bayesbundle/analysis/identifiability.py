@@ -62,7 +62,8 @@ def identifiability_of(dataset: Dataset, seed: int = 0) -> Identifiability:
     notes = []
     if count < coordinates.dimension:
         notes.append(
-            "Random effects and a curve's steps are not judged, only what they are drawn from."
+            "Random effects and a curve's steps are taken as known, and what they are drawn from "
+            "is judged so. A variance needs more: several observations of each effect."
         )
     run = run_record(
         "identifiability",
@@ -88,8 +89,8 @@ def identifiability_of(dataset: Dataset, seed: int = 0) -> Identifiability:
 def identifiability(model: Model | PathLike, data: Any = None, *, seed: int = 0) -> Identifiability:
     """Find the parameters that these measurements could not determine even without noise.
 
-    Only the table's times, columns, doses and groups count, and not its values. It finds parameters
-    that can slide, and not separate solutions such as a swap of two rates.
+    The table's times, columns, doses and groups count. Its values only say where to look. It finds
+    parameters that can slide, and not separate solutions such as a swap of two rates.
 
     Args:
         model: A `Model` or its file, as for `fit`.

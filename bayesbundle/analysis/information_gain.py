@@ -21,6 +21,11 @@ from bayesbundle.runtime.types import Array
 _LEAST_EFFECTIVE = 10
 # It needs this many to measure the spread of a target.
 _LEAST_EFFECTIVE_FOR_TARGET = 25
+# If one value of a target has this share of the draws, as a yes or a no has, its spread says
+# little.
+_TIED_SHARE = 0.05
+# Its values are then put into at most so many classes, whose entropy is measured.
+_CLASSES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +65,16 @@ def normal_scores(draws: Array) -> Array:
     return (scores - scores.mean()) / scores.std()
 
 
+def _classes(scores: Array | None) -> Array | None:
+    """Return flags (draws, classes) for a target that has many ties, and None for any other."""
+    if scores is None or np.unique(scores, return_counts=True)[1].max() < _TIED_SHARE * len(scores):
+        return None
+    values = np.unique(scores)
+    if len(values) > _CLASSES:
+        values = np.unique(np.quantile(scores, np.linspace(0, 1, _CLASSES), method="lower"))
+    return np.eye(len(values))[np.searchsorted(values, scores)]
+
+
 class Reweighting:
     """Gains by reweighting, given the measurements that were `add`ed. `count` draws simulate them.
     `target` has the normal scores of what is to be learned, or is None for everything."""
@@ -67,6 +82,7 @@ class Reweighting:
     def __init__(self, count: int, target: Array | None) -> None:
         self._count, self._target, self._total = count, target, 0.0
         self._logs: Array = np.zeros(1)
+        self._classes = _classes(target)
 
     def _information(self, logs: Array) -> tuple[float, bool]:
         """Return the information in all measurements together, and whether that is reliable."""
@@ -80,6 +96,13 @@ class Reweighting:
             mean_logs = np.einsum("ij,ij->i", weights, np.maximum(logs, -1e3)) / sums
             divergences = mean_logs - np.log(sums / logs.shape[1])
             return float(divergences.mean()), bool(np.median(effective) >= _LEAST_EFFECTIVE)
+        if self._classes is not None:
+            shares = weights @ self._classes / sums[:, None]
+            # Few effective draws understate an entropy (Miller 1955).
+            bias = ((shares > 0.1 / effective[:, None]).sum(1) - 1) / 2
+            left = special.entr(shares).sum(1) + bias * (1 / effective - 1 / logs.shape[1])
+            gain = special.entr(self._classes.mean(0)).sum() - left.mean()
+            return float(gain), bool(np.median(effective) >= _LEAST_EFFECTIVE)
         means, second = (weights @ self._target**power / sums for power in (1, 2))
         # Few effective draws understate a variance, and its log.
         variances = (second - means**2) * (1 + 2 / effective - 2 / logs.shape[1])

@@ -104,7 +104,7 @@ def _names(dataset: Dataset, names: Any) -> list[str]:
         shared = [x for x in formulas if len(dataset.groups) == 1 or _is_shared(dataset, x)]
         return parameters + shared * (len(shared) <= _MOST_FORMULAS)
     found = []
-    for name in [names] if isinstance(names, str) else names:
+    for name in names if np.iterable(names) and not isinstance(names, str) else [names]:
         found += [x for x in parameters if name in (x, base_of(x))] or [name]
     if not found:
         raise InputError("names is empty. Give at least one.")
@@ -223,8 +223,8 @@ def profile(
     Returns:
         The intervals and their curves, with a verdict.
     """
-    began, rng = time.monotonic(), np.random.default_rng(seed)
     check_count("seed", seed, 0)
+    began, rng = time.monotonic(), np.random.default_rng(seed)
     check_minutes(minutes)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise InputError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
@@ -235,7 +235,7 @@ def profile(
     for name in (x for x in wanted if x not in surface.coordinates.names):
         Quantity(dataset, name)(surface.coordinates.values(surface.middle[None]))
     progress, findings = progress or Lines(_QUIET), []
-    with open_jobs(progress, minutes, None, began) as jobs:
+    with open_jobs(progress, minutes, None, began) as jobs, np.errstate(all="ignore"):
         try:
             with jobs.stage("locate"):
                 if result:

@@ -10,10 +10,12 @@ from scipy import special
 
 from bayesbundle.analysis.answer import fitted_model
 from bayesbundle.analysis.particles import carried_over
+from bayesbundle.data.table import LABEL_ABSENT
+from bayesbundle.dataset.added_rows import changes_the_past, with_rows_added
 from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.dataset.joining import Joiner
-from bayesbundle.dataset.rows import is_new
+from bayesbundle.dataset.rows import Rows, is_new
 from bayesbundle.inference.model_fit import ModelFit
 from bayesbundle.inference.population.subjects import reweighted_attempt, with_groups
 from bayesbundle.inference.search.starts import FAR
@@ -24,7 +26,7 @@ from bayesbundle.likelihood.noise.filtered import filtered, is_approximate
 from bayesbundle.likelihood.residuals import residuals
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior
-from bayesbundle.runtime.errors import InputError, InputWarning, check_count, with_warning
+from bayesbundle.runtime.errors import InputError, InputWarning, check_count, listed, with_warning
 from bayesbundle.runtime.jobs import open_jobs
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import PathLike, Progress
@@ -94,6 +96,23 @@ def _fitted_anew(
     )
 
 
+def _new_groups(result: PosteriorCore, joiner: Joiner, new: Rows, data: Any) -> Dataset:
+    """Read a table of groups that the posterior does not hold."""
+    with warnings.catch_warnings():
+        # A single patient need not have each label that the model tests for.
+        warnings.filterwarnings("ignore", f".*: {LABEL_ABSENT} ", InputWarning)
+        dataset = bind(joiner.spec, data)
+    if counted := sorted(set(result.run.get("counted_groups", ())).intersection(dataset.labels)):
+        warnings.warn(
+            f"The posterior already rests on rows of {listed(counted)}, and takes these for "
+            "another group's. If they are the same, update the study's own fit.",
+            InputWarning,
+            stacklevel=3,
+        )
+    # Dates must count from the study's first day, and not from this table's.
+    return joiner.bound(new) if dataset.origin and not joiner.spec.reads_events else dataset
+
+
 def update(
     posterior: Posterior | PathLike, data: Any, *, seed: int = 0, progress: Progress | None = None
 ) -> Posterior:
@@ -118,25 +137,27 @@ def update(
     new = joiner.read(data)
     are_new = set(fitted.labels).isdisjoint(joiner.labels(new).tolist())
     if spec.group_column and spec.shared and are_new and not spec.system.noise:
-        return with_warning(Posterior(with_groups(result, bind(spec.as_written, data), seed)))
+        return with_warning(
+            Posterior(with_groups(result, _new_groups(result, joiner, new, data), seed))
+        )
     if not joiner.has_rows:
         raise InputError(
             "this fit did not store its event table, so no rows can be added to its subjects. Fit "
             "the whole table, or give a new subject a new label."
         )
-    rows = joiner.with_rows_added(new)
+    rows = with_rows_added(joiner, new)
     joined = replace(joiner.bound(rows), source=f"{fitted.source} and {new.source}")
     for doubt in joined.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=2)
-    changes_the_past = joiner.changes_the_past(rows)
-    if not (changes_the_past or any(is_new(joined, x).any() for x in joined.series)):
+    is_past_changed = changes_the_past(joiner, rows)
+    if not (is_past_changed or any(is_new(joined, x).any() for x in joined.series)):
         raise InputError(
             f"{new.source}: there is no observation here that the fit lacks. Add some."
         )
     if result.rests_on_study:
         return with_warning(Posterior(with_groups(result, joined, seed, counted=fitted)))
     is_alike = joined.labels == fitted.labels or not spec.local
-    is_sound = result.run["trustworthy"] and not (changes_the_past or is_approximate(joined))
+    is_sound = result.run["trustworthy"] and not (is_past_changed or is_approximate(joined))
     with one_blas_thread():
         carried = _carried(result, joined, seed) if is_alike and is_sound else None
     return with_warning(Posterior(carried or _fitted_anew(result, joined, seed, progress)))

@@ -112,9 +112,9 @@ def show_prediction(prediction: "bb.Prediction", out: Path) -> None:
         if "difference" in tables
         else (prediction.summary(), "summary")
     )
-    if "difference" in tables:
-        terminal.say("The scenario minus the forecast without it:")
     if not ("difference" in tables and "totals" in tables):
+        if "difference" in tables:
+            terminal.say("The scenario minus the forecast without it:")
         _show_table(
             summary[summary.index.isin(observed or prediction.names, level="state")], f"{key}.csv"
         )

@@ -19,6 +19,8 @@ from bayesbundle.runtime.errors import InputError, check_choice, place, refusing
 from bayesbundle.runtime.files import read_bytes
 from bayesbundle.runtime.types import Array
 
+# This begins the doubt about a label that the model tests for, and that no row has.
+LABEL_ABSENT = "no row of"
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 # What other alphabets, or UTF-8, look like when they are read as Windows-1252.
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]|\ufffd")
@@ -248,7 +250,7 @@ class Table:
     def _holds(self, column: str, label: str) -> Array:
         found = self.labels(column)
         missing = np.array([x != label and cells.is_missing(x or "") for x in found])
-        doubt = f"{self.source}: no row of {column!r} holds {label!r}. "
+        doubt = f"{self.source}: {LABEL_ABSENT} {column!r} holds {label!r}. "
         doubt += suggest(label, sorted(set(filter(None, found))))
         if label not in found:
             self.doubt(doubt)

@@ -1,7 +1,7 @@
-"""A fitted table together with further rows: later measurements, another regimen, or new groups."""
+"""Reading further rows beside a fitted table's, and matching both to the model."""
 
 import collections
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from bayesbundle.data import events
 from bayesbundle.data.event_times import clock_times
 from bayesbundle.data.layouts import time_column
-from bayesbundle.data.table import Options, Table, read_table
+from bayesbundle.data.table import LABEL_ABSENT, Options, Table, read_table
 from bayesbundle.data.text_columns import label_texts, number_texts, table_of_texts
 from bayesbundle.data.times import MISSING_TIME, read_times
 from bayesbundle.dataset.binding import bound, column_numbers
@@ -18,8 +18,9 @@ from bayesbundle.dataset.dataset import Dataset, lower_limit
 from bayesbundle.dataset.event_table import as_plain, event_columns
 from bayesbundle.dataset.opening import check_model, open_part, options_of, wanted_columns
 from bayesbundle.dataset.rows import FITTED, Rows
+from bayesbundle.expressions.parse import label_test
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, check_known, listed
 from bayesbundle.runtime.types import Array
 
 
@@ -77,7 +78,8 @@ class Joiner:
                     "numbers."
                 )
             columns = _plain_columns(spec, table, times)
-        notes, lines = list(table.doubts), _lines(table.grid.lines)
+        notes = [x for x in table.doubts if LABEL_ABSENT not in x] + self._other_labels(table)
+        lines = _lines(table.grid.lines)
         # Columns that the fit left unused too are no surprise.
         if unread := [x for x in table.unread if x not in self.fitted.candidates]:
             notes.append(f"Columns of {table.source} not used: {', '.join(unread)}.")
@@ -89,6 +91,26 @@ class Joiner:
         if not len(rows):
             raise InputError(f"{table.source}: no row has a time. Add them.")
         return rows
+
+    def _other_labels(self, table: Table) -> list[str]:
+        """Return notes on the labels that the model does not test for, and refuse those that the
+        fit did not have. Such a label would silently count as the reference level."""
+        tests, notes = [x for x in map(label_test, self.spec.foreign) if x], []
+        for column in filter(table.has, dict(tests)):
+            tested = {label for key, label in tests if key == column}
+            others = sorted(set(filter(None, table.labels(column))) - tested)
+            fitted = self.fitted_rows() if self.fitted.event_table else None
+            known = tested.union(fitted.column(self.header_of(fitted, column)) if fitted else ())
+            for label in others:
+                if label not in known if fitted else label.casefold() in map(str.casefold, known):
+                    cause = f"{table.source}: the fit had no {column} of {label!r}."
+                    check_known(label, sorted(filter(None, known)), cause)
+            if others and not fitted:
+                notes.append(
+                    f"The model tests {column} for {listed(sorted(tested))} only, so "
+                    f"{listed(others)} counts as any other label."
+                )
+        return notes
 
     def _with_fitted_headers(self, columns: dict[str, Array]) -> dict[str, Array]:
         """Rename each column that the fitted table has under another of its headers."""
@@ -121,7 +143,7 @@ class Joiner:
             )
         return labels
 
-    def _by_group(self, rows: Rows) -> list[Array]:
+    def by_group(self, rows: Rows) -> list[Array]:
         found = collections.defaultdict(list)
         for row, label in enumerate(self.labels(rows).tolist()):
             found[label].append(row)
@@ -133,12 +155,12 @@ class Joiner:
         header = time_column(table, spec.time_columns)
         if spec.reads_events:
             has_unit, used = "unit" in spec.table("time"), list(spec.foreign)
-            clock = clock_times(table, header, self._by_group(rows), used, has_unit)
+            clock = clock_times(table, header, self.by_group(rows), used, has_unit)
             if clock is not None:
                 return clock
         return spec.system.clock(read_times(table, header, spec.origin, spec.is_numbered)[0])
 
-    def _acting(self, rows: Rows) -> list[str]:
+    def acting(self, rows: Rows) -> list[str]:
         """Return the headers of the columns that give doses or inputs."""
         regimen = self.spec.regimen
         keys = [x.amount for x in regimen.doses if isinstance(x.amount, str)]
@@ -146,17 +168,17 @@ class Joiner:
         keys += [*events.ITEMS["AMT"], "SS"] if self.spec.reads_events else []
         return [x for x in dict.fromkeys(self.header_of(rows, key) for key in keys) if x]
 
-    def _acts(self, rows: Rows) -> Array:
+    def acts(self, rows: Rows) -> Array:
         """Mark the rows that give a dose or an input, or reset the states."""
         idle = ("", "0") if self.spec.reads_events else ("",)
-        marks = [~np.isin(rows.column(header), idle) for header in self._acting(rows)]
+        marks = [~np.isin(rows.column(header), idle) for header in self.acting(rows)]
         return np.any([self._resets(rows), *marks], axis=0)
 
     def _resets(self, rows: Rows) -> Array:
         codes = [str(events.RESET), str(events.RESET_AND_DOSE)] * self.spec.reads_events
         return np.isin(rows.column(self.header_of(rows, "EVID")), codes)
 
-    def _appended(self, old: Rows, new: Rows) -> Rows:
+    def appended(self, old: Rows, new: Rows) -> Rows:
         """Return both sets of rows. An event table's new rows take, for each of the model's columns
         that they lack, their subject's last value."""
         rows, labels = old.followed_by(new), None
@@ -168,13 +190,13 @@ class Joiner:
                 rows = rows.with_cells(header, rows.is_new, [last.get(x, "") for x in labels])
         return rows
 
-    def _in_order(self, rows: Rows) -> Rows:
+    def in_order(self, rows: Rows) -> Rows:
         """Put each subject's new rows of an event table among its fitted ones."""
         if not self.spec.reads_events or rows.is_new.all():
             return rows
         times, labels, order = self.times(rows), self.labels(rows), np.arange(len(rows))
         block, key = order.copy(), np.zeros(len(rows))
-        for own in self._by_group(rows):
+        for own in self.by_group(rows):
             old = own[~rows.is_new[own]]
             if 0 < len(old) < len(own):
                 if np.any(np.diff(times[old]) < 0) or np.any(np.diff(old) > 1):
@@ -188,100 +210,6 @@ class Joiner:
                 block[own] = old[0]
                 key[own] = np.where(rows.is_new[own] & restarts, np.inf, times[own])
         return rows.take(np.lexsort((order, key, block)))
-
-    def _without_repeats(self, rows: Rows, headers: Sequence[str]) -> Rows:
-        """Empty the new cells that repeat fitted ones, or drop such rows of an event table. A
-        column of a group in which other values share a fitted time holds replicates, and stays
-        whole."""
-        is_new, places = rows.is_new, list(zip(self.labels(rows), self.times(rows), strict=True))
-        count, shared = 0, 0
-        for header in [""] if self.spec.reads_events else headers:
-            cells = self._event_cells(rows) if self.spec.reads_events else rows.column(header)
-            filled = np.flatnonzero(cells != "").tolist()
-            known = collections.Counter((places[i], cells[i]) for i in filled if not is_new[i])
-            taken, repeats, mixed = {place for place, _ in known}, np.zeros(len(rows), bool), set()
-            for i in (i for i in filled if is_new[i] and places[i] in taken):
-                repeats[i] = known[places[i], cells[i]] > 0
-                known[places[i], cells[i]] -= 1
-                if not repeats[i] and header in self.spec.observations:
-                    mixed.add(places[i][0])
-            at_fitted = [i for i in filled if is_new[i] and places[i] in taken]
-            repeats &= [label not in mixed for label, _ in places]
-            count += int(repeats.sum())
-            shared += sum(not repeats[i] for i in at_fitted if header in self.spec.observations)
-            rows = (
-                rows.take(~repeats)
-                if self.spec.reads_events
-                else rows.with_cells(header, repeats, "")
-            )
-        if count:
-            rows = replace(rows, repeated=count)
-            rows = rows.noting(
-                f"{count:,} entries of {rows.source} repeat the fit's, and count once."
-            )
-        if shared:
-            rows = rows.noting(f"{shared:,} values are at fitted times, and count as replicates.")
-        return rows
-
-    def _event_cells(self, rows: Rows) -> Array:
-        """Return for each row of an event table a text that is equal for equal doses or samples."""
-        keys = [*self.spec.observations, *events.ITEMS["DV"], *events.ITEMS["DVID"]]
-        samples, doses = [self.header_of(rows, key) for key in keys], self._acting(rows)
-        place = [rows.column(self.header_of(rows, key)) for key in events.ITEMS["CMT"]]
-
-        def text(headers: Iterable[str | None]) -> list[str]:
-            columns = [*map(rows.column, headers), *place]
-            return ["|".join(x or "0" for x in cells) for cells in zip(*columns, strict=True)]
-
-        return np.where(self._acts(rows), np.char.add("dose ", text(doses)), text(samples))
-
-    def with_rows_added(self, new: Rows) -> Rows:
-        """Return the fitted rows together with the new ones, for a posterior given both."""
-        rows = self._appended(self.fitted_rows(), new)
-        headers = [*self.spec.observations, *self._acting(rows)]
-        return self._in_order(self._without_repeats(rows, headers))
-
-    def changes_the_past(self, rows: Rows) -> bool:
-        """Return whether a new row acts on a group before the last of its fitted rows."""
-        times, acts = self.times(rows), self._acts(rows) & rows.is_new
-        ends = ((own, times[own[~rows.is_new[own]]]) for own in self._by_group(rows))
-        return any(np.any(acts[own] & (times[own] < x.max(initial=-np.inf))) for own, x in ends)
-
-    def taken_over(self, new: Rows) -> Rows:
-        """Return the rows for a forecast. Where the new ones give a group doses, an input or a
-        covariate, those replace the fitted ones from their first row on."""
-        old = self.fitted_rows()
-        is_named = np.isin(self.labels(old), self.labels(new))
-        # Dates count from the first of all rows, so then all must stay.
-        rows = self._appended(old if self.fitted.origin else old.take(is_named), new)
-        times, is_new, acts = self.times(rows), rows.is_new, self._acts(rows)
-        later, kept = np.zeros(len(rows), bool), False
-        groups = [own for own in self._by_group(rows) if is_new[own].any()]
-
-        def replaced(gives: Array) -> Array:
-            """Mark the fitted rows of those groups in which a new row `gives` something."""
-            marks = np.zeros(len(rows), bool)
-            for own in groups:
-                marks[own] = ~is_new[own] & (gives & is_new)[own].any()
-            return marks
-
-        for own in groups:
-            later[own] = times[own] >= times[own[is_new[own]]].min()
-        if self.spec.reads_events:
-            kept = bool(np.any(replaced(acts) & acts & ~later))
-            rows = rows.take(~(replaced(acts) & later))
-        else:
-            for header in self._acting(rows):
-                filled = rows.column(header) != ""
-                kept |= bool(np.any(replaced(filled) & filled & ~later))
-                rows = rows.with_cells(header, replaced(filled) & later, "")
-            for header in self.spec.covariates:
-                rows = rows.with_cells(header, replaced(rows.column(header) != ""), "")
-        if kept:
-            rows = rows.noting(
-                f"Before the first row of {new.source}, the fitted doses and inputs hold."
-            )
-        return self._in_order(self._without_repeats(rows, list(self.spec.observations)))
 
     def edited(self, rows: Rows, key: str, chosen: Array, change: Callable[[Array], Array]) -> Rows:
         """Return the rows with those of a column's `chosen` cells changed that are not empty or

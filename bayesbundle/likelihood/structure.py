@@ -16,16 +16,22 @@ import numpy as np
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.expressions.graph import ONE
 from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.jacobian import free_parameters, jacobian
+from bayesbundle.likelihood.target import log_densities, outputs
+from bayesbundle.likelihood.target_kernel import COST
 from bayesbundle.runtime.errors import listed
+from bayesbundle.runtime.jobs import SECOND
 from bayesbundle.runtime.types import Array, Arrays
 
 # A singular value under this is zero. Rows have about unit length, and the solver's error is 1e-11.
 NULL = 1e-8
 # The rank is clear if no singular value lies within this factor of that.
 _CLEAR_GAP = 10.0
-# A parameter is undetermined if a unit step in the null space can move it by this much.
+# A parameter is undetermined if a unit step in the null space can move it by this much,
 _LOADING = 1e-3
+# or by less, down to this, if the null space is known so well.
+_LEAST_LOADING = 1e-6
 # Two null spaces are the same, and a coefficient is a simple fraction, to within this.
 _SAME = 1e-4
 _LARGEST_DENOMINATOR = 12
@@ -38,6 +44,9 @@ _PULLS = (0.1, 0.3, 0.6, 1.0)
 _JITTER = 0.03
 # Up to so many times as many points are tried as are wanted, since solves may fail.
 _TRIES = 4
+# The likeliest of so many draws from the priors are tried too, or of as many as this cost allows.
+# Under vague priors, most draws have died out before the first observation, or have not yet begun.
+_SCREENED, _SCREENING_COST = 1000, 0.2 * SECOND
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +77,10 @@ class _Decomposed(NamedTuple):
     def smallest_kept(self) -> float:
         return float(self.singular_values[self.singular_values >= NULL].min(initial=1))
 
+    @property
+    def least_loading(self) -> float:
+        return float(np.clip(NULL / self.smallest_kept, _LEAST_LOADING, _LOADING))
+
 
 def _decomposed(
     dataset: Dataset, values: Arrays, is_logged: Array, widths: Array
@@ -97,10 +110,11 @@ def _echelon(rows: Array, order: Sequence[int]) -> Array:
     return np.where(np.abs(rows) < _SAME * np.abs(rows).max(1, keepdims=True, initial=0), 0, rows)
 
 
-def _blocks(null: Array) -> list[Array]:
+def _blocks(null: Array, least_loading: float) -> list[Array]:
     """Return the sets of parameters that move together."""
-    reach = np.abs(null.T @ null) > _LOADING**2
-    reach &= np.outer(*[np.diag(reach)] * 2)
+    loadings = np.linalg.norm(null, axis=0)
+    reach = np.abs(null.T @ null) > np.maximum(_LOADING * np.outer(loadings, loadings), 1e-300)
+    reach &= np.outer(*[loadings > least_loading] * 2)
     while not np.array_equal(wider := reach @ reach, reach):
         reach = wider
     return [np.flatnonzero(row) for row in np.unique(reach, axis=0)[::-1] if row.any()]
@@ -138,7 +152,7 @@ def _combinations(points: Sequence[_Decomposed], names: list[str], is_logged: Ar
     """Return what is determined of each block: products or sums, if the same ones at every
     point."""
     found = []
-    for block in _blocks(points[0].null):
+    for block in _blocks(points[0].null, points[0].least_loading):
         own, count = (
             [names[i] for i in block],
             len(_invariants(points[0].null, block, points[0].units)),
@@ -158,6 +172,14 @@ def _combinations(points: Sequence[_Decomposed], names: list[str], is_logged: Ar
     return found
 
 
+def _likeliest(coordinates: Coordinates, rng: np.random.Generator) -> Array:
+    """Return the two best of some draws from the priors."""
+    density, draws = Density(coordinates), np.nan_to_num(coordinates.draw_points(rng, _SCREENED))
+    cost = outputs(density, draws[:4])[:, COST].mean() + 1
+    draws = draws[: max(int(_SCREENING_COST / cost), 2)]
+    return draws[np.argsort(-log_densities(density, draws), kind="stable")[:2]]
+
+
 def _trial_points(
     coordinates: Coordinates, rng: np.random.Generator, given: Sequence[Arrays], count: int
 ) -> Array:
@@ -168,7 +190,7 @@ def _trial_points(
         np.nan_to_num(coordinates.points(x)).clip(draws.min(0) - 5, draws.max(0) + 5) for x in given
     ]
     near = [x + _JITTER * offsets[-1 - 2 * i - k] for i, x in enumerate(known) for k in (0, 1)]
-    return np.vstack([*near, points])
+    return np.vstack([*near, points[:1], _likeliest(coordinates, rng), points[1:]])
 
 
 def structure_of(
@@ -198,13 +220,14 @@ def structure_of(
     least = min(len(x.null) for x in points)
     points = sorted((x for x in points if len(x.null) == least), key=lambda x: -x.smallest_kept)
     best, loadings = points[0], np.median([x.loadings for x in points], axis=0)
+    least_loading = float(np.median([x.least_loading for x in points]))
+    is_moved = loadings > least_loading
     is_near = np.abs(np.log((best.singular_values + 1e-300) / NULL)) < np.log(_CLEAR_GAP)
     return Structure(
         names,
-        [key for key, x in zip(names, loadings, strict=True) if x > _LOADING],
+        [key for key, x in zip(names, is_moved, strict=True) if x],
         _combinations(
-            [x for x in points if np.array_equal(x.loadings > _LOADING, loadings > _LOADING)]
-            or points,
+            [x for x in points if np.array_equal(x.loadings > x.least_loading, is_moved)] or points,
             names,
             is_logged,
         ),

@@ -88,6 +88,7 @@ class Quantities:
         self._systems = [self._extended(self._solved(keys)) for keys in self._levels]
         self.names = frozenset[str]().union(*self.uses.values())
         self.needs_solver = any(self._systems)
+        self.reads_the_end = any(_END in names for names in needs.values())
 
     @property
     def typed_times(self) -> list[tuple[str, float]]:

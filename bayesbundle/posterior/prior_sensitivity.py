@@ -2,7 +2,7 @@
 
 Raising a prior to a power makes it stronger or weaker. To first order, that changes the posterior
 mean of anything by its covariance with the log prior, so the draws at hand tell it without a solve.
-A flat prior has no power to raise. It is made stronger by drawing its bounds in.
+A power does not move a bound, so a prior is also made stronger by drawing its bounds in.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -41,11 +41,12 @@ _OF_LOGS = ("LogNormal", "LogLaplace", "LogUniform", "Gamma", "Weibull")
 
 
 class PriorAtDraws(NamedTuple):
-    """A prior's family, and its log density at the draws. `bounds` are those of a flat one."""
+    """A prior's family, and its log density at the draws. `bounds` are those that the user chose:
+    numbers, or arrays like the density."""
 
     kind: str
     log_density: Array
-    bounds: Sequence[float] = ()
+    bounds: Sequence[float | Array] = ()
 
 
 def log_priors_of(result: PosteriorCore) -> Arrays:
@@ -63,25 +64,28 @@ def log_priors_of(result: PosteriorCore) -> Arrays:
 def _model_priors(result: PosteriorCore) -> dict[str, PriorAtDraws]:
     assert result.dataset is not None
     spec, found = result.dataset.spec, {}
+    known = result.values() | result.dataset.covariates
     for key, logs in log_priors_of(result).items():
         prior = spec.priors[key]
-        bounds = [x for x in prior.fixed_support if x is not None and "Uniform" in prior.kind]
+        chosen = prior.support if "Uniform" in prior.kind else (prior.low, prior.high)
+        bounds = evaluate([x for x in chosen if x is not None], known)
+        shaped = [np.broadcast_to(x, known[key].shape).reshape(logs.shape) for x in bounds]
         if not is_random_effect(key, spec):
-            found[key] = PriorAtDraws(prior.kind, logs, bounds)
+            found[key] = PriorAtDraws(prior.kind, logs, shaped)
     return found
 
 
-def _score(prior: PriorAtDraws, x: Array, logs: Array) -> Array:
+def _score(kind: str, x: Array, logs: Array, bounds: Sequence[Array]) -> Array:
     """Return the slope of the log prior in the log of its strength, for draws (draws, entries)."""
-    if "Uniform" not in prior.kind:
-        if prior.kind == "Beta":
-            return (logs + np.log(x * (1 - x))).sum(1)
-        return (logs + np.log(x) if prior.kind in _OF_LOGS else logs).sum(1)
-    scale = np.log if prior.kind == "LogUniform" else np.asarray
+    scale = np.log if kind in _OF_LOGS else np.asarray
     strip = _STRIP * np.ptp(np.quantile(scale(x), _LEVELS, axis=0), axis=0)
     # A bound of zero is a fact, and no belief.
-    near = [np.abs(scale(x) - scale(bound)) < strip for bound in prior.bounds if bound != 0]
-    return -np.sum([np.zeros(x.shape), *near], axis=(0, 2)) / _STRIP_STRENGTH
+    near = [(np.abs(scale(x) - scale(bound)) < strip) & (bound != 0) for bound in bounds]
+    drawn_in = -np.sum([np.zeros(x.shape), *near], axis=(0, 2)) / _STRIP_STRENGTH
+    if "Uniform" in kind:
+        return drawn_in
+    logs = logs + np.log(x * (1 - x)) if kind == "Beta" else logs
+    return drawn_in + (logs + np.log(x) if kind in _OF_LOGS else logs).sum(1)
 
 
 def _indicators(draws: Array) -> Array:
@@ -142,11 +146,12 @@ def with_prior_sensitivity(
         def thinned(array: Array) -> Array:
             return array.reshape(total, -1)[rows]
 
-        with np.errstate(all="ignore"):
-            scores = {
-                key: _score(prior, thinned(result.draws[key]), thinned(prior.log_density))
-                for key, prior in priors.items()
-            }
+        scores = {}
+        for key, (kind, logs, bounds) in priors.items():
+            draws = result.draws[key]
+            ends = [thinned(np.broadcast_to(x, draws.shape)) for x in bounds]
+            with np.errstate(all="ignore"):
+                scores[key] = _score(kind, thinned(draws), thinned(logs), ends)
         shown = [*priors, *(key for key in computed if result.draws[key].ndim == 2)]
         names, flat = flatten({key: result.draws[key] for key in shown}, result.labels)
         draws = thinned(flat[..., :_MOST_NAMES])

@@ -132,3 +132,18 @@ def test_linearised_gains_add_up_to_the_joint_information():
             total += linearised.gains()[i]
             linearised.add(i)
         assert total == pytest.approx(exact)
+
+
+def test_a_target_over_an_unknown_span_is_refused(line):
+    with pytest.raises(bb.InputError, match="nothing says where that ends"):
+        bb.choose(line, "maximum(x) < 9", {"dose": [1, 2]})
+
+
+def test_the_gain_about_a_yes_or_no_is_its_fall_in_entropy(line):
+    (mean, covariance), row = linear.posterior(), linear.rows([8])[0]
+    explained = (covariance @ row)[1] ** 2 / (row @ covariance @ row + SD**2)
+    scores = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    chances = stats.norm.cdf(scores * np.sqrt(explained / (covariance[1, 1] - explained)))
+    exact = np.log(2) - np.mean(special.entr(chances) + special.entr(1 - chances))
+    picks = bb.design(line, [8], target=f"step(b - {mean[1]})", seed=SEED)
+    assert picks["gain"][0] == pytest.approx(exact, abs=0.05)

@@ -48,3 +48,14 @@ def test_random_effects_are_compared_by_subject(study):
     found = bb.compare([study, study])
     assert found.run["left_out"] == "group"
     assert found.summary()["elpd"].iloc[0] == pytest.approx(bb.leave_one_out(study)["elpd"].sum())
+
+
+def test_probabilities_are_not_compared_with_densities():
+    data = {"time": [1, 2], "y": [1, 2]}
+    priors = {"a": "LogNormal(0, 1)", "b": "LogNormal(0, 1)"}
+    fits = (
+        linear.quick_fit(linear.model(priors=priors, observations={"y": own}), data)
+        for own in ("Poisson(x)", "Normal(x, 1)")
+    )
+    with pytest.raises(bb.InputError, match="probabilities and the other densities"):
+        bb.compare(fits)

@@ -26,6 +26,9 @@ SIR = {"S": "-beta*S*I", "I": "beta*S*I - g*I", "R": "g*I"}
     [
         (model({"x": "-a*b*x"}, "a b x0", {"x": "x0"}), "a b", ["a*b"]),
         (model({"x": "-(a + b)*x"}, "a b"), "a b", ["a + b"]),
+        (model({"x": "-(a + b)*x"}, "a", priors={"b": "LogNormal(-8, 1)"}), "a b", ["a + b"]),
+        (model({"x": "-30*k*x"}, "a", {"x": "a"}, priors={"k": "Uniform(0, 2)"}), "", []),
+        (model({"x": "-k*x*step(t - c)"}, "k", priors={"c": "Uniform(0, 40)"}), "", []),
         (model({"x": "-a^2/b*x"}, "a b"), "a b", ["a/b^(1/2)"]),
         (model({"x": "-(a + b^2)*x"}, "a b"), "a b", ["1 combination of a and b"]),
         (model({"x": "-a*exp(b)*x"}, "a", priors={"b": "Normal(0, 1)"}), "a b", ["log(a) + b"]),

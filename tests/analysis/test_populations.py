@@ -6,13 +6,14 @@ from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle.analysis.populations.doses import dosing_of, times_after_dose
+from bayesbundle.analysis.populations.npde import npde
 from bayesbundle.analysis.populations.vpc import predictive_check
 from bayesbundle.dataset.binding import bind
 from bayesbundle.model.model import spec_of
 from bayesbundle.posterior.effects import covariates_of
 from bayesbundle.posterior.posterior import posterior_core
 from bayesbundle.report.population_plots import plot_effects
-from tests.problems import SEED
+from tests.problems import ERRORS, SEED
 
 TIMES = np.array([2, 13, 18])
 
@@ -96,3 +97,17 @@ def test_the_covariate_plot_takes_typical_values_and_says_what_it_left_out(study
     figure = plot_effects(result)
     assert [ax.get_xlabel() for ax in figure.axes[1:]] == ["WT", "SEX", "ALB"]
     assert figure.get_supxlabel().endswith("nor a few labels: NOTE.")
+
+
+def test_censoring_leaves_the_npde_standard_normal():
+    rng, model = np.random.default_rng(SEED), {"equations": {"x": 0}, "initial": {"x": 0}}
+    model |= {"groups": {"column": "id", "priors": {"a": "Normal(0, 1)"}}}
+
+    def studies(count):
+        return np.repeat(rng.normal(0, 1, (count, 200)), 3, 1) + rng.normal(0, 0.1, (count, 600))
+
+    values = [f"{x:.4f}" if x > -0.5 else "<-0.5" for x in studies(1)[0]]
+    table = {"id": np.repeat(range(200), 3), "time": [1, 2, 3] * 200, "y": values}
+    dataset = bind(spec_of(bb.Model(**model, observations={"y": "Normal(a, 0.1)"})), table)
+    errors = npde(dataset, {"y": studies(500)}, rng)["y"]
+    assert abs(errors.std() - 1) < ERRORS / np.sqrt(2 * 200)

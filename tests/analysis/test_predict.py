@@ -267,3 +267,60 @@ def test_a_forecast_that_blows_up_is_not_trusted():
     fit = quick_fit(model, {"time": [1], "y": [1.1]})
     with pytest.warns(bb.UntrustworthyWarning, match="no finite value"):
         assert not bb.predict(fit, [10], draws=300).trustworthy
+
+
+def test_a_new_regimen_stops_the_additional_doses_of_the_fitted_one():
+    model = bb.Model(
+        data={"format": "events", "rules": "nonmem"},
+        equations={"x": "-k*x"},
+        initial={"x": 0},
+        priors={"k": "LogNormal(-2, 0.3)"},
+        observations={"DV": "Normal(x, 1)"},
+    )
+    rows = {"ID": 1, "TIME": [0, 5], "AMT": [10, 0], "ADDL": [9, 0], "II": [6, 0], "DV": [None, 5]}
+    posterior, times = quick_fit(model, rows), np.array([20.0, 40])
+    for first, kept in ((12, (0, 6)), (13, (0, 6, 12))):
+        forecast = bb.predict(posterior, times, data={"ID": [1], "TIME": [first], "AMT": [3]})
+        doses = dict.fromkeys(kept, 10) | {first: 3}
+        close(forecast["x[1]"], superposed(*draws(posterior, "k"), doses, times))
+    with pytest.raises(bb.InputError, match="row 0: this changes the dose"):
+        bb.update(posterior, rows | {"ADDL": [19, 0]})
+
+
+def test_changes_are_made_together_and_a_linear_input_keeps_its_past():
+    model = bb.Model(
+        equations={"x": "k*feed", "z": 0},
+        initial={"x": 4, "z": 1},
+        inputs={"feed": {"column": "feed"}},
+        priors={"k": "Normal(1, 0.1)"},
+        observations={"y": "Normal(x, 1)"},
+    )
+    posterior = quick_fit(model, {"time": [0, 10], "feed": [0, 10], "y": [4, 54]})
+    (k,) = draws(posterior, "k")
+    forecast = bb.predict(posterior, [4, 9], data={"time": [8], "feed": [1]})
+    close(forecast["x"], 4 + k * np.array([8, 33]))
+    for since, before in ((None, 4 + 0 * k), (2, 4 + 2 * k)):
+        moved = bb.predict(posterior, [4], values={"x": "0.5*x", "z": "z + 0.5*x"}, since=since)
+        close(moved["z"], 1 + before / 2)
+
+
+def test_an_empty_row_among_later_counts_ends_an_interval(counts):
+    later = {"day": ["2021-03-12", "2021-03-13", "2021-03-14"], "cases": [5, None, 6], "share": 0.5}
+    assert bb.predict(counts, data=later).times.tolist() == [11, 12, 13]
+
+
+def test_a_label_that_the_fit_did_not_have_is_refused():
+    model = bb.Model(
+        data={"format": "events", "rules": "nonmem"},
+        equations={"x": "-k*where(SEX == 'F', 2, 1)*x"},
+        initial={"x": 0},
+        priors={"k": "LogNormal(-2, 0.3)"},
+        observations={"DV": "Normal(x, 1)"},
+    )
+    rows = {"ID": [1, 1, 2, 2], "TIME": [0, 5] * 2, "AMT": [10, 0] * 2, "DV": [None, 3, None, 5]}
+    posterior = quick_fit(model, rows | {"SEX": list("FFMM")})
+    patient = {"ID": ["P"], "TIME": [0], "AMT": [10]}
+    forecast = bb.predict(posterior, [5], data=patient | {"SEX": ["M"]})
+    close(forecast["x[P]"], 10 * np.exp(-5 * draws(posterior, "k")[0]))
+    with pytest.raises(bb.InputError, match="no SEX of 'Female'"):
+        bb.predict(posterior, [5], data=patient | {"SEX": ["Female"]})

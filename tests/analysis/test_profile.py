@@ -159,3 +159,38 @@ def test_what_has_no_profile_is_refused(study, line):
         bb.profile(line, names=["c"])
     with pytest.raises(bb.InputError, match="between 0 and 1"):
         bb.profile(line, level=95)
+
+
+def test_a_swap_of_two_rates_is_found_however_unlikely_the_priors_make_it():
+    model = bb.Model(
+        equations={"gut": "-ka*gut", "x": "ka*gut - ke*x"},
+        initial={"gut": 100, "x": 0},
+        priors={
+            "ka": "LogNormal(0.4, 0.4)",
+            "ke": "LogNormal(-1.6, 0.4)",
+            "V": "LogNormal(2.3, 0.4)",
+        },
+        observations={"y": "Normal(x/V, 0.2)"},
+    )
+    data = {"time": T, "y": 10 * 1.5 / 1.3 * (np.exp(-0.2 * T) - np.exp(-1.5 * T))}
+    found = bb.profile(model, data, names=["ka", "ke"], seed=SEED)
+    np.testing.assert_allclose(ends(found, "ka"), ends(found, "ke"), 0.01)
+    assert ends(found, "ka")[0] < 0.2 and "profile_gaps" in str(found.run["findings"])
+
+
+def test_a_formula_may_change_its_sign_or_be_flat_at_the_optimum():
+    model = decay(priors={"k": "LogNormal(log(0.8), 0.2)", "x0": "LogUniform(1, 100)"})
+    low, high = interval(lambda k: of_shape(np.exp(-k * T)), 0.1, 1)
+    for formula, expected in (
+        ("k - 0.39", [low - 0.39, high - 0.39]),
+        ("max(k, 0.44)", [np.nan, high]),
+    ):
+        found = bb.profile(model, {"time": T, "y": Y}, names=[formula], seed=SEED)
+        np.testing.assert_allclose(ends(found, formula), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("level", [0.1, 0.95])
+def test_every_point_of_a_curve_is_on_the_profile(level):
+    curve = bb.profile(decay(), {"time": T, "y": Y}, level=level, seed=SEED).curve("k")
+    exact = [of_shape(np.exp(-k * T)) for k in curve["value"]]
+    assert np.ptp(curve["log_likelihood"] - exact) < 0.03

@@ -113,3 +113,24 @@ def test_a_patient_can_be_updated_twice(study):
 def test_a_bad_row_is_named(line):
     with pytest.raises(bb.InputError, match="row 1, column 'time': time -2 is before"):
         bb.update(line, {"time": [7, -2], "y": [4, 1]})
+
+
+def test_a_revised_copy_is_refused(line):
+    with pytest.raises(bb.InputError, match="row 5: this changes a value"):
+        bb.update(line, {"time": TIMES, "y": VALUES + (TIMES == 6)})
+
+
+def test_a_new_groups_dates_count_from_the_studys_first_day():
+    model = bb.Model(
+        time={"column": "day"},
+        equations={"x": "b"},
+        initial={"x": "a"},
+        priors={"b": "Normal(1, 0.001)"},
+        groups={"column": "site", "priors": {"a": "Normal(1, 100)"}},
+        observations={"y": "Normal(x, 0.1)"},
+    )
+    study = quick_fit(model, {"site": "A", "day": ["2021-03-01", "2021-03-02"], "y": [0, 1]})
+    updated = bb.update(study, {"site": ["Z"], "day": ["2021-03-11"], "y": [15]}, seed=SEED)
+    assert_matches(updated, {"a[Z]": (5, np.hypot(0.1, 0.01), 3)})
+    with pytest.warns(InputWarning, match="already rests on rows of A"):
+        bb.update(updated, {"site": ["A"], "day": ["2021-03-02"], "y": [1]})

@@ -58,3 +58,8 @@ def test_a_program_reports_it_too(tmp_path):
     logs = bb.Posterior.load(tmp_path).to_arviz()["log_prior"]
     assert set(logs.data_vars) == {"a", "b"}
     assert logs["b"].values == pytest.approx(stats.norm(0, 30).logpdf(posterior["b"]), rel=1e-5)
+
+
+def test_a_bound_that_cuts_a_wide_prior_counts():
+    priors = {"a": "Normal(0, 100, high=1)", "b": "Normal(0, 100, high=9)"}
+    assert fit(priors, (3, 3)).run["prior_sensitive"] == ["a"]

@@ -21,8 +21,8 @@ from bayesbundle.data import events
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.dependencies import followers
 from bayesbundle.expressions.graph import names_in
-from bayesbundle.expressions.names import SUBSCRIPT, base_of, hidden_name, visible
-from bayesbundle.expressions.parse import parse, resolve
+from bayesbundle.expressions.names import SUBSCRIPT, WORD, base_of, hidden_name, visible
+from bayesbundle.expressions.parse import label_test, parse, resolve
 from bayesbundle.model.quantities import Quantities
 from bayesbundle.model.rewriting.indices import entries_of
 from bayesbundle.model.spec import ModelSpec
@@ -55,6 +55,12 @@ def _in_place_of(key: str, text: str, stand_in: str) -> str:
     written without its subscript."""
     own = rf"(?<![\w.])(?:{re.escape(key)}|{re.escape(base_of(key))}(?!{SUBSCRIPT}))(?![\w(])"
     return re.sub(own, lambda _: f"({stand_in})", re.sub(r",\s+(?=[^\[]*\])", ",", text))
+
+
+def _from_old_values(key: str, text: str, olds: Mapping[str, str]) -> str:
+    """Return the formula for a name's new value, in which each name in `olds` has its old one."""
+    text = _in_place_of(key, text, olds[key])
+    return re.sub(rf"(?<![\w.]){WORD}(?:{SUBSCRIPT})?", lambda x: olds.get(x[0], x[0]), text)
 
 
 def changed_numbers(key: str, value: str | float, old: Array, spec: ModelSpec) -> Array:
@@ -101,7 +107,7 @@ class Scenario:
         owned = (
             k for k, owner in spec.owners.items() if owner not in ("time", "derived", "algebraic")
         )
-        names = [*visible([*owned, *spec.foreign])]
+        names = [*visible([*owned, *(key for key in spec.foreign if not label_test(key))])]
         headers = {x: key for key, x in spec.table("data").get("columns", {}).items()}
         columns = {key.casefold(): key for key in dose_columns(spec)}
         typed = [f"{state}.{key}" for state in spec.tables.get("doses", ()) for key in _DOSE_KEYS]
@@ -122,6 +128,8 @@ class Scenario:
             elif key in spec.arrays and key not in spec.owners:
                 scenario.names.update(_by_entry(spec, key, value) | scenario.names)
             else:
+                if any(x.startswith(f"{key} is ") for x in spec.foreign):
+                    raise InputError(f"values: {key!r} is a column of labels. Pass it in data.")
                 known = [*names, *columns.values(), *typed]
                 check_known(key, known, f"values: the model has no {key!r} that can be changed.")
                 scenario.names[key] = _checked(key, value)
@@ -210,25 +218,28 @@ def _changed_model(spec: ModelSpec, formulas: str, since: float | None) -> Chang
     """`formulas` is JSON with each changed name's formula, or null if it gets a number."""
     tables, befores, afters = without_priors(spec), {}, {}
     derived = tables.pop("derived", {})
-    for i, (key, formula) in enumerate(json.loads(formulas).items()):
-        before, after = hidden_name("before", i + 1), hidden_name("after", i + 1)
+    changes, states, jumps = json.loads(formulas), spec.system.equations, {}
+    olds = {key: hidden_name("before", i + 1) for i, key in enumerate(changes) if key not in states}
+    # From the start, a formula reads a state's initial value.
+    starts = {key: key if since is not None else f"({x})" for key, x in tables["initial"].items()}
+    for i, (key, formula) in enumerate(changes.items()):
         if formula is None:
-            afters[key], tables["priors"][after] = after, _ANY_PRIOR
-        if key in spec.system.equations:
-            old = key if since is not None else str(tables["initial"][key])
-            value = _in_place_of(key, formula or after, old)
-            if since is None:
-                tables["initial"][key] = value
-            else:
-                event = {"when": f"{spec.time} >= {since!r}", "set": {key: value}}
-                tables.setdefault("events", {})[f"the scenario for {key}"] = event
+            afters[key] = formula = hidden_name("after", i + 1)
+            tables["priors"][formula] = _ANY_PRIOR
+        if key in states:
+            jumps[key] = _from_old_values(key, formula, olds | {key: key} | starts)
             continue
         homes = ("constants", "definitions", "priors", "inputs")
         for heading in (x for x in homes if key in tables.get(x, ())):
-            _rename(tables, heading, key, before)
-        value, befores[key] = _in_place_of(key, formula or after, before), before
-        switch = f"where({spec.time} < {since!r}, {before}, {value})"
+            _rename(tables, heading, key, olds[key])
+        value, befores[key] = _from_old_values(key, formula, olds), olds[key]
+        switch = f"where({spec.time} < {since!r}, {olds[key]}, {value})"
         tables["definitions"][key] = value if since is None else switch
+    if since is None:
+        tables["initial"] |= jumps
+    elif jumps:
+        event = {"when": f"{spec.time} >= {since!r}", "set": jumps}
+        tables.setdefault("events", {})["the scenario"] = event
     with place("values"):
         changed = ModelSpec(tables, spec.source)
         for key in sorted(changed.foreign.keys() - {*spec.foreign, *befores.values()}):

@@ -8,10 +8,11 @@ import numpy as np
 
 from bayesbundle.analysis.forecast.groups import OwnParameters, generator, with_free_names
 from bayesbundle.analysis.forecast.scenario import ChangedModel, Scenario, changed_numbers
-from bayesbundle.analysis.forecast.times import as_numbers, fitted_times
+from bayesbundle.analysis.forecast.times import as_numbers, fitted_times, has_intervals
 from bayesbundle.dataset.dataset import Dataset, Group
 from bayesbundle.dataset.joining import Joiner
 from bayesbundle.dataset.rows import FITTED, Rows, is_unseen, observed_places
+from bayesbundle.dataset.takeover import taken_over
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name, names_in
 from bayesbundle.expressions.parse import resolve
@@ -89,7 +90,7 @@ class Forecaster:
     @functools.cached_property
     def _rows(self) -> Rows | None:
         """The rows that the forecast rests on, unless those are the fitted data set's."""
-        return None if self._new is None else self._joiner.taken_over(self._new)
+        return None if self._new is None else taken_over(self._joiner, self._new)
 
     @functools.cached_property
     def dataset(self) -> Dataset:
@@ -121,7 +122,9 @@ class Forecaster:
         for series in dataset.series:
             holds_values[series.row[is_unseen(self.fitted, dataset, series)]] = True
         if holds_values.any():
-            is_later = holds_values | (is_later & (times > times[holds_values].max()))
+            # An empty row among counts still ends an interval.
+            last = self.fitted.end if has_intervals(spec) else times[holds_values].max()
+            is_later = holds_values | (is_later & (times > last))
         repeats = self._rows is not None and self._rows.repeated > 0
         return distinct(
             times[is_later if is_later.any() and (repeats or holds_values.any()) else is_new],

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesbundle.data import dates
 from bayesbundle.dataset.dataset import Dataset
+from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.schedule import distinct
 from bayesbundle.propagation.times import times_as_asked
 from bayesbundle.runtime.errors import InputError, check_count
@@ -63,6 +64,11 @@ def observed_times(dataset: Dataset) -> Array:
     return distinct(np.concatenate([x.data[spec.time] for x in dataset.series]), spec.start)
 
 
+def has_intervals(spec: ModelSpec) -> bool:
+    """Return whether any observation reads an earlier time, as a count does."""
+    return any(view for x in spec.observations.values() for _, view in spec.looks(x).values())
+
+
 def times_ahead(dataset: Dataset, ahead: float | None) -> Array:
     """Return times that go on from the last observation, for the span `ahead` or else up to
     [time] end."""
@@ -80,13 +86,13 @@ def times_ahead(dataset: Dataset, ahead: float | None) -> Array:
     ahead = float(ahead)
     count = np.floor(ahead / step + 1e-9)
     # A count belongs to its interval, so the data's spacing must stay if there are any.
-    has_intervals = any(x for o in spec.observations.values() for _, x in spec.looks(o).values())
-    if count < 1 or (count > _MOST_BY_DEFAULT and not has_intervals):
+    is_counted = has_intervals(spec)
+    if count < 1 or (count > _MOST_BY_DEFAULT and not is_counted):
         count = np.clip(count, 1, _MOST_BY_DEFAULT)
         step = ahead / count
     check_count("the number of times", int(count), 1, _MOST_TIMES)
     times = seen[-1] + step * np.arange(1, count + 1)
-    return times if has_intervals else distinct([*times, seen[-1] + ahead], spec.start)
+    return times if is_counted else distinct([*times, seen[-1] + ahead], spec.start)
 
 
 def fitted_times(dataset: Dataset) -> Array:

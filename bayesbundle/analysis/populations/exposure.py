@@ -47,7 +47,7 @@ def _last_interval(dataset: Dataset, group: Group, dosing: Dosing) -> tuple[floa
     first = float(dosing.times[last])
     if last + 1 < len(dosing.times) and not dosing.intervals[last + 1]:
         return first, float(min(dosing.times[last + 1], max(end, first + _interval(dosing, last))))
-    return first, first + (_interval(dosing, last) or end - first)
+    return first, max(first + _interval(dosing, last), end)
 
 
 def _interval(dosing: Dosing, i: int) -> float:

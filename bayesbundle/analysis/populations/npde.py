@@ -18,21 +18,28 @@ _RIDGE = 1e-9
 
 
 def _filled_in(series: Series, simulated: Array, rng: np.random.Generator) -> Array:
-    """Return the values, with each limit replaced by a simulated value beyond it (Nguyen et al.
-    2012)."""
-    values = series.values.copy()
-    for i in np.flatnonzero(series.data[LIMIT] != cells.EXACT).tolist():
-        limit, own = series.data[LIMIT][i], simulated[:, i]
-        fits = own > values[i] if limit == cells.ABOVE else own <= values[i]
-        fits &= own > series.data[LOWER][i] if limit == cells.BETWEEN else True
-        values[i] = rng.choice(own[fits]) if fits.any() else values[i]
-    return values
+    """Return the observed values above the simulated ones. A value beyond a limit is replaced by a
+    simulated one beyond it (Nguyen et al. 2012). That loses its correlation with its group's other
+    values, so the simulated studies are censored and filled in alike."""
+    both, limits, values = np.vstack([series.values, simulated]), series.data[LIMIT], series.values
+    lowest = min(values[np.isin(limits, (cells.AT_MOST, cells.BETWEEN))], default=-np.inf)
+    highest = max(values[limits == cells.ABOVE], default=np.inf)
+    for i, limit in enumerate(limits.tolist() if np.any(limits != cells.EXACT) else ()):
+        low = series.data[LOWER][i] if limit == cells.BETWEEN else -np.inf
+        own = (values[i], np.inf) if limit == cells.ABOVE else (low, values[i])
+        usual = [(-np.inf, min(lowest, np.nextafter(values[i], -np.inf)))]
+        usual += [(max(highest, values[i]), np.inf)]
+        for start, end in usual if limit == cells.EXACT else [own]:
+            hidden = np.append(limit != cells.EXACT, (both[1:, i] > start) & (both[1:, i] <= end))
+            if hidden[1:].any():
+                both[hidden, i] = rng.choice(both[1:, i][hidden[1:]], hidden.sum())
+    return both
 
 
 def _comparable(series: Series, simulated: Array, rng: np.random.Generator) -> Array:
     """Return the observed values above the simulated ones, on the scale of their noise. Counts are
     spread over their units, which breaks ties."""
-    both = np.vstack([_filled_in(series, simulated, rng), simulated])
+    both = _filled_in(series, simulated, rng)
     if series.distribution.family.exponentiated:
         with np.errstate(divide="ignore"):
             return np.log(both)

@@ -32,8 +32,9 @@ _DIFFERENCE = 0.01
 _LONGEST = 2.0
 # A step is tried so many times, with ever more damping.
 _MOST_TRIALS = 8
-# So many draws from the priors show whether a formula is always positive.
-_SIGN_DRAWS = 50
+# So many draws show whether a formula is always positive. They reach this many times as far as the
+# other starts do, since the data may allow a sign that the priors hardly do.
+_SIGN_DRAWS, _SIGN_REACH = 100, 4.0
 
 # An effort is a tolerance and a number of steps.
 Effort = tuple[float, int]
@@ -175,7 +176,9 @@ class ProfiledFormula(Profiled):
         if not np.isfinite(value):
             raise InputError(f"{self.name!r} has no finite value at the best fit. Profile another.")
         others = [x for x in others if np.isfinite(x)]
-        self._is_logged = bool(value > 0 and all(x >= 0 for x in others))
+        with np.errstate(all="ignore"):
+            far = self.values(surface.widely_drawn(_SIGN_DRAWS, _SIGN_REACH))
+        self._is_logged = bool(value > 0 and not np.any(np.append(others, far) < 0))
         centre = float(self.positions(optimum))
         reach = 2 * FAR if self._is_logged else FAR_WIDTHS * np.median(np.abs([value, *others]))
         self.limits = centre - reach, centre + reach

@@ -72,7 +72,7 @@ class Profiles:
 
     def waiting(self) -> list[tuple[Side, Point | None]]:
         """Return the sides that need following, each with any point to go on from."""
-        floor = self.highest - self.fall + _WELL_INSIDE
+        floor = self.highest - self.fall + min(_WELL_INSIDE, self.fall / 2)
         inside = [x for x in self._points() if x.log_likelihood > floor]
         seeds = ((side, self._seed(side, inside)) for side in self.sides)
         # A side that is followed for the first time starts at the optimum, so that its curve is

@@ -33,6 +33,12 @@ MUCH_BETTER = 0.5
 _MOST_STEPS = 150
 # and counts as open if so many in a row get less than this share of the way that they should.
 _MOST_STALLS, _STALLED = 3, 0.05
+# A formula may be flat where it stalls. So this many points are tried, up to so many sds around,
+_PROBES, _PROBE_REACH = 200, 4.0
+# and the side goes on from one that lies further out by this share of their spread.
+_FURTHER = 0.01
+# A formula's values that differ by less than this share differ only by the solver's error.
+_SAME_VALUE = 1e-6
 # Another start beats an end if it gains this many nats.
 _BEATEN = 0.03
 # Such starts may cost this share of what the side has, and this much in any case,
@@ -102,7 +108,9 @@ class Side:
         self._highest, self._centre = best.log_likelihood, best.distance
         widths = np.diag(np.linalg.inv(covariance)) ** -0.5
         slopes = profiled.slopes(best.coordinates, widths)
-        self._error = float(np.sqrt(slopes @ covariance @ slopes)) or 1.0
+        self._error, self._covariance = float(np.sqrt(slopes @ covariance @ slopes)), covariance
+        if not self._error:
+            self._error = float(np.nan_to_num(np.nanstd(self._probes(best)[1]))) or 1.0
         self._trend = self.sign * covariance @ slopes / self._error**2
         self._holder = profiled.holder(self._error)
         self._evaluator = Evaluator(profiled.surface.density)
@@ -114,8 +122,14 @@ class Side:
         ]
         self.steps, self.state = [best, *kept], State.UNFINISHED
         if seed:
-            self.steps += [x for x in beyond if x.distance < self.as_step(seed).distance]
-            self._take_in(self.as_step(seed))
+            step = self.as_step(seed)
+            # The seed is on another quantity's profile, and so below this one's.
+            higher = self._at(step.distance, [step.coordinates], CLOSE)
+            is_on = abs(higher.distance - step.distance) < _FURTHER * self._error
+            if is_on and higher.log_likelihood > step.log_likelihood:
+                step = higher._replace(distance=max(higher.distance, step.distance))
+            self.steps += [x for x in beyond if x.distance < step.distance]
+            self._take_in(step)
         self.state, self.followed_from = self._walk(), self._highest
 
     def _is_inside(self, step: Step) -> bool:
@@ -150,6 +164,28 @@ class Side:
             starts = starts[::-1]
         return self._at(distance, list(starts), effort)
 
+    def _probes(self, centre: Step) -> tuple[Array, Array]:
+        """Return points around one, and their distances."""
+        factor, size = np.linalg.cholesky(self._covariance), len(self._covariance)
+        offsets = self._rng.standard_normal((_PROBES, size)) @ factor.T
+        offsets *= self._rng.uniform(0, _PROBE_REACH, (_PROBES, 1))
+        points = self.profiled.surface.inside(centre.coordinates + offsets)
+        return points, self.sign * self.profiled.positions(points)
+
+    def _past_the_flat(self, last: Step) -> Step | None:
+        """Return the likeliest point near the last at which the quantity goes on, if any does."""
+        points, distances = self._probes(last)
+        distances = np.where(np.isfinite(distances), distances, last.distance)
+        margin = _FURTHER * max(np.ptp(distances), last.distance - self._centre)
+        margin = max(margin, _SAME_VALUE * abs(last.distance))
+        if not (further := np.flatnonzero(distances > last.distance + margin)).size:
+            return None
+        i = further[(found := self._evaluator.values(points[further])).argmax()]
+        step = self._at(distances[i], [points[i]], CLOSE)
+        if step.distance > last.distance + margin:
+            return step
+        return Step(distances[i], found.max(), points[i]) if np.isfinite(found.max()) else None
+
     def _walk(self) -> State:
         limit = max(self.sign * x for x in self.profiled.limits)
         length, stalls = _STEP_DEPTH * self._error, 0
@@ -157,11 +193,16 @@ class Side:
             last = self.steps[-1]
             if last.log_likelihood > self._highest + MUCH_BETTER:
                 return State.UNFINISHED
-            if last.distance >= limit or stalls >= _MOST_STALLS:
+            if last.distance >= limit:
                 return State.OPEN
             length = min(length, self.profiled.longest_step)
             distance = min(last.distance + length, limit)
-            step = self._next(distance, ROUGH)
+            if stalls < _MOST_STALLS:
+                step = self._next(distance, ROUGH)
+            elif not self.profiled.is_parameter and (further := self._past_the_flat(last)):
+                step, distance, length = further, further.distance, further.distance - last.distance
+            else:
+                return State.OPEN
             if not self._is_inside(step):
                 step = self._at(distance, [step.coordinates], CLOSE)
             if not self._is_inside(step) and step.distance > last.distance:

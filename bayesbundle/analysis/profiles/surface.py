@@ -34,9 +34,11 @@ _DEPTH = 30.0
 _STARTS_COST = 30 * SECOND
 # and their number is within these limits.
 _START_LIMITS = (4, 16)
-# As many starts again come straight from the priors, if all of them cost less than this. They find
+# Further starts come from the priors, as many as this cost allows and up to this number. They find
 # an optimum that the priors hid from the search.
-_FRESH_COST = 0.5 * SECOND
+_FRESH_COST, _MOST_FRESH = 0.5 * SECOND, 60
+# The priors must not decide what is found, so their draws are widened by these factors in turn.
+_WIDENINGS = (1.0, 3.0, 2.0, 5.0)
 # A long, curved valley takes many steps.
 _STEPS = 2000
 # An optimum is polished until steps gain fewer nats than this.
@@ -104,9 +106,17 @@ class Surface:
         is_near = np.all(np.abs(a.coordinates - b.coordinates) < _SAME_PLACE * self.scale)
         return bool(is_near and abs(a.log_likelihood - b.log_likelihood) < _SAME_LOG_LIKELIHOOD)
 
+    def widely_drawn(self, count: int, factor: float = 1.0) -> Array:
+        """Return points from the priors and far beyond them, within their supports."""
+        draws = np.nan_to_num(self.starts.from_prior(count))
+        widths = factor * np.resize(_WIDENINGS, count)[:, None]
+        is_boxed = np.isfinite(self.coordinates.bounds[0])
+        widened = self.middle + widths * (draws - self.middle)
+        return self.inside(np.where(is_boxed & (factor == 1), draws, widened))
+
     def _with_fresh(self, starts: Array, run_cost: float) -> Array:
-        count = min(int(_FRESH_COST / run_cost), _START_LIMITS[1])
-        return np.vstack([starts, np.nan_to_num(self.starts.from_prior(count))])
+        count = min(int(_FRESH_COST / run_cost), _MOST_FRESH)
+        return np.vstack([starts, self.widely_drawn(count)])
 
     def optima_by_search(self, jobs: Jobs) -> tuple[list[Point], ModelSearch]:
         """Search for the posterior's modes, and go on from the best of them without the priors."""

@@ -141,6 +141,7 @@ def with_groups(
     ]
     run = verdict_of(attempt.facts, more).record(notes)
     run |= {"finished": True, "sampler": "importance", "seed": int(seed), "seconds": {}}
+    run["counted_groups"] = sorted({*result.run.get("counted_groups", ()), *study.labels})
     return attempt.posterior(attempt.facts, run)
 
 
