@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from bayesbundle.likelihood.solution import solve as solve
     from bayesbundle.model.model import Model as Model
     from bayesbundle.posterior.posterior import Posterior as Posterior
+    from bayesbundle.propagation.probability import probability as probability
     from bayesbundle.propagation.propagate import propagate as propagate
     from bayesbundle.propagation.simulate import simulate as simulate
     from bayesbundle.pyro.bundle_likelihood import BundleLikelihood as BundleLikelihood

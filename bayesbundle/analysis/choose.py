@@ -12,15 +12,13 @@ from bayesbundle.analysis.forecast.setting import Forecaster, Setting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import asked_times
 from bayesbundle.analysis.options import options_of
-from bayesbundle.analysis.quantity import names_written_in, quantities_with
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr
-from bayesbundle.expressions.names import hidden_name, visible
+from bayesbundle.expressions.names import visible
 from bayesbundle.expressions.parse import parse_condition, resolve
-from bayesbundle.expressions.templates import Bracket, Pieces, joined, split
-from bayesbundle.model.quantities import FUNCTIONS, Quantities
+from bayesbundle.model.asked import split_condition
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.runtime.errors import InputError, check_count, check_known, place, with_warning
@@ -55,32 +53,11 @@ class Choice(Answer):
         return self._tables["summary"].copy()
 
 
-def _with_calls_named(pieces: Pieces, lines: dict[str, str]) -> str:
-    """Return a text with each outermost function of a trajectory moved to a line of [derived]."""
-    parts = []
-    for piece in pieces:
-        if isinstance(piece, Bracket) and piece.is_call and piece.word in FUNCTIONS:
-            lines[key := hidden_name("asked", len(lines) + 1)] = joined([piece])
-            parts.append(key)
-        elif isinstance(piece, Bracket):
-            parts.append(piece.around([_with_calls_named(arg, lines) for arg in piece.args]))
-        else:
-            parts.append(joined([piece]))
-    return "".join(parts)
-
-
-def _split_target(text: Any, spec: ModelSpec) -> tuple[Any, Quantities]:
-    """Return a target with names for its functions of a trajectory, and the quantities it reads."""
-    lines: dict[str, str] = {}
-    with place("target"):
-        bare = _with_calls_named(split(text), lines) if isinstance(text, str) else text
-        own = sorted(names_written_in(bare).intersection(spec.quantities.keys))
-        return bare, quantities_with(spec, lines | {x: spec.table("derived")[x] for x in own})
-
-
 def _last_time(target: str, dataset: Dataset, times: Array | None) -> float:
     """Return the last time that a target looks at."""
-    spec, (_, quantities) = dataset.spec, _split_target(target, dataset.spec)
+    spec = dataset.spec
+    with place("target"):
+        _, quantities = split_condition(target, spec)
     if quantities.reads_the_end and spec.end is None and times is None:
         raise InputError(
             "target: this looks at the whole time span, and nothing says where that ends. Give "
@@ -94,8 +71,8 @@ class _Condition:
     """A target, read for one model."""
 
     def __init__(self, text: Any, spec: ModelSpec, known: list[str]) -> None:
-        bare, self.quantities = _split_target(text, spec)
         with place("target"):
+            bare, self.quantities = split_condition(text, spec)
             self.test: Expr = resolve(parse_condition(bare), spec.system.known)
             names = [*known, *spec.moving, *spec.observations, *self.quantities.keys]
             for key in sorted((self.test.names | self.quantities.names) - set(names)):

@@ -1,38 +1,17 @@
 """A number that a user names or writes as a formula, such as `log(2)/k` or `maximum(C)`."""
 
-import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.dataset.derived import derived_values
-from bayesbundle.expressions.names import SUBSCRIPT, WORD, hidden_name
-from bayesbundle.model.quantities import Quantities
-from bayesbundle.model.spec import ModelSpec
+from bayesbundle.expressions.names import hidden_name
+from bayesbundle.model.asked import quantities_with
 from bayesbundle.runtime.errors import InputError, check_known, place
 from bayesbundle.runtime.types import Array
 
 _ASKED = hidden_name("asked", 1)
-_NAME = re.compile(rf"{WORD}(?:{SUBSCRIPT})?")
-
-
-def names_written_in(text: Any) -> frozenset[str]:
-    return frozenset(_NAME.findall(str(text)))
-
-
-def quantities_with(spec: ModelSpec, lines: Mapping[str, str]) -> Quantities:
-    """Return further lines of [derived], together with those of the model's own that they read."""
-    table, own, waiting = dict(lines), spec.table("derived"), list(lines.values())
-    while waiting:
-        for key in sorted(names_written_in(waiting.pop()) & own.keys() - table.keys()):
-            table[key] = own[key]
-            waiting.append(own[key])
-    try:
-        return Quantities(table, spec.system)
-    except InputError as error:
-        raise InputError(re.sub(r"^\[derived\] \w+\[#\d+\]: ", "", str(error))) from None
 
 
 class Quantity:

@@ -10,7 +10,7 @@ from bayesbundle.expressions.derivatives import tangents
 from bayesbundle.expressions.graph import ONE
 from bayesbundle.expressions.machine_code import Routine
 from bayesbundle.ode.schedule import Schedule
-from bayesbundle.ode.solver import TIGHT, solve
+from bayesbundle.ode.solver import TIGHT, solve, solve_deeply
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.types import Array
 
@@ -26,7 +26,8 @@ def _encoder(bundle: BundleCore, system: System, jacobian: bool) -> Routine:
 
 class Flow:
     """The map from a system's inputs to its states at fixed `times`, both in `system`'s order. A
-    bundle that does not cover the times is ignored. With `fast`, the network runs in float32."""
+    bundle that does not cover the times is ignored. With `fast`, the network runs in float32. With
+    `deep`, the solver follows states far below their peaks where it can."""
 
     def __init__(
         self,
@@ -36,7 +37,9 @@ class Flow:
         bundle: BundleCore | None = None,
         rtol: float = TIGHT,
         fast: bool = False,
+        deep: bool = False,
     ) -> None:
+        self._deep = deep
         self.system, self.schedule, self.times, self.rtol = system, schedule, times, rtol
         self.bundle = bundle if bundle and bundle.covers(times, schedule) else None
         if self.bundle is None:
@@ -79,7 +82,9 @@ class Flow:
             encoded[~inside] = 0
             out = self._by_bundle(encoded[..., :d], encoded[:, None, :, d:])
         if not inside.all():
-            rest = solve(self.system, self.times, flat[~inside], self.schedule, self.rtol, jacobian)
+            rest = (solve_deeply if self._deep else solve)(
+                self.system, self.times, flat[~inside], self.schedule, self.rtol, jacobian
+            )
             out[~inside, :, 0], out[~inside, :, 1:] = rest.states, rest.sensitivities
         return out.reshape(*batch, *out.shape[1:]), inside.reshape(batch)
 

@@ -172,6 +172,7 @@ def system_states(
     times: torch.Tensor,
     bundle: BundleCore | None,
     inputs: torch.Tensor,
+    rtol: float | None = None,
 ) -> torch.Tensor:
     """Return the states as `run_flow` does. A running audit records the call, and may have the
     solver answer in the bundle's place."""
@@ -180,9 +181,9 @@ def system_states(
             "t depends on a parameter here, and likelihoods need fixed times. Put the shift or "
             "scale of time into the equations."
         )
-    rtol = WORKING / 10
     if record := audit.current.get():
         record.note(bundle)
         if record.exact:
-            bundle, rtol = None, record.rtol
+            bundle, rtol = None, min(record.rtol, rtol or 1)
+    rtol = rtol or WORKING / 10
     return run_flow(_flow(system, schedule, to_numpy(times).tobytes(), bundle, rtol), inputs)

@@ -215,6 +215,9 @@ def propagate(
     sobol: Annotated[
         bool, typer.Option("--sobol", help="Add Sobol indices of the priors.")
     ] = False,
+    rtol: Annotated[
+        float | None, option("X", "The solver's tolerance. Default: as needed.")
+    ] = None,
     seed: Seed = 0,
     no_plots: NoPlots = False,
 ) -> None:
@@ -238,6 +241,7 @@ def propagate(
             draws=draws,
             design=design,
             histograms=[density] if density else [],
+            rtol=rtol,
             seed=seed,
             progress=progress,
         )

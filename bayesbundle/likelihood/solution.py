@@ -9,6 +9,7 @@ from bayesbundle.bundle.core import BundleCore
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.schedule import Schedule
+from bayesbundle.ode.solver import check_tolerance
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.types import Tensor
 
@@ -28,7 +29,7 @@ def parts_of(source: Bundle | Model) -> tuple[System, Schedule, BundleCore | Non
     return spec.system, _schedule(spec), None
 
 
-def solve(source: Model | Bundle, t: Any, /, **inputs: Any) -> Tensor:
+def solve(source: Model | Bundle, t: Any, /, *, rtol: Any = None, **inputs: Any) -> Tensor:
     """Solve the equations as a step of a Pyro program, or of any torch code.
 
     Args:
@@ -36,6 +37,8 @@ def solve(source: Model | Bundle, t: Any, /, **inputs: Any) -> Tensor:
             answers for a Model and outside a Bundle's region. In a program that `fit` runs, a
             network is learned in its place.
         t: The times, which cannot depend on a parameter.
+        rtol: The solver's relative tolerance, by default 1e-7. If the equations have an input of
+            this name, it is that input instead.
         **inputs: A value for each name that the equations leave open. They broadcast.
 
     Returns:
@@ -45,5 +48,8 @@ def solve(source: Model | Bundle, t: Any, /, **inputs: Any) -> Tensor:
     from bayesbundle.bundle.flow_tensors import system_states
 
     system, schedule, bundle = parts_of(source)
+    if rtol is not None and "rtol" in system.inputs:
+        inputs, rtol = inputs | {"rtol": rtol}, None
+    check_tolerance(rtol)
     stacked, times = stack_inputs(system, inputs), as_times(t, system, math.inf)
-    return as_shown(system_states(system, schedule, times, bundle, stacked), system)
+    return as_shown(system_states(system, schedule, times, bundle, stacked, rtol), system)

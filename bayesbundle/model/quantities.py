@@ -20,7 +20,7 @@ from bayesbundle.expressions.parse import check_length, parse, parse_condition, 
 from bayesbundle.expressions.templates import joined, split
 from bayesbundle.model.unsupported import refuse_late_steady_dose
 from bayesbundle.ode.schedule import Schedule
-from bayesbundle.ode.solver import solve
+from bayesbundle.ode.solver import solve, solve_deeply
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.errors import InputError, place
 from bayesbundle.runtime.types import Array, Arrays
@@ -185,7 +185,9 @@ class Quantities:
         if self.needs_solver:
             refuse_late_steady_dose("[derived]", self._system, schedule, end)
 
-    def values(self, given: Mapping[str, Array], schedule: Schedule, end: float) -> Arrays:
+    def values(
+        self, given: Mapping[str, Array], schedule: Schedule, end: float, rtol: float = _TOLERANCE
+    ) -> Arrays:
         """Return each quantity for flat arrays of one length. It is NaN where a solve fails, and a
         first time that never comes is infinite."""
         self.check(schedule, end)
@@ -194,7 +196,7 @@ class Quantities:
         known[_END] = np.full(count, float(end))
         for keys, system in zip(self._levels, self._systems, strict=True):
             if system:
-                known |= self._solve(system, self._solved(keys), known, schedule)
+                known |= self._solve(system, self._solved(keys), known, schedule, rtol)
             for key in keys:
                 if key in self._formulas:
                     known[key] = np.broadcast_to(evaluate([self._formulas[key]], known)[0], count)
@@ -203,7 +205,7 @@ class Quantities:
         return {key: np.array(known[key]) for key in self.keys}
 
     def _solve(
-        self, system: System, calls: Sequence[_Call], known: Arrays, schedule: Schedule
+        self, system: System, calls: Sequence[_Call], known: Arrays, schedule: Schedule, rtol: float
     ) -> Arrays:
         start, found = system.start, {}
         times = {call.key: evaluate_stacked(call.exprs[1:], known) for call in calls}
@@ -214,7 +216,9 @@ class Quantities:
         wanted += [np.inf] * any(x.value == np.inf for call in calls for x in call.exprs[1:])
         inputs = evaluate_stacked(list(map(name, system.inputs)), known)
         inputs = np.where(np.isinf(inputs), np.sign(inputs) * 1e300, inputs)
-        states = solve(system, np.array(wanted), inputs, schedule, _TOLERANCE).states[:, -1]
+        # Whoever tightens the tolerance wants the digits of small values too.
+        solving = solve_deeply if rtol < _TOLERANCE else solve
+        states = solving(system, np.array(wanted), inputs, schedule, rtol).states[:, -1]
         for call in calls:
             value = states[:, system.states.index(call.part("value"))]
             if call.word != "integral":

@@ -4,6 +4,7 @@ It is written here because the sampler calls it from compiled code. SciPy's solv
 Python call per stage, and CyRK's numba entry recompiles in every process.
 """
 
+import numbers
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,6 +31,7 @@ from bayesbundle.ode.search_kernel import SearchState
 from bayesbundle.ode.stiff_kernel import StiffState
 from bayesbundle.ode.system import System
 from bayesbundle.ode.work_kernel import FORWARD, VALUES, Work
+from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.threads import core_count, in_chunks, stop_flag
 from bayesbundle.runtime.types import Array
 
@@ -37,6 +39,8 @@ from bayesbundle.runtime.types import Array
 WORKING = 1e-6
 # Verification uses this relative tolerance, which must expose the error at the working one.
 TIGHT = 1e-9
+# A user's tolerance must lie within these. Below the first, rounding takes over.
+_TOLERANCE_LIMITS = (1e-13, 1e-2)
 # A solve at the working tolerance gives up after this many steps, so that it cannot stall a fit.
 _MOST_STEPS = 50_000
 # A tighter tolerance needs more steps for the same solution.
@@ -212,3 +216,27 @@ def solve(
     out = out.reshape(*batch, *out.shape[1:])
     reports = (x.reshape(batch) for x in (*ends.T[:2].astype(np.int64), ends[:, 2]))
     return Solution(system, out[..., 0, :], out[..., 1:, :], *reports)
+
+
+def solve_deeply(
+    system: System,
+    times: Array,
+    inputs: Array,
+    schedule: Schedule | None = None,
+    rtol: float = TIGHT,
+    sensitivities: bool = False,
+) -> Solution:
+    """Solve with `deep_outputs` for inputs (draws, system.inputs). Following a fast decay through
+    hundreds of decades may take too many steps, so a draw that fails is solved without."""
+    found = solve(system, times, inputs, schedule, rtol, sensitivities, deep_outputs=True)
+    if (failed := found.status != 0).any():
+        again = solve(system, times, inputs[failed], schedule, rtol, sensitivities)
+        for key in ("states", "sensitivities", "status", "culprits", "ends"):
+            getattr(found, key)[failed] = getattr(again, key)
+    return found
+
+
+def check_tolerance(rtol: object) -> None:
+    low, high = _TOLERANCE_LIMITS
+    if rtol is not None and not (isinstance(rtol, numbers.Real) and low <= float(rtol) <= high):
+        raise InputError(f"rtol is {rtol!r}. Give a number from {low:g} to {high:g}.")

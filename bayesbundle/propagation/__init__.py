@@ -7,6 +7,7 @@ from bayesbundle.runtime.lazy import exports
 if TYPE_CHECKING:
     from bayesbundle.propagation.local import sensitivities as sensitivities
     from bayesbundle.propagation.local import shoot as shoot
+    from bayesbundle.propagation.probability import Probability as Probability
     from bayesbundle.propagation.result import Propagation as Propagation
     from bayesbundle.propagation.reverse import reversed_model as reversed_model
     from bayesbundle.propagation.sobol import sobol_indices as sobol_indices

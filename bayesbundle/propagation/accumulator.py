@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from bayesbundle.propagation import accumulator_kernel
 from bayesbundle.propagation.accumulator_kernel import (
     BINS,
+    FIELDS,
     FIRST,
     LEAST,
     MOST,
@@ -18,6 +20,20 @@ from bayesbundle.propagation.accumulator_kernel import (
 from bayesbundle.runtime.types import Array
 
 
+def _of_sorted(x: Array, weights: Array, levels: Array) -> Array:
+    """Interpolate between the values, but not beside one that repeats. A quantity with few values
+    has no others."""
+    totals = np.cumsum(weights)
+    wanted, middles = levels * totals[-1], totals - weights / 2
+    smooth = np.interp(wanted, middles, x)
+    if not (is_same := x[1:] == x[:-1]).any():
+        return smooth
+    repeats = np.append(is_same, False) | np.append(False, is_same)
+    above = np.searchsorted(middles, wanted).clip(1, len(x) - 1)
+    exact = x[np.searchsorted(totals, wanted).clip(max=len(x) - 1)]
+    return np.where(repeats[above] | repeats[above - 1], exact, smooth)
+
+
 def weighted_quantiles(x: Array, weights: Array, levels: Array) -> Array:
     """Return the quantiles (levels, ...) of x (draws, ...), leaving out what is not finite."""
     flat, out = x.reshape(len(x), -1), np.full((len(levels), x[0].size), np.nan)
@@ -25,8 +41,7 @@ def weighted_quantiles(x: Array, weights: Array, levels: Array) -> Array:
         usable = np.isfinite(column) & (weights > 0)
         if usable.any():
             order = np.argsort(column[usable])
-            w = weights[usable][order]
-            out[:, j] = np.interp(levels * w.sum(), np.cumsum(w) - w / 2, column[usable][order])
+            out[:, j] = _of_sorted(column[usable][order], weights[usable][order], levels)
     return out.reshape(len(levels), *x.shape[1:])
 
 
@@ -59,17 +74,23 @@ class Part:
 
 class Accumulator:
     """Running moments, quantiles and histograms, whose bins a first sample (draws, times, names)
-    sets. A quantile is read from 1,024 bins of about equal weight, so its rank is right to about a
+    sets. A quantile is read from 1,024 bins, so its rank is right to about a
     thousandth."""
 
     def __init__(
         self, sample: Array, weights: Array, histograms: Sequence[Sequence[int]], bins: int
     ) -> None:
-        self.shape, self.wanted, levels = sample.shape[1:], histograms, np.linspace(0, 1, BINS // 2)
+        self.shape, self.wanted = sample.shape[1:], histograms
         flat = sample.reshape(len(sample), -1)
-        # Half the edges go by weight and half by number, in case the sample has few heavy draws.
-        both = [weighted_quantiles(flat, w, levels) for w in (weights, 1 + 0 * weights)]
+        # Half the edges go by weight, and crowd in the tails. The others go evenly by number, in
+        # case the sample has few heavy draws.
+        levels = special.ndtr(np.linspace(-4, 4, BINS // 2)), np.linspace(0, 1, BINS // 2)
+        pairs = zip((weights, 1 + 0 * weights), levels, strict=True)
+        both = [weighted_quantiles(flat, *pair) for pair in pairs]
         self.edges = np.ascontiguousarray(np.sort(np.nan_to_num(np.vstack(both)), axis=0).T)
+        # A value that repeats gets a bin to itself.
+        repeats = np.diff(self.edges, prepend=-np.inf) == 0
+        self.edges[repeats] = np.nextafter(self.edges[repeats], np.inf)
         self.centres = np.nan_to_num(both[0][BINS // 4])
         columns = (sample[..., list(own)] for own in histograms)
         self.histogram_edges = [histogram_edges(x, weights, bins) for x in columns]
@@ -78,8 +99,8 @@ class Accumulator:
     def count(self, values: Array, weights: Array) -> Part:
         """Return the statistics of one chunk. This changes nothing, so any thread may call it."""
         width = len(self.edges)
-        sums, bins = np.zeros((width, SUMS)), np.zeros((width, BINS))
-        sums[:, LEAST], sums[:, MOST] = np.inf, -np.inf
+        sums, bins = np.zeros((width, SUMS)), np.zeros((width, BINS, FIELDS))
+        bins[..., LEAST], bins[..., MOST] = np.inf, -np.inf
         arrays = map(np.ascontiguousarray, (values, weights, self.centres, self.edges))
         accumulator_kernel.accumulator(len(values), width, *arrays, sums, bins)
         histograms = [
@@ -91,12 +112,12 @@ class Accumulator:
         return Part(sums, bins, histograms)
 
     def add(self, part: Part) -> None:
-        sums = self.total.sums
-        sums[:, :LEAST] += part.sums[:, :LEAST]
-        sums[:, LEAST] = np.minimum(sums[:, LEAST], part.sums[:, LEAST])
-        sums[:, MOST] = np.maximum(sums[:, MOST], part.sums[:, MOST])
+        total, bins = self.total, self.total.bins
+        bins[..., WEIGHT] += part.bins[..., WEIGHT]
+        np.minimum(bins[..., LEAST], part.bins[..., LEAST], out=bins[..., LEAST])
+        np.maximum(bins[..., MOST], part.bins[..., MOST], out=bins[..., MOST])
         for mine, theirs in zip(
-            (self.total.bins, *self.total.histograms), (part.bins, *part.histograms), strict=True
+            (total.sums, *total.histograms), (part.sums, *part.histograms), strict=True
         ):
             mine += theirs
 
@@ -112,8 +133,11 @@ class Accumulator:
 
     def quantiles(self, levels: Array) -> Array:
         out = np.full((len(levels), len(self.edges)), np.nan)
-        for j, (sums, bins) in enumerate(zip(self.total.sums, self.total.bins, strict=True)):
-            if sums[WEIGHT] > 0:
-                edges = np.clip([-np.inf, *self.edges[j, 1:], np.inf], sums[LEAST], sums[MOST])
-                out[:, j] = np.interp(levels * sums[WEIGHT], [0, *np.cumsum(bins)], edges)
+        for j, bins in enumerate(self.total.bins):
+            if len(bins := bins[bins[:, WEIGHT] > 0]):
+                totals = np.cumsum(bins[:, WEIGHT])
+                wanted = levels * totals[-1]
+                own = np.searchsorted(totals, wanted).clip(max=len(bins) - 1)
+                weight, least, most = bins[own].T
+                out[:, j] = most - (most - least) * ((totals[own] - wanted) / weight).clip(0, 1)
         return out.reshape(len(levels), *self.shape)

@@ -7,7 +7,9 @@ from bayesbundle.native.signatures import Doubles
 
 # A power of two, for a binary search without branches.
 BINS = 1024
-WEIGHT, FIRST, SECOND, LEAST, MOST, SUMS = range(6)
+WEIGHT, FIRST, SECOND, SUMS = range(4)
+# After its weight, a bin has the least and the greatest of its values.
+LEAST, MOST, FIELDS = range(1, 4)
 
 
 @entry
@@ -21,11 +23,11 @@ def accumulator(
     sums: Doubles,
     bins: Doubles,
 ) -> None:
-    """Add values (count, width) to sums (width, SUMS) and bins (width, BINS). Moments are about
-    `centres`, and `edges` (width, BINS) has each bin's lower edge."""
+    """Add values (count, width) to sums (width, SUMS) and bins (width, BINS, FIELDS). Moments are
+    about `centres`, and `edges` (width, BINS) has each bin's lower edge."""
     for first in range(0, count, 512):
         for j in range(width):
-            own, totals, counts = at(edges, j * BINS), at(sums, j * SUMS), at(bins, j * BINS)
+            own, totals = at(edges, j * BINS), at(sums, j * SUMS)
             for i in range(first, min(first + 512, count)):
                 x, w = values[i * width + j], weights[i]
                 if math.isfinite(x) and w > 0:
@@ -33,8 +35,9 @@ def accumulator(
                     while step:
                         k += step * (x >= own[k + step])
                         step >>= 1
-                    counts[k] += w
+                    cell = at(bins, (j * BINS + k) * FIELDS)
+                    cell[WEIGHT] += w
+                    cell[LEAST], cell[MOST] = min(cell[LEAST], x), max(cell[MOST], x)
                     totals[WEIGHT] += w
                     totals[FIRST] += w * (x - centres[j])
                     totals[SECOND] += w * (x - centres[j]) ** 2
-                    totals[LEAST], totals[MOST] = min(totals[LEAST], x), max(totals[MOST], x)

@@ -12,11 +12,13 @@ from bayesbundle.bundle.bundle import Bundle, given_bundle
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.ode.solver import check_tolerance
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.accumulator import Accumulator, Part
 from bayesbundle.propagation.design import Design
-from bayesbundle.propagation.propagator import Propagator, SpotCheck, choose_propagator, resampled
+from bayesbundle.propagation.propagator import Propagator, rows_of
 from bayesbundle.propagation.result import Propagation, PropagationCore, index_of
+from bayesbundle.propagation.route import Request, Route, quickest_route, solver_route
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
 from bayesbundle.runtime.errors import InputError, check_count, with_warning
@@ -39,6 +41,8 @@ _KEPT = 16_384
 _CHUNK = 4096
 # Fewer draws are kept, and chunks are smaller, if they would hold more numbers than this.
 _MOST_NUMBERS = 5_000_000
+# Given points are all kept, so that they stay paired, if they need up to this many times as much.
+_ROOM_FOR_POINTS = 5
 
 
 def bundle_at_hand(
@@ -67,6 +71,7 @@ def propagate(
     bins: int = 80,
     seed: int = 0,
     progress: Progress | None = None,
+    rtol: float | None = None,
 ) -> Propagation:
     """Carry the inputs' distribution to `times`, and spot-check the result with the solver.
 
@@ -87,12 +92,15 @@ def propagate(
         bins: Along each axis of a histogram.
         seed: Seeds the draws and any training.
         progress: Called as `progress(stage, share done)`.
+        rtol: The solver's relative tolerance. By default it is 1e-7, or as much tighter as the
+            spread needs.
 
     Returns:
         The distribution at those times, with a verdict.
     """
     spec, began, progress = spec_of(model), time.perf_counter(), progress or silent
     check_count("seed", seed, 0)
+    check_tolerance(rtol)
     check_count("bins", bins, 2, _MOST_BINS)
     check_count("draws", 1 if draws is None else draws, 1, _MOST_DRAWS)
     times = checked_times(times, spec.system)
@@ -109,32 +117,32 @@ def propagate(
     if any(len(own) not in (1, 2) for own in wanted):
         raise InputError('each of histograms must be a name or a pair, as in [("x", "y")].')
     room = max(_MOST_NUMBERS // (len(times) * len(propagator.names)), 256)
-    values, first_weights = source.draw(*points.next(min(_KEPT, room)))
+    kept = min(_KEPT, room)
+    if source.count and source.count <= _ROOM_FOR_POINTS * room:
+        kept = max(kept, source.count)
+    values, first_weights = source.draw(*points.next(kept))
     if not first_weights.any():
         raise InputError("the first draws all have weight zero. Narrow the inputs' ranges.")
     with one_blas_thread():
         if spec.system.noise:
-            propagator = replace(propagator, pilot=values)
-            assert propagator.paths
-            error, unresolved = 0.0, propagator.paths.unresolved
+            route = Route(replace(propagator, pilot=values))
         else:
+            pairs = [own for own in wanted if len(own) == 2]
+            request = Request(values, first_weights, points.count, len(first_weights), pairs)
+            route, check = solver_route(propagator, request, rtol, rng)
             if engine == "bundle":
-                propagator, more = choose_propagator(
-                    propagator, given, values, first_weights, rng, progress
-                )
-                notes += more
-            propagator, error, more = _spot_checked(propagator, values, first_weights, rng)
-            notes, unresolved = notes + more, 0.0
-        prepared = time.perf_counter()
-        stream = _Stream(propagator, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
+                route = quickest_route(route, check, request, given, rng, progress)
+        prepared, notes = time.perf_counter(), [*notes, *route.notes]
+        stream = _Stream(route, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
         stream.run(source, points, progress)
     weight, squares, by_bundle, _ = stream.totals.tolist()
     lost = 1 - stream.accumulator.weights().min(0) / weight
     run: dict[str, Any] = {
         "format": FORMAT,
-        "verified": error <= MOST_ERROR,
-        "error": error,
-        "engine": "bundle" if propagator.bundle else "solver",
+        "verified": route.error <= MOST_ERROR,
+        "error": route.error,
+        "engine": "bundle" if route.screened else "solver",
+        "rtol": float(f"{route.solver.rtol:.12g}"),
         "bundle_share": by_bundle / points.count,
         "draws": int(points.count),
         "effective_draws": weight**2 / squares,
@@ -155,47 +163,39 @@ def propagate(
                 f"{key} has no finite value for {share:.1%} of the draws, which it leaves out."
             )
     findings = check_propagation(run, unsolved, weights is not None, source.trustworthy)
-    run |= record([*findings, *check_noise_steps(unresolved)])
+    paths = route.solver.paths
+    run |= record([*findings, *check_noise_steps(paths.unresolved if paths else 0.0)])
     core = PropagationCore(
-        propagator, propagator.names, values, stream.kept, first_weights, stream.accumulator, run
+        route.solver,
+        propagator.names,
+        values,
+        stream.kept,
+        first_weights,
+        stream.accumulator,
+        run,
+        route.bundle,
     )
     return with_warning(Propagation(core))
 
 
-def _spot_checked(
-    propagator: Propagator, values: dict[str, Array], weights: Array, rng: np.random.Generator
-) -> tuple[Propagator, float, list[str]]:
-    """Return the propagator, without its bundle if that fails, with its error and any note. The
-    draws are fresh ones, since the bundle was chosen for doing well on the earlier ones."""
-    check = SpotCheck(propagator, *resampled(values, weights, 400, rng))
-    if (error := check.error(propagator)) <= MOST_ERROR or not propagator.bundle:
-        return propagator, error, []
-    solver = replace(propagator, bundle=None)
-    return (
-        solver,
-        check.error(solver),
-        ["The bundle failed its spot check, so the solver answered."],
-    )
-
-
 class _Stream:
-    """The draws on their way through the propagator, a chunk at a time. Only the first are kept.
-    `totals` has the sum of the weights, that of their squares, the number of draws that the bundle
+    """The draws on their way along their route, a chunk at a time. Only the first are kept.
+    `totals` has the sum of the weights, that of their squares, the number of draws that a network
     answered, and the number of all."""
 
     def __init__(
         self,
-        propagator: Propagator,
+        route: Route,
         chunk: int,
         values: dict[str, Array],
         weights: Array,
         histograms: list[list[int]],
         bins: int,
     ) -> None:
-        self.propagator, self.chunk = propagator, chunk
+        self.route, self.chunk = route, chunk
         # Weights are taken relative to this, so that their squares do not underflow.
         self.unit = weights.max()
-        results = in_threads(lambda piece: propagator(piece[0]), self._pieces(values, weights))
+        results = in_threads(lambda x: route(x[0], whole=True), self._pieces(values, weights))
         self.kept, shares = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
         self.kept = np.broadcast_to(self.kept, (len(weights), *self.kept.shape[1:]))
         self.accumulator = Accumulator(self.kept, weights, histograms, bins)
@@ -207,7 +207,7 @@ class _Stream:
     ) -> Iterator[tuple[dict[str, Array], Array]]:
         for first in range(0, len(weights), self.chunk):
             rows = slice(first, first + self.chunk)
-            yield {key: x[rows] for key, x in values.items()}, weights[rows]
+            yield rows_of(values, rows), weights[rows]
 
     def _count(self, quantities: Array, shares: Array, weights: Array) -> tuple[Part, Array]:
         w = weights / self.unit
@@ -218,9 +218,7 @@ class _Stream:
         while self.totals[3] < points.count:
             progress("propagate", self.totals[3] / points.count)
             pieces = self._pieces(*source.draw(*points.next(16 * self.chunk)))
-            for part, totals in in_threads(
-                lambda p: self._count(*self.propagator(p[0]), p[1]), pieces
-            ):
+            for part, totals in in_threads(lambda p: self._count(*self.route(p[0]), p[1]), pieces):
                 self.accumulator.add(part)
                 self.totals += totals
         progress("propagate", 1.0)

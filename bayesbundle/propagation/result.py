@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesbundle.bundle import file
 from bayesbundle.bundle.bundle import Bundle, bundle_core
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.expressions.names import is_hidden
 from bayesbundle.propagation.accumulator import (
     Accumulator,
@@ -42,6 +43,7 @@ class PropagationCore:
     weights: Array
     accumulator: Accumulator
     run: dict[str, Any]
+    bundle: BundleCore | None = None
 
 
 class Propagation:
@@ -86,8 +88,8 @@ class Propagation:
 
     @property
     def bundle(self) -> Bundle | None:
-        """The bundle that answered. None if the solver did throughout."""
-        bundle = self._core.propagator.bundle
+        """The bundle that answered. None if there was none."""
+        bundle = self._core.bundle
         return Bundle(bundle) if bundle else None
 
     @property

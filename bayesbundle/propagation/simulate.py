@@ -14,7 +14,7 @@ from bayesbundle.likelihood.noise.particles import HiddenPath
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.values import Given
-from bayesbundle.ode.solver import solve
+from bayesbundle.ode.solver import solve_deeply
 from bayesbundle.propagation.times import times_as_asked
 from bayesbundle.runtime.errors import InputError, check_count
 from bayesbundle.runtime.types import Array, Arrays, PathLike
@@ -54,17 +54,14 @@ def _random_path(
 def _states(spec: ModelSpec, group: Group, times: Array, known: Arrays) -> Array:
     system = spec.system
     inputs = np.array([known[key].item() for key in system.inputs])
-    solution = solve(system, times, inputs, group.schedule, _TOLERANCE, deep_outputs=True)
-    if solution.status:
-        # Following a fast decay through hundreds of decades may take too many steps.
-        solution = solve(system, times, inputs, group.schedule, _TOLERANCE)
-    if solution.status:
+    solution = solve_deeply(system, times, inputs[None], group.schedule, _TOLERANCE)
+    if solution.status[0]:
         within = f" for {spec.group_column} {group.label}" if group.label else ""
         cause, remedy = solution.failure()
         raise InputError(
             f"{spec.source}: the equations cannot be solved{within}: {cause}. {remedy}."
         )
-    return solution.states
+    return solution.states[0]
 
 
 def _columns(

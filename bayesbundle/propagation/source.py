@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesbundle.dataset.binding import design_of, rebind
+from bayesbundle.dataset.binding import StudyDesign, design_of, rebind
 from bayesbundle.dataset.dataset import Dataset, Group
 from bayesbundle.expressions.arrays import by_name, to_numpy
 from bayesbundle.expressions.graph import ONE, ZERO, number
@@ -80,7 +80,7 @@ class Source:
         self.points: dict[str, Array] = {}
         self.fixed: dict[str, Array] = {}
         self.fitted: Dataset | None = None
-        self.trustworthy, groups, columns = True, None, {}
+        self.trustworthy, groups, columns, design = True, None, {}, None
         if data is not None or spec.own_data is not None:
             design = design_of(spec, data)
             self.spec, groups, columns = design.spec, design.groups, design.group_columns()
@@ -98,12 +98,34 @@ class Source:
         self.groups = self._groups(groups)
         self._go_on_at_random(inputs, data is not None, until)
         self._fill(columns)
+        self._note_held_inputs(design, inputs, until)
         lengths = {len(x) for x in self.points.values()}
         if len(lengths) > 1:
             raise InputError("the inputs' arrays differ in length. Give one value for each point.")
         self.count = lengths.pop() if lengths else None
         is_array = weights is not None and not callable(weights)
         self._weights = self._checked(weights, self.count) if is_array else weights
+
+    def _note_held_inputs(self, design: StudyDesign | None, inputs: Any, until: float) -> None:
+        """Say which inputs are needed after their last value."""
+        spec, fitted = self.spec, isinstance(inputs, Posterior) and posterior_core(inputs).dataset
+        times, filled = (design.times, design.input_rows or {}) if design else (np.zeros(0), {})
+        if fitted and not design:
+            times = spec.system.clock(fitted.columns[fitted.spec.time_columns[0]])
+            columns = (x.column for x in fitted.spec.regimen.forcings.values() if x.column)
+            filled = {key: ~np.isnan(fitted.columns[key]) for key in columns}
+        for key in sorted(spec.as_written.regimen.forcings.keys() & spec.regimen.forcings.keys()):
+            forcing = spec.regimen.forcings[key]
+            given = (
+                times[filled[forcing.column]]
+                if forcing.column in filled
+                else np.array(forcing.times)
+            )
+            if len(given) and until > (last := given.max() + forcing.lag):
+                self.notes.append(
+                    f"The input {key} keeps its last value from time {spec.system.clock(last):g} "
+                    "on. To change that, give it later values."
+                )
 
     def _go_on_at_random(self, inputs: Any, has_data: bool, until: float) -> None:
         fitted = posterior_core(inputs).dataset if isinstance(inputs, Posterior) else None
@@ -261,10 +283,17 @@ class Source:
         return weights
 
     def draw(self, indices: Array, u: Array) -> tuple[dict[str, Array], Array]:
-        """Return the inputs' values and the weights at the design's points `u`."""
+        """Return the inputs' values and the weights at the design's points `u`. Given points are
+        picked evenly from all, and the first time through they keep their order."""
+        rows = shuffled(indices % self.count, self.count) if self.count else indices
+        is_first = indices < (self.count or 0)
+        rows[is_first] = np.sort(rows[is_first])
+        return self.at(rows, u)
+
+    def at(self, rows: Array, u: Array) -> tuple[dict[str, Array], Array]:
+        """Return the values and the weights for these `rows` of any given points."""
         values, first, weights = dict(self.fixed), 0, np.ones(len(u))
         if self.count:
-            rows = shuffled(indices % self.count, self.count)
             values |= {key: x[rows] for key, x in self.points.items()}
             weights = self._weights[rows] if isinstance(self._weights, np.ndarray) else weights
         for block in self.blocks:

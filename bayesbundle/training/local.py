@@ -105,7 +105,7 @@ def _weights(sampling: TimeSampling, changes: Array, scores: Scores) -> Array:
     return (weights + 0.5 / (variance * variance.size))[:, None] / TERMS
 
 
-def _regress(
+def regress(
     z: Array,
     targets: Array,
     widths: tuple[int, ...],
@@ -113,7 +113,7 @@ def _regress(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Network:
-    """Return a new network that is fitted to the basis coefficients `targets` at the points z."""
+    """Return a new network that is fitted to the `targets` at the points z."""
     # The few far points have the largest errors and the least posterior mass.
     sizes = (targets**2).sum(1, keepdims=True)
     weights = 1 / (1 + (sizes / (2 * np.median(sizes) + 1e-300)) ** 2)
@@ -151,7 +151,7 @@ def train_around(
         def report(stage: str, done: float, number: int = number) -> None:
             progress(stage, (number + done) / attempts)
 
-        network = _regress(z, compression.coefficients(changes), widths, steps, rng, report)
+        network = regress(z, compression.coefficients(changes), widths, steps, rng, report)
         bundle = task.bundle(network, compression.basis, sampling.logarithmic)
         error, steps_taken = error_of(bundle), steps_taken + steps
         if best is None or error < best_error:

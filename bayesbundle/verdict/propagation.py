@@ -6,7 +6,7 @@ from typing import Any
 from bayesbundle.likelihood.noise.step_counts import MOST_UNRESOLVED
 from bayesbundle.verdict.findings import Finding, problem
 
-# The largest rms error on the spot check, as a share of each state's spread at each time.
+# The largest rms error on the spot check, as a share of each value's own scale.
 MOST_ERROR = 0.02
 # Draws without a solution are left out, so a larger share of them would bias the quantiles.
 MOST_UNSOLVED = 0.01
@@ -29,8 +29,8 @@ def check_propagation(
     if run["error"] > MOST_ERROR:
         yield problem(
             "solver_disagrees",
-            f"Two solver tolerances disagree by {run['error']:.0%} of the spread, as in a chaotic "
-            "system. Ask for earlier times.",
+            f"Tolerances of {run['rtol']:g} and far less disagree by {min(run['error'], 10):.0%} "
+            "of the spread, as in a chaotic system. Ask for earlier times, or leave any rtol out.",
         )
     effective, count = run["effective_draws"], run["draws"]
     if weighted and effective < min(_LEAST_EFFECTIVE, count / 4):
@@ -72,6 +72,7 @@ def propagation_verdict(run: Mapping[str, Any]) -> str:
     if not run["trustworthy"]:
         return " ".join(["Do not trust these results.", *run["problems"]])
     return (
-        "These results can be trusted. On a spot check, the states differ from a tight "
-        f"solver's by at most {100 * run['error']:.2g}% of their spread."
+        "These results can be trusted. On a spot check, they differ from a tight "
+        f"solver's by at most {100 * run['error']:.2g}% of their spread, or of their size if that "
+        "is less."
     )

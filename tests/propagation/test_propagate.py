@@ -101,7 +101,7 @@ def test_a_forecast_past_the_data_gets_a_new_bundle(decay_fit):
     result = bb.propagate(decay_model(), [2, 9], inputs=decay_fit)
     x = (decay_fit["x0"] * np.exp(-9 * decay_fit["k"])).ravel()
     assert result.bundle.time_span == (0, 9)
-    np.testing.assert_allclose(np.sort(result["x"][:, 1]), np.sort(x), atol=0.1 * x.std())
+    np.testing.assert_allclose(result["x"][:, 1], x, atol=0.1 * x.std())
     assert "set aside" in result.run["notes"][0]
 
 

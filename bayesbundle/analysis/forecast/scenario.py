@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.analysis.quantity import names_written_in
 from bayesbundle.data import events
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.dependencies import followers
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.expressions.names import SUBSCRIPT, WORD, base_of, hidden_name, visible
 from bayesbundle.expressions.parse import label_test, parse, resolve
+from bayesbundle.model.asked import names_written_in
 from bayesbundle.model.quantities import Quantities
 from bayesbundle.model.rewriting.indices import entries_of
 from bayesbundle.model.spec import ModelSpec

@@ -21,7 +21,7 @@ from bayesbundle.likelihood.prediction import cell_values, centre_of, solve_grou
 from bayesbundle.model.distribution import VALUE
 from bayesbundle.model.observations import HAS_EARLIER
 from bayesbundle.model.views import FILLED, seen_as
-from bayesbundle.ode.solver import solve
+from bayesbundle.ode.solver import solve, solve_deeply
 from bayesbundle.propagation.propagator import known_along, of_group
 from bayesbundle.runtime.types import Array, Arrays
 
@@ -67,11 +67,9 @@ class Simulation:
         inputs = evaluate_stacked(list(map(name, system.inputs)), self.values)[:, 0]
         # The log of a state needs its digits even after it has decayed far.
         is_deep = any(x.family.exponentiated for x in self._spec.observations.values())
-        solution = solve(system, self._times, inputs, schedule, rtol, deep_outputs=is_deep)
-        states, failed = solution.states, solution.status != 0
-        if is_deep and failed.any():
-            states[failed] = solve(system, self._times, inputs[failed], schedule, rtol).states
-        return states
+        return (solve_deeply if is_deep else solve)(
+            system, self._times, inputs, schedule, rtol
+        ).states
 
     def _heeded(self) -> Dataset | None:
         """Return the fitted cells that still hold under the scenario, for its model."""

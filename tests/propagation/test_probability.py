@@ -1,0 +1,124 @@
+"""Probabilities, against closed forms."""
+
+import numpy as np
+import pytest
+import torch
+import torch.distributions as td
+from scipy import stats
+
+import bayesbundle as bb
+from tests.problems import ERRORS, SEED
+
+NORMAL = stats.norm()
+# At time 1, x is a + b, which has an sd of 5.
+LINE = bb.Model(
+    equations={"x": "b", "y": 0},
+    initial={"x": "a", "y": "c"},
+    priors={"a": "Normal(0, 3)", "b": "Normal(0, 4)", "c": "Normal(0, 1e-3)"},
+    derived={"area": "integral(x, 0, 2)"},
+)
+SWING = bb.Model(
+    equations={"x": "v", "v": "-x"},
+    initial={"x": "a", "v": "b"},
+    priors={"a": "Normal(0, 1)", "b": "Normal(0, 1)"},
+)
+
+
+def assert_is(found, exact):
+    assert found.trustworthy and found.standard_error < 0.06 * exact
+    assert abs(found.value - exact) < ERRORS * found.standard_error
+
+
+@pytest.mark.parametrize(
+    ("condition", "exact"),
+    [
+        ("x > 2", NORMAL.sf(0.4)),
+        ("x > 30", NORMAL.sf(6)),
+        ("abs(x) > 22", 2 * NORMAL.sf(4.4)),
+        ("20 < x < 20.01", NORMAL.sf(4) - NORMAL.sf(4.002)),
+        ("x > 15 and not y < 0.003", NORMAL.sf(3) ** 2),
+        ("x > 20 or y > 0.004", 2 * NORMAL.sf(4)),
+        ("area > 40", NORMAL.sf(4)),
+        # The margin rises toward the unlikelier of two ways in.
+        ("max(x/5 - 5, 1000*(-y*1000 - 4)) > 0", NORMAL.sf(5) + NORMAL.sf(4)),
+        ("step(x - 20) > 0.5", NORMAL.sf(4)),
+    ],
+)
+def test_at_a_time(condition, exact):
+    assert_is(bb.probability(LINE, condition, 1, seed=SEED), exact)
+
+
+def test_ever_in_a_span():
+    assert_is(bb.probability(SWING, "x > 4.5", (1, 8), seed=SEED), np.exp(-(4.5**2) / 2))
+
+
+def test_many_inputs():
+    model = bb.Model(
+        dimensions={"i": 40},
+        equations={"x": "sum(a[i], i)"},
+        initial={"x": 0},
+        priors={"a[i]": "Normal(0, 1)"},
+    )
+    assert_is(bb.probability(model, "x > 4*sqrt(40)", 1, seed=SEED), NORMAL.sf(4))
+
+
+def test_process_noise():
+    model = bb.Model(equations={"x": 0}, initial={"x": 0}, noise={"x": 1})
+    assert_is(bb.probability(model, "x > 2", 4, seed=SEED), NORMAL.sf(1))
+
+
+def test_given_points_count_as_a_sample():
+    a = np.random.default_rng(SEED).standard_normal(1000)
+    found = bb.probability(SWING, "x > 1", 0, inputs={"a": a, "b": 0})
+    assert found.value == pytest.approx(np.mean(a > 1))
+    assert found.standard_error == pytest.approx(np.std(a > 1) / np.sqrt(1000))
+    with pytest.warns(bb.UntrustworthyWarning, match="Too few of the given draws"):
+        assert bb.probability(SWING, "x > 9", 0, inputs={"a": a, "b": 0}).value == 0
+
+
+def test_an_impossible_condition_and_failing_solves_are_said():
+    with pytest.warns(bb.UntrustworthyWarning, match="may be impossible"):
+        assert bb.probability(LINE, "step(x) > 2", 1, seed=SEED).value == 0
+    blowing = bb.Model(equations={"x": "x^2"}, initial={"x": "a"}, priors={"a": "Normal(0, 0.4)"})
+    with pytest.warns(bb.UntrustworthyWarning, match="no solution"):
+        bb.probability(blowing, "x > 5", 1, seed=SEED)
+
+
+@pytest.mark.parametrize(
+    ("condition", "time", "message"),
+    [("z > 1", 1, "no 'z'"), ("x > 1", [1, 2, 3], "or a pair"), ("x", 1, "condition")],
+)
+def test_bad_input(condition, time, message):
+    with pytest.raises(bb.InputError, match=message):
+        bb.probability(LINE, condition, time)
+
+
+@pytest.mark.long
+def test_a_low_orbit():
+    """Importance sampling with SciPy's solver gives 1.45e-5 with a standard error of 0.05e-5, and
+    1.79e-4 with one of 0.06e-4."""
+
+    def pull(axis, n):
+        return f"-398600.4418*{axis}/r^3*(1 + k*({n} - 5*z^2/r^2))"
+
+    names = tuple(f"{x}0" for x in "xyzuvw")
+    definitions = {"r": "sqrt(x^2 + y^2 + z^2)", "k": "1.5*1.08263e-3*6378.137^2/r^2"}
+    orbit = bb.Model(
+        equations={
+            "x": "u",
+            "y": "v",
+            "z": "w",
+            "u": pull("x", 1),
+            "v": pull("y", 1),
+            "w": pull("z", 3),
+        },
+        initial=dict(zip("xyzuvw", names, strict=True)),
+        definitions=definitions | {"low": "step(6999.36 - r)"},
+    )
+    mean = torch.tensor([7000, 0, 0, 0, 7.546 * np.cos(0.9), 7.546 * np.sin(0.9)])
+    sds = torch.tensor([0.1] * 3 + [1e-3] * 3).double()
+    start = {names: td.MultivariateNormal(mean, torch.diag(sds**2))}
+    found = bb.probability(orbit, "r < 6999.22", 58285, inputs=start, seed=SEED)
+    assert found.trustworthy and found.value == pytest.approx(1.45e-5, rel=0.3)
+    result = bb.propagate(orbit, [58285], inputs=start, draws=2**19, seed=SEED)
+    assert 1.2e-4 < result.summary().loc[58285].loc["low", "mean"] < 2.5e-4
