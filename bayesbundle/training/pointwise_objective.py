@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesbundle.bundle.core import BundleCore, initial_states
+from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Pointwise
 from bayesbundle.bundle.network import Network
-from bayesbundle.expressions.arrays import by_name, evaluate_stacked, like, namespace, to_numpy
+from bayesbundle.expressions.arrays import like, namespace, to_numpy
 from bayesbundle.runtime.types import Array, Tensor
-from bayesbundle.training import residual
 from bayesbundle.training.objective import Objective, array_model, frozen, roomy
 from bayesbundle.training.recipe import Recipe
+from bayesbundle.training.scaling import natural_units
 from bayesbundle.training.task import Task
 from bayesbundle.training.workers import TrainingThreads
 
@@ -26,26 +26,6 @@ _NARROW = 24
 _CLOCK_REACH = (2, 20)
 
 
-def _natural_units(task: Task, rng: np.random.Generator) -> tuple[float, Array]:
-    """Return the system's typical rate and each state's typical change, from the equations at the
-    start alone, so that no solver is needed."""
-    system, span = task.system, task.end - task.system.start
-    inputs = task.region.decode(task.region.draw(rng, 200))
-    x0 = initial_states(system, inputs)
-    known = by_name(system.inputs, inputs) | by_name(system.states, x0)
-    known |= dict.fromkeys(system.internal, 0.0)
-    known[system.time] = system.start + span * rng.random(200)
-    slopes = np.nan_to_num(evaluate_stacked(system.rates, known), posinf=0, neginf=0)
-    jacobians = residual.jacobians(system, np.array(system.start), inputs, x0)
-    jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
-    rate = max(float(np.median(np.abs(np.linalg.eigvals(jacobians)).max(1))), 2 / span)
-    scale = np.sqrt(np.mean(slopes**2, 0)) / rate
-    # A state that starts at rest is moved by those that do not.
-    for _ in system.states:
-        scale = np.maximum(scale, 0.5 * np.abs(jacobians).mean(0) @ scale / rate * (scale == 0))
-    return rate, np.where(scale > 0, scale, np.abs(x0).mean(0) + (x0 == 0).all(0))
-
-
 class PointwiseObjective(Objective):
     """A pointwise network with its scaling of time and states. Subclasses add a loss."""
 
@@ -57,7 +37,7 @@ class PointwiseObjective(Objective):
         self.workers = workers
         self.task, self.recipe, self._model = task, recipe, array_model(recipe)
         start, self.span = task.system.start, task.end - task.system.start
-        self.pace, scale = _natural_units(task, rng)
+        self.pace, scale = natural_units(task, rng)
         # The network sees time stretched by how much happens in it.
         reach = float(np.clip((self.pace * self.span / 5) ** 1.7, *_CLOCK_REACH))
         if not recipe.scaled:

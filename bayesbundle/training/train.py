@@ -30,6 +30,7 @@ from bayesbundle.training.pointwise_objective import PointwiseObjective
 from bayesbundle.training.propagated_residual import PropagatedResidual
 from bayesbundle.training.recipe import Recipe, checked, make_recipe
 from bayesbundle.training.replay import SolverObjective
+from bayesbundle.training.scaling import in_logs
 from bayesbundle.training.task import Task, ValidationSet
 from bayesbundle.training.workers import TrainingThreads
 
@@ -210,14 +211,22 @@ def _train(
     def run(task: Task, recipe: Recipe, began: float, path: Any) -> tuple[Loop, BundleCore]:
         seconds = 60 * (recipe.minutes or np.inf)
         task = replace(task, deadline=began + _GATHERING * seconds)
+        learned, logs = task, None
+        if recipe.method == "residual" and recipe.scaled:
+            learned, logs = in_logs(task)
+
+        def bundle() -> BundleCore:
+            own = objective.bundle()
+            return own if logs is None else replace(own, system=task.system, logarithmic=logs)
+
         with TrainingThreads() as workers:
-            objective = _objective_class(recipe)(task, recipe, setup, workers)
+            objective = _objective_class(recipe)(learned, recipe, setup, workers)
             loop = Loop(objective, recipe, batches, identity, workers)
             loop.seconds = min(time.perf_counter() - began, _MOST_PREPARATION * seconds)
             if earlier and path:
                 loop.resume(earlier)
-            loop.run(progress, lambda: stop_set.errors(objective.bundle()).mean(), path)
-        return loop, objective.bundle()
+            loop.run(progress, lambda: stop_set.errors(bundle()).mean(), path)
+        return loop, bundle()
 
     if (recipe.method, recipe.form) == ("residual", "basis"):
         first = replace(recipe, form="pointwise", **_share(recipe, _TEACHING))
