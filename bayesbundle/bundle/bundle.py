@@ -3,7 +3,7 @@
 import copy
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,13 @@ from bayesbundle.ode.display import Equations, system_formulas, system_lines
 from bayesbundle.ode.system import System
 from bayesbundle.runtime import notebook
 from bayesbundle.runtime.errors import InputError, check_choice, check_known, refusing
+from bayesbundle.runtime.files import write_bytes, write_text
 from bayesbundle.runtime.types import Array, PathLike, Tensor
 
 ENGINES = ("bundle", "solver")
+_NUMBERS = (float, int, np.ndarray, np.generic, list, tuple)
+# For more times and inputs than this, torch's threads outweigh its overhead.
+_FEW_NUMBERS = 20_000
 
 
 class Bundle:
@@ -86,23 +90,48 @@ class Bundle:
         return list(self._core.training.get("problems", []))
 
     def error_bound(self, t: Any) -> Array:
-        """Return the paper's bound on the Euclidean error: (ε / L) (exp(L (t - start)) - 1).
+        """Return a bound on the Euclidean error at each time, anywhere in the region.
 
-        The residual ε and the Lipschitz constant L are the largest seen on a sample, so this is an
-        estimate, and usually far above `error`. It is infinite where the rates may jump.
+        It is the smaller of two estimates. One is the paper's, (ε / L) (exp(L (t - start)) - 1).
+        That says nothing if errors can grow fast or the rates jump. The other is twice the largest
+        error that a search with the solver finds up to that time, which takes a moment at first.
 
         Args:
             t: Times within the time span.
         """
-        record, system = self._core.training, self._core.system
-        times = system.clock(np.asarray(t, float))
-        if not np.all(((since := times - system.start) >= 0) & (times <= self._core.end)):
+        from bayesbundle.bundle.bound import measured_bound, papers_bound
+
+        core, times = self._core, self._core.system.clock(np.asarray(t, float))
+        if not np.all((times >= core.system.start) & (times <= core.end)):
             raise InputError(f"t is outside the time span, {self.time_span}. Ask within it.")
-        if "residual" not in record:
-            return np.where(since > 0, np.inf, 0.0)
-        lipschitz = max(record["lipschitz"], 1e-100)
-        with np.errstate(over="ignore"):
-            return record["residual"] * np.expm1(lipschitz * since) / lipschitz
+        return np.minimum(papers_bound(core, times), measured_bound(core, times))
+
+    def to_torch(self) -> Any:
+        """Return a plain `torch.nn.Module` in float64, which follows `.to(device)` and its dtype.
+
+        It maps times (n,) and inputs (n, k), in the order of `inputs`, to states (n, states). They
+        are NaN outside the region or the time span.
+        """
+        from bayesbundle.bundle.export.module import BundleModule
+
+        return BundleModule(self._core)
+
+    def export(self, path: PathLike) -> None:
+        """Write the bundle for use without this package, with its names, region and error.
+
+        Args:
+            path: An `.onnx` model, or a `.c` file that needs only the maths library.
+        """
+        if (kind := Path(path).suffix.lower()) == ".onnx":
+            from bayesbundle.bundle.export.onnx_model import onnx_bytes
+
+            write_bytes(path, onnx_bytes(self._core))
+        elif kind == ".c":
+            from bayesbundle.bundle.export.c_source import c_text
+
+            write_text(path, c_text(self._core))
+        else:
+            raise InputError(f"{path}: this ends in neither .onnx nor .c. Choose one of those.")
 
     def contains(self, /, **inputs: Any) -> Array:
         """Return whether each point lies in the region.
@@ -126,6 +155,8 @@ class Bundle:
         from bayesbundle.expressions.tensors import look_at
 
         core, system = self._core, self._core.system
+        if not audit.current.get() and (quick := _without_autograd(core, t, inputs)) is not None:
+            return quick
         stacked = stack_inputs(system, inputs)
         times = as_times(t, system, core.end, stacked)
         if audit.current.get():
@@ -158,13 +189,6 @@ class Bundle:
         for state, error in core.error.items():
             lines += [f"  {state}: {error['mean']:.2g}, {error['p99']:.2g}, {error['max']:.2g}"]
         record = core.training
-        if "residual" in record:
-            lines += [
-                f"Error bound at {system.time} = {end:g}: {self.error_bound(end):.2g}. "
-                "It is a worst case, and often far above the errors measured. "
-                f"Its constants are estimates from a sample: residual {record['residual']:.2g}, "
-                f"Lipschitz constant {record['lipschitz']:.2g}."
-            ]
         if record.get("unsolved_share"):
             lines += [
                 f"The solver fails in {record['unsolved_share']:.1%} of the region, and the "
@@ -173,6 +197,36 @@ class Bundle:
         if "steps" in record:
             lines += [f"Trained by the {record['method']} method in {record['steps']:,} steps."]
         return lines + self.problems
+
+
+@functools.lru_cache(maxsize=16)
+def _states_at(core: BundleCore, times: bytes) -> Callable[[Array], Array]:
+    return core.at(np.frombuffer(times))
+
+
+def _without_autograd(core: BundleCore, t: Any, inputs: Mapping[str, Any]) -> Tensor | None:
+    """Return the states by NumPy, which is several times quicker for a few points. Return None if
+    any argument is a tensor, or is at fault."""
+    import torch
+
+    system, given = core.system, (t, *inputs.values())
+    if inputs.keys() != set(system.inputs) or not all(isinstance(x, _NUMBERS) for x in given):
+        return None
+    try:
+        times = system.clock(np.array(t, float, ndmin=1))
+        stacked = np.stack(
+            np.broadcast_arrays(*(np.asarray(inputs[x], float) for x in system.inputs)), -1
+        )
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    if times.ndim > 1 or not 0 < times.size * stacked.size <= _FEW_NUMBERS:
+        return None
+    if not (
+        system.start <= times.min() <= times.max() <= core.end
+        and core.region.contains(stacked).all()
+    ):
+        return None
+    return torch.from_numpy(as_shown(_states_at(core, times.tobytes())(stacked), system))
 
 
 def bundle_core(bundle: Bundle | PathLike, system: System | None = None) -> BundleCore:

@@ -199,6 +199,23 @@ def inspect(file: Annotated[Path, typer.Argument(metavar="FILE", help="A bundle 
 
 
 @app.command()
+def export(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A bundle file.")],
+    out: Annotated[Path, option("FILE", "The .onnx or .c file to write.", "--out")],
+) -> None:
+    """Write a bundle as an ONNX model or as one C file."""
+    from bayesbundle.cli import outputs, terminal
+
+    bundle = bb.Bundle.load(file)
+    outputs.check_export(out, file)
+    bundle.export(out)
+    terminal.say(f"{out} takes {', '.join(bundle.inputs)}, and gives {', '.join(bundle.states)}.")
+    for problem in bundle.problems:
+        terminal.say(problem)
+    finish(not bundle.problems)
+
+
+@app.command()
 def propagate(
     model: ModelFile,
     times: Annotated[list[str], _TIMES],

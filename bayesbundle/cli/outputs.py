@@ -90,6 +90,12 @@ def folder(path: Path, command: str, *given: Path | None, plots: bool = True) ->
         raise
 
 
+def check_export(out: Path, bundle: Path) -> None:
+    """Refuse to replace any file but an earlier export, such as a user's own C program."""
+    if out.suffix.lower() in (".c", ".onnx"):
+        _refuse_other_file(out, rb"bayesbundle", [bundle])
+
+
 def checkpoint_beside(out: Path, model: Path, resume: bool) -> Path:
     """Check that a bundle can be written to `out`, and return the path of its checkpoint."""
     if os.path.isdir(out):

@@ -53,6 +53,10 @@ def equal(a: Expr, b: Expr) -> Expr:
     return (a >= b) * (a <= b)
 
 
+def is_true(x: Expr) -> Expr:
+    return 1 - equal(x, number(0))
+
+
 _ANGLES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _OPERATIONS = ("exp", "expm1", "log", "log1p", "sqrt", "abs", "floor", "erf", *_ANGLES)
 # Each function's number of arguments, or 0 for two and more, and the builder of its graph.

@@ -13,6 +13,7 @@ from bayesbundle.expressions.operations import SPECIAL, numpy_operation
 from bayesbundle.runtime.types import Array
 
 _TORCH: dict[str, Callable[..., Any]] = {
+    "erf": torch.erf,
     "min": torch.minimum,
     "max": torch.maximum,
     "gt": lambda a, b: (a > b).to(a.dtype),
@@ -50,7 +51,7 @@ def through_scipy(op: str, *args: torch.Tensor) -> torch.Tensor:
 
 
 def _operation(op: str) -> Callable[..., Any]:
-    if op in SPECIAL:
+    if op in SPECIAL and op not in _TORCH:
         return functools.partial(through_scipy, op)
     return _TORCH.get(op) or getattr(torch, op)
 

@@ -14,7 +14,7 @@ from bayesbundle.model.tables import TABLES, read_tables
 from bayesbundle.model.translated import doubts_of_translation
 from bayesbundle.ode import shipped
 from bayesbundle.runtime import notebook
-from bayesbundle.runtime.errors import InputError, InputWarning
+from bayesbundle.runtime.errors import InputError, InputWarning, place
 from bayesbundle.runtime.types import PathLike
 
 Table = Mapping[str, Any] | None
@@ -22,6 +22,7 @@ Table = Mapping[str, Any] | None
 
 class Model:
     """Equations, priors and observations. Each argument is one table of the model file, as a dict.
+    A formula is text, or a SymPy expression.
 
     Args:
         equations: Each state's derivative in time.
@@ -104,6 +105,23 @@ class Model:
             return model_of(spec)
         tables = read_tables(shipped.find(path, shipped.MODELS, ".toml"))
         return model_of(ModelSpec(tables, str(path), folder=Path(path).parent))
+
+    @classmethod
+    def from_function(cls, f: Any, *, initial: Mapping[str, Any], **tables: Any) -> "Model":
+        """Make a model from rates that are written in torch. They become formulas, so the model and
+        its results hold no code.
+
+        Args:
+            f: A function or module that is called as `f(t, state, **parameters)`, with a flat
+                state. A module's attribute is a parameter too, if a table gives it a prior or a
+                value. Its other weights stay as they are.
+            initial: Each state's value at the start, in the order of `state`.
+            **tables: The other tables, as for `Model`.
+        """
+        from bayesbundle.model.from_function import tables_with_rates
+
+        with place("from_function"):
+            return cls(**tables_with_rates(f, initial, tables))
 
     @property
     def states(self) -> tuple[str, ...]:

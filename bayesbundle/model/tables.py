@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesbundle.expressions.from_sympy import is_sympy, name_of, written
 from bayesbundle.runtime.errors import InputError, check_known, place
 from bayesbundle.runtime.files import decode, read_bytes
 from bayesbundle.runtime.types import PathLike
@@ -76,16 +77,23 @@ def read_tables(path: PathLike) -> dict[str, Any]:
     return tables
 
 
+def _key(key: Any) -> str:
+    """SymPy's x(t), and its derivative, both stand for the state x."""
+    return (is_sympy(key) and (name_of(key) or "").removesuffix("'")) or str(key)
+
+
 def plain(value: Any, depth: int = 0) -> Any:
     """Return a deep copy that is made only of what JSON can hold."""
     if depth > 8:
         raise InputError("tables or lists are nested too deeply. Flatten them.")
     if isinstance(value, Mapping):
-        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+        return {_key(key): plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range | np.ndarray):
         return [plain(item, depth + 1) for item in value]
     if isinstance(value, datetime.date):
         return value.isoformat()
+    if is_sympy(value):
+        return written(value)
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, str | int | float):

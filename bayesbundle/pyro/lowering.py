@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.expressions.graph import apply, exp, log, maximum, minimum, where
-from bayesbundle.likelihood.tape.recording import Recording, is_true
-from bayesbundle.pyro.formulas import FORMULAS, log1p_exp
+from bayesbundle.expressions.parse import is_true
+from bayesbundle.expressions.torch_formulas import FORMULAS, log1p_exp
+from bayesbundle.likelihood.tape.recording import Recording
 from bayesbundle.runtime.types import Array
 
 Axes = int | list[int] | None

@@ -19,11 +19,12 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.bundle.flow_tensors import run_flow
 from bayesbundle.expressions.graph import apply
+from bayesbundle.expressions.parse import is_true
 from bayesbundle.expressions.tensors import through_scipy
-from bayesbundle.likelihood.tape.recording import Recording, Untraceable, is_true
+from bayesbundle.expressions.torch_formulas import OF_TRUTHS, truncated, without_negative_zero
+from bayesbundle.likelihood.tape.recording import Recording, Untraceable
 from bayesbundle.pyro.checks import Checks
 from bayesbundle.pyro.dtypes import INTEGERS, is_as_in_doubles, is_convertible
-from bayesbundle.pyro.formulas import OF_TRUTHS, truncated, without_negative_zero
 from bayesbundle.pyro.lowering import LOWERED, MOVES, elementwise
 from bayesbundle.runtime.types import Array
 

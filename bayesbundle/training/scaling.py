@@ -1,7 +1,8 @@
 """The units in which a pointwise network sees time and gives the states.
 
 The equations at the start suggest them. That fails if the system starts at rest, is stiff there, or
-has a state that falls through decades, so a few rough solves check them. No solve is learned from.
+has a state that falls through decades, so where that may be so a few rough solves check them. No
+solve is learned from.
 """
 
 from dataclasses import replace
@@ -19,7 +20,10 @@ from bayesbundle.training.task import Task
 
 # The rough solves: so many, at so many times, with this tolerance.
 _PATHS, _TIMES, _RTOL = 24, 400, 1e-5
-# Units from the start stand unless the solves show them to be off by this factor.
+# Units from the start are in doubt if the span is this many of their time scales long, or if they
+# differ between the states by this factor.
+_STIFF, _UNLIKE = 200.0, 1000.0
+# They then stand unless the solves show them to be off by this factor.
 _OFF = 30.0
 # A state is learned as its log if it typically spans this factor.
 _WIDE = 20.0
@@ -55,8 +59,11 @@ def _units_at_the_start(task: Task, rng: np.random.Generator) -> tuple[float, Ar
 
 def natural_units(task: Task, rng: np.random.Generator) -> tuple[float, Array]:
     """Return the system's typical rate and each state's typical change."""
-    (rate, scale), paths = _units_at_the_start(task, rng), _rough_paths(task)
-    if not len(paths):
+    rate, scale = _units_at_the_start(task, rng)
+    is_plain = (
+        rate * (task.end - task.system.start) < _STIFF and scale.max() < _UNLIKE * scale.min()
+    )
+    if is_plain or not len(paths := _rough_paths(task)):
         return rate, scale
     span, changes = (
         task.end - task.system.start,
@@ -83,10 +90,11 @@ def in_logs(task: Task) -> tuple[Task, Array]:
     """Return the task with some states replaced by their logs, and a mask of those. They are the
     ones that span decades toward a zero at which the rates are singular. An error that is small
     beside such a state's start would take it past that zero."""
-    system, paths = task.system, _rough_paths(task)
-    logs = np.isin(system.states, list(_singular_names(system))) & (paths > 0).all((0, 1))
-    if system.implicit or not len(paths) or not logs.any():
+    system = task.system
+    logs = np.isin(system.states, list(_singular_names(system)))
+    if system.implicit or not logs.any() or not len(paths := _rough_paths(task)):
         return task, np.zeros(len(logs), bool)
+    logs &= (paths > 0).all((0, 1))
     logs[logs] = np.median(paths[..., logs].max(1) / paths[..., logs].min(1), 0) > _WIDE
     taken = {*system.states, *system.inputs, *system.known, system.time}
     equations, initial, definitions = dict[str, str](), dict[str, str](), dict(system.definitions)
@@ -99,4 +107,5 @@ def in_logs(task: Task) -> tuple[Task, Array]:
         equations[own], initial[own] = rate, start
         taken.add(own)
     logged = replace(system, equations=equations, initial=initial, definitions=definitions)
+    logs &= logged.inputs == system.inputs
     return replace(task, system=logged) if logs.any() else task, logs

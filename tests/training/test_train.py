@@ -14,7 +14,7 @@ from bayesbundle.bundle.bundle import bundle_core
 from bayesbundle.bundle.flow import Flow
 from bayesbundle.model.tables import TRAINING_OPTIONS
 from bayesbundle.ode import solver
-from bayesbundle.training import loop, propagated_residual, task, workers
+from bayesbundle.training import loop, propagated_residual, scaling, task, workers
 from bayesbundle.training.optimisers import Plateau
 from bayesbundle.training.recipe import PRESETS, Phase, make_recipe
 from tests import problems
@@ -74,6 +74,7 @@ def test_residual_training_never_calls_the_solver(monkeypatch):
         assert len(calls) == 1  # The held-out points, which only `stamp` looks at.
 
     monkeypatch.setattr(task, "solve", counted)
+    monkeypatch.setattr(scaling, "solve", counted)
     monkeypatch.setattr(loop.Loop, "run", checked_run)
     bundle = bb.train(decay_model(**BOX), method="residual", form="basis", steps=600, **SMALL)
     assert true_error(bundle).mean() < 0.03
@@ -292,3 +293,17 @@ def test_presets_have_the_papers_schedules():
 def test_the_training_table_has_the_options_of_train():
     of_the_call = {"model", "checkpoint", "resume", "seed", "progress"}
     assert inspect.signature(bb.train).parameters.keys() - of_the_call == set(TRAINING_OPTIONS)
+
+
+def test_the_residual_method_finds_units_for_a_stiff_start_at_rest_and_a_state_that_falls_far():
+    """r falls as 1000 exp(-k t). x starts at rest, and soon follows 1/r - 1/1000."""
+    model = bb.Model(
+        time={"end": 5},
+        equations={"r": "-k*r", "x": "300*(1/r - 0.001 - x)"},
+        initial={"r": 1000, "x": 0},
+        ranges={"k": [1, 1.4]},
+    )
+    bundle, k = bb.train(model, method="residual", steps=500, **SMALL), 1.2
+    r, x = bundle(5.0, k=k)[0].tolist()
+    assert r == pytest.approx(1000 * np.exp(-5 * k), rel=0.05)
+    assert x == pytest.approx(np.exp(5 * k) / 1000 * 300 / (300 + k) - 0.001, rel=0.05)

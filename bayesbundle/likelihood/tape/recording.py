@@ -71,10 +71,6 @@ def column(index: int) -> Expr:
     return name(f"column {index}")
 
 
-def is_true(x: Expr) -> Expr:
-    return 1 - equal(x, number(0))
-
-
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
     """Return the distinct rows, and the place of each original row among them."""
     if len(rows) < 2 or not rows.shape[1]:

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bayesbundle.expressions.graph import Expr, apply, exp, log, log1p, maximum, minimum, where
-from bayesbundle.expressions.parse import FUNCTIONS, equal
-from bayesbundle.likelihood.tape.recording import is_true
+from bayesbundle.expressions.parse import FUNCTIONS, equal, is_true
 
 _SAME_NAME = (
     *("exp", "expm1", "log", "log1p", "sqrt", "abs", "neg", "floor", "erf", "gt", "ge"),
