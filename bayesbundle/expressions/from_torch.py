@@ -75,6 +75,8 @@ def _reduced(combine: Callable[..., Any], x: Array, axes: Any = None, *_: Any) -
 def _replayed(function: Any, args: Any, options: Any, like: Any) -> Any:
     """Return an operation's result, of which `like` is an example, or None if there is no rule."""
     word = function.overloadpacket.__name__
+    if word in ("squeeze_", "unsqueeze_"):
+        return args[0].reshape(like.shape)
     if word.endswith("_like") or word.startswith("new_"):
         return like
     if word == "_to_copy":

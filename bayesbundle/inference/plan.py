@@ -286,8 +286,8 @@ def _unfit_surrogate(plan: Plan, problem: Problem, report: Preparation) -> Chang
     if is_fit and not report.failure:
         return None
     if plan.surrogate == SurrogateKind.GIVEN_BUNDLE and not plan.adaptations:
-        note = f"A bundle was set aside: its log likelihood is off by {report.error:.2g} nats."
-        note = f"{note} {_why_none_is_trained(problem)}".strip()
+        fault = report.failure or f"its log likelihood is off by {report.error:.2g} nats"
+        note = f"A bundle was set aside: {fault}. {_why_none_is_trained(problem)}".strip()
         return Change(ending, replace(plan, surrogate=_surrogate_to_train(problem)), note)
     if plan.surrogate == SurrogateKind.QUICK_BUNDLE and not plan.adaptations:
         return Change(ending, replace(plan, surrogate=SurrogateKind.EMULATOR))

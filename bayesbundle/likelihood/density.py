@@ -87,6 +87,16 @@ class Density(LogDensity):
         return "" if seen else "no observation depends on a state"
 
     @property
+    def why_unserved(self) -> str:
+        if not self.bundle or any(view is not None for view in self._views):
+            return ""
+        if all(group.times[-1] > self.bundle.end for group in self.dataset.groups):
+            return (
+                f"it ends at time {self.bundle.system.clock(self.bundle.end):g}, before the data do"
+            )
+        return "its doses or inputs are not the data's"
+
+    @property
     def readout(self) -> CellReadout:
         return readout_of(self.dataset)
 

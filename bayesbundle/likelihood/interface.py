@@ -185,6 +185,11 @@ class LogDensity(ABC):
     def describe_failure(self, context: Any) -> tuple[str, str]:
         """Return the cause of a context's last failed solve, and a remedy."""
 
+    @property
+    def why_unserved(self) -> str:
+        """Why the bundles answer for none of the data. It is empty if they may for some."""
+        return ""
+
     def through(self, bundles: Sequence[BundleCore]) -> Self:
         """Return this density with other bundles. With none, the solver gives every state."""
         return replace(self, bundles=tuple(bundles))

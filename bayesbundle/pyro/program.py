@@ -14,6 +14,7 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from torch.distributions import biject_to
 
 from bayesbundle.posterior.core import flatten
+from bayesbundle.pyro.constant_work import with_constant_work_kept
 from bayesbundle.pyro.placing import Place, Placed, family_of, location_scale
 from bayesbundle.pyro.sites import (
     cells_of,
@@ -62,7 +63,8 @@ class Program:
     def __init__(
         self, model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> None:
-        self._model, self.refusal = lambda: model(*args, **kwargs), "its log joint is not finite"
+        self._model = with_constant_work_kept(lambda: model(*args, **kwargs))
+        self.refusal = "its log joint is not finite"
         self.name = getattr(model, "__name__", type(model).__name__)
         refuse_subsampling(trace := self.prior_trace())
         self.sites = sample_sites(trace)

@@ -22,7 +22,9 @@ _NEGLIGIBLE_SD = 0.1
 _NEGLIGIBLE_WORST = 2.0
 # and reweighting would move no mean by more than this many posterior sds.
 _NEGLIGIBLE_SHIFT = 0.02
-# A spot check solves about every fourth draw, but enough to see a part with 1% of the mass,
+# A spot check is enough if the errors' sd is at most this.
+SPOT_CHECK_SD = _NEGLIGIBLE_SD / 2
+# It solves about every fourth draw, but enough to see a part with 1% of the mass,
 _FEWEST_SPACED = 400
 # and no more than this, so that it stays cheap.
 _MOST_SPACED = 1500
@@ -108,7 +110,7 @@ def verify(
     solve(rows)
     if len(rows) < count and errors[rows].max() < errors[rows].min() + _UNEVEN:
         spot = _outcome(points[spaced], errors[spaced], probe_errors, rng, limits)
-        if spot.outcome == "kept" and spot.error_sd <= _NEGLIGIBLE_SD / 2:
+        if spot.outcome == "kept" and spot.error_sd <= SPOT_CHECK_SD:
             return replace(spot, errors=errors)
     solve(np.flatnonzero(np.isnan(errors)))
     return _outcome(points, errors, probe_errors, rng, limits)

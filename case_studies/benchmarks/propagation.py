@@ -60,7 +60,7 @@ def by_torchdiffeq():
 
 
 def by_our_solver():
-    """`propagate` has no tolerance to loosen, so this calls the solver behind it."""
+    """This is the solver behind `propagate`, without the quantiles and the checks."""
     import bayesbundle as bb
     from bayesbundle.model.model import spec_of
     from bayesbundle.ode.solver import solve

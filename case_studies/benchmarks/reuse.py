@@ -22,24 +22,24 @@ GRAVITY = HERE / "models" / "modified_gravity.toml"
 SEEDS = 3
 
 
-def supernova_data():
-    """Return distance moduli at 100 redshifts, for a Hubble constant of 70."""
-    redshifts, rng = np.geomspace(2, 0.02, 100), np.random.default_rng(0)
-    solved = bb.simulate(GRAVITY, [*(10 - redshifts), 10], values={"b": 0.6, "Om": 0.3})["I"]
-    distances = (1 + redshifts) * (solved.iloc[-1] - solved.iloc[:-1].to_numpy())
-    return {"time": 10 - redshifts, "mu": rng.normal(5 * np.log10(distances) + 43.16, 0.1)}
+def distances():
+    """Return noisy comoving distances from redshift 10, at 100 later ones."""
+    times = 10 - np.geomspace(3, 0.01, 100)
+    solved = bb.simulate(GRAVITY, times, values={"b": 0.6, "Om": 0.3})["I"]
+    return {"time": times, "distance": np.random.default_rng(0).normal(solved, 0.01)}
 
 
 def problems():
     shipped = bb.Model.from_file("fitzhugh_nagumo").to_dict()
     ranges = shipped.pop("ranges")
+    data = FitzHughNagumo().data
     shipped["priors"] = {key: f"Uniform({a}, {b})" for key, (a, b) in ranges.items()}
     shipped["priors"]["sigma"] = "LogNormal(log(0.1), 1)"
     shipped["observations"] = {key: f"Normal({key}, sigma)" for key in ("v", "w")}
-    yield "FitzHugh-Nagumo", bb.Model(**shipped), FitzHughNagumo().data, "fitzhugh_nagumo"
+    yield "FitzHugh-Nagumo", bb.Model(**shipped), data, "fitzhugh_nagumo"
     hires = bb.Model.from_file(Hires.model).to_dict() | {"time": {"end": 300}}
     yield "HIRES", bb.Model(**hires), Hires().data, None
-    yield "modified gravity", bb.Model.from_file(GRAVITY), supernova_data(), None
+    yield "modified gravity", bb.Model.from_file(GRAVITY), distances(), None
 
 
 def timed_fits(model, data, **options):
@@ -65,7 +65,8 @@ def fits(folder):
         gaps = (ours.summary()["mean"] - theirs.summary()["mean"]) / theirs.summary()["sd"]
         show("  largest gap of a mean", gaps.abs().max(), "sd")
         for posterior in (theirs, ours):
-            print("   ", {key: round(x, 2) for key, x in posterior.run["seconds"].items()})
+            seconds = {key: round(x, 2) for key, x in posterior.run["seconds"].items()}
+            print("   ", seconds, [plan["surrogate"] for plan in posterior.run["plans"]])
 
 
 def calls(folder):
@@ -82,7 +83,9 @@ def supernovae(folder):
     rng, count = np.random.default_rng(0), 1590
     redshifts = np.sort(np.exp(rng.uniform(np.log(0.01), np.log(2.3), count)))
     systematics = 0.005 * rng.standard_normal((count, 20))
-    covariance = torch.tensor(np.diag(rng.uniform(0.1, 0.2, count) ** 2) + systematics @ systematics.T)
+    covariance = torch.tensor(
+        np.diag(rng.uniform(0.1, 0.2, count) ** 2) + systematics @ systematics.T
+    )
     universe = bb.Model(
         equations={"d": "1/sqrt(Om*(1 + t)^3 + (1 - Om)*(1 + t)^(3*(1 + w)))"}, initial={"d": 0}
     )
@@ -95,7 +98,10 @@ def supernovae(folder):
     observed = moduli(0.3, -1.0, 43.16) + noise
 
     def program():
-        matter, w = pyro.sample("Om", dist.Uniform(0.05, 0.6)), pyro.sample("w", dist.Uniform(-2.0, 0.0))
+        matter, w = (
+            pyro.sample("Om", dist.Uniform(0.05, 0.6)),
+            pyro.sample("w", dist.Uniform(-2.0, 0.0)),
+        )
         means = moduli(matter, w, pyro.sample("offset", dist.Normal(43.0, 1.0)))
         pyro.sample("mu", dist.MultivariateNormal(means, covariance), obs=observed)
 

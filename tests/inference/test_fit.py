@@ -9,10 +9,17 @@ from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle.bundle.bundle import bundle_core
+from bayesbundle.dataset.binding import bind
 from bayesbundle.inference import plan
+from bayesbundle.inference.search.scout import can_scout
+from bayesbundle.inference.search.starts import ModelStarts
+from bayesbundle.likelihood.coordinates import Coordinates
+from bayesbundle.likelihood.density import Density
+from bayesbundle.model.model import spec_of
+from bayesbundle.runtime.jobs import Jobs
 from bayesbundle.runtime.threads import serial
 from tests import problems
-from tests.problems import assert_matches, decay_answer, decay_data, decay_model, quadrature
+from tests.problems import SEED, assert_matches, decay_answer, decay_data, decay_model, quadrature
 
 ANSWER = decay_answer(decay_data())
 
@@ -52,12 +59,27 @@ def test_a_saved_bundle_serves_new_data_at_other_times(decay_fit, tmp_path):
     assert posterior.run["bundle_share"] > 0.8
 
 
-def test_data_beyond_a_bundles_time_span_go_to_the_solver(decay_fit):
+def test_data_beyond_a_bundles_time_span_get_a_new_one(decay_fit):
     data = decay_data().assign(time=lambda d: 1.1 * d["time"])
     posterior = bb.fit(decay_model(), data, bundle=decay_fit.bundle)
     assert_matches(posterior, decay_answer(data))
-    assert posterior.run["bundle_share"] == 0
-    assert "answered only 0%" in posterior.run["notes"][0]
+    assert posterior.run["bundle_share"] > 0.8
+    assert "before the data do" in posterior.run["notes"][0]
+
+
+def test_the_priors_are_explored_on_a_bundle_only_if_it_is_right_all_over_them():
+    model = bb.Model.from_file("oscillator").to_dict() | {"observations": {"y": "Normal(x, 0.1)"}}
+    model["priors"] = {k: f"Uniform({a}, {b})" for k, (a, b) in model["ranges"].items()}
+    times, good = np.arange(1.0, 7), bundle_core("oscillator")
+    bad = replace(good, form=replace(good.form, functions=0.7 * good.form.functions))
+
+    def scouts(bundle, **priors):
+        own = bb.Model(**model | {"priors": model["priors"] | priors})
+        dataset = bind(spec_of(own), {"time": times, "y": 0.5 * np.cos(times)})
+        density, rng = Density(Coordinates.of(dataset)), np.random.default_rng(SEED)
+        return can_scout(bundle, density, ModelStarts(density.coordinates, rng), Jobs())
+
+    assert scouts(good) and not scouts(bad) and not scouts(good, k="Uniform(0.5, 5)")
 
 
 def test_a_bundle_for_other_equations_is_refused(decay_fit):

@@ -50,7 +50,8 @@ def test_priors_by_each_design_with_more_draws_than_are_kept(bundle, design, tol
         MODEL, TIMES, bundle=bundle, design=design, draws=draws, histograms=["logx"]
     )
     assert_is_lognormal(result, tolerance)
-    assert result.run["bundle_share"] > 0.99
+    # The solver answers for any part of a tail in which the bundle is rough.
+    assert result.run["bundle_share"] > 0.8
     assert 0 < result.run["error"] < 0.01
     density, (edges,) = result.histogram("logx", time=1)
     expected = np.diff(stats.norm(0.5, np.hypot(0.2, 0.1)).cdf(edges)) / np.diff(edges)

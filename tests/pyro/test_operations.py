@@ -17,6 +17,7 @@ from bayesbundle.likelihood.tape.recording import Untraceable
 from bayesbundle.likelihood.tape.tape import Tape
 from bayesbundle.likelihood.tape.tape_kernel import log_density
 from bayesbundle.likelihood.target import Evaluator
+from bayesbundle.pyro.constant_work import with_constant_work_kept
 from bayesbundle.pyro.tracing import trace
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -319,3 +320,35 @@ def of_another_library(x):
 def test_why_there_is_no_tape(function, cause):
     with pytest.raises(Untraceable, match=cause):
         compiled(function, np.array([0.3, 0.4, 0.5]))
+
+
+@pytest.mark.parametrize("size", [60, 210])
+def test_large_constant_matrices(size):
+    rng = np.random.default_rng(size)
+    wide, spread = (torch.tensor(rng.standard_normal((size, n))) for n in (size + 5, 3))
+    covariance = wide @ wide.T / size + torch.eye(size)
+
+    def function(x):
+        normal = torch.distributions.MultivariateNormal(
+            (r := spread @ x).sin(), covariance, validate_args=False
+        )
+        pair, upper = torch.stack([r, r.cos()]), normal.scale_tril.T
+        solved = torch.linalg.solve_triangular(upper, pair.T, upper=True)
+        parts = normal.log_prob(pair), (pair @ wide)[:, :2], (wide.T @ r)[:2], solved[:2]
+        return torch.cat([part.ravel() for part in parts])
+
+    values, with_gradient = compiled(function, np.array([0.3, 0.4, 0.5]))
+    point = np.array([-1.25, 0.75, -0.5])
+    np.testing.assert_allclose(values(point), function(torch.tensor(point)), 1e-9)
+    np.testing.assert_allclose(with_gradient(point)[1], slopes_of(function, point), 1e-6)
+
+
+def test_work_on_a_large_matrix_is_done_again_only_if_that_has_changed():
+    matrix = torch.eye(200, dtype=torch.float64)
+    run = with_constant_work_kept(lambda: torch.linalg.cholesky(matrix))
+    run().zero_()
+    with torch.profiler.profile() as profile:
+        assert run()[0, 0] == 1
+    assert not any("cholesky" in event.name for event in profile.events())
+    matrix.numpy()[0, 0] = 4
+    assert run()[0, 0] == 2

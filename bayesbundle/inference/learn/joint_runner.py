@@ -28,6 +28,7 @@ from bayesbundle.runtime.jobs import JOB_COST, SECOND, Jobs
 from bayesbundle.runtime.types import Array
 from bayesbundle.training.local import ATTEMPTS
 from bayesbundle.verdict.facts import ModeVisits, SearchFacts
+from bayesbundle.verdict.verification import SPOT_CHECK_SD
 
 # Two pilot chains of this many draws show how far to centre a hierarchy.
 _CENTRING_DRAWS = 60
@@ -151,6 +152,8 @@ class JointRunner(Runner):
     def _try_given_bundles(self, prior_width: Array) -> None:
         """Measure their error at the pilot's draws if there are any, or else around the modes."""
         rounds, has_pilot = self.rounds, self._has_pilot
+        if fault := rounds.exact.through(self.given).why_unserved:
+            raise NoBundle(fault)
         rounds.use(BundleSurrogate(rounds.exact, self.given))
         rounds.measure_error(
             rounds.solve(rounds.probes) if has_pilot else rounds.survey(prior_width, _TRIAL_SOLVES)
@@ -172,7 +175,11 @@ class JointRunner(Runner):
     def sample(self) -> Chains:
         rounds, settings, effort = self.rounds, self.settings, self.settings.effort
         # The solver's draws are too dear to take more than are likely to be needed.
-        first_draws = effort.first_draws if rounds.surrogate else 2 * effort.ess
+        # So are those of a given bundle that is rough enough for all of them to be verified.
+        is_rough = (
+            self.plan.surrogate == SurrogateKind.GIVEN_BUNDLE and rounds.error > SPOT_CHECK_SD
+        )
+        first_draws = effort.first_draws if rounds.surrogate and not is_rough else 2 * effort.ess
         request = Request(
             rounds.modes,
             rounds.anchors,

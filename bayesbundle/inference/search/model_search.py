@@ -8,6 +8,7 @@ from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.inference.search.modes import most_modes
 from bayesbundle.inference.search.multistart import Search
 from bayesbundle.inference.search.openings import openings_for
+from bayesbundle.inference.search.scout import can_scout
 from bayesbundle.inference.search.starts import ModelStarts
 from bayesbundle.inference.search.stopping import Limits
 from bayesbundle.inference.search.subjects import (
@@ -37,7 +38,8 @@ _FEWEST_IMAGES = 2
 
 
 class ModelSearch(Search):
-    """A `Search` on a data set. Given a bundle as `hint`, some runs start in its region."""
+    """A `Search` on a data set. Given a bundle as `hint`, some runs start in its region. If it is
+    accurate all over the priors, they are explored on it."""
 
     density: Density
 
@@ -55,9 +57,13 @@ class ModelSearch(Search):
         # The groups' modes were last searched for when the best log density was this.
         self._subjects: list[SubjectModes] = []
         self._searched_at = -np.inf
+        self._untried = hint
 
     def run(self, limits: Limits | None = None) -> None:
         """Run the search, and then combine the modes that each group has of its own."""
+        if self._untried and can_scout(self._untried, self.density, self.starts, self.jobs):
+            self.routes.bundles = (self._untried,)
+        self._untried = None
         super().run(limits)
         self.run_from_images(self.best())
         if self.density.n_groups > 1 and (subjects := self.subject_modes()):

@@ -8,7 +8,7 @@ import math
 from bayesbundle.native.kernels import Struct, at, clear, copy, entry, kernel
 from bayesbundle.native.signatures import Doubles, Function, Ints32
 
-PRODUCT, CHOLESKY, TRIANGULAR_SOLVE, INVERSE = range(4)
+PRODUCT, CHOLESKY, TRIANGULAR_SOLVE, INVERSE, FIXED_PRODUCT, FIXED_SOLVE = range(6)
 # Fortran takes every argument by address. These are the places of those in `words`, where a
 # letter is the first byte of its word.
 N, K, M, INFO, PLAIN, TRANSPOSED, LOWER, LEFT, RIGHT = range(9)
@@ -28,12 +28,16 @@ class DenseWork(Struct):
         [_Int, _Int, _Int, _Int, _Int, _Real, _Real, _Int, _Real, _Int, _Real, _Real, _Int], None
     ]
     trsm: Function[[_Int, _Int, _Int, _Int, _Int, _Int, _Real, _Real, _Int, _Real, _Int], None]
+    gemv: Function[[_Int, _Int, _Int, _Real, _Real, _Int, _Real, _Int, _Real, _Real, _Int], None]
+    trsv: Function[[_Int, _Int, _Int, _Int, _Real, _Int, _Real, _Int], None]
     potrf: Function[[_Int, _Int, _Real, _Int, _Int], None]
     gesv: Function[[_Int, _Int, _Real, _Int, _Int, _Real, _Int, _Int], None]
     words: Ints32
     numbers: Doubles
     pivots: Ints32
     spare: Doubles
+    # A step with a constant matrix has it here, and M is one.
+    matrix: Doubles
 
 
 @kernel
@@ -79,8 +83,23 @@ def _invert(w: DenseWork, a: Doubles, out: Doubles) -> None:
     out[n * n], out[n * n + 1] = sign, log_size
 
 
+@kernel
+def _by_fixed(w: DenseWork, how: int, x: Doubles, out: Doubles) -> None:
+    """Apply the constant matrix, PLAIN or TRANSPOSED, or else its inverse, to a vector."""
+    s, n, one = w.words, at(w.words, N), at(w.words, M)
+    if w.kind == FIXED_SOLVE:
+        copy(x, out, s[N])
+        w.trsv(at(s, LOWER), at(s, how), at(s, PLAIN), n, w.matrix, n, out, one)
+    else:
+        factor, zero = at(w.numbers, ONE), at(w.numbers, ZERO)
+        w.gemv(at(s, how), n, at(s, K), factor, w.matrix, n, x, one, zero, out, one)
+
+
 @entry
 def forward(w: DenseWork, row: int, a: Doubles, out: Doubles, with_gradient: int) -> None:
+    if w.kind >= FIXED_PRODUCT:
+        _by_fixed(w, PLAIN, a, out)
+        return
     s = w.words
     n, b, s[INFO] = s[N], at(a, s[N] * s[K]), 0
     if w.kind == PRODUCT:
@@ -114,6 +133,9 @@ def _cholesky_backward(w: DenseWork, lower: Doubles, bar: Doubles, a_bar: Double
 def backward(
     w: DenseWork, row: int, a: Doubles, out: Doubles, bar: Doubles, a_bar: Doubles
 ) -> None:
+    if w.kind >= FIXED_PRODUCT:
+        _by_fixed(w, TRANSPOSED, bar, a_bar)
+        return
     s = w.words
     n, b, b_bar = s[N], at(a, s[N] * s[K]), at(a_bar, s[N] * s[K])
     if w.kind == PRODUCT:

@@ -16,7 +16,14 @@ from bayesbundle.bundle.flow import Flow
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import Expr, apply, as_expr, name, number
 from bayesbundle.expressions.parse import equal
-from bayesbundle.likelihood.tape.dense_kernel import CHOLESKY, INVERSE, PRODUCT, TRIANGULAR_SOLVE
+from bayesbundle.likelihood.tape.dense_kernel import (
+    CHOLESKY,
+    FIXED_PRODUCT,
+    FIXED_SOLVE,
+    INVERSE,
+    PRODUCT,
+    TRIANGULAR_SOLVE,
+)
 from bayesbundle.runtime.types import Array
 
 # Slot zero holds the constant zero, so operations that pad with zeros work on slot numbers too.
@@ -26,6 +33,10 @@ ZERO_SLOT = 0
 _WRITTEN_IN = (0.0, 1.0, -1.0, 2.0, -2.0, 3.0, 4.0, 0.5, -0.5)
 # With fewer multiplications, a product of matrices is quicker as a sum than by BLAS.
 _SMALL_PRODUCT = 256
+# Equal numbers share a slot, but for those of a matrix with more rows and columns than this.
+_MOST_SHARED_ROWS = 200
+# A constant matrix of this many numbers is kept whole, if it meets no more than so many vectors.
+_LARGE_MATRIX, _FEW_VECTORS = 2500, 4
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,16 @@ class Dense:
     n: int
     k: int
     m: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """A product with a constant matrix, or a solve with a constant lower triangle, for one vector.
+    The matrix is stored transposed, as LAPACK wants it. It is not gathered from slots, and gets no
+    gradient."""
+
+    kind: int
+    matrix: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +75,7 @@ class Untraceable(Exception):
     """
 
 
-Operation = Expr | Dense | Entries | Untraceable
+Operation = Expr | Dense | Fixed | Entries | Untraceable
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +135,12 @@ class Recording:
     def constants(self, values: Any) -> Array:
         """Return slots that hold these numbers. Equal numbers share a slot."""
         values = np.asarray(values, float)
+        if values.ndim > 1 and min(values.shape[-2:]) > _MOST_SHARED_ROWS:
+            # Looking each number of a large matrix up would take seconds.
+            slots, filled = np.full(values.shape, ZERO_SLOT), values.view(np.int64) != 0
+            slots[filled] = own = self.new_slots(int(filled.sum()))
+            self._values[own], self._fixed[own] = values[filled], True
+            return slots
         distinct, inverse = np.unique(values.ravel().view(np.int64), return_inverse=True)
         slots = np.array([self._constants.get(bits, -1) for bits in distinct.tolist()], int)
         new = slots < 0
@@ -247,10 +274,28 @@ class Recording:
         args = np.hstack([x.reshape(-1, x.shape[-1] * x.shape[-2]) for x in flat])
         return self._record(job, args, width).reshape(*batch, width)
 
+    def _is_kept_whole(self, matrix: Array, vectors: Array) -> bool:
+        is_single = matrix.size == np.prod(matrix.shape[-2:]) >= _LARGE_MATRIX
+        is_few = vectors.size <= _FEW_VECTORS * vectors.shape[-2]
+        return bool(is_single and is_few and self.fixed[matrix].all())
+
+    def _by_fixed(self, kind: int, matrix: Array, vectors: Array) -> Array:
+        """Apply a constant matrix to each column of `vectors`."""
+        (n, k), batch = (
+            matrix.shape[-2:],
+            np.broadcast_shapes(matrix.shape[:-2], vectors.shape[:-2]),
+        )
+        job = Fixed(kind, np.ascontiguousarray(self.values[matrix.reshape(n, k).T]))
+        return self._record(job, vectors.mT.reshape(-1, k), n).reshape(*batch, -1, n).mT
+
     def product(self, a: Array, b: Array) -> Array:
         (n, k), m = a.shape[-2:], b.shape[-1]
         if n * k * m < _SMALL_PRODUCT or n == m == 1 or k == 1:
             return self.sum(self.multiply(a[..., None, :], b.mT[..., None, :, :]))
+        if self._is_kept_whole(a, b):
+            return self._by_fixed(FIXED_PRODUCT, a, b)
+        if self._is_kept_whole(b, a.mT):
+            return self._by_fixed(FIXED_PRODUCT, b.mT, a.mT).mT
         return _matrices(self._dense(Dense(PRODUCT, n, k, m), n * m, a, b), n)
 
     def cholesky(self, a: Array) -> Array:
@@ -260,6 +305,8 @@ class Recording:
         return np.tril(_matrices(self._dense(Dense(CHOLESKY, n, n), n * n, symmetric), n))
 
     def solve_lower(self, lower: Array, b: Array) -> Array:
+        if self._is_kept_whole(lower, b):
+            return self._by_fixed(FIXED_SOLVE, lower, b)
         n, m = b.shape[-2:]
         job = Dense(TRIANGULAR_SOLVE, n, n, m)
         return _matrices(self._dense(job, n * m, np.tril(lower), b), n)

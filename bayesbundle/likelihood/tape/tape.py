@@ -19,7 +19,7 @@ from bayesbundle.expressions.graph import Expr
 from bayesbundle.expressions.machine_code import Routine, cost_of
 from bayesbundle.likelihood.tape import dense_kernel, flow_kernel, tape_kernel
 from bayesbundle.likelihood.tape.fusion import fused
-from bayesbundle.likelihood.tape.recording import Dense, Entries, Recording, Step, column
+from bayesbundle.likelihood.tape.recording import Dense, Entries, Fixed, Recording, Step, column
 from bayesbundle.likelihood.tape.tape_kernel import TapeContext
 from bayesbundle.native.kernels import buffers, scratch
 from bayesbundle.native.signatures import Foreign
@@ -51,7 +51,7 @@ def _routine(formula: Expr, varying: tuple[bool, ...]) -> tuple[Routine, float]:
 
 @functools.cache
 def _libraries() -> dict[str, Foreign]:
-    blas = {key: _fortran(cython_blas, f"d{key}") for key in ("gemm", "trsm")}
+    blas = {key: _fortran(cython_blas, f"d{key}") for key in ("gemm", "trsm", "gemv", "trsv")}
     return blas | {key: _fortran(cython_lapack, f"d{key}") for key in ("potrf", "gesv")}
 
 
@@ -64,13 +64,18 @@ def _fortran(home: Any, name: str) -> Foreign:
     return Foreign(ctypes.CFUNCTYPE(None, *pointers)(address), home)
 
 
-def _dense_work(job: Dense) -> dense_kernel.DenseWork:
+def _dense_work(job: Dense | Fixed) -> dense_kernel.DenseWork:
+    matrix = scratch(0)
+    if isinstance(job, Fixed):
+        k, n = job.matrix.shape
+        matrix, job = job.matrix, Dense(job.kind, n, k, 1)
     words = scratch(dense_kernel.RIGHT + 1, np.int32)
     words[: dense_kernel.INFO] = job.n, job.k, job.m
     words[dense_kernel.PLAIN :] = np.array(list(dense_kernel.LETTERS), "S4").view(np.int32)
     return dense_kernel.DenseWork(
         **_libraries(),
         kind=job.kind,
+        matrix=matrix,
         words=words,
         numbers=np.array([1.0, 0.0, -1.0]),
         pivots=scratch(job.n, np.int32),
@@ -197,7 +202,7 @@ class Tape:
         self.dimension, self.first_input, self._n_inputs = dimension, len(constants), len(inputs)
         self._results, self._required = self._slot[results], self._slot[required]
         self.flows: list[FlowStep] = []
-        self._others: list[Dense | FlowStep] = []
+        self._others: list[Dense | Fixed | FlowStep] = []
         self.n_entries = sum(s.out.size for s in steps if isinstance(s.operation, Entries))
         self._buffer, self._widest, self.cost = self.n_entries, dimension, 0.0
         self._steps = [self._compile(step) for step in steps]
@@ -215,9 +220,12 @@ class Tape:
             routine, cost = _routine(operation, tuple(varying.tolist()))
             data, args = np.ascontiguousarray(self._start[args[:, ~varying]]), args[:, varying]
             own = {"routine": routine, "data": data, "first_result": self._room(rows + args.size)}
-        elif isinstance(operation, Dense):
-            n, k, m = operation.n, operation.k, operation.m or operation.n
-            cost = 3 * _CALL_COST + _PRODUCT_COST * n * k * m
+        elif isinstance(operation, Dense | Fixed):
+            if isinstance(operation, Fixed):
+                products = operation.matrix.size
+            else:
+                products = operation.n * operation.k * (operation.m or operation.n)
+            cost = 3 * _CALL_COST + _PRODUCT_COST * products
             own = {"forward": dense_kernel.forward, "backward": dense_kernel.backward}
             own["first_result"] = self._room(out.size)
             self._others.append(operation)
@@ -283,7 +291,7 @@ class Tape:
         chosen = dict(zip(self.flows, bundles, strict=False))
         context.works = [
             _dense_work(x)
-            if isinstance(x, Dense)
+            if isinstance(x, Dense | Fixed)
             else x.work(context, rtol, chosen.get(x), most_steps)
             for x in self._others
         ]
