@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
+from bayesbundle.bundle.forms import Basis, panel_nodes
 from bayesbundle.ode.solver import solve
 from bayesbundle.runtime.types import Array
 
@@ -13,7 +14,7 @@ _POINTS, _ROUNDS, _TIMES = 600, 5, 240
 # Each later round looks around so many of the worst points, within this share of the last's reach.
 _WORST, _SHRINK = 24, 0.5
 # The largest error that it finds is multiplied by this, for what it may have missed.
-_SAFETY = 2.0
+SAFETY = 2.0
 
 
 def papers_bound(bundle: BundleCore, times: Array) -> Array:
@@ -26,13 +27,24 @@ def papers_bound(bundle: BundleCore, times: Array) -> Array:
         return record["residual"] * np.expm1(lipschitz * since) / lipschitz
 
 
+def _search_times(bundle: BundleCore) -> Array:
+    """Return even steps, and more where a solution may be fast: after the start, and in each panel
+    of a basis."""
+    start, form = bundle.system.start, bundle.form
+    shares = np.append(np.linspace(0, 1, _TIMES + 1)[1:], np.geomspace(1e-7, 0.1, _TIMES // 4))
+    times = start + (bundle.end - start) * shares
+    if isinstance(form, Basis):
+        times = np.append(times, panel_nodes(form.knots)[:, ::2])
+    return np.unique(times.clip(max=bundle.end))
+
+
 @functools.lru_cache(maxsize=8)
 def _largest_errors(bundle: BundleCore) -> tuple[Array, Array]:
     """Return times, and the largest error found at each. The search favours the region's edge,
     where a network is worst."""
     system, region, rng = bundle.system, bundle.region, np.random.default_rng(0)
-    times, n = np.linspace(system.start, bundle.end, _TIMES + 1)[1:], len(system.visible_states)
-    states_at, largest, z = bundle.at(times), np.zeros(_TIMES), 1.3 * region.draw(rng, _POINTS)
+    times, n = _search_times(bundle), len(system.visible_states)
+    states_at, largest, z = bundle.at(times), 0 * times, 1.3 * region.draw(rng, _POINTS)
     for number in range(1, _ROUNDS + 1):
         lengths = np.abs(z) if region.is_box else np.linalg.norm(z, axis=1, keepdims=True)
         inputs = region.decode(z := z / np.maximum(lengths / region.radius, 1))
@@ -48,4 +60,5 @@ def _largest_errors(bundle: BundleCore) -> tuple[Array, Array]:
 def measured_bound(bundle: BundleCore, times: Array) -> Array:
     """Return a multiple of the largest error that a search finds up to each time."""
     grid, largest = _largest_errors(bundle)
-    return _SAFETY * np.maximum.accumulate(largest)[np.searchsorted(grid[:-1], times)]
+    found = np.maximum.accumulate(largest)[np.searchsorted(grid[:-1], times)]
+    return np.where(times > bundle.system.start, SAFETY * found, 0.0)

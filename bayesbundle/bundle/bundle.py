@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.bundle import audit, file
-from bayesbundle.bundle.core import BundleCore
+from bayesbundle.bundle.core import BundleCore, allowed_times
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.expressions.arrays import to_numpy
 from bayesbundle.ode import shipped
@@ -99,12 +99,14 @@ class Bundle:
         Args:
             t: Times within the time span.
         """
-        from bayesbundle.bundle.bound import measured_bound, papers_bound
+        from bayesbundle.bundle.bound import SAFETY, measured_bound, papers_bound
 
         core, times = self._core, self._core.system.clock(np.asarray(t, float))
         if not np.all((times >= core.system.start) & (times <= core.end)):
             raise InputError(f"t is outside the time span, {self.time_span}. Ask within it.")
-        return np.minimum(papers_bound(core, times), measured_bound(core, times))
+        measured = measured_bound(core, times)
+        # The paper's constants come from a sample, and the errors that were found may refute them.
+        return np.maximum(np.minimum(papers_bound(core, times), measured), measured / SAFETY)
 
     def to_torch(self) -> Any:
         """Return a plain `torch.nn.Module` in float64, which follows `.to(device)` and its dtype.
@@ -306,9 +308,8 @@ def as_times(t: Any, system: System, end: float, model: Tensor = None) -> Tensor
 
 
 def _check_times(system: System, span: tuple[float, float], values: Array) -> None:
-    # A float32 time may round to just past an end.
-    (start, end), (early, late) = span, (1e-7 * abs(edge) for edge in span)
-    for time in values[~((values >= start - early) & (values <= end + late) & np.isfinite(values))]:
+    (start, end), (first, last) = span, allowed_times(*span)
+    for time in values[~((values >= first) & (values <= last) & np.isfinite(values))]:
         time, start, end = map(system.clock, (time, start, end))
         raise InputError(
             f"t = {time:g} is outside the time span, {start:g} to {end:g}. Ask within it, or "

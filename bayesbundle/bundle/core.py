@@ -14,6 +14,10 @@ from bayesbundle.ode.schedule import Schedule
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.types import Array, Tensor
 
+# A float32 time may round to just past an end, by this share of its size. No more than the second
+# share of the span is allowed for that.
+_ROUNDING, _MOST_OF_SPAN = 1e-7, 1e-4
+
 
 def initial_states(system: System, inputs: Tensor) -> Tensor:
     """Return the initial states (..., states) for inputs (..., system.inputs)."""
@@ -80,3 +84,9 @@ def with_clock(z: Tensor, clock: Tensor) -> Tensor:
     xp, shape = namespace(z), (*z.shape[:-1], len(clock))
     repeated = xp.broadcast_to(z[..., None, :], (*shape, z.shape[-1]))
     return xp.concatenate([repeated, xp.broadcast_to(clock[:, None], (*shape, 1))], -1)
+
+
+def allowed_times(start: float, end: float) -> tuple[float, float]:
+    """Return the least and the greatest time that count as within a span."""
+    early, late = (min(_ROUNDING * abs(x), _MOST_OF_SPAN * (end - start)) for x in (start, end))
+    return start - early, end + late

@@ -3,6 +3,7 @@
 import functools
 import math
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 from bayesbundle.expressions.graph import Expr, name, number, total, where
@@ -30,8 +31,10 @@ def name_of(x: Any) -> str | None:
     is_state = isinstance(x, AppliedUndef) and len(x.args) == 1 and x.args[0].is_Symbol
     if not (x.is_Symbol or is_state):
         return None
-    if not is_name(x.name):
-        raise InputError(f"the symbol {x.name!r} is no name. Use letters, digits and underscores.")
+    if x.is_Dummy or not is_name(x.name):
+        raise InputError(
+            f"the symbol {x.name!r} is no name. Use a Symbol of letters, digits and underscores."
+        )
     return str(x.name)
 
 
@@ -94,3 +97,18 @@ def written(value: Any) -> str | float:
         if is_condition(expr) and (value.is_Relational or value.is_Boolean)
         else writer.value(expr)
     )
+
+
+def check_arguments(value: Any, time: str) -> None:
+    """Refuse a function, as in x(t), of anything but the time. Its name alone would lose that."""
+    if isinstance(value, Mapping | list | tuple):
+        for part in (*value, *value.values()) if isinstance(value, Mapping) else value:
+            check_arguments(part, time)
+    elif is_sympy(value):
+        from sympy.core.function import AppliedUndef
+
+        for call in (x for x in value.atoms(AppliedUndef) if [*map(str, x.args)] != [time]):
+            raise InputError(
+                f"SymPy's {call} has no formula here, since only the time {time} can be such an "
+                "argument. Write the function out, or set [time] name."
+            )

@@ -11,12 +11,20 @@ import numpy as np
 import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.node import map_aggregate
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
-from bayesbundle.expressions.graph import Expr, as_expr, maximum, minimum, name, where
-from bayesbundle.expressions.torch_formulas import FORMULAS, OF_TRUTHS
+from bayesbundle.expressions.graph import Expr, apply, as_expr, maximum, minimum, name, where
+from bayesbundle.expressions.parse import FUNCTIONS, is_true
+from bayesbundle.expressions.torch_formulas import FORMULAS, OF_TRUTHS, truncated
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
+_ROUNDED: dict[str | None, Any] = {
+    None: as_expr,
+    "floor": FUNCTIONS["floor"][1],
+    "trunc": truncated,
+}
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **OF_TRUTHS,
     **FORMULAS,
@@ -26,6 +34,20 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "where": where,
     "masked_fill": lambda x, mask, value: where(mask, value, x),
     "heaviside": lambda x, at_zero: where(x > 0, 1, where(x < 0, 0, at_zero)),
+    # A program's formulas for these use operations that a model's text lacks.
+    "remainder": FUNCTIONS["mod"][1],
+    "floor_divide": lambda a, b: apply("floor", a / b),
+    "div": lambda a, b, rounding_mode=None: _ROUNDED[rounding_mode](a / b),
+    "fmod": lambda a, b: a - b * truncated(a / b),
+    "round": lambda x: apply("floor", x + 0.5),
+    "hypot": lambda a, b: apply("sqrt", a * a + b * b),
+    "atan2": lambda y, x: apply("atan", y / x) + where(x < 0, where(y < 0, -math.pi, math.pi), 0),
+    "erfc": lambda x: 1 - apply("erf", x),
+    "gelu": lambda x, approximate="none": (
+        x * (1 + apply("erf", x / math.sqrt(2))) / 2
+        if approximate == "none"
+        else FORMULAS["gelu"](x, approximate)
+    ),
     "copy": lambda old, new, *_: new,
     "fill": lambda old, new: new,
 }
@@ -36,6 +58,13 @@ _REDUCTIONS: dict[str, Callable[[Sequence[Expr]], Any]] = {
     **dict.fromkeys(("amax", "max"), functools.partial(functools.reduce, maximum)),
     **dict.fromkeys(("amin", "min"), functools.partial(functools.reduce, minimum)),
 }
+_LEAVING = (
+    torch.Tensor.numpy,
+    torch.Tensor.tolist,
+    torch.Tensor.__array__,
+    torch.Tensor.__dlpack__,
+)
+_FROM_LISTS = (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor)
 _PRODUCTS = ("mm", "mv", "dot", "bmm")
 # These only move numbers, as does every view and its copy. Torch runs them on the numbers' places.
 _MOVES = {
@@ -80,7 +109,17 @@ def _replayed(function: Any, args: Any, options: Any, like: Any) -> Any:
     if word.endswith("_like") or word.startswith("new_"):
         return like
     if word == "_to_copy":
-        return args[0] if like.is_floating_point() else None
+        if like.is_floating_point():
+            return args[0]
+        rule = is_true if like.dtype == torch.bool else truncated
+        return _graphs(np.frompyfunc(rule, 1, 1)(args[0]))
+    if word in ("index", "index_put") and any(isinstance(x, np.ndarray) for x in args[1]):
+        is_masked = word == "index_put" and len(args[1]) == 1 and not any(args[3:])
+        if not (is_masked and args[1][0].shape == like.shape and _graphs(args[2]).size == 1):
+            return None
+        return _graphs(np.frompyfunc(where, 3, 1)(args[1][0], _graphs(args[2]), _graphs(args[0])))
+    if word in ("gather", "index_select") and isinstance(args[2], np.ndarray):
+        return None
     if (word in _MOVES or function.is_view or word.endswith("_copy")) and not (
         word == "index_put" and any(args[3:])
     ):
@@ -88,12 +127,11 @@ def _replayed(function: Any, args: Any, options: Any, like: Any) -> Any:
     if not torch.is_tensor(like):
         return None
     if word in _ELEMENTWISE:
+        rule = (_ELEMENTWISE | OF_TRUTHS if like.dtype == torch.bool else _ELEMENTWISE)[word]
 
         def formula(*given: Expr) -> Any:
             parts = iter(given)
-            return _ELEMENTWISE[word](
-                *(None if x is None else next(parts) for x in args), **options
-            )
+            return rule(*(None if x is None else next(parts) for x in args), **options)
 
         arrays = [_graphs(x) for x in args if x is not None]
         found = np.frompyfunc(formula, len(arrays), 1)(*arrays)
@@ -143,11 +181,37 @@ class _Replay(torch.fx.Interpreter):
         return example
 
 
+class _WithinTorch(TorchFunctionMode):
+    """A trace takes a value that leaves torch for a constant. So that is refused, but for a tensor
+    that is made from a list of others, which are stacked instead."""
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _LEAVING and torch._C._functorch.is_functorch_wrapped_tensor(args[0]):
+            raise RuntimeError("a value leaves torch")
+        data = args[-1] if func in _FROM_LISTS and args else None
+        if isinstance(data, list | tuple) and (
+            tensors := [*filter(torch.is_tensor, tree_leaves(data))]
+        ):
+            return _stacked(data, tensors[0].dtype)
+        return func(*args, **(kwargs or {}))
+
+
+def _stacked(data: Any, dtype: torch.dtype) -> torch.Tensor:
+    if isinstance(data, list | tuple):
+        return torch.stack([_stacked(part, dtype) for part in data])
+    return torch.as_tensor(data, dtype=dtype).reshape(())
+
+
 def graphs_of(
     function: Callable[[torch.Tensor], torch.Tensor], names: Sequence[str], example: torch.Tensor
 ) -> list[Expr]:
     """Return the flat results of a function of a flat tensor, whose entries have these names."""
-    pure = torch.func.functionalize(function, remove="mutations_and_views")
+
+    def watched(x: torch.Tensor) -> torch.Tensor:
+        with _WithinTorch():
+            return function(x)
+
+    pure = torch.func.functionalize(watched, remove="mutations_and_views")
     with torch.no_grad():
         replay = _Replay(make_fx(lambda x: pure(x))(example), names)
         replay.extra_traceback = False

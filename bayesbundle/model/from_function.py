@@ -3,7 +3,7 @@
 import copy
 import inspect
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,18 @@ import torch
 
 from bayesbundle.expressions.arrays import by_name, evaluate_stacked
 from bayesbundle.expressions.from_torch import graphs_of
-from bayesbundle.expressions.graph import Expr
+from bayesbundle.expressions.graph import Expr, names_in
 from bayesbundle.expressions.names import is_name
 from bayesbundle.expressions.text import Writer
+from bayesbundle.model.asked import names_written_in
 from bayesbundle.runtime.errors import InputError
 
 Flat = Callable[[torch.Tensor], torch.Tensor]
 
 # The graphs are held to the function at so many random points, whose entries span these decades.
 _POINTS, _DECADES = 24, (-3, 3)
-# There they must agree to this many roundings.
-_ROUNDINGS = 1e4
+# There they must agree to this share, which allows for steps in float32.
+_AGREEMENT = 1e-4
 _USE_TORCH = "Use only torch's functions on them: torch.where for a choice, torch.stack for a list."
 
 
@@ -46,19 +47,22 @@ def _arguments(f: Any, named: Sequence[str]) -> list[str]:
 def _flat(f: Any, n: int, named: Sequence[str], dtype: torch.dtype) -> tuple[Flat, list[str]]:
     """Return f as a function of one tensor, which holds the time, the n states and the parameters,
     and the names of those. A module's own numbers are parameters too, if they are `named`."""
-    arguments, own = _arguments(f, named), {}
-    if isinstance(f, torch.nn.Module):
-        f = copy.deepcopy(f).to("cpu", dtype).eval().requires_grad_(False)
-        own = {key: getattr(f, key) for key in named if key not in arguments and hasattr(f, key)}
-    for key, value in own.items():
-        if np.prod(np.shape(value)) != 1:
-            raise InputError(f"the module's {key} has several numbers. Give each its own name.")
-        delattr(f, key)
+    owner = getattr(f, "__self__", f)
+    own = {key: getattr(owner, key) for key in named if hasattr(owner, key)}
+    arguments = _arguments(f, [key for key in named if key not in own])
+    own = {key: np.shape(x) for key, x in own.items() if key not in arguments}
+    for key in (key for key, shape in own.items() if np.prod(shape) != 1):
+        raise InputError(f"the module's {key} has several numbers. Give each its own name.")
+    if own or isinstance(owner, torch.nn.Module):
+        f = copy.deepcopy(f)
+        owner = getattr(f, "__self__", f)
+    if isinstance(owner, torch.nn.Module):
+        owner.to("cpu", dtype).eval().requires_grad_(False)
 
     def rates(x: torch.Tensor) -> torch.Tensor:
         values = dict(zip([*arguments, *own], x[1 + n :].unbind(), strict=True))
-        for key, before in own.items():
-            setattr(f, key, values.pop(key).reshape(np.shape(before)))
+        for key, shape in own.items():
+            vars(owner)[key] = values.pop(key).reshape(shape)
         found = f(x[0], x[1 : 1 + n].clone(), **values)
         parts = found if isinstance(found, list | tuple) else [found]
         return torch.cat([torch.as_tensor(part, dtype=dtype).reshape(-1) for part in parts])
@@ -76,7 +80,7 @@ def _check_alike(rates: Flat, graphs: Sequence[Expr], names: Sequence[str], dtyp
             theirs = rates(point).double().numpy()
         ours = evaluate_stacked(graphs, by_name(names, point.double().numpy()))
         both = np.isfinite(theirs) & np.isfinite(ours)
-        allowed = _ROUNDINGS * torch.finfo(dtype).eps * max(np.abs(theirs[both]).max(initial=0), 1)
+        allowed = _AGREEMENT * max(np.abs(theirs[both]).max(initial=0), 1)
         if np.any(np.abs(theirs[both] - ours[both]) > allowed):
             raise InputError(
                 "the rates depend on something that a trace does not see, such as random numbers, "
@@ -88,28 +92,55 @@ def _traced(f: Any, first: list[str], named: Sequence[str]) -> list[Expr]:
     # A function may hold matrices of either precision, which torch does not mix.
     failures = []
     for dtype in (torch.float64, torch.float32):
-        rates, keys = _flat(f, len(first) - 1, named, dtype)
-        if clash := [key for key in keys if key in first]:
-            raise InputError(f"{clash[0]!r} is a parameter, and a state or the time. Rename one.")
-        example = torch.linspace(0.3, 0.9, len(first) + len(keys), dtype=dtype)
         try:
+            rates, keys = _flat(f, len(first) - 1, named, dtype)
+            example = torch.linspace(0.3, 0.9, len(first) + len(keys), dtype=dtype)
             with torch.no_grad():
                 count = len(rates(example))
-        except (RuntimeError, TypeError, IndexError, ValueError) as error:
+        except InputError:
+            raise
+        except Exception as error:
             failures.append(error)
             continue
+        if clash := [key for key in keys if key in first]:
+            raise InputError(f"{clash[0]!r} is a parameter, and a state or the time. Rename one.")
         if count != len(first) - 1:
             raise InputError(f"there are {count} rates for {len(first) - 1} states. Match them.")
         try:
-            graphs = graphs_of(rates, [*first, *keys], example)
-        except (RuntimeError, TypeError) as error:
-            cause = "the rates take a Python number or a branch from a state, parameter or time."
+            # The function is copied anew, since it may have kept something of its first call.
+            graphs = graphs_of(_flat(f, count, named, dtype)[0], [*first, *keys], example)
+        except (RuntimeError, TypeError, IndexError) as error:
+            cause = (
+                "the rates cannot be traced. They may take a Python number, an array or a branch "
+                "from a state, parameter or time."
+            )
             raise InputError(f"{cause} {_USE_TORCH}") from error
         _check_alike(rates, graphs, [*first, *keys], dtype)
         return graphs
     raise InputError(
         f"f(t, state, **parameters) failed for a state of shape ({len(first) - 1},): {failures[0]}"
     ) from failures[0]
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, Mapping | list | tuple):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(part)
+    else:
+        yield str(value)
+
+
+def _check_used(named: Sequence[str], graphs: Sequence[Expr], tables: Mapping[str, Any]) -> None:
+    """Refuse a value that nothing reads, since the function then has a fixed one of its own."""
+    used = names_in(graphs).union(*map(names_written_in, _texts(tables)))
+    valued = {
+        str(key) for kind in ("priors", "constants", "ranges") for key in tables.get(kind) or ()
+    }
+    for key in (key for key in named if key in valued - used and is_name(key)):
+        raise InputError(
+            f"nothing reads {key!r}. Make it an argument of f, or an attribute that f reads at "
+            "each call, or else leave it out."
+        )
 
 
 def tables_with_rates(f: Any, initial: Any, tables: Mapping[str, Any]) -> dict[str, Any]:
@@ -120,6 +151,7 @@ def tables_with_rates(f: Any, initial: Any, tables: Mapping[str, Any]) -> dict[s
         raise InputError("initial must map each state's plain name to its value, in f's order.")
     states, named = list(map(str, initial)), _named(tables)
     graphs = _traced(f, [(tables.get("time") or {}).get("name", "t"), *states], named)
+    _check_used(named, graphs, {"initial": initial, **tables})
     taken = {*states, *named}.union(*(x.names for x in graphs))
     unused = (key for i in itertools.count(1) if (key := f"part_{i}") not in taken)
     writer = Writer(lambda: next(unused))

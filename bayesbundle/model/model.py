@@ -2,11 +2,13 @@
 
 import copy
 import os
+import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from bayesbundle.expressions.from_sympy import check_arguments
 from bayesbundle.formats.translate import translate
 from bayesbundle.model.display import formulas, model_lines
 from bayesbundle.model.spec import ModelSpec
@@ -86,7 +88,13 @@ class Model:
         labels: Table = None,
     ) -> None:
         given = locals()
-        self._spec = ModelSpec({key: given[key] for key in TABLES if given[key] is not None})
+        tables = {key: given[key] for key in TABLES if given[key] is not None}
+        for key, table in tables.items() if "sympy" in sys.modules else ():
+            with place(f"model: [{key}]"):
+                check_arguments(
+                    table, str(time.get("name", "t")) if isinstance(time, Mapping) else "t"
+                )
+        self._spec = ModelSpec(tables)
 
     @classmethod
     def from_file(cls, path: PathLike) -> "Model":

@@ -87,7 +87,10 @@ def plain(value: Any, depth: int = 0) -> Any:
     if depth > 8:
         raise InputError("tables or lists are nested too deeply. Flatten them.")
     if isinstance(value, Mapping):
-        return {_key(key): plain(item, depth + 1) for key, item in value.items()}
+        table = {_key(key): plain(item, depth + 1) for key, item in value.items()}
+        if len(table) < len(value) and any(map(is_sympy, value)):
+            raise InputError("two keys stand for the same name. Keep one.")
+        return table
     if isinstance(value, list | tuple | range | np.ndarray):
         return [plain(item, depth + 1) for item in value]
     if isinstance(value, datetime.date):

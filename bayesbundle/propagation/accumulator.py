@@ -21,17 +21,14 @@ from bayesbundle.runtime.types import Array
 
 
 def _of_sorted(x: Array, weights: Array, levels: Array) -> Array:
-    """Interpolate between the values, but not beside one that repeats. A quantity with few values
-    has no others."""
-    totals = np.cumsum(weights)
-    wanted, middles = levels * totals[-1], totals - weights / 2
-    smooth = np.interp(wanted, middles, x)
-    if not (is_same := x[1:] == x[:-1]).any():
-        return smooth
+    """Interpolate between neighbours, over the weight of the lighter one. That is not done beside
+    a value that repeats, since a quantity with few values has no others."""
+    totals, is_same = np.cumsum(weights), x[1:] == x[:-1]
     repeats = np.append(is_same, False) | np.append(False, is_same)
-    above = np.searchsorted(middles, wanted).clip(1, len(x) - 1)
-    exact = x[np.searchsorted(totals, wanted).clip(max=len(x) - 1)]
-    return np.where(repeats[above] | repeats[above - 1], exact, smooth)
+    reach = np.minimum(weights[1:], weights[:-1]) / 2 * ~(repeats[1:] | repeats[:-1])
+    knots = np.column_stack([totals[:-1] - reach, totals[:-1] + reach]).ravel()
+    ends = np.maximum.accumulate(np.concatenate([[0], knots, totals[-1:]]))
+    return np.interp(levels * totals[-1], ends, np.repeat(x, 2))
 
 
 def weighted_quantiles(x: Array, weights: Array, levels: Array) -> Array:

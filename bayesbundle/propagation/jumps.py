@@ -1,10 +1,11 @@
-"""Definitions taken apart at their jumps, so that only smooth parts need to be approximated."""
+"""Where results jump. Definitions are taken apart there, so that only smooth parts are learned."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from bayesbundle.expressions.graph import Expr, apply, fold, hoist, rebuilt, walk
+from bayesbundle.ode.system import System
 
 _COMPARISONS = ("gt", "ge")
 
@@ -32,3 +33,13 @@ def split_at_jumps(definitions: Sequence[Expr]) -> Split:
     gaps = [node.args[0] for node in walk(wholes) if node.op in _COMPARISONS]
     rounded = (node.args[0] for node in walk(wholes) if node.op == "floor")
     return Split(wholes, parts, gaps + [apply("sin", x * math.pi) for x in rounded])
+
+
+def jumps_with_inputs(system: System) -> bool:
+    """Return whether a solution may jump as an input changes. A network would smooth a rare jump
+    away, and no spot check would see that. A switch on a state or on the time only bends it."""
+    varying, moving = {*system.inputs, *system.states}, {system.time, *system.states}
+    if any(not varying.isdisjoint(event.condition.names) for event in system.event_list):
+        return True
+    nodes = (x for x in walk(system.parts.values()) if x.op in (*_COMPARISONS, "floor"))
+    return any(moving.isdisjoint(x.names) and not varying.isdisjoint(x.names) for x in nodes)

@@ -2,6 +2,7 @@
 
 import copy
 import time as clock
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ from bayesbundle.verdict.propagation import check_noise_steps
 _PILOT = 256
 # So many of the draws that are nearest to the condition's edge are solved again, more tightly.
 _NEAREST = 512
+# They are moved by this many sds, which changes nothing but the rounding.
+_NUDGE = 1e-9
 
 
 class Probability:
@@ -85,9 +88,9 @@ class _Problem:
         u = special.ndtr(points[:, bool(self._source.count) :]).clip(1e-300, 1 - 1e-16)
         return self._source.at(self._rows(points), u)[0]
 
-    def _margins(self, points: Array, rtol: float) -> Array:
+    def _margins(self, points: Array, rtol: float, branch: int = 0) -> Array:
         self.solves += len(points)
-        return self._condition.margins(self.values(points), rtol)
+        return self._condition.margins(self.values(points), rtol, branch)
 
     def tolerance_for(self, points: Array) -> float:
         """Return the loosest tolerance whose error is small beside the margins' spread."""
@@ -103,7 +106,9 @@ class _Problem:
 
     def _estimate(self, rtol: float, rng: np.random.Generator) -> Estimate:
         if self._source.dimension:
-            return estimate(lambda x: self._margins(x, rtol), self.dimension, rng)
+            numbers = range(self._condition.branch_count + 1)
+            whole, *branches = (partial(self._margins, rtol=rtol, branch=k) for k in numbers)
+            return estimate(whole, branches, self.dimension, rng)
         count = self._source.count or 1
         points = special.ndtri((np.arange(count)[:, None] + 0.5) / count)[:, : self.dimension]
         return Estimate(points, self._margins(points, rtol), np.full(count, 1 / count))
@@ -126,7 +131,7 @@ class _Problem:
         near = np.argsort(np.abs(found.margins))[: _NEAREST * (not is_noisy)]
         changes = np.zeros(0)
         if len(near):
-            again = self._margins(found.points[near], max(rtol / TIGHTER, TIGHTEST))
+            again = self._margins(found.points[near] + _NUDGE, max(rtol / TIGHTER, TIGHTEST))
             changes = np.where(np.isnan(again), 0, 1.0 * (again > 0) - (found.margins[near] > 0))
         value = float(found.terms.sum())
         return ProbabilityFacts(
@@ -177,6 +182,11 @@ def probability(
     source = Source(spec, inputs, None, data, times[-1])
     if len(source.groups) > 1:
         raise InputError("there are several groups. Pass data with the rows of one.")
+    for block in (x for x in source.blocks if x.is_random):
+        raise InputError(
+            f"inputs: the distribution of {', '.join(block.names)} has no quantile function. Give "
+            "it as a prior of the model, or pass draws of it."
+        )
     asked, effective = Condition(condition, source, times), float(source.count or 1)
     if isinstance(inputs, Posterior):
         effective = min(effective, posterior_core(inputs).least_ess)

@@ -21,12 +21,17 @@ from bayesbundle.propagation.result import Propagation, PropagationCore, index_o
 from bayesbundle.propagation.route import Request, Route, quickest_route, solver_route
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
-from bayesbundle.runtime.errors import InputError, check_count, with_warning
+from bayesbundle.runtime.errors import InputError, check_count, refusing, with_warning
 from bayesbundle.runtime.threads import in_threads, one_blas_thread
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
 from bayesbundle.runtime.versions import versions
 from bayesbundle.verdict.findings import record
-from bayesbundle.verdict.propagation import MOST_ERROR, check_noise_steps, check_propagation
+from bayesbundle.verdict.propagation import (
+    MOST_ERROR,
+    check_grid,
+    check_noise_steps,
+    check_propagation,
+)
 
 FORMAT = 1
 # A Sobol sequence has no more points.
@@ -43,6 +48,8 @@ _CHUNK = 4096
 _MOST_NUMBERS = 5_000_000
 # Given points are all kept, so that they stay paired, if they need up to this many times as much.
 _ROOM_FOR_POINTS = 5
+# A quantity whose sd is under this share of its mean has no tails for a grid to miss.
+_CONSTANT = 1e-6
 
 
 def bundle_at_hand(
@@ -112,10 +119,12 @@ def propagate(
     count = min(count, source.count or 1) if not source.dimension else count
     points = Design(design, source.dimension, count, own_rng)
     propagator, notes = Propagator.of(source, times), list(source.notes)
-    named = ([own] if isinstance(own, str) else own for own in histograms)
-    wanted = [[index_of(key, propagator.names) for key in own] for own in named]
+    remedy = 'each of histograms must be a name or a pair, as in [("x", "y")].'
+    with refusing(remedy, TypeError):
+        named = ([own] if isinstance(own, str) else own for own in histograms)
+        wanted = [[index_of(key, propagator.names) for key in own] for own in named]
     if any(len(own) not in (1, 2) for own in wanted):
-        raise InputError('each of histograms must be a name or a pair, as in [("x", "y")].')
+        raise InputError(remedy)
     room = max(_MOST_NUMBERS // (len(times) * len(propagator.names)), 256)
     kept = min(_KEPT, room)
     if source.count and source.count <= _ROOM_FOR_POINTS * room:
@@ -135,6 +144,8 @@ def propagate(
         prepared, notes = time.perf_counter(), [*notes, *route.notes]
         stream = _Stream(route, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
         stream.run(source, points, progress)
+        is_grid = points.kind == "grid"
+        grid_error = _grid_error(route, source, stream.accumulator, room, rng) if is_grid else 0.0
     weight, squares, by_bundle, _ = stream.totals.tolist()
     lost = 1 - stream.accumulator.weights().min(0) / weight
     run: dict[str, Any] = {
@@ -164,7 +175,9 @@ def propagate(
             )
     findings = check_propagation(run, unsolved, weights is not None, source.trustworthy)
     paths = route.solver.paths
-    run |= record([*findings, *check_noise_steps(paths.unresolved if paths else 0.0)])
+    run |= record(
+        [*findings, *check_grid(grid_error), *check_noise_steps(paths.unresolved if paths else 0.0)]
+    )
     core = PropagationCore(
         route.solver,
         propagator.names,
@@ -176,6 +189,23 @@ def propagate(
         route.bundle,
     )
     return with_warning(Propagation(core))
+
+
+def _grid_error(
+    route: Route, source: Source, found: Accumulator, room: int, rng: np.random.Generator
+) -> float:
+    """Return the largest share by which an sd on a grid falls short of that on Sobol points, beyond
+    their noise. A coarse grid has no points in the tails."""
+    count = min(_CHUNK, room)
+    values, weights = source.draw(*Design("sobol", source.dimension, count, rng).next(count))
+    x, (means, sds) = route(values)[0], found.moments()
+    shares = np.isfinite(x) * (weights / (weights.max() or 1))[:, None, None]
+    with np.errstate(all="ignore"):
+        squares, shares = np.nan_to_num((x - means) ** 2, posinf=0), shares / shares.sum(0)
+        variances = (shares * squares).sum(0)
+        least = variances - np.linalg.norm(shares * (squares - variances), axis=0)
+        shortfalls = 1 - sds / np.sqrt(least)
+    return float(np.max(shortfalls, where=least > (_CONSTANT * means) ** 2, initial=0))
 
 
 class _Stream:

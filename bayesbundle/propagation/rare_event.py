@@ -6,7 +6,7 @@ It is unbiased, and its own draws give its standard error.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -158,16 +158,22 @@ class _Mixture:
         self._shares = (1 - _DEFENSIVE) * shares / shares.sum() + _DEFENSIVE / len(shares)
 
 
-def estimate(margins: Margins, dimension: int, rng: np.random.Generator) -> Estimate:
+def estimate(
+    margins: Margins, branches: Sequence[Margins], dimension: int, rng: np.random.Generator
+) -> Estimate:
+    """Each of any `branches` is a part of the event, which gets a walk of its own. One walk would
+    follow only the part that seems nearest."""
     points = rng.standard_normal((first := _ROUND // 2, dimension))
     found, walked, is_reached = margins(points), np.nan, False
     mixture = _Mixture(components := [(np.zeros(dimension), np.eye(dimension))])
     if np.mean(found > 0) < _COMMON:
-        inside, walked = _walk(_Walker(margins, rng), points, found)
-        scouts, is_reached = _scouted(_Walker(margins, rng, 0.3), dimension), bool(len(inside))
-        if not len(inside) + len(scouts):
+        starts = [(own, own(points)) for own in branches] or [(margins, found)]
+        walks = [_walk(_Walker(own, rng), points, theirs) for own, theirs in starts]
+        is_reached, walked = max((len(inside) > 0, chance) for inside, chance in walks)
+        clouds = [*(inside for inside, _ in walks), _scouted(_Walker(margins, rng, 0.3), dimension)]
+        if not sum(map(len, clouds)):
             return Estimate(points, found, np.full(first, 1 / first), walked)
-        mixture = _Mixture([*components, *_components(inside, rng), *_components(scouts, rng)])
+        mixture = _Mixture([*components, *(x for own in clouds for x in _components(own, rng))])
         points, weights = mixture.draw(_ROUND // 2, rng)
         if (hits := margins(points) > 0).any():
             mixture.adapt(points[hits], weights[hits] + 1e-300)

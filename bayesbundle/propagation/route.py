@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
+from bayesbundle.propagation.jumps import jumps_with_inputs
 from bayesbundle.propagation.propagator import Propagator, resampled
 from bayesbundle.propagation.screen import Screened, Surrogate
 from bayesbundle.propagation.spot_check import SpotCheck, tightened
@@ -138,6 +139,9 @@ def quickest_route(
     Return the route that leaves least to the solver."""
     if plain.error > MOST_ERROR or request.draws == 1:
         return plain
+    if jumps_with_inputs(plain.solver.spec.system):
+        note = "The solution may jump as an input changes, so the solver answered."
+        return replace(plain, notes=[*plain.notes, note])
     trials, best, share = _Trials(check, request, rng), plain, 0.0
     for route in trials.routes(given, progress):
         if route and route.screened and route.screened.share > share:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bayesbundle.dataset.binding import StudyDesign, design_of, rebind
 from bayesbundle.dataset.dataset import Dataset, Group
@@ -17,7 +16,7 @@ from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.design import shuffled
 from bayesbundle.propagation.random_paths import NOISE_SEED, walked_on
-from bayesbundle.runtime.errors import InputError, check_known, listed
+from bayesbundle.runtime.errors import InputError, check_known, listed, refusing
 from bayesbundle.runtime.types import Array
 
 
@@ -28,6 +27,8 @@ class _Block:
     names: tuple[str, ...]
     width: int
     draw: Callable[[Array, dict[str, Array]], dict[str, Array]]
+    # It ignores those coordinates, for lack of a quantile function.
+    is_random: bool = False
 
 
 def _single_block(name: str, width: int, distribution: Distribution) -> _Block:
@@ -40,7 +41,7 @@ def _is_distribution(value: Any) -> bool:
 
 
 def _torch_block(names: tuple[str, ...], distribution: Any) -> _Block:
-    import torch
+    from bayesbundle.propagation.torch_inputs import quantile_function, sampled
 
     shape = distribution.batch_shape + distribution.event_shape
     if shape.numel() != len(names):
@@ -48,24 +49,13 @@ def _torch_block(names: tuple[str, ...], distribution: Any) -> _Block:
             f"the distribution for {', '.join(names)} has shape {tuple(shape)}. Give it one "
             "value for each name."
         )
-    while isinstance(distribution, torch.distributions.Independent):
-        distribution = distribution.base_dist
+    quantile = quantile_function(distribution)
 
     def draw(u: Array, known: dict[str, Array]) -> dict[str, Array]:
-        if isinstance(distribution, torch.distributions.MultivariateNormal):
-            factor = to_numpy(distribution.scale_tril)
-            x = to_numpy(distribution.loc) + special.ndtri(u) @ factor.T
-        else:
-            try:
-                x = to_numpy(distribution.icdf(torch.tensor(u).reshape(-1, *shape)))
-            except NotImplementedError:
-                # With no quantile function, the draws are random whatever the design.
-                with torch.random.fork_rng(devices=[]):
-                    torch.manual_seed(int(u.sum() * 2**32) % 2**62)
-                    x = to_numpy(distribution.sample((len(u),)))
+        x = quantile(u) if quantile else sampled(distribution, u)
         return by_name(names, x.reshape(len(u), 1, -1).astype(float))
 
-    return _Block(names, len(names), draw)
+    return _Block(names, len(names), draw, is_random=not quantile)
 
 
 class Source:
@@ -277,7 +267,8 @@ class Source:
 
     @staticmethod
     def _checked(weights: Any, count: int | None) -> Array:
-        weights = np.asarray(to_numpy(weights), float)
+        with refusing("weights must be numbers. Give one for each point.", TypeError, ValueError):
+            weights = np.asarray(to_numpy(weights), float)
         if weights.shape != (count,) or not np.all((weights >= 0) & np.isfinite(weights)):
             raise InputError("weights must be one finite number, not negative, for each point.")
         return weights

@@ -46,7 +46,8 @@ def check_probability(facts: ProbabilityFacts, trusted_inputs: bool) -> Iterator
         yield problem(
             "solver_disagrees",
             f"Tolerances of {facts.rtol:g} and far less disagree on which draws meet the "
-            "condition, as in a chaotic system. Ask for an earlier time, or leave any rtol out.",
+            "condition, as in a chaotic system, or where rounding decides it. Move its threshold, "
+            "ask for an earlier time, or leave any rtol out.",
         )
     if facts.unsolved > _MOST_UNSOLVED * max(facts.value, facts.error):
         yield problem(

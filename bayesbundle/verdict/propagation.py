@@ -8,6 +8,8 @@ from bayesbundle.verdict.findings import Finding, problem
 
 # The largest rms error on the spot check, as a share of each value's own scale.
 MOST_ERROR = 0.02
+# A grid may make an sd too small by this share.
+_MOST_GRID_ERROR = 0.05
 # Draws without a solution are left out, so a larger share of them would bias the quantiles.
 MOST_UNSOLVED = 0.01
 # Quantiles are unreliable on fewer effective points than this, which is what a fit must reach too.
@@ -45,6 +47,15 @@ def check_propagation(
             "unsolved_draws",
             f"{worst} has no finite value for {unsolved[worst]:.1%} of the draws, which are left "
             "out. Narrow the inputs, or ask for earlier times.",
+        )
+
+
+def check_grid(shortfall: float) -> Iterator[Finding]:
+    if shortfall > _MOST_GRID_ERROR:
+        yield problem(
+            "coarse_grid",
+            f"The grid misses the tails, and makes an sd at least {shortfall:.0%} too small. Use "
+            'design="sobol", or far more draws.',
         )
 
 

@@ -5,6 +5,8 @@ import ctypes
 import json
 import shutil
 import subprocess
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import onnx
@@ -130,3 +132,25 @@ def test_a_call_on_numbers_equals_one_on_tensors():
     bundle, inputs = bb.Bundle.load("oscillator"), {"x0": [[0.5], [0.1]], "v0": 0, "k": [1, 1.5]}
     tensors = {key: torch.tensor(x, dtype=torch.float64) for key, x in inputs.items()}
     torch.testing.assert_close(bundle([0, 2], **inputs), bundle([0, 2], **tensors))
+
+
+def test_a_fast_start_is_within_the_bound_and_a_late_start_widens_no_span():
+    tables = {"equations": {"x": "-k*x"}, "initial": {"x": 1}, "ranges": {"k": [500, 2000]}}
+    options = {"form": "pointwise", "steps": 200, "width": 16, "depth": 2}
+    with warnings.catch_warnings(action="ignore"):
+        bundle = bb.train(bb.Model(time={"end": 10}, **tables), **options)
+    times, rates = np.geomspace(1e-5, 1e-2, 7), np.linspace(500, 2000, 9)
+    misses = bundle(times, k=rates)[..., 0].numpy() - np.exp(-np.outer(rates, times))
+    assert np.all(np.abs(misses) <= bundle.error_bound(times))
+    core = bundle_core(bundle)
+    late = bb.Bundle(replace(core, system=replace(core.system, start=1e9), end=1e9 + 10))
+    assert late.to_torch()(torch.tensor([1e9 + 11], dtype=float), torch.tensor([[600.0]])).isnan()
+    with pytest.raises(bb.InputError, match="outside the time span"):
+        late(1e9 + 11, k=600)
+
+
+def test_a_traced_module_takes_any_number_of_rows():
+    module, t, x = bb.Bundle.load("oscillator").to_torch(), torch.ones(5), torch.full((5, 3), 0.7)
+    with warnings.catch_warnings(action="ignore"):
+        traced = torch.jit.trace(module, (t[:2], x[:2]))
+    torch.testing.assert_close(traced(t, x), module(t, x))

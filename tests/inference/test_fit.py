@@ -77,7 +77,8 @@ def test_the_priors_are_explored_on_a_bundle_only_if_it_is_right_all_over_them()
         own = bb.Model(**model | {"priors": model["priors"] | priors})
         dataset = bind(spec_of(own), {"time": times, "y": 0.5 * np.cos(times)})
         density, rng = Density(Coordinates.of(dataset)), np.random.default_rng(SEED)
-        return can_scout(bundle, density, ModelStarts(density.coordinates, rng), Jobs())
+        starts = ModelStarts(density.coordinates, rng)
+        return can_scout(bundle, density, starts, starts.middle[None], Jobs())
 
     assert scouts(good) and not scouts(bad) and not scouts(good, k="Uniform(0.5, 5)")
 
@@ -192,3 +193,20 @@ def test_a_very_long_table_gets_a_whole_bundle():
     sd = 0.5 / np.linalg.norm(shape)
     assert posterior["x0"].mean() == pytest.approx(shape @ y / (shape @ shape), abs=0.25 * sd)
     assert posterior["x0"].std() == pytest.approx(sd, rel=0.15)
+
+
+def test_a_bundle_does_not_hide_a_mode_that_is_too_narrow_for_it_to_have_learned():
+    """Only within 0.003 of k = 2.5 can the rate be as low as the data's."""
+    model = bb.Model(
+        time={"end": 3},
+        equations={"x": "-(1.2 + 0.05*(k - 1)^2 - 0.3125*exp(-((k - 2.5)/0.003)^2))*x"},
+        initial={"x": 1},
+        priors={"k": "Uniform(0.2, 3)"},
+        ranges={"k": [0.2, 3]},
+        observations={"y": "Normal(x, 0.02)"},
+    )
+    times, bundle = np.linspace(0.25, 3, 12), bb.train(model, steps=300)
+    # This bundle's own record of its errors shows nothing amiss.
+    bundle = bb.Bundle(replace(bundle_core(bundle), error={}))
+    posterior = bb.fit(model, {"time": times, "y": np.exp(-times)}, bundle=bundle, seed=SEED)
+    assert np.mean(posterior["k"] > 2.4) > 0.99

@@ -38,6 +38,9 @@ def unpacked(t, y, k, power=2):
         lambda t, y, k: torch.stack([y[1], -k * y[0]]),
         lambda t, y, **p: p["k"] * (MATRIX @ y) + torch.cat([y.flip(0)[:1], torch.ones(1)]),
         lambda t, y, k: k * y[[1, 0]] * y.cumsum(0) * y.max(),
+        lambda t, y, k: torch.tensor([k * y[1], -y[0] * (t % 2 < 1) + t // 0.3]),
+        lambda t, y, k: k * ((t > -0.5) + (y > 0)).int() + torch.atan2(y, t) + torch.hypot(y, k),
+        lambda t, y, k: torch.index_put(k * y.float(), (y < 0.3,), torch.tensor(0.0)),
         in_place,
         unpacked,
     ],
@@ -75,7 +78,8 @@ def test_a_module_keeps_its_weights_but_for_those_that_have_priors():
     [
         (lambda t, y: -y if t > 1 else y, "branch"),
         (lambda t, y: y * math.exp(t), "Python number"),
-        (lambda t, y: torch.tensor([y[0] * 2]), "torch.stack"),
+        (lambda t, y: float(np.interp(t, [2000, 2010], [0, 1])) - y, "an array"),
+        (lambda t, y: y[y > 0].sum(), "index"),
         (lambda t, y: y * torch.rand(1), "random"),
         (lambda t, y: y.sort()[0], "sort"),
         (lambda t, y: torch.cat([y, y]), "2 rates for 1 states"),
@@ -86,6 +90,26 @@ def test_a_module_keeps_its_weights_but_for_those_that_have_priors():
 def test_what_cannot_be_traced_is_refused(f, message):
     with pytest.raises(bb.InputError, match=message):
         bb.Model.from_function(f, initial={"x": 1})
+
+
+class Holder:
+    k = 1.0
+
+    def __init__(self):
+        self.fixed = -self.k
+
+    def live(self, t, y, **rest):
+        return -self.k * y
+
+    def stale(self, t, y):
+        return self.fixed * y
+
+
+def test_an_attribute_follows_its_table_or_is_refused():
+    model = bb.Model.from_function(Holder().live, initial={"x": 1}, constants={"k": 2})
+    assert rates_of(model, x=3) == -6
+    with pytest.raises(bb.InputError, match="nothing reads 'k'"):
+        bb.Model.from_function(Holder().stale, initial={"x": 1}, constants={"k": 2})
 
 
 t, k, big_e = sympy.symbols("t k E")
@@ -110,7 +134,7 @@ def test_sympy(rate):
 
 
 @pytest.mark.parametrize(
-    "rate", [x.subs(t, t - 1), sympy.besselj(0, x), sympy.I * x, sympy.Symbol("a+b")]
+    "rate", [x.subs(t, t - 1), x.subs(t, k), sympy.besselj(0, x), sympy.I * x, sympy.Symbol("a+b")]
 )
 def test_sympy_without_a_formula_is_refused(rate):
     with pytest.raises(bb.InputError, match=r"\[equations\]: .*(no formula|no name)"):

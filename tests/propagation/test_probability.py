@@ -38,6 +38,8 @@ def assert_is(found, exact):
         ("20 < x < 20.01", NORMAL.sf(4) - NORMAL.sf(4.002)),
         ("x > 15 and not y < 0.003", NORMAL.sf(3) ** 2),
         ("x > 20 or y > 0.004", 2 * NORMAL.sf(4)),
+        ("x > 20 or abs(y - 0.001) < 2e-7", NORMAL.sf(4) + 4e-4 * NORMAL.pdf(1)),
+        ("x < 0 or log(x) > 3", 0.5 + NORMAL.sf(np.exp(3) / 5)),
         ("area > 40", NORMAL.sf(4)),
         # The margin rises toward the unlikelier of two ways in.
         ("max(x/5 - 5, 1000*(-y*1000 - 4)) > 0", NORMAL.sf(5) + NORMAL.sf(4)),
@@ -86,7 +88,12 @@ def test_an_impossible_condition_and_failing_solves_are_said():
 
 @pytest.mark.parametrize(
     ("condition", "time", "message"),
-    [("z > 1", 1, "no 'z'"), ("x > 1", [1, 2, 3], "or a pair"), ("x", 1, "condition")],
+    [
+        ("z > 1", 1, "no 'z'"),
+        ("x > 1", [1, 2, 3], "or a pair"),
+        ("x", 1, "condition"),
+        ("x == 1", [0, 1], "an instant"),
+    ],
 )
 def test_bad_input(condition, time, message):
     with pytest.raises(bb.InputError, match=message):
@@ -122,3 +129,28 @@ def test_a_low_orbit():
     assert found.trustworthy and found.value == pytest.approx(1.45e-5, rel=0.3)
     result = bb.propagate(orbit, [58285], inputs=start, draws=2**19, seed=SEED)
     assert 1.2e-4 < result.summary().loc[58285].loc["low", "mean"] < 2.5e-4
+
+
+def test_a_span_holds_its_own_first_time_though_a_dose_is_given_then():
+    model = bb.Model(
+        equations={"x": "-k*x"},
+        initial={"x": 0},
+        doses={"x": {"amount": 1, "times": [0, 2]}},
+        priors={"k": "Normal(1, 0.1)"},
+    )
+    assert_is(bb.probability(model, "x < exp(-2.6)", (2, 3), seed=SEED), NORMAL.sf(3))
+
+
+@pytest.mark.parametrize(
+    ("given", "exact"),
+    [(td.Gamma(2.0, 1.0), stats.gamma(2).sf(16)), (td.Gumbel(0.0, 1.0), stats.gumbel_r.sf(16))],
+)
+def test_the_tails_of_torch_distributions(given, exact):
+    assert_is(bb.probability(SWING, "x > 16", 0, inputs={"a": given}, seed=SEED), exact)
+    with pytest.raises(bb.InputError, match="no quantile function"):
+        bb.probability(SWING, "x > 1", 0, inputs={"a": td.VonMises(0.0, 1.0)})
+
+
+def test_a_condition_that_rounding_decides_is_not_trusted():
+    with pytest.warns(bb.UntrustworthyWarning, match="disagree"):
+        bb.probability(LINE, "x - a > b", 1, seed=SEED)

@@ -114,3 +114,31 @@ def test_the_fan_has_the_summarys_edges_and_follows_fast_swings():
         expected = result.summary().loc[time].loc["x", ["q05", "q95"]]
         np.testing.assert_array_equal(np.unique(edge[edge[:, 0] == time, 1]), expected)
     assert np.diff(ax.lines[0].get_xdata()).max() < 2 * np.pi / 20
+
+
+def test_a_rare_jump_in_the_equations_is_not_smoothed_away():
+    model = bb.Model(
+        equations={"x": "k + where(abs(k - 1.1) < 0.0005, 5, 0)"},
+        initial={"x": 0},
+        priors={"k": "Normal(1, 0.2)"},
+    )
+    result = bb.propagate(model, [1], seed=SEED)
+    k = result.inputs["k"]
+    np.testing.assert_allclose(result["x"][:, 0], k + 5 * (abs(k - 1.1) < 0.0005), 1e-3)
+
+
+def test_a_coarse_grid_is_not_trusted():
+    priors = dict.fromkeys("kabcd", "LogNormal(0, 1)")
+    with pytest.warns(bb.UntrustworthyWarning, match="grid misses the tails"):
+        bb.propagate(
+            bb.Model(equations={"x": "k"}, initial={"x": 0}, priors=priors),
+            1,
+            design="grid",
+            engine="solver",
+            seed=SEED,
+        )
+
+
+def test_no_quantile_lies_between_a_heavy_point_and_a_light_one():
+    found = weighted_quantiles(np.array([1.0, 5, 9]), np.array([1, 98, 1]), np.array([0.05, 0.95]))
+    assert found.tolist() == [5, 5]

@@ -9,8 +9,8 @@ from importlib import resources
 import jinja2
 import numpy as np
 
-from bayesbundle.bundle.core import BundleCore
-from bayesbundle.bundle.export.facts import allowed_times, facts_of, inner_edges
+from bayesbundle.bundle.core import BundleCore, allowed_times
+from bayesbundle.bundle.export.facts import facts_of, inner_edges
 from bayesbundle.bundle.forms import TERMS, Basis
 from bayesbundle.expressions.graph import Expr, walk
 from bayesbundle.expressions.parse import FUNCTIONS
@@ -79,6 +79,6 @@ def c_text(bundle: BundleCore) -> str:
         terms=TERMS,
         layers=[x.astype(np.float32) for x in layers],
         widest=max(x.shape[1] for x in layers),
-        allowed=allowed_times(bundle),
+        allowed=allowed_times(system.start, bundle.end),
         statements=list(_statements(outputs, system.inputs)),
     )

@@ -7,9 +7,6 @@ from bayesbundle.bundle.forms import Basis
 from bayesbundle.ode.schedule import slack
 from bayesbundle.runtime.types import Array
 
-# A time may lie outside the span by this share of its size, as a rounded float32 may.
-_ROUNDING = 1e-7
-
 
 def facts_of(bundle: BundleCore) -> dict[str, Any]:
     system = bundle.system
@@ -22,12 +19,6 @@ def facts_of(bundle: BundleCore) -> dict[str, Any]:
         "error": {key: x for key, x in bundle.error.items() if key in system.visible_states},
         "problems": list(bundle.training.get("problems", [])),
     }
-
-
-def allowed_times(bundle: BundleCore) -> tuple[float, float]:
-    """Return the least and the greatest time that are answered, on the system's clock."""
-    start, end = bundle.system.start, bundle.end
-    return start - _ROUNDING * abs(start), end + _ROUNDING * abs(end)
 
 
 def inner_edges(form: Basis) -> Array:

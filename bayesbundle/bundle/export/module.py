@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from bayesbundle.bundle.core import BundleCore
-from bayesbundle.bundle.export.facts import allowed_times, facts_of, inner_edges
+from bayesbundle.bundle.core import BundleCore, allowed_times
+from bayesbundle.bundle.export.facts import facts_of, inner_edges
 from bayesbundle.bundle.forms import TERMS, Basis
 from bayesbundle.bundle.network import Network
-from bayesbundle.expressions.arrays import by_name, evaluate_stacked
+from bayesbundle.expressions.arrays import by_name, evaluate
 
 
 class BundleModule(torch.nn.Module):
@@ -22,7 +22,7 @@ class BundleModule(torch.nn.Module):
         self._encoder = [*bundle.region.coordinates, *system.initial_values]
         self._activation, self._region = bundle.network.activation, bundle.region
         self._sign, self._span = system.clock(1.0), (system.start, bundle.end)
-        self._allowed, self._pointwise = allowed_times(bundle), None
+        self._allowed, self._pointwise = allowed_times(system.start, bundle.end), None
         if isinstance(form, Basis):
             # The mean is one more function, whose coefficient is one.
             functions = np.concatenate([form.functions, form.mean[:, :, None]], 2)
@@ -48,10 +48,11 @@ class BundleModule(torch.nn.Module):
 
     def forward(self, t: torch.Tensor, inputs: torch.Tensor) -> torch.Tensor:
         names, network = self._region.names, Network(list(self.layers), self._activation)
-        if t.ndim != 1 or inputs.shape != (len(t), len(names)):
+        if t.ndim != 1 or inputs.ndim != 2 or inputs.shape[1] != len(names):
             raise ValueError(f"t must have the shape (n,), and inputs (n, {len(names)}).")
         t, inputs = self._sign * t.to(self.layers[0]), inputs.to(self.layers[0])
-        encoded = evaluate_stacked(self._encoder, {"the batch": t, **by_name(names, inputs)})
+        columns = evaluate(self._encoder, {"the batch": t, **by_name(names, inputs)})
+        encoded = torch.stack([x.expand_as(t) for x in columns], -1)
         z, x0 = encoded[:, : len(names)], encoded[:, len(names) :]
         size = z.abs().amax(-1) if self._region.is_box else z.square().sum(-1).sqrt()
         inside = (size <= self._region.limit) & (t >= self._allowed[0]) & (t <= self._allowed[1])

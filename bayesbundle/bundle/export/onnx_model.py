@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
-from bayesbundle.bundle.core import BundleCore
-from bayesbundle.bundle.export.facts import allowed_times, facts_of, inner_edges
+from bayesbundle.bundle.core import BundleCore, allowed_times
+from bayesbundle.bundle.export.facts import facts_of, inner_edges
 from bayesbundle.bundle.forms import TERMS, Basis, Pointwise
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.graph import ONE, Expr, apply, exp, fold, log, name, rebuilt, where
@@ -132,7 +132,7 @@ def onnx_bytes(bundle: BundleCore) -> bytes:
     logs = bundle.logarithmic.astype(float)
     states = g("Add", g("Mul", x0, g("Exp", g("Mul", change, logs))), g("Mul", change, 1 - logs))
     sizes = [x * x for x in region.coordinates]
-    (first, last), time = allowed_times(bundle), name("the time")
+    (first, last), time = allowed_times(system.start, bundle.end), name("the time")
     tests = [x <= region.limit**2 for x in (sizes if region.is_box else [sum(sizes[1:], sizes[0])])]
     holds = math.prod(tests, start=(time >= first) * (time <= last))
     inside = g("Cast", *g.formulas([holds], known | {"the time": asked}), to=TensorProto.BOOL)

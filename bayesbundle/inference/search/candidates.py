@@ -41,9 +41,7 @@ class Candidates:
         There are none if no draw is."""
         starts, routes = self._starts, self._routes
         nominal = None if number else starts.nominal()
-        # The first round measures what a solve costs.
-        density = routes.scout if self.solve_cost else routes.quick
-        points, lp = self._solved(density, _DRAWS_A_START * count, count, nominal)
+        points, lp = self._solved(routes.quick, _DRAWS_A_START * count, count, nominal)
         if not np.isfinite(lp).any():
             routes.lift_step_limit()
             points, lp = self._solved(routes.density, _DRAWS_OF_LAST_RESORT, count, nominal)
@@ -78,7 +76,7 @@ class Candidates:
         if count < len(points):
             return points, lp
         more = self._starts.draw(count)
-        more_lp = densities_by_jobs(self._jobs, self._routes.scout, more, self.solve_cost)
+        more_lp = densities_by_jobs(self._jobs, self._routes.quick, more, self.solve_cost)
         return np.vstack([points, more]), np.append(lp, more_lp)
 
     def _lost_good_starts(self, points: Array, lp: Array, count: int) -> bool:
@@ -104,8 +102,8 @@ class Candidates:
         solves = min(self._solves_for_lines, _MOST_SCANNED * self._patience)
         grid = self._starts.grid(max(int(solves / len(axes)), LINE_POINTS))
         grids = {axis: grid[np.isfinite(grid[:, axis]), axis] for axis in axes.tolist()}
-        scout, cost = self._routes.scout, self.solve_cost or 0
+        quick, cost = self._routes.quick, self.solve_cost or 0
         peaks, anomalies = along_lines(
-            self._jobs, scout, optimum, grids, count, cost, _REFINING_COST
+            self._jobs, quick, optimum, grids, count, cost, _REFINING_COST
         )
         return np.vstack([peaks[: max(count // 4, 1)], anomalies])

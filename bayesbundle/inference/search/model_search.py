@@ -21,7 +21,7 @@ from bayesbundle.inference.search.symmetries import Symmetry, symmetries
 from bayesbundle.likelihood import information_kernel
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.information import make_information
-from bayesbundle.likelihood.interface import converted
+from bayesbundle.likelihood.interface import LogDensity, converted
 from bayesbundle.likelihood.prediction import cell_values, pointwise, solve_groups
 from bayesbundle.likelihood.target import densities_by_jobs
 from bayesbundle.likelihood.target_kernel import N_OUT
@@ -38,8 +38,7 @@ _FEWEST_IMAGES = 2
 
 
 class ModelSearch(Search):
-    """A `Search` on a data set. Given a bundle as `hint`, some runs start in its region. If it is
-    accurate all over the priors, they are explored on it."""
+    """A `Search` on a data set. Given a bundle as `hint`, some runs start in its region."""
 
     density: Density
 
@@ -56,14 +55,16 @@ class ModelSearch(Search):
         super().__init__(density, starts, jobs, count, patience, openings)
         # The groups' modes were last searched for when the best log density was this.
         self._subjects: list[SubjectModes] = []
-        self._searched_at = -np.inf
-        self._untried = hint
+        self._searched_at, self._hint = -np.inf, hint
+
+    def scout(self) -> LogDensity:
+        quick, hint = self.routes.quick, self._hint
+        if hint and can_scout(hint, self.density, self.starts, self.runs.points, self.jobs):
+            return quick.through([hint])
+        return quick
 
     def run(self, limits: Limits | None = None) -> None:
         """Run the search, and then combine the modes that each group has of its own."""
-        if self._untried and can_scout(self._untried, self.density, self.starts, self.jobs):
-            self.routes.bundles = (self._untried,)
-        self._untried = None
         super().run(limits)
         self.run_from_images(self.best())
         if self.density.n_groups > 1 and (subjects := self.subject_modes()):

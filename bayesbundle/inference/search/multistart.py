@@ -133,6 +133,10 @@ class Search(ABC):
         size = len(np.unique(self.density.coordinates.colours))
         return _GRADIENTS_A_PARAMETER * size * self.gradient_cost
 
+    def scout(self) -> LogDensity:
+        """Return the density for long walks through the priors, once the search has run."""
+        return self.routes.quick
+
     def best(self) -> Array:
         """Return the highest point so far, or the priors' median before there is one."""
         runs = self.runs

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesbundle.bundle.core import BundleCore
 from bayesbundle.inference.search.optimiser import Leg, LocalRuns, Route, has_gauss_newton
 from bayesbundle.inference.search.run_log import RunLog
 from bayesbundle.likelihood.interface import LogDensity, Parameterisation, converted
@@ -91,20 +90,12 @@ class Routes:
         openings: Runs take these in turn, since none does best on every problem. A start that was
             made from an optimum takes the first, which keeps its basin.
         quick: The density with a limit on a solve's steps, for as long as that limit is kept.
-        bundles: These are good enough to explore on. Runs use the solver, whose Gauss-Newton steps
-            are as quick in the end as the many more of L-BFGS on a bundle.
     """
 
     def __init__(self, density: LogDensity, openings: Sequence[Opening], jobs: Jobs) -> None:
         self.density, self.openings, self._jobs = density, openings, jobs
         self.quick = replace(density, most_steps=_FEW_STEPS)
-        self.bundles: Sequence[BundleCore] = ()
         self._steps = _NEWTON_STEPS if has_gauss_newton(density) else _LBFGS_STEPS
-
-    @property
-    def scout(self) -> LogDensity:
-        """The density for scans and other exploration."""
-        return self.quick.through(self.bundles) if self.bundles else self.quick
 
     def lift_step_limit(self) -> None:
         self.quick = self.density
@@ -115,13 +106,7 @@ class Routes:
     def _route(self, opening: Opening, rough: LogDensity) -> Route:
         """Return a route on which the Jacobian term holds the steps off the bounds."""
         held = replace(rough, jacobian=True)
-        first = Leg(
-            held,
-            _OPENING_TOLERANCE,
-            opening.steps,
-            newton=True,
-            projects=opening.projects,
-        )
+        first = Leg(held, _OPENING_TOLERANCE, opening.steps, newton=True, projects=opening.projects)
         legs = [replace(first, target=held.on(coordinates)) for coordinates in opening.easier]
         main = self._main_leg(held)
         return *legs, main if rough.jacobian else replace(main, tolerance=_OPENING_TOLERANCE)

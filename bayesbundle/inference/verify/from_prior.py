@@ -116,7 +116,7 @@ def from_prior(
         return None
     islands = max(round(_ISLANDS * np.sqrt(search.patience)), 1)
     island = partial(
-        _island, search.routes.scout, starts.middle, starts.spread, _OVERRUN * budget / _ISLANDS
+        _island, search.scout(), starts.middle, starts.spread, _OVERRUN * budget / _ISLANDS
     )
     results = search.jobs.run(
         [partial(island, seed) for seed in rng.integers(2**62, size=islands).tolist()]

@@ -130,7 +130,7 @@ def _nodes_beyond(
     shifts = (ranks + rng.random()) / np.bincount(along)[along]
     distances = nearest * np.exp(spacing * (np.arange(_NODES) + shifts[:, None]))
     places = bases[np.arange(count), along, None] + np.hstack([0 * nearest, -distances, distances])
-    job_for = partial(partial, _along_lines, search.routes.scout)
+    job_for = partial(partial, _along_lines, search.routes.quick)
     lp = search.jobs.each(job_for, np.column_stack([along, places, bases]), _line_cost(search))[
         "lp"
     ]
