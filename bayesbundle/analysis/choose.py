@@ -8,7 +8,7 @@ import numpy as np
 from bayesbundle.analysis.answer import Answer, fitted_model, run_record
 from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
 from bayesbundle.analysis.forecast.outcomes import solver_error
-from bayesbundle.analysis.forecast.setting import Forecaster, Setting
+from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import asked_times
 from bayesbundle.analysis.options import options_of
@@ -82,7 +82,9 @@ class _Condition:
         self.needs_times = bool(self.columns or self.test.names.intersection(spec.moving))
 
 
-def _outcomes(setting: Setting, target: str, times: Array | None) -> tuple[Array, float, float]:
+def _outcomes(
+    setting: ForecastSetting, target: str, times: Array | None
+) -> tuple[Array, float, float]:
     """Return for each draw the share of the groups that meet the target, the share of cases that
     have no solution, and that whose process noise could not be followed."""
     condition = _Condition(target, setting.spec, list(setting.values))
@@ -112,7 +114,7 @@ def _outcomes(setting: Setting, target: str, times: Array | None) -> tuple[Array
     return (met & ~lost).mean(1), float(lost.mean()), unresolved
 
 
-def _notes(setting: Setting, target: str) -> Iterator[str]:
+def _notes(setting: ForecastSetting, target: str) -> Iterator[str]:
     spec, condition = setting.spec, _Condition(target, setting.spec, list(setting.values))
     for column in sorted(x for x in condition.columns if is_over_interval(spec, x)):
         yield f"{column} counts since the time before it, and first since the last observation."
@@ -173,7 +175,7 @@ def choose(
     check_count("draws", count, 2, 1_000_000)
     until = _last_time(target, forecaster.dataset, at)
 
-    def setting_for(option: dict[str, Any]) -> Setting:
+    def setting_for(option: dict[str, Any]) -> ForecastSetting:
         return forecaster.setting(
             forecaster.scenario({**(values or {}), **option}, since), until, count
         )

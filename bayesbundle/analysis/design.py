@@ -9,7 +9,7 @@ from bayesbundle.analysis.answer import Answer, fitted_model, run_record, with_v
 from bayesbundle.analysis.forecast.cells import alone, cells_at, row_columns
 from bayesbundle.analysis.forecast.groups import generator
 from bayesbundle.analysis.forecast.outcomes import solver_error
-from bayesbundle.analysis.forecast.setting import Forecaster, Setting
+from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import asked_times, dates_of
 from bayesbundle.analysis.information_gain import Candidate, Linearised, Reweighting, normal_scores
@@ -37,7 +37,7 @@ _MOST_REWEIGHTED = 600
 
 
 def _candidates(
-    setting: Setting, times: Array, columns: Sequence[str], order: Array
+    setting: ForecastSetting, times: Array, columns: Sequence[str], order: Array
 ) -> Iterator[tuple[dict[str, Any], Candidate]]:
     """Yield each possible measurement with its description. Its draws are in the given `order`."""
     spec = setting.spec
@@ -117,7 +117,7 @@ def _picked(
     return picks, gains, first, reweighted, 1 - len(rows) / len(solved)
 
 
-def _target_draws(forecaster: Forecaster, setting: Setting, target: str) -> Array:
+def _target_draws(forecaster: Forecaster, setting: ForecastSetting, target: str) -> Array:
     with place("target"):
         draws = Quantity(forecaster.fitted, target)(setting.draws)
         if len(np.unique(draws[~np.isnan(draws)])) < 2:

@@ -9,7 +9,7 @@ from bayesbundle.analysis.answer import fitted_model, run_record
 from bayesbundle.analysis.forecast.outcomes import Outcomes, outcomes_of, size_of, solver_error
 from bayesbundle.analysis.forecast.scenario import Scenario
 from bayesbundle.analysis.forecast.scores import scored_cells, scores_by_column
-from bayesbundle.analysis.forecast.setting import Forecaster, Setting
+from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.times import asked_times, fitted_times, times_ahead
 from bayesbundle.analysis.prediction import Forecast, Prediction
 from bayesbundle.posterior.posterior import Posterior
@@ -58,7 +58,7 @@ def draw_count(forecaster: Forecaster, times: Array, draws: int | None) -> int:
     return count
 
 
-def _changes_anything(changed: Setting, unchanged: Setting, times: Array) -> bool:
+def _changes_anything(changed: ForecastSetting, unchanged: ForecastSetting, times: Array) -> bool:
     mine, theirs = (
         outcomes_of(x.thinned(_COMPARED_DRAWS), times).draws for x in (changed, unchanged)
     )
@@ -68,7 +68,7 @@ def _changes_anything(changed: Setting, unchanged: Setting, times: Array) -> boo
 
 
 def _core(
-    setting: Setting, times: Array, outcomes: Outcomes, run: dict[str, Any]
+    setting: ForecastSetting, times: Array, outcomes: Outcomes, run: dict[str, Any]
 ) -> PropagationCore:
     draws, weights = np.stack(list(outcomes.draws.values()), -1), np.ones(setting.count)
     accumulator = Accumulator(draws, weights, [], _BINS)

@@ -12,7 +12,7 @@ from bayesbundle.analysis.answer import write_tables
 from bayesbundle.analysis.forecast.cells import is_over_interval
 from bayesbundle.analysis.forecast.outcomes import Outcomes, in_group, outcomes_of
 from bayesbundle.analysis.forecast.scores import scores_by_column
-from bayesbundle.analysis.forecast.setting import Setting
+from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.analysis.forecast.times import dates_of
 from bayesbundle.expressions.names import base_of
 from bayesbundle.propagation.accumulator import weighted_quantiles
@@ -37,11 +37,11 @@ class Forecast:
     """A setting's outcomes at `times` on the solver's clock, with the cells that were `scored`.
     Under a scenario, `unchanged` makes the setting without it."""
 
-    setting: Setting
+    setting: ForecastSetting
     times: Array
     outcomes: Outcomes
     scored: Any
-    unchanged: Callable[[], Setting] | None
+    unchanged: Callable[[], ForecastSetting] | None
 
     @functools.cached_property
     def baseline(self) -> Outcomes | None:

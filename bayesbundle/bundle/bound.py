@@ -6,7 +6,6 @@ import numpy as np
 
 from bayesbundle.bundle.core import BundleCore
 from bayesbundle.bundle.forms import Basis, panel_nodes
-from bayesbundle.ode.solver import solve
 from bayesbundle.runtime.types import Array
 
 # The search for large errors solves so many points in each of so many rounds, at so many times.
@@ -42,6 +41,9 @@ def _search_times(bundle: BundleCore) -> Array:
 def _largest_errors(bundle: BundleCore) -> tuple[Array, Array]:
     """Return times, and the largest error found at each. The search favours the region's edge,
     where a network is worst."""
+    # The import is late, since a bundle that only torch calls needs no solver.
+    from bayesbundle.ode.solver import solve
+
     system, region, rng = bundle.system, bundle.region, np.random.default_rng(0)
     times, n = _search_times(bundle), len(system.visible_states)
     states_at, largest, z = bundle.at(times), 0 * times, 1.3 * region.draw(rng, _POINTS)

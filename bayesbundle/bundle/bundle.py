@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.bundle import audit, file
+from bayesbundle.bundle.bound import SAFETY, measured_bound, papers_bound
 from bayesbundle.bundle.core import BundleCore, allowed_times
 from bayesbundle.bundle.forms import Basis
 from bayesbundle.expressions.arrays import to_numpy
@@ -22,6 +23,8 @@ from bayesbundle.runtime.files import write_bytes, write_text
 from bayesbundle.runtime.types import Array, PathLike, Tensor
 
 ENGINES = ("bundle", "solver")
+# The paper's bound says nothing if it is this many times the largest error that was measured.
+_USEFUL_BOUND = 1e4
 _NUMBERS = (float, int, np.ndarray, np.generic, list, tuple)
 # For more times and inputs than this, torch's threads outweigh its overhead.
 _FEW_NUMBERS = 20_000
@@ -99,8 +102,6 @@ class Bundle:
         Args:
             t: Times within the time span.
         """
-        from bayesbundle.bundle.bound import SAFETY, measured_bound, papers_bound
-
         core, times = self._core, self._core.system.clock(np.asarray(t, float))
         if not np.all((times >= core.system.start) & (times <= core.end)):
             raise InputError(f"t is outside the time span, {self.time_span}. Ask within it.")
@@ -191,6 +192,11 @@ class Bundle:
         for state, error in core.error.items():
             lines += [f"  {state}: {error['mean']:.2g}, {error['p99']:.2g}, {error['max']:.2g}"]
         record = core.training
+        largest = max((error["max"] for error in core.error.values()), default=0)
+        if (bound := papers_bound(core, np.array(core.end))) < _USEFUL_BOUND * largest:
+            lines += [f"The paper's error bound is {bound:.2g}. Its constants are estimates."]
+        else:
+            lines += ["The paper's error bound says nothing here. error_bound gives estimates."]
         if record.get("unsolved_share"):
             lines += [
                 f"The solver fails in {record['unsolved_share']:.1%} of the region, and the "

@@ -33,7 +33,7 @@ _PLAIN_MARK = re.compile(r"[Cc@](\b|\d|$)")
 _NUMERIC = re.compile(r"[-+.\d]")
 
 
-class Comparison(NamedTuple):
+class RowTest(NamedTuple):
     """A comparison of a column's cells with a number or a label."""
 
     column: str
@@ -59,7 +59,7 @@ class Comparison(NamedTuple):
         return self.compare(values, self.value)
 
 
-def _condition(key: str, text: str) -> Comparison:
+def _condition(key: str, text: str) -> RowTest:
     parts = [part.strip() for part in _SIGN.split(text)]
     if len(parts) != 3 or not (parts[0] and parts[2]) or _JOINED.search(text):
         raise InputError(
@@ -68,13 +68,13 @@ def _condition(key: str, text: str) -> Comparison:
         )
     compare, value = _COMPARISONS[parts[1].upper()], parts[2].strip("'\"")
     if _NUMBER.fullmatch(value):
-        return Comparison(parts[0], compare, float(value))
+        return RowTest(parts[0], compare, float(value))
     if compare not in (operator.eq, operator.ne):
         raise InputError(f"{key}: {value!r} is no number. Compare a label with == or !=.")
-    return Comparison(parts[0], compare, value)
+    return RowTest(parts[0], compare, value)
 
 
-def conditions(options: Options, key: str) -> list[Comparison]:
+def conditions(options: Options, key: str) -> list[RowTest]:
     """Return the conditions of `ignore` or `accept`. Each text may list several, as NONMEM's
     (A.EQ.1, B.GT.2) does."""
     given = getattr(options, key)

@@ -40,6 +40,8 @@ def name_of(x: Any) -> str | None:
 
 def _product(x: Any) -> Expr:
     """Return a product or a power, with its negative powers as a division."""
+    if x.is_Mul and x.args[0] == -1:
+        return -_graph(-x)
     above, below = [], []
     for factor in x.as_ordered_factors():
         base, power = factor.as_base_exp() if factor.is_Pow else (factor, None)

@@ -156,7 +156,7 @@ def _replayed(function: Any, args: Any, options: Any, like: Any) -> Any:
     return _graphs(found).reshape(like.shape)
 
 
-class _Replay(torch.fx.Interpreter):
+class _GraphInterpreter(torch.fx.Interpreter):
     """Runs a trace on examples, and keeps the graphs of whatever depends on the input."""
 
     def __init__(self, module: Any, names: Sequence[str]) -> None:
@@ -213,6 +213,6 @@ def graphs_of(
 
     pure = torch.func.functionalize(watched, remove="mutations_and_views")
     with torch.no_grad():
-        replay = _Replay(make_fx(lambda x: pure(x))(example), names)
+        replay = _GraphInterpreter(make_fx(lambda x: pure(x))(example), names)
         replay.extra_traceback = False
         return list(replay.run(example).flat)

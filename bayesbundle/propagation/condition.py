@@ -32,7 +32,7 @@ def _branches(margin: Expr) -> list[Expr]:
     return found if len(found) <= _MOST_BRANCHES else [margin]
 
 
-class Condition:
+class AskedCondition:
     """A condition on one group at the last of `times`, or ever between the two of them."""
 
     def __init__(self, text: Any, source: Source, times: Array) -> None:

@@ -11,7 +11,7 @@ from scipy import special
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.solver import WORKING, check_tolerance
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.propagation.condition import Condition
+from bayesbundle.propagation.condition import AskedCondition
 from bayesbundle.propagation.rare_event import LEAST_CHANCE, Estimate, estimate
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.spot_check import SOLVER_AIM, TIGHTER, TIGHTEST
@@ -76,7 +76,7 @@ class _Problem:
     """A condition as a function of standard normal points. Their first coordinate picks any given
     point. Those are worth `effective` independent ones."""
 
-    def __init__(self, source: Source, condition: Condition, effective: float) -> None:
+    def __init__(self, source: Source, condition: AskedCondition, effective: float) -> None:
         self._source, self._condition, self._effective = source, condition, effective
         self.dimension, self.solves = source.dimension + bool(source.count), 0
 
@@ -187,7 +187,7 @@ def probability(
             f"inputs: the distribution of {', '.join(block.names)} has no quantile function. Give "
             "it as a prior of the model, or pass draws of it."
         )
-    asked, effective = Condition(condition, source, times), float(source.count or 1)
+    asked, effective = AskedCondition(condition, source, times), float(source.count or 1)
     if isinstance(inputs, Posterior):
         effective = min(effective, posterior_core(inputs).least_ess)
     problem, is_noisy = _Problem(source, asked, effective), bool(spec.system.noise)

@@ -18,7 +18,7 @@ from bayesbundle.propagation.accumulator import Accumulator, Part
 from bayesbundle.propagation.design import Design
 from bayesbundle.propagation.propagator import Propagator, rows_of
 from bayesbundle.propagation.result import Propagation, PropagationCore, index_of
-from bayesbundle.propagation.route import Request, Route, quickest_route, solver_route
+from bayesbundle.propagation.route import Demand, Route, quickest_route, solver_route
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
 from bayesbundle.runtime.errors import InputError, check_count, refusing, with_warning
@@ -137,10 +137,10 @@ def propagate(
             route = Route(replace(propagator, pilot=values))
         else:
             pairs = [own for own in wanted if len(own) == 2]
-            request = Request(values, first_weights, points.count, len(first_weights), pairs)
-            route, check = solver_route(propagator, request, rtol, rng)
+            demand = Demand(values, first_weights, points.count, len(first_weights), pairs)
+            route, check = solver_route(propagator, demand, rtol, rng)
             if engine == "bundle":
-                route = quickest_route(route, check, request, given, rng, progress)
+                route = quickest_route(route, check, demand, given, rng, progress)
         prepared, notes = time.perf_counter(), [*notes, *route.notes]
         stream = _Stream(route, min(_CHUNK, room // 4), values, first_weights, wanted, bins)
         stream.run(source, points, progress)

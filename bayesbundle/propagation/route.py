@@ -49,7 +49,7 @@ class Route:
         return self.solver.quantities(values, parts), answered
 
 
-class Request(NamedTuple):
+class Demand(NamedTuple):
     """What a route must serve: so many `draws`, of which the first have these `values` and
     `weights` and the first `whole` are kept, and histograms of these `pairs` of names."""
 
@@ -65,16 +65,16 @@ class _Trials:
     """Networks are tried in turn. `notes` say why some were set aside."""
 
     check: SpotCheck
-    request: Request
+    demand: Demand
     rng: np.random.Generator
     notes: list[str] = field(default_factory=list)
 
     def _screened(self, surrogate: Surrogate) -> Screened:
-        return Screened(surrogate, self.check, self.request.values, self.request.weights, self.rng)
+        return Screened(surrogate, self.check, self.demand.values, self.demand.weights, self.rng)
 
     def _verified(self, screened: Screened, bundle: BundleCore | None) -> Route | None:
         """Check a screened network on other draws than those that it was measured on."""
-        check, solver, request = self.check, self.check.solver, self.request
+        check, solver, demand = self.check, self.check.solver, self.demand
         if screened.share < _LEAST_SHARE or not check.solved.all():
             return None
         parts = screened.parts(check.values)[0]
@@ -82,10 +82,10 @@ class _Trials:
         states = (x[..., :n].reshape(len(x), -1, n) for x in (parts, check.parts))
         keeps_shape = check.error_across(*states) <= MOST_ERROR
         errors = [check.error(parts)]
-        if request.pairs:
+        if demand.pairs:
             found, truth = (solver.quantities(check.values, x) for x in (parts, check.parts))
-            errors += [check.error_across(found[..., x], truth[..., x]) for x in request.pairs]
-        if max(errors) > MOST_ERROR or (not keeps_shape and request.whole >= request.draws):
+            errors += [check.error_across(found[..., x], truth[..., x]) for x in demand.pairs]
+        if max(errors) > MOST_ERROR or (not keeps_shape and demand.whole >= demand.draws):
             return None
         return Route(solver, max(errors), (), screened, bundle, keeps_shape)
 
@@ -104,7 +104,7 @@ class _Trials:
         return None
 
     def routes(self, given: BundleCore | None, progress: Progress) -> Iterator[Route | None]:
-        check, values, is_large = self.check, self.request.values, self.request.draws >= _MANY_DRAWS
+        check, values, is_large = self.check, self.demand.values, self.demand.draws >= _MANY_DRAWS
         if given and (route := self._given(given)):
             yield route
         elif bundle := trained_bundle(check, values, self.rng, progress):
@@ -114,11 +114,11 @@ class _Trials:
 
 
 def solver_route(
-    solver: Propagator, request: Request, rtol: float | None, rng: np.random.Generator
+    solver: Propagator, demand: Demand, rtol: float | None, rng: np.random.Generator
 ) -> tuple[Route, SpotCheck]:
     """Return the solver at a tolerance that resolves the draws, or else at the given `rtol`."""
     solver = replace(solver, rtol=rtol or solver.rtol)
-    draws = resampled(request.values, request.weights, _CHECKED, rng)
+    draws = resampled(demand.values, demand.weights, _CHECKED, rng)
     check, error, is_resolved = tightened(solver, *draws, is_fixed=rtol is not None)
     notes = [
         "Some values or spreads are too small for the solver to resolve. They are right to about "
@@ -130,19 +130,19 @@ def solver_route(
 def quickest_route(
     plain: Route,
     check: SpotCheck,
-    request: Request,
+    demand: Demand,
     given: BundleCore | None,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Route:
     """Try the given bundle or else a new one, and then a network for the quantities themselves.
     Return the route that leaves least to the solver."""
-    if plain.error > MOST_ERROR or request.draws == 1:
+    if plain.error > MOST_ERROR or demand.draws == 1:
         return plain
     if jumps_with_inputs(plain.solver.spec.system):
         note = "The solution may jump as an input changes, so the solver answered."
         return replace(plain, notes=[*plain.notes, note])
-    trials, best, share = _Trials(check, request, rng), plain, 0.0
+    trials, best, share = _Trials(check, demand, rng), plain, 0.0
     for route in trials.routes(given, progress):
         if route and route.screened and route.screened.share > share:
             best, share = route, route.screened.share

@@ -11,7 +11,7 @@ from bayesbundle.model.model import Model, spec_of
 from bayesbundle.propagation.design import Design
 from bayesbundle.propagation.propagate import bundle_at_hand
 from bayesbundle.propagation.propagator import Propagator
-from bayesbundle.propagation.route import Request, quickest_route, solver_route
+from bayesbundle.propagation.route import Demand, quickest_route, solver_route
 from bayesbundle.propagation.source import Source
 from bayesbundle.propagation.times import checked_times
 from bayesbundle.runtime.errors import InputError, check_count
@@ -62,10 +62,10 @@ def sobol_indices(
     indices, u = Design("sobol", 2 * d, count, rng).next(count)
     a, b = u[:, :d], u[:, d:]
     with one_blas_thread():
-        request = Request(*source.draw(indices, a), count * (len(varied) + 2))
-        route, check = solver_route(propagator, request, None, rng)
+        demand = Demand(*source.draw(indices, a), count * (len(varied) + 2))
+        route, check = solver_route(propagator, demand, None, rng)
         if engine == "bundle":
-            route = quickest_route(route, check, request, given, rng, silent)
+            route = quickest_route(route, check, demand, given, rng, silent)
         mixed = (np.where(np.arange(d) == i, b, a) for i in varied)
         drawn = (source.draw(indices, x)[0] for x in (a, b, *mixed))
         f = np.array([route(x)[0].reshape(count, -1).T for x in drawn])

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesbundle.analysis.forecast.cells import is_over_interval
 from bayesbundle.analysis.forecast.outcomes import Outcomes, in_group, outcomes_of
-from bayesbundle.analysis.forecast.setting import Setting
+from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.analysis.forecast.times import dates_of
 from bayesbundle.analysis.prediction import Forecast, Prediction
 from bayesbundle.dataset.dataset import Dataset
@@ -37,7 +37,7 @@ _ROOM = 2.5
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 
-def _curve_times(setting: Setting, asked: Array, has_intervals: bool) -> list[Array]:
+def _curve_times(setting: ForecastSetting, asked: Array, has_intervals: bool) -> list[Array]:
     """Return stretches of times to draw for a setting's one group. A count belongs to its interval,
     so it exists only at the observed times, and then at those that were asked for."""
     (group,), start, time = setting.groups, setting.spec.start, setting.spec.time
@@ -59,7 +59,7 @@ def _curve_times(setting: Setting, asked: Array, has_intervals: bool) -> list[Ar
     return [earlier, asked] if len(earlier) else [asked]
 
 
-class _Panel:
+class _ForecastPanel:
     """One name's panel. `times` are on the solver's clock."""
 
     def __init__(self, ax: Any, fitted: Dataset) -> None:
@@ -111,7 +111,7 @@ class _Panel:
         self.ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
 
 
-def _data(panel: _Panel, setting: Setting, column: str, until: float) -> Array:
+def _data(panel: _ForecastPanel, setting: ForecastSetting, column: str, until: float) -> Array:
     """Draw a group's fitted and later observations, and return their values."""
     fitted, joined, time, values = setting.fitted, setting.dataset, setting.spec.time, [np.zeros(0)]
     for dataset in dict.fromkeys([fitted, joined]):
@@ -148,7 +148,7 @@ def _draw(ax: Any, curves: _GroupCurves, name: str, column: str | None) -> None:
     setting, *unchanged = curves.settings
     fitted, label, spec = setting.fitted, setting.groups[0].label, setting.spec
     panel, group = (
-        _Panel(ax, fitted),
+        _ForecastPanel(ax, fitted),
         dict(zip(fitted.labels, fitted.groups, strict=True)).get(label),
     )
     last_fitted = group.times[np.isfinite(group.times)][-1] if group else -np.inf

@@ -18,8 +18,6 @@ from problems import HERE, FitzHughNagumo, Hires
 import bayesbundle as bb
 
 GRAVITY = HERE / "models" / "modified_gravity.toml"
-# Each fit is timed with so many seeds, after one that warms the process.
-SEEDS = 3
 
 
 def distances():
@@ -42,23 +40,21 @@ def problems():
     yield "modified gravity", bb.Model.from_file(GRAVITY), distances(), None
 
 
-def timed_fits(model, data, **options):
-    seconds = []
-    for seed in range(1 + SEEDS):
-        began = time.perf_counter()
-        posterior = bb.fit(model, data, seed=seed, progress=lambda *_: None, **options)
-        seconds.append(time.perf_counter() - began)
-        if not posterior.trustworthy:
-            print(posterior.verdict)
-    return np.median(seconds[1:]), posterior
+def timed_fit(model, data, **options):
+    """Time a fit after a short one that warms the process."""
+    with warnings.catch_warnings(action="ignore"):
+        bb.fit(model, data, draws=20, minutes=0.1, progress=lambda *_: None, **options)
+    began = time.perf_counter()
+    posterior = bb.fit(model, data, seed=1, progress=lambda *_: None, **options)
+    return time.perf_counter() - began, posterior
 
 
 def fits(folder):
     for name, model, data, shipped in problems():
         if not (shipped or (path := folder / f"{name}.safetensors").exists()):
             bb.train(model, minutes=1).save(path)
-        slow, theirs = timed_fits(model, data, engine="solver")
-        quick, ours = timed_fits(model, data, bundle=bb.Bundle.load(shipped or path))
+        slow, theirs = timed_fit(model, data, engine="solver")
+        quick, ours = timed_fit(model, data, bundle=bb.Bundle.load(shipped or path))
         show(f"{name}: by the solver", slow, "s")
         show("  with the trained bundle", quick, "s")
         show("  the one over the other", slow / quick, "times", least=10)
@@ -106,7 +102,7 @@ def supernovae(folder):
         pyro.sample("mu", dist.MultivariateNormal(means, covariance), obs=observed)
 
     began = time.perf_counter()
-    posterior = bb.fit(program, progress=lambda *_: None, minutes=1.5)
+    posterior = bb.fit(program, progress=lambda *_: None)
     show("1,590 supernovae with a full covariance", time.perf_counter() - began, "s", most=20)
     print("   ", posterior.verdict, {k: round(x, 2) for k, x in posterior.run["seconds"].items()})
 

@@ -24,7 +24,7 @@ def dosed():
     """It has an ellipsoid, doses, a state learned as a log, and names beyond ASCII."""
     model = bb.Model(
         equations={"x": "-κ*x", "y": "-y"},
-        initial={"x": 0, "y": "2 + cos(a)*erf(a) + where(a > 9, 0, log1p(a))"},
+        initial={"x": 0, "y": "2 + cos(a)*erf(a) + log1p(a)"},
         doses={"x": {"amount": 5, "times": [0, 1]}},
         priors={"κ": "LogNormal(0, 0.1)", "a": "LogNormal(0, 0.1)"},
     )
@@ -35,7 +35,7 @@ def backward(**options):
     model = bb.Model(
         time={"start": 3, "end": 1},
         equations={"x": "k*x"},
-        initial={"x": 1},
+        initial={"x": "where(k > 0.1, 1, 2)"},
         ranges={"k": [0.01, 1]},
     )
     return bb.train(model, form="pointwise", steps=150, width=16, depth=2, **options)

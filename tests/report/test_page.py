@@ -65,7 +65,7 @@ def test_both_pages_work_on_a_desktop_and_a_phone(folder):
         assert "<i>.csv" in driver.title
         assert tomllib.loads(each("#model", "e.textContent")[0]) == TABLES
         assert each("#command", "e.textContent")[0].startswith("bayesbundle fit ")
-        assert each("h2", "e.textContent")[:4] == ["Data", "Model", "Summary", "Fit"]
+        assert each("h2", "e.textContent")[:3] == ["Data", "Summary", "Fit"]
 
 
 def test_no_cell_of_a_table_is_a_formula(folder, tmp_path):

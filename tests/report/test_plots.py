@@ -11,7 +11,7 @@ from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.prediction import solve_groups
 from bayesbundle.model.model import spec_of
 from bayesbundle.report import fit_plot
-from bayesbundle.report.corner_plot import _draw, _scale
+from bayesbundle.report.corner_plot import _draw, _scale, _title
 from bayesbundle.report.determined_plot import kind_of, places_in_priors
 from bayesbundle.report.style import label, png
 from tests.problems import decay_data, decay_model
@@ -60,7 +60,7 @@ def test_long_names_and_awkward_numbers_stay_apart_in_a_corner():
     }
     rng = np.random.default_rng(0)
     draws = {name: rng.normal(mean, sd, 500) for name, (mean, sd, _) in cases.items()}
-    scales = [_scale(name, cases[name][2], x, np.nan) for name, x in draws.items()]
+    scales = [_scale(_title(name, cases[name][2], None), x, np.nan) for name, x in draws.items()]
     for name, scale in zip(cases, scales, strict=True):
         read = [float(text.replace("\N{MINUS SIGN}", "-")) for text in scale.ticks.values()]
         assert len(read) >= 2

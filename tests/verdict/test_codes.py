@@ -34,7 +34,7 @@ def codes(findings, page):
     ],
 )
 def test_propagation(change, expected):
-    run = {"error": 0.02, "effective_draws": 400, "draws": 4000}
+    run = {"error": 0.02, "effective_draws": 400, "draws": 4000, "rtol": 1e-7}
     run |= {"unsolved": 0.01, "weighted": True, "trusted": True} | change
     unsolved = {"x": 0.0, "y": run["unsolved"]}
     findings = check_propagation(run, unsolved, run["weighted"], run["trusted"])

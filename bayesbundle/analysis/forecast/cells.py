@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesbundle.analysis.forecast.setting import Setting
+from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.dataset.dataset import Dataset, Series
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.observations import counted_column
@@ -80,7 +80,7 @@ def _column_at(
     return values[rows], bool(np.ptp(values) and not is_exact.all())
 
 
-def cells_at(setting: Setting, g: int, times: Array) -> Iterator[AskedCells]:
+def cells_at(setting: ForecastSetting, g: int, times: Array) -> Iterator[AskedCells]:
     """Yield each column's cells at ascending times, for a group of the setting's data set. The
     first count is since the last observation before it. A column that needs a value which the group
     lacks is left out, and so is one that other groups have and this fitted one has not."""

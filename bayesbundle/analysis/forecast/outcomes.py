@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
-from bayesbundle.analysis.forecast.setting import Setting
+from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.analysis.forecast.simulation import TOLERANCE, Simulation
 from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import evaluate
@@ -51,20 +51,20 @@ class Outcomes:
         return self.draws | self.centres
 
 
-def shown_definitions(setting: Setting) -> list[str]:
+def shown_definitions(setting: ForecastSetting) -> list[str]:
     """Return the definitions that change with time and need no column of the table."""
     lacking = setting.spec.moving_definitions(setting.values)
     return [key for key in lacking if not lacking[key]]
 
 
-def size_of(setting: Setting) -> int:
+def size_of(setting: ForecastSetting) -> int:
     """Return about how many numbers the outcomes of one draw hold at each time."""
     spec = setting.spec
     each = len(spec.system.visible_states) + len(shown_definitions(setting))
     return (each + 2 * len(spec.observations) + len(spec.quantities.keys)) * len(setting.chosen)
 
 
-def outcomes_of(setting: Setting, times: Array, rtol: float = TOLERANCE) -> Outcomes:
+def outcomes_of(setting: ForecastSetting, times: Array, rtol: float = TOLERANCE) -> Outcomes:
     """Simulate a setting at distinct, ascending times."""
     spec, found, shape = setting.spec, Outcomes(), (setting.count, len(times))
     definitions = shown_definitions(setting)
@@ -97,7 +97,7 @@ def outcomes_of(setting: Setting, times: Array, rtol: float = TOLERANCE) -> Outc
     return found
 
 
-def _notes(setting: Setting, held: list[str], afresh: bool, counted: set[str]) -> list[str]:
+def _notes(setting: ForecastSetting, held: list[str], afresh: bool, counted: set[str]) -> list[str]:
     spec, notes = setting.spec, []
     if held:
         notes.append(
@@ -125,7 +125,7 @@ def _notes(setting: Setting, held: list[str], afresh: bool, counted: set[str]) -
     return notes
 
 
-def solver_error(setting: Setting, times: Array) -> float:
+def solver_error(setting: ForecastSetting, times: Array) -> float:
     """Return the largest rms change, as a share of its spread, that a far tighter tolerance makes
     to anything that is reported."""
     if setting.spec.system.noise:

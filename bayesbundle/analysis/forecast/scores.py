@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.analysis.forecast.cells import cells_of
-from bayesbundle.analysis.forecast.setting import Setting
+from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.data import cells
 from bayesbundle.dataset.dataset import LIMIT, Series
@@ -25,7 +25,7 @@ def crps(draws: Array, observed: float) -> float:
     return float(np.abs(ordered - observed).mean() - between / 2)
 
 
-def unseen_series(setting: Setting, until: float) -> list[Series]:
+def unseen_series(setting: ForecastSetting, until: float) -> list[Series]:
     """Return the cells that can be scored. A limit has no value to score, and nor has a hazard."""
     dataset = setting.dataset
     if dataset is setting.fitted:
@@ -39,7 +39,7 @@ def unseen_series(setting: Setting, until: float) -> list[Series]:
     return found
 
 
-def scored_cells(setting: Setting, until: float) -> Any:
+def scored_cells(setting: ForecastSetting, until: float) -> Any:
     """Return a DataFrame with a row for each unseen cell up to a time: its forecast's quantiles and
     its score."""
     import pandas as pd

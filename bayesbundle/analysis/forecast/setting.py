@@ -25,7 +25,7 @@ from bayesbundle.runtime.types import Array, Arrays
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class ForecastSetting:
     """One scenario for some groups.
 
     Attributes:
@@ -59,14 +59,14 @@ class Setting:
     def count(self) -> int:
         return len(next(iter(self.draws.values())))
 
-    def thinned(self, count: int) -> "Setting":
+    def thinned(self, count: int) -> "ForecastSetting":
         rows = np.linspace(0, self.count - 1, min(count, self.count)).astype(int)
         draws, values = (
             {k: x[rows % len(x)] for k, x in own.items()} for own in (self.draws, self.values)
         )
         return replace(self, draws=draws, values=values)
 
-    def of_groups(self, rows: list[int]) -> "Setting":
+    def of_groups(self, rows: list[int]) -> "ForecastSetting":
         values = {key: x[:, [i % x.shape[1] for i in rows]] for key, x in self.values.items()}
         return replace(self, chosen=[self.chosen[i] for i in rows], values=values)
 
@@ -171,7 +171,7 @@ class Forecaster:
         values = self.result.values(count)
         return {key: np.resize(x, (count, x.shape[1])) for key, x in values.items()}
 
-    def setting(self, scenario: Scenario, until: float, count: int) -> Setting:
+    def setting(self, scenario: Scenario, until: float, count: int) -> ForecastSetting:
         """Return the setting for `count` draws of a forecast that ends at the time `until`."""
         written, dataset = self._walked(float(until))
         if scenario.columns or scenario.doses:
@@ -198,7 +198,7 @@ class Forecaster:
         since = spec.start if scenario.since is None else scenario.since
         notes = (*self._notes(dataset, model, until), *self._remarks_on(scenario, model))
         until = since if scenario else np.inf
-        return Setting(
+        return ForecastSetting(
             self.fitted, draws, dataset, self.chosen, model, values, until, self._seed, notes
         )
 

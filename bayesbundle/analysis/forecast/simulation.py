@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesbundle.analysis.forecast.cells import AskedCells, alone
 from bayesbundle.analysis.forecast.groups import generator
-from bayesbundle.analysis.forecast.setting import Setting
+from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.dataset.binding import rebind
 from bayesbundle.dataset.dataset import Dataset, Group
 from bayesbundle.dataset.rows import is_new
@@ -46,7 +46,7 @@ class Simulation:
 
     def __init__(
         self,
-        setting: Setting,
+        setting: ForecastSetting,
         i: int,
         times: Array,
         cells: Sequence[AskedCells] = (),

@@ -9,7 +9,7 @@ import numpy as np
 from bayesbundle.analysis.answer import fitted_model, run_record, with_verdict
 from bayesbundle.analysis.forecast.cells import alone, cells_at, views_of
 from bayesbundle.analysis.forecast.scenario import Scenario
-from bayesbundle.analysis.forecast.setting import Forecaster, Setting
+from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.populations.doses import Dosing, dosing_of
 from bayesbundle.analysis.populations.studies import check_plain
@@ -86,7 +86,7 @@ def _figures(curves: Array, times: Array) -> tuple[Array, float]:
 
 
 def _rows(
-    setting: Setting, g: int, ends: tuple[float, float]
+    setting: ForecastSetting, g: int, ends: tuple[float, float]
 ) -> list[tuple[dict[str, Any], float, float]]:
     """Return each column's row of the table, with its area's error and its share of failed
     solves."""

@@ -61,7 +61,7 @@ class State(Enum):
     CUT_OFF = auto()
 
 
-class Step(NamedTuple):
+class ProfilePoint(NamedTuple):
     """A point of the profile. Its `distance` is its position, negated on the lower side."""
 
     distance: float
@@ -79,25 +79,25 @@ class Side:
 
     def __init__(self, profiled: Profiled, sign: int, fall: float, seed: Sequence[int]) -> None:
         self.profiled, self.sign, self._fall = profiled, sign, fall
-        self.steps: list[Step] = []
+        self.steps: list[ProfilePoint] = []
         self.state, self.followed_from = State.UNFINISHED, -np.inf
         self._rng = np.random.default_rng(seed)
 
-    def as_step(self, point: Point) -> Step:
+    def as_step(self, point: Point) -> ProfilePoint:
         position = float(self.profiled.positions(point.coordinates))
-        return Step(self.sign * position, point.log_likelihood, point.coordinates)
+        return ProfilePoint(self.sign * position, point.log_likelihood, point.coordinates)
 
     def outermost(self, highest: float) -> int:
         """Return the index of the last point that lies within the interval."""
         inside = [i for i, x in enumerate(self.steps) if x.log_likelihood >= highest - self._fall]
         return inside[-1] if inside else -1
 
-    def bracket(self, highest: float) -> tuple[Step, Step, float]:
+    def bracket(self, highest: float) -> tuple[ProfilePoint, ProfilePoint, float]:
         """Return the two points around a closed end, and how far between them it lies."""
         inner, outer = self.steps[self.outermost(highest) :][:2]
         return inner, outer, self._share(inner, outer, highest)
 
-    def _share(self, inner: Step, outer: Step, highest: float) -> float:
+    def _share(self, inner: ProfilePoint, outer: ProfilePoint, highest: float) -> float:
         near, far = (_depth(x.log_likelihood, highest) for x in (inner, outer))
         return float(np.clip((np.sqrt(2 * self._fall) - near) / (far - near), 0, 1))
 
@@ -132,20 +132,20 @@ class Side:
             self._take_in(step)
         self.state, self.followed_from = self._walk(), self._highest
 
-    def _is_inside(self, step: Step) -> bool:
+    def _is_inside(self, step: ProfilePoint) -> bool:
         return step.log_likelihood >= self._highest - self._fall
 
     def _at(
         self, distance: float, starts: Sequence[Array], effort: Effort, is_warm: bool = True
-    ) -> Step:
+    ) -> ProfilePoint:
         """Optimise from the first of the starts that has a likelihood at all."""
         for start in starts:
             point = self._holder.maximise(self.sign * distance, start, effort, is_warm)
             if np.isfinite(point.log_likelihood):
                 return self.as_step(point)
-        return Step(distance, -np.inf, starts[-1])
+        return ProfilePoint(distance, -np.inf, starts[-1])
 
-    def _next(self, distance: float, effort: Effort) -> Step:
+    def _next(self, distance: float, effort: Effort) -> ProfilePoint:
         """Go on from the last point, along the line from the one before if that is any better."""
         last, surface = self.steps[-1], self.profiled.surface
         trend, before = self._trend, self.steps[-2:][0]
@@ -156,7 +156,7 @@ class Side:
         )
         return self._from_either(starts, distance, effort)
 
-    def _from_either(self, pair: Array, distance: float, effort: Effort) -> Step:
+    def _from_either(self, pair: Array, distance: float, effort: Effort) -> ProfilePoint:
         """Optimise from the better of two starts. They compare only if both lie at the distance,
         which a quantity other than a parameter does not ensure."""
         starts = self.profiled.placed(pair, self.sign * distance)
@@ -164,7 +164,7 @@ class Side:
             starts = starts[::-1]
         return self._at(distance, list(starts), effort)
 
-    def _probes(self, centre: Step) -> tuple[Array, Array]:
+    def _probes(self, centre: ProfilePoint) -> tuple[Array, Array]:
         """Return points around one, and their distances."""
         factor, size = np.linalg.cholesky(self._covariance), len(self._covariance)
         offsets = self._rng.standard_normal((_PROBES, size)) @ factor.T
@@ -172,7 +172,7 @@ class Side:
         points = self.profiled.surface.inside(centre.coordinates + offsets)
         return points, self.sign * self.profiled.positions(points)
 
-    def _past_the_flat(self, last: Step) -> Step | None:
+    def _past_the_flat(self, last: ProfilePoint) -> ProfilePoint | None:
         """Return the likeliest point near the last at which the quantity goes on, if any does."""
         points, distances = self._probes(last)
         distances = np.where(np.isfinite(distances), distances, last.distance)
@@ -184,7 +184,9 @@ class Side:
         step = self._at(distances[i], [points[i]], CLOSE)
         if step.distance > last.distance + margin:
             return step
-        return Step(distances[i], found.max(), points[i]) if np.isfinite(found.max()) else None
+        return (
+            ProfilePoint(distances[i], found.max(), points[i]) if np.isfinite(found.max()) else None
+        )
 
     def _walk(self) -> State:
         limit = max(self.sign * x for x in self.profiled.limits)
@@ -219,7 +221,7 @@ class Side:
             length *= min(wanted / max(far - near, 1e-9), _GROWTH) if has_moved else 1 / _GROWTH
         return State.UNFINISHED
 
-    def _close(self, outer: Step) -> State | None:
+    def _close(self, outer: ProfilePoint) -> State | None:
         """Find the end between the last point and one outside the interval. Return None if the
         profile turns out to go on."""
         beyond, floor = [outer], self._highest - self._fall
@@ -260,7 +262,7 @@ class Side:
                 return State.CUT_OFF
         return State.CLOSED
 
-    def _take_in(self, step: Step) -> None:
+    def _take_in(self, step: ProfilePoint) -> None:
         """Make a point from another branch the last, and follow that branch back while it is
         higher."""
         self.steps = [x for x in self.steps if x.distance < step.distance] + [step]
@@ -271,7 +273,7 @@ class Side:
                 return
             self.steps[i] = again
 
-    def _beaten(self, end: Step, inner: Step) -> Step | None:
+    def _beaten(self, end: ProfilePoint, inner: ProfilePoint) -> ProfilePoint | None:
         """Return a point at the end's position that lies well within the interval, if one is
         found."""
         needed = max(end.log_likelihood, self._highest - self._fall) + _BEATEN
@@ -289,7 +291,7 @@ class Side:
                 break
         return None
 
-    def _other_starts(self, end: Step, inner: Step) -> Iterator[tuple[Array, bool]]:
+    def _other_starts(self, end: ProfilePoint, inner: ProfilePoint) -> Iterator[tuple[Array, bool]]:
         """Yield starts, each with whether it is near its optimum. Those that are come first."""
         surface = self.profiled.surface
         if end is not inner and end.log_likelihood < self._highest - self._fall - _CLOSE_ENOUGH:
@@ -306,7 +308,7 @@ class Side:
             reach = 0.5 ** self._rng.integers(4) * surface.scale_at(inner.coordinates)
             yield inner.coordinates + reach * self._rng.standard_normal(len(reach)), False
 
-    def _off_plateaus(self, end: Step) -> Array | None:
+    def _off_plateaus(self, end: ProfilePoint) -> Array | None:
         """Return the end with those parameters moved back that have run so far out that no gradient
         could bring them, if that gains anything."""
         surface, point, highest = self.profiled.surface, end.coordinates, end.log_likelihood
