@@ -104,6 +104,7 @@ def supernovae(folder):
     began = time.perf_counter()
     posterior = bb.fit(program, progress=lambda *_: None)
     show("1,590 supernovae with a full covariance", time.perf_counter() - began, "s", most=20)
+    show("  least ESS", posterior.summary()["ess_bulk"].min(), "")
     print("   ", posterior.verdict, {k: round(x, 2) for k, x in posterior.run["seconds"].items()})
 
 

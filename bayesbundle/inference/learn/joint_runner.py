@@ -42,6 +42,8 @@ _TRIAL_SWEEPS = 20
 _WORST_DRAWS = 1000
 # A looser tolerance is tried at the modes, and at this many points of the chains.
 _TOLERANCE_TRIALS = 40
+# A sweep that costs this much even on a surrogate is dear.
+_DEAR_SWEEP = 1e-3 * SECOND
 # Verification also tests a surrogate at this many points of each kind that the solver chose.
 _PROBES = 200
 
@@ -174,12 +176,13 @@ class JointRunner(Runner):
 
     def sample(self) -> Chains:
         rounds, settings, effort = self.rounds, self.settings, self.settings.effort
-        # The solver's draws are too dear to take more than are likely to be needed.
-        # So are those of a given bundle that is rough enough for all of them to be verified.
+        # Dear draws are not taken beyond what is likely to be needed. Those are the solver's, those
+        # of a given bundle so rough that all will be verified, and those of a dear likelihood.
         is_rough = (
             self.plan.surrogate == SurrogateKind.GIVEN_BUNDLE and rounds.error > SPOT_CHECK_SD
         )
-        first_draws = effort.first_draws if rounds.surrogate and not is_rough else 2 * effort.ess
+        is_dear = not rounds.surrogate or is_rough or rounds.sweep_cost > _DEAR_SWEEP
+        first_draws = 2 * effort.ess if is_dear else effort.first_draws
         request = Request(
             rounds.modes,
             rounds.anchors,
