@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PARALLEL := --numprocesses 2 --dist worksteal
 
-.PHONY: install demo docs pictures lint test test-quick test-checked test-all test-lowest test-seeds
+.PHONY: install demo docs pictures lint test test-quick test-checked test-all test-lowest test-platforms test-seeds
 
 install: $(VENV)/installed
 
@@ -58,6 +58,15 @@ test-lowest:
 	$(PYTHON) tests/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[petab,test]'
 	$(LOWEST)/bin/pytest $(PARALLEL) -m 'not long'
+
+# Under wine and qemu, as root on Debian 12. It installs both, and a Python for each.
+PLATFORM_TESTS := -m pytest -p no:cacheprovider --noconftest tests/platforms
+test-platforms: install
+	tests/platforms/windows.sh setup
+	tests/platforms/windows.sh $(PLATFORM_TESTS)
+	tests/platforms/arm.sh setup
+	HOST_PYTHON=$(BIN)/python tests/platforms/arm.sh kernels
+	tests/platforms/arm.sh $(PLATFORM_TESTS)
 
 # Another processor rounds differently, which is as good as another seed.
 SEEDS ?= 1 2 3 4 5

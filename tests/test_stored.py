@@ -119,3 +119,13 @@ def test_old_results_gain_the_counts_of_divergences(job, steps, expected):
     stats[:, STATS.index("step_size")] = np.resize(steps, 80)
     label, result = migrated(f"{job} (4, 2) 1.5 80", {"stats": stats})
     assert (label, result["divergences"].tolist()) == (f"{job} (4, 2) 1.5 80", expected)
+
+
+def test_a_fit_that_keeps_its_event_table():
+    """Format 2 has this as an optional group, beside the log priors."""
+    posterior = bb.Posterior.load(FORMAT_1.with_name("format_2_with_events") / "fit")
+    assert "k" in posterior.to_arviz().log_prior and "prior_sensitive" in posterior.run
+    later = {"ID": [1], "TIME": [6], "AMT": [5]}
+    k = posterior["k"].reshape(-1, 1)
+    found = bb.predict(posterior, [8], data=later)["x[1]"]
+    np.testing.assert_allclose(found, 10 * np.exp(-8 * k) + 5 * np.exp(-2 * k), rtol=1e-6)

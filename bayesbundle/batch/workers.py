@@ -115,7 +115,9 @@ def _processes(count: int) -> Iterator[Workers]:
         if broken or not pools:
             # Ctrl-C is the parent's to handle. The workers of a killed run leave on the timeout.
             deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-            one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+            one_thread = dict.fromkeys(
+                ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+            )
             pools.append(loky.ProcessPoolExecutor(count, timeout=60, env=one_thread, **deaf))
         return pools[-1]
 

@@ -1,7 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
 import math
-import shlex
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,6 +20,7 @@ from bayesbundle.cli.options import (
     finish,
     option,
 )
+from bayesbundle.cli.quoting import command_text
 from bayesbundle.cli.starter import EXAMPLES, write_example, write_import
 from bayesbundle.runtime.errors import InputError
 
@@ -72,7 +72,7 @@ def new(
 ) -> None:
     """Write a commented model and its data, to start from."""
     model, data = write_example(name, folder)
-    command = shlex.join(map(str, ["bayesbundle", "fit", model, data, "--out", folder / "results"]))
+    command = command_text(["bayesbundle", "fit", model, data, "--out", folder / "results"])
     typer.echo(f"Wrote {model} and {data}. Fit them with:\n\n    {command}")
 
 
@@ -196,6 +196,16 @@ def inspect(file: Annotated[Path, typer.Argument(metavar="FILE", help="A bundle 
     from bayesbundle.cli import terminal
 
     terminal.say(repr(bb.Bundle.load(file)))
+
+
+@app.command("compile")
+def compile_() -> None:
+    """Compile the solver and samplers for this processor, if a copied install has only plain
+    ones."""
+    from bayesbundle.native.archive import tuned_objects
+
+    tuned_objects()
+    typer.echo("The solver and samplers are tuned to this processor.")
 
 
 @app.command()

@@ -46,6 +46,8 @@ class _Forgiving:
 
 
 def main() -> None:
+    # On macOS, the threads of Accelerate can be limited only before it is loaded.
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     # The imports make a million long-lived objects, which the collector would scan many times.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)

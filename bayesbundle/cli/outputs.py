@@ -5,7 +5,6 @@ import dataclasses
 import importlib
 import os
 import re
-import shlex
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 
 import bayesbundle as bb
 from bayesbundle.cli import terminal
+from bayesbundle.cli.quoting import command_text
 from bayesbundle.runtime.files import (
     make_folder,
     write_bytes,
@@ -134,7 +134,7 @@ def import_corner() -> None:
 
 
 def command_line() -> str:
-    return shlex.join(["bayesbundle", *sys.argv[1:]])
+    return command_text(["bayesbundle", *sys.argv[1:]])
 
 
 def _write_report(result: Any, out: Path, more: dict[str, bytes]) -> None:

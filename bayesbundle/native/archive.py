@@ -1,7 +1,8 @@
 """The kernels' machine code, as one zip of object files for each processor and source version.
 
-Installing writes an archive into the package. If that one does not fit, because the wheel was
-built on another processor or a kernel was edited, the first use writes one into the user's cache.
+Installing writes an archive into the package. A wheel also has one for the baseline of its
+architecture, which serves on other processors. If none fits, as after a kernel was edited, the
+first use writes one into the user's cache.
 """
 
 import contextlib
@@ -15,8 +16,11 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from bayesbundle.native.llvm import processor
+from bayesbundle.native.llvm import baseline, processor
 from bayesbundle.native.sources import PACKAGE, digest, source_digest
+from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.files import make_folder
+from bayesbundle.runtime.locks import locked
 from bayesbundle.runtime.threads import Stopped, check_stop
 
 PATTERN = "kernels-*.zip"
@@ -24,9 +28,10 @@ PATTERN = "kernels-*.zip"
 _MAX_CACHED = 20
 
 
-def file_name() -> str:
-    """Return the name of the archive that fits this machine and this source."""
-    return PATTERN.replace("*", digest((sys.platform, processor(), source_digest())))
+def file_name(chosen: tuple[str, str] | None = None) -> str:
+    """Return the name of the archive for this source, and for this processor or the `chosen`
+    one."""
+    return PATTERN.replace("*", digest((sys.platform, chosen or processor(), source_digest())))
 
 
 def read(path: Path) -> dict[str, bytes]:
@@ -39,24 +44,22 @@ def read(path: Path) -> dict[str, bytes]:
         return {}
 
 
+def _cache_folder() -> Path:
+    from platformdirs import user_cache_path
+
+    return user_cache_path("bayesbundle", appauthor=False)
+
+
 @contextlib.contextmanager
 def _cache() -> Iterator[Path]:
     """Yield a writable folder under a lock, so that concurrent processes do not all compile."""
-    from platformdirs import user_cache_path
-
     with contextlib.ExitStack() as stack:
         try:
-            folder = user_cache_path("bayesbundle", appauthor=False, ensure_exists=True)
-            lock = stack.enter_context(open(folder / "lock", "wb"))
-        except OSError:
+            folder = make_folder(_cache_folder())
+        except InputError:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        else:
-            # Windows and some network drives have no such locks.
-            with contextlib.suppress(ImportError, OSError):
-                import fcntl
-
-                fcntl.flock(lock, fcntl.LOCK_EX)
-        yield folder
+        with locked(folder, waits=True):
+            yield folder
 
 
 def _compile(folder: Path) -> None:
@@ -89,12 +92,21 @@ def _compile(folder: Path) -> None:
             raise OSError(f"the kernels did not compile:\n{log.read().decode(errors='replace')}")
 
 
+def _tuned_at_hand() -> dict[str, bytes]:
+    return read(PACKAGE / file_name()) or read(_cache_folder() / file_name())
+
+
 @functools.cache
 def objects() -> dict[str, bytes]:
     """Return the object file of each entry by its qualified name, compiling them if need be."""
+    return _tuned_at_hand() or read(PACKAGE / file_name(baseline())) or tuned_objects()
+
+
+def tuned_objects() -> dict[str, bytes]:
+    """Return the object files for this very processor, compiling them if need be."""
+    if found := _tuned_at_hand():
+        return found
     name = file_name()
-    if installed := read(PACKAGE / name):
-        return installed
     with _cache() as folder:
         if cached := read(folder / name):
             return cached

@@ -1,17 +1,54 @@
 """Optimising and loading machine code for this processor, with LLVM."""
 
 import contextlib
+import ctypes
+import functools
+import os
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import binding, ir
 from numba.core.compiler_lock import global_compiler_lock
 
+# If this variable is set, code is compiled for the baseline of the architecture.
+FOR_BASELINE = "BAYESBUNDLE_BASELINE"
+# Nearly every x86-64 processor since 2015 has these features, which make up its baseline here.
+_X86_BASELINE = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
+# Machine code may call these functions of the C library.
+_MATHS = (
+    *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "pow", "sqrt", "cbrt", "hypot"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+    *("asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "tgamma", "floor", "ceil", "fmod"),
+)
+
+
+def baseline() -> tuple[str, str] | None:
+    """Return the name and the features of a processor whose code runs on nearly all that are of
+    this one's architecture. Return None if it would not run on this one."""
+    architecture = binding.get_process_triple().partition("-")[0]
+    if architecture in ("aarch64", "arm64"):
+        return "generic", "+neon"
+    features = binding.get_host_cpu_features()
+    is_able = architecture == "x86_64" and all(map(features.get, _X86_BASELINE))
+    return ("x86-64-v3", "") if is_able else None
+
 
 def processor() -> tuple[str, str]:
-    """Return the name and the features of this processor."""
-    return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    """Return the name and the features of the processor to compile for."""
+    chosen = baseline() if os.environ.get(FOR_BASELINE) else None
+    return chosen or (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
+
+
+@functools.cache
+def _bind_maths() -> None:
+    """A Windows process has two C runtimes, and LLVM would take each function from whichever it
+    meets first. They round differently, so all come from the one that Python uses."""
+    if sys.platform == "win32":
+        runtime = ctypes.CDLL("ucrtbase")
+        for name in (x for x in _MATHS if hasattr(runtime, x)):
+            binding.add_symbol(name, ctypes.cast(getattr(runtime, name), ctypes.c_void_p).value)
 
 
 @contextlib.contextmanager
@@ -92,6 +129,7 @@ class Code:
 
     def __init__(self, code: str | bytes, level: int = 2) -> None:
         with _machine(level) as machine:
+            _bind_maths()
             module = binding.parse_assembly(code if isinstance(code, str) else "")
             self._engine = binding.create_mcjit_compiler(module, machine)
             if isinstance(code, bytes):

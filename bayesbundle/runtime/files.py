@@ -6,7 +6,6 @@ import itertools
 import json
 import math
 import os
-import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -69,11 +68,28 @@ def _remove_abandoned(folder: Path) -> None:
             continue
 
 
+def _scratch_beside(path: Path) -> Path:
+    return path.with_name(f".{_SCRATCH}-{os.getpid()}-{uuid.uuid4().hex[:8]}{path.suffix}")
+
+
+def is_open_elsewhere(path: Path) -> bool:
+    """Return whether a file cannot be replaced because a program has it open, as only Windows
+    forbids. Renaming it to its own name shows that, and changes nothing."""
+    try:
+        if os.name == "nt" and path.is_file():
+            os.rename(path, path)
+    except PermissionError:
+        return True
+    return False
+
+
 def make_folder(path: PathLike) -> Path:
     """Create an output folder and try it, so that a bad path fails before the work does."""
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
+        # On Windows, `tempfile` would try new names for ever in a folder that cannot be written.
+        (trial := _scratch_beside(Path(path, "trial"))).touch(exist_ok=False)
+        trial.unlink()
         _remove_abandoned(Path(path))
     except OSError as error:
         raise InputError(
@@ -86,11 +102,13 @@ def make_folder(path: PathLike) -> Path:
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` once the block has succeeded."""
     path = Path(path)
-    scratch = path.with_name(f".{_SCRATCH}-{os.getpid()}-{uuid.uuid4().hex[:8]}{path.suffix}")
+    scratch = _scratch_beside(path)
     try:
         yield scratch
         os.replace(scratch, path)
     except OSError as error:
+        if is_open_elsewhere(path):
+            raise InputError(f"{path}: this is open in another program. Close it.") from None
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). Free some space or choose another path."
         ) from None

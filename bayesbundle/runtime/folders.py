@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from bayesbundle.runtime.errors import InputError, InputWarning
-from bayesbundle.runtime.files import make_folder, read_bytes, write_json
+from bayesbundle.runtime.files import is_open_elsewhere, make_folder, read_bytes, write_json
+from bayesbundle.runtime.locks import locked
 from bayesbundle.runtime.types import PathLike
 
 BUNDLE = "bundle.safetensors"
@@ -64,20 +65,13 @@ def _held() -> dict[Path, Collection[Path]]:
 
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Lock the folder against other runs. The system lifts the lock however the process ends."""
     with contextlib.ExitStack() as stack:
         try:
-            import fcntl
-
-            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(locked(folder, waits=False))
         except BlockingIOError:
             raise InputError(
                 f"{folder}: another run is writing here. Wait for it, or choose another folder."
             ) from None
-        except (ImportError, OSError):
-            # Windows and some network drives have no such locks.
-            pass
         yield
 
 
@@ -109,10 +103,17 @@ def _exchange(folder: Path) -> None:
     ready = folder / _READY
     if not ready.exists():
         return
-    if (ready / _OUTDATED).exists():
-        for name in json.loads(read_bytes(ready / _OUTDATED)):
-            (folder / Path(name).name).unlink(missing_ok=True)
-        (ready / _OUTDATED).unlink()
+    has_list = (ready / _OUTDATED).exists()
+    outdated = [Path(x).name for x in json.loads(read_bytes(ready / _OUTDATED))] if has_list else []
+    for name in (*outdated, *(path.name for path in ready.iterdir())):
+        if is_open_elsewhere(folder / name):
+            raise InputError(
+                f"{folder / name}: this is open in another program. Close it. The new results are "
+                "kept, and take the place of the old ones when the folder is next used."
+            )
+    for name in outdated:
+        (folder / name).unlink(missing_ok=True)
+    (ready / _OUTDATED).unlink(missing_ok=True)
     for path in sorted(ready.iterdir(), key=lambda path: path.name == RUN):
         path.replace(folder / path.name)
     ready.rmdir()
@@ -145,7 +146,7 @@ def _is_input(path: Path) -> bool:
     return path.exists() and any(x.exists() and path.samefile(x) for x in inputs)
 
 
-def refuse_overwriting(folder: Path, kind: str, names: Iterable[str]) -> None:
+def _refuse_others(folder: Path, kind: str, names: Iterable[str]) -> None:
     """Raise if writing `names` would replace an input, a file that is no earlier run's, or an
     expensive result of another kind."""
     for other in _EXPENSIVE:
@@ -160,6 +161,13 @@ def refuse_overwriting(folder: Path, kind: str, names: Iterable[str]) -> None:
             raise InputError(
                 f"{path}: {what} would be overwritten. Move it, or choose another folder."
             )
+
+
+def refuse_overwriting(folder: Path, kind: str, names: Collection[str]) -> None:
+    """Raise before the work begins if its files, of these `names`, could not be written."""
+    _refuse_others(folder, kind, names)
+    for path in filter(is_open_elsewhere, (folder / name for name in names)):
+        raise InputError(f"{path}: this is open in another program. Close it.")
 
 
 def is_users_bundle(folder: Path) -> bool:
@@ -188,7 +196,7 @@ def _staged(folder: Path, outdated: list[str]) -> Iterator[Path]:
         ) from None
     finally:
         shutil.rmtree(staging, ignore_errors=True)
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, InputError):
             _exchange(folder)
 
 
@@ -201,7 +209,7 @@ def new_run(
     caller's own."""
     by_command = Path(path).resolve() in _held()
     with holding(path) as folder:
-        refuse_overwriting(folder, kind, (RUN, "summary.csv", *FILES.get(kind, ())[:1]))
+        _refuse_others(folder, kind, (RUN, "summary.csv", *FILES.get(kind, ())[:1]))
         every = [name for names in FILES.values() for name in names[: None if by_command else 1]]
         earlier = _earlier_run(folder)
         outdated = [] if earlier is None else [RUN, "summary.csv", *every, *_listed(earlier)]

@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 import bayesbundle as bb
-from tests.problems import ERRORS, FAULTS
+from tests.problems import ERRORS, FAULTS, assert_matches, decay_answer, decay_data, decay_model
 
 CASES = [
     *("trough_times", "short_window", "daily_lamp", "steep_switch", "log_of_zero"),
@@ -56,6 +56,12 @@ def test_map_and_emcee_are_right_or_say_that_they_are_not(case):
     if posterior.trustworthy:
         assert_right(posterior, answers)
     assert estimate.trustworthy or posterior.trustworthy
+
+
+def test_emcee_is_trusted_and_right_on_a_plain_case():
+    data = decay_data()
+    assert_matches(posterior := bb.fit(decay_model(), data, sampler="emcee"), decay_answer(data))
+    assert posterior.trustworthy
 
 
 def test_map_crosses_a_deep_trough():

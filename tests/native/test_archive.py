@@ -1,5 +1,6 @@
 """The kernels' machine code is found where it fits, and compiled once where it does not."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -7,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from bayesbundle.native import archive, sources
+from bayesbundle.native import archive, llvm, sources
 
 KERNEL = """from bayesbundle.factor import FACTOR
 from bayesbundle.native.kernels import entry
@@ -124,3 +125,13 @@ def test_kernels_need_only_what_the_build_has():
     absent = ["scipy", "pandas", "torch", "sympy", "rich", "platformdirs", "threadpoolctl"]
     code = f"import sys; sys.modules |= dict.fromkeys({absent}); import bayesbundle.native.compile"
     subprocess.run([sys.executable, "-c", ", ".join([code, *modules])], check=True)
+
+
+@pytest.mark.skipif(not llvm.baseline(), reason="this processor has no baseline")
+def test_the_baseline_serves_until_tuned_kernels_are_asked_for(use, tmp_path):
+    command = [sys.executable, "-B", "-m", "bayesbundle.native.compile", "bayesbundle"]
+    subprocess.run(command, check=True, env=os.environ | {llvm.FOR_BASELINE: "1"})
+    assert use() == ("[2.]", False) and not (tmp_path / "cache").exists()
+    tune = "from bayesbundle.native.archive import tuned_objects; tuned_objects()"
+    subprocess.run([sys.executable, "-B", "-c", tune], check=True)
+    assert len(list(tmp_path.glob(f"cache/bayesbundle/{archive.PATTERN}"))) == 1

@@ -1,0 +1,102 @@
+"""The main job, and files, folders and kernels, on whatever platform this is.
+
+`make test-platforms` runs these under wine and qemu, where there is no torch.
+"""
+
+import ctypes
+import json
+import math
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bayesbundle as bb
+from bayesbundle.cli.quoting import command_text
+from bayesbundle.runtime.files import make_folder, write_text
+from bayesbundle.runtime.folders import holding, new_run, refuse_overwriting, settle
+
+on_windows = pytest.mark.skipif(os.name != "nt", reason="only Windows has this")
+
+
+def write_run(folder, number):
+    with new_run(folder, "calibrate", {"format": 1, "versions": {}, "number": number}) as staging:
+        write_text(staging / "summary.csv", str(number))
+
+
+def numbers_in(folder):
+    run = json.loads((folder / "run.json").read_text())
+    return run["number"], int((folder / "summary.csv").read_text())
+
+
+def test_a_fit_is_right_and_survives_saving(tmp_path):
+    """The level has a normal prior and normal noise, so its posterior is known."""
+    model = bb.Model(
+        equations={"x": "-x*(1 + sin(t)^2 + cos(t)^2)/2"},
+        initial={"x": "a"},
+        priors={"a": "Normal(0, 10)"},
+        observations={"y": "Normal(x, 0.1)"},
+    )
+    shape = np.exp(-(times := np.array([0.5, 1, 2])))
+    bb.fit(model, {"time": times, "y": 3 * shape}).save(tmp_path / "a fit é")
+    posterior, precision = bb.Posterior.load(tmp_path / "a fit é"), shape @ shape / 0.01 + 0.01
+    assert posterior.trustworthy
+    assert posterior["a"].mean() == pytest.approx(3, abs=0.15 * precision**-0.5)
+    assert posterior["a"].std() == pytest.approx(precision**-0.5, rel=0.1)
+
+
+def test_a_folder_that_cannot_be_written_is_refused_at_once(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(os, "open", refuse)
+    monkeypatch.setattr(os, "utime", refuse)
+    with pytest.raises(bb.InputError, match="cannot write into this folder"):
+        make_folder(tmp_path)
+
+
+def test_a_held_folder_keeps_others_out(tmp_path):
+    with holding(tmp_path), ThreadPoolExecutor(1) as pool:
+        assert "another run is writing" in str(pool.submit(write_run, tmp_path, 1).exception())
+    write_run(tmp_path, 2)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["run.json", "summary.csv"]
+
+
+@on_windows
+def test_a_result_that_is_open_costs_neither_the_old_run_nor_the_new(tmp_path):
+    write_run(tmp_path, 1)
+    with open(tmp_path / "summary.csv"):
+        for attempt in (
+            lambda: refuse_overwriting(tmp_path, "calibrate", ["summary.csv"]),
+            lambda: write_text(tmp_path / "summary.csv", "0"),
+            lambda: write_run(tmp_path, 2),
+            lambda: settle(tmp_path),
+        ):
+            with pytest.raises(bb.InputError, match="open in another program"):
+                attempt()
+            assert numbers_in(tmp_path) == (1, 1)
+    settle(tmp_path)
+    assert numbers_in(tmp_path) == (2, 2)
+
+
+@on_windows
+def test_cmd_reads_a_printed_command(tmp_path):
+    words = ["my data\\a b.csv", "R&D\\", "k=1,2", "it's"]
+    (script := tmp_path / "show.py").write_text("import sys; print(sys.argv[1:])")
+    command = command_text([Path(sys.executable), script, *words])
+    assert subprocess.check_output(command, shell=True, text=True).strip() == str(words)
+
+
+@on_windows
+def test_maths_comes_from_one_runtime():
+    from llvmlite import binding
+
+    model = bb.Model(equations={"x": "exp(sin(t))*erf(k)"}, initial={"x": 0})
+    assert math.isfinite(bb.simulate(model, [1], values={"k": 1})["x"][0])
+    for name in ("exp", "sin", "pow", "erf", "log1p"):
+        theirs = ctypes.cast(getattr(ctypes.CDLL("ucrtbase"), name), ctypes.c_void_p).value
+        assert binding.address_of_symbol(name) == theirs
