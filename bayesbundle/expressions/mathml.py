@@ -24,6 +24,12 @@ def _sign(sign: str) -> str:
     return f"<mo>{sign}</mo>"
 
 
+def _bracketed(content: str) -> str:
+    """Without a font for mathematics, a bracket that may stretch is drawn twice too tall."""
+    stretchy = "true" if "<mfrac>" in content else "false"
+    return _row(f'<mo stretchy="{stretchy}">(</mo>', content, f'<mo stretchy="{stretchy}">)</mo>')
+
+
 def text(words: object) -> str:
     return f"<mtext>{html.escape(str(words))}</mtext>"
 
@@ -46,7 +52,7 @@ def derivative(state: str, time: str) -> str:
 
 
 def applied(function: str, *arguments: str) -> str:
-    return _row(function, _row(_sign("("), _sign(",").join(arguments), _sign(")")))
+    return _row(function, _bracketed(_sign(",").join(arguments)))
 
 
 def _number(value: float) -> tuple[str, int]:
@@ -67,7 +73,7 @@ class _Setter:
 
     def at_least(self, node: ast.expr, level: int = _SUM) -> str:
         markup, own = self._set(node)
-        return markup if own >= level else _row(_sign("("), markup, _sign(")"))
+        return markup if own >= level else _bracketed(markup)
 
     def _set(self, node: ast.expr) -> tuple[str, int]:
         if isinstance(node, ast.Name) and node.id in self.reader.labels:

@@ -131,6 +131,7 @@ def test_a_job_that_kills_its_worker_fails_alone():
     assert results == {0: 0, 1: -1, 3: -3, 4: -4}
 
 
+@pytest.mark.long
 def test_on_dask_with_a_worker_killed_midway(fits):
     import distributed
 

@@ -79,6 +79,7 @@ def test_forecast(tmp_path):
     assert quick("forecast", tmp_path, "forecast") >= 6
 
 
+@pytest.mark.long
 def test_subjects(tmp_path):
     posterior = quick("subjects", tmp_path, "subjects", "corner", "parameters")
     assert posterior.trustworthy

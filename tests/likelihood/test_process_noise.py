@@ -72,6 +72,7 @@ def test_one_source_of_noise_conserves_what_it_moves():
     np.testing.assert_allclose(found["a"] + found["b"], 1)
 
 
+@pytest.mark.long
 def test_small_counts_get_the_posterior_of_a_filter_on_a_grid():
     """The Kalman filter alone is only approximate here."""
     counts = np.array([0, 3, 0, 0, 9, 1, 0, 0, 4, 0, 14, 2])
