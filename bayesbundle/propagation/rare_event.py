@@ -26,17 +26,24 @@ _MOST_ROUNDS = 16
 _COMMON = 0.1
 # Each rarer event holds this share of the one before, and gets so many chains of so many steps.
 _KEPT_SHARE, _CHAINS, _STEPS = 0.15, 512, 3
+# So many points show a share well enough.
+_ENOUGH = 10
 # The walk ends at this chance, near which a quantile function has no digits left.
 LEAST_CHANCE = 1e-13
 # A chain's steps are tuned to be accepted this often (Papaioannou et al. 2015).
 _ACCEPTANCE = 0.44
+# They are at most this many times as long as the chains' spread.
+_LONGEST = 2.0
 # So many wide draws are made at each of these sds. Up to so many of the hits then take so many
 # steps within the event, which bring them to where their part of it is likeliest.
 _WIDE_DRAWS, _WIDE_SDS, _SCOUTS, _SCOUT_STEPS = 512, (1.7, 2.5, 3.5), 96, 16
 # The points in the event are put into so many clusters, at each of these resolutions.
 _CLUSTERS = (1, 4, 16)
-# A cluster's own covariance is used, this much wider, if it has so many points for each dimension.
-_WIDER, _POINTS_A_DIMENSION = 1.5, 10
+# A cluster's own axes are used if it has so many points for each dimension.
+_POINTS_A_DIMENSION = 10
+# Along one with an sd under the first of these, draws spread the second times as far as its points.
+# Along any other, they spread at least as far as the inputs do.
+_THIN, _WIDER = 0.35, 1.3
 # This share of the draws is spread evenly over all components, whatever the first draws say.
 _DEFENSIVE = 0.25
 
@@ -61,6 +68,12 @@ class Estimate(NamedTuple):
         return float(self.terms.std() * np.sqrt(len(self.terms)))
 
 
+def _principal_axes(points: Array) -> tuple[Array, Array]:
+    """Return the points' sds along their principal axes, and those axes as columns."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+    return np.sqrt(np.maximum(variances, 1e-14)), axes
+
+
 @dataclass(eq=False)
 class _Walker:
     """Chains that keep the standard normal above a level, by Crank-Nicolson steps of `size`."""
@@ -70,11 +83,17 @@ class _Walker:
     size: float = 0.6
 
     def step(self, points: Array, found: Array, level: float) -> tuple[Array, Array]:
-        tried = np.sqrt(1 - self.size**2) * points
-        tried += self.size * self.rng.standard_normal(points.shape)
+        # Steps are as long as the points' spread along each of their axes, so that a thin event
+        # does not slow the chains in its other directions. Few points do not show those axes.
+        sds, axes = np.ones(points.shape[1]), np.eye(points.shape[1])
+        if len(points) >= _POINTS_A_DIMENSION * points.shape[1]:
+            sds, axes = _principal_axes(points)
+        sizes = np.minimum(self.size * np.minimum(sds, 1), 1)
+        noise = sizes * self.rng.standard_normal(points.shape)
+        tried = (np.sqrt(1 - sizes**2) * (points @ axes) + noise) @ axes.T
         theirs = self.margins(tried)
         accepted = theirs > level
-        self.size = min(self.size * np.exp(accepted.mean() - _ACCEPTANCE), 1)
+        self.size = min(self.size * np.exp(accepted.mean() - _ACCEPTANCE), _LONGEST)
         return np.where(accepted[:, None], tried, points), np.where(accepted, theirs, found)
 
 
@@ -88,7 +107,8 @@ def _walk(walker: _Walker, points: Array, found: Array) -> tuple[Array, float]:
         )
         if not len(above := np.flatnonzero(found > level)):
             break
-        chance *= len(above) / len(found)
+        # A flat margin may leave only a few lucky points, which overstate their share.
+        chance *= len(above) / len(found) * min(len(above) / _ENOUGH, 1)
         starts = np.resize(walker.rng.permutation(above), _CHAINS)
         steps = [(points[starts], found[starts])]
         for _ in range(_STEPS):
@@ -128,8 +148,9 @@ def _components(points: Array, rng: np.random.Generator) -> Iterator[tuple[Array
         for own in (points[labels == k] for k in np.unique(labels)):
             yield own.mean(0), unit
             if len(np.unique(own, axis=0)) >= _POINTS_A_DIMENSION * dimension:
-                covariance = _WIDER * np.atleast_2d(np.cov(own.T)) + 1e-12 * unit
-                yield own.mean(0), np.linalg.cholesky(covariance)
+                sds, axes = _principal_axes(own)
+                sds = np.where(sds < _THIN, _WIDER * sds, np.maximum(sds, 1))
+                yield own.mean(0), linalg.qr((axes * sds).T)[1].T
 
 
 class _Mixture:
@@ -141,7 +162,7 @@ class _Mixture:
         logs = []
         for mean, factor in self._components:
             z = linalg.solve_triangular(factor, (points - mean).T, lower=True)
-            logs.append(-(z**2).sum(0) / 2 - np.log(np.diag(factor)).sum())
+            logs.append(-(z**2).sum(0) / 2 - np.log(np.abs(np.diag(factor))).sum())
         return np.array(logs).T + (points**2).sum(1, keepdims=True) / 2
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

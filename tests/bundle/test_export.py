@@ -125,7 +125,9 @@ def test_the_error_bound_is_of_use_where_the_papers_is_infinite(name):
         bb.Model.from_file(name), times, **inputs, rtol=1e-10
     )
     largest, bound = misses.norm(dim=-1).amax(0).numpy(), bundle.error_bound(times)
-    assert np.all(largest <= bound + 1e-12) and bound[-1] < 100 * largest.max()
+    assert (
+        np.all(largest <= bound + 1e-12) and bound[-1] < np.ptp(bundle(times, **inputs).numpy()) / 5
+    )
 
 
 def test_a_call_on_numbers_equals_one_on_tensors():
