@@ -27,10 +27,15 @@ def panel_nodes(knots: Array) -> Array:
     return nodes
 
 
+def inner_edges(knots: Array) -> Array:
+    """Return the times after which each panel but the first begins."""
+    return knots[1:-1] + slack(knots[1:-1], knots[0])
+
+
 def panel_of(knots: Array, t: Tensor) -> Tensor:
     """Return the panel of each time. A time that only rounding puts past a knot counts as before
     it."""
-    edges = knots[1:-1] + slack(knots[1:-1], knots[0])
+    edges = inner_edges(knots)
     if namespace(t) is np:
         return np.searchsorted(edges, t)
     # Unlike `searchsorted`, this needs no copy under `torch.vmap`.

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -22,6 +22,11 @@ Changes = Annotated[
 Since = Annotated[str | None, option("T", "The time or date from which the changes hold.")]
 _VARY = option("NAME=A,B,...", "The values to try, or NAME=START:STOP:STEP.")
 Format = Annotated[str, option("png|pdf|svg", "The format of the figures' files.", "--figures")]
+
+
+def _moment(text: str | None, posterior: "bb.Posterior") -> Any:
+    moments = read_moments(text and [text], posterior)
+    return moments and moments[0]
 
 
 def predict(
@@ -45,13 +50,13 @@ def predict(
 
     with answers.folder(out, "predict", figures, data):
         posterior = bb.Posterior.load(fit)
-        at, start = read_moments(times, posterior), read_moments(since and [since], posterior)
+        at, start = read_moments(times, posterior), _moment(since, posterior)
         prediction = bb.predict(
             posterior,
             at,
             data=data,
             values=read_scenario(values),
-            since=start and start[0],
+            since=start,
             ahead=ahead,
             draws=draws,
             seed=seed,
@@ -81,7 +86,7 @@ def choose(
 
     with answers.folder(out, "choose", figures, data), terminal.progress_bars() as progress:
         posterior = bb.Posterior.load(fit)
-        start = read_moments(since and [since], posterior)
+        start = _moment(since, posterior)
         choice = bb.choose(
             posterior,
             target,
@@ -89,7 +94,7 @@ def choose(
             read_moments(times, posterior),
             data=data,
             values=read_scenario(values),
-            since=start and start[0],
+            since=start,
             draws=draws,
             seed=seed,
             progress=progress,

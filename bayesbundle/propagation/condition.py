@@ -82,13 +82,8 @@ class AskedCondition:
             solver = replace(solver, rtol=rtol, deep=True)
         parts = solver.parts(known)
         sides = solver.defined(parts)[:, :, 0].transpose(1, 2, 0)
-        lost = np.any(
-            [
-                np.isnan(x[:, 0])
-                for x in (parts[:, -1, 0], *(known[key] for key in self._derived.keys))
-            ],
-            0,
-        )
+        solved = np.column_stack([parts[:, -1, 0, 0], *(known[key] for key in self._derived.keys)])
+        lost = np.isnan(solved).any(1)
         return np.where(lost, np.nan, np.where(np.isnan(sides), -np.inf, sides))
 
     @property

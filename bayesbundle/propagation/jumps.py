@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bayesbundle.expressions.graph import Expr, apply, fold, hoist, rebuilt, walk
+from bayesbundle.ode.switches import JUMPS
 from bayesbundle.ode.system import System
 
 _COMPARISONS = ("gt", "ge")
@@ -27,7 +28,7 @@ def split_at_jumps(definitions: Sequence[Expr]) -> Split:
 
     exprs, jumping = fold(definitions, against_zero), set[Expr]()
     for node in walk(exprs):
-        if node.op in (*_COMPARISONS, "floor") or not jumping.isdisjoint(node.args):
+        if node.op in JUMPS or not jumping.isdisjoint(node.args):
             jumping.add(node)
     wholes, parts = hoist(exprs, lambda node: node.op != "number" and node not in jumping)
     gaps = [node.args[0] for node in walk(wholes) if node.op in _COMPARISONS]
@@ -41,5 +42,5 @@ def jumps_with_inputs(system: System) -> bool:
     varying, moving = {*system.inputs, *system.states}, {system.time, *system.states}
     if any(not varying.isdisjoint(event.condition.names) for event in system.event_list):
         return True
-    nodes = (x for x in walk(system.parts.values()) if x.op in (*_COMPARISONS, "floor"))
+    nodes = (x for x in walk(system.parts.values()) if x.op in JUMPS)
     return any(moving.isdisjoint(x.names) and not varying.isdisjoint(x.names) for x in nodes)

@@ -120,11 +120,13 @@ def solver_route(
     solver = replace(solver, rtol=rtol or solver.rtol)
     draws = resampled(demand.values, demand.weights, _CHECKED, rng)
     check, error, is_resolved = tightened(solver, *draws, is_fixed=rtol is not None)
-    notes = [
+    if is_resolved or error > MOST_ERROR:
+        return Route(check.solver, error), check
+    note = (
         "Some values or spreads are too small for the solver to resolve. They are right to about "
         "a ten-millionth of their quantity's largest value."
-    ]
-    return Route(check.solver, error, notes * (not is_resolved and error <= MOST_ERROR)), check
+    )
+    return Route(check.solver, error, [note]), check
 
 
 def quickest_route(

@@ -10,8 +10,8 @@ import jinja2
 import numpy as np
 
 from bayesbundle.bundle.core import BundleCore, allowed_times
-from bayesbundle.bundle.export.facts import facts_of, inner_edges
-from bayesbundle.bundle.forms import TERMS, Basis
+from bayesbundle.bundle.export.facts import facts_of
+from bayesbundle.bundle.forms import TERMS, Basis, inner_edges
 from bayesbundle.expressions.graph import Expr, walk
 from bayesbundle.expressions.parse import FUNCTIONS
 from bayesbundle.runtime.errors import InputError
@@ -75,7 +75,7 @@ def c_text(bundle: BundleCore) -> str:
         bundle=bundle,
         facts=facts_of(bundle),
         form=form,
-        edges=np.append(inner_edges(form), np.inf) if isinstance(form, Basis) else None,
+        edges=np.append(inner_edges(form.knots), np.inf) if isinstance(form, Basis) else None,
         terms=TERMS,
         layers=[x.astype(np.float32) for x in layers],
         widest=max(x.shape[1] for x in layers),

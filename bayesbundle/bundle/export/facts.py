@@ -3,9 +3,6 @@
 from typing import Any
 
 from bayesbundle.bundle.core import BundleCore
-from bayesbundle.bundle.forms import Basis
-from bayesbundle.ode.schedule import slack
-from bayesbundle.runtime.types import Array
 
 
 def facts_of(bundle: BundleCore) -> dict[str, Any]:
@@ -19,8 +16,3 @@ def facts_of(bundle: BundleCore) -> dict[str, Any]:
         "error": {key: x for key, x in bundle.error.items() if key in system.visible_states},
         "problems": list(bundle.training.get("problems", [])),
     }
-
-
-def inner_edges(form: Basis) -> Array:
-    """Return the times after which each panel but the first begins."""
-    return form.knots[1:-1] + slack(form.knots[1:-1], form.knots[0])

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from bayesbundle.bundle.core import BundleCore, allowed_times
-from bayesbundle.bundle.export.facts import facts_of, inner_edges
-from bayesbundle.bundle.forms import TERMS, Basis
+from bayesbundle.bundle.export.facts import facts_of
+from bayesbundle.bundle.forms import TERMS, Basis, inner_edges
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.arrays import by_name, evaluate
 
@@ -26,7 +26,7 @@ class BundleModule(torch.nn.Module):
         if isinstance(form, Basis):
             # The mean is one more function, whose coefficient is one.
             functions = np.concatenate([form.functions, form.mean[:, :, None]], 2)
-            arrays = {"knots": form.knots, "edges": inner_edges(form), "functions": functions}
+            arrays = {"knots": form.knots, "edges": inner_edges(form.knots), "functions": functions}
         else:
             arrays, self._pointwise = {"scale": form.scale}, form
         for key, array in (arrays | {"logs": bundle.logarithmic}).items():

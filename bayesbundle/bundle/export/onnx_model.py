@@ -8,8 +8,8 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from bayesbundle.bundle.core import BundleCore, allowed_times
-from bayesbundle.bundle.export.facts import facts_of, inner_edges
-from bayesbundle.bundle.forms import TERMS, Basis, Pointwise
+from bayesbundle.bundle.export.facts import facts_of
+from bayesbundle.bundle.forms import TERMS, Basis, Pointwise, inner_edges
 from bayesbundle.bundle.network import Network
 from bayesbundle.expressions.graph import ONE, Expr, apply, exp, fold, log, name, rebuilt, where
 from bayesbundle.runtime.errors import InputError
@@ -91,7 +91,7 @@ def _outputs(g: _OnnxGraph, network: Network, z: str) -> str:
 
 
 def _by_basis(g: _OnnxGraph, form: Basis, t: str, outputs: str) -> str:
-    is_later = g("Greater", t, np.append(inner_edges(form), np.inf))
+    is_later = g("Greater", t, np.append(inner_edges(form.knots), np.inf))
     panel = g("ReduceSum", g("Cast", is_later, to=TensorProto.INT64), [1], keepdims=0)
     left, width = (g("Gather", x[:, None], panel) for x in (form.knots, np.diff(form.knots)))
     x = 2 * (name("t") - name("left")) / name("width") - 1

@@ -117,9 +117,8 @@ def with_groups(
         for g, label in enumerate(dataset.labels):
             log_marginals, values, lost = _log_marginals(dataset.of_group(g), shared, rng)
             if counted and label in counted.labels:
-                before = _log_marginals(counted.of_group(counted.labels.index(label)), shared, rng)[
-                    0
-                ]
+                earlier = counted.of_group(counted.labels.index(label))
+                before, _, _ = _log_marginals(earlier, shared, rng)
                 log_marginals = np.where(np.isfinite(before), log_marginals - before, -np.inf)
             log_weights, left_out = log_weights + log_marginals, max(left_out, lost)
             own.append(values)
@@ -128,10 +127,8 @@ def with_groups(
             f"{dataset.source}: no one draw can explain all these groups. Check their rows."
         )
     weights, k = smooth(log_weights)
-    values, rows = (
-        shared | {key: np.hstack([x[key] for x in own]) for key in own[0]},
-        resample(weights, rng),
-    )
+    values = shared | {key: np.hstack([x[key] for x in own]) for key in own[0]}
+    rows = resample(weights, rng)
     density = Density(Coordinates.of(dataset, 1.0))
     points = density.coordinates.points({key: x[rows] for key, x in values.items()})
     attempt = reweighted_attempt(density, points, chains, float(1 / (weights @ weights)), rng)
