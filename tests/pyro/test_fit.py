@@ -97,6 +97,8 @@ def test_a_centred_funnel_with_a_given_bundle():
 def test_two_modes_through_an_emulator():
     def model():
         u = pyro.sample("u", dist.Normal(double(0.2), 1))
+        # With under five parameters, several modes are sampled on the solver.
+        pyro.sample("others", dist.Normal(double(0.0), 1).expand([4]).to_event(1))
         observe(curve(u**2), 0.05)
 
     posterior, u = bb.fit(model), np.linspace(-2, 2, 4001)
