@@ -4,7 +4,6 @@ import io
 import math
 import re
 import textwrap
-import warnings
 from typing import Any
 
 from matplotlib import rc_context
@@ -14,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesbundle.expressions.names import GREEK, split_name
 from bayesbundle.model.labels import AxisLabels
+from bayesbundle.report.fonts import add_fallbacks, quiet_about_glyphs, warn_of_boxes
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -31,7 +31,14 @@ _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 class Plot(Figure):
-    """A figure that a notebook shows without pyplot having been loaded."""
+    """A figure that a notebook shows without pyplot having been loaded, and that finds fonts for
+    its labels."""
+
+    has_boxes = False
+
+    def draw(self, renderer: Any) -> None:
+        self.has_boxes = not add_fallbacks(self)
+        super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         return png(self)
@@ -113,19 +120,23 @@ def legend_above(figure: Any, title: str = "", most_columns: int = 12) -> None:
     figure.legend(entries.values(), entries, loc=where, ncols=columns, title=title, frameon=False)
 
 
-def png(figure: Any) -> bytes:
-    buffer, dpi = io.BytesIO(), min(130, 4000 / max(figure.get_size_inches()))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
+def _saved(figure: Any, format: str, **options: Any) -> bytes:
+    with quiet_about_glyphs():
+        figure.savefig(buffer := io.BytesIO(), format=format, **options)
+    # An SVG file leaves the fonts to its viewer.
+    if figure.has_boxes and format != "svg":
+        warn_of_boxes()
     return buffer.getvalue()
+
+
+def png(figure: Any) -> bytes:
+    dpi = min(130, 4000 / max(figure.get_size_inches()))
+    return _saved(figure, "png", dpi=dpi, pil_kwargs={"compress_level": 3})
 
 
 def rendered(figure: Any, format: str) -> bytes:
     """Return a figure as the content of a file."""
     if format == "png":
         return png(figure)
-    with warnings.catch_warnings(), rc_context(_VECTOR_STYLE):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer := io.BytesIO(), format=format, metadata=_UNDATED[format])
-    return buffer.getvalue()
+    with rc_context(_VECTOR_STYLE):
+        return _saved(figure, format, metadata=_UNDATED[format])
