@@ -7,10 +7,10 @@ import numpy as np
 
 from bayesbundle.analysis.answer import Answer, fitted_model, run_record
 from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
-from bayesbundle.analysis.forecast.outcomes import solver_error
 from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import asked_times
+from bayesbundle.analysis.forecast.tolerance import resolved
 from bayesbundle.analysis.options import options_of
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.dataset.derived import derived_values
@@ -176,22 +176,22 @@ def choose(
     until = _last_time(target, forecaster.dataset, at)
 
     def setting_for(option: dict[str, Any]) -> ForecastSetting:
-        return forecaster.setting(
-            forecaster.scenario({**(values or {}), **option}, since), until, count
-        )
+        scenario = forecaster.scenario({**(values or {}), **option}, since)
+        setting = forecaster.setting(scenario, until, count)
+        return resolved(setting, np.array([until]) if at is None else at)
 
-    found = []
+    found, error = [], 0.0
     with one_blas_thread():
         for i, option in enumerate(options):
             (progress or silent)("choose", i / len(options))
-            found.append(_outcomes(setting_for(option), target, at))
+            found.append(_outcomes(setting := setting_for(option), target, at))
+            error = max(error, setting.error)
         met, lost, unresolved = map(np.array, zip(*found, strict=True))
         chances = met.mean(1)
         # Of several that always meet the target, the middle one has most room to spare.
         tied = np.flatnonzero(chances == chances.max())
         best = int(tied[(len(tied) - 1) // 2])
         setting = setting_for(options[best])
-        error = solver_error(setting, np.array([until]) if at is None else at)
     (progress or silent)("choose", 1.0)
     effective = min(count, result.least_ess)
     errors = np.sqrt((met.var(1) + 1 / effective) / effective)

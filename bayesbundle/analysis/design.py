@@ -8,10 +8,10 @@ import numpy as np
 from bayesbundle.analysis.answer import Answer, fitted_model, run_record, with_verdict
 from bayesbundle.analysis.forecast.cells import alone, cells_at, row_columns
 from bayesbundle.analysis.forecast.groups import generator
-from bayesbundle.analysis.forecast.outcomes import solver_error
 from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import asked_times, dates_of
+from bayesbundle.analysis.forecast.tolerance import resolved
 from bayesbundle.analysis.information_gain import Candidate, Linearised, Reweighting, normal_scores
 from bayesbundle.analysis.options import options_of
 from bayesbundle.analysis.quantity import Quantity
@@ -180,10 +180,11 @@ def design(
     size = len(at) * len(columns) * len(options) * len(forecaster.chosen)
     check_count("the number of candidates", size, 1, _MOST_CANDIDATES)
     draws = min(_DRAWS, int(np.prod(result.shape)))
-    settings = [forecaster.setting(forecaster.scenario(x, None), at[-1], draws) for x in options]
+    scenarios = [forecaster.scenario(x, None) for x in options]
     # Only the first draws simulate outcomes, and they must come from every chain.
     order = generator(seed, "order").permutation(draws)
     with one_blas_thread():
+        settings = [resolved(forecaster.setting(x, at[-1], draws), at) for x in scenarios]
         pairs = [
             (where | option, candidate)
             for option, setting in zip(options, settings, strict=True)
@@ -196,7 +197,7 @@ def design(
         picks, gains, alone_gains, reweighted, lost = _picked(
             [x for _, x in pairs], wanted, count, seed, progress or silent
         )
-        error = max(solver_error(x, at) for x in (settings[0], settings[-1]))
+    error = max(x.error for x in settings)
     table = pd.DataFrame([where for where, _ in pairs]).assign(gain=alone_gains)
     if (dates := dates_of(table["time"].to_numpy(), fitted)) is not None:
         table.insert(1, "date", pd.to_datetime(dates))

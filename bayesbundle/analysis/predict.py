@@ -1,16 +1,18 @@
 """`predict`: forecasts and scenarios from a fit."""
 
-import functools
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesbundle.analysis.answer import fitted_model, run_record
-from bayesbundle.analysis.forecast.outcomes import Outcomes, outcomes_of, size_of, solver_error
+from bayesbundle.analysis.forecast.outcomes import Outcomes, outcomes_of, size_of
 from bayesbundle.analysis.forecast.scenario import Scenario
 from bayesbundle.analysis.forecast.scores import scored_cells, scores_by_column
 from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.times import asked_times, fitted_times, times_ahead
+from bayesbundle.analysis.forecast.tolerance import resolved
 from bayesbundle.analysis.prediction import Forecast, Prediction
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.propagation.accumulator import Accumulator
@@ -59,6 +61,8 @@ def draw_count(forecaster: Forecaster, times: Array, draws: int | None) -> int:
 
 
 def _changes_anything(changed: ForecastSetting, unchanged: ForecastSetting, times: Array) -> bool:
+    # Both are solved alike, so that the solver's error is not taken for a change.
+    unchanged = replace(unchanged, rtol=changed.rtol, deep=changed.deep)
     mine, theirs = (
         outcomes_of(x.thinned(_COMPARED_DRAWS), times).draws for x in (changed, unchanged)
     )
@@ -74,7 +78,9 @@ def _core(
     accumulator = Accumulator(draws, weights, [], _BINS)
     accumulator.add(accumulator.count(draws, weights))
     values = {k: np.broadcast_to(x, (setting.count, x.shape[1])) for k, x in setting.values.items()}
-    propagator = Propagator(setting.spec, setting.groups, list(values), times)
+    propagator = Propagator(
+        setting.spec, setting.groups, list(values), times, rtol=setting.rtol, deep=setting.deep
+    )
     return PropagationCore(
         propagator, list(outcomes.draws), values, draws, weights, accumulator, run
     )
@@ -124,14 +130,12 @@ def predict(
     else:
         at = _default_times(forecaster, scenario, data is not None)
     until, count = at[-1], draw_count(forecaster, at, draws)
-    setting = forecaster.setting(scenario, until, count)
-    unchanged = (
-        functools.partial(forecaster.setting, Scenario(), until, count) if scenario else None
-    )
     with one_blas_thread():
+        setting = resolved(forecaster.setting(scenario, until, count), at)
+        unchanged = resolved(forecaster.setting(Scenario(), until, count), at) if scenario else None
         outcomes, scored = outcomes_of(setting, at), scored_cells(setting, at[-1])
-        error = solver_error(setting, at)
-        is_idle = bool(unchanged and not _changes_anything(setting, unchanged(), at))
+        is_idle = bool(unchanged and not _changes_anything(setting, unchanged, at))
+    error = max(setting.error, unchanged.error if unchanged else 0)
     lost = {key: float((~np.isfinite(x)).mean(0).max()) for key, x in outcomes.draws.items()}
     derived = {key: lost.pop(key) for key in outcomes.derived}
     findings = [
@@ -152,5 +156,7 @@ def predict(
         bins=_BINS,
         seed=int(seed),
     )
-    forecast = Forecast(setting, at, outcomes, scored, unchanged)
+    forecast = Forecast(
+        setting, at, outcomes, scored, partial(replace, unchanged) if unchanged else None
+    )
     return with_warning(Prediction(_core(setting, at, outcomes, run), forecast))

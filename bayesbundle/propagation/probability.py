@@ -14,7 +14,7 @@ from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.condition import AskedCondition
 from bayesbundle.propagation.rare_event import LEAST_CHANCE, Estimate, estimate
 from bayesbundle.propagation.source import Source
-from bayesbundle.propagation.spot_check import SOLVER_AIM, TIGHTER, TIGHTEST
+from bayesbundle.propagation.spot_check import SOLVER_AIM, TIGHTER, TIGHTEST, tighter
 from bayesbundle.propagation.times import checked_times
 from bayesbundle.runtime.errors import InputError, check_count, with_warning
 from bayesbundle.runtime.threads import one_blas_thread
@@ -96,12 +96,12 @@ class _Problem:
         """Return the loosest tolerance whose error is small beside the margins' spread."""
         rtol, found = WORKING / 10, self._margins(points, WORKING / 10)
         while rtol / TIGHTER > 2 * TIGHTEST:
-            tighter = self._margins(points, rtol / TIGHTER)
-            both = np.isfinite(found) & np.isfinite(tighter)
-            spread = np.ptp(np.quantile(tighter[both], [0.16, 0.5])) if both.any() else 0
-            if not spread or np.median(np.abs(found[both] - tighter[both])) <= SOLVER_AIM * spread:
+            finer = self._margins(points, rtol / TIGHTER)
+            both = np.isfinite(found) & np.isfinite(finer)
+            spread = np.ptp(np.quantile(finer[both], [0.16, 0.5])) if both.any() else 0
+            if not spread or np.median(np.abs(found[both] - finer[both])) <= SOLVER_AIM * spread:
                 break
-            rtol, found = rtol / TIGHTER, tighter
+            rtol, found = rtol / TIGHTER, finer
         return rtol
 
     def _estimate(self, rtol: float, rng: np.random.Generator) -> Estimate:
@@ -131,7 +131,7 @@ class _Problem:
         near = np.argsort(np.abs(found.margins))[: _NEAREST * (not is_noisy)]
         changes = np.zeros(0)
         if len(near):
-            again = self._margins(found.points[near] + _NUDGE, max(rtol / TIGHTER, TIGHTEST))
+            again = self._margins(found.points[near] + _NUDGE, tighter(rtol))
             changes = np.where(np.isnan(again), 0, 1.0 * (again > 0) - (found.margins[near] > 0))
         value = float(found.terms.sum())
         return ProbabilityFacts(

@@ -117,16 +117,15 @@ def solver_route(
     solver: Propagator, demand: Demand, rtol: float | None, rng: np.random.Generator
 ) -> tuple[Route, SpotCheck]:
     """Return the solver at a tolerance that resolves the draws, or else at the given `rtol`."""
-    solver = replace(solver, rtol=rtol or solver.rtol)
-    draws = resampled(demand.values, demand.weights, _CHECKED, rng)
-    check, error, is_resolved = tightened(solver, *draws, is_fixed=rtol is not None)
-    if is_resolved or error > MOST_ERROR:
-        return Route(check.solver, error), check
-    note = (
-        "Some values or spreads are too small for the solver to resolve. They are right to about "
-        "a ten-millionth of their quantity's largest value."
+    values, weights = resampled(demand.values, demand.weights, _CHECKED, rng)
+    check, found = tightened(
+        lambda rtol: SpotCheck(replace(solver, rtol=rtol), values, weights),
+        lambda rtol, deep: replace(solver, rtol=rtol, deep=deep).parts(values),
+        rtol or solver.rtol,
+        is_fixed=rtol is not None,
     )
-    return Route(check.solver, error, [note]), check
+    check.solver = replace(check.solver, deep=found.deep)
+    return Route(check.solver, found.error, found.notes), check
 
 
 def quickest_route(

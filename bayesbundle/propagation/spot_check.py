@@ -1,7 +1,9 @@
 """Errors against a tighter solver, each on the scale of the figures that it would change."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -38,18 +40,28 @@ _CONSERVED = 1e-5
 _ACROSS = 2.5
 
 
-class SpotCheck:
+def tighter(rtol: float) -> float:
+    """Return the tolerance of the reference that checks this one."""
+    return max(rtol / TIGHTER, TIGHTEST)
+
+
+class Reference:
     """The parts of some draws from a tight solver, in columns: one for each time, group and part.
+    `parts_along` gives the parts (draws, times, ...) of each group's `states`, which that solver
+    found at `rtol`.
 
     A value's scale is its column's spread. It is smaller near zero if the column has only one sign,
     and where the quantiles crowd. It is larger far out in a tail.
     """
 
-    def __init__(self, solver: Propagator, values: Mapping[str, Array], weights: Array) -> None:
-        self.solver, self.values = solver, values
-        reference = replace(solver, rtol=max(solver.rtol / TIGHTER, TIGHTEST), deep=True)
-        states = reference.states(values)[0]
-        self.parts = reference.parts_along(values, states)
+    def __init__(
+        self,
+        states: Sequence[Array],
+        parts_along: Callable[[Sequence[Array]], Array],
+        weights: Array,
+        rtol: float,
+    ) -> None:
+        self.parts = parts_along(states)
         self.truth = truth = self.parts.reshape(len(weights), -1)
         self.solved: Array = np.all([np.isfinite(x).all((1, 2)) for x in states], 0)
         self.weights = weights * self.solved / ((weights * self.solved).sum() + 1e-300)
@@ -59,19 +71,21 @@ class SpotCheck:
         self._crowded = _CROWDED * np.vstack([spacing[:1], spacing, spacing[-1:]])
         self._median = self._edges[len(_SCORES) // 2]
         self.spread = np.maximum(spacing[2:4].mean(0), spacing.mean(0) / _CROWDED)
-        self._cancelled = self._least_sensitivity(states)
+        self._cancelled = self._least_sensitivity(states, parts_along)
         size = np.abs(self._median) + self._cancelled
-        self._is_constant = self.spread <= _CONSTANT_SPREAD * reference.rtol * size
+        self._is_constant = self.spread <= _CONSTANT_SPREAD * rtol * size
         self._has_one_sign = ~((truth > 0).any(0) & (truth < 0).any(0))
 
-    def _least_sensitivity(self, states: Sequence[Array]) -> Array:
+    def _least_sensitivity(
+        self, states: Sequence[Array], parts_along: Callable[[Sequence[Array]], Array]
+    ) -> Array:
         """Return the size of the terms that make up each column, where that is least. A difference
         is known no better than its terms are."""
         rng, changes = np.random.default_rng(0), []
         for _ in range(2):
             nudged = [x * (1 + _NUDGE * rng.uniform(-1, 1, x.shape)) for x in states]
             with np.errstate(invalid="ignore"):
-                changes.append(np.abs(self.solver.parts_along(self.values, nudged) - self.parts))
+                changes.append(np.abs(parts_along(nudged) - self.parts))
         sizes = np.sum(changes, 0).reshape(self.truth.shape) / _NUDGE
         return np.nan_to_num(weighted_quantiles(sizes, self.weights, np.array([0.01]))[0])
 
@@ -126,23 +140,57 @@ class SpotCheck:
         return float(errors.max(initial=0)) / _ACROSS
 
 
+class SpotCheck(Reference):
+    """The reference for a propagator's parts at some `values`."""
+
+    def __init__(self, solver: Propagator, values: Mapping[str, Array], weights: Array) -> None:
+        self.solver, self.values = solver, values
+        tight = replace(solver, rtol=tighter(solver.rtol), deep=True)
+        along = partial(tight.parts_along, values)
+        super().__init__(tight.states(values)[0], along, weights, tight.rtol)
+
+
+class Tightened(NamedTuple):
+    """How to solve, and the `error` that leaves. Unless it `is_resolved`, that is on a scale which
+    overlooks the smallest values."""
+
+    rtol: float
+    deep: bool
+    error: float
+    is_resolved: bool
+
+    @property
+    def notes(self) -> list[str]:
+        if self.is_resolved or self.error > MOST_ERROR:
+            return []
+        return [
+            "Some values or spreads are too small for the solver to resolve. They are right to "
+            "about a ten-millionth of their quantity's largest value."
+        ]
+
+
+Check = TypeVar("Check", bound=Reference)
+
+
 def tightened(
-    solver: Propagator, values: Mapping[str, Array], weights: Array, is_fixed: bool
-) -> tuple[SpotCheck, float, bool]:
-    """Tighten the solver until it resolves these draws, unless its tolerance `is_fixed`. Return the
-    check, which has that solver, its error, and whether it resolves even the smallest values."""
-    check = SpotCheck(solver, values, weights)
+    check_for: Callable[[float], Check],
+    parts_at: Callable[[float, bool], Array],
+    rtol: float,
+    is_fixed: bool = False,
+) -> tuple[Check, Tightened]:
+    """Tighten a solver from `rtol` on until it resolves some draws, unless that `is_fixed`.
+    `check_for` makes the reference for a tolerance, and `parts_at` solves at one, deeply or not."""
+    check = check_for(rtol)
     while True:
         for deep in (False, True):
-            check.solver = replace(check.solver, deep=deep)
-            if (error := check.error(parts := check.solver.parts(values))) <= SOLVER_AIM:
-                return check, error, True
-        rtol = check.solver.rtol / TIGHTER
-        if is_fixed or rtol < TIGHTEST * np.sqrt(TIGHTER):
+            if (error := check.error(parts := parts_at(rtol, deep))) <= SOLVER_AIM:
+                return check, Tightened(rtol, deep, error, True)
+        if is_fixed or rtol / TIGHTER < TIGHTEST * np.sqrt(TIGHTER):
             break
-        tighter = SpotCheck(replace(solver, rtol=rtol), values, weights)
-        if tighter.solved.sum() < check.solved.sum():
+        finer = check_for(rtol / TIGHTER)
+        if finer.solved.sum() < check.solved.sum():
             break
-        check = tighter
+        check, rtol = finer, rtol / TIGHTER
     is_resolved = error <= MOST_ERROR
-    return check, error if is_resolved else check.error(parts, coarse=True), is_resolved
+    error = error if is_resolved else check.error(parts, coarse=True)
+    return check, Tightened(rtol, True, error, is_resolved)

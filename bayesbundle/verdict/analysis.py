@@ -10,7 +10,12 @@ from scipy import special
 from bayesbundle.runtime.errors import listed
 from bayesbundle.runtime.types import Arrays
 from bayesbundle.verdict.findings import Finding, caveat, note, problem
-from bayesbundle.verdict.propagation import MOST_UNSOLVED, check_noise_steps, check_propagation
+from bayesbundle.verdict.propagation import (
+    MOST_UNSOLVED,
+    check_noise_steps,
+    check_solver,
+    check_unsolved,
+)
 
 # A forecast's intervals miss too often if chance would give so many misses this seldom.
 _POOR_COVERAGE_LEVEL = 0.01
@@ -51,8 +56,8 @@ def check_forecast(
     `unsolved` has each name's share of the draws without a value, and `undefined` that of derived
     quantities."""
     yield from check_source(source)
-    figures = {"error": error, "effective_draws": 1, "draws": 1}
-    yield from check_propagation(figures, unsolved, weighted=False, trusted_inputs=True)
+    yield from check_solver(error, "The forecast's tolerance", "Ask for earlier times.")
+    yield from check_unsolved(unsolved)
     yield from check_noise_steps(unresolved)
     for key, share in ((key, share) for key, share in undefined.items() if share):
         text = f"{key} has no finite value for {share:.1%} of the draws, which it leaves out."

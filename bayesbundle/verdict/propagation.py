@@ -28,12 +28,11 @@ def check_propagation(
     if not trusted_inputs:
         yield problem("untrusted_inputs", "They come from a posterior that is not trustworthy.")
     # A bundle that fails is replaced by the solver, so this error is the solver's own.
-    if run["error"] > MOST_ERROR:
-        yield problem(
-            "solver_disagrees",
-            f"Tolerances of {run['rtol']:g} and far less disagree by {min(run['error'], 10):.0%} "
-            "of the spread, as in a chaotic system. Ask for earlier times, or leave any rtol out.",
-        )
+    yield from check_solver(
+        run["error"],
+        f"Tolerances of {run['rtol']:g}",
+        "Ask for earlier times, or leave any rtol out.",
+    )
     effective, count = run["effective_draws"], run["draws"]
     if weighted and effective < min(_LEAST_EFFECTIVE, count / 4):
         yield problem(
@@ -41,6 +40,19 @@ def check_propagation(
             f"The weights leave only {effective:.0f} effective points of {count:,}. Use more "
             "points or narrower ranges, or fit first and pass the posterior.",
         )
+    yield from check_unsolved(unsolved)
+
+
+def check_solver(error: float, tolerances: str, remedy: str) -> Iterator[Finding]:
+    if error > MOST_ERROR:
+        yield problem(
+            "solver_disagrees",
+            f"{tolerances} and far less disagree by {min(error, 10):.0%} of the spread, as in a "
+            f"chaotic system. {remedy}",
+        )
+
+
+def check_unsolved(unsolved: Mapping[str, float]) -> Iterator[Finding]:
     worst = max(unsolved, key=unsolved.__getitem__)
     if unsolved[worst] > MOST_UNSOLVED:
         yield problem(

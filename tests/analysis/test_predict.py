@@ -37,6 +37,29 @@ def test_an_observation_is_forecast_with_its_noise(line):
     close(forecast["x"], a + 9 * b)
 
 
+def test_a_far_decayed_tail_is_right_on_its_own_scale():
+    """The rate is so uncertain that the spread dwarfs the 5% quantile."""
+    priors = {"k": "LogNormal(0, 1)"}
+    model = linear.model(equations={"x": "-k*x - dose*x^2"}, initial={"x": 1}, priors=priors)
+    posterior = quick_fit(model, {"time": [0.01], "y": [1]})
+    (k,) = draws(posterior, "k")
+    exact, forecast = k * np.exp(-10 * k) / (k - np.expm1(-10 * k)), bb.predict(posterior, [10])
+    found, low = forecast.summary().loc[10].loc["x"], np.quantile(exact, 0.05, method="hazen")
+    assert forecast.trustworthy and low < 1e-15 * found["sd"]
+    assert found["q05"] == pytest.approx(low, rel=0.02, abs=0)
+    choice = bb.choose(posterior, "x > 1e-22", {"dose": [1]}, [10], draws=len(exact))
+    assert choice.chance == pytest.approx(np.mean(exact > 1e-22), abs=1e-3)
+
+
+def test_a_forecast_of_chaos_is_not_trusted():
+    lorenz = {"x": "10*(v - x)", "v": "x*(28 - w) - v", "w": "x*v - 8/3*w"}
+    start, priors = {"x": "a", "v": 1, "w": 1}, {"a": "Normal(1, 1)"}
+    model = linear.model(equations=lorenz, initial=start, priors=priors)
+    with pytest.warns(bb.UntrustworthyWarning, match="chaotic"):
+        forecast = bb.predict(quick_fit(model, {"time": [0], "y": [1]}), [60], draws=8)
+    assert not forecast.trustworthy
+
+
 def test_by_default_it_goes_on_at_the_spacing_of_the_data(line):
     assert bb.predict(line, draws=10).times.tolist() == [7, 8]
     assert bb.predict(line, ahead=3, draws=10).times.tolist() == [7, 8, 9]

@@ -7,21 +7,11 @@ import numpy as np
 
 from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
 from bayesbundle.analysis.forecast.setting import ForecastSetting
-from bayesbundle.analysis.forecast.simulation import TOLERANCE, Simulation
+from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.runtime.errors import listed
 from bayesbundle.runtime.types import Array, Arrays
-
-# So many draws, over all groups, are solved again at a tighter tolerance,
-_SPOT_CHECKED = 300
-# but at least so many of each group.
-_FEWEST_CHECKED = 20
-_TIGHTER = 100
-# Where something hardly varies, this share of its size stands in for its spread,
-_OF_SIZE = 1e-3
-# and where it is all but zero, this share of its largest size.
-_OF_LARGEST = 1e-6
 
 
 def in_group(key: str, label: str) -> str:
@@ -64,10 +54,17 @@ def size_of(setting: ForecastSetting) -> int:
     return (each + 2 * len(spec.observations) + len(spec.quantities.keys)) * len(setting.chosen)
 
 
-def outcomes_of(setting: ForecastSetting, times: Array, rtol: float = TOLERANCE) -> Outcomes:
+def moving_at(setting: ForecastSetting, simulation: Simulation, times: Array) -> Arrays:
+    """Return a group's states and shown definitions, which broadcast to (draws, times)."""
+    spec, known, keys = setting.spec, simulation.known_at(times), shown_definitions(setting)
+    defined = evaluate([spec.definitions[key] for key in keys], known)
+    states = {key: known[key] for key in spec.system.visible_states}
+    return states | dict(zip(keys, defined, strict=True))
+
+
+def outcomes_of(setting: ForecastSetting, times: Array) -> Outcomes:
     """Simulate a setting at distinct, ascending times."""
     spec, found, shape = setting.spec, Outcomes(), (setting.count, len(times))
-    definitions = shown_definitions(setting)
     values = {
         key: np.broadcast_to(x, (setting.count, x.shape[1])) for key, x in setting.values.items()
     }
@@ -75,17 +72,14 @@ def outcomes_of(setting: ForecastSetting, times: Array, rtol: float = TOLERANCE)
     held, afresh, counted = set[str](), False, set[str]()
     for i, (g, group) in enumerate(zip(setting.chosen, setting.groups, strict=True)):
         cells = list(cells_at(setting, g, times))
-        simulation = Simulation(setting, i, times, cells, rtol)
+        simulation = Simulation(setting, i, times, cells)
         for own in cells:
             name = in_group(own.column, group.label)
             found.draws[name], found.centres[name] = simulation.observed(own)
             found.columns[name] = own.column, i
             held.update(key for key in own.held if key not in setting.model.befores)
             counted.add(own.column)
-        known = simulation.known_at(times)
-        others = {key: known[key] for key in spec.system.visible_states}
-        formulas = [spec.definitions[key] for key in definitions]
-        others |= dict(zip(definitions, evaluate(formulas, known), strict=True))
+        others = moving_at(setting, simulation, times)
         others |= {key: x[:, [i % x.shape[1]]] for key, x in derived.items()}
         for key, array in others.items():
             name = in_group(f"{key} (model)" if key in spec.observations else key, group.label)
@@ -123,22 +117,3 @@ def _notes(setting: ForecastSetting, held: list[str], afresh: bool, counted: set
             f'{shared[0]} is the observed column, and "{shared[0]} (model)" is the model\'s own.'
         )
     return notes
-
-
-def solver_error(setting: ForecastSetting, times: Array) -> float:
-    """Return the largest rms change, as a share of its spread, that a far tighter tolerance makes
-    to anything that is reported."""
-    if setting.spec.system.noise:
-        return 0.0
-    some = setting.thinned(max(_SPOT_CHECKED // len(setting.chosen), _FEWEST_CHECKED))
-    usual, tight = (outcomes_of(some, times, rtol) for rtol in (TOLERANCE, TOLERANCE / _TIGHTER))
-    worst = 0.0
-    for key, truth in tight.noiseless.items():
-        found = usual.noiseless[key]
-        solved = np.isfinite(truth + found).all(1)
-        if solved.sum() > 1:
-            size = np.abs(truth[solved].mean(0))
-            spread = np.nan_to_num(tight.draws[key][solved].std(0)) + _OF_SIZE * size
-            misses = np.sqrt(np.mean((found - truth)[solved] ** 2, 0))
-            worst = max(worst, np.max(misses / (spread + _OF_LARGEST * size.max() + 1e-100)))
-    return float(worst)

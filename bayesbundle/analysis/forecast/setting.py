@@ -23,6 +23,9 @@ from bayesbundle.propagation.random_paths import walked_on
 from bayesbundle.runtime.errors import InputError, listed, place
 from bayesbundle.runtime.types import Array, Arrays
 
+# A count is a difference of two states that may be far larger, so the tolerance is tight.
+TOLERANCE = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class ForecastSetting:
@@ -35,6 +38,8 @@ class ForecastSetting:
         model: The model under the scenario.
         values: All that this reads, as arrays (draws or 1, 1 or chosen groups).
         unchanged_until: Up to this time, the scenario is what was fitted.
+        rtol, deep: The solver's tolerance, and whether it follows states far below their peaks.
+        error: The solver's on a spot check, if there has been one.
     """
 
     fitted: Dataset
@@ -46,6 +51,9 @@ class ForecastSetting:
     unchanged_until: float
     seed: int
     notes: tuple[str, ...]
+    rtol: float = TOLERANCE
+    deep: bool = False
+    error: float = 0.0
 
     @property
     def spec(self) -> ModelSpec:

@@ -1,5 +1,6 @@
 """Solving one group of a setting, and drawing what would be observed of it."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,9 +26,6 @@ from bayesbundle.ode.solver import solve, solve_deeply
 from bayesbundle.propagation.propagator import known_along, of_group
 from bayesbundle.runtime.types import Array, Arrays
 
-# A count is a difference of two states that may be far larger, so the tolerance is tight.
-TOLERANCE = 1e-8
-
 
 class Observed(NamedTuple):
     """What would be measured in some cells, and the centres of its noise: (draws, cells)."""
@@ -40,6 +38,7 @@ class Simulation:
     """The states of a setting's i-th group, at some `times` and at all that some `cells` read.
 
     Attributes:
+        states: An array (draws, all those times, states).
         unresolved: The share of the draws whose process noise no step is short enough for.
         is_afresh: Whether a fitted group's random path had to start anew, and ignore its data.
     """
@@ -50,7 +49,6 @@ class Simulation:
         i: int,
         times: Array,
         cells: Sequence[AskedCells] = (),
-        rtol: float = TOLERANCE,
     ) -> None:
         self._setting, self._g, self._spec = setting, setting.chosen[i], setting.spec
         self._group = setting.dataset.groups[self._g]
@@ -60,16 +58,21 @@ class Simulation:
             np.concatenate([times, *(x for c in cells for x in c.times.values())])
         )
         self.unresolved, self.is_afresh = 0.0, False
-        self._states = self._random_states() if self._spec.system.noise else self._solved(rtol)
+        self.states = self._random_states() if self._spec.system.noise else self._solved()
 
-    def _solved(self, rtol: float) -> Array:
+    def _solved(self) -> Array:
         system, schedule = self._spec.system, self._group.schedule
         inputs = evaluate_stacked(list(map(name, system.inputs)), self.values)[:, 0]
         # The log of a state needs its digits even after it has decayed far.
         is_deep = any(x.family.exponentiated for x in self._spec.observations.values())
-        return (solve_deeply if is_deep else solve)(
-            system, self._times, inputs, schedule, rtol
-        ).states
+        solver = solve_deeply if is_deep or self._setting.deep else solve
+        return solver(system, self._times, inputs, schedule, self._setting.rtol).states
+
+    def along(self, states: Array) -> "Simulation":
+        """Return the same simulation with other states."""
+        other = copy.copy(self)
+        other.states = states
+        return other
 
     def _heeded(self) -> Dataset | None:
         """Return the fitted cells that still hold under the scenario, for its model."""
@@ -107,7 +110,7 @@ class Simulation:
     def known_at(self, times: Array) -> Arrays:
         """Return the value of every name at some of the times, as arrays that broadcast to (draws,
         times)."""
-        states = self._states[:, np.searchsorted(self._times, times)]
+        states = self.states[:, np.searchsorted(self._times, times)]
         return known_along(self._spec, self._group.schedule, self.values, times, states)
 
     def known_in(self, cells: AskedCells) -> Arrays:
@@ -118,12 +121,17 @@ class Simulation:
         # A scenario may make a formula read the time in a view in which it did not before.
         return known | {key: seen[view][own] for key, (own, view) in looks.items()}
 
+    def centres(self, cells: AskedCells) -> Array:
+        """Return the centres (draws, cells) of the cells' noise."""
+        centres = centre_of(alone(self._spec.observations[cells.column]), self.known_in(cells))
+        return np.broadcast_to(centres, (self._setting.count, len(cells.times[""])))
+
     def observed(self, cells: AskedCells) -> Observed:
         """Draw the cells. Equal seeds give equal noise, so that scenarios stay paired."""
         given, known = self._spec.observations[cells.column], self.known_in(cells)
         shape, distribution = (self._setting.count, len(cells.times[""])), alone(given)
         rng = generator(self._setting.seed, "noise", self._group.label, cells.column)
-        centres = np.broadcast_to(centre_of(distribution, known), shape)
+        centres = self.centres(cells)
         if distribution.kind == "Hazard":
             # An event is forecast as whether it has happened by then.
             chances = -np.expm1(-np.cumsum(centres, 1))
@@ -164,7 +172,7 @@ class Simulation:
             series.take(series.time.argmax(0, keepdims=True)),
             of_group(self._setting.draws, g),
         )
-        known = cell_values(data, series, values, solve_groups(data, values, TOLERANCE))
+        known = cell_values(data, series, values, solve_groups(data, values, self._setting.rtol))
         (mean, sd), y = alone(series.distribution).args, name(VALUE)
         score = ((log(y) if series.distribution.family.exponentiated else y) - mean) / sd
         return float(series.data[fitted.spec.time][0]), evaluate([score], known)[0].ravel()
