@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from bayesbundle.expressions.names import GREEK, split_name
 from bayesbundle.posterior.core import PosteriorCore, flatten
 from bayesbundle.posterior.posterior import Posterior, posterior_core
-from bayesbundle.report.style import COLOURS, INK, label, logged, new_figure, plain
+from bayesbundle.report.style import COLOURS, INK, LINE_HEIGHT, label, logged, new_figure, plain
 from bayesbundle.runtime.errors import InputError, suggest
 from bayesbundle.runtime.types import Array
 
@@ -21,7 +21,6 @@ MOST_BY_DEFAULT = 12
 _PANEL = 1.35  # the side of one panel
 _LEAST_SIDE = 3.2  # the least side of all panels together
 _CHARACTER = 0.07  # the width of a character of a tick
-_LINE = 0.17  # the height of a line of a title
 _GAP = 0.2  # the space around ticks and titles
 # A title of up to this many characters fits a panel when typeset.
 _SHORT = 12
@@ -171,7 +170,7 @@ def _draw(clouds: list[Array], scales: list[_Scale]) -> Any:
     n, spans = len(scales), [scale.span for scale in scales]
     widest = max((len(text) for scale in scales for text in scale.ticks.values()), default=0)
     inner, away = max(n * _PANEL, _LEAST_SIDE), _GAP + widest * _CHARACTER
-    margin = away + _GAP + _LINE * max(scale.title.count("\n") + 1 for scale in scales)
+    margin = away + _GAP + LINE_HEIGHT * max(scale.title.count("\n") + 1 for scale in scales)
     side = margin + inner + _GAP
     figure, low, high = new_figure(side, side), margin / side, 1 - _GAP / side
     margins = {"left": low, "bottom": low, "right": high, "top": high}

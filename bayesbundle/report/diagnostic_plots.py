@@ -12,12 +12,14 @@ from bayesbundle.report.style import (
     COLOURS,
     GREY,
     INK,
+    LINE_HEIGHT,
     MOST_PANELS,
-    label,
     legend_above,
     logged,
+    name_panel,
     panels,
-    wrapped,
+    room_above,
+    short_label,
 )
 
 # More points are thinned, since they would only slow the drawing.
@@ -34,24 +36,38 @@ def plot_residuals(result: PosteriorCore) -> Any:
         ax.axhspan(-1.96, 1.96, color=COLOURS[0], alpha=0.12, linewidth=0)
         ax.axhline(0, color=GREY, linewidth=0.8)
         ax.plot(times, z, "o", color=INK, markersize=3.5 if len(z) < 300 else 1.2)
-        ax.set_ylabel(
-            wrapped(f"residual of {result.axis_labels.of(series.column) or series.column}")
-        )
+        name_panel(ax, series.column, result.axis_labels, "residual")
         label_time(ax, dataset)
         if is_logarithmic(times):
             ax.set_xscale("log")
+    room_above(figure)
+    if len(shown) < len(dataset.series):
+        figure.supxlabel(f"the first {len(shown)} of {len(dataset.series):,} columns", fontsize=10)
     return figure
 
 
-def _small_panels(result: PosteriorCore) -> tuple[Any, list[tuple[Any, str, Any]]]:
+def _title(result: PosteriorCore, name: str) -> str:
+    return short_label(name, result.axis_labels, typeset=True)
+
+
+def _small_panels(
+    result: PosteriorCore, shown: list[str], is_titled_above: bool
+) -> tuple[Any, list[tuple[Any, str, Any]]]:
     """Return a figure, and each parameter's axes, name and draws (chains, draws)."""
-    names, draws = columns_for(result, main_names(result, MOST_PANELS))
+    names, draws = columns_for(result, shown)
     figure, axes = panels(len(names), 4 if len(names) > 6 else 3, (2.7, 1.9), (4.6, 2.6))
     # Fixed margins, in inches, suit these few short ticks and take a third of the time.
     figure.set_layout_engine(None)
-    width, height = figure.get_size_inches()
-    margins = {"left": 0.8 / width, "bottom": 0.55 / height, "top": 1 - 0.4 / height}
-    figure.subplots_adjust(**margins, right=0.98, wspace=0.42, hspace=0.45)
+    more = LINE_HEIGHT * max(_title(result, name).count("\n") for name in names)
+    rows, (width, height) = axes[0].get_gridspec().nrows, figure.get_size_inches()
+    figure.set_figheight(height := height + rows * more)
+    top, bottom = (0.4 + more, 0.55) if is_titled_above else (0.4, 0.55 + more)
+    gap = 0.62 + more
+    panel = (height - top - bottom - (rows - 1) * gap) / rows
+    margins = {"left": 0.7 / width, "right": 1 - 0.4 / width, "wspace": 0.42}
+    figure.subplots_adjust(
+        **margins, bottom=bottom / height, top=1 - top / height, hspace=gap / panel
+    )
     for ax in axes:
         ax.tick_params(labelsize=8)
         ax.xaxis.set_major_locator(MaxNLocator(3))
@@ -59,15 +75,23 @@ def _small_panels(result: PosteriorCore) -> tuple[Any, list[tuple[Any, str, Any]
     return figure, list(zip(axes, names, np.moveaxis(draws, 2, 0), strict=True))
 
 
+def _worst_mixed(result: PosteriorCore) -> list[str]:
+    """Return as many parameters as fit in a figure: those of the highest R-hat, in their order."""
+    names = main_names(result, len(result.table["parameter"]))
+    r_hats = dict(zip(result.table["parameter"], result.table["r_hat"], strict=True))
+    order = np.argsort([-r_hats.get(name, np.nan) for name in names], kind="stable")
+    return [names[i] for i in sorted(order[:MOST_PANELS])]
+
+
 def plot_traces(result: PosteriorCore) -> Any:
-    figure, parts = _small_panels(result)
+    figure, parts = _small_panels(result, _worst_mixed(result), is_titled_above=True)
     for ax, name, chains in parts:
         chains = np.log10(chains) if is_log_scaled(result, name) else chains
         steps = np.arange(0, chains.shape[1], chains.shape[1] // 200 + 1)
         for i, chain in enumerate(chains[: len(COLOURS)]):
             ax.plot(steps, chain[steps], color=COLOURS[i], linewidth=0.5, alpha=0.7)
-        title = label(name, result.axis_labels)
-        ax.set_ylabel(logged(title) if is_log_scaled(result, name) else title)
+        title = _title(result, name)
+        ax.set_title(logged(title) if is_log_scaled(result, name) else title, fontsize=10)
     figure.supxlabel("draw", fontsize=10)
     return figure
 
@@ -77,10 +101,10 @@ def plot_priors(result: PosteriorCore) -> Any:
     be a flat line at zero."""
     prior = {k: x if k in result.labels else x[:, 0] for k, x in result.prior_values.items()}
     names, (flat,) = flatten({k: x[None] for k, x in prior.items()}, result.labels)
-    figure, parts = _small_panels(result)
+    figure, parts = _small_panels(result, main_names(result, MOST_PANELS), is_titled_above=False)
     for ax, name, after in parts:
         before, after = flat[:, names.index(name)], after.ravel()
-        title = label(name, result.axis_labels)
+        title = _title(result, name)
         before = before[np.isfinite(before)]
         wanted = is_log_scaled(result, name) or wants_log(before) or wants_log(after)
         if wanted and after.min() > 0 and before.min() > 0:
@@ -110,5 +134,5 @@ def plot_check(result: PosteriorCore) -> Any:
     figure, (ax,) = panels(1, alone=(6.4, 2.8))
     ax.axhspan(-0.1, 0.1, color=COLOURS[2], alpha=0.15, linewidth=0)
     ax.plot(log_densities[rows], errors[rows], ".", color=COLOURS[0], markersize=2, alpha=0.5)
-    ax.set(xlabel="log posterior density of the draw", ylabel="solver minus sampler, nats")
+    ax.set(xlabel="log posterior density of the draw", ylabel="its error, in nats")
     return figure

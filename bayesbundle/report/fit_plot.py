@@ -22,9 +22,10 @@ from bayesbundle.report.style import (
     INK,
     label,
     legend_above,
+    name_panel,
     panels,
     plain,
-    short_label,
+    room_above,
     wrapped,
 )
 from bayesbundle.report.survival_plot import draw_survival, strata_of
@@ -99,7 +100,7 @@ def set_log_axis(ax: Any, least: float) -> None:
 def set_axes(ax: Any, dataset: Dataset, series: Series) -> None:
     """Label a panel of one column over time. A column with noise on its log gets a log axis."""
     label_time(ax, dataset)
-    ax.set_ylabel(short_label(series.column, dataset.spec.axis_labels))
+    name_panel(ax, series.column, dataset.spec.axis_labels)
     if series.distribution.family.exponentiated:
         set_log_axis(ax, series.values.min())
 
@@ -275,6 +276,7 @@ def _figure(
     figure, axes = panels(count, across, (4.6, 3.2) if count < 5 else (3.2, 2.4))
     for ax, panel in zip(axes, shown, strict=True):
         _draw(ax, dataset, panel, values, is_fitted)
+    room_above(figure)
     legend_above(figure, "" if is_fitted else "Under the priors")
     seen = {g for panel in shown for g in panel.series.group.tolist()}
     observed = {g for series in dataset.series for g in series.group.tolist()}

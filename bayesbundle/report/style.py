@@ -4,6 +4,7 @@ import io
 import math
 import re
 import textwrap
+import unicodedata
 from typing import Any
 
 from matplotlib import rc_context
@@ -25,6 +26,11 @@ GREY = "#999999"
 MOST_PANELS = 12
 # So many characters fit beside a small panel.
 _LINE = 28
+# A longer name stands above its panel, in lines of _LINE_ABOVE characters.
+_LONGEST_BESIDE = 24
+_LINE_ABOVE = 34
+# A line of a label takes so many inches.
+LINE_HEIGHT = 0.17
 # In vector files, text stays text that can be edited, and nothing depends on the date or on chance.
 _VECTOR_STYLE = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "bayesbundle"}
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
@@ -49,15 +55,41 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def wrapped(text: str) -> str:
-    """Escape a user's text, and break it into lines that fit beside a small panel."""
-    return plain("\n".join(textwrap.fill(line, _LINE) for line in text.splitlines()))
+class _Wrapper(textwrap.TextWrapper):
+    """A wrapper that also breaks a name after its underscores."""
+
+    wordsep_re = re.compile(r"(\s+|(?<=\w[_-])(?=\w))")
+
+
+def wrapped(text: str, width: int = _LINE) -> str:
+    """Escape a user's text, and break it into lines, which by default fit beside a small panel."""
+    # A Chinese character is as wide as two letters.
+    wide = sum(unicodedata.east_asian_width(x) in "WF" for x in text)
+    wrapper = _Wrapper(width * len(text) // (len(text) + wide) if wide else width)
+    return plain("\n".join(map(wrapper.fill, text.splitlines())))
 
 
 def short_label(name: str, labels: AxisLabels, typeset: bool = False) -> str:
     """Return a name's label, or else the name, in lines that fit beside a small panel."""
     text = labels.of(name)
     return label(name) if typeset and not text and len(name) <= _LINE else wrapped(text or name)
+
+
+def name_panel(ax: Any, name: str, labels: AxisLabels, prefix: str = "") -> None:
+    """Name what a panel shows. A name that is too long to stand beside it goes above its title,
+    and needs `room_above`."""
+    if labels.of(name) or len(name) <= _LONGEST_BESIDE:
+        ax.set_ylabel(wrapped(f"{prefix} of " * bool(prefix) + (labels.of(name) or name)))
+    else:
+        ax.set_title(f"{wrapped(name, _LINE_ABOVE)}\n{ax.get_title()}".strip(), fontsize=9)
+        ax.set_ylabel(prefix)
+
+
+def room_above(figure: Any) -> None:
+    """Make a figure taller by what its titles take beyond one line."""
+    lines = max(ax.get_title().count("\n") for ax in figure.axes)
+    rows = figure.axes[0].get_gridspec().nrows
+    figure.set_figheight(figure.get_figheight() + rows * lines * LINE_HEIGHT)
 
 
 def label(name: str, labels: AxisLabels | None = None) -> str:

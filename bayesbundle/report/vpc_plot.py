@@ -41,6 +41,7 @@ def _draw(ax: Any, dataset: Dataset, binned: BinnedColumn, after_dose: bool) -> 
     limits = np.unique(series.values[series.data[LIMIT] != cells.EXACT])
     for limit in () if binned.is_corrected else limits[:_MOST_LIMITS]:
         ax.axhline(limit, color=GREY, linestyle="--", linewidth=0.8, label="limit")
+    ax.set_title(wrapped(binned.stratum), fontsize=10)
     set_axes(ax, dataset, series)
     if after_dose:
         unit = f" ({dataset.spec.unit_name})" * ("unit" in dataset.spec.table("time"))
@@ -50,8 +51,7 @@ def _draw(ax: Any, dataset: Dataset, binned: BinnedColumn, after_dose: bool) -> 
         ) > 0 and binned.x.max() > _ROOM * end:
             ax.set(xlim=(-0.03 * end, end), xlabel=f"{ax.get_xlabel()}; {late} later not shown")
     if binned.is_corrected:
-        ax.set_ylabel(f"{ax.get_ylabel()},\nprediction-corrected")
-    ax.set_title(wrapped(binned.stratum), fontsize=10)
+        ax.set_ylabel(f"{ax.get_ylabel()},\nprediction-corrected".lstrip(",\n"))
 
 
 def plot_vpc(
