@@ -17,12 +17,13 @@ from bayesbundle.inference.population.evidence import population_evidence
 from bayesbundle.inference.population.subjects import leave_one_out
 from bayesbundle.inference.search.starts import FAR
 from bayesbundle.inference.verify.evidence import FULL_COST, log_evidence
-from bayesbundle.likelihood.coordinates import Coordinates, is_random_effect
+from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.noise.filtered import filtered, is_approximate
 from bayesbundle.likelihood.prediction import pointwise, solve_groups
 from bayesbundle.likelihood.target import outputs
 from bayesbundle.likelihood.target_kernel import COST
+from bayesbundle.model.hierarchy import is_random_effect
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, loaded, posterior_core
 from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_count, with_warning

@@ -26,6 +26,7 @@ from bayesbundle.inference.shape import MOST_DENSE
 from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.noise.filtered import is_approximate
 from bayesbundle.likelihood.target import log_densities
+from bayesbundle.model.hierarchy import is_random_effect, parents_of
 from bayesbundle.model.model import Model, spec_of
 from bayesbundle.ode.solver import TIGHT
 from bayesbundle.posterior.core import PosteriorCore
@@ -81,10 +82,8 @@ def _source(model: Any, data: Any) -> tuple[PosteriorCore | None, Dataset]:
 
 def _check_model(dataset: Dataset) -> None:
     spec = dataset.spec
-    for key, prior in spec.priors.items():
-        for other in sorted(
-            names_in(() if "Uniform" in prior.kind else prior.args) & spec.priors.keys()
-        ):
+    for key in (x for x in spec.priors if is_random_effect(x, spec)):
+        for other in sorted(parents_of(key, spec)):
             raise InputError(
                 f"{spec.source}: the prior of {key} depends on {other}, as that of a random effect "
                 "or a curve does. A likelihood without the priors would be another model's, so use "
@@ -122,8 +121,10 @@ def _profiled(surface: Surface, dataset: Dataset, name: str, optimum: Any) -> Pr
     spec = dataset.spec
     # A coordinate between bounds that move does not hold its parameter still.
     key = name if name in spec.priors else name.rpartition("[")[0]
-    if name in surface.coordinates.names and spec.priors[key].names.isdisjoint(spec.priors):
-        return ProfiledParameter(surface, name)
+    if name in surface.coordinates.names:
+        bounds = [x for x in spec.priors[key].support if x is not None]
+        if names_in(bounds).isdisjoint(spec.priors):
+            return ProfiledParameter(surface, name)
     return ProfiledFormula(surface, Quantity(dataset, name), optimum)
 
 

@@ -95,15 +95,6 @@ def _multiplier(key: str, spec: ModelSpec) -> Expr | None:
     return None
 
 
-def is_random_effect(key: str, spec: ModelSpec) -> bool:
-    """Return whether a parameter's prior is part of the model, and no statement of belief. That is
-    so for a hierarchy, for the steps of a curve, and for a group's own deviation from zero."""
-    prior = spec.priors[key]
-    shape = () if "Uniform" in prior.kind else prior.args
-    is_deviation = key in spec.local and prior.kind == "Normal" and prior.args[0] is ZERO
-    return is_deviation or not graph.names_in(shape).isdisjoint(spec.priors)
-
-
 def _map(key: str, spec: ModelSpec, boxed: bool, effects: bool) -> Mapped:
     """Return a parameter's transform, in terms of its coordinate and the other parameters'
     values."""

@@ -9,9 +9,10 @@ from bayesbundle.dataset.dataset import Dataset, Series, states_read
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.derivatives import gradient
 from bayesbundle.expressions.graph import Expr, log, name
-from bayesbundle.likelihood.coordinates import Coordinates, is_random_effect
+from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.prediction import cell_values
 from bayesbundle.model.distribution import Distribution
+from bayesbundle.model.hierarchy import is_random_effect
 from bayesbundle.ode.solver import solve
 from bayesbundle.runtime.types import Array, Arrays
 
@@ -59,10 +60,15 @@ def _tangents(dataset: Dataset, values: Arrays, units: Array) -> Arrays:
 
 
 def _shown_by(series: Series) -> list[Expr]:
-    """Return the quantities that a cell's distribution shows. The log likelihood is among them,
-    since a shape such as Student's degrees of freedom shows in nothing else."""
-    informed = [x for x, _ in series.information_of(cells.EXACT)]
-    return list(dict.fromkeys([*informed, series.log_likelihood]))
+    """Return the quantities that a cell's distribution shows, whatever its value is. The log
+    likelihood is among them, since a shape such as Student's degrees of freedom shows in nothing
+    else."""
+    family, args = series.distribution.family, series.distribution.args
+    if family.information:
+        shown = [x for x, _ in series.information_of(cells.EXACT)]
+    else:
+        shown = list(family.shown(*args))
+    return list(dict.fromkeys([*shown, series.log_likelihood]))
 
 
 def _rows(

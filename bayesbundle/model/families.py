@@ -1,7 +1,7 @@
 """The families of distributions, each written once as expression graphs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +45,8 @@ class Family:
     # Pairs of a quantity and its precision. Summed, precision * slope slope' is about minus the
     # log density's Hessian: Fisher's information near a fit, and safe far from one.
     information: Callable[..., list[tuple[Expr, Expr]]] | None = None
+    # For a family without that, these are the quantities that its distribution determines.
+    shown: Callable[..., Sequence[Expr]] = lambda *args: args
 
 
 def _non_negative(*args: Expr) -> Bounds:
@@ -320,6 +322,8 @@ FAMILIES: dict[str, Family] = {
         mean=lambda n, a, b: n * a / (a + b),
         support=lambda n, a, b: (ZERO, n),
         valid=lambda n, a, b: n >= 0,
+        # A single trial shows only its chance.
+        shown=lambda n, a, b: (n * a / (a + b), where(n > 1, a + b, 0)),
     ),
     # The value is one for an event at the row's time, and zero for none since the row before. Its
     # draws count the events that one who stayed at risk for so long would have.
@@ -331,5 +335,7 @@ FAMILIES: dict[str, Family] = {
         mean=lambda hazard, cumulative: cumulative,
         support=lambda hazard, cumulative: (ZERO, ONE),
         valid=lambda hazard, cumulative: (hazard > -_ROUNDING) * (cumulative > -_ROUNDING),
+        # The hazard itself shows only at an event.
+        shown=lambda hazard, cumulative: (cumulative,),
     ),
 }

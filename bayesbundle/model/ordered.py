@@ -55,4 +55,5 @@ def ordered_family(kind: str, count: int) -> Family:
         mean=lambda eta, *cuts: total(exp(log_cdf(eta - cut)) for cut in cuts),
         support=lambda eta, *cuts: (ZERO, ONE * count),
         valid=lambda eta, *cuts: math.prod((a < b for a, b in itertools.pairwise(cuts)), start=ONE),
+        shown=lambda eta, *cuts: [eta - cut for cut in cuts],
     )

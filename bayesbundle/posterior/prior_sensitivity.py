@@ -14,7 +14,8 @@ from scipy import special
 
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name
-from bayesbundle.likelihood.coordinates import is_random_effect
+from bayesbundle.model.distribution import VALUE, Distribution
+from bayesbundle.model.hierarchy import is_random_effect, parents_of
 from bayesbundle.posterior.core import PosteriorCore, flatten
 from bayesbundle.runtime.types import Array, Arrays
 
@@ -36,6 +37,8 @@ _STRIP_STRENGTH = 4 * 0.9 * _STRIP
 _MOST_DRAWS = 4000
 # Only so many parameters are looked at, those that come first.
 _MOST_NAMES = 500
+# A mean under a prior is taken over so many of its quantiles.
+_RANKS = 8
 # These priors are scaled as densities of the log, so that their centres stay where they are.
 _OF_LOGS = ("LogNormal", "LogLaplace", "LogUniform", "Gamma", "Weibull")
 
@@ -61,6 +64,22 @@ def log_priors_of(result: PosteriorCore) -> Arrays:
     }
 
 
+def _scaled(kind: str, x: Array, logs: Array) -> Array:
+    """Return the log densities on the scale on which this family is raised to a power."""
+    if kind == "Beta":
+        return logs + np.log(x * (1 - x))
+    return logs + np.log(x) if kind in _OF_LOGS else logs
+
+
+def _mean_scaled(prior: Distribution, known: Arrays) -> Array:
+    """Return the mean of that under a prior, given each draw of the parameters that shape it. A
+    stronger prior must still sum to one for each of those, or it would also pull on them."""
+    x = prior.quantile((np.arange(_RANKS)[:, None, None] + 0.5) / _RANKS, known)
+    (logs,) = evaluate([prior.log_density(name(VALUE))], known | {VALUE: x})
+    with np.errstate(all="ignore"):
+        return _scaled(prior.kind, x, logs).mean(0)
+
+
 def _model_priors(result: PosteriorCore) -> dict[str, PriorAtDraws]:
     assert result.dataset is not None
     spec, found = result.dataset.spec, {}
@@ -71,6 +90,9 @@ def _model_priors(result: PosteriorCore) -> dict[str, PriorAtDraws]:
         bounds = evaluate([x for x in chosen if x is not None], known)
         shaped = [np.broadcast_to(x, known[key].shape).reshape(logs.shape) for x in bounds]
         if not is_random_effect(key, spec):
+            if parents_of(key, spec):
+                usual = np.broadcast_to(_mean_scaled(prior, known), known[key].shape)
+                logs = logs - usual.reshape(logs.shape)
             found[key] = PriorAtDraws(prior.kind, logs, shaped)
     return found
 
@@ -84,8 +106,7 @@ def _score(kind: str, x: Array, logs: Array, bounds: Sequence[Array]) -> Array:
     drawn_in = -np.sum([np.zeros(x.shape), *near], axis=(0, 2)) / _STRIP_STRENGTH
     if "Uniform" in kind:
         return drawn_in
-    logs = logs + np.log(x * (1 - x)) if kind == "Beta" else logs
-    return drawn_in + (logs + np.log(x) if kind in _OF_LOGS else logs).sum(1)
+    return drawn_in + _scaled(kind, x, logs).sum(1)
 
 
 def _indicators(draws: Array) -> Array:

@@ -41,6 +41,10 @@ SIR = {"S": "-beta*S*I", "I": "beta*S*I - g*I", "R": "g*I"}
         (model({"x": "-v*x/(K + x)"}, "v K", priors={"K": "LogUniform(1e-5, 1e5)"}), "", []),
         (model({"x": "-k*delay(x, tau)"}, "k tau"), "", []),
         (model({"x": "-k*x"}, "k g", noise={"x": "g"}), "", []),
+        (model({"x": "-a*b*x"}, "a", priors={"b": "LogNormal(log(a), 1)"}), "a b", ["a*b"]),
+        (model({"x": "-a*x + b"}, "a", priors={"b": "Uniform(0, a)"}), "", []),
+        (model({"x": "-k*x"}, "k w", observed="Uniform(x - w, x + w)"), "", []),
+        (model({"x": "-a*b*x"}, "a b", observed="Uniform(x - 9, x + 9)"), "a b", ["a*b"]),
     ],
 )
 def test_what_is_undetermined_and_what_is_left(model, undetermined, combinations):
@@ -53,6 +57,29 @@ def test_too_few_times_leave_parameters_undetermined():
     decay = model({"x": "-k*x"}, "k x0", {"x": "x0"})
     assert bb.identifiability(decay, {"time": [2, 2], "y": [1, 2]}).undetermined == ["k", "x0"]
     assert bb.identifiability(decay, {"time": [0], "y": [1]}).undetermined == ["k"]
+
+
+@pytest.mark.parametrize(
+    ("observed", "undetermined"),
+    [
+        ("OrderedLogistic(x, 0, a, a + b)", []),
+        ("OrderedProbit(x, a, a + b)", ["k", "a"]),
+        ("BetaBinomial(5, a*x, b)", ["k", "a"]),
+        ("BetaBinomial(1, a*x, b)", ["k", "a", "b"]),
+    ],
+)
+def test_one_cell_shows_its_whole_distribution(observed, undetermined):
+    """A score shows the distance to every cut point, whichever value the table has."""
+    scored = model({"x": "-k*x"}, "k a b", {"x": 1}, observed)
+    assert bb.identifiability(scored, {"time": [1], "y": [0]}).undetermined == undetermined
+
+
+def test_curves_and_populations_of_shared_parameters_are_random_effects():
+    walk = {"k": {"of": "t", "knots": [0, 3, 6], "first": "Normal(0.2, 0.1)", "step": 0.05}}
+    assert bb.identifiability(model({"x": "-k*x"}, "", curves=walk), DATA).run["parameters"] == 1
+    pair = model({"x": "-a*x + b"}, "m", priors=dict.fromkeys("ab", "LogNormal(log(m), 1)"))
+    found = bb.identifiability(pair, DATA)
+    assert found.summary().index.tolist() == ["m"] and not found.undetermined
 
 
 def test_a_sound_model_is_determined():

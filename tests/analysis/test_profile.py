@@ -152,6 +152,14 @@ def test_an_end_at_failing_solves_is_open():
     assert np.isnan(ends(found, "k")).all() and "Solves fail" in found.verdict
 
 
+def test_a_prior_that_names_another_parameter_counts_only_by_its_support():
+    priors = {"x0": "LogNormal(2, 1)", "k": "LogNormal(log(x0), 1)"}
+    found = bb.profile(decay(priors=priors), {"time": T, "y": Y}, names="k", seed=SEED)
+    exact = interval(lambda k: of_shape(np.exp(-k * T)), 0.1, 1)
+    assert found.trustworthy
+    np.testing.assert_allclose(ends(found, "k"), exact, rtol=2e-3)
+
+
 def test_what_has_no_profile_is_refused(study, line):
     with pytest.raises(bb.InputError, match="random effect"):
         bb.profile(study)

@@ -39,6 +39,19 @@ def test_the_moves_are_those_of_the_closed_form(tmp_path):
     np.testing.assert_allclose(logs["a"], stats.norm(0, 0.7).logpdf(posterior["a"]))
 
 
+def test_a_prior_that_names_another_parameter_is_a_belief_too():
+    """Nothing observed tells of c, so however tight its prior is, s stays as its own has it."""
+    priors = {"a": "Normal(0, 30)", "b": "Normal(a, 1)", "s": "LogNormal(0, 2)"}
+    posterior = fit(priors | {"c": "Normal(0, s)"}, (0, 6), definitions={"z_score": "c/s"})
+    found = posterior.run["prior_sensitivity"]
+    assert found["b"]["prior"] == "b" and found["s"]["prior"] == "s"
+    for key, strength in (("weaker", 0.5), ("stronger", 2)):
+        covariance = np.linalg.inv(np.eye(2) + strength * np.array([[1 + 1 / 900, -1], [-1, 1]]))
+        exact = stats.norm.ppf([0.05, 0.5, 0.95], 6 * covariance[1, 1], covariance[1, 1] ** 0.5)
+        np.testing.assert_allclose(found["b"][key], exact, atol=0.25)
+        assert np.log(found["s"][key][1]) == pytest.approx(0, abs=0.5)
+
+
 def test_a_flat_prior_matters_only_where_the_draws_reach_its_bound():
     posterior = fit({"a": "Uniform(-0.5, 1000)", "b": "Uniform(-5, 1000)"})
     assert posterior.run["prior_sensitive"] == ["a"]
