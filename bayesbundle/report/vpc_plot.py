@@ -14,7 +14,7 @@ from bayesbundle.data import cells
 from bayesbundle.dataset.dataset import LIMIT, Dataset
 from bayesbundle.posterior.posterior import Posterior, loaded, posterior_core
 from bayesbundle.report.fit_plot import dataset_of, set_axes
-from bayesbundle.report.style import COLOURS, GREY, MOST_PANELS, legend_above, panels, wrapped
+from bayesbundle.report.style import COLOURS, GREY, INK, MOST_PANELS, legend_above, panels, wrapped
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import PathLike
 
@@ -27,7 +27,12 @@ _ROOM = 1.6
 
 def _draw(ax: Any, dataset: Dataset, binned: BinnedColumn, after_dose: bool) -> None:
     series, middles = binned.series, binned.middles
-    ax.plot(binned.x, binned.values, "o", color=GREY, markersize=2, alpha=0.5, label="data")
+    # A correction scatters the limits among the data, so they must not look like measurements.
+    for side, marker, text in ((0, "o", "data"), (-1, "v", "below limit"), (1, "^", "above limit")):
+        if (rows := binned.sides == side).any():
+            dots = {"mfc": "none", "markersize": 4} if side else {"markersize": 2}
+            x, y = binned.x[rows], binned.values[rows]
+            ax.plot(x, y, marker, color=GREY, alpha=0.5, label=text, **dots)
     for k, level in enumerate(PERCENTILES):
         colour, text = (COLOURS[1], "median") if level == 50 else (COLOURS[0], "10th and 90th")
         style = {"color": colour, "alpha": 0.25, "label": f"simulated {text}"}
@@ -38,6 +43,9 @@ def _draw(ax: Any, dataset: Dataset, binned: BinnedColumn, after_dose: bool) -> 
         ax.plot(
             middles, binned.observed[k], ".-", color=colour, linewidth=1.3, label=f"observed {text}"
         )
+    if binned.is_bound.any():
+        x, y = middles[np.nonzero(binned.is_bound)[1]], binned.observed[binned.is_bound]
+        ax.plot(x, y, "o", color=INK, mfc="white", markersize=6, label="set by a limit")
     limits = np.unique(series.values[series.data[LIMIT] != cells.EXACT])
     for limit in () if binned.is_corrected else limits[:_MOST_LIMITS]:
         ax.axhline(limit, color=GREY, linestyle="--", linewidth=0.8, label="limit")
@@ -64,7 +72,8 @@ def plot_vpc(
 ) -> Any:
     """A visual predictive check. Lines are the data's 10th, 50th and 90th percentiles in bins of
     time. Bands hold 90% of those of simulated studies, whose subjects have the same doses, times
-    and covariates and new effects.
+    and covariates and new effects. Censored values stand at their limits, in the data and the
+    simulations alike, and a percentile that depends on them is an open circle.
 
     Args:
         posterior: A fit with groups, or its folder.
@@ -88,5 +97,5 @@ def plot_vpc(
     figure, axes = panels(len(shown), 2, (5.2, 3.6))
     for ax, binned in zip(axes, shown, strict=True):
         _draw(ax, dataset, binned, after_dose)
-    legend_above(figure)
+    legend_above(figure, most_columns=4)
     return figure

@@ -36,7 +36,9 @@ _UNLIKE = 1.5
 @dataclass(frozen=True, eq=False)
 class BinnedColumn:
     """One column in one stratum. `x` and `values` are its cells', after any correction. `observed`
-    (percentiles, bins) and `bands` (2, percentiles, bins) stand at the bins' `middles`."""
+    (percentiles, bins) and `bands` (2, percentiles, bins) stand at the bins' `middles`. `sides` is
+    -1 for a cell below its limit and 1 for one above, and `is_bound` marks the observed percentiles
+    that such cells leave unknown."""
 
     series: Series
     stratum: str
@@ -46,6 +48,8 @@ class BinnedColumn:
     observed: Array
     bands: Array
     is_corrected: bool
+    sides: Array
+    is_bound: Array
 
 
 def automatic_bins(times: Array, count: int | None = None) -> Array:
@@ -108,9 +112,20 @@ def _strata(dataset: Dataset, by: str | None) -> dict[str, Array]:
     return found | {f"no {by}": ~filled}
 
 
+def _sides(series: Series) -> Array:
+    limits = series.data[LIMIT]
+    return 1 * (limits == cells.ABOVE) - np.isin(limits, (cells.AT_MOST, cells.BETWEEN))
+
+
+def _is_bound(values: Array, sides: Array) -> Array:
+    """Return which percentiles would move if the censored cells lay far beyond their limits."""
+    far, known = np.ptp(values) + np.abs(values).max() + 1, np.percentile(values, PERCENTILES)
+    moved = [np.percentile(values + side * far * (sides == side), PERCENTILES) for side in (-1, 1)]
+    return np.any(np.array(moved) != known, axis=0)
+
+
 def _censored_alike(series: Series, replicas: Array) -> Array:
-    low = series.values[np.isin(series.data[LIMIT], (cells.AT_MOST, cells.BETWEEN))]
-    high = series.values[series.data[LIMIT] == cells.ABOVE]
+    low, high = (series.values[_sides(series) == side] for side in (-1, 1))
     return replicas.clip(low.min() if len(low) else -np.inf, high.max() if len(high) else np.inf)
 
 
@@ -145,8 +160,18 @@ def _binned(
     each = np.stack([np.percentile(replicas[:, own], PERCENTILES, axis=1) for own in members], -1)
     middles, shown = np.array([np.median(x[own]) for own in members]), places >= 0
     bands = np.percentile(each, [5, 95], axis=1)
+    sides = _sides(series)
     return BinnedColumn(
-        series, stratum, x[shown], values[shown], middles, observed, bands, typical is not None
+        series,
+        stratum,
+        x[shown],
+        values[shown],
+        middles,
+        observed,
+        bands,
+        is_corrected=typical is not None,
+        sides=sides[shown],
+        is_bound=np.array([_is_bound(values[own], sides[own]) for own in members]).T,
     )
 
 
