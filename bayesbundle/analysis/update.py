@@ -10,7 +10,6 @@ from scipy import special
 
 from bayesbundle.analysis.answer import fitted_model
 from bayesbundle.analysis.particles import carried_over
-from bayesbundle.data.table import LABEL_ABSENT
 from bayesbundle.dataset.added_rows import changes_the_past, with_rows_added
 from bayesbundle.dataset.binding import bind
 from bayesbundle.dataset.dataset import Dataset
@@ -98,10 +97,7 @@ def _fitted_anew(
 
 def _new_groups(result: PosteriorCore, joiner: Joiner, new: Rows, data: Any) -> Dataset:
     """Read a table of groups that the posterior does not hold."""
-    with warnings.catch_warnings():
-        # A single patient need not have each label that the model tests for.
-        warnings.filterwarnings("ignore", f".*: {LABEL_ABSENT} ", InputWarning)
-        dataset = bind(joiner.spec, data)
+    dataset = bind(joiner.spec, data, is_part=True)
     if counted := sorted(set(result.run.get("counted_groups", ())).intersection(dataset.labels)):
         warnings.warn(
             f"The posterior already rests on rows of {listed(counted)}, and takes these for "

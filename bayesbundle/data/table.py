@@ -19,8 +19,6 @@ from bayesbundle.runtime.errors import InputError, check_choice, place, refusing
 from bayesbundle.runtime.files import read_bytes
 from bayesbundle.runtime.types import Array
 
-# This begins the doubt about a label that the model tests for, and that no row has.
-LABEL_ABSENT = "no row of"
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 # What other alphabets, or UTF-8, look like when they are read as Windows-1252.
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]|\ufffd")
@@ -86,6 +84,8 @@ class Table:
         self.unit = datetime.timedelta(days=1)
         # Whether we wrote it ourselves, so that its times are numbers whatever they look like.
         self.understood = False
+        # Whether it adds to a fitted table, and so need not hold each label that the model tests.
+        self.is_part = False
 
     def doubt(self, doubt: str) -> None:
         if doubt not in self.doubts:
@@ -95,6 +95,7 @@ class Table:
         """Return a table with the same source, options and doubts, and another grid."""
         other = Table(grid, self.source, self.options, self.wanted)
         other.doubts, other.unit, other.understood = list(self.doubts), self.unit, self.understood
+        other.is_part = self.is_part
         return other
 
     def without(self, rows: Iterable[int], why: str) -> "Table":
@@ -250,10 +251,9 @@ class Table:
     def _holds(self, column: str, label: str) -> Array:
         found = self.labels(column)
         missing = np.array([x != label and cells.is_missing(x or "") for x in found])
-        doubt = f"{self.source}: {LABEL_ABSENT} {column!r} holds {label!r}. "
-        doubt += suggest(label, sorted(set(filter(None, found))))
-        if label not in found:
-            self.doubt(doubt)
+        if label not in found and not self.is_part:
+            hint = suggest(label, sorted(set(filter(None, found))))
+            self.doubt(f"{self.source}: no row of {column!r} holds {label!r}. {hint}")
         return np.where(missing, np.nan, [x == label for x in found])
 
     def numbers(self, key: str) -> Array:

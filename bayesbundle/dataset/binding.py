@@ -41,10 +41,10 @@ from bayesbundle.runtime.errors import InputError, InputWarning, place
 from bayesbundle.runtime.types import Array
 
 
-def bind(spec: ModelSpec, data: Any, to_fit: bool = True) -> Dataset:
+def bind(spec: ModelSpec, data: Any, to_fit: bool = True, is_part: bool = False) -> Dataset:
     """Read the data for a model, and warn of each way in which they may have been misread. Without
-    `to_fit`, the model needs no priors."""
-    spec, table = open_table(spec, data)
+    `to_fit`, the model needs no priors. `is_part` is as for `open_table`."""
+    spec, table = open_table(spec, data, is_part=is_part)
     check_model(spec, table, to_fit)
     dataset = bound(spec, table)
     for group in dataset.groups:

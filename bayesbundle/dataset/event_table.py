@@ -91,7 +91,7 @@ def as_plain(
     headers = list(rewriter.columns)
     grid = Grid(headers, columns, lines, old.unit, skipped=old.skipped, dropped=table.unread)
     plain = RewrittenTable(grid, table.source, Options(decimal="."), list(headers))
-    plain.understood, plain.doubts = True, list(table.doubts)
+    plain.understood, plain.doubts, plain.is_part = True, list(table.doubts), table.is_part
     # NONMEM's tables show the states after a row's dose or reset.
     acts = (line.records.doses[line.rows] | line.resets) & (table.options.rules == "nonmem")
     records = np.where(line.kinds == ROW, line.rows, -1)

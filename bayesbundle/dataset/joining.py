@@ -10,7 +10,7 @@ import numpy as np
 from bayesbundle.data import events
 from bayesbundle.data.event_times import clock_times
 from bayesbundle.data.layouts import time_column
-from bayesbundle.data.table import LABEL_ABSENT, Options, Table, read_table
+from bayesbundle.data.table import Options, Table, read_table
 from bayesbundle.data.text_columns import label_texts, number_texts, table_of_texts
 from bayesbundle.data.times import MISSING_TIME, read_times
 from bayesbundle.dataset.binding import bound, column_numbers
@@ -78,7 +78,7 @@ class Joiner:
                     "numbers."
                 )
             columns = _plain_columns(spec, table, times)
-        notes = [x for x in table.doubts if LABEL_ABSENT not in x] + self._other_labels(table)
+        notes = table.doubts + self._other_labels(table)
         lines = _lines(table.grid.lines)
         # Columns that the fit left unused too are no surprise.
         if unread := [x for x in table.unread if x not in self.fitted.candidates]:

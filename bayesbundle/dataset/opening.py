@@ -38,27 +38,32 @@ def options_of(spec: ModelSpec) -> Options:
     return options
 
 
-def _read(spec: ModelSpec, data: Any, labels: str | None) -> tuple[Table, list[str]]:
+def _read(spec: ModelSpec, data: Any, labels: str | None, is_part: bool) -> tuple[Table, list[str]]:
     """Return the table as it is laid out, and the names of the columns that it may have."""
     options = options_of(spec)
     entries = wanted_columns(spec, options, labels)
     wanted = entries + other_headers(spec, entries)
     table = read_table(data, wanted, options, labels or spec.group_column)
-    table.unit = spec.unit
+    table.unit, table.is_part = spec.unit, is_part
     _check_renamed(table, [*wanted, *map(lower_limit, spec.observations)], spec.source)
     return table, entries
 
 
 def open_table(
-    spec: ModelSpec, data: Any, labels: str | None = None, observed: bool = True
+    spec: ModelSpec,
+    data: Any,
+    labels: str | None = None,
+    observed: bool = True,
+    is_part: bool = False,
 ) -> tuple[ModelSpec, Table]:
     """Return the model and its table in the plain layout. An event table rewrites the model too.
 
     `labels` names one more column of text to read. Without `data`, the model's own table is used.
+    A table that `is_part` of a study need not hold each label that the model tests for.
     """
     if data is None and spec.own_data is None:
         raise InputError(f"{spec.source}: this model brings no data. Pass a table of measurements.")
-    table, entries = _read(spec, spec.own_data if data is None else data, labels)
+    table, entries = _read(spec, spec.own_data if data is None else data, labels, is_part)
     if data is None:
         # A translation's table is plain already, and a condition named "total" is no summary.
         table.source = spec.source
@@ -78,7 +83,7 @@ def open_table(
 def open_part(spec: ModelSpec, data: Any) -> Table:
     """Return a table that adds to another, and so may lack any column but the time. An event table
     is not rewritten."""
-    table, entries = _read(spec, data, None)
+    table, entries = _read(spec, data, None, is_part=True)
     if spec.reads_events:
         return filtered(without_comments(table), strictly=False)
     table = with_entries(table, spec, entries)

@@ -134,3 +134,13 @@ def test_a_new_groups_dates_count_from_the_studys_first_day():
     assert_matches(updated, {"a[Z]": (5, np.hypot(0.1, 0.01), 3)})
     with pytest.warns(InputWarning, match="already rests on rows of A"):
         bb.update(updated, {"site": ["A"], "day": ["2021-03-02"], "y": [1]})
+
+
+@pytest.mark.filterwarnings("error::bayesbundle.runtime.errors.InputWarning")
+def test_a_new_patient_need_not_have_each_label_that_the_model_tests():
+    model = linear.model(equations={"x": "where(sex == 'F', 2, 1)*b"}, groups={"column": "id"})
+    rows = {"id": [1, 2], "sex": ["F", "M"], "time": [1, 2], "y": [2.0, 2.1]}
+    found = bb.update(quick_fit(model, rows), {"id": [3], "sex": ["M"], "time": [2], "y": [2.2]})
+    assert "no row of" not in " ".join(found.run["notes"])
+    centre = linear.posterior(np.full(3, 2), np.array([2.0, 2.1, 2.2]))[0] @ [1, 2]
+    assert np.mean(found["a"] + 2 * found["b"]) == pytest.approx(centre, abs=0.03)
