@@ -39,6 +39,8 @@ _WIDE = 20
 # Only so many lines fit in one legend, and so many bars in one figure.
 _MOST_LINES = 6
 _MOST_BARS = 30
+# So many characters of ticks fit side by side under a figure.
+_MOST_ACROSS = 70
 
 
 def _checked(answer: Any, kind: type[Kind]) -> Kind:
@@ -204,6 +206,12 @@ def plot_choice(choice: Choice) -> Any:
     ax.set(
         xlabel=short_label(first, labels), ylabel="chance of meeting the target", ylim=(-0.03, 1.05)
     )
+    if is_text:
+        # Ticks between the options would repeat their names.
+        options = list(dict.fromkeys(table[first]))
+        ax.set_xticks(options, options)
+        if len(options) * max(map(len, options)) > _MOST_ACROSS:
+            ax.tick_params(axis="x", rotation=90)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set_title(plain(textwrap.fill(choice.run["target"], 70)), fontsize=10)
     if others:

@@ -82,7 +82,7 @@ def further_figures(posterior: Posterior) -> Figures:
     """Yield the rest of a fit's report."""
     result = posterior_core(posterior)
     yield "traces", diagnostic_plots.plot_traces(result)
-    if result.run.get("uses_solver", True):
+    if result.run.get("uses_solver", True) and result.run["verification"]["draws_checked"]:
         yield "check", diagnostic_plots.plot_check(result)
     if result.run.get("prior_sensitivity"):
         yield "prior_sensitivity", plot_prior_sensitivity(posterior)

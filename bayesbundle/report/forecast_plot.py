@@ -183,7 +183,7 @@ def _draw(ax: Any, curves: _GroupCurves, name: str, column: str | None) -> None:
         if column and (last_fitted > -np.inf or not group)
         else np.zeros(0)
     )
-    if unchanged and setting.unchanged_until > spec.start:
+    if unchanged and spec.start < setting.unchanged_until <= curves.asked[-1]:
         panel.mark(setting.unchanged_until)
     if column and spec.observations[column].family.exponentiated:
         middles = [

@@ -6,14 +6,14 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayesbundle as bb
-from bayesbundle.analysis.populations.vpc import automatic_bins
+from bayesbundle.analysis.populations.vpc import _binned, automatic_bins
 from bayesbundle.dataset.binding import bind
 from bayesbundle.likelihood.prediction import solve_groups
 from bayesbundle.model.model import spec_of
-from bayesbundle.report import fit_plot
+from bayesbundle.report import fit_plot, vpc_plot
 from bayesbundle.report.corner_plot import _draw, _scale, _title
 from bayesbundle.report.determined_plot import kind_of, places_in_priors
-from bayesbundle.report.style import label, png
+from bayesbundle.report.style import label, panels, png
 from tests.problems import decay_data, decay_model
 
 
@@ -198,3 +198,32 @@ def test_groups_that_share_a_solve_fail_only_if_their_own_times_are_not_reached(
     early, late = solve_groups(dataset, {"k": np.array([[0.25], [1]])})
     np.testing.assert_allclose(early[:, -1, 0], [8 / 7, 2], rtol=1e-4)
     np.testing.assert_allclose(late[:, -1, 0], [2, np.nan], rtol=1e-4)
+
+
+def test_a_corrected_check_does_not_pass_off_limits_as_measurements():
+    """At the later time, the limits of the low doses are scaled up to above all the data."""
+    late = ["<1"] * 10 + list(np.linspace(4, 6, 10))
+    data = {"time": np.repeat([1.0, 2], 20), "y": [*np.linspace(8, 12, 20), *late]}
+    dataset = bind(spec_of(dosed()), data)
+    (series,) = dataset.series
+    times, typical = series.data[dataset.spec.time], np.where(series.values == 1, 0.1, 5)
+    binned = _binned(series, "", times, np.tile(typical, (5, 1)), typical, 2)
+    _, (ax,) = panels(1)
+    vpc_plot._draw(ax, dataset, binned, after_dose=False)
+    drawn = {line.get_label(): line for line in ax.lines}
+    assert len(drawn["data"].get_xdata()) == 30
+    assert drawn["below limit"].get_ydata().tolist() == pytest.approx([25.5] * 10)
+    assert drawn["set by a limit"].get_xdata().tolist() == [2, 2, 2]
+
+
+def test_each_option_of_a_choice_has_one_tick(decay_fit):
+    options = ["0.5*k", "2*k", "k"]
+    choice = bb.choose(decay_fit, target="x < 1", times=[3], vary={"k": options})
+    (ax,) = bb.plot_choice(choice).axes
+    assert sorted(x.get_text() for x in ax.get_xticklabels()) == options
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_scenario_that_starts_too_late_does_not_stretch_the_forecast(decay_fit):
+    (ax,) = bb.plot_forecast(bb.predict(decay_fit, times=[8], values={"k": "2*k"}, since=1920)).axes
+    assert ax.get_xlim()[1] < 10
