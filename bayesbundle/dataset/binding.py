@@ -69,8 +69,8 @@ class StudyDesign(NamedTuple):
     times: Array
     columns: dict[str, Array]
     records: RecordRows | None = None
-    # This marks, for each input's column, the rows that give it a value.
-    input_rows: dict[str, Array] | None = None
+    # These are the times at which each input's column gives a value.
+    input_times: dict[str, Array] | None = None
 
     def group_columns(self) -> dict[str, Array]:
         """Return each column's value in each group, or NaN where it has none or several."""
@@ -91,7 +91,7 @@ def design_of(spec: ModelSpec, data: Any) -> StudyDesign:
     used = names_in(spec.definitions.values())
     columns = {key: table.numbers(key) for key in spec.foreign if key in used and table.has(key)}
     given = (x.column for x in spec.regimen.forcings.values() if x.column)
-    inputs = {key: ~np.isnan(column_numbers(spec, table, key)) for key in given}
+    inputs = {key: binder.times[~np.isnan(column_numbers(spec, table, key))] for key in given}
     records = table.records if isinstance(table, RewrittenTable) else None
     rows = list(binder.rows.values())
     return StudyDesign(spec, binder.groups, rows, binder.times, columns, records, inputs)

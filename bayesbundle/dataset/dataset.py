@@ -174,6 +174,13 @@ class Dataset(KeptOnWorkers):
     def labels(self) -> list[str]:
         return [group.label for group in self.groups]
 
+    @property
+    def input_times(self) -> dict[str, Array]:
+        """The times at which each input's column gives a value."""
+        times = self.spec.system.clock(self.columns[self.spec.time_columns[0]])
+        keys = (x.column for x in self.spec.regimen.forcings.values() if x.column)
+        return {key: times[~np.isnan(self.columns[key])] for key in keys}
+
     def conditions(self) -> list[list[int]]:
         """Return the groups' numbers, gathered into conditions. The groups of a condition have the
         same inputs and schedule, so one solve serves them all."""

@@ -55,6 +55,12 @@ class Forcing:
             raise InputError(f"there are two different values at time {time:g}. Keep one.")
         return times[later] + self.lag, values[later]
 
+    def held_from(self, filled: Mapping[str, Array]) -> float:
+        """Return the time from which it keeps its last value, or infinity if it has none. `filled`
+        has the times at which each column gives a value."""
+        given = filled.get(self.column or "", self.times)
+        return float(np.max(given)) + self.lag if len(given) else np.inf
+
     def line(self, columns: Columns, at: Array) -> tuple[Array, Array]:
         """Return the value at each time, and the slope from there on."""
         times, values = self.points(columns)

@@ -99,19 +99,10 @@ class Source:
     def _note_held_inputs(self, design: StudyDesign | None, inputs: Any, until: float) -> None:
         """Say which inputs are needed after their last value."""
         spec, fitted = self.spec, isinstance(inputs, Posterior) and posterior_core(inputs).dataset
-        times, filled = (design.times, design.input_rows or {}) if design else (np.zeros(0), {})
-        if fitted and not design:
-            times = spec.system.clock(fitted.columns[fitted.spec.time_columns[0]])
-            columns = (x.column for x in fitted.spec.regimen.forcings.values() if x.column)
-            filled = {key: ~np.isnan(fitted.columns[key]) for key in columns}
+        table = design or fitted
+        filled = (table and table.input_times) or {}
         for key in sorted(spec.as_written.regimen.forcings.keys() & spec.regimen.forcings.keys()):
-            forcing = spec.regimen.forcings[key]
-            given = (
-                times[filled[forcing.column]]
-                if forcing.column in filled
-                else np.array(forcing.times)
-            )
-            if len(given) and until > (last := given.max() + forcing.lag):
+            if until > (last := spec.regimen.forcings[key].held_from(filled)):
                 self.notes.append(
                     f"The input {key} keeps its last value from time {spec.system.clock(last):g} "
                     "on. To change that, give it later values."

@@ -327,6 +327,14 @@ def test_changes_are_made_together_and_a_linear_input_keeps_its_past():
         close(moved["z"], 1 + before / 2)
 
 
+def test_a_lagged_input_is_held_only_once_its_last_value_has_arrived():
+    inputs = {"feed": {"times": [0, 6], "values": [0, 6], "lag": 2}}
+    model = linear.model(equations={"x": "b*feed"}, inputs=inputs, constants={})
+    posterior = quick_fit(model, linear.DATA)
+    early, late = (bb.predict(posterior, [time], draws=10).run["notes"] for time in (8, 9))
+    assert not early and "feed keeps its last value" in late[0]
+
+
 def test_an_empty_row_among_later_counts_ends_an_interval(counts):
     later = {"day": ["2021-03-12", "2021-03-13", "2021-03-14"], "cases": [5, None, 6], "share": 0.5}
     assert bb.predict(counts, data=later).times.tolist() == [11, 12, 13]

@@ -228,9 +228,9 @@ class Forecaster:
         if walking:
             how = "goes on as a random walk" if self._joiner.has_rows else "keeps its last value"
             notes.append(f"After the data, {listed(walking)} {how}.")
-        for key in spec.regimen.forcings:
+        for key, forcing in spec.regimen.forcings.items():
             is_given = key in self.written.regimen.forcings and key not in model.befores
-            if is_given and until > max(self.fitted.end, _last_time(dataset, key)):
+            if is_given and until > max(self.fitted.end, forcing.held_from(dataset.input_times)):
                 notes.append(
                     f"The input {key} keeps its last value. To change that, pass data or values."
                 )
@@ -243,15 +243,6 @@ class Forecaster:
         return [
             f"{listed(model.left_out)}: left out, as no one value holds throughout the scenario."
         ]
-
-
-def _last_time(dataset: Dataset, key: str) -> float:
-    """Return the last time at which an input is given."""
-    spec, forcing = dataset.spec, dataset.spec.regimen.forcings[key]
-    if forcing.column is None:
-        return max(forcing.times)
-    times = spec.system.clock(dataset.columns[spec.time_columns[0]])
-    return float(times[~np.isnan(dataset.columns[forcing.column])].max())
 
 
 def _moved(spec: ModelSpec, scenario: Scenario, own: OwnParameters, values: Arrays) -> Arrays:
