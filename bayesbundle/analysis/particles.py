@@ -14,7 +14,7 @@ from bayesbundle.inference.population.marginal import defensive_mixture
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import log_densities
 from bayesbundle.runtime.types import Array
-from bayesbundle.verdict.importance import resample, smooth
+from bayesbundle.verdict.importance import next_step, resample, smooth
 
 # Reweighting alone will do if it leaves this many effective draws, twice what a verdict asks,
 _LEAST_ESS = 800
@@ -40,14 +40,6 @@ class Carried(NamedTuple):
     sweeps: int
     log_ratio: float
     surprise: float
-
-
-def _degree(gains: Array, most: float) -> float:
-    """Return the largest rise in the inverse temperature, up to `most`, that keeps enough draws."""
-    finite, step = gains[np.isfinite(gains)], most
-    while (special.softmax(step * finite) ** 2).sum() * _KEPT_SHARE * len(finite) > 1:
-        step *= 0.8
-    return step
 
 
 class _Particles:
@@ -122,7 +114,7 @@ def carried_over(
         return None
     beta, log_ratio, sweeps = 0.0, 0.0, 0
     while beta < 1:
-        step = _degree(particles.gains, 1 - beta)
+        step = next_step(particles.gains, 1 - beta, _KEPT_SHARE, count)
         beta = 1.0 if step == 1 - beta else beta + step
         log_ratio += special.logsumexp(step * particles.gains) - np.log(count)
         particles.keep(resample(special.softmax(step * particles.gains), rng))

@@ -48,3 +48,23 @@ def resample(weights: Array, rng: np.random.Generator, count: int | None = None)
     marks = (np.arange(count) + rng.random()) / count
     totals = np.cumsum(weights)
     return np.searchsorted(totals / totals[-1], marks, side="right")
+
+
+def next_step(gains: Array, most: float, share: float, count: int) -> float:
+    """Return the rise in the inverse temperature, up to `most`, that leaves this `share` of `count`
+    particles effective. `gains` are their log weights for a rise of one. Those that are not finite
+    are lost at any step, so they do not count."""
+    gains = gains[np.isfinite(gains)]
+    gains, wanted = gains - gains.max(), share * min(len(gains), count)
+
+    def keeps_enough(step: float) -> bool:
+        weights = np.exp(step * gains)
+        return bool(weights.sum() ** 2 >= wanted * (weights @ weights))
+
+    low, high = -700.0, np.log(most)
+    if keeps_enough(most):
+        return most
+    while high - low > 0.05:
+        middle = (low + high) / 2
+        low, high = (middle, high) if keeps_enough(np.exp(middle)) else (low, middle)
+    return float(np.exp(low))

@@ -18,7 +18,7 @@ from bayesbundle.inference.search.multistart import Search
 from bayesbundle.likelihood.target import Evaluator, Target
 from bayesbundle.runtime.threads import check_stop
 from bayesbundle.runtime.types import Array, Arrays
-from bayesbundle.verdict.importance import resample
+from bayesbundle.verdict.importance import next_step, resample
 
 # Independent islands of particles run as one job each, and seldom all lose the same mode. A light
 # fit has fewer than this.
@@ -27,6 +27,8 @@ _ISLANDS = 4
 _PARTICLES = 200
 # The first stage has this many times more, since it alone can hit a narrow peak by chance.
 _FIRST_STAGE = 5
+# Each stage leaves this share of an island effective.
+_KEPT_SHARE = 0.5
 # The degrees of freedom of the Student's t.
 _DF = 4
 # A proposal is the difference of two particles, times a log-uniform factor between this and one.
@@ -55,24 +57,6 @@ def _moves_per_stage(dimension: int) -> int:
     return 2 + dimension // 2
 
 
-def _next_step(gains: Array, most: float) -> float:
-    """Return the rise in the inverse temperature, up to `most`, that leaves half of an island
-    effective. `gains` are the particles' finite log ratios of the posterior to the start."""
-    gains, wanted = gains - gains.max(), min(len(gains), _PARTICLES) / 2
-
-    def keeps_enough(step: float) -> bool:
-        weights = np.exp(step * gains)
-        return bool(weights.sum() ** 2 >= wanted * (weights @ weights))
-
-    low, high = -700.0, np.log(most)
-    if keeps_enough(most):
-        return most
-    while high - low > 0.05:
-        middle = (low + high) / 2
-        low, high = (middle, high) if keeps_enough(np.exp(middle)) else (low, middle)
-    return float(np.exp(low))
-
-
 def _island(target: Target, centre: Array, widths: Array, most_cost: float, seed: int) -> Arrays:
     """Run one island. Its `log_evidence` is NaN if it gave up before reaching the posterior."""
     evaluator, rng, d = Evaluator(target), np.random.default_rng(seed), target.dimension
@@ -87,7 +71,7 @@ def _island(target: Target, centre: Array, widths: Array, most_cost: float, seed
     beta = log_evidence = 0.0
     while beta < 1 and evaluator.cost < most_cost and np.isfinite(gains := rows[:, 1]).any():
         check_stop()
-        step = _next_step(gains[np.isfinite(gains)], 1 - beta)
+        step = next_step(gains, 1 - beta, _KEPT_SHARE, _PARTICLES)
         log_evidence += special.logsumexp(step * gains) - np.log(len(gains))
         rows = rows[resample(special.softmax(step * gains), rng, _PARTICLES)]
         beta = 1.0 if step == 1 - beta else beta + step
