@@ -1,6 +1,5 @@
 """What the answers to the questions after a fit have in common."""
 
-import copy
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -18,6 +17,7 @@ from bayesbundle.runtime.types import PathLike
 from bayesbundle.runtime.versions import versions
 from bayesbundle.verdict.analysis import answer_verdict
 from bayesbundle.verdict.findings import Finding, Severity, record, texts
+from bayesbundle.verdict.judged import Judged
 
 # This is the version of an answer's run.json.
 FORMAT = 1
@@ -64,22 +64,12 @@ def write_tables(folder: Path, tables: Mapping[str, Any]) -> None:
         write_csv(folder / f"{name}.csv", flat(table))
 
 
-class Answer:
+class Answer(Judged):
     """A table, with the evidence for or against trusting it."""
 
     def __init__(self, run: dict[str, Any], tables: dict[str, Any], spec: ModelSpec | None) -> None:
         # The table "summary" comes first.
         self._run, self._tables, self._spec = run, tables, spec
-
-    @property
-    def run(self) -> dict[str, Any]:
-        """The record of how this was found, as in run.json."""
-        return copy.deepcopy(self._run)
-
-    @property
-    def trustworthy(self) -> bool:
-        """Whether it passed all its checks."""
-        return bool(self._run["trustworthy"])
 
     @property
     def verdict(self) -> str:

@@ -1,6 +1,5 @@
 """`Calibration`: the ranks that `calibrate` found, with their summary and verdict."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +9,14 @@ from bayesbundle.runtime.folders import new_run
 from bayesbundle.runtime.types import PathLike
 from bayesbundle.verdict.calibration import DRAWS, calibration_verdict, check_calibration, p_value
 from bayesbundle.verdict.findings import record
+from bayesbundle.verdict.judged import Judged
 
 FORMAT = 1
 
 
-class Calibration:
-    """How often the posteriors of simulated data held the true values."""
+class Calibration(Judged):
+    """How often the posteriors of simulated data held the true values. It is `trustworthy` if
+    the ranks are uniform, and at most 5% of the fits failed."""
 
     def __init__(self, outcomes: Mapping[int, dict[str, int] | Failure], **facts: Any) -> None:
         import pandas as pd
@@ -42,16 +43,6 @@ class Calibration:
         """A DataFrame by parameter: how often the 50% and 90% intervals held the truth, the mean
         rank (0.5 is ideal), and the p-value of the ranks' being uniform."""
         return self._summary.copy()
-
-    @property
-    def run(self) -> dict[str, Any]:
-        """What happened, as in run.json."""
-        return copy.deepcopy(self._run)
-
-    @property
-    def trustworthy(self) -> bool:
-        """Whether the ranks are uniform, and at most 5% of the fits failed."""
-        return bool(self._run["trustworthy"])
 
     @property
     def verdict(self) -> str:

@@ -1,6 +1,5 @@
 """`probability`: the chance that a condition holds, even if it is tiny."""
 
-import copy
 import time as clock
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Array, Arrays, PathLike
 from bayesbundle.runtime.versions import versions
 from bayesbundle.verdict.findings import record
+from bayesbundle.verdict.judged import Judged
 from bayesbundle.verdict.probability import (
     ProbabilityFacts,
     check_probability,
@@ -37,8 +37,10 @@ _NEAREST = 512
 _NUDGE = 1e-9
 
 
-class Probability:
-    """The chance of a condition, with its standard error and a verdict."""
+class Probability(Judged):
+    """The chance of a condition, with its standard error and a verdict. It is `trustworthy` if
+    it is precise and passed its checks. `run` has the findings, the number of solves and the
+    tolerance."""
 
     def __init__(self, run: dict[str, Any]) -> None:
         self._run = run
@@ -54,19 +56,9 @@ class Probability:
         return float(self._run["standard_error"])
 
     @property
-    def trustworthy(self) -> bool:
-        """Whether the estimate is precise, and passed its checks."""
-        return bool(self._run["trustworthy"])
-
-    @property
     def verdict(self) -> str:
         """A few sentences on the result, and on whether it can be trusted."""
         return probability_verdict(self._run)
-
-    @property
-    def run(self) -> dict[str, Any]:
-        """What happened: the findings, the number of solves and the tolerance."""
-        return copy.deepcopy(self._run)
 
     def __repr__(self) -> str:
         return "\n".join([self.verdict, *self._run["notes"]])
