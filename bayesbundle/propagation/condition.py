@@ -49,6 +49,7 @@ class AskedCondition:
         if len(times) > 1:
             spec.refuse_noise("a condition over a span of time")
         self._solver = replace(Propagator.of(source, times), asked=sides)
+        self._tightened: dict[float, Propagator] = {}
 
     def _margin_of(self, test: Expr, is_true: bool) -> tuple[Expr, bool]:
         """Return the margin by which a test has this outcome, in the names of its comparisons, and
@@ -74,12 +75,17 @@ class AskedCondition:
         found = self._derived.values(flat, self._group.schedule, end, rtol)
         return {**values, **{key: x[:, None] for key, x in found.items()}}
 
+    def _solver_at(self, rtol: float) -> Propagator:
+        if rtol == self._solver.rtol:
+            return self._solver
+        if rtol not in self._tightened:
+            self._tightened[rtol] = replace(self._solver, rtol=rtol, deep=True)
+        return self._tightened[rtol]
+
     def _sides_at(self, values: Mapping[str, Array], rtol: float) -> Array:
         """Return the comparisons' differences (times, sides, draws). One that is undefined, as the
         log of a negative state is, does not hold. They are NaN only where there is no solution."""
-        solver, known = self._solver, self._with_derived(values, rtol)
-        if rtol != solver.rtol:
-            solver = replace(solver, rtol=rtol, deep=True)
+        solver, known = self._solver_at(rtol), self._with_derived(values, rtol)
         parts = solver.parts(known)
         sides = solver.defined(parts)[:, :, 0].transpose(1, 2, 0)
         solved = np.column_stack([parts[:, -1, 0, 0], *(known[key] for key in self._derived.keys)])
