@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import torch
 import torch.distributions as td
 from scipy import stats
 
 import bayesbundle as bb
+from case_studies.benchmarks.orbit import TEN_TURNS, low_orbit
 from tests.problems import ERRORS, SEED
 
 NORMAL = stats.norm()
@@ -104,31 +104,11 @@ def test_bad_input(condition, time, message):
 def test_a_low_orbit():
     """Importance sampling with SciPy's solver gives 1.45e-5 with a standard error of 0.05e-5, and
     1.79e-4 with one of 0.06e-4."""
-
-    def pull(axis, n):
-        return f"-398600.4418*{axis}/r^3*(1 + k*({n} - 5*z^2/r^2))"
-
-    names = tuple(f"{x}0" for x in "xyzuvw")
-    definitions = {"r": "sqrt(x^2 + y^2 + z^2)", "k": "1.5*1.08263e-3*6378.137^2/r^2"}
-    orbit = bb.Model(
-        equations={
-            "x": "u",
-            "y": "v",
-            "z": "w",
-            "u": pull("x", 1),
-            "v": pull("y", 1),
-            "w": pull("z", 3),
-        },
-        initial=dict(zip("xyzuvw", names, strict=True)),
-        definitions=definitions | {"low": "step(6999.36 - r)"},
-    )
-    mean = torch.tensor([7000, 0, 0, 0, 7.546 * np.cos(0.9), 7.546 * np.sin(0.9)])
-    sds = torch.tensor([0.1] * 3 + [1e-3] * 3).double()
-    start = {names: td.MultivariateNormal(mean, torch.diag(sds**2))}
-    found = bb.probability(orbit, "r < 6999.22", 58285, inputs=start, seed=SEED)
+    orbit, start = low_orbit(low="step(6999.36 - r)")
+    found = bb.probability(orbit, "r < 6999.22", TEN_TURNS, inputs=start, seed=SEED)
     assert found.trustworthy and found.value == pytest.approx(1.45e-5, rel=0.3)
-    result = bb.propagate(orbit, [58285], inputs=start, draws=2**19, seed=SEED)
-    assert 1.2e-4 < result.summary().loc[58285].loc["low", "mean"] < 2.5e-4
+    result = bb.propagate(orbit, [TEN_TURNS], inputs=start, draws=2**19, seed=SEED)
+    assert 1.2e-4 < result.summary().loc[TEN_TURNS].loc["low", "mean"] < 2.5e-4
 
 
 def test_a_span_holds_its_own_first_time_though_a_dose_is_given_then():
