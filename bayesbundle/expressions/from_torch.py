@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_leaves
 from bayesbundle.expressions.graph import Expr, apply, as_expr, maximum, minimum, name, where
 from bayesbundle.expressions.parse import FUNCTIONS, is_true
 from bayesbundle.expressions.torch_formulas import FORMULAS, OF_TRUTHS, truncated
+from bayesbundle.expressions.untraced import FROM_LISTS, LEAVING_TORCH
 from bayesbundle.runtime.errors import InputError
 from bayesbundle.runtime.types import Array
 
@@ -58,13 +59,6 @@ _REDUCTIONS: dict[str, Callable[[Sequence[Expr]], Any]] = {
     **dict.fromkeys(("amax", "max"), functools.partial(functools.reduce, maximum)),
     **dict.fromkeys(("amin", "min"), functools.partial(functools.reduce, minimum)),
 }
-_LEAVING = (
-    torch.Tensor.numpy,
-    torch.Tensor.tolist,
-    torch.Tensor.__array__,
-    torch.Tensor.__dlpack__,
-)
-_FROM_LISTS = (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor)
 _PRODUCTS = ("mm", "mv", "dot", "bmm")
 # These only move numbers, as does every view and its copy. Torch runs them on the numbers' places.
 _MOVES = {
@@ -186,9 +180,9 @@ class _WithinTorch(TorchFunctionMode):
     that is made from a list of others, which are stacked instead."""
 
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _LEAVING and torch._C._functorch.is_functorch_wrapped_tensor(args[0]):
+        if func in LEAVING_TORCH and torch._C._functorch.is_functorch_wrapped_tensor(args[0]):
             raise RuntimeError("a value leaves torch")
-        data = args[-1] if func in _FROM_LISTS and args else None
+        data = args[-1] if func in FROM_LISTS and args else None
         if isinstance(data, list | tuple) and (
             tensors := [*filter(torch.is_tensor, tree_leaves(data))]
         ):

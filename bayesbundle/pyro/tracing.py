@@ -22,6 +22,7 @@ from bayesbundle.expressions.graph import apply
 from bayesbundle.expressions.parse import is_true
 from bayesbundle.expressions.tensors import through_scipy
 from bayesbundle.expressions.torch_formulas import OF_TRUTHS, truncated, without_negative_zero
+from bayesbundle.expressions.untraced import FROM_LISTS, LEAVING_TORCH
 from bayesbundle.likelihood.tape.recording import Recording, Untraceable
 from bayesbundle.pyro.checks import Checks
 from bayesbundle.pyro.dtypes import INTEGERS, is_as_in_doubles, is_convertible
@@ -32,11 +33,6 @@ _LIBRARIES = tuple(
     f"{x.parent}{os.sep}"
     for x in (Path(torch.__file__), Path(pyro.__file__), Path(__file__).parent)
 )
-_LEAVING_TORCH = tuple(
-    getattr(torch.Tensor, key)
-    for key in ("numpy", "tolist", "__array__", "__dlpack__", "apply_", "map_", "map2_")
-)
-_FROM_LISTS = (torch.tensor, torch.as_tensor, torch.asarray, torch.Tensor.new_tensor)
 # These read their indices' memory with no operation that the tracer would see.
 _SPLITS = (torch.tensor_split, torch.Tensor.tensor_split)
 # These read only the shape and type of their tensor.
@@ -326,8 +322,8 @@ class _Calls(Checks):
             with _disable_current_modes():
                 return self._own(func, *args)
         given = [*args, *(kwargs or {}).values()]
-        listed = func in _FROM_LISTS and [x for x in given if isinstance(x, list | tuple)]
-        if tracer.varies(given if func in _LEAVING_TORCH else listed):
+        listed = func in FROM_LISTS and [x for x in given if isinstance(x, list | tuple)]
+        if tracer.varies(given if func in LEAVING_TORCH else listed):
             raise tracer.stop(_untraceable(_LEFT_TORCH))
         if func in _SPLITS and tracer.varies([x for x in _tensors(given) if x.dtype in INTEGERS]):
             raise tracer.stop(_untraceable(_INDEX))

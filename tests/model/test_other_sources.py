@@ -41,6 +41,7 @@ def unpacked(t, y, k, power=2):
         lambda t, y, k: torch.tensor([k * y[1], -y[0] * (t % 2 < 1) + t // 0.3]),
         lambda t, y, k: k * ((t > -0.5) + (y > 0)).int() + torch.atan2(y, t) + torch.hypot(y, k),
         lambda t, y, k: torch.index_put(k * y.float(), (y < 0.3,), torch.tensor(0.0)),
+        lambda t, y, k: torch.asarray([k * y[1], -y[0]]),
         in_place,
         unpacked,
     ],
@@ -78,6 +79,7 @@ def test_a_module_keeps_its_weights_but_for_those_that_have_priors():
     [
         (lambda t, y: -y if t > 1 else y, "branch"),
         (lambda t, y: y * math.exp(t), "Python number"),
+        (lambda t, y: y.clone().apply_(math.exp), "Python number"),
         (lambda t, y: float(np.interp(t, [2000, 2010], [0, 1])) - y, "an array"),
         (lambda t, y: y[y > 0].sum(), "index"),
         (lambda t, y: y * torch.rand(1), "random"),
