@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayesbundle as bb
 from bayesbundle.inference.draw.moves_kernel import STATS
 from bayesbundle.inference.old_checkpoints import migrated
+from bayesbundle.runtime.errors import InputWarning
 from bayesbundle.training.checkpoint import TrainingCheckpoint
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format_1"
@@ -129,3 +131,67 @@ def test_a_fit_that_keeps_its_event_table():
     k = posterior["k"].reshape(-1, 1)
     found = bb.predict(posterior, [8], data=later)["x[1]"]
     np.testing.assert_allclose(found, 10 * np.exp(-8 * k) + 5 * np.exp(-2 * k), rtol=1e-6)
+
+
+def opened(name):
+    folder = FORMAT_1.parent / name
+    posterior, summary = bb.Posterior.load(folder), pd.read_csv(folder / "summary.csv", index_col=0)
+    pd.testing.assert_frame_equal(posterior.summary(), summary)
+    assert posterior.run["findings"] == json.loads((folder / "run.json").read_text())["findings"]
+    return posterior
+
+
+# These examples have few draws, to keep them small.
+FEW_DRAWS = pytest.mark.filterwarnings("ignore::bayesbundle.UntrustworthyWarning")
+
+
+@FEW_DRAWS
+def test_a_fit_with_indices_a_curve_an_array_file_and_labels():
+    """The array's file is not kept, since the fit holds its numbers."""
+    posterior = opened("format_2_with_indices/fit")
+    assert posterior.to_arviz().posterior["gain"]["site"].values.tolist() == ["a", "b"]
+    assert bb.plot_fit(posterior).axes[0].get_xlabel() == "Time since the start (h)"
+    fed = posterior["feed[1]"] + posterior["feed[2]"]
+    exact = fed * (posterior["gain[a]"] + 0.5 * posterior["gain[b]"])
+    np.testing.assert_allclose(bb.predict(posterior, [2])["x[a]"].ravel(), exact.ravel(), rtol=1e-6)
+
+
+def test_a_fit_that_was_updated_with_more_rows():
+    posterior, times = opened("format_2_updated/rows"), np.arange(1, 5)
+    assert posterior.run["update"]["method"] == "moves"
+    values = posterior.to_arviz().observed_data["observed"].values
+    assert values.tolist() == [0.4, 1.1, 1.5, 2.1]
+    exact = times @ values / (times @ times + (0.3 / 5) ** 2)
+    assert posterior["b"].mean() == pytest.approx(exact, abs=0.01)
+
+
+@FEW_DRAWS
+def test_a_new_patients_posterior_remembers_its_study():
+    posterior = opened("format_2_updated/patient")
+    found = bb.predict(posterior, [3])["x[P]"]
+    np.testing.assert_allclose(found.ravel(), 3 * posterior["b[P]"].ravel(), rtol=1e-6)
+    with pytest.warns(InputWarning, match="already rests on rows of 2"):
+        bb.update(posterior, {"id": [2], "time": [1], "y": [1.1]})
+
+
+def test_a_fit_of_a_pyro_program():
+    posterior = opened("format_2_of_a_program/fit")
+    found, a = posterior.to_arviz(), posterior["a"]
+    assert found.observed_data["y"].values.tolist() == [1, -1]
+    np.testing.assert_allclose(found.log_likelihood["y"], stats.norm(a).logpdf([1, -1]), rtol=1e-5)
+    np.testing.assert_allclose(found.log_prior["a"], stats.norm.logpdf(a), rtol=1e-5)
+
+
+@pytest.mark.parametrize("question", ["predict", "profile"])
+def test_an_answers_folder_is_replaced_whole(question, tmp_path):
+    """Of an answer, only the run.json is read again, for the files that are its own."""
+    folder = shutil.copytree(FORMAT_1.with_name("answers_1") / question, tmp_path / "copy")
+    (folder / "mine.csv").write_text("1")
+    model = bb.Model(
+        equations={"x": "b"},
+        initial={"x": 0},
+        priors={"b": "Normal(0, 5)"},
+        observations={"y": "Normal(x, 1)"},
+    )
+    bb.identifiability(model, {"time": [1], "y": [1]}).save(folder)
+    assert {x.name for x in folder.glob("[!.]*")} == {"mine.csv", "run.json", "summary.csv"}
