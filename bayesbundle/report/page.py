@@ -1,6 +1,7 @@
 """report.html: one page with everything inside it, which needs no network and runs no script."""
 
 import base64
+import struct
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,38 +14,61 @@ from bayesbundle.analysis.answer import Answer
 from bayesbundle.analysis.prediction import Prediction
 from bayesbundle.model.display import formulas
 from bayesbundle.model.spec import ModelSpec
-from bayesbundle.posterior.core import cell_text, shared_first
+from bayesbundle.posterior.core import shared_first
 from bayesbundle.posterior.posterior import Posterior, posterior_core
 from bayesbundle.propagation.result import propagation_core
 from bayesbundle.report.figures import Result, all_figures, as_result
 from bayesbundle.report.style import png
-from bayesbundle.runtime.files import flat, write_text
+from bayesbundle.report.tables import page_table
+from bayesbundle.runtime.files import write_text
 from bayesbundle.runtime.types import PathLike
 
-# A longer table is cut, and its CSV file has the rest.
-_MOST_ROWS = 200
+_INTERVAL = "5% to 95% is the 90% interval."
 # Each question's heading, and what the columns of its summary mean.
 _QUESTIONS = {
-    "predict": ("Forecast", "q05 to q95 is the 90% interval. Observed columns have their noise."),
-    "profile": ("Profile likelihoods", "An end that the data leave open is shown as a dash."),
+    "predict": ("Forecast", f"{_INTERVAL} Observed columns include the noise of measurement."),
+    "profile": (
+        "Profile likelihoods",
+        "Low and high are the ends of each interval. One that the data leave open is a dash.",
+    ),
     "identifiability": (
         "Identifiability",
         "A loading over zero marks a parameter that is not determined.",
     ),
     "design": (
         "What to measure next",
-        "The gain is in nats. One of 0.69 is like halving an interval.",
+        "The gain is the information expected, in nats. One of 0.69 is like halving an interval.",
     ),
-    "choose": ("Choice", "The standard error is only that of the number of draws."),
-    "compare": ("Comparison of fits", "Higher is better, for the log evidence and the elpd alike."),
-    "diagnose": ("Diagnostics by record", "The NPDE should have a mean of 0 and an sd of 1."),
+    "choose": (
+        "Choice",
+        "The chance is that of meeting the target. Its standard error shrinks with more draws.",
+    ),
+    "compare": (
+        "Comparison of fits",
+        "Higher is better, for the log evidence and the elpd alike. The probability follows from "
+        "the evidence, if the fits were equally probable beforehand. The elpd scores how well each "
+        "observation is predicted from the others, and “unreliable” counts those for which that "
+        "score is doubtful. An se is a standard error.",
+    ),
+    "diagnose": (
+        "Diagnostics by record",
+        "The normalised prediction distribution errors (NPDE) should have a mean of 0 and an sd "
+        "of 1. The IWRES are each subject's own residuals, in sds of the noise.",
+    ),
 }
-# These tables stand in a report besides the summary.
-_CAPTIONS = {
-    "totals": "Totals over the times",
-    "scores": "Scores on the later data",
-    "difference": "The scenario minus the forecast without it",
-    "exposure": "Exposure",
+# These tables stand in a report besides the summary, each with its heading and legend.
+_FURTHER = {
+    "totals": ("Totals over the times", _INTERVAL),
+    "scores": (
+        "Scores on the later data",
+        "The intervals should hold 50% and 90% of the later data. The CRPS is like a mean "
+        "absolute error, so lower is better.",
+    ),
+    "difference": (
+        "The scenario minus the forecast without it",
+        f"{_INTERVAL} The column “higher” is the chance that the scenario gives the higher value.",
+    ),
+    "exposure": ("Exposure", "Each quantity is followed by the ends of its 90% interval."),
 }
 
 
@@ -60,13 +84,13 @@ def write_report(result: Any, path: PathLike) -> None:
     write_page(result, path, {key: png(figure) for key, figure in all_figures(result)})
 
 
-def _table(frame: Any) -> dict[str, Any]:
-    shown = flat(frame[:_MOST_ROWS])
-    rows = [
-        [cell_text(key, cell) for key, cell in zip(shown.columns, row, strict=True)]
-        for row in shown.itertuples(index=False, name=None)
-    ]
-    return {"header": list(shown.columns), "rows": rows, "more": len(frame) - len(rows)}
+def _picture(content: bytes) -> dict[str, Any]:
+    """Return a PNG file as text, with the width in inches that it was drawn for."""
+    (pixels,), (per_metre,) = (
+        struct.unpack_from(">I", content, content.index(chunk) + 4) for chunk in (b"IHDR", b"pHYs")
+    )
+    inches = round(pixels / per_metre / 0.0254, 2)
+    return {"data": base64.b64encode(content).decode(), "inches": inches}
 
 
 def _call(run: Mapping[str, Any]) -> str | None:
@@ -97,9 +121,11 @@ def _of_answer(result: Answer | Prediction) -> dict[str, Any]:
         "heading": heading,
         "title": f"{heading}: {run['model']}" if "model" in run else heading,
         "legend": legend,
-        "table": _table(summary),
+        "table": page_table(summary),
         "tables": {
-            key: (text, _table(tables[key])) for key, text in _CAPTIONS.items() if key in tables
+            key: {"title": title, "legend": text, "table": page_table(tables[key])}
+            for key, (title, text) in _FURTHER.items()
+            if key in tables
         },
     }
 
@@ -116,11 +142,11 @@ def _parts(result: Result) -> tuple[str, ModelSpec | None, dict[str, Any]]:
         return (
             "propagation.html",
             propagation_core(result).propagator.spec,
-            {"table": _table(summary)},
+            {"table": page_table(summary)},
         )
     dataset, table = (
         posterior_core(result).dataset,
-        _table(summary.iloc[shared_first(summary.index)]),
+        page_table(summary.iloc[shared_first(summary.index)]),
     )
     own = {"table": table, "advice": result.advice, "methods": result.methods}
     return "fit.html", dataset.spec.as_written if dataset else None, own
@@ -143,6 +169,6 @@ def write_page(
         formulas=formulas(spec) if spec else {},
         model_file=tomli_w.dumps(spec.written) if spec else None,
         command=command or _call(result.run),
-        pictures={key: base64.b64encode(content).decode() for key, content in pictures.items()},
+        pictures={key: _picture(content) for key, content in pictures.items()},
     )
     write_text(path, page)
