@@ -1,6 +1,5 @@
 """A model's tables, checked and turned into a system, priors and observations."""
 
-import datetime
 import functools
 import itertools
 import math
@@ -9,42 +8,42 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from bayesbundle.expressions.dependencies import dependency_order
-from bayesbundle.expressions.graph import ONE, Expr, number
-from bayesbundle.expressions.names import base_of, is_variable, visible
+from bayesbundle.expressions.graph import Expr, number
+from bayesbundle.expressions.names import visible
 from bayesbundle.expressions.overflow import without_overflow
-from bayesbundle.expressions.parse import expand, label_test, parse, resolve
+from bayesbundle.expressions.parse import expand, parse, resolve
 from bayesbundle.formats.translation import Translation
-from bayesbundle.model.distribution import Distribution, read_distribution
-from bayesbundle.model.effects import Occasions, correlate, read_occasions
+from bayesbundle.model.declared import owners_of, read_constants
+from bayesbundle.model.distribution import Distribution
+from bayesbundle.model.effects import Occasions
+from bayesbundle.model.groups import read_correlations, read_groups
 from bayesbundle.model.labels import AxisLabels
 from bayesbundle.model.observations import ObservationReader, is_from_other_cells, reported_delays
+from bayesbundle.model.parameters import (
+    prior_order,
+    read_nominal,
+    read_prior,
+    read_range,
+    read_scale,
+)
 from bayesbundle.model.quantities import Quantities
 from bayesbundle.model.regimen import Regimen
 from bayesbundle.model.rewriting.draft import Axis
 from bayesbundle.model.rewriting.indices import with_files_read
 from bayesbundle.model.rewriting.scalar import rewritten
-from bayesbundle.model.tables import as_number, as_numbers, as_text, check_table, plain
+from bayesbundle.model.tables import check_table, plain
+from bayesbundle.model.time_table import read_time
 from bayesbundle.model.unsupported import refuse_unsupported
 from bayesbundle.model.views import STEADY, VIEWS, seen_as
 from bayesbundle.ode.system import System
 from bayesbundle.runtime.errors import (
     InputError,
-    check_choice,
-    check_known,
     place,
-    refusing,
     suggest,
 )
 from bayesbundle.runtime.files import read_bytes
 
 Entry = TypeVar("Entry")
-
-# ArviZ uses these for the axes of every result.
-_RESERVED = ("chain", "draw")
-# The units of time, in seconds. A year is a Julian one, and a month is a twelfth of it.
-_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
-_UNITS |= {"months": 2_629_800, "years": 31_557_600}
 
 
 class ModelSpec:
@@ -90,9 +89,10 @@ class ModelSpec:
     def _read_tables(self) -> None:
         self.occasions: Occasions | None = None
         self._read_time()
-        self._read_groups()
-        self._check_names()
-        self.constants = self._read_constants()
+        groups = read_groups(self.table("groups"), self.table("definitions"), self.reads_events)
+        self.group_column, self.local_table, self.occasions = groups
+        self._read_names()
+        self.constants = read_constants(self.table("constants"), self.owners)
         own = {*self.owners, *self.table("ranges")}
         self.regimen = Regimen(self.scalar, self.start, own, self._written_out)
         for key in self.regimen.event_keys if not self.reads_events else ():
@@ -104,15 +104,15 @@ class ModelSpec:
         self.local = self._read_each("groups.priors", self._read_prior)
         self._correlate()
         self.priors = {**self.shared, **self.local}
-        self._check_priors()
+        self.prior_order = prior_order(self.shared, self.local, self.owners)
         reader = ObservationReader(self.system, self.owners)
         self.observations = reader.read(self.table("observations"))
         self._read_each("observations", self._check_observation)
         self.quantities = Quantities(self.table("derived"), self.system)
         self._check_uses()
-        self.ranges = self._read_each("ranges", self._read_range)
-        self.nominal = self._read_each("nominal", self._read_nominal)
-        scales = self._read_each("scales", self._read_scale)
+        self.ranges = self._read_each("ranges", functools.partial(read_range, self.system.inputs))
+        self.nominal = self._read_each("nominal", functools.partial(read_nominal, self.priors))
+        scales = self._read_each("scales", functools.partial(read_scale, self.priors))
         self.log_scaled = frozenset(key for key in scales if scales[key] == "log")
         # A model that was rewritten for an event table has had its labels checked.
         names = (
@@ -176,103 +176,25 @@ class ModelSpec:
         return found
 
     def _read_time(self) -> None:
-        with place("[time]"):
-            time = check_table(self.table("time"), ("name", "column", "start", "end", "unit"))
-            self.unit_name = as_text(time.get("unit", "days"))
-            check_choice("unit", self.unit_name, _UNITS)
-            self.unit = datetime.timedelta(seconds=_UNITS[self.unit_name])
-            self.time = as_text(time.get("name", "t"))
-            # This is the user's name for the time, which differs if that runs backward.
-            self.time_name = base_of(self.time) if self._rewritten.is_backward else self.time
-            # These are the headers to look for, best first.
-            column = as_text(time["column"]) if "column" in time else None
-            self.time_columns = [column] if column else [self.time_name, "time"]
-        with place("[time] start"):
-            start = time.get("start", 0)
-            self.origin = _as_date(start) if isinstance(start, str) else None
-            self.start = 0.0 if self.origin else as_number(start)
-            self.is_numbered = "start" in time and not self.origin
-        with place("[time] end"):
-            end = time.get("end")
-            if self.origin and isinstance(end, str):
-                last = _as_date(end)
-                if not (last.tzinfo and self.origin.tzinfo):
-                    last = last.replace(tzinfo=self.origin.tzinfo)
-                end = (last - self.origin) / self.unit
-            self.end = None if end is None else as_number(end)
-            if self.end is not None and self.end <= self.start:
-                raise InputError("this is not after the start, as the time runs. Change one.")
-
-    def _read_groups(self) -> None:
-        with place("[groups]"):
-            keys = ("column", "priors", "correlations", "occasions")
-            groups = check_table(self.table("groups"), keys)
-            self.local_table = check_table(groups.get("priors", {}))
-            if groups and self.reads_events:
-                groups = {"column": "ID"} | groups
-            if groups and "column" not in groups:
-                raise InputError('`column` is missing. Add one, such as column = "subject".')
-            self.group_column = as_text(groups["column"]) if groups else None
-        if "occasions" in groups:
-            with place("[groups.occasions]"):
-                own = read_occasions(groups["occasions"])
-                taken = {*self.local_table, *self.table("definitions")}
-                for key in sorted(taken & {*own.priors, *own.definitions}):
-                    raise InputError(f"the model has the name {key} already. Rename one.")
-            self.occasions, self.local_table = own, self.local_table | own.priors
+        time = read_time(self.table("time"), self._rewritten.is_backward)
+        self.time, self.time_name, self.time_columns = time.name, time.typed_name, time.columns
+        self.unit_name, self.unit, self.origin = time.unit_name, time.unit, time.origin
+        self.start, self.is_numbered, self.end = time.start, time.is_numbered, time.end
 
     def _correlate(self) -> None:
         """Rewrite the priors of correlated effects. `marginal` keeps each as it was written."""
-        self.marginal, self._correlations = dict(self.local), dict[str, Expr]()
-        with place("[groups.correlations]"):
-            entries = check_table(self.table("groups").get("correlations", {}))
-        for stem, entry in entries.items():
-            with place(f"[groups.correlations] {stem}"):
-                shared, local, derived = correlate(stem, entry, self.marginal)
-                for key in [x for x in local if self.local[x] is not self.marginal[x]]:
-                    raise InputError(f"{key} is in another set too. Join the two.")
-                for key in (*shared, *derived):
-                    if key in self.owners or not is_variable(key):
-                        raise InputError(f"its correlation cannot be named {key!r}. Rename it.")
-                    self.owners[key] = "groups.correlations"
-            self.shared |= shared
-            self.local |= local
-            self._correlations |= derived
+        self.marginal = dict(self.local)
+        found = read_correlations(self.table("groups"), self.marginal, self.owners)
+        self.shared |= found.shared
+        self.local |= found.local
+        self.owners |= dict.fromkeys([*found.shared, *found.derived], "groups.correlations")
+        self._correlations = found.derived
 
-    def _check_names(self) -> None:
+    def _read_names(self) -> None:
         headings = ["equations", "implicit", "algebraic", "constants", "definitions", "priors"]
-        headings += ["delays", "derived"]
-        tables = {key: self.table(key) for key in headings} | {"groups.priors": self.local_table}
-        self.owners: dict[str, str] = {}
-        for table, keys in {"time": [self.time], **tables, "inputs": self.table("inputs")}.items():
-            for key in keys:
-                if not (is_variable(key) or (table == "inputs" and label_test(key))):
-                    raise InputError(
-                        f"[{table}] {key!r} is not a name. Use letters, digits and _, "
-                        "beginning with a letter."
-                    )
-                if key in self.owners:
-                    raise InputError(
-                        f"[{table}] {key}: [{self.owners[key]}] has this name too. Rename one."
-                    )
-                if key in _RESERVED:
-                    raise InputError(f"[{table}] {key}: results use this name. Choose another.")
-                self.owners[key] = table
-
-    def _read_constants(self) -> dict[str, float]:
-        constants: dict[str, float] = {}
-        is_number = self.owners.get("pi", "constants") == "constants"
-        # The user's own pi comes first, so that the others see it.
-        for key, value in sorted(self.table("constants").items(), key=lambda x: x[0] != "pi"):
-            with place(f"[constants] {key}"):
-                pi = {"pi": number(constants.get("pi", math.pi))} if is_number else {}
-                expr = resolve(parse(value), pi)
-                if expr.names:
-                    raise InputError("expected a number. Move expressions to [definitions].")
-                constants[key] = expr.value
-        if self.owners.get("pi") in ("priors", "groups.priors", "inputs"):
-            raise InputError(f"[{self.owners['pi']}] pi: this name means 3.14159. Choose another.")
-        return {key: constants[key] for key in self.table("constants")}
+        tables = {key: self.table(key) for key in (*headings, "delays", "derived")}
+        tables |= {"groups.priors": self.local_table, "inputs": self.table("inputs")}
+        self.owners = owners_of({"time": [self.time], **tables})
 
     def _written_out(self, expr: Expr) -> Expr:
         pi = {} if "pi" in self.owners else {"pi": math.pi}
@@ -321,24 +243,8 @@ class ModelSpec:
         given, shown = moving.union(known), self.shown_definitions
         return {key: x.names - given for key, x in shown.items() if x.names & moving}
 
-    def _read_prior(self, key: str, source: Any) -> Distribution:
-        prior = read_distribution(source, self.system.known)
-        if prior.discrete:
-            raise InputError(f"{prior.kind} gives whole numbers. Use a continuous prior.")
-        for used in sorted(prior.names & set(self.moving)):
-            raise InputError(f"{used!r} changes with time. Use numbers and parameters.")
-        return prior
-
-    def _check_priors(self) -> None:
-        for key, prior in self.shared.items():
-            for used in sorted(prior.names - self.shared.keys()):
-                if used in self.local:
-                    cause = f"{used!r} has a value per group. Move {key} to [groups.priors]."
-                else:
-                    cause = f"unknown name {used!r}. {suggest(used, self.owners)}"
-                raise InputError(f"[priors] {key}: {cause}")
-        with place("[priors]"):
-            self.prior_order = dependency_order({k: p.names for k, p in self.priors.items()})
+    def _read_prior(self, _: str, source: Any) -> Distribution:
+        return read_prior(source, self.system.known, self.moving)
 
     @functools.cached_property
     def _viewed(self) -> dict[str, tuple[str, str]]:
@@ -374,25 +280,6 @@ class ModelSpec:
                         "would be taken to stay level. Add knots up to that time."
                     )
         refuse_unsupported(self.system, self.regimen)
-
-    def _read_range(self, key: str, value: Any) -> tuple[float, float]:
-        check_known(key, self.system.inputs, "not a free name in the equations or initial values.")
-        ends = as_numbers(value)
-        if len(ends) != 2 or ends[0] >= ends[1]:
-            raise InputError(f"expected [low, high] with low below high, not {value}.")
-        return ends[0], ends[1]
-
-    def _read_nominal(self, key: str, value: Any) -> float:
-        check_known(key, self.priors, "not a parameter.")
-        return as_number(value)
-
-    def _read_scale(self, key: str, scale: str) -> str:
-        check_known(key, self.priors, "not a parameter.")
-        check_choice("the scale", scale, ("linear", "log"))
-        low = self.priors[key].support[0]
-        if scale == "log" and (low is None or (low < 0) is ONE):
-            raise InputError("a log scale needs a positive prior. Give it low=0.")
-        return scale
 
     @functools.cached_property
     def definitions(self) -> dict[str, Expr]:
@@ -458,9 +345,3 @@ def _read_event(key: str, entry: Any) -> dict[str, Any]:
     if not isinstance(entry.get("at_start", False), bool):
         raise InputError("`at_start` is true or false, without quotes.")
     return entry
-
-
-def _as_date(text: str) -> datetime.datetime:
-    cause = f"expected a number without quotes or a date such as 2020-03-01, not {text!r}."
-    with refusing(cause, ValueError):
-        return datetime.datetime.fromisoformat(text)
