@@ -16,27 +16,34 @@ exclude_docs: |
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
+  - Getting started:
+      - install.md
+      - Tutorial: tutorial.md
+      - gallery.md
   - Guides:
       - model-file.md
-      - more-models.md
       - data.md
       - fitting.md
       - questions.md
-      - sbml-and-petab.md
+      - verification.md
+  - Special models:
+      - more-models.md
       - Populations: populations.md
+      - sbml-and-petab.md
       - pyro.md
-      - propagation.md
+  - Other jobs:
       - Many data sets: many-data-sets.md
+      - propagation.md
       - training.md
-      - case-studies.md
   - Reference:
       - commands.md
       - reference.md
+      - files.md
+      - findings.md
       - glossary.md
-  - Inside:
-      - Verification: verification.md
       - performance.md
+  - For maintainers:
+      - method.md
       - architecture.md
       - extending.md
 

@@ -23,7 +23,7 @@ $(VENV)/docs-installed: $(VENV)/installed
 docs: $(VENV)/docs-installed
 	$(BIN)/mkdocs build --config-file .mkdocs.yml
 
-# The tutorial's, from its own examples. It also prints the output that the tutorial quotes.
+# Those of the tutorial and the gallery. It also prints the output that those pages quote.
 pictures: install
 	$(BIN)/python -m tests.pages
 

@@ -1,9 +1,10 @@
 """Running the examples of a page of the manual, in order and in the current folder.
 
-`python -m tests.pages` remakes the tutorial's pictures from its examples.
+`python -m tests.pages` remakes the pictures of the tutorial and the gallery.
 """
 
 import contextlib
+import importlib
 import io
 import re
 import runpy
@@ -19,7 +20,7 @@ from tests.cli.running import run
 from tests.problems import ROOT
 
 DOCS = ROOT / "docs"
-TUTORIAL = DOCS / "tutorial.md"
+TUTORIAL, GALLERY = DOCS / "tutorial.md", DOCS / "gallery.md"
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _PICTURE_WIDTH = 640
 
@@ -59,22 +60,38 @@ def run_examples(page):
     return SimpleNamespace(names=names, quotes=quotes)
 
 
-def tutorial_pictures():
-    """Each picture, and the file that it is a copy of: one-fit.png is the examples' one/fit.png."""
-    names = re.findall(r"\]\(tutorial/(.+?\.png)\)", TUTORIAL.read_text("utf-8"))
-    return {DOCS / "tutorial" / name: Path(name.replace("-", "/")) for name in names}
+def pictures(page):
+    """Each picture, and the file that it is a copy of: one-fit.png is a run's one/fit.png."""
+    names = re.findall(rf"\]\({page.stem}/(.+?\.png)\)", page.read_text("utf-8"))
+    return {DOCS / page.stem / name: Path(name.replace("-", "/")) for name in names}
 
 
-def _remake_tutorial():
+def _run_tutorial():
+    print(*(output for _, output in run_examples(TUTORIAL).quotes), sep="\n")
+
+
+def _run_case_studies():
+    for folder in dict.fromkeys(source.parent for source in pictures(GALLERY).values()):
+        print(f"\n# {folder}")
+        files = ROOT / "case_studies" / folder
+        if files.is_dir():
+            print(run("fit", files / "model.toml", files / "data.csv", "--out", folder).out)
+        else:
+            folder.mkdir()
+            importlib.import_module(f"case_studies.{folder}").main(folder, False)
+
+
+def _remake(page, make):
     from PIL import Image
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        print(*(output for _, output in run_examples(TUTORIAL).quotes), sep="\n")
-        for picture, source in tutorial_pictures().items():
+        make()
+        for picture, source in pictures(page).items():
             with Image.open(source) as image:
                 image.thumbnail((_PICTURE_WIDTH, image.height), Image.Resampling.LANCZOS)
                 image.convert("RGB").quantize(128).save(picture, optimize=True)
 
 
 if __name__ == "__main__":
-    _remake_tutorial()
+    _remake(TUTORIAL, _run_tutorial)
+    _remake(GALLERY, _run_case_studies)

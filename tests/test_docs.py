@@ -14,7 +14,7 @@ import typer
 
 import bayesbundle as bb
 from bayesbundle.cli.commands import app
-from tests.pages import DOCS, TUTORIAL, run_examples, tutorial_pictures
+from tests.pages import BLOCK, DOCS, TUTORIAL, pictures, run_examples
 from tests.problems import ROOT
 from tests.test_public import CONSTRUCTED
 
@@ -48,7 +48,7 @@ def test_the_tutorial_plays_out_as_told(tmp_path, monkeypatch):
     played = run_examples(TUTORIAL)
     for quote, output in played.quotes:
         assert wording(quote) <= wording(output), output
-    assert all(source.exists() for source in tutorial_pictures().values())
+    assert all(source.exists() for source in pictures(TUTORIAL).values())
     assert (tmp_path / "two/report.html").exists() and (tmp_path / "forecast/report.html").exists()
 
     one, two = bb.Posterior.load("one"), bb.Posterior.load("two")
@@ -74,10 +74,19 @@ def test_the_tutorial_plays_out_as_told(tmp_path, monkeypatch):
     assert list(troughs > 2) == [False, False, True, True]
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text("utf-8")), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            # The reference gets its anchors when the site is built.
+            if anchor and target.name != "reference.md":
+                assert anchor in anchors(target), f"{page.name}: {name}#{anchor}"
 
 
 def test_the_readme_and_the_site_list_every_page():

@@ -8,15 +8,15 @@ from bayesbundle.verdict.calibration import check_calibration, check_many, many_
 from bayesbundle.verdict.findings import Severity
 from bayesbundle.verdict.propagation import check_densities, check_propagation
 
-DOCS = Path(__file__).parents[2] / "docs"
+CODES = Path(__file__).parents[2] / "docs" / "findings.md"
 
 
-def codes(findings, page):
-    """Each must be a problem, and be listed on its page of the docs."""
+def codes(findings):
+    """Each must be a problem, and be listed in the manual."""
     findings = list(findings)
     for finding in findings:
         assert finding.severity == Severity.PROBLEM
-        assert f"| `{finding.code}` |" in (DOCS / page).read_text()
+        assert f"| `{finding.code}` |" in CODES.read_text("utf-8")
     return [finding.code for finding in findings]
 
 
@@ -38,7 +38,7 @@ def test_propagation(change, expected):
     run |= {"unsolved": 0.01, "weighted": True, "trusted": True} | change
     unsolved = {"x": 0.0, "y": run["unsolved"]}
     findings = check_propagation(run, unsolved, run["weighted"], run["trusted"])
-    assert codes(findings, "propagation.md") == expected
+    assert codes(findings) == expected
 
 
 def test_densities():
@@ -60,14 +60,14 @@ def test_calibration(p_values, failures, expected):
     row = {"mean_rank": 0.5, "coverage_50": 0.3, "coverage_90": 0.7}
     summary = {f"k{i}": row | {"p_value": p} for i, p in enumerate(p_values)}
     findings = check_calibration(summary, 100, ["no solution"] * failures)
-    assert codes(findings, "many-data-sets.md") == expected
+    assert codes(findings) == expected
 
 
 def test_many_fits():
     run = {"data_sets": 9, "finished": list("abcdefgh"), "trustworthy": False}
     run |= {"untrustworthy": list("abcdef"), "failed": {"g": "no solution"}}
     expected = ["untrustworthy_fits", "failed_fits", "unfinished"]
-    assert codes(check_many(run), "many-data-sets.md") == expected
+    assert codes(check_many(run)) == expected
     assert many_verdict(run) == (
         "1 of 9 data sets have a posterior that can be trusted. Do not trust: a, b, c, d, e and 1 "
         "more. Failed: g. The run was cut short. Repeat it to resume. fits.csv, or status(), gives "

@@ -110,7 +110,7 @@ def test_a_new_check_needs_only_its_own_file(monkeypatch):
 
 
 def test_findings_are_made_only_in_the_package_verdict_and_the_docs_list_each():
-    docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    docs = (ROOT / "docs" / "findings.md").read_text("utf-8")
     codes = set()
     for path in (ROOT / "bayesbundle").rglob("*.py"):
         found = re.findall(r'(?<![.\w])(?:problem|caveat|note)\(\s*"(\w+)",', path.read_text())
