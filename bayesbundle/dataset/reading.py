@@ -12,6 +12,7 @@ from bayesbundle.expressions.names import is_variable
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.ode.schedule import LONG_AGO, Schedule
 from bayesbundle.ode.system import dose_name
+from bayesbundle.runtime.errors import counted
 
 CELL_COLUMNS = ("group", "time", "column", "value", "limit", "line")
 # A longer list is cut short, to fit on a line.
@@ -27,10 +28,6 @@ def _some(items: Sequence[Any]) -> str:
     return ", ".join(map(str, items[:shown])) + more
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _span(times: Any) -> str:
     return f"{times.min():.6g} to {times.max():.6g}" if np.ptp(times) else f"{times.min():.6g}"
 
@@ -39,10 +36,10 @@ def short_form(dataset: Dataset) -> list[str]:
     """Return lines that say what was read and what was left out."""
     spec, omitted, series = dataset.spec, dataset.omitted, dataset.series
     times = np.concatenate([dataset.times_of(s) for s in series])
-    groups = f" in {_counted(len(dataset.groups), 'group')}" * bool(spec.group_column)
+    groups = f" in {counted(len(dataset.groups), 'group')}" * bool(spec.group_column)
     since = f" {spec.unit_name} since {dataset.origin}" if dataset.origin else ""
     lines = [
-        f"Read {_counted(len(times), 'observation')} of {_some([s.column for s in series])}"
+        f"Read {counted(len(times), 'observation')} of {_some([s.column for s in series])}"
         f"{groups}, at times {_span(times)}{since}."
     ]
     for why, own in omitted.lines.items():
@@ -62,7 +59,7 @@ def _columns(dataset: Dataset) -> Iterator[str]:
             continue
         censored = int(np.sum(series.data[LIMIT] != cells.EXACT))
         limits = f", {censored:,} of them limits" * bool(censored)
-        count = _counted(len(series.row), "value")
+        count = counted(len(series.row), "value")
         yield f"  {column} ~ {text}: {count}{limits}, {_span(series.values)}"
 
 
@@ -92,7 +89,7 @@ def _groups(dataset: Dataset) -> Iterator[str]:
     group = np.concatenate([s.group for s in dataset.series])
     times = np.concatenate([dataset.times_of(s) for s in dataset.series])
     for g, own in enumerate(dataset.groups[:_MOST_GROUPS]):
-        facts = [_counted(int(np.sum(group == g)), "observation")]
+        facts = [counted(int(np.sum(group == g)), "observation")]
         facts[0] += f" at times {_span(times[group == g])}" if np.any(group == g) else ""
         if own.covariates:
             facts.append(_some([f"{key} = {x:.6g}" for key, x in own.covariates.items()]))

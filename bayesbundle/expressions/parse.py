@@ -29,7 +29,7 @@ from bayesbundle.expressions.names import (
     is_name,
     is_variable,
 )
-from bayesbundle.runtime.errors import InputError, place
+from bayesbundle.runtime.errors import InputError, counted, place
 
 # Python's parser recurses, so the length of a text is limited.
 MAX_CHARACTERS = 10_000
@@ -291,7 +291,8 @@ class Reader:
             raise self._unknown(word, node.args)
         count, build = self.functions[word]
         if len(node.args) != count if count else len(node.args) < 2:
-            raise InputError(f"{word}() takes {count or '2 or more'} argument(s) in {self.shown}.")
+            wanted = counted(count, "argument") if count else "2 or more arguments"
+            raise InputError(f"{word}() takes {wanted} in {self.shown}.")
         first = self._build_condition if word == "where" else self._build
         return build(first(node.args[0], level), *(self._build(a, level) for a in node.args[1:]))
 

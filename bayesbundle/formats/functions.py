@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from bayesbundle.expressions.graph import ONE, ZERO, Expr, apply, exp, log, number, total, where
 from bayesbundle.expressions.parse import FUNCTIONS, LOGIC, equal
 from bayesbundle.expressions.text import is_condition
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, counted, suggest
 
 Build = Callable[..., Expr]
 
@@ -97,7 +97,8 @@ def call(function: str, args: Sequence[Expr]) -> Expr:
     for table, count in ((_UNARY, 1), (_BINARY, 2), (_ANY, len(args)), (_SOME, len(args) or 1)):
         if function in table:
             if len(args) != count:
-                raise InputError(f"{function} takes {count} argument(s), not {len(args)}. Mend it.")
+                wanted = counted(count, "argument")
+                raise InputError(f"{function} takes {wanted}, not {len(args)}. Mend it.")
             return table[function](*args)
     known = [*_UNARY, *_BINARY, *_ANY, *_SOME]
     raise InputError(f"unknown function {function!r}. {suggest(function, known)}")

@@ -11,7 +11,7 @@ from bayesbundle.formats.columns import Columns
 from bayesbundle.formats.petab_files import Row
 from bayesbundle.formats.petab_math import read_formula
 from bayesbundle.formats.reaction_network import ReactionNetwork
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, counted
 
 _FAMILIES = {"normal": "Normal", "laplace": "Laplace"}
 _FAMILIES |= {f"log-{key}": f"Log{family}" for key, family in _FAMILIES.items()}
@@ -64,7 +64,7 @@ class Observable:
             with row.at(column := f"{kind}Parameters"):
                 if len(items := row.items(column)) != len(keys):
                     raise InputError(
-                        f"{self._identifier!r} has {len(keys)} placeholder(s) of this kind, and "
+                        f"{self._identifier!r} has {counted(len(keys), 'such placeholder')}, and "
                         f"this gives {len(items)}. Give one for each, with ; between."
                     )
                 for key, item in zip(keys, items, strict=True):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bayesbundle.expressions.text import number_text
 from bayesbundle.formats.petab_files import Row, as_number
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, counted
 
 # PEtab's name: the number of its parameters, and the model file's family with its arguments.
 _FAMILIES: dict[str, tuple[int, Callable[..., tuple[str, list[float]]]]] = {
@@ -49,7 +49,9 @@ def _arguments(row: Row, column: str, kind: str) -> list[float]:
     numbers = [value for value in values if value is not None and math.isfinite(value)]
     with row.at(column):
         if not len(numbers) == len(values) == count:
-            raise InputError(f"this prior takes {count} number(s). Give them, with ; between.")
+            raise InputError(
+                f"this prior takes {counted(count, 'number')}. Give them, with ; between."
+            )
         if "uniform" not in kind and min(numbers[kind != "gamma" and count == 2 :]) <= 0:
             raise InputError("this prior's width must be positive. Correct it.")
     return numbers

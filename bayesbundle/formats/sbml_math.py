@@ -10,7 +10,7 @@ from bayesbundle.expressions.graph import Expr, delayed, name, number, substitut
 from bayesbundle.expressions.parse import MAX_EXPANDED_SIZE
 from bayesbundle.formats.functions import call
 from bayesbundle.formats.reaction_network import TIME
-from bayesbundle.runtime.errors import InputError, place, suggest
+from bayesbundle.runtime.errors import InputError, counted, place, suggest
 
 _CONSTANTS = {
     libsbml.AST_CONSTANT_E: math.e,
@@ -100,7 +100,8 @@ class MathReader:
     def _apply(self, function: str, args: list[Expr]) -> Expr:
         count, body = self._body(function)
         if len(args) != count:
-            raise InputError(f"{function} takes {count} argument(s), not {len(args)}. Mend it.")
+            wanted = counted(count, "argument")
+            raise InputError(f"{function} takes {wanted}, not {len(args)}. Mend it.")
         values = {f"argument {i}": arg for i, arg in enumerate(args)}
         for key in body.names:
             if (arg := values.get(rate_target(key) or "")) is not None:

@@ -20,7 +20,7 @@ from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.jacobian import free_parameters, jacobian
 from bayesbundle.likelihood.target import log_densities, outputs
 from bayesbundle.likelihood.target_kernel import COST
-from bayesbundle.runtime.errors import listed
+from bayesbundle.runtime.errors import counted, listed
 from bayesbundle.runtime.jobs import SECOND
 from bayesbundle.runtime.types import Array, Arrays
 
@@ -168,7 +168,7 @@ def _combinations(points: Sequence[_Decomposed], names: list[str], is_logged: Ar
                 found += [_written(row, own, logs[block]) for row in forms[k]]
                 break
         else:
-            found += [f"{count} combination{'s' * (count > 1)} of {listed(own)}"] * bool(count)
+            found += [f"{counted(count, 'combination')} of {listed(own)}"] * bool(count)
     return found
 
 

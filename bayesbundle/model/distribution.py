@@ -25,7 +25,7 @@ from bayesbundle.expressions.parse import parse_call, resolve
 from bayesbundle.model.families import FAMILIES, Bounds, Family
 from bayesbundle.model.ordered import ORDERED, ordered_family
 from bayesbundle.model.spellings import spelling_of
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, counted
 from bayesbundle.runtime.types import Array
 
 # The name of the value in a distribution's formulas.
@@ -209,7 +209,7 @@ def from_arguments(
             raise InputError(f"{kind} cannot take {key}= here. {usage}")
         given[key] = value
     if len(positional) > len(wanted) or not set(wanted) <= given.keys():
-        raise InputError(f"{kind} takes {len(wanted)} argument(s). {usage}")
+        raise InputError(f"{kind} takes {counted(len(wanted), 'argument')}. {usage}")
     values = without_overflow([resolve(value, known) for value in given.values()])
     given = dict(zip(given, values, strict=True))
     args = tuple(given.pop(key) for key in wanted)

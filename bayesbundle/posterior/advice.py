@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from bayesbundle.dataset.dataset import Series
+from bayesbundle.dataset.dataset import Dataset, Series
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.posterior.core import PosteriorCore
-from bayesbundle.runtime.errors import listed
+from bayesbundle.runtime.errors import counted, listed
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.convergence import LEAST_MODE_SHARE
 
@@ -70,8 +70,9 @@ def _sampler(result: PosteriorCore) -> Iterator[str]:
         )
     if count := result.run["divergences"]:
         yield (
-            f"{count} transition(s) diverged, so a far tail or a narrow part of the posterior may "
-            "be thin. Narrow the priors, above all those of scales."
+            f"The sampler diverged in {counted(count, 'move')}, so a far tail or a narrow part of "
+            "the posterior may have too few draws. Narrow the priors, above all those of noise "
+            "levels and spreads."
         )
 
 
@@ -177,25 +178,23 @@ def _trade_offs(draws: dict[str, Array], where: str) -> Iterator[str]:
         )
 
 
-def _misfit(series: Series, z: Array, times: Array) -> Iterator[str]:
-    """Yield at most one piece of advice about a column's quantile residuals z: on a systematic
-    miss, else on outliers, else on too little noise."""
-    column, n = repr(series.column), len(z)
-    worst, usual = int(np.abs(z).argmax()), np.abs(z) < _OUTLIER_SD
-    order = np.lexsort((times, series.group))
+def _is_systematic(series: Series, z: Array, times: Array) -> bool:
+    """Say whether a column's quantile residuals z are biased, or run on one side in time."""
+    root_n, order = np.sqrt(len(z)), np.lexsort((times, series.group))
     neighbours = (np.diff(series.group[order]) == 0) & (np.diff(times[order]) > 0)
     centred = z[order] - z.mean()
     following = (centred[1:] * centred[:-1]) @ neighbours / (centred @ centred + 1e-300)
-    has_runs = following > max(_RUNS, _RUNS_ERRORS / np.sqrt(n))
-    if has_runs or abs(z.mean()) > max(_BIAS, _BIAS_ERRORS / np.sqrt(n)):
+    has_runs = following > max(_RUNS, _RUNS_ERRORS / root_n)
+    return bool(has_runs or abs(z.mean()) > max(_BIAS, _BIAS_ERRORS / root_n))
+
+
+def _scatter(series: Series, z: Array, times: Array) -> Iterator[str]:
+    """Yield advice about a column's outliers, or else about too little noise."""
+    column, n = repr(series.column), len(z)
+    worst, outliers = int(np.abs(z).argmax()), int(np.sum(~(np.abs(z) < _OUTLIER_SD)))
+    if 0 < outliers <= max(n // _OUTLIER_RARITY, 1):
         yield (
-            f"The model misses {column} systematically: its residuals stay on one side for long "
-            "stretches, so the intervals are too narrow. Look at the fit for a missing process, "
-            "or give the noise a correlation_time."
-        )
-    elif 0 < np.sum(~usual) <= max(n // _OUTLIER_RARITY, 1):
-        yield (
-            f"{column} has {np.sum(~usual)} outlier(s), the worst at time {times[worst]:g}. "
+            f"{column} has {counted(outliers, 'outlier')}, the worst at time {times[worst]:g}. "
             "Check those cells, or use StudentT noise."
         )
     elif z @ z > max(_EXCESS_VARIANCE * n, special.chdtri(n, _EXCESS_LEVEL)):
@@ -203,6 +202,23 @@ def _misfit(series: Series, z: Array, times: Array) -> Iterator[str]:
             f"{column} scatters {np.sqrt(z @ z / n):.1f} times as much as its noise allows, so the "
             "intervals are too narrow. Make the noise's size a parameter; for counts, use "
             "NegativeBinomial."
+        )
+
+
+def _misfit(result: PosteriorCore, dataset: Dataset) -> Iterator[str]:
+    """Yield advice on the residuals. A systematic miss explains a column's scatter too."""
+    missed = []
+    for series in dataset.series:
+        z, times = result.residuals[series.column], dataset.times_of(series)
+        if _is_systematic(series, z, times):
+            missed.append(repr(series.column))
+        else:
+            yield from _scatter(series, z, times)
+    if missed:
+        yield (
+            f"The model misses {listed(missed)} systematically: the residuals stay on one side for "
+            "long stretches, so the intervals are too narrow. Look at the fit for a missing "
+            "process, or give the noise a correlation_time."
         )
 
 
@@ -220,7 +236,5 @@ def advise(result: PosteriorCore) -> list[str]:
     if sum(share > LEAST_MODE_SHARE for share in result.run.get("mode_shares", ())) == 1:
         advice += _trade_offs(draws, "under [definitions]" if dataset else "by pyro.deterministic")
     if dataset:
-        for series in dataset.series:
-            times = dataset.times_of(series)
-            advice += _misfit(series, result.residuals[series.column], times)
+        advice += _misfit(result, dataset)
     return advice

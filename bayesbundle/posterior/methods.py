@@ -8,10 +8,10 @@ import numpy as np
 
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.posterior.core import PosteriorCore
-from bayesbundle.runtime.errors import listed
+from bayesbundle.runtime.errors import counted, listed
 
-# A paragraph lists at most so many priors, and then refers to the model file.
-_MOST_LISTED = 30
+# A list of distributions stops at so many characters, and then refers to the model file.
+_LONGEST_LIST = 800
 _SOURCES = {
     "Hoffman and Gelman 2014": "Hoffman MD, Gelman A (2014). The No-U-Turn Sampler: adaptively "
     "setting path lengths in Hamiltonian Monte Carlo. Journal of Machine Learning Research "
@@ -46,9 +46,11 @@ _SAMPLERS = {
 
 
 def _distributions(table: Mapping[str, Any]) -> str:
-    entries = [f"{key} ~ {text}" for key, text in list(table.items())[:_MOST_LISTED]]
-    more = len(table) - len(entries)
-    return "; ".join(entries) + f"; and {more:,} more in the model file" * bool(more)
+    entries = [f"{key} ~ {text}" for key, text in table.items()]
+    fitting = int(np.sum(np.cumsum([len(entry) for entry in entries]) <= _LONGEST_LIST))
+    shown = entries[: max(fitting, 1)]
+    more = len(entries) - len(shown)
+    return "; ".join(shown) + f"; and {more:,} more in the model file" * bool(more)
 
 
 def _model(dataset: Dataset) -> Iterator[str]:
@@ -57,7 +59,7 @@ def _model(dataset: Dataset) -> Iterator[str]:
     kind = "stochastic" if spec.system.noise else "delay" if spec.system.delays else "ordinary"
     groups = f" in {len(dataset.groups):,} groups" * (len(dataset.groups) > 1)
     yield (
-        f"A system of {kind} differential equations with {states:,} state{'s' * (states > 1)} was "
+        f"A system of {kind} differential equations with {counted(states, 'state')} was "
         f"fitted to {cells:,} observations{groups}."
     )
     yield f"The observations were modelled as {_distributions(spec.tables['observations'])}."

@@ -19,7 +19,7 @@ from bayesbundle.propagation import liouville
 from bayesbundle.propagation.inverse import StateMap
 from bayesbundle.propagation.local import check_names
 from bayesbundle.propagation.times import checked_times
-from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_choice
+from bayesbundle.runtime.errors import InputError, UntrustworthyWarning, check_choice, counted
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.propagation import check_densities
 
@@ -247,7 +247,9 @@ def _log_prob(distribution: Distribution, x: Array) -> Array:
     if not isinstance(distribution, Distribution):
         raise InputError(f"expected a torch distribution, not a {type(distribution).__name__}.")
     if (distribution.batch_shape + distribution.event_shape).numel() != x.shape[1]:
-        raise InputError(f"the distribution must be over {x.shape[1]} state(s). Check its shape.")
+        raise InputError(
+            f"the distribution must be over {counted(x.shape[1], 'state')}. Check its shape."
+        )
     points, out = torch.tensor(x), np.where(np.isnan(x).any(1), np.nan, -np.inf)
     inside = distribution.support.check(points).reshape(len(x), -1).all(1)
     inside = inside & points.isfinite().all(1)

@@ -62,6 +62,11 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
+def counted(count: float, noun: str) -> str:
+    """Return "1 dose" or "1,200 doses", for a noun whose plural ends in s."""
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+
+
 def nearest(name: str, known: Iterable[str]) -> str | None:
     folded = {option.casefold(): option for option in known}
     return next(map(folded.get, difflib.get_close_matches(str(name).casefold(), folded, 1)), None)

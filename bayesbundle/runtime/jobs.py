@@ -16,7 +16,7 @@ import numpy as np
 
 from bayesbundle.runtime.checkpoint import FitCheckpoint, remove_checkpoint
 from bayesbundle.runtime.cluster import connect
-from bayesbundle.runtime.errors import InputError
+from bayesbundle.runtime.errors import InputError, counted
 from bayesbundle.runtime.job_labels import label_of
 from bayesbundle.runtime.progress import Lines
 from bayesbundle.runtime.remote import Remote
@@ -127,7 +127,7 @@ class Jobs:
         if self.minutes is None and self._spent > MOST_COST:
             self._stop("it reached the limit on the work of a run that is given no minutes")
         if self.minutes is not None and time.monotonic() > self._began + 60 * self.minutes:
-            self._stop(f"its {self.minutes:g} minute(s) were spent")
+            self._stop(f"it reached its limit of {counted(self.minutes, 'minute')}")
         self._show()
 
     def run(self, jobs: Sequence[Job], here: Sequence[Job] = ()) -> list[Arrays]:

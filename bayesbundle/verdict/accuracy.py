@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bayesbundle.runtime.errors import counted
 from bayesbundle.verdict.facts import Facts
 from bayesbundle.verdict.findings import Finding, caveat, note, problem
 
@@ -42,5 +43,5 @@ def check_bundle_share(facts: Facts) -> Iterator[Finding]:
 
 def check_failed_solves(facts: Facts) -> Iterator[Finding]:
     if count := facts.failed_solves:
-        text = f"The sampler rejected {count:,} trial point(s) where a solve failed."
+        text = f"The sampler rejected {counted(count, 'trial point')} where a solve failed."
         yield note("failed_solves", text)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesbundle.runtime.errors import listed
+from bayesbundle.runtime.errors import counted, listed
 from bayesbundle.runtime.types import Arrays
 from bayesbundle.verdict.findings import Finding, caveat, note, problem
 from bayesbundle.verdict.propagation import (
@@ -78,8 +78,8 @@ def check_scores(scores: Mapping[str, Mapping[str, float]]) -> Iterator[Finding]
     for column, row in scores.items():
         count, misses = int(row["cells"]), round(row["cells"] * (1 - row["coverage_90"]))
         text = (
-            f"Of {count:,} later value(s) of {column}, {row['coverage_90']:.0%} lie in the 90% "
-            f"interval and {row['coverage_50']:.0%} in the 50% one. The mean CRPS is "
+            f"Of {counted(count, 'later value')} of {column}, {row['coverage_90']:.0%} lie in the "
+            f"90% interval and {row['coverage_50']:.0%} in the 50% one. The mean CRPS is "
             f"{row['crps']:.3g}."
         )
         if special.bdtrc(misses - 1, count, 0.1) < _POOR_COVERAGE_LEVEL:
@@ -107,7 +107,7 @@ def check_choice_made(
         )
         yield caveat("best_on_edge", text)
     if as_good and chance > 0:
-        yield note("ties", f"{as_good} other(s) of the {count} options are about as good.")
+        yield note("ties", f"It is nearly tied with {as_good} more of the {count} options.")
 
 
 def check_design(reweighted: int, count: int, first_gain: float) -> Iterator[Finding]:
@@ -277,7 +277,7 @@ def _of_comparison(run: Mapping[str, Any]) -> str:
         best, second = sorted(fits, key=lambda key: -np.nan_to_num(fits[key]["elpd"], nan=-np.inf))[
             :2
         ]
-        lead, error = -fits[second]["elpd_difference"], fits[second]["difference_se"]
+        lead, error = abs(fits[second]["elpd_difference"]), fits[second]["difference_se"]
         is_clear = lead > max(_CLEAR_ERRORS * error, _CLEAR_NATS)
         how = "better than" if is_clear else "not clearly better than"
         sentences.append(

@@ -133,9 +133,9 @@ def check_second_estimate(facts: Facts) -> Iterator[Finding]:
         return
     runs = "chains from separate starts" if search.by_chains else "local optimisations"
     text = (
-        f"A second estimate from the priors was too dear, so other modes were sought only by "
-        f"{search.runs} {runs}, of which {search.successes} reached these draws, and along each "
-        "shared parameter."
+        "The independent second check for other good fits would have taken too long. So those "
+        f"were sought only by a scan along each shared parameter, and by {search.runs} {runs}, of "
+        f"which {search.successes} led to this posterior."
     )
     if search.seen_once >= MANY_SEEN_ONCE:
         text += f" They were still finding new optima: {search.seen_once} were reached only once."

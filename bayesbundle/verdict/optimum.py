@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from bayesbundle.runtime.errors import counted
 from bayesbundle.runtime.types import Array
 from bayesbundle.verdict.findings import Finding, caveat, note, problem
 
@@ -75,7 +76,10 @@ def check_optimum(
             "the optimum, or stays the same when these change together. Use fit.",
         )
     if gaps:
-        text = f"There are {len(gaps)} other mode(s); the next is lower by {gaps[0]:.3g} nats."
+        text = (
+            f"The search found {counted(len(gaps), 'other mode')}. "
+            f"The next best is lower by {gaps[0]:.3g} nats."
+        )
         yield note("other_modes", text)
 
 

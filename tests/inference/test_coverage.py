@@ -189,7 +189,7 @@ def test_a_new_subject_gets_both_of_its_modes():
     study = bb.fit(files[0], table[table["id"] != 1])
     answers = {key: expected["posterior"][key] for key in ("s", "ka[1]", "ke[1]")}
     assert_right(bb.update(study, table[table["id"] == 1]), answers)
-    assert "other modes were sought only by" in study.verdict
+    assert "were sought only by a scan" in study.verdict
 
 
 def test_an_evidence_without_overlap_is_withheld(monkeypatch):

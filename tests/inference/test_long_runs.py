@@ -180,7 +180,7 @@ def test_draws_that_fail_a_check_in_overtime_can_be_resumed(monkeypatch, tmp_pat
         progress = running_out_in("verify", patch, 1, minutes=301)
         cut = fit(draws=None, minutes=300, checkpoint=tmp_path, progress=progress)
     assert not cut.run["finished"]
-    assert "300 minute(s) were spent" in cut.verdict
+    assert "its limit of 300 minutes" in cut.verdict
     assert_same(fit(draws=None, checkpoint=tmp_path, resume=True), fit(draws=None))
 
 

@@ -36,7 +36,7 @@ def test_a_sound_fit_gets_none(decay_fit, lynx_hare_fit):
         ({"priors": PRIORS | {"k": "LogNormal(log(70), 1)"}}, 0, "far out in its prior's tail"),
         ({"priors": PRIORS | {"c": "Cauchy(0, 1)"}}, 0, "widen the sd of c,"),
         ({}, 0.6 * np.sin(3 * TIMES), "misses 'y' systematically"),
-        ({}, 3.0 * (np.arange(60) == 59), "1 outlier(s), the worst at time 5"),
+        ({}, 3.0 * (np.arange(60) == 59), "1 outlier, the worst at time 5"),
         ({"observations": {"y": "Normal(x, 0.16)"}}, 0, "times as much as its noise allows"),
         (
             {"equations": {"x": "-k^2*x"}, "priors": PRIORS | {"k": "Normal(0, 1)"}},
@@ -52,6 +52,14 @@ def test_a_fault_is_named(changes, y, expected):
     )
     assert sum(expected in advice for advice in posterior.advice) == 1, posterior.advice
     assert expected in repr(posterior)
+
+
+def test_columns_that_are_missed_share_one_piece_of_advice():
+    model = decay_model(observations={"y": "Normal(x, 0.3)", "z": "Normal(x, 0.3)"})
+    waving = LONG["y"] + 0.6 * np.sin(3 * TIMES)
+    posterior = bb.fit(model, LONG | {"y": waving, "z": waving}, engine="solver", draws=500)
+    (advice,) = [text for text in posterior.advice if "systematically" in text]
+    assert "misses 'y' and 'z' systematically" in advice
 
 
 @pytest.mark.filterwarnings("ignore::bayesbundle.UntrustworthyWarning")

@@ -13,7 +13,7 @@ from bayesbundle.expressions.parse import check_length, parse, resolve
 from bayesbundle.expressions.templates import Bracket, Pieces, Word, joined, split
 from bayesbundle.model.rewriting.dimensions import number_label
 from bayesbundle.model.rewriting.draft import Axis, Draft
-from bayesbundle.runtime.errors import InputError, suggest
+from bayesbundle.runtime.errors import InputError, counted, suggest
 
 # All lines together may have this many subscripts, which takes about a minute to compile.
 MOST_SUBSCRIPTS = 500_000
@@ -141,7 +141,9 @@ class Subscripts:
         # A curve's values have one more subscript, for the knot.
         is_knot = len(piece.args) == len(axes) + 1 and piece.word in self._draft.curve_names
         if axes and len(piece.args) != len(axes) and not is_knot:
-            raise InputError(f"{piece.word} takes {len(axes)} subscript(s), in {joined([piece])}.")
+            raise InputError(
+                f"{piece.word} takes {counted(len(axes), 'subscript')}, in {joined([piece])}."
+            )
         pairs = itertools.zip_longest(piece.args, axes)
         return entry_name(piece.word, [self.label(*pair, bound, piece) for pair in pairs])
 
