@@ -202,3 +202,11 @@ def test_every_point_of_a_curve_is_on_the_profile(level):
     curve = bb.profile(decay(), {"time": T, "y": Y}, level=level, seed=SEED).curve("k")
     exact = [of_shape(np.exp(-k * T)) for k in curve["value"]]
     assert np.ptp(curve["log_likelihood"] - exact) < 0.03
+
+
+def test_an_end_is_open_though_another_parameter_must_follow_it_very_far():
+    """Only a/b^2 is determined, so `a` falls through twice as many decades as `b`."""
+    priors = {"a": "LogNormal(0, 1)", "b": "LogNormal(0, 1)", "x0": "LogUniform(1, 100)"}
+    model = decay(equations={"x": "-a/b^2*x"}, priors=priors)
+    found = bb.profile(model, {"time": T, "y": Y}, names=["b", "2*b"], seed=SEED).summary()
+    assert found[["low", "high"]].isna().all(axis=None)

@@ -277,7 +277,7 @@ def _stepper(
 ) -> Callable[[float], Array]:
     """Return a function from a damping to the next point. A coordinate that a step would take past
     its bound stops there, and the others are solved for again."""
-    low, high = (surface.limits - point) / scale
+    low, high = (surface.walls - point) / scale
     gradient, matrix = gradient * scale, matrix * np.outer(scale, scale)
 
     def step(damping: float) -> Array:

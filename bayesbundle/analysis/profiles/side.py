@@ -317,7 +317,8 @@ class Side:
         for i in np.flatnonzero(is_flat & ~self.profiled.held).tolist():
             beyond = surface.middle[i] + 2 * scale[i] * np.sign(surface.middle[i] - point[i])
             line = np.tile(point, (_LINE_POINTS, 1))
-            line[:, i] = np.linspace(point[i], beyond, _LINE_POINTS + 1)[1:]
+            far = np.clip(point[i], *surface.limits[:, i])
+            line[:, i] = np.linspace(far, beyond, _LINE_POINTS + 1)[1:]
             found = self._evaluator.values(line := surface.inside(line))
             # Where the plateau ends, other parameters may make up for a small loss.
             edge = np.flatnonzero(found > highest - _PLATEAU)

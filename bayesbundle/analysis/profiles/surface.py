@@ -28,6 +28,9 @@ _INSIDE = 1e-9
 FAR = 25.0
 # So is an unbounded parameter at this many times its prior's width.
 FAR_WIDTHS = 1e6
+# While one quantity is taken that far, the others may have to go further to follow it along a
+# ridge. If they were stopped at the same place, an open interval would seem to end there.
+_ROOM, _ROOM_WIDTHS = 8.0, 1e6
 # The search's end points within this many nats of the best are optimised again without the priors,
 _DEPTH = 30.0
 # for as long as that costs no more than this,
@@ -56,13 +59,16 @@ class Point(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Surface:
     """A log likelihood. `scale` is a typical distance along each coordinate, `middle` is the
-    priors' median, and `limits` (2, dimension) are the ends of their supports."""
+    priors' median, and `limits` (2, dimension) are the ends of their supports, as far as a profile
+    is followed. An optimisation stays within the `walls`, which lie further out where a support has
+    no end."""
 
     density: FlatDensity
     starts: ModelStarts
     scale: Array
     middle: Array
     limits: Array
+    walls: Array
 
     @classmethod
     def of(cls, dataset: Dataset, rng: np.random.Generator) -> "Surface":
@@ -72,22 +78,26 @@ class Surface:
         scale = np.where(is_boxed, _SHARE_OF_RANGE * widths, starts.scale)
         reach = np.where(coordinates.linear, FAR_WIDTHS * scale, FAR + 3 * starts.spread)
         ends = [low + _INSIDE * widths, high - _INSIDE * widths]
-        limits = np.where(is_boxed, ends, [starts.middle - reach, starts.middle + reach])
-        return cls(FlatDensity(coordinates, jacobian=False), starts, scale, starts.middle, limits)
+        room = reach * np.where(coordinates.linear, _ROOM_WIDTHS, _ROOM)
+        limits, walls = (
+            np.where(is_boxed, ends, [starts.middle - x, starts.middle + x]) for x in (reach, room)
+        )
+        density = FlatDensity(coordinates, jacobian=False)
+        return cls(density, starts, scale, starts.middle, limits, walls)
 
     @property
     def coordinates(self) -> Coordinates:
         return self.density.coordinates
 
     def inside(self, points: Array) -> Array:
-        return np.clip(points, *self.limits)
+        return np.clip(points, *self.walls)
 
     def scale_at(self, point: Array) -> Array:
         return np.where(self.coordinates.linear, self.starts.scales_at(point), self.scale)
 
     def optimised(self, jobs: Jobs, starts: Array, run_cost: float) -> list[Point]:
         """Return the distinct optima that runs from the starts reach, the highest first."""
-        starts = self.inside(starts)
+        starts = np.clip(starts, *self.limits)
         runs = LocalRuns(starts, np.array([self.scale_at(x) for x in starts]))
         leg = Leg(
             self.density, FINE, _STEPS, newton=True, projects=True, most_cost=_STARTS_COST / 4
@@ -112,7 +122,7 @@ class Surface:
         widths = factor * np.resize(_WIDENINGS, count)[:, None]
         is_boxed = np.isfinite(self.coordinates.bounds[0])
         widened = self.middle + widths * (draws - self.middle)
-        return self.inside(np.where(is_boxed & (factor == 1), draws, widened))
+        return np.clip(np.where(is_boxed & (factor == 1), draws, widened), *self.limits)
 
     def _with_fresh(self, starts: Array, run_cost: float) -> Array:
         count = min(int(_FRESH_COST / run_cost), _MOST_FRESH)
