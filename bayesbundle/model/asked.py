@@ -8,6 +8,7 @@ from bayesbundle.expressions.names import SUBSCRIPT, WORD, hidden_name
 from bayesbundle.expressions.templates import Bracket, Pieces, joined, split
 from bayesbundle.model.quantities import FUNCTIONS, Quantities
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.typed_dates import with_times
 from bayesbundle.runtime.errors import InputError
 
 _NAME = re.compile(rf"{WORD}(?:{SUBSCRIPT})?")
@@ -48,6 +49,8 @@ def split_condition(text: Any, spec: ModelSpec) -> tuple[Any, Quantities]:
     """Return a condition with names for its functions of a trajectory, and the quantities that it
     reads."""
     lines: dict[str, str] = {}
-    bare = _with_calls_named(split(text), lines) if isinstance(text, str) else text
+    bare = text
+    if isinstance(text, str):
+        bare = _with_calls_named(split(with_times(text, spec.written.get("time", {}))), lines)
     own = sorted(names_written_in(bare).intersection(spec.quantities.keys))
     return bare, quantities_with(spec, lines | {x: spec.table("derived")[x] for x in own})

@@ -14,6 +14,7 @@ from bayesbundle.model.display import formulas, model_lines
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.model.tables import TABLES, read_tables
 from bayesbundle.model.translated import doubts_of_translation
+from bayesbundle.model.typed_dates import with_dates_as_times
 from bayesbundle.ode import shipped
 from bayesbundle.runtime import notebook
 from bayesbundle.runtime.errors import InputError, InputWarning, place
@@ -94,6 +95,8 @@ class Model:
                 check_arguments(
                     table, str(time.get("name", "t")) if isinstance(time, Mapping) else "t"
                 )
+        with place("model"):
+            tables = with_dates_as_times(tables)
         self._spec = ModelSpec(tables)
 
     @classmethod
@@ -112,6 +115,8 @@ class Model:
                 warnings.warn(doubt, InputWarning, stacklevel=2)
             return model_of(spec)
         tables = read_tables(shipped.find(path, shipped.MODELS, ".toml"))
+        with place(str(path)):
+            tables = with_dates_as_times(tables)
         return model_of(ModelSpec(tables, str(path), folder=Path(path).parent))
 
     @classmethod

@@ -40,6 +40,14 @@ def _as_date(text: str) -> datetime.datetime:
         return datetime.datetime.fromisoformat(text)
 
 
+def time_of(text: str, origin: datetime.datetime, unit: datetime.timedelta) -> float:
+    """Return a date's time since the origin. A date without a zone is in the origin's."""
+    date = _as_date(text)
+    if not (date.tzinfo and origin.tzinfo):
+        date = date.replace(tzinfo=origin.tzinfo)
+    return (date - origin) / unit
+
+
 def read_time(table: Any, is_backward: bool) -> TimeTable:
     with place("[time]"):
         time = check_table(table, ("name", "column", "start", "end", "unit"))
@@ -58,10 +66,7 @@ def read_time(table: Any, is_backward: bool) -> TimeTable:
     with place("[time] end"):
         end = time.get("end")
         if origin and isinstance(end, str):
-            last = _as_date(end)
-            if not (last.tzinfo and origin.tzinfo):
-                last = last.replace(tzinfo=origin.tzinfo)
-            end = (last - origin) / unit
+            end = time_of(end, origin, unit)
         end = None if end is None else as_number(end)
         if end is not None and end <= start:
             raise InputError("this is not after the start, as the time runs. Change one.")
