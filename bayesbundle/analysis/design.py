@@ -1,6 +1,6 @@
 """`design`: the measurements that would teach most."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,12 +37,13 @@ _MOST_REWEIGHTED = 600
 
 
 def _candidates(
-    setting: ForecastSetting, times: Array, columns: Sequence[str], order: Array
+    setting: ForecastSetting, times: Array, limits: Mapping[str, tuple[float, float]], order: Array
 ) -> Iterator[tuple[dict[str, Any], Candidate]]:
-    """Yield each possible measurement with its description. Its draws are in the given `order`."""
+    """Yield each possible measurement with its description. Its draws are in the given `order`.
+    `limits` has the detection limits of each column that can be measured."""
     spec = setting.spec
     for i, (g, group) in enumerate(zip(setting.chosen, setting.groups, strict=True)):
-        cells = [x for x in cells_at(setting, g, times) if x.column in columns]
+        cells = [x for x in cells_at(setting, g, times) if x.column in limits]
         simulation = Simulation(setting, i, times, cells)
         for own in cells:
             distribution, shape = alone(spec.observations[own.column]), (setting.count, len(times))
@@ -54,7 +55,7 @@ def _candidates(
                 where = {"group": group.label} if group.label else {}
                 yield (
                     {"time": time, "column": own.column, **where},
-                    Candidate(distribution, there, np.zeros(0), centres[:, k]),
+                    Candidate(distribution, there, np.zeros(0), centres[:, k], limits[own.column]),
                 )
 
 
@@ -69,7 +70,7 @@ def _simulated(
     else:
         ranks = np.resize(rng.permutation(count) + 0.5, len(rows)) / count
         outcomes = distribution.quantile(ranks, known)
-    return Candidate(distribution, known, outcomes, candidate.centre[rows])
+    return Candidate(distribution, known, outcomes, candidate.centre[rows], candidate.limits)
 
 
 def _picked(
@@ -177,6 +178,8 @@ def design(
             )
     if spec.system.noise and target is None:
         raise InputError("with [noise], a measurement tells of the path too. Name a target.")
+    fitted_limits = {x.column: x.detection_limits for x in fitted.series}
+    limits = {key: fitted_limits.get(key, (-np.inf, np.inf)) for key in columns}
     size = len(at) * len(columns) * len(options) * len(forecaster.chosen)
     check_count("the number of candidates", size, 1, _MOST_CANDIDATES)
     draws = min(_DRAWS, int(np.prod(result.shape)))
@@ -188,7 +191,7 @@ def design(
         pairs = [
             (where | option, candidate)
             for option, setting in zip(options, settings, strict=True)
-            for where, candidate in _candidates(setting, at, columns, order)
+            for where, candidate in _candidates(setting, at, limits, order)
         ]
         if not pairs:
             raise InputError("these columns read others that have no values. Pass those in data.")
@@ -204,6 +207,8 @@ def design(
     notes, known = list(settings[0].notes), set(fitted.labels)
     if read := sorted({key for column in columns for key in row_columns(spec, column)}):
         notes.append(f"Where the table has no {listed(read)}, the last value before stands in.")
+    if limited := [key for key in columns if np.isfinite(limits[key]).any()]:
+        notes.append(f"The data's detection limits of {listed(limited)} are taken to hold.")
     if target is None and spec.local and any(x.label not in known for x in settings[0].groups):
         notes.append(
             "The gain counts what is learned of a new group's own parameters. To leave that out, "

@@ -31,26 +31,38 @@ _CLASSES = 10
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A possible measurement. Its `distribution` reads the `known` values of each draw, which also
-    has a `simulated` outcome and that one's noiseless `centre`."""
+    has a `simulated` outcome and that one's noiseless `centre`. An outcome beyond the detection
+    `limits` tells only that it is beyond them."""
 
     distribution: Distribution
     known: Mapping[str, Array]
     simulated: Array
     centre: Array
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def _censored(self) -> tuple[Array, Array]:
+        return self.simulated <= self.limits[0], self.simulated > self.limits[1]
 
     def log_likelihoods(self, count: int) -> Array:
         """Return that of each of the first outcomes under each draw: (count, draws)."""
         known = {**self.known, VALUE: self.simulated[:count, None]}
         (logs,) = evaluate([self.distribution.log_density(name(VALUE))], known)
-        return np.nan_to_num(
-            np.broadcast_to(logs, (count, len(self.centre))), nan=-np.inf, neginf=-np.inf
-        )
+        logs = np.broadcast_to(logs, (count, len(self.centre)))
+        tails = (self.distribution.log_at_most, self.distribution.log_above)
+        for limit, tail, is_beyond in zip(self.limits, tails, self._censored, strict=True):
+            if is_beyond[:count].any():
+                (mass,) = evaluate([tail(name(VALUE))], {**self.known, VALUE: limit})
+                logs = np.where(is_beyond[:count, None], mass, logs)
+        return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
 
     def standardised(self) -> Array:
         """Return the centres' deviations from their mean, in sds of the noise."""
         scale = np.log if self.distribution.family.exponentiated else np.asarray
         with np.errstate(all="ignore"):
-            centre, noise = scale(self.centre), scale(self.simulated) - scale(self.centre)
+            noise = scale(self.simulated) - scale(self.centre)
+            # Draws that lie beyond a detection limit cannot be told apart.
+            centre = scale(np.clip(self.centre, *self.limits))
             # Heavy tails give a variance that says little of what is learned, so far ones are
             # clipped.
             sd = np.sqrt(np.mean(noise.clip(*np.quantile(noise, [0.005, 0.995])) ** 2))

@@ -63,8 +63,7 @@ class _Simulator:
 
 def _observed(series: Series, y: Array) -> Series:
     """Return the series with the values `y`, censored at its outermost detection limits."""
-    low, high = (series.values[series.data[LIMIT] == k] for k in (cells.AT_MOST, cells.ABOVE))
-    low, high = low.min() if len(low) else -np.inf, high.max() if len(high) else np.inf
+    low, high = series.detection_limits
     limits = np.select([y <= low, y > high], [cells.AT_MOST, cells.ABOVE], cells.EXACT)
     values = np.select([y <= low, y > high], [low, high], y)
     return replace(series, data=series.data | {VALUE: values, LIMIT: limits.astype(float)})

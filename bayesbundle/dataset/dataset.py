@@ -64,6 +64,12 @@ class Series:
     def is_steady(self) -> bool:
         return index_in(STEADY) in self.data
 
+    @property
+    def detection_limits(self) -> tuple[float, float]:
+        """The outermost limits at which cells are censored, which are infinite if none is."""
+        low, high = (self.values[self.data[LIMIT] == k] for k in (cells.AT_MOST, cells.ABOVE))
+        return low.min() if len(low) else -np.inf, high.max() if len(high) else np.inf
+
     def take(self, cells: Array) -> "Series":
         """Return the series with only these cells."""
         data = {key: values[cells] for key, values in self.data.items()}
