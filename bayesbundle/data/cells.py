@@ -53,6 +53,10 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     return marks
 
 
+# Plate readers write these for a reading that is too high.
+OVERFLOW = re.compile(r"\s*(OVRFLW|OVER(FLOW)?|#SAT)\s*", re.IGNORECASE)
+
+
 def read_number(text: str, mark: str | None) -> tuple[float, int]:
     """Return the number, NaN if missing, and how it is censored. `mark` is None if unknown."""
     if is_missing(text):
@@ -76,6 +80,11 @@ def read_number(text: str, mark: str | None) -> tuple[float, int]:
         raise InputError(
             f"{text!r} does not have the decimal mark {mark!r} of the other numbers. Use one "
             "mark throughout."
+        )
+    if OVERFLOW.fullmatch(text):
+        raise InputError(
+            f"{text!r} marks a reading over the instrument's range. Give the top of that range in "
+            "the model file, as in [data] overflow = 4."
         )
     if not readings or not math.isfinite(min(readings)):
         raise InputError(

@@ -33,6 +33,8 @@ class Options:
     encoding: str | None = None
     sheet: str | None = None
     block: str | None = None
+    # A reading that is marked as an overflow is known only to be above this.
+    overflow: float | None = None
     # The exact header for a name that the model uses.
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     format: str | None = None
@@ -57,7 +59,10 @@ class Options:
                 raise InputError(f'{key} is for event tables. Add format = "events".')
             if key in ("ignore", "accept") and isinstance(value, list):
                 texts = value
-            if key == "dvid":
+            if key == "overflow":
+                if type(value) not in (int, float) or not np.isfinite(value):
+                    raise InputError(f"overflow is {value!r}. Give a number, without quotes.")
+            elif key == "dvid":
                 if {*map(type, texts)} - {str, int}:
                     raise InputError(
                         f"dvid is {value!r}. Give one, or a table such as {{ y = 1 }}."
@@ -232,6 +237,9 @@ class Table:
                     values[row] = cell / self.unit
                     continue
                 if (text := str(cell)) not in seen:
+                    if self.options.overflow is not None and cells.OVERFLOW.fullmatch(text):
+                        values[row], limits[row] = self.options.overflow, cells.ABOVE
+                        continue
                     with place(self.where(row, key)):
                         seen[text] = cells.read_number(text, mark)
                 values[row], limits[row] = seen[text]
@@ -286,7 +294,10 @@ def rows_by_label(
     for row in rows:
         if (label := labels[row]) is None:
             where = table.where(row, column)
-            raise InputError(f"{where}: the {noun} is missing. Fill it in on every row.")
+            raise InputError(
+                f"{where}: the {noun} is missing. Fill it in on every row. In a spreadsheet, "
+                "unmerge any merged cells first."
+            )
         found.setdefault(label, []).append(row)
     spelled: dict[object, str] = {}
     for label, own in found.items():

@@ -10,6 +10,7 @@ from bayesbundle.data.table import Options, Table, read_table
 from bayesbundle.dataset.dataset import lower_limit
 from bayesbundle.dataset.doubts import unknown_name
 from bayesbundle.dataset.event_table import as_plain
+from bayesbundle.dataset.group_values import with_group_values
 from bayesbundle.dataset.indexed_columns import check_observed_entries, other_headers, with_entries
 from bayesbundle.expressions.graph import names_in
 from bayesbundle.expressions.parse import label_test
@@ -73,10 +74,12 @@ def open_table(
         table = with_entries(table, spec, needed)
         check_observed_entries(table, spec, needed)
         columns, text = list(spec.observations) if observed else [], labels or spec.group_column
-        return spec, filtered(plain_layout(table, spec.time_columns, columns, text), observed)
+        table = with_group_values(plain_layout(table, spec.time_columns, columns, text), spec)
+        return spec, filtered(table, observed)
+    table = with_group_values(without_comments(table), spec)
     if observed:
         check_model(spec, table, to_fit=False)
-    table = filtered(without_comments(table), observed)
+    table = filtered(table, observed)
     return as_plain(spec, table, time_column(table, spec.time_columns), labels, observed)
 
 
@@ -85,10 +88,11 @@ def open_part(spec: ModelSpec, data: Any) -> Table:
     is not rewritten."""
     table, entries = _read(spec, data, None, is_part=True)
     if spec.reads_events:
-        return filtered(without_comments(table), strictly=False)
+        return filtered(with_group_values(without_comments(table), spec), strictly=False)
     table = with_entries(table, spec, entries)
     columns = [key for key in spec.observations if table.has(key) or is_named_in_rows(table, key)]
-    return filtered(plain_layout(table, spec.time_columns, columns, spec.group_column), False)
+    table = plain_layout(table, spec.time_columns, columns, spec.group_column)
+    return filtered(with_group_values(table, spec), strictly=False)
 
 
 def _check_renamed(table: Table, wanted: list[str], source: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from bayesbundle.expressions.names import is_variable
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.effects import Correlated, Occasions, correlate, read_occasions
+from bayesbundle.model.group_values import check_group_values
 from bayesbundle.model.tables import as_text, check_table
 from bayesbundle.runtime.errors import InputError, place
 
@@ -20,13 +21,16 @@ class GroupsTable(NamedTuple):
 
 def read_groups(table: Any, definitions: Collection[str], reads_events: bool) -> GroupsTable:
     with place("[groups]"):
-        groups = check_table(table, ("column", "priors", "correlations", "occasions"))
+        groups = check_table(
+            table, ("column", "priors", "correlations", "occasions", "file", "values")
+        )
         priors = check_table(groups.get("priors", {}))
         if groups and reads_events:
             groups = {"column": "ID"} | groups
         if groups and "column" not in groups:
             raise InputError('`column` is missing. Add one, such as column = "subject".')
         column = as_text(groups["column"]) if groups else None
+    check_group_values(groups.get("values", {}))
     if "occasions" not in groups:
         return GroupsTable(column, priors, None)
     with place("[groups.occasions]"):

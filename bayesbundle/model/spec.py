@@ -16,6 +16,7 @@ from bayesbundle.formats.translation import Translation
 from bayesbundle.model.declared import owners_of, read_constants
 from bayesbundle.model.distribution import Distribution
 from bayesbundle.model.effects import Occasions
+from bayesbundle.model.group_values import with_group_file_read
 from bayesbundle.model.groups import read_correlations, read_groups
 from bayesbundle.model.labels import AxisLabels
 from bayesbundle.model.observations import ObservationReader, is_from_other_cells, reported_delays
@@ -74,7 +75,7 @@ class ModelSpec:
             for key, table in tables.items():
                 with place(f"[{key}]"):
                     self.tables[key] = check_table(plain(table))
-            self.tables = with_files_read(self.tables, read)
+            self.tables = with_group_file_read(with_files_read(self.tables, read), read)
             self.written = written or self.tables
             # Labels are no formulas, so the rewriting must not see them.
             self._rewritten = own = rewritten(

@@ -1,0 +1,59 @@
+"""Adding a model's [groups.values] to a table, as columns."""
+
+import dataclasses
+
+import numpy as np
+
+from bayesbundle.data.grid import tidy
+from bayesbundle.data.plate_blocks import well_of
+from bayesbundle.data.table import Table
+from bayesbundle.model.spec import ModelSpec
+from bayesbundle.runtime.errors import InputError, listed
+
+
+def _spelled(label: str) -> str:
+    return well_of(label) or tidy(label)
+
+
+def with_group_values(table: Table, spec: ModelSpec) -> Table:
+    """Return the table with each group's values in its rows. A column that the table has already
+    stays as it is. The groups that have no values are left out, as the unused wells of a plate."""
+    given = spec.written.get("groups", {}).get("values", {})
+    if not (given and spec.group_column and table.has(spec.group_column)):
+        return table
+    labels = [label and _spelled(label) for label in table.labels(spec.group_column)]
+    values = {tidy(key): {_spelled(k): x for k, x in own.items()} for key, own in given.items()}
+
+    def with_columns(headers: list[str]) -> Table:
+        columns = [[values[key].get(label) for label in labels] for key in headers]
+        grid = dataclasses.replace(
+            table.grid,
+            headers=[*table.grid.headers, *headers],
+            columns=[*table.grid.columns, *columns],
+        )
+        return table.on(grid)
+
+    joined, first = with_columns(list(values)), len(table.grid.headers)
+    lacking = [key for key in table.wanted if not table.matches(key)]
+    places = sorted({i for key in lacking for i in joined.matches(key)})
+    if not (needed := [joined.grid.headers[i] for i in places if i >= first]):
+        return table
+    known = {label for key in needed for label in values[key]}
+    if table.is_part:
+        return with_columns(needed) if known.issuperset(labels) else table
+    if known.isdisjoint(labels):
+        raise InputError(
+            f"{spec.source}: [groups] has values for {listed(sorted(known))}, but no row of "
+            f"{table.source} is of those groups. Spell them alike."
+        )
+    joined = with_columns(needed)
+    if absent := sorted(known.difference(labels)):
+        joined.doubt(
+            f"{spec.source}: [groups] has values for {listed(absent)}, which {table.source} lacks."
+        )
+    if not (others := sorted({label for label in labels if label} - known)):
+        return joined
+    joined.doubt(
+        f"{table.source}: [groups] has no values for {listed(others)}, so they are left out."
+    )
+    return joined.take(np.flatnonzero([label not in others for label in labels]))
