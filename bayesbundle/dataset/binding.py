@@ -178,6 +178,26 @@ class _Binder:
         self.rows = rows_by_label(table, column, self.labels, dated, "group")
         doubt_clock(table, self.time_column, self.rows.values())
         self.groups = [self._group(label, rows) for label, rows in self.rows.items()]
+        self._doubt_added_doses()
+
+    def _doubt_added_doses(self) -> None:
+        """Note a doubt if rows of one group and time each have a dose, as replicates may. In an
+        event table, such rows are meant to add up."""
+        spec = self.spec
+        if spec.written is not spec.tables or self.table.understood:
+            return
+        for key in dict.fromkeys(str(x.amount) for x in spec.regimen.doses if x.times is None):
+            amounts = np.nan_to_num(self.numbers[key])
+            for rows in (rows[amounts[rows] != 0] for rows in self.rows.values()):
+                times, counts = np.unique(self.times[rows], return_counts=True)
+                if counts.max(initial=0) > 1:
+                    same = rows[self.times[rows] == times[np.argmax(counts > 1)]]
+                    self.doubts.append(
+                        f"{self.table.where(same[1], key)}: {len(same)} rows have a dose at this "
+                        f"time, and they are added up to {amounts[same].sum():g}. If they are "
+                        "replicates, make each a group, or keep the dose in one row only."
+                    )
+                    return
 
     def _check_occasions(self) -> None:
         if (own := self.spec.occasions) and own.column in self.numbers:
@@ -271,7 +291,7 @@ class _Binder:
             self.doubts.append(
                 f"{self.table.where(rows[0], column)}: change() counts from the row before, where "
                 "this column is empty. If each cell counts since the last filled one, write "
-                "accrued() instead."
+                "accrued() instead. If that report was lost, change() is right."
             )
 
     def series(self, column: str) -> Series:

@@ -40,6 +40,8 @@ _YEAR_LAST = re.compile(r"[0-3]?\d[0-3]\d(19[5-9]\d|20(0[1-9]|[1-4]\d))")
 _LONG_FIRST_INTERVAL = 1.5
 # So it is beyond so many times the longest later one, which allows for months of unequal length.
 _BEYOND_LONGEST_INTERVAL = 1.15
+# Counts are regular if this share of their intervals is equal. Those of weekdays alone are not.
+_REGULAR_SHARE = 0.85
 # A time within this share of the data's span from the start is the start.
 _INSTANT = 1e-9
 # A header may abbreviate the unit of time so, with or without a plural s.
@@ -62,9 +64,12 @@ def unknown_name(spec: ModelSpec, table: Table, key: str) -> str:
             f"the time is called {spec.time!r} here, not {key!r}. Write that, or rename it with "
             f'[time] name = "{key}".'
         )
+    hint = _HINTS.get(key) or suggest(key, [*spec.owners, *table.grid.headers])
+    if table.grid.is_export and spec.group_column:
+        hint = 'If it differs between wells, list it in a file, with [groups] file = "layout.csv".'
     return (
         f"unknown name {key!r}. It has no prior, constant or definition, and {table.source} has no "
-        f"such column. {_HINTS.get(key) or suggest(key, [*spec.owners, *table.grid.headers])}"
+        f"such column. {hint}"
     )
 
 
@@ -243,6 +248,23 @@ def _of_first_count(dataset: Dataset, table: Table, series: Series, view: str) -
             )
 
 
+def _of_skipped_row(dataset: Dataset, table: Table, series: Series) -> Iterator[str]:
+    """Doubt a change() that covers several of the otherwise regular intervals."""
+    first = np.cumsum([0, *(len(group.times) for group in dataset.groups)])[series.group]
+    times, before = np.concatenate([group.times for group in dataset.groups]), series.index(BEFORE)
+    # A group's first count has a doubt of its own.
+    later = np.flatnonzero(before > 0)
+    spans = (times[first + series.time] - times[first + before])[later]
+    if not len(spans) or np.mean(np.isclose(spans, step := np.median(spans))) < _REGULAR_SHARE:
+        return
+    for i in np.flatnonzero(spans > _LONG_FIRST_INTERVAL * step).tolist():
+        yield (
+            f"{table.where(series.row[later[i]], series.column)}: this change() covers a time of "
+            f"{spans[i]:g}, and most cover {step:g}. If a report before it was lost, add that row "
+            "with this column empty. If the count does cover all that time, write accrued()."
+        )
+
+
 def _of_counts(dataset: Dataset, table: Table) -> Iterator[str]:
     for series in dataset.series:
         # These look at the cell before for other reasons than to count.
@@ -250,7 +272,8 @@ def _of_counts(dataset: Dataset, table: Table) -> Iterator[str]:
             continue
         views = [view for view in (BEFORE, FILLED) if index_in(view) in series.data]
         doubts = (x for view in views for x in _of_first_count(dataset, table, series, view))
-        yield from itertools.islice(doubts, 1)
+        skipped = _of_skipped_row(dataset, table, series) if BEFORE in views else ()
+        yield from itertools.islice(itertools.chain(doubts, skipped), 1)
 
 
 def marked_by_mdv(table: Table, spec: ModelSpec) -> Array:

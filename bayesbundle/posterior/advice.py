@@ -215,10 +215,13 @@ def _misfit(result: PosteriorCore, dataset: Dataset) -> Iterator[str]:
         else:
             yield from _scatter(series, z, times)
     if missed:
+        is_pooled = len(dataset.groups) > 1 and not dataset.spec.local
         yield (
             f"The model misses {listed(missed)} systematically: the residuals stay on one side for "
             "long stretches, so the intervals are too narrow. Look at the fit for a missing "
             "process, or give the noise a correlation_time."
+            + " If the groups differ, give them parameters in [groups.priors]."
+            * is_pooled
         )
 
 

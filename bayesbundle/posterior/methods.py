@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesbundle.dataset.dataset import Dataset
+from bayesbundle.data.cells import EXACT
+from bayesbundle.dataset.dataset import LIMIT, Dataset
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.runtime.errors import counted, listed
 
@@ -63,6 +64,11 @@ def _model(dataset: Dataset) -> Iterator[str]:
         f"fitted to {cells:,} observations{groups}."
     )
     yield f"The observations were modelled as {_distributions(spec.tables['observations'])}."
+    if censored := sum(int(np.sum(x.data[LIMIT] != EXACT)) for x in dataset.series):
+        yield (
+            f"For {counted(censored, 'censored value')}, the likelihood was the probability of "
+            "lying beyond the limit."
+        )
     if priors := spec.tables.get("priors"):
         yield f"The priors were {_distributions(priors)}."
     if own := spec.tables.get("groups", {}).get("priors"):

@@ -147,3 +147,21 @@ def test_the_gain_about_a_yes_or_no_is_its_fall_in_entropy(line):
     exact = np.log(2) - np.mean(special.entr(chances) + special.entr(1 - chances))
     picks = bb.design(line, [8], target=f"step(b - {mean[1]})", seed=SEED)
     assert picks["gain"][0] == pytest.approx(exact, abs=0.05)
+
+
+def test_a_reading_beyond_the_detection_limit_teaches_nothing():
+    data = {"time": [*linear.TIMES, 20], "y": [*map(str, linear.VALUES), ">8"]}
+    picks = bb.design(quick_fit(linear.model(), data), [8, 100], seed=SEED)
+    gains = dict(zip(*(picks.attrs["candidates"][key] for key in ("time", "gain")), strict=True))
+    # At time 8 the line is far under the limit, and at 100 far over it.
+    row = linear.rows([8])[0]
+    exact = np.log1p(row @ linear.posterior()[1] @ row / SD**2) / 2
+    assert gains[8] == pytest.approx(exact, abs=0.05) and gains[100] < 1e-3
+
+
+def test_a_choice_of_dose_says_which_groups_stay_undosed():
+    model = linear.model(doses={"x": {"amount": "mg"}}, groups={"column": "arm"})
+    data = {"arm": ["control", "treated"] * 2, "time": [0, 0, 2, 2], "mg": [0, 3, 0, 0]}
+    fit = quick_fit(model, data | {"y": [1, 1, 2, 5]})
+    choice = bb.choose(fit, "x > 10", {"mg": [20]}, [2], draws=200)
+    assert choice.chance == 0.5 and "No dose goes to control," in " ".join(choice.run["notes"])

@@ -7,7 +7,7 @@ from scipy import stats
 import bayesbundle as bb
 from bayesbundle.analysis.populations.doses import dosing_of, times_after_dose
 from bayesbundle.analysis.populations.npde import npde
-from bayesbundle.analysis.populations.vpc import predictive_check
+from bayesbundle.analysis.populations.vpc import is_after_dose, predictive_check
 from bayesbundle.dataset.binding import bind
 from bayesbundle.model.model import spec_of
 from bayesbundle.posterior.effects import covariates_of
@@ -72,6 +72,14 @@ def test_the_time_after_dose_knows_steady_and_additional_doses_and_no_reset(stud
     dataset = bind(spec_of(study.model), table)
     found = times_after_dose(dataset, dataset.series[0], dosing_of(dataset))
     np.testing.assert_allclose(found, [np.nan, 2, 7, 18, 0], atol=1e-6)
+
+
+def test_the_predictive_check_is_by_time_if_a_group_has_no_doses(study):
+    dosed = {"TIME": [0, 1, 6, 7], "AMT": [50, 0, 50, 0], "DV": [None, 1, None, 1], "WT": 70}
+    both = {key: x * 2 for key, x in dosed.items()} | {"WT": 70, "ID": [1] * 4 + [2] * 4}
+    control = both | {"AMT": [50, 0, 50, 0] + [0] * 4, "DV": [None, 1, None, 1] + [1] * 4}
+    assert is_after_dose(bind(spec_of(study.model), both), None)
+    assert not is_after_dose(bind(spec_of(study.model), control), None)
 
 
 def test_the_predictive_check_is_corrected_binned_and_stratified(study, study_table):

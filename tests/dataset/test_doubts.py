@@ -167,3 +167,28 @@ def test_rows_of_a_long_table_are_left_out_without_a_warning(bound, ignore):
     dataset = bound("time,name,value; 0,y,1; 1,y,7; 2,z,3; 2,y,4", data={"ignore": ignore})
     assert dataset.series[0].values.tolist() == [1, 4]
     assert_says(dataset, "")
+
+
+@pytest.mark.parametrize(
+    ("rows", "tables", "words"),
+    [
+        ("id,time,AMT,y; A,0,50,; B,0,50,; A,1,,1; B,1,,1", {}, "added up to 100"),
+        ("id,time,AMT,y; A,0,50,; B,0,50,; A,1,,1; B,1,,1", BY_ID, ""),
+        ("time,AMT,y; 0,50,1; 0,,1; 1,50,1", {}, ""),
+    ],
+)
+def test_doses_on_replicate_rows(bound, rows, tables, words):
+    assert_says(bound(rows, **DOSED, **tables), words)
+
+
+@pytest.mark.parametrize(
+    ("days", "words"),
+    [
+        ([7 * week for week in range(1, 16) if week != 8], "covers a time of 14, and most cover 7"),
+        ([7 * week for week in range(1, 16)], ""),
+        ([day for day in range(1, 30) if day % 7 not in (0, 6)], ""),
+    ],
+)
+def test_a_report_without_its_row(bound, days, words):
+    rows = "time,y; " + "; ".join(f"{day},1" for day in days)
+    assert_says(bound(rows, {"y": "Poisson(change(x))"}), words)

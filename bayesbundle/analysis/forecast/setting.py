@@ -205,6 +205,7 @@ class Forecaster:
         values = model.renamed(values) | model.given
         since = spec.start if scenario.since is None else scenario.since
         notes = (*self._notes(dataset, model, until), *self._remarks_on(scenario, model))
+        notes += self._undosed(scenario, dataset)
         until = since if scenario else np.inf
         return ForecastSetting(
             self.fitted, draws, dataset, self.chosen, model, values, until, self._seed, notes
@@ -235,6 +236,20 @@ class Forecaster:
                     f"The input {key} keeps its last value. To change that, pass data or values."
                 )
         return notes
+
+    def _undosed(self, scenario: Scenario, dataset: Dataset) -> tuple[str, ...]:
+        """Return a note on the groups that a change of the doses passes by, as controls are."""
+        spec = dataset.spec
+        if not (scenario.columns and spec.regimen.doses):
+            return ()
+        slots, groups = spec.system.slots, [dataset.groups[g] for g in self.chosen]
+        of_doses = [i for i, key in enumerate(slots) if key.endswith((" bolus", " rate"))]
+        given = (x.schedule.values.reshape(-1, len(slots))[:, of_doses] for x in groups)
+        undosed = [x.label for x, own in zip(groups, given, strict=True) if not own.any()]
+        if not undosed:
+            return ()
+        text = f"No dose goes to {listed(undosed)}, since only doses other than 0 are changed."
+        return (text,)
 
     @staticmethod
     def _remarks_on(scenario: Scenario, model: ChangedModel) -> list[str]:

@@ -31,6 +31,9 @@ _FEWEST_IN_BIN = 12
 _MOST_STRATA = 6
 # Predictions are corrected by default if they differ by this factor at about one time.
 _UNLIKE = 1.5
+# A check by the time after a dose leaves out what came before the first, so by default at most
+# this share.
+_MOST_BEFORE_DOSE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,13 +179,17 @@ def _binned(
 
 
 def is_after_dose(dataset: Dataset, against: str | None) -> bool:
-    """Return whether the check is by the time after a dose. By default it is if doses repeat."""
+    """Return whether the check is by the time after a dose. By default it is if doses repeat,
+    and nearly all observations follow one."""
     check_choice("against", against or "time", ("time", "dose"))
     dosing = dosing_of(dataset)
     if against == "dose" and not any(len(x.times) for x in dosing):
         raise InputError('there are no doses to count from. Use against="time".')
     repeats = any(len(x.times) > 1 or x.intervals.any() for x in dosing)
-    return repeats if against is None else against == "dose"
+    if against is not None or not repeats:
+        return against == "dose"
+    since = np.concatenate([times_after_dose(dataset, x, dosing) for x in dataset.series])
+    return all(len(x.times) for x in dosing) and bool(np.isnan(since).mean() <= _MOST_BEFORE_DOSE)
 
 
 def predictive_check(
