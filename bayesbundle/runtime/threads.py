@@ -16,7 +16,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
-_blas_lock, _blas_limits = threading.Lock(), list[Any]()
+# The list has an item for each open `one_blas_thread`. The first has the numbers to restore.
+_blas_lock, _blas_limits = threading.Lock(), list[dict[Any, int]]()
 _NEVER = np.zeros(1, np.int64)
 
 
@@ -39,21 +40,54 @@ def serial() -> Iterator[None]:
         _local.serial = before
 
 
+def _set_for_process(counts: dict[Any, int]) -> None:
+    """Set the number of threads of each BLAS library that has one for the whole process. A new
+    thread does it, so that a number which holds for one thread only ends with that thread."""
+
+    def work() -> None:
+        for library, count in counts.items():
+            # threadpoolctl 3.8 ignores all threads but the first that asked, while that one lives.
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
+            library.set_num_threads(count)
+
+    if counts:
+        (thread := threading.Thread(target=work)).start()
+        thread.join()
+
+
+def share_blas_limit() -> dict[Any, int]:
+    """Bring this thread under any `one_blas_thread` that is in force, and return the numbers of
+    threads that this changed. MKL, and OpenBLAS with OpenMP, keep a number for each thread."""
+    with _blas_lock:
+        libraries = _blas_limits[0] if _blas_limits else ()
+        before = {x: count for x in libraries if (count := x.num_threads) != 1}
+        for library in before:
+            library.set_num_threads(1)
+    return before
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread. Small matrices are faster so, and their sums then round the same
-    way on any number of cores. The limit is the whole process's, so the last thread to leave lifts
-    it."""
-    from threadpoolctl import threadpool_limits
+    way on any number of cores. The limit may be the whole process's, so the last thread to leave
+    lifts it."""
+    from threadpoolctl import ThreadpoolController
 
     with _blas_lock:
-        _blas_limits.append(None if _blas_limits else threadpool_limits(1, user_api="blas"))
+        found = [] if _blas_limits else ThreadpoolController().lib_controllers
+        before = {x: x.num_threads for x in found if x.user_api == "blas"}
+        _set_for_process(dict.fromkeys(before, 1))
+        _blas_limits.append(before)
+    own = dict[Any, int]()
     try:
+        own = share_blas_limit()
         yield
     finally:
         with _blas_lock:
-            if limit := _blas_limits.pop():
-                limit.restore_original_limits()
+            for library, count in own.items():
+                library.set_num_threads(count)
+            _set_for_process(_blas_limits.pop())
 
 
 class Stopped(Exception):
@@ -155,7 +189,8 @@ def in_threads(
         finally:
             lockstep.leave()
 
-    with ThreadPoolExecutor(max(len(items), 1) if together else core_count()) as pool:
+    count = max(len(items), 1) if together else core_count()
+    with ThreadPoolExecutor(count, initializer=share_blas_limit) as pool:
         try:
             futures = [pool.submit(alone, *pair) for pair in enumerate(items)]
             while True:

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from bayesbundle.runtime.threads import core_count, serial
+from bayesbundle.runtime.threads import core_count, serial, share_blas_limit
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -52,7 +52,7 @@ class TrainingThreads:
 
     def __init__(self) -> None:
         others = core_count() - 1
-        self._pool = ThreadPoolExecutor(others, "train") if others else None
+        self._pool = ThreadPoolExecutor(others, "train", share_blas_limit) if others else None
 
     def __enter__(self) -> "TrainingThreads":
         return self
