@@ -36,10 +36,11 @@ def write_archive(path: Path) -> None:
         # An exception leaves this block and so ends the workers, which a plain SIGTERM would not.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         files = pool.map(_objects_of, kernel_files(), chunksize=1)
-    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
+    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         for objects in files:
             for name, code in objects.items():
-                archive.writestr(name, code)
+                # A ZipInfo has a fixed date, so the same source gives the same archive.
+                archive.writestr(zipfile.ZipInfo(name), code, zipfile.ZIP_DEFLATED)
 
 
 if __name__ == "__main__":

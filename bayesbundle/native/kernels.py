@@ -292,7 +292,9 @@ def buffers(dtype: type = float, /, **lengths: int) -> dict[str, Any]:
 
 def kernel(function: Decorated) -> Decorated:
     """Declare a function that only other kernels call."""
-    return _jit(function)
+    # Numba would take this option from the first caller that it compiles, so the machine code
+    # would depend on which worker happened to compile which file.
+    return _jit(function, forceinline=False)
 
 
 def inlined(function: Decorated) -> Decorated:

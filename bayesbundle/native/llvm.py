@@ -16,6 +16,8 @@ from numba.core.compiler_lock import global_compiler_lock
 FOR_BASELINE = "BAYESBUNDLE_BASELINE"
 # Nearly every x86-64 processor since 2015 has these features, which make up its baseline here.
 _X86_BASELINE = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
+# Numba's symbols count the functions that a process compiled before, which varies from run to run.
+_SERIAL_NUMBER = re.compile(r"B\d+v\d+")
 # Machine code may call these functions of the C library.
 _MATHS = (
     *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "pow", "sqrt", "cbrt", "hypot"),
@@ -58,7 +60,8 @@ def _machine(level: int) -> Iterator[Any]:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         name, features = processor()
-        target = binding.Target.from_default_triple()
+        # The default triple is what LLVM was built to emit, which need not be this process's.
+        target = binding.Target.from_triple(binding.get_process_triple())
         yield target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
 
 
@@ -101,6 +104,7 @@ def optimised_object(code: str, symbol: str, parameters: list[str]) -> bytes:
         for value in (*module.functions, *module.global_variables):
             if not value.is_declaration and value.name != "routine":
                 value.linkage = "internal"
+                value.name = _SERIAL_NUMBER.sub("", value.name)
         options = binding.create_pipeline_tuning_options(speed_level=3)
         options.loop_vectorization, options.slp_vectorization = True, False
         builder = binding.create_pass_builder(machine, options)

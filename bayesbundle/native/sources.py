@@ -18,7 +18,8 @@ _PARSED = PACKAGE / "kernel-sources.json"
 
 
 def kernel_files() -> list[Path]:
-    return sorted(PACKAGE.rglob("*kernel.py"))
+    # On some drives, macOS keeps a file's attributes beside it, in `._` and its name.
+    return sorted(x for x in PACKAGE.rglob("*kernel.py") if not x.name.startswith("."))
 
 
 def module_name(path: Path) -> str:

@@ -34,7 +34,8 @@ def use(tmp_path, monkeypatch):
     (package / "small_kernel.py").write_text(KERNEL)
     (package / "factor.py").write_text("FACTOR = 2.0")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    for variable in ("XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        monkeypatch.setenv(variable, str(tmp_path / "cache"))
 
     def run(_=None):
         done = subprocess.run([sys.executable, "-B", "-c", USE], capture_output=True, text=True)
@@ -47,9 +48,10 @@ def use(tmp_path, monkeypatch):
 def test_one_of_two_processes_compiles_and_a_damaged_or_stale_archive_is_not_used(use, tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert sorted(pool.map(use, range(2))) == [("[2.]", False), ("[2.]", True)]
-    (path,) = tmp_path.glob(f"cache/bayesbundle/{archive.PATTERN}")
+    (path,) = tmp_path.glob(f"cache/bayesbundle/**/{archive.PATTERN}")
     path.write_bytes((raw := path.read_bytes())[:150] + bytes(20) + raw[170:])
     assert use() == ("[2.]", True)
+    assert path.read_bytes() == raw
     shutil.move(path, tmp_path / "bayesbundle")
     assert use() == ("[2.]", False)
     (tmp_path / "bayesbundle" / "factor.py").write_text("FACTOR = 3.0")
@@ -108,6 +110,10 @@ def test_comments_docstrings_and_other_modules_do_not_change_the_digest(digest_o
     assert digest_of(a_kernel="def f(): return 1.0") != before
 
 
+def test_a_file_of_attributes_that_macos_left_is_no_kernel(digest_of):
+    assert digest_of(a_kernel="X = 1") == digest_of(**{"._a_kernel": "\0\5\26\7"})
+
+
 def test_a_damaged_record_of_the_parsed_sources_is_replaced(digest_of):
     before = digest_of(a_kernel="X = 1")
     sources._PARSED.write_text((whole := sources._PARSED.read_text())[:-5])
@@ -134,4 +140,4 @@ def test_the_baseline_serves_until_tuned_kernels_are_asked_for(use, tmp_path):
     assert use() == ("[2.]", False) and not (tmp_path / "cache").exists()
     tune = "from bayesbundle.native.archive import tuned_objects; tuned_objects()"
     subprocess.run([sys.executable, "-B", "-c", tune], check=True)
-    assert len(list(tmp_path.glob(f"cache/bayesbundle/{archive.PATTERN}"))) == 1
+    assert len(list(tmp_path.glob(f"cache/bayesbundle/**/{archive.PATTERN}"))) == 1

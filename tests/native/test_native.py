@@ -18,7 +18,7 @@ from bayesbundle.likelihood.coordinates import Coordinates
 from bayesbundle.likelihood.density import Density
 from bayesbundle.likelihood.target import Evaluator
 from bayesbundle.model.model import spec_of
-from bayesbundle.native.kernels import Struct, entry
+from bayesbundle.native.kernels import Struct, entry, inlined, kernel
 from bayesbundle.native.llvm import optimised_object
 from bayesbundle.native.signatures import Address, Doubles, Foreign, Function, Ints
 from tests.problems import decay_data, decay_model
@@ -158,3 +158,31 @@ def test_a_change_in_the_calling_convention_of_numba_does_not_compile(header):
 def test_a_routine_refuses_too_few_arrays():
     with pytest.raises(TypeError, match="is called with 1 arrays"):
         Routine([["a"]], once=[name("a")]).run(1, np.zeros(1))
+
+
+def test_machine_code_does_not_depend_on_what_was_compiled_before():
+    """The compiler's workers take files as they come free, so that order varies."""
+
+    def compiled(is_first):
+        @kernel
+        def shared(x):
+            for i in range(int(x[0])):
+                x[i] = np.exp(x[i]) * np.log(x[1]) + np.sin(x[2]) * np.tan(x[3]) ** x[4]
+                x[i + 1] = np.exp(x[5]) * np.log(x[6]) + np.sin(x[7]) * np.tan(x[8]) ** x[9]
+
+        through = inlined(lambda x: shared(x))
+
+        @entry
+        def other(x: Doubles) -> None:
+            through(x)
+
+        @entry
+        def own(x: Doubles) -> None:
+            shared(x)
+            shared(x)
+
+        if not is_first:
+            other.compile()
+        return own.compile()
+
+    assert compiled(True) == compiled(False)
