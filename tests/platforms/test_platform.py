@@ -4,6 +4,7 @@
 """
 
 import ctypes
+import importlib
 import json
 import math
 import os
@@ -17,6 +18,11 @@ import pytest
 
 import bayesbundle as bb
 from bayesbundle.cli.quoting import command_text
+from bayesbundle.expressions.arrays import evaluate
+from bayesbundle.expressions.graph import total
+from bayesbundle.expressions.machine_code import Formulas, Routine
+from bayesbundle.expressions.parse import FUNCTIONS, parse
+from bayesbundle.native import kernels, sources
 from bayesbundle.runtime.files import make_folder, write_text
 from bayesbundle.runtime.folders import holding, new_run, refuse_overwriting, settle
 
@@ -47,6 +53,39 @@ def test_a_fit_is_right_and_survives_saving(tmp_path):
     assert posterior.trustworthy
     assert posterior["a"].mean() == pytest.approx(3, abs=0.15 * precision**-0.5)
     assert posterior["a"].std() == pytest.approx(precision**-0.5, rel=0.1)
+
+
+def test_every_kernel_loads():
+    for path in sources.kernel_files():
+        importlib.import_module(sources.module_name(path))
+    for module, _, name in (key.rpartition(".") for key in kernels.objects()):
+        assert getattr(sys.modules[module], name).address
+
+
+@pytest.mark.parametrize("pull", ["", " - (x^2 + y^2 - 1)*x", " - 1e6*(x^2 + y^2 - 1)*x"])
+def test_linear_plain_and_stiff_equations_follow_a_circle(pull):
+    model = bb.Model(equations={"x": f"y{pull}", "y": "-x"}, initial={"x": 0, "y": 1})
+    times = np.arange(1.0, 7)
+    np.testing.assert_allclose(bb.simulate(model, times)["x"], np.sin(times), atol=1e-5)
+
+
+def test_generated_code_finds_every_function():
+    """LLVM may call others than those written, such as one for a sine with its cosine."""
+    calls = [f"{name}(x)" for name, (count, _) in FUNCTIONS.items() if count == 1]
+    exprs = [parse(x.replace("cosh(x", "cosh(1 + x")) for x in (*calls, "x^x", "2^x", "10^x")]
+    Routine([["x"]], once=exprs).run(0, np.array([0.3]), found := np.zeros(len(exprs)))
+    np.testing.assert_allclose(found, evaluate(exprs, {"x": 0.3}), rtol=1e-13)
+
+
+def test_generated_code_may_keep_many_values_on_the_stack_of_a_thread():
+    """Some systems make a function probe a frame that is larger than a page."""
+    terms = [parse(f"x + {i}") for i in range(1, 1001)]
+    first = total(terms)
+    code = Formulas([["x"]], [[total(first * term for term in terms)]])
+    function, x = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2)(code.address), np.ones(2)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(function, x.ctypes.data, x[1:].ctypes.data).result()
+    assert x[1] == 501_500**2
 
 
 def test_a_folder_that_cannot_be_written_is_refused_at_once(tmp_path, monkeypatch):
