@@ -60,13 +60,19 @@ test-lowest:
 	$(LOWEST)/bin/pytest $(PARALLEL) -m 'not long'
 
 # Under wine and qemu, as root on Debian 12. It installs both, and a Python for each.
-PLATFORM_TESTS := -m pytest -p no:cacheprovider --noconftest tests/platforms
+PLATFORM_PYTEST := -m pytest -p no:cacheprovider -m 'not long' --durations 5
+PLATFORM_TESTS := $(addprefix tests/,platforms runtime native/test_native.py native/test_archive.py \
+	cli/test_fit_command.py test_stored.py)
+# Each of these makes several fits or starts several Pythons, which takes minutes under qemu.
+SLOW_ON_ARM := a_kill or users_bundle or closed_pipe or full_disk or the_demo or too_few_draws \
+	or ctrl_c or test_a_checkpoint or test_checkpoints or one_of_two or re_exported or the_baseline
 test-platforms: install
 	tests/platforms/windows.sh setup
-	tests/platforms/windows.sh $(PLATFORM_TESTS)
+	tests/platforms/windows.sh $(PLATFORM_PYTEST) $(PLATFORM_TESTS)
 	tests/platforms/arm.sh setup
 	HOST_PYTHON=$(BIN)/python tests/platforms/arm.sh kernels
-	tests/platforms/arm.sh $(PLATFORM_TESTS)
+	tests/platforms/arm.sh $(PLATFORM_PYTEST) $(PLATFORM_TESTS) -k 'not ($(SLOW_ON_ARM))'
+	tests/platforms/arm.sh $(PLATFORM_PYTEST) -p tests.platforms.mach_o tests/platforms
 
 # Another processor rounds differently, which is as good as another seed.
 SEEDS ?= 1 2 3 4 5

@@ -19,6 +19,11 @@ FORMAT_1 = Path(__file__).parent / "stored" / "format_1"
 T = np.linspace(0, 4, 9)
 
 
+def first_state(bundle, **inputs):
+    pytest.importorskip("torch", reason="calling a bundle needs torch")
+    return bundle(T, **inputs)[:, 0]
+
+
 def test_a_result_folder():
     folder = FORMAT_1 / "fit"
     posterior, summary = bb.Posterior.load(folder), pd.read_csv(folder / "summary.csv", index_col=0)
@@ -32,13 +37,13 @@ def test_a_result_folder():
     assert bb.plot_fit(posterior).axes[0].get_xlabel() == "days since 2020-03-01"
     k, x0 = posterior["k"].mean(), posterior["x0"].mean()
     expected = x0 * np.exp(-k * T) + 2 * (T > 2.5) * np.exp(-k * (T - 2.5))
-    np.testing.assert_allclose(posterior.bundle(T, k=k, x0=x0)[:, 0], expected, atol=0.01)
+    np.testing.assert_allclose(first_state(posterior.bundle, k=k, x0=x0), expected, atol=0.01)
 
 
 def test_a_pointwise_bundle():
     bundle = bb.Bundle.load(FORMAT_1 / "pointwise.safetensors")
     assert (bundle.form, bundle.ranges) == ("pointwise", {"k": (0.5, 1.0)})
-    np.testing.assert_allclose(bundle(T, k=0.7)[:, 0], np.exp(-0.7 * T), atol=0.005)
+    np.testing.assert_allclose(first_state(bundle, k=0.7), np.exp(-0.7 * T), atol=0.005)
 
 
 def test_a_checkpoint(tmp_path):
@@ -52,7 +57,7 @@ def assert_resumes_training(path, **more):
     )
     options = {"method": "residual", "steps": 600, "width": 12, "depth": 2}
     bundle = bb.train(model, checkpoint=path, resume=True, **options, **more)
-    np.testing.assert_allclose(bundle(T, k=0.7)[:, 0], np.exp(-0.7 * T), atol=0.005)
+    np.testing.assert_allclose(first_state(bundle, k=0.7), np.exp(-0.7 * T), atol=0.005)
 
 
 def test_a_checkpoint_of_a_fit(tmp_path):
@@ -96,7 +101,7 @@ def test_format_2():
     assert posterior.run["format"] == json.loads((folder / "run.json").read_text())["format"] == 2
     assert bb.plot_fit(posterior).axes[0].get_xlabel() == "hours since 2020-03-01"
     k, bundle = posterior["k"].mean(), bb.Bundle.load(folder / "bundle.safetensors")
-    np.testing.assert_allclose(bundle(T, k=k)[:, 0], np.exp(-k * T), atol=0.005)
+    np.testing.assert_allclose(first_state(bundle, k=k), np.exp(-k * T), atol=0.005)
 
 
 def test_checkpoints_and_many_fits_of_format_2(tmp_path):

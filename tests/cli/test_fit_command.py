@@ -72,6 +72,7 @@ def test_another_command_does_not_overwrite_a_fit(files, tmp_path):
     assert (tmp_path / "summary.csv").read_text() == before
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send one process a SIGINT")
 def test_ctrl_c_stops_the_chains(files, tmp_path):
     options = [
         "--out",

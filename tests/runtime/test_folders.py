@@ -114,7 +114,7 @@ def test_one_run_at_a_time():
 
 # It forks before each run, which is killed at its nth change to a folder.
 KILLER = """
-import json, os, signal, sys
+import json, os, sys
 from bayesbundle.cli import main
 
 def run(arguments, moment):
@@ -123,7 +123,7 @@ def run(arguments, moment):
         if writes or event in ("os.rename", "os.remove", "os.rmdir"):
             left[0] -= 1
             if left[0] == 0:
-                os.kill(os.getpid(), signal.SIGKILL)
+                os.kill(os.getpid(), 9)
     left, sys.argv[1:] = [moment], arguments
     sys.addaudithook(count)
     try:
@@ -165,8 +165,11 @@ def test_a_kill_leaves_one_whole_run(name):
     for moment in [] if resumes else moments:
         shutil.copytree("old", str(moment))
     plan = [(command(name, 2, "new"), -1), *((command(name, 2, str(x)), x) for x in moments)]
-    done = subprocess.run([sys.executable, "-c", KILLER, json.dumps(plan)], capture_output=True)
-    assert b"ended -9" in done.stdout, done.stderr
+    # Windows cannot fork, so each run has a process of its own, whose status is the signal.
+    parts = [plan] if hasattr(os, "fork") else [[step] for step in plan]
+    commands = ([sys.executable, "-c", KILLER, json.dumps(part)] for part in parts)
+    ended = [subprocess.run(words, capture_output=True) for words in commands]
+    assert any(b"ended -9" in x.stdout or x.returncode == 9 for x in ended), ended[-1].stderr
     for folder in map(str, moments):
         if resumes:
             again = run(*command(name, 2, folder))
@@ -178,12 +181,16 @@ def test_a_kill_leaves_one_whole_run(name):
             assert results(folder) in [results("new"), results("old")][: 2 - resumes]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no limit on the size of a process's files")
 def test_a_full_disk_leaves_the_old_run():
     run(*command("fit", 1))
     before, code = content("out"), "from bayesbundle.cli import main; main()"
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)); "
+    # On a slow machine, a checkpoint would fall due and meet the limit first.
+    limit += "from bayesbundle.runtime import checkpoint; checkpoint._SECONDS_APART = 1e9; "
+    # Python would leave bytecode that the limit cut short.
     done = subprocess.run(
-        [sys.executable, "-c", limit + code, *command("fit", 2)], capture_output=True
+        [sys.executable, "-B", "-c", limit + code, *command("fit", 2)], capture_output=True
     )
     assert done.returncode == 2 and b"out/posterior.nc: cannot be written" in done.stderr
     assert {k: x for k, x in content("out").items() if "checkpoint" not in k} == before
@@ -206,6 +213,7 @@ def test_a_closed_pipe_loses_nothing():
 
 
 @pytest.mark.long
+@pytest.mark.skipif(os.name == "nt", reason="on Windows, SIGTERM kills and cannot be handled")
 def test_sigterm_leaves_no_worker():
     arguments = ["calibrate", "model.toml", "data.csv", "--out", "out", "--workers", "2"]
     options = {"stderr": subprocess.PIPE, "start_new_session": True}
