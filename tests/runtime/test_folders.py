@@ -177,8 +177,10 @@ def test_a_kill_leaves_one_whole_run(name):
         # Even before anyone tidies up, no files of two runs stand side by side.
         visible = {k: x for k, x in content(folder).items() if k in content("old")}
         assert len({x == content("old")[k] for k, x in visible.items()}) < 2 or resumes
+        # On Windows, a folder has a hidden file for as long as it is held.
         with holding(folder):
-            assert results(folder) in [results("new"), results("old")][: 2 - resumes]
+            pass
+        assert results(folder) in [results("new"), results("old")][: 2 - resumes]
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no limit on the size of a process's files")
