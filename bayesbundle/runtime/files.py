@@ -2,13 +2,15 @@
 
 import codecs
 import csv
+import errno
 import itertools
 import json
 import math
 import os
+import sys
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,15 +59,33 @@ def is_unicode(raw: bytes) -> bool:
     return b"\0" in raw[:200] or raw.decode("utf-8", "ignore").encode() == raw
 
 
+def _has_ended(process: int) -> bool:
+    """Return whether a process is known to be gone."""
+    if sys.platform == "win32":
+        # There, `os.kill` has no signal that only asks.
+        import _winapi
+
+        try:
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, process)
+        except OSError as error:
+            return error.errno == errno.EINVAL
+        try:
+            return _winapi.WaitForSingleObject(handle, 0) == _winapi.WAIT_OBJECT_0
+        finally:
+            _winapi.CloseHandle(handle)
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
+
+
 def _remove_abandoned(folder: Path) -> None:
     """Remove the scratch files of processes that were killed while they wrote."""
-    for path in folder.glob(f".{_SCRATCH}-*") if os.name == "posix" else ():
-        try:
-            os.kill(int(path.name.split("-")[1]), 0)
-        except ProcessLookupError:
-            path.unlink(missing_ok=True)
-        except (PermissionError, ValueError, OverflowError):
-            continue
+    for path in folder.glob(f".{_SCRATCH}-*"):
+        with suppress(PermissionError, ValueError, OverflowError):
+            if _has_ended(int(path.name.split("-")[1])):
+                path.unlink(missing_ok=True)
 
 
 def _scratch_beside(path: Path) -> Path:

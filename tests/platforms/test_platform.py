@@ -98,6 +98,15 @@ def test_a_folder_that_cannot_be_written_is_refused_at_once(tmp_path, monkeypatc
         make_folder(tmp_path)
 
 
+def test_only_the_scratch_files_of_ended_processes_are_removed(tmp_path):
+    with subprocess.Popen([sys.executable, "-S", "-c", ""]) as ended:
+        pass
+    names = [f".bayesbundle-{x}-0.csv" for x in (os.getpid(), "mine", ended.pid, 4_999_996)]
+    for name in names:
+        (tmp_path / name).touch()
+    assert sorted(path.name for path in make_folder(tmp_path).iterdir()) == names[:2]
+
+
 def test_a_held_folder_keeps_others_out(tmp_path):
     with holding(tmp_path), ThreadPoolExecutor(1) as pool:
         assert "another run is writing" in str(pool.submit(write_run, tmp_path, 1).exception())
