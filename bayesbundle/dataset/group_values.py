@@ -21,7 +21,7 @@ def with_group_values(table: Table, spec: ModelSpec) -> Table:
     given = spec.written.get("groups", {}).get("values", {})
     if not (given and spec.group_column and table.has(spec.group_column)):
         return table
-    labels = [label and _spelled(label) for label in table.labels(spec.group_column)]
+    labels = [_spelled(label or "") for label in table.labels(spec.group_column)]
     values = {tidy(key): {_spelled(k): x for k, x in own.items()} for key, own in given.items()}
 
     def with_columns(headers: list[str]) -> Table:

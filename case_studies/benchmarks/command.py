@@ -9,6 +9,8 @@ from pathlib import Path
 
 from measure import CASES, Usage, python, show
 
+from bayesbundle.native import archive
+
 
 def fit(case: str, folder: Path, *options: object) -> tuple[Usage, float]:
     """The command's usage, and its smallest bulk ESS per second of sampling and verification."""
@@ -38,11 +40,10 @@ def main() -> None:
         show("  later, median of 3", statistics.median(usage.seconds for usage in usages), "s")
         show("  peak memory", max(usage.megabytes for usage in (first, *usages)), "MB", most=1024)
         show("  sampling and verification, median of 3", statistics.median(speeds), "ESS/s")
-        for archive in folder.glob("site/bayesbundle/kernels-*.zip"):
-            archive.unlink()
-        show(
-            "  first command where the kernels do not fit", fit("lynx_hare", folder)[0].seconds, "s"
-        )
+        # On another processor model, only the baseline's kernels fit.
+        (folder / "site" / "bayesbundle" / archive.file_name()).unlink()
+        elsewhere, _ = fit("lynx_hare", folder)
+        show("  first command with the baseline's kernels", elsewhere.seconds, "s", most=12)
 
 
 if __name__ == "__main__":

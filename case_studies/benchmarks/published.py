@@ -16,8 +16,6 @@ from pathlib import Path
 
 from measure import CASES, python, show
 
-import bayesbundle as bb
-
 EASIER = ("boehm", "bertozzi", "bruno", "rahman", "swiss_covid", "soil_carbon", "flat_prior")
 FAULTS = (
     *("trough_times", "short_window", "daily_lamp", "steep_switch", "log_of_zero"),
@@ -31,19 +29,6 @@ TARGETS = (
     | {("fit", case): 600 for case in ("sneyd", "fiedler")}
 )
 SEEDS = os.environ.get("SEEDS", "1").split()
-# Where a posterior has mass far from its best-known mode: a parameter and its range there.
-FAR = {
-    "swiss_covid": ("eta", 0, 0.1),
-    "rahman": ("lg_behavioural_change_rate", -9, -6.6),
-    "boehm": ("lg_k_exp_homo", -1.2, 5),
-}
-
-
-def far_mass(out: Path, name: str, low: float, high: float) -> str:
-    draws = bb.Posterior.load(out)[name]
-    far = (draws > low) & (draws < high)
-    whole, rest = (f"{x.mean():.3f} ± {x.std():.3f}" for x in (draws, draws[~far]))
-    return f"{far.mean():.2%} has {name} in ({low}, {high}): it is {whole}, and {rest} without"
 
 
 def run(folder: Path, command: str, case: str, seed: str, out: Path) -> None:
@@ -61,7 +46,7 @@ def run(folder: Path, command: str, case: str, seed: str, out: Path) -> None:
             facts.append(f"ESS {min(float(row['ess_bulk']) for row in csv.DictReader(file)):,.0f}")
         facts += [f"{stage} {seconds:.0f} s" for stage, seconds in record["seconds"].items()]
         facts.append(f"log evidence {record['log_evidence']:.2f} ± {record['log_evidence_se']:.2f}")
-        facts += record["problems"] + ([far_mass(out, *FAR[case])] if case in FAR else [])
+        facts += record["problems"]
     if command == "map" or "posterior" in json.loads((source / "expected.json").read_text()):
         compared = subprocess.run(
             [sys.executable, folder / "compare", source, out], capture_output=True, text=True
