@@ -210,3 +210,13 @@ def test_an_end_is_open_though_another_parameter_must_follow_it_very_far():
     model = decay(equations={"x": "-a/b^2*x"}, priors=priors)
     found = bb.profile(model, {"time": T, "y": Y}, names=["b", "2*b"], seed=SEED).summary()
     assert found[["low", "high"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("rate", "prior"), [("a*exp(-b)", "Normal(0, 1)"), ("(b - a)", "LogNormal(0, 1)")]
+)
+def test_a_ridge_does_not_end_where_it_becomes_hard_to_follow(rate, prior):
+    priors = {"a": "LogNormal(0, 1)", "b": prior, "x0": "LogUniform(1, 100)"}
+    model = decay(equations={"x": f"-{rate}*x"}, priors=priors)
+    found = bb.profile(model, {"time": T, "y": Y}, names=["b"], seed=SEED)
+    assert np.isnan(found.summary()["high"]["b"]) and found.trustworthy

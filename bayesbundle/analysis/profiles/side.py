@@ -147,20 +147,21 @@ class Side:
 
     def _next(self, distance: float, effort: Effort) -> ProfilePoint:
         """Go on from the last point, along the line from the one before if that is any better."""
-        last, surface = self.steps[-1], self.profiled.surface
-        trend, before = self._trend, self.steps[-2:][0]
+        starts = np.array([self._extrapolated(distance), self.steps[-1].coordinates])
+        return self._from_either(self.profiled.surface.inside(starts), distance, effort)
+
+    def _extrapolated(self, distance: float) -> Array:
+        """Return the point at this distance on the line through the last two."""
+        last, before, trend = self.steps[-1], self.steps[-2:][0], self._trend
         if last.distance > before.distance:
             trend = (last.coordinates - before.coordinates) / (last.distance - before.distance)
-        starts = surface.inside(
-            last.coordinates + (distance - last.distance) * np.array([trend, 0 * trend])
-        )
-        return self._from_either(starts, distance, effort)
+        return last.coordinates + (distance - last.distance) * trend
 
     def _from_either(self, pair: Array, distance: float, effort: Effort) -> ProfilePoint:
         """Optimise from the better of two starts. They compare only if both lie at the distance,
         which a quantity other than a parameter does not ensure."""
         starts = self.profiled.placed(pair, self.sign * distance)
-        if self.profiled.is_parameter and np.diff(self._evaluator.values(starts))[0] > 0:
+        if self.profiled.is_parameter and self._evaluator.values(starts).argmax() == 1:
             starts = starts[::-1]
         return self._at(distance, list(starts), effort)
 
@@ -252,6 +253,8 @@ class Side:
         if better := self._beaten(outer if is_sudden else nearest, inner):
             self._take_in(better)
             return None
+        if self._is_against_a_wall(inner) or self._is_against_a_wall(outer):
+            return State.OPEN
         self.steps += beyond
         if np.isinf(outer.log_likelihood):
             self._evaluator.context.failures = 0
@@ -261,6 +264,17 @@ class Side:
             if self._evaluator.context.failures or not self.profiled.is_parameter:
                 return State.CUT_OFF
         return State.CLOSED
+
+    def _is_against_a_wall(self, step: ProfilePoint) -> bool:
+        """Return whether another parameter still matters though it has gone as far as it may. The
+        likelihood then falls because of that limit, and not because of the data."""
+        surface, point = self.profiled.surface, step.coordinates
+        scale = surface.scale_at(point)
+        is_near = (np.abs(surface.walls - point) < scale).any(0) | (surface.inside(point) != point)
+        is_far = is_near & ~np.isfinite(surface.coordinates.bounds[0]) & ~self.profiled.held
+        return is_far.any() and bool(
+            np.any((np.diag(Curvature(surface)(point)[1]) * scale**2 >= _PLATEAU)[is_far])
+        )
 
     def _take_in(self, step: ProfilePoint) -> None:
         """Make a point from another branch the last, and follow that branch back while it is
@@ -296,6 +310,8 @@ class Side:
         surface = self.profiled.surface
         if end is not inner and end.log_likelihood < self._highest - self._fall - _CLOSE_ENOUGH:
             yield inner.coordinates, True
+            # A ridge may be so narrow that only a start on its own line is within reach of it.
+            yield self._extrapolated(end.distance), True
         if np.isfinite(end.log_likelihood) and (start := self._off_plateaus(end)) is not None:
             yield start, True
         distances = self.sign * self.profiled.positions(
