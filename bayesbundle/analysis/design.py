@@ -207,8 +207,9 @@ def design(
     notes, known = list(settings[0].notes), set(fitted.labels)
     if read := sorted({key for column in columns for key in row_columns(spec, column)}):
         notes.append(f"Where the table has no {listed(read)}, the last value before stands in.")
-    if limited := [key for key in columns if np.isfinite(limits[key]).any()]:
-        notes.append(f"The data's detection limits of {listed(limited)} are taken to hold.")
+    for key, ends in limits.items():
+        if bounds := [f"{sign}{x:g}" for sign, x in zip("<>", ends, strict=True) if np.isfinite(x)]:
+            notes.append(f"As in the data, a new value of {key} can read {' or '.join(bounds)}.")
     if target is None and spec.local and any(x.label not in known for x in settings[0].groups):
         notes.append(
             "The gain counts what is learned of a new group's own parameters. To leave that out, "

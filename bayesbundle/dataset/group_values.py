@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from bayesbundle.data.grid import tidy
+from bayesbundle.data.grid import tidy, without_unit
 from bayesbundle.data.plate_blocks import well_of
 from bayesbundle.data.table import Table
 from bayesbundle.model.spec import ModelSpec
@@ -23,6 +23,8 @@ def with_group_values(table: Table, spec: ModelSpec) -> Table:
         return table
     labels = [_spelled(label or "") for label in table.labels(spec.group_column)]
     values = {tidy(key): {_spelled(k): x for k, x in own.items()} for key, own in given.items()}
+    for key in (key for key, own in given.items() if len(values[tidy(key)]) < len(own)):
+        raise InputError(f"{spec.source}: [groups] has two values of {key} for one well. Keep one.")
 
     def with_columns(headers: list[str]) -> Table:
         columns = [[values[key].get(label) for label in labels] for key in headers]
@@ -33,11 +35,22 @@ def with_group_values(table: Table, spec: ModelSpec) -> Table:
         )
         return table.on(grid)
 
+    for key in table.wanted if not table.is_part else ():
+        if table.matches(key) and any(without_unit(x).casefold() == key.casefold() for x in values):
+            table.doubt(
+                f"{table.source}: its own column {key!r} is used, and not that of [groups]."
+            )
     joined, first = with_columns(list(values)), len(table.grid.headers)
     lacking = [key for key in table.wanted if not table.matches(key)]
     places = sorted({i for key in lacking for i in joined.matches(key)})
     if not (needed := [joined.grid.headers[i] for i in places if i >= first]):
         return table
+    for dose in spec.regimen.doses:
+        if dose.times is None and dose.amount in lacking and joined.has(str(dose.amount)):
+            raise InputError(
+                f"{spec.source}: [doses] {dose.state}: {dose.amount} has one value for each group, "
+                "so no row says when it is given. Add `times`."
+            )
     known = {label for key in needed for label in values[key]}
     if table.is_part:
         return with_columns(needed) if known.issuperset(labels) else table

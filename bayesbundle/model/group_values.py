@@ -3,29 +3,29 @@
 from collections.abc import Callable
 from typing import Any
 
-from bayesbundle.model.rewriting.array_files import as_cell_number, rows_of
+from bayesbundle.model.rewriting.array_files import rows_of
 from bayesbundle.model.tables import as_text, check_table
 from bayesbundle.runtime.errors import InputError, place
 
 
-def _values_in(raw: bytes) -> dict[str, dict[str, Any]]:
-    """Return each column of a file by the labels in its first column. Empty cells are left out."""
-    (_, *headers), *rows = rows_of(raw)
-    labels = [row[0] for row in rows]
-    if not (headers and rows):
-        raise InputError("it needs a header, and a row for each group that begins with its label.")
-    for kind, names in (("rows", labels), ("columns", headers)):
+def _values_in(raw: bytes, group_column: str) -> dict[str, dict[str, str]]:
+    """Return each column of a file by the groups' labels, which are in the column of that name or
+    else in the first. Cells stay text, so that they are read by the same rules as the data's."""
+    headers, *rows = rows_of(raw, keeps_commas=True)
+    folded = [header.casefold() for header in headers]
+    own = folded.index(group_column.casefold()) if group_column.casefold() in folded else 0
+    rows = [row for row in rows if row[own]]
+    for kind, names in (("rows", [row[own] for row in rows]), ("columns", headers)):
         for name in (x for x in names if x and names.count(x) > 1):
             raise InputError(f"two {kind} are for {name!r}. Keep one.")
-    return {
-        header: {
-            row[0]: row[i] if (number := as_cell_number(row[i])) is None else number
-            for row in rows
-            if row[0] and row[i]
-        }
-        for i, header in enumerate(headers, 1)
-        if header
+    values = {
+        header: {row[own]: row[i] for row in rows}
+        for i, header in enumerate(headers)
+        if header and i != own
     }
+    if not (values and rows):
+        raise InputError("it needs a header, and a row for each group with its label and values.")
+    return values
 
 
 def with_group_file_read(tables: dict[str, Any], read: Callable[[str], bytes]) -> dict[str, Any]:
@@ -37,7 +37,9 @@ def with_group_file_read(tables: dict[str, Any], read: Callable[[str], bytes]) -
     with place("[groups] file"):
         raw = read(file := as_text(groups.pop("file")))
         with place(file):
-            groups["values"] = _values_in(raw) | check_table(groups.get("values", {}))
+            values = _values_in(raw, str(groups.get("column", "ID")))
+    check_group_values(typed := groups.get("values", {}))
+    groups["values"] = values | {key: values.get(key, {}) | own for key, own in typed.items()}
     return tables | {"groups": groups}
 
 

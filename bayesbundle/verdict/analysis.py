@@ -117,7 +117,7 @@ def check_design(reweighted: int, count: int, first_gain: float) -> Iterator[Fin
         yield caveat(
             "linearised_gain",
             f"{which} would say too much for reweighting, so their gains are from a linear "
-            "approximation, and may be too high.",
+            "approximation, and may be far off.",
         )
     if first_gain < _LITTLE_GAIN:
         text = (

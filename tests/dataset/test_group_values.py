@@ -47,8 +47,26 @@ def test_a_layout_and_an_overflow_give_the_likelihood_of_the_closed_form(files):
     assert bb.log_likelihood(*files(), values={"k": 0.4}) == pytest.approx(exact(0.4), abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "layout",
+    [
+        '"","well","x0","kind"\n"A1","A2",3.5,"fast"\n"A2","A1",1,"slow"\n',
+        "Well\tx0\tkind\tnote\nA1\t1\tslow\t\nA2\t3,5\tfast\tnew\n",
+    ],
+)
+def test_other_layouts(files, layout):
+    found = bb.log_likelihood(*files(layout=layout), values={"k": 0.4})
+    assert found == pytest.approx(exact(0.4), abs=1e-5)
+
+
+def test_grouped_digits_are_read_as_in_the_data(files):
+    model = MODEL.replace('x = "x0"', 'x = "x0/1000"').replace("[data]", '[data]\ndecimal = "."')
+    given = files(model, layout="Well\tx0\tkind\nA1\t1,000\tslow\nA2\t3,500\tfast\n")
+    assert bb.log_likelihood(*given, values={"k": 0.4}) == pytest.approx(exact(0.4), abs=1e-5)
+
+
 def test_typed_values_override_the_file(files):
-    typed = MODEL + '[groups.values]\n"x0 (µM)" = { A1 = 1, A2 = 3.5 }'
+    typed = MODEL + '[groups.values]\n"x0 (µM)" = { A02 = 3.5 }'
     given = files(typed, layout=LAYOUT.replace("3,5", "9"))
     assert bb.log_likelihood(*given, values={"k": 0.4}) == pytest.approx(exact(0.4), abs=1e-5)
 
@@ -72,6 +90,9 @@ def test_wells_without_values_are_left_out_with_a_warning(files):
     ("change", "message"),
     [
         ({"layout": LAYOUT + "A1;2;slow\n"}, "two rows are for 'A1'"),
+        ({"layout": LAYOUT + "A01;2;slow\n"}, "two values of .* for one well"),
+        ({"layout": "well,x0\nA1,1,\nA2,3,\n"}, "no row of .* is of those groups"),
+        ({"model": MODEL + '[doses]\nx = { amount = "x0" }'}, "Add `times`"),
         ({"layout": LAYOUT.replace("A", "B")}, "no row of .* is of those groups"),
         ({"layout": LAYOUT.replace("3,5", "")}, "x0"),
         ({"model": MODEL.replace("overflow = 3", "")}, r"\[data\] overflow = 4"),

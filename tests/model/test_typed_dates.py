@@ -24,7 +24,8 @@ def event(when):
     [
         {"events": event("t >= 2023-05-01")},
         {"events": event("t >= '2023-05-01'")},
-        {"events": event("t + 7 >= 2023-05-08")},
+        {"events": event("t-2023-05-01 >= 0")},
+        {"events": event("t >= 2023-06-01-2023-04-06")},
         {"events": event("t >= day"), "constants": {"day": "2023-05-01"}},
         {"events": event("t >= day"), "constants": {"day": datetime.date(2023, 5, 1)}},
         {"doses": {"x": {"amount": 1, "times": [datetime.date(2023, 5, 1)]}}},
@@ -32,10 +33,23 @@ def event(when):
 )
 def test_a_date_is_its_time_since_the_start(tables):
     assert jumps_at(56, time=START, **tables)
-    assert jumps_at(8, time=START | {"unit": "weeks"}, **tables) == ("+ 7" not in str(tables))
+    assert jumps_at(8, time=START | {"unit": "weeks"}, **tables)
 
 
-@pytest.mark.parametrize("date", ["01/05/2023", "1/5/2023", "2023/05/01", "2023-5-1", "1-5-2023"])
+@pytest.mark.parametrize(
+    "date",
+    [
+        "01/05/2023",
+        "1/5/2023",
+        "2023/05/01",
+        "2023-5-1",
+        "1-5-2023",
+        "2023/5/1",
+        "5/1/23",
+        "2023–05–01",
+        "2023-05-01T12:00+02",
+    ],
+)
 def test_other_spellings_are_refused(date):
     with pytest.raises(bb.InputError, match=r"\[events\] campaign: .* looks like a date"):
         jumps_at(56, time=START, events=event(f"t >= {date}"))
@@ -47,7 +61,8 @@ def test_a_date_needs_a_start_that_is_one():
 
 
 @pytest.mark.parametrize(
-    ("text", "day"), [("2023 - 5 - 1", 2017), ("2020-1900", 120), ("1000/4/2000", 0.125)]
+    ("text", "day"),
+    [("2023 - 5 - 1", 2017), ("2020-1900", 120), ("1000/4/2000", 0.125), ("30/2/60", 0.25)],
 )
 def test_arithmetic_stays_arithmetic(text, day):
     assert jumps_at(day, time=START, events=event(f"t >= {text}"))

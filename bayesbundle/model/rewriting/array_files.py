@@ -13,14 +13,15 @@ from bayesbundle.runtime.files import decode
 Rows = list[list[str]]
 
 
-def as_cell_number(cell: str) -> float | None:
+def _number(cell: str) -> float | None:
     try:
         return float(cell) if math.isfinite(float(cell)) else None
     except ValueError:
         return None
 
 
-def rows_of(raw: bytes) -> Rows:
+def rows_of(raw: bytes, keeps_commas: bool = False) -> Rows:
+    """Return a file's cells. Unless it `keeps_commas`, a comma within a cell is a decimal one."""
     text = decode(raw).removeprefix("\ufeff")
     lines = [line for line in text.splitlines() if line.strip(" \t,;") and line[0] != "#"]
     if not lines:
@@ -30,7 +31,7 @@ def rows_of(raw: bytes) -> Rows:
         rows = list(csv.reader(lines, delimiter=delimiter) if delimiter else map(str.split, lines))
     except csv.Error as error:
         raise InputError(f"this is no CSV file: {error}. Save it as one.") from None
-    if delimiter and delimiter != ",":
+    if delimiter and delimiter != "," and not keeps_commas:
         rows = [[cell.replace(",", ".") for cell in row] for row in rows]
     # R leaves out the header of the column of labels.
     if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1:
@@ -43,7 +44,7 @@ def rows_of(raw: bytes) -> Rows:
 def _places(cells: Sequence[str], axis: Axis) -> list[int] | None:
     """Return where each of the axis's labels stands among the cells, or None unless all do once."""
     if axis.is_numbered:
-        cells = [x if (value := as_cell_number(x)) is None else number_label(value) for x in cells]
+        cells = [x if (value := _number(x)) is None else number_label(value) for x in cells]
     where = {cell: i for i, cell in enumerate(cells)}
     found = sorted(filter(set(axis.labels).__contains__, cells))
     return [where[label] for label in axis.labels] if found == sorted(axis.labels) else None
@@ -57,7 +58,7 @@ def _in_order(header: list[str] | None, body: Rows, axis: Axis, used: Sequence[i
     for i in named or others:
         if places := _places([row[i] for row in body], axis):
             return [body[place] for place in places]
-    if named or (0 in others and any(as_cell_number(row[0]) is None for row in body)):
+    if named or (0 in others and any(_number(row[0]) is None for row in body)):
         which = f"column {axis.name!r}" if named else "first column"
         raise InputError(
             f"its {which} does not hold the labels of {axis.name}, which are "
@@ -95,7 +96,7 @@ def read_array(raw: bytes, axes: Sequence[Axis], column: str | None) -> list[Any
     if len(axes) == 1 and not column and is_across and len(rows[0]) == count:
         rows = [list(cells) for cells in zip(*rows, strict=True)]
     # A row of numbers is a header only if it has the columns' labels, or a name.
-    is_text = any(as_cell_number(cell) is None for cell in rows[0])
+    is_text = any(_number(cell) is None for cell in rows[0])
     has_header = len(rows) == count + 1 and (is_text or len(axes) == 2)
     header, body = (rows[0], rows[1:]) if has_header else (None, rows)
     if len(body) != count:
@@ -106,7 +107,7 @@ def read_array(raw: bytes, axes: Sequence[Axis], column: str | None) -> list[Any
         raise InputError(
             f"its first column is neither the labels of {axes[0].name} nor needed. Remove it."
         )
-    for cell in (row[i] for row in ordered for i in used if as_cell_number(row[i]) is None):
+    for cell in (row[i] for row in ordered for i in used if _number(row[i]) is None):
         raise InputError(f"{cell!r} is no finite number. Correct it.")
     values = [[float(row[i]) for i in used] for row in ordered]
     return values if len(axes) == 2 else [row[0] for row in values]
