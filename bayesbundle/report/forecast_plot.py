@@ -1,18 +1,21 @@
 """The data, the fit and a forecast in one figure."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import matplotlib.dates as mdates
 import numpy as np
 
-from bayesbundle.analysis.forecast.cells import is_over_interval
+from bayesbundle.analysis.forecast.cells import AskedCells, counted_cells, is_count
 from bayesbundle.analysis.forecast.outcomes import Outcomes, in_group, outcomes_of
 from bayesbundle.analysis.forecast.setting import ForecastSetting
+from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import dates_of
 from bayesbundle.analysis.prediction import Forecast, Prediction
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.dataset.rows import is_unseen
+from bayesbundle.ode.schedule import position, slack
 from bayesbundle.propagation.accumulator import weighted_quantiles
 from bayesbundle.report.fit_plot import around_breaks, label_time, set_log_axis
 from bayesbundle.report.style import (
@@ -35,28 +38,17 @@ _POINTS = 160
 # An axis reaches this factor beyond the data and the 50% band, however far the 90% band goes.
 _ROOM = 2.5
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+_COLOURS = {"fit": GREY, "forecast": COLOURS[0], "scenario": COLOURS[1]}
 
 
-def _curve_times(setting: ForecastSetting, asked: Array, has_intervals: bool) -> list[Array]:
-    """Return stretches of times to draw for a setting's one group. A count belongs to its interval,
-    so it exists only at the observed times, and then at those that were asked for."""
-    (group,), start, time = setting.groups, setting.spec.start, setting.spec.time
-    if not has_intervals:
-        grid = np.linspace(start, asked[-1], _POINTS)
-        return [
-            np.unique(
-                [
-                    *grid,
-                    *asked[:: len(asked) // _POINTS + 1],
-                    *around_breaks(group.schedule, start, asked[-1]),
-                ]
-            )
-        ]
-    seen = np.concatenate(
-        [[], *(x.data[time][x.group == setting.chosen[0]] for x in setting.dataset.series)]
+def _curve_times(setting: ForecastSetting, asked: Array) -> Array:
+    """Return the times through which a curve of a setting's one group is drawn."""
+    (group,), start = setting.groups, setting.spec.start
+    grid, breaks = (
+        np.linspace(start, asked[-1], _POINTS),
+        around_breaks(group.schedule, start, asked[-1]),
     )
-    earlier = np.unique(seen[seen < asked[0]])
-    return [earlier, asked] if len(earlier) else [asked]
+    return np.unique([*grid, *asked[:: len(asked) // _POINTS + 1], *breaks])
 
 
 class _ForecastPanel:
@@ -127,25 +119,99 @@ def _data(panel: _ForecastPanel, setting: ForecastSetting, column: str, until: f
     return np.concatenate(values)
 
 
+class _Band(NamedTuple):
+    """A name's values (draws, times), with and without their noise."""
+
+    times: Array
+    draws: Array
+    centres: Array
+
+    def take(self, rows: Array) -> "_Band":
+        return _Band(self.times[rows], self.draws[:, rows], self.centres[:, rows])
+
+    def after(self, time: float) -> "_Band":
+        """Return the part after a time. It begins at the last point up to then, so that no gap
+        shows."""
+        last = self.times[self.times <= time].max(initial=-np.inf)
+        return self.take((self.times >= last) & (self.times[-1] > time))
+
+
+# A band without any scenario is followed by that under one.
+_Bands = list[_Band]
+
+
 class _GroupCurves:
     """One group's outcomes along the times to draw, with and without any scenario."""
 
     def __init__(self, forecast: Forecast, i: int) -> None:
-        settings = [forecast.setting, *([forecast.unchanged()] if forecast.unchanged else [])]
+        settings = [*([forecast.unchanged()] if forecast.unchanged else []), forecast.setting]
         self.settings = [x.of_groups([i]).thinned(_DRAWS) for x in settings]
-        self.asked, self._found = forecast.times, dict[bool, list[tuple[Array, list[Outcomes]]]]()
+        self.asked, self._found = forecast.times, dict[bool, tuple[Array, list[Outcomes]]]()
 
-    def along(self, has_intervals: bool) -> list[tuple[Array, list[Outcomes]]]:
-        if has_intervals not in self._found:
-            stretches = _curve_times(self.settings[0], self.asked, has_intervals)
-            self._found[has_intervals] = [
-                (x, [outcomes_of(s, x) for s in self.settings]) for x in stretches
-            ]
-        return self._found[has_intervals]
+    def _outcomes(self, is_counted: bool) -> tuple[Array, list[Outcomes]]:
+        """A count belongs to its interval, so it exists only at the times that were asked for."""
+        if is_counted not in self._found:
+            times = self.asked if is_counted else _curve_times(self.settings[-1], self.asked)
+            self._found[is_counted] = times, [outcomes_of(x, times) for x in self.settings]
+        return self._found[is_counted]
+
+    def along(self, name: str, is_counted: bool) -> _Bands:
+        times, found = self._outcomes(is_counted)
+        # A name that only the scenario has stands in for itself.
+        found = [x if name in x.draws else found[-1] for x in found]
+        return [_Band(times, x.draws[name], x.noiseless[name]) for x in found]
+
+    @functools.cached_property
+    def _counted(self) -> list[dict[str, tuple[AskedCells, Simulation]]]:
+        found = []
+        for setting in self.settings:
+            cells = list(counted_cells(setting.dataset, setting.chosen[0], self.asked[-1]))
+            simulation = Simulation(setting, 0, self.asked[-1:], cells)
+            found.append({x.column: (x, simulation) for x in cells})
+        return found
+
+    def at_data(self, column: str) -> _Bands:
+        """Return a count over the intervals of the table's own cells, if it has any."""
+        pairs = (x[column] for x in self._counted if column in x)
+        return [_Band(x.times[""], *simulation.observed(x)) for x, simulation in pairs]
+
+    def repeats_data(self, name: str, column: str) -> bool:
+        """Return whether the asked times give the table's cells among them their own intervals."""
+        cells, starts = self._counted[-1][column][0], self._outcomes(True)[1][-1].starts[name]
+        start = self.settings[-1].spec.start
+        rows = position(self.asked, cells.times[""], start)
+        own = np.array([cells.starts, cells.times[""]])[:, rows >= 0]
+        asked = np.array([starts, self.asked])[:, rows[rows >= 0]]
+        return bool(own.size and np.all(np.abs(own - asked) <= slack(own, start)))
+
+
+def _parts(
+    curves: _GroupCurves, name: str, column: str | None, last_fitted: float
+) -> Iterator[tuple[_Band, str]]:
+    """Yield a panel's bands, each with its entry in the legend."""
+    setting, has_scenario = curves.settings[-1], len(curves.settings) > 1
+    is_counted = bool(column and is_count(setting.spec, column))
+    bands = curves.along(name, is_counted)
+    if not is_counted:
+        yield bands[0].take(bands[0].times <= last_fitted), "fit"
+    elif column and (own := curves.at_data(column)):
+        # Only over the data's own intervals can a count be set beside them.
+        earlier = [x.take(x.times < curves.asked[0]) for x in own]
+        yield own[0].take(own[0].times <= last_fitted), "fit"
+        if len(earlier[0].times):
+            yield earlier[0].after(last_fitted), "forecast"
+        if has_scenario:
+            yield earlier[-1].take(earlier[-1].times >= setting.unchanged_until), "scenario"
+        last_fitted = last_fitted if curves.repeats_data(name, column) else -np.inf
+    else:
+        last_fitted = -np.inf
+    yield bands[0].after(last_fitted), "forecast"
+    if has_scenario:
+        yield bands[-1].take(bands[-1].times >= setting.unchanged_until), "scenario"
 
 
 def _draw(ax: Any, curves: _GroupCurves, name: str, column: str | None) -> None:
-    setting, *unchanged = curves.settings
+    *unchanged, setting = curves.settings
     fitted, label, spec = setting.fitted, setting.groups[0].label, setting.spec
     panel, group = (
         _ForecastPanel(ax, fitted),
@@ -157,27 +223,8 @@ def _draw(ax: Any, curves: _GroupCurves, name: str, column: str | None) -> None:
             last_fitted if group.schedule.content == setting.groups[0].schedule.content else -np.inf
         )
     is_hazard = bool(column and spec.observations[column].kind == "Hazard")
-    for times, (own, *baseline) in curves.along(
-        bool(column and is_over_interval(spec, column) and not is_hazard)
-    ):
-        usual = baseline[0] if baseline and name in baseline[0].draws else own
-        parts = [(usual, times <= last_fitted, GREY, "fit")]
-        # The forecast goes on from the last fitted time, so that no gap shows.
-        later = (times >= times[times <= last_fitted].max(initial=-np.inf)) & (
-            times[-1] > last_fitted
-        )
-        parts.append((usual, later, COLOURS[0], "forecast"))
-        if baseline:
-            parts.append((own, times >= setting.unchanged_until, COLOURS[1], "scenario"))
-        for outcomes, rows, colour, text in parts:
-            centres = outcomes.noiseless[name][:, rows]
-            panel.band(
-                times[rows],
-                centres if is_hazard else outcomes.draws[name][:, rows],
-                centres,
-                colour,
-                text,
-            )
+    for (times, draws, centres), text in _parts(curves, name, column, last_fitted):
+        panel.band(times, centres if is_hazard else draws, centres, _COLOURS[text], text)
     values = (
         _data(panel, setting, column, curves.asked[-1])
         if column and (last_fitted > -np.inf or not group)
@@ -186,11 +233,8 @@ def _draw(ax: Any, curves: _GroupCurves, name: str, column: str | None) -> None:
     if unchanged and spec.start < setting.unchanged_until <= curves.asked[-1]:
         panel.mark(setting.unchanged_until)
     if column and spec.observations[column].family.exponentiated:
-        middles = [
-            np.nanmedian(own.draws[name], 0)[-1]
-            for _, (own, *_) in curves.along(is_over_interval(spec, column))
-        ]
-        set_log_axis(ax, np.nanmin([*values, *middles]))
+        last = curves.along(name, is_count(spec, column))[-1].draws[:, -1]
+        set_log_axis(ax, np.nanmin([*values, np.nanmedian(last)]))
     panel.finish()
     ax.set_ylabel(
         short_label(name.removesuffix(f"[{label}]") if label else name, fitted.spec.axis_labels)

@@ -26,6 +26,11 @@ class AskedCells:
     data: Arrays
     held: list[str] = field(default_factory=list)
 
+    @property
+    def starts(self) -> Array:
+        """The time from which each cell counts, which is its own if it is no count."""
+        return np.min([x for view, x in self.times.items() if view != STEADY], axis=0)
+
 
 def alone(distribution: Distribution) -> Distribution:
     """Return an observation's distribution when no other cell is known."""
@@ -39,6 +44,11 @@ def views_of(spec: ModelSpec, column: str) -> set[str]:
 def is_over_interval(spec: ModelSpec, column: str) -> bool:
     """Return whether a column counts what happened since an earlier time."""
     return not views_of(spec, column).isdisjoint((BEFORE, FILLED))
+
+
+def is_count(spec: ModelSpec, column: str) -> bool:
+    """Return whether a column's values over successive intervals add up."""
+    return is_over_interval(spec, column) and spec.observations[column].kind != "Hazard"
 
 
 def row_columns(spec: ModelSpec, column: str) -> list[str]:
@@ -82,13 +92,16 @@ def _column_at(
 
 def cells_at(setting: ForecastSetting, g: int, times: Array) -> Iterator[AskedCells]:
     """Yield each column's cells at ascending times, for a group of the setting's data set. The
-    first count is since the last observation before it. A column that needs a value which the group
-    lacks is left out, and so is one that other groups have and this fitted one has not."""
+    first count begins where it would in a fit: at the row before for change(), and at the column's
+    last value for accrued(). A column that needs a value which the group lacks is left out, and so
+    is one that other groups have and this fitted one has not."""
     dataset, spec = setting.dataset, setting.dataset.spec
     seen, first = _in_group(dataset, g), times[0] - slack(times[0], spec.start)
 
-    def previous(columns: list[str]) -> Array:
-        earlier = np.concatenate([[], *(seen[x].data[spec.time] for x in columns if x in seen)])
+    def observed(columns: list[str]) -> Array:
+        return np.concatenate([[], *(seen[x].data[spec.time] for x in columns if x in seen)])
+
+    def previous(earlier: Array) -> Array:
         return np.append(earlier[earlier < first].max(initial=spec.start), times[:-1])
 
     for column in spec.observations:
@@ -98,7 +111,8 @@ def cells_at(setting: ForecastSetting, g: int, times: Array) -> Iterator[AskedCe
             held += [key] * is_held
         if any(np.isnan(x).any() or counted_column(key) for key, x in data.items()):
             continue
-        views = {BEFORE: previous(list(seen)), FILLED: previous([column])}
+        rows = dataset.groups[g].times if is_count(spec, column) else observed(list(seen))
+        views = {BEFORE: previous(rows), FILLED: previous(observed([column]))}
         views |= {"": times, STEADY: np.full(len(times), np.inf)}
         wanted = {"", *views_of(spec, column)}
         yield AskedCells(column, {view: views[view] for view in wanted}, data, held)
@@ -110,3 +124,13 @@ def cells_of(dataset: Dataset, series: Series) -> AskedCells:
     views = {"", *views_of(spec, series.column)}
     data = {key: series.data[key] for key in row_columns(spec, series.column)}
     return AskedCells(series.column, {view: times[series.index(view)] for view in views}, data)
+
+
+def counted_cells(dataset: Dataset, g: int, until: float) -> Iterator[AskedCells]:
+    """Yield a group's own cells of each count up to a time, with one for each time."""
+    spec = dataset.spec
+    for column, series in _in_group(dataset, g).items():
+        _, first = np.unique(series.time, return_index=True)
+        first = first[series.data[spec.time][first] <= until + slack(until, spec.start)]
+        if is_count(spec, column) and len(first):
+            yield cells_of(dataset, series.take(first))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
+from bayesbundle.analysis.forecast.cells import cells_at, is_count, is_over_interval
 from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.dataset.derived import derived_values
@@ -26,12 +26,14 @@ class Outcomes:
         draws: The observed columns with their noise, and then everything else.
         centres: The observed columns without their noise.
         columns: For each of those names, its column and its group's place in the setting.
+        starts: For each of those that is a count, the times (times,) from which it counts.
         derived: The names of derived quantities, which are the same at all times.
     """
 
     draws: Arrays = field(default_factory=dict)
     centres: Arrays = field(default_factory=dict)
     columns: dict[str, tuple[str, int]] = field(default_factory=dict)
+    starts: Arrays = field(default_factory=dict)
     derived: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     unresolved: float = 0.0
@@ -77,6 +79,8 @@ def outcomes_of(setting: ForecastSetting, times: Array) -> Outcomes:
             name = in_group(own.column, group.label)
             found.draws[name], found.centres[name] = simulation.observed(own)
             found.columns[name] = own.column, i
+            if is_count(spec, own.column):
+                found.starts[name] = own.starts
             held.update(key for key in own.held if key not in setting.model.befores)
             counted.add(own.column)
         others = moving_at(setting, simulation, times)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.data import dates
-from bayesbundle.dataset.dataset import Dataset
+from bayesbundle.dataset.dataset import Dataset, index_in
 from bayesbundle.model.spec import ModelSpec
+from bayesbundle.model.views import BEFORE
 from bayesbundle.ode.schedule import distinct
 from bayesbundle.propagation.times import times_as_asked
 from bayesbundle.runtime.errors import InputError, check_count
@@ -95,9 +96,21 @@ def times_ahead(dataset: Dataset, ahead: float | None) -> Array:
     return times if is_counted else distinct([*times, seen[-1] + ahead], spec.start)
 
 
+def _interval_starts(dataset: Dataset) -> Array:
+    """Return the times after the start from which a change() counts."""
+    first = np.cumsum([0, *(len(x.times) for x in dataset.groups)])
+    times = np.concatenate([x.times for x in dataset.groups])
+    counts = (
+        x for x in dataset.series if index_in(BEFORE) in x.data and x.distribution.kind != "Hazard"
+    )
+    starts = np.concatenate([[], *(times[first[x.group] + x.index(BEFORE)] for x in counts)])
+    return starts[starts > dataset.spec.start]
+
+
 def fitted_times(dataset: Dataset) -> Array:
-    """Return the observed times. If groups have many different ones, even steps stand in."""
-    seen = observed_times(dataset)
+    """Return the observed times, and those of missed reports, so that counts keep their intervals.
+    If groups have many different ones, even steps stand in."""
+    seen = distinct([*observed_times(dataset), *_interval_starts(dataset)], dataset.spec.start)
     if len(seen) <= _MOST_BY_DEFAULT or len(seen) <= max(len(x.times) for x in dataset.groups):
         return seen
     return np.linspace(dataset.spec.start, seen[-1], _MOST_BY_DEFAULT + 1)[1:]

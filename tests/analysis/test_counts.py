@@ -1,0 +1,42 @@
+"""Forecasts of counts: the intervals that they cover, and what is said of those."""
+
+import numpy as np
+import pytest
+
+import bayesbundle as bb
+from tests.analysis.linear import quick_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesbundle.runtime.errors.InputWarning")
+
+
+@pytest.fixture(scope="module")
+def reports():
+    """Ten a day are reported each week. Both columns miss day 14, and `kept` also day 28."""
+    model = bb.Model(
+        time={"column": "day", "start": "2023-03-06"},
+        equations={"total": "rate*where(t < stop, 1, 0)"},
+        initial={"total": 0},
+        constants={"stop": 1000},
+        priors={"rate": "Normal(10, 0.001)"},
+        observations={"lost": "Normal(change(total), 5)", "kept": "Poisson(accrued(total))"},
+    )
+    days = ["2023-03-13", "2023-03-20", "2023-03-27", "2023-04-03", "2023-04-10"]
+    table = {"day": days, "lost": [70, None, 70, 70, 70], "kept": [70, None, 140, None, 140]}
+    return quick_fit(model, table)
+
+
+def lines(ax, label):
+    return [np.round(x.get_ydata()).tolist() for x in ax.lines if x.get_label() == label]
+
+
+@pytest.mark.parametrize("options", [{"ahead": 14}, {"values": {"rate": 20}}])
+def test_the_fit_is_drawn_over_the_intervals_of_the_data(reports, options):
+    lost, kept = bb.plot_forecast(bb.predict(reports, draws=20, **options)).axes
+    assert lines(lost, "fit") == [[70] * 4] and lines(kept, "fit") == [[70, 140, 140]]
+    assert lines(lost, "forecast") == ([[70, 70]] if "ahead" in options else [])
+    assert lines(lost, "scenario") == ([] if "ahead" in options else [[140] * 5])
+
+
+def test_the_first_count_begins_where_it_would_in_a_fit(reports):
+    found = bb.predict(reports, [21], draws=400).totals()["mean"]
+    np.testing.assert_allclose(found[["lost", "kept"]], [70, 140], atol=4)
