@@ -7,10 +7,12 @@ import numpy as np
 
 from bayesbundle.analysis.answer import Answer, fitted_model, run_record
 from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
+from bayesbundle.analysis.forecast.dated_values import with_dates_as_times
 from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import asked_times
 from bayesbundle.analysis.forecast.tolerance import resolved
+from bayesbundle.analysis.naming import named, naming
 from bayesbundle.analysis.options import options_of
 from bayesbundle.dataset.dataset import Dataset
 from bayesbundle.dataset.derived import derived_values
@@ -56,7 +58,7 @@ class Choice(Answer):
 def _last_time(target: str, dataset: Dataset, times: Array | None) -> float:
     """Return the last time that a target looks at."""
     spec = dataset.spec
-    with place("target"):
+    with place(named("target")):
         _, quantities = split_condition(target, spec)
     if quantities.reads_the_end and spec.end is None and times is None:
         raise InputError(
@@ -71,7 +73,7 @@ class _Condition:
     """A target, read for one model."""
 
     def __init__(self, text: Any, spec: ModelSpec, known: list[str]) -> None:
-        with place("target"):
+        with place(named("target")):
             bare, self.quantities = split_condition(text, spec)
             self.test: Expr = resolve(parse_condition(bare), spec.system.known)
             names = [*known, *spec.moving, *spec.observations, *self.quantities.keys]
@@ -89,7 +91,10 @@ def _outcomes(
     have no solution, and that whose process noise could not be followed."""
     condition = _Condition(target, setting.spec, list(setting.values))
     if condition.needs_times and times is None:
-        raise InputError("target: this changes with time. Say at which times it must hold.")
+        raise InputError(
+            f"{named('target')}: this changes with time. Say at which {named('times')} it "
+            "must hold."
+        )
     shape = (setting.count, len(setting.chosen))
     values = {key: np.broadcast_to(x, (shape[0], x.shape[1])) for key, x in setting.values.items()}
     last = setting.dataset.end if times is None else times[-1]
@@ -101,7 +106,8 @@ def _outcomes(
             cells = [x for x in cells_at(setting, g, times) if x.column in condition.columns]
             for column in sorted(condition.columns - {x.column for x in cells}):
                 raise InputError(
-                    f"target: {column} reads a column that has no value. Pass it in data."
+                    f"{named('target')}: {column} reads a column that has no value. Pass it in "
+                    f"{named('data')}."
                 )
             simulation = Simulation(setting, i, times, cells)
             known |= simulation.known_at(times) | {
@@ -175,9 +181,13 @@ def choose(
     check_count("draws", count, 2, 1_000_000)
     until = _last_time(target, forecaster.dataset, at)
 
+    # A fault may lie in an option, or in the values that all options share.
+    given_in = f"{named('vary')} or {named('values')}" if values else named("vary")
+
     def setting_for(option: dict[str, Any]) -> ForecastSetting:
-        scenario = forecaster.scenario({**(values or {}), **option}, since)
-        setting = forecaster.setting(scenario, until, count)
+        with naming({"values": given_in}):
+            scenario = forecaster.scenario({**(values or {}), **option}, since)
+            setting = forecaster.setting(scenario, until, count)
         return resolved(setting, np.array([until]) if at is None else at)
 
     found, error = [], 0.0
@@ -199,7 +209,8 @@ def choose(
     as_good = int(np.sum(chances >= chances[best] - margins)) - 1
     table = pd.DataFrame(options).assign(chance=chances, standard_error=errors)
     order = np.lexsort((np.arange(len(options)) != best, -chances))
-    on_edge = _on_edge(options, options[best]) if len(tied) == 1 else []
+    timed = [with_dates_as_times(x, fitted) for x in options]
+    on_edge = _on_edge(timed, timed[best]) if len(tied) == 1 else []
     findings = [
         *check_forecast(result.run, error, {"The target": lost.max()}, {}, unresolved.max()),
         *check_choice_made(chances[best], on_edge, as_good, len(options)),

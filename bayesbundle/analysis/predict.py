@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.analysis.answer import fitted_model, run_record
+from bayesbundle.analysis.forecast.dated_values import as_written
 from bayesbundle.analysis.forecast.outcomes import Outcomes, outcomes_of, size_of
 from bayesbundle.analysis.forecast.scenario import Scenario
 from bayesbundle.analysis.forecast.scores import scored_cells, scores_by_column
 from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.times import asked_times, fitted_times, times_ahead
 from bayesbundle.analysis.forecast.tolerance import resolved
+from bayesbundle.analysis.naming import named
 from bayesbundle.analysis.prediction import Forecast, Prediction
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.propagation.accumulator import Accumulator
@@ -107,7 +109,8 @@ def predict(
             and inputs, or new groups. For a fitted group, its doses and inputs take over from its
             first row on.
         values: A scenario. It maps constants, parameters, definitions, inputs, states and columns
-            to new values. A formula such as `"0.5*beta"` changes each draw's own.
+            to new values. A formula such as `"0.5*beta"` changes each draw's own. A date
+            stands for its time since the start.
         since: The time or date from which `values` hold. By default they hold throughout.
         ahead: In place of `times`, how far to go on from the last observation, at the data's
             spacing.
@@ -122,7 +125,9 @@ def predict(
     forecaster = Forecaster(result, data, seed)
     scenario = forecaster.scenario(values, since)
     if times is not None and ahead is not None:
-        raise InputError("both times and ahead say when to forecast. Give one.")
+        raise InputError(
+            f"both {named('times')} and {named('ahead')} say when to forecast. Give one."
+        )
     if times is not None:
         at = asked_times(times, forecaster.dataset)
     elif ahead is not None:
@@ -148,7 +153,7 @@ def predict(
         findings,
         outcomes.notes,
         model=fitted.spec.source,
-        values={str(key): np.asarray(x).tolist() for key, x in (values or {}).items()},
+        values={str(key): np.asarray(as_written(x)).tolist() for key, x in (values or {}).items()},
         since=None if scenario.since is None else float(fitted.spec.system.clock(scenario.since)),
         draws=count,
         effective_draws=min(count, result.least_ess),

@@ -8,6 +8,7 @@ from typing import Any
 
 import bayesbundle as bb
 from bayesbundle.analysis.answer import Answer, run_record
+from bayesbundle.analysis.naming import naming
 from bayesbundle.cli import outputs, terminal
 from bayesbundle.model.tables import read_tables
 from bayesbundle.posterior.posterior import posterior_core
@@ -23,7 +24,9 @@ Figures = Iterable[tuple[str, Any]]
 @contextlib.contextmanager
 def folder(path: Path, command: str, figures: str, *inputs: Path | None) -> Iterator[None]:
     check_choice("--figures", figures, FIGURE_FORMATS)
-    with outputs.folder(path, command, *inputs):
+    flags = {key: f"--{key}" for key in ("times", "ahead", "data", "since", "target", "vary")}
+    flags["values"] = "--vary" if command == "design" else "--set"
+    with outputs.folder(path, command, *inputs), naming(flags):
         yield
 
 

@@ -4,14 +4,14 @@ import decimal
 import re
 from typing import Any
 
-from bayesbundle.runtime.errors import InputError, refusing
+from bayesbundle.runtime.errors import InputError, place, refusing
 
 # This keeps a slip in STEP from filling the memory.
 _MOST_TIMES = 1_000_000
 # What a further value of each list looks like.
 _ASSIGNMENT = r"[^-/\\=][^/\\=]*=.*"
-_DATE = r"\d{4}-\d\d-\d\d"
-_LISTS = {"--times": rf"[-+]?([\d.]+(e[-+]?\d+)?|inf)(:.*)?|{_DATE}([T :].*)?"}
+_DATE = r"\d{4}-W\d\d(-\d)?|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
+_LISTS = {"--times": rf"[-+]?([\d.]+(e[-+]?\d+)?|inf)(:.*)?|({_DATE})([T :].*)?"}
 _LISTS |= {"--set": _ASSIGNMENT, "--vary": _ASSIGNMENT}
 
 
@@ -59,21 +59,39 @@ def read_values(words: list[str]) -> dict[str, float]:
     return values
 
 
-def read_moments(words: Any, posterior: Any) -> list[float] | None:
-    """Read times that may be dates too, which count from a fit's first day."""
+def _dataset(posterior: Any) -> Any:
     from bayesbundle.analysis.answer import fitted_model
-    from bayesbundle.analysis.forecast.times import as_numbers
+
+    return fitted_model(posterior, "this command")[1]
+
+
+def read_moments(words: Any, posterior: Any, flag: str = "--times") -> list[float] | None:
+    """Read times that may be dates too, which count from a fit's first day."""
+    from bayesbundle.analysis.forecast.dated_values import DATE
+    from bayesbundle.analysis.forecast.times import WRITE_DATES, as_numbers
 
     if not words:
         return None
-    _, dataset = fitted_model(posterior, "this command")
+    dataset = _dataset(posterior)
+    with place(flag):
+        timed = [DATE.sub(lambda x: repr(as_numbers(x[0], dataset)[0]), word) for word in words]
+    try:
+        return read_times(timed, flag)
+    except InputError as error:
+        # The message must quote what was typed, and not the numbers that its dates became.
+        message = str(error)
+        for word, own in zip(words, timed, strict=True):
+            message = message.replace(repr(own), repr(word))
+        raise InputError(message + f" {WRITE_DATES}" * bool(dataset.origin)) from None
 
-    def as_number(date: re.Match[str]) -> str:
-        return repr(as_numbers(date[0], dataset)[0])
 
-    # A colon after a date begins a range, so a time of day is written after a T or a space.
-    moment = rf"{_DATE}([T ]\d\d:\d\d(:\d\d(?![-\d]))?)?"
-    return read_times([re.sub(moment, as_number, word) for word in words])
+def read_since(word: str | None, posterior: Any) -> float | None:
+    from bayesbundle.analysis.forecast.times import as_numbers
+
+    if word is None:
+        return None
+    with place("--since"):
+        return as_numbers([_number_or_formula(word)], _dataset(posterior))[0]
 
 
 def _assignments(words: list[str], flag: str) -> dict[str, str]:
@@ -101,17 +119,26 @@ def read_scenario(words: list[str] | None) -> dict[str, float | str] | None:
     return {key: _number_or_formula(text) for key, text in found.items()} or None
 
 
-def read_options(words: list[str]) -> dict[str, list[float | str]]:
+def _options_in(part: str, posterior: Any) -> list[float | str]:
+    """Read one value, or a range. A range of dates stays one of dates."""
+    from bayesbundle.analysis.forecast.dated_values import DATE, as_written
+    from bayesbundle.analysis.forecast.times import dates_of
+
+    if ":" not in DATE.sub("", part):
+        return [_number_or_formula(part)]
+    times: Any = read_moments([part.strip()], posterior, "--vary")
+    if DATE.search(part):
+        return list(as_written(dates_of(times, _dataset(posterior))))
+    return [_number_or_formula(str(x)) for x in times]
+
+
+def read_options(words: list[str], posterior: Any) -> dict[str, list[float | str]]:
     """Read NAME=A,B,C and NAME=START:STOP:STEP."""
     found = {}
     for key, text in _assignments(words, "--vary").items():
         # A comma within brackets belongs to its formula.
-        parts = (
-            map(str, read_times([text], "--vary"))
-            if ":" in text
-            else re.split(r",(?![^(\[]*[)\]])", text)
-        )
-        found[key] = [_number_or_formula(part) for part in parts]
+        parts = re.split(r",(?![^(\[]*[)\]])", text)
+        found[key] = [x for part in parts for x in _options_in(part, posterior)]
     return found
 
 

@@ -2,12 +2,18 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import bayesbundle as bb
-from bayesbundle.cli.arguments import read_bins, read_moments, read_options, read_scenario
+from bayesbundle.cli.arguments import (
+    read_bins,
+    read_moments,
+    read_options,
+    read_scenario,
+    read_since,
+)
 from bayesbundle.cli.options import DataFile, Folder, Minutes, NoPlots, Seed, finish, option
 
 FitFolder = Annotated[Path, typer.Argument(metavar="FIT", help="A folder that fit wrote.")]
@@ -17,16 +23,13 @@ Rows = Annotated[
 _TIMES = option("T...", "Times or dates, or START:STOP:STEP.")
 Changes = Annotated[
     list[str] | None,
-    option("NAME=VALUE...", "A scenario. A value may be a formula, as in k=2*k.", "--set"),
+    option(
+        "NAME=VALUE...", "A scenario. A value may be a date, or a formula as in k=2*k.", "--set"
+    ),
 ]
 Since = Annotated[str | None, option("T", "The time or date from which the changes hold.")]
 _VARY = option("NAME=A,B,...", "The values to try, or NAME=START:STOP:STEP.")
 Format = Annotated[str, option("png|pdf|svg", "The format of the figures' files.", "--figures")]
-
-
-def _moment(text: str | None, posterior: "bb.Posterior") -> Any:
-    moments = read_moments(text and [text], posterior)
-    return moments and moments[0]
 
 
 def predict(
@@ -50,7 +53,7 @@ def predict(
 
     with answers.folder(out, "predict", figures, data):
         posterior = bb.Posterior.load(fit)
-        at, start = read_moments(times, posterior), _moment(since, posterior)
+        at, start = read_moments(times, posterior), read_since(since, posterior)
         prediction = bb.predict(
             posterior,
             at,
@@ -86,11 +89,11 @@ def choose(
 
     with answers.folder(out, "choose", figures, data), terminal.progress_bars() as progress:
         posterior = bb.Posterior.load(fit)
-        start = _moment(since, posterior)
+        start = read_since(since, posterior)
         choice = bb.choose(
             posterior,
             target,
-            read_options(vary),
+            read_options(vary, posterior),
             read_moments(times, posterior),
             data=data,
             values=read_scenario(values),
@@ -134,7 +137,7 @@ def design(
             target=target,
             columns=columns or None,
             data=data,
-            vary=read_options(vary or []),
+            vary=read_options(vary or [], posterior),
             seed=seed,
             progress=progress,
         )

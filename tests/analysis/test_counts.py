@@ -14,8 +14,9 @@ def reports():
     """Ten a day are reported each week. Both columns miss day 14, and `kept` also day 28."""
     model = bb.Model(
         time={"column": "day", "start": "2023-03-06"},
-        equations={"total": "rate*where(t < stop, 1, 0)"},
-        initial={"total": 0},
+        equations={"total": "rate*open", "open": "0"},
+        initial={"total": 0, "open": 1},
+        events={"closing": {"when": "t >= stop", "set": {"open": 0}}},
         constants={"stop": 1000},
         priors={"rate": "Normal(10, 0.001)"},
         observations={"lost": "Normal(change(total), 5)", "kept": "Poisson(accrued(total))"},
@@ -40,3 +41,33 @@ def test_the_fit_is_drawn_over_the_intervals_of_the_data(reports, options):
 def test_the_first_count_begins_where_it_would_in_a_fit(reports):
     found = bb.predict(reports, [21], draws=400).totals()["mean"]
     np.testing.assert_allclose(found[["lost", "kept"]], [70, 140], atol=4)
+
+
+@pytest.mark.parametrize(
+    "stop",
+    [
+        "2023-04-17",
+        "17/04/2023",
+        "17 Apr 2023",
+        "2023-04-10 + 7",
+        np.datetime64("2023-04-17", "ns"),
+    ],
+)
+def test_a_date_in_a_scenario_is_its_time_since_the_start(reports, stop, tmp_path):
+    forecast = bb.predict(reports, [49], values={"stop": stop}, draws=4)
+    np.testing.assert_allclose(forecast["total"], 420, rtol=1e-3)
+    forecast.save(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("stop", "message"),
+    [("07/08/2023", "YYYY-MM-DD"), ("17/10/23", "a date or a formula"), ("2023-02-30", "no date")],
+)
+def test_a_doubtful_date_is_refused(reports, stop, message):
+    with pytest.raises(bb.InputError, match=f"values: stop: .*{message}"):
+        bb.predict(reports, values={"stop": stop})
+
+
+def test_an_event_is_moved_by_a_constant(reports):
+    with pytest.raises(bb.InputError, match=r"Name its day or its size in \[constants\]"):
+        bb.predict(reports, values={"closing.when": 42})

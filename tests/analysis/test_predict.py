@@ -272,6 +272,8 @@ def test_a_subject_follows_its_population(study, values, since):
         ({"values": {"b": [1, 2]}}, "finite number"),
         ({"since": 3}, "there are none"),
         ({"times": ["2020-01-01"]}, "the fit's times were numbers"),
+        ({"values": {"dose": "2020-01-01"}}, "the fit's times were numbers"),
+        ({"times": ["2:00:00"]}, "Give the time since the start as a number"),
         ({"times": [-1]}, "before the start"),
         ({"times": [8], "ahead": 2}, "Give one"),
         ({"ahead": -2}, "positive"),

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesbundle as bb
+from bayesbundle.cli.arguments import read_options
 from tests.cli.running import run
 from tests.problems import DECAY, write_model
 
@@ -86,12 +87,22 @@ def test_the_papers_figures_take_labels_from_a_file(fit, tmp_path):
         (["predict", "--set", "k"], "NAME=VALUE"),
         (["predict", "--figures", "gif"], "Choose from: png, pdf, svg"),
         (["choose", "--target", "k < 1", "--vary", "k=1:0:1"], "--vary: cannot use"),
+        (["predict", "--since", "07/08/2023"], "--since: '07/08/2023' is no date that"),
+        (["predict", "--times", "17/07/2023:07/08/2023:7"], "YYYY-MM-DD"),
+        (["predict", "--times", "2021-05-09:2021-05-01:1"], "use '2021-05-09:2021-05-01:1'"),
+        (["predict", "--set", "kk=1"], "--set: the model has no"),
+        (["choose", "--target", "k < 1", "--vary", "kk=1,2"], "--vary: the model has no"),
         (["diagnose", "--bins", "many"], "--bins"),
     ],
 )
 def test_bad_options_get_one_error(fit, tmp_path, arguments, message):
     done = run(arguments[0], fit, *arguments[1:], "--out", tmp_path / "out")
     assert done.status == 2 and message in done.err and not (tmp_path / "out").exists()
+
+
+def test_a_range_of_dates_is_varied_as_dates(fit):
+    found = read_options(["day=2021-05-02:2021-05-06:2,2021-05-09T12:00"], bb.Posterior.load(fit))
+    assert found == {"day": ["2021-05-02", "2021-05-04", "2021-05-06", "2021-05-09T12:00"]}
 
 
 def test_no_answer_replaces_the_fit(fit, tmp_path):

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesbundle.analysis.naming import named
 from bayesbundle.data import events
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.dependencies import followers
@@ -41,11 +42,11 @@ _ANY_PRIOR = "Normal(0, 1)"
 
 def _checked(key: str, value: Any) -> str | float:
     if isinstance(value, str):
-        with place(f"values: {key}"):
+        with place(f"{named('values')}: {key}"):
             return value if (expr := parse(value)).names else float(expr.value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(
-            f'values: {key!r} must be a finite number, or a formula such as "2*{key}".'
+            f'{named("values")}: {key!r} must be a finite number, or a formula such as "2*{key}".'
         )
     return float(value)
 
@@ -70,7 +71,9 @@ def changed_numbers(key: str, value: str | float, old: Array, spec: ModelSpec) -
     text = _in_place_of(key, value, own) if isinstance(value, str) else value
     expr = resolve(parse(text), spec.system.known)
     for other in sorted(expr.names - {own}):
-        raise InputError(f"values: {key}: this can read only {key} and constants, not {other!r}.")
+        raise InputError(
+            f"{named('values')}: {key}: this can read only {key} and constants, not {other!r}."
+        )
     return evaluate([expr], {own: old})[0] + 0 * old
 
 
@@ -101,7 +104,8 @@ class Scenario:
             raise InputError(f"values is a {type(values).__name__}. Pass a dict by name.")
         if since is not None and not values:
             raise InputError(
-                "since says when `values` begin to hold, and there are none. Give some."
+                f"{named('since')} says when the changes in {named('values')} begin to hold, and "
+                "there are none. Give some."
             )
         scenario = cls(since=since if since is not None and since > spec.start else None)
         owned = (
@@ -120,7 +124,8 @@ class Scenario:
             elif column and key not in spec.owners:
                 if column in spec.foreign:
                     raise InputError(
-                        f"values: both doses and formulas read {key!r}. Pass it in data."
+                        f"{named('values')}: both doses and formulas read {key!r}. "
+                        f"Pass it in {named('data')}."
                     )
                 scenario.columns[column] = _checked(key, value)
                 if isinstance(text := scenario.columns[column], str):
@@ -129,9 +134,15 @@ class Scenario:
                 scenario.names.update(_by_entry(spec, key, value) | scenario.names)
             else:
                 if any(x.startswith(f"{key} is ") for x in spec.foreign):
-                    raise InputError(f"values: {key!r} is a column of labels. Pass it in data.")
+                    raise InputError(
+                        f"{named('values')}: {key!r} is a column of labels. "
+                        f"Pass it in {named('data')}."
+                    )
+                if key not in names:
+                    _refuse_event(key, spec)
                 known = [*names, *columns.values(), *typed]
-                check_known(key, known, f"values: the model has no {key!r} that can be changed.")
+                cause = f"{named('values')}: the model has no {key!r} that can be changed."
+                check_known(key, known, cause)
                 scenario.names[key] = _checked(key, value)
         return scenario
 
@@ -142,7 +153,7 @@ class Scenario:
             entries = tables["doses"][state]
             entries = entries if isinstance(entries, list) else [entries]
             doses = [dose for dose in spec.regimen.doses if dose.state == state]
-            with place(f"values: {state}.{key}"):
+            with place(f"{named('values')}: {state}.{key}"):
                 if any(x.times is None or isinstance(x.amount, str) for x in doses) or not doses:
                     raise InputError("these doses come from the table. Name its column instead.")
                 if key != "amount" and (self.since is not None or len(entries) > 1):
@@ -172,12 +183,23 @@ class Scenario:
         return replace(changed, given={key: np.atleast_2d(x) for key, x in given.items()})
 
 
+def _refuse_event(key: str, spec: ModelSpec) -> None:
+    if (event := key.partition(".")[0]) in spec.tables.get("events", ()):
+        raise InputError(
+            f"{named('values')}: {event!r} is an event, and only the names that it reads can be "
+            'changed. Name its day or its size in [constants], as in when = "t >= day", fit '
+            "again, and change that constant."
+        )
+
+
 def _by_entry(spec: ModelSpec, key: str, value: Any) -> dict[str, Value]:
     """Return a value for each entry of an indexed name."""
     axes = tuple(axis for axis in spec.arrays[key] if not axis.name.endswith("_knot"))
     entries, shape = entries_of(key, axes), tuple(len(axis.labels) for axis in axes)
     if np.shape(value) not in ((), shape):
-        raise InputError(f"values: {key!r} has the shape {shape}. Give that, or one value.")
+        raise InputError(
+            f"{named('values')}: {key!r} has the shape {shape}. Give that, or one value."
+        )
     each = np.broadcast_to(np.array(value, object), shape).ravel()
     return {entry: _checked(key, x) for entry, x in zip(entries, each, strict=True)}
 
@@ -240,7 +262,7 @@ def _changed_model(spec: ModelSpec, formulas: str, since: float | None) -> Chang
     elif jumps:
         event = {"when": f"{spec.time} >= {since!r}", "set": jumps}
         tables.setdefault("events", {})["the scenario"] = event
-    with place("values"):
+    with place(named("values")):
         changed = ModelSpec(tables, spec.source)
         for key in sorted(changed.foreign.keys() - {*spec.foreign, *befores.values()}):
             check_known(key, visible(spec.owners), f"the model has no {key!r}.")

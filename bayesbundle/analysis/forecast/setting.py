@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesbundle.analysis.forecast.dated_values import with_dates_as_times
 from bayesbundle.analysis.forecast.groups import OwnParameters, generator, with_free_names
 from bayesbundle.analysis.forecast.scenario import ChangedModel, Scenario, changed_numbers
 from bayesbundle.analysis.forecast.times import as_numbers, fitted_times, has_intervals
+from bayesbundle.analysis.naming import named
 from bayesbundle.dataset.dataset import Dataset, Group
 from bayesbundle.dataset.joining import Joiner
 from bayesbundle.dataset.rows import FITTED, Rows, is_unseen, observed_places
@@ -89,10 +91,11 @@ class Forecaster:
         self._new = None if data is None else self._joiner.read(data)
 
     def scenario(self, values: Any, since: Any) -> Scenario:
-        with place("since"):
+        with place(named("since")):
             (time,) = [None] if since is None else as_numbers([since], self.fitted)
         if time is not None and not np.isfinite(time):
-            raise InputError(f"since is {since!r}. Give a finite time.")
+            raise InputError(f"{named('since')} is {since!r}. Give a finite time.")
+        values = with_dates_as_times(values, self.fitted)
         return Scenario.read(self.written, values, time and self.written.system.clock(time))
 
     @functools.cached_property
@@ -145,15 +148,17 @@ class Forecaster:
         joiner, rows = self._joiner, self._rows
         for key, value in scenario.columns.items():
             rows = joiner.fitted_rows() if rows is None else rows
-            with place(f"values: {key}"):
+            with place(f"{named('values')}: {key}"):
                 if not joiner.header_of(rows, key):
-                    raise InputError("the table has no such column. Pass data that have one.")
+                    raise InputError(
+                        f"the table has no such column. Pass {named('data')} that have one."
+                    )
                 chosen = rows.is_new | (self._new is None)
                 if scenario.since is not None:
                     if self.written.reads_events:
                         raise InputError(
                             "an event table's doses cannot be changed from a time on. Give the "
-                            "rows from then on as data."
+                            f"rows from then on as {named('data')}."
                         )
                     chosen &= joiner.times(rows) >= scenario.since
                 change = functools.partial(changed_numbers, key, value, spec=self.written)
@@ -233,7 +238,8 @@ class Forecaster:
             is_given = key in self.written.regimen.forcings and key not in model.befores
             if is_given and until > max(self.fitted.end, forcing.held_from(dataset.input_times)):
                 notes.append(
-                    f"The input {key} keeps its last value. To change that, pass data or values."
+                    f"The input {key} keeps its last value. To change that, pass "
+                    f"{named('data')} or {named('values')}."
                 )
         return notes
 
@@ -276,7 +282,9 @@ def _moved(spec: ModelSpec, scenario: Scenario, own: OwnParameters, values: Arra
     afters = [resolve(name(key), model.spec.system.known) for key in read]
     known = model.renamed(values) | model.given
     for key in sorted(names_in(afters) - known.keys()):
-        raise InputError(f"values: a group's prior cannot follow a value that reads {key!r}.")
+        raise InputError(
+            f"{named('values')}: a group's prior cannot follow a value that reads {key!r}."
+        )
     found = own.given(free, values | dict(zip(read, evaluate(afters, known), strict=True)))
     return {key: x for key, x in found.items() if not np.allclose(x, values[key], 1e-12, 0)}
 

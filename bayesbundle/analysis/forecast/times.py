@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesbundle.analysis.naming import named
 from bayesbundle.data import dates
 from bayesbundle.dataset.dataset import Dataset, index_in
 from bayesbundle.model.spec import ModelSpec
@@ -22,18 +23,37 @@ _LAST_GAPS = 5
 # But it has at most so many times, and so has a scenario over the fitted span.
 _MOST_BY_DEFAULT = 100
 _MOST_TIMES = 10_000
+WRITE_DATES = "Write dates as YYYY-MM-DD."
+
+
+def _refuse_clock(moment: Any, spec: ModelSpec) -> None:
+    """Refuse a clock's reading, which may be a time of day or the time since the start."""
+    if (span := dates.read_clock(moment)) is None and not isinstance(moment, np.timedelta64):
+        return
+    remedy = "Give the time since the start as a number, in the model's unit"
+    if span is not None and "unit" in spec.table("time"):
+        remedy += f": {span / spec.unit:.10g}, for {spec.unit_name}"
+    raise InputError(f"{moment!r} is a span or a time of day. {remedy}.")
 
 
 def _as_number(moment: Any, dataset: Dataset) -> float:
+    _refuse_clock(moment, dataset.spec)
     if isinstance(moment, numbers.Real):
         return float(moment)
     if isinstance(moment, np.datetime64):
         moment = moment.astype("datetime64[us]").item()
     if not dates.looks_like_date(moment):
-        raise InputError(f"{moment!r} is neither a number nor a date such as 2020-03-01.")
+        raise InputError(f"{moment!r} is neither a number nor a date. {WRITE_DATES}")
     if not (origin := dataset.origin):
         raise InputError(f"{moment} is a date, and the fit's times were numbers. Give numbers.")
-    date = dates.read_date(moment, dataset.spec.as_written.table("data").get("dates"))
+    order = dataset.spec.as_written.table("data").get("dates") or dates.date_order([str(moment)])
+    try:
+        date = dates.read_date(moment, order)
+    except InputError:
+        # The reader's remedy is in the model file, which a finished fit no longer reads.
+        raise InputError(
+            f"{moment!r} is no date that can be read beyond doubt. {WRITE_DATES}"
+        ) from None
     date = date if date.tzinfo and origin.tzinfo else date.replace(tzinfo=origin.tzinfo)
     return (date - origin) / dataset.spec.unit
 
@@ -60,6 +80,13 @@ def dates_of(times: Array, dataset: Dataset) -> list[datetime.datetime] | None:
     return [origin + datetime.timedelta(seconds=round(x * unit.total_seconds(), 3)) for x in times]
 
 
+def time_text(time: float, dataset: Dataset) -> str:
+    """Return a time on the user's clock as a sentence gives it: as a date, if there are any."""
+    if (found := dates_of(np.array([time]), dataset)) is None:
+        return f"time {time + 0:.10g}"
+    return f"{found[0]:%Y-%m-%d %H:%M:%S}".removesuffix(":00").removesuffix(" 00:00")
+
+
 def observed_times(dataset: Dataset) -> Array:
     spec = dataset.spec
     return distinct(np.concatenate([x.data[spec.time] for x in dataset.series]), spec.start)
@@ -82,7 +109,7 @@ def times_ahead(dataset: Dataset, ahead: float | None) -> Array:
         ahead = (spec.end or 0) - seen[-1] if has_end else whole_steps
     if not (isinstance(ahead, numbers.Real) and 0 < float(ahead) < np.inf):
         raise InputError(
-            f"ahead is {ahead!r}. Give a positive number, in the model's unit of time."
+            f"{named('ahead')} is {ahead!r}. Give a positive number, in the model's unit of time."
         )
     ahead = float(ahead)
     count = np.floor(ahead / step + 1e-9)
