@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.analysis.answer import Answer, fitted_model, run_record
-from bayesbundle.analysis.forecast.cells import cells_at, is_over_interval
+from bayesbundle.analysis.forecast.cells import cells_at, is_count
 from bayesbundle.analysis.forecast.dated_values import with_dates_as_times
+from bayesbundle.analysis.forecast.outcomes import first_count
 from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
+from bayesbundle.analysis.forecast.spacing import spacings
 from bayesbundle.analysis.forecast.times import asked_times
 from bayesbundle.analysis.forecast.tolerance import resolved
 from bayesbundle.analysis.naming import named, naming
@@ -26,7 +28,7 @@ from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.runtime.errors import InputError, check_count, check_known, place, with_warning
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Array, PathLike, Progress, silent
-from bayesbundle.verdict.analysis import check_choice_made, check_forecast
+from bayesbundle.verdict.analysis import check_choice_made, check_forecast, check_spacing
 
 # So many draws give a chance to about a hundredth,
 _DRAWS = 4000
@@ -120,10 +122,13 @@ def _outcomes(
     return (met & ~lost).mean(1), float(lost.mean()), unresolved
 
 
-def _notes(setting: ForecastSetting, target: str) -> Iterator[str]:
-    spec, condition = setting.spec, _Condition(target, setting.spec, list(setting.values))
-    for column in sorted(x for x in condition.columns if is_over_interval(spec, x)):
-        yield f"{column} counts since the time before it, and first since the last observation."
+def _notes(setting: ForecastSetting, condition: _Condition, times: Array | None) -> Iterator[str]:
+    spec = setting.spec
+    for column in sorted(x for x in condition.columns if is_count(spec, x)):
+        assert times is not None
+        cells = (x for g in setting.chosen for x in cells_at(setting, g, times))
+        first = first_count(setting, [x.starts[0] for x in cells if x.column == column])
+        yield f"Each count of {column} is since the time before it. {first}"
     if condition.quantities.reads_the_end and spec.end is not None:
         yield f"The target's time span ends at {spec.system.clock(spec.end):g}, the model's end."
 
@@ -211,14 +216,16 @@ def choose(
     order = np.lexsort((np.arange(len(options)) != best, -chances))
     timed = [with_dates_as_times(x, fitted) for x in options]
     on_edge = _on_edge(timed, timed[best]) if len(tied) == 1 else []
+    condition = _Condition(target, setting.spec, list(setting.values))
     findings = [
         *check_forecast(result.run, error, {"The target": lost.max()}, {}, unresolved.max()),
+        *check_spacing({} if at is None else spacings(setting, at, sorted(condition.columns))),
         *check_choice_made(chances[best], on_edge, as_good, len(options)),
     ]
     run = run_record(
         "choose",
         findings,
-        [*setting.notes, *_notes(setting, target)],
+        [*setting.notes, *_notes(setting, condition, at)],
         model=fitted.spec.source,
         target=target,
         times=None if at is None else fitted.spec.system.clock(at).tolist(),

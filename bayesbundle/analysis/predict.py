@@ -12,10 +12,12 @@ from bayesbundle.analysis.forecast.outcomes import Outcomes, outcomes_of, size_o
 from bayesbundle.analysis.forecast.scenario import Scenario
 from bayesbundle.analysis.forecast.scores import scored_cells, scores_by_column
 from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
-from bayesbundle.analysis.forecast.times import asked_times, fitted_times, times_ahead
+from bayesbundle.analysis.forecast.spacing import spacings
+from bayesbundle.analysis.forecast.times import asked_times, fitted_times, time_text, times_ahead
 from bayesbundle.analysis.forecast.tolerance import resolved
 from bayesbundle.analysis.naming import named
 from bayesbundle.analysis.prediction import Forecast, Prediction
+from bayesbundle.ode.schedule import slack
 from bayesbundle.posterior.posterior import Posterior
 from bayesbundle.propagation.accumulator import Accumulator
 from bayesbundle.propagation.propagator import Propagator
@@ -23,7 +25,13 @@ from bayesbundle.propagation.result import PropagationCore
 from bayesbundle.runtime.errors import InputError, check_count, with_warning
 from bayesbundle.runtime.threads import one_blas_thread
 from bayesbundle.runtime.types import Array, PathLike
-from bayesbundle.verdict.analysis import check_forecast, check_scenario, check_scores
+from bayesbundle.verdict.analysis import (
+    check_earlier_effect,
+    check_forecast,
+    check_scenario,
+    check_scores,
+    check_spacing,
+)
 
 # Unless told otherwise, a forecast takes fewer draws than the posterior has if they would hold
 # more numbers than this,
@@ -34,6 +42,8 @@ _FEWEST_DRAWS = 400
 _MOST_NUMBERS = 250_000_000
 # So many draws show whether a scenario changes anything.
 _COMPARED_DRAWS = 8
+# So many times show whether it does so before the totals begin.
+_COMPARED_TIMES = 16
 # A histogram has so many bins along each axis.
 _BINS = 80
 
@@ -62,15 +72,29 @@ def draw_count(forecaster: Forecaster, times: Array, draws: int | None) -> int:
     return count
 
 
-def _changes_anything(changed: ForecastSetting, unchanged: ForecastSetting, times: Array) -> bool:
+def _changes_anything(
+    changed: ForecastSetting, unchanged: ForecastSetting, times: Array, with_derived: bool = True
+) -> bool:
     # Both are solved alike, so that the solver's error is not taken for a change.
     unchanged = replace(unchanged, rtol=changed.rtol, deep=changed.deep)
-    mine, theirs = (
-        outcomes_of(x.thinned(_COMPARED_DRAWS), times).draws for x in (changed, unchanged)
-    )
-    return not all(
-        np.allclose(mine[k], theirs[k], 1e-7, 0, True) for k in mine.keys() & theirs.keys()
-    )
+    mine, theirs = (outcomes_of(x.thinned(_COMPARED_DRAWS), times) for x in (changed, unchanged))
+    keys = (mine.draws.keys() & theirs.draws.keys()) - set(() if with_derived else mine.derived)
+    return not all(np.allclose(mine.draws[k], theirs.draws[k], 1e-7, 0, True) for k in keys)
+
+
+def _changed_before_totals(
+    changed: ForecastSetting, unchanged: ForecastSetting, outcomes: Outcomes
+) -> str | None:
+    """Return when the totals begin, if the scenario has changed anything by then."""
+    since = changed.unchanged_until
+    begins = max((x[0] for x in outcomes.starts.values()), default=since)
+    if begins <= since + slack(since, changed.spec.start):
+        return None
+    # A change at that very time is within the totals, and derived quantities look beyond it.
+    times = since + (begins - since) * np.linspace(0, 1 - 1e-6, _COMPARED_TIMES + 1)[1:]
+    if not _changes_anything(changed, unchanged, times, with_derived=False):
+        return None
+    return time_text(float(changed.spec.system.clock(begins)), changed.fitted)
 
 
 def _core(
@@ -140,12 +164,15 @@ def predict(
         unchanged = resolved(forecaster.setting(Scenario(), until, count), at) if scenario else None
         outcomes, scored = outcomes_of(setting, at), scored_cells(setting, at[-1])
         is_idle = bool(unchanged and not _changes_anything(setting, unchanged, at))
+        begins = _changed_before_totals(setting, unchanged, outcomes) if unchanged else None
     error = max(setting.error, unchanged.error if unchanged else 0)
     lost = {key: float((~np.isfinite(x)).mean(0).max()) for key, x in outcomes.draws.items()}
     derived = {key: lost.pop(key) for key in outcomes.derived}
     findings = [
         *check_forecast(result.run, error, lost, derived, outcomes.unresolved),
         *check_scenario(is_idle),
+        *check_spacing(spacings(setting, at, setting.spec.observations)),
+        *check_earlier_effect(begins),
         *check_scores(scores_by_column(scored).to_dict("index")),
     ]
     run = run_record(

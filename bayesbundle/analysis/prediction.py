@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from bayesbundle.analysis.answer import write_tables
-from bayesbundle.analysis.forecast.cells import is_over_interval
 from bayesbundle.analysis.forecast.outcomes import Outcomes, in_group, outcomes_of
 from bayesbundle.analysis.forecast.scores import scores_by_column
 from bayesbundle.analysis.forecast.setting import ForecastSetting
@@ -120,17 +119,34 @@ class Prediction(Propagation):
         table = pd.DataFrame(_described(changes) | {"higher": higher}, index)
         return self._with_dates(table, self.times.repeat(len(names)))
 
+    def _totalled(self) -> dict[str, list[str]]:
+        """Return the counts that make up each total. An indexed one is also summed over labels."""
+        outcomes, groups = self._forecast.outcomes, self._forecast.setting.groups
+        parts: dict[str, list[str]] = {}
+        for name in outcomes.starts:
+            column, i = outcomes.columns[name]
+            for key in dict.fromkeys([in_group(base_of(column), groups[i].label), name]):
+                parts.setdefault(key, []).append(name)
+        return parts
+
     def _sums(self, arrays: Mapping[str, Array]) -> Arrays:
-        """Add each count up over the times, and an indexed one also over its labels."""
-        setting, sums = self._forecast.setting, dict[str, Array]()
-        for name, (column, i) in self._forecast.outcomes.columns.items():
-            is_hazard = setting.spec.observations[column].kind == "Hazard"
-            if is_over_interval(setting.spec, column) and not is_hazard and name in arrays:
-                for key in dict.fromkeys(
-                    [in_group(base_of(column), setting.groups[i].label), name]
-                ):
-                    sums[key] = sums.get(key, 0) + arrays[name].sum(1)
-        return sums
+        """Add each count up over the times."""
+        return {
+            key: np.sum([arrays[name].sum(1) for name in names], axis=0)
+            for key, names in self._totalled().items()
+        }
+
+    def _spans(self) -> dict[str, Any]:
+        """Return the times or dates between which each total counts."""
+        import pandas as pd
+
+        setting, starts = self._forecast.setting, self._forecast.outcomes.starts
+        first = np.array([min(starts[x][0] for x in names) for names in self._totalled().values()])
+        spans = {"from": first, "to": np.full(len(first), self._forecast.times[-1])}
+        spans = {key: setting.spec.system.clock(x) for key, x in spans.items()}
+        if not setting.fitted.origin:
+            return spans
+        return {key: pd.to_datetime(dates_of(x, setting.fitted)) for key, x in spans.items()}
 
     def totals(self) -> Any:
         """Return each count's sum over all the times, for the columns that use change() or
@@ -138,7 +154,8 @@ class Prediction(Propagation):
 
         Returns:
             A DataFrame by name: mean, sd, q05, q50 and q95. For a scenario, `change`, `change_q05`
-            and `change_q95` describe the paired difference of the expected totals.
+            and `change_q95` describe the paired difference of the expected totals. `from` and
+            `to` are the times between which it counts, or the dates if the data had them.
         """
         import pandas as pd
 
@@ -153,7 +170,7 @@ class Prediction(Propagation):
                 "change_q05": change["q05"],
                 "change_q95": change["q95"],
             }
-        return pd.DataFrame(columns, pd.Index(list(sums), name="state"))
+        return pd.DataFrame(columns | self._spans(), pd.Index(list(sums), name="state"))
 
     def scores(self) -> Any:
         """Return how well the forecast did on the observations in `data` that the fit never saw.

@@ -12,6 +12,7 @@ from bayesbundle.analysis.naming import naming
 from bayesbundle.cli import outputs, terminal
 from bayesbundle.model.tables import read_tables
 from bayesbundle.posterior.posterior import posterior_core
+from bayesbundle.report.totals import in_full, totals_legend
 from bayesbundle.runtime.errors import check_choice, place
 from bayesbundle.runtime.files import flat, write_bytes, write_text
 from bayesbundle.runtime.folders import new_run
@@ -107,6 +108,18 @@ def show(answer: Answer, out: Path) -> None:
     _show_verdict(answer, out)
 
 
+def _show_totals(totals: Any) -> None:
+    spans = flat(totals)[["from", "to"]].drop_duplicates()
+    if len(spans) == 1:
+        first, last = (x if isinstance(x, str) else f"time {x + 0:.10g}" for x in spans.iloc[0])
+        terminal.say(f"\nTotals from {first} to {last}:")
+        totals = totals.drop(columns=["from", "to"])
+    else:
+        terminal.say("\nTotals, each over the span in its row:")
+    _show_table(in_full(totals), "totals.csv")
+    terminal.say(totals_legend(totals))
+
+
 def show_prediction(prediction: "bb.Prediction", out: Path) -> None:
     """Print the observed columns, and leave the states to summary.csv."""
     observed, tables = list(prediction._forecast.outcomes.columns), prediction._tables
@@ -118,10 +131,8 @@ def show_prediction(prediction: "bb.Prediction", out: Path) -> None:
     if not ("difference" in tables and "totals" in tables):
         if "difference" in tables:
             terminal.say("The scenario minus the forecast without it:")
-        _show_table(
-            summary[summary.index.isin(observed or prediction.names, level="state")], f"{key}.csv"
-        )
+        shown = summary.index.isin(observed or prediction.names, level="state")
+        _show_table(in_full(summary[shown]), f"{key}.csv")
     if "totals" in tables:
-        terminal.say(f"\nTotals over the {len(prediction.times):,} times:")
-        _show_table(tables["totals"], "totals.csv")
+        _show_totals(tables["totals"])
     _show_verdict(prediction, out)

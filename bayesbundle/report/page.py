@@ -20,6 +20,7 @@ from bayesbundle.propagation.result import propagation_core
 from bayesbundle.report.figures import Result, all_figures, as_result
 from bayesbundle.report.style import png
 from bayesbundle.report.tables import page_table
+from bayesbundle.report.totals import in_full, totals_legend
 from bayesbundle.runtime.files import write_text
 from bayesbundle.runtime.types import PathLike
 
@@ -116,17 +117,21 @@ def _of_answer(result: Answer | Prediction) -> dict[str, Any]:
     if isinstance(result, Prediction):
         # The observed columns come first, since a long table is cut.
         others = ~summary.index.isin(list(result._forecast.outcomes.columns), level="state")
-        summary = summary.iloc[np.argsort(others, kind="stable")]
+        summary = in_full(summary.iloc[np.argsort(others, kind="stable")])
+        tables = {key: in_full(table) for key, table in tables.items()}
+    further = {
+        key: {"title": title, "legend": text, "table": page_table(tables[key])}
+        for key, (title, text) in _FURTHER.items()
+        if key in tables
+    }
+    if "totals" in further:
+        further["totals"]["legend"] = f"{_INTERVAL} {totals_legend(tables['totals'])}"
     return {
         "heading": heading,
         "title": f"{heading}: {run['model']}" if "model" in run else heading,
         "legend": legend,
         "table": page_table(summary),
-        "tables": {
-            key: {"title": title, "legend": text, "table": page_table(tables[key])}
-            for key, (title, text) in _FURTHER.items()
-            if key in tables
-        },
+        "tables": further,
     }
 
 

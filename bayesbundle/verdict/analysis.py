@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from bayesbundle.runtime.errors import counted, listed
-from bayesbundle.runtime.types import Arrays
+from bayesbundle.runtime.types import Array, Arrays
 from bayesbundle.verdict.findings import Finding, caveat, note, problem
 from bayesbundle.verdict.propagation import (
     MOST_UNSOLVED,
@@ -19,6 +19,11 @@ from bayesbundle.verdict.propagation import (
 
 # A forecast's intervals miss too often if chance would give so many misses this seldom.
 _POOR_COVERAGE_LEVEL = 0.01
+# An interval is unlike the fitted ones if it is this factor beyond their usual range, which
+# months of 28 and 31 days are not.
+_OTHER_SPACING = 1.25
+# That range leaves out this share of them at each end, such as the few after a missed report.
+_ODD_INTERVALS = 0.1
 # The best option is no real choice if its chance is under this.
 _POOR_CHANCE = 0.5
 # A measurement that gains fewer nats than this narrows no interval by even a percent.
@@ -70,6 +75,51 @@ def check_scenario(changes_nothing: bool) -> Iterator[Finding]:
             "idle_scenario",
             "The scenario changes nothing at these times. Check that the model reads these names "
             "after the time from which they hold.",
+        )
+
+
+class Spacing(NamedTuple):
+    """The lengths of the intervals of a count's fitted cells, and of its other forecast ones."""
+
+    fitted: Array
+    forecast: Array
+
+
+def _range_text(low: float, high: float) -> str:
+    return " to ".join(dict.fromkeys([f"{low:.3g}", f"{high:.3g}"]))
+
+
+def check_spacing(spacings: Mapping[str, Spacing]) -> Iterator[Finding]:
+    """`spacings` has the counts whose noise is not Poisson."""
+    columns: dict[tuple[str, str], list[str]] = {}
+    for column, spacing in spacings.items():
+        fitted, forecast = (np.sort(x[x > 0]) for x in spacing)
+        if not len(fitted):
+            continue
+        odd = int(_ODD_INTERVALS * len(fitted))
+        low, high = fitted[odd], fitted[-1 - odd]
+        unlike = forecast[(forecast < low / _OTHER_SPACING) | (forecast > high * _OTHER_SPACING)]
+        if len(unlike):
+            lengths = _range_text(low, high), _range_text(unlike[0], unlike[-1])
+            columns.setdefault(lengths, []).append(column)
+    for (usual, other), names in columns.items():
+        yield caveat(
+            "other_spacing",
+            f"The noise of {listed(names)} was fitted to counts over spans of {usual}, and is "
+            f"applied here to spans of {other}. So the spread of these counts and of their totals "
+            "depends on the spacing, and may be wrong. Ask for times at the spacing of the data.",
+        )
+
+
+def check_earlier_effect(begins: str | None) -> Iterator[Finding]:
+    """`begins` is when the totals begin, if the scenario has changed anything by then."""
+    if begins:
+        yield note(
+            "earlier_effect",
+            f"The scenario already changes things before {begins}, and the totals leave that out. "
+            "So their change is not the whole effect, such as all the cases averted. It may even "
+            "have the opposite sign, as when an outbreak is delayed. For the whole effect, ask "
+            "for times that begin before the scenario does.",
         )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayesbundle as bb
+from bayesbundle.cli.answers import show_prediction
 from tests.analysis.linear import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesbundle.runtime.errors.InputWarning")
@@ -71,3 +72,35 @@ def test_a_doubtful_date_is_refused(reports, stop, message):
 def test_an_event_is_moved_by_a_constant(reports):
     with pytest.raises(bb.InputError, match=r"Name its day or its size in \[constants\]"):
         bb.predict(reports, values={"closing.when": 42})
+
+
+def codes(answer):
+    return [x["code"] for x in answer.run["findings"]]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"ahead": 14}, []),
+        ({"times": [36, 37]}, ["other_spacing"]),
+        ({"times": [63]}, ["other_spacing"]),
+        ({"values": {"stop": 20}}, []),
+        ({"values": {"stop": 20}, "ahead": 7}, ["earlier_effect"]),
+        ({"values": {"stop": 38}, "ahead": 7}, []),
+        ({"values": {"rate": 5}, "since": 35, "ahead": 7}, []),
+    ],
+)
+def test_what_the_totals_leave_in_doubt_is_said(reports, options, expected):
+    forecast = bb.predict(reports, draws=4, **options)
+    assert codes(forecast) == expected and "kept" not in forecast.verdict
+
+
+def test_the_totals_say_what_they_cover(reports, tmp_path, capsys):
+    forecast = bb.predict(reports, [21, 28], values={"rate": 3000}, draws=4)
+    assert forecast.totals()["from"].astype(str).tolist() == ["2023-03-20", "2023-03-13"]
+    show_prediction(bb.predict(reports, ahead=7, values={"rate": 3000}, draws=4), tmp_path)
+    shown = capsys.readouterr().out
+    assert (
+        "Totals from 2023-04-10 to 2023-04-17" in shown and "The first is since 2023-04-10" in shown
+    )
+    assert " 20930 " in shown and "e+04" not in shown

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesbundle.analysis.forecast.cells import cells_at, is_count, is_over_interval
+from bayesbundle.analysis.forecast.cells import cells_at, is_count
 from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
+from bayesbundle.analysis.forecast.times import time_text
 from bayesbundle.dataset.derived import derived_values
 from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.runtime.errors import listed
@@ -91,11 +92,24 @@ def outcomes_of(setting: ForecastSetting, times: Array) -> Outcomes:
             found.derived += [name] * (key in derived)
         found.unresolved = max(found.unresolved, simulation.unresolved)
         afresh |= simulation.is_afresh
-    found.notes = [*setting.notes, *_notes(setting, sorted(held), afresh, counted)]
+    found.notes = [*setting.notes, *_notes(setting, found, sorted(held), afresh, counted)]
     return found
 
 
-def _notes(setting: ForecastSetting, held: list[str], afresh: bool, counted: set[str]) -> list[str]:
+def first_count(setting: ForecastSetting, starts: list[float]) -> str:
+    """Return a sentence on the times from which the first counts of the groups and columns run."""
+    early, late = (
+        time_text(float(setting.spec.system.clock(x)), setting.fitted)
+        for x in (min(starts), max(starts))
+    )
+    if early == late:
+        return f"The first is since {early}."
+    return f"The first begins between {early} and {late}, depending on the column and the group."
+
+
+def _notes(
+    setting: ForecastSetting, found: Outcomes, held: list[str], afresh: bool, counted: set[str]
+) -> list[str]:
     spec, notes = setting.spec, []
     if held:
         notes.append(
@@ -112,10 +126,9 @@ def _notes(setting: ForecastSetting, held: list[str], afresh: bool, counted: set
             f"{listed(sorted(hazards))} is 1 once the event has happened, so its mean is the "
             "chance of that, for one who was at risk at the last row before the first time."
         )
-    elif any(is_over_interval(spec, key) for key in counted):
-        notes.append(
-            "Each count is since the time before it, and the first since the last observation."
-        )
+    if found.starts:
+        firsts = [x[0] for x in found.starts.values()]
+        notes.append(f"Each count is since the time before it. {first_count(setting, firsts)}")
     if shared := [x for x in spec.observations if x in spec.system.places or x in spec.definitions]:
         notes.append(
             f'{shared[0]} is the observed column, and "{shared[0]} (model)" is the model\'s own.'
