@@ -12,7 +12,7 @@ from bayesbundle.analysis.forecast.outcomes import first_count
 from bayesbundle.analysis.forecast.setting import Forecaster, ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.spacing import spacings
-from bayesbundle.analysis.forecast.times import asked_times
+from bayesbundle.analysis.forecast.times import asked_times, time_text
 from bayesbundle.analysis.forecast.tolerance import resolved
 from bayesbundle.analysis.naming import named, naming
 from bayesbundle.analysis.options import options_of
@@ -57,16 +57,25 @@ class Choice(Answer):
         return self._tables["summary"].copy()
 
 
-def _last_time(target: str, dataset: Dataset, times: Array | None) -> float:
+def _changes_later(forecaster: Forecaster, since: Any, has_data: bool) -> bool:
+    """Return whether the options or the further rows act only, or still, after the observations."""
+    dataset = forecaster.dataset
+    if since is not None and forecaster.start_of(since) >= dataset.end:
+        return True
+    return has_data and bool(forecaster.new_times()[-1] > dataset.end)
+
+
+def _last_time(target: str, dataset: Dataset, times: Array | None, changes_later: bool) -> float:
     """Return the last time that a target looks at."""
     spec = dataset.spec
     with place(named("target")):
         _, quantities = split_condition(target, spec)
-    if quantities.reads_the_end and spec.end is None and times is None:
-        raise InputError(
-            "target: this looks at the whole time span, and nothing says where that ends. Give "
-            "the span, as in maximum(x, from, to), or give its end in times."
-        )
+        if quantities.reads_the_end and spec.end is None and times is None and changes_later:
+            raise InputError(
+                "this looks only as far as the last observation, and so would miss changes that "
+                f"come later. Give the span, as in maximum(x, from, to), or its end in "
+                f"{named('times')}."
+            )
     typed = [time for _, time in quantities.typed_times if time < np.inf]
     return max(dataset.end, spec.end or -np.inf, *typed, -np.inf if times is None else times[-1])
 
@@ -131,6 +140,12 @@ def _notes(setting: ForecastSetting, condition: _Condition, times: Array | None)
         yield f"Each count of {column} is since the time before it. {first}"
     if condition.quantities.reads_the_end and spec.end is not None:
         yield f"The target's time span ends at {spec.system.clock(spec.end):g}, the model's end."
+    elif condition.quantities.reads_the_end and times is None:
+        last = time_text(float(spec.system.clock(setting.dataset.end)), setting.fitted)
+        yield (
+            f"The target's time span ends at {last}, the last observation, so anything later does "
+            "not count. To look further, give the span, as in maximum(x, from, to)."
+        )
 
 
 def _on_edge(options: list[dict[str, Any]], best: dict[str, Any]) -> list[str]:
@@ -160,7 +175,8 @@ def choose(
     Args:
         posterior: A fit, or its folder.
         target: A condition such as `"2 < C < 5"`. It may read the model's names, its observed
-            columns, and functions of a trajectory such as `maximum(C, 0, 24)`.
+            columns, and functions of a trajectory such as `maximum(C, 0, 24)`. Without a span,
+            those go up to the last observation, as in [derived].
         vary: The values to try, as in `{"dose": [100, 200, 400]}`. Its names are as in `values`.
             Every combination is tried.
         times: The target must hold at all of these. One that does not change with time needs none.
@@ -184,7 +200,9 @@ def choose(
     at = None if times is None else asked_times(times, forecaster.dataset)
     count = draws if draws is not None else max(_DRAWS // len(forecaster.chosen), _FEWEST_DRAWS)
     check_count("draws", count, 2, 1_000_000)
-    until = _last_time(target, forecaster.dataset, at)
+    until = _last_time(
+        target, forecaster.dataset, at, _changes_later(forecaster, since, data is not None)
+    )
 
     # A fault may lie in an option, or in the values that all options share.
     given_in = f"{named('vary')} or {named('values')}" if values else named("vary")

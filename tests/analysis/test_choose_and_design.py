@@ -134,9 +134,16 @@ def test_linearised_gains_add_up_to_the_joint_information():
         assert total == pytest.approx(exact)
 
 
-def test_a_target_over_an_unknown_span_is_refused(line):
-    with pytest.raises(bb.InputError, match="nothing says where that ends"):
-        bb.choose(line, "maximum(x) < 9", {"dose": [1, 2]})
+def test_a_target_without_a_span_ends_at_the_last_observation(line):
+    bare, spanned = (
+        bb.choose(line, f"maximum(x{span}) < 4", {"dose": [1]}, draws=200)
+        for span in ("", ", 0, 6")
+    )
+    assert 0 < bare.chance == spanned.chance < 1
+    assert "ends at time 6, the last observation" in bare.run["notes"][-1]
+    for later in ({"since": 6}, {"data": {"time": [9]}}):
+        with pytest.raises(bb.InputError, match="would miss changes that come later"):
+            bb.choose(line, "maximum(x) < 9", {"dose": [1, 2]}, **later)
 
 
 def test_the_gain_about_a_yes_or_no_is_its_fall_in_entropy(line):

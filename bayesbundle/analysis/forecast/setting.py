@@ -90,13 +90,17 @@ class Forecaster:
         self._joiner, self.written = Joiner(self.fitted), self.fitted.spec.as_written
         self._new = None if data is None else self._joiner.read(data)
 
-    def scenario(self, values: Any, since: Any) -> Scenario:
+    def start_of(self, since: Any) -> float:
+        """Return the time or date from which a scenario holds, on the solver's clock."""
         with place(named("since")):
-            (time,) = [None] if since is None else as_numbers([since], self.fitted)
-        if time is not None and not np.isfinite(time):
+            (time,) = as_numbers([since], self.fitted)
+        if not np.isfinite(time):
             raise InputError(f"{named('since')} is {since!r}. Give a finite time.")
-        values = with_dates_as_times(values, self.fitted)
-        return Scenario.read(self.written, values, time and self.written.system.clock(time))
+        return time and self.written.system.clock(time)
+
+    def scenario(self, values: Any, since: Any) -> Scenario:
+        start = None if since is None else self.start_of(since)
+        return Scenario.read(self.written, with_dates_as_times(values, self.fitted), start)
 
     @functools.cached_property
     def _rows(self) -> Rows | None:
