@@ -1,7 +1,9 @@
 """Reading further rows beside a fitted table's, and matching both to the model."""
 
 import collections
-from collections.abc import Callable, Iterable
+import contextlib
+import re
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +24,34 @@ from bayesbundle.expressions.parse import label_test
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.runtime.errors import InputError, check_known, listed
 from bayesbundle.runtime.types import Array
+
+# The reader asks for these keys of the model file when a cell has two readings.
+_ASKS_THE_MODEL = re.compile(r"Say which .*\[data\] (dates|decimal) .*")
+_REMEDIES = {
+    "dates": "Write the dates of these rows as YYYY-MM-DD.",
+    "decimal": "Write thousands without a mark, as in 1234, or add a decimal, as in 1.2340.",
+}
+
+
+@contextlib.contextmanager
+def _with_remedies_in_the_rows() -> Iterator[None]:
+    """Reword errors that ask for a change of the model file, since a fit keeps its own model."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(_ASKS_THE_MODEL.sub(lambda x: _REMEDIES[x[1]], str(error))) from None
+
+
+def _refuse_doubtful_numbers(spec: ModelSpec, table: Table) -> None:
+    """Refuse an event table's cell such as 1,234 if its mark is in doubt. It would be kept as text,
+    and then be read with the decimal point of the stored rows."""
+    labels = [spec.group_column or "ID", *(x[0] for x in map(label_test, spec.foreign) if x)]
+    for key in (x for x in table.wanted if x not in labels and len(table.matches(x)) == 1):
+        try:
+            table.censored(key)
+        except InputError as error:
+            if _ASKS_THE_MODEL.search(str(error)):
+                raise
 
 
 def _lines(lines: Iterable[Any]) -> Array:
@@ -60,10 +90,12 @@ class Joiner:
         count = len(next(iter(columns.values()), ()))
         return Rows(columns, _lines([FITTED] * count), fitted.source)
 
+    @_with_remedies_in_the_rows()
     def read(self, data: Any) -> Rows:
         """Read further rows. Their dates count from the same day as the fit's."""
         spec, table = self.spec, open_part(self.spec, data)
         if spec.reads_events:
+            _refuse_doubtful_numbers(spec, table)
             columns = self._with_fitted_headers(event_columns(spec, table))
         else:
             header, origin = (
@@ -149,6 +181,7 @@ class Joiner:
             found[label].append(row)
         return [np.array(own) for own in found.values()]
 
+    @_with_remedies_in_the_rows()
     def times(self, rows: Rows) -> Array:
         """Return the rows' times on the solver's clock, as far as their order goes."""
         spec, table = self.spec, self.table_of(rows)
@@ -222,6 +255,7 @@ class Joiner:
             raise InputError(f"no row in question has a value of {key!r}, so nothing would change.")
         return rows.with_cells(header, chosen, number_texts(change(values) + 0 * values))
 
+    @_with_remedies_in_the_rows()
     def bound(self, rows: Rows, spec: ModelSpec | None = None) -> Dataset:
         """Match joined rows to the model, or to another `spec` that reads the same columns."""
         spec = spec or self.spec

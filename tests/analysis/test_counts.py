@@ -104,3 +104,12 @@ def test_the_totals_say_what_they_cover(reports, tmp_path, capsys):
         "Totals from 2023-04-10 to 2023-04-17" in shown and "The first is since 2023-04-10" in shown
     )
     assert " 20930 " in shown and "e+04" not in shown
+
+
+@pytest.mark.parametrize(
+    ("row", "remedy"), [("07/08/2023;70", "as YYYY-MM-DD"), ("2023-08-07;1,234", "as in 1234")]
+)
+def test_a_doubtful_further_row_has_a_remedy_in_the_row(reports, tmp_path, row, remedy):
+    (tmp_path / "more.csv").write_text(f"day;lost\n{row}\n")
+    with pytest.raises(bb.InputError, match=remedy):
+        bb.update(reports, tmp_path / "more.csv")

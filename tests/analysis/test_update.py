@@ -144,3 +144,9 @@ def test_a_new_patient_need_not_have_each_label_that_the_model_tests():
     assert "no row of" not in " ".join(found.run["notes"])
     centre = linear.posterior(np.full(3, 2), np.array([2.0, 2.1, 2.2]))[0] @ [1, 2]
     assert np.mean(found["a"] + 2 * found["b"]) == pytest.approx(centre, abs=0.03)
+
+
+def test_a_doubtful_number_in_further_events_is_not_read_as_thousands(study, tmp_path):
+    (tmp_path / "more.csv").write_text("ID;TIME;AMT;DV\n1;20;0;1,234\n")
+    with pytest.raises(bb.InputError, match="Write thousands without a mark"):
+        bb.predict(study, data=tmp_path / "more.csv")
