@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from bayesbundle.cli import outputs, terminal
 from bayesbundle.model.tables import read_tables
 from bayesbundle.posterior.posterior import posterior_core
 from bayesbundle.report.totals import in_full, totals_legend
-from bayesbundle.runtime.errors import check_choice, place
+from bayesbundle.runtime.errors import check_choice, check_known, place
 from bayesbundle.runtime.files import flat, write_bytes, write_text
 from bayesbundle.runtime.folders import new_run
 from bayesbundle.runtime.types import FIGURE_FORMATS
@@ -46,7 +46,11 @@ def _write_report(result: Any, figures: Figures, staging: Path, format: str) -> 
 
 
 def write(
-    result: "Answer | bb.Prediction", out: Path, format: str | None, more: Figures = ()
+    result: "Answer | bb.Prediction",
+    out: Path,
+    format: str | None,
+    more: Figures = (),
+    names: Sequence[str] = (),
 ) -> None:
     """Write an answer's folder. Without a `format`, it has no figures and no report."""
     with new_run(out, result.run["question"], result.run) as staging:
@@ -54,7 +58,9 @@ def write(
         if format:
             from bayesbundle.report.figures import main_figures
 
-            _write_report(result, itertools.chain(main_figures(result), more), staging, format)
+            _write_report(
+                result, itertools.chain(main_figures(result, names), more), staging, format
+            )
 
 
 def population_figures(
@@ -108,6 +114,20 @@ def show(answer: Answer, out: Path) -> None:
     _show_verdict(answer, out)
 
 
+def names_in(prediction: "bb.Prediction", wanted: Sequence[str]) -> list[str]:
+    """Return the forecast's names for some that a user gave. A bare one stands for all its groups
+    and entries."""
+    known, found = prediction.names, list[str]()
+    for name in wanted:
+        own = [x for x in known if x == name or x.startswith(f"{name}[")]
+        if not own:
+            bare = [x.partition("[")[0] for x in known]
+            cause = f"--name: the forecast has no {name!r}."
+            check_known(name, known if "[" in name else bare, cause)
+        found += own
+    return list(dict.fromkeys(found))
+
+
 def _show_totals(totals: Any) -> None:
     spans = flat(totals)[["from", "to"]].drop_duplicates()
     if len(spans) == 1:
@@ -120,18 +140,18 @@ def _show_totals(totals: Any) -> None:
     terminal.say(totals_legend(totals))
 
 
-def show_prediction(prediction: "bb.Prediction", out: Path) -> None:
-    """Print the observed columns, and leave the states to summary.csv."""
+def show_prediction(prediction: "bb.Prediction", out: Path, names: Sequence[str] = ()) -> None:
+    """Print the `names`, or else the observed columns, and leave the rest to summary.csv."""
     observed, tables = list(prediction._forecast.outcomes.columns), prediction._tables
     summary, key = (
         (tables["difference"], "difference")
         if "difference" in tables
         else (prediction.summary(), "summary")
     )
-    if not ("difference" in tables and "totals" in tables):
+    if names or not ("difference" in tables and "totals" in tables):
         if "difference" in tables:
             terminal.say("The scenario minus the forecast without it:")
-        shown = summary.index.isin(observed or prediction.names, level="state")
+        shown = summary.index.isin(names or observed or prediction.names, level="state")
         _show_table(in_full(summary[shown]), f"{key}.csv")
     if "totals" in tables:
         _show_totals(tables["totals"])

@@ -43,6 +43,10 @@ def predict(
     data: Rows = None,
     values: Changes = None,
     since: Since = None,
+    names: Annotated[
+        list[str] | None,
+        option("NAME", "A state, or other name, to plot and print. Repeat it for more.", "--name"),
+    ] = None,
     draws: Annotated[int | None, option("N", "How many. Default: the posterior's.")] = None,
     seed: Seed = 0,
     figures: Format = "png",
@@ -64,8 +68,9 @@ def predict(
             draws=draws,
             seed=seed,
         )
-        answers.write(prediction, out, None if no_plots else figures)
-    answers.show_prediction(prediction, out)
+        shown = answers.names_in(prediction, names or [])
+        answers.write(prediction, out, None if no_plots else figures, names=shown)
+    answers.show_prediction(prediction, out, shown)
     finish(prediction.trustworthy)
 
 

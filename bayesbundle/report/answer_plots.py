@@ -4,7 +4,6 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import matplotlib.dates as mdates
 import numpy as np
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
@@ -15,6 +14,7 @@ from bayesbundle.analysis.design import as_answer
 from bayesbundle.analysis.identifiability import Identifiability
 from bayesbundle.analysis.profile import Profile
 from bayesbundle.model.labels import AxisLabels
+from bayesbundle.report.calendar_axis import date_ticks
 from bayesbundle.report.style import (
     COLOURS,
     GREY,
@@ -39,7 +39,7 @@ _WIDE = 20
 # Only so many lines fit in one legend, and so many bars in one figure.
 _MOST_LINES = 6
 _MOST_BARS = 30
-# So many characters of ticks fit side by side under a figure.
+# So many characters fit across a figure, as its ticks or as a line of its legend.
 _MOST_ACROSS = 70
 
 
@@ -133,7 +133,7 @@ def _described(keys: Sequence[str], values: Sequence[Any], labels: AxisLabels) -
         for key, x in zip(keys, values, strict=True)
     )
     # A legend leaves out an entry that begins with an underscore.
-    return " " + plain(", ".join(parts))
+    return " " + wrapped(", ".join(parts), _MOST_ACROSS)
 
 
 def plot_design(picks: Any) -> Any:
@@ -169,8 +169,8 @@ def plot_design(picks: Any) -> Any:
     )
     ax.set_ylim(0, 1.15 * candidates["gain"].max() or 1)
     if time == "date":
-        ax.xaxis.set_major_locator(locator := mdates.AutoDateLocator(minticks=3, maxticks=7))
-        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+        locator, formatter = date_ticks()
+        ax.xaxis.set(major_locator=locator, major_formatter=formatter)
     else:
         ax.set_xlabel(plain(labels.of("time") or labels.of("t") or "time"))
     legend_above(figure, most_columns=3)

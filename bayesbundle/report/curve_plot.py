@@ -8,6 +8,7 @@ from bayesbundle.expressions.arrays import evaluate
 from bayesbundle.expressions.graph import name, replace
 from bayesbundle.model.spec import ModelSpec
 from bayesbundle.posterior.posterior import Posterior, posterior_core
+from bayesbundle.report.calendar_axis import show_dates
 from bayesbundle.report.fit_plot import dataset_of, label_time
 from bayesbundle.report.style import COLOURS, GREY, MOST_PANELS, label, legend_above, panels, plain
 from bayesbundle.runtime.errors import InputError
@@ -69,5 +70,6 @@ def plot_curves(posterior: Posterior) -> Any:
         )
         if is_timed:
             label_time(ax, dataset)
+            show_dates(ax, dataset)
     legend_above(figure)
     return figure

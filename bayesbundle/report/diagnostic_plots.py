@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from bayesbundle.posterior.core import PosteriorCore, flatten
+from bayesbundle.report.calendar_axis import show_dates
 from bayesbundle.report.corner_plot import columns_for, extent, is_log_scaled, main_names, wants_log
 from bayesbundle.report.fit_plot import dataset_of, is_logarithmic, label_time
 from bayesbundle.report.style import (
@@ -40,6 +41,8 @@ def plot_residuals(result: PosteriorCore) -> Any:
         label_time(ax, dataset)
         if is_logarithmic(times):
             ax.set_xscale("log")
+        if not series.is_steady:
+            show_dates(ax, dataset)
     room_above(figure)
     if len(shown) < len(dataset.series):
         figure.supxlabel(f"the first {len(shown)} of {len(dataset.series):,} columns", fontsize=10)

@@ -1,6 +1,6 @@
 """Which figures each kind of result has, and writing them as files."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from bayesbundle.analysis.answer import Answer
@@ -58,12 +58,13 @@ def _of_answer(answer: Answer) -> Figures:
         yield "design", answer_plots.plot_design(answer._tables["summary"])
 
 
-def main_figures(result: Result) -> Figures:
-    """Yield those that a command writes as files, besides showing them in its report."""
+def main_figures(result: Result, names: Sequence[str] = ()) -> Figures:
+    """Yield those that a command writes as files, besides showing them in its report. A forecast
+    shows any `names` in place of its observed columns."""
     if isinstance(result, Answer):
         yield from _of_answer(result)
     elif isinstance(result, Prediction):
-        yield "forecast", plot_forecast(result)
+        yield "forecast", plot_forecast(result, names=names[:MOST_PANELS])
         outcomes = result._forecast.outcomes
         others = [
             x for x in result.names if x not in outcomes.columns and x not in outcomes.derived

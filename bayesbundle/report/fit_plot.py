@@ -17,6 +17,7 @@ from bayesbundle.likelihood.prediction import cell_values, centre_of, solve_grou
 from bayesbundle.ode.schedule import Schedule, just_after
 from bayesbundle.posterior.core import PosteriorCore
 from bayesbundle.posterior.posterior import Posterior, posterior_core
+from bayesbundle.report.calendar_axis import show_dates
 from bayesbundle.report.style import (
     COLOURS,
     INK,
@@ -148,6 +149,20 @@ def _band(draws: Array) -> Array:
     return np.take_along_axis(ordered, rows, 0)
 
 
+def draw_cells(ax: Any, x: Array, series: Series, text: str, size: float, face: str = INK) -> None:
+    """Draw observations. One that is only a limit is a triangle that points to its value."""
+    for limit, marker, meaning in (
+        (cells.EXACT, "o", text),
+        (cells.AT_MOST, "v", "below limit"),
+        (cells.BETWEEN, "v", "below limit"),
+        (cells.ABOVE, "^", "above limit"),
+    ):
+        if (rows := series.data[LIMIT] == limit).any():
+            own = face if limit == cells.EXACT else "white"
+            y = series.values[rows]
+            ax.plot(x[rows], y, marker, color=INK, mfc=own, markersize=size, label=meaning)
+
+
 def _draw(
     ax: Any, dataset: Dataset, panel: _Panel, values: dict[str, Array], is_fitted: bool
 ) -> None:
@@ -184,21 +199,12 @@ def _draw(
         ax.fill_between(t, *band[::2], color=COLOURS[0], alpha=alpha, linewidth=0, label=text)
     ax.plot(t, narrow[1], color=COLOURS[0], linewidth=1.3, label="median")
     times = series.data[spec.time]
-    for limit, marker, text in (
-        (cells.EXACT, "o", "data"),
-        (cells.AT_MOST, "v", "below limit"),
-        (cells.BETWEEN, "v", "below limit"),
-        (cells.ABOVE, "^", "above limit"),
-    ):
-        rows = series.data[LIMIT] == limit
-        if rows.any():
-            face = INK if limit == cells.EXACT else "white"
-            size = 3.5 if len(times) < 150 else 1.2
-            x, y = times[rows], series.values[rows]
-            ax.plot(x, y, marker, color=INK, mfc=face, markersize=size, label=text)
+    draw_cells(ax, times, series, "data", 3.5 if len(times) < 150 else 1.2)
     if is_logarithmic(times):
         ax.set_xscale("log")
     set_axes(ax, dataset, series)
+    if len(curve.row) > 1:
+        show_dates(ax, dataset)
 
 
 def _by_choice(dataset: Dataset, series: Series, g: int) -> Iterator[_Panel]:

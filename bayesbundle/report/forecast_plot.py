@@ -13,11 +13,12 @@ from bayesbundle.analysis.forecast.setting import ForecastSetting
 from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import dates_of
 from bayesbundle.analysis.prediction import Forecast, Prediction
-from bayesbundle.dataset.dataset import Dataset
+from bayesbundle.dataset.dataset import Dataset, Series
 from bayesbundle.dataset.rows import is_unseen
 from bayesbundle.ode.schedule import position, slack
 from bayesbundle.propagation.accumulator import weighted_quantiles
-from bayesbundle.report.fit_plot import around_breaks, label_time, set_log_axis
+from bayesbundle.report.calendar_axis import date_ticks
+from bayesbundle.report.fit_plot import around_breaks, draw_cells, label_time, set_log_axis
 from bayesbundle.report.style import (
     COLOURS,
     GREY,
@@ -80,14 +81,12 @@ class _ForecastPanel:
         )
         self._heights += [np.nanmax(band[3], initial=-np.inf)]
 
-    def points(self, times: Array, values: Array, is_later: bool) -> None:
-        if len(times):
+    def points(self, series: Series, is_later: bool) -> None:
+        if len(times := series.data[self._fitted.spec.time]):
             face, text = ("white", "later data") if is_later else (INK, "fitted data")
             size = 3.5 if len(times) < 150 else 1.5
-            self.ax.plot(
-                self._across(times), values, "o", color=INK, mfc=face, markersize=size, label=text
-            )
-            self._heights.append(values.max())
+            draw_cells(self.ax, self._across(times), series, text, size, face)
+            self._heights.append(series.values.max())
 
     def mark(self, time: float) -> None:
         self.ax.axvline(self._across(np.array([time]))[0], color=GREY, linestyle=":", linewidth=1)
@@ -99,8 +98,8 @@ class _ForecastPanel:
         if not self._fitted.origin:
             label_time(self.ax, self._fitted)
             return
-        self.ax.xaxis.set_major_locator(locator := mdates.AutoDateLocator(minticks=3, maxticks=7))
-        self.ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+        locator, formatter = date_ticks()
+        self.ax.xaxis.set(major_locator=locator, major_formatter=formatter)
 
 
 def _data(panel: _ForecastPanel, setting: ForecastSetting, column: str, until: float) -> Array:
@@ -114,7 +113,7 @@ def _data(panel: _ForecastPanel, setting: ForecastSetting, column: str, until: f
             own &= dataset is fitted or (
                 is_unseen(fitted, joined, series) & (series.data[time] <= until)
             )
-            panel.points(series.data[time][own], series.values[own], is_later=dataset is not fitted)
+            panel.points(series.take(own), is_later=dataset is not fitted)
             values.append(series.values[own])
     return np.concatenate(values)
 

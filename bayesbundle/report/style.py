@@ -142,6 +142,11 @@ def panels(
     return figure, axes
 
 
+def _fits_across(legend: Any, figure: Any) -> bool:
+    with quiet_about_glyphs():
+        return bool(legend.get_window_extent().width <= figure.bbox.width)
+
+
 def legend_above(figure: Any, title: str = "", most_columns: int = 12) -> None:
     entries = {}
     for ax in figure.axes:
@@ -149,7 +154,13 @@ def legend_above(figure: Any, title: str = "", most_columns: int = 12) -> None:
     columns = 2 if figure.get_figwidth() < 7 and len(entries) > 3 else len(entries)
     columns = min(columns, most_columns)
     where = "outside upper center" if figure.get_constrained_layout() else "upper center"
-    figure.legend(entries.values(), entries, loc=where, ncols=columns, title=title, frameon=False)
+    for count in range(max(columns, 1), 0, -1):
+        legend = figure.legend(
+            entries.values(), entries, loc=where, ncols=count, title=title, frameon=False
+        )
+        if count == 1 or _fits_across(legend, figure):
+            return
+        legend.remove()
 
 
 def _saved(figure: Any, format: str, **options: Any) -> bytes:

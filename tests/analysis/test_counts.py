@@ -113,3 +113,15 @@ def test_a_doubtful_further_row_has_a_remedy_in_the_row(reports, tmp_path, row, 
     (tmp_path / "more.csv").write_text(f"day;lost\n{row}\n")
     with pytest.raises(bb.InputError, match=remedy):
         bb.update(reports, tmp_path / "more.csv")
+
+
+def test_a_limit_is_drawn_as_one(reports):
+    later = {"day": ["2023-04-17"], "lost": [">60"]}
+    ax = bb.plot_forecast(bb.predict(reports, data=later, draws=4), names="lost").axes[0]
+    assert lines(ax, "above limit") == [[60]] and not lines(ax, "later data")
+
+
+def test_the_fit_has_a_calendar(reports):
+    ax = bb.plot_fit(reports).axes[0]
+    ticks = {x.get_text(): x.get_position()[0] for x in ax.get_xticklabels()}
+    assert ticks["Apr"] == 26

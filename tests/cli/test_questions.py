@@ -50,8 +50,10 @@ def test_a_scenario_in_dates_with_vector_figures(fit, tmp_path):
         "--since",
         "2021-05-04",
     ]
+    options += ["--name", "x", "--name", "y"]
     done = run("predict", fit, *options, "--figures", "svg", "--draws", 300, "--out", tmp_path)
     assert done.status == 0, done.err
+    assert "x" in done.out.split() and "x" in texts_of(tmp_path / "forecast.svg").split()
     difference = pd.read_csv(tmp_path / "difference.csv").query("state == 'y'")
     assert difference["date"].tolist() == [f"2021-05-0{day}" for day in (5, 6, 7, 9)]
     assert (difference["higher"] == 1).all()
@@ -92,6 +94,7 @@ def test_the_papers_figures_take_labels_from_a_file(fit, tmp_path):
         (["predict", "--times", "2021-05-09:2021-05-01:1"], "use '2021-05-09:2021-05-01:1'"),
         (["predict", "--set", "kk=1"], "--set: the model has no"),
         (["choose", "--target", "k < 1", "--vary", "kk=1,2"], "--vary: the model has no"),
+        (["predict", "--name", "xx", "--draws", 2], "--name: the forecast has no 'xx'"),
         (["diagnose", "--bins", "many"], "--bins"),
     ],
 )

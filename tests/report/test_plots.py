@@ -13,7 +13,7 @@ from bayesbundle.model.model import spec_of
 from bayesbundle.report import fit_plot, vpc_plot
 from bayesbundle.report.corner_plot import _draw, _scale, _title
 from bayesbundle.report.determined_plot import kind_of, places_in_priors
-from bayesbundle.report.style import label, panels, png
+from bayesbundle.report.style import label, legend_above, panels, png
 from tests.problems import decay_data, decay_model
 
 
@@ -227,3 +227,12 @@ def test_each_option_of_a_choice_has_one_tick(decay_fit):
 def test_a_scenario_that_starts_too_late_does_not_stretch_the_forecast(decay_fit):
     (ax,) = bb.plot_forecast(bb.predict(decay_fit, times=[8], values={"k": "2*k"}, since=1920)).axes
     assert ax.get_xlim()[1] < 10
+
+
+def test_a_legend_of_long_labels_stays_within_its_figure():
+    figure, (ax,) = panels(1, alone=(7.2, 4.2))
+    for i in range(6):
+        ax.plot([0, 1], label=f"value, group A{i}, Inh 50, S0 1000")
+    legend_above(figure, most_columns=3)
+    (legend,) = figure.legends
+    assert figure.bbox.width / 2 < legend.get_window_extent().width < figure.bbox.width
