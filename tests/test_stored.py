@@ -12,6 +12,8 @@ from scipy import stats
 import bayesbundle as bb
 from bayesbundle.inference.draw.moves_kernel import STATS
 from bayesbundle.inference.old_checkpoints import migrated
+from bayesbundle.posterior.posterior import posterior_core
+from bayesbundle.report.fit_plot import time_label
 from bayesbundle.runtime.errors import InputWarning
 from bayesbundle.training.checkpoint import TrainingCheckpoint
 
@@ -24,6 +26,12 @@ def first_state(bundle, **inputs):
     return bundle(T, **inputs)[:, 0]
 
 
+def clock_of(posterior):
+    """The fit's figure has a calendar, and the words for its time give the unit and the origin."""
+    assert "2020" in bb.plot_fit(posterior).axes[0].format_xdata(1)
+    return time_label(posterior_core(posterior).dataset)
+
+
 def test_a_result_folder():
     folder = FORMAT_1 / "fit"
     posterior, summary = bb.Posterior.load(folder), pd.read_csv(folder / "summary.csv", index_col=0)
@@ -34,7 +42,7 @@ def test_a_result_folder():
     )
     assert posterior["x0[b]"].mean() == pytest.approx(summary.loc["x0[b]", "mean"])
     assert posterior.to_arviz().observed_data["observed"].size == 7
-    assert bb.plot_fit(posterior).axes[0].get_xlabel() == "days since 2020-03-01"
+    assert clock_of(posterior) == "days since 2020-03-01"
     k, x0 = posterior["k"].mean(), posterior["x0"].mean()
     expected = x0 * np.exp(-k * T) + 2 * (T > 2.5) * np.exp(-k * (T - 2.5))
     np.testing.assert_allclose(first_state(posterior.bundle, k=k, x0=x0), expected, atol=0.01)
@@ -99,7 +107,7 @@ def test_format_2():
     posterior, summary = bb.Posterior.load(folder), pd.read_csv(folder / "summary.csv", index_col=0)
     pd.testing.assert_frame_equal(posterior.summary(), summary)
     assert posterior.run["format"] == json.loads((folder / "run.json").read_text())["format"] == 2
-    assert bb.plot_fit(posterior).axes[0].get_xlabel() == "hours since 2020-03-01"
+    assert clock_of(posterior) == "hours since 2020-03-01"
     k, bundle = posterior["k"].mean(), bb.Bundle.load(folder / "bundle.safetensors")
     np.testing.assert_allclose(first_state(bundle, k=k), np.exp(-k * T), atol=0.005)
 

@@ -13,6 +13,7 @@ from bayesbundle.analysis.forecast.simulation import Simulation
 from bayesbundle.analysis.forecast.times import asked_times, dates_of
 from bayesbundle.analysis.forecast.tolerance import resolved
 from bayesbundle.analysis.information_gain import Candidate, Linearised, Reweighting, normal_scores
+from bayesbundle.analysis.naming import named
 from bayesbundle.analysis.options import options_of
 from bayesbundle.analysis.quantity import Quantity
 from bayesbundle.likelihood.prediction import centre_of
@@ -194,7 +195,9 @@ def design(
             for where, candidate in _candidates(setting, at, limits, order)
         ]
         if not pairs:
-            raise InputError("these columns read others that have no values. Pass those in data.")
+            raise InputError(
+                f"these columns read others that have no values. Pass those in {named('data')}."
+            )
         check_count("count", count, 1, len(pairs))
         wanted = None if target is None else _target_draws(forecaster, settings[0], target)[order]
         picks, gains, alone_gains, reweighted, lost = _picked(

@@ -97,7 +97,7 @@ def _fitted_anew(
 
 def _new_groups(result: PosteriorCore, joiner: Joiner, new: Rows, data: Any) -> Dataset:
     """Read a table of groups that the posterior does not hold."""
-    dataset = bind(joiner.spec, data, is_part=True)
+    dataset = bind(joiner.spec, data, is_part=True, habits=joiner.fitted.habits)
     if counted := sorted(set(result.run.get("counted_groups", ())).intersection(dataset.labels)):
         warnings.warn(
             f"The posterior already rests on rows of {listed(counted)}, and takes these for "

@@ -91,6 +91,8 @@ class Table:
         self.understood = False
         # Whether it adds to a fitted table, and so need not hold each label that the model tests.
         self.is_part = False
+        # The `habits` of the table that it adds to, which settle what its own cells leave open.
+        self.inherited: Mapping[str, str] = {}
 
     def doubt(self, doubt: str) -> None:
         if doubt not in self.doubts:
@@ -100,7 +102,7 @@ class Table:
         """Return a table with the same source, options and doubts, and another grid."""
         other = Table(grid, self.source, self.options, self.wanted)
         other.doubts, other.unit, other.understood = list(self.doubts), self.unit, self.understood
-        other.is_part = self.is_part
+        other.is_part, other.inherited = self.is_part, self.inherited
         return other
 
     def without(self, rows: Iterable[int], why: str) -> "Table":
@@ -205,7 +207,16 @@ class Table:
 
     @functools.cached_property
     def date_order(self) -> str | None:
-        return self.options.dates or dates.date_order(self._texts())
+        return self.options.dates or dates.date_order(self._texts()) or self.inherited.get("dates")
+
+    @property
+    def habits(self) -> dict[str, str]:
+        """The order of day and month and the decimal mark, as far as they are known."""
+        if self.understood:
+            return dict(self.inherited)
+        mark = self.options.decimal or (min(self._marks) if len(self._marks) == 1 else None)
+        found = {"dates": self.date_order, "decimal": mark}
+        return {**self.inherited, **{key: x for key, x in found.items() if x}}
 
     def _mark(self, column: Sequence[Any]) -> str | None:
         """Return a column's decimal mark: the option, else the evidence of this column, else that
@@ -221,7 +232,8 @@ class Table:
         if self._marks:
             return min(self._marks) if len(self._marks) == 1 else None
         # Without a comma or semicolon in sight, a point is a decimal point.
-        return None if self.grid.delimiter == ";" or any("," in text for text in texts) else "."
+        is_open = self.grid.delimiter == ";" or any("," in text for text in texts)
+        return self.inherited.get("decimal") if is_open else "."
 
     def censored(self, key: str) -> tuple[Array, Array]:
         """Return a column's numbers, NaN where missing, and each one's code of censoring."""

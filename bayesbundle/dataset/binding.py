@@ -41,10 +41,16 @@ from bayesbundle.runtime.errors import InputError, InputWarning, place
 from bayesbundle.runtime.types import Array
 
 
-def bind(spec: ModelSpec, data: Any, to_fit: bool = True, is_part: bool = False) -> Dataset:
+def bind(
+    spec: ModelSpec,
+    data: Any,
+    to_fit: bool = True,
+    is_part: bool = False,
+    habits: dict[str, str] | None = None,
+) -> Dataset:
     """Read the data for a model, and warn of each way in which they may have been misread. Without
-    `to_fit`, the model needs no priors. `is_part` is as for `open_table`."""
-    spec, table = open_table(spec, data, is_part=is_part)
+    `to_fit`, the model needs no priors. `is_part` and `habits` are as for `open_table`."""
+    spec, table = open_table(spec, data, is_part=is_part, habits=habits)
     check_model(spec, table, to_fit)
     dataset = bound(spec, table)
     for group in dataset.groups:
@@ -113,7 +119,9 @@ def bound(spec: ModelSpec, table: Table, may_be_empty: bool = False) -> Dataset:
     dataset = Dataset(spec, table.source, binder.groups, series, columns, lines, binder.origin)
     if isinstance(table, RewrittenTable):
         dataset = replace(dataset, event_table=table.original)
-    return replace(dataset, doubts=doubts, candidates=unused, omitted=binder.omitted())
+    return replace(
+        dataset, doubts=doubts, candidates=unused, omitted=binder.omitted(), habits=table.habits
+    )
 
 
 def rebind(

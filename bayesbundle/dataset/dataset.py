@@ -150,6 +150,8 @@ class Dataset(KeptOnWorkers):
     # If the table was an event table, these are its own columns as text, so that it can be added
     # to.
     event_table: dict[str, Array] | None = None
+    # This is how the table wrote dates and decimals, which further rows inherit.
+    habits: dict[str, str] = field(default_factory=dict)
 
     def times_of(self, series: Series) -> Array:
         """Return the time of each cell, as the user gave it."""

@@ -97,6 +97,7 @@ def as_plain(
     records = np.where(line.kinds == ROW, line.rows, -1)
     read = line.times + acts * line.tick / 2
     plain.records = RecordRows(records, np.array(lines), line.clock, read)
+    plain.inherited = table.habits
     plain.original = event_columns(spec, table)
     return _plain_spec(json.dumps(rewriter.tables), spec), plain
 

@@ -93,7 +93,7 @@ class Joiner:
     @_with_remedies_in_the_rows()
     def read(self, data: Any) -> Rows:
         """Read further rows. Their dates count from the same day as the fit's."""
-        spec, table = self.spec, open_part(self.spec, data)
+        spec, table = self.spec, open_part(self.spec, data, self.fitted.habits)
         if spec.reads_events:
             _refuse_doubtful_numbers(spec, table)
             columns = self._with_fitted_headers(event_columns(spec, table))
@@ -158,6 +158,7 @@ class Joiner:
             rows.columns, rows.lines.tolist(), rows.unit, rows.source, self._options
         )
         table.unit, table.understood = self.spec.unit, not self.spec.reads_events
+        table.inherited = self.fitted.habits
         table.wanted = wanted_columns(self.spec, self._options)
         return table
 
@@ -274,4 +275,9 @@ class Joiner:
         dataset = bound(spec, table, may_be_empty=True)
         if dataset.labels == self.fitted.labels:
             dataset = replace(dataset, candidates=self.fitted.candidates)
-        return replace(dataset, origin=self.fitted.origin or dataset.origin, doubts=rows.notes)
+        return replace(
+            dataset,
+            origin=self.fitted.origin or dataset.origin,
+            doubts=rows.notes,
+            habits=self.fitted.habits,
+        )

@@ -1,6 +1,7 @@
 """Opening a table for a model: reading the columns that it needs, and bringing them into the plain
 layout of a row for each time."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from bayesbundle.data import events
@@ -39,13 +40,15 @@ def options_of(spec: ModelSpec) -> Options:
     return options
 
 
-def _read(spec: ModelSpec, data: Any, labels: str | None, is_part: bool) -> tuple[Table, list[str]]:
+def _read(
+    spec: ModelSpec, data: Any, labels: str | None, is_part: bool, habits: Mapping[str, str] | None
+) -> tuple[Table, list[str]]:
     """Return the table as it is laid out, and the names of the columns that it may have."""
     options = options_of(spec)
     entries = wanted_columns(spec, options, labels)
     wanted = entries + other_headers(spec, entries)
     table = read_table(data, wanted, options, labels or spec.group_column)
-    table.unit, table.is_part = spec.unit, is_part
+    table.unit, table.is_part, table.inherited = spec.unit, is_part, habits or {}
     _check_renamed(table, [*wanted, *map(lower_limit, spec.observations)], spec.source)
     return table, entries
 
@@ -56,15 +59,17 @@ def open_table(
     labels: str | None = None,
     observed: bool = True,
     is_part: bool = False,
+    habits: Mapping[str, str] | None = None,
 ) -> tuple[ModelSpec, Table]:
     """Return the model and its table in the plain layout. An event table rewrites the model too.
 
     `labels` names one more column of text to read. Without `data`, the model's own table is used.
-    A table that `is_part` of a study need not hold each label that the model tests for.
+    A table that `is_part` of a study need not hold each label that the model tests for. It
+    inherits the `habits` of the study's table.
     """
     if data is None and spec.own_data is None:
         raise InputError(f"{spec.source}: this model brings no data. Pass a table of measurements.")
-    table, entries = _read(spec, spec.own_data if data is None else data, labels, is_part)
+    table, entries = _read(spec, spec.own_data if data is None else data, labels, is_part, habits)
     if data is None:
         # A translation's table is plain already, and a condition named "total" is no summary.
         table.source = spec.source
@@ -83,10 +88,10 @@ def open_table(
     return as_plain(spec, table, time_column(table, spec.time_columns), labels, observed)
 
 
-def open_part(spec: ModelSpec, data: Any) -> Table:
+def open_part(spec: ModelSpec, data: Any, habits: Mapping[str, str] | None = None) -> Table:
     """Return a table that adds to another, and so may lack any column but the time. An event table
     is not rewritten."""
-    table, entries = _read(spec, data, None, is_part=True)
+    table, entries = _read(spec, data, None, is_part=True, habits=habits)
     if spec.reads_events:
         return filtered(with_group_values(without_comments(table), spec), strictly=False)
     table = with_entries(table, spec, entries)

@@ -173,6 +173,8 @@ def write(result: PosteriorCore, path: PathLike, with_solves: bool, bundle: str 
         "model": dataset and dataset.spec.tables,
         "origin": dataset and dataset.origin and dataset.origin.isoformat(),
     }
+    if dataset and dataset.habits:
+        description["habits"] = dataset.habits
     if dataset and dataset.spec.written is not dataset.spec.tables:
         description["written_model"] = dataset.spec.written
     attrs = {"bayesbundle_format": FORMAT, "bayesbundle": json.dumps(description)}
@@ -219,6 +221,7 @@ def _result(tree: Any, description: dict[str, Any]) -> PosteriorCore:
         spec = ModelSpec(description["model"], run["model"], None, description.get("written_model"))
         origin = description["origin"] and datetime.datetime.fromisoformat(description["origin"])
         dataset = rebind(spec, columns("constant_data"), run["data"], origin)
+        dataset = replace(dataset, habits=description.get("habits", {}))
         if "event_table" in tree.children:
             texts = {key: x.astype(str) for key, x in columns("event_table").items()}
             dataset = replace(dataset, event_table=texts)

@@ -150,3 +150,13 @@ def test_a_doubtful_number_in_further_events_is_not_read_as_thousands(study, tmp
     (tmp_path / "more.csv").write_text("ID;TIME;AMT;DV\n1;20;0;1,234\n")
     with pytest.raises(bb.InputError, match="Write thousands without a mark"):
         bb.predict(study, data=tmp_path / "more.csv")
+
+
+def test_further_rows_are_read_as_the_fitted_table_was(tmp_path):
+    (tmp_path / "old.csv").write_text("time;y\n30/07/2023;1,1\n31/07/2023;1,2\n")
+    (tmp_path / "new.csv").write_text("time;y\n01/08/2023;1,300\n")
+    quick_fit(linear.model(), tmp_path / "old.csv").save(tmp_path / "fit")
+    forecast = bb.predict(tmp_path / "fit", data=tmp_path / "new.csv", draws=400)
+    assert forecast.times.tolist() == [2] and forecast.scores().loc["y", "crps"] < 1
+    updated = bb.update(tmp_path / "fit", tmp_path / "new.csv", seed=SEED)
+    assert bb.predict(updated, ["02/08/2023"], draws=2).times.tolist() == [3]

@@ -47,6 +47,7 @@ def _as_number(moment: Any, dataset: Dataset) -> float:
     if not (origin := dataset.origin):
         raise InputError(f"{moment} is a date, and the fit's times were numbers. Give numbers.")
     order = dataset.spec.as_written.table("data").get("dates") or dates.date_order([str(moment)])
+    order = order or dataset.habits.get("dates")
     try:
         date = dates.read_date(moment, order)
     except InputError:
