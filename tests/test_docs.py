@@ -63,11 +63,13 @@ def test_the_tutorial_plays_out_as_told(tmp_path, monkeypatch):
     # The troughs go as the dose, so 2 < C < 4 needs 323 to 439 mg.
     assert 340 < pd.read_csv("choice/summary.csv")["dose"][0] < 420
     assert pd.read_csv("profile/summary.csv").notna().all(axis=None)
-    assert pd.read_csv("design/summary.csv")["time"][0] > 80
 
     script, summary = runpy.run_path(str(DOCS / "tutorial" / "simulate.py")), two.summary()
     outside = [k for k, x in script["TRUTH"].items() if not summary.q05[k] < x < summary.q95[k]]
     assert outside == ["V_tissue"]
+    # The best further sample is taken about when the drug reaches the limit of detection.
+    best = pd.read_csv("design/summary.csv")["time"][0]
+    assert script["concentration"](best) == pytest.approx(0.5, rel=0.25)
     # The equations are linear, so the doses add up.
     troughs = np.cumsum([script["concentration"](hours) for hours in forecast["time"]])
     assert all(f"{trough:.2f}" in TUTORIAL.read_text("utf-8") for trough in troughs)
