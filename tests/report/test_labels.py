@@ -27,6 +27,8 @@ def test_a_character_that_the_usual_font_lacks_is_drawn_from_another(dress, capl
     """Of matplotlib's own fonts, only STIX has this hiragana."""
     figure = titled(dress("の"))
     with warnings.catch_warnings(action="error"):
+        # An old matplotlib calls deprecated functions of pyparsing.
+        warnings.simplefilter("ignore", DeprecationWarning)
         figure.canvas.draw()
     assert "glyph" not in caplog.text
 
@@ -35,6 +37,7 @@ def test_characters_that_no_font_has_get_one_warning(monkeypatch, caplog):
     monkeypatch.setattr(fonts, "_family_with", lambda _: None)
     fonts.warn_of_boxes.cache_clear()
     with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.simplefilter("ignore", DeprecationWarning)
         rendered(titled("浓度"), "svg")
         assert not caught
         png(titled("浓度"))
