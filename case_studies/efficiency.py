@@ -1,5 +1,12 @@
 """The oscillator: the paper's small networks against RK4 and Euler by operations, and against
-lookup tables by memory. Each network is trained with the paper's loss and with the default."""
+lookup tables by memory. Each network is trained with the paper's loss and with the default.
+
+The error is the paper's: the mean of those in x and v, over random points. RK4 and Euler take a
+fixed number of steps to each point's time. A network's count has its weights and one operation for
+each tanh, and leaves out the scaling of its inputs and outputs. A table holds two 4-byte numbers a
+cell, with no interpolation. The presets paper-oscillator-4 to paper-oscillator-32 have the paper's
+own, far longer schedules.
+"""
 
 import warnings
 
