@@ -33,7 +33,9 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Many tests start a Python, and each would compile the package where bytecode is not kept.
 test: lint test-checked
+	$(BIN)/python -m compileall -q bayesbundle
 	$(BIN)/pytest $(PARALLEL) --durations 10 -m 'not long'
 
 # These take under two minutes. They cover the packages below the samplers, with some whole fits.

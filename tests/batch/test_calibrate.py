@@ -89,7 +89,9 @@ def agree(scores):
     return np.abs(scores).max() < norm.isf(CHANCE / 2 / scores.size)
 
 
-@pytest.mark.parametrize("fits", [60, pytest.param(500, marks=pytest.mark.long)])
+# The quick calibration is the manual's example, which must end with status 0.
+@pytest.mark.long
+@pytest.mark.parametrize("fits", [60, 500])
 def test_fits_of_an_sir_model_are_calibrated(tmp_path, fits):
     DAYS.to_csv(tmp_path / "data.csv", index=False)
     files = (write_model(tmp_path / "sir.toml", SIR), tmp_path / "data.csv")

@@ -35,7 +35,14 @@ def assert_right(posterior, answers):
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a NONMEM")
 
 
-@pytest.mark.parametrize("case", CASES + SOLVER_CASES)
+# Sliding is slow to sample, and the solver's own tests cover it quickly.
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(x, marks=pytest.mark.long) if x == "sliding_switch" else x
+        for x in CASES + SOLVER_CASES
+    ],
+)
 def test_fit(case):
     files, answers = files_and_answers(case)
     posterior = bb.fit(*files, draws=1000)
