@@ -45,7 +45,6 @@ _SINGLE_FILES = {
 _BUNDLE_BEGINNING = rb'"bayesbundle":.*kind\W+bundle'
 # So many bytes of a file are enough for each of these patterns.
 _HEAD = 300
-_LATE_REPORT = "the command `bayesbundle report`"
 
 
 def _refuse_input(path: Path, inputs: Iterable[Path]) -> None:
@@ -172,7 +171,10 @@ def write_fit(
     except OutOfTime:
         if not saved:
             write_folder(result, out, with_solves=False)
-        terminal.say(f"There was no time for the report. Make it with {_LATE_REPORT}.", error=True)
+        terminal.say(
+            "There was no time for the report. Make it with the command `bayesbundle report`.",
+            error=True,
+        )
     if result.finished:
         remove_checkpoint(out / "checkpoint")
     progress("write", 1.0)

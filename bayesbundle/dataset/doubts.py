@@ -219,11 +219,16 @@ def _of_doses(dataset: Dataset) -> Iterator[str]:
             )
 
 
-def _of_first_count(dataset: Dataset, table: Table, series: Series, view: str) -> Iterator[str]:
-    """Doubt a group's first change() or accrued() if it covers no time, or far more than usual."""
+def _intervals(dataset: Dataset, series: Series, view: str) -> tuple[Array, Array]:
+    """Return the times from which and until which each of a series' cells counts."""
     first = np.cumsum([0, *(len(group.times) for group in dataset.groups)])[series.group]
     times = np.concatenate([group.times for group in dataset.groups])
-    since, until = times[first + series.index(view)], times[first + series.time]
+    return times[first + series.index(view)], times[first + series.time]
+
+
+def _of_first_count(dataset: Dataset, table: Table, series: Series, view: str) -> Iterator[str]:
+    """Doubt a group's first change() or accrued() if it covers no time, or far more than usual."""
+    since, until = _intervals(dataset, series, view)
     order = np.lexsort((until, series.group))
     parts = np.split(order, np.flatnonzero(np.diff(series.group[order])) + 1)
     later = [(until - since)[own[until[own] > until[own[0]]]] for own in parts]
@@ -250,11 +255,10 @@ def _of_first_count(dataset: Dataset, table: Table, series: Series, view: str) -
 
 def _of_skipped_row(dataset: Dataset, table: Table, series: Series) -> Iterator[str]:
     """Doubt a change() that covers several of the otherwise regular intervals."""
-    first = np.cumsum([0, *(len(group.times) for group in dataset.groups)])[series.group]
-    times, before = np.concatenate([group.times for group in dataset.groups]), series.index(BEFORE)
+    since, until = _intervals(dataset, series, BEFORE)
     # A group's first count has a doubt of its own.
-    later = np.flatnonzero(before > 0)
-    spans = (times[first + series.time] - times[first + before])[later]
+    later = np.flatnonzero(series.index(BEFORE) > 0)
+    spans = (until - since)[later]
     if not len(spans) or np.mean(np.isclose(spans, step := np.median(spans))) < _REGULAR_SHARE:
         return
     for i in np.flatnonzero(spans > _LONG_FIRST_INTERVAL * step).tolist():
